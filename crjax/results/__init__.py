@@ -1,0 +1,1 @@
+"""What a table-level fit gives back: summaries, predictions and tests."""
