@@ -1,0 +1,72 @@
+"""From the bytes of a text file to its characters."""
+
+import codecs
+import re
+
+from crjax.core.errors import DataError, warn
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp932", "gbk", "cp949"]
+_WESTERN_ALPHABETS = ("àâæçéèêëîïôœùûü", "äöüßé", "áéíñóúü¿¡", "áâãàçéêíóôõú", "àèéìòù", "åäöæøé")
+_WESTERN_SIGNS = set("\xa0€£°±µ²×–—‘’“”…·§®")
+_SAMPLE = 1 << 16
+
+
+def decode(content: bytes, encoding: str | None) -> str:
+    """Decode by `encoding`, a byte-order mark, UTF-8 or, as a last resort, the likeliest Windows code page."""
+    encoding = encoding or _evident_encoding(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise DataError(f"encoding={encoding!r} is not known. Try 'utf-8', 'utf-16' or 'cp1252'.") from error
+    except UnicodeError as error:
+        start = getattr(error, "start", 0)
+        # Accents in UTF-8 before the fault mean a damaged or pasted-together file, not a code page.
+        if encoding is not None or len(content[:start].decode()) < start - 3:
+            line = content.count(b"\n", 0, start) + 1
+            raise DataError(
+                f"Line {line} is not valid {encoding or 'utf-8'}. Give the right encoding=, or save the file as UTF-8."
+            ) from error
+        text = _decode_code_page(content)
+    if "\0" in text:
+        raise DataError("This is not a text table: it has zero bytes. Save it as CSV, or give encoding= if it is one.")
+    return text.lstrip("\ufeff").removesuffix("\x1a")
+
+
+def _evident_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    even, odd = content[0:_SAMPLE:2].count(0), content[1:_SAMPLE:2].count(0)
+    if abs(even - odd) > min(len(content), _SAMPLE) / 8:  # digits and separators have one zero byte in UTF-16
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _decode_code_page(content: bytes) -> str:
+    cells = re.split(rb"[\r\n\t,;\"]+", content) if b"\0" not in content else []
+    sample = b"\n".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))[:_SAMPLE].rstrip(b"\n")
+    western = sample.decode("cp1252", errors="replace")
+    letters = {letter for letter in western.lower() if not letter.isascii()} - _WESTERN_SIGNS
+    is_western = any(letters <= set(alphabet) for alphabet in _WESTERN_ALPHABETS)
+    if is_western and not re.search(r"[^\0-\x7f]{3}", western):
+        return content.decode("cp1252", errors="replace")
+
+    from charset_normalizer import from_bytes
+
+    matches = from_bytes(sample, cp_isolation=_CODE_PAGES)
+    for encoding in (*(match.encoding for match in matches), "cp1252"):
+        try:
+            text = content.decode(encoding)
+        except UnicodeError:
+            continue
+        example = sample.split(b"\n")[0].decode(encoding, errors="replace")[:40]
+        warn(f"The file is not UTF-8, and was read as {encoding}. If {example!r} looks wrong, give encoding=.")
+        return text
+    raise DataError("The file's encoding could not be worked out. Give encoding=, or save the file as UTF-8.")

@@ -1,0 +1,217 @@
+"""From a user's table to checked arrays."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.errors import DataError, warn
+from crjax.tables.causes import find_candidates, read_status
+from crjax.tables.cells import as_list
+from crjax.tables.columns import Labels, is_blank, read_labels, read_variable
+from crjax.tables.design import Column, fit_design
+from crjax.tables.follow_up import FollowUp, read_follow_up
+from crjax.tables.formulas import Formula, parse_formula
+from crjax.tables.limits import MAX_CATEGORIES, MAX_STRATA
+from crjax.tables.outcome import Outcome
+from crjax.tables.prepared import Prepared
+from crjax.tables.rank import check_rank
+from crjax.tables.table import Table, as_frame
+from crjax.tables.units import check_subjects, combine, read_identifiers, read_weights
+
+Names = str | Sequence[str] | None
+
+
+def prepare(
+    table: Any,
+    outcome: Outcome,
+    formula: Names,
+    *,
+    missing_model: Names = None,
+    cause_model: Names = None,
+    weights: str | None = None,
+    counts: str | None = None,
+    subject: str | None = None,
+    cluster: str | None = None,
+    strata: Names = None,
+    by: Names = None,
+    until: float | None = None,
+    categories: Literal["contrasts", "codes"] = "contrasts",
+) -> Prepared:
+    """Check a table and turn it into arrays. The table itself is never changed.
+
+    Rows of weight or count 0 are absent. The rest are censored at `until`, and then those with a blank covariate,
+    stratum or group are dropped, with a warning.
+
+    Args:
+        table: A pandas, polars or pyarrow table, or a dict of columns.
+        outcome: Where the times and causes are, and how they are coded.
+        formula: A formulaic right-hand side, a list of column names, or None for no covariates.
+        missing_model, cause_model: Formulas for the working models, evaluated on failures only.
+        weights, counts, subject, cluster: Column names.
+        strata, by: A column name, or several.
+        until: The time at which all follow-up stops.
+        categories: "codes" gives one column to each variable, a categorical one as integer codes.
+
+    Raises:
+        DataError: The table cannot be analysed as given.
+
+    Example:
+        >>> table = {"t": [2, 5, 3, 4], "c": ["a", "alive", "b", "a|b"], "arm": ["x", "y", "y", "x"]}
+        >>> prepared = prepare(table, Outcome("t", "c", censored="alive"), "arm")
+        >>> prepared.terms, prepared.candidates.sum(axis=1).tolist()
+        (('arm[T.y]',), [1, 0, 1, 2])
+    """
+    if not isinstance(outcome, Outcome):
+        raise DataError(f"Expected crjax.Outcome(time=..., cause=...) after the table, not {type(outcome).__name__}.")
+    if categories not in ("contrasts", "codes"):
+        raise DataError(f"categories={categories!r} is not known. Use 'contrasts' or 'codes'.")
+    for option, name in (("weights", weights), ("counts", counts), ("subject", subject), ("cluster", cluster)):
+        if not isinstance(name, str | int | None):
+            raise DataError(f"{option}= takes the name of a column, not {type(name).__name__}. Add it to the table.")
+    rows = Table(as_frame(table))
+    if not len(rows):
+        raise DataError("The table has no rows.")
+    parsed = parse_formula(formula, rows)
+    strata, by = as_list(strata), as_list(by)
+    _refuse_outcome(rows, [*(name for name, _ in parsed.variables), *strata, *by], outcome, outcome.time)
+
+    for name, whole in ((weights, False), (counts, True)):
+        if (values := read_weights(rows, name, whole=whole)) is not None:
+            rows = _keep(rows, values > 0, f"column {name!r} is 0 in all of them")
+    follow_up = read_follow_up(rows, outcome, until)
+    if follow_up.entry is not None:
+        entered = follow_up.entry < follow_up.time
+        rows, follow_up = _keep(rows, entered, f"none enters before until={until}"), follow_up.where(entered)
+    status = read_status(rows, outcome, follow_up.cut)
+    subjects, clusters = read_identifiers(rows, subject), read_identifiers(rows, cluster)
+    if subject is not None and subjects is not None:
+        shared = {counts: read_weights(rows, counts, whole=True), cluster: clusters.codes if clusters else None}
+        constants = {name: values for name, values in shared.items() if values is not None}
+        check_subjects(rows, subject, subjects, follow_up, status.failed, constants)
+
+    as_codes = categories == "codes"
+    variables = [
+        read_variable(rows, name, categorical=declared or (as_codes and rows.column(name).dtype.kind == "b"))
+        for name, declared in parsed.variables
+    ]
+    groupers = [read_labels(rows, name, limit=MAX_STRATA) for name in (*strata, *by)]
+    names = [*(name for name, _ in parsed.variables), *strata, *by]
+    rows, complete, dropped = _drop_blanks(rows, names, [*variables, *groupers])
+    follow_up, status = follow_up.where(complete), status.where(complete)
+    groupers = [labels.where(complete) for labels in groupers]
+
+    candidates, causes, labels = find_candidates(rows, status)
+    if parsed.variables and not status.failed.any():
+        raise DataError(
+            f"There are no failures among the {len(rows):,} rows used, so no effect can be estimated. Check the "
+            f"coding of column {outcome.event or outcome.cause!r}" + ("." if until is None else f", and until={until}.")
+        )
+    strata_codes, strata_found = combine(rows, strata, groupers[: len(strata)], MAX_STRATA, "strata")
+    group_codes, groups_found = combine(rows, by, groupers[len(strata) :], MAX_CATEGORIES, "groups")
+    design, covariates = fit_design(parsed, rows, [_where(column, complete) for column in variables], as_codes=as_codes)
+    check_rank(design, covariates, strata_codes)
+    missing_design, cause_design = (
+        None if model is None else _working_design(parse_formula(model, rows), rows, outcome, follow_up, status.failed)
+        for model in (missing_model, cause_model)
+    )
+
+    prepared = Prepared(
+        time=follow_up.time,
+        entry=follow_up.entry,
+        candidates=candidates,
+        covariates=covariates,
+        levels=tuple(design.levels),
+        weights=None if weights is None else np.array(read_weights(rows, weights)),
+        counts=read_weights(rows, counts, whole=True),
+        subject=None if subjects is None else subjects.where(complete).codes,
+        cluster=None if clusters is None else clusters.where(complete).codes,
+        strata=strata_codes,
+        groups=group_codes,
+        missing_design=missing_design,
+        cause_design=cause_design,
+        causes=causes,
+        terms=tuple(design.terms),
+        strata_labels=strata_found.labels,
+        group_labels=groups_found.labels,
+        index=rows.index,
+        labels=labels,
+        dropped=dropped,
+        n_dropped=len(complete) - len(rows),
+        censored_at_until=int(follow_up.cut.sum()),
+        notes=tuple(dict.fromkeys(rows.notes)),
+        outcome=outcome,
+        _rows=Table(pd.DataFrame(index=rows.frame.index), rows.positions),
+        _design=design,
+        _strata=strata_found,
+        _groups=groups_found,
+        _cause_labels=rows.value_labels(outcome.cause),
+    )
+    for note in prepared.notes:
+        warn(note)
+    return prepared
+
+
+def _keep(rows: Table, mask: np.ndarray, reason: str) -> Table:
+    if not mask.any():
+        raise DataError(f"No rows are left: {reason}. Correct that, or leave it out of the model.")
+    return rows.where(mask)
+
+
+def _where(column: Column, mask: np.ndarray) -> Column:
+    if isinstance(column, Labels):
+        return column.where(mask)
+    return column if mask.all() else column[mask]
+
+
+def _refuse_outcome(rows: Table, names: Sequence[Any], outcome: Outcome, *others: str) -> None:
+    taken = {rows.locate(name) for name in (outcome.cause, outcome.event, *others) if name is not None}
+    for name in names:
+        if rows.locate(name) in taken:
+            raise DataError(f"Column {name!r} is part of the outcome, so it cannot also explain it. Leave it out.")
+
+
+def _drop_blanks(
+    rows: Table, names: Sequence[Any], columns: Sequence[Column]
+) -> tuple[Table, np.ndarray, dict[str, int]]:
+    """The rows with no blank, their mask, and the number blank in each column."""
+    incomplete, dropped = np.zeros(len(rows), dtype=bool), {}
+    for name, column in zip(names, columns, strict=True):
+        blank = is_blank(column)
+        if blank.any():
+            incomplete |= blank
+            dropped[str(name)] = int(blank.sum())
+    detail = ", ".join(f"{name!r} in {count:,}" for name, count in dropped.items())
+    if dropped:
+        # No row names: the note is part of the results, which must not depend on the order of the rows.
+        rows.notes.append(f"Dropped {incomplete.sum():,} of {len(rows):,} rows for a blank value ({detail}).")
+    return _keep(rows, ~incomplete, f"each has a blank ({detail})"), ~incomplete, dropped
+
+
+def _working_design(
+    formula: Formula, rows: Table, outcome: Outcome, follow_up: FollowUp, failed: np.ndarray
+) -> np.ndarray:
+    """A working model's design: an intercept and the formula's terms on failures, and zeros elsewhere."""
+    _refuse_outcome(rows, [name for name, _ in formula.variables], outcome)
+    if not failed.any():
+        return np.zeros((len(rows), 1))
+    failures = rows.where(failed)
+    times = {rows.locate(outcome.time): follow_up.time}
+    if follow_up.entry is not None:
+        times[rows.locate(outcome.entry)] = follow_up.entry
+    columns: list[Column] = []
+    for name, categorical in formula.variables:
+        time = times.get(rows.locate(name))
+        column = read_variable(failures, name, categorical=categorical) if time is None else time[failed]
+        failures.refuse(
+            is_blank(column),
+            f"Column {name!r}, which a working model uses, is blank for the failure",
+            "Dropping failures alone would bias the hazards: fill it in, or take it out of the working model.",
+        )
+        columns.append(column)
+    _, terms = fit_design(formula, failures, columns)
+    design = np.zeros((len(rows), 1 + terms.shape[1]))
+    design[:, 0] = failed
+    design[failed, 1:] = terms
+    return design

@@ -1,0 +1,119 @@
+"""A table as arrays, with the labels that turn results back into the user's terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.errors import DataError
+from crjax.tables.cells import choices, key_of, text_of
+from crjax.tables.design import Design
+from crjax.tables.outcome import Outcome
+from crjax.tables.profiles import Profile, read_profiles
+from crjax.tables.table import Table
+from crjax.tables.units import Grouping
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prepared:
+    """What `prepare` makes of a table: arrays over its n kept rows, in the table's order.
+
+    Attributes:
+        time, entry: (n,) ends and starts of follow-up.
+        candidates: (n, m) booleans. None set: censored; one: known; all: unknown; otherwise masked.
+        covariates: (n, k), without an intercept.
+        levels: For each term, its number of categories under ``categories="codes"``, or 0 if it is continuous.
+        subject, cluster, strata, groups: (n,) dense codes.
+        missing_design, cause_design: (n, q) with an intercept, and zeros on rows that are not failures.
+        labels: How each label of the cause column was counted: columns label, counted_as and rows.
+        dropped: For each column, the rows dropped that were blank in it. `n_dropped` counts each row once.
+        censored_at_until: The rows whose follow-up was cut short at `until`.
+        notes: Every warning that was issued.
+
+    Example:
+        >>> from crjax.tables import prepare
+        >>> prepared = prepare({"t": [1, 2, 3], "c": [0, 2, 1]}, Outcome("t", "c"), None)
+        >>> prepared.causes, prepared.cause_index(2.0)
+        (('1', '2'), 1)
+    """
+
+    time: np.ndarray
+    entry: np.ndarray | None
+    candidates: np.ndarray
+    covariates: np.ndarray
+    levels: tuple[int, ...]
+    weights: np.ndarray | None
+    counts: np.ndarray | None
+    subject: np.ndarray | None
+    cluster: np.ndarray | None
+    strata: np.ndarray | None
+    groups: np.ndarray | None
+    missing_design: np.ndarray | None
+    cause_design: np.ndarray | None
+    causes: tuple[str, ...]
+    terms: tuple[str, ...]
+    strata_labels: tuple[Any, ...]
+    group_labels: tuple[Any, ...]
+    index: pd.Index
+    labels: pd.DataFrame
+    dropped: dict[str, int]
+    n_dropped: int
+    censored_at_until: int
+    notes: tuple[str, ...]
+    outcome: Outcome
+    _rows: Table  # the index alone, so that a fit does not keep the user's table alive
+    _design: Design
+    _strata: Grouping
+    _groups: Grouping
+    _cause_labels: dict[Any, str]
+
+    def cause_index(self, label: Any) -> int:
+        """The position of a cause in `causes`."""
+        return _find(label, self.causes, self._cause_labels, "cause")
+
+    def group_index(self, label: Any) -> int:
+        """The position of a group in `group_labels`. With several `by` columns, `label` may be a tuple."""
+        if isinstance(label, tuple | list):
+            label = ", ".join(map(text_of, label))
+        aliases = self._groups.value_labels
+        return _find(label, self.group_labels, aliases[0] if len(aliases) == 1 else {}, "group")
+
+    def term_indices(self, name: str) -> list[int]:
+        """The positions in `terms` of one term, of a term of the formula, or else of all that involve a variable."""
+        single = {term: [place] for place, term in enumerate(self.terms)}
+        known = (single, self._design.by_term, self._design.by_variable)
+        for normal in (str, lambda text: "".join(str(text).replace("`", "").casefold().split())):
+            for names in known:
+                for candidate, places in names.items():
+                    if normal(candidate) == normal(name):
+                        return list(places)
+        raise DataError(f"There is no term {name!r}. {choices(name, self.terms, 'terms')}")
+
+    def describe_rows(self, mask: Any) -> str:
+        """Name the rows where `mask`, over the kept rows, is true."""
+        return self._rows.rows(np.asarray(mask, dtype=bool))
+
+    def profiles(self, newdata: Any) -> list[Profile]:
+        """Encode a dict, a Series, a table or a CovariatePath. None gives the typical subject, in each stratum."""
+        if newdata is not None:
+            first_entry = 0.0 if self.entry is None else float(self.entry.min())
+            return read_profiles(newdata, self._design, self._strata, first_entry)
+        mass = np.ones(len(self.time))
+        for factor in (self.weights, self.counts):
+            if factor is not None:
+                mass *= factor / factor.max()
+        typical = mass @ self.covariates / mass.sum()
+        for place in np.flatnonzero(self.levels):
+            typical[place] = np.bincount(self.covariates[:, place].astype(np.intp), mass).argmax()
+        return [Profile(label, typical, None, code) for code, label in enumerate(self.strata_labels or (0,))]
+
+
+def _find(label: Any, known: Sequence[Any], value_labels: dict[Any, str], what: str) -> int:
+    keys = [key_of(item) for item in known]
+    wanted = key_of(label)
+    for key in (wanted, key_of(value_labels.get(wanted))):
+        if key in keys:
+            return keys.index(key)
+    raise DataError(f"There is no {what} {label!r}. {choices(label, known, what + 's')}")

@@ -1,0 +1,92 @@
+"""The subjects for whom curves are predicted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.errors import DataError
+from crjax.tables.cells import listing
+from crjax.tables.columns import match_labels, read_numbers
+from crjax.tables.design import Design
+from crjax.tables.follow_up import TIE_TOLERANCE
+from crjax.tables.table import Table, as_frame
+from crjax.tables.units import Grouping
+
+
+@dataclass(frozen=True, eq=False)
+class CovariatePath:
+    """One subject whose covariates change at given times.
+
+    Args:
+        table: One row for each period, with the covariates that are in force in it.
+        start: The column of times at which the periods start. A row holds after its start, up to and including
+            the next one. The first start must not be after the start of follow-up.
+
+    Example:
+        >>> path = CovariatePath({"from": [0, 12], "treated": [0, 1], "age": [70, 70]}, start="from")
+        >>> path.start
+        'from'
+    """
+
+    table: Any
+    start: str = "start"
+
+
+class Profile(NamedTuple):
+    """Encoded covariates, (k,); or (s, k) for a path, whose row r is in force on (starts[r], starts[r + 1]]."""
+
+    label: Any
+    covariates: np.ndarray
+    starts: np.ndarray | None
+    stratum: int
+
+
+def read_profiles(newdata: Any, design: Design, strata: Grouping, first_entry: float) -> list[Profile]:
+    """One profile for each row of `newdata`, or one for a whole path."""
+    is_path = isinstance(newdata, CovariatePath)
+    table = Table(_as_rows(newdata.table if is_path else newdata), title="the new data")
+    if not len(table):
+        raise DataError("The new data have no rows. Give at least one profile.")
+    covariates, stratum = design.encode(table), _read_strata(table, strata)
+    if not is_path:
+        return [Profile(label, covariates[row], None, stratum[row]) for row, label in enumerate(table.index)]
+
+    name = newdata.start
+    starts = read_numbers(table, name)
+    table.refuse(np.isnan(starts), f"Column {name!r} is blank", "Give the time from which each row holds.")
+    table.refuse(pd.Index(starts).duplicated(keep=False), f"Column {name!r} repeats a time", "Keep one row for each.")
+    if starts.min() > first_entry * (1 + TIE_TOLERANCE):
+        raise DataError(
+            f"The path's column {name!r} begins at {starts.min():g}, after follow-up starts at {first_entry:g}. "
+            "Add a row for the covariates until then."
+        )
+    if len(set(stratum)) > 1:
+        raise DataError(f"A path must stay in one stratum. Give {listing(strata.names)} one value in all its rows.")
+    order = np.argsort(starts)
+    return [Profile(0, covariates[order], starts[order], stratum[0])]
+
+
+def _as_rows(newdata: Any) -> pd.DataFrame:
+    if isinstance(newdata, pd.Series):
+        return pd.DataFrame([newdata.tolist()], columns=newdata.index, index=[newdata.name or 0])
+    if isinstance(newdata, Mapping) and all(np.ndim(np.asarray(v, dtype=object)) == 0 for v in newdata.values()):
+        return pd.DataFrame({name: [value] for name, value in newdata.items()}, index=[0])
+    return as_frame(newdata)
+
+
+def _read_strata(table: Table, strata: Grouping) -> list[int]:
+    if not strata.names:
+        return [0] * len(table)
+    columns = zip(strata.names, strata.values, strata.value_labels, strict=True)
+    codes = [match_labels(table, *column).codes.tolist() for column in columns]
+    places = {combination: place for place, combination in enumerate(strata.combinations)}
+    found = [places.get(combination, -1) for combination in zip(*codes, strict=True)]
+    table.refuse(
+        np.array(found) < 0,
+        f"Columns {listing(strata.names)} have a combination that the fit never saw",
+        f"The strata are: {listing(strata.labels, most=20)}.",
+    )
+    return found

@@ -1,0 +1,112 @@
+"""How rows are weighted and grouped: weights, counts, subjects, clusters, strata and groups."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crjax.tables.cells import listing
+from crjax.tables.columns import Labels, read_labels, read_numbers
+from crjax.tables.follow_up import FollowUp
+from crjax.tables.limits import check_distinct
+from crjax.tables.table import Table
+
+
+def read_weights(table: Table, name: str | None, *, whole: bool = False) -> np.ndarray | None:
+    """Sampling weights or, if `whole`, frequency counts."""
+    if name is None:
+        return None
+    weights = read_numbers(table, name)
+    table.refuse(np.isnan(weights), f"Column {name!r} is blank", "Give a number, or 0 to leave the row out.")
+    table.refuse(weights < 0, f"Column {name!r} is negative", "Weights and counts must be 0 or more: correct them.")
+    if whole:
+        table.refuse(
+            np.abs(weights - np.round(weights)) > 1e-9,
+            f"Column {name!r} is not a whole number",
+            "counts= says how many subjects a row stands for. For sampling weights, use weights=.",
+        )
+    return np.round(weights) if whole else weights
+
+
+def read_identifiers(table: Table, name: str | None) -> Labels | None:
+    """Subjects or clusters."""
+    if name is None:
+        return None
+    labels = read_labels(table, name)
+    table.refuse(labels.codes < 0, f"Column {name!r} is blank", "Give every row an identifier.")
+    return labels
+
+
+def check_subjects(
+    table: Table,
+    name: str,
+    subject: Labels,
+    follow_up: FollowUp,
+    failed: np.ndarray,
+    constants: dict[Any, np.ndarray],
+) -> None:
+    """A subject's rows do not overlap, stop at a failure, and agree in the columns of `constants`."""
+    if len(subject.values) == len(table):
+        return
+    order = np.lexsort((follow_up.time, subject.codes))
+    same = subject.codes[order[1:]] == subject.codes[order[:-1]]
+    earlier, later = order[:-1][same], order[1:][same]
+
+    def refuse(pairs: np.ndarray, fault: str, remedy: str) -> None:
+        if pairs.any():
+            rows = np.zeros(len(table), dtype=bool)
+            rows[earlier[pairs]] = rows[later[pairs]] = True
+            who = listing((subject.values[code] for code in np.unique(subject.codes[rows])), most=3)
+            table.refuse(rows, f"Subject {who} of column {name!r} {fault}", remedy)
+
+    if follow_up.entry is None:
+        refuse(
+            np.ones(len(later), dtype=bool),
+            "has several rows, which overlap as they all start at time 0,",
+            "Name the column of start times with entry=. If these are different people, use cluster= instead.",
+        )
+    else:
+        refuse(
+            follow_up.entry[later] < follow_up.time[earlier],
+            "has intervals that overlap",
+            "Each row must start no earlier than the one before it stops.",
+        )
+    refuse(failed[earlier], "is followed after a failure", "A failure ends follow-up: remove the later rows.")
+    for column, values in constants.items():
+        refuse(
+            values[earlier] != values[later],
+            f"has more than one value of {column!r}",
+            "Counts and clusters belong to the subject: give all its rows the same.",
+        )
+
+
+class Grouping(NamedTuple):
+    """The combinations of some columns that occur: strata, or the groups of `by`."""
+
+    names: Sequence[Any]
+    values: list[Sequence[Any]]  # by column
+    value_labels: list[dict[Any, str]]
+    combinations: list[tuple[int, ...]]  # by group, the code in each column
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        """One column's own values, or several columns' joined by commas."""
+        parts = [[values[code] for values, code in zip(self.values, row, strict=True)] for row in self.combinations]
+        return tuple(part[0] if len(part) == 1 else ", ".join(map(str, part)) for part in parts)
+
+
+def combine(
+    table: Table, names: Sequence[Any], columns: Sequence[Labels], limit: int, what: str
+) -> tuple[np.ndarray | None, Grouping]:
+    """Dense codes for the combinations of `columns`, in sorted order. None if there are no columns."""
+    codes, combinations = None, list[tuple[int, ...]]()
+    for column in columns:
+        size = len(column.values)
+        if codes is None:
+            codes, combinations = column.codes, [(code,) for code in range(size)]
+        else:
+            pairs, codes = np.unique(codes.astype(np.int64) * size + column.codes, return_inverse=True)
+            combinations = [(*combinations[pair // size], pair % size) for pair in pairs.tolist()]
+        check_distinct(", ".join(map(str, names)), len(combinations), limit, what, rows=len(table))
+    grouping = Grouping(names, [column.values for column in columns], [*map(table.value_labels, names)], combinations)
+    return None if codes is None else codes.astype(np.int32), grouping
