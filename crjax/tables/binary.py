@@ -2,6 +2,8 @@
 
 import datetime
 import importlib
+import re
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +14,7 @@ import pandas as pd
 from crjax.core.errors import DataError, warn
 from crjax.tables.cells import choices, clean, key_of, listing, text_of, value_of
 from crjax.tables.grid import HEAD, build_table, find_header
-from crjax.tables.limits import MAX_CELLS
+from crjax.tables.limits import MAX_CELLS, MAX_SHEET_CELLS, check_bytes, check_cells
 from crjax.tables.notation import Notation
 from crjax.tables.table import VALUE_LABELS
 
@@ -40,21 +42,30 @@ def _library(module: str, extra: str, form: str) -> Iterator[Any]:
         raise DataError(f"It is not a readable {form} file ({error}). Export it again, or save it as CSV.") from error
 
 
-def _check_cells(rows: int | None, columns: int) -> None:
-    if (rows or 0) * columns > MAX_CELLS:
-        raise DataError(f"It has {rows:,} rows of {columns:,} cells; the limit is {MAX_CELLS:,} cells. Export fewer.")
-
-
 def read_excel(path: Path, sheet: str | int | None, header: int | bool | None, notation: Notation) -> pd.DataFrame:
     with _library("python_calamine", "excel", "Excel") as calamine, path.open("rb") as file:
+        _check_workbook(path)
         book = calamine.CalamineWorkbook.from_filelike(file)
         page = book.get_sheet_by_name(_choose_sheet(book, sheet))
-        _check_cells(*(size + 1 for size in page.end or (0, 0)))
         grid = [[_from_excel(cell) for cell in row] for row in page.to_python(skip_empty_area=False)]
     top = find_header([[text_of(cell) for cell in row] for row in grid[: HEAD + (header or 0)]], header)
     names = None if top is None else [cell if isinstance(cell, str) else text_of(cell) for cell in grid[top]]
     body = grid[0 if top is None else top + 1 :]
     return build_table(names, [row for row in body if any(str(cell).strip() for cell in row)], notation)
+
+
+def _check_workbook(path: Path) -> None:
+    """A sheet is loaded as a full rectangle, so one stray cell in a far corner could take all the memory."""
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        check_bytes(sum(part.file_size for part in archive.infolist()))
+        for name in archive.namelist():
+            with archive.open(name) as part:
+                corner = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(4096))
+            if corner:
+                columns = sum((letter - 64) * 26**power for power, letter in enumerate(corner[1][::-1]))
+                check_cells(int(corner[2]), columns, MAX_SHEET_CELLS)
 
 
 def _choose_sheet(book: Any, sheet: str | int | None) -> str:
@@ -79,7 +90,7 @@ def _from_excel(cell: Any) -> Any:
 
 def read_parquet(path: Path) -> pd.DataFrame:
     with _library("pyarrow.parquet", "parquet", "Parquet") as parquet, parquet.ParquetFile(path) as file:
-        _check_cells(file.metadata.num_rows, file.metadata.num_columns)
+        check_cells(file.metadata.num_rows, file.metadata.num_columns, MAX_CELLS)
         frame = file.read().to_pandas()
     # An index that pandas stored under a name is a column like any other.
     return frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
@@ -91,7 +102,7 @@ def read_statistical(path: Path, form: str, encoding: str | None) -> pd.DataFram
     with _library("pyreadstat", "stats", form) as pyreadstat:
         read = getattr(pyreadstat, STATISTICAL[form])
         _, about = read(str(path), metadataonly=True, **options)
-        _check_cells(about.number_rows, about.number_columns)
+        check_cells(about.number_rows or 0, about.number_columns, MAX_CELLS)
         frame, about = read(str(path), **options)
         labelled = dict(about.variable_value_labels)
         catalogues = [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")] if form == "SAS" else []

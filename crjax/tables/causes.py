@@ -131,7 +131,7 @@ def find_candidates(table: Table, status: Status) -> tuple[np.ndarray, tuple[str
     patterns = np.zeros((2 * size, len(keys)), dtype=bool)
     for code in seen:
         patterns[code] = [code not in sets or key in sets[code] for key in keys]
-    if seen and not any(len(members) == 1 or len(members) < len(keys) for members in sets.values()):
+    if seen and not any(len(members) == 1 for members in sets.values()):
         raise DataError(
             f"No failure has a known cause: column {coding.column!r} leaves it open in {table.rows(status.failed)}. "
             "Some causes must be known to share out the rest. Check unknown=, recode= and blank=."

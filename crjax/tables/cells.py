@@ -4,6 +4,7 @@ import datetime
 import difflib
 import math
 import re
+import string
 import unicodedata
 from collections.abc import Iterable
 from typing import Any
@@ -18,12 +19,15 @@ COLLECTIONS = (set, frozenset, list, tuple, range, np.ndarray, pd.Index, pd.Seri
 _BOOLEANS = {"true": True, "false": False}
 _NUMBER = re.compile(r"[+-]?(?:(\d{1,40})(?:\.0*)?|(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?)", re.ASCII)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff\u00ad"))
+_FULL_WIDTH = {ord(mark) + 0xFEE0: mark for mark in string.ascii_letters + string.digits + ".-"}
+_RESPELL = _INVISIBLE | _FULL_WIDTH
+_DECORATION = re.compile(r"""[\u0300-\u036f_*"'’]|(?<!\d)[ .,;:]|[ .,;:](?!\d)|(?<=[^\W\d])-(?=[^\W\d])""")
 
 
 def clean(text: str) -> str:
-    """Remove what a reader cannot see: outer and repeated spaces, zero-width marks, two codings of one accent."""
+    """Remove what a reader cannot see: outer and repeated spaces, zero-width marks, two codings of one letter."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+        text = unicodedata.normalize("NFC", text.translate(_RESPELL))
     return " ".join(text.split())
 
 
@@ -58,6 +62,15 @@ def key_of(cell: Any) -> Label:
     """A value that is equal for two cells exactly when they are the same label."""
     value = value_of(cell)
     return value.casefold() if isinstance(value, str) else value
+
+
+def look_alikes(labels: Iterable[Any]) -> list[list[str]]:
+    """Groups of labels that differ only in accents, spaces or punctuation, and may be meant as one."""
+    groups: dict[str, list[str]] = {}
+    for label in labels:
+        if isinstance(label, str):
+            groups.setdefault(_DECORATION.sub("", unicodedata.normalize("NFKD", label.casefold())), []).append(label)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def order_of(key: Label) -> tuple[bool, Label]:

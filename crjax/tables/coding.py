@@ -1,11 +1,11 @@
 """What each label of the cause column means: censored, unknown, one cause or a masked set."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from crjax.core.errors import DataError
-from crjax.tables.cells import BLANKS, Label, as_list, choices, key_of, listing, text_of
+from crjax.tables.cells import BLANKS, Label, as_list, choices, key_of, listing, look_alikes, text_of
 from crjax.tables.outcome import Outcome
 
 CENSORED, UNKNOWN, BLANK = "censored", "unknown", "(blank)"
@@ -48,12 +48,7 @@ class Coding:
         for label in (*value_labels.values(), *(label for label in labels if "|" not in str(label)), *labels):
             self._spell(label)
 
-        self._recode: dict[frozenset[Label], frozenset[Label]] = {}
-        for label, target in recode.items():
-            if "" in _members(target):
-                raise DataError(f"recode= maps {label!r} to a blank. Map it to a cause, or to a set of causes.")
-            if self._recode.setdefault(self._key(label), _set_key(target)) != _set_key(target):
-                raise DataError(f"recode= gives the label {label!r} two meanings. Keep one.")
+        self._recode = self._read_recode(recode)
         censored = [] if outcome.censored is ... else as_list(outcome.censored)
         self._censored = set(map(self._key, censored))
         self._unknown = set(map(self._key, as_list(outcome.unknown)))
@@ -65,13 +60,10 @@ class Coding:
         present |= set(self._recode.values())
         self._require("censored", censored, present, labels)
         self._require("unknown", as_list(outcome.unknown), present, labels)
-        for label in recode:
-            key = self._key(label)
-            if any(key in side and self._recode[key] not in side for side in (self._censored, self._unknown)):
-                raise DataError(f"{label!r} is given in recode= and also as censored or unknown. Keep it in one.")
-
-        self.listed = None if outcome.causes is None else [self.cause_key(cause) for cause in as_list(outcome.causes)]
-        self.assumes_zero = outcome.censored is ... and self._assume_zero(outcome, labels, value_labels)
+        self.listed = None if outcome.causes is None else [self._cause_key(cause) for cause in as_list(outcome.causes)]
+        self._refuse_double_meanings(recode)
+        is_unsaid = outcome.censored is ... or outcome.censored is None
+        self.assumes_zero = is_unsaid and self._assume_zero(outcome, labels, value_labels)
 
     def _spell(self, label: Any) -> None:
         for member in _members(label):
@@ -81,7 +73,34 @@ class Coding:
         parts = (frozenset([key]) for key in _set_key(label))
         return frozenset().union(*(self._aliases.get(part, part) for part in parts))
 
-    def cause_key(self, label: Any) -> Label:
+    def _read_recode(self, recode: Mapping[Any, Any]) -> dict[frozenset[Label], frozenset[Label]]:
+        recoded = set(map(self._key, recode))
+        meanings: dict[frozenset[Label], frozenset[Label]] = {}
+        for label, target in recode.items():
+            if "" in _members(target):
+                raise DataError(f"recode= maps {label!r} to a blank. Map it to a cause, or to a set of causes.")
+            # A target that is a code stands for its value label, unless that label is itself being recoded.
+            parts = [_set_key(part) if self._key(part) in recoded else self._key(part) for part in _members(target)]
+            keys = frozenset().union(*parts)
+            if meanings.setdefault(self._key(label), keys) != keys:
+                raise DataError(f"recode= gives the label {label!r} two meanings. Keep one.")
+        return meanings
+
+    def _refuse_double_meanings(self, recode: Mapping[Any, Any]) -> None:
+        for label, target in recode.items():
+            key = self._key(label)
+            if any(key in side and self._recode[key] not in side for side in (self._censored, self._unknown)):
+                raise DataError(f"{label!r} is given in recode= and also as censored or unknown. Keep it in one.")
+            if self._recode[key] in self._censored and not isinstance(key_of(target), str) and key_of(target) != 0:
+                raise DataError(
+                    f"recode= maps {label!r} to {target!r}, which is also the code for censored. If {label!r} means "
+                    "censored, list it in censored=; if it is a cause, map it to a name."
+                )
+        for cause in self.listed or ():
+            if frozenset([cause]) in self._censored | self._unknown:
+                raise DataError(f"{cause!r} is given in causes= and also as censored or unknown. Keep it in one.")
+
+    def _cause_key(self, label: Any) -> Label:
         """The key of a cause, given by its name or, in a labelled column, by its code."""
         if any(key_of(label) in target for target in self._recode.values()):
             return key_of(label)
@@ -101,7 +120,7 @@ class Coding:
         """Take 0 as censored, if the labels are numeric codes and 0 has no other meaning."""
         coded = {key for label in value_labels.values() for key in _set_key(label)}
         keys = {key for label in labels if self._key(label) not in self._unknown for key in _set_key(label)}
-        numeric = all(key in coded or not isinstance(key, str) for key in keys)
+        numeric = all(key in coded or key == "" or not isinstance(key, str) for key in keys)
         zero = self._key(0)
         free = zero not in self._unknown and zero not in self._recode and not zero <= set(self.listed or ())
         if free and (numeric or outcome.event is not None):
@@ -120,8 +139,8 @@ class Coding:
         declared = whole in self._recode or whole in self._censored or whole in self._unknown
         parts = [whole] if declared else [frozenset([key]) for key in whole]
         parts = [self._recode.get(part, part) for part in parts]
-        if len(parts) == 1 and parts[0] in self._censored:
-            return CENSORED
+        if len(parts) == 1 and parts[0] in self._censored | self._unknown:
+            return CENSORED if parts[0] in self._censored else UNKNOWN
         keys = frozenset().union(*parts)
         singles = {frozenset([key]) for key in keys}
         if singles & self._censored or keys & (BLANKS - self.named):
@@ -133,7 +152,13 @@ class Coding:
 
     def doubts(self, causes: Sequence[Label]) -> list[str]:
         """Warnings about labels that are counted as causes but look like something else."""
-        notes = []
+        unnamed = {self.spellings[key] for key in causes if key not in self.named}
+        notes = [
+            f"The labels {listing(group)} of column {self.column!r} look alike, but are counted apart. If they are "
+            "one, merge them with recode=; if not, list the causes in causes=."
+            for group in look_alikes(self.spellings.values())
+            if not unnamed.isdisjoint(group)
+        ]
         for key in causes:
             if key in self.named:
                 continue

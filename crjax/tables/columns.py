@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from crjax.core.errors import DataError
-from crjax.tables.cells import BLANKS, COLLECTIONS, Label, key_of, listing, order_of, text_of, value_of
+from crjax.tables.cells import BLANKS, COLLECTIONS, Label, key_of, listing, look_alikes, order_of, text_of, value_of
 from crjax.tables.limits import MAX_CATEGORIES, MAX_LABELS, check_distinct
 from crjax.tables.table import Table
 
@@ -31,7 +31,7 @@ class Labels(NamedTuple):
             return Labels(codes, self.values)
         renumber = np.full(len(self.values) + 1, -1, dtype=np.int32)
         renumber[used] = np.arange(len(used))
-        return Labels(renumber[codes], [self.values[code] for code in used])
+        return Labels(renumber[codes], [self.values[code] for code in used.tolist()])
 
 
 def is_blank(column: np.ndarray | Labels) -> np.ndarray:
@@ -141,8 +141,13 @@ def _means_numbers(column: pd.Series) -> bool:
     return 2 * len(words) <= len(filled) or 2 * sum(n for _, n in words) <= sum(n for _, n in filled)
 
 
-def check_categories(name: Any, labels: Labels) -> None:
-    check_distinct(name, len(labels.values), MAX_CATEGORIES, "categories", rows=len(labels.codes))
+def check_categories(table: Table, name: Any, labels: Labels, *, limit: int = MAX_CATEGORIES) -> None:
+    """Refuse too many categories, and warn of any that look like misspellings of each other."""
+    check_distinct(name, len(labels.values), limit, "categories", rows=len(labels.codes))
+    for group in look_alikes(labels.values):
+        table.notes.append(
+            f"Column {name!r} has the categories {listing(group)}, which look alike. If they are one, spell them alike."
+        )
 
 
 def match_labels(table: Table, name: Any, known: Sequence[Any], aliases: dict[Any, str]) -> Labels:

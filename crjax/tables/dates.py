@@ -49,6 +49,11 @@ def read_dates(table: Table, names: Sequence[str], dayfirst: bool | None) -> lis
             moments = pd.DatetimeIndex(stored[name])
             zoned.add(moments.tz is not None)
         dates.append((moments if moments.tz is None else moments.tz_convert(None)).as_unit("us").to_numpy())
+        table.refuse(
+            dates[-1] >= np.datetime64("2200-01-01"),
+            f"Column {name!r} has a date after the year 2199",
+            "If it stands for 'still followed', put the date of last contact in its place.",
+        )
     if len(zoned) > 1:
         raise DataError(f"Only some dates in columns {listing(names)} have a time zone. Give one to all or to none.")
     return dates

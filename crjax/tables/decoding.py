@@ -27,8 +27,7 @@ def decode(content: bytes, encoding: str | None) -> str:
         raise DataError(f"encoding={encoding!r} is not known. Try 'utf-8', 'utf-16' or 'cp1252'.") from error
     except UnicodeError as error:
         start = getattr(error, "start", 0)
-        # Accents in UTF-8 before the fault mean a damaged or pasted-together file, not a code page.
-        if encoding is not None or len(content[:start].decode()) < start - 3:
+        if encoding is not None or _is_mostly_utf8(content):
             line = content.count(b"\n", 0, start) + 1
             raise DataError(
                 f"Line {line} is not valid {encoding or 'utf-8'}. Give the right encoding=, or save the file as UTF-8."
@@ -47,6 +46,13 @@ def _evident_encoding(content: bytes) -> str | None:
     if abs(even - odd) > min(len(content), _SAMPLE) / 8:  # digits and separators have one zero byte in UTF-16
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
+
+
+def _is_mostly_utf8(content: bytes) -> bool:
+    """Whether this is a damaged or pasted-together UTF-8 file, rather than one in a code page."""
+    text = content.decode(errors="replace")
+    beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
+    return beyond_ascii >= 2 * text.count("\ufffd")
 
 
 def _decode_code_page(content: bytes) -> str:

@@ -1,7 +1,6 @@
 """Splitting delimited text into a header and rows of cells."""
 
 import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -10,11 +9,13 @@ from itertools import islice
 from crjax.core.errors import DataError, warn
 from crjax.tables.grid import HEAD, find_header
 
+Cells = tuple[str, ...]  # not lists, which the garbage collector would visit again and again
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*(?:\r\n?|\n)', re.IGNORECASE)
 
 
-def split_text(text: str, sep: str | None, header: int | bool | None) -> tuple[list[str] | None, list[list[str]], str]:
+def split_text(text: str, sep: str | None, header: int | bool | None) -> tuple[Cells | None, list[Cells], str]:
     """The header (None if there is none), the rows, and the separator."""
     if declared := _DECLARATION.match(text):  # Excel's own first line
         sep, text = sep or declared[1], "\n" + text[declared.end() :]
@@ -29,37 +30,38 @@ def split_text(text: str, sep: str | None, header: int | bool | None) -> tuple[l
         return names, [], sep
 
     if names is not None and _has_row_names(text, names, body):
-        names = ["", *names]
+        names = ("", *names)
     width = len(body[0][1] if names is None else names)
     named = width if names is None else max((place + 1 for place, name in enumerate(names) if name.strip()), default=0)
     while named > 2 and len(body) > 1 and len(body[-1][1]) == 1 and re.search(r"[^\W\d]{3}", body[-1][1][0]):
         line, cells = body.pop()
         warn(f"Line {line}, {cells[0][:60]!r}, was taken for a note below the table, and left out.")
     for line, cells in body:
-        if len(cells) == width:
-            continue
-        if len(cells) < named or any(map(str.strip, cells[width:])):
+        if len(cells) != width and (len(cells) < named or any(map(str.strip, cells[width:]))):
             raise DataError(
                 f"Line {line} has {len(cells)} cells separated by {sep!r}, but the table has {width} columns. "
                 "Mend that line (a cell that holds the separator needs quotes), or give sep= or header=."
             )
-        cells[:] = (cells + [""] * width)[:width]
-    return names, [cells for _, cells in body], sep
+    return names, [(cells + ("",) * (width - len(cells)))[:width] for _, cells in body], sep
 
 
-def _records(text: str, sep: str, *, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
+def _lines(text: str) -> Iterator[str]:
+    return (match[0] for match in _LINE.finditer(text))
+
+
+def _records(text: str, sep: str, *, strict: bool = True) -> Iterator[tuple[int, Cells]]:
     """Each record with the line on which it starts."""
     if strict and '" ' in text and sep != " ":  # padding after a closing quote is harmless, but csv refuses it
         mark = re.escape(sep)
         text = re.sub(rf'(?<![^{mark}\r\n])( *"(?:[^"]|"")*+") *(?![^{mark}\r\n])', r"\1", text)
-    lines = io.StringIO(text, newline=None)
+    lines = _lines(text)
     reader = csv.reader(
         map(str.strip, lines) if sep == " " else lines, delimiter=sep, skipinitialspace=True, strict=strict
     )
     line = 1
     try:
         for cells in reader:
-            yield line, cells
+            yield line, tuple(cells)
             line = reader.line_num + 1
     except csv.Error as error:
         if strict:
@@ -89,9 +91,9 @@ def _guess_separator(text: str, header: int | bool | None) -> str:
     return best if merits[best][1] > 0.5 or (best != " " and merits[best][1] > 0) else ","
 
 
-def _has_row_names(text: str, names: list[str], body: list[tuple[int, list[str]]]) -> bool:
+def _has_row_names(text: str, names: Cells, body: list[tuple[int, Cells]]) -> bool:
     """R's write.table starts each row with a quoted name, for which the header has no cell."""
     if any(len(cells) != len(names) + 1 for _, cells in body) or not any(cells[-1] for _, cells in body):
         return False
-    line = next(islice(io.StringIO(text, newline=None), body[0][0] - 1, None))
+    line = next(islice(_lines(text), body[0][0] - 1, None))
     return line.startswith('"') and len({cells[0] for _, cells in body}) == len(body)

@@ -33,6 +33,7 @@ class Design:
     by_term: dict[str, list[int]] = field(default_factory=dict)
     by_variable: dict[str, list[int]] = field(default_factory=dict)
     spec: Any = None  # formulaic's, unless the formula is plain
+    probes: list[tuple[pd.DataFrame, np.ndarray]] = field(default_factory=list)  # a few fitted rows, and their encoding
 
     def encode(self, table: Table) -> np.ndarray:
         """The design matrix of new data."""
@@ -44,7 +45,21 @@ class Design:
                 columns.append(numbers)
             else:
                 columns.append(match_labels(table, name, known, aliases))
+        self._check_carries_over()
         return self._matrix(table, columns)
+
+    def _check_carries_over(self) -> None:
+        """A term such as I(x - x.mean()) would be worked out afresh from the new data, and come out wrong."""
+        for row, fitted in self.probes:
+            with _explained(self.formula):
+                alone = np.asarray(self.spec.get_model_matrix(row, context=_functions()), dtype=np.float64)[0]
+            differs = ~np.isclose(alone, fitted, rtol=1e-6, atol=1e-9)
+            if differs.any():
+                raise DataError(
+                    f"The term {self.formula.restore(self.spec.column_names[differs.argmax()])!r} depends on the "
+                    "other rows of the table, so it cannot be applied to new data. Use center() or scale(), or "
+                    "compute it as a column first."
+                )
 
     def _add(self, term: str, names: Sequence[str], levels: int = 0) -> None:
         places = list(range(len(self.terms), len(self.terms) + len(names)))
@@ -90,7 +105,7 @@ def fit_design(
     categories = [column.values if isinstance(column, Labels) else None for column in columns]
     for (name, _), column in zip(formula.variables, columns, strict=True):
         if isinstance(column, Labels):
-            check_categories(name, column)
+            check_categories(table, name, column)
     design = Design(formula, as_codes, categories, [table.value_labels(name) for name, _ in formula.variables])
     if not formula.is_plain:
         with _explained(formula):
@@ -108,6 +123,7 @@ def fit_design(
 def _fit_with_formulaic(design: Design, table: Table, columns: Sequence[Column]) -> np.ndarray:
     import formulaic
 
+    formulaic.Formula(design.formula.code)  # a dangling operator must fail here, not take the "+ 1" below
     # With an intercept, whatever the formula says, categories get contrasts: the baseline hazard plays its part.
     parsed: Any = formulaic.Formula(f"{design.formula.code} + 1")
     if not isinstance(parsed, formulaic.SimpleFormula):
@@ -115,14 +131,17 @@ def _fit_with_formulaic(design: Design, table: Table, columns: Sequence[Column])
     widths = [1 if values is None or design.as_codes else max(len(values) - 1, 1) for values in design.categories]
     terms = [str(term) for term in parsed][1:]
     check_design(len(table), sum(math.prod(widths[int(i)] for i in set(PLACEHOLDER.findall(term))) for term in terms))
+    frame = _frame(columns, len(table))
     evaluated = parsed.get_model_matrix(
-        _frame(columns, len(table)),
+        frame,
         context=_functions(),
         output="numpy",
         na_action="ignore",
         ensure_full_rank=not design.as_codes,
     )
     spec = design.spec = evaluated.model_spec
+    probed = {0, len(frame) - 1} if columns else set()
+    design.probes = [(frame.take([row]), np.array(evaluated[row], dtype=np.float64)) for row in probed]
     for term, places in list(spec.term_indices.items())[1:]:
         names = [spec.column_names[place] for place in places]
         if not design.as_codes:

@@ -67,7 +67,7 @@ def _in_unit(durations: np.ndarray, unit: str) -> np.ndarray:
 def _read_durations(table: Table, name: str, unit: str) -> np.ndarray:
     column = table.column(name)
     if column.dtype.kind == "m" or types.infer_dtype(column) == "timedelta":
-        return _in_unit(pd.to_timedelta(column.astype(object)).to_numpy(), unit)
+        return _in_unit(pd.TimedeltaIndex(column).to_numpy(), unit)
     durations = read_numbers(table, name, remedy=f"Correct those cells. {_DATES_REMEDY}")
     if unit != "days":
         raise DataError(

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crjax.core.errors import DataError
+from crjax.core.errors import DataError, warn
 from crjax.tables.cells import BLANKS, clean, listing, value_of
 from crjax.tables.limits import MAX_COLUMNS
 from crjax.tables.notation import Notation, parse_numbers
 
 HEAD = 200  # rows that are looked at to find the header and the separator
+_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _DATUM = re.compile(r"[-+]?[\d.,/: -]*\d")
 
 
@@ -40,7 +41,7 @@ def find_header(rows: Sequence[Sequence[str]], header: int | bool | None) -> int
             top = place
         elif len(filled[place]) > len(filled[top]) or len(filled[top]) >= most - 1:
             break
-    if 2 * data_in(top) >= len(filled[top]):
+    if 2 * data_in(top) > len(filled[top]):
         raise DataError(
             f"Line {top + 1} ({listing(filled[top], most=4)}) looks like data, not column names. Add a line of "
             f"names; or give header={top} if these are the names, or header=False to call them column1, column2, ..."
@@ -58,11 +59,23 @@ def build_table(names: Sequence[str] | None, rows: Sequence[Sequence[Any]], nota
     given = [clean(name) for name in names or [""] * width]
     titles = [name or f"column{place + 1}" for place, name in enumerate(given)]
     cells = np.array(rows, dtype=object).T
+    if _ends_in_total(cells):
+        warn(f"The last row ({listing(filter(None, cells[:, -1]), most=3)}) was taken for a total, and left out.")
+        cells = cells[:, :-1]
     numbers = parse_numbers(titles, list(cells), notation)
     columns = [parse_text(column) if parsed is None else parsed for column, parsed in zip(cells, numbers, strict=True)]
     kept = [place for place in range(width) if given[place] or not pd.isna(columns[place]).all()]
     frame = pd.DataFrame({place: columns[place] for place in kept})
     return frame.set_axis([titles[place] for place in kept], axis=1)
+
+
+def _ends_in_total(cells: np.ndarray) -> bool:
+    """Whether the last row starts with a word such as "Total", in a column that has no other like it."""
+    column = next((column for column in cells if str(column[-1]).strip()), None)
+    if column is None or len(column) < 3 or not _TOTAL.fullmatch(clean(str(column[-1]))):
+        return False
+    is_sparse = any(not str(cell).strip() for cell in cells[:, -1])
+    return column[-1] not in column[:-1] and (is_sparse or not isinstance(value_of(column[0]), str))
 
 
 def parse_text(cells: Any) -> pd.Series:

@@ -45,7 +45,8 @@ def parse_numbers(names: Sequence[str], columns: Sequence[np.ndarray], notation:
         example = next((reading.marked for reading in found.values()), None)
         if len(found) == 2 and example is not None:
             # A point is a decimal point unless the file hints otherwise; a comma needs proof.
-            is_plain = "." in example and "," not in proven and (sep != ";" or "." in proven)
+            hinted = sep == ";" or (sep != "," and (np.abs(found[","].numbers) < 1000).any())
+            is_plain = "." in example and "," not in proven and ("." in proven or not hinted)
             if not is_plain and (len(proven) != 1 or (sep == "," and "." in example)):
                 raise DataError(
                     f"Column {name!r} has numbers such as {example!r}, in which the mark could be a decimal mark or "
@@ -88,9 +89,12 @@ def _plain(cell: Any, digits: dict[int, str | None]) -> str:
 
 def _read_simple(cells: np.ndarray) -> _Reading | None:
     """The usual case, with no Python code run for each cell: digits and points only."""
-    texts = np.where(np.isin(cells, _SIMPLE_BLANKS), "nan", cells).tolist()
+    texts = cells.tolist()
     try:
         joined = "\n".join(texts)
+        if any(f"\n{blank}\n" in f"\n{joined}\n" for blank in _SIMPLE_BLANKS):
+            texts = np.where(np.isin(cells, _SIMPLE_BLANKS), "nan", cells).tolist()
+            joined = "\n".join(texts)
         numbers = _as_numbers(texts) if _SIMPLE.fullmatch(joined.replace("nan", "")) else None
     except (TypeError, ValueError):
         return None

@@ -8,10 +8,11 @@ from pathlib import Path
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.tables import binary, limits
+from crjax.tables import binary
 from crjax.tables.decoding import decode
 from crjax.tables.delimited import split_text
 from crjax.tables.grid import build_table
+from crjax.tables.limits import check_bytes
 from crjax.tables.notation import Notation
 
 _SIGNATURES = {
@@ -100,7 +101,7 @@ def read_table(
 
 
 def _recognise(file: Path) -> str:
-    _check_size(file.stat().st_size)
+    check_bytes(file.stat().st_size)
     if not file.is_file():  # a pipe can be read only once
         return "text"
     with file.open("rb") as stream:
@@ -117,15 +118,7 @@ def _content(file: Path) -> bytes:
         try:
             while block := stream.read(1 << 20):
                 content += block
-                _check_size(len(content))
+                check_bytes(len(content))
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise DataError(f"The gzip archive is damaged ({error}). Copy or export it again.") from error
     return bytes(content)
-
-
-def _check_size(size: int) -> None:
-    if size > limits.MAX_FILE_BYTES:
-        raise DataError(
-            f"It is larger than the limit of {limits.MAX_FILE_BYTES:,} bytes. Export only the columns that you need, "
-            "or read it yourself and pass the table."
-        )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.tables.cells import choices, clean, listing
+from crjax.tables.cells import choices, clean, key_of, listing, order_of
 
 VALUE_LABELS = "value_labels"  # the entry of DataFrame.attrs that holds {column: {code: label}}
 
@@ -37,8 +37,11 @@ def _from_arrow(table: Any) -> pd.DataFrame:
     except ImportError:  # polars without pyarrow
         return pd.DataFrame(table.to_dict(as_series=False))
     # Arrow lists unordered categories as it meets them, which would let row order choose the reference level.
-    unordered = [name for name, kind in frame.dtypes.items() if getattr(kind, "ordered", None) is False]
-    return frame.astype(dict.fromkeys(unordered, object))
+    for place, (_, column) in enumerate(frame.items()):
+        if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
+            order = sorted(column.cat.categories, key=lambda category: order_of(key_of(category)))
+            frame.isetitem(place, column.cat.reorder_categories(order))
+    return frame
 
 
 def name_rows(index: pd.Index, positions: np.ndarray) -> str:

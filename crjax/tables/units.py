@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crjax.tables.cells import listing
-from crjax.tables.columns import Labels, read_labels, read_numbers
+from crjax.tables.columns import Labels, check_categories, read_labels, read_numbers
 from crjax.tables.follow_up import FollowUp
 from crjax.tables.limits import check_distinct
 from crjax.tables.table import Table
@@ -100,7 +100,8 @@ def combine(
 ) -> tuple[np.ndarray | None, Grouping]:
     """Dense codes for the combinations of `columns`, in sorted order. None if there are no columns."""
     codes, combinations = None, list[tuple[int, ...]]()
-    for column in columns:
+    for name, column in zip(names, columns, strict=True):
+        check_categories(table, name, column, limit=limit)
         size = len(column.values)
         if codes is None:
             codes, combinations = column.codes, [(code,) for code in range(size)]
