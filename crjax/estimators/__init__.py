@@ -1,0 +1,32 @@
+"""The array level: one module for each model, each with the verbs `fit` and `curves`.
+
+`fit(sample, ...)` returns an `Estimate`, and `curves(sample, profile, times, ...)` returns `Curves`. Models with
+coefficients also have `influence(sample, ...)`. All of them work under `jax.jit`, `jax.vmap` and `jax.grad`, and report
+failure through a `crjax.Status`. Their shared keywords are these.
+
+How failures are shared among causes (an option that the method cannot use is an error):
+    method: "auto" is "masked" if `masking` is given or the sample has masked sets, and otherwise "dr". Under `jit` a
+        sample's sets cannot be seen, so there ask for "masked" by name.
+    masking: a `crjax.Masking`; symmetric by default.
+    missing_model, cause_model: functions from the sample to the (n, q) design matrix, intercept included, of π and of
+        h. Both default to an intercept, time, the covariates and the strata, and not the auxiliary columns.
+    tilt: (m,) for "dr": added to each cause's logit among the failures of unknown cause. Zeros mean MAR.
+
+How errors are found:
+    variance: "auto", "robust", "model" or "bootstrap". Curves use the robust variance in place of a model-based one.
+    resamples: for the bootstrap; 500 by default.
+    seed: for the bootstrap and for bands; 0 by default.
+
+For `curves` alone:
+    kind: "incidence" (default), "survival", "cumulative_hazard", "net_survival" or "hazard".
+    starts: (s,) with an (s, k) profile: the increasing times after which each of its rows is in force.
+    stratum: the profile's stratum; required if the sample has strata.
+    level: of intervals and bands; 0.95 by default.
+    band, band_range: whether to add a simultaneous band, and its first and last time.
+    monotone: True (default) for the running maximum, "isotonic" to pool violators, False for the raw curve.
+    bandwidth: the half-width of the window that smooths a hazard.
+"""
+
+from crjax.estimators import additive, cox, cox_shared_baseline, cox_shared_effect, nonparametric
+
+__all__ = ["additive", "cox", "cox_shared_baseline", "cox_shared_effect", "nonparametric"]

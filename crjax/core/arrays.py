@@ -1,0 +1,120 @@
+"""Small JAX idioms that the rest of the array level leans on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+# How many numbers one block of work may hold. Blocks bound memory, and XLA reuses their buffers.
+BLOCK = 2**21
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass that JAX can trace through."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+
+
+def static(default: Any) -> Any:
+    """A field of a `pytree` that is part of the compiled program, not one of its inputs."""
+    return field(default=default, metadata={"static": True})
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is hidden behind a JAX transformation, so that Python cannot check it."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def epsilon(like: Any) -> float:
+    """The rounding unit of an array's type. Tolerances are powers of it, so that they suit float32 too."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def divide(top: Any, bottom: Array, valid: Array | None = None) -> Array:
+    """`top / bottom` where `valid` (by default, where `bottom` is not 0) and 0 elsewhere, with finite gradients."""
+    valid = bottom != 0 if valid is None else valid
+    return jnp.where(valid, top / jnp.where(valid, bottom, 1), 0)
+
+
+def standard_error(variance: Array) -> Array:
+    """A square root whose gradient is finite at 0, and that forgives a variance rounded below 0."""
+    zero = variance <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, variance)))
+
+
+def along_rows(vector: Array, like: Array) -> Array:
+    """Reshape a vector to broadcast along the first axis of `like`."""
+    return vector.reshape(vector.shape + (1,) * (like.ndim - 1))
+
+
+def prepend(first: Any, values: Array) -> Array:
+    """`values` with one more row in front, filled with `first`."""
+    return jnp.concatenate([jnp.full((1, *values.shape[1:]), first, values.dtype), values])
+
+
+def cumulate(values: Array, segments: Array | None = None, *, reverse: bool = False) -> Array:
+    """Cumulative sums down the first axis, starting afresh wherever the sorted `segments` change."""
+    # On a CPU, a sequential scan compiles and runs several times faster than XLA's tree-shaped cumsum.
+    scan = _cumulate_in_sequence if jax.default_backend() == "cpu" else _cumulate_in_parallel
+    if segments is None:
+        return scan(values, None, reverse)
+    return scan(values, segments != jnp.roll(segments, -1 if reverse else 1), reverse)
+
+
+def _cumulate_in_sequence(values: Array, restart: Array | None, reverse: bool) -> Array:
+    def add(total: Array, row: tuple[Array, Array | None]) -> tuple[Array, Array]:
+        value, afresh = row
+        total = value + (total if afresh is None else jnp.where(afresh, 0, total))
+        return total, total
+
+    return lax.scan(add, jnp.zeros(values.shape[1:], values.dtype), (values, restart), reverse=reverse)[1]
+
+
+def _cumulate_in_parallel(values: Array, restart: Array | None, reverse: bool) -> Array:
+    if restart is None:
+        return lax.cumsum(values, reverse=reverse)
+
+    def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return later[0] + jnp.where(later[1], 0, earlier[0]), earlier[1] | later[1]
+
+    return lax.associative_scan(join, (values, along_rows(restart, values)), reverse=reverse)[0]
+
+
+def map_in_blocks(function: Callable[[Array], Any], count: int, *, cost: int) -> Any:
+    """Stack `function(i)` for i below `count`, vectorising as many calls as fit a block if each holds `cost` numbers.
+
+    Unlike `lax.map(batch_size=...)`, this compiles `function` once: the last block repeats the last index.
+    """
+    blocks = -(-count // max(1, BLOCK // max(1, cost)))
+    if blocks <= 1:
+        return jax.vmap(function)(jnp.arange(count))
+    if blocks == count:
+        return lax.map(function, jnp.arange(count))
+    size = -(-count // blocks)
+    index = jnp.minimum(jnp.arange(blocks * size), count - 1).reshape(blocks, size)
+    stacked = lax.map(jax.vmap(function), index)
+    return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:count], stacked)
+
+
+def sum_in_blocks(function: Callable[[Array, Any], T], weights: Array, rows: Any, *, cost: int) -> T:
+    """Add up `function(weights, rows)` over blocks of rows that each hold `cost` numbers.
+
+    `function` must be a weighted sum: the last block overlaps the one before, with the overlap's weights set to 0.
+    """
+    count, size = len(weights), max(64, BLOCK // 16 // max(1, cost))
+    if count <= size:
+        return function(weights, rows)
+
+    def block(start: Array) -> T:
+        first = jnp.minimum(start, count - size)
+        part, sliced = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), (weights, rows))
+        return function(jnp.where(along_rows(first + jnp.arange(size) >= start, part), part, 0), sliced)
+
+    starts = jnp.arange(0, count, size)
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, starts[0]))
+    return lax.scan(lambda total, start: (jax.tree.map(jnp.add, total, block(start)), None), zero, starts)[0]

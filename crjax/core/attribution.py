@@ -1,0 +1,185 @@
+"""Attribution: sharing each failure among the causes, for any hazard model to use."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from crjax.core.arrays import divide, pytree
+from crjax.core.logistic import Logit, fit_logit, probabilities, standardise
+from crjax.core.model import Solution
+from crjax.core.sample import Sample, head_counts, stratum_codes
+from crjax.core.status import Status, first_failure, flag
+
+
+class Shares(NamedTuple):
+    """What an attribution gives a hazard model."""
+
+    events: Float[Array, "n m"]  # J: each failure's share of each cause
+    exposure: Float[Array, " n"]  # r: each row's factor in the risk sets
+
+    def times(self, weights: Float[Array, " n"]) -> "Shares":
+        """Both, multiplied by the case weights."""
+        return Shares(self.events * weights[:, None], self.exposure * weights)
+
+
+class Attribution:
+    """A way of sharing failures among causes. A subclass needs `shares`, and the rest if it estimates anything."""
+
+    def solve(self, sample: Sample) -> Solution:
+        """Do whatever needs iteration, and check that the method applies."""
+        return Solution(None, unknown_only_status(sample), {})
+
+    def parameters(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> Any:
+        """The few numbers that the method estimates, as a differentiable function of the case weights."""
+        return ()
+
+    def shares(self, sample: Sample, state: Any, parameters: Any) -> Shares:
+        """J and r, which depend on the case weights only through `parameters`."""
+        raise NotImplementedError
+
+    def attribute(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> Shares:
+        """wJ and wr, as a differentiable function of the case weights."""
+        return self.shares(sample, state, self.parameters(sample, state, weights)).times(weights)
+
+    def fitted(self, sample: Sample, state: Any) -> Shares:
+        """J and r, at the sample's own weights."""
+        return self.shares(sample, state, self.parameters(sample, state, sample.weights))
+
+
+def unknown_only_status(sample: Sample) -> Array:
+    """Whether a method that knows only 'known' and 'unknown' can be used."""
+    masked = sample.failed & ~sample.known & ~sample.candidates.all(axis=1)
+    return first_failure(
+        flag(masked.any(), Status.MASKED_SETS), flag(sample.failed.any() & ~sample.known.any(), Status.NO_KNOWN_CAUSE)
+    )
+
+
+def known_causes(sample: Sample) -> Float[Array, "n m"]:
+    """1 for a failure's cause where it is known."""
+    return (sample.candidates & sample.known[:, None]).astype(sample.time.dtype)
+
+
+def _for_whole_subject(sample: Sample, factor: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Each subject's factor on all its rows, given a factor that is 1 except on failures."""
+    if sample.subject is None:
+        return factor
+    return 1 + jax.ops.segment_sum(factor - 1, sample.subject, len(factor))[sample.subject]
+
+
+@pytree
+class CompleteCase(Attribution):
+    """`cc`: drop every subject whose cause is not known."""
+
+    def shares(self, sample: Sample, state: Any, parameters: Any) -> Shares:
+        kept = (sample.known | ~sample.failed).astype(sample.time.dtype)
+        return Shares(known_causes(sample), _for_whole_subject(sample, kept))
+
+
+@pytree
+class ScaledUp(Attribution):
+    """`wmc`: keep everyone at risk, and scale the known failures up by 1/α (Bordes, Dauxois and Joly 2014, §3)."""
+
+    def parameters(self, sample: Sample, state: Any, weights: Array) -> Array:
+        return divide(jnp.where(sample.known, weights, 0).sum(), jnp.where(sample.failed, weights, 0).sum())
+
+    def shares(self, sample: Sample, state: Any, parameters: Array) -> Shares:
+        return Shares(divide(known_causes(sample), parameters), jnp.ones_like(sample.time))
+
+
+def default_design(sample: Sample) -> Float[Array, "n q"]:
+    """An intercept, time, the covariates and the strata."""
+    strata = stratum_codes(sample)[:, None] == jnp.arange(1, sample.n_strata)
+    return jnp.column_stack([jnp.ones_like(sample.time), sample.time, sample.covariates, strata])
+
+
+def _working_design(sample: Sample, design: Array | None) -> Array:
+    design = default_design(sample) if design is None else design
+    return standardise(design, jnp.where(sample.failed, sample.weights, 0))
+
+
+def _design_status(sample: Sample, design: Array | None) -> Array:
+    if design is None:
+        codes, present = stratum_codes(sample), sample.weights > 0
+        first = jnp.where(present, codes, len(codes)).min()
+        return flag((present & (codes - first >= sample.n_strata)).any(), Status.TOO_MANY_STRATA)
+    return flag((sample.failed[:, None] & ~jnp.isfinite(design)).any(), Status.INVALID_INPUT)
+
+
+def fit_missingness(sample: Sample, design: Array | None) -> Logit:
+    """The logistic model π for 'cause known', on the failures."""
+    classes = jnp.stack([sample.known, sample.failed & ~sample.known], axis=1)
+    return fit_logit(_working_design(sample, design), classes, sample.weights)
+
+
+def _inverse_probability(sample: Sample, model: Logit, coef: Array) -> Float[Array, " n"]:
+    """R/π on failures, and 0 on other rows."""
+    odds_unknown = jnp.exp(jnp.where(sample.known, model.logits(coef)[:, 0], 0))
+    return jnp.where(sample.known, 1 + odds_unknown, 0)
+
+
+@pytree
+class InverseProbability(Attribution):
+    """`ipw`: weight each subject of known cause by 1/π (Lu and Liang 2008, §3.1)."""
+
+    missing_design: Float[Array, "n q"] | None = None
+
+    def solve(self, sample: Sample) -> Solution:
+        model = fit_missingness(sample, self.missing_design)
+        log_odds = model.logits(model.coef)[:, 0]
+        diagnostics = {
+            "smallest_probability": jax.nn.sigmoid(-jnp.where(sample.failed, log_odds, -jnp.inf).max()),
+            "largest_weight": 1 + jnp.exp(jnp.where(sample.known, log_odds, -jnp.inf).max()),
+            "missing_model_steps": model.steps,
+        }
+        status = first_failure(
+            unknown_only_status(sample),
+            _design_status(sample, self.missing_design),
+            flag(~model.converged, Status.NOT_CONVERGED),
+        )
+        return Solution(model, status, diagnostics)
+
+    def parameters(self, sample: Sample, state: Logit, weights: Array) -> Array:
+        return state.coefficients(weights)
+
+    def shares(self, sample: Sample, state: Logit, parameters: Array) -> Shares:
+        inverse = _inverse_probability(sample, state, parameters)
+        exposure = _for_whole_subject(sample, jnp.where(sample.failed, inverse, 1))
+        return Shares(known_causes(sample) * inverse[:, None], exposure)
+
+
+@pytree
+class DoublyRobust(Attribution):
+    """`dr`: inverse probability weights, augmented by a model h for the cause (Lu and Liang 2008, §3.2).
+
+    `tilt` departs from MAR: it is added to each cause's logit among the failures of unknown cause.
+    """
+
+    missing_design: Float[Array, "n q"] | None = None
+    cause_design: Float[Array, "n q"] | None = None
+    tilt: Float[Array, " m"] | None = None
+
+    def solve(self, sample: Sample) -> Solution:
+        missingness = InverseProbability(self.missing_design).solve(sample)
+        # With nothing missing h has no effect, and fitting it could only raise a false alarm of separation.
+        classes = sample.candidates & sample.known[:, None] & (sample.failed & ~sample.known).any()
+        failures = jnp.where(sample.failed, head_counts(sample), 0)
+        model = fit_logit(_working_design(sample, self.cause_design), classes, sample.weights, applied_to=failures)
+        status = first_failure(
+            missingness.status, _design_status(sample, self.cause_design), flag(~model.converged, Status.NOT_CONVERGED)
+        )
+        diagnostics = missingness.diagnostics | {"separated": model.separated, "cause_model_steps": model.steps}
+        return Solution((missingness.state, model), status, diagnostics)
+
+    def parameters(self, sample: Sample, state: tuple[Logit, Logit], weights: Array) -> tuple[Array, Array]:
+        return state[0].coefficients(weights), state[1].coefficients(weights)
+
+    def shares(self, sample: Sample, state: tuple[Logit, Logit], parameters: tuple[Array, Array]) -> Shares:
+        inverse = _inverse_probability(sample, state[0], parameters[0])[:, None]
+        logits = state[1].logits(parameters[1])
+        if self.tilt is not None:
+            logits = jnp.where(sample.known[:, None], logits, logits + self.tilt[1:] - self.tilt[0])
+        events = inverse * sample.candidates + (sample.failed[:, None] - inverse) * probabilities(logits)
+        return Shares(events, jnp.ones_like(sample.time))

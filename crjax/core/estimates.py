@@ -1,0 +1,137 @@
+"""Coefficients with their covariance, for any model."""
+
+from functools import partial
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from crjax.core.arrays import pytree, standard_error
+from crjax.core.errors import DataError
+from crjax.core.model import Model, Solution
+from crjax.core.sample import Sample
+from crjax.core.sorting import invert
+from crjax.core.status import Status, first_failure, flag
+from crjax.core.variance import bootstrap, deviations, robust_covariance
+
+RESAMPLES = 500
+
+
+@pytree
+class Estimate:
+    """An array-level fit. Whatever could not be estimated is NaN, and `status` says why.
+
+    Attributes:
+        coef: (m, k) each cause's effects; (k,) where all causes share them.
+        se: their standard errors.
+        covariance: the joint covariance of `coef.ravel()`.
+        ancillary: parameters that are not effects of covariates, such as Model 2's intercepts; often empty.
+        joint_covariance: the covariance of `coef.ravel()` followed by `ancillary`.
+        ok: whether `status` is `Status.OK`.
+        status: a `crjax.Status` code.
+        diagnostics: small arrays that describe the fit, such as `largest_weight`.
+    """
+
+    coef: Float[Array, "*shape"]
+    se: Float[Array, "*shape"]
+    covariance: Float[Array, "c c"]
+    ancillary: Float[Array, " a"]
+    joint_covariance: Float[Array, "c+a c+a"]
+    ok: Bool[Array, ""]
+    status: Int[Array, ""]
+    diagnostics: dict[str, Array]
+
+
+def choose_variance(model: Model, sample: Sample, variance: str, resamples: int | None) -> tuple[str, int]:
+    """Resolve `variance="auto"` and the number of resamples, and refuse what cannot be given."""
+    if variance not in ("auto", "robust", "model", "bootstrap"):
+        raise DataError(f"variance must be 'auto', 'robust', 'model' or 'bootstrap', not {variance!r}.")
+    if resamples is not None and variance != "bootstrap":
+        raise DataError("resamples has no effect without variance='bootstrap'. Ask for that, or leave it out.")
+    if resamples is not None and (resamples != int(resamples) or resamples < 2):
+        raise DataError(f"resamples must be a whole number of at least 2, not {resamples!r}.")
+    needs_robust = sample.has_sampling_weights or sample.cluster is not None
+    if variance == "auto":
+        variance = "robust" if needs_robust else model.variances[0]
+    if variance == "model" and "model" not in model.variances:
+        raise DataError("This method has no model-based variance. Use variance='robust' or 'bootstrap'.")
+    if variance == "model" and needs_robust:
+        raise DataError("A model-based variance ignores sampling weights and clusters. Use variance='robust'.")
+    return variance, RESAMPLES if resamples is None else int(resamples)
+
+
+def usable(status: Array) -> Array:
+    """Whether a fit has results to give, at least for some causes."""
+    return (status == Status.OK) | (status == Status.INFINITE_COEFFICIENT)
+
+
+@jax.jit
+def solve(model: Model, sample: Sample) -> Solution:
+    """Fit a model, compiled."""
+    solution = model.solve(sample)
+    return solution._replace(status=first_failure(flag(~sample.valid, Status.INVALID_INPUT), solution.status))
+
+
+@partial(jax.jit, static_argnames=("variance", "resamples"))
+def estimate(model: Model, sample: Sample, solution: Solution, variance: str, resamples: int, seed: Any) -> Estimate:
+    """The coefficients of a solved model, and their covariance."""
+    values = model.parameters(sample, solution.state, sample.weights)
+    diagnostics = dict(solution.diagnostics)
+    if not values.size:
+        covariance = jnp.zeros((0, 0), values.dtype)
+    elif variance == "model":
+        covariance = model.model_covariance(sample, solution.state)
+    elif variance == "robust":
+        covariance = robust_covariance(model.influence(sample, solution.state), sample)
+    else:
+
+        def refit(resample: Sample) -> tuple[Array, Array]:
+            state, status, _ = model.solve(resample)
+            values = model.parameters(resample, state, resample.weights)
+            return values, (status == solution.status) & jnp.isfinite(values).all()
+
+        resampled, kept = bootstrap(refit, sample, jax.random.key(seed), resamples)
+        centred = deviations(resampled, kept)
+        covariance, diagnostics["failed_resamples"] = centred.T @ centred, (~kept).sum()
+
+    infinite = diagnostics.get("infinite", jnp.zeros(values.shape, jnp.int8))
+    undefined = diagnostics.get("undefined", False) | (infinite != 0)
+    finite = (jnp.isfinite(values) & jnp.isfinite(jnp.diagonal(covariance)) | undefined).all()
+    status = first_failure(solution.status, flag(~finite, Status.NOT_FINITE))
+    undefined |= ~usable(status)
+    limit = jnp.where(usable(status) & (infinite != 0), jnp.where(infinite > 0, jnp.inf, -jnp.inf), jnp.nan)
+    values = jnp.where(undefined, limit, values)
+    se = jnp.where(undefined, jnp.nan, standard_error(jnp.diagonal(covariance)))
+    covariance = jnp.where(undefined[:, None] | undefined, jnp.nan, covariance)
+
+    shape = model.shape(sample)
+    size = prod(shape)
+    return Estimate(
+        coef=values[:size].reshape(shape),
+        se=se[:size].reshape(shape),
+        covariance=covariance[:size, :size],
+        ancillary=values[size:],
+        joint_covariance=covariance,
+        ok=status == Status.OK,
+        status=status,
+        diagnostics=diagnostics,
+    )
+
+
+@jax.jit
+def influence(model: Model, sample: Sample, solution: Solution) -> Float[Array, "n p"]:
+    """∂θ̂/∂wᵢ for each row, in the order of the input, and each parameter, coefficients first. 0 for padding."""
+    values = jnp.where(sample.weights[:, None] > 0, model.influence(sample, solution.state).T, 0)
+    undefined = solution.diagnostics.get("undefined", False) | (solution.diagnostics.get("infinite", 0) != 0)
+    return jnp.where(undefined | ~usable(solution.status), jnp.nan, values[invert(sample.order)])
+
+
+@jax.jit
+def residuals(model: Model, sample: Sample, solution: Solution) -> dict[str, Float[Array, "n m"]]:
+    """Martingale and Cox–Snell residuals for each cause, in the order of the input."""
+    events, exposure, expected = model.residual_parts(sample, solution.state)
+    both = {"martingale": events - exposure[:, None] * expected, "cox_snell": expected}
+    return {kind: values[invert(sample.order)] for kind, values in both.items()}

@@ -1,0 +1,86 @@
+"""Turning the caller's arrays into the columns of a sample, and checking them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from crjax.core.arrays import is_traced
+from crjax.core.errors import DataError, warn
+from crjax.core.sorting import dense_codes, namespace
+
+Columns = dict[str, Any]
+
+_MATRICES = ("covariates", "auxiliary")
+_LABELS = ("subject", "cluster", "strata")
+
+
+def as_columns(given: Columns, n_causes: int) -> Columns:
+    """Arrays of the right shapes and of JAX's current float type. Columns given as None are left out."""
+    if not isinstance(n_causes, int | np.integer) or n_causes < 1:
+        raise DataError(f"n_causes must be a positive Python integer, not {n_causes!r}.")
+    columns = {name: namespace(value).asarray(value) for name, value in given.items() if value is not None}
+    if columns["time"].ndim != 1 or not columns["time"].size:
+        raise DataError(f"time must be a vector with at least one row, not an array of shape {columns['time'].shape}.")
+    n, real = len(columns["time"]), jax.dtypes.canonicalize_dtype(float)
+    columns.setdefault("covariates", np.zeros((n, 0), real))
+    if real != np.float64 and any(columns[name].dtype == np.float64 for name in ("time", "covariates")):
+        warn(
+            "JAX is about to cut float64 input down to float32, which makes false ties. Turn on 64-bit mode with "
+            "jax.config.update('jax_enable_x64', True), or pass float32 arrays if that is what you want."
+        )
+    for name, value in columns.items():
+        if name in _MATRICES and value.ndim == 1:
+            value = value[:, None]
+        _check_shape(name, value, n, n_causes)
+        if name in ("subject", "cluster"):
+            value = dense_codes(value)
+        elif value.dtype.kind in "USO":
+            raise DataError(f"{name} must hold numbers, not {value.dtype}. The table-level functions take labels.")
+        elif name not in ("cause", *_LABELS):
+            value = value.astype(real, copy=False)
+        columns[name] = value
+    return columns
+
+
+def _check_shape(name: str, value: Any, n: int, n_causes: int) -> None:
+    if name in _MATRICES:
+        fits, wanted = value.ndim == 2 and len(value) == n, f"({n}, any)"
+    elif name == "cause":
+        fits, wanted = value.shape in ((n,), (n, n_causes)), f"({n},) or ({n}, {n_causes})"
+    else:
+        fits, wanted = value.shape == (n,), f"({n},)"
+    if not fits:
+        raise DataError(f"{name} has shape {value.shape}, but must have shape {wanted}: one row for each time.")
+
+
+def check_rows(columns: Columns, n_causes: int) -> Any:
+    """Raise for invalid rows. Under a JAX transformation, which cannot raise, return whether all are valid.
+
+    Rows of weight or count 0 are padding, and may hold anything.
+    """
+    xp, time, cause = namespace(columns), columns["time"], columns["cause"]
+    faults, present = {}, True
+    for name in ("weights", "counts"):
+        if name in columns:
+            faults[f"{name} must be finite and not negative"] = ~(xp.isfinite(columns[name]) & (columns[name] >= 0))
+            present = present & (columns[name] != 0)
+    faults["time must be finite and not negative"] = ~(xp.isfinite(time) & (time >= 0))
+    faults["covariates must be finite"] = ~xp.isfinite(columns["covariates"]).all(axis=1)
+    if "entry" in columns:
+        faults["entry must be before time and not negative"] = ~((columns["entry"] >= 0) & (columns["entry"] < time))
+    if "strata" in columns:
+        faults["strata must be whole numbers"] = columns["strata"] != columns["strata"] // 1
+    if cause.ndim == 1:
+        known_code = (cause >= -1) & (cause <= n_causes) & (cause == cause // 1)
+        faults[f"cause must be 0 (censored), -1 (unknown) or a whole number from 1 to {n_causes}"] = ~known_code
+    else:
+        faults["candidates must be true or false"] = ((cause != 0) & (cause != 1)).any(axis=1)
+
+    if is_traced(columns):
+        return ~xp.stack([(rows & present).any() for rows in faults.values()]).any()
+    for rule, rows in faults.items():
+        if (bad := np.flatnonzero(rows & present)).size:
+            more = f" and {bad.size - 5} more" if bad.size > 5 else ""
+            raise DataError(f"{rule}: see rows {bad[:5].tolist()}{more}. Correct them, or give them weight 0.")
+    return np.True_

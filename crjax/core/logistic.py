@@ -1,0 +1,130 @@
+"""The working models: multinomial logits, with logistic regression as the case of two classes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from crjax.core.arrays import divide, epsilon, sum_in_blocks
+from crjax.core.solver import Derivatives, Root, implicit, invert_symmetric, minimise, with_second_try
+
+# The logit of a class that never occurs. Its probability is exactly 0, without the NaNs that -inf would bring.
+_NEVER = -1e4
+
+# Under separation, each class gets this many imaginary failures, spread evenly over the real ones.
+_IMAGINARY_FAILURES = 0.1
+
+
+class Logit(NamedTuple):
+    """A fitted multinomial logit. The first class is the reference."""
+
+    design: Float[Array, "n q"]
+    targets: Float[Array, "n c"]  # class indicators, plus any imaginary failures; 0 for rows outside the fit
+    offset: Float[Array, " c-1"]
+    coef: Float[Array, " (c-1)*q"]
+    inverse: Float[Array, "(c-1)*q (c-1)*q"]
+    total: Float[Array, ""]
+    converged: Bool[Array, ""]
+    separated: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+    def coefficients(self, weights: Float[Array, " n"]) -> Float[Array, " (c-1)*q"]:
+        """The fitted coefficients, as a differentiable function of the case weights."""
+        targets = self.targets * (weights / self.total)[:, None]
+        return implicit(lambda coef: _loss(self.logits(coef), targets), self.coef, self.inverse)
+
+    def logits(self, coef: Float[Array, " (c-1)*q"]) -> Float[Array, "n c-1"]:
+        """Each row's log odds of every class against the first."""
+        return _logits(self.design, coef, self.offset)
+
+
+def probabilities(logits: Float[Array, "n c-1"]) -> Float[Array, "n c"]:
+    """The probabilities of all classes, the reference included."""
+    if logits.shape[1] == 1:
+        second = jax.nn.sigmoid(logits)
+        return jnp.concatenate([1 - second, second], axis=1)
+    return jax.nn.softmax(jnp.pad(logits, ((0, 0), (1, 0))))
+
+
+def _logits(design: Array, coef: Array, offset: Array) -> Array:
+    return design @ coef.reshape(len(offset), design.shape[1]).T + offset
+
+
+def _loss(logits: Array, targets: Array) -> Array:
+    if logits.shape[1] == 1:
+        normaliser = jax.nn.softplus(logits[:, 0])
+    else:
+        normaliser = jax.nn.logsumexp(jnp.pad(logits, ((0, 0), (1, 0))), axis=1)
+    return (targets.sum(axis=1) * normaliser - (targets[:, 1:] * logits).sum(axis=1)).sum()
+
+
+def _derivatives(coef: Array, data: tuple[Array, Array, Array]) -> Derivatives:
+    """Autodiff in each row's logits, then the chain rule through the design, which keeps memory to one block."""
+    design, targets, offset = data
+    free, terms = len(offset), design.shape[1]
+
+    def block(targets: Array, design: Array) -> Derivatives:
+        logits = _logits(design, coef, offset)
+        (value, slope), tangent = jax.linearize(lambda logits: jax.value_and_grad(_loss)(logits, targets), logits)
+        curvature = jax.vmap(lambda unit: tangent(jnp.broadcast_to(unit, logits.shape))[1])(jnp.eye(free))
+        hessian = jnp.einsum("aibp,iq->apbq", curvature[..., None] * design[:, None, :], design)
+        return value, (slope.T @ design).ravel(), hessian.reshape(len(coef), len(coef))
+
+    return sum_in_blocks(block, targets, design, cost=free * terms)
+
+
+def standardise(design: Float[Array, "n q"], weights: Float[Array, " n"]) -> Float[Array, "n q"]:
+    """A better conditioned design with the same span on rows of positive weight, and zeros on the others."""
+    used = weights[:, None] > 0
+    design = jnp.where(used, design, 0)
+    fixed, share = lax.stop_gradient((design, divide(weights, weights.sum())))
+    mean = share @ fixed
+    spread = jnp.sqrt(share @ (fixed - mean) ** 2)
+    constant = spread <= epsilon(design) ** 0.75 * jnp.abs(mean)
+    has_intercept = (constant & (mean != 0)).any()
+    centre = jnp.where(has_intercept & ~constant, mean, 0)
+    return jnp.where(used, divide(design - centre, jnp.where(constant, mean, spread)), 0)
+
+
+def fit_logit(
+    design: Float[Array, "n q"],
+    classes: Bool[Array, "n c"],
+    weights: Float[Array, " n"],
+    *,
+    applied_to: Float[Array, " n"] | None = None,
+) -> Logit:
+    """Maximum likelihood on the rows that have a class.
+
+    Under separation the coefficients diverge but the fitted probabilities converge, so nothing more is needed if
+    only those are used. A model that is `applied_to` other rows too (give the head counts of all) has no such limit
+    there. It is then refitted with a small Firth-like penalty: imaginary failures of each class on all those rows.
+    Unlike a ridge, that does not depend on how the design is coded or on which class is the reference.
+    """
+    observed = classes.astype(design.dtype)
+    by_class = lax.stop_gradient(weights @ observed)
+    occurs, total = by_class > 0, jnp.where(by_class.sum() > 0, by_class.sum(), 1)
+    never = jnp.where(occurs, 0, _NEVER).astype(design.dtype)
+    offset = never[1:] - never[0]
+    start = jnp.zeros(len(offset) * design.shape[1], design.dtype)
+
+    def solve(targets: Array) -> Root:
+        return minimise(_derivatives, start, (design, targets * (weights / total)[:, None], offset))
+
+    if applied_to is None:
+        root, targets, separated = solve(observed), observed, jnp.array(False)
+    else:
+        imaginary = divide(_IMAGINARY_FAILURES, applied_to.sum()) * ((applied_to > 0)[:, None] & occurs)
+        fixed = lax.stop_gradient(design)
+        gram = fixed.T @ fixed
+        rank = (~invert_symmetric(gram, 64 * jnp.diagonal(gram)).aliased).sum() * (occurs.sum() - 1)
+
+        def attempt(penalised: Array) -> tuple[Root, Array]:
+            root = solve(observed + penalised * imaginary)
+            drifting = jnp.abs(_logits(fixed, root.step, 0 * offset)).max() > 0.1
+            return root, drifting | ((~root.inverse.aliased).sum() < rank) | ~root.converged
+
+        root, separated = with_second_try(attempt)
+        targets = observed + separated * imaginary
+    return Logit(design, targets, offset, root.value, root.inverse.matrix, total, root.converged, separated, root.steps)

@@ -1,0 +1,93 @@
+"""What a hazard model must provide for `crjax.core.inference` to give it errors, intervals and bands."""
+
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from crjax.core.sample import Sample
+from crjax.core.variance import weight_jacobian
+
+KINDS = ("incidence", "survival", "cumulative_hazard", "net_survival", "hazard")
+
+
+class Solution(NamedTuple):
+    """Everything that took iteration to find. Later steps start from it, and contain no solver."""
+
+    state: Any
+    status: Int[Array, ""]
+    diagnostics: dict[str, Array]
+
+
+class Profile(NamedTuple):
+    """Whom a curve is for. Row r of `covariates` is in force on (starts[r], starts[r + 1]]."""
+
+    covariates: Float[Array, "s k"]
+    starts: Float[Array, " s"] | None = None  # None for covariates that never change, with s = 1
+    stratum: Any = 0
+
+
+class Curve:
+    """One kind of curve for one profile: a column for each cause, or a single column for survival."""
+
+    sample: Sample
+    rows: Bool[Array, " n"]  # the rows whose failure times set the default range of a band
+
+    def raw(self, weights: Float[Array, " n"], times: Float[Array, " t"]) -> Float[Array, "t c"]:
+        """The curve as a differentiable function of the case weights. Finite at all times."""
+        raise NotImplementedError
+
+    def report(self, times: Float[Array, " t"], monotone: bool | str) -> Float[Array, "t c"]:
+        """The curve as the user sees it: made monotone if asked, and NaN where the data say nothing."""
+        return self.raw(self.sample.weights, times)
+
+    def variance(self, times: Float[Array, " t"]) -> Float[Array, "t c"] | None:
+        """The robust variance by a shortcut, or None to have it taken by autodiff."""
+        return None
+
+
+class Model:
+    """A hazard model with its options. Subclasses are pytrees, so that they can be arguments of compiled functions.
+
+    `parameters` and `Curve.raw` are evaluated only at the sample's own weights, but must have the right derivatives
+    in them: all robust inference comes from those.
+    """
+
+    proportional: ClassVar[bool] = False  # whether coefficients are log hazard ratios
+
+    @property
+    def variances(self) -> tuple[str, ...]:
+        """The kinds of variance on offer besides the bootstrap, with the default first."""
+        return ("robust",)
+
+    def shape(self, sample: Sample) -> tuple[int, ...]:
+        """The shape of `Estimate.coef`."""
+        return sample.n_causes, sample.covariates.shape[1]
+
+    def solve(self, sample: Sample) -> Solution:
+        """Fit the model.
+
+        With the status `INFINITE_COEFFICIENT`, the diagnostics hold `infinite` (each parameter's sign if it
+        diverges, else 0) and `undefined` (which have no value), and all other parameters are kept.
+        """
+        raise NotImplementedError
+
+    def parameters(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> Float[Array, " p"]:
+        """The flattened coefficients, then any other parameters, as a function of the case weights."""
+        raise NotImplementedError
+
+    def influence(self, sample: Sample, state: Any) -> Float[Array, "p n"]:
+        """The derivative of `parameters` in each row's case weight."""
+        return weight_jacobian(lambda weights: self.parameters(sample, state, weights), sample)
+
+    def model_covariance(self, sample: Sample, state: Any) -> Float[Array, "p p"]:
+        """The model-based covariance, if `variances` offers one."""
+        raise NotImplementedError
+
+    def curve(self, sample: Sample, state: Any, profile: Profile, kind: str, bandwidth: Array | None) -> Curve:
+        """One of the `KINDS` of curve. `bandwidth` is for smoothing a hazard over time."""
+        raise NotImplementedError
+
+    def residual_parts(self, sample: Sample, state: Any) -> tuple[Float[Array, "n m"], Float[Array, " n"], Array]:
+        """Each row's shares J, its risk-set factor r, and its cumulative hazards (n × m) over its own follow-up."""
+        raise NotImplementedError

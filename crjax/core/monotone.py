@@ -1,0 +1,58 @@
+"""Making a raw curve, which can dip, into one that only rises."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from crjax.core.arrays import divide, prepend
+
+
+def make_monotone(
+    values: Float[Array, "t c"],
+    passed: Int[Array, " t"],
+    before: Float[Array, "g c"] | None,
+    after: Float[Array, "g c"],
+    pool_at: Bool[Array, " g"] | None,
+) -> Float[Array, "t c"]:
+    """The running maximum, from 0, of a curve that is monotone between its knots.
+
+    Args:
+        values: the curve at the requested times.
+        passed: how many knots lie at or before each of those times.
+        before, after: its limits from the left at the knots (None for a step function), and its values there.
+        pool_at: if given, first pool adjacent violators among the values at these knots, with equal weights, and
+            keep the curve between its pooled values on either side.
+    """
+    if pool_at is not None:
+        rank = prepend(0, jnp.cumsum(pool_at))
+        size = len(after) + 2
+        by_rank = jax.ops.segment_sum(jnp.where(pool_at[:, None], after, 0), rank[1:], size)
+        pooled = jax.vmap(_pool_adjacent_violators, (1, None), 1)(by_rank[1:], jnp.arange(size - 1) < rank[-1])
+        bounds = prepend(0, jnp.maximum(pooled, 0))
+
+        def between(curve: Array, knots_passed: Array) -> Array:
+            return jnp.clip(curve, bounds[knots_passed], bounds[knots_passed + 1])
+
+        values = between(values, rank[passed])
+        before = None if before is None else between(before, rank[:-1])
+        after = between(after, rank[1:])
+    peak = lax.cummax(prepend(0, after if before is None else jnp.maximum(before, after)))[passed]
+    return jnp.where(values >= peak, values, peak)
+
+
+def _pool_adjacent_violators(values: Float[Array, " g"], used: Bool[Array, " g"]) -> Float[Array, " g"]:
+    """Isotonic regression of the leading `used` values; +inf for the rest. Each round pools every violation."""
+
+    def means(values: Array, starts: Array) -> Array:
+        block = jnp.cumsum(starts)
+        total, count = (jax.ops.segment_sum(jnp.where(used, x, 0), block, len(used) + 1) for x in (values, 1.0))
+        return jnp.where(used, divide(total, count)[block], jnp.inf)
+
+    def pool(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        starts = state[0]
+        level = means(lax.stop_gradient(values), starts)
+        violation = level < prepend(-jnp.inf, level[:-1])
+        return starts & ~violation, violation.any()
+
+    return means(values, lax.while_loop(lambda state: state[1], pool, (jnp.ones_like(used), jnp.array(True)))[0])

@@ -1,0 +1,53 @@
+"""Minimising objectives that need not be convex: Newton's method, with an optax optimiser behind it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from crjax.core.arrays import epsilon
+from crjax.core.solver import Derivatives, Root, minimise, with_second_try
+
+Objective = Callable[[Array, Any], Array]
+
+
+def descend(
+    optimizer: Any, objective: Objective, start: Float[Array, " p"], data: Any, *, max_steps: Any
+) -> Float[Array, " p"]:
+    """The best point that an optax optimiser (L-BFGS if None) reaches. Parameters should be of order 1."""
+    import optax  # slow to import, and most fits never need it
+
+    start, data = lax.stop_gradient((start, data))
+    optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
+
+    def value_of(x: Array) -> Array:
+        return objective(x, data)
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, _, x, memory, best, lowest = state
+        value, gradient = jax.value_and_grad(value_of)(x)
+        update, memory = optimizer.update(gradient, memory, x, value=value, grad=gradient, value_fn=value_of)
+        moving = jnp.abs(gradient).max() > epsilon(x) ** 0.4
+        return count + 1, moving, x + update, memory, jnp.where(value < lowest, x, best), jnp.fmin(value, lowest)
+
+    first = jnp.int32(0), jnp.array(True), start, optimizer.init(start), start, jnp.array(jnp.inf, start.dtype)
+    return lax.while_loop(lambda state: state[1] & (state[0] < max_steps), step, first)[4]
+
+
+def minimise_nonconvex(
+    objective: Objective, derivatives: Callable[[Array, Any], Derivatives], start: Float[Array, " p"], data: Any
+) -> tuple[Root, Bool[Array, ""]]:
+    """Newton's method; and if that stalls or stops at a saddle, L-BFGS and then Newton again. Says if it fell back."""
+    start, data = lax.stop_gradient((start, data))
+    # L-BFGS starts a little off centre, since a symmetric start can lead straight back to the saddle.
+    nudge = 0.1 * jnp.cos(jnp.arange(len(start), dtype=start.dtype))
+
+    def attempt(fall_back: Array) -> tuple[Root, Array]:
+        closer = descend(None, objective, start + fall_back * nudge, data, max_steps=500 * fall_back)
+        root = minimise(derivatives, closer, data)
+        return root, ~(root.converged & root.inverse.definite)
+
+    return with_second_try(attempt)

@@ -1,0 +1,266 @@
+"""A sample as a padded pytree of sorted rows."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from crjax.core.arrays import along_rows, divide, is_traced, pytree, static
+from crjax.core.errors import DataError
+from crjax.core.inputs import Columns, as_columns, check_rows
+from crjax.core.sorting import namespace, time_order
+from crjax.core.timeline import Timeline
+
+# Traced strata cannot be counted in Python. Without `n_strata`, there is room for this many.
+_ROOM_FOR_STRATA = 16
+
+_OPTIONAL = ("entry", "counts", "subject", "cluster", "strata", "auxiliary")
+
+
+@pytree
+class Sample:
+    """Follow-up data for the array level. Make one with `Sample.from_arrays`.
+
+    Rows are sorted by stratum and time; `order` holds each row's position in the input. A row of weight 0 is
+    padding, and changes nothing in values or gradients.
+
+    Attributes:
+        time: (n,) exit times.
+        candidates: (n, m) the causes that each failure may have had; none for a censored row.
+        covariates: (n, k).
+        weights: (n,) case weights: sampling weights times counts.
+        entry, counts, subject, cluster, strata, auxiliary: as given, or None.
+    """
+
+    time: Float[Array, " n"]
+    candidates: Bool[Array, "n m"]
+    covariates: Float[Array, "n k"]
+    weights: Float[Array, " n"]
+    order: Int[Array, " n"]
+    timeline: Timeline
+    valid: Bool[Array, ""]
+    entry: Float[Array, " n"] | None = None
+    counts: Float[Array, " n"] | None = None
+    subject: Int[Array, " n"] | None = None
+    cluster: Int[Array, " n"] | None = None
+    strata: Int[Array, " n"] | None = None
+    auxiliary: Float[Array, "n a"] | None = None
+    n_strata: int = static(1)
+    has_sampling_weights: bool = static(False)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        time: Any,
+        cause: Any,
+        covariates: Any = None,
+        *,
+        n_causes: int,
+        entry: Any = None,
+        weights: Any = None,
+        counts: Any = None,
+        subject: Any = None,
+        cluster: Any = None,
+        strata: Any = None,
+        auxiliary: Any = None,
+        until: Any = None,
+        n_strata: int | None = None,
+    ) -> "Sample":
+        """Sort and index n rows. Works under `jit`, `vmap` and `grad`.
+
+        Invalid rows raise `DataError` or, when traced, give every fit the status `INVALID_INPUT`.
+
+        Args:
+            time: (n,) exit times.
+            cause: (n,) with 0 for censored, 1..m for a known cause and -1 for unknown; or (n, m) booleans that mark
+                each failure's candidate causes.
+            covariates: (n, k), without an intercept.
+            n_causes: m.
+            entry: (n,) a row is at risk on (entry, time]; by default, on [0, time].
+            weights: (n,) sampling weights. Rows of weight 0 may hold anything.
+            counts: (n,) how many identical rows, or subjects, each row stands for.
+            subject: (n,) labels that join one subject's (start, stop] rows, of which only the last may be a failure.
+            cluster: (n,) labels of groups of rows that need not be independent.
+            strata: (n,) integers; each stratum has its own baseline hazards.
+            auxiliary: (n, a) columns for `missing_model` and `cause_model` to use. Censored rows may hold NaN.
+            until: censor every row at this time.
+            n_strata: an upper bound on the number of strata, needed only if `strata` is traced and has over 16.
+
+        Example:
+            >>> import crjax
+            >>> sample = crjax.Sample.from_arrays([3, 1, 2], [1, 0, -1], n_causes=2)
+            >>> sample.candidates.tolist()
+            [[False, False], [True, True], [True, False]]
+        """
+        given = {"time": time, "cause": cause, "covariates": covariates, "entry": entry, "weights": weights}
+        given |= {"counts": counts, "subject": subject, "cluster": cluster, "strata": strata, "auxiliary": auxiliary}
+        columns = as_columns(given, n_causes)
+        if until is not None and not is_traced(until) and not until > 0:
+            raise DataError(f"until must be a positive time, not {until}.")
+        with np.errstate(invalid="ignore"):  # padding rows may hold NaN
+            valid = check_rows(columns, n_causes)
+            xp = namespace(columns, until)
+            columns = _blank_padding(_weigh_and_censor(jax.tree.map(xp.asarray, columns), n_causes, until))
+        order = time_order(columns["time"], columns.get("strata"))
+        columns = {name: xp.take(column, order, axis=0) for name, column in columns.items()}
+        if strata is None:
+            n_strata = 1
+        elif n_strata is None:
+            n_strata = _ROOM_FOR_STRATA if is_traced(strata) else len(np.unique(np.asarray(strata)))
+        timeline = Timeline.build(columns["time"], columns.get("entry"), columns.get("strata"))
+        sample = cls(
+            **columns,
+            order=order,
+            timeline=timeline,
+            valid=valid,
+            n_strata=n_strata,
+            has_sampling_weights=weights is not None,
+        )
+        return sample if xp is jnp else jax.device_put(sample)
+
+    @property
+    def n_causes(self) -> int:
+        """m."""
+        return self.candidates.shape[-1]
+
+    @property
+    def failed(self) -> Bool[Array, " n"]:
+        """Which rows are failures (δ)."""
+        return self.candidates.any(axis=-1)
+
+    @property
+    def known(self) -> Bool[Array, " n"]:
+        """Which rows are failures of known cause (δR)."""
+        return self.candidates.sum(axis=-1, dtype=jnp.int32) == 1
+
+
+def _weigh_and_censor(columns: Columns, n_causes: int, until: Any) -> Columns:
+    xp, time, cause = namespace(columns, until), columns["time"], columns.pop("cause")
+    if cause.ndim == 1:
+        cause = (cause[:, None] == np.arange(1, n_causes + 1)) | (cause[:, None] == -1)
+    candidates = cause.astype(bool)
+    weights = columns.get("weights")
+    if "counts" in columns:
+        weights = columns["counts"] * (1 if weights is None else weights)
+    if until is not None:
+        candidates = candidates & (time <= until)[:, None]
+        time = xp.minimum(time, until).astype(time.dtype)
+        if "entry" in columns:
+            weights = (columns["entry"] < until).astype(time.dtype) * (1 if weights is None else weights)
+    if "strata" in columns:
+        columns["strata"] = columns["strata"].astype(np.int32)
+    return columns | {"time": time, "candidates": candidates, "weights": weights}
+
+
+def _blank_padding(columns: Columns) -> Columns:
+    """Overwrite rows of weight 0 with harmless values that sort last, so that whatever they held cannot leak."""
+    xp = namespace(columns)
+    if columns["weights"] is None:
+        return columns | {"weights": xp.ones_like(columns["time"])}
+    present = columns["weights"] > 0
+    if xp is np and present.all():
+        return columns
+    fill = {"candidates": False, "counts": 1}
+    for name in {"time", "subject", "cluster", "strata"} & columns.keys():
+        largest = xp.where(present, columns[name], 0 if name == "time" else columns[name].min()).max()
+        fill[name] = lax.stop_gradient(largest) if xp is jnp else largest
+    fill["entry"] = fill["time"]
+    return {name: xp.where(along_rows(present, x), x, fill.get(name, 0)) for name, x in columns.items()}
+
+
+def pad(sample: Sample, size: int) -> Sample:
+    """The same sample with padding rows appended, up to `size` rows."""
+    xp, n = namespace(sample), len(sample.time)
+    if size == n:
+        return sample
+    sample = jax.tree.map(xp.asarray, sample)
+
+    def extend(name: str) -> Any:
+        column = getattr(sample, name)
+        if column is None:
+            return None
+        mode = "constant" if name in ("weights", "candidates", "covariates", "auxiliary") else "edge"
+        return xp.pad(column, [(0, size - n)] + [(0, 0)] * (column.ndim - 1), mode=mode)
+
+    columns = {name: extend(name) for name in ("time", "candidates", "covariates", "weights", *_OPTIONAL)}
+    order = xp.concatenate([sample.order, xp.arange(n, size, dtype=np.int32)])
+    return replace(sample, **columns, order=order, timeline=sample.timeline.pad(size))
+
+
+def stack(samples: Iterable[Sample]) -> Sample:
+    """Pad samples to one size and stack them along a new first axis, ready for `jax.vmap`.
+
+    Example:
+        >>> import crjax
+        >>> short = crjax.Sample.from_arrays([1, 2], [1, 0], n_causes=2)
+        >>> long = crjax.Sample.from_arrays([1, 2, 3], [2, -1, 1], n_causes=2)
+        >>> crjax.stack([short, long]).weights.tolist()
+        [[1.0, 1.0, 0.0], [1.0, 1.0, 1.0]]
+    """
+    samples = list(samples)
+    if not samples:
+        raise DataError("stack needs at least one sample.")
+    for position, sample in enumerate(samples):
+        if _layout(sample) != _layout(samples[0]):
+            raise DataError(
+                f"Sample 0 has {_layout(samples[0])}, but sample {position} has {_layout(sample)}. "
+                "Stacked samples may differ only in their number of rows."
+            )
+    size = max(len(sample.time) for sample in samples)
+    shared: dict[str, Any] = {
+        "n_strata": max(sample.n_strata for sample in samples),
+        "has_sampling_weights": any(sample.has_sampling_weights for sample in samples),
+    }
+    padded = [replace(pad(sample, size), **shared) for sample in samples]
+    xp = namespace(padded)
+    return jax.tree.map(lambda *leaves: jnp.asarray(xp.stack(leaves)), *padded)
+
+
+def _layout(sample: Sample) -> str:
+    extras = [name for name in _OPTIONAL if getattr(sample, name) is not None]
+    auxiliary = [] if sample.auxiliary is None else [f"{sample.auxiliary.shape[1]} auxiliary columns"]
+    return ", ".join([f"{sample.n_causes} causes", f"{sample.covariates.shape[1]} covariates", *extras, *auxiliary])
+
+
+def restrict(sample: Sample, keep: Bool[Array, " n"]) -> Sample:
+    """The same sample with every row outside `keep` turned into padding."""
+    return replace(sample, weights=jnp.where(keep, sample.weights, 0), candidates=sample.candidates & keep[:, None])
+
+
+def head_counts(sample: Sample) -> Float[Array, " n"]:
+    """How many observed rows each row stands for, whatever their sampling weight."""
+    return jnp.where(sample.weights > 0, 1 if sample.counts is None else sample.counts, 0).astype(sample.weights.dtype)
+
+
+def stratum_codes(sample: Sample) -> Int[Array, " n"]:
+    """The strata numbered from 0."""
+    if sample.strata is None:
+        return jnp.zeros(len(sample.time), jnp.int32)
+    return jnp.cumsum(jnp.diff(sample.strata, prepend=sample.strata[:1]) != 0)
+
+
+def in_stratum(sample: Sample, stratum: Any) -> Bool[Array, " n"]:
+    """The rows, other than padding, of one stratum; all of them if there are no strata."""
+    return (sample.weights > 0) & (True if sample.strata is None else sample.strata == stratum)
+
+
+def covariate_mean(sample: Sample, rows: Any = True) -> Float[Array, " k"]:
+    """The weighted mean of the covariates over some rows, as a constant: no estimate may depend on it."""
+    weights = jnp.where(rows, sample.weights, 0)
+    return lax.stop_gradient(divide(weights @ sample.covariates, weights.sum()))
+
+
+def centred_covariates(sample: Sample, *, within_strata: bool = True) -> Float[Array, "n k"]:
+    """Covariates less their mean, so that a large origin costs no precision; 0 for padding."""
+    if sample.strata is None or not within_strata:
+        mean = covariate_mean(sample)
+    else:
+        codes, weights, n = stratum_codes(sample), sample.weights[:, None], len(sample.time)
+        totals = jax.ops.segment_sum(weights * sample.covariates, codes, n)
+        mean = lax.stop_gradient(divide(totals, jax.ops.segment_sum(weights, codes, n))[codes])
+    return jnp.where(sample.weights[:, None] > 0, sample.covariates - mean, 0)

@@ -1,0 +1,161 @@
+"""A safeguarded Newton solver, and implicit derivatives of what it finds.
+
+Solving and differentiating are separate steps. `minimise` iterates once and is never differentiated; `implicit`
+then gives its result the derivatives that the implicit function theorem implies, with no loop to trace through.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from crjax.core.arrays import divide, epsilon, map_in_blocks
+
+Derivatives = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
+
+
+class Inverse(NamedTuple):
+    """A generalised inverse of a symmetric matrix."""
+
+    matrix: Float[Array, "p p"]
+    aliased: Bool[Array, " p"]  # columns that earlier ones determine; their rows and columns of `matrix` are 0
+    definite: Bool[Array, ""]  # no pivot was negative
+
+
+class Root(NamedTuple):
+    """Where the solver stopped."""
+
+    value: Float[Array, " p"]
+    inverse: Inverse  # of the Hessian there
+    step: Float[Array, " p"]  # the last Newton step: it stays large when the optimum is at infinity
+    objective: Float[Array, ""]
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+def invert_symmetric(matrix: Float[Array, "p p"], scale: Float[Array, " p"] | None = None) -> Inverse:
+    """Invert by the sweep operator, which unlike a Cholesky factor survives singular and indefinite matrices.
+
+    A pivot that is negligible beside `scale` (by default, the diagonal) drops its column. A negative pivot is
+    replaced by its size, so the result is positive semi-definite and a Newton step made with it goes downhill.
+    """
+    size = len(matrix)
+    threshold = epsilon(matrix) ** 0.85 * jnp.abs(jnp.diagonal(matrix) if scale is None else scale)
+
+    def sweep(swept: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        index, negligible = inputs
+        here, column = jnp.arange(size) == index, swept[index]
+        usable = jnp.abs(column[index]) > negligible
+        reciprocal = divide(1, jnp.abs(column[index]), usable)
+        vector = jnp.where(here, -1, column)
+        rest = jnp.where(here[:, None] | here, 0, swept)
+        return rest - vector[:, None] * vector * reciprocal, (~usable, usable & (column[index] < 0))
+
+    if not size:
+        return Inverse(matrix, jnp.zeros(0, bool), jnp.array(True))
+    swept, (aliased, negative) = lax.scan(sweep, matrix, (jnp.arange(size), threshold))
+    return Inverse(-swept, aliased, ~negative.any())
+
+
+def autodiff(objective: Callable[[Array, Any], Array], *, cost: int = 1) -> Callable[[Array, Any], Derivatives]:
+    """The value, gradient and Hessian of `objective(x, data)`, whose largest array holds `cost` numbers."""
+
+    def derivatives(x: Array, data: Any) -> Derivatives:
+        (value, gradient), tangent = jax.linearize(lambda x: jax.value_and_grad(objective)(x, data), x)
+        directions = jnp.eye(len(x), dtype=x.dtype)
+        return value, gradient, map_in_blocks(lambda index: tangent(directions[index])[1], len(x), cost=cost)
+
+    return derivatives
+
+
+def minimise(
+    derivatives: Callable[[Array, Any], Derivatives], start: Float[Array, " p"], data: Any, *, max_steps: int = 100
+) -> Root:
+    """Newton's method with step halving.
+
+    Convergence is judged by the Newton decrement, which does not depend on the parameters' units. It does depend
+    on the objective's, so that should be a mean over rows, not a sum. An objective that flattens out towards an
+    optimum at infinity converges too; `Root.step` tells the two apart.
+    """
+    start, data = lax.stop_gradient((start, data))
+    eps, size = epsilon(start), len(start)
+
+    def iterate(state: tuple[Root, Array, Array]) -> tuple[Root, Array, Array]:
+        root, decrement, length = state
+        trial = root.value - length * root.step
+        value, gradient, hessian = derivatives(trial, data)
+        inverse = invert_symmetric(hessian)
+        step = inverse.matrix @ gradient
+        remaining = gradient @ step
+        rounding = 256 * eps * (1 + jnp.abs(value))
+        accept = jnp.isfinite(value + remaining + hessian.sum())
+        accept &= value <= root.objective - 1e-4 * length * decrement + rounding
+        converged = (remaining < eps) | ((root.steps > 0) & (decrement < eps**0.75))
+        forward = Root(trial, inverse, step, value, converged, root.steps + 1), remaining, jnp.ones_like(length)
+        back = root._replace(steps=root.steps + 1), decrement, length / 2
+        return jax.tree.map(lambda a, b: jnp.where(accept, a, b), forward, back)
+
+    def unfinished(state: tuple[Root, Array, Array]) -> Array:
+        return ~state[0].converged & (state[0].steps < max_steps)
+
+    zero = jnp.zeros((), start.dtype)
+    nothing = Inverse(jnp.zeros((size, size), start.dtype), jnp.zeros(size, bool), jnp.array(False))
+    root = Root(start, nothing, jnp.zeros_like(start), zero + jnp.inf, jnp.array(False), jnp.zeros((), jnp.int32))
+    root = lax.while_loop(unfinished, iterate, (root, zero, zero + 1))[0]
+    return root._replace(value=jnp.where(root.converged, root.value - root.step, root.value))
+
+
+def with_second_try(attempt: Callable[[Bool[Array, ""]], tuple[Root, Array]]) -> tuple[Root, Bool[Array, ""]]:
+    """Call `attempt(False)`, and `attempt(True)` if the first says it failed. Also returns whether it did.
+
+    It is a loop, not a cond, so that the solver is compiled once and a batch with no failure runs it once.
+    """
+
+    def next_try(state: tuple[Array, Root, Array]) -> tuple[Array, Root, Array]:
+        return state[0] + 1, *lax.stop_gradient(attempt(state[0] > 0))
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.array(False))[0])
+    first = jnp.int32(0), blank, jnp.array(True)
+    tries, root, _ = lax.while_loop(lambda state: state[2] & (state[0] < 2), next_try, first)
+    return root, tries > 1
+
+
+def diverging(root: Root, reach: Float[Array, " p"]) -> Int[Array, " p"]:
+    """The sign of each parameter that runs to infinity, else 0. `reach` is the range of what it multiplies."""
+    still_moving = root.converged & (jnp.abs(root.step) * reach > 0.05)
+    stuck_far_out = (~root.converged | root.inverse.aliased.any()) & (jnp.abs(root.value) * reach > 12)
+    return jnp.where(still_moving, -jnp.sign(root.step), jnp.sign(root.value) * stuck_far_out).astype(jnp.int8)
+
+
+def implicit(
+    objective: Callable[[Array], Array], optimum: Float[Array, "*batch p"], inverse: Float[Array, "*#batch p p"]
+) -> Float[Array, "*batch p"]:
+    """`optimum`, with its derivatives of every order in whatever `objective` closes over.
+
+    `inverse` is the inverse Hessian at the optimum; leading axes are blocks of a block-diagonal Hessian.
+    """
+    optimum, inverse = lax.stop_gradient((optimum, inverse))
+    if not optimum.size:
+        return optimum
+
+    def solve(_: Callable[[Array], Array], vector: Array) -> Array:
+        return (inverse @ vector[..., None])[..., 0]
+
+    def tangent_solve(hessian_times: Callable[[Array], Array], vector: Array) -> Array:
+        return lax.custom_linear_solve(hessian_times, vector, solve, symmetric=True)
+
+    return lax.custom_root(jax.grad(objective), optimum, lambda _, known: known, tangent_solve)
+
+
+def inverse_hessian(
+    objective: Callable[[Array], Array], optimum: Float[Array, "*batch p"], inverse: Float[Array, "*#batch p p"]
+) -> Float[Array, "size size"]:
+    """`inverse` as one matrix, and differentiable: it is how the optimum moves when the objective is tilted."""
+
+    def tilted(slope: Array) -> Array:
+        return implicit(lambda x: objective(x) - slope @ x.ravel(), optimum, inverse).ravel()
+
+    return jax.jacfwd(tilted)(jnp.zeros(optimum.size, optimum.dtype))

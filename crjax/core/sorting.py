@@ -1,0 +1,69 @@
+"""Sorting rows and finding ties, in NumPy for concrete arrays and in JAX for traced ones.
+
+NumPy sorts several times faster than XLA does on a CPU, and needs no compilation.
+"""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from crjax.core.arrays import is_traced
+
+
+def namespace(*trees: Any) -> ModuleType:
+    """`jax.numpy` if anything is traced, and `numpy` otherwise."""
+    return jnp if is_traced(trees) else np
+
+
+def time_order(time: Any, strata: Any = None) -> Any:
+    """The stable permutation that sorts non-negative times within strata."""
+    xp = namespace(time, strata)
+    order = _argsort(lax.stop_gradient(time)) if xp is jnp else np.argsort(time, kind="stable")
+    if strata is not None:
+        order = order[xp.argsort(strata[order], stable=True)]
+    return order.astype(np.int32)
+
+
+def _argsort(time: Array) -> Array:
+    """XLA sorts one integer array seven times faster than keys with an index, so hide the index in the key."""
+    if time.dtype != jnp.float64:
+        return jnp.argsort(time)
+    low_bits = (1 << max(1, len(time) - 1).bit_length()) - 1
+    keys = lax.bitcast_convert_type(jnp.abs(time), jnp.int64)
+    order = jnp.sort(keys & ~low_bits | jnp.arange(len(time)), stable=False) & low_bits
+
+    # Times that differ only in the overwritten bits may be left out of order. Unlike a cond, a loop that does not
+    # start costs nothing under vmap.
+    ordered = keys[order]
+    wrong = (ordered[1:] < ordered[:-1]).any()
+    return lax.while_loop(lambda state: state[0], lambda _: (jnp.array(False), jnp.argsort(keys)), (wrong, order))[1]
+
+
+def invert(order: Any) -> Any:
+    """The inverse of a permutation."""
+    if is_traced(order):
+        return jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype), unique_indices=True)
+    inverse = np.empty_like(order)
+    inverse[order] = np.arange(len(order))
+    return inverse
+
+
+def first_of_tie(time: Any, strata: Any = None) -> Any:
+    """For each sorted time, the position of the first one equal to it in its stratum."""
+    xp = namespace(time, strata)
+    fresh = time != xp.roll(time, 1)
+    if strata is not None:
+        fresh = fresh | (strata != xp.roll(strata, 1))
+    starts = xp.where(fresh, xp.arange(len(time), dtype=np.int32), 0)
+    return jax.lax.cummax(starts) if xp is jnp else np.maximum.accumulate(starts)
+
+
+def dense_codes(labels: Any) -> Any:
+    """Number the distinct labels 0, 1, ... in sorted order."""
+    if is_traced(labels):
+        return jnp.unique(labels, return_inverse=True, size=len(labels))[1].astype(jnp.int32)
+    return np.unique(labels, return_inverse=True)[1].astype(np.int32)

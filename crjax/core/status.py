@@ -1,0 +1,88 @@
+"""How a computation ended. Compiled code cannot raise, so it returns one of these."""
+
+from enum import IntEnum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(IntEnum):
+    """How a fit ended. An estimate's `status` is an integer array of these codes, which never change.
+
+    Example:
+        >>> import crjax
+        >>> crjax.Status(3).name
+        'NO_KNOWN_CAUSE'
+        >>> crjax.Status.OK.message
+        'The fit succeeded.'
+    """
+
+    OK = 0
+    INVALID_INPUT = 1
+    NO_FAILURES = 2
+    NO_KNOWN_CAUSE = 3
+    MASKED_SETS = 4
+    TOO_MANY_STRATA = 5
+    SINGULAR = 6
+    NOT_CONVERGED = 7
+    INFINITE_COEFFICIENT = 8
+    INVALID_MASKING = 9
+    IMPOSSIBLE_SET = 10
+    INDISTINGUISHABLE_CAUSES = 11
+    CAUSE_ONLY_IN_SETS = 12
+    NOT_FINITE = 13
+    TOO_MANY_SETS = 14
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The fit succeeded.",
+    Status.INVALID_INPUT: (
+        "The sample has an invalid time, cause, weight or covariate. Build it outside jit to see which rows."
+    ),
+    Status.NO_FAILURES: "Nobody fails, so there is nothing to estimate. Check how censoring is coded.",
+    Status.NO_KNOWN_CAUSE: "There are failures, but none has a known cause. At least some causes must be known.",
+    Status.MASKED_SETS: (
+        "Some causes are known only to lie in a set, which this method cannot use. "
+        "Use method='masked', or recode those failures as unknown."
+    ),
+    Status.TOO_MANY_STRATA: "There are more strata than the sample has room for. Pass n_strata to from_arrays.",
+    Status.SINGULAR: (
+        "A covariate is constant or collinear among the rows at risk together, so its effect cannot be estimated. "
+        "Remove it."
+    ),
+    Status.NOT_CONVERGED: "The solver did not converge. Simplify the model, or merge rare causes or categories.",
+    Status.INFINITE_COEFFICIENT: (
+        "A coefficient runs to infinity, as when a cause never occurs at one level of a covariate. "
+        "Merge rare causes or categories, or remove the term."
+    ),
+    Status.INVALID_MASKING: (
+        "The masking's probabilities are invalid: each must lie in [0, 1], and they must add up as its kind requires."
+    ),
+    Status.IMPOSSIBLE_SET: "The masking gives no probability to a set that was observed. Add that set to the masking.",
+    Status.INDISTINGUISHABLE_CAUSES: "The masking cannot tell some causes apart. Merge them into one cause.",
+    Status.CAUSE_ONLY_IN_SETS: (
+        "A cause is seen only inside masked sets, so its masking cannot be estimated. "
+        "Merge it with another cause, or give a known masking."
+    ),
+    Status.TOO_MANY_SETS: "There are too many distinct sets for method='gls' under jit. Use method='masked'.",
+    Status.NOT_FINITE: "An estimate or its error is not finite. Check for extreme covariates, weights or times.",
+}
+
+
+def flag(condition: Any, status: Status) -> Array:
+    """`status` where `condition` holds, and OK elsewhere."""
+    return jnp.where(condition, int(status), int(Status.OK)).astype(jnp.int32)
+
+
+def first_failure(*statuses: Array) -> Array:
+    """The first status that is not OK. Put causes before their consequences."""
+    result = statuses[-1]
+    for status in reversed(statuses[:-1]):
+        result = jnp.where(status != Status.OK, status, result)
+    return result

@@ -1,0 +1,93 @@
+"""Risk sets, as cumulative sums along the sorted times at which rows enter and leave."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from crjax.core.arrays import along_rows, cumulate, prepend
+from crjax.core.sorting import first_of_tie, invert, namespace, time_order
+
+
+class Timeline(NamedTuple):
+    """The points at which rows exit or enter, sorted by stratum and time.
+
+    A point stands for the interval that ends at it. Of tied points the first stands for them all: it has the whole
+    risk set (Breslow) and all the failures, and the others have intervals of no width. Without delayed entry, the
+    points are the rows themselves.
+    """
+
+    time: Float[Array, " points"]
+    exit: Int[Array, " n"]  # the point that holds each row's exit
+    strata: Int[Array, " points"] | None
+    row: Int[Array, " points"] | None
+    sign: Int[Array, " points"] | None  # 1 for an exit, -1 for an entry
+
+    @classmethod
+    def build(cls, time: Any, entry: Any, strata: Any) -> "Timeline":
+        """The timeline of rows that are already sorted by stratum and exit time."""
+        if entry is None:
+            return cls(time, first_of_tie(time, strata), strata, None, None)
+        xp, n = namespace(time, entry, strata), len(time)
+        both = xp.concatenate([time, entry])
+        order = time_order(both, None if strata is None else xp.tile(strata, 2))
+        row, time = order % n, xp.take(both, order)
+        strata = None if strata is None else xp.take(strata, row)
+        exits = xp.take(first_of_tie(time, strata), invert(order)[:n])
+        return cls(time, exits, strata, row, xp.where(order < n, 1, -1).astype(np.int8))
+
+    def pad(self, size: int) -> "Timeline":
+        """Append points for padding rows, up to `size` rows. They tie with the last point and hold no weight."""
+        xp, n = namespace(self), len(self.exit)
+        rows = xp.arange(n, size, dtype=np.int32)
+        points = rows if self.row is None else xp.repeat(rows, 2)
+
+        def repeat_last(values: Any) -> Any:
+            return None if values is None else xp.pad(values, (0, len(points)), mode="edge")
+
+        time = repeat_last(self.time)
+        exits = xp.concatenate([self.exit, xp.full_like(rows, len(time) - 1)])
+        if self.row is None:
+            return Timeline(time, exits, repeat_last(self.strata), None, None)
+        sign = xp.concatenate([self.sign, xp.tile(np.array([-1, 1], np.int8), len(rows))])
+        return Timeline(time, exits, repeat_last(self.strata), xp.concatenate([self.row, points]), sign)
+
+    @property
+    def width(self) -> Float[Array, " points"]:
+        """The length of each point's interval. A stratum's first interval starts at 0."""
+        previous = prepend(0, self.time[:-1])
+        if self.strata is not None:
+            previous = jnp.where(self.strata == jnp.roll(self.strata, 1), previous, 0)
+        return self.time - previous
+
+    def signed(self, values: Float[Array, "n ..."]) -> Float[Array, "points ..."]:
+        """Each row's value at its exit, and minus that at its entry."""
+        if self.row is None or self.sign is None:
+            return values
+        return values[self.row] * along_rows(self.sign, values)
+
+    def at_risk(self, values: Float[Array, "n ..."]) -> Float[Array, "points ..."]:
+        """Sum `values` over each point's risk set: the rows with entry < t <= exit."""
+        return cumulate(self.signed(values), self.strata, reverse=True)
+
+    def size(self, exposure: Float[Array, " n"]) -> tuple[Float[Array, " points"], Bool[Array, " points"]]:
+        """Each risk set's total `exposure` (S⁰), and whether anyone is in it."""
+        total = self.at_risk(exposure)
+        if self.row is None:
+            return total, total != 0
+        # Entries cancel exits only up to rounding, so count heads to find the empty sets.
+        return total, (self.at_risk((exposure != 0).astype(jnp.int32)) > 0) & (total != 0)
+
+    def at_exits(self, values: Float[Array, "n ..."]) -> Float[Array, "points ..."]:
+        """Sum `values` over the rows that exit at each point."""
+        return jax.ops.segment_sum(values, self.exit, len(self.time), indices_are_sorted=True)
+
+    def while_at_risk(self, increments: Float[Array, "points ..."]) -> Float[Array, "n ..."]:
+        """Sum `increments` over the points at which each row is at risk: the transpose of `at_risk`."""
+        running = cumulate(increments, self.strata)
+        if self.row is None or self.sign is None:
+            return running
+        return jax.ops.segment_sum(running * along_rows(self.sign, running), self.row, len(self.exit))

@@ -1,0 +1,86 @@
+"""The additive hazards model for any attribution. With no covariates it is the nonparametric one."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag
+from jaxtyping import Float
+
+from crjax.core.arrays import divide, pytree
+from crjax.core.attribution import Attribution, CompleteCase, ScaledUp, Shares
+from crjax.core.hazards import Grid, GridCurve, Hazards
+from crjax.core.model import Curve, Model, Profile, Solution
+from crjax.core.sample import Sample
+from crjax.core.status import Status, first_failure, flag
+from crjax.estimators._lin_ying import LinYing
+
+
+class AdditiveState(NamedTuple):
+    """What solving the attribution and the estimating equations left."""
+
+    attribution: Any
+    equations: LinYing
+
+
+@pytree
+class Additive(Model):
+    """λⱼ(t) = λ₀ⱼ(t) + βⱼᵀZ(t), fitted to the shares of an attribution."""
+
+    attribution: Attribution
+
+    @property
+    def variances(self) -> tuple[str, ...]:
+        if isinstance(self.attribution, ScaledUp):
+            return "model", "robust"
+        return ("robust", "model") if isinstance(self.attribution, CompleteCase) else ("robust",)
+
+    def solve(self, sample: Sample) -> Solution:
+        state, status, diagnostics = self.attribution.solve(sample)
+        equations = LinYing.solve(sample, self.attribution.attribute(sample, state, sample.weights))
+        aliased = equations.inverse.aliased
+        status = first_failure(
+            flag(bool(aliased.size) & ~sample.failed.any(), Status.NO_FAILURES),
+            status,
+            flag(aliased.any(), Status.SINGULAR),
+        )
+        return Solution(AdditiveState(state, equations), status, diagnostics | {"aliased": aliased})
+
+    def shares(self, sample: Sample, state: AdditiveState, weights: Array) -> Shares:
+        """wJ and wr."""
+        return self.attribution.attribute(sample, state.attribution, weights)
+
+    def parameters(self, sample: Sample, state: AdditiveState, weights: Array) -> Array:
+        return state.equations.coefficients(sample, self.shares(sample, state, weights)).ravel()
+
+    def model_covariance(self, sample: Sample, state: AdditiveState) -> Float[Array, "p p"]:
+        """Bordes, Dauxois and Joly (2014), §4.4; with α = 1, Lin and Ying's."""
+        equations, groups = state.equations, sample.candidates & sample.known[:, None]
+        alpha = ScaledUp().parameters(sample, None, sample.weights)
+        if isinstance(self.attribution, CompleteCase):
+            alpha = jnp.ones_like(alpha)
+        signed = jnp.full(sample.n_causes, alpha)
+        if len(equations.coef) > sample.n_causes:  # the failures of unknown cause are a group too
+            groups = jnp.column_stack([groups, sample.failed & ~sample.known])
+            signed = jnp.append(signed, alpha - 1)
+        scores = equations.deviations(sample) @ equations.inverse.matrix
+        blocks = [
+            divide((scores * jnp.where(group, sample.weights, 0)[:, None]).T @ scores, share**2)
+            for group, share in zip(groups.T, signed, strict=True)
+        ]
+        slope = divide(equations.coef, signed[:, None]).ravel()
+        alpha_variance = divide(alpha * (1 - alpha), jnp.where(sample.failed, sample.weights, 0).sum())
+        return block_diag(*blocks) - alpha_variance * jnp.outer(slope, slope)
+
+    def curve(self, sample: Sample, state: AdditiveState, profile: Profile, kind: str, bandwidth: Any) -> Curve:
+        grid = Grid.build(sample, profile)
+
+        def hazards(weights: Array) -> Hazards:
+            shares = self.shares(sample, state, weights)
+            return state.equations.hazards(sample, shares, state.equations.coefficients(sample, shares), grid)
+
+        return GridCurve(sample, grid, hazards, kind, bandwidth, product=True)
+
+    def residual_parts(self, sample: Sample, state: AdditiveState) -> tuple[Array, Array, Array]:
+        shares = self.attribution.fitted(sample, state.attribution)
+        return *shares, state.equations.expected(sample, shares.times(sample.weights), state.equations.coef)
