@@ -123,6 +123,8 @@ class Coding:
         numeric = all(key in coded or key == "" or not isinstance(key, str) for key in keys)
         zero = self._key(0)
         free = zero not in self._unknown and zero not in self._recode and not zero <= set(self.listed or ())
+        # Value labels often start at 0 with whatever comes first, which may be a cause.
+        free = free and (0 not in value_labels or bool(_LIKE_CENSORED.search(value_labels[0].casefold())))
         if free and (numeric or outcome.event is not None):
             self._censored.add(zero)
             return True

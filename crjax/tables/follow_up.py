@@ -93,7 +93,6 @@ def merge_ties(times: np.ndarray) -> np.ndarray:
         lower, upper = ordered[close], ordered[close + 1]
         starts_run = np.append(True, lower[1:] != upper[:-1])
         smallest = lower[starts_run][np.cumsum(starts_run) - 1]
-        place = pd.Index(upper).get_indexer(pd.Index(times, copy=False))
-        moved = np.flatnonzero(place >= 0)
-        times[moved] = smallest[place[moved]]
+        moved = np.flatnonzero(np.isin(times, upper))
+        times[moved] = smallest[np.searchsorted(upper, times[moved])]
     return times

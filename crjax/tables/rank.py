@@ -55,9 +55,10 @@ def _centred_gram(covariates: np.ndarray, strata: np.ndarray | None) -> tuple[np
         member[strata] = np.arange(n)
         anchors = covariates[member]
     gram, sums, ones = np.zeros((k, k)), np.zeros(anchors.shape), np.ones(BLOCK)
+    tiled = np.tile(anchors[0], (min(n, BLOCK), 1))  # broadcasting over rows this short is slower
     for start in range(0, n, BLOCK):
         block = slice(start, start + BLOCK)
-        shifted = covariates[block] - (anchors if strata is None else anchors[strata[block]])
+        shifted = covariates[block] - (tiled[: n - start] if strata is None else anchors[strata[block]])
         gram += shifted.T @ shifted
         if strata is None:
             sums += ones[: len(shifted)] @ shifted

@@ -102,8 +102,12 @@ class Table:
 
     def value_labels(self, name: Any) -> dict[Any, str]:
         """The {code: label} that a Stata, SAS or SPSS file gave this column."""
-        labels = self.frame.attrs.get(VALUE_LABELS)
-        return labels.get(self.frame.columns[self.locate(name)], {}) if isinstance(labels, dict) else {}
+        stored, place = self.frame.attrs.get(VALUE_LABELS), self.locate(name)
+        labels = stored.get(self.frame.columns[place], {}) if isinstance(stored, dict) else {}
+        if labels and (column := self.frame.iloc[:, place]).dtype.kind in "biuf":
+            # A fully labelled column was read as categories. If it is numbers now, they are the user's own codes.
+            return {} if column.dropna().isin(list(labels)).all() else labels
+        return labels
 
     def where(self, mask: np.ndarray) -> "Table":
         return self if mask.all() else replace(self, positions=self._positions(mask))

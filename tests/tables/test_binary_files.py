@@ -138,6 +138,18 @@ def test_value_labels_and_codes_both_work(labelled, coding):
     assert [profile.covariates[0] for profile in prepared.profiles({"arm": [2, "drug", 1]})] == [1, 1, 0]
 
 
+def test_a_zero_labelled_as_a_cause_is_not_taken_for_censored(tmp_path):
+    table = pd.DataFrame({"t": [1, 2, 3], "c": pd.Categorical(["cancer", "heart", "well"])})
+    table.to_stata(tmp_path / "trial.dta")
+    with pytest.raises(DataError, match="Say which label"):
+        prepare(read_table(tmp_path / "trial.dta"), Outcome("t", "c"), None)
+
+
+def test_value_labels_do_not_outlive_their_column(labelled):
+    labelled["c"] = [0, 2, 1, 9, 2]
+    assert prepare(labelled, Outcome("t", "c", unknown=9), None).causes == ("1", "2")
+
+
 def test_a_labelled_code_among_measurements_is_pointed_out(labelled):
     with pytest.warns(CrjaxWarning, match="'age'.*99 = refused"):
         prepare(labelled, Outcome("t", "c", unknown=9), "age")
