@@ -1,7 +1,7 @@
 """Coefficients with their covariance, for any model."""
 
-from functools import partial
 from math import prod
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import pytree, standard_error
+from crjax.core.arrays import pytree, standard_error, static
 from crjax.core.errors import DataError
 from crjax.core.model import Model, Solution
 from crjax.core.sample import Sample
@@ -17,7 +17,14 @@ from crjax.core.sorting import invert
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import bootstrap, deviations, robust_covariance
 
-RESAMPLES = 500
+
+@pytree
+class Variance:
+    """How errors are to be found."""
+
+    seed: Any = 0
+    kind: str = static("robust")
+    resamples: int = static(500)
 
 
 @pytree
@@ -45,13 +52,15 @@ class Estimate:
     diagnostics: dict[str, Array]
 
 
-def choose_variance(model: Model, sample: Sample, variance: str, resamples: int | None) -> tuple[str, int]:
+def choose_variance(
+    model: Model, sample: Sample, variance: str = "auto", resamples: int | None = None, seed: Any = 0
+) -> Variance:
     """Resolve `variance="auto"` and the number of resamples, and refuse what cannot be given."""
     if variance not in ("auto", "robust", "model", "bootstrap"):
         raise DataError(f"variance must be 'auto', 'robust', 'model' or 'bootstrap', not {variance!r}.")
     if resamples is not None and variance != "bootstrap":
         raise DataError("resamples has no effect without variance='bootstrap'. Ask for that, or leave it out.")
-    if resamples is not None and (resamples != int(resamples) or resamples < 2):
+    if resamples is not None and (not isinstance(resamples, Integral) or resamples < 2):
         raise DataError(f"resamples must be a whole number of at least 2, not {resamples!r}.")
     needs_robust = sample.has_sampling_weights or sample.cluster is not None
     if variance == "auto":
@@ -60,7 +69,14 @@ def choose_variance(model: Model, sample: Sample, variance: str, resamples: int 
         raise DataError("This method has no model-based variance. Use variance='robust' or 'bootstrap'.")
     if variance == "model" and needs_robust:
         raise DataError("A model-based variance ignores sampling weights and clusters. Use variance='robust'.")
-    return variance, RESAMPLES if resamples is None else int(resamples)
+    check_seed(seed)
+    return Variance(seed, variance) if resamples is None else Variance(seed, variance, int(resamples))
+
+
+def check_seed(seed: Any) -> None:
+    """Refuse a seed that is not a whole number."""
+    if not isinstance(seed, Integral | Array):
+        raise DataError(f"seed must be a whole number, not {seed!r}.")
 
 
 def usable(status: Array) -> Array:
@@ -75,16 +91,16 @@ def solve(model: Model, sample: Sample) -> Solution:
     return solution._replace(status=first_failure(flag(~sample.valid, Status.INVALID_INPUT), solution.status))
 
 
-@partial(jax.jit, static_argnames=("variance", "resamples"))
-def estimate(model: Model, sample: Sample, solution: Solution, variance: str, resamples: int, seed: Any) -> Estimate:
+@jax.jit
+def estimate(model: Model, sample: Sample, solution: Solution, variance: Variance) -> Estimate:
     """The coefficients of a solved model, and their covariance."""
     values = model.parameters(sample, solution.state, sample.weights)
     diagnostics = dict(solution.diagnostics)
     if not values.size:
         covariance = jnp.zeros((0, 0), values.dtype)
-    elif variance == "model":
+    elif variance.kind == "model":
         covariance = model.model_covariance(sample, solution.state)
-    elif variance == "robust":
+    elif variance.kind == "robust":
         covariance = robust_covariance(model.influence(sample, solution.state), sample)
     else:
 
@@ -93,7 +109,7 @@ def estimate(model: Model, sample: Sample, solution: Solution, variance: str, re
             values = model.parameters(resample, state, resample.weights)
             return values, (status == solution.status) & jnp.isfinite(values).all()
 
-        resampled, kept = bootstrap(refit, sample, jax.random.key(seed), resamples)
+        resampled, kept = bootstrap(refit, sample, jax.random.key(variance.seed), variance.resamples)
         centred = deviations(resampled, kept)
         covariance, diagnostics["failed_resamples"] = centred.T @ centred, (~kept).sum()
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import cumulate, divide, epsilon, is_traced, pytree, standard_error, static
 from crjax.core.errors import DataError
-from crjax.core.estimates import RESAMPLES, usable
+from crjax.core.estimates import Variance, check_seed, usable
 from crjax.core.model import KINDS, Curve, Model, Profile, Solution
 from crjax.core.sample import Sample
 from crjax.core.status import Status
@@ -47,6 +47,7 @@ class Curves:
 class Request:
     """Which curve is wanted, and how its uncertainty is to be shown."""
 
+    variance: Variance
     level: Any = 0.95
     band_range: Any = None
     bandwidth: Any = None
@@ -54,8 +55,6 @@ class Request:
     kind: str = static("incidence")
     monotone: bool | str = static(True)
     band: bool = static(False)
-    variance: str = static("robust")
-    resamples: int = static(RESAMPLES)
 
     def checked(self) -> "Request":
         """This request, or a `DataError` if it makes no sense."""
@@ -64,6 +63,7 @@ class Request:
         if self.monotone not in (True, False, "isotonic"):
             raise DataError(f"monotone must be True, False or 'isotonic', not {self.monotone!r}.")
         check_level(self.level)
+        check_seed(self.seed)
         if self.bandwidth is not None and self.kind != "hazard":
             raise DataError("bandwidth smooths a hazard, and has no effect on other kinds of curve. Leave it out.")
         if self.bandwidth is not None and not is_traced(self.bandwidth) and not 0 < self.bandwidth < float("inf"):
@@ -111,15 +111,16 @@ def curves(
             return curve
         return _Difference(curve, model.curve(sample, state, less, request.kind, request.bandwidth), sample)
 
-    curve, key = build(sample, solution.state), jax.random.key(request.seed)
+    curve = build(sample, solution.state)
     estimate = jnp.where(usable(solution.status), curve.report(times, request.monotone), jnp.nan)
-    if request.variance == "bootstrap":
+    if request.variance.kind == "bootstrap":
 
         def refit(resample: Sample) -> tuple[Array, Array]:
             state, status, _ = model.solve(resample)
             return build(resample, state).raw(resample.weights, times), status == solution.status
 
-        variance = (deviations(*bootstrap(refit, sample, key, request.resamples)) ** 2).sum(axis=0)
+        resampled = bootstrap(refit, sample, jax.random.key(request.variance.seed), request.variance.resamples)
+        variance = (deviations(*resampled) ** 2).sum(axis=0)
     elif (shortcut := curve.variance(times)) is not None:
         variance = shortcut
     else:
@@ -132,7 +133,7 @@ def curves(
     se_and_limits = (jnp.where(defined, values, jnp.nan) for values in (se, *limits(centre, normal * se)))
     band: Any = None, None
     if request.band:
-        first, last, critical = _band(curve, sample, request, key)
+        first, last, critical = _band(curve, sample, request)
         inside = defined & ((times >= first) & (times <= last))[:, None]
         band = [jnp.where(inside, limit, jnp.nan) for limit in limits(centre, jnp.maximum(critical, normal) * se)]
     error, lower, upper = se_and_limits
@@ -175,7 +176,7 @@ def _log_log_limits(estimate: Array, margin: Array) -> tuple[Array, Array]:
     return _transformed_limits(estimate, margin, 1, limits)
 
 
-def _band(curve: Curve, sample: Sample, request: Request, key: Array) -> tuple[Array, Array, Float[Array, " c"]]:
+def _band(curve: Curve, sample: Sample, request: Request) -> tuple[Array, Array, Float[Array, " c"]]:
     """The band's range, and the quantile of the largest standardised deviation in it (Lu and Liang 2008, Theorem 4)."""
     time, mass = lax.stop_gradient((sample.time, jnp.where(curve.rows & sample.failed, sample.weights, 0)))
     if sample.strata is not None:
@@ -194,6 +195,7 @@ def _band(curve: Curve, sample: Sample, request: Request, key: Array) -> tuple[A
     picked = jnp.minimum(1 + jnp.arange(size) * jnp.maximum(1, rank[-1] / size), rank[-1]).astype(rank.dtype)
     grid = jnp.clip(jnp.concatenate([time[jnp.searchsorted(rank, picked)], jnp.stack([first, last])]), first, last)
 
+    key = jax.random.key(request.seed)
     draws = lax.stop_gradient(multiplier_draws(lambda weights: curve.raw(weights, grid), sample, key, _BAND_DRAWS))
     sd = jnp.sqrt((draws**2).mean(axis=0))
     varies = ~jnp.isnan(curve.report(grid, False)) & (sd > epsilon(sd) ** 0.5 * sd.max(axis=0))

@@ -96,7 +96,7 @@ def _checked(masking: Masking) -> Masking:
     for period in masking.values:
         totals: dict[Any, float] = {}
         for (members, cause), value in zip(masking.entries, period, strict=True):
-            if not isinstance(value, Real | np.ndarray | Array) or np.ndim(value) or not 0 <= float(value) <= 1:
+            if np.ndim(value) or not isinstance(value, Real | np.ndarray | Array) or not 0 <= float(value) <= 1:
                 raise DataError(f"The masking probability for cause {cause!r} and the set {_name(members)} is "
                                 f"{value!r}. It must be a number from 0 to 1.")  # fmt: skip
             key = cause if masking.kind == "known" else members

@@ -1,6 +1,6 @@
 """What a hazard model must provide for `crjax.core.inference` to give it errors, intervals and bands."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 from jaxtyping import Bool, Float, Int
@@ -22,8 +22,8 @@ class Solution(NamedTuple):
 class Profile(NamedTuple):
     """Whom a curve is for. Row r of `covariates` is in force on (starts[r], starts[r + 1]]."""
 
-    covariates: Float[Array, "s k"]
-    starts: Float[Array, " s"] | None = None  # None for covariates that never change, with s = 1
+    covariates: Float[Any, "s k"]
+    starts: Any = None  # None for covariates that never change, with s = 1
     stratum: Any = 0
 
 
@@ -52,8 +52,6 @@ class Model:
     `parameters` and `Curve.raw` are evaluated only at the sample's own weights, but must have the right derivatives
     in them: all robust inference comes from those.
     """
-
-    proportional: ClassVar[bool] = False  # whether coefficients are log hazard ratios
 
     @property
     def variances(self) -> tuple[str, ...]:

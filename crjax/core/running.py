@@ -75,7 +75,7 @@ def running_covariance(
     # Points between the same two requested times can be summed before anything is accumulated.
     interval = cumulate(jnp.zeros(len(left.after) + 1, jnp.int32).at[passed].add(1))[:-1]
 
-    def add_column(total: Array, column: tuple[Array, ...]) -> tuple[Array, None]:
+    def add_column(total: Array, column: Any) -> tuple[Array, None]:
         initial, before, after, loading, at_risk = column
         change = after[:, None] * right.after - before[:, None] * right.before
         change = jax.ops.segment_sum(change, interval, count + 1, indices_are_sorted=True)

@@ -45,7 +45,7 @@ def invert_symmetric(matrix: Float[Array, "p p"], scale: Float[Array, " p"] | No
     size = len(matrix)
     threshold = epsilon(matrix) ** 0.85 * jnp.abs(jnp.diagonal(matrix) if scale is None else scale)
 
-    def sweep(swept: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def sweep(swept: Array, inputs: Any) -> tuple[Array, Any]:
         index, negligible = inputs
         here, column = jnp.arange(size) == index, swept[index]
         usable = jnp.abs(column[index]) > negligible

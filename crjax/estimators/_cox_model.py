@@ -1,6 +1,6 @@
 """Cox's partial likelihood with Breslow's ties, for separate baselines and effects that are separate or shared."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,8 +85,6 @@ class Cox(Model):
 
     attribution: Attribution
     shared: bool = static(False)
-
-    proportional: ClassVar[bool] = True
 
     @property
     def variances(self) -> tuple[str, ...]:

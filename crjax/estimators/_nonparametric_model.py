@@ -93,7 +93,8 @@ def time_lost(
         def area(weights: Array) -> Array:
             return width @ curve.raw(weights, knots)
 
-        return area(sample.weights), weight_jacobian(area, sample)
+        defined = ~jnp.isnan(curve.report(until[None], False)[0])
+        return jnp.where(defined, area(sample.weights), jnp.nan), weight_jacobian(area, sample)
 
     areas, influence = lax.map(one, groups)
     return areas.T, jax.vmap(robust_covariance, (1, None))(influence, sample)

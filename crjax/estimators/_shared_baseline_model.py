@@ -1,6 +1,6 @@
 """Model 2's partial likelihood (equation 17 of the paper) and Breslow baseline (equation 18)."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,8 +75,6 @@ class SharedBaseline(Model):
     """λⱼ(t) = λ₀(t) exp(γⱼ + βⱼᵀZ) with γ₁ = 0. The parameters are the βⱼ, then γ₂ to γₘ."""
 
     masking: Masking
-
-    proportional: ClassVar[bool] = True
 
     @property
     def variances(self) -> tuple[str, ...]:

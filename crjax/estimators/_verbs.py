@@ -163,8 +163,7 @@ def fit(build: Callable[..., Model], sample: Sample, options: Any) -> estimates.
     """The `fit` verb, for the model that `build(sample, **its_options)` makes."""
     mine, rest = _split(options, VarianceOptions)
     model, sample, solution = _solved(build, sample, rest)
-    variance = estimates.choose_variance(model, sample, mine.get("variance", "auto"), mine.get("resamples"))
-    return estimates.estimate(model, sample, solution, *variance, mine.get("seed", 0))
+    return estimates.estimate(model, sample, solution, estimates.choose_variance(model, sample, **mine))
 
 
 def influence(build: Callable[..., Model], sample: Sample, options: Any) -> Array:
@@ -177,12 +176,13 @@ def curves(build: Callable[..., Model], sample: Sample, profile: Any, times: Any
     mine, rest = _split(options, ShowOptions)
     model, sample, solution = _solved(build, sample, rest)
     whom = _profile(sample, profile, mine.pop("starts", None), mine.pop("stratum", None))
-    chosen = estimates.choose_variance(model, sample, mine.get("variance", "auto"), mine.get("resamples"))
-    mine["variance"], mine["resamples"] = chosen
+    errors, mine = _split(mine, VarianceOptions)
+    variance = estimates.choose_variance(model, sample, **errors)
+    request = intervals.Request(variance, seed=variance.seed, **mine).checked()
     times = _floats(times, sample)
     if times.ndim > 1 or not times.size:
         raise DataError(f"times must be a vector of at least one time, not an array of shape {times.shape}.")
-    return intervals.curves(model, sample, solution, intervals.Request(**mine).checked(), times.reshape(-1), whom)
+    return intervals.curves(model, sample, solution, request, times.reshape(-1), whom)
 
 
 def _profile(sample: Sample, profile: Any, starts: Any, stratum: Any) -> Profile:

@@ -1,0 +1,146 @@
+"""Turning a fit's status and diagnostics into errors, warnings and counts, in the user's own labels."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from crjax.core.errors import DataError, FitError
+from crjax.core.estimates import Estimate
+from crjax.core.status import Status
+from crjax.results.analysis import Analysis
+from crjax.results.wald import chi_square_p
+
+_SMALL_PROBABILITY = 0.05
+_CONSTANCY_LEVEL = 0.01
+_FEW_CLUSTERS = 10
+
+
+def _quoted(labels: Any, mask: Any) -> str:
+    return ", ".join(repr(label) for label, chosen in zip(labels, mask, strict=True) if chosen)
+
+
+def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
+    """Raise unless the fit has results to give."""
+    status, data, found = Status(int(estimate.status)), analysis.data, estimate.diagnostics
+    if status in (Status.OK, Status.INFINITE_COEFFICIENT):
+        return
+    where = ""
+    rows: Any = np.ones(len(data.time), bool)
+    if "group_status" in found:
+        group = int(np.argmax(found["group_status"] != Status.OK))
+        found = {name: values[group] for name, values in found.items()}
+        where, rows = f"In the group {data.group_labels[group]!r}: ", data.groups == group
+    sizes, column = data.candidates.sum(axis=1), f"column {data.outcome.cause!r}"
+
+    if status == Status.MASKED_SETS:
+        detail = f"method={analysis.method!r} cannot use the sets in {column}, at "
+        detail += data.describe_rows(rows & (sizes > 1) & (sizes < len(data.causes)))
+    elif status == Status.NO_KNOWN_CAUSE:
+        detail = f"No cause is known in {column}, at {data.describe_rows(rows & (sizes > 0))}"
+    elif status == Status.SINGULAR and np.any(found.get("aliased")):
+        detail = f"The effect of {_quoted(data.terms, found['aliased'])} is not identified"
+    elif status == Status.IMPOSSIBLE_SET:
+        reported = rows & (data.candidates == found["impossible_set"]).all(axis=1)
+        detail = f"The set {{{_quoted(data.causes, found['impossible_set'])}}} is in {column}, at "
+        detail += data.describe_rows(reported)
+    elif status == Status.INDISTINGUISHABLE_CAUSES:
+        confused = found["indistinguishable"]
+        sets = np.unique(data.candidates[rows & (data.candidates & confused).any(axis=1)], axis=0)
+        detail = f"The causes {_quoted(data.causes, confused)} are reported as "
+        detail += ", ".join(f"{{{_quoted(data.causes, members)}}}" for members in sets[:10]) or "no set at all"
+    elif status == Status.CAUSE_ONLY_IN_SETS:
+        raise FitError(f"{where}The share of {_quoted(data.causes, found['only_in_sets'])} is 0. {status.message}")
+    else:
+        raise FitError(where + status.message)
+    raise DataError(f"{where}{detail}. {status.message}")
+
+
+def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
+    """Counts, weights and convergence, as plain Python values. Rows are counted with their frequency counts."""
+    data, found = analysis.data, estimate.diagnostics
+    heads = np.ones(len(data.time)) if data.counts is None else data.counts
+    sizes, m = data.candidates.sum(axis=1), len(data.causes)
+    by_size = np.bincount(sizes, heads, minlength=m + 2)
+    summary = {
+        "model": analysis.kind.name,
+        "method": analysis.method,
+        "variance": analysis.variance.kind,
+        "rows": len(data.time),
+        "dropped": data.n_dropped,
+        "dropped_by_column": dict(data.dropped),
+        "censored": int(by_size[0]),
+        "failures": int(by_size[1:].sum()),
+        "known": dict(zip(data.causes, map(int, np.where(sizes == 1, heads, 0) @ data.candidates), strict=True)),
+        "masked": int(by_size[2:m].sum()),
+        "unknown": int(by_size[m]) if m > 1 else 0,
+        "converged": bool(estimate.ok),
+    }
+    for name, codes in (("subjects", data.subject), ("clusters", data.cluster), ("strata", data.strata)):
+        if codes is not None:
+            summary[name] = int(np.count_nonzero(np.bincount(codes)))
+    if analysis.method in ("ipw", "dr"):
+        summary["smallest_probability"] = float(np.min(found.get("smallest_probability", 1)))
+        summary["largest_weight"] = float(np.max(found.get("largest_weight", 1)))
+    if analysis.method == "dr":
+        summary["separated"] = bool(np.any(found.get("separated", False)))
+    if "combined" in found:
+        summary["combined"] = bool(np.all(found["combined"]))
+    if np.sum(found.get("constancy_df", 0)) > 0:
+        summary["constancy_p"] = chi_square_p(
+            float(found["constancy_statistic"].sum()), int(found["constancy_df"].sum())
+        )
+    for name in ("steps", "failed_resamples", "used_lbfgs", "log_likelihood", "aic"):
+        if name in found:
+            summary[name] = found[name].item()
+    return summary
+
+
+def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) -> Iterator[str]:
+    """What the analyst should know before trusting the results."""
+    data = analysis.data
+    if summary.get("separated"):
+        yield (
+            "The model for the cause is separated, as happens with a rare cause or category, so it was fitted with a "
+            "small penalty. The results are usable; a simpler cause_model avoids it."
+        )
+    if summary.get("smallest_probability", 1) < _SMALL_PROBABILITY:
+        yield (
+            f"Some failures had little chance of a known cause: the smallest probability is "
+            f"{summary['smallest_probability']:.2g}, and the largest weight {summary['largest_weight']:.3g}. "
+            "Nothing was trimmed, so results may rest on a few rows, or on extrapolation. Compare with a simpler "
+            "missing_model."
+        )
+    if not summary.get("combined", True) and summary["unknown"]:
+        yield (
+            f"t_optimal gives the wmc estimate here: a cause, or the unknown ones, has only "
+            f"{np.min(estimate.diagnostics['smallest_group']):.0f} failures, too few to estimate the optimal weights."
+        )
+    if summary.get("constancy_p", 1) < _CONSTANCY_LEVEL:
+        yield (
+            f"The masking does not look constant: whether a cause is known depends on time or the covariates "
+            f"(p = {summary['constancy_p']:.1g}), which can bias method={analysis.method!r}. Consider method='dr' or "
+            "cox_shared_baseline (Model 2), which need only MAR. If masking depends on the true cause, this test can "
+            "also reject just because the mix of causes varies."
+        )
+    if data.terms and (never := [summary["known"][cause] == 0 for cause in data.causes]).count(True):
+        yield f"No failure is known to be due to {_quoted(data.causes, never)}, so its results say little."
+    if summary.get("clusters", _FEW_CLUSTERS) < _FEW_CLUSTERS:
+        yield f"With only {summary['clusters']} clusters, robust errors are too small and intervals too narrow."
+    if summary.get("failed_resamples"):
+        yield f"{summary['failed_resamples']} of {analysis.variance.resamples} resamples failed, and were left out."
+    if estimate.status == Status.INFINITE_COEFFICIENT:
+        yield _unbounded(analysis.kind.labels(data), estimate)
+
+
+def _unbounded(labels: list[tuple[str, str]], estimate: Estimate) -> str:
+    def listed(mask: Any) -> str:
+        return "; ".join(
+            f"{term!r} for the cause {cause!r}" for (cause, term), x in zip(labels, mask, strict=True) if x
+        )
+
+    infinite = estimate.diagnostics["infinite"] != 0
+    undefined = estimate.diagnostics["undefined"] & ~infinite
+    parts = [f"The coefficient runs to infinity: {listed(infinite)}."] if infinite.any() else []
+    parts += [f"The coefficient cannot be estimated: {listed(undefined)}."] if undefined.any() else []
+    return " ".join(parts) + " The other results are kept. Merge rare causes or categories, or remove the term."

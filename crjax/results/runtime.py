@@ -1,0 +1,48 @@
+"""Running the compiled array level for a table: in float64, on a few fixed sizes, and compiling no more than pays."""
+
+from collections.abc import Callable
+from functools import cache
+from math import ceil, log10
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+# Up to this many rows, optimising the machine code would take far longer than it could save.
+_FEW_ROWS = 7000
+
+
+def padded_size(rows: int) -> int:
+    """The size to pad a table to, so that tables of similar size share compiled code.
+
+    The steps are even on a log scale, finer where padding costs time, and fall halfway between round numbers.
+    """
+    steps = 3 if rows < 30_000 else 10
+    return max(rows, ceil(10 ** ((ceil(log10(max(rows, 100)) * steps - 0.5) + 0.5) / steps)))
+
+
+@cache
+def _quick_options() -> dict[str, Any]:
+    """Compiler options that cut compile time about fourfold, among those that this jaxlib knows."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    if jax.__version__.startswith("0.10."):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options if jax.default_backend() == "cpu" else {}
+
+
+@cache
+def _compiled(function: Callable[..., Any], quick: bool) -> Callable[..., Any]:
+    return jax.jit(function, compiler_options=_quick_options()) if quick else function
+
+
+def run(function: Callable[..., T], model: Any, sample: Any, *arguments: Any) -> T:
+    """Call a jitted `function(model, sample, ...)` in float64."""
+    with jax.enable_x64(True):
+        return _compiled(function, len(sample.time) <= _FEW_ROWS)(model, sample, *arguments)
+
+
+def to_numpy(tree: T) -> T:
+    """The same pytree with NumPy leaves, which stay float64 whatever JAX's setting."""
+    return jax.tree.map(np.asarray, tree)

@@ -1,0 +1,73 @@
+"""A fit as text."""
+
+import textwrap
+from typing import Any
+
+import pandas as pd
+
+from crjax.results.analysis import Analysis
+from crjax.results.descriptions import CENSORING, MASKINGS, METHODS, VARIANCES
+
+_WIDTH = 110
+
+
+def counts_sentence(diagnostics: dict[str, Any]) -> str:
+    """How many rows were used, and what became of them."""
+    failures = diagnostics["failures"]
+    parts = [
+        f"{diagnostics[name]:,} {name}" for name in ("rows", "subjects", "clusters", "strata") if name in diagnostics
+    ]
+    text = f"{', '.join(parts)}: {diagnostics['censored']:,} censored, {failures:,} failures"
+    for name, words in (("unknown", "of unknown cause"), ("masked", "masked")):
+        if diagnostics[name]:
+            text += f", {diagnostics[name]:,} {words} ({diagnostics[name] / failures:.1%})"
+    if diagnostics["dropped"]:
+        text += f". {diagnostics['dropped']:,} more dropped for a blank value"
+    return text + "."
+
+
+def assumptions(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
+    """What the results rest on."""
+    about_causes = [METHODS[analysis.method][1], MASKINGS[analysis.masking.kind] if analysis.masking else ""]
+    if not diagnostics["unknown"] and not diagnostics["masked"] and not (analysis.masking and analysis.masking.entries):
+        about_causes = ["Every cause is known, so this is the ordinary estimator."]
+    return [sentence for sentence in (*about_causes, analysis.kind.assumes, CENSORING) if sentence]
+
+
+def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
+    """The method, and the figures that say how well it went."""
+    lines = [f"Method: {analysis.method} ({METHODS[analysis.method][0]}). Errors: {VARIANCES[analysis.variance.kind]}."]
+    if diagnostics.get("largest_weight", 1) > 1:
+        lines.append(
+            f"Smallest probability of a known cause: {diagnostics['smallest_probability']:.3g}. "
+            f"Largest weight: {diagnostics['largest_weight']:.3g}."
+        )
+    if "constancy_p" in diagnostics:
+        lines.append(f"Test that the masking is constant: p = {diagnostics['constancy_p']:.2g}.")
+    if "log_likelihood" in diagnostics:
+        lines.append(f"Log-likelihood: {diagnostics['log_likelihood']:.2f}. AIC: {diagnostics['aic']:.2f}.")
+    return lines
+
+
+def table_text(frame: pd.DataFrame, *, index: bool = False) -> str:
+    """A whole table, to four significant digits."""
+    return frame.to_string(index=index, float_format=lambda value: f"{value:.4g}")
+
+
+def _bullets(title: str, sentences: list[str]) -> str:
+    return "\n".join(
+        [title, *(textwrap.fill(s, _WIDTH, initial_indent="  - ", subsequent_indent="    ") for s in sentences)]
+    )
+
+
+def fit_text(analysis: Analysis, diagnostics: dict[str, Any], heading: str, results: pd.DataFrame) -> str:
+    """The printed form of a fit, around its table of `results`."""
+    blocks = [
+        f"{analysis.kind.title}\n{counts_sentence(diagnostics)}",
+        f"How the labels in column {analysis.data.outcome.cause!r} were counted:\n{table_text(analysis.data.labels)}",
+        "\n".join([*method_lines(analysis, diagnostics), _bullets("Assumes:", assumptions(analysis, diagnostics))]),
+        f"{textwrap.fill(heading, _WIDTH)}\n{table_text(results, index=results.index.nlevels > 1)}",
+    ]
+    if diagnostics["warnings"]:
+        blocks.append(_bullets("Warnings:", diagnostics["warnings"]))
+    return "\n\n".join(blocks)
