@@ -9,6 +9,7 @@ from crjax.core.errors import CrjaxWarning, DataError, FitError
 from crjax.core.masking import Masking
 from crjax.core.sample import Sample, stack
 from crjax.core.status import Status
+from crjax.demo import demo_table
 from crjax.results.fit import Fit
 from crjax.tables import CovariatePath, Outcome, read_table
 
@@ -28,6 +29,7 @@ __all__ = [
     "cox",
     "cox_shared_baseline",
     "cox_shared_effect",
+    "demo_table",
     "estimators",
     "nonparametric",
     "read_table",

@@ -5,7 +5,7 @@ process is a loading, shared by all units, times a short state that changes only
 exits. The states' cross-products are then cumulative sums along the timeline.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

@@ -184,14 +184,13 @@ class Fit:
         points = sensitivity.tipping_points(frame["delta"].to_numpy(), at)
         return frame.assign(tipping_point=np.tile(points, len(frame) // len(points)))
 
-    def _headline(self) -> tuple[str, pd.DataFrame]:
-        """The main table of results, and the sentence that introduces it."""
+    def _headline(self) -> dict[str, pd.DataFrame]:
+        """The main table of results, under the sentence that introduces it."""
         if self._order:
-            return f"{self._analysis.kind.effects} Intervals are 95%.", self.summary()
+            return {text.effects_heading(self._analysis, 0.95): self.summary()}
         data = self._analysis.data
         kind = "incidence" if data.causes else "survival"
-        whom = ", at the mean of each term" if data.terms else ""
-        return f"Estimated {kind}{whom}, with 95% intervals:", self.predict(kind, times=predictions.round_times(data))
+        return {text.curves_heading(data, kind, 0.95): self.predict(kind, times=predictions.round_times(data))}
 
     def __repr__(self) -> str:
-        return text.fit_text(self._analysis, self._diagnostics, *self._headline())
+        return text.fit_text(self._analysis, self._diagnostics, self._headline())

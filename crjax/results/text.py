@@ -7,6 +7,7 @@ import pandas as pd
 
 from crjax.results.analysis import Analysis
 from crjax.results.descriptions import CENSORING, MASKINGS, METHODS, VARIANCES
+from crjax.tables import Prepared
 
 _WIDTH = 110
 
@@ -60,14 +61,26 @@ def _bullets(title: str, sentences: list[str]) -> str:
     )
 
 
-def fit_text(analysis: Analysis, diagnostics: dict[str, Any], heading: str, results: pd.DataFrame) -> str:
-    """The printed form of a fit, around its table of `results`."""
+def effects_heading(analysis: Analysis, level: float) -> str:
+    """The sentence that introduces a table of coefficients."""
+    return f"{analysis.kind.effects} Intervals are {100 * level:g}%."
+
+
+def curves_heading(data: Prepared, kind: str, level: float, *, typical: bool = True) -> str:
+    """The sentence that introduces a table of curves, for the `typical` subject or for given profiles."""
+    whom = ", at the mean of each term" if typical and data.terms else ""
+    return f"Estimated {kind.replace('_', ' ')}{whom}, with {100 * level:g}% intervals:"
+
+
+def fit_text(analysis: Analysis, diagnostics: dict[str, Any], tables: dict[str, pd.DataFrame]) -> str:
+    """The printed form of a fit, around its tables of results, which are keyed by their headings."""
     blocks = [
         f"{analysis.kind.title}\n{counts_sentence(diagnostics)}",
         f"How the labels in column {analysis.data.outcome.cause!r} were counted:\n{table_text(analysis.data.labels)}",
         "\n".join([*method_lines(analysis, diagnostics), _bullets("Assumes:", assumptions(analysis, diagnostics))]),
-        f"{textwrap.fill(heading, _WIDTH)}\n{table_text(results, index=results.index.nlevels > 1)}",
     ]
+    for heading, frame in tables.items():
+        blocks.append(f"{textwrap.fill(heading, _WIDTH)}\n{table_text(frame, index=frame.index.nlevels > 1)}")
     if diagnostics["warnings"]:
         blocks.append(_bullets("Warnings:", diagnostics["warnings"]))
     return "\n\n".join(blocks)

@@ -1,0 +1,115 @@
+"""The command line's flags. Each is the Python keyword of the same name."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+from typing import Any
+
+import crjax
+from crjax.cli import commands
+from crjax.core.model import KINDS
+
+MODELS = ("additive", "cox", "cox_shared_effect", "cox_shared_baseline", "nonparametric", "kernel", "parametric")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(number) for number in _names(text)]
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a list of numbers such as 12,36,60") from None
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.rpartition("=")
+    if not (equals and name.strip() and value.strip()):
+        raise ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    return name.strip(), value.strip()
+
+
+def _pairs(text: str) -> dict[str, str]:
+    return dict(map(_pair, text.split(",")))
+
+
+def _bandwidths(text: str) -> Any:
+    return text if text == "cv" else {name: _numbers(value)[0] for name, value in _pairs(text).items()}
+
+
+def parser() -> ArgumentParser:
+    """The parser for all commands. Abbreviations are off, so that a new flag can never break a script."""
+    top = ArgumentParser(prog="crjax", description=crjax.__doc__, allow_abbrev=False)
+    top.add_argument("--version", action="version", version=f"crjax {crjax.__version__}")
+    subparsers = top.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> ArgumentParser:
+        one = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        one.set_defaults(run=getattr(commands, name))
+        return one
+
+    command("demo", "Analyse a simulated trial.")
+    _add_fit_flags(command("fit", "Fit a model to a file."))
+    reproduce = command("reproduce", "Rerun the simulation tables of the source papers.")
+    reproduce.add_argument("tables", nargs="*", metavar="TABLE", help="by default, all of them")
+    reproduce.add_argument("--replicates", type=int, metavar="N", help="by default, as many as in the paper")
+    return top
+
+
+def _add_fit_flags(fit: ArgumentParser) -> None:
+    fit.add_argument("file", metavar="FILE", help="CSV or other text, Excel, Parquet, Stata, SAS or SPSS")
+
+    add = fit.add_argument_group("the outcome").add_argument
+    add("--time", required=True, metavar="COLUMN", help="follow-up time, or the end date")
+    add("--cause", required=True, metavar="COLUMN", help="the cause of failure")
+    add("--event", metavar="COLUMN", help="0/1: who failed; a blank cause on a failure is then unknown")
+    add("--entry", metavar="COLUMN", help="entry time, for delayed entry or (start, stop] rows")
+    add("--censored", action="append", metavar="LABEL", help="marks censored rows; repeat for several; '' if none are")
+    add("--unknown", action="append", metavar="LABEL", help="marks failures of unknown cause; repeat for several")
+    add("--recode", action="append", type=_pair, metavar="LABEL=a|b", help="a label's cause, or set of causes; repeat")
+    add("--blank", choices=("censored", "unknown"), help="what a blank cause means without --event")
+    add("--causes", type=_names, metavar="a,b", help="all causes, in the order wanted")
+    add("--origin", metavar="COLUMN", help="the start date, if time and entry are dates")
+    add("--unit", help="for dates: hours, days (default), weeks, months or years")
+    add("--dayfirst", action="store_true", default=None, help="01/02/2020 is in February")
+    add("--monthfirst", action="store_false", dest="dayfirst", default=None, help="01/02/2020 is in January")
+
+    add = fit.add_argument_group("the model").add_argument
+    add("--formula", help="the covariates, such as 'age + arm * stage'")
+    add("--model", default="additive", choices=MODELS, type=lambda name: name.replace("-", "_"), metavar="MODEL",
+        help=f"{', '.join(MODELS)}; by default additive")  # fmt: skip
+    add("--method", help="auto (default), cc, wmc, t_optimal, ipw, dr, masked or gls")
+    add("--missing-model", metavar="FORMULA", help="for whether a cause is known")
+    add("--cause-model", metavar="FORMULA", help="for the cause")
+    add("--masking", metavar="FILE", help="a table of masking probabilities")
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--counts", metavar="COLUMN", help="frequency counts")
+    add("--subject", metavar="COLUMN", help="joins one subject's rows")
+    add("--cluster", metavar="COLUMN", help="joins rows that may be dependent")
+    add("--strata", action="append", metavar="COLUMN", help="separate baselines; repeat for several")
+    add("--until", type=float, metavar="TIME", help="censor every row here")
+    add("--variance", help="auto (default), robust, model or bootstrap")
+    add("--resamples", type=int, metavar="N", help="for the bootstrap")
+    add("--seed", type=int, metavar="N", help="for the bootstrap and bands")
+    add("--by", action="append", metavar="COLUMN", help="nonparametric: groups; repeat for several")
+    add("--degree", type=int, help="kernel: 0 (default) or 1")
+    add("--bandwidth", type=_bandwidths, metavar="cv|age=10,hg=3", help="kernel: by default cross-validated")
+    add("--family", help="parametric: exponential, weibull (default), gompertz or linear")
+
+    add = fit.add_argument_group("the output").add_argument
+    add("--kind", choices=KINDS, help="of curve; by default incidence")
+    add("--at", action="append", type=_pairs, metavar="age=70,hx=0", help="a profile for curves; by default the means")
+    add("--times", type=_numbers, metavar="12,36,60", help="for curves; by default a few round times")
+    add("--band", action="store_true", help="add simultaneous bands to the curves")
+    add("--level", type=float, default=0.95, help="of intervals and bands; by default 0.95")
+    add("--json", action="store_true", help="print the results alone, as JSON")
+    add("--output", metavar="FILE", help="write the coefficients as CSV")
+    add("--curves", metavar="FILE", help="write the curves as CSV")
+
+    add = fit.add_argument_group("reading the file, if crjax guesses wrongly or cannot tell").add_argument
+    add("--sep", type=lambda text: "\t" if text in ("tab", r"\t") else text, help="between cells; 'tab' for a tab")
+    add("--decimal", help="the decimal mark")
+    add("--thousands", help="the thousands separator; '' for none")
+    add("--encoding", help="such as cp1250")
+    add("--header", type=lambda text: False if text == "none" else int(text), metavar="N|none",
+        help="the number of lines above the column names")  # fmt: skip
+    add("--sheet", help="a workbook's sheet, by name or by position from 0")

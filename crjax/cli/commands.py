@@ -1,0 +1,127 @@
+"""What each command does."""
+
+import json
+import math
+from argparse import Namespace
+from importlib import import_module
+from typing import Any
+
+import pandas as pd
+
+import crjax
+from crjax.cli.masking_file import read_masking
+from crjax.core.errors import DataError
+from crjax.demo import HAZARDS
+from crjax.results import text
+from crjax.results.fit import Fit
+from crjax.results.predictions import round_times
+from crjax.tables import write_csv
+
+_READING = ("sep", "decimal", "thousands", "encoding", "header", "sheet")
+_OUTCOME = ("event", "entry", "censored", "unknown", "blank", "causes", "origin", "unit", "dayfirst")
+_OWNERS = {"by": "nonparametric", "degree": "kernel", "bandwidth": "kernel", "family": "parametric"}
+
+
+def _given(arguments: Namespace, names: Any) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _outcome(arguments: Namespace) -> crjax.Outcome:
+    options = _given(arguments, _OUTCOME)
+    if options.get("censored") == [""]:
+        options["censored"] = ()
+    if arguments.recode:
+        options["recode"] = dict(arguments.recode)
+        if clashes := [label for label, cause in arguments.recode if options["recode"][label] != cause]:
+            raise DataError(f"--recode gives {clashes[0]!r} two meanings. For a set of causes, write LABEL=a|b.")
+    return crjax.Outcome(arguments.time, arguments.cause, **options)
+
+
+def _fit_file(arguments: Namespace) -> Fit:
+    options = _given(arguments, [*crjax.api.Options.__annotations__, *_OWNERS])
+    for flag, owner in _OWNERS.items():
+        if flag in options and arguments.model != owner:
+            raise DataError(f"--{flag} belongs to --model {owner}, and {arguments.model} cannot use it.")
+    if arguments.model != "nonparametric":
+        if arguments.formula is None and arguments.model != "parametric":
+            raise DataError("Name the covariates with --formula. For curves alone, use --model nonparametric.")
+        options["formula"] = arguments.formula
+    elif arguments.formula is not None:
+        raise DataError("--model nonparametric has no covariates. Leave out --formula; --by gives curves by group.")
+    if "masking" in options:
+        options["masking"] = read_masking(options["masking"])
+    outcome = _outcome(arguments)
+    return getattr(crjax, arguments.model)(
+        crjax.read_table(arguments.file, **_given(arguments, _READING)), outcome, **options
+    )
+
+
+def _plain(value: Any) -> Any:
+    """The same structure in strict JSON, which has no NaN or infinity."""
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("records")
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def fit(arguments: Namespace) -> None:
+    """`crjax fit`."""
+    fitted = _fit_file(arguments)
+    analysis, summary = fitted._analysis, fitted.summary(arguments.level)
+    kind = arguments.kind or ("incidence" if analysis.data.causes else "survival")
+    curves = fitted.predict(
+        kind,
+        None if arguments.at is None else pd.DataFrame(arguments.at),
+        round_times(analysis.data) if arguments.times is None else arguments.times,
+        level=arguments.level,
+        band=arguments.band,
+        seed=arguments.seed or 0,
+    )
+    inputs = [path for path in (arguments.file, arguments.masking) if path]
+    for path, frame in ((arguments.output, summary), (arguments.curves, curves)):
+        if path is not None:
+            write_csv(path, frame, protect=inputs)
+            inputs.append(path)
+
+    diagnostics = fitted.diagnostics
+    if arguments.json:
+        # Notes on reading can depend on the file's form, so they go to standard error only.
+        diagnostics["warnings"] = [note for note in diagnostics["warnings"] if note not in analysis.data.notes]
+        head = {name: diagnostics.pop(name) for name in ("model", "method", "variance")}
+        results = {"coefficients": summary.reset_index(), "kind": kind, "curves": curves, "diagnostics": diagnostics}
+        print(json.dumps(_plain(head | {"level": arguments.level} | results), indent=2, allow_nan=False, default=str))
+        return
+    tables = {} if summary.empty else {text.effects_heading(analysis, arguments.level): summary}
+    tables[text.curves_heading(analysis.data, kind, arguments.level, typical=arguments.at is None)] = curves
+    print(text.fit_text(analysis, diagnostics, tables))
+
+
+def demo(arguments: Namespace) -> None:
+    """`crjax demo`."""
+    table, formula = crjax.demo_table(), "treated + advanced + age"
+    outcome = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
+    print("A simulated cancer trial, in which a cause of death is more often missing for treated and older patients.\n")
+    fitted = crjax.additive(table, outcome, formula)
+    print(fitted)
+
+    dropped = crjax.additive(table, outcome, formula, method="cc")
+    effects = {"truth": HAZARDS["treated"]}
+    for name, one in (("doubly robust", fitted), ("dropping unknown causes", dropped)):
+        effects[name] = one.summary().xs("treated", level="term")["estimate"]
+    print(f"\nThe effect of treatment:\n{text.table_text(pd.DataFrame(effects).round(4), index=True)}")
+
+    arms = pd.DataFrame({"treated": [0, 1], "advanced": 1, "age": 70}, index=["control", "treated"])
+    incidence = fitted.predict("incidence", arms, [5])
+    print(f"\nFive-year incidence at age 70 with advanced disease:\n{text.table_text(incidence)}")
+
+
+def reproduce(arguments: Namespace) -> None:
+    """`crjax reproduce`."""
+    papers = import_module("crjax.simulate.papers")
+    if unknown := [name for name in arguments.tables if name not in papers.TABLES]:
+        raise DataError(f"There is no table {unknown[0]!r}. The tables are: {', '.join(papers.TABLES)}.")
+    for name in arguments.tables or papers.TABLES:
+        print(papers.reproduce(name, replicates=arguments.replicates), end="\n\n", flush=True)
