@@ -1,6 +1,9 @@
-"""Simulation studies."""
+"""Simulation studies: a design and some estimators in, performance measures with Monte Carlo errors out."""
 
 from crjax.simulate import designs
 from crjax.simulate._design import Design
+from crjax.simulate._grid import Grid, grid
+from crjax.simulate._results import Study
+from crjax.simulate._study import load, study
 
-__all__ = ["Design", "designs"]
+__all__ = ["Design", "Grid", "Study", "designs", "grid", "load", "study"]

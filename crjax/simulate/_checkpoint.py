@@ -1,0 +1,187 @@
+"""A study's folder: a manifest, and one file for each finished chunk.
+
+The layout is documented in docs/studies.md. Every version of crjax must read every earlier format.
+"""
+
+import hashlib
+import json
+import os
+import re
+import uuid
+import zipfile
+import zlib
+from collections.abc import Callable, Mapping
+from importlib.metadata import PackageNotFoundError, version
+from io import BytesIO
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from crjax.core.errors import DataError, warn
+from crjax.simulate._records import Records, Target
+
+FORMAT = 1
+MANIFEST = "study.json"
+_CHUNK = re.compile(r"chunk-(\d{10})-(\d{10})\.npz")
+_DAMAGE = (ValueError, KeyError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error)
+
+Chunks = dict[range, Records]
+
+
+def versions() -> dict[str, str]:
+    """The versions that decide what a design or an estimator traces to."""
+
+    def installed(package: str) -> str:
+        try:
+            return version(package)
+        except PackageNotFoundError:
+            return "unknown"
+
+    return {package: installed(package) for package in ("crjax", "jax", "jaxlib")}
+
+
+def as_folder(path: Any) -> Path:
+    """A path that is, or could become, a folder."""
+    if not isinstance(path, str | os.PathLike) or path == "":
+        raise DataError(f"A checkpoint is the path of a folder, not {path!r}.")
+    folder = Path(path).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise DataError(f"A checkpoint is a folder, but {str(folder)!r} is a file.")
+    return folder
+
+
+class Checkpoint:
+    """A folder and its manifest."""
+
+    def __init__(self, folder: Path, manifest: dict[str, Any]) -> None:
+        self.folder, self.manifest, self.seed = folder, manifest, int(manifest["seed"])
+        self.targets = {entry["name"]: _target(entry) for entry in manifest["estimators"]}
+        self.fingerprints = {entry["name"]: entry["fingerprint"] for entry in manifest["estimators"]}
+        self.id, self.design, self.versions = manifest["id"], manifest["design"], dict(manifest["versions"])
+
+    @classmethod
+    def describe(
+        cls, folder: Path, seed: int, design: str, fingerprints: Mapping[str, str], targets: Mapping[str, Target]
+    ) -> "Checkpoint":
+        """The checkpoint that a study would have. Nothing is read or written."""
+        identity = json.dumps([seed, design, sorted(fingerprints.items())])
+        entries = [
+            {"name": name, "fingerprint": fingerprints[name], "key": str(sorted(targets).index(name))}
+            | target._asdict()
+            | {"truth": np.where(np.isfinite(target.truth), target.truth.astype(object), None).tolist()}
+            for name, target in targets.items()
+        ]
+        manifest = {"format": FORMAT, "id": hashlib.sha256(identity.encode()).hexdigest(), "seed": seed}
+        return cls(folder, manifest | {"versions": versions(), "design": design, "estimators": entries})
+
+    @classmethod
+    def open(cls, folder: Path) -> "Checkpoint":
+        """The checkpoint in a folder."""
+        path = folder / MANIFEST
+        if not path.is_file():
+            inner = sorted(found.parent.name for found in folder.glob(f"*/{MANIFEST}"))
+            hint = f" It holds a grid: load each scenario's folder, such as {inner[0]!r}." if inner else ""
+            raise DataError(f"There is no study in {str(folder)!r}: it has no {MANIFEST}.{hint}")
+        try:
+            manifest = json.loads(path.read_bytes())
+            if (found := manifest["format"]) <= FORMAT:
+                return cls(folder, manifest)
+        except (ValueError, KeyError, TypeError) as error:
+            raise DataError(
+                f"{str(path)!r} is damaged, or is not a study's. If you remove it and run the same study again, it is "
+                "written afresh and the chunks are kept."
+            ) from error
+        raise DataError(f"{str(folder)!r} has format {found}, and this crjax reads up to {FORMAT}. Upgrade crjax.")
+
+    def resume(self) -> Chunks:
+        """Claim the folder for this study, and return its sound chunks. Another study's folder is left untouched."""
+        if (self.folder / MANIFEST).exists():
+            self._refuse_other(Checkpoint.open(self.folder))
+        chunks, damaged = self.read()
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self._write(MANIFEST, lambda file: file.write(json.dumps(self.manifest, indent=1).encode()))
+        except OSError as error:
+            raise DataError(f"The checkpoint {str(self.folder)!r} cannot be written: {error.strerror}.") from error
+        for path in damaged:
+            path.unlink(missing_ok=True)
+            warn(f"The chunk {str(path)!r} was damaged. Its replicates are run again.")
+        return chunks
+
+    def _refuse_other(self, stored: "Checkpoint") -> None:
+        changed = [name for name, mine in self.fingerprints.items() if stored.fingerprints.get(name) != mine]
+        if stored.seed != self.seed:
+            reason = f"seed {stored.seed}, not {self.seed}"
+        elif stored.fingerprints.keys() != self.fingerprints.keys():
+            reason = f"the estimators {list(stored.fingerprints)}, not {list(self.fingerprints)}"
+        elif stored.design != self.design or changed:
+            reason = "another design" if stored.design != self.design else f"another estimator under {changed[0]!r}"
+            if stored.versions != self.versions:
+                then = ", ".join(f"{package} {number}" for package, number in stored.versions.items())
+                reason += f", or else the same code compiled differently under {then}; install those to add to it"
+        else:
+            return
+        raise DataError(
+            f"The checkpoint {str(self.folder)!r} was made with {reason}. It has not been changed, and "
+            f"crjax.simulate.load({str(self.folder)!r}) reads its results. Give this study a new folder."
+        )
+
+    def read(self) -> tuple[Chunks, list[Path]]:
+        """The sound chunks, and the files of the damaged ones."""
+        chunks, damaged = {}, []
+        for path in sorted(self.folder.glob("chunk-*.npz")):
+            if not (found := _CHUNK.fullmatch(path.name)):
+                continue
+            span = range(int(found[1]), int(found[2]))
+            content = path.read_bytes()  # a file that cannot be read is not thereby damaged
+            try:
+                arrays = _read_archive(content)
+                if (owner := str(arrays["id"])) == self.id:
+                    chunks[span] = self._records(arrays, span)
+            except _DAMAGE:
+                damaged.append(path)
+                continue
+            if owner != self.id:
+                raise DataError(f"{str(path)!r} belongs to another study. Move it, or give this study a new folder.")
+        return chunks, damaged
+
+    def _records(self, arrays: dict[str, np.ndarray], span: range) -> Records:
+        if arrays["span"].tolist() != [span.start, span.stop] or sorted(arrays) != arrays["names"].tolist():
+            raise ValueError("The chunk does not hold what its name says.")
+        records: Records = {}
+        for entry in self.manifest["estimators"]:
+            prefix = entry["key"] + "."
+            records[entry["name"]] = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+        return records
+
+    def save(self, span: range, records: Records) -> None:
+        """Write one chunk."""
+        arrays: dict[str, Any] = {"id": self.id, "span": np.array([span.start, span.stop], np.int64)}
+        for entry in self.manifest["estimators"]:
+            arrays |= {f"{entry['key']}.{field}": values for field, values in records[entry["name"]].items()}
+        arrays["names"] = sorted([*arrays, "names"])
+        self._write(f"chunk-{span.start:010}-{span.stop:010}.npz", lambda file: np.savez(file, **arrays))
+
+    def _write(self, name: str, write: Callable[[IO[bytes]], Any]) -> None:
+        """A file appears whole or not at all."""
+        partial = self.folder / f".{uuid.uuid4().hex}.partial"
+        try:
+            with partial.open("xb") as file:
+                write(file)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(self.folder / name)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def _read_archive(content: bytes) -> dict[str, np.ndarray]:
+    """Each member is read to its end first, so that its checksum is verified before any of it is believed."""
+    with zipfile.ZipFile(BytesIO(content)) as archive:
+        members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+    return {name: np.load(BytesIO(member), allow_pickle=False) for name, member in members.items()}
+
+
+def _target(entry: Mapping[str, Any]) -> Target:
+    return Target(np.array(entry["truth"], float), list(entry["causes"]), list(entry["terms"]), entry["axes"])

@@ -1,0 +1,135 @@
+"""A function of a random key, traced once: what identifies it, and how batches of it are compiled and run."""
+
+import hashlib
+import re
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+# A batch's largest array may hold this many numbers, and a batch this many replicates. On a CPU it should stay in
+# cache; an accelerator needs far more work at once.
+_CPU_BATCH = 2**17, 64
+_ACCELERATOR_BATCH = 2**24, 4096
+
+_KEPT = 64  # programs that stay compiled
+_LOCK = threading.RLock()
+
+
+@dataclass(eq=False)
+class _Code:
+    """A program without the values of its constant arrays, which are passed in at each call."""
+
+    function: Callable[[list[Any], Array], list[Array]]
+    digest: str
+    calls_host: bool
+    largest_array: int
+    executables: dict[tuple[int, Any], Any] = field(default_factory=dict)
+
+
+_CODES: OrderedDict[Hashable, _Code] = OrderedDict()
+
+
+def _key(seed: Any) -> Array:
+    return jax.random.key(seed, impl="threefry2x32")
+
+
+class Program:
+    """`function(key)` in float64. Two programs with the same operations share their compiled code."""
+
+    def __init__(self, function: Callable[[Array], Any]) -> None:
+        with jax.enable_x64(True):
+            self._traced, self.shapes = jax.make_jaxpr(function, return_shape=True)(jax.eval_shape(_key, 0))
+
+    @cached_property
+    def _code(self) -> _Code:
+        # Lowering takes as long as thousands of replicates, so first look for these very operations.
+        with _LOCK, jax.enable_x64(True):
+            operations = _operations(self._traced.jaxpr)
+            code = _CODES.get(operations) or _lower(self._traced)
+            if not code.calls_host:  # the text of a program does not say which Python function it calls
+                code = next((other for other in _CODES.values() if other.digest == code.digest), code)
+            _CODES[operations] = code
+            _CODES.move_to_end(operations)
+            if len(_CODES) > _KEPT:
+                _CODES.popitem(last=False)
+            return code
+
+    @property
+    def fingerprint(self) -> str | None:
+        """A digest of the operations and constants, the same in any process; None if it calls back into Python."""
+        if self._code.calls_host:
+            return None
+        digest = hashlib.sha256(self._code.digest.encode())
+        for constant in self._traced.consts:
+            is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+        return digest.hexdigest()
+
+    def batch_size(self, device: Any) -> int:
+        """How many replicates to vectorise on this device: a power of 2."""
+        numbers, most = _CPU_BATCH if device.platform == "cpu" else _ACCELERATOR_BATCH
+        return min(most, 1 << max(1, numbers // self._code.largest_array).bit_length() - 1)
+
+    def run(self, seed: int, replicates: range, *, device: Any, chunk_size: int | None) -> Any:
+        """The function's results for these replicates, stacked as NumPy arrays."""
+        code, size = self._code, self.batch_size(device)
+        size = min(size, chunk_size or size)
+
+        def batch(constants: list[Any], seed: Array, indices: Array) -> list[Array]:
+            return jax.vmap(lambda index: code.function(constants, jax.random.fold_in(_key(seed), index)))(indices)
+
+        # A short last batch repeats its last replicate, so that there is one shape to compile.
+        indices = np.minimum(np.arange(-len(replicates) // size * -size) + replicates.start, replicates.stop - 1)
+        batches = indices.astype(np.uint32).reshape(-1, size)
+        with jax.enable_x64(True):
+            fixed = jax.device_put((list(self._traced.consts), np.int64(seed)), device)
+            with _LOCK:
+                if (size, device) not in code.executables:
+                    code.executables[size, device] = jax.jit(batch).lower(*fixed, batches[0]).compile()
+            results = [list(map(np.asarray, code.executables[size, device](*fixed, each))) for each in batches]
+        stacked = [np.concatenate(parts)[: len(replicates)] for parts in zip(*results, strict=True)]
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), stacked)
+
+
+def _operations(jaxpr: Any) -> Hashable:
+    """Equal only for equal programs. Inner programs compare by identity, which JAX's own caches preserve."""
+    numbers = {variable: number for number, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    steps: list[Hashable] = [tuple(variable.aval for variable in numbers)]
+
+    def names(atoms: list[Any]) -> Hashable:
+        return tuple((a.aval, np.asarray(a.val).tobytes()) if isinstance(a, Literal) else numbers[a] for a in atoms)
+
+    for step in jaxpr.eqns:
+        steps.append((step.primitive, names(step.invars), tuple(step.params.items())))
+        for variable in step.outvars:
+            numbers[variable] = len(numbers)
+    return *steps, names(jaxpr.outvars)
+
+
+def _lower(traced: Any) -> _Code:
+    def function(constants: list[Any], key: Array) -> list[Array]:
+        return [jnp.asarray(result) for result in jax.core.eval_jaxpr(traced.jaxpr, constants, key)]
+
+    constants = [
+        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in traced.jaxpr.constvars
+    ]
+    staged = jax.jit(function, keep_unused=True).trace(constants, jax.eval_shape(_key, 0))
+    text = staged.lower(lowering_platforms=("cpu",)).as_text()
+
+    # Functions are numbered, so that their Python names do not matter.
+    symbol = r'@(?:"[^"]*"|[\w.$-]+)'
+    numbers = {name: f"@{n}" for n, name in enumerate(re.findall(rf"func\.func (?:\w+ )?({symbol})", text))}
+    text = re.sub(symbol, lambda found: numbers.get(found[0], found[0]), text)
+    sizes = (prod(map(int, shape.split("x"))) for shape in set(re.findall(r"tensor<(\d+(?:x\d+)*)x", text)))
+    calls_host = re.search(r"python\w*callback", text) is not None
+    return _Code(function, hashlib.sha256(text.encode()).hexdigest(), calls_host, max([1, *sizes]))

@@ -1,0 +1,137 @@
+"""What a study keeps of each estimate, and what it compares that with."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from crjax.core.errors import DataError
+from crjax.core.sample import Sample
+from crjax.simulate._design import Design, as_numbers
+
+Estimators = Mapping[str, Callable[[Sample], Any]]
+Record = dict[str, Any]  # "estimate", "status", and whichever of `_OPTIONAL` the estimator gives
+Records = dict[str, Record]  # by estimator
+
+ALL = "(all)"
+_OPTIONAL = ("se", "lower", "upper", "band_lower", "band_upper")
+
+
+class Target(NamedTuple):
+    """An estimator's truth, shaped like its estimate: (causes, terms), (terms,) or, for a curve, (times, causes)."""
+
+    truth: np.ndarray
+    causes: list[Any]
+    terms: list[Any]
+    axes: str  # "coefficients"; "times"; or "positions", for a curve whose times were not given
+
+    def by_cause(self, values: np.ndarray) -> np.ndarray:
+        """Rearrange (replicates, *truth.shape) as (replicates, causes, terms)."""
+        if self.axes == "coefficients":
+            return values.reshape(len(values), len(self.causes), len(self.terms))
+        return values.reshape(len(values), len(self.terms), len(self.causes)).swapaxes(1, 2)
+
+
+class Replicate:
+    """Draw one sample and apply every estimator to it. Only what the measures need is returned, and so computed."""
+
+    def __init__(self, draw: Callable[[Array], Sample], estimators: Estimators) -> None:
+        self.draw, self.estimators = draw, dict(estimators)
+        # Learnt from the first call:
+        self.curves: set[str] = set()
+        self.n_causes = self.n_covariates = 0
+
+    def __call__(self, key: Array) -> Records:
+        sample = self.draw(key)
+        if not isinstance(sample, Sample) or sample.time.ndim != 1:
+            raise DataError(f"A design's draw must return one crjax.Sample, not {type(sample).__name__}.")
+        self.n_causes, self.n_covariates = sample.n_causes, sample.covariates.shape[1]
+        return {name: self._record(name, self.estimators[name](sample)) for name in sorted(self.estimators)}
+
+    def _record(self, name: str, result: Any) -> Record:
+        def part(field: str) -> Any:
+            return result.get(field) if isinstance(result, Mapping) else getattr(result, field, None)
+
+        if (estimate := part("coef")) is None:
+            self.curves.add(name)
+            if (estimate := part("estimate")) is None:
+                raise DataError(
+                    f"Estimator {name!r} returned {type(result).__name__}. It must return an Estimate, Curves, or an "
+                    "object or dict with `coef` and, if it has one, `se`."
+                )
+        record = {field: jnp.asarray(part(field), float) for field in _OPTIONAL if part(field) is not None}
+        record["estimate"] = estimate = jnp.asarray(estimate, float)
+        if estimate.ndim > 2 or not estimate.size:
+            raise DataError(
+                f"Estimator {name!r} gives an estimate of shape {estimate.shape}, but needs at least one number and at "
+                "most two axes. For a model without coefficients, study its `curves`."
+            )
+        for field, values in record.items():
+            if values.shape != estimate.shape:
+                raise DataError(f"Estimator {name!r} gives {field} of shape {values.shape}, not {estimate.shape}.")
+        for pair in ({"lower", "upper"}, {"band_lower", "band_upper"}):
+            if len(pair & record.keys()) == 1:
+                raise DataError(f"Estimator {name!r} must give both of {' and '.join(sorted(pair))}, or neither.")
+        status = jnp.asarray(0 if part("status") is None else part("status"))
+        if status.shape or not jnp.issubdtype(status.dtype, jnp.integer):
+            raise DataError(f"The status of estimator {name!r} must be one integer, 0 for success.")
+        return record | {"status": status.astype(jnp.int32)}
+
+
+def check_estimators(estimators: Any) -> None:
+    """Refuse anything but functions with names."""
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise DataError("estimators must be a dict from names to functions, such as {'dr': additive.fit}.")
+    for name, function in estimators.items():
+        if not isinstance(name, str) or not callable(function):
+            raise DataError(f"Each estimator needs a text name and a function of a sample, not {name!r}: {function!r}.")
+
+
+def targets(design: Design, replicate: Replicate, shapes: Records, truth: Any, times: Any) -> dict[str, Target]:
+    """Each estimator's target, once `replicate` has been traced to give `shapes`."""
+    if truth is not None and not isinstance(truth, Mapping):
+        raise DataError("truth must be a dict from estimators' names to their true values.")
+    truth = truth or {}
+    if times is not None and not replicate.curves:
+        raise DataError("times labels curves, and no estimator returns any. Leave it out.")
+    times = times if isinstance(times, Mapping) else dict.fromkeys(replicate.curves, times)
+    for option, given, known in (("truth", truth, shapes), ("times", times, replicate.curves)):
+        for name in given:
+            if name not in known:
+                raise DataError(f"{option} names {name!r}, but applies only to {sorted(known)}.")
+    if design.terms is not None and len(design.terms) != replicate.n_covariates:
+        raise DataError(f"The design names {len(design.terms)} terms, but has {replicate.n_covariates} covariates.")
+
+    found = {}
+    for name in replicate.estimators:
+        shape, is_curve = shapes[name]["estimate"].shape, name in replicate.curves
+        if is_curve and name not in truth:
+            raise DataError(f"Estimator {name!r} gives curves. Give truth={{{name!r}: design.curves(profile, times)}}.")
+        values = as_numbers(f"The truth for {name!r}", truth.get(name, design.truth))
+        if values.shape != shape:
+            raise DataError(
+                f"Estimator {name!r} gives an estimate of shape {shape}, but its truth has shape {values.shape}. "
+                f"Give truth={{{name!r}: ...}} of the estimate's shape."
+            )
+        if is_curve:
+            found[name] = _curve_target(name, values, times.get(name), replicate.n_causes)
+        else:
+            count = np.atleast_1d(values).shape[-1]
+            names = list(design.terms or (f"z{number + 1}" for number in range(replicate.n_covariates)))
+            causes: list[Any] = list(range(1, len(values) + 1)) if values.ndim == 2 else [ALL]
+            found[name] = Target(values, causes, names if len(names) == count else list(range(count)), "coefficients")
+    return found
+
+
+def _curve_target(name: str, truth: np.ndarray, times: Any, n_causes: int) -> Target:
+    count = len(np.atleast_1d(truth))
+    columns = truth.size // count
+    causes: list[Any] = [ALL] if columns == 1 < n_causes else list(range(1, columns + 1))
+    if times is None:
+        return Target(truth, causes, list(range(count)), "positions")
+    times = as_numbers("times", times).reshape(-1)
+    if len(times) != count or not np.isfinite(times).all() or not (np.diff(times) > 0).all():
+        raise DataError(f"times must be the {count} increasing times of {name!r}, not {times.tolist()}.")
+    return Target(truth, causes, times.tolist(), "times")

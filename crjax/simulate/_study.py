@@ -1,0 +1,145 @@
+"""Running a study, resuming it, and reading a stored one."""
+
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from crjax.core.errors import DataError, warn
+from crjax.simulate._checkpoint import Checkpoint, Chunks, as_folder
+from crjax.simulate._checks import whole_number
+from crjax.simulate._design import Design
+from crjax.simulate._program import Program
+from crjax.simulate._records import Estimators, Records, Replicate, Target, check_estimators, targets
+from crjax.simulate._results import Study
+from crjax.simulate._workers import as_executor, run_chunks
+
+_BATCHES_IN_CHUNK = 16
+
+
+def study(
+    design: Design,
+    estimators: Estimators,
+    *,
+    replicates: int,
+    seed: int = 0,
+    truth: Mapping[str, Any] | None = None,
+    times: Any = None,
+    checkpoint: str | PathLike[str] | None = None,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    progress: bool | str = True,
+) -> Study:
+    """Draw samples from a design and apply each estimator to all of them, compiled together, in float64.
+
+    Replicate i draws with `jax.random.fold_in(jax.random.key(seed), i)`, whatever the chunks, devices and workers.
+
+    Args:
+        design: what to draw from.
+        estimators: names, and pure JAX functions of a sample. Each returns an `Estimate`, `Curves`, or an object or
+            dict with `coef` ((m, k), (k,) or one number) and, optionally, `se`, `lower`, `upper` and `status`.
+        replicates: how many samples.
+        seed: a whole number.
+        truth: targets by name, shaped like the estimates. Curves need one; the rest default to `design.truth`.
+        times: the curves' times, or a dict of them by name. They label the terms, and MISE integrates over them.
+        checkpoint: a folder that keeps finished chunks. Calling again resumes, or extends to more replicates.
+        executor: a `concurrent.futures` executor or a Dask client; by default, all local cores and devices.
+        chunk_size: how many replicates make one task and one file. No more than that are computed at once.
+        progress: whether a run of over a second shows a bar; or the bar's label.
+
+    Example:
+        >>> import crjax
+        >>> design = crjax.simulate.designs.bordes_2014(n=100, mechanism="mcar")
+        >>> wmc = lambda sample: crjax.estimators.additive.fit(sample, method="wmc")
+        >>> summary = crjax.simulate.study(design, {"wmc": wmc}, replicates=200).summary()
+        >>> bool((summary["bias"].abs() < 4 * summary["bias_mcse"]).all())
+        True
+    """
+    if not isinstance(design, Design):
+        raise DataError(f"design must be a crjax.simulate.Design, such as designs.bordes_2014(), not {design!r}.")
+    check_estimators(estimators)
+    replicates, seed = whole_number("replicates", replicates), whole_number("seed", seed, least=0, most=2**63 - 1)
+    chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
+    folder, executor = None if checkpoint is None else as_folder(checkpoint), as_executor(executor)
+
+    replicate = Replicate(design.draw, estimators)
+    program = Program(replicate)
+    wanted = targets(design, replicate, program.shapes, truth, times)
+    store = None if folder is None else _checkpoint(folder, replicate, seed, wanted)
+    chunks = {} if store is None else store.resume()
+    size = chunk_size or _BATCHES_IN_CHUNK * program.batch_size(jax.local_devices()[0])
+    spans = _missing(chunks, replicates, size)
+
+    label, done = progress if isinstance(progress, str) else None, replicates - sum(map(len, spans))
+    with tqdm(desc=label, total=replicates, initial=done, unit="", delay=1, leave=False, disable=not progress) as bar:
+
+        def finished(span: range, records: Records) -> None:
+            chunks[span] = records
+            if store is not None:
+                store.save(span, records)
+            bar.update(len(span))
+
+        run_chunks(replicate, program, seed, spans, chunk_size=chunk_size, executor=executor, finished=finished)
+    return _joined(chunks, wanted, seed, replicates)
+
+
+def load(checkpoint: str | PathLike[str]) -> Study:
+    """The replicates stored in a checkpoint, finished or not, whichever versions of crjax and JAX wrote it.
+
+    It needs neither the design nor the estimators, runs nothing and changes nothing.
+
+    Example:
+        >>> import crjax, tempfile
+        >>> design, folder = crjax.simulate.designs.masked_model_1(n=20), tempfile.TemporaryDirectory()
+        >>> mean = {"mean": lambda sample: {"coef": sample.covariates.mean(axis=0)}}
+        >>> _ = crjax.simulate.study(design, mean, replicates=50, truth={"mean": [5]}, checkpoint=folder.name)
+        >>> crjax.simulate.load(folder.name).replicates
+        50
+        >>> folder.cleanup()
+    """
+    store = Checkpoint.open(as_folder(checkpoint))
+    chunks, damaged = store.read()
+    if damaged:
+        warn(f"Damaged chunks are left out: {', '.join(path.name for path in damaged)}. Resume the study to redo them.")
+    if not chunks:
+        raise DataError(f"The checkpoint {str(store.folder)!r} holds no finished chunk yet.")
+    return _joined(chunks, store.targets, store.seed, max(span.stop for span in chunks))
+
+
+def _checkpoint(folder: Path, replicate: Replicate, seed: int, wanted: dict[str, Target]) -> Checkpoint:
+    def fingerprint(what: str, function: Any) -> str:
+        if (found := Program(function).fingerprint) is None:
+            raise DataError(
+                f"{what} calls back into Python, so a checkpoint could not tell whether it has changed. "
+                "Remove the callback or debug print, or leave out checkpoint."
+            )
+        return found
+
+    design = fingerprint("The design", replicate.draw)
+    estimators = {
+        name: fingerprint(f"Estimator {name!r}", Replicate(replicate.draw, {"": function}))
+        for name, function in replicate.estimators.items()
+    }
+    return Checkpoint.describe(folder, seed, design, estimators, wanted)
+
+
+def _missing(finished: Iterable[range], replicates: int, size: int) -> list[range]:
+    """Spans of at most `size` that cover the replicates not yet run."""
+    spans, reached = [], 0
+    for span in [*sorted(finished, key=lambda span: span.start), range(replicates, replicates)]:
+        stop = min(span.start, replicates)
+        spans += [range(start, min(start + size, stop)) for start in range(reached, stop, size)]
+        reached = max(reached, span.stop)
+    return spans
+
+
+def _joined(chunks: Chunks, wanted: Mapping[str, Target], seed: int, replicates: int) -> Study:
+    """The chunks' replicates below `replicates`, in order. Chunks overlap if two runs shared a folder."""
+    indices, first = np.unique(np.concatenate([np.arange(s.start, s.stop) for s in chunks]), return_index=True)
+    rows = first[indices < replicates]
+    records = jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *chunks.values())
+    return Study(records, wanted, indices[: len(rows)], seed)

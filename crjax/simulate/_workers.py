@@ -1,0 +1,94 @@
+"""Running chunks of replicates side by side: on local threads and devices, or on any executor."""
+
+import os
+import pickle
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
+from contextlib import ExitStack
+from functools import lru_cache, partial
+from typing import Any
+
+import cloudpickle
+import jax
+
+from crjax.core.errors import DataError
+from crjax.simulate._checkpoint import versions
+from crjax.simulate._program import Program
+from crjax.simulate._records import Records, Replicate
+
+_UNPACKING = threading.Lock()
+
+
+def as_executor(executor: Any) -> Executor | None:
+    """A `concurrent.futures` executor for a Dask client, or the executor itself."""
+    if hasattr(executor, "get_executor"):
+        return executor.get_executor(pure=False)
+    if executor is not None and not isinstance(executor, Executor):
+        raise DataError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
+    if (context := getattr(executor, "_mp_context", None)) is not None and context.get_start_method() == "fork":
+        raise DataError(
+            "JAX deadlocks in forked processes. Use "
+            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
+        )
+    return executor
+
+
+def run_chunks(
+    replicate: Replicate,
+    program: Program,
+    seed: int,
+    spans: Sequence[range],
+    *,
+    chunk_size: int | None,
+    executor: Executor | None,
+    finished: Callable[[range, Records], None],
+) -> None:
+    """Run every span of replicates, and call `finished` in this thread as each one ends."""
+    with ExitStack() as cleanup:
+        if executor is None:
+            executor = cleanup.enter_context(ThreadPoolExecutor(_threads(), "crjax-study"))
+        task: Callable[..., Records] = partial(_run, program)
+        if not isinstance(executor, ThreadPoolExecutor):
+            # Plain bytes pass through any executor's own pickling, which may not take closures.
+            task = partial(_run_packed, _pack(replicate), versions())
+        futures: dict[Future[Records], range] = {}
+        cleanup.callback(lambda: [future.cancel() for future in futures])
+        for number, span in enumerate(spans):
+            futures[executor.submit(task, seed, span, number, chunk_size)] = span
+        for future in as_completed(futures):
+            finished(futures.pop(future), future.result())
+
+
+def _threads() -> int:
+    """A batch of small fits keeps one core busy. An accelerator gets a second thread, to have the next batch ready."""
+    devices = jax.local_devices()
+    if devices[0].platform != "cpu":
+        return 2 * len(devices)
+    return max(len(devices), len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+
+
+def _run(program: Program, seed: int, span: range, number: int, chunk_size: int | None) -> Records:
+    devices = jax.local_devices()
+    return program.run(seed, span, device=devices[number % len(devices)], chunk_size=chunk_size)
+
+
+def _pack(replicate: Replicate) -> bytes:
+    try:
+        return cloudpickle.dumps(replicate)
+    except (TypeError, pickle.PicklingError) as error:
+        raise DataError(f"The design or an estimator holds something that cannot go to a worker: {error}.") from error
+
+
+@lru_cache(maxsize=4)
+def _unpack(packed: bytes) -> Program:
+    with jax.enable_x64(True):  # or float64 arrays would arrive cut down
+        return Program(cloudpickle.loads(packed))
+
+
+def _run_packed(packed: bytes, expected: dict[str, str], *chunk: Any) -> Records:
+    if versions() != expected:
+        raise DataError(f"A worker has {versions()}, but the study was started with {expected}. Install the same.")
+    with _UNPACKING:
+        program = _unpack(packed)
+    return _run(program, *chunk)
