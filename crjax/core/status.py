@@ -33,6 +33,9 @@ class Status(IntEnum):
     CAUSE_ONLY_IN_SETS = 12
     NOT_FINITE = 13
     TOO_MANY_SETS = 14
+    FAILURE_AT_ZERO = 15
+    INVALID_START = 16
+    TOO_LITTLE_DATA = 17
 
     @property
     def message(self) -> str:
@@ -71,6 +74,18 @@ _MESSAGES = {
         "Merge it with another cause, or give a known masking."
     ),
     Status.TOO_MANY_SETS: "There are too many distinct sets for method='gls' under jit. Use method='masked'.",
+    Status.FAILURE_AT_ZERO: (
+        "This family cannot take a failure at time 0, where its hazard is 0 or infinite, as a Weibull's is. "
+        "If times were rounded down, move those failures to half a unit. Or use the exponential or Gompertz family."
+    ),
+    Status.INVALID_START: (
+        "The likelihood is not finite at the starting parameters. Give a start at which every hazard is finite and "
+        "positive, in the data's own units."
+    ),
+    Status.TOO_LITTLE_DATA: (
+        "There are too few observations near the profile, so its curves are NaN. "
+        "Widen the bandwidth, or choose a profile inside the data."
+    ),
     Status.NOT_FINITE: "An estimate or its error is not finite. Check for extreme covariates, weights or times.",
 }
 

@@ -27,6 +27,6 @@ For `curves` alone:
     bandwidth: the half-width of the window that smooths a hazard.
 """
 
-from crjax.estimators import additive, cox, cox_shared_baseline, cox_shared_effect, nonparametric
+from crjax.estimators import additive, cox, cox_shared_baseline, cox_shared_effect, nonparametric, parametric
 
-__all__ = ["additive", "cox", "cox_shared_baseline", "cox_shared_effect", "nonparametric"]
+__all__ = ["additive", "cox", "cox_shared_baseline", "cox_shared_effect", "nonparametric", "parametric"]
