@@ -1,9 +1,10 @@
 """Simulation studies: a design and some estimators in, performance measures with Monte Carlo errors out."""
 
-from crjax.simulate import designs
+from crjax.simulate import designs, papers
 from crjax.simulate._design import Design
 from crjax.simulate._grid import Grid, grid
+from crjax.simulate._hiding import hide_causes
 from crjax.simulate._results import Study
 from crjax.simulate._study import load, study
 
-__all__ = ["Design", "Grid", "Study", "designs", "grid", "load", "study"]
+__all__ = ["Design", "Grid", "Study", "designs", "grid", "hide_causes", "load", "papers", "study"]

@@ -29,6 +29,7 @@ class Design:
         draw: a pure JAX function from a random key to a `Sample`.
         truth: the true coefficients, shaped like an estimate's `coef`; NaN where there is no true value.
         terms: the k covariates' names; "z1", "z2", ... by default.
+        causes: the m causes' names; 1, 2, ... by default.
         cumulative_hazards: a function from one time and (k,) covariates to the (m,) true Λⱼ. Only `curves` needs it.
 
     Example:
@@ -44,17 +45,19 @@ class Design:
     truth: Any
     _: KW_ONLY
     terms: Sequence[str] | None = None
+    causes: Sequence[str] | None = None
     cumulative_hazards: CumulativeHazards | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.draw):
             raise DataError(f"draw must be a function from a random key to a crjax.Sample, not {self.draw!r}.")
         object.__setattr__(self, "truth", as_numbers("truth", self.truth))
-        if self.terms is not None:
-            terms = (self.terms,) if isinstance(self.terms, str) else tuple(map(str, self.terms))
-            if len(set(terms)) < len(terms):
-                raise DataError(f"terms must all differ, but are {list(terms)}.")
-            object.__setattr__(self, "terms", terms)
+        for field in ("terms", "causes"):
+            if (given := getattr(self, field)) is not None:
+                names = (given,) if isinstance(given, str) else tuple(map(str, given))
+                if len(set(names)) < len(names):
+                    raise DataError(f"{field} must all differ, but are {list(names)}.")
+                object.__setattr__(self, field, names)
 
     def curves(self, profile: Any, times: Any, *, kind: str = "incidence") -> np.ndarray:
         """The true curves for the covariates `profile`, (k,): (times, m), or (times, 1) for survival.

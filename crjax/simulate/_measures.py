@@ -83,6 +83,10 @@ class Cells:
         margin = NormalDist().inv_cdf((1 + level) / 2) * self.se
         return _holds(self.estimate - margin, value, self.estimate + margin)
 
+    def band_covers(self) -> np.ndarray:
+        """1 where the band holds the truth, and NaN where there is no band."""
+        return _holds(self._field("band_lower"), self.truth, self._field("band_upper"))
+
     def summary(self, level: float) -> dict[str, Measure]:
         """The pointwise measures, each (causes, terms)."""
         return {
@@ -98,10 +102,11 @@ class Cells:
         """The measures of whole curves, each (causes,)."""
         integrable = self._target.axes == "times" and len(self._target.terms) > 1
         integrated = np.trapezoid(self.error**2, self._target.terms if integrable else None)
-        inside = _holds(self._field("band_lower"), self.truth, self._field("band_upper"))
         return {
             "mise": mean(np.where(integrable, integrated, np.nan)),
-            "band_coverage": mean(np.fmin.reduce(inside, axis=2)),  # over the times at which there is a band
+            "band_coverage": mean(
+                np.fmin.reduce(self.band_covers(), axis=2)
+            ),  # over the times at which there is a band
         }
 
 

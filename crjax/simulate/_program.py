@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core.primitives import jit_p
 
 # A batch's largest array may hold this many numbers, and a batch this many replicates. On a CPU it should stay in
 # cache; an accelerator needs far more work at once.
@@ -102,15 +103,21 @@ class Program:
 
 
 def _operations(jaxpr: Any) -> Hashable:
-    """Equal only for equal programs. Inner programs compare by identity, which JAX's own caches preserve."""
+    """Equal only for equal programs. Jitted parts compare by identity, which JAX's own caches preserve."""
     numbers = {variable: number for number, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
     steps: list[Hashable] = [tuple(variable.aval for variable in numbers)]
 
     def names(atoms: list[Any]) -> Hashable:
         return tuple((a.aval, np.asarray(a.val).tobytes()) if isinstance(a, Literal) else numbers[a] for a in atoms)
 
+    def opened(value: Any) -> Hashable:
+        if isinstance(value, tuple):
+            return tuple(map(opened, value))
+        return _operations(value.jaxpr) if isinstance(value, ClosedJaxpr) and not value.consts else value
+
     for step in jaxpr.eqns:
-        steps.append((step.primitive, names(step.invars), tuple(step.params.items())))
+        settings = tuple(step.params.items())
+        steps.append((step.primitive, names(step.invars), settings if step.primitive is jit_p else opened(settings)))
         for variable in step.outvars:
             numbers[variable] = len(numbers)
     return *steps, names(jaxpr.outvars)

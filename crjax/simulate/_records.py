@@ -1,6 +1,6 @@
 """What a study keeps of each estimate, and what it compares that with."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -101,8 +101,8 @@ def targets(design: Design, replicate: Replicate, shapes: Records, truth: Any, t
         for name in given:
             if name not in known:
                 raise DataError(f"{option} names {name!r}, but applies only to {sorted(known)}.")
-    if design.terms is not None and len(design.terms) != replicate.n_covariates:
-        raise DataError(f"The design names {len(design.terms)} terms, but has {replicate.n_covariates} covariates.")
+    causes = _names("causes", design.causes, range(1, replicate.n_causes + 1))
+    terms = _names("terms", design.terms, [f"z{number + 1}" for number in range(replicate.n_covariates)])
 
     found = {}
     for name in replicate.estimators:
@@ -116,19 +116,28 @@ def targets(design: Design, replicate: Replicate, shapes: Records, truth: Any, t
                 f"Give truth={{{name!r}: ...}} of the estimate's shape."
             )
         if is_curve:
-            found[name] = _curve_target(name, values, times.get(name), replicate.n_causes)
+            found[name] = _curve_target(name, values, times.get(name), causes)
         else:
-            count = np.atleast_1d(values).shape[-1]
-            names = list(design.terms or (f"z{number + 1}" for number in range(replicate.n_covariates)))
-            causes: list[Any] = list(range(1, len(values) + 1)) if values.ndim == 2 else [ALL]
-            found[name] = Target(values, causes, names if len(names) == count else list(range(count)), "coefficients")
+            rows = _labels(causes, len(values), first=1) if values.ndim == 2 else [ALL]
+            found[name] = Target(values, rows, _labels(terms, np.atleast_1d(values).shape[-1], first=0), "coefficients")
     return found
 
 
-def _curve_target(name: str, truth: np.ndarray, times: Any, n_causes: int) -> Target:
+def _names(what: str, given: Sequence[str] | None, default: Sequence[Any]) -> list[Any]:
+    if given is not None and len(given) != len(default):
+        raise DataError(f"The design names {len(given)} {what}, but its samples have {len(default)}.")
+    return list(default if given is None else given)
+
+
+def _labels(names: list[Any], count: int, *, first: int) -> list[Any]:
+    """The names if there is one for each of `count` places, and otherwise numbers."""
+    return names if len(names) == count else list(range(first, first + count))
+
+
+def _curve_target(name: str, truth: np.ndarray, times: Any, all_causes: list[Any]) -> Target:
     count = len(np.atleast_1d(truth))
     columns = truth.size // count
-    causes: list[Any] = [ALL] if columns == 1 < n_causes else list(range(1, columns + 1))
+    causes = [ALL] if columns == 1 < len(all_causes) else _labels(all_causes, columns, first=1)
     if times is None:
         return Target(truth, causes, list(range(count)), "positions")
     times = as_numbers("times", times).reshape(-1)

@@ -18,7 +18,7 @@ _FIELDS = ("estimate", "se", "lower", "upper", "band_lower", "band_upper")
 
 
 class Study:
-    """The results of `study` or `load`. Causes are numbered from 1; what they share has the cause "(all)".
+    """The results of `study` or `load`. What all causes share has the cause "(all)".
 
     A replicate has failed if its status is not 0. It has also failed for any single number whose estimate or error is
     not finite, such as a curve past its last observed time. Measures leave failures out, and `failed` counts them.

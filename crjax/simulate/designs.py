@@ -1,6 +1,7 @@
-"""Ready-made designs: the papers' own, and one from any hazards."""
+"""Ready-made designs: the papers' own, one from any hazards, and one from a real table."""
 
 from crjax.simulate._from_hazards import from_hazards
+from crjax.simulate._hiding import from_table
 from crjax.simulate._published import (
     bordes_2010,
     bordes_2014,
@@ -15,6 +16,7 @@ __all__ = [
     "bordes_2014",
     "effraimidis_dahl",
     "from_hazards",
+    "from_table",
     "lu_liang",
     "masked_model_1",
     "masked_model_2",
