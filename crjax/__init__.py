@@ -4,7 +4,7 @@ from importlib import import_module
 from types import ModuleType
 
 from crjax import estimators
-from crjax.api import additive, cox, cox_shared_baseline, cox_shared_effect, nonparametric
+from crjax.api import additive, cox, cox_shared_baseline, cox_shared_effect, kernel, nonparametric, parametric
 from crjax.core.errors import CrjaxWarning, DataError, FitError
 from crjax.core.masking import Masking
 from crjax.core.sample import Sample, stack
@@ -31,7 +31,9 @@ __all__ = [
     "cox_shared_effect",
     "demo_table",
     "estimators",
+    "kernel",
     "nonparametric",
+    "parametric",
     "read_table",
     "simulate",
     "stack",

@@ -1,13 +1,15 @@
 """The table level: one function for each model, from a table to a `Fit`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict, Unpack
 
 from crjax.core.errors import DataError
 from crjax.core.masking import Masking
 from crjax.results import descriptions
 from crjax.results.analysis import Analysis
+from crjax.results.families import parametric_kind
 from crjax.results.fit import Fit
+from crjax.results.neighbourhoods import kernel_kind
 from crjax.tables import Outcome, prepare
 from crjax.tables.cells import as_list
 
@@ -46,7 +48,7 @@ def _fit(
         raise TypeError(f"{kind.name}() got an unexpected keyword argument {unknown.pop()!r}")
     method, masking = reading.pop("method", "auto"), reading.pop("masking", None)
     errors: dict[str, Any] = {name: reading.pop(name) for name in ("variance", "resamples", "seed") if name in reading}
-    data = prepare(table, outcome, formula, by=by, **reading)
+    data = prepare(table, outcome, formula, by=by, categories=kind.categories, **reading)
     return Fit(
         Analysis.solve(
             kind,
@@ -55,7 +57,7 @@ def _fit(
             masking=masking,
             by=tuple(as_list(by)),
             errors=errors,
-            model_options=model_options,
+            model_options=kind.array_options(data, model_options),
         )
     )
 
@@ -156,3 +158,64 @@ def nonparametric(table: Any, outcome: Outcome, by: Columns = None, **options: U
     if as_list(by) and as_list(options.get("strata")):
         raise DataError("Give by or strata, not both. by takes a list of columns, for every combination of them.")
     return _fit(descriptions.NONPARAMETRIC, table, outcome, None, options, by, by_stratum=bool(as_list(by)))
+
+
+def kernel(
+    table: Any,
+    outcome: Outcome,
+    formula: Columns,
+    *,
+    degree: int = 0,
+    bandwidth: str | float | Mapping[str, float | str] = "cv",
+    **options: Unpack[Options],
+) -> Fit:
+    """Incidence given covariates, with no functional form: each row counts by how near it is to the profile.
+
+    `method` is "dr", "masked" or "ipw", which smooths π too and needs it not to depend on time. There are no
+    `strata`. The arguments are otherwise those of `additive`.
+
+    Keyword Args:
+        degree: 0 for local constant, 1 for local linear.
+        bandwidth: "cv" to cross-validate; or `{column: h}`, with h "cv", the half-width of a continuous column's
+            window in its own units, or the weight, from 0 to 1, of a categorical column's other categories.
+
+    Example:
+        >>> import crjax
+        >>> table = {"t": [1, 2, 3, 4], "c": [1, 2, 0, 1], "z": [0, 1, 2, 3]}
+        >>> fit = crjax.kernel(table, crjax.Outcome("t", "c"), "z", bandwidth={"z": 2})
+        >>> fit.predict("incidence", {"z": 1}, times=[2]).estimate.round(2).tolist()
+        [0.3, 0.4]
+    """
+    return _fit(kernel_kind(degree), table, outcome, formula, options, degree=degree, bandwidth=bandwidth)
+
+
+def parametric(
+    table: Any,
+    outcome: Outcome,
+    formula: Columns = None,
+    *,
+    family: str | Callable[[Any, Any, Any], Any] = "weibull",
+    start: Any = None,
+    optimizer: Any = None,
+    **options: Unpack[Options],
+) -> Fit:
+    """Maximum likelihood for parametric hazards, with or without covariates.
+
+    It takes `masking`, but no working models or `strata`. The arguments are otherwise those of `additive`. The fit's
+    `diagnostics` hold `log_likelihood`, `aic`, and the fitted tree as `parameters`.
+
+    Keyword Args:
+        family: "exponential", "weibull", "gompertz" or "linear"; or a JAX function `cumulative_hazard(params, t, z)`
+            from a tree of parameters, one time and the (k,) terms to the (m,) cumulative hazards.
+        start: for such a function, the tree to start from. A dict's entry "coef" is labelled with the terms.
+        optimizer: an optax optimiser to search with, before Newton's method finishes.
+
+    Example:
+        >>> import crjax
+        >>> table = {"t": [1, 2, 3, 4], "c": ["pump", "valve", "pump|valve", "running"]}
+        >>> fit = crjax.parametric(table, crjax.Outcome("t", "c", censored="running"), family="exponential")
+        >>> fit.summary().ratio.round(2).to_dict()
+        {('pump', '(log_rate)'): 0.15, ('valve', '(log_rate)'): 0.15}
+    """
+    kind = parametric_kind(family, start)
+    return _fit(kind, table, outcome, formula, options, family=family, start=start, optimizer=optimizer)

@@ -24,9 +24,9 @@ For `curves` alone:
     level: of intervals and bands; 0.95 by default.
     band, band_range: whether to add a simultaneous band, and its first and last time.
     monotone: True (default) for the running maximum, "isotonic" to pool violators, False for the raw curve.
-    bandwidth: the half-width of the window that smooths a hazard.
+    bandwidth: the half-width of the window that smooths a hazard. `kernel` calls it `hazard_bandwidth`.
 """
 
-from crjax.estimators import additive, cox, cox_shared_baseline, cox_shared_effect, nonparametric, parametric
+from crjax.estimators import additive, cox, cox_shared_baseline, cox_shared_effect, kernel, nonparametric, parametric
 
-__all__ = ["additive", "cox", "cox_shared_baseline", "cox_shared_effect", "nonparametric", "parametric"]
+__all__ = ["additive", "cox", "cox_shared_baseline", "cox_shared_effect", "kernel", "nonparametric", "parametric"]

@@ -1,8 +1,9 @@
 """What each model and method is called, and what it assumes, in plain words."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
+from typing import Any, Literal
 
 from crjax.estimators import additive, cox, cox_shared_baseline, cox_shared_effect, nonparametric
 from crjax.tables import Prepared
@@ -27,6 +28,9 @@ class ModelKind:
     effects: str = ""  # what a coefficient means
     proportional: bool = False  # whether coefficients are log hazard ratios
     labels: Callable[[Prepared], Labels] = cause_by_term  # of the model's parameters, in their order
+    categories: Literal["contrasts", "codes"] = "contrasts"  # how categorical covariates are encoded
+    array_options: Callable[[Prepared, dict[str, Any]], dict[str, Any]] = lambda data, options: options  # unlabelled
+    methods: dict[str, str] = field(default_factory=dict)  # what a method assumes here, if not what `METHODS` says
 
     @property
     def name(self) -> str:

@@ -38,6 +38,9 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
         detail += data.describe_rows(rows & (sizes > 1) & (sizes < len(data.causes)))
     elif status == Status.NO_KNOWN_CAUSE:
         detail = f"No cause is known in {column}, at {data.describe_rows(rows & (sizes > 0))}"
+    elif status == Status.FAILURE_AT_ZERO:
+        detail = f"Column {data.outcome.time!r} has a failure at time 0, at "
+        detail += data.describe_rows((sizes > 0) & (data.time == 0))
     elif status == Status.SINGULAR and np.any(found.get("aliased")):
         detail = f"The effect of {_quoted(data.terms, found['aliased'])} is not identified"
     elif status == Status.IMPOSSIBLE_SET:
@@ -93,6 +96,10 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
     for name in ("steps", "failed_resamples", "used_lbfgs", "log_likelihood", "aic"):
         if name in found:
             summary[name] = found[name].item()
+    if "parameters" in found:
+        summary["parameters"] = found["parameters"]
+    if "bandwidth" in found:
+        summary["bandwidth"] = dict(zip(data.terms, found["bandwidth"].tolist(), strict=True))
     return summary
 
 
@@ -108,8 +115,8 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
         yield (
             f"Some failures had little chance of a known cause: the smallest probability is "
             f"{summary['smallest_probability']:.2g}, and the largest weight {summary['largest_weight']:.3g}. "
-            "Nothing was trimmed, so results may rest on a few rows, or on extrapolation. Compare with a simpler "
-            "missing_model."
+            "Nothing was trimmed, so results may rest on a few rows, or on extrapolation. Compare with a "
+            + ("wider bandwidth." if "bandwidth" in summary and analysis.method == "ipw" else "simpler missing_model.")
         )
     if not summary.get("combined", True) and summary["unknown"]:
         yield (
@@ -125,6 +132,11 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
         )
     if data.terms and (never := [summary["known"][cause] == 0 for cause in data.causes]).count(True):
         yield f"No failure is known to be due to {_quoted(data.causes, never)}, so its results say little."
+    if negative := int(estimate.diagnostics.get("negative_hazards", 0)):
+        yield (
+            f"A fitted hazard is negative for {negative:,} of the rows, so the family does not suit them and their "
+            "curves are not probabilities. Try a proportional family, such as 'weibull'."
+        )
     if summary.get("clusters", _FEW_CLUSTERS) < _FEW_CLUSTERS:
         yield f"With only {summary['clusters']} clusters, robust errors are too small and intervals too narrow."
     if summary.get("failed_resamples"):

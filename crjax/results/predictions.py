@@ -12,6 +12,7 @@ from crjax.core.intervals import Request
 from crjax.core.model import Profile
 from crjax.results.analysis import Analysis
 from crjax.results.descriptions import ALL_CAUSES, NONPARAMETRIC
+from crjax.results.neighbourhoods import warn_if_sparse
 from crjax.tables import Prepared
 from crjax.tables.table import Table, as_frame
 
@@ -72,7 +73,9 @@ def _profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Profile]]:
     data = analysis.data
     if not analysis.by:
         found = data.profiles(newdata)
-        return [(p.label, Profile(np.atleast_2d(p.covariates), p.starts, int(p.stratum))) for p in found]
+        profiles = [(p.label, Profile(np.atleast_2d(p.covariates), p.starts, int(p.stratum))) for p in found]
+        warn_if_sparse(analysis, profiles)
+        return profiles
     if newdata is None:
         groups = list(range(len(data.group_labels)))
     else:

@@ -29,7 +29,8 @@ def counts_sentence(diagnostics: dict[str, Any]) -> str:
 
 def assumptions(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     """What the results rest on."""
-    about_causes = [METHODS[analysis.method][1], MASKINGS[analysis.masking.kind] if analysis.masking else ""]
+    about_method = analysis.kind.methods.get(analysis.method, METHODS[analysis.method][1])
+    about_causes = [about_method, MASKINGS[analysis.masking.kind] if analysis.masking else ""]
     if not diagnostics["unknown"] and not diagnostics["masked"] and not (analysis.masking and analysis.masking.entries):
         about_causes = ["Every cause is known, so this is the ordinary estimator."]
     return [sentence for sentence in (*about_causes, analysis.kind.assumes, CENSORING) if sentence]
@@ -45,6 +46,9 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
         )
     if "constancy_p" in diagnostics:
         lines.append(f"Test that the masking is constant: p = {diagnostics['constancy_p']:.2g}.")
+    if "bandwidth" in diagnostics:
+        widths = ", ".join(f"{term} {width:.4g}" for term, width in diagnostics["bandwidth"].items())
+        lines.append(f"Bandwidths: {widths}.")
     if "log_likelihood" in diagnostics:
         lines.append(f"Log-likelihood: {diagnostics['log_likelihood']:.2f}. AIC: {diagnostics['aic']:.2f}.")
     return lines
@@ -69,6 +73,7 @@ def effects_heading(analysis: Analysis, level: float) -> str:
 def curves_heading(data: Prepared, kind: str, level: float, *, typical: bool = True) -> str:
     """The sentence that introduces a table of curves, for the `typical` subject or for given profiles."""
     whom = ", at the mean of each term" if typical and data.terms else ""
+    whom += " (or its commonest category)" if whom and any(data.levels) else ""
     return f"Estimated {kind.replace('_', ' ')}{whom}, with {100 * level:g}% intervals:"
 
 
