@@ -69,7 +69,7 @@ class Checkpoint:
         entries = [
             {"name": name, "fingerprint": fingerprints[name], "key": str(sorted(targets).index(name))}
             | target._asdict()
-            | {"truth": np.where(np.isfinite(target.truth), target.truth.astype(object), None).tolist()}
+            | {"truth": np.where(np.isfinite(target.truth), target.truth, np.array(None)).tolist()}
             for name, target in targets.items()
         ]
         manifest = {"format": FORMAT, "id": hashlib.sha256(identity.encode()).hexdigest(), "seed": seed}

@@ -106,7 +106,7 @@ def grid(
     studies = {}
     for scenario, made in zip(listed, designs, strict=True):
         name = _folder_name(scenario)
-        own = [given(**scenario) if callable(given) else given for given in (estimators, truth, times)]
+        own: list[Any] = [given(**scenario) if callable(given) else given for given in (estimators, truth, times)]
         studies[tuple(scenario.values())] = study(
             made,
             own[0],

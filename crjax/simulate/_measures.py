@@ -55,6 +55,20 @@ def ratio(top: np.ndarray, bottom: np.ndarray) -> Measure:
     return Measure(value, mean(top - value * bottom).mcse / scale)
 
 
+def quantile(values: np.ndarray, share: float) -> Measure:
+    """A quantile. Its error is half the gap between the quantiles one binomial error to either side."""
+
+    def one(column: np.ndarray) -> tuple[float, float]:
+        column = column[~np.isnan(column)]
+        if not column.size:
+            return np.nan, np.nan
+        step = np.sqrt(share * (1 - share) / column.size)
+        below, value, above = np.quantile(column, np.clip([share - step, share, share + step], 0, 1))
+        return value, (above - below) / 2
+
+    return Measure(*np.apply_along_axis(one, 0, values))
+
+
 def finite(record: Record) -> np.ndarray:
     """Where an estimate, and whichever of its error and limits there are, can be used."""
     usable = np.isfinite(record["estimate"]) & np.isfinite(record.get("se", 0))

@@ -133,7 +133,7 @@ def _columns(measures: Mapping[str, Measure]) -> dict[str, np.ndarray]:
 
 def _frame(columns: Mapping[str, np.ndarray], **axes: Any) -> pd.DataFrame:
     shape = tuple(map(len, axes.values()))
-    codes = list(np.indices(shape).reshape(len(shape), -1))
+    codes: Any = list(np.indices(shape).reshape(len(shape), -1))
     index = pd.MultiIndex(levels=list(axes.values()), codes=codes, names=list(axes))
     return pd.DataFrame({name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()}, index=index)
 
