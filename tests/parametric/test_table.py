@@ -1,0 +1,122 @@
+"""`crjax.parametric`: labels, messages and the members of its fit."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import crjax
+from crjax import DataError, FitError
+
+OUTCOME = crjax.Outcome("hours", "part", censored="running")
+
+
+@pytest.fixture(scope="module")
+def table(columns):
+    parts = ["|".join(np.array(["fan", "pump", "valve"])[row]) or "running" for row in columns["cause"]]
+    load, site = columns["covariates"].T
+    return pd.DataFrame({"hours": 1000 * columns["time"], "part": parts, "load": load, "site": site})
+
+
+@pytest.fixture(scope="module")
+def fit(table):
+    return crjax.parametric(table, OUTCOME, "load + site")
+
+
+def test_labels_follow_the_parameters(fit):
+    summary, tree = fit.summary(), fit.diagnostics["parameters"]
+    assert summary.loc["pump"].index.tolist() == ["(log_rate)", "(log_shape)", "load", "site"]
+    assert_allclose(summary["estimate"]["pump"], [tree["log_rate"][1], tree["log_shape"][1], *tree["coef"][1]])
+    assert_allclose(summary["ratio"], np.exp(summary["estimate"]))
+    assert f"AIC: {fit.diagnostics['aic']:.2f}" in str(fit)
+    assert_allclose(fit.test("(log_shape)", causes="fan")["p"], summary["p"]["fan", "(log_shape)"])
+
+
+def test_residuals_solve_the_score_equations(fit, table):
+    martingale = fit.residuals("martingale")
+    assert_allclose(table[["load", "site"]].assign(one=1).T @ martingale, 0, atol=1e-8)
+    assert_allclose((martingale + fit.residuals("cox_snell")).sum(axis=1), table["part"] != "running", atol=1e-12)
+
+
+def test_bands_and_contrasts(fit):
+    a, b, times = {"load": 1, "site": 0}, {"load": 0, "site": 0}, [100, 400]
+    first = fit.predict("cumulative_hazard", a, times, band=True, band_range=(50, 500))
+    assert (first["band_upper"] > first["upper"]).all()
+    assert (first["band_upper"] / first["estimate"] < (first["upper"] / first["estimate"]) ** 1.5).all()
+    tree = fit.diagnostics["parameters"]
+    contrast = fit.contrast("cumulative_hazard", a, b, times)
+    assert_allclose(contrast["estimate"], first["estimate"] * -np.expm1(-tree["coef"][:, 0]).repeat(2))
+
+    # The difference is rate t^shape (e^β − 1), and its error the delta method's.
+    influence, hours = fit.influence["fan"], 400
+    rate, shape, ratio = np.exp([tree["log_rate"][0], tree["log_shape"][0], tree["coef"][0, 0]])
+    slopes = rate * hours**shape * np.array([ratio - 1, (ratio - 1) * shape * np.log(hours), ratio, 0])
+    assert_allclose(contrast["se"][1], np.linalg.norm(influence @ slopes), rtol=1e-8)
+
+
+def test_the_bootstrap_is_close_to_the_observed_information(table):
+    model, bootstrap = (
+        crjax.parametric(table, OUTCOME, family="exponential", variance=variance).summary()["se"]
+        for variance in ("model", "bootstrap")
+    )
+    assert_allclose(bootstrap, model, rtol=0.25)
+
+
+def test_the_linear_family_has_one_slope_no_ratios_and_warns_of_negative_hazards(table):
+    late = table.assign(hours=table["hours"].where(table.index > 0, 3000), part=["running", *table["part"][1:]])
+    with pytest.warns(crjax.CrjaxWarning, match="hazard is negative for"):
+        summary = crjax.parametric(late, OUTCOME, "load + site", family="linear").summary()
+    assert summary.index[[0, -1]].tolist() == [("fan", "(rate)"), ("(all)", "(slope)")]
+    assert "ratio" not in summary
+
+
+def steps(params, t, z):
+    """Hazards that jump at 200 hours, with effects that all causes share."""
+    return jnp.exp(params["level"] + params["coef"] @ z) @ jnp.array([jnp.minimum(t, 200), jnp.maximum(t - 200, 0)])
+
+
+def test_a_family_of_ones_own(table):
+    known = table[~table["part"].str.contains("|", regex=False)]
+    fit = crjax.parametric(known, OUTCOME, "site", family=steps, start={"coef": [0], "level": np.full((3, 2), -5)})
+    summary, tree = fit.summary(), fit.diagnostics["parameters"]
+    assert summary.index[[0, 1, -1]].tolist() == [("fan", "(level[0])"), ("fan", "(level[1])"), ("(all)", "site")]
+    assert "Parametric model (steps)" in str(fit)
+    exposure = np.exp(tree["coef"][0] * known["site"]) @ known["hours"].clip(upper=200)
+    early = known.query("hours < 200 and part == 'fan'")
+    assert_allclose(np.exp(summary["estimate"]["fan", "(level[0])"]), len(early) / exposure)
+
+    rates = np.exp(tree["level"])
+    survival = np.exp(-rates.sum(axis=0) * [200, 300])
+    expected = rates / rates.sum(axis=0) @ ((1 - survival) * [1, survival[0]])
+    assert_allclose(fit.predict("incidence", {"site": 0}, [500])["estimate"], expected, atol=1e-6)
+
+    with pytest.raises(FitError, match="not finite at the starting parameters"):
+        crjax.parametric(known, OUTCOME, "site", family=steps, start={"coef": [0], "level": np.full((3, 2), 1e3)})
+
+
+def test_a_failure_at_zero_is_named(table):
+    row = table.index[table["part"] != "running"][0]
+    with pytest.raises(DataError, match=rf"'hours' has a failure at time 0, at row {row}\b.*half a unit"):
+        crjax.parametric(table.assign(hours=table["hours"].mask(table.index == row, 0)), OUTCOME, "load + site")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"family": "gamma"}, "family must be one of"),
+        ({"strata": "site"}, "no strata"),
+        ({"method": "dr"}, "always fitted by likelihood"),
+        ({"missing_model": "load"}, "cannot use missing_model"),
+        ({"optimizer": "adam"}, "optax optimiser"),
+        ({"start": {"rate": 1}}, "finds its own"),
+        ({"family": steps}, "needs start="),
+        ({"family": steps, "start": {"level": "low"}}, "of numbers and arrays"),
+        ({"family": steps, "start": {"coef": [0, 0]}}, r"shape \(3, 1\), or \(1,\)"),
+        ({"family": steps, "start": {"coef": [0]}}, "KeyError.*3 causes and 1 covariates"),
+        ({"family": lambda rate, t, z: rate * t, "start": 1}, "one cumulative hazard for each cause"),
+    ],
+)
+def test_bad_options(table, options, message):
+    with pytest.raises(DataError, match=message):
+        crjax.parametric(table, OUTCOME, "load", **options)
