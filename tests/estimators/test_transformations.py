@@ -1,0 +1,76 @@
+"""jit, vmap and grad, through every model."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import crjax
+from crjax.estimators import additive, cox, cox_shared_baseline, cox_shared_effect, nonparametric
+from tests import cohorts
+from tests.cohorts import PROFILE, TIMES
+
+FITS = {
+    "additive-dr": partial(additive.fit, method="dr"),
+    "additive-t_optimal": partial(additive.fit, method="t_optimal"),
+    "cox-ipw": partial(cox.fit, method="ipw"),
+    "model2": cox_shared_baseline.fit,
+}
+CURVES = {
+    "additive-dr": lambda sample: additive.curves(sample, PROFILE, TIMES, method="dr"),
+    "model1-gls": lambda sample: cox_shared_effect.curves(sample, PROFILE, TIMES, method="gls"),
+    "nonparametric-masked": lambda sample: nonparametric.curves(sample, None, TIMES, method="masked"),
+}
+
+
+@pytest.mark.parametrize("name", ["additive-dr", "cox-ipw", "model2"])
+def test_vmap_over_samples_of_different_sizes(name):
+    data = [cohorts.simple(n, seed=n) for n in (90, 150, 120)]
+    batch = jax.jit(jax.vmap(FITS[name]))(crjax.stack(crjax.Sample.from_arrays(**one, n_causes=3) for one in data))
+    assert batch.ok.all()
+    for place, one in enumerate(data):
+        alone = FITS[name](cohorts.sample(one))
+        assert_allclose(batch.coef[place], alone.coef, rtol=1e-8)
+        assert_allclose(batch.se[place], alone.se, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("verb", "name"), [*(("fit", name) for name in FITS), *(("curves", name) for name in CURVES)])
+def test_gradients_match_finite_differences_and_vanish_on_padding(verb, name):
+    data, random = cohorts.take(cohorts.simple(), np.r_[0:150, 0:10]), np.random.default_rng(0)
+    inputs = {
+        "time": data["time"] + random.uniform(0.01, 0.04, 160),
+        "covariates": data["covariates"],
+        "weights": np.ones(160),
+    }
+    inputs["weights"][150:], inputs["time"][155:], inputs["covariates"][155:] = 0, np.nan, np.nan
+
+    @jax.jit
+    @jax.value_and_grad
+    def scalar(inputs):
+        sample = crjax.Sample.from_arrays(cause=data["cause"], n_causes=3, **inputs)
+        if verb == "curves":
+            return jnp.sum(CURVES[name](sample).estimate ** 2)
+        estimate = FITS[name](sample)
+        return jnp.sum(estimate.coef**2) + (estimate.se.sum() if name == "additive-dr" else 0)
+
+    gradient = scalar(inputs)[1]
+    for key, values in inputs.items():
+        assert np.isfinite(gradient[key]).all()
+        assert not gradient[key][150:].any()
+        direction = random.normal(size=values.shape)
+        direction[150:] = 0
+        up, down = (scalar(inputs | {key: values + step * direction})[0] for step in (1e-7, -1e-7))
+        assert_allclose(np.sum(gradient[key] * direction), (up - down) / 2e-7, rtol=1e-5, atol=1e-7)
+
+
+def test_influence_is_the_gradient_in_the_weights():
+    data = cohorts.simple()
+
+    def coef(weights):
+        return additive.fit(crjax.Sample.from_arrays(**data, weights=weights, n_causes=3), method="dr").coef.ravel()
+
+    expected = jax.jit(jax.jacrev(coef))(np.ones(150)).T
+    assert_allclose(additive.influence(cohorts.sample(data), method="dr")[:150], expected, atol=1e-12)
