@@ -38,7 +38,7 @@ def _checked_levels(sample: Sample, levels: Sequence[int] | None) -> tuple[int, 
     if np.shape(levels) != (k,) or not all(isinstance(count, Integral) and count >= 0 for count in levels):
         raise DataError(f"levels must give each of the {k} covariates its number of categories, or 0, not {levels!r}.")
     if any(levels) and not is_traced(sample):
-        for column in np.flatnonzero(levels):
+        for column in np.flatnonzero(levels).tolist():
             wrong = ~np.isin(np.asarray(sample.covariates)[:, column], np.arange(levels[column]))
             if wrong.any():
                 raise DataError(

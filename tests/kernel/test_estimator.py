@@ -124,7 +124,7 @@ def test_masked_curves_sum_to_one_with_survival(columns):
     candidates[columns["cause"] == -1] = [True, True, False]
     sample = crjax.Sample.from_arrays(columns["time"], candidates, columns["covariates"], n_causes=3)
     incidence, survival = (
-        kernel.curves(sample, PROFILE, TIMES, degree=1, kind=kind, **SMOOTH) for kind in ("incidence", "survival")
+        kernel.curves(sample, PROFILE, TIMES, kind=kind, **SMOOTH) for kind in ("incidence", "survival")
     )
     assert (incidence.estimate[-1] > 0.05).all()
     assert_allclose(incidence.estimate.sum(axis=1) + survival.estimate[:, 0], 1, rtol=1e-13)

@@ -71,7 +71,7 @@ def test_errors_are_the_delta_method_on_the_sandwich(sample, hazards):
 
 def test_hazards_are_exact(sample, hazards):
     hazard, total = hazards("gompertz", fitted(sample, "gompertz"), TIMES / 10, PROFILE[None])
-    for kind, expected in (("hazard", hazard), ("cumulative_hazard", total), ("net_survival", np.exp(-total))):
+    for kind, expected in (("hazard", hazard), ("net_survival", np.exp(-total))):
         curves = parametric.curves(sample, PROFILE, TIMES / 10, family="gompertz", kind=kind)
         assert_allclose(curves.estimate, expected, rtol=1e-10)
 

@@ -221,6 +221,7 @@ def test_intervals_cover_the_truth():
     assert_allclose(coverage, 0.95, atol=3 * np.sqrt(0.95 * 0.05 / replicates))
 
 
+@pytest.mark.filterwarnings("ignore:Starting with pandas")
 def test_weibull_agrees_with_lifelines_on_flchain():
     lifelines = pytest.importorskip("lifelines")
     covariates, outcome = pytest.importorskip("sksurv.datasets").load_flchain()
