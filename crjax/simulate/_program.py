@@ -1,13 +1,12 @@
 """A function of a random key, traced once: what identifies it, and how batches of it are compiled and run."""
 
 import hashlib
-import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
-from math import prod
 from typing import Any
 
 import jax
@@ -17,10 +16,17 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal
 from jax.extend.core.primitives import jit_p
 
+from crjax.simulate._lowering import Summary, summarise
+
 # A batch's largest array may hold this many numbers, and a batch this many replicates. On a CPU it should stay in
 # cache; an accelerator needs far more work at once.
 _CPU_BATCH = 2**17, 64
 _ACCELERATOR_BATCH = 2**24, 4096
+
+# jaxlib spreads a batched LAPACK call of this many operations over XLA's thread pool, and waits for it from inside that
+# pool, so as many such calls at once as there are cores deadlock. Batches stay below it, or else run one at a time.
+_LAPACK_SPREADS = 200_000
+_ALONE = threading.Lock()
 
 _KEPT = 64  # programs that stay compiled
 _LOCK = threading.RLock()
@@ -31,9 +37,7 @@ class _Code:
     """A program without the values of its constant arrays, which are passed in at each call."""
 
     function: Callable[[list[Any], Array], list[Array]]
-    digest: str
-    calls_host: bool
-    largest_array: int
+    lowered: Summary
     executables: dict[tuple[int, Any], Any] = field(default_factory=dict)
 
 
@@ -57,8 +61,8 @@ class Program:
         with _LOCK, jax.enable_x64(True):
             operations = _operations(self._traced.jaxpr)
             code = _CODES.get(operations) or _lower(self._traced)
-            if not code.calls_host:  # the text of a program does not say which Python function it calls
-                code = next((other for other in _CODES.values() if other.digest == code.digest), code)
+            if code.lowered.digest is not None:
+                code = next((other for other in _CODES.values() if other.lowered.digest == code.lowered.digest), code)
             _CODES[operations] = code
             _CODES.move_to_end(operations)
             if len(_CODES) > _KEPT:
@@ -68,9 +72,9 @@ class Program:
     @property
     def fingerprint(self) -> str | None:
         """A digest of the operations and constants, the same in any process; None if it calls back into Python."""
-        if self._code.calls_host:
+        if self._code.lowered.digest is None:
             return None
-        digest = hashlib.sha256(self._code.digest.encode())
+        digest = hashlib.sha256(self._code.lowered.digest.encode())
         for constant in self._traced.consts:
             is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
             digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
@@ -79,7 +83,9 @@ class Program:
     def batch_size(self, device: Any) -> int:
         """How many replicates to vectorise on this device: a power of 2."""
         numbers, most = _CPU_BATCH if device.platform == "cpu" else _ACCELERATOR_BATCH
-        return min(most, 1 << max(1, numbers // self._code.largest_array).bit_length() - 1)
+        if device.platform == "cpu":
+            most = min(most, (_LAPACK_SPREADS - 1) // self._code.lowered.lapack_work)
+        return 1 << max(1, min(most, numbers // self._code.lowered.largest_array)).bit_length() - 1
 
     def run(self, seed: int, replicates: range, *, device: Any, chunk_size: int | None) -> Any:
         """The function's results for these replicates, stacked as NumPy arrays."""
@@ -97,7 +103,8 @@ class Program:
             with _LOCK:
                 if (size, device) not in code.executables:
                     code.executables[size, device] = jax.jit(batch).lower(*fixed, batches[0]).compile()
-            results = [list(map(np.asarray, code.executables[size, device](*fixed, each))) for each in batches]
+            with _ALONE if device.platform == "cpu" and code.lowered.lapack_work >= _LAPACK_SPREADS else nullcontext():
+                results = [list(map(np.asarray, code.executables[size, device](*fixed, each))) for each in batches]
         stacked = [np.concatenate(parts)[: len(replicates)] for parts in zip(*results, strict=True)]
         return jax.tree.unflatten(jax.tree.structure(self.shapes), stacked)
 
@@ -130,13 +137,4 @@ def _lower(traced: Any) -> _Code:
     constants = [
         jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in traced.jaxpr.constvars
     ]
-    staged = jax.jit(function, keep_unused=True).trace(constants, jax.eval_shape(_key, 0))
-    text = staged.lower(lowering_platforms=("cpu",)).as_text()
-
-    # Functions are numbered, so that their Python names do not matter.
-    symbol = r'@(?:"[^"]*"|[\w.$-]+)'
-    numbers = {name: f"@{n}" for n, name in enumerate(re.findall(rf"func\.func (?:\w+ )?({symbol})", text))}
-    text = re.sub(symbol, lambda found: numbers.get(found[0], found[0]), text)
-    sizes = (prod(map(int, shape.split("x"))) for shape in set(re.findall(r"tensor<(\d+(?:x\d+)*)x", text)))
-    calls_host = re.search(r"python\w*callback", text) is not None
-    return _Code(function, hashlib.sha256(text.encode()).hexdigest(), calls_host, max([1, *sizes]))
+    return _Code(function, summarise(jax.jit(function, keep_unused=True), constants, jax.eval_shape(_key, 0)))

@@ -129,6 +129,15 @@ def test_names_of_functions_order_of_estimators_and_truth_do_not_make_another_st
     assert load(tmp_path).summary().equals(result.summary())
 
 
+def test_what_jax_happens_to_have_cached_does_not_make_another_study(run):
+    def twice(first, second):
+        return {"it": lambda sample: {"coef": second(first(sample.time[:1]))}}
+
+    shared = jax.jit(lambda x: 3 * x)
+    run(estimators=twice(shared, shared))
+    assert run(estimators=twice(shared, jax.jit(lambda x: 3 * x)))[1] == []
+
+
 def test_a_lost_manifest_is_rewritten_only_for_the_chunks_own_study(run, tmp_path):
     run()
     (tmp_path / "study.json").write_text('{"format": 1, "se')

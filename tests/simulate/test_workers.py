@@ -54,6 +54,29 @@ def test_peak_memory_does_not_grow_with_the_samples(python):
     assert more - fewer < 30_000  # the extra samples' times alone would take 72,000
 
 
+LAPACK = """
+import faulthandler
+import jax.numpy as jnp
+import crjax
+
+faulthandler.dump_traceback_later(300, exit=True)
+
+def trace(sample):
+    rows = jnp.column_stack([sample.time, sample.covariates, jnp.exp(-sample.time)])
+    return {"coef": (jnp.linalg.eigvalsh(rows[:, :, None] * rows[:, None]).sum() / (rows**2).sum())[None]}
+
+for n in (100, 3000):
+    design = crjax.simulate.designs.masked_model_1(n=n)
+    study = crjax.simulate.study(design, {"trace": trace}, replicates=300_000 // n, chunk_size=64, truth={"trace": [1]})
+    assert study.summary()["mse"].item() < 1e-20
+"""
+
+
+def test_large_batches_of_linear_algebra_do_not_deadlock(python):
+    done = python(LAPACK)
+    assert done.returncode == 0, done.stderr
+
+
 def test_a_process_pool(design, estimators, assert_same):
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         result = study(design, estimators, replicates=50, chunk_size=10, executor=pool)
