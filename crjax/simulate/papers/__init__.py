@@ -1,7 +1,7 @@
 """The papers' simulation tables, run again."""
 
 from crjax.simulate._checks import option, whole_number
-from crjax.simulate.papers import _bordes, _lu_liang, _masked
+from crjax.simulate.papers import _bordes, _effraimidis_dahl, _lu_liang, _masked
 from crjax.simulate.papers._reproduction import Reproduction, Runner, compare
 
 __all__ = ["TABLES", "Reproduction", "reproduce"]
@@ -17,6 +17,7 @@ _TABLES = {
     "bordes-2010-1": _bordes.PREPRINT_TABLE_1,
     "masked-1": _masked.TABLE_1,
     "masked-2": _masked.TABLE_2,
+    "effraimidis-dahl-1": _effraimidis_dahl.FIGURE_1,
     "double-robustness": _lu_liang.DOUBLE_ROBUSTNESS,
     "bands": _lu_liang.BANDS,
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -68,7 +69,7 @@ def _coefficients(censoring: float, printed: str, run: Runner) -> Iterator[Cell]
 
 def _double_robustness(run: Runner) -> Iterator[Cell]:
     missing, causes = {"right": None, "wrong": _constant}, {"right": _right_causes, "wrong": _constant}
-    options = {("ipw", pi, "-"): {"missing_model": missing[pi]} for pi in missing}
+    options: dict[tuple[str, ...], Any] = {("ipw", pi, "-"): {"missing_model": missing[pi]} for pi in missing}
     options |= {
         ("dr", pi, h): {"missing_model": missing[pi], "cause_model": causes[h]} for pi in missing for h in causes
     }

@@ -109,7 +109,7 @@ def _table(
     printed = figures(text, 3)
     time, diagnostic = -np.log(0.4) / _rates(make(), 5).sum(), _diagnostic_masking(make())
     for n, alpha in dict.fromkeys(key[:2] for key in printed):
-        estimators = {
+        estimators: dict[str, Any] = {
             "true": lambda sample, alpha=float(alpha): estimate(_true_masking(alpha), time, sample),
             "estimated": partial(estimate, diagnostic, time),
         }
