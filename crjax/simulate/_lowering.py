@@ -31,7 +31,7 @@ def summarise(jitted: Any, *arguments: Any) -> Summary:
         text, digest = jitted.lower(*arguments).as_text(), None
     else:
         with mlir.make_ir_context():
-            text = ir.Module.parse(exported.mlir_module()).operation.get_asm(enable_debug_info=False)
+            text = str(ir.Module.parse(exported.mlir_module()).operation.get_asm(enable_debug_info=False))
         digest = _digest(text)
     in_lapack = _shapes("\n".join(re.findall(r"custom_call @lapack_.* : \((.*)\) ->", text)))
     work = max((_LAPACK_COST * prod(shape) * max(shape[-2:]) for shape in in_lapack if len(shape) > 1), default=1)

@@ -76,8 +76,7 @@ class Program:
             return None
         digest = hashlib.sha256(self._code.lowered.digest.encode())
         for constant in self._traced.consts:
-            is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+            digest.update(_bytes(constant))
         return digest.hexdigest()
 
     def batch_size(self, device: Any) -> int:
@@ -109,13 +108,18 @@ class Program:
         return jax.tree.unflatten(jax.tree.structure(self.shapes), stacked)
 
 
+def _bytes(constant: Any) -> bytes:
+    is_key = isinstance(constant, Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+
+
 def _operations(jaxpr: Any) -> Hashable:
     """Equal only for equal programs. Jitted parts compare by identity, which JAX's own caches preserve."""
     numbers = {variable: number for number, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
     steps: list[Hashable] = [tuple(variable.aval for variable in numbers)]
 
     def names(atoms: list[Any]) -> Hashable:
-        return tuple((a.aval, np.asarray(a.val).tobytes()) if isinstance(a, Literal) else numbers[a] for a in atoms)
+        return tuple((a.aval, _bytes(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms)
 
     def opened(value: Any) -> Hashable:
         if isinstance(value, tuple):

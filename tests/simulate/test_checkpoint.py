@@ -138,6 +138,17 @@ def test_what_jax_happens_to_have_cached_does_not_make_another_study(run):
     assert run(estimators=twice(shared, jax.jit(lambda x: 3 * x)))[1] == []
 
 
+def test_a_key_that_an_estimator_closes_over_is_one_of_its_constants(run):
+    def noisy(seed):
+        key = jax.random.key(seed)
+        return {"it": lambda s: {"coef": jax.lax.map(lambda t: t * jax.random.normal(key), s.time[:2])[:1]}}
+
+    run(estimators=noisy(1))
+    assert run(estimators=noisy(1))[1] == []
+    with pytest.raises(crjax.DataError, match="another estimator"):
+        run(estimators=noisy(2))
+
+
 def test_a_lost_manifest_is_rewritten_only_for_the_chunks_own_study(run, tmp_path):
     run()
     (tmp_path / "study.json").write_text('{"format": 1, "se')
