@@ -125,10 +125,15 @@ class Parametric(Model):
         fixed: Parametric = lax.stop_gradient(self)
         derivatives, start = autodiff(fixed._loss, cost=data.probabilities.size), jnp.zeros_like(data.chart.scale)
         if self.optimizer is None:
-            return minimise_nonconvex(fixed._loss, derivatives, start, data)
-        # Errors and gradients hold only at an exact optimum, so Newton's method finishes what the optimiser began.
-        near = descend(self.optimizer, fixed._loss, start, data, max_steps=_OPTIMIZER_STEPS)
-        return minimise(derivatives, near, data), jnp.array(False)
+            root, fell_back = minimise_nonconvex(fixed._loss, derivatives, start, data)
+        else:
+            # Errors and gradients hold only at an exact optimum, so Newton's method finishes what the optimiser began.
+            near = descend(self.optimizer, fixed._loss, start, data, max_steps=_OPTIMIZER_STEPS)
+            root, fell_back = minimise(derivatives, near, data), jnp.array(False)
+        # Newton's method does not move where there is no curvature, even if the likelihood still rises that way.
+        slope = jax.grad(fixed._loss)(root.value, lax.stop_gradient(data))
+        rising = (root.inverse.aliased & (jnp.abs(slope) > epsilon(slope) ** 0.25)).any()
+        return root._replace(converged=root.converged & ~rising), fell_back
 
     def solve(self, sample: Sample) -> Solution:
         (status, diagnostics), (chart, bad) = check_masking(self.masking, sample), self._chart(sample)

@@ -56,10 +56,8 @@ def test_bands_and_contrasts(fit):
 
 
 def test_the_bootstrap_is_close_to_the_observed_information(table):
-    model, bootstrap = (
-        crjax.parametric(table, OUTCOME, family="exponential", variance=variance).summary()["se"]
-        for variance in ("model", "bootstrap")
-    )
+    bootstrap = crjax.parametric(table, OUTCOME, family="exponential", variance="bootstrap").summary()["se"]
+    model = crjax.parametric(table, OUTCOME, family="exponential").summary()["se"]
     assert_allclose(bootstrap, model, rtol=0.25)
 
 
