@@ -13,13 +13,13 @@ from crjax.core.errors import DataError
 from crjax.simulate._checkpoint import as_folder
 from crjax.simulate._design import Design
 from crjax.simulate._records import Estimators
-from crjax.simulate._results import Study, describe, stack
+from crjax.simulate._results import Displayed, Study, stack
 from crjax.simulate._study import study
 
 _RESERVED = ("estimator", "replicate", "cause", "term", "reason")
 
 
-class Grid(Mapping[tuple[Any, ...], Study]):
+class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
     """The results of `grid`: a mapping from each scenario's values to its `Study`.
 
     Its tables are the studies' own, under one more index level for each factor.
@@ -67,9 +67,8 @@ class Grid(Mapping[tuple[Any, ...], Study]):
         """`Study.estimates` for every scenario."""
         return self._stacked(Study.estimates)
 
-    def __repr__(self) -> str:
-        title = f"{len(self)} scenarios of {next(iter(self.values())).replicates:,} replicates"
-        return describe(title, self.summary(), self.failures())
+    def _title(self) -> str:
+        return f"{len(self)} scenarios of {next(iter(self.values())).replicates:,} replicates"
 
 
 def grid(

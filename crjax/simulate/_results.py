@@ -1,8 +1,8 @@
 """A finished study, as tidy tables."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,52 @@ from crjax.simulate._checks import option
 from crjax.simulate._measures import Cells, Measure, finite, ratio
 from crjax.simulate._records import Records, Target
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _FIELDS = ("estimate", "se", "lower", "upper", "band_lower", "band_upper")
 
 
-class Study:
+class Displayed:
+    """How a study or a grid is printed, shown in Jupyter and plotted."""
+
+    summary: Callable[..., pd.DataFrame]
+    failures: Callable[..., pd.DataFrame]
+    _title: Callable[..., str]
+
+    def plot(self, *, level: float = 0.95, ax: Any = None) -> "tuple[Axes, Axes]":
+        """Draw the bias and the coverage of `summary`, each ± 1.96 Monte Carlo errors, and return their two axes.
+
+        `ax` is a pair of axes to draw on; by default they are in a new figure.
+
+        Example:
+            >>> import crjax
+            >>> from matplotlib.figure import Figure
+            >>> design = crjax.simulate.designs.masked_model_1(n=20)
+            >>> mean = {"mean": lambda sample: {"coef": sample.covariates.mean(axis=0)}}
+            >>> study = crjax.simulate.study(design, mean, replicates=50, truth={"mean": [5]})
+            >>> [ax.get_xlabel().split()[0] for ax in study.plot(ax=Figure().subplots(1, 2))]
+            ['Bias', 'Coverage']
+        """
+        from crjax.results.plots.dots import performance  # matplotlib is slow to import
+
+        return performance(self.summary(level=level), level, ax)
+
+    def _brief(self) -> pd.DataFrame:
+        return self.summary()[["bias", "bias_mcse", "sd", "mean_se", "coverage", "coverage_mcse", "failed"]]
+
+    def _repr_html_(self) -> str:
+        from crjax.results.pages import render
+
+        return render("study.html", title=self._title(), summary=self._brief(), failures=self.failures())
+
+    def __repr__(self) -> str:
+        failures = self.failures()
+        reasons = failures.to_string() if len(failures) else "No replicate failed."
+        return "\n\n".join([self._title(), self._brief().to_string(float_format="{:.4f}".format, max_rows=100), reasons])
+
+
+class Study(Displayed):
     """The results of `study` or `load`. What all causes share has the cause "(all)".
 
     A replicate has failed if its status is not 0. It has also failed for any single number whose estimate or error is
@@ -110,15 +152,8 @@ class Study:
             parts[name] = _frame(columns, replicate=self._indices, cause=target.causes, term=target.terms)
         return stack(parts, "estimator")
 
-    def __repr__(self) -> str:
-        return describe(f"{self.replicates:,} replicates, seed {self._seed}", self.summary(), self.failures())
-
-
-def describe(title: str, summary: pd.DataFrame, failures: pd.DataFrame) -> str:
-    """The printed form of a study or a grid."""
-    shown = summary[["bias", "bias_mcse", "sd", "mean_se", "coverage", "coverage_mcse", "failed"]]
-    reasons = failures.to_string() if len(failures) else "No replicate failed."
-    return "\n\n".join([title, shown.to_string(float_format="{:.4f}".format, max_rows=100), reasons])
+    def _title(self) -> str:
+        return f"{self.replicates:,} replicates, seed {self._seed}"
 
 
 def _reason(code: int) -> str:
