@@ -2,7 +2,8 @@
 
 from copy import deepcopy
 from functools import cached_property
-from typing import Any
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,10 @@ from crjax.core.intervals import Request
 from crjax.results import comparisons, diagnosis, predictions, sensitivity, text, wald
 from crjax.results.analysis import Analysis
 from crjax.results.descriptions import ALL_CAUSES
+from crjax.tables import write_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Fit:
@@ -184,13 +189,56 @@ class Fit:
         points = sensitivity.tipping_points(frame["delta"].to_numpy(), at)
         return frame.assign(tipping_point=np.tile(points, len(frame) // len(points)))
 
+    def plot(self, kind: str | None = None, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw on `ax`, or on a new figure, and return the axes. By default, each cause's incidence.
+
+        Kinds, and their options:
+            Any kind of `predict`: its keywords, with `newdata` and `times`; `causes`, `intervals` and `at_risk`.
+            "stacked": one profile's incidences, which add up to 1 − survival. `newdata`, `times` and `at_risk`.
+            "forest": the effects. `others` (a dict from names to fits), `terms`, `causes` and `level`.
+            "sensitivity": `cause`, `deltas`, `causes` and `level`; `terms`, or `newdata` and `time` for incidence.
+            "missing", "weights" and "cox_snell": none.
+
+        Example:
+            >>> import crjax
+            >>> from matplotlib.figure import Figure
+            >>> fit = crjax.nonparametric({"t": [1, 2, 3, 4], "c": [1, 2, 0, 1]}, crjax.Outcome("t", "c"))
+            >>> fit.plot(intervals=False, ax=Figure().subplots()).get_ylabel()
+            'Cumulative incidence'
+        """
+        from crjax.results import plots  # matplotlib is slow to import
+
+        return plots.draw(self, kind, plots.style.canvas_for(ax), **options)
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained HTML file: how the data were read, the method, estimates, curves and diagnostics.
+
+        Example:
+            >>> import crjax, pathlib, tempfile
+            >>> fit = crjax.nonparametric({"t": [1, 2, 3, 4], "c": [1, 2, 0, 1]}, crjax.Outcome("t", "c"))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     fit.report(f"{folder}/report.html")
+            ...     "Nonparametric incidence" in pathlib.Path(folder, "report.html").read_text("utf-8")
+            True
+        """
+        from crjax.results.report import page
+
+        if not isinstance(path, str | PathLike):
+            raise DataError(f"path must name a file, such as 'report.html', not {path!r}.")
+        write_text(path, page(self, self._headline()))
+
     def _headline(self) -> dict[str, pd.DataFrame]:
         """The main table of results, under the sentence that introduces it."""
         if self._order:
             return {text.effects_heading(self._analysis, 0.95): self.summary()}
         data = self._analysis.data
-        kind = "incidence" if data.causes else "survival"
+        kind = predictions.default_kind(data)
         return {text.curves_heading(data, kind, 0.95): self.predict(kind, times=predictions.round_times(data))}
+
+    def _repr_html_(self) -> str:
+        from crjax.results import pages
+
+        return pages.render("fit.html", **pages.fit_values(self._analysis, self._diagnostics, self._headline()))
 
     def __repr__(self) -> str:
         return text.fit_text(self._analysis, self._diagnostics, self._headline())

@@ -19,19 +19,17 @@ from crjax.tables.table import Table, as_frame
 
 def predict(analysis: Analysis, request: Request, newdata: Any, times: Any) -> pd.DataFrame:
     """See `Fit.predict`."""
-    one_pass = analysis.kind is NONPARAMETRIC and analysis.method != "t_optimal"
-    every = one_pass and request.kind != "hazard" and request.variance.kind != "bootstrap"
-    times = _times(analysis.data, times, every=every)
+    times = _times(analysis.data, times, every=errors_in_one_pass(analysis, request))
     frames = [
         _tidy(analysis.data, label, request.kind, times, analysis.curves(request, times, profile))
-        for label, profile in _profiles(analysis, newdata)
+        for label, profile in find_profiles(analysis, newdata)
     ]
     return pd.concat(frames, ignore_index=True)
 
 
 def contrast(analysis: Analysis, request: Request, a: Any, b: Any, times: Any) -> pd.DataFrame:
     """See `Fit.contrast`."""
-    first, second = _profiles(analysis, a), _profiles(analysis, b)
+    first, second = find_profiles(analysis, a), find_profiles(analysis, b)
     if len(second) != 1 and len(first) != len(second):
         raise DataError(f"a has {len(first)} profiles and b has {len(second)}. Give b one, or one for each of a's.")
     times, frames = _times(analysis.data, times, every=False), []
@@ -39,6 +37,17 @@ def contrast(analysis: Analysis, request: Request, a: Any, b: Any, times: Any) -
         row = f"{label} - {other}" if analysis.by else label
         frames.append(_tidy(analysis.data, row, request.kind, times, analysis.curves(request, times, profile, less)))
     return pd.concat(frames, ignore_index=True)
+
+
+def errors_in_one_pass(analysis: Analysis, request: Request) -> bool:
+    """Whether a curve's errors at all times cost no more than at one."""
+    shortcut = analysis.kind is NONPARAMETRIC and analysis.method != "t_optimal"
+    return shortcut and request.kind != "hazard" and request.variance.kind != "bootstrap"
+
+
+def default_kind(data: Prepared) -> str:
+    """The curve to show when none is named."""
+    return "incidence" if data.causes else "survival"
 
 
 def round_times(data: Prepared) -> np.ndarray:
@@ -54,12 +63,17 @@ def round_times(data: Prepared) -> np.ndarray:
 
 def _times(data: Prepared, times: Any, *, every: bool) -> np.ndarray:
     if times is None:
-        failures = np.unique(data.time[data.candidates.any(axis=1)])
-        # Unless the model has a shortcut, each time's error takes a pass over the data.
-        most = len(failures) if every else int(np.clip(5e6 / len(data.time), 50, 1000))
+        failures = np.unique(data.time[data.set_sizes > 0])
+        # Unless the model has a shortcut, each time's error takes a pass over all causes' data for each cause.
+        most = len(failures) if every else int(np.clip(2e7 / (len(data.time) * max(2, len(data.causes)) ** 2), 16, 1000))
         if len(failures) > most:
             return failures[np.linspace(0, len(failures) - 1, most).round().astype(int)]
         return failures if len(failures) else np.array([data.time.max()])
+    return checked_times(times)
+
+
+def checked_times(times: Any) -> np.ndarray:
+    """The user's times as an array."""
     try:
         values = np.atleast_1d(np.asarray(times, float))
     except (TypeError, ValueError):
@@ -69,7 +83,8 @@ def _times(data: Prepared, times: Any, *, every: bool) -> np.ndarray:
     return values
 
 
-def _profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Profile]]:
+def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Profile]]:
+    """The profiles or groups that `newdata` names, each with its label."""
     data = analysis.data
     if not analysis.by:
         found = data.profiles(newdata)

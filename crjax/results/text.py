@@ -70,10 +70,15 @@ def effects_heading(analysis: Analysis, level: float) -> str:
     return f"{analysis.kind.effects} Intervals are {100 * level:g}%."
 
 
+def typical_subject(data: Prepared) -> str:
+    """The clause that says whom curves are for when no profile is given; empty without covariates."""
+    whom = ", at the mean of each term" if data.terms else ""
+    return whom + (" (or its commonest category)" if any(data.levels) else "")
+
+
 def curves_heading(data: Prepared, kind: str, level: float, *, typical: bool = True) -> str:
     """The sentence that introduces a table of curves, for the `typical` subject or for given profiles."""
-    whom = ", at the mean of each term" if typical and data.terms else ""
-    whom += " (or its commonest category)" if whom and any(data.levels) else ""
+    whom = typical_subject(data) if typical else ""
     return f"Estimated {kind.replace('_', ' ')}{whom}, with {100 * level:g}% intervals:"
 
 

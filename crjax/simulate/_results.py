@@ -56,7 +56,8 @@ class Displayed:
     def __repr__(self) -> str:
         failures = self.failures()
         reasons = failures.to_string() if len(failures) else "No replicate failed."
-        return "\n\n".join([self._title(), self._brief().to_string(float_format="{:.4f}".format, max_rows=100), reasons])
+        table = self._brief().to_string(float_format="{:.4f}".format, max_rows=100)
+        return "\n\n".join([self._title(), table, reasons])
 
 
 class Study(Displayed):
