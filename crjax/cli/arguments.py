@@ -47,7 +47,7 @@ def parser() -> ArgumentParser:
         one.set_defaults(run=getattr(commands, name))
         return one
 
-    command("demo", "Analyse a simulated trial.")
+    command("demo", "Analyse a simulated trial, and write its report to crjax-demo.html.")
     _add_fit_flags(command("fit", "Fit a model to a file."))
     reproduce = command("reproduce", "Rerun the simulation tables of the source papers.")
     reproduce.add_argument("tables", nargs="*", metavar="TABLE", help="by default, all of them")
@@ -104,6 +104,7 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--json", action="store_true", help="print the results alone, as JSON")
     add("--output", metavar="FILE", help="write the coefficients as CSV")
     add("--curves", metavar="FILE", help="write the curves as CSV")
+    add("--report", metavar="FILE", help="write a self-contained HTML report, with plots")
 
     add = fit.add_argument_group("reading the file, if crjax guesses wrongly or cannot tell").add_argument
     add("--sep", type=lambda text: "\t" if text in ("tab", r"\t") else text, help="between cells; 'tab' for a tab")

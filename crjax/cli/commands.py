@@ -6,6 +6,7 @@ from argparse import Namespace
 from importlib import import_module
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import crjax
@@ -14,8 +15,8 @@ from crjax.core.errors import DataError
 from crjax.demo import HAZARDS
 from crjax.results import text
 from crjax.results.fit import Fit
-from crjax.results.predictions import round_times
-from crjax.tables import write_csv
+from crjax.results.predictions import default_kind, round_times
+from crjax.tables import write_csv, write_text
 
 _READING = ("sep", "decimal", "thousands", "encoding", "header", "sheet")
 _OUTCOME = ("event", "entry", "censored", "unknown", "blank", "causes", "origin", "unit", "dayfirst")
@@ -60,6 +61,8 @@ def _plain(value: Any) -> Any:
     """The same structure in strict JSON, which has no NaN or infinity."""
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("records")
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -71,20 +74,21 @@ def fit(arguments: Namespace) -> None:
     """`crjax fit`."""
     fitted = _fit_file(arguments)
     analysis, summary = fitted._analysis, fitted.summary(arguments.level)
-    kind = arguments.kind or ("incidence" if analysis.data.causes else "survival")
-    curves = fitted.predict(
-        kind,
-        None if arguments.at is None else pd.DataFrame(arguments.at),
-        round_times(analysis.data) if arguments.times is None else arguments.times,
-        level=arguments.level,
-        band=arguments.band,
-        seed=arguments.seed or 0,
-    )
+    kind = arguments.kind or default_kind(analysis.data)
+    profiles = None if arguments.at is None else pd.DataFrame(arguments.at)
+    options = {"level": arguments.level, "band": arguments.band, "seed": arguments.seed or 0}
+    curves = fitted.predict(kind, profiles, arguments.times or round_times(analysis.data), **options)
+    tables = {} if summary.empty else {text.effects_heading(analysis, arguments.level): summary}
+    tables[text.curves_heading(analysis.data, kind, arguments.level, typical=arguments.at is None)] = curves
     inputs = [path for path in (arguments.file, arguments.masking) if path]
     for path, frame in ((arguments.output, summary), (arguments.curves, curves)):
         if path is not None:
             write_csv(path, frame, protect=inputs)
             inputs.append(path)
+    if arguments.report is not None:
+        from crjax.results.report import page  # matplotlib is slow to import
+
+        write_text(arguments.report, page(fitted, tables, kind, newdata=profiles, **options), protect=inputs)
 
     diagnostics = fitted.diagnostics
     if arguments.json:
@@ -94,8 +98,6 @@ def fit(arguments: Namespace) -> None:
         results = {"coefficients": summary.reset_index(), "kind": kind, "curves": curves, "diagnostics": diagnostics}
         print(json.dumps(_plain(head | {"level": arguments.level} | results), indent=2, allow_nan=False, default=str))
         return
-    tables = {} if summary.empty else {text.effects_heading(analysis, arguments.level): summary}
-    tables[text.curves_heading(analysis.data, kind, arguments.level, typical=arguments.at is None)] = curves
     print(text.fit_text(analysis, diagnostics, tables))
 
 
@@ -115,7 +117,14 @@ def demo(arguments: Namespace) -> None:
 
     arms = pd.DataFrame({"treated": [0, 1], "advanced": 1, "age": 70}, index=["control", "treated"])
     incidence = fitted.predict("incidence", arms, [5])
-    print(f"\nFive-year incidence at age 70 with advanced disease:\n{text.table_text(incidence)}")
+    print(f"\nFive-year incidence at age 70 with advanced disease:\n{text.table_text(incidence)}", flush=True)
+
+    try:
+        fitted.report("crjax-demo.html")
+    except DataError as error:
+        print(f"\nNo report was written. {error}")
+    else:
+        print("\nWrote a report with plots to crjax-demo.html. Open it in a browser.")
 
 
 def reproduce(arguments: Namespace) -> None:
