@@ -8,6 +8,8 @@ from typing import Any
 
 from crjax.cli.arguments import parser
 from crjax.core.errors import CrjaxWarning, DataError, FitError
+from crjax.results.disk_cache import default_folder
+from crjax.results.runtime import CACHE_FOLDER
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,6 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # labels may hold letters that the terminal's code page lacks
             stream.reconfigure(errors="backslashreplace")
+    previous = CACHE_FOLDER.set(default_folder())
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", CrjaxWarning)
@@ -35,6 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if os.environ.get("CRJAX_DEBUG"):
             raise
         return _fail(f"unexpected {type(error).__name__}: {error}\nSet CRJAX_DEBUG=1 to see where it arose.", 1)
+    finally:
+        CACHE_FOLDER.reset(previous)
     return 0
 
 

@@ -1,17 +1,24 @@
 """Small JAX idioms that the rest of the array level leans on."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
+from itertools import product
+from math import log
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
 
 # How many numbers one block of work may hold. Blocks bound memory, and XLA reuses their buffers.
 BLOCK = 2**21
+
+_FEW_COLUMNS = 5
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
@@ -50,6 +57,45 @@ def standard_error(variance: Array) -> Array:
 def along_rows(vector: Array, like: Array) -> Array:
     """Reshape a vector to broadcast along the first axis of `like`."""
     return vector.reshape(vector.shape + (1,) * (like.ndim - 1))
+
+
+@jax.custom_jvp
+def cross(left: Array, right: Array) -> Array:
+    """`left.T @ right` for tall matrices. With few columns, one loop that keeps all the sums is several times faster."""
+    pairs = list(product(range(left.shape[1]), range(right.shape[1])))
+    if not 0 < len(pairs) <= _FEW_COLUMNS**2:
+        return left.T @ right
+    return jnp.stack(totals([left[:, i] * right[:, j] for i, j in pairs])).reshape(left.shape[1], right.shape[1])
+
+
+cross.defjvps(lambda tangent, _, __, right: tangent.T @ right, lambda tangent, _, left, __: left.T @ tangent)
+
+
+def totals(vectors: list[Array]) -> list[Array]:
+    """The sum of each vector, in one loop that XLA fuses with whatever makes them. Not for reverse-mode autodiff."""
+    if len(vectors) == 1:  # XLA would hand a lone sum to a library that is ten times slower at what is fused into it
+        return [operator.add(*totals([jnp.maximum(vectors[0], 0), jnp.minimum(vectors[0], 0)]))]
+    zeros = [np.zeros((), vector.dtype) for vector in vectors]
+    return lax.reduce(vectors, zeros, lambda sums, terms: list(map(lax.add, sums, terms)), (0,))
+
+
+def scale_rows(values: Array, factor: Array) -> Array:
+    """`values * factor[:, None]`. A few columns go one by one, so that the gradient in `factor` is no reduction."""
+    if not 1 < values.shape[1] <= _FEW_COLUMNS:
+        return values * factor[:, None]
+    return jnp.stack([values[:, column] * factor for column in range(values.shape[1])], axis=1)
+
+
+def row_sums(values: Array) -> Array:
+    """`values.sum(axis=-1)`. A few columns are added one by one, which XLA can fuse and a reduction it cannot."""
+    if not 0 < values.shape[-1] <= _FEW_COLUMNS:
+        return values.sum(axis=-1)
+    return reduce(operator.add, (values[..., column] for column in range(values.shape[-1])))
+
+
+def bounded_exp(exponent: Array) -> Array:
+    """exp, held to where products and squares of it stay finite: only wild extrapolation gets that far."""
+    return jnp.exp(jnp.minimum(exponent, log(float(jnp.finfo(exponent.dtype).max)) / 8))
 
 
 def prepend(first: Any, values: Array) -> Array:
@@ -101,12 +147,17 @@ def map_in_blocks(function: Callable[[Array], Any], count: int, *, cost: int) ->
     return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:count], stacked)
 
 
+def block_rows(cost: int) -> int:
+    """How many rows of `cost` numbers each stay in a core's cache."""
+    return max(64, BLOCK // 32 // max(1, cost))
+
+
 def sum_in_blocks(function: Callable[[Array, Any], T], weights: Array, rows: Any, *, cost: int) -> T:
     """Add up `function(weights, rows)` over blocks of rows that each hold `cost` numbers.
 
     `function` must be a weighted sum: the last block overlaps the one before, with the overlap's weights set to 0.
     """
-    count, size = len(weights), max(64, BLOCK // 16 // max(1, cost))
+    count, size = len(weights), block_rows(cost)
     if count <= size:
         return function(weights, rows)
 
@@ -118,3 +169,8 @@ def sum_in_blocks(function: Callable[[Array, Any], T], weights: Array, rows: Any
     starts = jnp.arange(0, count, size)
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, starts[0]))
     return lax.scan(lambda total, start: (jax.tree.map(jnp.add, total, block(start)), None), zero, starts)[0]
+
+
+def weighted_squares(values: Array, weights: Array) -> Array:
+    """Σ w x xᵀ over the rows x of `values`, without a weighted copy of them all."""
+    return sum_in_blocks(lambda w, rows: cross(rows * w[:, None], rows), weights, values, cost=values.shape[1])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from crjax.core.arrays import divide, pytree
+from crjax.core.arrays import divide, pytree, scale_rows
 from crjax.core.logistic import Logit, fit_logit, probabilities, standardise
 from crjax.core.model import Solution
 from crjax.core.sample import Sample, head_counts, stratum_codes
@@ -22,7 +22,7 @@ class Shares(NamedTuple):
 
     def times(self, weights: Float[Array, " n"]) -> "Shares":
         """Both, multiplied by the case weights."""
-        return Shares(self.events * weights[:, None], self.exposure * weights)
+        return Shares(scale_rows(self.events, weights), self.exposure * weights)
 
 
 class Attribution:
@@ -62,7 +62,7 @@ def known_causes(sample: Sample) -> Float[Array, "n m"]:
     return (sample.candidates & sample.known[:, None]).astype(sample.time.dtype)
 
 
-def _for_whole_subject(sample: Sample, factor: Float[Array, " n"]) -> Float[Array, " n"]:
+def for_whole_subject(sample: Sample, factor: Float[Array, " n"]) -> Float[Array, " n"]:
     """Each subject's factor on all its rows, given a factor that is 1 except on failures."""
     if sample.subject is None:
         return factor
@@ -75,7 +75,7 @@ class CompleteCase(Attribution):
 
     def shares(self, sample: Sample, state: Any, parameters: Any) -> Shares:
         kept = (sample.known | ~sample.failed).astype(sample.time.dtype)
-        return Shares(known_causes(sample), _for_whole_subject(sample, kept))
+        return Shares(known_causes(sample), for_whole_subject(sample, kept))
 
 
 @pytree
@@ -146,8 +146,8 @@ class InverseProbability(Attribution):
 
     def shares(self, sample: Sample, state: Logit, parameters: Array) -> Shares:
         inverse = _inverse_probability(sample, state, parameters)
-        exposure = _for_whole_subject(sample, jnp.where(sample.failed, inverse, 1))
-        return Shares(known_causes(sample) * inverse[:, None], exposure)
+        exposure = for_whole_subject(sample, jnp.where(sample.failed, inverse, 1))
+        return Shares(scale_rows(known_causes(sample), inverse), exposure)
 
 
 @pytree
@@ -177,9 +177,9 @@ class DoublyRobust(Attribution):
         return state[0].coefficients(weights), state[1].coefficients(weights)
 
     def shares(self, sample: Sample, state: tuple[Logit, Logit], parameters: tuple[Array, Array]) -> Shares:
-        inverse = _inverse_probability(sample, state[0], parameters[0])[:, None]
+        inverse = _inverse_probability(sample, state[0], parameters[0])
         logits = state[1].logits(parameters[1])
         if self.tilt is not None:
             logits = jnp.where(sample.known[:, None], logits, logits + self.tilt[1:] - self.tilt[0])
-        events = inverse * sample.candidates + (sample.failed[:, None] - inverse) * probabilities(logits)
+        events = scale_rows(known_causes(sample), inverse) + scale_rows(probabilities(logits), sample.failed - inverse)
         return Shares(events, jnp.ones_like(sample.time))

@@ -9,15 +9,38 @@ _PACKAGE = str(Path(__file__).parents[1])
 
 
 class DataError(ValueError):
-    """The input cannot be analysed as given. The message names the column, the rows and the remedy."""
+    """The input cannot be analysed as given. The message names the column, the rows and the remedy.
+
+    Example:
+        >>> import crjax
+        >>> crjax.Sample.from_arrays([-1], [1], n_causes=2)
+        Traceback (most recent call last):
+        crjax.core.errors.DataError: time must be finite and not negative: see rows [0]. ...
+    """
 
 
 class FitError(RuntimeError):
-    """The input is valid, but the fit cannot be had. The message says why, and what to try."""
+    """The input is valid, but the fit cannot be had. The message says why, and what to try.
+
+    Example:
+        >>> import crjax
+        >>> table = {"t": [1, 2, 3], "c": ["a", "a|b", "c"]}
+        >>> crjax.nonparametric(table, crjax.Outcome("t", "c", censored=()))
+        Traceback (most recent call last):
+        crjax.core.errors.FitError: The share of 'b' is 0. ...
+    """
 
 
 class CrjaxWarning(UserWarning):
-    """A result was computed, but something about it needs the analyst's attention."""
+    """A result was computed, but something about it needs the analyst's attention.
+
+    Example:
+        >>> import crjax, warnings
+        >>> with warnings.catch_warnings(action="ignore", category=crjax.CrjaxWarning):
+        ...     fit = crjax.nonparametric({"t": [1, 2], "c": [1, 0], "g": ["a", None]}, crjax.Outcome("t", "c"), "g")
+        >>> fit.diagnostics["warnings"]
+        ["Dropped 1 of 2 rows for a blank value ('g' in 1)."]
+    """
 
 
 def warn(message: str) -> None:

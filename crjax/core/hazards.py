@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import along_rows, cumulate, divide, epsilon, prepend
+from crjax.core.arrays import along_rows, bounded_exp, cumulate, divide, epsilon, prepend
 from crjax.core.model import Curve, Profile
 from crjax.core.monotone import make_monotone
 from crjax.core.sample import Sample, in_stratum
@@ -75,10 +75,9 @@ class Hazards(NamedTuple):
 
 def failing_share(hazard: Array) -> Array:
     """(1 − e⁻ˣ)/x: the probability of failing under a continuous hazard x, per unit of that hazard."""
-    small = jnp.abs(hazard) < epsilon(hazard) ** 0.25
-    return jnp.where(
-        small, 1 - hazard / 2 + hazard**2 / 6 - hazard**3 / 24, divide(-jnp.expm1(-hazard), hazard, ~small)
-    )
+    small = jnp.abs(hazard) < epsilon(hazard) ** 0.2
+    series = 1 - hazard / 2 * (1 - hazard / 3 * (1 - hazard / 4 * (1 - hazard / 5)))
+    return jnp.where(small, series, divide(1 - bounded_exp(-hazard), hazard, ~small))
 
 
 def capped(jump: Float[Array, "g m"]) -> tuple[Float[Array, "g m"], Bool[Array, "g 1"]]:
@@ -93,7 +92,7 @@ def _drifted(state: Array, drift: Array, probabilities: bool) -> Array:
     if not probabilities:
         return state + drift
     total, survival = drift.sum(axis=1, keepdims=True), state[:, -1:]
-    return jnp.hstack([state[:, :-1] + survival * drift * failing_share(total), survival * jnp.exp(-total)])
+    return jnp.hstack([state[:, :-1] + survival * drift * failing_share(total), survival * bounded_exp(-total)])
 
 
 def probability_states(hazards: Hazards, product: bool) -> Float[Array, "g+1 m+1"]:
@@ -110,9 +109,9 @@ def probability_states(hazards: Hazards, product: bool) -> Float[Array, "g+1 m+1
         failing, log_surviving, alive = jump * failing_share(total), -total, jnp.array(True)
     if drift is not None:
         drifting = drift.sum(axis=1, keepdims=True)
-        failing = drift * failing_share(drifting) + jnp.exp(-drifting) * failing
+        failing = drift * failing_share(drifting) + bounded_exp(-drifting) * failing
         log_surviving -= drifting
-    survival = prepend(1, jnp.where(alive, jnp.exp(cumulate(log_surviving)), 0))
+    survival = prepend(1, jnp.where(alive, bounded_exp(cumulate(log_surviving)), 0))
     return jnp.hstack([prepend(0, cumulate(survival[:-1] * failing)), survival])
 
 
@@ -157,7 +156,7 @@ class GridCurve(Curve):
     def _finish(self, rising: Array) -> Array:
         if self.kind == "survival":
             return 1 - rising
-        return jnp.exp(-rising) if self.kind == "net_survival" else rising
+        return bounded_exp(-rising) if self.kind == "net_survival" else rising
 
     def smoothing_bandwidth(self) -> Array:
         """The given bandwidth, or the default for this curve's rows."""

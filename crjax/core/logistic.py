@@ -1,5 +1,6 @@
 """The working models: multinomial logits, with logistic regression as the case of two classes."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import divide, epsilon, sum_in_blocks
+from crjax.core.arrays import cross, divide, epsilon, row_sums, scale_rows, sum_in_blocks, totals
 from crjax.core.solver import Derivatives, Root, implicit, invert_symmetric, minimise, with_second_try
 
 # The logit of a class that never occurs. Its probability is exactly 0, without the NaNs that -inf would bring.
@@ -32,8 +33,8 @@ class Logit(NamedTuple):
 
     def coefficients(self, weights: Float[Array, " n"]) -> Float[Array, " (c-1)*q"]:
         """The fitted coefficients, as a differentiable function of the case weights."""
-        targets = self.targets * (weights / self.total)[:, None]
-        return implicit(lambda coef: _loss(self.logits(coef), targets), self.coef, self.inverse)
+        targets = scale_rows(self.targets, weights / self.total)
+        return implicit(lambda coef: _row_losses(self.logits(coef), targets).sum(), self.coef, self.inverse)
 
     def logits(self, coef: Float[Array, " (c-1)*q"]) -> Float[Array, "n c-1"]:
         """Each row's log odds of every class against the first."""
@@ -52,12 +53,25 @@ def _logits(design: Array, coef: Array, offset: Array) -> Array:
     return design @ coef.reshape(len(offset), design.shape[1]).T + offset
 
 
-def _loss(logits: Array, targets: Array) -> Array:
+@jax.custom_jvp
+def _softplus(logit: Array) -> Array:
+    """log(1 + eˣ). The series for log(1 + e) = 2 artanh(e / (2 + e)) vectorises, and XLA's float64 log does not."""
+    small = jnp.exp(-jnp.abs(logit))
+    ratio = small / (2 + small)
+    return jnp.maximum(logit, 0) + 2 * ratio * reduce(
+        lambda total, odd: total * ratio**2 + 1 / odd, range(33, 0, -2), 0.0
+    )
+
+
+_softplus.defjvps(lambda tangent, _, logit: tangent * jax.nn.sigmoid(logit))
+
+
+def _row_losses(logits: Array, targets: Array) -> Float[Array, " n"]:
     if logits.shape[1] == 1:
-        normaliser = jax.nn.softplus(logits[:, 0])
+        normaliser = _softplus(logits[:, 0])
     else:
         normaliser = jax.nn.logsumexp(jnp.pad(logits, ((0, 0), (1, 0))), axis=1)
-    return (targets.sum(axis=1) * normaliser - (targets[:, 1:] * logits).sum(axis=1)).sum()
+    return row_sums(targets) * normaliser - row_sums(targets[:, 1:] * logits)
 
 
 def _derivatives(coef: Array, data: tuple[Array, Array, Array]) -> Derivatives:
@@ -67,10 +81,11 @@ def _derivatives(coef: Array, data: tuple[Array, Array, Array]) -> Derivatives:
 
     def block(targets: Array, design: Array) -> Derivatives:
         logits = _logits(design, coef, offset)
-        (value, slope), tangent = jax.linearize(lambda logits: jax.value_and_grad(_loss)(logits, targets), logits)
-        curvature = jax.vmap(lambda unit: tangent(jnp.broadcast_to(unit, logits.shape))[1])(jnp.eye(free))
-        hessian = jnp.einsum("aibp,iq->apbq", curvature[..., None] * design[:, None, :], design)
-        return value, (slope.T @ design).ravel(), hessian.reshape(len(coef), len(coef))
+        slope, tangent = jax.linearize(jax.grad(lambda logits: _row_losses(logits, targets).sum()), logits)
+        curvature = jax.vmap(lambda unit: tangent(jnp.broadcast_to(unit, logits.shape)), out_axes=1)(jnp.eye(free))
+        products = (curvature.reshape(-1, free * free, 1) * design[:, None]).reshape(len(design), -1)
+        hessian = cross(products, design).reshape(free, free, terms, terms).transpose(0, 2, 1, 3)
+        return totals([_row_losses(logits, targets)])[0], cross(slope, design).ravel(), hessian.reshape(len(coef), -1)
 
     return sum_in_blocks(block, targets, design, cost=free * terms)
 
@@ -80,8 +95,8 @@ def standardise(design: Float[Array, "n q"], weights: Float[Array, " n"]) -> Flo
     used = weights[:, None] > 0
     design = jnp.where(used, design, 0)
     fixed, share = lax.stop_gradient((design, divide(weights, weights.sum())))
-    mean = share @ fixed
-    spread = jnp.sqrt(share @ (fixed - mean) ** 2)
+    mean = cross(share[:, None], fixed)[0]
+    spread = jnp.sqrt(cross(share[:, None], (fixed - mean) ** 2)[0])
     constant = spread <= epsilon(design) ** 0.75 * jnp.abs(mean)
     has_intercept = (constant & (mean != 0)).any()
     centre = jnp.where(has_intercept & ~constant, mean, 0)
@@ -103,7 +118,7 @@ def fit_logit(
     Unlike a ridge, that does not depend on how the design is coded or on which class is the reference.
     """
     observed = classes.astype(design.dtype)
-    by_class = lax.stop_gradient(weights @ observed)
+    by_class = lax.stop_gradient(cross(weights[:, None], observed)[0])
     occurs, total = by_class > 0, jnp.where(by_class.sum() > 0, by_class.sum(), 1)
     never = jnp.where(occurs, 0, _NEVER).astype(design.dtype)
     offset = never[1:] - never[0]
@@ -117,7 +132,7 @@ def fit_logit(
     else:
         imaginary = divide(_IMAGINARY_FAILURES, applied_to.sum()) * ((applied_to > 0)[:, None] & occurs)
         fixed = lax.stop_gradient(design)
-        gram = fixed.T @ fixed
+        gram = cross(fixed, fixed)
         rank = (~invert_symmetric(gram, 64 * jnp.diagonal(gram)).aliased).sum() * (occurs.sum() - 1)
 
         def attempt(penalised: Array) -> tuple[Root, Array]:

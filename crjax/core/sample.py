@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import along_rows, divide, is_traced, pytree, static
+from crjax.core.arrays import along_rows, divide, is_traced, pytree, row_sums, static
 from crjax.core.errors import DataError
 from crjax.core.inputs import Columns, as_columns, check_rows
 from crjax.core.sorting import namespace, time_order
@@ -35,6 +35,12 @@ class Sample:
         covariates: (n, k).
         weights: (n,) case weights: sampling weights times counts.
         entry, counts, subject, cluster, strata, auxiliary: as given, or None.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([3, 1, 2], [1, 0, -1], n_causes=2)
+        >>> sample.order.tolist(), sample.failed.tolist(), sample.known.tolist()
+        ([1, 2, 0], [False, True, True], [False, False, True])
     """
 
     time: Float[Array, " n"]
@@ -131,12 +137,12 @@ class Sample:
     @property
     def failed(self) -> Bool[Array, " n"]:
         """Which rows are failures (δ)."""
-        return self.candidates.any(axis=-1)
+        return row_sums(self.candidates.astype(np.int32)) > 0
 
     @property
     def known(self) -> Bool[Array, " n"]:
         """Which rows are failures of known cause (δR)."""
-        return self.candidates.sum(axis=-1, dtype=jnp.int32) == 1
+        return row_sums(self.candidates.astype(np.int32)) == 1
 
 
 def _weigh_and_censor(columns: Columns, n_causes: int, until: Any) -> Columns:
@@ -263,4 +269,4 @@ def centred_covariates(sample: Sample, *, within_strata: bool = True) -> Float[A
         codes, weights, n = stratum_codes(sample), sample.weights[:, None], len(sample.time)
         totals = jax.ops.segment_sum(weights * sample.covariates, codes, n)
         mean = lax.stop_gradient(divide(totals, jax.ops.segment_sum(weights, codes, n))[codes])
-    return jnp.where(sample.weights[:, None] > 0, sample.covariates - mean, 0)
+    return (sample.covariates - mean) * (sample.weights[:, None] > 0)

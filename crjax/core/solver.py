@@ -60,6 +60,11 @@ def invert_symmetric(matrix: Float[Array, "p p"], scale: Float[Array, " p"] | No
     return Inverse(-swept, aliased, ~negative.any())
 
 
+def invert_difference(total: Float[Array, "p p"], between: Float[Array, "p p"]) -> Inverse:
+    """Invert a difference of sums over rows. Pivots are judged against `total`, with room for its rounding."""
+    return invert_symmetric(total - between, epsilon(total) ** -0.2 * jnp.diagonal(total))
+
+
 def autodiff(objective: Callable[[Array, Any], Array], *, cost: int = 1) -> Callable[[Array, Any], Derivatives]:
     """The value, gradient and Hessian of `objective(x, data)`, whose largest array holds `cost` numbers."""
 
@@ -94,6 +99,8 @@ def minimise(
         accept = jnp.isfinite(value + remaining + hessian.sum())
         accept &= value <= root.objective - 1e-4 * length * decrement + rounding
         converged = (remaining < eps) | ((root.steps > 0) & (decrement < eps**0.75))
+        # The decrement cannot see a slope along a direction that was dropped for having no curvature.
+        converged &= jnp.abs(jnp.where(inverse.aliased, (gradient - hessian @ step) * trial, 0)).sum() < eps**0.4
         forward = Root(trial, inverse, step, value, converged, root.steps + 1), remaining, jnp.ones_like(length)
         back = root._replace(steps=root.steps + 1), decrement, length / 2
         return jax.tree.map(lambda a, b: jnp.where(accept, a, b), forward, back)

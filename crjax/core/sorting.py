@@ -6,10 +6,9 @@ NumPy sorts several times faster than XLA does on a CPU, and needs no compilatio
 from types import ModuleType
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from crjax.core.arrays import is_traced
 
@@ -22,25 +21,29 @@ def namespace(*trees: Any) -> ModuleType:
 def time_order(time: Any, strata: Any = None) -> Any:
     """The stable permutation that sorts non-negative times within strata."""
     xp = namespace(time, strata)
-    order = _argsort(lax.stop_gradient(time)) if xp is jnp else np.argsort(time, kind="stable")
+    order = _argsort(lax.stop_gradient(time) if xp is jnp else time, xp)
     if strata is not None:
         order = order[xp.argsort(strata[order], stable=True)]
     return order.astype(np.int32)
 
 
-def _argsort(time: Array) -> Array:
-    """XLA sorts one integer array seven times faster than keys with an index, so hide the index in the key."""
-    if time.dtype != jnp.float64:
-        return jnp.argsort(time)
+def _argsort(time: Any, xp: ModuleType) -> Any:
+    """One integer array sorts about seven times faster than keys with an index, so hide the index in the key."""
+    if time.dtype != np.float64:
+        return xp.argsort(time, stable=True)
     low_bits = (1 << max(1, len(time) - 1).bit_length()) - 1
-    keys = lax.bitcast_convert_type(jnp.abs(time), jnp.int64)
-    order = jnp.sort(keys & ~low_bits | jnp.arange(len(time)), stable=False) & low_bits
+    keys = xp.abs(time).view(np.int64)
+    order = xp.sort(keys & ~low_bits | xp.arange(len(time)), stable=False) & low_bits
 
-    # Times that differ only in the overwritten bits may be left out of order. Unlike a cond, a loop that does not
-    # start costs nothing under vmap.
-    ordered = keys[order]
-    wrong = (ordered[1:] < ordered[:-1]).any()
-    return lax.while_loop(lambda state: state[0], lambda _: (jnp.array(False), jnp.argsort(keys)), (wrong, order))[1]
+    # Times that differ only in the overwritten bits may be left out of order.
+    def mend(order: Any) -> Any:
+        return order[xp.argsort(keys[order], stable=True)]
+
+    if xp is np:
+        return mend(order)  # quick on what is nearly sorted
+    # Unlike a cond, a loop that does not start costs nothing under vmap.
+    wrong = (xp.diff(keys[order]) < 0).any()
+    return lax.while_loop(lambda state: state[0], lambda state: (jnp.array(False), mend(state[1])), (wrong, order))[1]
 
 
 def invert(order: Any) -> Any:
@@ -59,7 +62,7 @@ def first_of_tie(time: Any, strata: Any = None) -> Any:
     if strata is not None:
         fresh = fresh | (strata != xp.roll(strata, 1))
     starts = xp.where(fresh, xp.arange(len(time), dtype=np.int32), 0)
-    return jax.lax.cummax(starts) if xp is jnp else np.maximum.accumulate(starts)
+    return lax.cummax(starts) if xp is jnp else np.maximum.accumulate(starts)
 
 
 def dense_codes(labels: Any) -> Any:

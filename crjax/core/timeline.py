@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import along_rows, cumulate, prepend
+from crjax.core.arrays import along_rows, block_rows, cumulate, prepend, weighted_squares
 from crjax.core.sorting import first_of_tie, invert, namespace, time_order
 
 
@@ -72,6 +72,24 @@ class Timeline(NamedTuple):
     def at_risk(self, values: Float[Array, "n ..."]) -> Float[Array, "points ..."]:
         """Sum `values` over each point's risk set: the rows with entry < t <= exit."""
         return cumulate(self.signed(values), self.strata, reverse=True)
+
+    def squares_at_risk(
+        self, values: Float[Array, "n k"], scale: Float[Array, " n"], weights: Float[Array, " points"]
+    ) -> Float[Array, "k k"]:
+        """Σ w S Sᵀ over the points, where S is `at_risk(scale × values)`. Without holding S, where that is simple."""
+        rows = block_rows(values.shape[1])
+        if self.row is not None or self.strata is not None or len(values) <= rows:
+            return weighted_squares(self.at_risk(values * scale[:, None]), weights)
+
+        def block(carried: tuple[Array, Array], stop: Array) -> tuple[tuple[Array, Array], None]:
+            first = jnp.maximum(stop - rows, 0)
+            part, factor, weight = (lax.dynamic_slice_in_dim(x, first, rows) for x in (values, scale, weights))
+            fresh = first + jnp.arange(rows) < stop  # the last block overlaps the one before
+            sums = carried[0] + cumulate(part * jnp.where(fresh, factor, 0)[:, None], reverse=True)
+            return (sums[0], carried[1] + weighted_squares(sums, jnp.where(fresh, weight, 0))), None
+
+        zeros = jnp.zeros_like(values[0]), jnp.zeros(2 * values.shape[1:], values.dtype)
+        return lax.scan(block, zeros, jnp.arange(len(values), 0, -rows))[0][1]
 
     def size(self, exposure: Float[Array, " n"]) -> tuple[Float[Array, " points"], Bool[Array, " points"]]:
         """Each risk set's total `exposure` (S⁰), and whether anyone is in it."""

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from crjax.core.arrays import divide, map_in_blocks
+from crjax.core.arrays import cross, divide, map_in_blocks
 from crjax.core.sample import Sample
 
 OfWeights = Callable[[Float[Array, " n"]], Array]
@@ -45,7 +45,7 @@ def unit_sums(influence: Float[Array, "*p n"], sample: Sample) -> Float[Array, "
 def robust_covariance(influence: Float[Array, "p n"], sample: Sample) -> Float[Array, "p p"]:
     """The sandwich covariance."""
     sums = unit_sums(influence, sample)
-    return sums @ sums.T
+    return cross(sums.T, sums.T)
 
 
 def _cost(sample: Sample) -> int:

@@ -2,12 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
-from crjax.core.arrays import divide, pytree
+from crjax.core.arrays import divide, map_in_blocks, pytree, weighted_squares
 from crjax.core.attribution import Attribution, CompleteCase, ScaledUp, Shares
 from crjax.core.hazards import Grid, GridCurve, Hazards
 from crjax.core.model import Curve, Model, Profile, Solution
@@ -53,6 +54,25 @@ class Additive(Model):
     def parameters(self, sample: Sample, state: AdditiveState, weights: Array) -> Array:
         return state.equations.coefficients(sample, self.shares(sample, state, weights)).ravel()
 
+    def influence(self, sample: Sample, state: AdditiveState) -> Float[Array, "p n"]:
+        """A sandwich of per-row scores, pulled back through the attribution by autodiff.
+
+        Autodiff of `parameters` gives the same, but with running sums for every coefficient it is several times slower.
+        """
+        equations, (m, k) = state.equations, state.equations.coef.shape
+        shares, pull_back = jax.vjp(lambda weights: self.shares(sample, state, weights), sample.weights)
+        by_event, by_exposure = equations.event_slopes(sample), equations.exposure_slopes(sample, shares)
+        if isinstance(self.attribution, CompleteCase):  # nothing is estimated, so no row's shares depend on another's
+            events, exposure = self.attribution.fitted(sample, state.attribution)
+            direct = by_event[:, None] * events[:, :, None] + by_exposure * exposure[:, None, None]
+            return direct.reshape(len(direct), m * k).T
+
+        def one(index: Array) -> Float[Array, " n"]:
+            cause, term = jnp.divmod(index, k)
+            return pull_back(Shares(by_event[:, term, None] * (jnp.arange(m) == cause), by_exposure[:, cause, term]))[0]
+
+        return map_in_blocks(one, m * k, cost=shares.events.size)
+
     def model_covariance(self, sample: Sample, state: AdditiveState) -> Float[Array, "p p"]:
         """Bordes, Dauxois and Joly (2014), §4.4; with α = 1, Lin and Ying's."""
         equations, groups = state.equations, sample.candidates & sample.known[:, None]
@@ -63,9 +83,9 @@ class Additive(Model):
         if len(equations.coef) > sample.n_causes:  # the failures of unknown cause are a group too
             groups = jnp.column_stack([groups, sample.failed & ~sample.known])
             signed = jnp.append(signed, alpha - 1)
-        scores = equations.deviations(sample) @ equations.inverse.matrix
+        scores = equations.event_slopes(sample)
         blocks = [
-            divide((scores * jnp.where(group, sample.weights, 0)[:, None]).T @ scores, share**2)
+            divide(weighted_squares(scores, jnp.where(group, sample.weights, 0)), share**2)
             for group, share in zip(groups.T, signed, strict=True)
         ]
         slope = divide(equations.coef, signed[:, None]).ravel()
@@ -83,4 +103,4 @@ class Additive(Model):
 
     def residual_parts(self, sample: Sample, state: AdditiveState) -> tuple[Array, Array, Array]:
         shares = self.attribution.fitted(sample, state.attribution)
-        return *shares, state.equations.expected(sample, shares.times(sample.weights), state.equations.coef)
+        return *shares, state.equations.expected(sample, shares.times(sample.weights))

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import divide, epsilon, pytree, static
+from crjax.core.arrays import bounded_exp, cross, divide, pytree, static, weighted_squares
 from crjax.core.attribution import Attribution, CompleteCase, Shares
 from crjax.core.hazards import Grid, GridCurve, Hazards
 from crjax.core.masked import Masked
 from crjax.core.model import Curve, Model, Profile, Solution
 from crjax.core.sample import Sample, centred_covariates, covariate_mean
-from crjax.core.solver import Root, autodiff, diverging, implicit, inverse_hessian, invert_symmetric, minimise
+from crjax.core.solver import Derivatives, Root, diverging, implicit, inverse_hessian, invert_difference, minimise
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.timeline import Timeline
 
@@ -43,7 +43,7 @@ class RiskSums(NamedTuple):
 
     def relative_risk(self, score: Float[Array, "rows m"]) -> Float[Array, "rows m"]:
         """exp(score − shift), kept finite for a profile far outside the data."""
-        return jnp.exp(jnp.minimum(score - self.shift, jnp.log(jnp.finfo(score.dtype).max) / 4))
+        return bounded_exp(score - self.shift)
 
 
 def _loss(coef: Float[Array, "c k"], timeline: Timeline, covariates: Array, shares: Shares) -> Array:
@@ -53,15 +53,31 @@ def _loss(coef: Float[Array, "c k"], timeline: Timeline, covariates: Array, shar
     return risk.log_sum(timeline.at_exits(shares.events)) - (shares.events * score).sum()
 
 
+def _information(timeline: Timeline, covariates: Array, risk: Array, jumps: Array, sums: Array) -> tuple[Array, ...]:
+    """Each row's expected events, and the two terms whose difference is the information: Σ dN (S²/S⁰ − Z̄Z̄ᵀ)."""
+    expected = risk * timeline.while_at_risk(jumps)
+    between = timeline.squares_at_risk(covariates, risk, divide(jumps, sums))
+    return expected, weighted_squares(covariates, expected), between
+
+
+def _derivatives(coef: Float[Array, " k"], data: tuple[Timeline, Array, Shares]) -> Derivatives:
+    """`_loss` for one column, with its derivatives. Autodiff, which carries k tangents of n rows, is slower."""
+    timeline, covariates, (events, exposure) = data
+    score, failures = covariates @ coef[:, None], timeline.at_exits(events)
+    risk = RiskSums.of(timeline, exposure, score)
+    relative, jumps = exposure * risk.relative_risk(score)[:, 0], risk.breslow(failures)[:, 0]
+    expected, total, between = _information(timeline, covariates, relative, jumps, risk.sums[:, 0])
+    gradient = cross(expected[:, None] - events, covariates)[0]
+    return risk.log_sum(failures) - (events * score).sum(), gradient, total - between
+
+
 def aliased_terms(sample: Sample, covariates: Float[Array, "n k"], exposure: Float[Array, " n"]) -> Bool[Array, " k"]:
     """Which covariates are constant or collinear within the risk sets at the failure times."""
     covariates, exposure = lax.stop_gradient((covariates, exposure))
     timeline, failures = sample.timeline, sample.timeline.at_exits(jnp.where(sample.failed, exposure, 0))
     size, occupied = timeline.size(exposure)
-    mean = divide(timeline.at_risk(exposure[:, None] * covariates), size[:, None], occupied[:, None])
-    total = (covariates * (exposure * timeline.while_at_risk(divide(failures, size, occupied)))[:, None]).T @ covariates
-    scale = epsilon(total) ** -0.2 * jnp.diagonal(total)
-    return invert_symmetric(total - (mean * failures[:, None]).T @ mean, scale).aliased
+    _, total, between = _information(timeline, covariates, exposure, divide(failures, size, occupied), size)
+    return invert_difference(total, between).aliased
 
 
 def reach(covariates: Float[Array, "n k"]) -> Float[Array, " k"]:
@@ -111,8 +127,9 @@ class Cox(Model):
             return Solution(empty, status, diagnostics)
 
         def one(events: Array) -> Root:
-            derivatives = autodiff(lambda coef, data: _loss(coef[None], *data), cost=len(sample.timeline.time))
-            return minimise(derivatives, jnp.zeros(k), (sample.timeline, covariates, Shares(events[:, None], exposure)))
+            return minimise(
+                _derivatives, jnp.zeros(k), (sample.timeline, covariates, Shares(events[:, None], exposure))
+            )
 
         totals = jnp.abs(events).sum(axis=0)
         root = lax.map(one, divide(events, totals).T)

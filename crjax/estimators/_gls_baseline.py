@@ -41,8 +41,12 @@ def room_for_sets(sample: Sample) -> int:
 def _combine(by_set: Float[Array, "t sets"], table: Float[Array, "sets m"], precision: Array) -> Float[Array, "t m"]:
     """(PᵀWP)⁺PᵀW × `by_set`. Until the sets seen tell all causes apart, this is the solution of least norm."""
     weighted = table.T @ precision
-    solve = jnp.linalg.pinv(weighted @ table, rtol=epsilon(table) ** 0.7, hermitian=True)
-    return (solve @ (weighted @ by_set[:, :, None]))[:, :, 0]
+    information = weighted @ table
+    scale = epsilon(table) ** -0.2 * jnp.diagonal(information, axis1=1, axis2=2)
+    inverse = jax.vmap(invert_symmetric)(information, scale).matrix
+    span = information @ inverse
+    project = span @ jax.vmap(invert_symmetric)(span.mT @ span).matrix @ span.mT
+    return (project @ (inverse @ (weighted @ by_set[:, :, None])))[:, :, 0]
 
 
 @dataclass(frozen=True)

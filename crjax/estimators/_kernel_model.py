@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from crjax.core.arrays import divide, epsilon, map_in_blocks, pytree
-from crjax.core.attribution import Attribution, Shares, _for_whole_subject, known_causes, unknown_only_status
+from crjax.core.attribution import Attribution, Shares, for_whole_subject, known_causes, unknown_only_status
 from crjax.core.hazards import Grid, GridCurve, Hazards
 from crjax.core.model import Curve, Model, Profile, Solution
 from crjax.core.sample import Sample
@@ -32,9 +32,9 @@ def _known_probability(smoother: Smoother, sample: Sample, weights: Array, neede
 
 def _inverse_weighted(smoother: Smoother, sample: Sample, weights: Array, near: Bool[Array, " n"]) -> Shares:
     """The paper's J and r, for the subjects that have a row in `near`."""
-    needed = sample.known & (_for_whole_subject(sample, 1.0 + near) > 1)
+    needed = sample.known & (for_whole_subject(sample, 1.0 + near) > 1)
     inverse = divide(1, _known_probability(smoother, sample, weights, needed), needed)
-    exposure = _for_whole_subject(sample, jnp.where(sample.failed, inverse, 1))
+    exposure = for_whole_subject(sample, jnp.where(sample.failed, inverse, 1))
     return Shares(known_causes(sample) * inverse[:, None], exposure)
 
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from crjax.core.arrays import divide, epsilon
+from crjax.core.arrays import cross, divide, weighted_squares
 from crjax.core.attribution import Shares
 from crjax.core.hazards import Grid, Hazards
 from crjax.core.sample import Sample, centred_covariates, covariate_mean
-from crjax.core.solver import Inverse, implicit, invert_symmetric
+from crjax.core.solver import Inverse, implicit, invert_difference
 
 
 class LinYing(NamedTuple):
@@ -25,16 +25,11 @@ class LinYing(NamedTuple):
     def solve(cls, sample: Sample, shares: Shares) -> "LinYing":
         timeline, covariates = sample.timeline, centred_covariates(sample)
         size, mean = _risk_mean(sample, shares, covariates)
-        total = (covariates * (shares.exposure * _duration(sample))[:, None]).T @ covariates
-        between = (mean * (size * timeline.width)[:, None]).T @ mean
-        # A is a difference, so judge its pivots against the larger term, with room for the rounding in n rows.
-        inverse = invert_symmetric(total - between, epsilon(total) ** -0.2 * jnp.diagonal(total))
-        score = shares.events.T @ covariates - timeline.at_exits(shares.events).T @ mean
+        total = weighted_squares(covariates, shares.exposure * _duration(sample))
+        between = weighted_squares(mean, size * timeline.width)
+        inverse = invert_difference(total, between)
+        score = cross(shares.events, covariates) - cross(timeline.at_exits(shares.events), mean)
         return cls(covariates, mean, inverse, score @ inverse.matrix)
-
-    def deviations(self, sample: Sample) -> Float[Array, "n k"]:
-        """Z − Z̄ at each row's exit."""
-        return self.covariates - self.risk_mean[sample.timeline.exit]
 
     def coefficients(self, sample: Sample, shares: Shares) -> Float[Array, "m k"]:
         """β̂ as a differentiable function of the shares.
@@ -51,6 +46,24 @@ class LinYing(NamedTuple):
 
         return implicit(objective, self.coef, self.inverse.matrix)
 
+    def event_slopes(self, sample: Sample) -> Float[Array, "n k"]:
+        """The derivative of each β̂ⱼ in a row's share of cause j: A⁻¹(Z − Z̄)."""
+        return (self.covariates - self.risk_mean[sample.timeline.exit]) @ self.inverse.matrix
+
+    def exposure_slopes(self, sample: Sample, shares: Shares) -> Float[Array, "n m k"]:
+        """The derivative of each β̂ⱼ in a row's exposure: −A⁻¹ ∫ Y (Z − Z̄) dΛ̂ⱼ(t | Z)."""
+        timeline, (width, baseline) = sample.timeline, self._baseline(sample, shares)
+        excess = (self.covariates @ self.coef.T)[:, :, None]
+        expected = timeline.while_at_risk(baseline)[:, :, None] + _duration(sample)[:, None, None] * excess
+        mean_over_time = timeline.while_at_risk(self.risk_mean * width)[:, None]
+        mean_over_hazard = timeline.while_at_risk(self.risk_mean[:, None] * baseline[:, :, None])
+        return (mean_over_hazard + mean_over_time * excess - self.covariates[:, None] * expected) @ self.inverse.matrix
+
+    def _baseline(self, sample: Sample, shares: Shares) -> tuple[Float[Array, "points 1"], Float[Array, "points m"]]:
+        """The length of each interval in which anyone is at risk, and the increments of the hazards at Z = 0."""
+        width = jnp.where(sample.timeline.size(shares.exposure)[1], sample.timeline.width, 0)[:, None]
+        return width, nelson_aalen_jumps(sample, shares) - width * (self.risk_mean @ self.coef.T)
+
     def hazards(self, sample: Sample, shares: Shares, coef: Float[Array, "m k"], grid: Grid) -> Hazards:
         """The Nelson–Aalen jumps, and the drift βᵀ(z − Z̄) wherever anyone is at risk."""
         jump = grid.jumps(nelson_aalen_jumps(sample, shares))
@@ -61,12 +74,10 @@ class LinYing(NamedTuple):
         rate = own - grid.rates(_risk_mean(sample, shares, self.covariates @ coef.T)[1])
         return Hazards(jump, jnp.where(grid.rates(occupied), grid.width, 0)[:, None] * rate)
 
-    def expected(self, sample: Sample, shares: Shares, coef: Float[Array, "m k"]) -> Float[Array, "n m"]:
+    def expected(self, sample: Sample, shares: Shares) -> Float[Array, "n m"]:
         """Each row's cumulative hazards over its own follow-up."""
-        timeline = sample.timeline
-        width = jnp.where(timeline.size(shares.exposure)[1], timeline.width, 0)[:, None]
-        baseline = nelson_aalen_jumps(sample, shares) - width * (self.risk_mean @ coef.T)
-        return timeline.while_at_risk(baseline) + timeline.while_at_risk(width) * (self.covariates @ coef.T)
+        width, baseline = map(sample.timeline.while_at_risk, self._baseline(sample, shares))
+        return baseline + width * (self.covariates @ self.coef.T)
 
 
 def nelson_aalen_jumps(sample: Sample, shares: Shares) -> Float[Array, "points m"]:

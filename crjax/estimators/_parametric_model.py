@@ -130,10 +130,7 @@ class Parametric(Model):
             # Errors and gradients hold only at an exact optimum, so Newton's method finishes what the optimiser began.
             near = descend(self.optimizer, fixed._loss, start, data, max_steps=_OPTIMIZER_STEPS)
             root, fell_back = minimise(derivatives, near, data), jnp.array(False)
-        # Newton's method does not move where there is no curvature, even if the likelihood still rises that way.
-        slope = jax.grad(fixed._loss)(root.value, lax.stop_gradient(data))
-        rising = (root.inverse.aliased & (jnp.abs(slope) > epsilon(slope) ** 0.25)).any()
-        return root._replace(converged=root.converged & ~rising), fell_back
+        return root, fell_back
 
     def solve(self, sample: Sample) -> Solution:
         (status, diagnostics), (chart, bad) = check_masking(self.masking, sample), self._chart(sample)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import divide, pytree
+from crjax.core.arrays import divide, pytree, row_sums
 from crjax.core.hazards import Grid, GridCurve, Hazards
 from crjax.core.masking import Masking, check_masking, set_probabilities
 from crjax.core.model import Curve, Model, Profile, Solution
@@ -55,17 +55,17 @@ def _relative(scores: Array) -> tuple[Array, Array]:
 
 def _risk(data: _Data, scores: Array) -> RiskSums:
     top, relative = _relative(scores)
-    return RiskSums.of(data.timeline, data.weights * relative.sum(axis=1), top)
+    return RiskSums.of(data.timeline, data.weights * row_sums(relative), top)
 
 
 def _failures(data: _Data) -> Float[Array, " n"]:
-    return jnp.where(data.probabilities.any(axis=1), data.weights, 0)
+    return jnp.where(row_sums(data.probabilities) > 0, data.weights, 0)
 
 
 def _loss(parameters: Array, data: _Data) -> Array:
     scores, failures = _scores(parameters, data.covariates), _failures(data)
     top, relative = _relative(scores)
-    reported = jnp.where(data.probabilities.any(axis=1), (data.probabilities * relative).sum(axis=1), 1)
+    reported = jnp.where(row_sums(data.probabilities) > 0, row_sums(data.probabilities * relative), 1)
     at_exits = data.timeline.at_exits(failures)[:, None]
     return _risk(data, scores).log_sum(at_exits) - failures @ (jnp.log(reported) + top[:, 0])
 

@@ -74,7 +74,7 @@ def working_models(method: str) -> list[str]:
 
 def has_masked_sets(sample: Sample) -> bool:
     """Whether some failure's cause is known to lie in a proper subset of the causes. False if that is traced."""
-    if is_traced(sample.candidates):
+    if is_traced(sample.candidates) or sample.n_causes <= 2:
         return False
     sizes = np.count_nonzero(np.asarray(sample.candidates), axis=-1)
     return bool(((sizes > 1) & (sizes < sample.n_causes)).any())

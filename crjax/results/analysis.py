@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,10 +15,12 @@ from crjax.core.estimates import Estimate, Variance
 from crjax.core.masking import Masking, relabel
 from crjax.core.model import Model, Profile, Solution
 from crjax.core.sample import Sample, pad
-from crjax.estimators._verbs import checked_masking, method_name
+from crjax.estimators._verbs import checked_masking, method_name, working_models
 from crjax.results.descriptions import ModelKind
-from crjax.results.runtime import padded_size, run, to_numpy
+from crjax.results.runtime import padded_count, padded_size, run, to_numpy
 from crjax.tables import Prepared
+
+_MOST_STRATA_TERMS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +64,17 @@ class Analysis:
             given = {name: value for name, value in options.items() if value is not None}
             model = kind.module.build(sample, **given, **model_options)
             variance = estimates.choose_variance(model, sample, **errors)
-        if data.candidates.sum(axis=1).max(initial=0) <= 1:
+        if data.set_sizes.max() <= 1:
             # With nothing missing, π is 1 and the working models have no effect: do not compile or fit them.
             model = _replace_parts(model, (InverseProbability, DoublyRobust), lambda _: CompleteCase())
+        else:
+            _check_strata_terms(data, method, options)
         used = checked_masking(masking) if method in ("masked", "gls", "likelihood") else None
         return cls(kind, data, method, used, by, model, sample, variance, run(estimates.solve, model, sample))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A JAX array is cut down to float32 when it is unpickled outside 64-bit mode.
+        return vars(self) | to_numpy({name: getattr(self, name) for name in ("model", "sample", "solution")})
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(model, sample, solution, *arguments)`, as NumPy arrays."""
@@ -79,7 +88,7 @@ class Analysis:
         self, request: intervals.Request, times: np.ndarray, profile: Profile, less: Profile | None = None
     ) -> dict[str, np.ndarray]:
         """The columns of a prediction, each (times, causes)."""
-        padded = np.pad(times, (0, max(4, 1 << (len(times) - 1).bit_length()) - len(times)), mode="edge")
+        padded = np.pad(times, (0, padded_count(len(times)) - len(times)), mode="edge")
         curves = self.call(intervals.curves, request, padded, profile, less)
         names = ["estimate", "se", "lower", "upper"] + (["band_lower", "band_upper"] if request.band else [])
         return {name: getattr(curves, name)[: len(times)] for name in names}
@@ -96,7 +105,6 @@ def _sample(data: Prepared) -> Sample:
     sample = Sample.from_arrays(
         data.time,
         candidates,
-        data.covariates,
         n_causes=candidates.shape[1],
         entry=data.entry,
         weights=data.weights,
@@ -105,12 +113,30 @@ def _sample(data: Prepared) -> Sample:
         cluster=data.cluster,
         strata=data.strata if data.groups is None else data.groups,
     )
-    return jax.device_put(pad(sample, padded_size(len(data.time))))
+    sample = pad(sample, padded_size(len(data.time)))
+    return jax.device_put(replace(sample, covariates=_in_order(data.covariates, sample)))
+
+
+def _in_order(matrix: np.ndarray, sample: Sample) -> np.ndarray:
+    """A matrix over the table's rows, sorted and padded like the sample's, in one copy. Padding may hold any row."""
+    size = len(sample.time) * matrix.shape[1]
+    memory = np.empty(size + 8)
+    start = -memory.ctypes.data % 64 // 8  # JAX takes an array that is aligned to 64 bytes without copying it
+    out = memory[start : start + size].reshape(len(sample.time), matrix.shape[1])
+    return matrix.take(np.asarray(sample.order), axis=0, mode="clip", out=out)
 
 
 def _as_function(design: np.ndarray | None) -> Callable[[Sample], np.ndarray] | None:
-    """A design in the table's order, as the array level takes it. Padding may hold any row."""
-    return None if design is None else lambda sample: design.take(np.asarray(sample.order), axis=0, mode="clip")
+    return None if design is None else partial(_in_order, design)
+
+
+def _check_strata_terms(data: Prepared, method: str, options: dict[str, Any]) -> None:
+    defaults = [name for name in working_models(method) if options[name] is None]
+    if defaults and len(data.strata_labels) > _MOST_STRATA_TERMS:
+        raise DataError(
+            f"The default working models would need a term for each of {len(data.strata_labels):,} strata, and the "
+            f"limit is {_MOST_STRATA_TERMS}. Give {' and '.join(defaults)} as a formula without the strata."
+        )
 
 
 def _likelihood(kind: ModelKind, method: str, options: dict[str, Any]) -> str:

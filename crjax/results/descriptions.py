@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from importlib import import_module
 from types import ModuleType
 from typing import Any, Literal
 
-from crjax.estimators import additive, cox, cox_shared_baseline, cox_shared_effect, nonparametric
 from crjax.tables import Prepared
 
 ALL_CAUSES = "(all)"
@@ -18,58 +18,70 @@ def cause_by_term(data: Prepared) -> Labels:
     return [(cause, term) for cause in data.causes for term in data.terms]
 
 
+def _shared_terms(data: Prepared) -> Labels:
+    return [(ALL_CAUSES, term) for term in data.terms]
+
+
+def _with_intercepts(data: Prepared) -> Labels:
+    return cause_by_term(data) + [(cause, "(intercept)") for cause in data.causes[1:]]
+
+
+def _unchanged(data: Prepared, options: dict[str, Any]) -> dict[str, Any]:
+    return options
+
+
 @dataclass(frozen=True)
 class ModelKind:
     """What the table level needs to know about one module of `crjax.estimators`."""
 
-    module: ModuleType
+    name: str  # of the module, and of the table-level function
     title: str
     assumes: str
     effects: str = ""  # what a coefficient means
     proportional: bool = False  # whether coefficients are log hazard ratios
     labels: Callable[[Prepared], Labels] = cause_by_term  # of the model's parameters, in their order
     categories: Literal["contrasts", "codes"] = "contrasts"  # how categorical covariates are encoded
-    array_options: Callable[[Prepared, dict[str, Any]], dict[str, Any]] = lambda data, options: options  # unlabelled
+    array_options: Callable[[Prepared, dict[str, Any]], dict[str, Any]] = _unchanged  # unlabelled
     methods: dict[str, str] = field(default_factory=dict)  # what a method assumes here, if not what `METHODS` says
 
     @property
-    def name(self) -> str:
-        """The name of the table-level function."""
-        return self.module.__name__.rpartition(".")[2]
+    def module(self) -> ModuleType:
+        """The array level."""
+        return import_module(f"crjax.estimators.{self.name}")
 
 
 _RATIOS = "Estimates are log hazard ratios, and ratio is the hazard ratio."
 
 ADDITIVE = ModelKind(
-    additive,
+    "additive",
     "Additive hazards",
     "Each covariate adds a constant amount to each cause's hazard.",
     "Estimates are hazard differences: extra failures per unit of time at risk, for one more unit of the term.",
 )
 COX = ModelKind(
-    cox,
+    "cox",
     "Cox model for each cause",
     "Each covariate multiplies each cause's hazard by a constant. Ties are Breslow's.",
     _RATIOS,
     proportional=True,
 )
 COX_SHARED_EFFECT = ModelKind(
-    cox_shared_effect,
+    "cox_shared_effect",
     "Cox model with a shared effect (Model 1)",
     "Each covariate multiplies every cause's hazard by the same constant. Ties are Breslow's.",
     _RATIOS,
     proportional=True,
-    labels=lambda data: [(ALL_CAUSES, term) for term in data.terms],
+    labels=_shared_terms,
 )
 COX_SHARED_BASELINE = ModelKind(
-    cox_shared_baseline,
+    "cox_shared_baseline",
     "Cox model with a shared baseline (Model 2)",
     "The causes' hazards are proportional to each other over time, and each covariate multiplies each by a constant.",
     f"{_RATIOS} An intercept compares a cause with the first, when all terms are 0.",
     proportional=True,
-    labels=lambda data: cause_by_term(data) + [(cause, "(intercept)") for cause in data.causes[1:]],
+    labels=_with_intercepts,
 )
-NONPARAMETRIC = ModelKind(nonparametric, "Nonparametric incidence", "The hazards may take any form.")
+NONPARAMETRIC = ModelKind("nonparametric", "Nonparametric incidence", "The hazards may take any form.")
 
 _MCAR = "Whether a cause is known depends on nothing: not on time, the covariates or the cause (MCAR)."
 _MAR = "Given time and the terms of the working models, whether a cause is known does not depend on the cause (MAR)"

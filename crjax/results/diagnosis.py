@@ -31,7 +31,7 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
         group = int(np.argmax(found["group_status"] != Status.OK))
         found = {name: values[group] for name, values in found.items()}
         where, rows = f"In the group {data.group_labels[group]!r}: ", data.groups == group
-    sizes, column = data.candidates.sum(axis=1), f"column {data.outcome.cause!r}"
+    sizes, column = data.set_sizes, f"column {data.outcome.cause!r}"
 
     if status == Status.MASKED_SETS:
         detail = f"method={analysis.method!r} cannot use the sets in {column}, at "
@@ -63,7 +63,7 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
     """Counts, weights and convergence, as plain Python values. Rows are counted with their frequency counts."""
     data, found = analysis.data, estimate.diagnostics
     heads = np.ones(len(data.time)) if data.counts is None else data.counts
-    sizes, m = data.candidates.sum(axis=1), len(data.causes)
+    sizes, m = data.set_sizes, len(data.causes)
     by_size = np.bincount(sizes, heads, minlength=m + 2)
     summary = {
         "model": analysis.kind.name,

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from crjax.estimators import parametric
 from crjax.estimators._families import as_tree, split, template
 from crjax.results.descriptions import ALL_CAUSES, Labels, ModelKind, cause_by_term
 from crjax.tables import Prepared
@@ -42,10 +41,10 @@ _BUILT_IN = {
 def parametric_kind(family: Any, start: Any) -> ModelKind:
     """The description of a built-in family, or of the user's own. The array level refuses anything else."""
     if isinstance(family, str) and family in _BUILT_IN:
-        return ModelKind(parametric, *_BUILT_IN[family], family != "linear", partial(_built_in_labels, family))
+        return ModelKind("parametric", *_BUILT_IN[family], family != "linear", partial(_built_in_labels, family))
     name = getattr(family, "__name__", "<lambda>")
     return ModelKind(
-        parametric,
+        "parametric",
         "Parametric model" + ("" if name == "<lambda>" else f" ({name})"),
         "The hazards have the form of the given family.",
         "Estimates are the family's own parameters.",

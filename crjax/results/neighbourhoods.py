@@ -42,7 +42,7 @@ def _array_options(data: Prepared, options: dict[str, Any]) -> dict[str, Any]:
 def kernel_kind(degree: Any) -> ModelKind:
     """The description of a local constant or local linear fit."""
     return ModelKind(
-        kernel,
+        "kernel",
         f"Kernel incidence (local {'linear' if degree == 1 else 'constant'})",
         "The hazards change smoothly with the covariates. Intervals ignore smoothing bias and the choice of bandwidth.",
         labels=lambda data: [],

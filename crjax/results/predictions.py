@@ -41,7 +41,7 @@ def contrast(analysis: Analysis, request: Request, a: Any, b: Any, times: Any) -
 
 def errors_in_one_pass(analysis: Analysis, request: Request) -> bool:
     """Whether a curve's errors at all times cost no more than at one."""
-    shortcut = analysis.kind is NONPARAMETRIC and analysis.method != "t_optimal"
+    shortcut = analysis.kind == NONPARAMETRIC and analysis.method != "t_optimal"
     return shortcut and request.kind != "hazard" and request.variance.kind != "bootstrap"
 
 
@@ -65,7 +65,9 @@ def _times(data: Prepared, times: Any, *, every: bool) -> np.ndarray:
     if times is None:
         failures = np.unique(data.time[data.set_sizes > 0])
         # Unless the model has a shortcut, each time's error takes a pass over all causes' data for each cause.
-        most = len(failures) if every else int(np.clip(2e7 / (len(data.time) * max(2, len(data.causes)) ** 2), 16, 1000))
+        most = (
+            len(failures) if every else int(np.clip(2e7 / (len(data.time) * max(2, len(data.causes)) ** 2), 16, 1000))
+        )
         if len(failures) > most:
             return failures[np.linspace(0, len(failures) - 1, most).round().astype(int)]
         return failures if len(failures) else np.array([data.time.max()])

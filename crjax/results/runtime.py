@@ -1,17 +1,24 @@
 """Running the compiled array level for a table: in float64, on a few fixed sizes, and compiling no more than pays."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import cache
 from math import ceil, log10
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from crjax.results.disk_cache import load_or_compile
+
 T = TypeVar("T")
 
 # Up to this many rows, optimising the machine code would take far longer than it could save.
 _FEW_ROWS = 7000
+
+# Where compiled programs are kept between processes. Only the command line sets it.
+CACHE_FOLDER: ContextVar[Path | None] = ContextVar("CACHE_FOLDER", default=None)
 
 
 def padded_size(rows: int) -> int:
@@ -21,6 +28,12 @@ def padded_size(rows: int) -> int:
     """
     steps = 3 if rows < 30_000 else 10
     return max(rows, ceil(10 ** ((ceil(log10(max(rows, 100)) * steps - 0.5) + 0.5) / steps)))
+
+
+def padded_count(times: int) -> int:
+    """How many times to ask a curve for: 4, 8, 12, 16, 24, 32, 48 and so on. Each costs a pass over the data."""
+    step = max(4, 1 << max(0, (times - 1).bit_length() - 2))
+    return -(-times // step) * step
 
 
 @cache
@@ -40,7 +53,10 @@ def _compiled(function: Callable[..., Any], quick: bool) -> Callable[..., Any]:
 def run(function: Callable[..., T], model: Any, sample: Any, *arguments: Any) -> T:
     """Call a jitted `function(model, sample, ...)` in float64."""
     with jax.enable_x64(True):
-        return _compiled(function, len(sample.time) <= _FEW_ROWS)(model, sample, *arguments)
+        compiled, arguments = _compiled(function, len(sample.time) <= _FEW_ROWS), (model, sample, *arguments)
+        if (folder := CACHE_FOLDER.get()) is not None:
+            compiled = load_or_compile(folder, compiled, arguments)
+        return compiled(*arguments)
 
 
 def to_numpy(tree: T) -> T:

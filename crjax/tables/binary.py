@@ -33,7 +33,9 @@ def _library(module: str, extra: str, form: str) -> Iterator[Any]:
     try:
         library = importlib.import_module(module)
     except ImportError as error:
-        raise DataError(f"Reading {form} files needs an extra: pip install 'crjax[{extra}]'") from error
+        raise DataError(
+            f"Reading {form} files needs the extra crjax[{extra}]: pip install {module.partition('.')[0].replace('_', '-')}"
+        ) from error
     try:
         yield library
     except (DataError, Warning):

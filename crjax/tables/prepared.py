@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,11 @@ class Prepared:
     _strata: Grouping
     _groups: Grouping
     _cause_labels: dict[Any, str]
+
+    @cached_property
+    def set_sizes(self) -> np.ndarray:
+        """How many candidate causes each row has; 0 if it is censored."""
+        return np.einsum("ij->i", self.candidates.view(np.uint8), dtype=np.int32)
 
     def cause_index(self, label: Any) -> int:
         """The position of a cause in `causes`."""

@@ -27,7 +27,11 @@ def write_text(path: StrPath, text: str, *, protect: Iterable[StrPath] | StrPath
         ...     Path(folder, "out.txt").read_text()
         'done'
     """
-    content = text.encode(errors="replace")
+    write_bytes(path, text.encode(errors="replace"), protect=protect)
+
+
+def write_bytes(path: StrPath, content: bytes, *, protect: Iterable[StrPath] | StrPath = ()) -> None:
+    """Write bytes, as `write_text` writes text."""
     try:
         if os.path.exists(path):
             for source in as_list(protect):

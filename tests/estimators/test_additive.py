@@ -143,3 +143,10 @@ def test_a_useless_covariate_is_a_status(fault):
     assert estimate.status == crjax.Status.SINGULAR
     assert estimate.diagnostics["aliased"].tolist() == [False, True]
     assert np.isnan(estimate.coef).all()
+
+
+def test_wild_extrapolation_stays_finite_and_spoils_no_earlier_time():
+    wild = crjax.Sample.from_arrays([1, 2, 3, 4, 5, 1e5], [1, 1, 2, 1, 2, 0], [0, 0, 1, 0, 1, 1], n_causes=2)
+    late, early = (additive.curves(wild, [2], [2, last], method="cc") for last in (1e5, 3))
+    assert np.isfinite([late.estimate, late.se, late.lower, late.upper]).all()
+    assert_allclose(late.se[0], early.se[0], rtol=1e-14)

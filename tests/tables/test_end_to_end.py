@@ -47,15 +47,13 @@ def awkward_table(rng):
     )
 
 
-OVERFLOWS = pytest.mark.xfail(raises=AssertionError, reason="a cumulative hazard below -709 gives NaN, with no warning")
-
 
 @pytest.mark.parametrize(
     ("model", "method", "result"),
     [
         ("additive", "dr", "summary"),
         ("additive", "ipw", "summary"),
-        pytest.param("additive", "dr", "incidence", marks=OVERFLOWS),
+        ("additive", "dr", "incidence"),
         ("cox", "wmc", "summary"),
         ("cox", "wmc", "incidence"),
     ],
