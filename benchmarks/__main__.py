@@ -1,0 +1,145 @@
+"""Run crjax and each peer on the same data, one after the other, and print the comparison as Markdown."""
+
+import argparse
+import json
+import os
+import platform
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import data
+from benchmarks.jobs import JOBS
+
+HERE = Path(__file__).parent
+
+
+def output(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, cwd=HERE.parent, check=False, **options)
+    if done.returncode:
+        sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stderr}")
+    return done.stdout
+
+
+@cache
+def installed(language, package):
+    """The package's version, or None."""
+    if language == "R":
+        script = f'if (nzchar(system.file(package = "{package}"))) cat(format(packageVersion("{package}")))'
+        return shutil.which("Rscript") and output("Rscript", "-e", script)
+    try:
+        return version(package)
+    except PackageNotFoundError:
+        return None
+
+
+@cache
+def measure(side, source, rows):
+    table = getattr(data, source)(rows)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table")
+        if side.startswith("R:"):
+            table.to_numpy(float).T.tofile(path)
+            printed = output("Rscript", HERE / "peers.R", side[2:], path, *table.columns)
+        else:
+            table.to_pickle(path)
+            printed = output(sys.executable, "-m", "benchmarks.timing", side, path)
+    return json.loads(printed.splitlines()[-1])
+
+
+def line(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def heading(*names):
+    print()
+    line(*names)
+    line(*["---"] * len(names))
+
+
+def figures(found):
+    first = f"{max(found['first_extra'], 0):.1f}"
+    return f"{found['seconds']:.3g}", first, f"{found['cores']:.1f}", f"{found['peak'] / 1e9:.2f}"
+
+
+def compare(job, rows, with_peers):
+    """Print one job, and return whether the answers agree."""
+    ours, agreed = measure(job.ours, job.data, rows), True
+    line(job.title + (f", n = {rows:,}" if job.scales else ""), "**crjax**", *figures(ours), "", "")
+    for peer in job.peers if with_peers else []:
+        if not installed(peer.side.partition(":")[0], peer.needs):
+            line("", peer.name, "not run: not installed", *[""] * 5)
+            continue
+        theirs, verdict = measure(peer.side, job.data, rows), "another estimator"
+        if peer.tolerance is not None:
+            gap = np.abs(np.divide(ours["answer"], theirs["answer"]) - 1).max()
+            agreed &= gap <= peer.tolerance
+            verdict = f"{gap:.0e}" if gap <= peer.tolerance else f"{gap:.0e}: DISAGREE"
+        line("", peer.name, *figures(theirs), f"{theirs['seconds'] / ours['seconds']:.3g}×", verdict)
+    return agreed
+
+
+def growth(jobs, rows):
+    heading("job", f"seconds at n = {rows // 10:,}", "time grows", "peak memory grows")
+    for job in jobs:
+        small, large = measure(job.ours, job.data, rows // 10), measure(job.ours, job.data, rows)
+        line(job.title, f"{small['seconds']:.3g}", *(f"{large[key] / small[key]:.1f}×" for key in ("seconds", "peak")))
+
+
+def command_line():
+    """Whole processes, interleaved. Each first run has an empty cache of compiled code."""
+    import crjax
+
+    times = {"import": [], "first": [], "later": []}
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as folder:
+            crjax.demo_table(n=500).to_csv(Path(folder, "trial.csv"), index=False)
+            fit = ["-m", "crjax", "fit", Path(folder, "trial.csv"), "--time", "years", "--cause", "status"]
+            fit += ["--censored", "alive", "--unknown", "unknown", "--formula", "treated + advanced + age"]
+            for name, arguments in (("import", ["-c", "import jax, pandas"]), ("first", fit), ("later", fit)):
+                start = time.perf_counter()
+                output(sys.executable, *arguments, env=os.environ | {"CRJAX_CACHE": str(Path(folder, "cache"))})
+                times[name].append(time.perf_counter() - start)
+    heading("whole process", "seconds", "times the import")
+    titles = ['`python -c "import jax, pandas"`', "`crjax fit`, 500 rows, first run", "`crjax fit`, later runs"]
+    for title, seconds in zip(titles, map(statistics.median, times.values()), strict=True):
+        line(title, f"{seconds:.2f}", f"{seconds / statistics.median(times['import']):.2f}×")
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"of {', '.join(JOBS)}, cli; by default all")
+    parser.add_argument("--rows", type=int, default=1_000_000, help="in the large tables")
+    parser.add_argument("--alone", action="store_true", help="time crjax without its peers")
+    arguments = parser.parse_args()
+    names = arguments.jobs or [*JOBS, "cli"]
+    if unknown := set(names) - {*JOBS, "cli"}:
+        parser.error(f"there is no job {unknown.pop()!r}")
+
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}.")
+    packages = [("", name) for name in ("crjax", "jax", "numpy", "scipy", "pandas", "survival", "lifelines")]
+    packages += [("R", name) for name in ("base", "survival", "mets", "cmprsk")]
+    print(", ".join(f"{' '.join(package).strip()} {installed(*package) or 'absent'}" for package in packages) + ".")
+
+    jobs, agreed = [JOBS[name] for name in names if name in JOBS], []
+    if jobs:
+        heading(
+            "job", "side", "seconds", "first call adds", "cores", "peak GB", "crjax is faster by", "answers differ by"
+        )
+        agreed = [compare(job, arguments.rows, not arguments.alone) for job in jobs]
+    if any(job.scales for job in jobs):
+        growth([job for job in jobs if job.scales], arguments.rows)
+    if "cli" in names:
+        command_line()
+    return 0 if all(agreed) else "Some answers disagree."
+
+
+sys.exit(main())

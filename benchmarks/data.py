@@ -1,0 +1,39 @@
+"""The data that both sides of each job are given."""
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import loops
+
+COVARIATES = [f"z{i}" for i in range(1, 11)]
+TIMES = np.linspace(0.01, 1, 100)
+
+
+def cohort(rows):
+    """Two causes with additive hazards. `cause` is complete; `seen` has 30% of the failures unknown (−1)."""
+    random = np.random.default_rng(0)
+    z = random.random((rows, 10))
+    hazards = 0.3 + z @ np.column_stack([np.linspace(0, 0.2, 10), np.linspace(0.1, -0.02, 10)])
+    total = hazards.sum(axis=1)
+    # A grid of distinct times, further apart than R's tolerance for ties, so that no side sees any.
+    failure, censoring = random.exponential(1 / total), random.uniform(0, 2, rows)
+    time = np.minimum(failure, censoring)
+    time += 1e-7 * (1 + time.argsort().argsort())
+    cause = np.where(failure < censoring, 1 + (random.random(rows) * total > hazards[:, 0]), 0)
+    hidden = (cause > 0) & (random.logistic(size=rows) > 0.2 + z[:, 0] + 0.5 * time)
+    return pd.DataFrame(z, columns=COVARIATES).assign(time=time, cause=cause, seen=np.where(hidden, -1, cause))
+
+
+def small_cohort(_):
+    return cohort(500)
+
+
+def bordes(_):
+    """One replicate, on which the two sides' answers are compared. For the timing, each side draws its own."""
+    time, cause, z = loops.draw_bordes(np.random.default_rng(0))
+    return pd.DataFrame({"time": time, "cause": cause, "z": z})
+
+
+def masked(_):
+    time, candidates, z = loops.draw_masked(np.random.default_rng(0))
+    return pd.DataFrame(candidates, columns=["c1", "c2", "c3"]).assign(time=time, z=z)

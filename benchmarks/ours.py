@@ -1,0 +1,57 @@
+"""crjax's side of each job, through the public interface alone."""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+import crjax
+from benchmarks.data import COVARIATES, TIMES
+from benchmarks.loops import REPLICATES
+from benchmarks.timing import Side
+
+
+def _study(design, fit, columns):
+    def answer(_):
+        with jax.enable_x64(True):
+            estimate = fit(crjax.Sample.from_arrays(*columns, n_causes=len(design.truth)))
+        return np.append(estimate.coef, estimate.se)
+
+    return Side(
+        lambda: crjax.simulate.study(design, {"": fit}, replicates=REPLICATES, progress=False).summary(), answer
+    )
+
+
+def study(table):
+    design = crjax.simulate.designs.bordes_2014(n=1000, mechanism="mar")
+    return _study(design, partial(crjax.estimators.additive.fit, method="dr"), (table.time, table.cause, table.z))
+
+
+def study_model2(table):
+    columns = table.time, table[["c1", "c2", "c3"]] > 0, table.z
+    return _study(crjax.simulate.designs.masked_model_2(n=500), crjax.estimators.cox_shared_baseline.fit, columns)
+
+
+def _first_ten(summary):
+    return np.append(summary.estimate[:10], summary.se[:10])
+
+
+def additive(table):
+    return Side(lambda: crjax.additive(table, crjax.Outcome("time", "cause"), COVARIATES).summary(), _first_ten)
+
+
+def additive_dr(table):
+    outcome = crjax.Outcome("time", "seen", unknown=-1)
+    return Side(lambda: crjax.additive(table, outcome, COVARIATES, method="dr").summary(), _first_ten)
+
+
+def model1(table):
+    outcome = crjax.Outcome("time", "cause")
+    return Side(lambda: crjax.cox_shared_effect(table, outcome, COVARIATES).summary(), _first_ten)
+
+
+def incidence(table):
+    def run():
+        return crjax.nonparametric(table, crjax.Outcome("time", "cause")).predict("incidence", times=TIMES)
+
+    return Side(run, lambda curves: curves.estimate)

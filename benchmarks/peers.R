@@ -1,0 +1,64 @@
+# The R peers' side: Rscript peers.R FUNCTION TABLE.bin COLUMN...
+# The table is a matrix of doubles, by column. The output is that of timing.py.
+
+arguments <- commandArgs(trailingOnly = TRUE)
+values <- readBin(arguments[2], "double", file.size(arguments[2]) / 8)
+table <- setNames(as.data.frame(matrix(values, ncol = length(arguments) - 2)), arguments[-(1:2)])
+rm(values)
+covariates <- paste0("z", 1:10)
+with_errors <- function(fit) c(coef(fit), sqrt(diag(vcov(fit))))
+
+sides <- list(
+  # aalenMets takes weights but not shares, so the nearest that R offers to dr is both working models and ipw.
+  study = function() {
+    suppressMessages(library(mets))
+    one <- function(n = 1000) {
+      z <- runif(n, 0, 2)
+      rate <- 2 + 3 * z
+      failure <- sqrt(rate^2 + 2 * rexp(n)) - rate
+      time <- pmin(failure, rexp(n, 3))
+      failed <- failure == time
+      cause <- failed * (1 + (runif(n) * (rate + failure) > 1 + failure / 2 + z))
+      known <- failed & runif(n) < plogis(failure + z - 0.2)
+      design <- cbind(1, time, z)
+      weight <- rep(1, n)
+      weight[failed] <- known[failed] / glm.fit(design[failed, ], known[failed], family = binomial())$fitted.values
+      glm.fit(design[known, ], cause[known] == 1, family = binomial())
+      kept <- data.frame(time, cause, z, weight)[weight > 0, ]
+      sapply(1:2, function(j) with_errors(aalenMets(Surv(time, cause == j) ~ z, kept, weights = kept$weight)))
+    }
+    list(run = function() replicate(200, one()), answer = function(result) 0, scale = 10000 / 200)
+  },
+  additive = function() {
+    suppressMessages(library(mets))
+    formula <- reformulate(covariates, "Surv(time, cause == 1)")
+    list(run = function() aalenMets(formula, table), answer = with_errors, scale = 1)
+  },
+  cox = function() {
+    library(survival)
+    formula <- reformulate(covariates, "Surv(time, cause > 0)")
+    list(run = function() coxph(formula, table, ties = "breslow"), answer = with_errors, scale = 1)
+  },
+  incidence = function() {
+    suppressMessages(library(cmprsk))
+    run <- function() timepoints(cuminc(table$time, table$cause), seq(0.01, 1, length.out = 100))
+    list(run = run, answer = function(result) t(result$est), scale = 1)
+  }
+)
+
+side <- sides[[arguments[1]]]()
+walls <- cpus <- numeric()
+while (length(walls) <= 5 && sum(walls) < 20) {
+  result <- NULL
+  spent <- system.time(result <- side$run())
+  walls <- c(walls, spent[["elapsed"]])
+  cpus <- c(cpus, spent[["user.self"]] + spent[["sys.self"]])
+}
+later <- if (length(walls) > 1) -1 else 1
+status <- if (file.exists("/proc/self/status")) grep("VmHWM", readLines("/proc/self/status"), value = TRUE)
+cat(sprintf(
+  '{"seconds": %g, "first_extra": %g, "cores": %g, "peak": %g, "answer": [%s]}\n',
+  median(walls[later]) * side$scale, walls[1] - median(walls[later]), sum(cpus[later]) / sum(walls[later]),
+  if (length(status)) 1024 * as.numeric(gsub("\\D", "", status)) else NaN,
+  paste(sprintf("%.15g", side$answer(result)), collapse = ", ")
+))

@@ -1,0 +1,26 @@
+"""The Python peers' side. The data have no ties, so Efron's and Breslow's likelihoods are the same."""
+
+import numpy as np
+
+from benchmarks.data import COVARIATES
+from benchmarks.timing import Side
+
+
+def rust_cox(table):
+    import survival
+
+    table = table.assign(failed=(table.cause > 0).astype(int))
+
+    def run():
+        return survival.coxph(f"Surv(time, failed) ~ {' + '.join(COVARIATES)}", data=table, ties="breslow")
+
+    return Side(run, lambda fit: np.append(fit.coefficients, np.sqrt(np.diag(fit.var))))
+
+
+def lifelines_cox(table):
+    from lifelines import CoxPHFitter
+
+    table = table[[*COVARIATES, "time"]].assign(failed=table.cause > 0)
+    return Side(
+        lambda: CoxPHFitter().fit(table, "time", "failed"), lambda fit: np.append(fit.params_, fit.standard_errors_)
+    )
