@@ -34,7 +34,7 @@ def _scale(fit: Fit) -> tuple[list[str], str]:
 def _label_ratios(axis: Axis) -> None:
     """Plain numbers on a log axis, however narrow or wide it is."""
     low, high = axis.get_view_interval()
-    if high < 4 * low:
+    if high < 8 * low:
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
     else:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,), numticks=7))
