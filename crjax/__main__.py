@@ -1,8 +1,6 @@
 """`python -m crjax`."""
 
-import sys
-
-from crjax.cli import main
+from crjax.cli import process
 
 if __name__ == "__main__":
-    sys.exit(main())
+    process()

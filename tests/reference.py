@@ -1,4 +1,4 @@
-"""Slow, literal NumPy transcriptions of the estimators, with explicit risk sets and loops. They share no code with crjax.
+"""Slow, literal NumPy transcriptions of the estimators, with explicit risk sets. They share no code with crjax.
 
 Data are a dict of the arguments of `Sample.from_arrays`, with `cause` as an n × m array of candidates.
 """

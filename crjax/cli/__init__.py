@@ -1,5 +1,6 @@
 """The `crjax` command."""
 
+import gc
 import os
 import sys
 import warnings
@@ -10,6 +11,16 @@ from crjax.cli.arguments import parser
 from crjax.core.errors import CrjaxWarning, DataError, FitError
 from crjax.results.disk_cache import default_folder
 from crjax.results.runtime import CACHE_FOLDER
+
+
+def process() -> None:
+    """The whole life of a `crjax` process."""
+    # Tracing makes millions of objects and few cycles. Looking for those less often shortens a small fit.
+    gc.freeze()
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -61,7 +61,7 @@ def along_rows(vector: Array, like: Array) -> Array:
 
 @jax.custom_jvp
 def cross(left: Array, right: Array) -> Array:
-    """`left.T @ right` for tall matrices. With few columns, one loop that keeps all the sums is several times faster."""
+    """`left.T @ right` for tall matrices. With few columns, one loop that keeps all the sums is much faster."""
     pairs = list(product(range(left.shape[1]), range(right.shape[1])))
     if not 0 < len(pairs) <= _FEW_COLUMNS**2:
         return left.T @ right

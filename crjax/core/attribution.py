@@ -48,6 +48,10 @@ class Attribution:
         """J and r, at the sample's own weights."""
         return self.shares(sample, state, self.parameters(sample, state, sample.weights))
 
+    def inverse_probabilities(self, sample: Sample, state: Any) -> Float[Array, " n"]:
+        """1/π on the failures of known cause. It is 1 unless the method estimates π."""
+        return jnp.ones_like(sample.time)
+
 
 def unknown_only_status(sample: Sample) -> Array:
     """Whether a method that knows only 'known' and 'unknown' can be used."""
@@ -144,6 +148,9 @@ class InverseProbability(Attribution):
     def parameters(self, sample: Sample, state: Logit, weights: Array) -> Array:
         return state.coefficients(weights)
 
+    def inverse_probabilities(self, sample: Sample, state: Logit) -> Array:
+        return _inverse_probability(sample, state, state.coef)
+
     def shares(self, sample: Sample, state: Logit, parameters: Array) -> Shares:
         inverse = _inverse_probability(sample, state, parameters)
         exposure = for_whole_subject(sample, jnp.where(sample.failed, inverse, 1))
@@ -175,6 +182,9 @@ class DoublyRobust(Attribution):
 
     def parameters(self, sample: Sample, state: tuple[Logit, Logit], weights: Array) -> tuple[Array, Array]:
         return state[0].coefficients(weights), state[1].coefficients(weights)
+
+    def inverse_probabilities(self, sample: Sample, state: tuple[Logit, Logit]) -> Array:
+        return _inverse_probability(sample, state[0], state[0].coef)
 
     def shares(self, sample: Sample, state: tuple[Logit, Logit], parameters: tuple[Array, Array]) -> Shares:
         inverse = _inverse_probability(sample, state[0], parameters[0])

@@ -1,6 +1,5 @@
 """The working models: multinomial logits, with logistic regression as the case of two classes."""
 
-from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -58,9 +57,10 @@ def _softplus(logit: Array) -> Array:
     """log(1 + eˣ). The series for log(1 + e) = 2 artanh(e / (2 + e)) vectorises, and XLA's float64 log does not."""
     small = jnp.exp(-jnp.abs(logit))
     ratio = small / (2 + small)
-    return jnp.maximum(logit, 0) + 2 * ratio * reduce(
-        lambda total, odd: total * ratio**2 + 1 / odd, range(33, 0, -2), 0.0
-    )
+    series = jnp.zeros_like(ratio)
+    for odd in range(33, 0, -2):
+        series = series * ratio**2 + 1 / odd
+    return jnp.maximum(logit, 0) + 2 * ratio * series
 
 
 _softplus.defjvps(lambda tangent, _, logit: tangent * jax.nn.sigmoid(logit))

@@ -86,6 +86,10 @@ class Model:
         """One of the `KINDS` of curve. `bandwidth` is for smoothing a hazard over time."""
         raise NotImplementedError
 
+    def inverse_probabilities(self, sample: Sample, state: Any) -> Float[Array, " n"]:
+        """1/π on the failures of known cause, if the method estimates π."""
+        raise NotImplementedError
+
     def residual_parts(self, sample: Sample, state: Any) -> tuple[Float[Array, "n m"], Float[Array, " n"], Array]:
         """Each row's shares J, its risk-set factor r, and its cumulative hazards (n × m) over its own follow-up."""
         raise NotImplementedError

@@ -172,7 +172,7 @@ def _blank_padding(columns: Columns) -> Columns:
     if xp is np and present.all():
         return columns
     fill = {"candidates": False, "counts": 1}
-    for name in {"time", "subject", "cluster", "strata"} & columns.keys():
+    for name in sorted({"time", "subject", "cluster", "strata"} & columns.keys()):  # the same program in every process
         largest = xp.where(present, columns[name], 0 if name == "time" else columns[name].min()).max()
         fill[name] = lax.stop_gradient(largest) if xp is jnp else largest
     fill["entry"] = fill["time"]

@@ -100,7 +100,9 @@ def minimise(
         accept &= value <= root.objective - 1e-4 * length * decrement + rounding
         converged = (remaining < eps) | ((root.steps > 0) & (decrement < eps**0.75))
         # The decrement cannot see a slope along a direction that was dropped for having no curvature.
-        converged &= jnp.abs(jnp.where(inverse.aliased, (gradient - hessian @ step) * trial, 0)).sum() < eps**0.4
+        converged &= (
+            jnp.abs(jnp.where(inverse.aliased, gradient - hessian @ step, 0)) @ (1 + jnp.abs(trial)) < eps**0.25
+        )
         forward = Root(trial, inverse, step, value, converged, root.steps + 1), remaining, jnp.ones_like(length)
         back = root._replace(steps=root.steps + 1), decrement, length / 2
         return jax.tree.map(lambda a, b: jnp.where(accept, a, b), forward, back)

@@ -101,6 +101,9 @@ class Additive(Model):
 
         return GridCurve(sample, grid, hazards, kind, bandwidth, product=True)
 
+    def inverse_probabilities(self, sample: Sample, state: AdditiveState) -> Array:
+        return self.attribution.inverse_probabilities(sample, state.attribution)
+
     def residual_parts(self, sample: Sample, state: AdditiveState) -> tuple[Array, Array, Array]:
         shares = self.attribution.fitted(sample, state.attribution)
         return *shares, state.equations.expected(sample, shares.times(sample.weights))

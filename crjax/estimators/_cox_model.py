@@ -175,6 +175,9 @@ class Cox(Model):
 
         return GridCurve(sample, grid, hazards, kind, bandwidth, product=False, lost=state.lost)
 
+    def inverse_probabilities(self, sample: Sample, state: CoxState) -> Array:
+        return self.attribution.inverse_probabilities(sample, state.attribution)
+
     def residual_parts(self, sample: Sample, state: CoxState) -> tuple[Array, Array, Array]:
         shares, timeline = self.attribution.fitted(sample, state.attribution), sample.timeline
         events, exposure = shares.times(sample.weights)

@@ -131,6 +131,11 @@ class Kernel(Model):
         inner = GridCurve(sample, grid, hazards, kind, bandwidth, product=True)
         return _LocalCurve(inner, enough_data(self.smoother, sample, points).all())
 
+    def inverse_probabilities(self, sample: Sample, state: Any) -> Array:
+        if self.attribution is None:
+            return self._shares(sample, state, sample.weights, sample.weights > 0).exposure
+        return self.attribution.inverse_probabilities(sample, state)
+
     def residual_parts(self, sample: Sample, state: Any) -> tuple[Array, Array, Array]:
         """Each row's hazards are estimated at its own covariates, which takes O(n²) time."""
         shares = self._shares(sample, state, sample.weights, sample.weights > 0)

@@ -1,5 +1,6 @@
 """Curves without covariates, for one population or for groups that each get their own attribution."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -72,11 +73,19 @@ class ByGroup(Model):
         own = jax.tree.map(lambda stacked: stacked[stratum_codes(sample)[rows.argmax()]], state)
         return _WithinGroup(self.inner.curve(_group(sample, rows), own, profile, kind, bandwidth), sample)
 
+    def inverse_probabilities(self, sample: Sample, state: Any) -> Array:
+        return _from_own_group(self.inner.inverse_probabilities, sample, state)
+
     def residual_parts(self, sample: Sample, state: Any) -> tuple[Array, Array, Array]:
-        codes = stratum_codes(sample)
-        each = jax.vmap(lambda code, own: self.inner.residual_parts(_group(sample, codes == code), own))
-        parts = each(jnp.arange(sample.n_strata), state)
-        return jax.tree.map(lambda part: part[codes, jnp.arange(len(codes))], parts)
+        return _from_own_group(self.inner.residual_parts, sample, state)
+
+
+def _from_own_group(by_row: Callable[[Sample, Any], Any], sample: Sample, states: Any) -> Any:
+    codes = stratum_codes(sample)
+    parts = jax.vmap(lambda code, state: by_row(_group(sample, codes == code), state))(
+        jnp.arange(sample.n_strata), states
+    )
+    return jax.tree.map(lambda part: part[codes, jnp.arange(len(codes))], parts)
 
 
 @jax.jit

@@ -125,12 +125,10 @@ class Parametric(Model):
         fixed: Parametric = lax.stop_gradient(self)
         derivatives, start = autodiff(fixed._loss, cost=data.probabilities.size), jnp.zeros_like(data.chart.scale)
         if self.optimizer is None:
-            root, fell_back = minimise_nonconvex(fixed._loss, derivatives, start, data)
-        else:
-            # Errors and gradients hold only at an exact optimum, so Newton's method finishes what the optimiser began.
-            near = descend(self.optimizer, fixed._loss, start, data, max_steps=_OPTIMIZER_STEPS)
-            root, fell_back = minimise(derivatives, near, data), jnp.array(False)
-        return root, fell_back
+            return minimise_nonconvex(fixed._loss, derivatives, start, data)
+        # Errors and gradients hold only at an exact optimum, so Newton's method finishes what the optimiser began.
+        near = descend(self.optimizer, fixed._loss, start, data, max_steps=_OPTIMIZER_STEPS)
+        return minimise(derivatives, near, data), jnp.array(False)
 
     def solve(self, sample: Sample) -> Solution:
         (status, diagnostics), (chart, bad) = check_masking(self.masking, sample), self._chart(sample)

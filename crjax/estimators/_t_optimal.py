@@ -84,6 +84,12 @@ class TOptimal(Model):
     def model_covariance(self, sample: Sample, state: _State) -> Array:
         return state.covariance
 
+    def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
+        """The shares of `wmc`, against the hazards with the optimal coefficients."""
+        coef = self.parameters(sample, state, sample.weights).reshape(self.shape(sample))
+        optimal = AdditiveState(None, state.groups.equations._replace(coef=coef))
+        return Additive(ScaledUp()).residual_parts(sample, optimal)
+
     def curve(self, sample: Sample, state: _State, profile: Profile, kind: str, bandwidth: Any) -> Curve:
         grid = Grid.build(sample, profile)
         gain = self._curve_gain(sample, state, grid)

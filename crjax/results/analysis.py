@@ -117,7 +117,7 @@ def _sample(data: Prepared) -> Sample:
     return jax.device_put(replace(sample, covariates=_in_order(data.covariates, sample)))
 
 
-def _in_order(matrix: np.ndarray, sample: Sample) -> np.ndarray:
+def _in_order(matrix: np.ndarray, sample: Sample) -> Any:
     """A matrix over the table's rows, sorted and padded like the sample's, in one copy. Padding may hold any row."""
     size = len(sample.time) * matrix.shape[1]
     memory = np.empty(size + 8)

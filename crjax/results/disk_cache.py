@@ -61,9 +61,8 @@ def load_or_compile(folder: Path, jitted: Any, arguments: tuple[Any, ...]) -> Ca
     with suppress(Exception):
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            return serialize_executable.deserialize_and_load(
-                *pickle.loads(stored[32:]), execution_devices=jax.devices()[:1]
-            )
+            code, inputs, outputs = pickle.loads(stored[32:])
+            return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     compiled = jitted.lower(*arguments).compile()
     with suppress(OSError, DataError):
         packed = pickle.dumps(serialize_executable.serialize(compiled))

@@ -33,9 +33,8 @@ def _library(module: str, extra: str, form: str) -> Iterator[Any]:
     try:
         library = importlib.import_module(module)
     except ImportError as error:
-        raise DataError(
-            f"Reading {form} files needs the extra crjax[{extra}]: pip install {module.partition('.')[0].replace('_', '-')}"
-        ) from error
+        package = module.partition(".")[0].replace("_", "-")
+        raise DataError(f"Reading {form} files needs the extra crjax[{extra}]: pip install {package}") from error
     try:
         yield library
     except (DataError, Warning):

@@ -132,6 +132,12 @@ def test_residuals(model, trial, outcome):
         assert_allclose(np.log(fit.summary()[["ratio", "ratio_lower"]]), fit.summary()[["estimate", "lower"]])
 
 
+def test_t_optimal_has_residuals(trial, outcome):
+    fit = crjax.additive(trial, outcome, "treated + age", method="t_optimal")
+    scaled_up = trial.status.value_counts()[CAUSES] / trial.status.isin(CAUSES).sum() * (trial.status != "alive").sum()
+    assert_allclose(fit.residuals("cox_snell").sum(), scaled_up, rtol=1e-10)
+
+
 def test_sensitivity_and_its_tipping_point(fit, trial):
     frame = fit.sensitivity("cancer", [-3, 0, 1, 3]).set_index(["delta", "cause", "term"])
     assert_allclose(frame.loc[0].iloc[:, :6], fit.summary(), rtol=1e-9)

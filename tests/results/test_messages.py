@@ -131,5 +131,5 @@ def test_few_clusters(trial, outcome):
 
 
 def test_too_many_strata_for_the_default_working_models(trial, outcome):
-    with pytest.raises(DataError, match="each of 150 strata.*Give missing_model and cause_model"):
+    with pytest.raises(DataError, match=r"each of 150 strata.*Give missing_model and cause_model"):
         crjax.additive(trial.assign(site=trial.index % 150), outcome, FORMULA, strata="site")

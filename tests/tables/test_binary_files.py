@@ -65,7 +65,7 @@ def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch, suffix, mod
     path = tmp_path / f"trial.{suffix}"
     WRITERS[suffix](TABLE, str(path))
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(DataError, match=rf"pip install 'crjax\[{extra}\]'"):
+    with pytest.raises(DataError, match=rf"crjax\[{extra}\]: pip install (python-calamine|pyarrow|pyreadstat)$"):
         read_table(path)
 
 

@@ -47,7 +47,6 @@ def awkward_table(rng):
     )
 
 
-
 @pytest.mark.parametrize(
     ("model", "method", "result"),
     [

@@ -1,18 +1,12 @@
 """Checks of the data and the model: which causes are missing, the weights, and the residuals."""
 
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 
-from crjax.core.attribution import DoublyRobust, InverseProbability
 from crjax.core.errors import DataError
-from crjax.core.model import Solution
-from crjax.core.sample import Sample, stratum_codes
-from crjax.estimators._kernel_model import Kernel
-from crjax.estimators._nonparametric_model import ByGroup, _group
+from crjax.core.model import Model, Solution
+from crjax.core.sample import Sample
 from crjax.results.fit import Fit
 from crjax.results.plots import style
 from crjax.results.plots.curves import profile_names
@@ -72,24 +66,10 @@ def missing(fit: Fit, canvas: Canvas) -> Axes:
     return ax
 
 
-def _inverse_probabilities(model: Any, sample: Sample, state: Any) -> jax.Array:
-    """1/π on the failures of known cause."""
-    if isinstance(model, ByGroup):
-        codes = stratum_codes(sample)
-        each = jax.vmap(lambda code, own: _inverse_probabilities(model.inner, _group(sample, codes == code), own))
-        return each(jnp.arange(sample.n_strata), state)[codes, jnp.arange(len(codes))]
-    if model.attribution is None:
-        return model._shares(sample, state, sample.weights, sample.weights > 0).exposure
-    state = state if isinstance(model, Kernel) else state.attribution
-    if isinstance(model.attribution, DoublyRobust):
-        return InverseProbability().fitted(sample, state[0]).exposure
-    return model.attribution.fitted(sample, state).exposure
-
-
 @jax.jit
-def _row_weights(model: Any, sample: Sample, solution: Solution) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _row_weights(model: Model, sample: Sample, solution: Solution) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Each row's time and weight, and whether it is a failure of known cause."""
-    return sample.time, _inverse_probabilities(model, sample, solution.state), sample.known & (sample.weights > 0)
+    return sample.time, model.inverse_probabilities(sample, solution.state), sample.known & (sample.weights > 0)
 
 
 def weights(fit: Fit, canvas: Canvas) -> Axes:

@@ -47,7 +47,7 @@ def _estimates(analysis: Analysis, request: Request, times: np.ndarray, profile:
 
 
 def _affordable(analysis: Analysis, request: Request, profiles: int) -> int:
-    """How many times to find errors at. A power of 2, as times are padded to one."""
+    """How many times to find errors at. A power of 2, which needs no padding."""
     if errors_in_one_pass(analysis, request):
         return _POINTS
     passes = profiles * (1 if request.kind == "survival" else analysis.sample.n_causes)
