@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from crjax.core.arrays import divide, pytree, scale_rows
 from crjax.core.logistic import Logit, fit_logit, probabilities, standardise
@@ -39,6 +39,10 @@ class Attribution:
     def shares(self, sample: Sample, state: Any, parameters: Any) -> Shares:
         """J and r, which depend on the case weights only through `parameters`."""
         raise NotImplementedError
+
+    def kept(self, sample: Sample) -> Bool[Array, " n"] | bool:
+        """The rows that the method does not drop."""
+        return True
 
     def attribute(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> Shares:
         """wJ and wr, as a differentiable function of the case weights."""
@@ -81,6 +85,9 @@ class CompleteCase(Attribution):
         kept = (sample.known | ~sample.failed).astype(sample.time.dtype)
         return Shares(known_causes(sample), for_whole_subject(sample, kept))
 
+    def kept(self, sample: Sample) -> Array:
+        return self.shares(sample, None, ()).exposure > 0
+
 
 @pytree
 class ScaledUp(Attribution):
@@ -93,10 +100,22 @@ class ScaledUp(Attribution):
         return Shares(divide(known_causes(sample), parameters), jnp.ones_like(sample.time))
 
 
+def stratum_terms(sample: Sample, count: int) -> Bool[Array, "n count-1"]:
+    """Indicators of the first `count` strata but the first."""
+    return stratum_codes(sample)[:, None] == jnp.arange(1, count)
+
+
+def _too_many_strata(sample: Sample) -> Bool[Array, ""]:
+    codes, present = stratum_codes(sample), sample.weights > 0
+    return (present & (codes - jnp.where(present, codes, len(codes)).min() >= sample.n_strata)).any()
+
+
 def default_design(sample: Sample) -> Float[Array, "n q"]:
-    """An intercept, time, the covariates and the strata."""
-    strata = stratum_codes(sample)[:, None] == jnp.arange(1, sample.n_strata)
-    return jnp.column_stack([jnp.ones_like(sample.time), sample.time, sample.covariates, strata])
+    """An intercept, time, the covariates and the strata. The intercept is NaN if there is no room for them all."""
+    intercept = jnp.ones_like(sample.time)
+    if sample.strata is not None:
+        intercept = jnp.where(_too_many_strata(sample), jnp.nan, intercept)
+    return jnp.column_stack([intercept, sample.time, sample.covariates, stratum_terms(sample, sample.n_strata)])
 
 
 def _working_design(sample: Sample, design: Array | None) -> Array:
@@ -105,11 +124,9 @@ def _working_design(sample: Sample, design: Array | None) -> Array:
 
 
 def _design_status(sample: Sample, design: Array | None) -> Array:
-    if design is None:
-        codes, present = stratum_codes(sample), sample.weights > 0
-        first = jnp.where(present, codes, len(codes)).min()
-        return flag((present & (codes - first >= sample.n_strata)).any(), Status.TOO_MANY_STRATA)
-    return flag((sample.failed[:, None] & ~jnp.isfinite(design)).any(), Status.INVALID_INPUT)
+    crowded = sample.strata is not None and _too_many_strata(sample)
+    unusable = crowded if design is None else (sample.failed[:, None] & ~jnp.isfinite(design)).any()
+    return first_failure(flag(unusable & crowded, Status.TOO_MANY_STRATA), flag(unusable, Status.INVALID_INPUT))
 
 
 def fit_missingness(sample: Sample, design: Array | None) -> Logit:

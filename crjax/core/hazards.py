@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,9 +28,10 @@ class Grid(NamedTuple):
     rows: Bool[Array, " n"]
 
     @classmethod
-    def build(cls, sample: Sample, profile: Profile) -> "Grid":
+    def build(cls, sample: Sample, profile: Profile, kept: Any = True) -> "Grid":
+        """Follow-up ends with the last of the stratum's `kept` rows."""
         timeline, rows = sample.timeline, in_stratum(sample, profile.stratum)
-        end = jnp.where(rows, sample.time, 0).max()
+        end = jnp.where(rows & kept, sample.time, 0).max()
         start = jnp.zeros_like(end) if sample.entry is None else jnp.where(rows, sample.entry, end).min()
         time, inside = timeline.time, None
         if timeline.strata is not None:
@@ -186,7 +187,9 @@ class GridCurve(Curve):
                 values = make_monotone(values, passed, before, self._rising(states[1:]), pool_at)
                 values = jnp.minimum(values, 1) if self._probabilities else values
             values = self._finish(values)
-            defined = (times <= grid.end) | (capped(hazards.jump)[1].any() & self.product)
+            # Once survival is 0 the probabilities are settled. With delayed entry the hazards may yet go on.
+            settled = capped(hazards.jump)[1][:, 0] & (self._probabilities | (grid.time >= grid.end))
+            defined = (times <= grid.end) | (settled.any() & self.product)
         defined = (defined & self.rows.any())[:, None]
         if self.lost is not None:
             defined &= ~self.lost.any() if self._probabilities else ~self.lost

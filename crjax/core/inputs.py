@@ -12,7 +12,7 @@ from crjax.core.sorting import dense_codes, namespace
 Columns = dict[str, Any]
 
 _MATRICES = ("covariates", "auxiliary")
-_LABELS = ("subject", "cluster", "strata")
+_UNITS = ("subject", "cluster")
 
 
 def as_columns(given: Columns, n_causes: int) -> Columns:
@@ -33,14 +33,22 @@ def as_columns(given: Columns, n_causes: int) -> Columns:
         if name in _MATRICES and value.ndim == 1:
             value = value[:, None]
         _check_shape(name, value, n, n_causes)
-        if name in ("subject", "cluster"):
-            value = dense_codes(value)
-        elif value.dtype.kind in "USO":
-            raise DataError(f"{name} must hold numbers, not {value.dtype}. The table-level functions take labels.")
-        elif name not in ("cause", *_LABELS):
-            value = value.astype(real, copy=False)
-        columns[name] = value
+        try:
+            columns[name] = _convert(name, value, real)
+        except (TypeError, ValueError):
+            wanted = "labels of one kind, with no blanks" if name in _UNITS else "numbers"
+            raise DataError(f"{name} must hold {wanted}. The table-level functions take any labels.") from None
     return columns
+
+
+def _convert(name: str, value: Any, real: Any) -> Any:
+    if name in _UNITS:
+        return namespace(value).where(value != value, -1, dense_codes(value))  # -1 for NaN
+    if value.dtype.kind in "USMm":
+        raise TypeError
+    if name in ("cause", "strata") and value.dtype.kind in "biu":
+        return value.astype(int) if value.dtype.kind == "u" else value
+    return value.astype(float if name in ("cause", "strata") else real, copy=False)
 
 
 def _check_shape(name: str, value: Any, n: int, n_causes: int) -> None:
@@ -69,6 +77,7 @@ def check_rows(columns: Columns, n_causes: int) -> Any:
     faults["covariates must be finite"] = ~xp.isfinite(columns["covariates"]).all(axis=1)
     if "entry" in columns:
         faults["entry must be before time and not negative"] = ~((columns["entry"] >= 0) & (columns["entry"] < time))
+    faults |= {f"{name} must not be blank": columns[name] < 0 for name in _UNITS if name in columns}
     if "strata" in columns:
         faults["strata must be whole numbers"] = columns["strata"] != columns["strata"] // 1
     if cause.ndim == 1:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from crjax.core.arrays import divide, epsilon, pytree, sum_in_blocks
-from crjax.core.attribution import Attribution, Shares
+from crjax.core.attribution import Attribution, Shares, stratum_terms
 from crjax.core.masking import Masking, check_masking, given_rows, periods, set_table
 from crjax.core.model import Solution
 from crjax.core.sample import Sample
@@ -20,11 +20,18 @@ from crjax.core.solver import Derivatives, autodiff, implicit, invert_symmetric,
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import robust_covariance
 
+_MOST_STRATA_TESTED = 50
+
 
 class _State(NamedTuple):
     rows: Float[Array, "n m"]
     roots: Float[Array, "periods m"]  # square roots of the cause shares, so that a share of 0 is a regular optimum
     inverse: Float[Array, "periods m m"]
+
+
+def _floor(like: Array) -> float:
+    """What stands in for a cause's share of 0 under a known masking. No failure is attributed to such a cause."""
+    return epsilon(like) ** 0.5
 
 
 def _deviance(roots: Array, data: tuple[Array, Array]) -> Array:
@@ -84,7 +91,7 @@ class Masked(Attribution):
             cause_shares = implicit(lambda roots: each(roots, fractions).sum(), state.roots, state.inverse) ** 2
         if self.masking.kind == "known":
             # HP = I for any positive s, so a floor does no harm, and keeps every allowed set in D.
-            cause_shares = jnp.maximum(cause_shares, epsilon(weights) ** 0.5)
+            cause_shares = jnp.maximum(cause_shares, _floor(weights))
             table = set_table(self.masking, sample.n_causes)[1]
             information = table.mT @ self._scaled(table, cause_shares[:, None])
         else:
@@ -95,7 +102,11 @@ class Masked(Attribution):
     def shares(self, sample: Sample, state: _State, parameters: tuple[Array, Array]) -> Shares:
         period = periods(self.masking, sample)[:, None]
         events = sum(
-            jnp.where(period == index, self._scaled(state.rows, cause_shares) @ inverse, 0)
+            jnp.where(
+                (period == index) & (cause_shares != _floor(inverse)),
+                self._scaled(state.rows, cause_shares) @ inverse,
+                0,
+            )
             for index, (cause_shares, inverse) in enumerate(zip(*parameters, strict=True))
         )
         return Shares(jnp.asarray(events), jnp.ones_like(sample.time))
@@ -106,10 +117,10 @@ class Masked(Attribution):
 
 
 def _constancy_test(sample: Sample, fractions: Float[Array, "periods n"]) -> dict[str, Array]:
-    """A robust score test that 'cause known' depends on neither time nor the covariates, within periods."""
-    columns, fractions = lax.stop_gradient(
-        (jnp.column_stack([sample.known, sample.time, sample.covariates]), fractions)
-    )
+    """A robust score test that, within periods, 'cause known' depends on none of time, covariates and strata."""
+    strata = stratum_terms(sample, min(sample.n_strata, _MOST_STRATA_TESTED))
+    columns = jnp.column_stack([sample.known, sample.time, sample.covariates, strata])
+    columns, fractions = lax.stop_gradient((columns, fractions))
     within = (fractions > 0).astype(columns.dtype)
     centred = within.sum(axis=0)[:, None] * columns - within.T @ (fractions @ columns)
     noise = epsilon(columns) ** 0.75 * jnp.abs(columns).max(axis=0)

@@ -1,7 +1,7 @@
 """Hazards, by smoothing the increments of cumulative hazards with an Epanechnikov kernel.
 
 Near either end of follow-up the kernel is the local linear one, which keeps its mass 1 and its mean 0. It is a cubic,
-so four running moments of the increments give every window's sum, in O(n) for any number of times.
+so running moments of the increments give every window's sum, in O(n) for any number of times.
 """
 
 from math import comb
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import cumulate, divide, prepend
+from crjax.core.arrays import cumulate, divide, epsilon, prepend
 from crjax.core.sample import Sample, head_counts
 
 
@@ -19,10 +19,11 @@ def default_bandwidth(sample: Sample, rows: Bool[Array, " n"]) -> Float[Array, "
     failures = rows & sample.failed
     weights = jnp.where(failures, sample.weights, 0)
     share = divide(weights, weights.sum())
-    sd = jnp.sqrt(share @ (sample.time - share @ sample.time) ** 2)
-    span = jnp.where(rows, sample.time, 0).max()
+    mean = share @ sample.time
+    sd = jnp.sqrt(share @ (sample.time - mean) ** 2)
     rule = 2.34 * sd * jnp.maximum(jnp.where(failures, head_counts(sample), 0).sum(), 1) ** -0.2
-    return lax.stop_gradient(jnp.where(rule > 1e-6 * span, rule, jnp.where(span > 0, span, 1)))
+    span = jnp.where(rows, sample.time, 0).max()
+    return lax.stop_gradient(jnp.where(sd > 64 * epsilon(sd) * mean, rule, jnp.where(span > 0, span, 1)))
 
 
 def kernel_polynomial(times: Array, bandwidth: Array, start: Array, end: Array) -> Float[Array, "t 4"]:
@@ -38,46 +39,38 @@ def kernel_polynomial(times: Array, bandwidth: Array, start: Array, end: Array) 
     return divide(coefficients, ((mass * second - first**2) * bandwidth)[:, None])
 
 
+def _window(knots: Array, times: Array, bandwidth: Array) -> tuple[Array, Array, Array]:
+    """The knots and the windows' lower ends, in units of a window's width, and the first knot in each window."""
+    place, lower = knots / (2 * bandwidth), times / (2 * bandwidth) - 0.5
+    return place, lower, jnp.searchsorted(place, lower, side="right")
+
+
 def window_sums(
     knots: Float[Array, " g"],
-    jump: Float[Array, "g m"],
-    drift: Float[Array, "g m"] | None,
+    masses: Float[Array, "g m"],
     times: Float[Array, " t"],
     bandwidth: Array,
     polynomial: Float[Array, "t d"],
-    origin: Array,
 ) -> Float[Array, "t m"]:
-    """The integral of each time's polynomial in u against the increments, over −1 < u ≤ 1."""
+    """Σ masses × each time's polynomial in u, over the knots with −1 < u ≤ 1.
+
+    Moments are taken within cells one window wide, of which a window meets two. About one origin for all times, they
+    would lose every digit when follow-up is long beside the bandwidth.
+    """
     powers = range(polynomial.shape[1])
-    edges = prepend(0, knots)
+    place, lower, first = _window(knots, times, bandwidth)
+    cell, own_cell = jnp.floor(place), jnp.floor(lower)
+    middle, last = (jnp.searchsorted(cell, own_cell + step, side="right") for step in (0, 1))
+    last = jnp.clip(jnp.searchsorted(place, lower + 1, side="right"), middle, last)
+    local = jnp.stack([(2 * (place - cell) - 1) ** power for power in powers], axis=1)
+    running = prepend(0, cumulate(local[:, :, None] * masses[:, None]))
 
-    def scaled(time: Array) -> Array:
-        return (time - origin) / bandwidth
+    def part(start: Array, stop: Array, centre: Array) -> Array:
+        """`centre` is u at the middle of the cell."""
+        shifted = [sum(comb(p, i) * polynomial[:, p] * centre ** (p - i) for p in powers[i:]) for i in powers]
+        return (jnp.stack(shifted, axis=1)[:, :, None] * (running[stop] - running[start])).sum(axis=1)
 
-    def mean_powers(left: Array, right: Array) -> Array:
-        left, right = scaled(left), scaled(right)
-        means = [sum(left**i * right ** (power - i) for i in range(power + 1)) / (power + 1) for power in powers]
-        return jnp.stack(means, axis=1)[:, :, None]
-
-    increments = mean_powers(knots, knots) * jump[:, None]
-    if drift is not None:
-        increments += mean_powers(edges[:-1], knots) * drift[:, None]
-    running = prepend(0, cumulate(increments))
-
-    def moments_up_to(limit: Array) -> Array:
-        passed = jnp.searchsorted(knots, limit, side="right")
-        if drift is None:
-            return running[passed]
-        ahead, behind = jnp.minimum(passed, len(knots) - 1), edges[passed]
-        part = divide(jnp.maximum(limit - behind, 0), knots[ahead] - behind)[:, None] * drift[ahead]
-        return running[passed] + mean_powers(behind, limit) * part[:, None]
-
-    window = moments_up_to(times + bandwidth) - moments_up_to(times - bandwidth)
-    shifted = [
-        sum(comb(power, i) * polynomial[:, power] * (-scaled(times)) ** (power - i) for power in powers[i:])
-        for i in powers
-    ]
-    return (jnp.stack(shifted, axis=1)[:, :, None] * window).sum(axis=1)
+    return part(first, middle, 2 * (own_cell - lower)) + part(middle, last, 2 * (own_cell - lower) + 2)
 
 
 def smooth(
@@ -85,5 +78,14 @@ def smooth(
 ) -> Float[Array, "t m"]:
     """The smoothed hazards at `times`, for follow-up from `start` to `end`."""
     times = jnp.clip(times, start, end)
-    polynomial = kernel_polynomial(times, bandwidth, start, end)
-    return window_sums(knots, jump, drift, times, bandwidth, polynomial, (start + end) / 2)
+    kernel = kernel_polynomial(times, bandwidth, start, end)
+    smoothed = window_sums(knots, jump, times, bandwidth, kernel)
+    if drift is None:
+        return smoothed
+    # By parts: the drift's rate as the window opens, and each change in it, times the kernel's mass from there on.
+    edges = prepend(0, knots)
+    rate = jnp.pad(divide(drift, jnp.diff(edges)[:, None]), ((1, 1), (0, 0)))
+    integral = bandwidth * kernel / jnp.arange(1, 5)
+    remaining = jnp.hstack([integral.sum(axis=1, keepdims=True), -integral])
+    opening = rate[_window(edges, times, bandwidth)[2]] * (remaining @ (-1.0) ** jnp.arange(5))[:, None]
+    return smoothed + opening + window_sums(edges, jnp.diff(rate, axis=0), times, bandwidth, remaining)

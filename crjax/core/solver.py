@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import divide, epsilon, map_in_blocks
 
-Derivatives = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
+# An objective's value, gradient and Hessian; and optionally the `scale` at which that Hessian is lost in rounding.
+Derivatives = tuple[Array, ...]
 
 
 class Inverse(NamedTuple):
@@ -60,9 +61,9 @@ def invert_symmetric(matrix: Float[Array, "p p"], scale: Float[Array, " p"] | No
     return Inverse(-swept, aliased, ~negative.any())
 
 
-def invert_difference(total: Float[Array, "p p"], between: Float[Array, "p p"]) -> Inverse:
-    """Invert a difference of sums over rows. Pivots are judged against `total`, with room for its rounding."""
-    return invert_symmetric(total - between, epsilon(total) ** -0.2 * jnp.diagonal(total))
+def difference(total: Float[Array, "p p"], between: Float[Array, "p p"]) -> tuple[Array, Array]:
+    """A difference of sums over rows, and the `scale` for inverting it: the larger term's, with room for rounding."""
+    return total - between, epsilon(total) ** -0.2 * jnp.diagonal(total)
 
 
 def autodiff(objective: Callable[[Array, Any], Array], *, cost: int = 1) -> Callable[[Array, Any], Derivatives]:
@@ -91,8 +92,8 @@ def minimise(
     def iterate(state: tuple[Root, Array, Array]) -> tuple[Root, Array, Array]:
         root, decrement, length = state
         trial = root.value - length * root.step
-        value, gradient, hessian = derivatives(trial, data)
-        inverse = invert_symmetric(hessian)
+        value, gradient, hessian, *scale = derivatives(trial, data)
+        inverse = invert_symmetric(hessian, *scale)
         step = inverse.matrix @ gradient
         remaining = gradient @ step
         rounding = 256 * eps * (1 + jnp.abs(value))
@@ -135,7 +136,8 @@ def with_second_try(attempt: Callable[[Bool[Array, ""]], tuple[Root, Array]]) ->
 def diverging(root: Root, reach: Float[Array, " p"]) -> Int[Array, " p"]:
     """The sign of each parameter that runs to infinity, else 0. `reach` is the range of what it multiplies."""
     still_moving = root.converged & (jnp.abs(root.step) * reach > 0.05)
-    stuck_far_out = (~root.converged | root.inverse.aliased.any()) & (jnp.abs(root.value) * reach > 12)
+    far = jnp.abs(root.value) * reach > 12
+    stuck_far_out = far & (~root.converged | (far & root.inverse.aliased).any())
     return jnp.where(still_moving, -jnp.sign(root.step), jnp.sign(root.value) * stuck_far_out).astype(jnp.int8)
 
 

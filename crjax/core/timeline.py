@@ -1,5 +1,6 @@
 """Risk sets, as cumulative sums along the sorted times at which rows enter and leave."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -71,7 +72,9 @@ class Timeline(NamedTuple):
 
     def at_risk(self, values: Float[Array, "n ..."]) -> Float[Array, "points ..."]:
         """Sum `values` over each point's risk set: the rows with entry < t <= exit."""
-        return cumulate(self.signed(values), self.strata, reverse=True)
+        if self.row is None or not jnp.issubdtype(values.dtype, jnp.floating):
+            return cumulate(self.signed(values), self.strata, reverse=True)
+        return _linear(self._net_of_entries, self._since_entry, values, len(self.time))
 
     def squares_at_risk(
         self, values: Float[Array, "n k"], scale: Float[Array, " n"], weights: Float[Array, " points"]
@@ -105,7 +108,50 @@ class Timeline(NamedTuple):
 
     def while_at_risk(self, increments: Float[Array, "points ..."]) -> Float[Array, "n ..."]:
         """Sum `increments` over the points at which each row is at risk: the transpose of `at_risk`."""
-        running = cumulate(increments, self.strata)
-        if self.row is None or self.sign is None:
-            return running
-        return jax.ops.segment_sum(running * along_rows(self.sign, running), self.row, len(self.exit))
+        if self.row is None:
+            return cumulate(increments, self.strata)
+        return _linear(self._since_entry, self._net_of_entries, increments, len(self.exit))
+
+    # With delayed entry, both are differences of running sums. Relative risks can differ by many orders of magnitude
+    # between early and late rows, so these carry twice the precision, and `_linear` keeps it in derivatives.
+
+    def _net_of_entries(self, values: Array) -> Array:
+        rounded, error = _cumulate_with_error(self.signed(values), self.strata, reverse=True)
+        return rounded + error
+
+    def _since_entry(self, increments: Array) -> Array:
+        assert self.row is not None and self.sign is not None  # noqa: PT018
+        parts = jnp.stack(_cumulate_with_error(increments, self.strata, reverse=False), axis=1)
+        parts = jax.ops.segment_sum(parts * along_rows(self.sign, parts), self.row, len(self.exit))
+        return parts[:, 0] + parts[:, 1]
+
+
+def _cumulate_with_error(values: Array, segments: Array | None, *, reverse: bool) -> tuple[Array, Array]:
+    """Cumulative sums, and what rounding took from them, by Knuth's two-sum."""
+    rounded, shift = cumulate(values, segments, reverse=reverse), -1 if reverse else 1
+    continues = jnp.arange(len(values)) != (len(values) - 1 if reverse else 0)
+    if segments is not None:
+        continues &= segments == jnp.roll(segments, shift)
+    previous = jnp.where(along_rows(continues, values), jnp.roll(rounded, shift, axis=0), 0)
+    total = previous + values
+    added = total - previous
+    lost = (previous - (total - added)) + (values - added) + (total - rounded)
+    return rounded, cumulate(lost, segments, reverse=reverse)
+
+
+def _linear(function: Callable[[Array], Array], transpose: Callable[[Array], Array], values: Array, rows: int) -> Array:
+    """A linear `function` that gives `rows` rows, with `transpose` used as it stands in reverse mode.
+
+    `custom_linear_solve` is JAX's way to say that under every transformation. It wants a square map, hence the padding.
+    """
+    size = max(rows, len(values))
+
+    def padded(part: Array) -> Array:
+        return jnp.pad(part, [(0, size - len(part))] + [(0, 0)] * (part.ndim - 1))
+
+    return lax.custom_linear_solve(
+        lambda unused: unused,
+        padded(values),
+        solve=lambda _, square: padded(function(square[: len(values)])),
+        transpose_solve=lambda _, square: padded(transpose(square[:rows])),
+    )[:rows]

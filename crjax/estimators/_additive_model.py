@@ -93,7 +93,7 @@ class Additive(Model):
         return block_diag(*blocks) - alpha_variance * jnp.outer(slope, slope)
 
     def curve(self, sample: Sample, state: AdditiveState, profile: Profile, kind: str, bandwidth: Any) -> Curve:
-        grid = Grid.build(sample, profile)
+        grid = Grid.build(sample, profile, self.attribution.kept(sample))
 
         def hazards(weights: Array) -> Hazards:
             shares = self.shares(sample, state, weights)

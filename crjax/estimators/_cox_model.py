@@ -13,7 +13,16 @@ from crjax.core.hazards import Grid, GridCurve, Hazards
 from crjax.core.masked import Masked
 from crjax.core.model import Curve, Model, Profile, Solution
 from crjax.core.sample import Sample, centred_covariates, covariate_mean
-from crjax.core.solver import Derivatives, Root, diverging, implicit, inverse_hessian, invert_difference, minimise
+from crjax.core.solver import (
+    Derivatives,
+    Root,
+    difference,
+    diverging,
+    implicit,
+    inverse_hessian,
+    invert_symmetric,
+    minimise,
+)
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.timeline import Timeline
 
@@ -68,7 +77,7 @@ def _derivatives(coef: Float[Array, " k"], data: tuple[Timeline, Array, Shares])
     relative, jumps = exposure * risk.relative_risk(score)[:, 0], risk.breslow(failures)[:, 0]
     expected, total, between = _information(timeline, covariates, relative, jumps, risk.sums[:, 0])
     gradient = cross(expected[:, None] - events, covariates)[0]
-    return risk.log_sum(failures) - (events * score).sum(), gradient, total - between
+    return risk.log_sum(failures) - (events * score).sum(), gradient, *difference(total, between)
 
 
 def aliased_terms(sample: Sample, covariates: Float[Array, "n k"], exposure: Float[Array, " n"]) -> Bool[Array, " k"]:
@@ -77,7 +86,7 @@ def aliased_terms(sample: Sample, covariates: Float[Array, "n k"], exposure: Flo
     timeline, failures = sample.timeline, sample.timeline.at_exits(jnp.where(sample.failed, exposure, 0))
     size, occupied = timeline.size(exposure)
     _, total, between = _information(timeline, covariates, exposure, divide(failures, size, occupied), size)
-    return invert_difference(total, between).aliased
+    return invert_symmetric(*difference(total, between)).aliased
 
 
 def reach(covariates: Float[Array, "n k"]) -> Float[Array, " k"]:
@@ -167,7 +176,7 @@ class Cox(Model):
         return Hazards(grid.jumps(risk.breslow(sample.timeline.at_exits(shares.events))) * own)
 
     def curve(self, sample: Sample, state: CoxState, profile: Profile, kind: str, bandwidth: Any) -> Curve:
-        grid = Grid.build(sample, profile)
+        grid = Grid.build(sample, profile, self.attribution.kept(sample))
 
         def hazards(weights: Array) -> Hazards:
             shares = self.attribution.attribute(sample, state.attribution, weights)

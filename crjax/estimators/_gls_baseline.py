@@ -58,13 +58,13 @@ class _SmoothedBySet(GridCurve):
 
     def raw(self, weights: Array, times: Array) -> Array:
         grid, bandwidth = self.grid, self.smoothing_bandwidth()
-        inside, middle = jnp.clip(times, grid.start, grid.end), (grid.start + grid.end) / 2
+        inside = jnp.clip(times, grid.start, grid.end)
         squared = jax.vmap(lambda kernel: jnp.convolve(kernel, kernel))(
             kernel_polynomial(inside, bandwidth, grid.start, grid.end)
         )
-        variance = window_sums(grid.time, self.variance_jumps, None, inside, bandwidth, squared, middle)
+        variance = window_sums(grid.time, self.variance_jumps, inside, bandwidth, squared)
         marks = (self.variance_jumps > 0).astype(times.dtype)
-        seen = window_sums(grid.time, marks, None, inside, bandwidth, jnp.ones((len(times), 1)), middle) > 0.5
+        seen = window_sums(grid.time, marks, inside, bandwidth, jnp.ones((len(times), 1))) > 0.5
         precision = divide(1, variance, seen & (variance > epsilon(times) ** 0.5 * variance.max(axis=1, keepdims=True)))
         return _combine(super().raw(weights, times), self.table(weights), jax.vmap(jnp.diag)(precision))
 

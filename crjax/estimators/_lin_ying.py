@@ -10,7 +10,7 @@ from crjax.core.arrays import cross, divide, weighted_squares
 from crjax.core.attribution import Shares
 from crjax.core.hazards import Grid, Hazards
 from crjax.core.sample import Sample, centred_covariates, covariate_mean
-from crjax.core.solver import Inverse, implicit, invert_difference
+from crjax.core.solver import Inverse, difference, implicit, invert_symmetric
 
 
 class LinYing(NamedTuple):
@@ -27,7 +27,7 @@ class LinYing(NamedTuple):
         size, mean = _risk_mean(sample, shares, covariates)
         total = weighted_squares(covariates, shares.exposure * _duration(sample))
         between = weighted_squares(mean, size * timeline.width)
-        inverse = invert_difference(total, between)
+        inverse = invert_symmetric(*difference(total, between))
         score = cross(shares.events, covariates) - cross(timeline.at_exits(shares.events), mean)
         return cls(covariates, mean, inverse, score @ inverse.matrix)
 

@@ -17,11 +17,14 @@ from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import robust_covariance, weight_jacobian
 from crjax.estimators._additive_model import Additive, AdditiveState
 from crjax.estimators._nelson_aalen_variance import NelsonAalenCurve
+from crjax.estimators._t_optimal import TOptimal
 
 
 @pytree
 class Nonparametric(Additive):
     """The additive model with no covariates: Nelson–Aalen, Aalen–Johansen and Kaplan–Meier on shares."""
+
+    variances = Model.variances  # with no coefficients, nothing has a model-based variance
 
     def curve(self, sample: Sample, state: AdditiveState, profile: Profile, kind: str, bandwidth: Any) -> Curve:
         plain = super().curve(sample, state, profile, kind, bandwidth)
@@ -29,6 +32,13 @@ class Nonparametric(Additive):
         return NelsonAalenCurve(
             sample, plain.grid, plain.hazards, kind, bandwidth, True, None, self.attribution, state.attribution
         )
+
+
+@pytree
+class NonparametricTOptimal(TOptimal):
+    """T-optimal curves with no covariates."""
+
+    variances = Model.variances
 
 
 class _WithinGroup(Curve):

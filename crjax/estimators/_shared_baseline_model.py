@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import divide, pytree, row_sums
+from crjax.core.arrays import divide, epsilon, pytree, row_sums
 from crjax.core.hazards import Grid, GridCurve, Hazards
 from crjax.core.masking import Masking, check_masking, set_probabilities
 from crjax.core.model import Curve, Model, Profile, Solution
@@ -100,7 +100,9 @@ class SharedBaseline(Model):
         infinite = diverging(root, jnp.ones_like(start))
         lost = ~(root.converged & root.inverse.definite)
         aliased = aliased_terms(sample, centred, sample.weights)
-        undefined = lost | root.inverse.aliased
+        # The effects on a cause whose intercept has run to −∞ stay finite, with no information behind them.
+        vague = infinite.any() & (jnp.diagonal(root.inverse.matrix) > epsilon(start) ** -0.45)
+        undefined = lost | root.inverse.aliased | (vague & (jnp.arange(len(start)) < m * k))
         status = first_failure(
             flag(~sample.failed.any(), Status.NO_FAILURES),
             status,

@@ -13,7 +13,7 @@ from crjax.core.model import Model
 from crjax.core.sample import Sample
 from crjax.estimators import _verbs, additive
 from crjax.estimators._additive_model import Additive
-from crjax.estimators._nonparametric_model import ByGroup, Nonparametric
+from crjax.estimators._nonparametric_model import ByGroup, Nonparametric, NonparametricTOptimal
 
 __all__ = ["curves", "fit"]
 
@@ -25,8 +25,7 @@ def build(
 ) -> Model:
     """The model that the options describe."""
     model = additive.build(sample, guard=guard, **options)
-    if isinstance(model, Additive):
-        model = Nonparametric(model.attribution)
+    model = Nonparametric(model.attribution) if isinstance(model, Additive) else NonparametricTOptimal(guard)
     return ByGroup(model) if by_stratum else model
 
 

@@ -10,6 +10,7 @@ from crjax.core.estimates import Estimate
 from crjax.core.status import Status
 from crjax.results.analysis import Analysis
 from crjax.results.wald import chi_square_p
+from crjax.tables import Prepared
 
 _SMALL_PROBABILITY = 0.05
 _CONSTANCY_LEVEL = 0.01
@@ -125,7 +126,7 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
         )
     if summary.get("constancy_p", 1) < _CONSTANCY_LEVEL:
         yield (
-            f"The masking does not look constant: whether a cause is known depends on time or the covariates "
+            f"The masking does not look constant: whether a cause is known depends on time, covariates or strata "
             f"(p = {summary['constancy_p']:.1g}), which can bias method={analysis.method!r}. Consider method='dr' or "
             "cox_shared_baseline (Model 2), which need only MAR. If masking depends on the true cause, this test can "
             "also reject just because the mix of causes varies."
@@ -137,12 +138,32 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
             f"A fitted hazard is negative for {negative:,} of the rows, so the family does not suit them and their "
             "curves are not probabilities. Try a proportional family, such as 'weibull'."
         )
+    if analysis.kind.name in ("additive", "nonparametric") and (when := _emptied_early(data)) is not None:
+        yield (
+            f"At time {when:g} everyone then at risk fails, so survival is 0 and incidence is fixed from there on, "
+            "although others enter later. For curves, start follow-up after that time."
+        )
     if summary.get("clusters", _FEW_CLUSTERS) < _FEW_CLUSTERS:
         yield f"With only {summary['clusters']} clusters, robust errors are too small and intervals too narrow."
     if summary.get("failed_resamples"):
         yield f"{summary['failed_resamples']} of {analysis.variance.resamples} resamples failed, and were left out."
     if estimate.status == Status.INFINITE_COEFFICIENT:
         yield _unbounded(analysis.kind.labels(data), estimate)
+
+
+def _emptied_early(data: Prepared) -> float | None:
+    """The first time at which a whole risk set fails while some of its stratum or group have yet to enter."""
+    if data.entry is None:
+        return None
+    part = next((codes for codes in (data.groups, data.strata) if codes is not None), 0)
+    times, ranks = np.unique([data.entry, data.time], return_inverse=True)
+    entries, exits = ranks.reshape(2, -1) + np.int64(len(times)) * part  # one axis, part after part
+    moments, failures = np.unique(exits[data.set_sizes > 0], return_counts=True)
+    entries = np.sort(entries)
+    entered = np.searchsorted(entries, moments)
+    more_to_come = entered < np.searchsorted(entries, (moments // len(times) + 1) * len(times))
+    emptied = (entered - np.searchsorted(np.sort(exits), moments) == failures) & more_to_come
+    return float(times[moments[emptied] % len(times)].min()) if emptied.any() else None
 
 
 def _unbounded(labels: list[tuple[str, str]], estimate: Estimate) -> str:

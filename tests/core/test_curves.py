@@ -130,3 +130,12 @@ def test_the_bootstrap_agrees_with_the_sandwich(units):
     if units == "rows":
         curves = additive.curves(padded, PROFILE, TIMES[1:], variance="bootstrap", resamples=400, **options)
         assert_allclose(curves.se, additive.curves(padded, PROFILE, TIMES[1:], **options).se, rtol=0.15)
+
+
+@pytest.mark.parametrize(("module", "method"), [(additive, "wmc"), (cox_shared_effect, "gls")])
+def test_a_far_off_censored_time_does_not_change_early_hazards(module, method):
+    data, smoothed = cohorts.simple(), []
+    for last in (10, 1e7):
+        data["time"][0], data["cause"][0] = last, False
+        smoothed.append(module.curves(sample(data), PROFILE, TIMES, kind="hazard", method=method))
+    assert_allclose([smoothed[0].estimate, smoothed[0].se], [smoothed[1].estimate, smoothed[1].se], rtol=1e-6)

@@ -25,6 +25,8 @@ from tests import cohorts, reference
         ({"covariates": np.ones((2, 1))}, "covariates has shape"),
         ({"weights": [1, -1, 1]}, "weights must be finite and not negative"),
         ({"strata": [0.5, 1, 1]}, "strata must be whole"),
+        ({"cluster": [1, np.nan, np.nan]}, r"cluster must not be blank: see rows \[1, 2\]"),
+        ({"subject": ["a", None, "b"]}, "subject must hold labels of one kind"),
         ({"until": 0}, "until must be a positive"),
         ({"n_causes": 0}, "n_causes must be a positive"),
         ({"time": []}, "at least one row"),
@@ -110,3 +112,10 @@ def test_float32_warns_and_works():
     assert not single.diagnostics["separated"]
     assert_allclose(single.coef, exact.coef, atol=1e-5)
     assert_allclose(single.se, exact.se, rtol=1e-3)
+
+
+def test_unsigned_codes_and_mixed_columns():
+    mixed = np.array([[0.5, True], [1.5, False]], object)
+    sample = jax.jit(lambda cause: crjax.Sample.from_arrays([1, 2], cause, mixed, n_causes=2))(np.uint8([2, 0]))
+    assert sample.valid
+    assert sample.covariates.tolist() == [[0.5, 1], [1.5, 0]]

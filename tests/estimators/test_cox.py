@@ -190,3 +190,39 @@ def test_model_based_errors_have_derivatives():
         ).se[0, 0]
 
     assert_allclose(jax.jit(jax.grad(se))(1.5), (se(1.5 + 1e-5) - se(1.5 - 1e-5)) / 2e-5, rtol=1e-6)
+
+
+def test_a_term_that_one_cause_says_nothing_about():
+    for seed in range(5):
+        data = cohorts.simple(seed=seed, hide=None)
+        data["cause"][data["time"] <= 0.5, 2] = False
+        exposed = data["covariates"][:, 1] == 1  # they have all left before the third cause first occurs
+        data["cause"][exposed & (data["time"] > 0.5)], data["time"][exposed] = (
+            False,
+            data["time"][exposed].clip(max=0.5),
+        )
+        estimate = cox.fit(sample(data), method="cc", variance="model")
+        assert np.isnan(estimate.coef).tolist() == [[False, False], [False, False], [False, True]]
+        alone = peer(data, data["cause"][:, 2], data["covariates"][:, :1])
+        assert_allclose([estimate.coef[2, 0], estimate.se[2, 0]], [alone.params[0], alone.bse[0]], rtol=1e-7)
+
+
+@pytest.mark.parametrize("module", [cox, cox_shared_baseline])
+def test_late_rows_of_vast_relative_risk_do_not_swamp_early_risk_sets(module):
+    data = cohorts.rich(None)
+    data = cohorts.split(data, np.flatnonzero((data["entry"] < 0.5) & (data["time"] > 0.5)), np.full(175, 0.5))
+    data["cause"] = data["cause"].any(axis=1, keepdims=True)
+    plain = module.fit(sample(data))
+    # The same shift for everyone at risk leaves the partial likelihood unchanged.
+    data["covariates"][:, 1] += (data["entry"] >= 0.5) * 40 / float(plain.coef[0, 1])
+    shifted = module.fit(sample(data))
+    assert shifted.ok
+    assert_allclose([shifted.coef, shifted.se], [plain.coef, plain.se], rtol=1e-6)
+
+
+@pytest.mark.parametrize("module", [cox, cox_shared_baseline])
+def test_a_cause_with_no_share_under_a_known_masking_has_no_effects(module):
+    data = cohorts.simple(hide="sets")
+    data["cause"][data["cause"][:, 2] & ~data["cause"].all(axis=1)] = [False, True, False]
+    estimate = module.fit(sample(data), masking=masking("known"))
+    assert np.isfinite(estimate.coef).all(axis=1).tolist() == [True, True, False]

@@ -182,3 +182,31 @@ def test_group_errors(arms):
         fit.test_groups(until=2)
     with pytest.raises(crjax.DataError, match="There is no group 'c'"):
         fit.predict("incidence", "c")
+
+
+def test_complete_cases_end_with_the_last_row_kept():
+    fit = crjax.nonparametric({"t": [1, 2, 3, 4, 9], "c": [1, 2, 1, 0, -1]}, OUTCOME, method="cc")
+    assert_allclose(fit.predict("survival", times=[4, 8]).estimate, [0.25, np.nan])
+
+
+def test_a_risk_set_that_fails_before_others_enter_is_a_warning():
+    table, outcome = (
+        {"in": [0, 2, 2], "t": [1, 3, 4], "c": [1, 2, 0], "g": [0, 1, 1]},
+        crjax.Outcome("t", "c", entry="in"),
+    )
+    with pytest.warns(crjax.CrjaxWarning, match="At time 1 everyone then at risk fails"):
+        fit = crjax.nonparametric(table, outcome, method="wmc")
+    assert fit.diagnostics["variance"] == "robust"
+    assert fit.predict("cumulative_hazard", times=[5]).estimate.isna().all()
+    assert not crjax.nonparametric(table, outcome, by="g").diagnostics["warnings"]
+
+
+def test_strata_without_room_in_the_working_models_are_a_status():
+    sample = crjax.Sample.from_arrays(**cohorts.simple(), strata=np.arange(150) % 3, n_strata=2, n_causes=3)
+    assert nonparametric.fit(sample, method="ipw").status == crjax.Status.TOO_MANY_STRATA
+
+
+def test_masking_that_differs_between_strata_is_a_warning(arms):
+    table = arms[(arms.arm == "a") | (arms.c != -1)]
+    with pytest.warns(crjax.CrjaxWarning, match="does not look constant"):
+        crjax.nonparametric(table, OUTCOME, strata="arm", method="masked")

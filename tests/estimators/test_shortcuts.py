@@ -32,5 +32,5 @@ def test_coxs_derivatives_in_blocks(form, monkeypatch):
         np.array([0.4, -0.7]),
     )
     plain = jax.jit(autodiff(lambda coef, data: _cox_model._loss(coef[None], *data)))(coef, data)
-    for ours, expected in zip(jax.jit(_cox_model._derivatives)(coef, data), plain, strict=True):
+    for ours, expected in zip(jax.jit(_cox_model._derivatives)(coef, data)[:3], plain, strict=True):
         assert_allclose(ours, expected, rtol=1e-11)
