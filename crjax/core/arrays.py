@@ -62,19 +62,25 @@ def along_rows(vector: Array, like: Array) -> Array:
 @jax.custom_jvp
 def cross(left: Array, right: Array) -> Array:
     """`left.T @ right` for tall matrices. With few columns, one loop that keeps all the sums is much faster."""
-    pairs = list(product(range(left.shape[1]), range(right.shape[1])))
-    if not 0 < len(pairs) <= _FEW_COLUMNS**2:
+    # That loop adds in sequence, which on very many rows would lose digits.
+    if not 0 < left.shape[1] * right.shape[1] <= _FEW_COLUMNS**2 or len(left) > 2**15:
         return left.T @ right
-    return jnp.stack(totals([left[:, i] * right[:, j] for i, j in pairs])).reshape(left.shape[1], right.shape[1])
+    pairs = product(range(left.shape[1]), range(right.shape[1]))
+    return jnp.stack(_totals([left[:, i] * right[:, j] for i, j in pairs])).reshape(left.shape[1], right.shape[1])
 
 
 cross.defjvps(lambda tangent, _, __, right: tangent.T @ right, lambda tangent, _, left, __: left.T @ tangent)
 
 
-def totals(vectors: list[Array]) -> list[Array]:
-    """The sum of each vector, in one loop that XLA fuses with whatever makes them. Not for reverse-mode autodiff."""
+def inner(left: Array, right: Array) -> Array:
+    """`(left * right).sum()`, by way of `cross`."""
+    return cross(left.reshape(-1, 1), right.reshape(-1, 1))[0, 0]
+
+
+def _totals(vectors: list[Array]) -> list[Array]:
+    """The sum of each vector, in one loop that XLA fuses with whatever makes them."""
     if len(vectors) == 1:  # XLA would hand a lone sum to a library that is ten times slower at what is fused into it
-        return [operator.add(*totals([jnp.maximum(vectors[0], 0), jnp.minimum(vectors[0], 0)]))]
+        return [operator.add(*_totals([jnp.maximum(vectors[0], 0), jnp.minimum(vectors[0], 0)]))]
     zeros = [np.zeros((), vector.dtype) for vector in vectors]
     return lax.reduce(vectors, zeros, lambda sums, terms: list(map(lax.add, sums, terms)), (0,))
 

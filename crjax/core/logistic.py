@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import cross, divide, epsilon, row_sums, scale_rows, sum_in_blocks, totals
+from crjax.core.arrays import cross, divide, epsilon, row_sums, scale_rows, sum_in_blocks
 from crjax.core.solver import Derivatives, Root, implicit, invert_symmetric, minimise, with_second_try
 
 # The logit of a class that never occurs. Its probability is exactly 0, without the NaNs that -inf would bring.
@@ -33,7 +33,7 @@ class Logit(NamedTuple):
     def coefficients(self, weights: Float[Array, " n"]) -> Float[Array, " (c-1)*q"]:
         """The fitted coefficients, as a differentiable function of the case weights."""
         targets = scale_rows(self.targets, weights / self.total)
-        return implicit(lambda coef: _row_losses(self.logits(coef), targets).sum(), self.coef, self.inverse)
+        return implicit(lambda coef: _loss(self.logits(coef), targets), self.coef, self.inverse)
 
     def logits(self, coef: Float[Array, " (c-1)*q"]) -> Float[Array, "n c-1"]:
         """Each row's log odds of every class against the first."""
@@ -54,24 +54,19 @@ def _logits(design: Array, coef: Array, offset: Array) -> Array:
 
 @jax.custom_jvp
 def _softplus(logit: Array) -> Array:
-    """log(1 + eˣ). The series for log(1 + e) = 2 artanh(e / (2 + e)) vectorises, and XLA's float64 log does not."""
-    small = jnp.exp(-jnp.abs(logit))
-    ratio = small / (2 + small)
-    series = jnp.zeros_like(ratio)
-    for odd in range(33, 0, -2):
-        series = series * ratio**2 + 1 / odd
-    return jnp.maximum(logit, 0) + 2 * ratio * series
+    """log(1 + eˣ), with a derivative that does not need its value, which is the costly part."""
+    return jax.nn.softplus(logit)
 
 
 _softplus.defjvps(lambda tangent, _, logit: tangent * jax.nn.sigmoid(logit))
 
 
-def _row_losses(logits: Array, targets: Array) -> Float[Array, " n"]:
+def _loss(logits: Array, targets: Array) -> Array:
     if logits.shape[1] == 1:
         normaliser = _softplus(logits[:, 0])
     else:
         normaliser = jax.nn.logsumexp(jnp.pad(logits, ((0, 0), (1, 0))), axis=1)
-    return row_sums(targets) * normaliser - row_sums(targets[:, 1:] * logits)
+    return (row_sums(targets) * normaliser - row_sums(targets[:, 1:] * logits)).sum()
 
 
 def _derivatives(coef: Array, data: tuple[Array, Array, Array]) -> Derivatives:
@@ -81,11 +76,11 @@ def _derivatives(coef: Array, data: tuple[Array, Array, Array]) -> Derivatives:
 
     def block(targets: Array, design: Array) -> Derivatives:
         logits = _logits(design, coef, offset)
-        slope, tangent = jax.linearize(jax.grad(lambda logits: _row_losses(logits, targets).sum()), logits)
+        slope, tangent = jax.linearize(jax.grad(lambda logits: _loss(logits, targets)), logits)
         curvature = jax.vmap(lambda unit: tangent(jnp.broadcast_to(unit, logits.shape)), out_axes=1)(jnp.eye(free))
         products = (curvature.reshape(-1, free * free, 1) * design[:, None]).reshape(len(design), -1)
         hessian = cross(products, design).reshape(free, free, terms, terms).transpose(0, 2, 1, 3)
-        return totals([_row_losses(logits, targets)])[0], cross(slope, design).ravel(), hessian.reshape(len(coef), -1)
+        return None, cross(slope, design).ravel(), hessian.reshape(len(coef), -1)
 
     return sum_in_blocks(block, targets, design, cost=free * terms)
 
@@ -137,7 +132,7 @@ def fit_logit(
 
         def attempt(penalised: Array) -> tuple[Root, Array]:
             root = solve(observed + penalised * imaginary)
-            drifting = jnp.abs(_logits(fixed, root.step, 0 * offset)).max() > 0.1
+            drifting = (jnp.abs(_logits(fixed, root.step, 0 * offset)) > 0.1).any()
             return root, drifting | ((~root.inverse.aliased).sum() < rank) | ~root.converged
 
         root, separated = with_second_try(attempt)

@@ -113,7 +113,7 @@ class Sample:
             xp = namespace(columns, until)
             columns = _blank_padding(_weigh_and_censor(jax.tree.map(xp.asarray, columns), n_causes, until))
         order = time_order(columns["time"], columns.get("strata"))
-        columns = {name: xp.take(column, order, axis=0) for name, column in columns.items()}
+        columns = {name: xp.take(column, order, axis=0, mode="clip") for name, column in columns.items()}
         if strata is None:
             n_strata = 1
         elif n_strata is None:

@@ -15,7 +15,8 @@ from jaxtyping import Bool, Float, Int
 from crjax.core.arrays import divide, epsilon, map_in_blocks
 
 # An objective's value, gradient and Hessian; and optionally the `scale` at which that Hessian is lost in rounding.
-Derivatives = tuple[Array, ...]
+# A convex objective may give None for its value.
+Derivatives = tuple[Any, ...]
 
 
 class Inverse(NamedTuple):
@@ -96,9 +97,14 @@ def minimise(
         inverse = invert_symmetric(hessian, *scale)
         step = inverse.matrix @ gradient
         remaining = gradient @ step
-        rounding = 256 * eps * (1 + jnp.abs(value))
-        accept = jnp.isfinite(value + remaining + hessian.sum())
-        accept &= value <= root.objective - 1e-4 * length * decrement + rounding
+        if value is None:
+            # A convex objective has fallen if it is still falling. A slight overshoot that ends nearer will do too.
+            slope = -gradient @ root.step
+            value, downhill = root.objective, (slope <= eps**0.75) | ((slope < decrement / 4) & (remaining < decrement))
+        else:
+            rounding = 256 * eps * (1 + jnp.abs(value))
+            downhill = jnp.isfinite(value) & (value <= root.objective - 1e-4 * length * decrement + rounding)
+        accept = downhill & jnp.isfinite(remaining + hessian.sum())
         converged = (remaining < eps) | ((root.steps > 0) & (decrement < eps**0.75))
         # The decrement cannot see a slope along a direction that was dropped for having no curvature.
         converged &= (

@@ -71,7 +71,8 @@ class Additive(Model):
             cause, term = jnp.divmod(index, k)
             return pull_back(Shares(by_event[:, term, None] * (jnp.arange(m) == cause), by_exposure[:, cause, term]))[0]
 
-        return map_in_blocks(one, m * k, cost=shares.events.size)
+        # Larger blocks than usual: a pass is mostly reading the working designs, which a block does once.
+        return map_in_blocks(one, m * k, cost=shares.events.size // 5)
 
     def model_covariance(self, sample: Sample, state: AdditiveState) -> Float[Array, "p p"]:
         """Bordes, Dauxois and Joly (2014), §4.4; with α = 1, Lin and Ying's."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import bounded_exp, cross, divide, pytree, static, weighted_squares
+from crjax.core.arrays import bounded_exp, cross, divide, inner, pytree, static, weighted_squares
 from crjax.core.attribution import Attribution, CompleteCase, Shares
 from crjax.core.hazards import Grid, GridCurve, Hazards
 from crjax.core.masked import Masked
@@ -44,7 +44,7 @@ class RiskSums(NamedTuple):
     def log_sum(self, failures: Float[Array, "points c"]) -> Float[Array, ""]:
         """Σ failures × log of the unshifted sums; infinite if one that is needed has underflowed."""
         logs = jnp.log(jnp.where(self.usable, self.sums, 1)) + self.shift
-        return (failures * logs).sum() + jnp.where((~self.usable & (failures != 0)).any(), jnp.inf, 0)
+        return inner(failures, logs) + jnp.where((~self.usable & (failures != 0)).any(), jnp.inf, 0)
 
     def breslow(self, failures: Float[Array, "points #m"]) -> Float[Array, "points m"]:
         """The jumps of the cumulative hazard of someone whose score is the shift."""

@@ -1,19 +1,21 @@
 """Model 2's partial likelihood (equation 17 of the paper) and Breslow baseline (equation 18)."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import divide, epsilon, pytree, row_sums
+from crjax.core.arrays import cross, divide, epsilon, inner, pytree, row_sums, weighted_squares
 from crjax.core.hazards import Grid, GridCurve, Hazards
 from crjax.core.masking import Masking, check_masking, set_probabilities
 from crjax.core.model import Curve, Model, Profile, Solution
 from crjax.core.optimise import minimise_nonconvex
 from crjax.core.sample import Sample, centred_covariates, covariate_mean
-from crjax.core.solver import autodiff, diverging, implicit, inverse_hessian
+from crjax.core.solver import Derivatives, diverging, implicit, inverse_hessian
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.timeline import Timeline
 from crjax.estimators._cox_model import RiskSums, aliased_terms, reach
@@ -49,7 +51,7 @@ def _scores(parameters: Array, covariates: Array) -> Float[Array, "n m"]:
 
 def _relative(scores: Array) -> tuple[Array, Array]:
     """exp(scores) as a factor for each row, in logs, and what is left of each cause's."""
-    top = lax.stop_gradient(scores.max(axis=1, keepdims=True))
+    top = lax.stop_gradient(reduce(jnp.maximum, scores.T)[:, None])
     return top, jnp.exp(scores - top)
 
 
@@ -67,7 +69,32 @@ def _loss(parameters: Array, data: _Data) -> Array:
     top, relative = _relative(scores)
     reported = jnp.where(row_sums(data.probabilities) > 0, row_sums(data.probabilities * relative), 1)
     at_exits = data.timeline.at_exits(failures)[:, None]
-    return _risk(data, scores).log_sum(at_exits) - failures @ (jnp.log(reported) + top[:, 0])
+    return _risk(data, scores).log_sum(at_exits) - inner(failures, jnp.log(reported) + top[:, 0])
+
+
+def _derivatives(parameters: Array, data: _Data) -> Derivatives:
+    """`_loss` with its derivatives, for Newton's loop. Autodiff, which carries p tangents of n × m scores, is slower."""
+    timeline, covariates, failures = data.timeline, data.covariates, _failures(data)
+    scores, k = _scores(parameters, covariates), covariates.shape[1]
+    (top, relative), risk = _relative(scores), _risk(data, scores)
+    exposure, jumps = data.weights * risk.relative_risk(top)[:, 0], risk.breslow(timeline.at_exits(failures)[:, None])
+    observed = divide(data.probabilities * relative, row_sums(data.probabilities * relative)[:, None])
+    excess = exposure[:, None] * timeline.while_at_risk(jumps) * relative - failures[:, None] * observed
+
+    def by_parameter(by_cause: Float[Array, "n m"]) -> Float[Array, "n p"]:
+        """The chain rule from the scores to the parameters."""
+        return jnp.hstack([(by_cause[:, :, None] * covariates[:, None]).reshape(len(scores), -1), by_cause[:, 1:]])
+
+    causes = np.arange(scores.shape[1])
+    cause = np.concatenate([np.repeat(causes, k), causes[1:]])
+    column = np.concatenate([np.tile(np.arange(k), len(causes)), np.full(len(causes) - 1, k)])
+    moments = cross(by_parameter(excess), jnp.column_stack([covariates, jnp.ones_like(failures)]))
+    hessian = (
+        jnp.where(cause[:, None] == cause, moments[:, column], 0)
+        + weighted_squares(by_parameter(observed), failures)
+        - timeline.squares_at_risk(by_parameter(relative), exposure, divide(jumps, risk.sums)[:, 0])
+    )
+    return _loss(parameters, data), moments[:, k], hessian
 
 
 @pytree
@@ -95,7 +122,7 @@ class SharedBaseline(Model):
         data = lax.stop_gradient(self._data(sample, state.covariates, divide(sample.weights, total)))
         rough_shares = data.weights @ divide(data.probabilities, data.probabilities.sum(axis=1, keepdims=True)) + 1e-3
         start = jnp.concatenate([jnp.zeros(m * k), jnp.log(rough_shares[1:] / rough_shares[0])])
-        root, fell_back = minimise_nonconvex(_loss, autodiff(_loss, cost=len(sample.timeline.time) * m), start, data)
+        root, fell_back = minimise_nonconvex(_loss, _derivatives, start, data)
 
         infinite = diverging(root, jnp.ones_like(start))
         lost = ~(root.converged & root.inverse.definite)

@@ -196,6 +196,7 @@ def test_a_term_that_one_cause_says_nothing_about():
     for seed in range(5):
         data = cohorts.simple(seed=seed, hide=None)
         data["cause"][data["time"] <= 0.5, 2] = False
+        data["cause"][(data["time"] > 0.5) & data["cause"][:, 0]] = [False, False, True]
         exposed = data["covariates"][:, 1] == 1  # they have all left before the third cause first occurs
         data["cause"][exposed & (data["time"] > 0.5)], data["time"][exposed] = (
             False,

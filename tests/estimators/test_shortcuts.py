@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import crjax
 from crjax.core import arrays, estimates
 from crjax.core.attribution import CompleteCase
 from crjax.core.model import Model
 from crjax.core.solver import autodiff
-from crjax.estimators import _cox_model, additive
+from crjax.estimators import _cox_model, _shared_baseline_model, additive
 from tests import cohorts
 
 
@@ -33,4 +34,13 @@ def test_coxs_derivatives_in_blocks(form, monkeypatch):
     )
     plain = jax.jit(autodiff(lambda coef, data: _cox_model._loss(coef[None], *data)))(coef, data)
     for ours, expected in zip(jax.jit(_cox_model._derivatives)(coef, data)[:3], plain, strict=True):
+        assert_allclose(ours, expected, rtol=1e-11)
+
+
+def test_model_2s_derivatives():
+    sample, point = cohorts.sample(cohorts.rich("sets")), np.cos(np.arange(8))
+    model = _shared_baseline_model.SharedBaseline(crjax.Masking.known(cohorts.as_table(cohorts.KNOWN)))
+    data = jax.jit(model._data)(sample, sample.covariates, sample.weights)
+    plain = jax.jit(autodiff(_shared_baseline_model._loss))(point, data)
+    for ours, expected in zip(jax.jit(_shared_baseline_model._derivatives)(point, data), plain, strict=True):
         assert_allclose(ours, expected, rtol=1e-11)
