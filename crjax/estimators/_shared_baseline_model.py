@@ -73,7 +73,7 @@ def _loss(parameters: Array, data: _Data) -> Array:
 
 
 def _derivatives(parameters: Array, data: _Data) -> Derivatives:
-    """`_loss` with its derivatives, for Newton's loop. Autodiff, which carries p tangents of n × m scores, is slower."""
+    """`_loss` with its derivatives, for Newton's loop. Autodiff carries p tangents of n × m scores, and is slower."""
     timeline, covariates, failures = data.timeline, data.covariates, _failures(data)
     scores, k = _scores(parameters, covariates), covariates.shape[1]
     (top, relative), risk = _relative(scores), _risk(data, scores)
