@@ -151,3 +151,22 @@ def test_importing_changes_no_jax_setting():
     script = "import jax; before = dict(jax.config.values); import crjax.simulate, crjax.cli; "
     script += "assert all(jax.config.values[name] == value for name, value in before.items())"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+def test_reproduce(run):
+    assert "Table 1 (20 replicates)" in run("reproduce bordes-2010-1 --replicates 20").out
+    assert "The tables are: lu-liang-1" in run("reproduce table-9", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("flags", "key"),
+    [("--model parametric --family exponential", "aic"), ("--model kernel --bandwidth treated=0.5,age=9", "bandwidth")],
+)
+def test_models_with_flags_of_their_own(trial, run, flags, key):
+    found = json.loads(run(f"fit trial.csv {FLAGS} {flags} --at treated=1,age=70 --times 3 --json").out)
+    options = {"family": "exponential"} if key == "aic" else {"bandwidth": {"treated": 0.5, "age": 9}}
+    fit = getattr(crjax, found["model"])(trial, OUTCOME, "treated + age", **options)
+    assert found["diagnostics"][key] == fit.diagnostics[key]
+    assert_allclose(
+        pd.DataFrame(found["curves"]).estimate, fit.predict("incidence", {"treated": 1, "age": 70}, [3]).estimate
+    )

@@ -3,7 +3,6 @@
 import json
 import math
 from argparse import Namespace
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -112,8 +111,11 @@ def demo(arguments: Namespace) -> None:
     dropped = crjax.additive(table, outcome, formula, method="cc")
     effects = {"truth": HAZARDS["treated"]}
     for name, one in (("doubly robust", fitted), ("dropping unknown causes", dropped)):
-        effects[name] = one.summary().xs("treated", level="term")["estimate"]
-    print(f"\nThe effect of treatment:\n{text.table_text(pd.DataFrame(effects).round(4), index=True)}")
+        rows = one.summary().query("term == 'treated'")
+        effects[name] = pd.Series(
+            map("{:.3f} ({:.3f} to {:.3f})".format, rows.estimate, rows.lower, rows.upper), HAZARDS.index
+        )
+    print(f"\nThe effect of treatment, with 95% intervals:\n{text.table_text(pd.DataFrame(effects), index=True)}")
 
     arms = pd.DataFrame({"treated": [0, 1], "advanced": 1, "age": 70}, index=["control", "treated"])
     incidence = fitted.predict("incidence", arms, [5])
@@ -129,7 +131,8 @@ def demo(arguments: Namespace) -> None:
 
 def reproduce(arguments: Namespace) -> None:
     """`crjax reproduce`."""
-    papers = import_module("crjax.simulate.papers")
+    from crjax.simulate import papers  # only this command needs it
+
     if unknown := [name for name in arguments.tables if name not in papers.TABLES]:
         raise DataError(f"There is no table {unknown[0]!r}. The tables are: {', '.join(papers.TABLES)}.")
     for name in arguments.tables or papers.TABLES:

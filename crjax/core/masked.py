@@ -53,7 +53,7 @@ class Masked(Attribution):
 
     def _fractions(self, sample: Sample, weights: Array) -> Float[Array, "periods n"]:
         """Each failure's weight as a fraction of its period's."""
-        within = periods(self.masking, sample) == jnp.arange(len(self.masking.breaks) + 1)[:, None]
+        within = periods(self.masking, sample.time) == jnp.arange(len(self.masking.breaks) + 1)[:, None]
         weights = jnp.where(within & sample.failed, weights, 0)
         return divide(weights, weights.sum(axis=1, keepdims=True))
 
@@ -100,7 +100,7 @@ class Masked(Attribution):
         return cause_shares, jax.vmap(invert_symmetric)(information).matrix
 
     def shares(self, sample: Sample, state: _State, parameters: tuple[Array, Array]) -> Shares:
-        period = periods(self.masking, sample)[:, None]
+        period = periods(self.masking, sample.time)[:, None]
         events = sum(
             jnp.where(
                 (period == index) & (cause_shares != _floor(inverse)),

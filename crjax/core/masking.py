@@ -139,9 +139,9 @@ def set_table(masking: Masking, n_causes: int) -> tuple[np.ndarray, Float[Array,
     return membership, jnp.concatenate([alone[:, None] * jnp.eye(n_causes), table], axis=1)
 
 
-def periods(masking: Masking, sample: Sample) -> Int[Array, " n"]:
-    """The period of masking in which each row exits."""
-    return (sample.time[:, None] > jnp.array(masking.breaks, float)).sum(axis=1)
+def periods(masking: Masking, time: Float[Array, " n"]) -> Int[Array, " n"]:
+    """The period of masking that each time falls in."""
+    return (time[:, None] > jnp.array(masking.breaks, float)).sum(axis=1)
 
 
 def is_set(sample: Sample, membership: Any) -> Bool[Array, "n sets"]:
@@ -156,7 +156,7 @@ def given_rows(masking: Masking, sample: Sample) -> Float[Array, "n m"]:
         return sample.candidates.astype(sample.time.dtype)
     membership, table = set_table(masking, sample.n_causes)
     matches = is_set(sample, membership)
-    return jnp.where(matches.any(axis=1)[:, None], table[periods(masking, sample), matches.argmax(axis=1)], 0)
+    return jnp.where(matches.any(axis=1)[:, None], table[periods(masking, sample.time), matches.argmax(axis=1)], 0)
 
 
 def set_probabilities(masking: Masking, sample: Sample, weights: Float[Array, " n"]) -> Float[Array, "n m"]:

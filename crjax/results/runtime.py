@@ -1,8 +1,8 @@
 """Running the compiled array level for a table: in float64, on a few fixed sizes, and compiling no more than pays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, lru_cache, wraps
 from math import ceil, log10
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,6 +16,9 @@ T = TypeVar("T")
 
 # Up to this many rows, optimising the machine code would take far longer than it could save.
 _FEW_ROWS = 7000
+
+# Programs that stay compiled. Each holds hundreds of memory mappings, and XLA crashes when Linux's 65,530 run out.
+_KEPT = 32
 
 # Where compiled programs are kept between processes. Only the command line sets it.
 CACHE_FOLDER: ContextVar[Path | None] = ContextVar("CACHE_FOLDER", default=None)
@@ -45,15 +48,24 @@ def _quick_options() -> dict[str, Any]:
     return options if jax.default_backend() == "cpu" else {}
 
 
-@cache
-def _compiled(function: Callable[..., Any], quick: bool) -> Callable[..., Any]:
-    return jax.jit(function, compiler_options=_quick_options()) if quick else function
+@lru_cache(maxsize=_KEPT)
+def _program(function: Callable[..., Any], quick: bool, signature: Hashable) -> Any:
+    """`function` jitted anew for each signature, so that its machine code is freed when it drops out of this cache."""
+
+    @wraps(function, updated=())
+    def own(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    return jax.jit(own, compiler_options=_quick_options() if quick else None)
 
 
 def run(function: Callable[..., T], model: Any, sample: Any, *arguments: Any) -> T:
-    """Call a jitted `function(model, sample, ...)` in float64."""
+    """Call `function(model, sample, ...)`, compiled, in float64."""
+    arguments = model, sample, *arguments
     with jax.enable_x64(True):
-        compiled, arguments = _compiled(function, len(sample.time) <= _FEW_ROWS), (model, sample, *arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        signature = structure, tuple(map(jax.typeof, leaves))
+        compiled = _program(function, len(sample.time) <= _FEW_ROWS, signature)
         if (folder := CACHE_FOLDER.get()) is not None:
             compiled = load_or_compile(folder, compiled, arguments)
         return compiled(*arguments)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.errors import DataError
-from crjax.core.masking import Masking, set_table
+from crjax.core.masking import Masking, periods, set_table
 from crjax.core.sample import Sample
 from crjax.simulate._checks import probability, whole_number
 from crjax.simulate._design import CumulativeHazards, Design
@@ -29,6 +29,7 @@ def from_hazards(
     masking: Masking | None = None,
     known: float | Callable[[Array, Array, Array], Any] = 1.0,
     terms: Sequence[str] | None = None,
+    causes: Sequence[str] | None = None,
 ) -> Design:
     """A design from any cause-specific hazards. All the functions must be pure JAX.
 
@@ -44,7 +45,7 @@ def from_hazards(
         masking: a `Masking.known`, which gives P(reported set | cause).
         known: the probability that a failure's cause, or its set, is reported at all: a number, or a function from
             the (n,) times, (n, k) covariates and (n,) true causes, 1..m, to (n,) probabilities.
-        terms: the covariates' names.
+        terms, causes: the names of the covariates and of the causes.
 
     Example:
         >>> import crjax, jax, jax.numpy as jnp
@@ -87,7 +88,7 @@ def from_hazards(
         sound = ~(hazards < 0).any(axis=1) & (~failed | (chance >= 0) & (chance <= 1))
         return Sample.from_arrays(jnp.where(sound, time, jnp.nan), candidates & failed[:, None], z, n_causes=m)
 
-    return Design(draw, truth, terms=terms, cumulative_hazards=cumulative_hazards)
+    return Design(draw, truth, terms=terms, causes=causes, cumulative_hazards=cumulative_hazards)
 
 
 def _per_row(name: str, values: Any, n: int) -> Float[Array, " n"]:
@@ -114,5 +115,4 @@ def _reported(
     if masking is None:
         return cause[:, None] == jnp.arange(m)
     membership, table = set_table(masking, m)
-    period = (time[:, None] > jnp.array(masking.breaks, float)).sum(axis=1)
-    return jnp.asarray(membership)[choose(uniform, list(table[period, :, cause].T))[0]]
+    return jnp.asarray(membership)[choose(uniform, list(table[periods(masking, time), :, cause].T))[0]]

@@ -28,7 +28,7 @@ _ACCELERATOR_BATCH = 2**24, 4096
 _LAPACK_SPREADS = 200_000
 _ALONE = threading.Lock()
 
-_KEPT = 64  # programs that stay compiled
+_KEPT = 16  # programs that stay compiled; each holds up to thousands of the memory mappings that Linux limits
 _LOCK = threading.RLock()
 
 

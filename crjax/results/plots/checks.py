@@ -37,7 +37,7 @@ def _shares_by_period(time: np.ndarray, marked: np.ndarray, heads: np.ndarray) -
 def missing(fit: Fit, canvas: Canvas) -> Axes:
     """The share of failures whose cause is unknown or masked, over time."""
     data = fit._analysis.data
-    sizes, heads = data.candidates.sum(axis=1), np.ones(len(data.time)) if data.counts is None else data.counts
+    sizes, heads = data.set_sizes, np.ones(len(data.time)) if data.counts is None else data.counts
     failed, unsure = (sizes > 0) & (heads > 0), sizes > 1
     masked = unsure & (sizes < len(data.causes))
     if data.groups is not None and len(data.group_labels) <= _MOST_GROUPS:
@@ -97,7 +97,7 @@ def weights(fit: Fit, canvas: Canvas) -> Axes:
 def cox_snell(fit: Fit, canvas: Canvas) -> Axes:
     """The Nelson–Aalen hazard of the subjects' residuals, summed over causes. A good model follows the diagonal."""
     data = fit._analysis.data
-    residual, failed = fit.residuals("cox_snell").to_numpy().sum(axis=1), data.candidates.sum(axis=1) > 0
+    residual, failed = fit.residuals("cox_snell").to_numpy().sum(axis=1), data.set_sizes > 0
     mass = np.prod([np.ones(len(failed)), *(x for x in (data.weights, data.counts) if x is not None)], axis=0)
     if data.subject is not None:
         order = np.argsort(-data.time, kind="stable")
