@@ -78,6 +78,11 @@ class Reproduction:
         replicates: how many were run for each scenario.
         table: one row for each figure, with the columns `ours`, `mcse`, `paper` and `z`. `z` is the difference over
             the combined error: our Monte Carlo error, the same scaled to the paper's replicates, and its rounding.
+
+    Example:
+        >>> import crjax
+        >>> crjax.simulate.papers.reproduce("bordes-2010-1", replicates=20).table.columns.tolist()
+        ['ours', 'mcse', 'paper', 'z']
     """
 
     name: str
