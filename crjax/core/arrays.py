@@ -118,6 +118,11 @@ def cumulate(values: Array, segments: Array | None = None, *, reverse: bool = Fa
     return scan(values, segments != jnp.roll(segments, -1 if reverse else 1), reverse)
 
 
+def up_to(increments: Array) -> Array:
+    """Cumulative sums from 0, to be indexed by the number of rows passed."""
+    return prepend(0, cumulate(increments))
+
+
 def _cumulate_in_sequence(values: Array, restart: Array | None, reverse: bool) -> Array:
     def add(total: Array, row: tuple[Array, Array | None]) -> tuple[Array, Array]:
         value, afresh = row

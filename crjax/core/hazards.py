@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import along_rows, bounded_exp, cumulate, divide, epsilon, prepend
+from crjax.core.arrays import along_rows, bounded_exp, cumulate, divide, epsilon, prepend, up_to
 from crjax.core.model import Curve, Profile
 from crjax.core.monotone import make_monotone
 from crjax.core.sample import Sample, in_stratum
@@ -113,7 +113,7 @@ def probability_states(hazards: Hazards, product: bool) -> Float[Array, "g+1 m+1
         failing = drift * failing_share(drifting) + bounded_exp(-drifting) * failing
         log_surviving -= drifting
     survival = prepend(1, jnp.where(alive, bounded_exp(cumulate(log_surviving)), 0))
-    return jnp.hstack([prepend(0, cumulate(survival[:-1] * failing)), survival])
+    return jnp.hstack([up_to(survival[:-1] * failing), survival])
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ class GridCurve(Curve):
     def _states(self, hazards: Hazards) -> Array:
         if self._probabilities:
             return probability_states(hazards, self.product)
-        return prepend(0, cumulate(hazards.jump if hazards.drift is None else hazards.jump + hazards.drift))
+        return up_to(hazards.jump if hazards.drift is None else hazards.jump + hazards.drift)
 
     def _read(self, states: Array, hazards: Hazards, times: Array) -> tuple[Array, Int[Array, " t"]]:
         """The state at each time, and how many knots lie at or before it."""

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from crjax.core.arrays import cumulate, prepend
+from crjax.core.arrays import cumulate
 from crjax.core.sample import Sample
 from crjax.core.variance import spread, units
 
@@ -91,8 +91,3 @@ def running_covariance(
     columns = (left.initial.T, left.before.T, left.after.T, jnp.moveaxis(left_loading, 2, 0), left.at_risk)
     shape = jnp.broadcast_shapes(left_loading.shape[:2], right_loading.shape[:2])
     return lax.scan(add_column, jnp.zeros(shape, left.after.dtype), columns)[0]
-
-
-def up_to(increments: Float[Array, "points ..."]) -> Float[Array, "points+1 ..."]:
-    """Cumulative sums, to be indexed by the number of points passed."""
-    return prepend(0, cumulate(increments))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import cumulate, divide, epsilon, prepend
+from crjax.core.arrays import divide, epsilon, prepend, up_to
 from crjax.core.sample import Sample, head_counts
 
 
@@ -63,7 +63,7 @@ def window_sums(
     middle, last = (jnp.searchsorted(cell, own_cell + step, side="right") for step in (0, 1))
     last = jnp.clip(jnp.searchsorted(place, lower + 1, side="right"), middle, last)
     local = jnp.stack([(2 * (place - cell) - 1) ** power for power in powers], axis=1)
-    running = prepend(0, cumulate(local[:, :, None] * masses[:, None]))
+    running = up_to(local[:, :, None] * masses[:, None])
 
     def part(start: Array, stop: Array, centre: Array) -> Array:
         """`centre` is u at the middle of the cell."""

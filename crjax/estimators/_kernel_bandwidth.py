@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import cumulate, divide, prepend
+from crjax.core.arrays import cumulate, divide, up_to
 from crjax.core.attribution import Attribution
 from crjax.core.hazards import Hazards, probability_states
 from crjax.core.optimise import descend
@@ -61,7 +61,7 @@ def _outcomes(sample: Sample, shares: Float[Array, "n m"]) -> tuple[Float[Array,
 def _evenly_chosen(sample: Sample) -> Int[Array, " r"]:
     """Up to `MOST_ROWS` rows: whole subjects, spread evenly over the order of their times, and padding last."""
     present = sample.weights > 0
-    rank = prepend(0, cumulate(present.astype(jnp.int32)))[:-1]
+    rank = up_to(present.astype(jnp.int32))[:-1]
     if sample.subject is not None:
         rank = jax.ops.segment_max(jnp.where(present, rank, 0), sample.subject, len(rank))[sample.subject]
     return jnp.lexsort((rank.astype(jnp.uint32) * np.uint32(_GOLDEN), ~present))[:MOST_ROWS]

@@ -9,10 +9,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from crjax.core.arrays import divide, map_in_blocks
+from crjax.core.arrays import divide, map_in_blocks, up_to
 from crjax.core.attribution import Attribution
 from crjax.core.hazards import GridCurve, Hazards, capped, probability_states
-from crjax.core.running import running_covariance, track, up_to
+from crjax.core.running import running_covariance, track
 from crjax.core.variance import weight_jacobian
 from crjax.estimators._lin_ying import nelson_aalen_jumps
 

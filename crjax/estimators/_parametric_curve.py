@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import cumulate, prepend
+from crjax.core.arrays import cumulate, prepend, up_to
 from crjax.core.errors import DataError
 from crjax.core.hazards import failing_share
 from crjax.core.model import Curve, Profile
@@ -87,7 +87,7 @@ class ParametricCurve(Curve):
         increment, failing = _cells(from_zero(self.cumulative(x), self.unit), start, end, self._in_force(end))
         before = jnp.concatenate([jnp.arange(count), passed])
         if self.kind in ("incidence", "survival"):
-            total = prepend(0, cumulate(increment[:count].sum(axis=1)))
+            total = up_to(increment[:count].sum(axis=1))
             nobody = (cumulate((total > _NOBODY_LEFT).astype(jnp.int32)) > 0)[before, None]
             if self.kind == "incidence":
                 increment = jnp.where(nobody, 0, jnp.exp(-total[before, None]) * failing)

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import cumulate, divide, epsilon, prepend, pytree, static
+from crjax.core.arrays import cumulate, divide, epsilon, prepend, pytree, static, up_to
 from crjax.core.attribution import ScaledUp, Shares
 from crjax.core.hazards import Grid, GridCurve, Hazards
 from crjax.core.model import Curve, Model, Profile, Solution
-from crjax.core.running import running_covariance, track, up_to
+from crjax.core.running import running_covariance, track
 from crjax.core.sample import Sample, covariate_mean, head_counts
 from crjax.core.solver import invert_symmetric
 from crjax.core.variance import weight_jacobian

@@ -63,7 +63,7 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
 def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
     """Counts, weights and convergence, as plain Python values. Rows are counted with their frequency counts."""
     data, found = analysis.data, estimate.diagnostics
-    heads = np.ones(len(data.time)) if data.counts is None else data.counts
+    heads = data.head_counts
     sizes, m = data.set_sizes, len(data.causes)
     by_size = np.bincount(sizes, heads, minlength=m + 2)
     summary = {

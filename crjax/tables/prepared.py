@@ -75,6 +75,11 @@ class Prepared:
         """How many candidate causes each row has; 0 if it is censored."""
         return np.einsum("ij->i", self.candidates.view(np.uint8), dtype=np.int32)
 
+    @property
+    def head_counts(self) -> np.ndarray:
+        """How many observed rows each row stands for, whatever its sampling weight."""
+        return np.ones(len(self.time)) if self.counts is None else self.counts
+
     def cause_index(self, label: Any) -> int:
         """The position of a cause in `causes`."""
         return _find(label, self.causes, self._cause_labels, "cause")

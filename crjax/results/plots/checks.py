@@ -37,7 +37,7 @@ def _shares_by_period(time: np.ndarray, marked: np.ndarray, heads: np.ndarray) -
 def missing(fit: Fit, canvas: Canvas) -> Axes:
     """The share of failures whose cause is unknown or masked, over time."""
     data = fit._analysis.data
-    sizes, heads = data.set_sizes, np.ones(len(data.time)) if data.counts is None else data.counts
+    sizes, heads = data.set_sizes, data.head_counts
     failed, unsure = (sizes > 0) & (heads > 0), sizes > 1
     masked = unsure & (sizes < len(data.causes))
     if data.groups is not None and len(data.group_labels) <= _MOST_GROUPS:
