@@ -18,6 +18,7 @@ from crjax.core.sample import Sample, pad
 from crjax.estimators._verbs import checked_masking, method_name, working_models
 from crjax.results.descriptions import ModelKind
 from crjax.results.runtime import padded_count, padded_size, run, to_numpy
+from crjax.runtime.settings import own_settings
 from crjax.tables import Prepared
 
 _MOST_STRATA_TERMS = 100
@@ -55,7 +56,7 @@ class Analysis:
             "missing_model": _as_function(data.missing_design),
             "cause_model": _as_function(data.cause_design),
         }
-        with jax.enable_x64(True):
+        with own_settings():
             sample = _sample(data)
             if hasattr(kind.module, "METHODS"):
                 method = options["method"] = method_name(sample, kind.module.METHODS, options | {"method": method})
