@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from datetime import timedelta
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
 
@@ -54,14 +56,22 @@ class Masking:
         tables, breaks = [probabilities] if isinstance(probabilities, Mapping) else list(probabilities), tuple(breaks)
         if len(tables) != len(breaks) + 1:
             raise DataError(f"{len(tables)} periods of masking need {len(tables) - 1} breaks, not {len(breaks)}.")
-        if not is_traced(breaks) and not (np.diff([0, *breaks]) > 0).all():
-            raise DataError(f"breaks must be positive times in increasing order, not {list(breaks)}.")
+        if not is_traced(breaks) and not _rise_from_zero(breaks):
+            raise DataError(f"breaks must be positive lengths of time in increasing order, not {list(breaks)}.")
         return _from_tables("known", tables, breaks)
 
     @classmethod
     def diagnostic(cls, probabilities: Table) -> "Masking":
         """P(cause | set), as `{set: {cause: probability}}`, such as autopsies of masked failures would give."""
         return _from_tables("diagnostic", [probabilities], ())
+
+
+def _rise_from_zero(breaks: tuple[Any, ...]) -> bool:
+    """The table level takes durations as well as numbers, and converts them once it knows the unit."""
+    try:
+        return not breaks or all(earlier < later for earlier, later in pairwise([0 * breaks[0], *breaks]))
+    except (TypeError, ValueError):
+        return False
 
 
 def _name(causes: Iterable[Hashable]) -> str:
@@ -141,6 +151,8 @@ def set_table(masking: Masking, n_causes: int) -> tuple[np.ndarray, Float[Array,
 
 def periods(masking: Masking, time: Float[Array, " n"]) -> Int[Array, " n"]:
     """The period of masking that each time falls in."""
+    if any(isinstance(time, timedelta | np.timedelta64) for time in masking.breaks):
+        raise DataError("At the array level, a masking's breaks are numbers on the scale of the sample's times.")
     return (time[:, None] > jnp.array(masking.breaks, float)).sum(axis=1)
 
 

@@ -20,6 +20,7 @@ from crjax.results.descriptions import ModelKind
 from crjax.results.runtime import padded_count, padded_size, run, to_numpy
 from crjax.runtime.settings import own_settings
 from crjax.tables import Prepared
+from crjax.tables.clock import as_times
 
 _MOST_STRATA_TERMS = 100
 
@@ -52,7 +53,7 @@ class Analysis:
     ) -> "Analysis":
         """Fit the model. `errors` are the keywords of `choose_variance`; `model_options` go to its `build`."""
         options: dict[str, Any] = {
-            "masking": masking and relabel(checked_masking(masking), lambda label: data.cause_index(label) + 1),
+            "masking": masking and _unlabelled(checked_masking(masking), data),
             "missing_model": _as_function(data.missing_design),
             "cause_model": _as_function(data.cause_design),
         }
@@ -81,6 +82,21 @@ class Analysis:
         """`function(model, sample, solution, *arguments)`, as NumPy arrays."""
         return to_numpy(run(function, self.model, self.sample, self.solution, *arguments))
 
+    def request(
+        self, kind: str, *, band: bool = False, band_range: Any = None, bandwidth: Any = None, **options: Any
+    ) -> intervals.Request:
+        """A checked request for a curve, from the keywords of `Fit.predict`."""
+        unit = self.data.clock.unit
+        if band_range is not None:
+            band_range = tuple(self.data.tied(as_times(band_range, "band_range", unit)).tolist())
+        if bandwidth is not None:
+            if np.ndim(bandwidth):
+                raise DataError(f"bandwidth must be one length of time, not {bandwidth!r}.")
+            bandwidth = as_times(bandwidth, "bandwidth", unit).item()
+        return intervals.Request(
+            self.variance, kind=kind, band=bool(band), band_range=band_range, bandwidth=bandwidth, **options
+        ).checked()
+
     def estimate(self) -> Estimate:
         """The coefficients and their covariance."""
         return self.call(estimates.estimate, self.variance)
@@ -89,7 +105,7 @@ class Analysis:
         self, request: intervals.Request, times: np.ndarray, profile: Profile, less: Profile | None = None
     ) -> dict[str, np.ndarray]:
         """The columns of a prediction, each (times, causes)."""
-        padded = np.pad(times, (0, padded_count(len(times)) - len(times)), mode="edge")
+        padded = np.pad(self.data.tied(times), (0, padded_count(len(times)) - len(times)), mode="edge")
         curves = self.call(intervals.curves, request, padded, profile, less)
         names = ["estimate", "se", "lower", "upper"] + (["band_lower", "band_upper"] if request.band else [])
         return {name: getattr(curves, name)[: len(times)] for name in names}
@@ -98,6 +114,12 @@ class Analysis:
         """The same analysis with `tilt` added to the causes' logits among failures of unknown cause."""
         model = _replace_parts(self.model, DoublyRobust, lambda part: replace(part, tilt=tilt))
         return replace(self, model=model, solution=run(estimates.solve, model, self.sample))
+
+
+def _unlabelled(masking: Masking, data: Prepared) -> Masking:
+    """A masking as the array level takes it: with causes by number, and breaks on the table's clock."""
+    breaks = data.tied(as_times(masking.breaks, "breaks", data.clock.unit))
+    return replace(relabel(masking, lambda label: data.cause_index(label) + 1), breaks=tuple(breaks.tolist()))
 
 
 def _sample(data: Prepared) -> Sample:

@@ -11,6 +11,7 @@ from crjax.results.analysis import Analysis
 from crjax.results.descriptions import ALL_CAUSES
 from crjax.results.wald import against_first, wald_test
 from crjax.tables.cells import as_list
+from crjax.tables.clock import as_times
 
 
 def compare_terms(
@@ -44,7 +45,7 @@ def compare_terms(
     return pd.Series(wald_test(contrasts[:, used], values[used], covariance.to_numpy()[used][:, used]))
 
 
-def compare_groups(analysis: Analysis, until: float | None) -> pd.DataFrame:
+def compare_groups(analysis: Analysis, until: Any) -> pd.DataFrame:
     """See `Fit.test_groups`."""
     data = analysis.data
     if data.groups is None or len(data.group_labels) < 2:
@@ -52,9 +53,10 @@ def compare_groups(analysis: Analysis, until: float | None) -> pd.DataFrame:
     groups = np.arange(len(data.group_labels))
     ends = pd.Series(data.time).groupby(data.groups).max()
     until = float(ends.min()) if until is None else until
-    if not 0 < until < np.inf:
+    if np.ndim(until) or not 0 < as_times(until, "until", data.clock.unit)[0] < np.inf:
         raise DataError(f"until must be a positive time, not {until!r}.")
-    areas, covariances = analysis.call(time_lost, groups, float(until))
+    until = data.read_times(until, "until").item()
+    areas, covariances = analysis.call(time_lost, groups, data.tied(np.array(until)).item())
     if np.isnan(areas).any():
         ended = int(np.isnan(areas).any(axis=0).argmax())
         raise DataError(

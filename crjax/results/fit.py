@@ -120,13 +120,28 @@ class Fit:
         )
         return predictions.predict(self._analysis, request, newdata, times)
 
-    def contrast(self, kind: str, a: Any, b: Any, times: Any = None, **options: Any) -> pd.DataFrame:
+    def contrast(
+        self,
+        kind: str,
+        a: Any,
+        b: Any,
+        times: Any = None,
+        *,
+        level: float = 0.95,
+        band: bool = False,
+        band_range: tuple[float, float] | None = None,
+        monotone: bool | str = True,
+        bandwidth: float | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
         """The curve for the profile or group `a` less that for `b`, in the form and with the keywords of `predict`."""
-        return predictions.contrast(self._analysis, self._request(kind, **options), a, b, times)
+        request = self._request(
+            kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed
+        )
+        return predictions.contrast(self._analysis, request, a, b, times)
 
-    def _request(self, kind: str, *, band: bool = False, band_range: Any = None, **options: Any) -> Request:
-        limits = None if band_range is None else tuple(map(float, np.ravel(band_range)))
-        return Request(self._analysis.variance, kind=kind, band=bool(band), band_range=limits, **options).checked()
+    def _request(self, kind: str, **options: Any) -> Request:
+        return self._analysis.request(kind, **options)
 
     def test(self, terms: Any, *, causes: Any = None, equal: bool = False) -> pd.Series:
         """A Wald test, as `statistic`, `df` and `p`, that the terms have no effect on the causes (by default, all).

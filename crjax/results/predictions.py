@@ -52,7 +52,7 @@ def default_kind(data: Prepared) -> str:
 
 def round_times(data: Prepared) -> np.ndarray:
     """A few evenly spaced round times within follow-up."""
-    first, last = 0.0 if data.entry is None else float(data.entry.min()), float(data.time.max())
+    first, last = data.clock.start, float(data.time.max())
     if last <= first:
         return np.array([last])
     power = floor(log10((last - first) / 5))
@@ -71,18 +71,12 @@ def _times(data: Prepared, times: Any, *, every: bool) -> np.ndarray:
         if len(failures) > most:
             return failures[np.linspace(0, len(failures) - 1, most).round().astype(int)]
         return failures if len(failures) else np.array([data.time.max()])
-    return checked_times(times)
+    return data.read_times(times, "times")
 
 
 def checked_times(times: Any) -> np.ndarray:
     """The user's times as an array."""
-    try:
-        values = np.atleast_1d(np.asarray(times, float))
-    except (TypeError, ValueError):
-        raise DataError(f"times must be numbers in the units of follow-up, not {times!r}.") from None
-    if values.ndim > 1 or not values.size or not (np.isfinite(values) & (values >= 0)).all():
-        raise DataError(f"times must be a list of one or more finite times, none negative, not {times!r}.")
-    return values
+    return np.atleast_1d(np.asarray(times, float))
 
 
 def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Profile]]:

@@ -14,6 +14,7 @@ from crjax.tables.limits import MAX_CATEGORIES, MAX_LABELS, check_distinct
 from crjax.tables.table import Table
 
 _MISWRITTEN = re.compile(r"[-+(]?[$€£]? ?[-+]?\d[\d.,' ]*[%$€£)]?")
+_POWERS = np.array([float(10**power) for power in range(23)])
 _BOUND = re.compile(r"[<>≤≥~]=? ?-?[\d.,]+")
 
 
@@ -88,13 +89,31 @@ def _usual(spellings: dict[Label, int]) -> Label:
     return min(spellings, key=lambda value: (-spellings[value], str(value)))
 
 
+def as_decimals(numbers: np.ndarray) -> np.ndarray:
+    """float64, with a narrower float read as its shortest decimal, so that a stored 0.3 is everyone else's 0.3."""
+    if numbers.dtype.kind != "f" or numbers.dtype.itemsize >= 8:
+        return numbers.astype(np.float64, copy=False)
+    wide, sure = numbers.astype(np.float64), np.finfo(numbers.dtype).precision
+    left = np.flatnonzero((np.abs(wide) > 1e-13) & (np.abs(wide) < 1e22))  # where powers of ten are exact
+    for digits in range(sure, sure + 4):
+        places = digits - 1 - np.floor(np.log10(np.abs(wide[left]))).astype(int)
+        up, down = _POWERS[np.maximum(places, 0)], _POWERS[np.maximum(-places, 0)]
+        decimals = np.rint(wide[left] * up / down) * down / up
+        same = decimals.astype(numbers.dtype) == numbers[left]
+        wide[left[same]], left = decimals[same], left[~same]
+    return wide
+
+
 def read_numbers(table: Table, name: Any, *, remedy: str = "Correct those cells.") -> np.ndarray:
     """A column as float64, with NaN for blanks. It may share memory with the table."""
     column = table.column(name)
     labelled = table.value_labels(name)
     if _is_numeric(column):
-        plain = isinstance(column.dtype, np.dtype)
-        numbers = column.to_numpy(np.float64) if plain else column.to_numpy(np.float64, na_value=np.nan)
+        stored = getattr(column.dtype, "numpy_dtype", None)  # of a nullable or Arrow column
+        if stored is None:
+            numbers = as_decimals(column.to_numpy())
+        else:
+            numbers = as_decimals(column.to_numpy(stored if stored.kind == "f" else np.float64, na_value=np.nan))
         table.refuse(np.isinf(numbers), f"Column {name!r} is infinite", "Correct those cells.")
         if marked := [f"{code} = {label}" for code, label in labelled.items() if (numbers == code).any()]:
             table.notes.append(

@@ -9,6 +9,7 @@ import pandas as pd
 from crjax.core.errors import DataError, warn
 from crjax.tables.causes import find_candidates, read_status
 from crjax.tables.cells import as_list
+from crjax.tables.clock import Clock
 from crjax.tables.columns import Labels, is_blank, read_labels, read_variable
 from crjax.tables.design import Column, fit_design
 from crjax.tables.follow_up import FollowUp, read_follow_up
@@ -36,7 +37,7 @@ def prepare(
     cluster: str | None = None,
     strata: Names = None,
     by: Names = None,
-    until: float | None = None,
+    until: Any = None,
     categories: Literal["contrasts", "codes"] = "contrasts",
 ) -> Prepared:
     """Check a table and turn it into arrays. The table itself is never changed.
@@ -82,7 +83,7 @@ def prepare(
             rows = _keep(rows, values > 0, f"column {name!r} is 0 in all of them")
     follow_up = read_follow_up(rows, outcome, until)
     if follow_up.entry is not None:
-        entered = follow_up.entry < follow_up.time
+        entered = (follow_up.entry < follow_up.time) | (follow_up.entry == 0)
         rows, follow_up = _keep(rows, entered, f"none enters before until={until}"), follow_up.where(entered)
     status = read_status(rows, outcome, follow_up.cut)
     subjects, clusters = read_identifiers(rows, subject), read_identifiers(rows, cluster)
@@ -142,6 +143,7 @@ def prepare(
         censored_at_until=int(follow_up.cut.sum()),
         notes=tuple(dict.fromkeys(rows.notes)),
         outcome=outcome,
+        clock=Clock(follow_up.unit, follow_up.time, follow_up.entry),
         _rows=Table(pd.DataFrame(index=rows.frame.index), rows.positions),
         _design=design,
         _strata=strata_found,

@@ -10,6 +10,7 @@ import pandas as pd
 
 from crjax.core.errors import DataError
 from crjax.tables.cells import choices, key_of, text_of
+from crjax.tables.clock import Clock
 from crjax.tables.design import Design
 from crjax.tables.outcome import Outcome
 from crjax.tables.profiles import Profile, read_profiles
@@ -64,6 +65,7 @@ class Prepared:
     censored_at_until: int
     notes: tuple[str, ...]
     outcome: Outcome
+    clock: Clock
     _rows: Table  # the index alone, so that a fit does not keep the user's table alive
     _design: Design
     _strata: Grouping
@@ -102,6 +104,14 @@ class Prepared:
                         return list(places)
         raise DataError(f"There is no term {name!r}. {choices(name, self.terms, 'terms')}")
 
+    def read_times(self, given: Any, name: str) -> np.ndarray:
+        """The times that a user gave for the argument `name`, in the unit of follow-up."""
+        return self.clock.read(given, name)
+
+    def tied(self, times: np.ndarray) -> np.ndarray:
+        """Each time, or the observed one from which it differs only by rounding."""
+        return self.clock.tied(times)
+
     def describe_rows(self, mask: Any) -> str:
         """Name the rows where `mask`, over the kept rows, is true."""
         return self._rows.rows(np.asarray(mask, dtype=bool))
@@ -109,8 +119,7 @@ class Prepared:
     def profiles(self, newdata: Any) -> list[Profile]:
         """Encode a dict, a Series, a table or a CovariatePath. None gives the typical subject, in each stratum."""
         if newdata is not None:
-            first_entry = 0.0 if self.entry is None else float(self.entry.min())
-            return read_profiles(newdata, self._design, self._strata, first_entry)
+            return read_profiles(newdata, self._design, self._strata, self.clock)
         mass = np.ones(len(self.time))
         for factor in (self.weights, self.counts):
             if factor is not None:

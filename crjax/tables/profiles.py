@@ -9,9 +9,10 @@ import pandas as pd
 
 from crjax.core.errors import DataError
 from crjax.tables.cells import listing
+from crjax.tables.clock import Clock, as_times
 from crjax.tables.columns import match_labels, read_numbers
 from crjax.tables.design import Design
-from crjax.tables.follow_up import TIE_TOLERANCE
+from crjax.tables.follow_up import holds_durations
 from crjax.tables.table import Table, as_frame
 from crjax.tables.units import Grouping
 
@@ -44,7 +45,7 @@ class Profile(NamedTuple):
     stratum: int
 
 
-def read_profiles(newdata: Any, design: Design, strata: Grouping, first_entry: float) -> list[Profile]:
+def read_profiles(newdata: Any, design: Design, strata: Grouping, clock: Clock) -> list[Profile]:
     """One profile for each row of `newdata`, or one for a whole path."""
     is_path = isinstance(newdata, CovariatePath)
     table = Table(_as_rows(newdata.table if is_path else newdata), title="the new data")
@@ -55,12 +56,15 @@ def read_profiles(newdata: Any, design: Design, strata: Grouping, first_entry: f
         return [Profile(label, covariates[row], None, stratum[row]) for row, label in enumerate(table.index)]
 
     name = newdata.start
-    starts = read_numbers(table, name)
+    if holds_durations(table, name):
+        starts = clock.tied(as_times(table.column(name), f"Column {name!r}", clock.unit))
+    else:
+        starts = clock.tied(read_numbers(table, name, remedy="Give lengths of time, from the start of follow-up."))
     table.refuse(np.isnan(starts), f"Column {name!r} is blank", "Give the time from which each row holds.")
     table.refuse(pd.Index(starts).duplicated(keep=False), f"Column {name!r} repeats a time", "Keep one row for each.")
-    if starts.min() > first_entry * (1 + TIE_TOLERANCE):
+    if starts.min() > clock.start:
         raise DataError(
-            f"The path's column {name!r} begins at {starts.min():g}, after follow-up starts at {first_entry:g}. "
+            f"The path's column {name!r} begins at {starts.min():g}, after follow-up starts at {clock.start:g}. "
             "Add a row for the covariates until then."
         )
     if len(set(stratum)) > 1:

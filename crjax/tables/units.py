@@ -67,7 +67,7 @@ def check_subjects(
         )
     else:
         refuse(
-            follow_up.entry[later] < follow_up.time[earlier],
+            (follow_up.entry[later] < follow_up.time[earlier]) | (follow_up.entry[later] == 0),
             "has intervals that overlap",
             "Each row must start no earlier than the one before it stops.",
         )
