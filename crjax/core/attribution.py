@@ -13,6 +13,9 @@ from crjax.core.model import Solution
 from crjax.core.sample import Sample, head_counts, stratum_codes
 from crjax.core.status import Status, first_failure, flag
 
+# Past this many strata, as with matched sets, few have the failures to estimate a term of their own.
+MOST_STRATA_TERMS = 100
+
 
 class Shares(NamedTuple):
     """What an attribution gives a hazard model."""
@@ -100,9 +103,13 @@ class ScaledUp(Attribution):
         return Shares(divide(known_causes(sample), parameters), jnp.ones_like(sample.time))
 
 
-def stratum_terms(sample: Sample, count: int) -> Bool[Array, "n count-1"]:
-    """Indicators of the first `count` strata but the first."""
-    return stratum_codes(sample)[:, None] == jnp.arange(1, count)
+def stratum_terms(sample: Sample) -> Bool[Array, "n s"]:
+    """Indicators of each stratum but the first; none if there are more than `MOST_STRATA_TERMS`."""
+    return stratum_codes(sample)[:, None] == jnp.arange(1, sample.n_strata if _has_terms(sample) else 1)
+
+
+def _has_terms(sample: Sample) -> bool:
+    return sample.strata is not None and sample.n_strata <= MOST_STRATA_TERMS
 
 
 def _too_many_strata(sample: Sample) -> Bool[Array, ""]:
@@ -113,9 +120,9 @@ def _too_many_strata(sample: Sample) -> Bool[Array, ""]:
 def default_design(sample: Sample) -> Float[Array, "n q"]:
     """An intercept, time, the covariates and the strata. The intercept is NaN if there is no room for them all."""
     intercept = jnp.ones_like(sample.time)
-    if sample.strata is not None:
+    if _has_terms(sample):
         intercept = jnp.where(_too_many_strata(sample), jnp.nan, intercept)
-    return jnp.column_stack([intercept, sample.time, sample.covariates, stratum_terms(sample, sample.n_strata)])
+    return jnp.column_stack([intercept, sample.time, sample.covariates, stratum_terms(sample)])
 
 
 def _working_design(sample: Sample, design: Array | None) -> Array:
@@ -124,7 +131,7 @@ def _working_design(sample: Sample, design: Array | None) -> Array:
 
 
 def _design_status(sample: Sample, design: Array | None) -> Array:
-    crowded = sample.strata is not None and _too_many_strata(sample)
+    crowded = _has_terms(sample) and _too_many_strata(sample)
     unusable = crowded if design is None else (sample.failed[:, None] & ~jnp.isfinite(design)).any()
     return first_failure(flag(unusable & crowded, Status.TOO_MANY_STRATA), flag(unusable, Status.INVALID_INPUT))
 
@@ -155,6 +162,8 @@ class InverseProbability(Attribution):
             "largest_weight": 1 + jnp.exp(jnp.where(sample.known, log_odds, -jnp.inf).max()),
             "missing_model_steps": model.steps,
         }
+        if self.missing_design is None and sample.n_strata > MOST_STRATA_TERMS:
+            diagnostics["strata_left_out"] = jnp.array(True)
         status = first_failure(
             unknown_only_status(sample),
             _design_status(sample, self.missing_design),
@@ -195,6 +204,8 @@ class DoublyRobust(Attribution):
             missingness.status, _design_status(sample, self.cause_design), flag(~model.converged, Status.NOT_CONVERGED)
         )
         diagnostics = missingness.diagnostics | {"separated": model.separated, "cause_model_steps": model.steps}
+        if self.cause_design is None and sample.n_strata > MOST_STRATA_TERMS:
+            diagnostics["strata_left_out"] = jnp.array(True)
         return Solution((missingness.state, model), status, diagnostics)
 
     def parameters(self, sample: Sample, state: tuple[Logit, Logit], weights: Array) -> tuple[Array, Array]:

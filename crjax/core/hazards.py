@@ -152,7 +152,7 @@ class GridCurve(Curve):
 
     def _rising(self, states: Array) -> Array:
         """The columns that this kind of curve is made from, each of which should rise from 0."""
-        return {"incidence": states[:, :-1], "survival": 1 - states[:, -1:]}.get(self.kind, states)
+        return 1 - states[:, -1:] if self.kind == "survival" else states[:, : self.sample.n_causes]
 
     def _finish(self, rising: Array) -> Array:
         if self.kind == "survival":
@@ -184,8 +184,8 @@ class GridCurve(Curve):
                 if hazards.drift is not None:
                     before = self._rising(_drifted(states[:-1], hazards.drift, self._probabilities))
                 pool_at = (hazards.jump != 0).any(axis=1) if monotone == "isotonic" else None
-                values = make_monotone(values, passed, before, self._rising(states[1:]), pool_at)
-                values = jnp.minimum(values, 1) if self._probabilities else values
+                after = self._rising(states[1:])
+                values = make_monotone(values, passed, before, after, pool_at, probabilities=self._probabilities)
             values = self._finish(values)
             # Once survival is 0 the probabilities are settled. With delayed entry the hazards may yet go on.
             settled = capped(hazards.jump)[1][:, 0] & (self._probabilities | (grid.time >= grid.end))

@@ -118,7 +118,7 @@ class Masked(Attribution):
 
 def _constancy_test(sample: Sample, fractions: Float[Array, "periods n"]) -> dict[str, Array]:
     """A robust score test that, within periods, 'cause known' depends on none of time, covariates and strata."""
-    strata = stratum_terms(sample, min(sample.n_strata, _MOST_STRATA_TESTED))
+    strata = stratum_terms(sample)[:, : _MOST_STRATA_TESTED - 1]
     columns = jnp.column_stack([sample.known, sample.time, sample.covariates, strata])
     columns, fractions = lax.stop_gradient((columns, fractions))
     within = (fractions > 0).astype(columns.dtype)

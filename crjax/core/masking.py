@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from datetime import timedelta
 from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
@@ -151,8 +150,6 @@ def set_table(masking: Masking, n_causes: int) -> tuple[np.ndarray, Float[Array,
 
 def periods(masking: Masking, time: Float[Array, " n"]) -> Int[Array, " n"]:
     """The period of masking that each time falls in."""
-    if any(isinstance(time, timedelta | np.timedelta64) for time in masking.breaks):
-        raise DataError("At the array level, a masking's breaks are numbers on the scale of the sample's times.")
     return (time[:, None] > jnp.array(masking.breaks, float)).sum(axis=1)
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import divide, prepend
+from crjax.core.arrays import divide, epsilon, prepend, row_sums
 
 
 def make_monotone(
@@ -14,6 +14,8 @@ def make_monotone(
     before: Float[Array, "g c"] | None,
     after: Float[Array, "g c"],
     pool_at: Bool[Array, " g"] | None,
+    *,
+    probabilities: bool,
 ) -> Float[Array, "t c"]:
     """The running maximum, from 0, of a curve that is monotone between its knots.
 
@@ -23,6 +25,7 @@ def make_monotone(
         before, after: its limits from the left at the knots (None for a step function), and its values there.
         pool_at: if given, first pool adjacent violators among the values at these knots, with equal weights, and
             keep the curve between its pooled values on either side.
+        probabilities: the columns are those of exclusive events, so stop them where they add up to 1.
     """
     if pool_at is not None:
         rank = prepend(0, jnp.cumsum(pool_at))
@@ -37,8 +40,31 @@ def make_monotone(
         values = between(values, rank[passed])
         before = None if before is None else between(before, rank[:-1])
         after = between(after, rank[1:])
-    peak = lax.cummax(prepend(0, after if before is None else jnp.maximum(before, after)))[passed]
-    return jnp.where(values >= peak, values, peak)
+    peaks = lax.cummax(prepend(0, after if before is None else jnp.maximum(before, after)))
+    values = jnp.where(values >= peaks[passed], values, peaks[passed])
+    if not probabilities:
+        return values
+    over = row_sums(peaks) > 1 + 4 * epsilon(peaks)
+    knot = jnp.maximum(over.argmax() - 1, 0)
+    path = jnp.stack([peaks[knot], peaks[knot + 1]])
+    if before is not None:
+        # A drift moves all columns along one line, and each running maximum bends where it joins that line.
+        start = prepend(0, after)[knot]
+        bends = jnp.append(jnp.clip(divide(path[0] - start, before[knot] - start), 0, 1), 1)
+        path = jnp.vstack([path, jnp.maximum(path[0], start + bends[:, None] * (before[knot] - start))])
+    full = _at_a_total_of_one(path)
+    stopped = jnp.where(row_sums(values)[:, None] > 1, full, jnp.minimum(values, full))
+    return jnp.where(over.any(), stopped, jnp.minimum(values, 1))
+
+
+def _at_a_total_of_one(path: Float[Array, "p c"]) -> Float[Array, " c"]:
+    """Where a rising path, straight between these points (in any order), adds up to 1."""
+    total = row_sums(path)
+    below = jnp.where(total <= jnp.maximum(total[0], 1), total, -jnp.inf).argmax()
+    above = jnp.where(total > total[below], total, jnp.inf).argmin()
+    return path[below] + (path[above] - path[below]) * divide(
+        jnp.maximum(1 - total[below], 0), total[above] - total[below]
+    )
 
 
 def _pool_adjacent_violators(values: Float[Array, " g"], used: Bool[Array, " g"]) -> Float[Array, " g"]:

@@ -47,7 +47,7 @@ def track(
         event = jnp.where(timeline.sign[:, None] > 0, event[timeline.row], 0)
     settled = event - (leaving[:, :, None] * compensator).sum(axis=1)
     steps = jnp.hstack([settled, -leaving, jnp.zeros((len(settled), fixed.shape[1]), fixed.dtype)])
-    from_the_start = features if timeline.row is None else jnp.zeros_like(features)
+    from_the_start = features if sample.entry is None else jnp.where(sample.entry[:, None] > 0, 0, features)
     initial = jnp.hstack([jnp.zeros((len(fixed), settled.shape[1]), fixed.dtype), from_the_start, fixed])
     at_risk = np.repeat([False, True, False], [settled.shape[1], features.shape[1], fixed.shape[1]])
 

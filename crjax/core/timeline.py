@@ -25,7 +25,9 @@ class Timeline(NamedTuple):
     exit: Int[Array, " n"]  # the point that holds each row's exit
     strata: Int[Array, " points"] | None
     row: Int[Array, " points"] | None
-    sign: Int[Array, " points"] | None  # 1 for an exit, -1 for an entry
+    sign: (
+        Int[Array, " points"] | None
+    )  # 1 for an exit, -1 for an entry; 0 for one at time 0, at which the row is at risk
 
     @classmethod
     def build(cls, time: Any, entry: Any, strata: Any) -> "Timeline":
@@ -38,7 +40,7 @@ class Timeline(NamedTuple):
         row, time = order % n, xp.take(both, order)
         strata = None if strata is None else xp.take(strata, row)
         exits = xp.take(first_of_tie(time, strata), invert(order)[:n])
-        return cls(time, exits, strata, row, xp.where(order < n, 1, -1).astype(np.int8))
+        return cls(time, exits, strata, row, xp.where(order < n, 1, xp.where(time > 0, -1, 0)).astype(np.int8))
 
     def pad(self, size: int) -> "Timeline":
         """Append points for padding rows, up to `size` rows. They tie with the last point and hold no weight."""
@@ -71,7 +73,7 @@ class Timeline(NamedTuple):
         return values[self.row] * along_rows(self.sign, values)
 
     def at_risk(self, values: Float[Array, "n ..."]) -> Float[Array, "points ..."]:
-        """Sum `values` over each point's risk set: the rows with entry < t <= exit."""
+        """Sum `values` over each point's risk set: the rows with entry < t <= exit, or entry = t = 0."""
         if self.row is None or not jnp.issubdtype(values.dtype, jnp.floating):
             return cumulate(self.signed(values), self.strata, reverse=True)
         return _linear(self._net_of_entries, self._since_entry, values, len(self.time))

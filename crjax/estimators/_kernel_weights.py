@@ -18,7 +18,8 @@ def subject_shares(sample: Sample) -> Float[Array, " n"]:
     if sample.subject is None or sample.entry is None:
         return jnp.ones_like(sample.time)
     length = jnp.where(sample.weights > 0, sample.time - sample.entry, 0)
-    return divide(length, jax.ops.segment_sum(length, sample.subject, len(length))[sample.subject])
+    total = jax.ops.segment_sum(length, sample.subject, len(length))[sample.subject]
+    return jnp.where(total > 0, divide(length, total), sample.weights > 0)
 
 
 def covariate_spread(sample: Sample) -> Float[Array, " k"]:

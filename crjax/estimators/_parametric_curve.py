@@ -102,8 +102,8 @@ class ParametricCurve(Curve):
             return jnp.maximum(hazard, 0) if monotone else hazard
         values, at_knots, passed = self._rising(x, times)
         if monotone:
-            values = jnp.where(jnp.isnan(values), values, make_monotone(values, passed, None, at_knots, None))
-            values = jnp.minimum(values, 1) if self.kind == "incidence" else values
+            rising = make_monotone(values, passed, None, at_knots, None, probabilities=self.kind == "incidence")
+            values = jnp.where(jnp.isnan(values), values, rising)
         return jnp.exp(-values) if "survival" in self.kind else values
 
     def _slopes(self, x: Array, times: Array) -> tuple[Float[Array, "t c p"], Float[Array, "t c"]]:

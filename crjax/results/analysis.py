@@ -9,20 +9,18 @@ import jax
 import numpy as np
 
 from crjax.core import estimates, intervals
-from crjax.core.attribution import CompleteCase, DoublyRobust, InverseProbability
+from crjax.core.attribution import MOST_STRATA_TERMS, CompleteCase, DoublyRobust, InverseProbability
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate, Variance
 from crjax.core.masking import Masking, relabel
 from crjax.core.model import Model, Profile, Solution
 from crjax.core.sample import Sample, pad
-from crjax.estimators._verbs import checked_masking, method_name, working_models
+from crjax.estimators._verbs import checked_masking, method_name
 from crjax.results.descriptions import ModelKind
 from crjax.results.runtime import padded_count, padded_size, run, to_numpy
 from crjax.runtime.settings import own_settings
 from crjax.tables import Prepared
 from crjax.tables.clock import as_times
-
-_MOST_STRATA_TERMS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +36,7 @@ class Analysis:
     sample: Sample
     variance: Variance
     solution: Solution
+    strata_as_clusters: bool  # for the coefficients' errors
 
     @classmethod
     def solve(
@@ -69,10 +68,10 @@ class Analysis:
         if data.set_sizes.max() <= 1:
             # With nothing missing, π is 1 and the working models have no effect: do not compile or fit them.
             model = _replace_parts(model, (InverseProbability, DoublyRobust), lambda _: CompleteCase())
-        else:
-            _check_strata_terms(data, method, options)
         used = checked_masking(masking) if method in ("masked", "gls", "likelihood") else None
-        return cls(kind, data, method, used, by, model, sample, variance, run(estimates.solve, model, sample))
+        clustered = errors.get("variance", "auto") == "auto" and variance.kind == "robust" and data.is_matched
+        solution = run(estimates.solve, model, sample)
+        return cls(kind, data, method, used, by, model, sample, variance, solution, clustered)
 
     def __getstate__(self) -> dict[str, Any]:
         # A JAX array is cut down to float32 when it is unpickled outside 64-bit mode.
@@ -99,7 +98,9 @@ class Analysis:
 
     def estimate(self) -> Estimate:
         """The coefficients and their covariance."""
-        return self.call(estimates.estimate, self.variance)
+        # Curves keep the rows as their units: a stratum's own baseline does not vary between clusters.
+        sample = replace(self.sample, cluster=self.sample.strata) if self.strata_as_clusters else self.sample
+        return replace(self, sample=sample).call(estimates.estimate, self.variance)
 
     def curves(
         self, request: intervals.Request, times: np.ndarray, profile: Profile, less: Profile | None = None
@@ -135,6 +136,8 @@ def _sample(data: Prepared) -> Sample:
         subject=data.subject,
         cluster=data.cluster,
         strata=data.strata if data.groups is None else data.groups,
+        # Past the limit the number of strata makes no difference, so it need not cost a compilation.
+        n_strata=len(data.group_labels) or min(len(data.strata_labels), MOST_STRATA_TERMS + 1),
     )
     sample = pad(sample, padded_size(len(data.time)))
     return jax.device_put(replace(sample, covariates=_in_order(data.covariates, sample)))
@@ -151,15 +154,6 @@ def _in_order(matrix: np.ndarray, sample: Sample) -> Any:
 
 def _as_function(design: np.ndarray | None) -> Callable[[Sample], np.ndarray] | None:
     return None if design is None else partial(_in_order, design)
-
-
-def _check_strata_terms(data: Prepared, method: str, options: dict[str, Any]) -> None:
-    defaults = [name for name in working_models(method) if options[name] is None]
-    if defaults and len(data.strata_labels) > _MOST_STRATA_TERMS:
-        raise DataError(
-            f"The default working models would need a term for each of {len(data.strata_labels):,} strata, and the "
-            f"limit is {_MOST_STRATA_TERMS}. Give {' and '.join(defaults)} as a formula without the strata."
-        )
 
 
 def _likelihood(kind: ModelKind, method: str, options: dict[str, Any]) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from crjax.core.attribution import MOST_STRATA_TERMS
 from crjax.core.errors import DataError, FitError
 from crjax.core.estimates import Estimate
 from crjax.core.status import Status
@@ -70,6 +71,7 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
         "model": analysis.kind.name,
         "method": analysis.method,
         "variance": analysis.variance.kind,
+        "curve_variance": "robust" if analysis.variance.kind == "model" else analysis.variance.kind,
         "rows": len(data.time),
         "dropped": data.n_dropped,
         "dropped_by_column": dict(data.dropped),
@@ -83,6 +85,10 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
     for name, codes in (("subjects", data.subject), ("clusters", data.cluster), ("strata", data.strata)):
         if codes is not None:
             summary[name] = int(np.count_nonzero(np.bincount(codes)))
+    if analysis.strata_as_clusters:
+        summary["strata_as_clusters"] = True
+    if data.absorbed:
+        summary["absorbed"] = list(data.absorbed)
     if analysis.method in ("ipw", "dr"):
         summary["smallest_probability"] = float(np.min(found.get("smallest_probability", 1)))
         summary["largest_weight"] = float(np.max(found.get("largest_weight", 1)))
@@ -111,6 +117,11 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
         yield (
             "The model for the cause is separated, as happens with a rare cause or category, so it was fitted with a "
             "small penalty. The results are usable; a simpler cause_model avoids it."
+        )
+    if "strata_left_out" in estimate.diagnostics:
+        yield (
+            f"With {summary['strata']:,} strata, over {MOST_STRATA_TERMS}, the default working models leave the strata "
+            "out. If missing causes depend on what the strata stand for, name that in missing_model and cause_model."
         )
     if summary.get("smallest_probability", 1) < _SMALL_PROBABILITY:
         yield (
@@ -145,6 +156,11 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
         )
     if summary.get("clusters", _FEW_CLUSTERS) < _FEW_CLUSTERS:
         yield f"With only {summary['clusters']} clusters, robust errors are too small and intervals too narrow."
+    if data.is_matched and not analysis.strata_as_clusters and analysis.variance.kind != "model":
+        yield (
+            f"The strata hold {data.subjects_per_stratum:.2g} subjects on average, so errors that take each subject as "
+            "independent are too small. Name the column of the strata in cluster= too."
+        )
     if summary.get("failed_resamples"):
         yield f"{summary['failed_resamples']} of {analysis.variance.resamples} resamples failed, and were left out."
     if estimate.status == Status.INFINITE_COEFFICIENT:
@@ -156,7 +172,7 @@ def _emptied_early(data: Prepared) -> float | None:
     if data.entry is None:
         return None
     part = next((codes for codes in (data.groups, data.strata) if codes is not None), 0)
-    times, ranks = np.unique([data.entry, data.time], return_inverse=True)
+    times, ranks = np.unique([np.where(data.entry > 0, data.entry, -1), data.time], return_inverse=True)
     entries, exits = ranks.reshape(2, -1) + np.int64(len(times)) * part  # one axis, part after part
     moments, failures = np.unique(exits[data.set_sizes > 0], return_counts=True)
     entries = np.sort(entries)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crjax.core.errors import DataError
+from crjax.core.errors import DataError, warn
 from crjax.core.intervals import Request
 from crjax.core.model import Profile
 from crjax.results.analysis import Analysis
@@ -15,6 +15,9 @@ from crjax.results.descriptions import ALL_CAUSES, NONPARAMETRIC
 from crjax.results.neighbourhoods import warn_if_sparse
 from crjax.tables import Prepared
 from crjax.tables.table import Table, as_frame
+
+# Each stratum's curves take a pass over all the data, so for matched sets the default is a few of them.
+_MOST_STRATA, _FEW_STRATA = 10_000, 12
 
 
 def predict(analysis: Analysis, request: Request, newdata: Any, times: Any) -> pd.DataFrame:
@@ -84,6 +87,9 @@ def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Profile]]
     data = analysis.data
     if not analysis.by:
         found = data.profiles(newdata)
+        if newdata is None and len(found) > _MOST_STRATA:
+            warn(f"Curves are for the first {_FEW_STRATA} of {len(found):,} strata. Name others in the new data.")
+            found = found[:_FEW_STRATA]
         profiles = [(p.label, Profile(np.atleast_2d(p.covariates), p.starts, int(p.stratum))) for p in found]
         warn_if_sparse(analysis, profiles)
         return profiles

@@ -38,7 +38,14 @@ def assumptions(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
 
 def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     """The method, and the figures that say how well it went."""
-    lines = [f"Method: {analysis.method} ({METHODS[analysis.method][0]}). Errors: {VARIANCES[analysis.variance.kind]}."]
+    errors = VARIANCES[analysis.variance.kind]
+    if analysis.variance.kind == "model":
+        errors += f" for coefficients, and {VARIANCES['robust']} for curves"
+    if analysis.strata_as_clusters:
+        errors += ", with each stratum as a cluster for the coefficients"
+    lines = [f"Method: {analysis.method} ({METHODS[analysis.method][0]}). Errors: {errors}."]
+    if "absorbed" in diagnostics:
+        lines.append(f"Left out, as the strata absorb them: {', '.join(diagnostics['absorbed'])}.")
     if diagnostics.get("largest_weight", 1) > 1:
         lines.append(
             f"Smallest probability of a known cause: {diagnostics['smallest_probability']:.3g}. "

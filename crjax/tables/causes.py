@@ -1,14 +1,16 @@
 """From the cause and event columns to each row's candidate causes."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.tables.cells import Label, key_of, listing, order_of
-from crjax.tables.coding import BLANK, CENSORED, UNKNOWN, Coding, Meaning, declared_keys
-from crjax.tables.columns import read_labels
+from crjax.tables.cells import Label, as_list, key_of, listing, order_of
+from crjax.tables.coding import BLANK, CENSORED, UNKNOWN, Coding, Meaning, named_labels
+from crjax.tables.columns import read_values
+from crjax.tables.labels import note_merged, read_labels
 from crjax.tables.limits import MAX_CAUSES, MAX_LABELS, check_distinct
 from crjax.tables.outcome import Outcome
 from crjax.tables.table import Table
@@ -34,8 +36,11 @@ def read_status(table: Table, outcome: Outcome, cut: np.ndarray) -> Status:
     name = outcome.cause
     limit = MAX_LABELS + len(outcome.recode or ())
     # Declarations are checked against the whole column, so that weights and `until` cannot make one absent.
-    codes, values = read_labels(Table(table.frame), name, limit=limit, never_blank=declared_keys(outcome))
-    coding = Coding(outcome, values, table.value_labels(name))
+    whole = replace(table, positions=None)
+    codes, found = read_labels(whole, name, limit=limit, named=named_labels(outcome), listed=as_list(outcome.causes))
+    coding, values = Coding(outcome, found), found.values
+    for where, groups in coding.spelled_alike().items():
+        note_merged(table, where, groups, "list both in causes=")
     meanings = [*map(coding.meaning, values), outcome.blank or BLANK]
     if table.positions is not None:
         codes = codes[table.positions]
@@ -67,17 +72,17 @@ def read_status(table: Table, outcome: Outcome, cut: np.ndarray) -> Status:
 
 
 def _read_event(table: Table, name: str) -> np.ndarray:
-    codes, values = read_labels(table, name, limit=MAX_LABELS)
+    codes, values = read_values(table, name, as_codes=True)
     table.refuse(codes < 0, f"Column {name!r} is blank", "Give 1 for a failure and 0 for a censored row.")
-    by_label = {key_of(label): code for code, label in table.value_labels(name).items()}
-    keys = [by_label.get(key_of(value), key_of(value)) for value in values]
+    keys = [key_of(value) for value in values]
     if set(keys) == {1, 2}:
         remedy = "It looks coded 1/2. If 2 means failed, subtract 1; if these are causes, give it as cause= instead."
     else:
         remedy = "Recode it as 1 for a failure and 0 for a censored row."
+    strays = listing(sorted(set(keys) - set(_EVENTS), key=order_of))
     table.refuse(
         np.array([key not in _EVENTS for key in keys])[codes],
-        f"The event column {name!r} must be 0/1 or boolean, but has {listing(k for k in keys if k not in _EVENTS)}",
+        f"The event column {name!r} must be 0/1 or boolean, but has {strays}",
         remedy,
     )
     return np.array([_EVENTS[key] for key in keys])[codes]

@@ -59,7 +59,7 @@ def text_of(cell: Any) -> str:
 
 
 def key_of(cell: Any) -> Label:
-    """A value that is equal for two cells exactly when they are the same label."""
+    """A value that is equal for two cells when plain text takes them for the same label."""
     value = value_of(cell)
     return value.casefold() if isinstance(value, str) else value
 
@@ -70,12 +70,13 @@ def look_alikes(labels: Iterable[Any]) -> list[list[str]]:
     for label in labels:
         if isinstance(label, str):
             groups.setdefault(_DECORATION.sub("", unicodedata.normalize("NFKD", label.casefold())), []).append(label)
-    return [group for group in groups.values() if len(group) > 1]
+    return [group for group in groups.values() if len(set(map(key_of, group))) > 1]
 
 
-def order_of(key: Label) -> tuple[bool, Label]:
+def order_of(key: Label) -> tuple[bool, Label, str]:
     """Sorts keys: numbers by size, then text."""
-    return isinstance(key, str), key
+    plain = key_of(key) if isinstance(key, str) else key
+    return isinstance(plain, str), plain, str(key)
 
 
 def as_list(given: Any) -> list[Any]:
@@ -96,7 +97,8 @@ def listing(items: Iterable[Any], *, most: int = 8) -> str:
 
 def choices(wanted: Any, available: Iterable[Any], what: str) -> str:
     """The end of a message about something absent: its near matches, and what there is."""
-    by_text = {str(item).casefold(): item for item in available}
-    near = difflib.get_close_matches(str(wanted).casefold(), list(by_text)[:2000], n=3)
+    available = list(available)
+    by_text = {str(item).casefold(): item for item in available[:2000]}
+    near = difflib.get_close_matches(str(wanted).casefold(), list(by_text), n=3)
     guess = f"Did you mean {' or '.join(listing([by_text[text]]) for text in near)}? " if near else ""
-    return f"{guess}The {what} are: {listing(by_text.values(), most=20) or 'none'}."
+    return f"{guess}The {what} are: {listing(available, most=20) or 'none'}."

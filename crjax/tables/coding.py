@@ -1,11 +1,14 @@
 """What each label of the cause column means: censored, unknown, one cause or a masked set."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
+
+import numpy as np
 
 from crjax.core.errors import DataError
 from crjax.tables.cells import BLANKS, Label, as_list, choices, key_of, listing, look_alikes, text_of
+from crjax.tables.labels import Categories, spelling
 from crjax.tables.outcome import Outcome
 
 CENSORED, UNKNOWN, BLANK = "censored", "unknown", "(blank)"
@@ -17,34 +20,44 @@ _LIKE_UNKNOWN = re.compile(
 _LIKE_CENSORED = re.compile(r"alive|living|cens(or(ed|ing)?)?|no event|lost( to follow.?up)?|ltfu")
 
 
-def _members(label: Any) -> list[str]:
-    return [text_of(part) for part in text_of(label).split("|")]
+def _members(label: Any) -> list[Any]:
+    """The causes of a set, or else the label itself."""
+    text = spelling(label)
+    return (
+        [part.strip() for part in text.split("|")]
+        if "|" in text
+        else [text if np.ndim(label) or isinstance(label, Set) else label]
+    )
 
 
-def _set_key(label: Any) -> frozenset[Label]:
-    """The key of a label or a set of labels, so that "a|b", "B | a" and {"a", "b"} are equal."""
-    return frozenset(map(key_of, _members(label)))
-
-
-def declared_keys(outcome: Outcome) -> set[Label]:
+def named_labels(outcome: Outcome) -> list[Any]:
     """Labels that the user names. They are labels even if spelled like a blank."""
     given = (outcome.censored, outcome.unknown, outcome.recode, outcome.causes)
-    return {key_of(label) for labels in given for label in as_list(labels)} - {""}
+    return [label for labels in given for label in as_list(labels)]
 
 
 class Coding:
-    """An Outcome's declarations, checked against the `labels` that its cause column has."""
+    """An Outcome's declarations, checked against the labels that its cause column has."""
 
-    def __init__(self, outcome: Outcome, labels: Sequence[Label], value_labels: dict[Any, str]) -> None:
+    def __init__(self, outcome: Outcome, found: Categories) -> None:
+        labels, value_labels = found.values, found.value_labels
+        members = [member for cell in found.cells for member in _members(cell)]
+        self.key = found.keys.writing(members)
         self.column = outcome.cause
         # A code and its value label are one label, which is known by the label.
-        self._aliases = {_set_key(code): _set_key(label) for code, label in value_labels.items()}
+        self._aliases = {self._set_key(code): self._set_key(label) for code, label in value_labels.items()}
         self._aliases = {code: label for code, label in self._aliases.items() if code not in self._aliases.values()}
         self.spellings: dict[Label, str] = {}
         recode = outcome.recode or {}
         for label in (*as_list(outcome.causes), *recode.values()):
             self._spell(label)
         self.named = set(self.spellings)
+        # What is spelled like a blank is a cause if the user says so, or if the column declares it.
+        self._blanks = BLANKS - self.named - ({*map(key_of, labels)} if found.declared else set())
+        self._written = {
+            f"Column {self.column!r}": members,
+            "recode=": [member for target in recode.values() for member in _members(target)],
+        }
         for label in (*value_labels.values(), *(label for label in labels if "|" not in str(label)), *labels):
             self._spell(label)
 
@@ -61,26 +74,45 @@ class Coding:
         self._require("censored", censored, present, labels)
         self._require("unknown", as_list(outcome.unknown), present, labels)
         self.listed = None if outcome.causes is None else [self._cause_key(cause) for cause in as_list(outcome.causes)]
+        if self.listed and len(set(self.listed)) < len(self.listed):
+            raise DataError(f"causes= must name each cause once: {listing(as_list(outcome.causes))}.")
         self._refuse_double_meanings(recode)
         is_unsaid = outcome.censored is ... or outcome.censored is None
         self.assumes_zero = is_unsaid and self._assume_zero(outcome, labels, value_labels)
 
     def _spell(self, label: Any) -> None:
         for member in _members(label):
-            self.spellings.setdefault(key_of(member), member)
+            key = self.key(member)
+            self.spellings.setdefault(key, str(key) if key_of(member) in self.key.apart else text_of(member))
+
+    def _set_key(self, label: Any) -> frozenset[Label]:
+        """The key of a label or a set of labels, so that "a|b", "B | a" and {"a", "b"} are equal."""
+        return frozenset(map(self.key, _members(label)))
+
+    def spelled_alike(self) -> dict[str, list[list[Any]]]:
+        """The spellings that share a key within the column's sets, and among the causes of `recode`."""
+        found = {}
+        for where, labels in self._written.items():
+            groups: dict[Label, list[Any]] = {}
+            for label in labels:
+                groups.setdefault(self.key(label), []).append(label.strip() if isinstance(label, str) else label)
+            found[where] = list(groups.values())
+        return found
 
     def _key(self, label: Any) -> frozenset[Label]:
-        parts = (frozenset([key]) for key in _set_key(label))
+        parts = (frozenset([key]) for key in self._set_key(label))
         return frozenset().union(*(self._aliases.get(part, part) for part in parts))
 
     def _read_recode(self, recode: Mapping[Any, Any]) -> dict[frozenset[Label], frozenset[Label]]:
         recoded = set(map(self._key, recode))
         meanings: dict[frozenset[Label], frozenset[Label]] = {}
         for label, target in recode.items():
-            if "" in _members(target):
+            if "" in map(key_of, _members(target)):
                 raise DataError(f"recode= maps {label!r} to a blank. Map it to a cause, or to a set of causes.")
             # A target that is a code stands for its value label, unless that label is itself being recoded.
-            parts = [_set_key(part) if self._key(part) in recoded else self._key(part) for part in _members(target)]
+            parts = [
+                self._set_key(part) if self._key(part) in recoded else self._key(part) for part in _members(target)
+            ]
             keys = frozenset().union(*parts)
             if meanings.setdefault(self._key(label), keys) != keys:
                 raise DataError(f"recode= gives the label {label!r} two meanings. Keep one.")
@@ -102,8 +134,8 @@ class Coding:
 
     def _cause_key(self, label: Any) -> Label:
         """The key of a cause, given by its name or, in a labelled column, by its code."""
-        if any(key_of(label) in target for target in self._recode.values()):
-            return key_of(label)
+        if any(self.key(label) in target for target in self._recode.values()):
+            return self.key(label)
         return min(self._key(label), key=str)
 
     def _require(self, option: str, given: list[Any], present: set[frozenset[Label]], labels: Sequence[Label]) -> None:
@@ -118,9 +150,9 @@ class Coding:
 
     def _assume_zero(self, outcome: Outcome, labels: Sequence[Label], value_labels: dict[Any, str]) -> bool:
         """Take 0 as censored, if the labels are numeric codes and 0 has no other meaning."""
-        coded = {key for label in value_labels.values() for key in _set_key(label)}
-        keys = {key for label in labels if self._key(label) not in self._unknown for key in _set_key(label)}
-        numeric = all(key in coded or key == "" or not isinstance(key, str) for key in keys)
+        coded = {key for label in value_labels.values() for key in self._set_key(label)}
+        keys = {key for label in labels if self._key(label) not in self._unknown for key in self._set_key(label)}
+        numeric = all(key in coded or key == "" or not isinstance(key_of(key), str) for key in keys)
         zero = self._key(0)
         free = zero not in self._unknown and zero not in self._recode and not zero <= set(self.listed or ())
         # Value labels often start at 0 with whatever comes first, which may be a cause.
@@ -145,7 +177,7 @@ class Coding:
             return CENSORED if parts[0] in self._censored else UNKNOWN
         keys = frozenset().union(*parts)
         singles = {frozenset([key]) for key in keys}
-        if singles & self._censored or keys & (BLANKS - self.named):
+        if singles & self._censored or keys & self._blanks:
             raise DataError(
                 f"The label {label!r} of column {self.column!r} is a set with a blank or censored member. "
                 "A masked set lists causes only, as in 'a|b': correct it, or give its meaning in recode=."
@@ -164,12 +196,12 @@ class Coding:
         for key in causes:
             if key in self.named:
                 continue
-            text = str(key)
-            if _LIKE_UNKNOWN.fullmatch(text) or (key == 9 and 8 not in causes and len(causes) > 1):
+            text = str(key).casefold()
+            if text in BLANKS or _LIKE_UNKNOWN.fullmatch(text) or (key == 9 and 8 not in causes and len(causes) > 1):
                 guess = "means that the cause is unknown, give it in unknown="
             elif _LIKE_CENSORED.fullmatch(text):
                 guess = "means censored, give it in censored="
-            elif len(parts := re.split(r"[,;/+&.]| or ", text)) > 1 and all(key_of(part) in causes for part in parts):
+            elif len(parts := re.split(r"[,;/+&.]| or ", text)) > 1 and all(self.key(part) in causes for part in parts):
                 guess = "is a masked set, write it with '|' or map it to a set in recode="
             else:
                 continue

@@ -1,41 +1,26 @@
-"""Reading one column as numbers or as labels, whatever its dtype. Python code runs on distinct values only."""
+"""Reading one column as numbers, or as whatever a covariate's cells say that it is."""
 
 import re
-from collections.abc import Container, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from crjax.core.errors import DataError
-from crjax.tables.cells import BLANKS, COLLECTIONS, Label, key_of, listing, look_alikes, order_of, text_of, value_of
-from crjax.tables.limits import MAX_CATEGORIES, MAX_LABELS, check_distinct
+from crjax.tables.cells import BLANKS, Label, key_of, listing, value_of
+from crjax.tables.labels import Labels, distinct_cells, read_labels
+from crjax.tables.limits import MAX_LABELS
 from crjax.tables.table import Table
+
+Column = np.ndarray | Labels
 
 _MISWRITTEN = re.compile(r"[-+(]?[$€£]? ?[-+]?\d[\d.,' ]*[%$€£)]?")
 _POWERS = np.array([float(10**power) for power in range(23)])
 _BOUND = re.compile(r"[<>≤≥~]=? ?-?[\d.,]+")
 
 
-class Labels(NamedTuple):
-    """A column as `codes` into its distinct `values`. A blank has the code -1."""
-
-    codes: np.ndarray
-    values: Sequence[Any]
-
-    def where(self, mask: np.ndarray) -> "Labels":
-        """The chosen rows, without the values that none of them has."""
-        codes = self.codes if mask.all() else self.codes[mask]
-        used = np.flatnonzero(np.bincount(codes + 1, minlength=len(self.values) + 1)[1:])
-        if len(used) == len(self.values):
-            return Labels(codes, self.values)
-        renumber = np.full(len(self.values) + 1, -1, dtype=np.int32)
-        renumber[used] = np.arange(len(used))
-        return Labels(renumber[codes], [self.values[code] for code in used.tolist()])
-
-
-def is_blank(column: np.ndarray | Labels) -> np.ndarray:
+def is_blank(column: Column) -> np.ndarray:
     return column.codes < 0 if isinstance(column, Labels) else np.isnan(column)
 
 
@@ -43,50 +28,15 @@ def _is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "biuf"
 
 
-def distinct_cells(column: pd.Series) -> tuple[np.ndarray, Any]:
-    """Codes (-1 where missing) and the distinct cells as they are stored."""
-    try:
-        return pd.factorize(column)
-    except (TypeError, NotImplementedError):  # sets and lists cannot be hashed
-        cells = [text_of(cell) if isinstance(cell, (*COLLECTIONS, dict)) else cell for cell in column]
-        return pd.factorize(pd.Series(cells, dtype=object))
-
-
-def read_labels(
-    table: Table, name: Any, *, limit: int | None = None, never_blank: Container[Label] = (), own_order: bool = False
-) -> Labels:
-    """A column as labels, sorted unless `own_order` keeps that of a categorical dtype."""
-    column = table.column(name)
-    codes, cells = distinct_cells(column)
-    if limit is not None:
-        check_distinct(name, len(cells), limit, "labels")
-    renumber = np.full(len(cells) + 1, -1, dtype=np.int32)
-    if _is_numeric(column) and len(cells) > MAX_LABELS:  # identifiers, which need no spelling
-        order = np.argsort(cells.to_numpy())
-        renumber[order] = np.arange(len(cells))
-        return Labels(renumber[codes], cells[order].tolist())
-
-    values = [value_of(cell) for cell in (cells.to_numpy() if _is_numeric(column) else cells.tolist())]
-    keys = [value.casefold() if isinstance(value, str) else value for value in values]
-    spellings: dict[Label, dict[Label, int]] = {}
-    for key, value, rows in zip(keys, values, np.bincount(codes + 1)[1:].tolist(), strict=True):
-        if key not in BLANKS or key in never_blank:
-            seen = spellings.setdefault(key, {})
-            seen[value] = seen.get(value, 0) + rows
-    if own_order and isinstance(column.dtype, pd.CategoricalDtype):
-        ordered = [
-            key for key in dict.fromkeys(map(key_of, column.cat.categories.to_numpy(object))) if key in spellings
-        ]
-        ordered += sorted(spellings.keys() - set(ordered), key=order_of)
-    else:
-        ordered = sorted(spellings, key=order_of)
-    places = {key: place for place, key in enumerate(ordered)}
-    renumber[:-1] = [places.get(key, -1) for key in keys]
-    return Labels(renumber[codes], [_usual(spellings[key]) for key in ordered])
-
-
-def _usual(spellings: dict[Label, int]) -> Label:
-    return min(spellings, key=lambda value: (-spellings[value], str(value)))
+def read_values(table: Table, name: Any, *, as_codes: bool = False) -> tuple[np.ndarray, list[Label]]:
+    """Codes (-1 where blank) and the plain values of the distinct cells; with `as_codes`, a value label's code."""
+    codes, cells = distinct_cells(table.column(name))
+    labelled = table.value_labels(name) if as_codes else {}
+    exact, near = ({normal(label): code for code, label in labelled.items()} for normal in (str, key_of))
+    values = [exact.get(cell, near.get(key_of(cell), value_of(cell))) if labelled else value_of(cell) for cell in cells]
+    filled = np.array([not isinstance(value, str) or value.casefold() not in BLANKS for value in values] + [False])
+    renumber = np.where(filled, np.cumsum(filled) - 1, -1)
+    return renumber[codes], [value for value, kept in zip(values, filled.tolist(), strict=False) if kept]
 
 
 def as_decimals(numbers: np.ndarray) -> np.ndarray:
@@ -121,21 +71,18 @@ def read_numbers(table: Table, name: Any, *, remedy: str = "Correct those cells.
                 "If they stand for missing values, make them blank."
             )
         return numbers
-    codes, values = read_labels(table, name)
-    by_label = {key_of(label): code for code, label in labelled.items()}
-    if by_label:
-        values = [by_label.get(key_of(value), value) for value in values]
+    codes, values = read_values(table, name, as_codes=True)
     stray = np.array([isinstance(value, str) for value in values] + [False])
-    words = listing((value for value in values if isinstance(value, str)), most=4)
+    words = listing(sorted({value for value in values if isinstance(value, str)}), most=4)
     table.refuse(stray[codes], f"Column {name!r} should hold numbers, but has {words}", remedy)
     return np.array([*values, np.nan], dtype=np.float64)[codes]
 
 
-def read_variable(table: Table, name: Any, *, categorical: bool = False) -> np.ndarray | Labels:
+def read_variable(table: Table, name: Any, *, categorical: bool = False) -> Column:
     """A covariate: numbers or categories, as its cells say, unless it is declared `categorical`."""
     column = table.column(name)
     if categorical or isinstance(column.dtype, pd.CategoricalDtype):
-        return read_labels(table, name, limit=MAX_LABELS, own_order=True)
+        return read_labels(table, name, limit=MAX_LABELS).in_own_order()
     if column.dtype.kind in "mM" or types.infer_dtype(column) in ("date", "datetime", "timedelta"):
         raise DataError(f"Column {name!r} holds dates or durations. Turn it into a number, such as years since 2000.")
     if not _is_numeric(column) and not _means_numbers(column):
@@ -158,28 +105,3 @@ def _means_numbers(column: pd.Series) -> bool:
         return not filled
     words = [(key, count) for key, count in words if not _BOUND.fullmatch(key)]
     return 2 * len(words) <= len(filled) or 2 * sum(n for _, n in words) <= sum(n for _, n in filled)
-
-
-def check_categories(table: Table, name: Any, labels: Labels, *, limit: int = MAX_CATEGORIES) -> None:
-    """Refuse too many categories, and warn of any that look like misspellings of each other."""
-    check_distinct(name, len(labels.values), limit, "categories", rows=len(labels.codes))
-    for group in look_alikes(labels.values):
-        table.notes.append(
-            f"Column {name!r} has the categories {listing(group)}, which look alike. If they are one, spell them alike."
-        )
-
-
-def match_labels(table: Table, name: Any, known: Sequence[Any], aliases: dict[Any, str]) -> Labels:
-    """A column of new data, coded by the `known` values of the fitted one. `aliases` are that one's value labels."""
-    codes, values = read_labels(table, name)
-    places = {key_of(value): place for place, value in enumerate(known)}
-    for code, label in aliases.items():
-        if key_of(label) in places:
-            places.setdefault(key_of(code), places[key_of(label)])
-    found = np.array([places.get(key_of(value), -1) for value in values] + [-1], dtype=np.int32)[codes]
-    table.refuse(codes < 0, f"Column {name!r} is blank", "Give it a value.")
-    unseen = listing(value for value in values if key_of(value) not in places)
-    table.refuse(
-        found < 0, f"Column {name!r} has {unseen}, which the fit never saw,", f"Use one of: {listing(known, most=20)}."
-    )
-    return Labels(found, known)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from crjax.core.errors import DataError
 from crjax.tables.cells import listing
-from crjax.tables.columns import read_labels
+from crjax.tables.columns import read_values
 from crjax.tables.table import Table
 
 _CLOCK = r"(?:[ T:,]+(\d{1,2}:\d\d.*))?"
@@ -25,8 +25,8 @@ _MONTHS = "january february march april may june july august september october n
 def read_dates(table: Table, names: Sequence[str], dayfirst: bool | None) -> list[np.ndarray]:
     """Columns of dates as datetime64, NaT where blank. They share one order of day and month."""
     stored = {name: table.column(name) for name in names}
-    written = {name: read_labels(table, name) for name in names if not hasattr(stored[name].array, "tz")}
-    texts = {name: [str(value) for value in labels.values] for name, labels in written.items()}
+    written = {name: read_values(table, name) for name in names if not hasattr(stored[name].array, "tz")}
+    texts = {name: [str(value) for value in values] for name, (_, values) in written.items()}
     if dayfirst is None:
         dayfirst = _day_comes_first(texts)
 
@@ -35,7 +35,7 @@ def read_dates(table: Table, names: Sequence[str], dayfirst: bool | None) -> lis
         if name in written:
             iso = [_as_iso(text, dayfirst) for text in texts[name]]
             parsed = pd.to_datetime(pd.Index([*iso, ""], dtype=object), format="ISO8601", errors="coerce", utc=True)
-            codes = written[name].codes
+            codes = written[name][0]
             bad = listing((text for text, fails in zip(texts[name], parsed.isna(), strict=False) if fails), most=3)
             table.refuse(
                 parsed.isna()[codes] & (codes >= 0),

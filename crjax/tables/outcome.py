@@ -5,7 +5,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from crjax.core.errors import DataError
-from crjax.tables.cells import as_list, key_of, listing
+from crjax.tables.cells import as_list, listing
+from crjax.tables.labels import spelling
 from crjax.tables.limits import MAX_CAUSES
 
 DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
@@ -15,8 +16,9 @@ DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "y
 class Outcome:
     """Which columns hold the follow-up time and the cause of failure, and what the labels of the cause mean.
 
-    Labels that differ only in case or outer spaces, or as ``1``, ``1.0`` and ``"1"``, are one label. A cell
-    ``a|b``, or a Python set, is a masked set: the cause is one of those.
+    In plain text, labels that differ only in case or spacing are merged, with a warning. The categories of a
+    categorical column never are, nor those listed in `causes`. A cell ``a|b``, or a Python set, is a masked set: the
+    cause is one of those.
 
     Args:
         time: The column of follow-up times, or of end dates if there is an `origin`.
@@ -72,8 +74,8 @@ class Outcome:
             raise DataError(f"Column {self.event!r} already says who is censored. Leave out blank='censored'.")
         if self.recode is not None and not isinstance(self.recode, Mapping):
             raise DataError("recode= takes a dict from each label to its cause, or to a set of causes.")
-        causes = [key_of(cause) for cause in as_list(self.causes)]
-        if len(set(causes)) < len(causes) or any(cause == "" or "|" in str(cause) for cause in causes):
+        causes = [spelling(cause).strip() and spelling(cause) for cause in as_list(self.causes)]
+        if len(set(causes)) < len(causes) or any(cause == "" or "|" in cause for cause in causes):
             raise DataError(f"causes= must name each cause once, with no blanks or sets: {listing(causes)}.")
         if len(causes) > MAX_CAUSES:
             raise DataError(f"causes= lists {len(causes)} causes, and the limit is {MAX_CAUSES}. Merge some.")

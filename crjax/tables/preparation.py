@@ -10,16 +10,17 @@ from crjax.core.errors import DataError, warn
 from crjax.tables.causes import find_candidates, read_status
 from crjax.tables.cells import as_list
 from crjax.tables.clock import Clock
-from crjax.tables.columns import Labels, is_blank, read_labels, read_variable
-from crjax.tables.design import Column, fit_design
+from crjax.tables.columns import Column, is_blank, read_variable
+from crjax.tables.design import fit_design
 from crjax.tables.follow_up import FollowUp, read_follow_up
 from crjax.tables.formulas import Formula, parse_formula
-from crjax.tables.limits import MAX_CATEGORIES, MAX_STRATA
+from crjax.tables.labels import Categories, Labels
+from crjax.tables.limits import MAX_CATEGORIES
 from crjax.tables.outcome import Outcome
 from crjax.tables.prepared import Prepared
-from crjax.tables.rank import check_rank
+from crjax.tables.rank import absorbed_columns
 from crjax.tables.table import Table, as_frame
-from crjax.tables.units import check_subjects, combine, read_identifiers, read_weights
+from crjax.tables.units import check_subjects, combine, read_grouper, read_identifiers, read_weights
 
 Names = str | Sequence[str] | None
 
@@ -97,7 +98,7 @@ def prepare(
         read_variable(rows, name, categorical=declared or (as_codes and rows.column(name).dtype.kind == "b"))
         for name, declared in parsed.variables
     ]
-    groupers = [read_labels(rows, name, limit=MAX_STRATA) for name in (*strata, *by)]
+    groupers = [read_grouper(rows, name) for name in (*strata, *by)]
     names = [*(name for name, _ in parsed.variables), *strata, *by]
     rows, complete, dropped = _drop_blanks(rows, names, [*variables, *groupers])
     follow_up, status = follow_up.where(complete), status.where(complete)
@@ -109,10 +110,13 @@ def prepare(
             f"There are no failures among the {len(rows):,} rows used, so no effect can be estimated. Check the "
             f"coding of column {outcome.event or outcome.cause!r}" + ("." if until is None else f", and until={until}.")
         )
-    strata_codes, strata_found = combine(rows, strata, groupers[: len(strata)], MAX_STRATA, "strata")
+    strata_codes, strata_found = combine(rows, strata, groupers[: len(strata)], len(rows), "strata")
     group_codes, groups_found = combine(rows, by, groupers[len(strata) :], MAX_CATEGORIES, "groups")
-    design, covariates = fit_design(parsed, rows, [_where(column, complete) for column in variables], as_codes=as_codes)
-    check_rank(design, covariates, strata_codes)
+    variables = [_where(column, complete) for column in variables]
+    design, covariates = fit_design(parsed, rows, variables, as_codes=as_codes, strata=strata_codes)
+    if absorbed := absorbed_columns(design, covariates, strata_codes):
+        design.leave_out(absorbed, rows)
+        covariates = np.delete(covariates, absorbed, axis=1)
     missing_design, cause_design = (
         None if model is None else _working_design(parse_formula(model, rows), rows, outcome, follow_up, status.failed)
         for model in (missing_model, cause_model)
@@ -134,6 +138,7 @@ def prepare(
         cause_design=cause_design,
         causes=causes,
         terms=tuple(design.terms),
+        absorbed=tuple(design.absorbed),
         strata_labels=strata_found.labels,
         group_labels=groups_found.labels,
         index=rows.index,
@@ -148,7 +153,7 @@ def prepare(
         _design=design,
         _strata=strata_found,
         _groups=groups_found,
-        _cause_labels=rows.value_labels(outcome.cause),
+        _causes=Categories(causes, causes, status.coding.key, None, rows.value_labels(outcome.cause)),
     )
     for note in prepared.notes:
         warn(note)

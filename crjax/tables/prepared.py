@@ -1,6 +1,5 @@
 """A table as arrays, with the labels that turn results back into the user's terms."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.tables.cells import choices, key_of, text_of
+from crjax.tables.cells import choices
 from crjax.tables.clock import Clock
 from crjax.tables.design import Design
+from crjax.tables.labels import Categories
 from crjax.tables.outcome import Outcome
 from crjax.tables.profiles import Profile, read_profiles
 from crjax.tables.table import Table
 from crjax.tables.units import Grouping
+
+_MANY_STRATA, _SMALL_STRATUM = 20, 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +34,7 @@ class Prepared:
         labels: How each label of the cause column was counted: columns label, counted_as and rows.
         dropped: For each column, the rows dropped that were blank in it. `n_dropped` counts each row once.
         censored_at_until: The rows whose follow-up was cut short at `until`.
+        absorbed: The terms that were left out, because the strata absorb them.
         notes: Every warning that was issued.
 
     Example:
@@ -56,6 +59,7 @@ class Prepared:
     cause_design: np.ndarray | None
     causes: tuple[str, ...]
     terms: tuple[str, ...]
+    absorbed: tuple[str, ...]
     strata_labels: tuple[Any, ...]
     group_labels: tuple[Any, ...]
     index: pd.Index
@@ -70,7 +74,7 @@ class Prepared:
     _design: Design
     _strata: Grouping
     _groups: Grouping
-    _cause_labels: dict[Any, str]
+    _causes: Categories
 
     @cached_property
     def set_sizes(self) -> np.ndarray:
@@ -82,16 +86,36 @@ class Prepared:
         """How many observed rows each row stands for, whatever its sampling weight."""
         return np.ones(len(self.time)) if self.counts is None else self.counts
 
+    @cached_property
+    def subjects_per_stratum(self) -> float:
+        """On average, with their counts."""
+        rows = 1 if self.subject is None else np.bincount(self.subject)[self.subject]
+        return float((self.head_counts / rows).sum()) / max(1, len(self.strata_labels))
+
+    @cached_property
+    def is_matched(self) -> bool:
+        """Whether effects are estimated within many small strata, which could serve as clusters but do not.
+
+        The rows of a small stratum have dependent residuals. For pairs, a sandwich over rows gives half the variance.
+        """
+        if self.strata is None or self.cluster is not None or not self.terms:
+            return False
+        if len(self.strata_labels) < _MANY_STRATA or self.subjects_per_stratum > _SMALL_STRATUM:
+            return False
+        return self.subject is None or bool((pd.Series(self.strata).groupby(self.subject).nunique() == 1).all())
+
     def cause_index(self, label: Any) -> int:
         """The position of a cause in `causes`."""
-        return _find(label, self.causes, self._cause_labels, "cause")
+        if (place := self._causes.find(label)) < 0:
+            raise DataError(f"There is no cause {label!r}. {choices(label, self.causes, 'causes')}")
+        return place
 
     def group_index(self, label: Any) -> int:
         """The position of a group in `group_labels`. With several `by` columns, `label` may be a tuple."""
-        if isinstance(label, tuple | list):
-            label = ", ".join(map(text_of, label))
-        aliases = self._groups.value_labels
-        return _find(label, self.group_labels, aliases[0] if len(aliases) == 1 else {}, "group")
+        if (place := self._groups.find(label)) < 0:
+            label = ", ".join(map(str, label)) if isinstance(label, tuple | list) else label
+            raise DataError(f"There is no group {label!r}. {choices(label, self.group_labels, 'groups')}")
+        return place
 
     def term_indices(self, name: str) -> list[int]:
         """The positions in `terms` of one term, of a term of the formula, or else of all that involve a variable."""
@@ -99,9 +123,9 @@ class Prepared:
         known = (single, self._design.by_term, self._design.by_variable)
         for normal in (str, lambda text: "".join(str(text).replace("`", "").casefold().split())):
             for names in known:
-                for candidate, places in names.items():
-                    if normal(candidate) == normal(name):
-                        return list(places)
+                found = [places for candidate, places in names.items() if normal(candidate) == normal(name)]
+                if len(found) == 1 and found[0]:
+                    return list(found[0])
         raise DataError(f"There is no term {name!r}. {choices(name, self.terms, 'terms')}")
 
     def read_times(self, given: Any, name: str) -> np.ndarray:
@@ -128,12 +152,3 @@ class Prepared:
         for place in np.flatnonzero(self.levels):
             typical[place] = np.bincount(self.covariates[:, place].astype(np.intp), mass).argmax()
         return [Profile(label, typical, None, code) for code, label in enumerate(self.strata_labels or (0,))]
-
-
-def _find(label: Any, known: Sequence[Any], value_labels: dict[Any, str], what: str) -> int:
-    keys = [key_of(item) for item in known]
-    wanted = key_of(label)
-    for key in (wanted, key_of(value_labels.get(wanted))):
-        if key in keys:
-            return keys.index(key)
-    raise DataError(f"There is no {what} {label!r}. {choices(label, known, what + 's')}")

@@ -10,9 +10,10 @@ import pandas as pd
 from crjax.core.errors import DataError
 from crjax.tables.cells import listing
 from crjax.tables.clock import Clock, as_times
-from crjax.tables.columns import match_labels, read_numbers
+from crjax.tables.columns import read_numbers
 from crjax.tables.design import Design
 from crjax.tables.follow_up import holds_durations
+from crjax.tables.labels import match_labels
 from crjax.tables.table import Table, as_frame
 from crjax.tables.units import Grouping
 
@@ -84,13 +85,11 @@ def _as_rows(newdata: Any) -> pd.DataFrame:
 def _read_strata(table: Table, strata: Grouping) -> list[int]:
     if not strata.names:
         return [0] * len(table)
-    columns = zip(strata.names, strata.values, strata.value_labels, strict=True)
-    codes = [match_labels(table, *column).codes.tolist() for column in columns]
-    places = {combination: place for place, combination in enumerate(strata.combinations)}
-    found = [places.get(combination, -1) for combination in zip(*codes, strict=True)]
+    columns = zip(strata.names, strata.categories, strict=True)
+    found = strata.places([match_labels(table, *column).codes for column in columns])
     table.refuse(
-        np.array(found) < 0,
+        found < 0,
         f"Columns {listing(strata.names)} have a combination that the fit never saw",
         f"The strata are: {listing(strata.labels, most=20)}.",
     )
-    return found
+    return found.tolist()

@@ -1,4 +1,4 @@
-"""Refusing covariates whose effects cannot be told from the baseline hazard, or from each other."""
+"""Finding covariates whose effects cannot be told from the baseline hazard, or from each other."""
 
 import numpy as np
 
@@ -10,36 +10,57 @@ _ROUNDING = 16 * np.finfo(np.float64).eps
 _UNEXPLAINED = 1e-11  # the least share of a term's variance that the terms before it must leave
 
 
-def check_rank(design: Design, covariates: np.ndarray, strata: np.ndarray | None) -> None:
-    """Raise a DataError that names the terms, if any is constant or collinear (within strata)."""
-    where = "in the rows used" if strata is None else "within each stratum"
-    terms = np.array(design.terms, dtype=object)
-    constant = [term for term, places in design.by_term.items() if not places]
-    if covariates.size:
-        with np.errstate(over="ignore", invalid="ignore"):
-            gram, size = _centred_gram(covariates, strata)
-        if huge := list(terms[~np.isfinite(np.diag(gram))]):
-            raise DataError(f"The values of {listing(huge)} are too large to square. Rescale or correct them.")
-        spread = np.sqrt(np.maximum(np.diag(gram), 0))
-        constant += list(terms[spread <= _ROUNDING * size * np.sqrt(len(covariates))])
-    if constant:
+def absorbed_columns(design: Design, covariates: np.ndarray, strata: np.ndarray | None) -> list[int]:
+    """The columns that add nothing to the strata and the columns before them.
+
+    Raises:
+        DataError: a column would add nothing even without the strata, or the strata absorb them all.
+    """
+    terms = design.terms
+    empty = [term for term, places in design.by_term.items() if not places]
+    constant, collinear = _aliased(terms, covariates, strata)
+    absorbed = sorted([*constant, *collinear])
+    if absorbed and strata is not None:
+        constant, collinear = _aliased(terms, covariates, None)
+    if empty or constant or (absorbed and len(absorbed) == len(terms)):
+        names = empty + [terms[place] for place in constant]
+        where = "in the rows used" if names else "within each stratum"
         raise DataError(
-            f"The covariate {listing(constant)} is constant {where}, so its effect cannot be told from the "
+            f"The covariate {listing(names or terms)} is constant {where}, so its effect cannot be told from the "
             "baseline hazard. Remove it from the formula."
         )
-    if len(terms) < 2:
-        return
+    for place, others in collinear.items():
+        raise DataError(
+            f"The covariate {terms[place]!r} is collinear with {listing(terms[other] for other in others)} in the rows "
+            "used, so their effects cannot be told apart. Remove one from the formula (or, for powers of one "
+            "variable, use poly())."
+        )
+    return absorbed
+
+
+def _aliased(
+    terms: list[str], covariates: np.ndarray, strata: np.ndarray | None
+) -> tuple[list[int], dict[int, np.ndarray]]:
+    """The columns that are constant (within strata), and those that are collinear, with which earlier ones."""
+    if not covariates.size:
+        return [], {}
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram, size = _centred_gram(covariates, strata)
+    if huge := [term for term, square in zip(terms, np.diag(gram), strict=True) if not np.isfinite(square)]:
+        raise DataError(f"The values of {listing(huge)} are too large to square. Rescale or correct them.")
+    spread = np.sqrt(np.maximum(np.diag(gram), 0))
+    kept = spread > _ROUNDING * size * np.sqrt(len(covariates))
+    constant, spread = np.flatnonzero(~kept).tolist(), np.where(kept, spread, np.inf)
     correlation = gram / spread / spread[:, None]
-    left = correlation.copy()
-    for j, term in enumerate(terms):
-        if left[j, j] < _UNEXPLAINED:
-            slopes = np.abs(np.linalg.lstsq(correlation[:j, :j], correlation[:j, j])[0])
-            raise DataError(
-                f"The covariate {term!r} is collinear with {listing(terms[:j][slopes > 1e-4 * slopes.max()])} {where}, "
-                "so their effects cannot be told apart. Remove one from the formula (or, for powers of one "
-                "variable, use poly())."
-            )
-        left[j + 1 :, j + 1 :] -= np.outer(left[j + 1 :, j], left[j, j + 1 :]) / left[j, j]
+    left, collinear = correlation.copy(), {}
+    for j in np.flatnonzero(kept).tolist():
+        if left[j, j] >= _UNEXPLAINED:
+            left[j + 1 :, j + 1 :] -= np.outer(left[j + 1 :, j], left[j, j + 1 :]) / left[j, j]
+            continue
+        kept[j], earlier = False, np.flatnonzero(kept[:j])
+        slopes = np.abs(np.linalg.lstsq(correlation[np.ix_(earlier, earlier)], correlation[earlier, j])[0])
+        collinear[j] = earlier[slopes > 1e-4 * slopes.max()]
+    return constant, collinear
 
 
 def _centred_gram(covariates: np.ndarray, strata: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

@@ -1,13 +1,17 @@
 """How rows are weighted and grouped: weights, counts, subjects, clusters, strata and groups."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from crjax.tables.cells import listing
-from crjax.tables.columns import Labels, check_categories, read_labels, read_numbers
+from crjax.tables.cells import key_of, listing
+from crjax.tables.columns import read_numbers
 from crjax.tables.follow_up import FollowUp
+from crjax.tables.labels import Categories, Labels, check_categories, read_labels
 from crjax.tables.limits import check_distinct
 from crjax.tables.table import Table
 
@@ -80,34 +84,57 @@ def check_subjects(
         )
 
 
-class Grouping(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Grouping:
     """The combinations of some columns that occur: strata, or the groups of `by`."""
 
     names: Sequence[Any]
-    values: list[Sequence[Any]]  # by column
-    value_labels: list[dict[Any, str]]
-    combinations: list[tuple[int, ...]]  # by group, the code in each column
+    categories: list[Categories]  # by column
+    combinations: np.ndarray  # (groups, columns): the code in each column
 
-    @property
+    @cached_property
     def labels(self) -> tuple[Any, ...]:
         """One column's own values, or several columns' joined by commas."""
-        parts = [[values[code] for values, code in zip(self.values, row, strict=True)] for row in self.combinations]
-        return tuple(part[0] if len(part) == 1 else ", ".join(map(str, part)) for part in parts)
+        columns = zip(self.categories, self.combinations.T.tolist(), strict=True)
+        parts = [[known.values[code] for code in codes] for known, codes in columns]
+        return tuple(parts[0] if len(parts) == 1 else (", ".join(map(str, row)) for row in zip(*parts, strict=True)))
+
+    def places(self, codes: Sequence[Any]) -> np.ndarray:
+        """The group that has each combination of the columns' codes, or -1."""
+        return pd.MultiIndex.from_arrays(list(self.combinations.T)).get_indexer(pd.MultiIndex.from_arrays(codes))
+
+    def find(self, label: Any) -> int:
+        """The position of a group, named by its label or by a value for each column; -1 if there is none."""
+        parts = list(label) if isinstance(label, tuple | list) else [label]
+        if len(parts) == len(self.names):
+            return int(self.places([[known.find(part)] for known, part in zip(self.categories, parts, strict=True)])[0])
+        for normal in (str, key_of):
+            found = [place for place, own in enumerate(self.labels) if normal(own) == normal(label)]
+            if len(found) == 1:
+                return found[0]
+        return -1
+
+
+def read_grouper(table: Table, name: Any) -> Labels:
+    """A column of strata or groups: sorted, or in its own order if it is an ordered categorical."""
+    labels = read_labels(table, name)
+    declared = labels.categories.declared
+    return labels.in_own_order() if declared is not None and declared.ordered else labels
 
 
 def combine(
     table: Table, names: Sequence[Any], columns: Sequence[Labels], limit: int, what: str
 ) -> tuple[np.ndarray | None, Grouping]:
-    """Dense codes for the combinations of `columns`, in sorted order. None if there are no columns."""
-    codes, combinations = None, list[tuple[int, ...]]()
+    """Dense codes for the combinations of `columns`, in the columns' order. None if there are no columns."""
+    codes, combinations = None, np.zeros((0, 0), dtype=np.int64)
     for name, column in zip(names, columns, strict=True):
         check_categories(table, name, column, limit=limit)
         size = len(column.values)
         if codes is None:
-            codes, combinations = column.codes, [(code,) for code in range(size)]
+            codes, combinations = column.codes, np.arange(size)[:, None]
         else:
             pairs, codes = np.unique(codes.astype(np.int64) * size + column.codes, return_inverse=True)
-            combinations = [(*combinations[pair // size], pair % size) for pair in pairs.tolist()]
+            combinations = np.column_stack([combinations[pairs // size], pairs % size])
         check_distinct(", ".join(map(str, names)), len(combinations), limit, what, rows=len(table))
-    grouping = Grouping(names, [column.values for column in columns], [*map(table.value_labels, names)], combinations)
+    grouping = Grouping(names, [column.categories for column in columns], combinations)
     return None if codes is None else codes.astype(np.int32), grouping

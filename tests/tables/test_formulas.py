@@ -1,5 +1,6 @@
 """From columns to covariates, and on to new data."""
 
+import re
 import subprocess
 import sys
 
@@ -185,9 +186,15 @@ def test_rank_is_judged_whatever_the_shift_and_scale(table, outcome):
 
 def test_rank_within_strata(table, outcome):
     with pytest.raises(DataError, match="'site' is constant within each stratum"):
-        prepare(table, outcome, "age + site", strata="site")
-    with pytest.raises(DataError, match="collinear with 'age' within each stratum"):
-        prepare(table, outcome, "age + I(age + site / 3)", strata="site")
+        prepare(table, outcome, "site", strata="site")
+    with pytest.raises(DataError, match="collinear with 'age' in the rows used"):
+        prepare(table, outcome, "age + I(age / 3)", strata="site")
+    for absorbed in ("site", "I(age + site / 3)"):
+        with pytest.warns(CrjaxWarning, match=f"The strata absorb '{re.escape(absorbed)}'"):
+            prepared = prepare(table, outcome, f"age + {absorbed} + dose", strata="site")
+        assert (prepared.terms, prepared.absorbed) == (("age", "dose"), (absorbed,))
+        assert (prepared.term_indices("dose"), prepared.covariates[0].tolist()) == ([1], [61, 1])
+        assert prepared.profiles(table.iloc[0])[0].covariates.tolist() == [61, 1]
 
 
 @pytest.mark.parametrize(
@@ -253,9 +260,3 @@ def test_bad_new_data(table, outcome, newdata, message):
     prepared = prepare(table, outcome, "bs(age, df=3) + arm", strata="site")
     with pytest.raises(DataError, match=message):
         prepared.profiles(newdata)
-
-
-def test_a_term_that_depends_on_other_rows_does_not_predict(table, outcome):
-    prepared = prepare(table, outcome, "I(age - age.mean())")
-    with pytest.raises(DataError, match="depends on the other rows"):
-        prepared.profiles({"age": 60})

@@ -27,11 +27,13 @@ def test_numeric_codes_sort_as_numbers_and_zero_is_censored():
 
 
 def test_case_and_spaces_do_not_matter_and_the_usual_spelling_is_shown():
-    prepared = code(["HEART ", "Heart", "Heart", " Alive", "alive", "cancer", "None"], censored="ALIVE")
+    with pytest.warns(CrjaxWarning, match="' Alive', 'alive'; 'HEART ', 'Heart'. To keep them apart"):
+        prepared = code(["HEART ", "Heart", "Heart", " Alive", "alive", "cancer", "None"], censored="ALIVE")
     assert sets(prepared) == ["Heart", "Heart", "Heart", "", "", "cancer", "None"]
     assert prepared.causes == ("cancer", "Heart", "None")
 
 
+@pytest.mark.filterwarnings("ignore:Column 'c' has spellings that were merged into one label. 'A', 'a'")
 def test_masked_sets_in_every_form():
     prepared = code(
         ["a", "b", "c", "b | A", {"a", "c"}, ["c", "b"], "x", "x|c", "?"],
