@@ -126,6 +126,25 @@ def test_bad_input_is_a_message_and_a_status(trial, run, line, message):
     assert message in output.err
 
 
+@pytest.mark.parametrize(
+    ("name", "place"),
+    [("bad.csv", "line 7."), ("bad.xlsx", "row 7."), ("bad.dta", "row 4."), ("bad.parquet", "row 4.")],
+)
+def test_a_bad_cell_is_named_as_an_editor_shows_it(trial, run, name, place):
+    trial.loc[3, "years"] = -1
+    Path("bad.csv").write_text("My trial\n\n" + trial.to_csv(index=False))
+    trial[:9].to_excel("bad.xlsx", index=False, startrow=2)
+    trial.to_stata("bad.dta")
+    trial.to_parquet("bad.parquet")
+    assert f"'years' is negative in {place}" in run(f"fit {name} {FLAGS}", status=2).err
+
+
+@pytest.mark.parametrize("last", ["a|b,b,", "a|b,b,half", "a|b,a,0.5"])
+def test_a_bad_line_of_the_masking_file_is_named(trial, run, last):
+    Path("masking.csv").write_text(f"set,cause,p_cause_given_set\n\na|b,a,0.5\n{last}\n")
+    assert "line 4 of the masking file" in run(f"fit trial.csv {FLAGS} --masking masking.csv", status=2).err
+
+
 @pytest.mark.skipif(not DATA.exists(), reason="the prostate and vaccine data are not part of the repository")
 def test_public_data(run):
     flags = (

@@ -16,6 +16,7 @@ from crjax.results import text
 from crjax.results.fit import Fit
 from crjax.results.predictions import default_kind, round_times
 from crjax.tables import write_csv, write_text
+from crjax.tables.provenance import numbered_as_shown
 
 _READING = ("sep", "decimal", "thousands", "encoding", "header", "sheet")
 _OUTCOME = ("event", "entry", "censored", "unknown", "blank", "causes", "origin", "unit", "dayfirst")
@@ -51,9 +52,8 @@ def _fit_file(arguments: Namespace) -> Fit:
     if "masking" in options:
         options["masking"] = read_masking(options["masking"])
     outcome = _outcome(arguments)
-    return getattr(crjax, arguments.model)(
-        crjax.read_table(arguments.file, **_given(arguments, _READING)), outcome, **options
-    )
+    table = numbered_as_shown(crjax.read_table(arguments.file, **_given(arguments, _READING)))
+    return getattr(crjax, arguments.model)(table, outcome, **options)
 
 
 def _plain(value: Any) -> Any:

@@ -9,6 +9,7 @@ from crjax.core.masking import Masking
 from crjax.tables import read_table
 from crjax.tables.cells import key_of, text_of
 from crjax.tables.columns import read_numbers
+from crjax.tables.provenance import numbered_as_shown
 from crjax.tables.table import Table
 
 _KNOWN, _DIAGNOSTIC = "p_set_given_cause", "p_cause_given_set"
@@ -19,22 +20,24 @@ def read_masking(path: str) -> Masking:
 
     Known masking may add a column `until`: the time up to which a line holds, left blank for the last period.
     """
-    table = Table(read_table(path), title=f"the masking file {path!r}")
+    table = Table(numbered_as_shown(read_table(path)), title=f"the masking file {path!r}")
     if table.has(_KNOWN) == table.has(_DIAGNOSTIC):
         raise DataError(f"The masking file {path!r} needs the columns set, cause and either {_KNOWN} or {_DIAGNOSTIC}.")
     column = _KNOWN if table.has(_KNOWN) else _DIAGNOSTIC
     probabilities = read_numbers(table, column)
-    table.refuse(np.isnan(probabilities), f"Column {column!r} of the masking file is blank", "Give a probability.")
+    table.refuse(np.isnan(probabilities), f"Column {column!r} is blank", "Give a probability.")
     ends = read_numbers(table, "until") if table.has("until") else np.full(len(table), np.nan)
     ends = np.where(np.isnan(ends), np.inf, ends)
     if np.isfinite(ends).any() and (column == _DIAGNOSTIC or np.isfinite(ends).all()):
         raise DataError(f"Only {_KNOWN} can change by period, and the last period's lines must leave until blank.")
 
     periods: dict[float, dict[Any, dict[Any, float]]] = {end: {} for end in np.unique(ends)}
-    for end, members, cause, value in zip(ends, table.column("set"), table.column("cause"), probabilities, strict=True):
+    lines = zip(ends, table.written("set"), table.written("cause"), probabilities, strict=True)
+    for place, (end, members, cause, value) in enumerate(lines):
         row = periods[end].setdefault(frozenset(map(key_of, text_of(members).split("|"))), {})
         if key_of(cause) in row:
-            raise DataError(f"The masking file lists the cause {cause!r} twice for the set {members!r}. Keep one.")
+            fault = f"The cause {text_of(cause)!r} is listed twice for the set {text_of(members)!r}, the second time"
+            table.refuse(np.arange(len(table)) == place, fault, "Keep one.")
         row[key_of(cause)] = float(value)
     if column == _DIAGNOSTIC:
         return Masking.diagnostic(periods.get(np.inf, {}))

@@ -14,6 +14,16 @@ _MARKS = (
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp932", "gbk", "cp949"]
 _WESTERN_ALPHABETS = ("àâæçéèêëîïôœùûü", "äöüßé", "áéíñóúü¿¡", "áâãàçéêíóôõú", "àèéìòù", "åäöæøé")
+# Other Latin code pages put their own letters where cp1252 has Western ones, which then turn up where no Western
+# language has them: Hungarian élő as élõ, Czech léčba as léèba, Polish dzień as dzieñ.
+_MISPLACED = re.compile(
+    r"õ(?!e)|(?<![osrlfbqed])û(?!r)|(?<![hmç])ã(?![oei])|è[aeiouyk]|(?:[aáé]|[^gqs]u)è"
+    r"|[ìù][a-z]|[aeu]æ|iæ\b|æ[aiu]|ñ(?![aeiouáéíóú])|œ(?![uicdlnst])|¿(?!.*\?)|£[a-z]{2}"
+)
+_OTHER_ALPHABETS = {
+    "cp1250": ("áéíóöőúüű", "áčďéěíňóřšťúůýž", "áäčďéíĺľňóôŕšťúýž", "ąćęłńóśźż", "čćđšž", "ăâîşţ"),
+    "cp1257": ("ąčęėįšųūž", "āčēģīķļņšūž", "äõöüšž"),
+}
 _WESTERN_SIGNS = set("\xa0€£°±µ²×–—‘’“”…·§®")
 _SAMPLE = 1 << 16
 
@@ -55,19 +65,28 @@ def _is_mostly_utf8(content: bytes) -> bool:
     return beyond_ascii >= 2 * text.count("\ufffd")
 
 
+def _is_spelled_in(text: str, alphabets: tuple[str, ...]) -> bool:
+    letters = {letter for letter in text.lower() if not letter.isascii()} - _WESTERN_SIGNS
+    return any(letters <= set(alphabet) for alphabet in alphabets)
+
+
 def _decode_code_page(content: bytes) -> str:
     cells = re.split(rb"[\r\n\t,;\"]+", content) if b"\0" not in content else []
     sample = b"\n".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))[:_SAMPLE].rstrip(b"\n")
     western = sample.decode("cp1252", errors="replace")
-    letters = {letter for letter in western.lower() if not letter.isascii()} - _WESTERN_SIGNS
-    is_western = any(letters <= set(alphabet) for alphabet in _WESTERN_ALPHABETS)
-    if is_western and not re.search(r"[^\0-\x7f]{3}", western):
+    is_misplaced = _MISPLACED.search(western.lower()) is not None
+    likely = [
+        encoding
+        for encoding, alphabets in _OTHER_ALPHABETS.items()
+        if is_misplaced and _is_spelled_in(sample.decode(encoding, errors="replace"), alphabets)
+    ]
+    if not likely and _is_spelled_in(western, _WESTERN_ALPHABETS) and not re.search(r"[^\0-\x7f]{3}", western):
         return content.decode("cp1252", errors="replace")
 
     from charset_normalizer import from_bytes
 
     matches = from_bytes(sample, cp_isolation=_CODE_PAGES)
-    for encoding in (*(match.encoding for match in matches), "cp1252"):
+    for encoding in (*likely, *(match.encoding for match in matches), "cp1252"):
         try:
             text = content.decode(encoding)
         except UnicodeError:

@@ -15,8 +15,10 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*(?:\r\n?|\n)', re.IGNORECASE)
 
 
-def split_text(text: str, sep: str | None, header: int | bool | None) -> tuple[Cells | None, list[Cells], str]:
-    """The header (None if there is none), the rows, and the separator."""
+def split_text(
+    text: str, sep: str | None, header: int | bool | None
+) -> tuple[Cells | None, list[Cells], list[int], str]:
+    """The header (None if there is none), the rows, the line on which each starts, and the separator."""
     if declared := _DECLARATION.match(text):  # Excel's own first line
         sep, text = sep or declared[1], "\n" + text[declared.end() :]
     sep = {"\\t": "\t", "tab": "\t"}.get(sep, sep) if sep is not None else _guess_separator(text, header)
@@ -27,7 +29,7 @@ def split_text(text: str, sep: str | None, header: int | bool | None) -> tuple[C
     names = None if top is None else records[top][1]
     body = [(line, cells) for line, cells in records[0 if top is None else top + 1 :] if any(map(str.strip, cells))]
     if not body:
-        return names, [], sep
+        return names, [], [], sep
 
     if names is not None and _has_row_names(text, names, body):
         names = ("", *names)
@@ -42,7 +44,8 @@ def split_text(text: str, sep: str | None, header: int | bool | None) -> tuple[C
                 f"Line {line} has {len(cells)} cells separated by {sep!r}, but the table has {width} columns. "
                 "Mend that line (a cell that holds the separator needs quotes), or give sep= or header=."
             )
-    return names, [(cells + ("",) * (width - len(cells)))[:width] for _, cells in body], sep
+    rows = [(cells + ("",) * (width - len(cells)))[:width] for _, cells in body]
+    return names, rows, [line for line, _ in body], sep
 
 
 def _lines(text: str) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """From a grid of cells, as text files and spreadsheets have, to a table with names and types."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 from crjax.core.errors import DataError, warn
 from crjax.tables.cells import BLANKS, clean, listing, value_of
 from crjax.tables.limits import MAX_COLUMNS
-from crjax.tables.notation import Notation, parse_numbers
+from crjax.tables.notation import Notation, parse_numbers, spell_twins
+from crjax.tables.provenance import SOURCE, TWINS, Source
 
 HEAD = 200  # rows that are looked at to find the header and the separator
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
@@ -49,8 +50,18 @@ def find_header(rows: Sequence[Sequence[str]], header: int | bool | None) -> int
     return top
 
 
-def build_table(names: Sequence[str] | None, rows: Sequence[Sequence[Any]], notation: Notation) -> pd.DataFrame:
-    """Type each column, and leave out empty rows and nameless empty columns. Cells are text, or stored numbers."""
+def build_table(
+    names: Sequence[str] | None,
+    rows: Sequence[Sequence[Any]],
+    places: pd.Index,
+    notation: Notation,
+    *,
+    days: Container[int] = (),
+) -> pd.DataFrame:
+    """Type each column, and leave out nameless empty ones. Cells are text, or stored numbers.
+
+    `places` are the rows' numbers in the file, and `days` the positions of columns whose numbers are durations.
+    """
     if not rows:
         raise DataError("The table has no rows below its header.")
     width = len(rows[0])
@@ -65,8 +76,19 @@ def build_table(names: Sequence[str] | None, rows: Sequence[Sequence[Any]], nota
     numbers = parse_numbers(titles, list(cells), notation)
     columns = [parse_text(column) if parsed is None else parsed for column, parsed in zip(cells, numbers, strict=True)]
     kept = [place for place in range(width) if given[place] or not pd.isna(columns[place]).all()]
-    frame = pd.DataFrame({place: columns[place] for place in kept})
-    return frame.set_axis([titles[place] for place in kept], axis=1)
+    frame = pd.DataFrame({place: _from_days(columns[place]) if place in days else columns[place] for place in kept})
+    frame = frame.set_axis([titles[place] for place in kept], axis=1)
+    spellings = {}
+    for position, place in enumerate(kept):
+        if (parsed := numbers[place]) is not None and (found := spell_twins(cells[place], parsed)):
+            spellings[position], frame.attrs.setdefault(TWINS, {})[titles[place]] = found
+    if kept:
+        frame.attrs[SOURCE] = Source.of(frame, places[: len(frame)], spellings)
+    return frame
+
+
+def _from_days(days: Any) -> np.ndarray:
+    return np.round(days * 86_400e6).astype("timedelta64[us]")
 
 
 def _ends_in_total(cells: np.ndarray) -> bool:

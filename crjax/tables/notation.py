@@ -60,6 +60,28 @@ def parse_numbers(names: Sequence[str], columns: Sequence[np.ndarray], notation:
     return parsed
 
 
+def spell_twins(cells: np.ndarray, numbers: np.ndarray) -> tuple[pd.Categorical, list[str]] | None:
+    """If a fraction is written in two ways, as the codes 1.1 and 1.10 are: the column as text, and those spellings."""
+    fractional = np.isfinite(numbers) & (numbers != np.round(numbers))
+    if len(pd.unique(cells[fractional])) == len(pd.unique(numbers[fractional])):
+        return None
+    codes, distinct = pd.factorize(cells)
+    values = np.empty(len(distinct))
+    values[codes] = numbers
+    texts = pd.Series(map(_spelling, distinct, values.tolist()), dtype=object)
+    spelled = pd.Series(values, index=texts)[~texts.duplicated().to_numpy()].dropna()
+    twins = sorted(spelled.index[spelled.duplicated(keep=False)])
+    return (pd.Categorical(texts).take(codes), twins) if twins else None
+
+
+def _spelling(cell: Any, number: float) -> str | None:
+    """A number with a decimal point, and with the zeros that ended its fraction in the file."""
+    if not np.isfinite(number) or number.is_integer():
+        return str(int(number)) if number.is_integer() else None if np.isnan(number) else str(number)
+    decimals = re.search(r"[.,](\d+)$", clean(cell)) if isinstance(cell, str) else None
+    return f"{number:.{len(decimals[1])}f}" if decimals else np.format_float_positional(number)
+
+
 def _readings(cells: np.ndarray, marks: Sequence[str], thousands: str | None) -> dict[str, _Reading]:
     """The column's numbers under each decimal mark that fits all its cells."""
     if "." in marks and (simple := _read_simple(cells)) is not None:

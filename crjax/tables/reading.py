@@ -8,12 +8,15 @@ from pathlib import Path
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.tables import binary
 from crjax.tables.decoding import decode
 from crjax.tables.delimited import split_text
+from crjax.tables.excel import read_excel
 from crjax.tables.grid import build_table
 from crjax.tables.limits import check_bytes
 from crjax.tables.notation import Notation
+from crjax.tables.parquet import read_parquet
+from crjax.tables.provenance import LINE
+from crjax.tables.statistical import read_statistical
 
 _SIGNATURES = {
     b"PAR1\x15": "Parquet",
@@ -89,11 +92,11 @@ def read_table(
             if value is not None and option not in _OPTIONS.get(form, {"encoding"}):
                 raise DataError(f"{option}= does not apply to {form} files. Leave it out.")
         if form == "text":
-            names, rows, sep = split_text(decode(_content(file), encoding), sep, header)
-            return build_table(names, rows, Notation(decimal, thousands, sep))
+            names, rows, lines, sep = split_text(decode(_content(file), encoding), sep, header)
+            return build_table(names, rows, pd.Index(lines, name=LINE), Notation(decimal, thousands, sep))
         if form == "Excel":
-            return binary.read_excel(file, sheet, header, Notation(decimal, thousands))
-        return binary.read_parquet(file) if form == "Parquet" else binary.read_statistical(file, form, encoding)
+            return read_excel(file, sheet, header, Notation(decimal, thousands))
+        return read_parquet(file) if form == "Parquet" else read_statistical(file, form, encoding)
     except OSError as error:
         raise DataError(f"Cannot read {str(path)!r}: {error.strerror}. Check the name and the folder.") from error
     except DataError as error:

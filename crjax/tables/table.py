@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from pathlib import PurePath
 from typing import Any
 
@@ -10,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.tables.cells import choices, clean, key_of, listing, order_of
-
-VALUE_LABELS = "value_labels"  # the entry of DataFrame.attrs that holds {column: {code: label}}
+from crjax.tables.cells import choices, clean, listing, value_of
+from crjax.tables.parquet import sort_categories
+from crjax.tables.provenance import LINE, TWINS, VALUE_LABELS, source_of
 
 
 def as_frame(table: Any) -> pd.DataFrame:
@@ -33,20 +34,14 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 def _from_arrow(table: Any) -> pd.DataFrame:
     try:
-        frame = table.to_pandas()
+        return sort_categories(table.to_pandas())
     except ImportError:  # polars without pyarrow
         return pd.DataFrame(table.to_dict(as_series=False))
-    # Arrow lists unordered categories as it meets them, which would let row order choose the reference level.
-    for place, (_, column) in enumerate(frame.items()):
-        if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
-            order = sorted(column.cat.categories, key=lambda category: order_of(key_of(category)))
-            frame.isetitem(place, column.cat.reorder_categories(order))
-    return frame
 
 
 def name_rows(index: pd.Index, positions: np.ndarray) -> str:
     """Name rows by their index labels, or by position where labels repeat."""
-    word = "row" if len(positions) == 1 else "rows"
+    word = ("line" if index.name == LINE else "row") + ("" if len(positions) == 1 else "s")
     more = f" and {len(positions) - 5:,} more" if len(positions) > 5 else ""
     if index.is_unique and not index.equals(pd.RangeIndex(len(index))):
         return f"{word} {listing(index[positions[:5]])}{more}"
@@ -100,10 +95,37 @@ class Table:
         column = self.frame.iloc[:, self.locate(name)]
         return column if self.positions is None else column.iloc[self.positions]
 
+    def written(self, name: Any) -> pd.Series:
+        """The column as it is to be read for labels: as text, if its file has numbers such as both 1.1 and 1.10."""
+        column, place, source = self.column(name), self.locate(name), source_of(self.frame)
+        if source is not None and place in source.spellings:
+            found = self._as_read if self.positions is None else self._as_read[self.positions]
+            if (found >= 0).all():
+                return pd.Series(source.spellings[place].take(found), column.index, name=column.name).astype(object)
+        twins = self._recorded(TWINS, name) or []
+        present = pd.Index(twins).astype(float).isin(column) if twins else []
+        if merged := list(compress(twins, present)):
+            self.notes.append(
+                f"Column {name!r} has {listing(merged)} in its file. The table has changed since it was read, so "
+                "equal numbers among them are one label. To keep them apart, leave the file's columns as they were "
+                "read, or read this one as text, with pandas' dtype=str."
+            )
+        return column
+
+    @cached_property
+    def _as_read(self) -> np.ndarray:
+        """Each row's position in the table that its file gave, or -1 if that is not known."""
+        source = source_of(self.frame)
+        return np.full(len(self.frame), -1) if source is None else source.recognise(self.frame)
+
+    def _recorded(self, entry: str, name: Any) -> Any:
+        stored = self.frame.attrs.get(entry)
+        return stored.get(self.frame.columns[self.locate(name)]) if isinstance(stored, dict) else None
+
     def value_labels(self, name: Any) -> dict[Any, str]:
         """The {code: label} that a Stata, SAS or SPSS file gave this column."""
-        stored, place = self.frame.attrs.get(VALUE_LABELS), self.locate(name)
-        labels = stored.get(self.frame.columns[place], {}) if isinstance(stored, dict) else {}
+        place, stored = self.locate(name), self._recorded(VALUE_LABELS, name) or {}
+        labels = {value_of(code): label for code, label in stored.items()}  # Parquet turns the codes into text
         if labels and (column := self.frame.iloc[:, place]).dtype.kind in "biuf":
             # A fully labelled column was read as categories. If it is numbers now, they are the user's own codes.
             return {} if column.dropna().isin(list(labels)).all() else labels
@@ -113,7 +135,13 @@ class Table:
         return self if mask.all() else replace(self, positions=self._positions(mask))
 
     def rows(self, mask: np.ndarray) -> str:
-        return name_rows(self.frame.index, self._positions(mask))
+        """Name the rows for a message: by their place in the file too, where that is certain."""
+        positions, source = self._positions(mask), source_of(self.frame)
+        if source is None or self.frame.index.name == source.places.name or (self._as_read[positions] < 0).any():
+            return name_rows(self.frame.index, positions)
+        whole = "file" if source.places.name == LINE else "sheet"
+        labels = listing(self.frame.index[positions[:5]])
+        return f"{name_rows(source.places, self._as_read[positions])} of the {whole} (index {labels})"
 
     def refuse(self, mask: np.ndarray, fault: str, remedy: str) -> None:
         """Raise a DataError if any row has the fault."""

@@ -83,6 +83,38 @@ def test_other_code_pages_are_guessed_aloud_and_can_be_given(read):
 
 
 @pytest.mark.parametrize(
+    ("word", "encoding"),
+    [
+        *(
+            (word, "cp1250")
+            for word in ("élő", "műtét", "léčba", "černý", "dzień", "śmierć", "pluća", "recidivă", "żyje")
+        ),
+        ("širdies mirčių", "cp1257"),
+    ],
+)
+def test_a_code_page_does_not_pass_for_a_western_one(read, word, encoding):
+    with pytest.warns(CrjaxWarning, match="give encoding="):
+        table = read(f"t,c\n1,{word}\n2,x\n".encode(encoding))
+    assert table["c"][0] == word
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "décès Suède fœtus cœur août brûlure mûr première où",
+        "lesões São irmã Covilhã coração mãe",
+        "città così più è però",
+        "diæt død familiær på",
+        "niño año ¿sí?",
+        "Rückfall größer",
+    ],
+)
+def test_western_text_is_read_without_a_warning(read, words):
+    for cells in (words.split(), *([word] for word in words.split())):
+        assert read("".join(["t,c\n", *(f"1,{cell}\n" for cell in cells)]).encode("cp1252"))["c"].tolist() == cells
+
+
+@pytest.mark.parametrize(
     ("content", "as_point", "as_comma"),
     [
         ("a;b\n1.234;1\n2.500;2\n", 1.234, 1234),

@@ -1,0 +1,76 @@
+"""Stata, SPSS and SAS store dates and durations as numbers. Only a column's display format says which they are."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+_EPOCHS = {"Stata": "1960-01-01", "SAS": "1960-01-01", "SPSS": "1582-10-14"}
+_DAY = 86_400
+_SAS_LANGUAGE = "(?:EUR|[A-Z]{3})DF"
+# For each program: a pattern for the format's name, what it shows, and the seconds in one stored unit.
+_FORMATS: dict[str, list[tuple[str, str, float]]] = {
+    "Stata": [(r"%-?t?d.*", "date", _DAY), (r"%-?t[cC].*", "moment", 0.001)],
+    "SPSS": [
+        (r"[AEJS]?DATE|MOYR|QYR|WKYR", "date", 1),
+        (r"DATETIME|YMDHMS", "moment", 1),
+        (r"[DM]?TIME", "duration", 1),
+    ],
+    "SAS": [
+        (r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|NLDATM[A-Z]*", "moment", 1),
+        (rf"(B|E|IS)8601(D[NTXZ]|LX)|{_SAS_LANGUAGE}DT", "moment", 1),
+        (r"TIME|HHMM|HOUR|MMSS", "duration", 1),
+        (r"TOD|TIMEAMPM|NLTIM(E|AP)|(B|E|IS)8601(T[MXZ]|LZ)", "clock", 1),
+        (
+            r"(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|MONYY|YYMON|(WORD|WEEK)DAT[EX]|(YY)?WEEK[UVW]",
+            "date",
+            _DAY,
+        ),
+        (r"DATE|DAY|DOWNAME|WEEKDAY|MONTH|MONNAME|QTRR?|YEAR|JULDAY|JULIAN|NENGO|MINGUO|HE?B?DATE", "date", _DAY),
+        (rf"NLDATE[A-Z]*|(B|E|IS)8601DA|{_SAS_LANGUAGE}(D[DEN]|DWN|M[NY]|WDX|WKX)", "date", _DAY),
+    ],
+}
+_STATA_PERIODS = {"w": 52, "m": 12, "q": 4, "h": 2}  # in a year
+_STATA_CLOCK = re.compile(r"%-?t[cC][HhMmSsAaPp:._]+")
+_AFTER_LEAP_SECONDS = sorted(
+    [f"{year}-07" for year in (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)]
+    + [f"{year}-01" for year in (*range(1973, 1981), 1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017)]
+)
+
+
+def as_displayed(column: pd.Series, program: str, display: str) -> pd.Series:
+    """A numeric column as the dates, moments or durations that its format shows; as it is, under any other format."""
+    epoch = np.datetime64(_EPOCHS[program], "us")
+    name = display if program == "Stata" else display.upper().rstrip("0123456789.")
+    found = ((kind, unit) for pattern, kind, unit in _FORMATS[program] if re.fullmatch(pattern, name))
+    kind, unit = next(found, (None, _DAY))
+    period = re.match(r"%-?t([wmqh])", name)
+    if kind is None and period is None:
+        return column
+    numbers = column.to_numpy(np.float64, na_value=np.nan)
+    if period:
+        kind, numbers = "date", _first_days(numbers, _STATA_PERIODS[period[1]], epoch)
+    seconds = numbers * unit
+    first, last = (np.array(["0001-01-01", "10000-01-01"], "datetime64[us]") - epoch) / np.timedelta64(1, "s")
+    if ((seconds < first) | (seconds >= last)).any():  # no calendar has these, so the format is a mistake
+        return column
+    if re.match(r"%-?tC", name):
+        leaps = (np.array(_AFTER_LEAP_SECONDS, "datetime64[us]") - epoch) / np.timedelta64(1, "s")
+        seconds = seconds - np.searchsorted(leaps + np.arange(1, len(leaps) + 1), seconds, side="right")
+    fraction, whole = np.modf(seconds)
+    elapsed = whole.astype("timedelta64[s]") + np.round(fraction * 1e6).astype("timedelta64[us]")
+    # Stata has no durations: they are moments early in 1960, of which only the clock is shown.
+    if kind == "duration" or (_STATA_CLOCK.fullmatch(name) and not (np.abs(seconds) > 366 * _DAY).any()):
+        return pd.Series(elapsed)
+    moments = pd.Series(epoch + elapsed)
+    if kind == "moment":
+        return moments
+    return (moments.dt.date if kind == "date" else moments.dt.time).astype(object).where(moments.notna(), np.nan)
+
+
+def _first_days(periods: np.ndarray, in_year: int, epoch: np.datetime64) -> np.ndarray:
+    """The day on which each of Stata's weeks, months, quarters or half-years starts. Its 52nd week ends the year."""
+    years, rest = np.divmod(np.floor(periods), in_year)
+    months, days = (12 * years, 7 * rest) if in_year == 52 else (12 * years + rest * 12 // in_year, 0)
+    starts = epoch.astype("datetime64[M]") + months.astype("timedelta64[M]")
+    return (starts.astype("datetime64[D]") - epoch.astype("datetime64[D]")) / np.timedelta64(1, "D") + days

@@ -1,0 +1,24 @@
+"""The optional libraries that read binary files."""
+
+import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from crjax.core.errors import DataError
+
+
+@contextmanager
+def library(module: str, extra: str, form: str) -> Iterator[Any]:
+    """An optional library, whose complaints about a file become DataErrors."""
+    try:
+        imported = importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0].replace("_", "-")
+        raise DataError(f"Reading {form} files needs the extra crjax[{extra}]: pip install {package}") from error
+    try:
+        yield imported
+    except (DataError, Warning):
+        raise
+    except Exception as error:  # each library has its own exceptions for a damaged file
+        raise DataError(f"It is not a readable {form} file ({error}). Export it again, or save it as CSV.") from error
