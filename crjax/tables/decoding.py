@@ -42,7 +42,7 @@ def decode(content: bytes, encoding: str | None) -> str:
             raise DataError(
                 f"Line {line} is not valid {encoding or 'utf-8'}. Give the right encoding=, or save the file as UTF-8."
             ) from error
-        text = _decode_code_page(content)
+        text = content.decode(guess_code_page(content), errors="replace")
     if "\0" in text:
         raise DataError("This is not a text table: it has zero bytes. Save it as CSV, or give encoding= if it is one.")
     return text.lstrip("\ufeff").removesuffix("\x1a")
@@ -70,28 +70,30 @@ def _is_spelled_in(text: str, alphabets: tuple[str, ...]) -> bool:
     return any(letters <= set(alphabet) for alphabet in alphabets)
 
 
-def _decode_code_page(content: bytes) -> str:
+def guess_code_page(content: bytes) -> str:
+    """The Windows code page of some text, with a warning unless it reads as a Western European language."""
     cells = re.split(rb"[\r\n\t,;\"]+", content) if b"\0" not in content else []
     sample = b"\n".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))[:_SAMPLE].rstrip(b"\n")
     western = sample.decode("cp1252", errors="replace")
-    is_misplaced = _MISPLACED.search(western.lower()) is not None
+    is_latin = not re.search(r"[^\0-\x7f]{3}", western)  # accented letters come among plain ones
+    is_misplaced = is_latin and _MISPLACED.search(western.lower()) is not None
     likely = [
         encoding
         for encoding, alphabets in _OTHER_ALPHABETS.items()
         if is_misplaced and _is_spelled_in(sample.decode(encoding, errors="replace"), alphabets)
     ]
-    if not likely and _is_spelled_in(western, _WESTERN_ALPHABETS) and not re.search(r"[^\0-\x7f]{3}", western):
-        return content.decode("cp1252", errors="replace")
+    if not likely and is_latin and _is_spelled_in(western, _WESTERN_ALPHABETS):
+        return "cp1252"
 
     from charset_normalizer import from_bytes
 
     matches = from_bytes(sample, cp_isolation=_CODE_PAGES)
     for encoding in (*likely, *(match.encoding for match in matches), "cp1252"):
         try:
-            text = content.decode(encoding)
+            content.decode(encoding)
         except UnicodeError:
             continue
         example = sample.split(b"\n")[0].decode(encoding, errors="replace")[:40]
         warn(f"The file is not UTF-8, and was read as {encoding}. If {example!r} looks wrong, give encoding=.")
-        return text
+        return encoding
     raise DataError("The file's encoding could not be worked out. Give encoding=, or save the file as UTF-8.")

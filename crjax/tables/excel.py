@@ -45,7 +45,13 @@ def _choose_sheet(book: Any, path: Path, sheet: str | int | None) -> tuple[Any, 
     of_cells = [place for place, about in enumerate(book.sheets_metadata) if str(about.typ).endswith("WorkSheet")]
 
     def load(place: int) -> tuple[Any, Marks]:
-        marks = read_marks(path, place)
+        try:
+            marks = read_marks(path, place)
+        except (LookupError, ValueError, SyntaxError) as error:  # calamine forgives more than an XML parser does
+            marks = Marks()
+            warn(
+                f"The sheet {names[place]!r} is malformed ({error}), so its errors and merged cells are read as blanks."
+            )
         # A sheet is loaded as a full rectangle, so one stray cell in a far corner could take all the memory.
         check_cells(marks.height, marks.width, MAX_SHEET_CELLS)
         return book.get_sheet_by_index(place), marks

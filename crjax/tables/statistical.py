@@ -1,5 +1,6 @@
 """Stata, SPSS and SAS files, with their stored precision and their value labels."""
 
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 
 from crjax.core.errors import warn
 from crjax.tables.cells import clean, listing, text_of, value_of
+from crjax.tables.decoding import guess_code_page
 from crjax.tables.display_formats import as_displayed
 from crjax.tables.libraries import library
 from crjax.tables.limits import MAX_CELLS, check_cells
@@ -37,6 +39,8 @@ def read_statistical(path: Path, form: str, encoding: str | None) -> pd.DataFram
             formats = pyreadstat.read_sas7bcat(str(catalogue), **options)[1].value_labels
             labelled = {name: formats[used] for name, used in about.variable_to_label.items() if used in formats}
 
+    if form == "Stata" and encoding is None and (guess := _undeclared_encoding(path, frame, labelled)):
+        return read_statistical(path, form, guess)
     frame, value_labels = frame.infer_objects(), {}
     for name in frame.columns:
         stored = about.readstat_variable_types[name]
@@ -52,6 +56,18 @@ def read_statistical(path: Path, form: str, encoding: str | None) -> pd.DataFram
         frame[name] = column
     frame.attrs[VALUE_LABELS] = value_labels
     return frame
+
+
+def _undeclared_encoding(path: Path, frame: pd.DataFrame, labelled: dict[str, dict[Any, str]]) -> str | None:
+    """Before Stata 14 a file does not name its code page. The likely one, if it is not the cp1252 that was assumed."""
+    with path.open("rb") as file:
+        if re.search(rb"<release>(11[89]|1[2-9])", file.read(40)):
+            return None
+    cells = [cell for _, column in frame.items() if column.dtype.kind == "O" for cell in column.unique()]
+    cells += [label for labels in labelled.values() for label in labels.values()]
+    text = "\n".join(cell for cell in cells if isinstance(cell, str))
+    guess = "cp1252" if text.isascii() else guess_code_page(text.encode("cp1252", errors="replace"))
+    return None if guess == "cp1252" else guess
 
 
 def _as_typed(column: pd.Series, width: int | None, *, hexadecimal: bool = False) -> pd.Series:

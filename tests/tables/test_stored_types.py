@@ -44,6 +44,17 @@ def test_statas_float_is_read_as_it_was_typed(tmp_path):
     assert prepared.profiles({"dose": 0.2})[0].covariates.tolist() == [1]
 
 
+def test_an_old_stata_file_in_another_code_page(tmp_path):
+    path = tmp_path / "trial.dta"
+    for version in (114, 117):
+        pd.DataFrame({"c": ["élő".encode("cp1250").decode("latin-1")]}).to_stata(path, version=version)
+        with pytest.warns(CrjaxWarning, match="read as cp1250"):
+            assert read_table(path)["c"][0] == "élő"
+    for word, version in (("décès", 114), ("Võru", 118)):
+        pd.DataFrame({"c": [word]}).to_stata(path, version=version)
+        assert read_table(path)["c"][0] == word
+
+
 TYPED = [0.1, 0.3, -2.7, 61.4, 0.07, 17.0, 0.0, 0.5]
 
 

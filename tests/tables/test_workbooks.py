@@ -265,6 +265,13 @@ def test_an_xls_file_is_read_aloud_without_olefile(path, monkeypatch):
         assert read_table(path)["t"].tolist() == [1, 2, 3]
 
 
+def test_a_malformed_sheet_is_read_aloud(path):
+    xlsx(path, Sheet(ROWS, hidden_rows=[1]))
+    edit_zip(path, b"<sheetPr>", b"<sheetPr>\x01")
+    with pytest.warns(CrjaxWarning, match="'Data' is malformed"):
+        assert read_table(path).to_numpy().tolist() == ROWS[1:]
+
+
 @pytest.mark.parametrize("stored", [b"<v />", b"<v>0</v>"])
 def test_a_formula_without_a_result_is_not_a_blank(path, stored):
     xlsx(path, Sheet([*ROWS, [4, "a", "=C2"]]))
