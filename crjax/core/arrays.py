@@ -1,24 +1,60 @@
 """Small JAX idioms that the rest of the array level leans on."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import reduce, wraps
 from itertools import product
 from math import log
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax._src import config  # some options have no public context manager
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 # How many numbers one block of work may hold. Blocks bound memory, and XLA reuses their buffers.
 BLOCK = 2**21
 
 _FEW_COLUMNS = 5
+
+# What the array level is written for. Tables and studies fix these and more, in `crjax.runtime.settings`.
+ARRAY_SETTINGS: dict[str, Any] = {
+    "numpy_dtype_promotion": "standard",
+    "numpy_rank_promotion": "allow",
+    "default_matmul_precision": "highest",  # or a GPU multiplies float32 with ten bits of mantissa
+    "default_prng_impl": "threefry2x32",
+    "legacy_random_uniform": True,
+    "random_normal_mode": "low",
+    "random_seed_offset": 0,
+    "threefry_partitionable": True,
+}
+
+
+@contextmanager
+def jax_settings(values: Mapping[str, Any]) -> Iterator[None]:
+    """Set those of these options that the installed JAX has, in this thread."""
+    with ExitStack() as stack:
+        for name, value in values.items():
+            if hasattr(config, name):
+                stack.enter_context(getattr(config, name)(value))
+        yield
+
+
+def with_array_settings(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a way into the array level run under `ARRAY_SETTINGS`, whatever its caller's are."""
+
+    @wraps(function)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        with jax_settings(ARRAY_SETTINGS):
+            return function(*arguments, **options)
+
+    return call
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
@@ -64,12 +100,17 @@ def cross(left: Array, right: Array) -> Array:
     """`left.T @ right` for tall matrices. With few columns, one loop that keeps all the sums is much faster."""
     # That loop adds in sequence, which on very many rows would lose digits.
     if not 0 < left.shape[1] * right.shape[1] <= _FEW_COLUMNS**2 or len(left) > 2**15:
-        return left.T @ right
+        return _product(left, right)
     pairs = product(range(left.shape[1]), range(right.shape[1]))
     return jnp.stack(_totals([left[:, i] * right[:, j] for i, j in pairs])).reshape(left.shape[1], right.shape[1])
 
 
-cross.defjvps(lambda tangent, _, __, right: tangent.T @ right, lambda tangent, _, left, __: left.T @ tangent)
+def _product(left: Array, right: Array) -> Array:
+    # A derivative's rule is traced only when a caller differentiates, and so under that caller's settings.
+    return jnp.matmul(left.T, right, precision=lax.Precision.HIGHEST)
+
+
+cross.defjvps(lambda slope, _, __, right: _product(slope, right), lambda slope, _, left, __: _product(left, slope))
 
 
 def inner(left: Array, right: Array) -> Array:

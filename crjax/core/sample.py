@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import along_rows, divide, is_traced, pytree, row_sums, static
+from crjax.core.arrays import along_rows, divide, is_traced, pytree, row_sums, static, with_array_settings
 from crjax.core.errors import DataError
 from crjax.core.inputs import Columns, as_columns, check_rows
 from crjax.core.sorting import namespace, time_order
@@ -60,6 +60,7 @@ class Sample:
     has_sampling_weights: bool = static(False)
 
     @classmethod
+    @with_array_settings
     def from_arrays(
         cls,
         time: Any,
@@ -198,6 +199,7 @@ def pad(sample: Sample, size: int) -> Sample:
     return replace(sample, **columns, order=order, timeline=sample.timeline.pad(size))
 
 
+@with_array_settings
 def stack(samples: Iterable[Sample]) -> Sample:
     """Pad samples to one size and stack them along a new first axis, ready for `jax.vmap`.
 

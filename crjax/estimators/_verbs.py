@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from crjax.core import estimates, intervals
-from crjax.core.arrays import is_traced
+from crjax.core.arrays import is_traced, with_array_settings
 from crjax.core.attribution import Attribution, CompleteCase, DoublyRobust, InverseProbability, ScaledUp
 from crjax.core.errors import DataError
 from crjax.core.masked import Masked
@@ -159,6 +159,7 @@ def _solved(build: Callable[..., Model], sample: Sample, options: Any) -> tuple[
     return model, sample, estimates.solve(model, sample)
 
 
+@with_array_settings
 def fit(build: Callable[..., Model], sample: Sample, options: Any) -> estimates.Estimate:
     """The `fit` verb, for the model that `build(sample, **its_options)` makes."""
     mine, rest = _split(options, VarianceOptions)
@@ -166,11 +167,13 @@ def fit(build: Callable[..., Model], sample: Sample, options: Any) -> estimates.
     return estimates.estimate(model, sample, solution, estimates.choose_variance(model, sample, **mine))
 
 
+@with_array_settings
 def influence(build: Callable[..., Model], sample: Sample, options: Any) -> Array:
     """The `influence` verb."""
     return estimates.influence(*_solved(build, sample, options))
 
 
+@with_array_settings
 def curves(build: Callable[..., Model], sample: Sample, profile: Any, times: Any, options: Any) -> intervals.Curves:
     """The `curves` verb."""
     mine, rest = _split(options, ShowOptions)

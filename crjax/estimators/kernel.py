@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from crjax.core.arrays import is_traced
+from crjax.core.arrays import is_traced, with_array_settings
 from crjax.core.attribution import CompleteCase, default_design
 from crjax.core.errors import DataError, warn
 from crjax.core.estimates import Estimate
@@ -138,6 +138,7 @@ def fit(
     return _verbs.fit(partial(build, degree=degree, bandwidth=bandwidth, levels=levels), sample, options)
 
 
+@with_array_settings
 def curves(
     sample: Sample,
     profile: Any,

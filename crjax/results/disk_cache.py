@@ -20,6 +20,7 @@ import jaxlib
 from jax.experimental import serialize_executable
 
 from crjax.core.errors import DataError
+from crjax.runtime.settings import compile_with_own_settings
 from crjax.tables.writing import write_bytes
 
 _KEPT = 200  # programs, of about a megabyte each
@@ -45,7 +46,7 @@ def _surroundings() -> str:
     package, processor = Path(__file__).parents[1], platform.node()
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    sources = sorted(path for part in ("core", "estimators") for path in (package / part).glob("*.py"))
+    sources = sorted(path for part in ("core", "estimators", "runtime") for path in (package / part).glob("*.py"))
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
     return repr((digest, jax.__version__, jaxlib.__version__, sys.version, processor, os.cpu_count(), settings))
@@ -56,14 +57,14 @@ def load_or_compile(folder: Path, jitted: Any, arguments: tuple[Any, ...]) -> Ca
     leaves, structure = jax.tree.flatten(arguments)
     identity = repr((jitted.__module__, jitted.__name__, structure, [jax.typeof(leaf) for leaf in leaves]))
     if " at 0x" in identity or jax.default_backend() != "cpu":  # an address does not identify a function
-        return jitted
+        return compile_with_own_settings(jitted, *arguments)
     path = folder / f"{hashlib.sha256((identity + _surroundings()).encode()).hexdigest()}.program"
     with suppress(Exception):
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             code, inputs, outputs = pickle.loads(stored[32:])
             return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
-    compiled = jitted.lower(*arguments).compile()
+    compiled = compile_with_own_settings(jitted, *arguments)
     with suppress(OSError, DataError):
         packed = pickle.dumps(serialize_executable.serialize(compiled))
         write_bytes(path, hashlib.sha256(packed).digest() + packed)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from crjax.results.disk_cache import load_or_compile
+from crjax.runtime.settings import compile_with_own_settings, own_settings
 
 T = TypeVar("T")
 
@@ -49,28 +50,34 @@ def _quick_options() -> dict[str, Any]:
 
 
 @lru_cache(maxsize=_KEPT)
-def _program(function: Callable[..., Any], quick: bool, signature: Hashable) -> Any:
-    """`function` jitted anew for each signature, so that its machine code is freed when it drops out of this cache."""
+def _programs(function: Callable[..., Any], signature: Hashable) -> dict[Hashable, Any]:
+    """Room for `function`'s machine code, which is freed when it drops out of this cache."""
+    return {}
 
+
+def _compiled(function: Callable[..., Any], quick: bool, folder: Path | None, arguments: tuple[Any, ...]) -> Any:
     @wraps(function, updated=())
-    def own(*arguments: Any) -> Any:
+    def own(*arguments: Any) -> Any:  # a new function each time, so that JAX's own caches let go of it
         return function(*arguments)
 
-    return jax.jit(own, compiler_options=_quick_options() if quick else None)
+    jitted = jax.jit(own, compiler_options=_quick_options() if quick else None)
+    return (
+        compile_with_own_settings(jitted, *arguments) if folder is None else load_or_compile(folder, jitted, arguments)
+    )
 
 
 def run(function: Callable[..., T], model: Any, sample: Any, *arguments: Any) -> T:
-    """Call `function(model, sample, ...)`, compiled, in float64."""
-    arguments = model, sample, *arguments
-    with jax.enable_x64(True):
+    """Call `function(model, sample, ...)`, compiled, under crjax's settings."""
+    arguments, folder = (model, sample, *arguments), CACHE_FOLDER.get()
+    with own_settings():
         leaves, structure = jax.tree.flatten(arguments)
-        signature = structure, tuple(map(jax.typeof, leaves))
-        compiled = _program(function, len(sample.time) <= _FEW_ROWS, signature)
-        if (folder := CACHE_FOLDER.get()) is not None:
-            compiled = load_or_compile(folder, compiled, arguments)
-        return compiled(*arguments)
+        programs = _programs(function, (structure, tuple(map(jax.typeof, leaves))))
+        if (place := (folder, jax.default_device.value)) not in programs:
+            programs[place] = _compiled(function, len(sample.time) <= _FEW_ROWS, folder, arguments)
+        return programs[place](*arguments)
 
 
 def to_numpy(tree: T) -> T:
     """The same pytree with NumPy leaves, which stay float64 whatever JAX's setting."""
-    return jax.tree.map(np.asarray, tree)
+    with own_settings():
+        return jax.tree.map(np.asarray, tree)

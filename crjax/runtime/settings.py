@@ -1,13 +1,62 @@
 """The JAX settings under which tables and studies run, whatever the caller's are."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import jax
+
+from crjax.core.arrays import ARRAY_SETTINGS, jax_settings
+
+# The default device is left to the caller: it says where to compute, and changes results by rounding only.
+OWN_SETTINGS = ARRAY_SETTINGS | {
+    "enable_x64": True,
+    # These change what a user's design or estimator computes.
+    "enable_custom_prng": False,
+    "softmax_custom_jvp": False,
+    "use_high_dynamic_range_gumbel": False,
+    # These forbid what fits do on purpose, such as giving NaN for what cannot be estimated.
+    "debug_nans": False,
+    "debug_infs": False,
+    "debug_key_reuse": False,
+    "check_static_indices": False,
+    "check_tracer_leaks": False,
+    "error_checking_behavior_divide": "ignore",
+    "error_checking_behavior_nan": "ignore",
+    "error_checking_behavior_oob": "ignore",
+    "legacy_prng_key": "allow",
+    "transfer_guard": "allow",
+    # Programs are traced, compiled and run.
+    "disable_jit": False,
+    "eager_constant_folding": False,
+    "no_execution": False,
+    "no_tracing": False,
+}
 
 
 @contextmanager
 def own_settings() -> Iterator[None]:
-    """crjax's settings, in this thread."""
-    with jax.enable_x64(True):
+    """crjax's settings, in this thread. Each program runs on one device, so there is no mesh."""
+    with jax_settings(OWN_SETTINGS), nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
         yield
+
+
+def compile_with_own_settings(jitted: Any, *arguments: Any) -> Any:
+    """`jitted`, compiled for these arguments, with crjax's settings in force in its calls back to Python too.
+
+    XLA makes those calls from threads of its own, where JAX would cut their inputs and results down to float32.
+    """
+
+    def wrapped(callback: Any) -> Any:
+        def call(*values: Any) -> Any:
+            with own_settings():
+                return callback(*values)
+
+        return call
+
+    with own_settings():
+        lowered = jitted.lower(*arguments)
+        # JAX has no public way to reach them.
+        if callbacks := getattr(lowered._lowering, "compile_args", {}).get("host_callbacks"):
+            lowered._lowering.compile_args["host_callbacks"] = list(map(wrapped, callbacks))
+        return lowered.compile()

@@ -81,7 +81,7 @@ class Checkpoint:
         path = folder / MANIFEST
         if not path.is_file():
             inner = sorted(found.parent.name for found in folder.glob(f"*/{MANIFEST}"))
-            hint = f" It holds a grid: load each scenario's folder, such as {inner[0]!r}." if inner else ""
+            hint = f" It holds studies that do not make one grid: load each, such as {inner[0]!r}." if inner else ""
             raise DataError(f"There is no study in {str(folder)!r}: it has no {MANIFEST}.{hint}")
         try:
             manifest = json.loads(path.read_bytes())
@@ -99,11 +99,7 @@ class Checkpoint:
         if (self.folder / MANIFEST).exists():
             self._refuse_other(Checkpoint.open(self.folder))
         chunks, damaged = self.read()
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self._write(MANIFEST, lambda file: file.write(json.dumps(self.manifest, indent=1).encode()))
-        except OSError as error:
-            raise DataError(f"The checkpoint {str(self.folder)!r} cannot be written: {error.strerror}.") from error
+        write_json(self.folder / MANIFEST, self.manifest)
         for path in damaged:
             path.unlink(missing_ok=True)
             warn(f"The chunk {str(path)!r} was damaged. Its replicates are run again.")
@@ -161,19 +157,29 @@ class Checkpoint:
         for entry in self.manifest["estimators"]:
             arrays |= {f"{entry['key']}.{field}": values for field, values in records[entry["name"]].items()}
         arrays["names"] = sorted([*arrays, "names"])
-        self._write(f"chunk-{span.start:010}-{span.stop:010}.npz", lambda file: np.savez(file, **arrays))
+        _write(self.folder / f"chunk-{span.start:010}-{span.stop:010}.npz", lambda file: np.savez(file, **arrays))
 
-    def _write(self, name: str, write: Callable[[IO[bytes]], Any]) -> None:
-        """A file appears whole or not at all."""
-        partial = self.folder / f".{uuid.uuid4().hex}.partial"
-        try:
-            with partial.open("xb") as file:
-                write(file)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(self.folder / name)
-        finally:
-            partial.unlink(missing_ok=True)
+
+def write_json(path: Path, content: Any) -> None:
+    """Write a manifest, and make its folder."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _write(path, lambda file: file.write(json.dumps(content, indent=1).encode()))
+    except OSError as error:
+        raise DataError(f"The checkpoint {str(path.parent)!r} cannot be written: {error.strerror}.") from error
+
+
+def _write(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
+    """A file appears whole or not at all."""
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def _read_archive(content: bytes) -> dict[str, np.ndarray]:

@@ -14,6 +14,7 @@ from crjax.core.errors import DataError
 from crjax.core.hazards import Hazards, probability_states
 from crjax.core.model import KINDS
 from crjax.core.sample import Sample
+from crjax.runtime.settings import compile_with_own_settings, own_settings
 from crjax.simulate._checks import option
 
 CumulativeHazards = Callable[[Array, Array], Any]
@@ -78,9 +79,9 @@ class Design:
             raise DataError(f"times must be finite and not negative, but are {times.tolist()}.")
         if self.terms is not None and len(profile) != len(self.terms):
             raise DataError(f"The profile needs one value for each of {list(self.terms)}, but has {len(profile)}.")
-        with jax.enable_x64(True):
+        with own_settings():
             curve = partial(_true_curve, lambda time: jnp.asarray(cumulative_hazards(time, jnp.asarray(profile))), kind)
-            return np.asarray(jax.lax.map(curve, times))
+            return np.asarray(compile_with_own_settings(jax.jit(partial(jax.lax.map, curve)), times)(times))
 
 
 def _true_curve(cumulative: Callable[[Array], Array], kind: str, time: Array) -> Array:
@@ -100,7 +101,8 @@ def as_numbers(name: str, values: Any) -> np.ndarray:
     """A float64 copy, or a `DataError`."""
     try:
         if values is not None:
-            return np.array(values, float)
+            with own_settings():  # they may be on a device
+                return np.array(values, float)
     except (TypeError, ValueError):
         pass
     raise DataError(f"{name} must be an array of numbers, not {values!r}.")

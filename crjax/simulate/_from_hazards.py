@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from crjax.core.arrays import with_array_settings
 from crjax.core.errors import DataError
 from crjax.core.masking import Masking, periods, set_table
 from crjax.core.sample import Sample
@@ -71,6 +72,7 @@ def from_hazards(
             raise DataError(f"cumulative_hazards must give a vector, one value a cause, not shape {values.shape[1:]}.")
         return values
 
+    @with_array_settings
     def draw(key: Array) -> Sample:
         for_covariates, for_censoring, for_rest = jax.random.split(key, 3)
         for_time, for_cause, for_set, for_known = uniforms(for_rest, 4, n)

@@ -5,13 +5,13 @@ from itertools import product
 from numbers import Real
 from os import PathLike
 from typing import Any
-from urllib.parse import quote
 
 import pandas as pd
 
 from crjax.core.errors import DataError
 from crjax.simulate._checkpoint import as_folder
 from crjax.simulate._design import Design
+from crjax.simulate._grid_folder import folder_name, record_scenarios
 from crjax.simulate._records import Estimators
 from crjax.simulate._results import Displayed, Study, stack
 from crjax.simulate._study import study
@@ -20,7 +20,7 @@ _RESERVED = ("estimator", "replicate", "cause", "term", "reason")
 
 
 class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
-    """The results of `grid`: a mapping from each scenario's values to its `Study`.
+    """The results of `grid` or `load`: a mapping from each scenario's values to its `Study`.
 
     Its tables are the studies' own, under one more index level for each factor.
 
@@ -68,7 +68,9 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         return self._stacked(Study.estimates)
 
     def _title(self) -> str:
-        return f"{len(self)} scenarios of {next(iter(self.values())).replicates:,} replicates"
+        counts = [each.replicates for each in self.values()]
+        ends = " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
+        return f"{len(self)} scenarios of {ends} replicates"
 
 
 def grid(
@@ -102,9 +104,12 @@ def grid(
         raise DataError("For a grid, design is a function of the scenario, such as designs.bordes_2014, not called.")
     listed = _listed(scenarios)
     designs = [design(**scenario) for scenario in listed]  # so that a mistake in the last one shows at once
+    folder = None if checkpoint is None else as_folder(checkpoint)
+    if folder is not None and not any(folder.glob("*")):  # any other folder stays as it is until it is accepted
+        record_scenarios(folder, listed)
     studies = {}
     for scenario, made in zip(listed, designs, strict=True):
-        name = _folder_name(scenario)
+        name = folder_name(scenario)
         own: list[Any] = [given(**scenario) if callable(given) else given for given in (estimators, truth, times)]
         studies[tuple(scenario.values())] = study(
             made,
@@ -113,16 +118,14 @@ def grid(
             times=own[2],
             replicates=replicates,
             seed=seed,
-            checkpoint=None if checkpoint is None else as_folder(checkpoint) / name,
+            checkpoint=None if folder is None else folder / name,
             executor=executor,
             chunk_size=chunk_size,
             progress=progress and name,
         )
+    if folder is not None:
+        record_scenarios(folder, listed)
     return Grid(list(listed[0]), studies)
-
-
-def _folder_name(scenario: Mapping[str, Any]) -> str:
-    return ",".join(f"{quote(factor, safe='')}={quote(str(scenario[factor]), safe='')}" for factor in sorted(scenario))
 
 
 def _listed(scenarios: Any) -> list[dict[str, Any]]:
@@ -144,6 +147,6 @@ def _listed(scenarios: Any) -> list[dict[str, Any]]:
             if not isinstance(value, Real | str | None):
                 raise DataError(f"{factor}={value!r} cannot label a scenario. Give it a name, and look that up.")
     listed = [{factor: scenario[factor] for factor in factors} for scenario in scenarios]
-    if min(len({tuple(each.values()) for each in listed}), len({*map(_folder_name, listed)})) < len(listed):
+    if min(len({tuple(each.values()) for each in listed}), len({*map(folder_name, listed)})) < len(listed):
         raise DataError("A scenario is listed twice. Keep one.")
     return listed

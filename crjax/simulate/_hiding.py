@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from crjax.core.arrays import with_array_settings
 from crjax.core.errors import DataError, FitError
 from crjax.core.sample import Sample
 from crjax.core.status import Status
+from crjax.runtime.settings import own_settings
 from crjax.simulate._checks import whole_number
 from crjax.simulate._design import Design, as_numbers
 from crjax.simulate._random import uniforms
@@ -86,7 +88,7 @@ def from_table(
     data, chances = _prepare(as_frame(table), outcome, formula, known)
     if not data.causes:
         raise DataError("Nobody in the table fails, so there is no cause to hide.")
-    with jax.enable_x64(True):
+    with own_settings():
         whole = Sample.from_arrays(
             data.time, data.candidates, data.covariates, n_causes=len(data.causes), entry=data.entry
         )
@@ -95,8 +97,10 @@ def from_table(
             if status := int(getattr(estimate, "status", 0)):
                 raise FitError(f"The table as given cannot be fitted. {Status(status).message}")
             truth = estimate.coef
-    rows, chances = jax.device_get(whole), chances[np.asarray(whole.order)]
+        rows = jax.device_get(whole)
+    chances = chances[rows.order]
 
+    @with_array_settings
     def draw(key: Array) -> Sample:
         hidden = rows.failed & (uniforms(key, 1, len(chances))[0] >= chances)
         return replace(jax.tree.map(jnp.asarray, rows), candidates=hidden[:, None] | rows.candidates)

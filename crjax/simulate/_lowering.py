@@ -43,7 +43,11 @@ def _shapes(text: str) -> list[list[int]]:
 
 
 def _digest(text: str) -> str:
-    """Functions are known by their content: their names, and how many copies there are, depend on JAX's caches."""
+    """Functions are known by their content: their names, and how many copies there are, depend on JAX's caches.
+
+    A product in float64 is the same at any precision.
+    """
+    text = re.sub(r", precision = \[HIGHEST, HIGHEST\](?=.*f64>$)", "", text, flags=re.MULTILINE)
     bodies = dict(re.findall(rf"^  func\.func (?:\w+ )?({_SYMBOL})(.*?)^  }}$", text, re.MULTILINE | re.DOTALL))
 
     @cache

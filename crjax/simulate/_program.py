@@ -16,6 +16,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal
 from jax.extend.core.primitives import jit_p
 
+from crjax.runtime.settings import compile_with_own_settings, own_settings
 from crjax.simulate._lowering import Summary, summarise
 
 # A batch's largest array may hold this many numbers, and a batch this many replicates. On a CPU it should stay in
@@ -49,16 +50,16 @@ def _key(seed: Any) -> Array:
 
 
 class Program:
-    """`function(key)` in float64. Two programs with the same operations share their compiled code."""
+    """`function(key)` under crjax's settings. Two programs with the same operations share their compiled code."""
 
     def __init__(self, function: Callable[[Array], Any]) -> None:
-        with jax.enable_x64(True):
+        with own_settings():
             self._traced, self.shapes = jax.make_jaxpr(function, return_shape=True)(jax.eval_shape(_key, 0))
 
     @cached_property
     def _code(self) -> _Code:
         # Lowering takes as long as thousands of replicates, so first look for these very operations.
-        with _LOCK, jax.enable_x64(True):
+        with _LOCK, own_settings():
             operations = _operations(self._traced.jaxpr)
             code = _CODES.get(operations) or _lower(self._traced)
             if code.lowered.digest is not None:
@@ -75,21 +76,22 @@ class Program:
         if self._code.lowered.digest is None:
             return None
         digest = hashlib.sha256(self._code.lowered.digest.encode())
-        for constant in self._traced.consts:
-            digest.update(_bytes(constant))
+        with own_settings():
+            for constant in self._traced.consts:
+                digest.update(_bytes(constant))
         return digest.hexdigest()
 
-    def batch_size(self, device: Any) -> int:
-        """How many replicates to vectorise on this device: a power of 2."""
+    def batch_size(self, device: Any, share: int = 2**31) -> int:
+        """How many replicates to vectorise on this device, a power of 2, if it is to run `share` of them."""
         numbers, most = _CPU_BATCH if device.platform == "cpu" else _ACCELERATOR_BATCH
+        most = min(most, max(share, _CPU_BATCH[1]))  # a CPU's batch does not vary, so that it compiles once
         if device.platform == "cpu":
             most = min(most, (_LAPACK_SPREADS - 1) // self._code.lowered.lapack_work)
         return 1 << max(1, min(most, numbers // self._code.lowered.largest_array)).bit_length() - 1
 
-    def run(self, seed: int, replicates: range, *, device: Any, chunk_size: int | None) -> Any:
+    def run(self, seed: int, replicates: range, *, device: Any, chunk_size: int) -> Any:
         """The function's results for these replicates, stacked as NumPy arrays."""
-        code, size = self._code, self.batch_size(device)
-        size = min(size, chunk_size or size)
+        code, size = self._code, min(self.batch_size(device), chunk_size)
 
         def batch(constants: list[Any], seed: Array, indices: Array) -> list[Array]:
             return jax.vmap(lambda index: code.function(constants, jax.random.fold_in(_key(seed), index)))(indices)
@@ -97,11 +99,11 @@ class Program:
         # A short last batch repeats its last replicate, so that there is one shape to compile.
         indices = np.minimum(np.arange(-len(replicates) // size * -size) + replicates.start, replicates.stop - 1)
         batches = indices.astype(np.uint32).reshape(-1, size)
-        with jax.enable_x64(True):
+        with own_settings():
             fixed = jax.device_put((list(self._traced.consts), np.int64(seed)), device)
             with _LOCK:
                 if (size, device) not in code.executables:
-                    code.executables[size, device] = jax.jit(batch).lower(*fixed, batches[0]).compile()
+                    code.executables[size, device] = compile_with_own_settings(jax.jit(batch), *fixed, batches[0])
             with _ALONE if device.platform == "cpu" and code.lowered.lapack_work >= _LAPACK_SPREADS else nullcontext():
                 results = [list(map(np.asarray, code.executables[size, device](*fixed, each))) for each in batches]
         stacked = [np.concatenate(parts)[: len(replicates)] for parts in zip(*results, strict=True)]

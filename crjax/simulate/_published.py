@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from crjax.core.arrays import with_array_settings
 from crjax.core.sample import Sample
 from crjax.simulate._checks import option, probability, whole_number
 from crjax.simulate._design import Design
@@ -28,6 +29,7 @@ def _linear(n: int, covariate: Any, hazards: Sequence[Sequence[float]], censorin
     n = whole_number("n", n)
     constant, slope, effect = np.array(hazards, float).T
 
+    @with_array_settings
     def draw(key: Array) -> Sample:
         for_covariate, for_time, for_outcome = uniforms(key, 3, n)
         z = covariate(for_covariate)
@@ -78,6 +80,7 @@ def _lu_liang(n: int, censoring: float, time_effect: float) -> Design:
     bound = np.array([option("censoring", censoring, {0.15: 3.68, 0.4: 1.29})])
     gamma = np.array([-2.5, time_effect, 2, 2])
 
+    @with_array_settings
     def draw(key: Array) -> Sample:
         z1, for_z2, for_first, for_second, for_censoring, for_known = uniforms(key, 6, n)
         z2 = jnp.round(for_z2)
@@ -125,6 +128,7 @@ def _masked(n: int, alpha: float, truth: Any) -> Design:
     rates, effects = np.array([0.1, 0.2, 0.3]), np.ravel(truth)
     reports = np.array([1 - alpha, alpha / 3, alpha / 3, alpha / 3])
 
+    @with_array_settings
     def draw(key: Array) -> Sample:
         for_covariate, for_time, for_outcome = uniforms(key, 3, n)
         z = 10 * for_covariate

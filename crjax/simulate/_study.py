@@ -9,16 +9,14 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from crjax.core.errors import DataError, warn
+from crjax.core.errors import DataError
 from crjax.simulate._checkpoint import Checkpoint, Chunks, as_folder
 from crjax.simulate._checks import whole_number
 from crjax.simulate._design import Design
 from crjax.simulate._program import Program
 from crjax.simulate._records import Estimators, Records, Replicate, Target, check_estimators, targets
 from crjax.simulate._results import Study
-from crjax.simulate._workers import as_executor, run_chunks
-
-_BATCHES_IN_CHUNK = 16
+from crjax.simulate._workers import as_executor, default_chunk_size, run_chunks
 
 
 def study(
@@ -71,10 +69,11 @@ def study(
     wanted = targets(design, replicate, program.shapes, truth, times)
     store = None if folder is None else _checkpoint(folder, replicate, seed, wanted)
     chunks = {} if store is None else store.resume()
-    size = chunk_size or _BATCHES_IN_CHUNK * program.batch_size(jax.local_devices()[0])
+    left = sum(map(len, _missing(chunks, replicates, replicates)))
+    size = chunk_size or default_chunk_size(program, left, executor)
     spans = _missing(chunks, replicates, size)
 
-    label, done = progress if isinstance(progress, str) else None, replicates - sum(map(len, spans))
+    label, done = progress if isinstance(progress, str) else None, replicates - left
     with tqdm(desc=label, total=replicates, initial=done, unit="", delay=1, leave=False, disable=not progress) as bar:
 
         def finished(span: range, records: Records) -> None:
@@ -83,31 +82,8 @@ def study(
                 store.save(span, records)
             bar.update(len(span))
 
-        run_chunks(replicate, program, seed, spans, chunk_size=chunk_size, executor=executor, finished=finished)
-    return _joined(chunks, wanted, seed, replicates)
-
-
-def load(checkpoint: str | PathLike[str]) -> Study:
-    """The replicates stored in a checkpoint, finished or not, whichever versions of crjax and JAX wrote it.
-
-    It needs neither the design nor the estimators, runs nothing and changes nothing.
-
-    Example:
-        >>> import crjax, tempfile
-        >>> design, folder = crjax.simulate.designs.masked_model_1(n=20), tempfile.TemporaryDirectory()
-        >>> mean = {"mean": lambda sample: {"coef": sample.covariates.mean(axis=0)}}
-        >>> _ = crjax.simulate.study(design, mean, replicates=50, truth={"mean": [5]}, checkpoint=folder.name)
-        >>> crjax.simulate.load(folder.name).replicates
-        50
-        >>> folder.cleanup()
-    """
-    store = Checkpoint.open(as_folder(checkpoint))
-    chunks, damaged = store.read()
-    if damaged:
-        warn(f"Damaged chunks are left out: {', '.join(path.name for path in damaged)}. Resume the study to redo them.")
-    if not chunks:
-        raise DataError(f"The checkpoint {str(store.folder)!r} holds no finished chunk yet.")
-    return _joined(chunks, store.targets, store.seed, max(span.stop for span in chunks))
+        run_chunks(replicate, program, seed, spans, chunk_size=size, executor=executor, finished=finished)
+    return joined(chunks, wanted, seed, replicates)
 
 
 def _checkpoint(folder: Path, replicate: Replicate, seed: int, wanted: dict[str, Target]) -> Checkpoint:
@@ -137,7 +113,7 @@ def _missing(finished: Iterable[range], replicates: int, size: int) -> list[rang
     return spans
 
 
-def _joined(chunks: Chunks, wanted: Mapping[str, Target], seed: int, replicates: int) -> Study:
+def joined(chunks: Chunks, wanted: Mapping[str, Target], seed: int, replicates: int) -> Study:
     """The chunks' replicates below `replicates`, in order. Chunks overlap if two runs shared a folder."""
     indices, first = np.unique(np.concatenate([np.arange(s.start, s.stop) for s in chunks]), return_index=True)
     rows = first[indices < replicates]

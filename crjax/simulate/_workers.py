@@ -13,10 +13,12 @@ import cloudpickle
 import jax
 
 from crjax.core.errors import DataError
+from crjax.runtime.settings import own_settings
 from crjax.simulate._checkpoint import versions
 from crjax.simulate._program import Program
 from crjax.simulate._records import Records, Replicate
 
+_BATCHES_IN_CHUNK = 16
 _UNPACKING = threading.Lock()
 
 
@@ -34,13 +36,20 @@ def as_executor(executor: Any) -> Executor | None:
     return executor
 
 
+def default_chunk_size(program: Program, replicates: int, executor: Executor | None) -> int:
+    """Whole batches: 16, or fewer if a thread or a device would otherwise be left without a chunk."""
+    share = max(1, replicates // max(_threads(), getattr(executor, "_max_workers", 1)))
+    batch = program.batch_size(jax.local_devices()[0], share)
+    return batch * min(_BATCHES_IN_CHUNK, max(1, share // batch))
+
+
 def run_chunks(
     replicate: Replicate,
     program: Program,
     seed: int,
     spans: Sequence[range],
     *,
-    chunk_size: int | None,
+    chunk_size: int,
     executor: Executor | None,
     finished: Callable[[range, Records], None],
 ) -> None:
@@ -68,7 +77,7 @@ def _threads() -> int:
     return max(len(devices), len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
 
 
-def _run(program: Program, seed: int, span: range, number: int, chunk_size: int | None) -> Records:
+def _run(program: Program, seed: int, span: range, number: int, chunk_size: int) -> Records:
     devices = jax.local_devices()
     return program.run(seed, span, device=devices[number % len(devices)], chunk_size=chunk_size)
 
@@ -82,7 +91,7 @@ def _pack(replicate: Replicate) -> bytes:
 
 @lru_cache(maxsize=4)
 def _unpack(packed: bytes) -> Program:
-    with jax.enable_x64(True):  # or float64 arrays would arrive cut down
+    with own_settings():  # or float64 arrays would arrive cut down
         return Program(cloudpickle.loads(packed))
 
 

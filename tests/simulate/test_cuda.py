@@ -12,6 +12,11 @@ from crjax.simulate import designs
 MODULES = {name: getattr(crjax.estimators, name) for name in crjax.estimators.__all__}
 
 
+def full_precision(text):
+    products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
+    return bool(products) and all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+
+
 @pytest.mark.parametrize("name", MODULES)
 def test_lowers_for_cuda(name, monkeypatch):
     # Take the branches that a GPU takes, at a size that no other test has traced or will.
@@ -28,4 +33,23 @@ def test_lowers_for_cuda(name, monkeypatch):
     keys = jax.random.split(jax.random.key(0), 2)
     text = jax.export.export(jax.jit(jax.vmap(replicate)), platforms=["cuda"])(keys).mlir_module()
     assert "stablehlo.sort" in text
+    assert full_precision(text)
     assert not re.search(r"callback|lapack|stablehlo\.(send|recv|infeed|outfeed)", re.sub(r"#loc.*", "", text))
+
+
+@pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])
+def test_derivatives_in_float32_keep_full_precision_under_any_settings(differentiate, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def error(z):
+        sample = crjax.Sample.from_arrays(np.arange(13, dtype="f4"), np.arange(13) % 3, z, n_causes=2)
+        return crjax.estimators.cox.fit(sample, method="cc").se[0, 0]
+
+    with (
+        jax.enable_x64(False),
+        jax.default_matmul_precision("tensorfloat32"),
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+    ):
+        text = jax.export.export(jax.jit(differentiate(error)), platforms=["cuda"])(np.ones(13, "f4")).mlir_module()
+    assert full_precision(text)

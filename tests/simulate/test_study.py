@@ -128,8 +128,7 @@ def test_a_grid_is_its_studies_in_one_table(estimators, tmp_path, assert_same):
     assert result.failures().empty
     assert result.efficiency("mean")["efficiency"].tolist() == [1] * 4
     assert "4 scenarios of 30 replicates" in str(result)
-    with pytest.raises(crjax.DataError, match="holds a grid"):
-        crjax.simulate.load(tmp_path)
+    assert crjax.simulate.load(tmp_path).summary().equals(result.summary())
 
 
 @pytest.mark.parametrize(

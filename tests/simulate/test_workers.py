@@ -7,12 +7,14 @@ import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from types import SimpleNamespace
 
+import jax
 import pytest
 
 import crjax
 from crjax.estimators import additive
-from crjax.simulate import _workers, designs, load, study
+from crjax.simulate import _program, _workers, designs, load, study
 from crjax.simulate._checkpoint import Checkpoint
 
 TWO_DEVICES = """
@@ -33,6 +35,23 @@ def test_two_devices_give_what_one_does(python, tmp_path, assert_same):
     assert done.stdout.strip() == "[0, 1]", done.stderr
     one = study(designs.bordes_2014(n=50), {"wmc": partial(additive.fit, method="wmc")}, replicates=40)
     assert_same(load(tmp_path), one)
+
+
+@pytest.mark.parametrize(("platform", "count"), [("gpu", 1), ("gpu", 4), ("gpu", 8), ("cpu", 64)])
+def test_every_device_has_chunks_by_default(design, estimators, monkeypatch, platform, count):
+    devices, used, run = [SimpleNamespace(platform=platform, id=id) for id in range(count)], [], _program.Program.run
+    real = jax.local_devices()[0]
+
+    def on_the_real_device(program, seed, replicates, *, device, chunk_size):
+        used.append((device.id, min(program.batch_size(device), chunk_size), len(replicates)))
+        return run(program, seed, replicates, device=real, chunk_size=chunk_size)
+
+    monkeypatch.setattr(jax, "local_devices", lambda: devices)
+    monkeypatch.setattr(_program.Program, "run", on_the_real_device)
+    assert study(design, estimators, replicates=10_000).replicates == 10_000
+    assert {device for device, _, _ in used} == set(range(count))
+    assert len(used) > count
+    assert sum(length % batch > 0 for _, batch, length in used) <= 1  # only the last chunk ends in a padded batch
 
 
 MEMORY = """
