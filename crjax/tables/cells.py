@@ -33,14 +33,15 @@ def clean(text: str) -> str:
 
 def value_of(cell: Any) -> Label:
     """The plain Python value that a cell stands for. A missing cell gives "", and a set gives "a|b"."""
-    if isinstance(cell, bool | np.bool_):
-        return bool(cell)
-    if isinstance(cell, COLLECTIONS):
-        return "|".join(sorted(map(text_of, np.ravel(cell) if isinstance(cell, np.ndarray) else cell)))
-    if cell is None or cell is pd.NA or cell is pd.NaT or (isinstance(cell, float | np.floating) and np.isnan(cell)):
-        return ""
-    if isinstance(cell, datetime.datetime):
-        return str(cell).removesuffix(" 00:00:00")
+    if type(cell) is not str:
+        if isinstance(cell, bool | np.bool_):
+            return bool(cell)
+        if isinstance(cell, COLLECTIONS):
+            return "|".join(sorted(map(text_of, np.ravel(cell) if isinstance(cell, np.ndarray) else cell)))
+        if cell is None or cell is pd.NA or cell is pd.NaT or (isinstance(cell, float | np.floating) and cell != cell):
+            return ""
+        if isinstance(cell, datetime.datetime):
+            return str(cell).removesuffix(" 00:00:00")
     text = clean(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell))
     match = _NUMBER.fullmatch(text.replace("\u2212", "-"))
     if match is None:
