@@ -71,6 +71,9 @@ class FormulaMatrix:
 
     def _evaluate(self, values: dict[str, Any], rows: int) -> Any:
         factors = {code: expression(values) for code, expression in self._expressions.items()}
+        for _, state in self.spec.encoder_state.values():
+            if "categories" in state:  # as a list, 1.5 and 2 would come back as 1.5 and 2.0
+                state["categories"] = pd.Index(state["categories"], dtype=object)
         return self.spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(rows)), context=factors)
 
     def _matrix(self, columns: Sequence[Column], rows: int) -> np.ndarray:

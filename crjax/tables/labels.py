@@ -69,8 +69,8 @@ class Keys:
         key = key_of(label)
         if (rivals := self.apart.get(key)) is None:
             return key
-        if len(rivals) == 1 and not isinstance(label, str):  # a number finds the one text that has its value
-            return min(rivals)
+        if isinstance(key, float) and not isinstance(label, str):  # a number finds the text that alone has its value
+            return min(rivals) if len(rivals) == 1 else key
         return spelling(label) if spelling(label) in rivals else clean(spelling(label))
 
 
@@ -158,7 +158,7 @@ def read_labels(
     table: Table, name: Any, *, limit: int | None = None, named: Iterable[Any] = (), listed: Iterable[Any] = ()
 ) -> Labels:
     """A column as labels, sorted. Those that the user has `named` are never blank, and those `listed` never merged."""
-    column = table.column(name)
+    column = table.written(name)
     declared = column.dtype if isinstance(column.dtype, pd.CategoricalDtype) else None
     codes, cells = distinct_cells(column)
     if limit is not None:
@@ -230,7 +230,7 @@ def check_categories(table: Table, name: Any, labels: Labels, *, limit: int = MA
 
 def match_labels(table: Table, name: Any, known: Categories) -> Labels:
     """A column of new data, coded by the categories of the fitted one."""
-    codes, cells = distinct_cells(table.column(name))
+    codes, cells = distinct_cells(table.written(name))
     places = [known.find(cell) for cell in cells]
     blank = [place < 0 and key_of(cell) in BLANKS for cell, place in zip(cells, places, strict=True)]
     table.refuse(np.array([*blank, True])[codes], f"Column {name!r} is blank", "Give it a value.")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from crjax import CrjaxWarning, DataError
+from crjax import CrjaxWarning, DataError, read_table
 from crjax.tables import Outcome, prepare
 
 OUTCOME = Outcome("t", "c")
@@ -104,6 +104,18 @@ def test_text_finds_a_number_by_its_value_but_not_other_text():
     assert (codes.terms, codes.profiles({"g": 1.1})[0].covariates.tolist()) == (("C(g)[T.1.10]",), [1])
     with pytest.raises(DataError, match=r"'1\.1', which the fit never saw"):
         codes.profiles({"g": "1.1"})
+
+
+def test_categories_that_mix_whole_numbers_and_fractions():
+    assert read("formula", [1.5, 2.0] * 2).profiles({"g": [2, 1.5]})[0].covariates.tolist() == [1]
+
+
+def test_codes_from_a_file_stay_apart(tmp_path):
+    (tmp_path / "codes.csv").write_text("t,c,g\n1,1,1.1\n2,1,1.10\n3,1,1.1\n4,1,1.10\n")
+    prepared = prepare(read_table(tmp_path / "codes.csv"), OUTCOME, "C(g)")
+    assert (prepared.terms, prepared.covariates[:, 0].tolist()) == (("C(g)[T.1.10]",), [0, 1, 0, 1])
+    with pytest.raises(DataError, match="never saw"):
+        prepared.profiles({"g": 1.1})
 
 
 def test_an_ordered_categorical_orders_groups_and_strata():
