@@ -14,8 +14,10 @@ from collections.abc import Callable, Mapping
 from importlib.metadata import PackageNotFoundError, version
 from io import BytesIO
 from pathlib import Path
-from typing import IO, Any
+from statistics import mode
+from typing import IO, Any, NoReturn
 
+import jax
 import numpy as np
 
 from crjax.core.errors import DataError, warn
@@ -27,6 +29,8 @@ _CHUNK = re.compile(r"chunk-(\d{10})-(\d{10})\.npz")
 _DAMAGE = (ValueError, KeyError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 Chunks = dict[range, Records]
+# From the stored replicates' numbers and records, and some estimators' names, to how one of them now differs.
+Disagreement = Callable[[np.ndarray, Records, list[str]], str | None]
 
 
 def versions() -> dict[str, str]:
@@ -62,7 +66,7 @@ class Checkpoint:
 
     @classmethod
     def describe(
-        cls, folder: Path, seed: int, design: str, fingerprints: Mapping[str, str], targets: Mapping[str, Target]
+        cls, folder: Path, seed: int, design: str, fingerprints: Mapping[str, str | None], targets: Mapping[str, Target]
     ) -> "Checkpoint":
         """The checkpoint that a study would have. Nothing is read or written."""
         identity = json.dumps([seed, design, sorted(fingerprints.items())])
@@ -94,38 +98,67 @@ class Checkpoint:
             ) from error
         raise DataError(f"{str(folder)!r} has format {found}, and this crjax reads up to {FORMAT}. Upgrade crjax.")
 
-    def resume(self) -> Chunks:
-        """Claim the folder for this study, and return its sound chunks. Another study's folder is left untouched."""
-        if (self.folder / MANIFEST).exists():
-            self._refuse_other(Checkpoint.open(self.folder))
-        chunks, damaged = self.read()
+    def resume(self, disagreement: Disagreement) -> Chunks:
+        """Claim the folder for this study, and return its sound chunks. Another study's folder is left untouched.
+
+        The chunks keep their `id`, so taking over a folder is one atomic write of the manifest.
+        """
+        stored = Checkpoint.open(self.folder) if (self.folder / MANIFEST).exists() else None
+        if stored is not None and stored.seed != self.seed:
+            self._refuse(f"was made with seed {stored.seed}, not {self.seed}")
+        if stored is not None and stored.fingerprints.keys() != self.fingerprints.keys():
+            self._refuse(f"was made with the estimators {list(stored.fingerprints)}, not {list(self.fingerprints)}")
+        owner, chunks, damaged = self._read(None if stored is None else stored.id)
+        if stored is None:
+            changed = [] if owner == self.id else list(self.fingerprints)
+        else:
+            same = stored.fingerprints if stored.design == self.design else {}
+            changed = [name for name, mine in self.fingerprints.items() if same.get(name, "") != mine]
+        doubted = [name for name, mine in self.fingerprints.items() if name in changed or mine is None]
+        if chunks and doubted and (difference := disagreement(*joined(chunks), doubted)):
+            self._refuse_other(stored, difference)
+        if changed and damaged and not chunks:
+            self._refuse_other(stored, "no chunk can be compared with this study")
+
+        if chunks or not changed:
+            self.id = self.manifest["id"] = owner
         write_json(self.folder / MANIFEST, self.manifest)
         for path in damaged:
             path.unlink(missing_ok=True)
             warn(f"The chunk {str(path)!r} was damaged. Its replicates are run again.")
+        if chunks and changed:
+            warn(
+                f"The checkpoint {str(self.folder)!r} was made by code that traces differently, as after an upgrade or "
+                "on another device. Stored replicates were recomputed and agree to rounding, so the study carries on. "
+                "If you changed the design or an estimator in a way that shows only rarely, use a new folder."
+            )
         return chunks
 
-    def _refuse_other(self, stored: "Checkpoint") -> None:
-        changed = [name for name, mine in self.fingerprints.items() if stored.fingerprints.get(name) != mine]
-        if stored.seed != self.seed:
-            reason = f"seed {stored.seed}, not {self.seed}"
-        elif stored.fingerprints.keys() != self.fingerprints.keys():
-            reason = f"the estimators {list(stored.fingerprints)}, not {list(self.fingerprints)}"
-        elif stored.design != self.design or changed:
-            reason = "another design" if stored.design != self.design else f"another estimator under {changed[0]!r}"
-            if stored.versions != self.versions:
-                then = ", ".join(f"{package} {number}" for package, number in stored.versions.items())
-                reason += f", or else the same code compiled differently under {then}; install those to add to it"
-        else:
-            return
+    def _refuse_other(self, stored: "Checkpoint | None", difference: str) -> NoReturn:
+        if stored is None:
+            raise DataError(
+                f"A chunk in {str(self.folder)!r} belongs to another study ({difference}). Move the chunks, or give "
+                "this study a new folder."
+            )
+        reason = f"was made with another {'estimator' if stored.design == self.design else 'design'} ({difference})"
+        if stored.versions != self.versions:
+            then = ", ".join(f"{package} {number}" for package, number in stored.versions.items())
+            reason += f", or else the same code gave other results under {then}; install those to add to it"
+        self._refuse(reason)
+
+    def _refuse(self, reason: str) -> NoReturn:
         raise DataError(
-            f"The checkpoint {str(self.folder)!r} was made with {reason}. It has not been changed, and "
+            f"The checkpoint {str(self.folder)!r} {reason}. It has not been changed, and "
             f"crjax.simulate.load({str(self.folder)!r}) reads its results. Give this study a new folder."
         )
 
     def read(self) -> tuple[Chunks, list[Path]]:
         """The sound chunks, and the files of the damaged ones."""
-        chunks, damaged = {}, []
+        return self._read(self.id)[1:]
+
+    def _read(self, owner: str | None) -> tuple[str, Chunks, list[Path]]:
+        """The same, after the `id` that all must have: `owner` or, if the manifest is lost, the commonest."""
+        chunks, damaged, owners = {}, [], {}
         for path in sorted(self.folder.glob("chunk-*.npz")):
             if not (found := _CHUNK.fullmatch(path.name)):
                 continue
@@ -133,23 +166,26 @@ class Checkpoint:
             content = path.read_bytes()  # a file that cannot be read is not thereby damaged
             try:
                 arrays = _read_archive(content)
-                if (owner := str(arrays["id"])) == self.id:
-                    chunks[span] = self._records(arrays, span)
+                owners[path] = str(arrays["id"])
+                chunks[span] = self._records(arrays, span)
             except _DAMAGE:
                 damaged.append(path)
-                continue
-            if owner != self.id:
+        owner = owner or mode(owners.values() or [self.id])
+        for path in owners:
+            if owners[path] != owner:
                 raise DataError(f"{str(path)!r} belongs to another study. Move it, or give this study a new folder.")
-        return chunks, damaged
+        return owner, chunks, damaged
 
     def _records(self, arrays: dict[str, np.ndarray], span: range) -> Records:
         if arrays["span"].tolist() != [span.start, span.stop] or sorted(arrays) != arrays["names"].tolist():
             raise ValueError("The chunk does not hold what its name says.")
-        records: Records = {}
-        for entry in self.manifest["estimators"]:
-            prefix = entry["key"] + "."
-            records[entry["name"]] = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-        return records
+        keys = {entry["key"]: entry["name"] for entry in self.manifest["estimators"]}
+        if {name.partition(".")[0] for name in arrays if "." in name} != keys.keys():
+            raise ValueError("The chunk holds other estimators.")
+        return {
+            name: {k.removeprefix(f"{key}."): values for k, values in arrays.items() if k.startswith(f"{key}.")}
+            for key, name in keys.items()
+        }
 
     def save(self, span: range, records: Records) -> None:
         """Write one chunk."""
@@ -158,6 +194,13 @@ class Checkpoint:
             arrays |= {f"{entry['key']}.{field}": values for field, values in records[entry["name"]].items()}
         arrays["names"] = sorted([*arrays, "names"])
         _write(self.folder / f"chunk-{span.start:010}-{span.stop:010}.npz", lambda file: np.savez(file, **arrays))
+
+
+def joined(chunks: Chunks, below: float = np.inf) -> tuple[np.ndarray, Records]:
+    """The numbers and records of the chunks' replicates, in order. Chunks overlap if two runs shared a folder."""
+    indices, first = np.unique(np.concatenate([np.arange(s.start, s.stop) for s in chunks]), return_index=True)
+    rows = first[indices < below]
+    return indices[: len(rows)], jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *chunks.values())
 
 
 def write_json(path: Path, content: Any) -> None:

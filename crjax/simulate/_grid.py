@@ -11,8 +11,8 @@ import pandas as pd
 from crjax.core.errors import DataError
 from crjax.simulate._checkpoint import as_folder
 from crjax.simulate._design import Design
+from crjax.simulate._estimators import Estimators
 from crjax.simulate._grid_folder import folder_name, record_scenarios
-from crjax.simulate._records import Estimators
 from crjax.simulate._results import Displayed, Study, stack
 from crjax.simulate._study import study
 

@@ -4,11 +4,10 @@ from os import PathLike
 from pathlib import Path
 
 from crjax.core.errors import DataError, warn
-from crjax.simulate._checkpoint import MANIFEST, Checkpoint, as_folder
+from crjax.simulate._checkpoint import MANIFEST, Checkpoint, as_folder, joined
 from crjax.simulate._grid import Grid
 from crjax.simulate._grid_folder import stored_scenarios
 from crjax.simulate._results import Study
-from crjax.simulate._study import joined
 
 
 def load(checkpoint: str | PathLike[str]) -> Study | Grid:
@@ -39,7 +38,10 @@ def _study(folder: Path) -> Study | None:
     if damaged:
         names = ", ".join(path.name for path in damaged)
         warn(f"Damaged chunks in {str(folder)!r} are left out: {names}. Resume the study to redo them.")
-    return joined(chunks, store.targets, store.seed, max(span.stop for span in chunks)) if chunks else None
+    if not chunks:
+        return None
+    indices, records = joined(chunks)
+    return Study(records, store.targets, indices, store.seed)
 
 
 def _grid(folder: Path, scenarios: dict[str, dict[str, object]]) -> Grid | None:

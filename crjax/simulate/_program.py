@@ -19,6 +19,8 @@ from jax.extend.core.primitives import jit_p
 from crjax.runtime.settings import compile_with_own_settings, own_settings
 from crjax.simulate._lowering import Summary, summarise
 
+Indices = range | np.ndarray  # replicates' numbers
+
 # A batch's largest array may hold this many numbers, and a batch this many replicates. On a CPU it should stay in
 # cache; an accelerator needs far more work at once.
 _CPU_BATCH = 2**17, 64
@@ -89,7 +91,7 @@ class Program:
             most = min(most, (_LAPACK_SPREADS - 1) // self._code.lowered.lapack_work)
         return 1 << max(1, min(most, numbers // self._code.lowered.largest_array)).bit_length() - 1
 
-    def run(self, seed: int, replicates: range, *, device: Any, chunk_size: int) -> Any:
+    def run(self, seed: int, replicates: Indices, *, device: Any, chunk_size: int) -> Any:
         """The function's results for these replicates, stacked as NumPy arrays."""
         code, size = self._code, min(self.batch_size(device), chunk_size)
 
@@ -97,8 +99,7 @@ class Program:
             return jax.vmap(lambda index: code.function(constants, jax.random.fold_in(_key(seed), index)))(indices)
 
         # A short last batch repeats its last replicate, so that there is one shape to compile.
-        indices = np.minimum(np.arange(-len(replicates) // size * -size) + replicates.start, replicates.stop - 1)
-        batches = indices.astype(np.uint32).reshape(-1, size)
+        batches = np.pad(np.array(replicates, np.uint32), (0, -len(replicates) % size), mode="edge").reshape(-1, size)
         with own_settings():
             fixed = jax.device_put((list(self._traced.consts), np.int64(seed)), device)
             with _LOCK:

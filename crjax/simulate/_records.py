@@ -1,6 +1,7 @@
 """What a study keeps of each estimate, and what it compares that with."""
 
 from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ from jax import Array
 from crjax.core.errors import DataError
 from crjax.core.sample import Sample
 from crjax.simulate._design import Design, as_numbers
+from crjax.simulate._estimators import Estimators, NumpyEstimator, keywords, naming
 
-Estimators = Mapping[str, Callable[[Sample], Any]]
 Record = dict[str, Any]  # "estimate", "status", and whichever of `_OPTIONAL` the estimator gives
 Records = dict[str, Record]  # by estimator
 
@@ -35,58 +36,71 @@ class Target(NamedTuple):
 
 
 class Replicate:
-    """Draw one sample and apply every estimator to it. Only what the measures need is returned, and so computed."""
+    """Draw one sample and apply every JAX estimator to it. Only what the measures need is returned, and so computed.
+
+    In place of a NumPy estimator's record, it returns the sample and the keywords to call that estimator with.
+    """
 
     def __init__(self, draw: Callable[[Array], Sample], estimators: Estimators) -> None:
         self.draw, self.estimators = draw, dict(estimators)
-        # Learnt from the first call:
+        self.numpy = [name for name, estimator in estimators.items() if isinstance(estimator, NumpyEstimator)]
+        # Learnt from the first calls:
         self.curves: set[str] = set()
+        self.blanks: Records = {}  # each NumPy estimator's record, filled with NaN
         self.n_causes = self.n_covariates = 0
 
-    def __call__(self, key: Array) -> Records:
+    def __call__(self, key: Array) -> dict[str, Any]:
         sample = self.draw(key)
         if not isinstance(sample, Sample) or sample.time.ndim != 1:
             raise DataError(f"A design's draw must return one crjax.Sample, not {type(sample).__name__}.")
         self.n_causes, self.n_covariates = sample.n_causes, sample.covariates.shape[1]
-        return {name: self._record(name, self.estimators[name](sample)) for name in sorted(self.estimators)}
+        return {name: self._apply(name, sample, key) for name in sorted(self.estimators)}
 
-    def _record(self, name: str, result: Any) -> Record:
-        def part(field: str) -> Any:
-            return result.get(field) if isinstance(result, Mapping) else getattr(result, field, None)
-
-        if (estimate := part("coef")) is None:
+    def _apply(self, name: str, sample: Sample, key: Array) -> Any:
+        options = keywords(self.estimators[name], key)
+        if name in self.numpy:
+            return sample, options
+        with naming(name, tracing=True):
+            record, is_curve = read_result(self.estimators[name](sample, **options), jnp)
+        if is_curve:
             self.curves.add(name)
-            if (estimate := part("estimate")) is None:
-                raise DataError(
-                    f"Estimator {name!r} returned {type(result).__name__}. It must return an Estimate, Curves, or an "
-                    "object or dict with `coef` and, if it has one, `se`."
-                )
-        record = {field: jnp.asarray(part(field), float) for field in _OPTIONAL if part(field) is not None}
-        record["estimate"] = estimate = jnp.asarray(estimate, float)
-        if estimate.ndim > 2 or not estimate.size:
-            raise DataError(
-                f"Estimator {name!r} gives an estimate of shape {estimate.shape}, but needs at least one number and at "
-                "most two axes. For a model without coefficients, study its `curves`."
-            )
-        for field, values in record.items():
-            if values.shape != estimate.shape:
-                raise DataError(f"Estimator {name!r} gives {field} of shape {values.shape}, not {estimate.shape}.")
-        for pair in ({"lower", "upper"}, {"band_lower", "band_upper"}):
-            if len(pair & record.keys()) == 1:
-                raise DataError(f"Estimator {name!r} must give both of {' and '.join(sorted(pair))}, or neither.")
-        status = jnp.asarray(0 if part("status") is None else part("status"))
-        if status.shape or not jnp.issubdtype(status.dtype, jnp.integer):
-            raise DataError(f"The status of estimator {name!r} must be one integer, 0 for success.")
-        return record | {"status": status.astype(jnp.int32)}
+        return check_record(name, record)
 
 
-def check_estimators(estimators: Any) -> None:
-    """Refuse anything but functions with names."""
-    if not isinstance(estimators, Mapping) or not estimators:
-        raise DataError("estimators must be a dict from names to functions, such as {'dr': additive.fit}.")
-    for name, function in estimators.items():
-        if not isinstance(name, str) or not callable(function):
-            raise DataError(f"Each estimator needs a text name and a function of a sample, not {name!r}: {function!r}.")
+def read_result(result: Any, xp: ModuleType) -> tuple[Record, bool]:
+    """The fields that an estimator gave, as arrays of `xp`, and whether they describe curves."""
+
+    def part(field: str) -> Any:
+        return result.get(field) if isinstance(result, Mapping) else getattr(result, field, None)
+
+    is_curve = part("coef") is None
+    given = {field: part(field) for field in _OPTIONAL} | {"estimate": part("estimate" if is_curve else "coef")}
+    convert = np.array if xp is np else jnp.asarray  # a copy, since other software may reuse its buffers
+    record = {field: convert(values, float) for field, values in given.items() if values is not None}
+    return record | {"status": xp.asarray(0 if part("status") is None else part("status"))}, is_curve
+
+
+def check_record(name: str, record: Record) -> Record:
+    """The record as a study keeps it, or a `DataError`."""
+    if (estimate := record.get("estimate")) is None:
+        raise DataError(
+            f"Estimator {name!r} gives no estimate. It must return an Estimate, Curves, or an object or dict with "
+            "`coef` and, if it has one, `se`."
+        )
+    if estimate.ndim > 2 or not estimate.size:
+        raise DataError(
+            f"Estimator {name!r} gives an estimate of shape {estimate.shape}, but needs at least one number and at "
+            "most two axes. For a model without coefficients, study its `curves`."
+        )
+    for field, values in record.items():
+        if field != "status" and values.shape != estimate.shape:
+            raise DataError(f"Estimator {name!r} gives {field} of shape {values.shape}, not {estimate.shape}.")
+    for pair in ({"lower", "upper"}, {"band_lower", "band_upper"}):
+        if len(pair & record.keys()) == 1:
+            raise DataError(f"Estimator {name!r} must give both of {' and '.join(sorted(pair))}, or neither.")
+    if record["status"].shape or not np.issubdtype(record["status"].dtype, np.integer):
+        raise DataError(f"The status of estimator {name!r} must be one integer, 0 for success.")
+    return record | {"status": record["status"].astype(np.int32)}
 
 
 def targets(design: Design, replicate: Replicate, shapes: Records, truth: Any, times: Any) -> dict[str, Target]:

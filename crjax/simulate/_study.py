@@ -1,20 +1,22 @@
 """Running a study, resuming it, and reading a stored one."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
 from tqdm import tqdm
 
 from crjax.core.errors import DataError
-from crjax.simulate._checkpoint import Checkpoint, Chunks, as_folder
+from crjax.simulate._agreement import disagreement
+from crjax.simulate._checkpoint import Checkpoint, as_folder, joined
 from crjax.simulate._checks import whole_number
 from crjax.simulate._design import Design
+from crjax.simulate._estimators import Estimators, check_estimators
 from crjax.simulate._program import Program
-from crjax.simulate._records import Estimators, Records, Replicate, Target, check_estimators, targets
+from crjax.simulate._records import Records, Replicate, Target, targets
+from crjax.simulate._replicates import Replicates
 from crjax.simulate._results import Study
 from crjax.simulate._workers import as_executor, default_chunk_size, run_chunks
 
@@ -39,12 +41,14 @@ def study(
     Args:
         design: what to draw from.
         estimators: names, and pure JAX functions of a sample. Each returns an `Estimate`, `Curves`, or an object or
-            dict with `coef` ((m, k), (k,) or one number) and, optionally, `se`, `lower`, `upper` and `status`.
+            dict with `coef` ((m, k), (k,) or one number) and, optionally, `se`, `lower`, `upper` and `status`. One that
+            requires a parameter `key` gets a random key. For plain Python, see `numpy_estimator`.
         replicates: how many samples.
         seed: a whole number.
         truth: targets by name, shaped like the estimates. Curves need one; the rest default to `design.truth`.
         times: the curves' times, or a dict of them by name. They label the terms, and MISE integrates over them.
-        checkpoint: a folder that keeps finished chunks. Calling again resumes, or extends to more replicates.
+        checkpoint: a folder that keeps finished chunks. Calling again resumes, or extends to more replicates. If
+            the code has changed, some stored replicates are run again, and must agree to rounding.
         executor: a `concurrent.futures` executor or a Dask client; by default, all local cores and devices.
         chunk_size: how many replicates make one task and one file. No more than that are computed at once.
         progress: whether a run of over a second shows a bar; or the bar's label.
@@ -65,12 +69,13 @@ def study(
     folder, executor = None if checkpoint is None else as_folder(checkpoint), as_executor(executor)
 
     replicate = Replicate(design.draw, estimators)
-    program = Program(replicate)
-    wanted = targets(design, replicate, program.shapes, truth, times)
+    source = Replicates(replicate)
+    trial_size = chunk_size or default_chunk_size(source, replicates, executor)
+    wanted = targets(design, replicate, source.shapes(seed, trial_size), truth, times)
     store = None if folder is None else _checkpoint(folder, replicate, seed, wanted)
-    chunks = {} if store is None else store.resume()
+    chunks = {} if store is None else store.resume(partial(disagreement, source, seed, trial_size))
     left = sum(map(len, _missing(chunks, replicates, replicates)))
-    size = chunk_size or default_chunk_size(program, left, executor)
+    size = chunk_size or default_chunk_size(source, left, executor)
     spans = _missing(chunks, replicates, size)
 
     label, done = progress if isinstance(progress, str) else None, replicates - left
@@ -82,8 +87,9 @@ def study(
                 store.save(span, records)
             bar.update(len(span))
 
-        run_chunks(replicate, program, seed, spans, chunk_size=size, executor=executor, finished=finished)
-    return joined(chunks, wanted, seed, replicates)
+        run_chunks(source, seed, spans, chunk_size=size, executor=executor, finished=finished)
+    indices, records = joined(chunks, replicates)
+    return Study(records, wanted, indices, seed)
 
 
 def _checkpoint(folder: Path, replicate: Replicate, seed: int, wanted: dict[str, Target]) -> Checkpoint:
@@ -91,13 +97,15 @@ def _checkpoint(folder: Path, replicate: Replicate, seed: int, wanted: dict[str,
         if (found := Program(function).fingerprint) is None:
             raise DataError(
                 f"{what} calls back into Python, so a checkpoint could not tell whether it has changed. "
-                "Remove the callback or debug print, or leave out checkpoint."
+                "Remove the callback or debug print, make it a crjax.simulate.numpy_estimator, or leave out checkpoint."
             )
         return found
 
     design = fingerprint("The design", replicate.draw)
     estimators = {
-        name: fingerprint(f"Estimator {name!r}", Replicate(replicate.draw, {"": function}))
+        name: None
+        if name in replicate.numpy
+        else fingerprint(f"Estimator {name!r}", Replicate(replicate.draw, {"": function}))
         for name, function in replicate.estimators.items()
     }
     return Checkpoint.describe(folder, seed, design, estimators, wanted)
@@ -111,11 +119,3 @@ def _missing(finished: Iterable[range], replicates: int, size: int) -> list[rang
         spans += [range(start, min(start + size, stop)) for start in range(reached, stop, size)]
         reached = max(reached, span.stop)
     return spans
-
-
-def joined(chunks: Chunks, wanted: Mapping[str, Target], seed: int, replicates: int) -> Study:
-    """The chunks' replicates below `replicates`, in order. Chunks overlap if two runs shared a folder."""
-    indices, first = np.unique(np.concatenate([np.arange(s.start, s.stop) for s in chunks]), return_index=True)
-    rows = first[indices < replicates]
-    records = jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *chunks.values())
-    return Study(records, wanted, indices[: len(rows)], seed)

@@ -15,10 +15,11 @@ import jax
 from crjax.core.errors import DataError
 from crjax.runtime.settings import own_settings
 from crjax.simulate._checkpoint import versions
-from crjax.simulate._program import Program
 from crjax.simulate._records import Records, Replicate
+from crjax.simulate._replicates import Replicates
 
 _BATCHES_IN_CHUNK = 16
+_NUMPY_CHUNK = 32  # such estimators may take seconds for each replicate
 _UNPACKING = threading.Lock()
 
 
@@ -36,16 +37,17 @@ def as_executor(executor: Any) -> Executor | None:
     return executor
 
 
-def default_chunk_size(program: Program, replicates: int, executor: Executor | None) -> int:
-    """Whole batches: 16, or fewer if a thread or a device would otherwise be left without a chunk."""
-    share = max(1, replicates // max(_threads(), getattr(executor, "_max_workers", 1)))
-    batch = program.batch_size(jax.local_devices()[0], share)
+def default_chunk_size(replicates: Replicates, count: int, executor: Executor | None) -> int:
+    """Whole batches: 16, or fewer if a thread or a device would otherwise have no chunk of `count` replicates."""
+    share = max(1, count // max(_threads(), getattr(executor, "_max_workers", 1)))
+    batch = replicates.program.batch_size(jax.local_devices()[0], share)
+    if replicates.replicate.numpy:
+        return min(batch, _NUMPY_CHUNK)
     return batch * min(_BATCHES_IN_CHUNK, max(1, share // batch))
 
 
 def run_chunks(
-    replicate: Replicate,
-    program: Program,
+    replicates: Replicates,
     seed: int,
     spans: Sequence[range],
     *,
@@ -54,13 +56,17 @@ def run_chunks(
     finished: Callable[[range, Records], None],
 ) -> None:
     """Run every span of replicates, and call `finished` in this thread as each one ends."""
+    if executor is None and replicates.replicate.numpy:  # other software need not be safe in threads
+        for number, span in enumerate(spans):
+            finished(span, _run(replicates, seed, span, number, chunk_size))
+        return
     with ExitStack() as cleanup:
         if executor is None:
             executor = cleanup.enter_context(ThreadPoolExecutor(_threads(), "crjax-study"))
-        task: Callable[..., Records] = partial(_run, program)
+        task: Callable[..., Records] = partial(_run, replicates)
         if not isinstance(executor, ThreadPoolExecutor):
             # Plain bytes pass through any executor's own pickling, which may not take closures.
-            task = partial(_run_packed, _pack(replicate), versions())
+            task = partial(_run_packed, _pack(replicates.replicate), versions())
         futures: dict[Future[Records], range] = {}
         cleanup.callback(lambda: [future.cancel() for future in futures])
         for number, span in enumerate(spans):
@@ -77,9 +83,9 @@ def _threads() -> int:
     return max(len(devices), len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
 
 
-def _run(program: Program, seed: int, span: range, number: int, chunk_size: int) -> Records:
+def _run(replicates: Replicates, seed: int, span: range, number: int, chunk_size: int) -> Records:
     devices = jax.local_devices()
-    return program.run(seed, span, device=devices[number % len(devices)], chunk_size=chunk_size)
+    return replicates.run(seed, span, device=devices[number % len(devices)], chunk_size=chunk_size)
 
 
 def _pack(replicate: Replicate) -> bytes:
@@ -90,14 +96,14 @@ def _pack(replicate: Replicate) -> bytes:
 
 
 @lru_cache(maxsize=4)
-def _unpack(packed: bytes) -> Program:
+def _unpack(packed: bytes) -> Replicates:
     with own_settings():  # or float64 arrays would arrive cut down
-        return Program(cloudpickle.loads(packed))
+        return Replicates(cloudpickle.loads(packed))
 
 
 def _run_packed(packed: bytes, expected: dict[str, str], *chunk: Any) -> Records:
     if versions() != expected:
         raise DataError(f"A worker has {versions()}, but the study was started with {expected}. Install the same.")
     with _UNPACKING:
-        program = _unpack(packed)
-    return _run(program, *chunk)
+        replicates = _unpack(packed)
+    return _run(replicates, *chunk)

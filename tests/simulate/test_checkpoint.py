@@ -106,9 +106,13 @@ def test_another_study_is_refused_and_nothing_changes(run, estimators, tmp_path)
     others = [
         ({"seed": 1}, "seed 0, not 1"),
         ({"design": Design(designs.bordes_2014(n=41).draw, [1])}, "another design"),
-        ({"design": Design(designs.bordes_2014(n=40, mechanism="mcar").draw, [1])}, "another design"),
+        ({"design": Design(designs.bordes_2010(n=40).draw, [1])}, "another design"),
         ({"estimators": {"average": mean}}, r"the estimators \['mean'\]"),
-        ({"estimators": {"mean": lambda s: mean(s) | {"se": mean(s)["se"] * (1 + 1e-15)}}}, "another estimator"),
+        (
+            {"estimators": {"mean": lambda s: mean(s) | {"se": mean(s)["se"] * (1 + 1e-6)}}},
+            "another estimator.*'mean' gave se",
+        ),
+        ({"estimators": {"mean": lambda s: {"coef": mean(s)["coef"]}}}, "another estimator.*fields"),
     ]
     for options, message in others:
         with pytest.raises(crjax.DataError, match=message + ".*crjax.simulate.load"):
@@ -209,7 +213,7 @@ def test_a_folder_from_other_versions_says_how_to_read_it(run, tmp_path):
     manifest["versions"]["jax"] = "0.9.9"
     (tmp_path / "study.json").write_text(json.dumps(manifest | {"design": "traced differently then"}))
     with pytest.raises(crjax.DataError, match=r"jax 0\.9\.9.*crjax\.simulate\.load"):
-        run()
+        run(design=Design(designs.bordes_2014(n=41).draw, [1]))
     assert load(tmp_path).replicates == 30
     (tmp_path / "study.json").write_text(json.dumps({"format": 2}))
     with pytest.raises(crjax.DataError, match="Upgrade crjax"):

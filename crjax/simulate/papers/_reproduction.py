@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from crjax.simulate._design import Design
+from crjax.simulate._estimators import Estimators
 from crjax.simulate._measures import Cells, Measure
-from crjax.simulate._records import Estimators
 from crjax.simulate._study import study
 
 SEED = 0
