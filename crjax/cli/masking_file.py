@@ -7,8 +7,9 @@ import numpy as np
 from crjax.core.errors import DataError
 from crjax.core.masking import Masking
 from crjax.tables import read_table
-from crjax.tables.cells import key_of, text_of
+from crjax.tables.cells import key_of
 from crjax.tables.columns import read_numbers
+from crjax.tables.labels import spelling
 from crjax.tables.provenance import numbered_as_shown
 from crjax.tables.table import Table
 
@@ -33,12 +34,16 @@ def read_masking(path: str) -> Masking:
 
     periods: dict[float, dict[Any, dict[Any, float]]] = {end: {} for end in np.unique(ends)}
     lines = zip(ends, table.written("set"), table.written("cause"), probabilities, strict=True)
-    for place, (end, members, cause, value) in enumerate(lines):
-        row = periods[end].setdefault(frozenset(map(key_of, text_of(members).split("|"))), {})
-        if key_of(cause) in row:
-            fault = f"The cause {text_of(cause)!r} is listed twice for the set {text_of(members)!r}, the second time"
+    for place, (end, reported, cause, value) in enumerate(lines):
+        # Spellings are kept, as only the fitted table can say which of them are one label.
+        members, cause = sorted(member.strip() for member in spelling(reported).split("|")), spelling(cause).strip()
+        if cause not in members:
+            cause = next((member for member in members if key_of(member) == key_of(cause)), cause)
+        row = periods[end].setdefault(tuple(members), {})
+        if cause in row:
+            fault = f"The cause {cause!r} is listed twice for the set {spelling(reported)!r}, the second time"
             table.refuse(np.arange(len(table)) == place, fault, "Keep one.")
-        row[key_of(cause)] = float(value)
+        row[cause] = float(value)
     if column == _DIAGNOSTIC:
         return Masking.diagnostic(periods.get(np.inf, {}))
     return Masking.known(list(periods.values()) or {}, breaks=list(periods)[:-1])

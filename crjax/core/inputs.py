@@ -76,7 +76,8 @@ def check_rows(columns: Columns, n_causes: int) -> Any:
     faults["time must be finite and not negative"] = ~(xp.isfinite(time) & (time >= 0))
     faults["covariates must be finite"] = ~xp.isfinite(columns["covariates"]).all(axis=1)
     if "entry" in columns:
-        faults["entry must be before time and not negative"] = ~((columns["entry"] >= 0) & (columns["entry"] < time))
+        valid = (columns["entry"] == 0) | ((columns["entry"] > 0) & (columns["entry"] < time))
+        faults["entry must be before time and not negative"] = ~valid
     faults |= {f"{name} must not be blank": columns[name] < 0 for name in _UNITS if name in columns}
     if "strata" in columns:
         faults["strata must be whole numbers"] = columns["strata"] != columns["strata"] // 1

@@ -165,7 +165,11 @@ class _Types(ast.NodeTransformer):
         self.generic_visit(node)
         if name in _MASKED and node.args:
             node.args[0] = self._stored(node.args[0], logical=True)
-        if name == "astype" and isinstance(node.func, ast.Attribute) and any("str" in ast.unparse(kind) for kind in node.args):
+        if (
+            name == "astype"
+            and isinstance(node.func, ast.Attribute)
+            and any("str" in ast.unparse(kind) for kind in node.args)
+        ):
             node.func.value = self._stored(node.func.value)
         return node
 

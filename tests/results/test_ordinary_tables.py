@@ -58,6 +58,23 @@ def test_drifting_incidences_stop_at_a_total_of_one(monotone):
     assert stopped > 10
 
 
+@pytest.mark.parametrize("model", ["nonparametric", "additive", "cox"])
+def test_a_failure_on_an_empty_first_interval_is_one_at_time_zero(model):
+    whole = pd.DataFrame({"t": [0, 0, 2, 3, 4, 5], "c": [1, 0, 1, 0, 1, 1], "z": [1, 0, 0, 1, 1, 0]}).assign(
+        id=range(6)
+    )
+    split = pd.concat([whole.assign(e=[0, 0, 0, 0, 1, 3]), whole[4:].assign(e=0, t=[1, 3], c=0)])
+    formula, newdata = (None, None) if model == "nonparametric" else ("z", {"z": 1})
+    plain = getattr(crjax, model)(whole, OUTCOME, formula)
+    pieces = getattr(crjax, model)(split, Outcome("t", "c", entry="e"), formula, subject="id")
+    pd.testing.assert_frame_equal(pieces.summary(), plain.summary(), rtol=1e-10)
+    pd.testing.assert_frame_equal(
+        *(fit.predict("incidence", newdata, [0, 2, 4]) for fit in (pieces, plain)), rtol=1e-10
+    )
+    with pytest.raises(crjax.DataError, match="overlap"):
+        crjax.cox(split.assign(id=[0, 2, 2, 3, 4, 5, 4, 5]), Outcome("t", "c", entry="e"), "z", subject="id")
+
+
 def test_which_errors_are_model_based(trial, outcome):
     fit = crjax.additive(trial, outcome, "treated + age", method="wmc", variance="model")
     assert "model-based for coefficients, and robust (sandwich) for curves" in str(fit)
