@@ -16,7 +16,9 @@ from crjax.results import text
 from crjax.results.fit import Fit
 from crjax.results.predictions import default_kind, round_times
 from crjax.tables import write_csv, write_text
+from crjax.tables.labels import read_labels
 from crjax.tables.provenance import numbered_as_shown
+from crjax.tables.table import Table
 
 _READING = ("sep", "decimal", "thousands", "encoding", "header", "sheet")
 _OUTCOME = ("event", "entry", "censored", "unknown", "blank", "causes", "origin", "unit", "dayfirst")
@@ -49,10 +51,11 @@ def _fit_file(arguments: Namespace) -> Fit:
         options["formula"] = arguments.formula
     elif arguments.formula is not None:
         raise DataError("--model nonparametric has no covariates. Leave out --formula; --by gives curves by group.")
-    if "masking" in options:
-        options["masking"] = read_masking(options["masking"])
     outcome = _outcome(arguments)
     table = numbered_as_shown(crjax.read_table(arguments.file, **_given(arguments, _READING)))
+    if "masking" in options:
+        labels = read_labels(Table(table), outcome.cause, listed=outcome.causes or ())
+        options["masking"] = read_masking(options["masking"], labels.categories.keys)
     return getattr(crjax, arguments.model)(table, outcome, **options)
 
 

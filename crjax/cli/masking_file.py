@@ -7,19 +7,19 @@ import numpy as np
 from crjax.core.errors import DataError
 from crjax.core.masking import Masking
 from crjax.tables import read_table
-from crjax.tables.cells import key_of
 from crjax.tables.columns import read_numbers
-from crjax.tables.labels import spelling
+from crjax.tables.labels import Keys, spelling
 from crjax.tables.provenance import numbered_as_shown
 from crjax.tables.table import Table
 
 _KNOWN, _DIAGNOSTIC = "p_set_given_cause", "p_cause_given_set"
 
 
-def read_masking(path: str) -> Masking:
+def read_masking(path: str, key: Keys) -> Masking:
     """A line for each `set` (as a|b) and `cause`. The name of the third column says which probability it holds.
 
     Known masking may add a column `until`: the time up to which a line holds, left blank for the last period.
+    `key` says which spellings of a cause are one, as they are in the data.
     """
     table = Table(numbered_as_shown(read_table(path)), title=f"the masking file {path!r}")
     if table.has(_KNOWN) == table.has(_DIAGNOSTIC):
@@ -35,15 +35,11 @@ def read_masking(path: str) -> Masking:
     periods: dict[float, dict[Any, dict[Any, float]]] = {end: {} for end in np.unique(ends)}
     lines = zip(ends, table.written("set"), table.written("cause"), probabilities, strict=True)
     for place, (end, reported, cause, value) in enumerate(lines):
-        # Spellings are kept, as only the fitted table can say which of them are one label.
-        members, cause = sorted(member.strip() for member in spelling(reported).split("|")), spelling(cause).strip()
-        if cause not in members:
-            cause = next((member for member in members if key_of(member) == key_of(cause)), cause)
-        row = periods[end].setdefault(tuple(members), {})
-        if cause in row:
-            fault = f"The cause {cause!r} is listed twice for the set {spelling(reported)!r}, the second time"
+        row = periods[end].setdefault(frozenset(key(member.strip()) for member in spelling(reported).split("|")), {})
+        if key(cause) in row:
+            fault = f"The cause {spelling(cause)!r} is listed twice for the set {spelling(reported)!r}, the second time"
             table.refuse(np.arange(len(table)) == place, fault, "Keep one.")
-        row[cause] = float(value)
+        row[key(cause)] = float(value)
     if column == _DIAGNOSTIC:
         return Masking.diagnostic(periods.get(np.inf, {}))
     return Masking.known(list(periods.values()) or {}, breaks=list(periods)[:-1])
