@@ -5,6 +5,7 @@ import io
 import platform
 import warnings
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from importlib import import_module
 from typing import Any
 
@@ -14,8 +15,7 @@ from matplotlib.figure import Figure
 
 from crjax.core.errors import CrjaxWarning
 from crjax.results import pages, plots
-from crjax.results.fit import Fit
-from crjax.results.plots.effects import effects_of
+from crjax.results.findings import Findings
 from crjax.results.plots.style import WIDTH, new_axes
 
 _PACKAGES = ("crjax", "jax", "jaxlib", "numpy", "pandas", "formulaic", "matplotlib")
@@ -27,17 +27,18 @@ _CAPTIONS = {
 }
 
 
-def _checks(fit: Fit, diagnostics: dict[str, Any]) -> Iterator[str]:
+def _checks(findings: Findings) -> Iterator[str]:
     """The diagnostic plots that can say something about this fit."""
+    diagnostics = findings.diagnostics
     if diagnostics["unknown"] or diagnostics["masked"]:
         yield "missing"
     if diagnostics.get("largest_weight", 1) > 1:
         yield "weights"
-    if diagnostics["failures"] and not fit.summary().empty:
+    if diagnostics["failures"] and not findings.coefficients.empty:
         yield "cox_snell"
 
 
-def _picture(fit: Fit, kind: str | None, **options: Any) -> dict[str, str]:
+def _picture(findings: Findings, kind: str | None, **options: Any) -> dict[str, str]:
     """A plot as an SVG image. Its text stays text, so the browser's fonts serve for any alphabet."""
     image = io.BytesIO()
     with matplotlib.style.context(["default", {"svg.fonttype": "none", "svg.hashsalt": "crjax"}]):
@@ -47,25 +48,29 @@ def _picture(fit: Fit, kind: str | None, **options: Any) -> dict[str, str]:
             figure.set_size_inches(WIDTH, height)
             return new_axes(figure)
 
-        ax = plots.draw(fit, kind, canvas, **options)
+        ax = plots.draw(findings, kind, canvas, **options)
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     caption = _CAPTIONS.get(kind or "") or " ".join(ax.get_ylabel().replace(r"\$", "$").split()) + " over time."
     return {"caption": caption, "svg": base64.b64encode(image.getvalue()).decode()}
 
 
 def page(
-    fit: Fit, tables: Mapping[str, pd.DataFrame], kind: str | None = None, level: float = 0.95, **curve_options: Any
+    source: Any, tables: Mapping[str, pd.DataFrame], kind: str | None = None, level: float = 0.95, **curve_options: Any
 ) -> str:
-    """The report around `tables`, which are keyed by their headings. The other arguments choose its curves."""
-    diagnostics = fit.diagnostics
+    """The report around `tables`, which are keyed by their headings. The other arguments choose its curves.
+
+    `source` is the `Findings`, or holds them as `_findings`.
+    """
+    findings: Findings = getattr(source, "_findings", source)
+    diagnostics = deepcopy(findings.diagnostics)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CrjaxWarning)
-        forest = [] if effects_of(fit).empty else [_picture(fit, "forest", level=level)]
-        curves = _picture(fit, kind, level=level, **curve_options)
-        checks = [_picture(fit, name) for name in _checks(fit, diagnostics)]
+        forest = [] if findings.effects().empty else [_picture(findings, "forest", level=level)]
+        curves = _picture(findings, kind, level=level, **curve_options)
+        checks = [_picture(findings, name) for name in _checks(findings)]
     diagnostics["warnings"] += dict.fromkeys(str(one.message) for one in caught if one.category is CrjaxWarning)
     versions = {name: import_module(name).__version__ for name in _PACKAGES} | {"Python": platform.python_version()}
-    values = pages.fit_values(fit._analysis, diagnostics, tables)
+    values = pages.fit_values(findings.analysis, diagnostics, tables)
     return pages.render(
         "report.html", **values, diagnostics=diagnostics, figures=[*forest, curves], checks=checks, versions=versions
     )

@@ -8,26 +8,57 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
+from crjax.results import predictions
 from crjax.results.analysis import Analysis
+from crjax.results.coefficients import Coefficients
+
+# Results follow a logistic curve in Δ, which is nearly straight between these.
+_CLOSE_DELTAS = np.union1d(np.arange(-16, 17) / 4, np.arange(-12, 13))
 
 
-def refits(
-    analysis: Analysis, cause: Any, deltas: Any, results: Callable[[Analysis], pd.DataFrame]
-) -> tuple[pd.DataFrame, Callable[[float], pd.DataFrame]]:
-    """`results` at each departure Δ, stacked with a column `delta`, and the function that gives them at any other."""
+def sensitivity(
+    analysis: Analysis,
+    cause: Any,
+    deltas: Any,
+    *,
+    level: float,
+    kind: str | None = None,
+    newdata: Any = None,
+    times: Any = None,
+    between: bool = False,
+) -> pd.DataFrame:
+    """See `Fit.sensitivity`. With `between`, the deltas are sorted, with enough others among them to join up."""
+    of_curve = kind is not None or not analysis.kind.labels(analysis.data)
+    if of_curve:
+        request = analysis.request(kind or "incidence", level=level)
+        times = predictions.round_times(analysis.data) if times is None else times
+    elif newdata is not None or times is not None:
+        raise DataError("newdata and times are for the sensitivity of a curve. Name its kind too.")
     if analysis.method != "dr":
         raise DataError(f"sensitivity needs a fit with method='dr', and this one has {analysis.method!r}.")
     direction = np.eye(len(analysis.data.causes))[analysis.data.cause_index(cause)]
-    values = pd.to_numeric(pd.Series(np.ravel(deltas)), errors="coerce").to_numpy(float)
-    if not values.size or not np.isfinite(values).all():
-        raise DataError(f"deltas must be one or more finite log odds ratios, such as [-1, 0, 1], not {deltas!r}.")
+    given = values = read_deltas(deltas)
+    if between:
+        values = np.union1d(given, _CLOSE_DELTAS.clip(given.min(), given.max()))
 
     @cache
     def at(delta: float) -> pd.DataFrame:
-        return results(analysis.tilted(delta * direction))
+        tilted = analysis.tilted(delta * direction)
+        if of_curve:
+            return predictions.predict(tilted, request, newdata, times)
+        return Coefficients.of(tilted, tilted.estimate()).table(level).reset_index()
 
-    stacked = pd.concat([at(delta).assign(delta=delta) for delta in values], ignore_index=True)
-    return stacked[["delta", *stacked.columns[:-1]]], at
+    frame = pd.concat([at(delta).assign(delta=delta) for delta in values], ignore_index=True)
+    frame = frame[["delta", *frame.columns[:-1]]]
+    return frame if of_curve else frame.assign(tipping_point=np.tile(tipping_points(given, at), len(values)))
+
+
+def read_deltas(deltas: Any) -> np.ndarray:
+    """The user's departures from MAR as an array."""
+    values = pd.to_numeric(pd.Series(np.ravel(deltas)), errors="coerce").to_numpy(float)
+    if not values.size or not np.isfinite(values).all():
+        raise DataError(f"deltas must be one or more finite log odds ratios, such as [-1, 0, 1], not {deltas!r}.")
+    return values
 
 
 def tipping_points(deltas: np.ndarray, at: Callable[[float], pd.DataFrame]) -> np.ndarray:

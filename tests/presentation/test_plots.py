@@ -8,28 +8,10 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import crjax
+from tests.presentation.figures import at_risk, heights, legend, line
 
 OUTCOME = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
 SMALL = {"t": [1, 2, 3, 4, 5, 6, 7, 8], "c": [1, 2, 2, 1, 0, 1, 2, 1], "z": [1, 0, 1, 0, 1, 0, 0, 1]}
-
-
-def line(ax, label):
-    (found,) = [one for one in ax.lines if one.get_label() == label]
-    return found
-
-
-def legend(ax):
-    return [text.get_text() for text in ax.get_legend().get_texts()]
-
-
-def heights(shade, x):
-    """The lowest and highest points of a shaded area at one of its own x values."""
-    corners = np.concatenate([path.vertices for path in shade.get_paths()])
-    return corners[corners[:, 0] == x, 1].min(), corners[corners[:, 0] == x, 1].max()
-
-
-def at_risk(ax):
-    return [int(text.get_text().replace(",", "")) for text in ax.texts if text.xycoords[0] == "data"]
 
 
 def test_steps_and_numbers_at_risk_by_group(groups, trial):
@@ -65,15 +47,15 @@ def test_a_band_on_given_axes(additive):
     assert_allclose([heights(shade, t) for t in (2, 3, 4)], expected[["band_lower", "band_upper"]])
 
 
-def test_a_stack_reaches_one_less_survival(additive):
-    # So young a patient has a falling raw curve, and the monotone incidences then add up to too much.
+def test_a_stack_is_the_incidences_of_predict(additive):
+    # So young a patient has a falling raw curve, and the monotone incidences then differ from 1 − survival.
     profile, times = {"treated": 1, "age": 20}, [1, 2, 4]
     parts = additive.predict("incidence", profile, times).pivot(index="time", columns="cause", values="estimate")
     failed = 1 - additive.plot("survival", newdata=profile, times=times, intervals=False).lines[0].get_ydata()
     assert not np.allclose(parts.sum(axis=1), failed)
     ax = additive.plot("stacked", newdata=profile, times=times)
     tops = [[heights(shade, t)[1] for shade in ax.collections] for t in times]
-    assert_allclose(tops, parts.cumsum(axis=1).mul(failed / parts.sum(axis=1), axis=0), atol=1e-12)
+    assert_allclose(tops, parts.cumsum(axis=1), atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -193,6 +175,9 @@ def test_bad_requests_leave_no_figure(additive, groups, awkward):
         (additive, "forest", {"others": {"cox": awkward}}, "share an axis"),
         (additive, None, {"causes": "flu"}, "no cause 'flu'"),
         (additive, None, {"times": [-1]}, "times must"),
+        (additive, None, {"at_risk": [1, -1]}, "at_risk must"),
+        (additive, None, {"at_risk": "often"}, "at_risk must"),
+        (additive, "sensitivity", {"time": pd.Timestamp("2020")}, "time has the date"),
         (additive, None, {"level": 95}, "level must"),
         (additive, None, {"ax": Figure()}, "one matplotlib Axes"),
         (additive, "survival", {"causes": "cancer"}, "all causes together"),

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from crjax.core.errors import DataError
 from crjax.core.model import KINDS
-from crjax.results.fit import Fit
+from crjax.results.findings import Findings
 from crjax.results.plots import checks, curves, effects
 from crjax.results.plots.style import Canvas
 from crjax.results.predictions import default_kind
@@ -25,12 +25,12 @@ _PLOTS: dict[str, Callable[..., Axes]] = {kind: partial(curves.curves, kind) for
 }
 
 
-def draw(fit: Fit, kind: str | None, canvas: Canvas, **options: Any) -> Axes:
+def draw(findings: Findings, kind: str | None, canvas: Canvas, **options: Any) -> Axes:
     """See `Fit.plot`."""
-    name = default_kind(fit._analysis.data) if kind is None else str(kind).lower().replace("-", "_")
+    name = default_kind(findings.analysis.data) if kind is None else str(kind).lower().replace("-", "_")
     if name not in _PLOTS:
         raise DataError(f"There is no plot {kind!r}. {choices(kind, list(_PLOTS), 'plots')}")
     allowed = [key for key, p in signature(_PLOTS[name]).parameters.items() if p.kind is Parameter.KEYWORD_ONLY]
     if unused := [key for key in options if key not in allowed]:
         raise DataError(f"The {name} plot cannot use {listing(unused)}. It takes: {', '.join([*allowed, 'ax'])}.")
-    return _PLOTS[name](fit, canvas, **options)
+    return _PLOTS[name](findings, canvas, **options)

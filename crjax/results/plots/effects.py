@@ -1,7 +1,7 @@
 """Effects: side by side, and as the assumption of missing at random is relaxed."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,20 +12,36 @@ from matplotlib.lines import Line2D
 
 from crjax.core.errors import DataError
 from crjax.results.descriptions import ALL_CAUSES
-from crjax.results.fit import Fit
-from crjax.results.plots import dots, style
-from crjax.results.plots.curves import chosen_causes, profile_names
+from crjax.results.findings import Findings
+from crjax.results.plots import dots, layers, lines, style
+from crjax.results.plots.naming import chosen_causes, narrowed, profile_names
 from crjax.results.plots.style import Canvas
 from crjax.results.predictions import round_times
+from crjax.results.sensitivity import read_deltas
+from crjax.results.sensitivity import sensitivity as refit
 from crjax.tables import Prepared
 from crjax.tables.cells import as_list
 
 _DIFFERENCE, _RATIO = ["estimate", "lower", "upper"], ["ratio", "ratio_lower", "ratio_upper"]
+_APART = "Hazard ratios and hazard differences cannot share an axis. Plot those fits apart."
 
 
-def _scale(fit: Fit) -> tuple[list[str], str]:
+class _Scale(NamedTuple):
+    """What a forest plot's x axis means."""
+
+    ratios: bool
+    label: str
+
+
+class _Tilted(NamedTuple):
+    """What a sensitivity plot's x axis means."""
+
+    cause: str
+
+
+def _scale(findings: Findings) -> tuple[list[str], str]:
     """The columns of the summary to draw, and what they are."""
-    kind = fit._analysis.kind
+    kind = findings.analysis.kind
     if kind.proportional:
         return _RATIO, "Hazard ratio"
     return _DIFFERENCE, "Hazard difference" if "hazard difference" in kind.effects else "Estimate"
@@ -51,33 +67,29 @@ def _chosen(data: Prepared, frame: pd.DataFrame, terms: Any, causes: Any) -> pd.
     return frame
 
 
-def effects_of(fit: Fit, level: float = 0.95) -> pd.DataFrame:
-    """The lines of the summary that are effects of covariates."""
-    frame = fit.summary(level).reset_index()
-    return frame[frame["term"].isin(fit._analysis.data.terms)]
-
-
 def forest(
-    fit: Fit,
+    findings: Findings,
     canvas: Canvas,
     *,
-    others: Mapping[Any, Fit] | None = None,
+    others: Mapping[Any, Findings] | None = None,
     terms: Any = None,
     causes: Any = None,
     level: float = 0.95,
 ) -> Axes:
     """The covariates' effects with their intervals, for this fit and any others."""
-    if others is not None and not (isinstance(others, Mapping) and all(isinstance(x, Fit) for x in others.values())):
+    if others is not None and not (
+        isinstance(others, Mapping) and all(isinstance(x, Findings) for x in others.values())
+    ):
         raise DataError("others must be a dict from names to fits, such as {'complete cases': another_fit}.")
     fits = dict(others or {})
-    if not any(other is fit for other in fits.values()):
-        method = fit._analysis.method
-        fits = {f"{method} (this fit)" if method in fits else method: fit} | fits
-    columns, meaning = _scale(fit)
+    if not any(other is findings for other in fits.values()):
+        method = findings.analysis.method
+        fits = {f"{method} (this fit)" if method in fits else method: findings} | fits
+    columns, meaning = _scale(findings)
     if any(_scale(other)[0] != columns for other in fits.values()):
-        raise DataError("Hazard ratios and hazard differences cannot share an axis. Plot those fits apart.")
+        raise DataError(_APART)
     tables = {
-        name: _chosen(fit._analysis.data, effects_of(one, level), terms, causes).set_index(["cause", "term"])
+        name: _chosen(findings.analysis.data, one.effects(level), terms, causes).set_index(["cause", "term"])
         for name, one in fits.items()
     }
     keys = list(dict.fromkeys(key for table in tables.values() for key in table.index))
@@ -86,22 +98,26 @@ def forest(
     order = list(dict.fromkeys(cause for cause, _ in keys))
     keys.sort(key=lambda key: order.index(key[0]))
 
-    labels = dots.row_labels(keys)
-    ax, ratios = canvas(max(2, dots.rows_height(labels, len(fits)))), columns == _RATIO
+    ax, ratios = canvas(max(2, dots.rows_height(dots.row_labels(keys), len(fits)))), columns == _RATIO
+    scales = layers.recall(ax, _Scale)
+    if any(scale.ratios != ratios for scale in scales):
+        raise DataError(_APART)
+    scales.append(layers.remember(ax, _Scale(ratios, f"{meaning}, with {100 * level:g}% interval")))
     ax.set_xscale("log" if ratios else "linear")
     series = {name: table[columns].reindex(keys).to_numpy(float) for name, table in tables.items()}
-    entries = dots.dot_rows(ax, labels, series, int(ratios))
+    entries = dots.dot_rows(ax, keys, series, int(ratios))
     if ratios:
         _label_ratios(ax.xaxis)
     else:
         ax.locator_params(axis="x", nbins=6)
-    ax.set_xlabel(f"{meaning}, with {100 * level:g}% interval")
-    style.legend(ax, entries if len(fits) > 1 else [])
+    labels = [layers.numbered(scale.label, plot) for plot, scale in enumerate(scales, start=1)]
+    ax.set_xlabel(scales[0].label if len(set(scales)) == 1 else "\n".join(labels))
+    style.legend(ax, entries if len(entries) > 1 else [])
     return ax
 
 
 def sensitivity(
-    fit: Fit,
+    findings: Findings,
     canvas: Canvas,
     *,
     cause: Any = None,
@@ -109,56 +125,69 @@ def sensitivity(
     terms: Any = None,
     causes: Any = None,
     newdata: Any = None,
-    time: float | None = None,
+    time: Any = None,
     level: float = 0.95,
 ) -> Axes:
     """Effects, or incidence at one time, against the departure Δ from MAR for `cause`."""
-    data = fit._analysis.data
+    analysis, data, notes = findings.analysis, findings.analysis.data, list[str]()
     if not data.causes:
         raise DataError("Nobody fails, so there are no causes whose odds could be changed.")
     cause = data.causes[0 if cause is None else data.cause_index(cause)]
     causes = [cause] if causes is None else causes
-    of_curve = time is not None or newdata is not None or effects_of(fit).empty
+    of_curve = time is not None or newdata is not None or findings.effects().empty
+    given = np.unique(read_deltas(deltas))
     if of_curve:
-        if terms is not None or np.ndim(time):  # type: ignore[arg-type]
+        if terms is not None or np.ndim(time):
             raise DataError("The sensitivity of incidence is drawn at one time, and has no terms.")
-        time = round_times(data)[-1] if time is None else time
-        frame = fit.sensitivity(cause, deltas, level=level, kind="incidence", newdata=newdata, times=[time])
-        labels = frame["row"].iloc[: len(frame) // np.size(deltas) : len(data.causes)].tolist()
-        names = profile_names(fit._analysis, newdata, labels) if len(labels) > 1 else [""]
-        frame["term"] = [name for name in names for _ in data.causes] * np.size(deltas)
-        frame, columns, meaning = _chosen(data, frame, None, causes), _DIFFERENCE, f"Incidence at {float(time):g}"
+        time = round_times(data)[-1] if time is None else data.read_times(time, "time").item()
+        shown, notes = narrowed(analysis, newdata)
+        frame = refit(shown, cause, given, level=level, kind="incidence", newdata=newdata, times=[time], between=True)
+        count = frame["delta"].nunique()
+        labels = frame["row"].iloc[: len(frame) // count : len(data.causes)].tolist()
+        names = profile_names(analysis, newdata, labels) if len(labels) > 1 else [""]
+        frame["term"] = [name for name in names for _ in data.causes] * count
+        frame, columns, meaning = _chosen(data, frame, None, causes), _DIFFERENCE, f"Incidence at {time:g}"
     else:
-        frame = fit.sensitivity(cause, deltas, level=level)
+        frame = refit(analysis, cause, given, level=level, between=True)
         frame = _chosen(data, frame, data.terms[0] if terms is None else terms, causes)
-        columns, meaning = _scale(fit)
+        columns, meaning = _scale(findings)
+    x, tables = frame["delta"].unique(), [table for _, table in frame.groupby(frame.groupby("delta").cumcount())]
+    names = [": ".join(str(part) for part in table[["cause", "term"]].iloc[0] if part != "") for table in tables]
 
-    ax, entries, null = canvas(style.HEIGHT), list[Any](), int(columns == _RATIO)
-    ax.set_yscale("log" if null else "linear")
+    ax, null = canvas(style.HEIGHT), int(columns == _RATIO)
+    places = layers.unused(ax, range(len(tables)))
+    looks = [
+        style.symbol(place) | {"linestyle": style.dashes(place), "label": style.plain(name, 200)}
+        for place, name in zip(places, names, strict=True)
+    ]
+    estimates = [table[columns[0]].to_numpy(float) for table in tables]
+    handles, entries = lines.draw_lines(ax, x, estimates, looks, given), list[Any]()
     ax.axvline(0, **style.GUIDE)
     if not of_curve:
+        ax.set_yscale("log" if null else "linear")
         ax.axhline(null, **style.GUIDE)
-    for place, (key, lines) in enumerate(frame.groupby(["cause", "term"], sort=False)):
-        lines, name = lines.sort_values("delta"), ": ".join(str(part) for part in key if part != "")
-        estimate, lower, upper = lines[columns].to_numpy(float).T
-        look = style.symbol(place) | {"linestyle": style.dashes(place)}
-        entries.append((ax.plot(lines["delta"], estimate, label=style.plain(name, 200), **look)[0], name))
-        ax.fill_between(lines["delta"], lower, upper, color=style.colour(place), alpha=0.18, linewidth=0)
-        if of_curve or not np.isfinite(lines["estimate"]).all():
-            continue
-        if np.isnan(point := lines["tipping_point"].iloc[0]) or point == 0:
-            entries.append(
-                (
-                    Line2D([], [], linestyle="none"),
-                    "no clear effect under MAR" if point == 0 else "no tipping point here",
-                )
-            )
-        else:
-            line = ax.axvline(point, color=style.colour(place), linestyle=style.dashes(place + 1), linewidth=1.2)
-            entries.append((line, f"tipping point, Δ = {point:.2f}"))
+    for place, table, handle, name in zip(places, tables, handles, names, strict=True):
+        lower, upper = table[columns[1:]].to_numpy(float).T
+        lines.draw_limits(ax, x, lower, upper, style.colour(place), joined=len(x) > 1, steps=False, wide=False)
+        entries.append((handle, name))
+        if not of_curve and np.isfinite(table["estimate"]).all():
+            entries.append(_mark_tipping_point(ax, table["tipping_point"].iloc[0], place))
+    if np.isnan(estimates).all():
+        style.remark(ax, "These results cannot be estimated.")
     if null:
         _label_ratios(ax.yaxis)
-    ax.set_xlabel(style.plain(f"Δ: log odds ratio of {cause}", 56) + "\namong unknown causes (0 is missing at random)")
-    ax.set_ylabel(f"{meaning}, with {100 * level:g}% interval")
-    style.legend(ax, entries)
+    tilted = dict.fromkeys(one.cause for one in [*layers.recall(ax, _Tilted), layers.remember(ax, _Tilted(cause))])
+    ax.set_xlabel(
+        style.plain(f"Δ: log odds ratio of {', then '.join(tilted)}", 56)
+        + "\namong unknown causes (0 is missing at random)"
+    )
+    layers.caption(ax, layers.Layer(f"{meaning}, with {100 * level:g}% interval", entries, notes=notes, symbols=places))
     return ax
+
+
+def _mark_tipping_point(ax: Axes, point: float, place: int) -> tuple[Line2D, str]:
+    """Draw it if there is one, and return an entry for the legend."""
+    if np.isnan(point) or point == 0:
+        return Line2D([], [], linestyle="none"), "no clear effect under MAR" if point == 0 else "no tipping point here"
+    line = ax.axvline(point, color=style.colour(place), linestyle=style.dashes(place + 1), linewidth=1.2)
+    return line, f"tipping point, Δ = {point:.2f}"

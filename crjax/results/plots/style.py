@@ -1,10 +1,12 @@
 """What all plots share: their axes, styles that differ without colour, and labels that stay plain text."""
 
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
+from matplotlib import ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -41,6 +43,32 @@ def canvas_for(ax: Any) -> Canvas:
     if ax is not None and not isinstance(ax, Axes):
         raise DataError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
     return lambda height: new_axes(new_figure(height)) if ax is None else ax
+
+
+def keep_in_view(ax: Axes, *, x: Any = (), y: Any = ()) -> None:
+    """Have the axes' limits include some values. They are never set, so that the user's and other plots' hold."""
+    ax.update_datalim([(value, 1) for value in x], updatey=False)
+    ax.update_datalim([(1, value) for value in y], updatex=False)
+    ax.autoscale_view()
+
+
+@contextmanager
+def unframed(ax: Axes) -> Iterator[None]:
+    """What is drawn within this leaves the axes' limits alone."""
+    extent = ax.dataLim.frozen()
+    yield
+    ax.dataLim = extent
+
+
+def frame(ax: Axes, first: float, last: float, y: Sequence[float]) -> None:
+    """Keep a span of time and some heights in view, with no margin before the span or below 0."""
+    edge = ax.add_artist(Artist())
+    edge.set(visible=False, in_layout=False)
+    edge.sticky_edges.x.append(first)
+    edge.sticky_edges.y.append(0)
+    ax.margins(min(ax.get_xmargin(), 0.02), min(ax.get_ymargin(), 0.02), tight=None)  # enough for a last jump to show
+    ticks: Any = ax.get_xticks() if isinstance(ax.xaxis.get_major_locator(), ticker.FixedLocator) else []
+    keep_in_view(ax, x=[first, last, *ticks], y=[0, *y])
 
 
 def colour(place: int) -> str:

@@ -1,0 +1,68 @@
+"""Numbers that check the data and the model: which causes are missing, the weights, and the residuals."""
+
+import jax
+import numpy as np
+import pandas as pd
+
+from crjax.core import estimates
+from crjax.core.errors import DataError
+from crjax.core.model import Model, Solution
+from crjax.core.sample import Sample
+from crjax.results.analysis import Analysis
+from crjax.results.thinning import refined, thinned
+from crjax.tables import Prepared
+
+
+def shares_by_period(data: Prepared, rows: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """For periods with about equally many of `rows`: the mean time, the marked share, and Wilson's 95% limits."""
+    time, marked, heads = data.time[rows], marked[rows], data.head_counts[rows]
+    periods = int(np.clip(heads.sum() // 25, 1, 8))
+    edges = np.quantile(time, np.arange(1, periods) / periods, weights=heads, method="inverted_cdf")
+    period = np.unique(np.searchsorted(edges, time), return_inverse=True)[1]
+    size, z = np.bincount(period, heads), 1.96
+    share = np.bincount(period, heads * marked) / size
+    centre, margin = share + z**2 / (2 * size), z * np.sqrt(share * (1 - share) / size + (z / (2 * size)) ** 2)
+    limits = np.array([centre - margin, centre + margin]) / (1 + z**2 / size)
+    return np.array([np.bincount(period, heads * time) / size, share, *limits])
+
+
+@jax.jit
+def _row_weights(model: Model, sample: Sample, solution: Solution) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Each row's time and weight, and whether it is a failure of known cause."""
+    return sample.time, model.inverse_probabilities(sample, solution.state), sample.known & (sample.weights > 0)
+
+
+def inverse_weights(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
+    """The time and the inverse probability weight of each failure of known cause."""
+    if analysis.method not in ("ipw", "dr"):
+        raise DataError(f"Only method='ipw' and 'dr' have weights to draw, and this fit has {analysis.method!r}.")
+    time, weight, known = analysis.call(_row_weights)
+    return time[known], weight[known]
+
+
+def residuals(analysis: Analysis, kind: str) -> pd.DataFrame:
+    """See `Fit.residuals`."""
+    name, data = str(kind).lower().replace("-", "_"), analysis.data
+    if name not in ("martingale", "cox_snell"):
+        raise DataError(f"kind must be 'martingale' or 'cox_snell', not {kind!r}.")
+    values = analysis.call(estimates.residuals)[name][: len(data.index), : len(data.causes)]
+    return pd.DataFrame(values, data.index, pd.Index(data.causes, name="cause"))
+
+
+def cox_snell_hazard(analysis: Analysis) -> tuple[np.ndarray, np.ndarray] | None:
+    """The steps of the Nelson–Aalen hazard of the subjects' residuals, summed over causes; None if it has none."""
+    data = analysis.data
+    residual, failed = residuals(analysis, "cox_snell").to_numpy().sum(axis=1), data.set_sizes > 0
+    mass = data.head_counts * (1 if data.weights is None else data.weights)
+    if data.subject is not None:
+        order = np.argsort(-data.time, kind="stable")
+        subjects, first = np.unique(data.subject[order], return_index=True)
+        residual, failed, mass = np.bincount(data.subject, residual)[subjects], failed[order[first]], mass[order[first]]
+    if not (failed.any() and np.isfinite(residual).all()):
+        return None
+    values, place = np.unique(residual, return_inverse=True)
+    events, at_risk = np.bincount(place, mass * failed), np.bincount(place, mass)[::-1].cumsum()[::-1]
+    jumps = events > 0
+    x, y = np.append(min(0, values[0]), values[jumps]), np.append(0, np.cumsum(events[jumps] / at_risk[jumps]))
+    shown = refined(x, y[:, None], np.isin(x, thinned(x)), steps=True)
+    return x[shown], y[shown]

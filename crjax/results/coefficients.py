@@ -1,0 +1,49 @@
+"""A fit's coefficients under their labels, in the order in which they are shown."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from crjax.core import estimates
+from crjax.core.estimates import Estimate
+from crjax.results import wald
+from crjax.results.analysis import Analysis
+from crjax.results.descriptions import ALL_CAUSES
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """Estimates and their covariance, indexed by (cause, term)."""
+
+    estimates: pd.Series
+    covariance: pd.DataFrame
+    order: list[int]  # each one's place among the model's parameters
+    ratios: bool  # whether they are log hazard ratios
+
+    @classmethod
+    def of(cls, analysis: Analysis, estimate: Estimate) -> "Coefficients":
+        """Cause by cause, with the covariates last."""
+        data, labels = analysis.data, analysis.kind.labels(analysis.data)
+        place = {cause: position for position, cause in enumerate((*data.causes, ALL_CAUSES))}
+        order = sorted(range(len(labels)), key=lambda i: (place[labels[i][0]], labels[i][1] in data.terms))
+        index = pd.MultiIndex.from_tuples([labels[i] for i in order], names=["cause", "term"])
+        values = np.concatenate([np.ravel(estimate.coef), estimate.ancillary])[order]
+        covariance = np.asarray(estimate.joint_covariance)[order][:, order]
+        return cls(pd.Series(values, index), pd.DataFrame(covariance, index, index), order, analysis.kind.proportional)
+
+    @property
+    def empty(self) -> bool:
+        """Whether the model has none."""
+        return not self.order
+
+    def table(self, level: float) -> pd.DataFrame:
+        """See `Fit.summary`."""
+        return wald.coefficient_table(self.estimates, self.covariance, level, self.ratios)
+
+    def influence(self, analysis: Analysis) -> pd.DataFrame:
+        """See `Fit.influence`."""
+        rows, columns = analysis.data.index, self.estimates.index
+        if self.empty:
+            return pd.DataFrame(index=rows, columns=columns, dtype=float)
+        return pd.DataFrame(analysis.call(estimates.influence)[: len(rows), self.order], rows, columns)

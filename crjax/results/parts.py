@@ -1,0 +1,36 @@
+"""A table's parts, which are its groups or else its strata, and how many of each are at risk."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from crjax.results.analysis import Analysis
+from crjax.tables import Prepared
+
+
+def partition(data: Prepared) -> tuple[np.ndarray, Sequence[Any]]:
+    """Each row's part, and the parts' labels. A table with neither groups nor strata is one part."""
+    if data.groups is not None:
+        return data.groups, data.group_labels
+    return (np.zeros(len(data.time), int), ["all"]) if data.strata is None else (data.strata, data.strata_labels)
+
+
+def first_parts(analysis: Analysis, most: int) -> Analysis:
+    """The same analysis, whose curves are by default for its first `most` parts only."""
+    data = analysis.data
+    if len(partition(data)[1]) <= most:
+        return analysis
+    labels: dict[str, Any] = {"group_labels": data.group_labels[:most], "strata_labels": data.strata_labels[:most]}
+    return replace(analysis, data=replace(data, **labels))
+
+
+def numbers_at_risk(data: Prepared, part: int, times: np.ndarray) -> np.ndarray:
+    """How many have entry < t <= exit, or enter at t as follow-up starts. Counts apply; sampling weights do not."""
+    rows, start = partition(data)[0] == part, data.clock.start
+    exits, heads = data.time[rows], data.head_counts[rows]
+    entries = start if data.entry is None else data.entry[rows]
+    return np.array(
+        [heads[(exits >= t) & (entries <= t if t == start else entries < t)].sum() for t in data.tied(times)]
+    )

@@ -1,0 +1,59 @@
+"""Drawing an estimate and its limits, so that nothing is drawn between two points that does not hold there."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+_MOST_MARKERS = 20
+
+
+def draw_lines(
+    ax: Axes, x: np.ndarray, curves: list[np.ndarray], looks: list[dict[str, Any]], given: np.ndarray | None
+) -> list[Line2D]:
+    """Draw each curve in its look, and return a line that stands for each in a legend.
+
+    If some of `x` were `given`, the labelled line is the markers there, and an unlabelled one runs through them.
+    """
+    points = np.arange(len(x)) if given is None else np.searchsorted(x, given)
+    handles = []
+    for place, (y, look) in enumerate(zip(curves, looks, strict=True)):
+        at = points[: _end(y[points])]
+        marked = x[0] + (x[-1] - x[0]) * (np.arange(5) + 0.3 + 0.618 * place % 0.7) / 5
+        every = np.unique(np.searchsorted(x[at], marked).clip(max=len(at) - 1)).tolist()
+        if given is None:
+            handles += ax.plot(x[at], y[at], markevery=every, **look)
+        else:
+            (marks,) = ax.plot(x[at], y[at], markevery=every if len(at) > _MOST_MARKERS else None, **look)
+            marks.set_linestyle("none")
+            handles.append(Line2D([], [], **look))
+    if given is not None:
+        for y, look in zip(curves, looks, strict=True):
+            ax.plot(x[: _end(y)], y[: _end(y)], **look)[0].set(marker="none", label="_between")
+    return handles
+
+
+def _end(y: np.ndarray) -> int:
+    """Where a curve stops. A step would run on to the first time at which it is not defined."""
+    return int(np.flatnonzero(~np.isnan(y)).max(initial=0)) + 1
+
+
+def draw_limits(
+    ax: Axes, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, colour: str, *, joined: bool, steps: bool, wide: bool
+) -> None:
+    """A shade if the limits may be `joined`, and else a bar at each x. `wide` is for a band around an interval."""
+    if joined:
+        step: Any = "post" if steps else None
+        ax.fill_between(x, lower, upper, step=step, color=colour, alpha=0.12 if wide else 0.18, linewidth=0)
+    else:
+        ax.vlines(x, lower, upper, color=colour, alpha=0.3 if wide else 0.6, linewidth=4 if wide else 1.5)
+
+
+def limits_key(*, joined: bool, wide: bool) -> Line2D | Patch:
+    """What stands for limits in a legend."""
+    if joined:
+        return Patch(color="0.2", alpha=0.15 if wide else 0.25, linewidth=0)
+    look: dict[str, Any] = {"markersize": 10, "markeredgewidth": 4 if wide else 1.5, "alpha": 0.3 if wide else 0.6}
+    return Line2D([], [], color="0.2", linestyle="none", marker="|", **look)

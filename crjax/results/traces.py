@@ -1,0 +1,121 @@
+"""Curves and their limits at enough times that, joined up, they are what `predict` gives at every time between."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from crjax.core.intervals import Request
+from crjax.core.model import Model, Profile, Solution
+from crjax.core.sample import Sample
+from crjax.results.analysis import Analysis
+from crjax.results.parts import partition
+from crjax.results.predictions import errors_in_one_pass
+from crjax.results.thinning import MOST_POINTS, refined, thinned
+
+_BUDGET = 3e6  # rows × passes over them, for the errors of one figure: some seconds
+_FEW_TIMES = 12  # for limits past that budget
+_JUST = 1e-9  # the relative distance of "just before" a time: too small to see, and too large to be a tie
+
+
+class Trace(NamedTuple):
+    """One profile's curves. `estimate` and each of `limits` has a line for each time and a column for each cause."""
+
+    times: np.ndarray
+    estimate: np.ndarray
+    steps: bool  # whether a value holds until the next time, or a line leads there
+    limit_times: np.ndarray
+    limits: dict[str, np.ndarray]  # by the names of `predict`'s columns
+
+    @property
+    def joined(self) -> bool:
+        """Whether the limits may be joined up like the curve. If not, they hold at their own times alone."""
+        return len(self.times) > 1 and np.array_equal(self.limit_times, self.times)
+
+
+def trace(
+    analysis: Analysis, request: Request, profiles: Sequence[Profile], given: np.ndarray | None, *, limits: bool
+) -> list[Trace]:
+    """Each profile's curves over follow-up, or else through the sorted times `given`, from the first to the last."""
+    steps = _has_steps(analysis, request.kind)
+    times = _drawing_times(analysis, request, profiles, given, steps)
+    traces = []
+    for place, profile in enumerate(profiles):
+        if not limits:
+            traces.append(Trace(times, _estimates(analysis, request, times, profile), steps, times, {}))
+        elif _affordable(analysis, request, len(times) * len(profiles)):
+            columns = analysis.curves(request, times, profile)
+            traces.append(Trace(times, columns["estimate"], steps, times, columns))
+        else:
+            # Each profile has its own few times, so that one's limits do not hide another's.
+            fractions = (np.arange(_FEW_TIMES) + (place + 1) / (len(profiles) + 1)) / _FEW_TIMES
+            few = times[0] + (times[-1] - times[0]) * fractions if given is None else given
+            few = np.union1d(few, np.intersect1d(times, request.band_range or []))
+            estimate = _estimates(analysis, request, times, profile)
+            traces.append(Trace(times, estimate, steps, few, analysis.curves(request, few, profile)))
+    return traces
+
+
+def _has_steps(analysis: Analysis, kind: str) -> bool:
+    drifts = analysis.kind.name == "parametric" or (analysis.kind.name == "additive" and bool(analysis.data.terms))
+    return not drifts and kind != "hazard"
+
+
+def _affordable(analysis: Analysis, request: Request, times: int) -> bool:
+    """Whether errors at so many times are worth the wait. A bootstrap's cost is in its refits, not in the times."""
+    if errors_in_one_pass(analysis, request) or analysis.kind.name == "parametric":
+        return True
+    passes = times * (1 if request.kind == "survival" else analysis.sample.n_causes)
+    return request.variance.kind == "bootstrap" or passes * len(analysis.data.time) <= _BUDGET
+
+
+def _drawing_times(
+    analysis: Analysis, request: Request, profiles: Sequence[Profile], given: np.ndarray | None, steps: bool
+) -> np.ndarray:
+    """Times that are always drawn, and as many of the other times at which a curve may bend or end as it needs."""
+    data = analysis.data
+    rows = np.isin(partition(data)[0], [profile.stratum for profile in profiles])
+    first, last = (data.clock.start, data.time[rows].max()) if given is None else (given[0], given[-1])
+
+    def inside(*times: Sequence[float] | np.ndarray) -> np.ndarray:
+        values = np.unique(np.concatenate(times))
+        return values[(values >= first) & (values <= last)]
+
+    changes = inside([], *(profile.starts for profile in profiles if profile.starts is not None))
+    pinned = inside([first, last] if given is None else given, request.band_range or [])
+    drawn = [pinned] if steps else [pinned, changes, changes * (1 + _JUST), np.linspace(first, last, 257)]
+    failures = inside(data.time[rows & (data.set_sizes > 0)])
+    others: list[Any] = [data.time[rows], [] if data.entry is None else data.entry[rows], changes]
+    if analysis.kind.name == "parametric":  # near the start, a power of time has no straight stretch
+        drawn.append(first + (last - first) * np.geomspace(_JUST, 1, 1024))
+        drawn.append(thinned(failures) if request.band else failures[:0])  # a band starts and ends at a failure
+        others = []
+    elif request.kind == "hazard":
+        others = [np.linspace(first, last, 256 * 24 + 1)]
+    elif steps:
+        drawn.append(thinned(failures))
+    else:  # a line must reach the foot of each jump
+        others.append(failures * (1 - _JUST))
+        drawn.append(thinned(inside(failures, others[-1])))
+
+    times = inside(*drawn, *others)
+    kept = np.isin(times, np.concatenate(drawn))
+    for profile in profiles:
+        kept = refined(times, _estimates(analysis, request, times, profile), kept, steps)
+    return times[kept]
+
+
+@jax.jit
+def _reported(
+    model: Model, sample: Sample, solution: Solution, request: Request, times: jax.Array, profile: Profile
+) -> jax.Array:
+    curve = model.curve(sample, solution.state, profile, request.kind, request.bandwidth)
+    return curve.report(times, request.monotone)
+
+
+def _estimates(analysis: Analysis, request: Request, times: np.ndarray, profile: Profile) -> np.ndarray:
+    """The curves without their errors, which is one pass over the data however many times there are."""
+    size = max(MOST_POINTS, 1 << (len(times) - 1).bit_length())
+    padded = np.pad(times, (0, size - len(times)), mode="edge")
+    return analysis.call(_reported, request, padded, profile)[: len(times)]
