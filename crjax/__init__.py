@@ -4,16 +4,18 @@ from importlib import import_module
 from types import ModuleType
 
 from crjax import estimators
-from crjax.api import additive, cox, cox_shared_baseline, cox_shared_effect, kernel, nonparametric, parametric
+from crjax.api import models as _models
+from crjax.api.demo import demo_table
+from crjax.api.fit import Fit
+from crjax.api.models import *  # noqa: F403
+from crjax.core.attribution.masking import Masking
 from crjax.core.errors import CrjaxWarning, DataError, FitError
-from crjax.core.masking import Masking
 from crjax.core.sample import Sample, stack
 from crjax.core.status import Status
-from crjax.demo import demo_table
-from crjax.results.fit import Fit
-from crjax.tables import CovariatePath, Outcome, read_table
+from crjax.files.reading import read_table
+from crjax.tables import CovariatePath, Outcome
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CovariatePath",
@@ -25,19 +27,13 @@ __all__ = [
     "Outcome",
     "Sample",
     "Status",
-    "additive",
-    "cox",
-    "cox_shared_baseline",
-    "cox_shared_effect",
     "demo_table",
     "estimators",
-    "kernel",
-    "nonparametric",
-    "parametric",
     "read_table",
-    "simulate",
+    "simulate",  # noqa: F405
     "stack",
 ]
+__all__ += _models.__all__
 
 
 def __getattr__(name: str) -> ModuleType:

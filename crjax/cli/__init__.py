@@ -9,8 +9,8 @@ from typing import Any
 
 from crjax.cli.arguments import parser
 from crjax.core.errors import CrjaxWarning, DataError, FitError
-from crjax.results.disk_cache import default_folder
-from crjax.results.runtime import CACHE_FOLDER
+from crjax.runtime.disk_cache import default_folder
+from crjax.runtime.programs import CACHE_FOLDER
 
 
 def process() -> None:

@@ -5,9 +5,9 @@ from typing import Any
 
 import crjax
 from crjax.cli import commands
+from crjax.cli.model_flags import MODELS, own_keywords
 from crjax.core.model import KINDS
-
-MODELS = ("additive", "cox", "cox_shared_effect", "cox_shared_baseline", "nonparametric", "kernel", "parametric")
+from crjax.files.cells import value_of
 
 
 def _names(text: str) -> list[str]:
@@ -34,6 +34,15 @@ def _pairs(text: str) -> dict[str, str]:
 
 def _bandwidths(text: str) -> Any:
     return text if text == "cv" else {name: _numbers(value)[0] for name, value in _pairs(text).items()}
+
+
+# A model's own keyword that is not here takes a number or a word.
+_OWN_FLAGS: dict[str, dict[str, Any]] = {
+    "by": {"action": "append", "metavar": "COLUMN", "help": "groups; repeat for several"},
+    "degree": {"type": int, "help": "0 (default) or 1"},
+    "bandwidth": {"type": _bandwidths, "metavar": "cv|age=10,hg=3", "help": "by default cross-validated"},
+    "family": {"help": "exponential, weibull (default), gompertz or linear"},
+}
 
 
 def parser() -> ArgumentParser:
@@ -90,10 +99,10 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--variance", help="auto (default), robust, model or bootstrap")
     add("--resamples", type=int, metavar="N", help="for the bootstrap")
     add("--seed", type=int, metavar="N", help="for the bootstrap and bands")
-    add("--by", action="append", metavar="COLUMN", help="nonparametric: groups; repeat for several")
-    add("--degree", type=int, help="kernel: 0 (default) or 1")
-    add("--bandwidth", type=_bandwidths, metavar="cv|age=10,hg=3", help="kernel: by default cross-validated")
-    add("--family", help="parametric: exponential, weibull (default), gompertz or linear")
+    for keyword, owners in own_keywords().items():
+        settings = _OWN_FLAGS.get(keyword, {"type": value_of, "help": f"see help(crjax.{owners[0]})"})
+        settings = settings | {"help": f"{', '.join(owners)}: {settings['help']}"}
+        add(f"--{keyword.replace('_', '-')}", **settings)
 
     add = fit.add_argument_group("the output").add_argument
     add("--kind", choices=KINDS, help="of curve; by default incidence")

@@ -3,26 +3,28 @@
 import json
 import math
 from argparse import Namespace
+from inspect import signature
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import crjax
+from crjax.api.demo import HAZARDS
+from crjax.api.fit import Fit
+from crjax.api.models import Options
 from crjax.cli.masking_file import read_masking
+from crjax.cli.model_flags import MODELS, own_keywords
 from crjax.core.errors import DataError
-from crjax.demo import HAZARDS
-from crjax.results import text
-from crjax.results.fit import Fit
+from crjax.display import text
+from crjax.files.provenance import numbered_as_shown
+from crjax.files.writing import write_csv, write_text
 from crjax.results.predictions import default_kind, round_times
-from crjax.tables import write_csv, write_text
 from crjax.tables.labels import read_labels
-from crjax.tables.provenance import numbered_as_shown
 from crjax.tables.table import Table
 
 _READING = ("sep", "decimal", "thousands", "encoding", "header", "sheet")
 _OUTCOME = ("event", "entry", "censored", "unknown", "blank", "causes", "origin", "unit", "dayfirst")
-_OWNERS = {"by": "nonparametric", "degree": "kernel", "bandwidth": "kernel", "family": "parametric"}
 
 
 def _given(arguments: Namespace, names: Any) -> dict[str, Any]:
@@ -41,22 +43,26 @@ def _outcome(arguments: Namespace) -> crjax.Outcome:
 
 
 def _fit_file(arguments: Namespace) -> Fit:
-    options = _given(arguments, [*crjax.api.Options.__annotations__, *_OWNERS])
-    for flag, owner in _OWNERS.items():
-        if flag in options and arguments.model != owner:
-            raise DataError(f"--{flag} belongs to --model {owner}, and {arguments.model} cannot use it.")
-    if arguments.model != "nonparametric":
-        if arguments.formula is None and arguments.model != "parametric":
+    owners, formula = own_keywords(), signature(MODELS[arguments.model]).parameters.get("formula")
+    options = _given(arguments, [*Options.__annotations__, *owners])
+    for keyword in options.keys() & owners.keys():
+        if arguments.model not in owners[keyword]:
+            flag, whose = keyword.replace("_", "-"), " or ".join(owners[keyword])
+            raise DataError(f"--{flag} belongs to --model {whose}, and {arguments.model} cannot use it.")
+    if formula is not None:
+        if arguments.formula is None and formula.default is formula.empty:
             raise DataError("Name the covariates with --formula. For curves alone, use --model nonparametric.")
         options["formula"] = arguments.formula
     elif arguments.formula is not None:
-        raise DataError("--model nonparametric has no covariates. Leave out --formula; --by gives curves by group.")
+        raise DataError(
+            f"--model {arguments.model} has no covariates. Leave out --formula; --by gives curves by group."
+        )
     outcome = _outcome(arguments)
     table = numbered_as_shown(crjax.read_table(arguments.file, **_given(arguments, _READING)))
     if "masking" in options:
         labels = read_labels(Table(table), outcome.cause, listed=outcome.causes or ())
         options["masking"] = read_masking(options["masking"], labels.categories.keys)
-    return getattr(crjax, arguments.model)(table, outcome, **options)
+    return MODELS[arguments.model](table, outcome, **options)
 
 
 def _plain(value: Any) -> Any:
@@ -88,9 +94,9 @@ def fit(arguments: Namespace) -> None:
             write_csv(path, frame, protect=inputs)
             inputs.append(path)
     if arguments.report is not None:
-        from crjax.results.report import page  # matplotlib is slow to import
+        from crjax.display.report import page  # matplotlib is slow to import
 
-        write_text(arguments.report, page(fitted, tables, kind, newdata=profiles, **options), protect=inputs)
+        write_text(arguments.report, page(fitted._findings, tables, kind, newdata=profiles, **options), protect=inputs)
 
     diagnostics = fitted.diagnostics
     if arguments.json:

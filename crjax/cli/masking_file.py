@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from crjax.core.attribution.masking import Masking
 from crjax.core.errors import DataError
-from crjax.core.masking import Masking
-from crjax.tables import read_table
+from crjax.files.provenance import numbered_as_shown
+from crjax.files.reading import read_table
 from crjax.tables.columns import read_numbers
 from crjax.tables.labels import Keys, spelling
-from crjax.tables.provenance import numbered_as_shown
 from crjax.tables.table import Table
 
 _KNOWN, _DIAGNOSTIC = "p_set_given_cause", "p_cause_given_set"

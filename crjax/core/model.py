@@ -1,4 +1,4 @@
-"""What a hazard model must provide for `crjax.core.inference` to give it errors, intervals and bands."""
+"""What a hazard model must provide for the rest of `crjax.core` to give it errors, intervals and bands."""
 
 from typing import Any, NamedTuple
 
@@ -84,6 +84,10 @@ class Model:
 
     def curve(self, sample: Sample, state: Any, profile: Profile, kind: str, bandwidth: Array | None) -> Curve:
         """One of the `KINDS` of curve. `bandwidth` is for smoothing a hazard over time."""
+        raise NotImplementedError
+
+    def enough_data(self, sample: Sample, profile: Profile) -> Bool[Array, ""]:
+        """Whether a local model has the data near a profile to give it curves."""
         raise NotImplementedError
 
     def inverse_probabilities(self, sample: Sample, state: Any) -> Float[Array, " n"]:

@@ -27,6 +27,12 @@ For `curves` alone:
     bandwidth: the half-width of the window that smooths a hazard. `kernel` calls it `hazard_bandwidth`.
 """
 
-from crjax.estimators import additive, cox, cox_shared_baseline, cox_shared_effect, kernel, nonparametric, parametric
+from importlib import import_module
+from pkgutil import iter_modules
 
-__all__ = ["additive", "cox", "cox_shared_baseline", "cox_shared_effect", "kernel", "nonparametric", "parametric"]
+# Each folder is a model.
+_MODELS = [found.name for found in iter_modules(__path__) if found.ispkg]
+for _name in _MODELS:
+    import_module(f"{__name__}.{_name}")
+
+__all__ = [*_MODELS]

@@ -1,1 +1,1 @@
-"""What a table-level fit gives back: summaries, predictions and tests."""
+"""A solved analysis, and the numbers that are asked of it."""

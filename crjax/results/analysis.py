@@ -8,16 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from crjax.core import estimates, intervals
-from crjax.core.attribution import MOST_STRATA_TERMS, CompleteCase, DoublyRobust, InverseProbability
+from crjax.core import estimates
+from crjax.core.attribution.complete_cases import CompleteCase
+from crjax.core.attribution.doubly_robust import DoublyRobust
+from crjax.core.attribution.inverse_probability import InverseProbability
+from crjax.core.attribution.masking import Masking, relabel
+from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
+from crjax.core.curves import intervals
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate, Variance
-from crjax.core.masking import Masking, relabel
 from crjax.core.model import Model, Profile, Solution
 from crjax.core.sample import Sample, pad
-from crjax.estimators._verbs import checked_masking, method_name
-from crjax.results.descriptions import ModelKind
-from crjax.results.runtime import padded_count, padded_size, run, to_numpy
+from crjax.estimators.kinds import ModelKind
+from crjax.estimators.verbs import checked_masking, method_name
+from crjax.runtime.programs import padded_count, padded_size, run, to_numpy
 from crjax.runtime.settings import own_settings
 from crjax.tables import Prepared
 from crjax.tables.clock import as_times

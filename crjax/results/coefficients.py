@@ -7,9 +7,9 @@ import pandas as pd
 
 from crjax.core import estimates
 from crjax.core.estimates import Estimate
+from crjax.estimators.kinds import ALL_CAUSES
 from crjax.results import wald
 from crjax.results.analysis import Analysis
-from crjax.results.descriptions import ALL_CAUSES
 
 
 @dataclass(frozen=True, eq=False)

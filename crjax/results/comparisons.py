@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError, FitError
-from crjax.estimators._nonparametric_model import time_lost
+from crjax.estimators.kinds import ALL_CAUSES
+from crjax.estimators.nonparametric.model import time_lost
+from crjax.files.cells import as_list
 from crjax.results.analysis import Analysis
-from crjax.results.descriptions import ALL_CAUSES
 from crjax.results.wald import against_first, wald_test
-from crjax.tables.cells import as_list
 from crjax.tables.clock import as_times
 
 

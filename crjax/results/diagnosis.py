@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from crjax.core.attribution import MOST_STRATA_TERMS
+from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.errors import DataError, FitError
 from crjax.core.estimates import Estimate
 from crjax.core.status import Status
@@ -149,7 +149,7 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
             f"A fitted hazard is negative for {negative:,} of the rows, so the family does not suit them and their "
             "curves are not probabilities. Try a proportional family, such as 'weibull'."
         )
-    if analysis.kind.name in ("additive", "nonparametric") and (when := _emptied_early(data)) is not None:
+    if analysis.kind.product_limit and (when := _emptied_early(data)) is not None:
         yield (
             f"At time {when:g} everyone then at risk fails, so survival is 0 and incidence is fixed from there on, "
             "although others enter later. For curves, start follow-up after that time."

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crjax.core.curves.intervals import Request
 from crjax.core.errors import DataError, warn
-from crjax.core.intervals import Request
-from crjax.core.model import Profile
+from crjax.core.model import Model, Profile, Solution
+from crjax.core.sample import Sample
+from crjax.estimators.kinds import ALL_CAUSES
+from crjax.files.cells import listing
 from crjax.results.analysis import Analysis
-from crjax.results.descriptions import ALL_CAUSES, NONPARAMETRIC
-from crjax.results.neighbourhoods import warn_if_sparse
 from crjax.tables import Prepared
 from crjax.tables.table import Table, as_frame
 
@@ -44,7 +45,7 @@ def contrast(analysis: Analysis, request: Request, a: Any, b: Any, times: Any) -
 
 def errors_in_one_pass(analysis: Analysis, request: Request) -> bool:
     """Whether a curve's errors at all times cost no more than at one."""
-    shortcut = analysis.kind == NONPARAMETRIC and analysis.method != "t_optimal"
+    shortcut = analysis.kind.name == "nonparametric" and analysis.method != "t_optimal"
     return shortcut and request.kind != "hazard" and request.variance.kind != "bootstrap"
 
 
@@ -77,11 +78,6 @@ def _times(data: Prepared, times: Any, *, every: bool) -> np.ndarray:
     return data.read_times(times, "times")
 
 
-def checked_times(times: Any) -> np.ndarray:
-    """The user's times as an array."""
-    return np.atleast_1d(np.asarray(times, float))
-
-
 def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Profile]]:
     """The profiles or groups that `newdata` names, each with its label."""
     data = analysis.data
@@ -91,13 +87,18 @@ def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Profile]]
             warn(f"Curves are for the first {_FEW_STRATA} of {len(found):,} strata. Name others in the new data.")
             found = found[:_FEW_STRATA]
         profiles = [(p.label, Profile(np.atleast_2d(p.covariates), p.starts, int(p.stratum))) for p in found]
-        warn_if_sparse(analysis, profiles)
+        if analysis.kind.sparse and (rows := [row for row, one in profiles if not analysis.call(_enough_data, one)]):
+            warn(f"There is too little data near the profile in row {listing(rows)}: {analysis.kind.sparse}")
         return profiles
     if newdata is None:
         groups = list(range(len(data.group_labels)))
     else:
         groups = [data.group_index(label) for label in _group_labels(newdata, analysis.by)]
     return [(data.group_labels[group], Profile(np.zeros((1, 0)), None, group)) for group in groups]
+
+
+def _enough_data(model: Model, sample: Sample, solution: Solution, profile: Profile) -> Any:
+    return model.enough_data(sample, profile)
 
 
 def _group_labels(newdata: Any, by: tuple[str, ...]) -> list[Any]:

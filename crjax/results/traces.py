@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from crjax.core.intervals import Request
+from crjax.core.curves.intervals import Request
 from crjax.core.model import Model, Profile, Solution
 from crjax.core.sample import Sample
 from crjax.results.analysis import Analysis
@@ -58,13 +58,14 @@ def trace(
 
 
 def _has_steps(analysis: Analysis, kind: str) -> bool:
-    drifts = analysis.kind.name == "parametric" or (analysis.kind.name == "additive" and bool(analysis.data.terms))
+    between = analysis.kind.between_failures
+    drifts = between == "smooth" or (between == "drifts" and bool(analysis.data.terms))
     return not drifts and kind != "hazard"
 
 
 def _affordable(analysis: Analysis, request: Request, times: int) -> bool:
     """Whether errors at so many times are worth the wait. A bootstrap's cost is in its refits, not in the times."""
-    if errors_in_one_pass(analysis, request) or analysis.kind.name == "parametric":
+    if errors_in_one_pass(analysis, request) or analysis.kind.between_failures == "smooth":
         return True
     passes = times * (1 if request.kind == "survival" else analysis.sample.n_causes)
     return request.variance.kind == "bootstrap" or passes * len(analysis.data.time) <= _BUDGET
@@ -87,7 +88,7 @@ def _drawing_times(
     drawn = [pinned] if steps else [pinned, changes, changes * (1 + _JUST), np.linspace(first, last, 257)]
     failures = inside(data.time[rows & (data.set_sizes > 0)])
     others: list[Any] = [data.time[rows], [] if data.entry is None else data.entry[rows], changes]
-    if analysis.kind.name == "parametric":  # near the start, a power of time has no straight stretch
+    if analysis.kind.between_failures == "smooth":  # near the start, a power of time has no straight stretch
         drawn.append(first + (last - first) * np.geomspace(_JUST, 1, 1024))
         drawn.append(thinned(failures) if request.band else failures[:0])  # a band starts and ends at a failure
         others = []

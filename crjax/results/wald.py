@@ -6,7 +6,7 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from crjax.core.intervals import check_level
+from crjax.core.curves.intervals import check_level
 
 
 def critical_value(level: float) -> float:

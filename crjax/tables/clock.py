@@ -10,7 +10,8 @@ import pandas as pd
 
 from crjax.core.errors import DataError
 from crjax.tables.columns import as_decimals
-from crjax.tables.outcome import DAYS_IN
+
+DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 
 # Above the error of a day computed as a difference of calendar years, below a second in a Unix time stamp.
 TIE_TOLERANCE = 1e-10

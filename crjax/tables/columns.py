@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from crjax.core.errors import DataError
-from crjax.tables.cells import BLANKS, Label, key_of, listing, value_of
+from crjax.files.cells import BLANKS, Label, key_of, listing, value_of
 from crjax.tables.labels import Labels, distinct_cells, read_labels
 from crjax.tables.limits import MAX_LABELS
 from crjax.tables.table import Table

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.tables.cells import (
+from crjax.files.cells import (
     BLANKS,
     COLLECTIONS,
     Label,

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError, warn
-from crjax.tables.causes import find_candidates, read_status
-from crjax.tables.cells import as_list
+from crjax.files.cells import as_list
 from crjax.tables.clock import Clock
 from crjax.tables.columns import Column, is_blank, read_variable
-from crjax.tables.design import fit_design
-from crjax.tables.follow_up import FollowUp, read_follow_up
-from crjax.tables.formulas import Formula, parse_formula
+from crjax.tables.formulas.design import fit_design
+from crjax.tables.formulas.parsing import Formula, parse_formula
+from crjax.tables.formulas.rank import absorbed_columns
 from crjax.tables.labels import Categories, Labels
 from crjax.tables.limits import MAX_CATEGORIES
-from crjax.tables.outcome import Outcome
+from crjax.tables.outcomes.causes import find_candidates, read_status
+from crjax.tables.outcomes.follow_up import FollowUp, read_follow_up
+from crjax.tables.outcomes.outcome import Outcome
 from crjax.tables.prepared import Prepared
-from crjax.tables.rank import absorbed_columns
 from crjax.tables.table import Table, as_frame
 from crjax.tables.units import check_subjects, combine, read_grouper, read_identifiers, read_weights
 

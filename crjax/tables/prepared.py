@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.tables.cells import choices
+from crjax.files.cells import choices
 from crjax.tables.clock import Clock
-from crjax.tables.design import Design
+from crjax.tables.formulas.design import Design
 from crjax.tables.labels import Categories
-from crjax.tables.outcome import Outcome
+from crjax.tables.outcomes.outcome import Outcome
 from crjax.tables.profiles import Profile, read_profiles
 from crjax.tables.table import Table
 from crjax.tables.units import Grouping

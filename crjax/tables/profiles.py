@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.tables.cells import listing
+from crjax.files.cells import listing
 from crjax.tables.clock import Clock, as_times
 from crjax.tables.columns import read_numbers
-from crjax.tables.design import Design
-from crjax.tables.follow_up import holds_durations
+from crjax.tables.formulas.design import Design
 from crjax.tables.labels import match_labels
+from crjax.tables.outcomes.follow_up import holds_durations
 from crjax.tables.table import Table, as_frame
 from crjax.tables.units import Grouping
 

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.tables.cells import choices, clean, listing, value_of
-from crjax.tables.parquet import sort_categories
-from crjax.tables.provenance import LINE, TWINS, VALUE_LABELS, source_of
+from crjax.files.cells import choices, clean, listing, value_of
+from crjax.files.parquet import sort_categories
+from crjax.files.provenance import LINE, TWINS, VALUE_LABELS, source_of
 
 
 def as_frame(table: Any) -> pd.DataFrame:

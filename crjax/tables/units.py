@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crjax.tables.cells import key_of, listing
+from crjax.files.cells import key_of, listing
 from crjax.tables.columns import read_numbers
-from crjax.tables.follow_up import FollowUp
 from crjax.tables.labels import Categories, Labels, check_categories, read_labels
 from crjax.tables.limits import check_distinct
+from crjax.tables.outcomes.follow_up import FollowUp
 from crjax.tables.table import Table
 
 

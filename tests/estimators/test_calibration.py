@@ -10,7 +10,7 @@ from scipy.special import expit
 import crjax
 from crjax.core.estimates import solve
 from crjax.estimators import additive, cox, cox_shared_baseline, nonparametric
-from crjax.estimators._nonparametric_model import time_lost
+from crjax.estimators.nonparametric.model import time_lost
 from crjax.results.wald import against_first, wald_test
 from tests import cohorts
 

@@ -7,10 +7,12 @@ from numpy.testing import assert_allclose
 
 import crjax
 from crjax.core import arrays, estimates
-from crjax.core.attribution import CompleteCase
+from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.model import Model
 from crjax.core.solver import autodiff
-from crjax.estimators import _cox_model, _shared_baseline_model, additive
+from crjax.estimators import additive
+from crjax.estimators.cox import model as _cox_model
+from crjax.estimators.cox_shared_baseline import model as _shared_baseline_model
 from tests import cohorts
 
 

@@ -175,7 +175,7 @@ BOOTSTRAP = {"family": "exponential", "variance": "bootstrap", "resamples": 5, "
 
 @either_way
 def test_a_tables_bootstrap_has_the_usual_draws(setting):
-    with setting({name: value for name, value in ALL.items() if "host_to_device" not in name}):
+    with setting(ALL):
         fit = crjax.parametric(TABLE, OUTCOME, None, **BOOTSTRAP)
         summary = pickle.loads(pickle.dumps(fit)).summary()
     assert_allclose(summary["se"].iloc[0], bootstrap_error(4, 200), rtol=1e-7)

@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 import crjax
-from crjax.simulate import Study, _measures
-from crjax.simulate._records import Target
+from crjax.simulate import Study
+from crjax.simulate import measures as _measures
+from crjax.simulate.runner.records import Target
 
 
 def made(truth, axes="coefficients", terms=("z",), **records):

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 import crjax
-from crjax.simulate import _measures, papers
-from crjax.simulate._records import Replicate, targets
-from crjax.simulate.papers._reproduction import Cell, Runner, Table, compare
+from crjax.simulate import measures as _measures
+from crjax.simulate import papers
+from crjax.simulate.papers.reproduction import Cell, Runner, Table, compare
+from crjax.simulate.runner.records import Replicate, targets
 
 
 def test_a_real_table_agrees_with_the_paper():
@@ -38,7 +39,7 @@ class Noise(Runner):
     def __call__(self, label, design, estimators, truth=None, times=None):
         if self.shapes is None or not estimators.keys() <= self.shapes.keys():
             replicate = Replicate(design.draw, estimators)
-            shapes = crjax.simulate._program.Program(replicate).shapes
+            shapes = crjax.simulate.runner.program.Program(replicate).shapes
             self.shapes = (self.shapes or {}) | shapes
             self.targets = getattr(self, "targets", {}) | targets(design, replicate, shapes, truth, times)
         rng, results = np.random.default_rng(0), {}

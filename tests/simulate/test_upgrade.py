@@ -12,7 +12,8 @@ import pytest
 
 import crjax
 from crjax.estimators import additive
-from crjax.simulate import _checkpoint, designs, grid, load, study
+from crjax.simulate import designs, grid, load, study
+from crjax.simulate.checkpoints import folder as _checkpoint
 
 carries_on = partial(pytest.warns, crjax.CrjaxWarning, match="agree to rounding")
 

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from crjax import DataError
-from crjax.tables import Outcome, prepare, read_table
+from crjax.files.reading import read_table
+from crjax.tables import Outcome, prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore::crjax.CrjaxWarning")
 

@@ -1,25 +1,25 @@
 """The papers' simulation tables, run again."""
 
-from crjax.simulate._checks import option, whole_number
-from crjax.simulate.papers import _bordes, _effraimidis_dahl, _lu_liang, _masked
-from crjax.simulate.papers._reproduction import Reproduction, Runner, compare
+from crjax.simulate.checks import option, whole_number
+from crjax.simulate.papers import bordes, effraimidis_dahl, lu_liang, masked
+from crjax.simulate.papers.reproduction import Reproduction, Runner, compare
 
 __all__ = ["TABLES", "Reproduction", "reproduce"]
 
 _TABLES = {
-    "lu-liang-1": _lu_liang.TABLE_1,
-    "lu-liang-2": _lu_liang.TABLE_2,
-    "bordes-2014-1": _bordes.TABLE_1,
-    "bordes-2014-2": _bordes.TABLE_2,
-    "bordes-2014-3": _bordes.TABLE_3,
-    "bordes-2014-4": _bordes.TABLE_4,
-    "bordes-2014-5": _bordes.TABLE_5,
-    "bordes-2010-1": _bordes.PREPRINT_TABLE_1,
-    "masked-1": _masked.TABLE_1,
-    "masked-2": _masked.TABLE_2,
-    "effraimidis-dahl-1": _effraimidis_dahl.FIGURE_1,
-    "double-robustness": _lu_liang.DOUBLE_ROBUSTNESS,
-    "bands": _lu_liang.BANDS,
+    "lu-liang-1": lu_liang.TABLE_1,
+    "lu-liang-2": lu_liang.TABLE_2,
+    "bordes-2014-1": bordes.TABLE_1,
+    "bordes-2014-2": bordes.TABLE_2,
+    "bordes-2014-3": bordes.TABLE_3,
+    "bordes-2014-4": bordes.TABLE_4,
+    "bordes-2014-5": bordes.TABLE_5,
+    "bordes-2010-1": bordes.PREPRINT_TABLE_1,
+    "masked-1": masked.TABLE_1,
+    "masked-2": masked.TABLE_2,
+    "effraimidis-dahl-1": effraimidis_dahl.FIGURE_1,
+    "double-robustness": lu_liang.DOUBLE_ROBUSTNESS,
+    "bands": lu_liang.BANDS,
 }
 TABLES = tuple(_TABLES)
 

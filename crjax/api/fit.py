@@ -1,0 +1,213 @@
+"""What every table-level function returns."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from crjax.core.errors import DataError
+from crjax.display import text
+from crjax.display.headline import headline
+from crjax.files.writing import write_text
+from crjax.results import checks, comparisons, predictions, sensitivity
+from crjax.results.analysis import Analysis
+from crjax.results.findings import Findings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Fit:
+    """A model fitted to a table. Print it to see how the data were read, the method, and what it assumes.
+
+    Example:
+        >>> import crjax
+        >>> table = {"t": [1, 2, 3, 4, 5, 6], "c": [1, 2, 1, 0, 2, 1], "z": [1, 0, 1, 0, 1, 0]}
+        >>> fit = crjax.additive(table, crjax.Outcome("t", "c"), "z")
+        >>> fit.summary().index.tolist()
+        [('1', 'z'), ('2', 'z')]
+        >>> fit.predict("incidence", {"z": 1}, times=[2, 4]).columns.tolist()
+        ['row', 'cause', 'time', 'estimate', 'se', 'lower', 'upper']
+        >>> fit.contrast("survival", {"z": 1}, {"z": 0}, times=[2]).shape
+        (1, 7)
+        >>> fit.test("z", equal=True).index.tolist()
+        ['statistic', 'df', 'p']
+        >>> fit.residuals("martingale").shape, fit.influence.shape, fit.diagnostics["failures"]
+        ((6, 2), (6, 2), 5)
+    """
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+        self._findings = Findings.of(analysis)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients, indexed by (cause, term), with `estimate`, `se`, `lower`, `upper`, `z` and `p`.
+
+        Proportional hazards models add `ratio`, `ratio_lower` and `ratio_upper`. What all causes share has the cause
+        "(all)", and terms that are not covariates are in brackets. Empty for a model without coefficients.
+        """
+        return self._findings.coefficients.table(level)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The joint covariance of the coefficients, with (cause, term) on both axes."""
+        return self._findings.coefficients.covariance.copy()
+
+    @cached_property
+    def influence(self) -> pd.DataFrame:
+        """The derivative of each coefficient (columns) in the case weight of each row that was used."""
+        return self._findings.coefficients.influence(self._analysis)
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """Counts of rows and failures, the method, the largest weight, convergence, and every warning."""
+        return deepcopy(self._findings.diagnostics)
+
+    def predict(
+        self,
+        kind: str,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        level: float = 0.95,
+        band: bool = False,
+        band_range: tuple[float, float] | None = None,
+        monotone: bool | str = True,
+        bandwidth: float | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Curves, with a line for each profile (`row`), `cause` and `time`.
+
+        Args:
+            kind: "incidence", "survival", "cumulative_hazard", "net_survival" or "hazard".
+            newdata: a dict or table of profiles, or a `CovariatePath`; by default the mean of each term, in each
+                stratum. For a fit with `by`, group labels, which `row` then holds; by default all.
+            times: by default the failure times, thinned to at most 1,000 where each costs a pass over the data.
+            level: of the intervals, `lower` and `upper`, and of the band.
+            band: add `band_lower` and `band_upper`, which hold for a cause at all times in `band_range` at once.
+            band_range: by default from the 10th to the 90th percentile of the failure times.
+            monotone: True for the running maximum, "isotonic" to pool adjacent violators, False for the raw curve.
+            bandwidth: for "hazard", the half-width of the smoothing window.
+            seed: for the band's random draws.
+        """
+        request = self._analysis.request(
+            kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed
+        )
+        return predictions.predict(self._analysis, request, newdata, times)
+
+    def contrast(
+        self,
+        kind: str,
+        a: Any,
+        b: Any,
+        times: Any = None,
+        *,
+        level: float = 0.95,
+        band: bool = False,
+        band_range: tuple[float, float] | None = None,
+        monotone: bool | str = True,
+        bandwidth: float | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The curve for the profile or group `a` less that for `b`, in the form and with the keywords of `predict`."""
+        request = self._analysis.request(
+            kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed
+        )
+        return predictions.contrast(self._analysis, request, a, b, times)
+
+    def test(self, terms: Any, *, causes: Any = None, equal: bool = False) -> pd.Series:
+        """A Wald test, as `statistic`, `df` and `p`, that the terms have no effect on the causes (by default, all).
+
+        A variable's name stands for all its columns. With `equal`, the test is that the effect is the same on each.
+        """
+        found = self._findings.coefficients
+        return comparisons.compare_terms(self._analysis, found.estimates, found.covariance, terms, causes, equal)
+
+    def test_groups(self, *, until: float | None = None) -> pd.DataFrame:
+        """For each cause, a Wald test that its incidence, integrated from 0 to `until`, is the same in all groups.
+
+        That integral is the time lost to the cause. `until` defaults to the end of the shortest group's follow-up.
+        """
+        return comparisons.compare_groups(self._analysis, until)
+
+    def residuals(self, kind: str) -> pd.DataFrame:
+        """The "martingale" or "cox_snell" residuals, with a line for each row used and a column for each cause.
+
+        A Cox–Snell residual is the cause's fitted cumulative hazard over the row's follow-up. Summed over causes (and
+        a subject's rows), they should look like censored draws from a unit exponential. A martingale residual is the
+        row's share of the cause less that hazard; with "cc" and "ipw" it includes the row's attribution weight.
+        """
+        return checks.residuals(self._analysis, kind)
+
+    def sensitivity(
+        self,
+        cause: Any,
+        deltas: Any,
+        *,
+        level: float = 0.95,
+        kind: str | None = None,
+        newdata: Any = None,
+        times: Any = None,
+    ) -> pd.DataFrame:
+        """Refit a "dr" model supposing that, among unknown causes, the odds of `cause` are e^Δ times what MAR says.
+
+        Gives the lines of `summary` for each `delta`, with each coefficient's `tipping_point`: the Δ nearest to 0 at
+        which its interval includes 0. That is 0 if it already does, and NaN if it never does within `deltas`.
+
+        With `kind`, or for a model without coefficients, gives the lines of `predict` for each `delta` instead.
+        """
+        return sensitivity.sensitivity(
+            self._analysis, cause, deltas, level=level, kind=kind, newdata=newdata, times=times
+        )
+
+    def plot(self, kind: str | None = None, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw on `ax`, or on a new figure, and return the axes. By default, each cause's incidence.
+
+        Kinds, and their options:
+            Any kind of `predict`: its keywords, with `newdata` and `times`; `causes`, `intervals` and `at_risk`,
+                which is True for numbers at risk under the ticks, False for none, or a list of times.
+            "stacked": one profile's incidences, on top of each other. `newdata`, `times` and `at_risk`.
+            "forest": the effects. `others` (a dict from names to fits), `terms`, `causes` and `level`.
+            "sensitivity": `cause`, `deltas`, `causes` and `level`; `terms`, or `newdata` and `time` for incidence.
+            "missing", "weights" and "cox_snell": none.
+
+        Example:
+            >>> import crjax
+            >>> from matplotlib.figure import Figure
+            >>> fit = crjax.nonparametric({"t": [1, 2, 3, 4], "c": [1, 2, 0, 1]}, crjax.Outcome("t", "c"))
+            >>> fit.plot(intervals=False, ax=Figure().subplots()).get_ylabel()
+            'Cumulative incidence'
+        """
+        from crjax.display import plots  # matplotlib is slow to import
+
+        if isinstance(others := options.get("others"), Mapping):
+            options["others"] = {name: one._findings if isinstance(one, Fit) else one for name, one in others.items()}
+        return plots.draw(self._findings, kind, plots.style.canvas_for(ax), **options)
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained HTML file: how the data were read, the method, estimates, curves and diagnostics.
+
+        Example:
+            >>> import crjax, pathlib, tempfile
+            >>> fit = crjax.nonparametric({"t": [1, 2, 3, 4], "c": [1, 2, 0, 1]}, crjax.Outcome("t", "c"))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     fit.report(f"{folder}/report.html")
+            ...     "Nonparametric incidence" in pathlib.Path(folder, "report.html").read_text("utf-8")
+            True
+        """
+        from crjax.display.report import page
+
+        if not isinstance(path, str | PathLike):
+            raise DataError(f"path must name a file, such as 'report.html', not {path!r}.")
+        write_text(path, page(self._findings, headline(self._findings)))
+
+    def _repr_html_(self) -> str:
+        from crjax.display import pages
+
+        return pages.render("fit.html", **pages.fit_values(self._analysis, self.diagnostics, headline(self._findings)))
+
+    def __repr__(self) -> str:
+        return text.fit_text(self._analysis, self.diagnostics, headline(self._findings))

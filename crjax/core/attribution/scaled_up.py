@@ -1,0 +1,21 @@
+"""The `wmc` attribution."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from crjax.core.arrays import divide, pytree
+from crjax.core.attribution.base import Attribution, Shares, known_causes
+from crjax.core.sample import Sample
+
+
+@pytree
+class ScaledUp(Attribution):
+    """`wmc`: keep everyone at risk, and scale the known failures up by 1/α (Bordes, Dauxois and Joly 2014, §3)."""
+
+    def parameters(self, sample: Sample, state: Any, weights: Array) -> Array:
+        return divide(jnp.where(sample.known, weights, 0).sum(), jnp.where(sample.failed, weights, 0).sum())
+
+    def shares(self, sample: Sample, state: Any, parameters: Array) -> Shares:
+        return Shares(divide(known_causes(sample), parameters), jnp.ones_like(sample.time))

@@ -1,0 +1,45 @@
+"""The design matrices of the working models."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from crjax.core.attribution.logistic import standardise
+from crjax.core.sample import Sample, stratum_codes
+from crjax.core.status import Status, first_failure, flag
+
+# Past this many strata, as with matched sets, few have the failures to estimate a term of their own.
+MOST_STRATA_TERMS = 100
+
+
+def stratum_terms(sample: Sample) -> Bool[Array, "n s"]:
+    """Indicators of each stratum but the first; none if there are more than `MOST_STRATA_TERMS`."""
+    return stratum_codes(sample)[:, None] == jnp.arange(1, sample.n_strata if _has_terms(sample) else 1)
+
+
+def _has_terms(sample: Sample) -> bool:
+    return sample.strata is not None and sample.n_strata <= MOST_STRATA_TERMS
+
+
+def _too_many_strata(sample: Sample) -> Bool[Array, ""]:
+    codes, present = stratum_codes(sample), sample.weights > 0
+    return (present & (codes - jnp.where(present, codes, len(codes)).min() >= sample.n_strata)).any()
+
+
+def default_design(sample: Sample) -> Float[Array, "n q"]:
+    """An intercept, time, the covariates and the strata. The intercept is NaN if there is no room for them all."""
+    intercept = jnp.ones_like(sample.time)
+    if _has_terms(sample):
+        intercept = jnp.where(_too_many_strata(sample), jnp.nan, intercept)
+    return jnp.column_stack([intercept, sample.time, sample.covariates, stratum_terms(sample)])
+
+
+def working_design(sample: Sample, design: Array | None) -> Array:
+    design = default_design(sample) if design is None else design
+    return standardise(design, jnp.where(sample.failed, sample.weights, 0))
+
+
+def design_status(sample: Sample, design: Array | None) -> Array:
+    crowded = _has_terms(sample) and _too_many_strata(sample)
+    unusable = crowded if design is None else (sample.failed[:, None] & ~jnp.isfinite(design)).any()
+    return first_failure(flag(unusable & crowded, Status.TOO_MANY_STRATA), flag(unusable, Status.INVALID_INPUT))

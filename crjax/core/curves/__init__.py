@@ -1,0 +1,1 @@
+"""From hazards to curves, with their intervals and bands."""

@@ -1,0 +1,26 @@
+"""What each method is called, and what it assumes, in plain words."""
+
+_MCAR = "Whether a cause is known depends on nothing: not on time, the covariates or the cause (MCAR)."
+_MAR = "Given time and the terms of the working models, whether a cause is known does not depend on the cause (MAR)"
+_CONSTANT = "How a cause is reported does not depend on the covariates, nor on time within a period of the masking."
+
+METHODS = {
+    "cc": ("complete cases", "Subjects whose cause is not known are dropped, which is biased unless there are none."),
+    "wmc": ("known causes scaled up", _MCAR),
+    "t_optimal": ("known and unknown causes combined optimally", _MCAR),
+    "ipw": ("inverse probability weighting", f"{_MAR}, and the model for whether a cause is known is right."),
+    "dr": ("doubly robust", f"{_MAR}, and the model for whether it is known, or the model for the cause, is right."),
+    "masked": ("masked sets shared among their causes", _CONSTANT),
+    "gls": ("masked sets, by generalised least squares", _CONSTANT),
+    "likelihood": ("maximum likelihood over each failure's candidate causes", ""),
+}
+
+MASKINGS = {
+    "symmetric": "A set is equally likely to be reported whichever of its causes is the true one (symmetric masking).",
+    "known": "The given probabilities of each set, given the cause, are right (known masking).",
+    "diagnostic": "The given probabilities of each cause, given the set, are right (diagnostic masking).",
+}
+
+VARIANCES = {"robust": "robust (sandwich)", "model": "model-based", "bootstrap": "bootstrap"}
+
+CENSORING = "Given the covariates, censoring and entry are independent of failure."

@@ -1,0 +1,45 @@
+"""Results as HTML, for the report and for Jupyter. Importing this loads jinja2."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from crjax.display import text
+from crjax.results.analysis import Analysis
+
+
+def _table(frame: pd.DataFrame) -> Markup:
+    """pandas escapes the cells and the labels."""
+    named = any(name is not None for name in frame.index.names)
+    return Markup(frame.to_html(index=named, border=0, escape=True, float_format=lambda value: f"{value:.4g}"))
+
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("crjax.display"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters["table"] = _table
+
+
+def render(template: str, **values: Any) -> str:
+    """Fill in one of the files in `templates`."""
+    return _TEMPLATES.get_template(template).render(values)
+
+
+def fit_values(analysis: Analysis, diagnostics: dict[str, Any], tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+    """What the printed form of a fit says, for a template."""
+    return {
+        "title": analysis.kind.title,
+        "counts": text.counts_sentence(diagnostics),
+        "data": analysis.data,
+        "method": text.method_lines(analysis, diagnostics),
+        "assumptions": text.assumptions(analysis, diagnostics),
+        "tables": tables,
+        "warnings": diagnostics["warnings"],
+    }

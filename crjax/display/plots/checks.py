@@ -1,0 +1,90 @@
+"""Checks of the data and the model: which causes are missing, the weights, and the residuals."""
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from crjax.display.plots import layers, style
+from crjax.display.plots.naming import profile_names
+from crjax.display.plots.style import Canvas
+from crjax.display.plots.time_axis import label_time
+from crjax.results import checks
+from crjax.results.findings import Findings
+from crjax.results.thinning import spread
+
+_MOST_POINTS = 2000
+_MOST_GROUPS = 6
+
+
+def _percent(share: float, position: int) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def missing(findings: Findings, canvas: Canvas) -> Axes:
+    """The share of failures whose cause is unknown or masked, over time."""
+    data = findings.analysis.data
+    sizes = data.set_sizes
+    failed, unsure = (sizes > 0) & (data.head_counts > 0), sizes > 1
+    masked = unsure & (sizes < len(data.causes))
+    if data.groups is not None and len(data.group_labels) <= _MOST_GROUPS:
+        names = profile_names(findings.analysis, None, list(data.group_labels))
+        series = [(name, failed & (data.groups == group), unsure) for group, name in enumerate(names)]
+    elif masked.any():
+        series = [("unknown", failed, unsure & ~masked), ("masked", failed, masked)]
+    else:
+        series = [("unknown", failed, unsure)]
+
+    ax, entries = canvas(style.legend_height([name for name, *_ in series])), []
+    places = layers.unused(ax, range(len(series)))
+    for place, (name, rows, marked) in zip(places, series, strict=True):
+        if rows.any():
+            time, share, lower, upper = checks.shares_by_period(data, rows, marked)
+            ax.vlines(time, lower, upper, color=style.colour(place), linewidth=1)
+            entries.append((ax.plot(time, share, linestyle=style.dashes(place), **style.symbol(place))[0], name))
+    if not failed.any():
+        style.remark(ax, "Nobody fails.")
+    style.frame(ax, data.clock.start, data.clock.start, [])
+    ax.yaxis.set_major_formatter(ticker.FuncFormatter(_percent))
+    label_time(ax, data)
+    notes, key = ["In periods with about equally many failures, with 95% intervals"], entries * (len(series) > 1)
+    layers.caption(ax, layers.Layer("Failures without a known cause", entries, key, notes=notes, symbols=places))
+    return ax
+
+
+def weights(findings: Findings, canvas: Canvas) -> Axes:
+    """The inverse probability weight of each failure of known cause, against its time."""
+    time, weight = checks.inverse_weights(findings.analysis)
+    order, half = np.argsort(-weight, kind="stable"), _MOST_POINTS // 2
+    shown = np.concatenate([order[:half], order[half:][spread(len(order[half:]), half)]])
+
+    ax, notes = canvas(style.HEIGHT), []
+    (place,) = layers.unused(ax, [0])
+    (points,) = ax.plot(time[shown], weight[shown], linestyle="none", alpha=0.5, **style.symbol(place))
+    points.set_markersize(3)
+    ax.axhline(1, **style.GUIDE)
+    if not len(time):
+        style.remark(ax, "Nobody fails.")
+    elif len(shown) < len(order):
+        notes.append(f"The {half:,} largest weights, and {half:,} of the other {len(order) - half:,}")
+    label_time(ax, findings.analysis.data)
+    quantity = "Weight: 1 / P(the cause is known)"
+    layers.caption(ax, layers.Layer(quantity, [(points, "weights")], [], notes=notes, symbols=[place]))
+    return ax
+
+
+def cox_snell(findings: Findings, canvas: Canvas) -> Axes:
+    """The Nelson–Aalen hazard of the subjects' residuals, summed over causes. A good model follows the diagonal."""
+    hazard = checks.cox_snell_hazard(findings.analysis)
+    ax = canvas(style.HEIGHT)
+    (place,) = layers.unused(ax, [0])
+    layer = layers.Layer("Cumulative hazard of the residuals", [], symbols=[place])
+    if hazard is None:
+        failures = findings.diagnostics["failures"]
+        style.remark(ax, "Some hazards cannot be estimated." if failures else "Nobody fails.")
+    else:
+        (line,) = ax.plot(*hazard, drawstyle="steps-post", color=style.colour(place), linestyle=style.dashes(place))
+        diagonal = ax.axline((0, 0), slope=1, linestyle="--", **style.GUIDE)
+        layer.series, layer.guides = [(line, "residuals")], [(diagonal, "a model that fits")]
+    ax.set_xlabel("Cox–Snell residual, summed over causes")
+    layers.caption(ax, layer)
+    return ax

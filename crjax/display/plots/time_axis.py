@@ -1,0 +1,150 @@
+"""The time axis: its label and ticks, and the numbers at risk below it."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.text import Annotation
+
+from crjax.display.plots import layers, style
+from crjax.results.parts import numbers_at_risk
+from crjax.tables import Prepared
+
+LINE_HEIGHT = 13  # of the table, in points
+
+
+def label_time(ax: Axes, data: Prepared) -> None:
+    """Name the axis after the time column, or the unit if times came from dates."""
+    outcome = data.outcome
+    name = outcome.time if outcome.origin is None else f"{outcome.unit} since {outcome.origin}"
+    ax.set_xlabel(style.plain(name, 60))
+
+
+def read_at_risk(data: Prepared, at_risk: Any) -> tuple[bool, np.ndarray | None]:
+    """Whether numbers at risk are wanted, and at which times if not at the ticks."""
+    if at_risk is None or (np.asarray(at_risk, object).ndim == 0 and str(at_risk) in ("True", "False", "0", "1")):
+        return bool(at_risk), None
+    return True, np.unique(data.read_times(at_risk, "at_risk"))
+
+
+class _Ticks(ticker.MaxNLocator):
+    """The times that were chosen for numbers at risk. Failing those, round times in view and the start of follow-up."""
+
+    def __init__(self) -> None:
+        super().__init__(6, steps=[1, 2, 5, 10])
+        self.start, self.end, self.chosen = np.inf, -np.inf, np.zeros(0)
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        low, high = sorted((vmin, vmax))
+        if self.chosen.size:
+            return _within(self.chosen, low, high)
+        last = self.end if 0 < high - self.end < 0.03 * (high - low) else high  # none in the margin
+        ticks = _within(np.asarray(super().tick_values(low, high)), low, last)
+        if low <= self.start and ticks.min(initial=high) - self.start > 0.08 * (high - low):
+            return np.append(self.start, ticks)
+        return ticks
+
+
+def _within(times: np.ndarray, low: float, high: float) -> np.ndarray:
+    slack = 1e-10 * (high - low)
+    return times[(times >= low - slack) & (times <= high + slack)]
+
+
+class _Row(NamedTuple):
+    name: str
+    plot: int
+    data: Prepared
+    part: int
+    times: np.ndarray | None  # None to follow the ticks
+
+
+class _Table(Artist):
+    """Keeps the numbers at risk under the ticks, whatever is later done to the axes.
+
+    The numbers are the axes' own texts. This artist is the figure's, so that it can rewrite them before the axes draw.
+    """
+
+    def __init__(self, ax: Axes) -> None:
+        super().__init__()
+        self.ax, self.rows, self.texts = ax, list[_Row](), list[Annotation]()
+        self.written: list[list[float]] = []
+        self.set(zorder=-np.inf, in_layout=False)
+        ax.figure.add_artist(self)
+        ax.callbacks.connect("xlim_changed", self.refresh)
+
+    def draw(self, renderer: Any) -> None:
+        self.refresh()
+
+    def refresh(self, changed: Axes | None = None) -> None:
+        if self.ax.figure is None or any(text not in self.ax.texts for text in self.texts[:1]):
+            return  # the axes or the table have been removed
+        low, high = sorted(self.ax.get_xlim())
+        ticks = np.asarray(self.ax.get_xticks(), float)
+        times = [_within(ticks if row.times is None else row.times, low, high).tolist() for row in self.rows]
+        if times != self.written:
+            self.written = times
+            self._rewrite()
+
+    def _rewrite(self) -> None:
+        for text in set(self.texts) & set(self.ax.texts):
+            text.remove()
+        self.texts = []
+        self._write("At risk", None, 0, "bold")
+        several = len({row.plot for row in self.rows}) > 1
+        named = several or any(row.name for row in self.rows)
+        for line, (row, times) in enumerate(zip(self.rows, self.written, strict=True), start=named):
+            name = style.plain(row.name, 18, lines=1)
+            if several:
+                name = layers.numbered(name, row.plot) if name else f"plot {row.plot}"
+            if named:
+                self._write(name, None, line)
+            for time, count in zip(times, numbers_at_risk(row.data, row.part, np.array(times)), strict=True):
+                self._write(f"{count:,.0f}", time, line)
+
+    def _write(self, text: str, time: float | None, line: int, weight: str = "normal") -> None:
+        """A number under its time, or else a heading."""
+        written = self.ax.annotate(
+            text,
+            (time or 0, 0),
+            (-24 if time is None else 0, -LINE_HEIGHT * line - 4),
+            xycoords=("axes fraction" if time is None else "data", self.ax.xaxis.label),
+            textcoords="offset points",
+            ha="right" if time is None else "center",
+            va="top",
+            fontsize=9,
+            fontweight=weight,
+            annotation_clip=False,
+        )
+        self.texts.append(written)
+
+
+def _chosen_label(ax: Axes, time: float, position: int) -> str:
+    rows = [row for table in layers.recall(ax, _Table) for row in table.rows]
+    return f"{time:g}" if any(row.times is not None and time in row.times for row in rows) else ""
+
+
+def at_risk_table(ax: Axes, data: Prepared, parts: dict[int, str], times: np.ndarray | None) -> None:
+    """Add a line for each named group or stratum to the numbers at risk: at `times`, or else under each tick."""
+    locator = ax.xaxis.get_major_locator()
+    if type(locator) is ticker.AutoLocator:  # any other is the user's own
+        ax.xaxis.set_major_locator(locator := _Ticks())
+    if isinstance(locator, _Ticks):
+        locator.start, locator.end = min(locator.start, data.clock.start), max(locator.end, data.time.max())
+        locator.chosen = np.union1d(locator.chosen, [] if times is None else times)
+    elif times is not None:  # beside the user's ticks, so that each number has its time above it
+        ax.xaxis.set_minor_locator(ticker.FixedLocator(np.union1d(ax.get_xticks(minor=True), times).tolist()))
+        ax.xaxis.set_minor_formatter(ticker.FuncFormatter(partial(_chosen_label, ax)))
+    style.keep_in_view(ax, x=[] if times is None else times)
+    tables = layers.recall(ax, _Table)
+    table = tables[0] if tables else layers.remember(ax, _Table(ax))
+    plot = len(layers.recall(ax, layers.Layer))
+    for part, name in parts.items():
+        earlier = [row for row in table.rows if row.data is data and row.part == part]
+        if not any(times is None or np.array_equal(row.times, times) for row in earlier):  # type: ignore[arg-type]
+            table.rows.append(_Row(name, plot, data, part, times))
+    for other in ax.get_shared_x_axes().get_siblings(ax):
+        for table in layers.recall(other, _Table):
+            table.refresh()

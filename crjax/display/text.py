@@ -1,0 +1,103 @@
+"""A fit as text."""
+
+import textwrap
+from typing import Any
+
+import pandas as pd
+
+from crjax.display.method_words import CENSORING, MASKINGS, METHODS, VARIANCES
+from crjax.results.analysis import Analysis
+from crjax.tables import Prepared
+
+_WIDTH = 110
+
+
+def counts_sentence(diagnostics: dict[str, Any]) -> str:
+    """How many rows were used, and what became of them."""
+    failures = diagnostics["failures"]
+    parts = [
+        f"{diagnostics[name]:,} {name}" for name in ("rows", "subjects", "clusters", "strata") if name in diagnostics
+    ]
+    text = f"{', '.join(parts)}: {diagnostics['censored']:,} censored, {failures:,} failures"
+    for name, words in (("unknown", "of unknown cause"), ("masked", "masked")):
+        if diagnostics[name]:
+            text += f", {diagnostics[name]:,} {words} ({diagnostics[name] / failures:.1%})"
+    if diagnostics["dropped"]:
+        text += f". {diagnostics['dropped']:,} more dropped for a blank value"
+    return text + "."
+
+
+def assumptions(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
+    """What the results rest on."""
+    about_method = analysis.kind.methods.get(analysis.method, METHODS[analysis.method][1])
+    about_causes = [about_method, MASKINGS[analysis.masking.kind] if analysis.masking else ""]
+    if not diagnostics["unknown"] and not diagnostics["masked"] and not (analysis.masking and analysis.masking.entries):
+        about_causes = ["Every cause is known, so this is the ordinary estimator."]
+    return [sentence for sentence in (*about_causes, analysis.kind.assumes, CENSORING) if sentence]
+
+
+def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
+    """The method, and the figures that say how well it went."""
+    errors = VARIANCES[analysis.variance.kind]
+    if analysis.variance.kind == "model":
+        errors += f" for coefficients, and {VARIANCES['robust']} for curves"
+    if analysis.strata_as_clusters:
+        errors += ", with each stratum as a cluster for the coefficients"
+    lines = [f"Method: {analysis.method} ({METHODS[analysis.method][0]}). Errors: {errors}."]
+    if "absorbed" in diagnostics:
+        lines.append(f"Left out, as the strata absorb them: {', '.join(diagnostics['absorbed'])}.")
+    if diagnostics.get("largest_weight", 1) > 1:
+        lines.append(
+            f"Smallest probability of a known cause: {diagnostics['smallest_probability']:.3g}. "
+            f"Largest weight: {diagnostics['largest_weight']:.3g}."
+        )
+    if "constancy_p" in diagnostics:
+        lines.append(f"Test that the masking is constant: p = {diagnostics['constancy_p']:.2g}.")
+    if "bandwidth" in diagnostics:
+        widths = ", ".join(f"{term} {width:.4g}" for term, width in diagnostics["bandwidth"].items())
+        lines.append(f"Bandwidths: {widths}.")
+    if "log_likelihood" in diagnostics:
+        lines.append(f"Log-likelihood: {diagnostics['log_likelihood']:.2f}. AIC: {diagnostics['aic']:.2f}.")
+    return lines
+
+
+def table_text(frame: pd.DataFrame, *, index: bool = False) -> str:
+    """A whole table, to four significant digits."""
+    return frame.to_string(index=index, float_format=lambda value: f"{value:.4g}")
+
+
+def _bullets(title: str, sentences: list[str]) -> str:
+    return "\n".join(
+        [title, *(textwrap.fill(s, _WIDTH, initial_indent="  - ", subsequent_indent="    ") for s in sentences)]
+    )
+
+
+def effects_heading(analysis: Analysis, level: float) -> str:
+    """The sentence that introduces a table of coefficients."""
+    return f"{analysis.kind.effects} Intervals are {100 * level:g}%."
+
+
+def typical_subject(data: Prepared) -> str:
+    """The clause that says whom curves are for when no profile is given; empty without covariates."""
+    whom = ", at the mean of each term" if data.terms else ""
+    return whom + (" (or its commonest category)" if any(data.levels) else "")
+
+
+def curves_heading(data: Prepared, kind: str, level: float, *, typical: bool = True) -> str:
+    """The sentence that introduces a table of curves, for the `typical` subject or for given profiles."""
+    whom = typical_subject(data) if typical else ""
+    return f"Estimated {kind.replace('_', ' ')}{whom}, with {100 * level:g}% intervals:"
+
+
+def fit_text(analysis: Analysis, diagnostics: dict[str, Any], tables: dict[str, pd.DataFrame]) -> str:
+    """The printed form of a fit, around its tables of results, which are keyed by their headings."""
+    blocks = [
+        f"{analysis.kind.title}\n{counts_sentence(diagnostics)}",
+        f"How the labels in column {analysis.data.outcome.cause!r} were counted:\n{table_text(analysis.data.labels)}",
+        "\n".join([*method_lines(analysis, diagnostics), _bullets("Assumes:", assumptions(analysis, diagnostics))]),
+    ]
+    for heading, frame in tables.items():
+        blocks.append(f"{textwrap.fill(heading, _WIDTH)}\n{table_text(frame, index=frame.index.nlevels > 1)}")
+    if diagnostics["warnings"]:
+        blocks.append(_bullets("Warnings:", diagnostics["warnings"]))
+    return "\n\n".join(blocks)

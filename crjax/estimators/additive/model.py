@@ -1,0 +1,112 @@
+"""The additive hazards model for any attribution. With no covariates it is the nonparametric one."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag
+from jaxtyping import Float
+
+from crjax.core.arrays import divide, map_in_blocks, pytree, weighted_squares
+from crjax.core.attribution.base import Attribution, Shares
+from crjax.core.attribution.complete_cases import CompleteCase
+from crjax.core.attribution.scaled_up import ScaledUp
+from crjax.core.curves.hazards import Grid, GridCurve, Hazards
+from crjax.core.model import Curve, Model, Profile, Solution
+from crjax.core.sample import Sample
+from crjax.core.status import Status, first_failure, flag
+from crjax.estimators.additive.lin_ying import LinYing
+
+
+class AdditiveState(NamedTuple):
+    """What solving the attribution and the estimating equations left."""
+
+    attribution: Any
+    equations: LinYing
+
+
+@pytree
+class Additive(Model):
+    """λⱼ(t) = λ₀ⱼ(t) + βⱼᵀZ(t), fitted to the shares of an attribution."""
+
+    attribution: Attribution
+
+    @property
+    def variances(self) -> tuple[str, ...]:
+        if isinstance(self.attribution, ScaledUp):
+            return "model", "robust"
+        return ("robust", "model") if isinstance(self.attribution, CompleteCase) else ("robust",)
+
+    def solve(self, sample: Sample) -> Solution:
+        state, status, diagnostics = self.attribution.solve(sample)
+        equations = LinYing.solve(sample, self.attribution.attribute(sample, state, sample.weights))
+        aliased = equations.inverse.aliased
+        status = first_failure(
+            flag(bool(aliased.size) & ~sample.failed.any(), Status.NO_FAILURES),
+            status,
+            flag(aliased.any(), Status.SINGULAR),
+        )
+        return Solution(AdditiveState(state, equations), status, diagnostics | {"aliased": aliased})
+
+    def shares(self, sample: Sample, state: AdditiveState, weights: Array) -> Shares:
+        """wJ and wr."""
+        return self.attribution.attribute(sample, state.attribution, weights)
+
+    def parameters(self, sample: Sample, state: AdditiveState, weights: Array) -> Array:
+        return state.equations.coefficients(sample, self.shares(sample, state, weights)).ravel()
+
+    def influence(self, sample: Sample, state: AdditiveState) -> Float[Array, "p n"]:
+        """A sandwich of per-row scores, pulled back through the attribution by autodiff.
+
+        Autodiff of `parameters` gives the same, but with running sums for every coefficient it is several times slower.
+        """
+        equations, (m, k) = state.equations, state.equations.coef.shape
+        shares, pull_back = jax.vjp(lambda weights: self.shares(sample, state, weights), sample.weights)
+        by_event, by_exposure = equations.event_slopes(sample), equations.exposure_slopes(sample, shares)
+        if isinstance(self.attribution, CompleteCase):  # nothing is estimated, so no row's shares depend on another's
+            events, exposure = self.attribution.fitted(sample, state.attribution)
+            direct = by_event[:, None] * events[:, :, None] + by_exposure * exposure[:, None, None]
+            return direct.reshape(len(direct), m * k).T
+
+        def one(index: Array) -> Float[Array, " n"]:
+            cause, term = jnp.divmod(index, k)
+            return pull_back(Shares(by_event[:, term, None] * (jnp.arange(m) == cause), by_exposure[:, cause, term]))[0]
+
+        # Larger blocks than usual: a pass is mostly reading the working designs, which a block does once.
+        return map_in_blocks(one, m * k, cost=shares.events.size // 5)
+
+    def model_covariance(self, sample: Sample, state: AdditiveState) -> Float[Array, "p p"]:
+        """Bordes, Dauxois and Joly (2014), §4.4; with α = 1, Lin and Ying's."""
+        equations, groups = state.equations, sample.candidates & sample.known[:, None]
+        alpha = ScaledUp().parameters(sample, None, sample.weights)
+        if isinstance(self.attribution, CompleteCase):
+            alpha = jnp.ones_like(alpha)
+        signed = jnp.full(sample.n_causes, alpha)
+        if len(equations.coef) > sample.n_causes:  # the failures of unknown cause are a group too
+            groups = jnp.column_stack([groups, sample.failed & ~sample.known])
+            signed = jnp.append(signed, alpha - 1)
+        scores = equations.event_slopes(sample)
+        blocks = [
+            divide(weighted_squares(scores, jnp.where(group, sample.weights, 0)), share**2)
+            for group, share in zip(groups.T, signed, strict=True)
+        ]
+        slope = divide(equations.coef, signed[:, None]).ravel()
+        alpha_variance = divide(alpha * (1 - alpha), jnp.where(sample.failed, sample.weights, 0).sum())
+        return block_diag(*blocks) - alpha_variance * jnp.outer(slope, slope)
+
+    def curve(self, sample: Sample, state: AdditiveState, profile: Profile, kind: str, bandwidth: Any) -> Curve:
+        grid = Grid.build(sample, profile, self.attribution.kept(sample))
+
+        def hazards(weights: Array) -> Hazards:
+            shares = self.shares(sample, state, weights)
+            return state.equations.hazards(sample, shares, state.equations.coefficients(sample, shares), grid)
+
+        return GridCurve(sample, grid, hazards, kind, bandwidth, product=True)
+
+    def inverse_probabilities(self, sample: Sample, state: AdditiveState) -> Array:
+        return self.attribution.inverse_probabilities(sample, state.attribution)
+
+    def residual_parts(self, sample: Sample, state: AdditiveState) -> tuple[Array, Array, Array]:
+        shares = self.attribution.fitted(sample, state.attribution)
+        return *shares, state.equations.expected(sample, shares.times(sample.weights))

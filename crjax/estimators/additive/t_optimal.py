@@ -1,0 +1,152 @@
+"""The T-optimal estimator of Bordes, Dauxois and Joly (2014, §3 to §5), for causes missing completely at random.
+
+The failures of unknown cause, scaled up by 1/(1 − α), estimate the sum of all causes' hazards a second time. The gap
+between the two estimates has mean 0, and the paper's GLS amounts to taking out of the `wmc` estimate its regression
+on that gap. The regression's `gain` is held fixed when influence is taken.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from crjax.core.arrays import cumulate, divide, epsilon, prepend, pytree, static, up_to
+from crjax.core.attribution.base import Shares
+from crjax.core.attribution.scaled_up import ScaledUp
+from crjax.core.curves.hazards import Grid, GridCurve, Hazards
+from crjax.core.curves.running import running_covariance, track
+from crjax.core.model import Curve, Model, Profile, Solution
+from crjax.core.sample import Sample, covariate_mean, head_counts
+from crjax.core.solver import invert_symmetric
+from crjax.core.variance import weight_jacobian
+from crjax.estimators.additive.model import Additive, AdditiveState
+
+_FEWEST_FAILURES = 10
+
+
+@pytree
+class _WithUnknown(ScaledUp):
+    """`wmc` with one more column, for the failures of unknown cause."""
+
+    def shares(self, sample: Sample, state: Any, parameters: Array) -> Shares:
+        known = super().shares(sample, state, parameters)
+        unknown = divide(sample.failed & ~sample.known, 1 - parameters)
+        return known._replace(events=jnp.column_stack([known.events, unknown]))
+
+
+_GROUPS = Additive(_WithUnknown())
+
+
+class _State(NamedTuple):
+    groups: AdditiveState
+    gain: Float[Array, "m*k k"]
+    covariance: Float[Array, "m*k m*k"]
+    combined: Bool[Array, ""]
+
+
+def _gap(by_group: Float[Array, "... m+1"]) -> Float[Array, "... 1"]:
+    return by_group[..., -1:] - by_group[..., :-1].sum(axis=-1, keepdims=True)
+
+
+def _failures_by_group(sample: Sample) -> Float[Array, "n m+1"]:
+    groups = jnp.column_stack([sample.candidates & sample.known[:, None], sample.failed & ~sample.known])
+    return groups * head_counts(sample)[:, None]
+
+
+@pytree
+class TOptimal(Model):
+    """With `guard`, it gives `wmc` when a group of failures is too small for the GLS weights to be trusted."""
+
+    guard: bool = static(True)
+
+    @property
+    def variances(self) -> tuple[str, ...]:
+        return "model", "robust"
+
+    def solve(self, sample: Sample) -> Solution:
+        groups, status, diagnostics = _GROUPS.solve(sample)
+        m, k = self.shape(sample)
+        smallest = _failures_by_group(sample).sum(axis=0).min()
+        combined = smallest >= (max(_FEWEST_FAILURES, 3 * k) if self.guard else 1)
+        joint = _GROUPS.model_covariance(sample, groups)
+        to_gap = jnp.kron(_gap(jnp.eye(m + 1)), jnp.eye(k))
+        with_gap = joint[: m * k] @ to_gap
+        gain = jnp.where(combined, with_gap @ invert_symmetric(to_gap.T @ joint @ to_gap).matrix, 0)
+        state = _State(groups, gain, joint[: m * k, : m * k] - gain @ with_gap.T, combined)
+        return Solution(state, status, diagnostics | {"combined": combined, "smallest_group": smallest})
+
+    def parameters(self, sample: Sample, state: _State, weights: Array) -> Array:
+        by_group = _GROUPS.parameters(sample, state.groups, weights).reshape(state.groups.equations.coef.shape)
+        return by_group[:-1].ravel() - state.gain @ _gap(by_group.T)[:, 0]
+
+    def model_covariance(self, sample: Sample, state: _State) -> Array:
+        return state.covariance
+
+    def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
+        """The shares of `wmc`, against the hazards with the optimal coefficients."""
+        coef = self.parameters(sample, state, sample.weights).reshape(self.shape(sample))
+        optimal = AdditiveState(None, state.groups.equations._replace(coef=coef))
+        return Additive(ScaledUp()).residual_parts(sample, optimal)
+
+    def curve(self, sample: Sample, state: _State, profile: Profile, kind: str, bandwidth: Any) -> Curve:
+        grid = Grid.build(sample, profile)
+        gain = self._curve_gain(sample, state, grid)
+
+        def hazards(weights: Array) -> Hazards:
+            shares = _GROUPS.shares(sample, state.groups, weights)
+            coef = self.parameters(sample, state, weights).reshape(self.shape(sample))
+            jump, drift = state.groups.equations.hazards(sample, shares, coef, grid)
+            # The unknown group's effects are the sum of the causes', so the drifts cancel in the gap.
+            correction = prepend(0, gain * cumulate(_gap(jump)))
+            return Hazards(jump[:, :-1] - jnp.diff(correction, axis=0), drift)
+
+        return GridCurve(sample, grid, hazards, kind, bandwidth, product=True)
+
+    def _curve_gain(self, sample: Sample, state: _State, grid: Grid) -> Float[Array, "g m"]:
+        """Cov(Λ̂ⱼ, gap) / Var(gap) at this profile, robust, renewed at each failure time."""
+        with_gap = self._covariance_with_gap(sample, state, grid)
+        failures = grid.jumps(sample.timeline.at_exits(_failures_by_group(sample)))
+        enough = cumulate(failures).min(axis=1) >= (_FEWEST_FAILURES if self.guard else 1)
+        variance = with_gap[:, -1:]
+        usable = state.combined & enough[:, None] & (variance > epsilon(variance) ** 0.75 * variance.max())
+        latest = lax.cummax(jnp.where(failures.any(axis=1), jnp.arange(len(failures)), 0))
+        return divide(with_gap[:, :-1], variance, usable)[latest]
+
+    def _covariance_with_gap(self, sample: Sample, state: _State, grid: Grid) -> Float[Array, "g m+1"]:
+        """The covariance of the gap with each cause's cumulative hazard, and then with itself, at every knot."""
+        timeline, equations, (m, k) = sample.timeline, state.groups.equations, self.shape(sample)
+        coef = self.parameters(sample, state, sample.weights).reshape(m, k)
+        alpha = ScaledUp().parameters(sample, None, sample.weights)
+
+        own = sample.weights * grid.rows  # zeros elsewhere keep other strata out of every sum below
+        size, occupied = timeline.size(own)
+        per_head, width = divide(1, size, occupied)[:, None], jnp.where(occupied, timeline.width, 0)[:, None]
+
+        def outputs(alpha: Array) -> Float[Array, "n m+1"]:
+            events = _WithUnknown().shares(sample, None, alpha).events * grid.rows[:, None]
+            return jnp.hstack([events[:, :-1], _gap(events)]) * per_head[timeline.exit]
+
+        event, event_slope = jax.jvp(outputs, (alpha,), (jnp.ones_like(alpha),))
+        slopes = jnp.pad(coef.T, ((0, 0), (0, 1)))  # the gap has no drift
+        constant = timeline.at_exits(event * own[:, None]) - width * (equations.risk_mean @ slopes)
+        compensator = up_to(jnp.hstack([constant[:, None], width[:, None] * slopes]) * per_head[:, None])
+        features = jnp.column_stack([jnp.ones_like(own), equations.covariates]) * grid.rows[:, None]
+        on_alpha = weight_jacobian(lambda weights: ScaledUp().parameters(sample, None, weights)[None], sample)
+        fixed = jnp.vstack([on_alpha, self.influence(sample, state)]).T if k else on_alpha.T
+
+        passed = grid.points_passed(grid.time)
+        excess = grid.covariates - covariate_mean(sample, grid.rows) - grid.rates(equations.risk_mean)
+        integrated = cumulate(jnp.where(grid.rates(occupied), grid.width, 0)[:, None] * excess)
+        by_alpha = up_to(timeline.at_exits(event_slope * own[:, None]))[passed, :, None]
+        by_coef = (jnp.eye(m + 1, m)[:, :, None] * integrated[:, None, None]).reshape(len(passed), m + 1, m * k)
+        identity = jnp.broadcast_to(jnp.eye(m + 1), (len(passed), m + 1, m + 1))
+        loading = jnp.concatenate([identity, -compensator[passed].mT, by_alpha, by_coef], axis=2)
+
+        gap = track(sample, event[:, m:], features[:, :1], compensator[1:, :1, m:], on_alpha.T)
+        gap_loading = loading[:, m:, np.array([m, m + 1, m + 2 + k])]
+        return running_covariance(
+            gap, gap_loading, track(sample, event, features, compensator[1:], fixed), loading, passed
+        )

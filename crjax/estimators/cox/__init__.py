@@ -1,0 +1,70 @@
+"""Proportional hazards with a baseline and effects for each cause: λⱼ(t) = λ₀ⱼ(t) exp(βⱼᵀZ(t)). Ties are Breslow's."""
+
+from typing import Any, Unpack
+
+from jax import Array
+
+from crjax.core.curves.intervals import Curves
+from crjax.core.estimates import Estimate
+from crjax.core.model import Model
+from crjax.core.sample import Sample
+from crjax.estimators import verbs
+from crjax.estimators.cox.model import Cox
+from crjax.estimators.kinds import RATIOS, ModelKind
+
+__all__ = ["curves", "fit", "influence"]
+
+METHODS = ("cc", "wmc", "ipw", "dr", "masked")
+
+
+KIND = ModelKind(
+    "cox",
+    "Cox model for each cause",
+    "Each covariate multiplies each cause's hazard by a constant. Ties are Breslow's.",
+    RATIOS,
+    proportional=True,
+)
+
+
+def build(sample: Sample, **options: Unpack[verbs.MethodOptions]) -> Model:
+    """The model that the options describe."""
+    return Cox(verbs.attribution(sample, METHODS, **options)[1])
+
+
+def fit(sample: Sample, **options: Unpack[verbs.FitOptions]) -> Estimate:
+    """Each cause's log hazard ratios, (m, k), and their joint covariance.
+
+    `method` is "cc", "wmc", "ipw", "dr" or "masked"; see `crjax.estimators` for the other keywords. A coefficient
+    that diverges is ±inf, with the status `INFINITE_COEFFICIENT`, and the other causes' results are kept.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4, 5], [1, 2, 2, 1, 0], [1, 0, 1, 0, 1], n_causes=2)
+        >>> crjax.estimators.cox.fit(sample).coef.shape
+        (2, 1)
+    """
+    return verbs.fit(build, sample, options)
+
+
+def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[verbs.CurveOptions]) -> Curves:
+    """Curves, (times, m), for the covariates `profile`, (k,). See `crjax.estimators` for the keywords.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4, 5], [1, 2, 2, 1, 0], [1, 0, 1, 0, 1], n_causes=2)
+        >>> crjax.estimators.cox.curves(sample, [0.5], [1, 2, 3]).estimate.shape
+        (3, 2)
+    """
+    return verbs.curves(build, sample, profile, times, options)
+
+
+def influence(sample: Sample, **options: Unpack[verbs.MethodOptions]) -> Array:
+    """(n, m·k): the derivative of `coef.ravel()` in each input row's case weight.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4, 5], [1, 2, 2, 1, 0], [1, 0, 1, 0, 1], n_causes=2)
+        >>> crjax.estimators.cox.influence(sample).shape
+        (5, 2)
+    """
+    return verbs.influence(build, sample, options)

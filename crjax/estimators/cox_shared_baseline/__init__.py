@@ -1,0 +1,76 @@
+"""Model 2 for masked causes: one baseline and effects for each cause, λⱼ(t) = λ₀(t) exp(γⱼ + βⱼᵀZ(t)), γ₁ = 0."""
+
+from typing import Any, Unpack
+
+from jax import Array
+
+from crjax.core.attribution.masking import Masking
+from crjax.core.curves.intervals import Curves
+from crjax.core.estimates import Estimate
+from crjax.core.model import Model
+from crjax.core.sample import Sample
+from crjax.estimators import verbs
+from crjax.estimators.cox_shared_baseline.model import SharedBaseline
+from crjax.estimators.kinds import RATIOS, Labels, ModelKind, Names, cause_by_term
+
+__all__ = ["curves", "fit", "influence"]
+
+
+def _with_intercepts(names: Names) -> Labels:
+    return cause_by_term(names) + [(cause, "(intercept)") for cause in names.causes[1:]]
+
+
+KIND = ModelKind(
+    "cox_shared_baseline",
+    "Cox model with a shared baseline (Model 2)",
+    "The causes' hazards are proportional to each other over time, and each covariate multiplies each by a constant.",
+    f"{RATIOS} An intercept compares a cause with the first, when all terms are 0.",
+    proportional=True,
+    labels=_with_intercepts,
+)
+
+
+def build(sample: Sample, *, masking: Masking | None = None) -> Model:
+    """The model that the options describe."""
+    return SharedBaseline(verbs.checked_masking(masking))
+
+
+def fit(sample: Sample, *, masking: Masking | None = None, **options: Unpack[verbs.VarianceOptions]) -> Estimate:
+    """Each cause's log hazard ratios, (m, k), by partial likelihood. `ancillary` holds the intercepts γ₂ to γₘ.
+
+    Under the default, symmetric `masking` it needs only that causes are masked at random. See `crjax.estimators` for
+    the other keywords.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4, 5], [1, 2, 2, 1, 0], [1, 0, 1, 0, 1], n_causes=2)
+        >>> crjax.estimators.cox_shared_baseline.fit(sample).coef.shape
+        (2, 1)
+    """
+    return verbs.fit(build, sample, {**options, "masking": masking})
+
+
+def curves(
+    sample: Sample, profile: Any, times: Any, *, masking: Masking | None = None, **options: Unpack[verbs.ShowOptions]
+) -> Curves:
+    """Curves, (times, m), for the covariates `profile`, (k,). See `crjax.estimators` for the keywords.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4, 5], [1, 2, 2, 1, 0], [1, 0, 1, 0, 1], n_causes=2)
+        >>> crjax.estimators.cox_shared_baseline.curves(sample, [0.5], [1, 2, 3]).estimate.shape
+        (3, 2)
+    """
+    return verbs.curves(build, sample, profile, times, {**options, "masking": masking})
+
+
+def influence(sample: Sample, *, masking: Masking | None = None) -> Array:
+    """(n, m·k + m − 1): the derivative of `coef.ravel()` and then `ancillary` in each input row's case weight.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4, 5], [1, 2, 2, 1, 0], [1, 0, 1, 0, 1], n_causes=2)
+        >>> crjax.estimators.cox_shared_baseline.influence(sample).shape
+        (5, 3)
+    """
+    return verbs.influence(build, sample, {"masking": masking})

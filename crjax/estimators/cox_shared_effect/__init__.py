@@ -1,0 +1,83 @@
+"""Model 1 for masked causes: a baseline for each cause and one effect for all, λⱼ(t) = λ₀ⱼ(t) exp(βᵀZ(t))."""
+
+from typing import Any, Unpack
+
+from jax import Array
+
+from crjax.core.attribution.masked import Masked
+from crjax.core.curves.intervals import Curves
+from crjax.core.errors import DataError
+from crjax.core.estimates import Estimate
+from crjax.core.model import Model
+from crjax.core.sample import Sample
+from crjax.estimators import verbs
+from crjax.estimators.cox.model import Cox
+from crjax.estimators.cox_shared_effect.gls_baseline import GlsBaseline, room_for_sets
+from crjax.estimators.kinds import ALL_CAUSES, RATIOS, Labels, ModelKind, Names
+
+__all__ = ["curves", "fit", "influence"]
+
+METHODS = ("dr", "masked", "gls")
+
+
+def _shared_terms(names: Names) -> Labels:
+    return [(ALL_CAUSES, term) for term in names.terms]
+
+
+KIND = ModelKind(
+    "cox_shared_effect",
+    "Cox model with a shared effect (Model 1)",
+    "Each covariate multiplies every cause's hazard by the same constant. Ties are Breslow's.",
+    RATIOS,
+    proportional=True,
+    labels=_shared_terms,
+)
+
+
+def build(sample: Sample, **options: Unpack[verbs.MethodOptions]) -> Model:
+    """The model that the options describe."""
+    method, attribution = verbs.attribution(sample, METHODS, **options)
+    if not (method == "gls" and isinstance(attribution, Masked)):
+        return Cox(attribution, shared=True)
+    if attribution.masking.breaks:
+        raise DataError("method='gls' needs one masking for all times. Use method='masked' for masking by period.")
+    return GlsBaseline(attribution, shared=True, n_sets=room_for_sets(sample))
+
+
+def fit(sample: Sample, **options: Unpack[verbs.FitOptions]) -> Estimate:
+    """The shared log hazard ratios, (k,), and their covariance.
+
+    They are the all-cause Cox estimates, whatever the `method`, which decides only how the baseline is divided among
+    the causes: "dr", "masked", or the paper's own "gls". See `crjax.estimators` for the other keywords.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4, 5], [1, 2, 2, 1, 0], [1, 0, 1, 0, 1], n_causes=2)
+        >>> crjax.estimators.cox_shared_effect.fit(sample).coef.shape
+        (1,)
+    """
+    return verbs.fit(build, sample, options)
+
+
+def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[verbs.CurveOptions]) -> Curves:
+    """Curves, (times, m), for the covariates `profile`, (k,). See `crjax.estimators` for the keywords.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4, 5], [1, 2, 2, 1, 0], [1, 0, 1, 0, 1], n_causes=2)
+        >>> crjax.estimators.cox_shared_effect.curves(sample, [0.5], [1, 2, 3]).estimate.shape
+        (3, 2)
+    """
+    return verbs.curves(build, sample, profile, times, options)
+
+
+def influence(sample: Sample, **options: Unpack[verbs.MethodOptions]) -> Array:
+    """(n, k): the derivative of `coef` in each input row's case weight.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4, 5], [1, 2, 2, 1, 0], [1, 0, 1, 0, 1], n_causes=2)
+        >>> crjax.estimators.cox_shared_effect.influence(sample).shape
+        (5, 1)
+    """
+    return verbs.influence(build, sample, options)

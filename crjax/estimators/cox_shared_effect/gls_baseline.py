@@ -1,0 +1,128 @@
+"""Model 1's own baseline: generalised least squares on the cumulative hazards of the reported sets.
+
+Each set has a Breslow estimate Λ*, with Λ* = PΛ in the limit. Equation 11 of the paper solves that at each time with
+the covariance of equation 9, over the sets seen so far; equation 13 does the same for smoothed hazards. The paper
+combines at z = 0. Here it is at the requested profile, so that the origin of z does not matter. The GLS weights are
+held fixed when influence is taken.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from crjax.core.arrays import cumulate, divide, epsilon, is_traced, prepend, pytree, static
+from crjax.core.attribution.base import Shares
+from crjax.core.attribution.masked import Masked
+from crjax.core.attribution.masking import is_set
+from crjax.core.curves.hazards import Grid, GridCurve, Hazards
+from crjax.core.curves.smoothing import kernel_polynomial, window_sums
+from crjax.core.model import Curve, Profile, Solution
+from crjax.core.sample import Sample, covariate_mean
+from crjax.core.solver import invert_symmetric
+from crjax.core.status import Status, first_failure, flag
+from crjax.estimators.cox.model import Cox, CoxState, RiskSums
+
+_ROOM_FOR_SETS = 32
+
+
+def room_for_sets(sample: Sample) -> int:
+    """A bound on the number of distinct sets. Traced ones cannot be counted."""
+    room = min(2**sample.n_causes - 1, _ROOM_FOR_SETS)
+    if is_traced(sample.candidates) or room < _ROOM_FOR_SETS:
+        return room
+    return max(room, len(np.unique(np.asarray(sample.candidates), axis=0)))
+
+
+def _combine(by_set: Float[Array, "t sets"], table: Float[Array, "sets m"], precision: Array) -> Float[Array, "t m"]:
+    """(PᵀWP)⁺PᵀW × `by_set`. Until the sets seen tell all causes apart, this is the solution of least norm."""
+    weighted = table.T @ precision
+    information = weighted @ table
+    scale = epsilon(table) ** -0.2 * jnp.diagonal(information, axis1=1, axis2=2)
+    inverse = jax.vmap(invert_symmetric)(information, scale).matrix
+    span = information @ inverse
+    project = span @ jax.vmap(invert_symmetric)(span.mT @ span).matrix @ span.mT
+    return (project @ (inverse @ (weighted @ by_set[:, :, None])))[:, :, 0]
+
+
+@dataclass(frozen=True)
+class _SmoothedBySet(GridCurve):
+    """Equation 13. `hazards` gives the sets' jumps."""
+
+    table: Any = None
+    variance_jumps: Any = None
+
+    def raw(self, weights: Array, times: Array) -> Array:
+        grid, bandwidth = self.grid, self.smoothing_bandwidth()
+        inside = jnp.clip(times, grid.start, grid.end)
+        squared = jax.vmap(lambda kernel: jnp.convolve(kernel, kernel))(
+            kernel_polynomial(inside, bandwidth, grid.start, grid.end)
+        )
+        variance = window_sums(grid.time, self.variance_jumps, inside, bandwidth, squared)
+        marks = (self.variance_jumps > 0).astype(times.dtype)
+        seen = window_sums(grid.time, marks, inside, bandwidth, jnp.ones((len(times), 1))) > 0.5
+        precision = divide(1, variance, seen & (variance > epsilon(times) ** 0.5 * variance.max(axis=1, keepdims=True)))
+        return _combine(super().raw(weights, times), self.table(weights), jax.vmap(jnp.diag)(precision))
+
+
+@pytree
+class GlsBaseline(Cox):
+    """Model 1 with the paper's baseline."""
+
+    attribution: Masked
+    n_sets: int = static(1)
+
+    def _sets(self, sample: Sample) -> Bool[Array, "n sets"]:
+        """Which of the distinct sets each row reports; none for censored rows."""
+        sets = jnp.unique(sample.candidates, axis=0, size=self.n_sets + 1, fill_value=False)
+        return is_set(sample, sets) & sample.failed[:, None]
+
+    def solve(self, sample: Sample) -> Solution:
+        solution = super().solve(sample)
+        unlisted = self._sets(sample).any(axis=1) != sample.failed
+        return solution._replace(status=first_failure(flag(unlisted.any(), Status.TOO_MANY_SETS), solution.status))
+
+    def curve(self, sample: Sample, state: CoxState, profile: Profile, kind: str, bandwidth: Any) -> Curve:
+        grid, sets = Grid.build(sample, profile), self._sets(sample).astype(sample.time.dtype)
+
+        def by_set(weights: Array) -> Hazards:
+            return self.hazards(sample, state, weights, Shares(sets * weights[:, None], weights), grid)
+
+        def table(weights: Array) -> Float[Array, "sets m"]:
+            if self.attribution.masking.kind == "known":
+                return divide(sets.T @ state.attribution.rows, sets.sum(axis=0)[:, None])
+            fractions = divide(sets * weights[:, None], (weights @ sets).sum())
+            return fractions.T @ self.attribution.scaled_rows(sample, state.attribution, weights)
+
+        jumps = by_set(sample.weights).jump
+        failures = grid.jumps(sample.timeline.at_exits(jnp.where(sample.failed, sample.weights, 0)))[:, None]
+        variance_jumps = jumps * divide(jumps.sum(axis=1, keepdims=True), failures)
+        if kind == "hazard":
+            return _SmoothedBySet(sample, grid, by_set, kind, bandwidth, False, state.lost, table, variance_jumps)
+        precision = self._precision(sample, state, grid, jumps, cumulate(variance_jumps))
+
+        def hazards(weights: Array) -> Hazards:
+            cumulative = _combine(cumulate(by_set(weights).jump), table(weights), precision)
+            return Hazards(jnp.where(failures > 0, jnp.diff(prepend(0, cumulative), axis=0), 0))
+
+        return GridCurve(sample, grid, hazards, kind, bandwidth, product=False, lost=state.lost)
+
+    def _precision(
+        self, sample: Sample, state: CoxState, grid: Grid, jumps: Array, variance: Float[Array, "g sets"]
+    ) -> Float[Array, "g sets sets"]:
+        """The inverse of equation 9 at each knot. Sets not yet seen have rows of zeros in both."""
+        covariance = jax.vmap(jnp.diag)(variance)
+        if state.coef.size:
+            score = state.covariates @ self.parameters(sample, state, sample.weights)[:, None]
+            risk = RiskSums.of(sample.timeline, sample.weights, score)
+            mean = risk.breslow(
+                sample.timeline.at_risk(sample.weights[:, None] * risk.relative_risk(score) * state.covariates)
+            )
+            excess = grid.rates(mean) - (grid.covariates - covariate_mean(sample, grid.rows))
+            slope = cumulate(jumps[:, :, None] * excess[:, None])
+            covariance += slope @ self.model_covariance(sample, state) @ slope.mT
+        return jax.vmap(invert_symmetric)(covariance).matrix

@@ -1,0 +1,164 @@
+"""Incidence given covariates, with no functional form: local constant and local linear Aalen–Johansen curves.
+
+Reference: Effraimidis and Dahl (2013).
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, partial
+from numbers import Integral
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from crjax.core.arrays import is_traced, with_array_settings
+from crjax.core.attribution.complete_cases import CompleteCase
+from crjax.core.attribution.working_designs import default_design
+from crjax.core.curves.intervals import Curves
+from crjax.core.errors import DataError, warn
+from crjax.core.estimates import Estimate
+from crjax.core.sample import Sample
+from crjax.core.status import Status, first_failure, flag
+from crjax.estimators import verbs
+from crjax.estimators.kernel.cross_validation import cross_validate
+from crjax.estimators.kernel.model import Kernel, enough_data
+from crjax.estimators.kernel.smoother import Smoother, check_bandwidth
+
+__all__ = ["curves", "fit"]
+
+METHODS = ("ipw", "dr", "masked")
+
+
+def _checked_levels(sample: Sample, levels: Sequence[int] | None) -> tuple[int, ...]:
+    k = sample.covariates.shape[1]
+    if not k:
+        raise DataError("kernel smooths over covariates, and there are none. Use nonparametric.")
+    levels = (0,) * k if levels is None else levels
+    if np.shape(levels) != (k,) or not all(isinstance(count, Integral) and count >= 0 for count in levels):
+        raise DataError(f"levels must give each of the {k} covariates its number of categories, or 0, not {levels!r}.")
+    if any(levels) and not is_traced(sample):
+        for column in np.flatnonzero(levels).tolist():
+            wrong = ~np.isin(np.asarray(sample.covariates)[:, column], np.arange(levels[column]))
+            if wrong.any():
+                raise DataError(
+                    f"Covariate {column} has {levels[column]} categories, so must hold codes from 0 to "
+                    f"{levels[column] - 1}: see rows {np.sort(np.asarray(sample.order)[wrong])[:5].tolist()}."
+                )
+    return tuple(map(int, levels))
+
+
+def _given_bandwidths(sample: Sample, bandwidth: Any, levels: tuple[int, ...]) -> tuple[Array, np.ndarray]:
+    """The bandwidths, with 1 in place of those that are to be cross-validated; and which those are."""
+    several = isinstance(bandwidth, list | tuple) or np.ndim(bandwidth) == 1
+    widths = list(bandwidth) if several else [bandwidth] * (len(levels) if isinstance(bandwidth, str) else 1)
+    if len(widths) != len(levels):
+        raise DataError(f"bandwidth must be 'cv' or have an entry for each of the {len(levels)} covariates.")
+    for column, (width, count) in enumerate(zip(widths, levels, strict=True)):
+        check_bandwidth(width, count, f"covariate {column}")
+    free = np.array([isinstance(width, str) for width in widths])
+    return jnp.array([1 if isinstance(width, str) else width for width in widths], sample.time.dtype), free
+
+
+def _design_with_dummies(levels: tuple[int, ...], sample: Sample) -> Array:
+    """The working models' usual design, except that codes are not numbers."""
+    columns = [
+        column[:, None] == jnp.arange(1, count) if count else column
+        for column, count in zip(sample.covariates.T, levels, strict=True)
+    ]
+    return default_design(replace(sample, covariates=jnp.column_stack(columns)))
+
+
+def build(
+    sample: Sample,
+    *,
+    degree: int = 0,
+    bandwidth: Any = "cv",
+    levels: Sequence[int] | None = None,
+    **options: Unpack[verbs.MethodOptions],
+) -> Kernel:
+    """The model that the options describe. Bandwidths are chosen here, so that refits and resamples keep them."""
+    if sample.strata is not None:
+        raise DataError("kernel has no strata. Make the variable a categorical covariate, with a bandwidth of 0.")
+    if not isinstance(degree, Integral) or degree not in (0, 1):
+        raise DataError(f"degree must be 0 (local constant) or 1 (local linear), not {degree!r}.")
+    levels = _checked_levels(sample, levels)
+    widths, free = _given_bandwidths(sample, bandwidth, levels)
+    smoother, method = Smoother(widths, levels, int(degree)), verbs.method_name(sample, METHODS, options)
+    if method == "ipw" and options.get("missing_model") is not None:
+        raise DataError("kernel's 'ipw' smooths π, so cannot use missing_model. Leave it out, or use method='dr'.")
+
+    # The shares of ipw depend on the bandwidth, so its cross-validation scores those of dr.
+    chosen: dict[str, Any] = {**options, "method": "dr" if method == "ipw" else method}
+    for name in verbs.working_models(chosen["method"]) if any(count > 2 for count in levels) else ():
+        chosen[name] = chosen.get(name) or partial(_design_with_dummies, levels)
+    attribution = verbs.attribution(sample, METHODS, **chosen)[1]
+    if free.any():
+        complete = not is_traced(sample.candidates) and np.asarray(sample.candidates).sum(axis=1).max() <= 1
+        scoring = CompleteCase() if complete and method != "masked" else attribution
+        smoother = replace(smoother, bandwidth=cross_validate(smoother, free, scoring, sample))
+    return Kernel(smoother, None if method == "ipw" else attribution)
+
+
+def fit(
+    sample: Sample,
+    *,
+    degree: int = 0,
+    bandwidth: Any = "cv",
+    levels: Sequence[int] | None = None,
+    **options: Unpack[verbs.FitOptions],
+) -> Estimate:
+    """The status and diagnostics, with the (k,) bandwidths as `diagnostics["bandwidth"]`. `coef` is (m, 0).
+
+    Args:
+        sample: the data, with at least one covariate.
+        degree: 0 for local constant, 1 for local linear in the continuous covariates.
+        bandwidth: "cv", or for each covariate "cv" or a number: the half-width of a continuous one's window, or the
+            weight, from 0 to 1, of a categorical one's other categories.
+        levels: for each covariate, its number of categories, which are coded from 0; or 0, the default, if it is
+            continuous.
+        **options: see `crjax.estimators`. `method` is "dr", "masked" or "ipw", the paper's own, which smooths π.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 2, 0, 1], [0, 1, 2, 3], n_causes=2)
+        >>> crjax.estimators.kernel.fit(sample, bandwidth=[5], method="ipw").diagnostics["bandwidth"].tolist()
+        [5.0]
+    """
+    return verbs.fit(partial(build, degree=degree, bandwidth=bandwidth, levels=levels), sample, options)
+
+
+@with_array_settings
+def curves(
+    sample: Sample,
+    profile: Any,
+    times: Any,
+    *,
+    degree: int = 0,
+    bandwidth: Any = "cv",
+    levels: Sequence[int] | None = None,
+    hazard_bandwidth: Any = None,
+    **options: Any,
+) -> Curves:
+    """Curves, (times, m), for the covariates `profile`, (k,). The keywords are those of `fit` and `crjax.estimators`.
+
+    `bandwidth` is the covariates', so the window in time that smooths a hazard is `hazard_bandwidth`. For several
+    profiles, cross-validate once with `fit` and pass on its bandwidths. A profile with too little data near it gets
+    NaN, the status `TOO_LITTLE_DATA` and, outside `jit`, a warning.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 2, 0, 1], [0, 1, 2, 3], n_causes=2)
+        >>> crjax.estimators.kernel.curves(sample, [1], [2], bandwidth=[2], method="ipw").estimate.round(2).tolist()
+        [[0.3, 0.4]]
+    """
+    method = {name: options.pop(name) for name in verbs.MethodOptions.__annotations__ if name in options}
+    built = cache(partial(build, degree=degree, bandwidth=bandwidth, levels=levels, **method))
+    found = verbs.curves(built, sample, profile, times, {**options, "bandwidth": hazard_bandwidth})
+    points = jnp.asarray(profile, sample.time.dtype).reshape(-1, sample.covariates.shape[1])
+    sparse = ~enough_data(built(sample).smoother, sample, points).all()
+    status = first_failure(found.status, flag(sparse, Status.TOO_LITTLE_DATA))
+    if not is_traced(status) and status == Status.TOO_LITTLE_DATA:
+        warn(Status.TOO_LITTLE_DATA.message)
+    return replace(found, ok=status == Status.OK, status=status)

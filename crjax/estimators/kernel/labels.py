@@ -1,0 +1,50 @@
+"""The kernel model at the table level: bandwidths by name."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from crjax.core.errors import DataError
+from crjax.estimators.kernel.model import FEWEST_SUBJECTS
+from crjax.estimators.kernel.smoother import check_bandwidth
+from crjax.estimators.kinds import Labels, ModelKind, Names
+
+
+def _array_options(names: Names, options: dict[str, Any]) -> dict[str, Any]:
+    """The same options, with bandwidths in the order of the terms."""
+    given = options["bandwidth"]
+    if not names.terms or (isinstance(given, str) and given == "cv"):
+        return options | {"levels": names.levels}
+    if not isinstance(given, Mapping):
+        if len(names.terms) > 1:
+            example = ", ".join(f"{term!r}: ..." for term in names.terms)
+            raise DataError(f"bandwidth must be 'cv' or a dict, {{{example}}}, not {given!r}.")
+        given = {names.terms[0]: given}
+    widths: dict[int, Any] = {}
+    for name, width in given.items():
+        for place in names.term_indices(name):
+            if place in widths:
+                raise DataError(f"bandwidth names the term {names.terms[place]!r} twice. Keep one.")
+            check_bandwidth(width, names.levels[place], repr(names.terms[place]))
+            widths[place] = width
+    if absent := [term for place, term in enumerate(names.terms) if place not in widths]:
+        raise DataError(f"bandwidth has no entry for {', '.join(map(repr, absent))}. Give each a number, or 'cv'.")
+    return options | {"levels": names.levels, "bandwidth": [widths[place] for place in range(len(widths))]}
+
+
+def _no_labels(names: Names) -> Labels:
+    return []
+
+
+def kernel_kind(degree: Any) -> ModelKind:
+    """The description of a local constant or local linear fit."""
+    return ModelKind(
+        "kernel",
+        f"Kernel incidence (local {'linear' if degree == 1 else 'constant'})",
+        "The hazards change smoothly with the covariates. Intervals ignore smoothing bias and the choice of bandwidth.",
+        labels=_no_labels,
+        categories="codes",
+        array_options=_array_options,
+        methods={"ipw": "Given the covariates, whether a cause is known depends neither on time nor on the cause."},
+        sparse=f"less than the equal of {FEWEST_SUBJECTS} independent subjects, so its curves are NaN. Widen the "
+        "bandwidth, or choose a profile inside the data.",
+    )

@@ -1,0 +1,119 @@
+"""Curves without covariates, for one population or for groups that each get their own attribution."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from crjax.core.arrays import pytree
+from crjax.core.curves.hazards import Grid, GridCurve
+from crjax.core.model import Curve, Model, Profile, Solution
+from crjax.core.sample import Sample, in_stratum, restrict, stratum_codes
+from crjax.core.status import Status, first_failure, flag
+from crjax.core.variance import robust_covariance, weight_jacobian
+from crjax.estimators.additive.model import Additive, AdditiveState
+from crjax.estimators.additive.t_optimal import TOptimal
+from crjax.estimators.nonparametric.nelson_aalen_variance import NelsonAalenCurve
+
+
+@pytree
+class Nonparametric(Additive):
+    """The additive model with no covariates: Nelson–Aalen, Aalen–Johansen and Kaplan–Meier on shares."""
+
+    variances = Model.variances  # with no coefficients, nothing has a model-based variance
+
+    def curve(self, sample: Sample, state: AdditiveState, profile: Profile, kind: str, bandwidth: Any) -> Curve:
+        plain = super().curve(sample, state, profile, kind, bandwidth)
+        assert isinstance(plain, GridCurve)
+        return NelsonAalenCurve(
+            sample, plain.grid, plain.hazards, kind, bandwidth, True, None, self.attribution, state.attribution
+        )
+
+
+@pytree
+class NonparametricTOptimal(TOptimal):
+    """T-optimal curves with no covariates."""
+
+    variances = Model.variances
+
+
+class _WithinGroup(Curve):
+    """A curve of a restricted sample, as a function of the whole sample's weights."""
+
+    def __init__(self, inner: Curve, sample: Sample) -> None:
+        self.inner, self.sample, self.rows = inner, sample, inner.rows
+
+    def raw(self, weights: Array, times: Array) -> Array:
+        return self.inner.raw(jnp.where(self.rows, weights, 0), times)
+
+    def report(self, times: Array, monotone: bool | str) -> Array:
+        return self.inner.report(times, monotone)
+
+    def variance(self, times: Array) -> Array | None:
+        return self.inner.variance(times)
+
+
+def _group(sample: Sample, rows: Bool[Array, " n"]) -> Sample:
+    return replace(restrict(sample, rows), n_strata=1)
+
+
+@pytree
+class ByGroup(Model):
+    """A model fitted to each stratum alone. The groups stay in one sample, so that a cluster may span them."""
+
+    inner: Model
+
+    def solve(self, sample: Sample) -> Solution:
+        codes = stratum_codes(sample)
+        each = lax.map(lambda code: self.inner.solve(_group(sample, codes == code)), jnp.arange(sample.n_strata))
+        status = first_failure(
+            flag(codes[-1] >= sample.n_strata, Status.TOO_MANY_STRATA), each.status[(each.status != Status.OK).argmax()]
+        )
+        return Solution(each.state, status, each.diagnostics | {"group_status": each.status})
+
+    def parameters(self, sample: Sample, state: Any, weights: Array) -> Array:
+        return jnp.zeros(0, weights.dtype)
+
+    def curve(self, sample: Sample, state: Any, profile: Profile, kind: str, bandwidth: Any) -> Curve:
+        rows = in_stratum(sample, profile.stratum)
+        own = jax.tree.map(lambda stacked: stacked[stratum_codes(sample)[rows.argmax()]], state)
+        return _WithinGroup(self.inner.curve(_group(sample, rows), own, profile, kind, bandwidth), sample)
+
+    def inverse_probabilities(self, sample: Sample, state: Any) -> Array:
+        return _from_own_group(self.inner.inverse_probabilities, sample, state)
+
+    def residual_parts(self, sample: Sample, state: Any) -> tuple[Array, Array, Array]:
+        return _from_own_group(self.inner.residual_parts, sample, state)
+
+
+def _from_own_group(by_row: Callable[[Sample, Any], Any], sample: Sample, states: Any) -> Any:
+    codes = stratum_codes(sample)
+    parts = jax.vmap(lambda code, state: by_row(_group(sample, codes == code), state))(
+        jnp.arange(sample.n_strata), states
+    )
+    return jax.tree.map(lambda part: part[codes, jnp.arange(len(codes))], parts)
+
+
+@jax.jit
+def time_lost(
+    model: Model, sample: Sample, solution: Solution, groups: Array, until: Array
+) -> tuple[Float[Array, "m groups"], Float[Array, "m groups groups"]]:
+    """Each cause's incidence integrated from 0 to `until` in each group, and its robust covariance across groups."""
+
+    def one(group: Array) -> tuple[Array, Array]:
+        profile = Profile(jnp.zeros((1, 0)), None, group)
+        curve, knots = model.curve(sample, solution.state, profile, "incidence", None), Grid.build(sample, profile).time
+        width = jnp.diff(jnp.minimum(knots, until), append=until)
+
+        def area(weights: Array) -> Array:
+            return width @ curve.raw(weights, knots)
+
+        defined = ~jnp.isnan(curve.report(until[None], False)[0])
+        return jnp.where(defined, area(sample.weights), jnp.nan), weight_jacobian(area, sample)
+
+    areas, influence = lax.map(one, groups)
+    return areas.T, jax.vmap(robust_covariance, (1, None))(influence, sample)

@@ -1,0 +1,107 @@
+"""Maximum likelihood for fully parametric hazards, with unknown or masked causes.
+
+Reference: Bordes, Dauxois and Joly (2014), §7.1.2.
+"""
+
+from typing import Any, TypedDict, Unpack
+
+from jax import Array
+
+from crjax.core.attribution.masking import Masking
+from crjax.core.curves.intervals import Curves
+from crjax.core.errors import DataError
+from crjax.core.estimates import Estimate
+from crjax.core.model import Model
+from crjax.core.sample import Sample
+from crjax.estimators import verbs
+from crjax.estimators.parametric.families import CumulativeHazard, choose_family
+from crjax.estimators.parametric.model import Parametric
+
+__all__ = ["curves", "fit", "influence"]
+
+
+class _ModelOptions(TypedDict, total=False):
+    family: str | CumulativeHazard
+    start: Any
+    optimizer: Any
+    masking: Masking | None
+
+
+class _FitOptions(_ModelOptions, verbs.VarianceOptions, total=False):
+    pass
+
+
+class _CurveOptions(_ModelOptions, verbs.ShowOptions, total=False):
+    pass
+
+
+def build(
+    sample: Sample,
+    *,
+    family: str | CumulativeHazard = "weibull",
+    start: Any = None,
+    optimizer: Any = None,
+    masking: Masking | None = None,
+) -> Model:
+    """The model that the options describe."""
+    if sample.strata is not None:
+        raise DataError("A parametric model has no strata. Make the variable a covariate, or fit each stratum alone.")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise DataError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
+    return Parametric(choose_family(family, start, sample), verbs.checked_masking(masking), optimizer)
+
+
+def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
+    """Each cause's effects, (m, k), with errors from the observed information.
+
+    | family        | hazard of cause j                       | `ancillary`                      |
+    | "exponential" | exp(log_rate + βᵀz)                     | log_rate (m)                     |
+    | "weibull"     | exp(log_rate + βᵀz) shape t^(shape − 1) | log_rate (m), then log_shape (m) |
+    | "gompertz"    | exp(log_rate + βᵀz + slope t)           | log_rate (m), then slope (m)     |
+    | "linear"      | rate + βᵀz + slope t                    | rate (m), then one shared slope  |
+
+    `diagnostics` holds `log_likelihood`, `aic`, and the fitted tree as `parameters`.
+
+    Keyword Args:
+        family: one of the above, "weibull" by default; or a JAX function `cumulative_hazard(params, t, z)` from a
+            tree of parameters, one time and (k,) covariates to the (m,) cumulative hazards, which are 0 at t = 0.
+        start: for such a function, the tree to start from. If it is a dict, its entry "coef", (m, k) or (k,), becomes
+            `coef`. All other leaves go to `ancillary`, in the order of `jax.tree.leaves`.
+        optimizer: an optax optimiser to search with, before Newton's method finishes. By default Newton's method
+            searches too, with L-BFGS behind it.
+        masking, variance, resamples, seed: see `crjax.estimators`.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 2, -1, 0], n_causes=2)
+        >>> estimate = crjax.estimators.parametric.fit(sample, family="exponential")
+        >>> [round(2.718281828**value, 3) for value in estimate.ancillary.tolist()]
+        [0.15, 0.15]
+    """
+    return verbs.fit(build, sample, options)
+
+
+def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[_CurveOptions]) -> Curves:
+    """Curves, (times, m), for the covariates `profile`, (k,). They start at time 0, and go on past the data.
+
+    The keywords are those of `fit` and of `crjax.estimators`. The hazard is exact, so it takes no `bandwidth`.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 2, -1, 0], n_causes=2)
+        >>> crjax.estimators.parametric.curves(sample, None, [100], family="exponential").estimate.round(3).tolist()
+        [[0.5, 0.5]]
+    """
+    return verbs.curves(build, sample, profile, times, options)
+
+
+def influence(sample: Sample, **options: Unpack[_ModelOptions]) -> Array:
+    """(n, p): the derivative of `coef.ravel()` and then `ancillary` in each input row's case weight.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 2, -1, 0], n_causes=2)
+        >>> crjax.estimators.parametric.influence(sample, family="exponential").shape
+        (4, 2)
+    """
+    return verbs.influence(build, sample, options)

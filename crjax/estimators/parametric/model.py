@@ -1,0 +1,235 @@
+"""The full likelihood of a parametric family under masking (Bordes, Dauxois and Joly 2014, §7.1.2)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import xlogy
+from jaxtyping import Bool, Float
+
+from crjax.core.arrays import divide, epsilon, map_in_blocks, pytree, static
+from crjax.core.attribution.masking import Masking, check_masking, is_set, set_probabilities, set_table
+from crjax.core.errors import DataError
+from crjax.core.model import Curve, Model, Profile, Solution
+from crjax.core.optimise import descend, minimise_nonconvex
+from crjax.core.sample import Sample, centred_covariates, covariate_mean, head_counts
+from crjax.core.solver import Root, autodiff, diverging, implicit, inverse_hessian, invert_symmetric, minimise
+from crjax.core.status import Status, first_failure, flag
+from crjax.estimators.parametric.families import BuiltIn, Family, OwnFamily, Typical, flatten, split, unflatten
+from crjax.estimators.parametric.quadrature import ParametricCurve, from_zero, with_hazard
+
+_OPTIMIZER_STEPS = 2000
+
+
+class _Chart(NamedTuple):
+    """The solver's coordinates: 0 is the start, and a unit step in any one moves no log hazard by more than 1."""
+
+    typical: Typical
+    start: Any
+    scale: Float[Array, " p"]
+
+    def params(self, x: Float[Array, " p"]) -> Any:
+        return unflatten(flatten(self.start) + self.scale * x, self.start)
+
+
+class _Data(NamedTuple):
+    chart: _Chart
+    time: Float[Array, " n"]
+    entry: Float[Array, " n"] | None
+    covariates: Float[Array, "n k"]
+    weights: Float[Array, " n"]
+    probabilities: Float[Array, "n m"]  # P(the row's set | cause); 0 for censored rows
+
+
+class _State(NamedTuple):
+    chart: _Chart
+    value: Float[Array, " p"]
+    inverse: Float[Array, "p p"]
+    lost: Bool[Array, ""]
+
+
+@pytree
+class Parametric(Model):
+    """Maximum likelihood for a family. The parameters are its tree, flattened with `coef` first."""
+
+    family: Family
+    masking: Masking
+    optimizer: Any = static(None)
+
+    @property
+    def variances(self) -> tuple[str, ...]:
+        return ("robust",) if self.masking.kind == "diagnostic" else ("model", "robust")
+
+    def shape(self, sample: Sample) -> tuple[int, ...]:
+        if not isinstance(self.family, OwnFamily):
+            return super().shape(sample)
+        coef = split(self.family.start)[0]
+        return (sample.n_causes, 0) if coef is None else coef.shape
+
+    def _data(self, sample: Sample, chart: _Chart, weights: Array) -> _Data:
+        """Rows that add nothing are moved to the middle of the data, where the family is sure to be finite."""
+        used = (sample.weights > 0) & (sample.failed | (sample.time > 0))
+        return _Data(
+            chart,
+            jnp.where(used, sample.time, chart.typical.time),
+            None if sample.entry is None else jnp.where(used, sample.entry, 0),
+            jnp.where(used[:, None], sample.covariates, chart.typical.covariates),
+            jnp.where(used, weights, 0),
+            set_probabilities(self.masking, sample, weights),
+        )
+
+    def _hazards(self, x: Array, data: _Data) -> tuple[Float[Array, "n m"], Float[Array, "n m"]]:
+        """Each row's cumulative hazards over its follow-up, and its hazards at its exit."""
+        cumulative, typical = self._cumulative(data.chart, x), data.chart.typical
+        total, hazard = jax.vmap(with_hazard(cumulative))(data.time, data.covariates)
+        if data.entry is not None:
+            total -= jax.vmap(from_zero(cumulative, typical.time))(data.entry, data.covariates)
+        return total, hazard
+
+    def _cumulative(self, chart: _Chart, x: Array) -> Any:
+        params = chart.params(x)
+        return lambda time, z: self.family.cumulative(params, chart.typical, time, z)
+
+    def _row_losses(self, x: Array, data: _Data) -> Float[Array, " n"]:
+        total, hazard = self._hazards(x, data)
+        reported = jnp.where(data.probabilities.any(axis=1), (data.probabilities * hazard).sum(axis=1), 1)
+        return total.sum(axis=1) - jnp.log(reported)
+
+    def _loss(self, x: Array, data: _Data) -> Array:
+        return data.weights @ self._row_losses(x, data)
+
+    def _chart(self, sample: Sample) -> tuple[_Chart, Bool[Array, " n"]]:
+        """The solver's coordinates, and the rows at which the likelihood or its slope is not finite at the start."""
+        family, sample = lax.stop_gradient((self.family, sample))
+        failures = jnp.where(sample.failed, sample.weights, 0)
+        exposure = sample.weights @ (sample.time if sample.entry is None else sample.time - sample.entry)
+        unit = divide(failures @ sample.time, failures.sum())
+        typical = Typical(jnp.where(unit > 0, unit, 1), covariate_mean(sample))
+        counts = failures @ divide(sample.candidates, sample.candidates.sum(axis=1, keepdims=True).astype(unit.dtype))
+        start = family.initial(divide(counts + 1e-3 * failures.sum(), exposure), typical)
+        zero = jnp.zeros_like(flatten(start))
+        data = self._data(sample, _Chart(typical, start, zero + 1), sample.weights)
+        (total, hazard), tangent = jax.linearize(lambda x: self._hazards(x, data), zero)
+
+        def reach(index: Array) -> tuple[Array, Array]:
+            slope = tangent((jnp.arange(len(zero)) == index).astype(zero.dtype))[1]
+            return jnp.abs(divide(slope, hazard)).max(), ~jnp.isfinite(slope).all(axis=1)
+
+        reaches, steep = map_in_blocks(reach, len(zero), cost=hazard.size)
+        impossible = data.probabilities.any(axis=1) & ~((data.probabilities * hazard).sum(axis=1) > 0)
+        bad = impossible | steep.any(axis=0) | ~jnp.isfinite(total + hazard).all(axis=1)
+        return lax.stop_gradient(_Chart(typical, start, 1 / jnp.where(reaches > 0, reaches, 1))), bad
+
+    def _maximise(self, data: _Data) -> tuple[Root, Array]:
+        fixed: Parametric = lax.stop_gradient(self)
+        derivatives, start = autodiff(fixed._loss, cost=data.probabilities.size), jnp.zeros_like(data.chart.scale)
+        if self.optimizer is None:
+            return minimise_nonconvex(fixed._loss, derivatives, start, data)
+        # Errors and gradients hold only at an exact optimum, so Newton's method finishes what the optimiser began.
+        near = descend(self.optimizer, fixed._loss, start, data, max_steps=_OPTIMIZER_STEPS)
+        return minimise(derivatives, near, data), jnp.array(False)
+
+    def solve(self, sample: Sample) -> Solution:
+        (status, diagnostics), (chart, bad) = check_masking(self.masking, sample), self._chart(sample)
+        failures = lax.stop_gradient(jnp.where(sample.failed, sample.weights, 0).sum())
+        root, fell_back = self._maximise(self._data(sample, chart, divide(sample.weights, failures)))
+        lost = ~(root.converged & root.inverse.definite)
+        infinite, undefined = self._unbounded(chart, root)
+        stuck = lost & ~infinite.any()
+        if self.family.name == "linear":  # it has no limit at infinity, only hazards that grow ever more negative
+            stuck = lost | infinite.any() | undefined.any()
+        aliased = _aliased_terms(sample) & isinstance(self.family, BuiltIn)
+        status = first_failure(
+            flag(~sample.failed.any(), Status.NO_FAILURES),
+            status,
+            flag((bad & sample.failed & (sample.time == 0)).any(), Status.FAILURE_AT_ZERO),
+            flag(aliased.any(), Status.SINGULAR),
+            flag(bad.any(), Status.INVALID_START),
+            flag(stuck, Status.NOT_CONVERGED),
+            flag(infinite.any() | undefined.any(), Status.INFINITE_COEFFICIENT),
+        )
+        state = _State(chart, root.value, divide(root.inverse.matrix, failures), lost)
+        found = {"aliased": aliased, "infinite": infinite, "undefined": undefined | lost, "used_lbfgs": fell_back}
+        found |= self._describe(
+            sample, state, ~lost & ((status == Status.OK) | (status == Status.INFINITE_COEFFICIENT))
+        )
+        return Solution(state, status, diagnostics | found | {"steps": root.steps})
+
+    def _unbounded(self, chart: _Chart, root: Root) -> tuple[Array, Array]:
+        """The sign of each reported parameter that runs to infinity, and which ones the data say nothing about."""
+        slopes = jax.jacfwd(self._reported)(root.value, chart)
+        running = diverging(root, jnp.ones_like(root.value)) != 0
+        direction = jnp.where(running, jnp.where(root.converged, -root.step, root.value), 0)
+        # A rate at z = 0 can stay finite while the one at the mean diverges, and the reverse.
+        drift = slopes @ direction
+        infinite = jnp.where(jnp.abs(drift) > 1e-3 * jnp.abs(slopes) @ jnp.abs(direction), jnp.sign(drift), 0)
+        # The shape and effects of a cause whose rate has vanished stay finite, with no information behind them.
+        variance = ((slopes @ root.inverse.matrix) * slopes).sum(axis=1)
+        vague = running.any() & (variance > epsilon(variance) ** -0.45 * (slopes**2).sum(axis=1))
+        return infinite.astype(jnp.int8), vague | root.inverse.aliased
+
+    def _describe(self, sample: Sample, state: _State, usable: Array) -> dict[str, Any]:
+        x, data = self._optimum(sample, state, sample.weights), self._data(sample, state.chart, sample.weights)
+        log_likelihood = jnp.where(usable, _set_factors(self.masking, sample) - self._loss(x, data), jnp.nan)
+        negative = jnp.minimum(*self._hazards(x, data)).min(axis=1) < 0
+        return {
+            "log_likelihood": log_likelihood,
+            "aic": 2 * len(x) - 2 * log_likelihood,
+            "parameters": unflatten(jnp.where(usable, self._reported(x, state.chart), jnp.nan), state.chart.start),
+            "negative_hazards": jnp.where(negative, head_counts(sample), 0).sum(),
+        }
+
+    def _problem(self, sample: Sample, state: _State, weights: Array) -> tuple[Any, Array, Array]:
+        data = self._data(sample, state.chart, weights)
+        return lambda x: self._loss(x, data), state.value, state.inverse
+
+    def _optimum(self, sample: Sample, state: _State, weights: Array) -> Array:
+        return implicit(*self._problem(sample, state, weights))
+
+    def _reported(self, x: Array, chart: _Chart) -> Array:
+        return flatten(self.family.reported(chart.params(x), chart.typical))
+
+    def parameters(self, sample: Sample, state: _State, weights: Array) -> Array:
+        return self._reported(self._optimum(sample, state, weights), state.chart)
+
+    def model_covariance(self, sample: Sample, state: _State) -> Array:
+        """The inverse of the observed information."""
+        slopes = jax.jacfwd(self._reported)(self._optimum(sample, state, sample.weights), state.chart)
+        return slopes @ inverse_hessian(*self._problem(sample, state, sample.weights)) @ slopes.T
+
+    def curve(self, sample: Sample, state: _State, profile: Profile, kind: str, bandwidth: Any) -> Curve:
+        if bandwidth is not None:
+            raise DataError("A parametric hazard is exact, so there is nothing for bandwidth to smooth. Leave it out.")
+        return ParametricCurve(
+            sample,
+            lambda weights: self._optimum(sample, state, weights),
+            lambda x: self._cumulative(state.chart, x),
+            state.chart.typical.time,
+            profile,
+            kind,
+            state.lost,
+        )
+
+    def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
+        """A masked failure is shared out by the fitted probabilities of its causes, given its set."""
+        data = self._data(sample, state.chart, sample.weights)
+        total, hazard = self._hazards(self._optimum(sample, state, sample.weights), data)
+        reported = data.probabilities * hazard
+        shares = divide(reported, reported.sum(axis=1, keepdims=True))
+        return shares, jnp.ones_like(sample.time), jnp.where(data.weights[:, None] > 0, total, 0)
+
+
+def _aliased_terms(sample: Sample) -> Bool[Array, " k"]:
+    """Which covariates are constant or collinear."""
+    centred, weights, mean = lax.stop_gradient((centred_covariates(sample), sample.weights, covariate_mean(sample)))
+    gram = (centred * divide(weights, weights.sum())[:, None]).T @ centred
+    return invert_symmetric(gram, 64 * jnp.diagonal(gram) + epsilon(gram) ** 0.5 * mean**2).aliased
+
+
+def _set_factors(masking: Masking, sample: Sample) -> Array:
+    """Σ w log f: the sets' shares, which `set_probabilities` leaves out of a diagnostic masking's P = f q / s."""
+    if masking.kind != "diagnostic":
+        return jnp.zeros((), sample.weights.dtype)
+    totals = sample.weights @ is_set(sample, set_table(masking, sample.n_causes)[0])
+    return xlogy(totals, jnp.where(totals > 0, divide(totals, totals.sum()), 1)).sum()

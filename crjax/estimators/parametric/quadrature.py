@@ -1,0 +1,127 @@
+"""Curves of a parametric family. Only incidence needs quadrature.
+
+The time axis is cut into cells that do not depend on the requested times. Survival across a cell is exact, so the
+quadrature only divides each cell's failures among the causes, and the curves sum to 1. It uses increments of Λ and
+never the hazard, so a hazard that is infinite at 0, or that jumps, does no harm.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from crjax.core.arrays import cumulate, prepend, up_to
+from crjax.core.curves.hazards import failing_share
+from crjax.core.curves.monotone import make_monotone
+from crjax.core.errors import DataError
+from crjax.core.model import Curve, Profile
+from crjax.core.sample import Sample
+from crjax.core.variance import robust_covariance, weight_jacobian
+
+Cumulative = Callable[[Array, Array], Array]  # from one time and one row of covariates to the m cumulative hazards
+
+# The cells' ends, in units of the mean failure time: 0.2% apart near 1, and ever wider out to exp(±60).
+_MESH = np.exp(0.1 * np.sinh(np.linspace(-7.1, 7.1, 768)))
+
+# Past this total hazard nobody is left, and a family may overflow.
+_NOBODY_LEFT = 80
+
+
+def from_zero(cumulative: Cumulative, harmless: Array) -> Cumulative:
+    """`cumulative`, made 0 at time 0 without being called there, where its slopes may not be finite."""
+    return lambda time, z: jnp.where(time > 0, cumulative(jnp.where(time > 0, time, harmless), z), 0)
+
+
+def with_hazard(cumulative: Cumulative) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """Λ and its derivative in time."""
+    return lambda time, z: jax.jvp(lambda time: cumulative(time, z), (time,), (jnp.ones_like(time),))
+
+
+def _failing(increment: Float[Array, "cells m"]) -> Float[Array, "cells m"]:
+    """The chance of each cause within a cell, if the causes' hazards were proportional there."""
+    return increment * failing_share(increment.sum(axis=1, keepdims=True))
+
+
+def _cells(cumulative: Cumulative, start: Array, end: Array, z: Array) -> tuple[Array, Array]:
+    """Each cell's increments of Λ, and the chance of each cause in it for someone who reaches it."""
+    first, middle, last = jax.vmap(jax.vmap(cumulative), (0, None))(jnp.stack([start, (start + end) / 2, end]), z)
+    early = middle - first
+    halves = _failing(early) + jnp.exp(-early.sum(axis=1, keepdims=True)) * _failing(last - middle)
+    # Halving a cell quarters the error, so Richardson's extrapolation removes it.
+    return last - first, halves + (halves - _failing(last - first)) / 3
+
+
+@dataclass(frozen=True)
+class ParametricCurve(Curve):
+    """A curve that depends on the case weights only through the fitted parameters."""
+
+    sample: Sample
+    optimum: Callable[[Float[Array, " n"]], Float[Array, " p"]]
+    cumulative: Callable[[Float[Array, " p"]], Cumulative]
+    unit: Float[Array, ""]
+    profile: Profile
+    kind: str
+    lost: Bool[Array, ""]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rows", self.sample.weights > 0)
+
+    def _in_force(self, times: Array) -> Float[Array, "t k"]:
+        covariates, starts = jnp.asarray(self.profile.covariates), self.profile.starts
+        row = jnp.zeros(len(times), int) if starts is None else jnp.maximum(jnp.searchsorted(starts, times) - 1, 0)
+        return covariates[row]
+
+    def _rising(self, x: Array, times: Array) -> tuple[Array, Array, Array]:
+        """Incidence or else Λ: at `times`, and at each knot; and how many knots lie before each time."""
+        knots = self.unit * _MESH.astype(times.dtype)
+        if self.profile.starts is not None:
+            knots = jnp.sort(jnp.concatenate([knots, jnp.maximum(self.profile.starts, 0)]))
+        # Knots past the last requested time are never read, and the family need not be finite there.
+        knots = jnp.minimum(knots, lax.stop_gradient(times.max()))
+        edges, passed, count = prepend(0, knots), jnp.searchsorted(knots, times), len(knots)
+        start, end = jnp.concatenate([edges[:-1], edges[passed]]), jnp.concatenate([knots, times])
+        increment, failing = _cells(from_zero(self.cumulative(x), self.unit), start, end, self._in_force(end))
+        before = jnp.concatenate([jnp.arange(count), passed])
+        if self.kind in ("incidence", "survival"):
+            total = up_to(increment[:count].sum(axis=1))
+            nobody = (cumulate((total > _NOBODY_LEFT).astype(jnp.int32)) > 0)[before, None]
+            if self.kind == "incidence":
+                increment = jnp.where(nobody, 0, jnp.exp(-total[before, None]) * failing)
+            else:
+                increment = jnp.where(nobody, 0, increment.sum(axis=1, keepdims=True))
+        at_knots = cumulate(increment[:count])
+        return prepend(0, at_knots)[passed] + increment[count:], at_knots, passed
+
+    def _values(self, x: Array, times: Array, monotone: bool = False) -> Array:
+        if self.kind == "hazard":
+            hazard = jax.vmap(with_hazard(self.cumulative(x)))(times, self._in_force(times))[1]
+            return jnp.maximum(hazard, 0) if monotone else hazard
+        values, at_knots, passed = self._rising(x, times)
+        if monotone:
+            rising = make_monotone(values, passed, None, at_knots, None, probabilities=self.kind == "incidence")
+            values = jnp.where(jnp.isnan(values), values, rising)
+        return jnp.exp(-values) if "survival" in self.kind else values
+
+    def _slopes(self, x: Array, times: Array) -> tuple[Float[Array, "t c p"], Float[Array, "t c"]]:
+        slopes, values = jax.jacfwd(lambda x: (self._values(x, times),) * 2, has_aux=True)(x)
+        return jnp.where(jnp.isfinite(slopes), slopes, 0), values
+
+    def raw(self, weights: Array, times: Array) -> Array:
+        # Linear in the parameters, so that a band's thousand draws do not each repeat the quadrature.
+        fitted = self.optimum(self.sample.weights)
+        slopes, values = self._slopes(fitted, times)
+        return values + slopes @ (self.optimum(weights) - fitted)
+
+    def report(self, times: Array, monotone: bool | str) -> Array:
+        if monotone == "isotonic":
+            raise DataError("A parametric curve has no jumps for monotone='isotonic' to pool. Use True or False.")
+        return jnp.where(self.lost, jnp.nan, self._values(self.optimum(self.sample.weights), times, bool(monotone)))
+
+    def variance(self, times: Array) -> Array:
+        slopes = self._slopes(self.optimum(self.sample.weights), times)[0]
+        covariance = robust_covariance(weight_jacobian(self.optimum, self.sample), self.sample)
+        return ((slopes @ covariance) * slopes).sum(axis=2)

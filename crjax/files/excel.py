@@ -1,0 +1,165 @@
+"""Excel and OpenDocument workbooks, read as their sheets are shown."""
+
+import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.errors import DataError, warn
+from crjax.files.cells import BLANKS, choices, clean, key_of, listing, text_of
+from crjax.files.grid import HEAD, build_table, find_header
+from crjax.files.libraries import library
+from crjax.files.limits import MAX_SHEET_CELLS, check_cells
+from crjax.files.notation import Notation
+from crjax.files.provenance import SHEET_ROW
+from crjax.files.sheet_marks import Marks, check_workbook, read_marks
+
+Grid = list[list[Any]]
+_UNCALCULATED = "#FORMULA!"
+_DAY = datetime.timedelta(days=1)
+
+
+def read_excel(path: Path, sheet: str | int | None, header: int | bool | None, notation: Notation) -> pd.DataFrame:
+    with library("python_calamine", "excel", "Excel") as calamine, path.open("rb") as file:
+        check_workbook(path)
+        page, marks = _choose_sheet(calamine.CalamineWorkbook.from_filelike(file), path, sheet)
+        grid = page.to_python(skip_empty_area=False)
+    _show_errors(grid, marks)
+    # Found before merged cells are filled, so that a record that is two rows tall is not counted twice.
+    filled = [place for place, row in enumerate(grid) if any(str(cell).strip() for cell in row)]
+    _fill_down(grid, marks, set(filled))
+    top = find_header([[text_of(cell) for cell in row] for row in grid[: HEAD + (header or 0)]], header)
+    names = None if top is None else [cell if isinstance(cell, str) else text_of(cell) for cell in grid[top]]
+    body = [place for place in filled if top is None or place > top]
+    _point_out(grid, marks, body)
+    rows = [grid[place] for place in body]
+    durations = _durations_to_days(rows)
+    cells = [[cell if type(cell) in (str, int, float) else text_of(cell) for cell in row] for row in rows]
+    return build_table(names, cells, pd.Index(body, name=SHEET_ROW) + 1, notation, days=durations)
+
+
+def _choose_sheet(book: Any, path: Path, sheet: str | int | None) -> tuple[Any, Marks]:
+    names: list[str] = book.sheet_names
+    of_cells = [place for place, about in enumerate(book.sheets_metadata) if str(about.typ).endswith("WorkSheet")]
+
+    def load(place: int) -> tuple[Any, Marks]:
+        try:
+            marks = read_marks(path, place)
+        except (LookupError, ValueError, SyntaxError) as error:  # calamine forgives more than an XML parser does
+            marks = Marks()
+            warn(
+                f"The sheet {names[place]!r} is malformed ({error}), so its errors and merged cells are read as blanks."
+            )
+        # A sheet is loaded as a full rectangle, so one stray cell in a far corner could take all the memory.
+        check_cells(marks.height, marks.width, MAX_SHEET_CELLS)
+        return book.get_sheet_by_index(place), marks
+
+    if sheet is not None:
+        named = [place for place, name in enumerate(names) if isinstance(sheet, str) and key_of(name) == key_of(sheet)]
+        exact = [place for place in named if names[place] == sheet]
+        found = exact or named or [place for place in range(len(names)) if place == key_of(sheet)]
+        if not found:
+            raise DataError(f"There is no sheet {sheet!r}. {choices(sheet, names, 'sheets, numbered from 0,')}")
+        if found[0] not in of_cells:
+            raise DataError(f"The sheet {names[found[0]]!r} is a chart or a macro. Choose one of cells with sheet=.")
+        return load(found[0])
+
+    visible = [place for place in of_cells if str(book.sheets_metadata[place].visible).endswith(".Visible")]
+    for places in (visible, [place for place in of_cells if place not in visible]):
+        loaded = ((page, marks) for page, marks in map(load, places) if page.height)
+        if first := next(loaded, None):
+            filled = [first[0].name, *(page.name for page, _ in loaded)]
+            if len(filled) > 1:
+                warn(f"The workbook has the sheets {listing(filled)}. The first was read; choose one with sheet=.")
+            if places is not visible:
+                warn(f"No visible sheet has any cells, so the hidden sheet {filled[0]!r} was read.")
+            return first
+    raise DataError("There is no table in it: it is empty.")
+
+
+def _show_errors(grid: Grid, marks: Marks) -> None:
+    """Put each error in its cell as text, as a CSV file has it. Calamine leaves them blank."""
+    texts = marks.errors | dict.fromkeys(marks.uncalculated, _UNCALCULATED)
+    if not texts:
+        return
+    height = max(len(grid), 1 + max(row for row, _ in texts))
+    width = max(len(grid[0]) if grid else 0, 1 + max(column for _, column in texts))
+    check_cells(height, width, MAX_SHEET_CELLS)
+    grid += [[] for _ in range(height - len(grid))]
+    for cells in grid:
+        cells += [""] * (width - len(cells))
+    for (row, column), text in texts.items():
+        grid[row][column] = text
+
+
+def _fill_down(grid: Grid, marks: Marks, filled: set[int]) -> None:
+    """A cell that is merged down a column holds for every row beside it."""
+    for first, last, column, _ in marks.merged:
+        for row in range(first + 1, min(last + 1, len(grid))):
+            if row in filled and column < len(grid[row]) and grid[row][column] == "":
+                grid[row][column] = grid[first][column]
+
+
+def _point_out(grid: Grid, marks: Marks, body: list[int]) -> None:
+    """Warn where the table that is read may not be the one that its author sees."""
+    if not body:
+        return
+    used = np.array(body)
+    if formulas := [_cell(*place) for place in marks.uncalculated]:
+        warn(
+            f"The workbook has no results for the formulas in {listing(formulas)}, which are read as {_UNCALCULATED}. "
+            "Open it in a spreadsheet program, recalculate, and save it."
+        )
+    found = (used[slice(*np.searchsorted(used, [span.start, span.stop]))] for span in marks.hidden_rows)
+    if rows := [row + 1 for hidden in found for row in hidden.tolist()]:
+        warn(f"Rows that are hidden or filtered out were read too: {listing(rows)}. To leave them out, delete them.")
+    columns = [column for span in marks.hidden_columns for column in range(span.start, min(span.stop, len(grid[0])))]
+    if letters := [_letters(column) for column in columns if any(grid[row][column] != "" for row in body)]:
+        warn(f"Columns that are hidden were read too: {listing(letters)}.")
+    in_body = set(body)
+    across = [
+        f"{_cell(first, left)}:{_cell(last, right)}"
+        for first, last, left, right in marks.merged
+        if first in in_body and left < min(right, len(grid[0]) - 1) and grid[first][left] != ""
+    ]
+    if across:
+        warn(f"The cells {listing(across)} are merged across columns. Only the first column was given the value.")
+
+
+def _letters(column: int) -> str:
+    return (_letters(column // 26 - 1) if column >= 26 else "") + chr(65 + column % 26)
+
+
+def _cell(row: int, column: int) -> str:
+    return f"{_letters(column)}{row + 1}"
+
+
+def _durations_to_days(rows: Grid) -> list[int]:
+    """Turn durations into days, in place. Returns the columns that hold nothing else."""
+    pure = []
+    for place, column in enumerate(zip(*rows, strict=True)):
+        kinds = set(map(type, column))
+        if datetime.timedelta not in kinds and not {datetime.time, datetime.datetime} <= kinds:
+            continue
+        lengths = [_length(cell) for cell in column]
+        others = (cell for cell, length in zip(column, lengths, strict=True) if length is None)
+        is_pure = all(isinstance(cell, str) and clean(cell).lower() in BLANKS for cell in others)
+        for row, length in zip(rows, lengths, strict=True):
+            if length is not None and (is_pure or isinstance(row[place], datetime.timedelta)):
+                row[place] = length / _DAY
+        if is_pure:
+            pure.append(place)
+    return pure
+
+
+def _length(cell: Any) -> datetime.timedelta | None:
+    """A cell as a duration. Under a clock's format, one of a day or more arrives as a date early in the calendar."""
+    if isinstance(cell, datetime.time):
+        return datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
+    if isinstance(cell, datetime.date) and cell.year in (1900, 1904):
+        # The 1900 calendar counts a 29 February that never was.
+        zero = "1904-01-01" if cell.year == 1904 else "1899-12-31" if cell.month < 3 else "1899-12-30"
+        return (pd.Timestamp(cell) - pd.Timestamp(zero)).to_pytimedelta()
+    return cell if isinstance(cell, datetime.timedelta) else None

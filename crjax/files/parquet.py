@@ -1,0 +1,40 @@
+"""Parquet files, and the Arrow tables that they hold."""
+
+from collections.abc import Container
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from crjax.files.cells import key_of, order_of
+from crjax.files.libraries import library
+from crjax.files.limits import MAX_CELLS, check_cells
+
+
+def read_parquet(path: Path) -> pd.DataFrame:
+    with library("pyarrow.parquet", "parquet", "Parquet") as parquet, parquet.ParquetFile(path) as file:
+        check_cells(file.metadata.num_rows, file.metadata.num_columns, MAX_CELLS)
+        table = file.read()
+        frame = table.to_pandas()
+        described = (table.schema.pandas_metadata or {}).get("columns", [])
+    # An index that pandas stored under a name is a column like any other.
+    frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
+    declared = {about["name"]: about["metadata"] for about in described if about["pandas_type"] == "categorical"}
+    for place, (name, column) in enumerate(frame.items()):
+        if str(name) in declared and not isinstance(column.dtype, pd.CategoricalDtype):  # Arrow restores only text
+            frame.isetitem(place, pd.Categorical(column, ordered=declared[str(name)]["ordered"]))
+        elif column.dtype.kind == "f" and name in table.column_names and (column.abs() >= 2**53).any():
+            whole = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}  # as floats, long identifiers would merge
+            exact = table[name].to_pandas(types_mapper=lambda kind, whole=whole: whole.get(str(kind)))
+            frame.isetitem(place, exact.array)
+    is_from_r = b"r" in (table.schema.metadata or {})  # a factor's levels are in the order that its author chose
+    return frame if is_from_r else sort_categories(frame, keep=declared)
+
+
+def sort_categories(frame: pd.DataFrame, *, keep: Container[Any] = ()) -> pd.DataFrame:
+    """Arrow lists unordered categories as it meets them, which would let row order choose the reference level."""
+    for place, (name, column) in enumerate(frame.items()):
+        if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered and str(name) not in keep:
+            order = sorted(column.cat.categories, key=lambda category: (order_of(key_of(category)), str(category)))
+            frame.isetitem(place, column.cat.reorder_categories(order).array)
+    return frame

@@ -1,0 +1,70 @@
+"""Writing results: atomically, never over the input, and with no label that a spreadsheet would run."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from crjax.core.errors import DataError
+from crjax.files.cells import as_list, value_of
+from crjax.runtime.atomic import write_whole
+
+StrPath = str | os.PathLike[str]
+_FORMULA = re.compile(r"[\t\r]|\s*[-=+@＝＋－＠]")
+
+
+def write_text(path: StrPath, text: str, *, protect: Iterable[StrPath] | StrPath = ()) -> None:
+    """Write UTF-8 text, so that the file is either complete or as it was. The files in `protect` are refused.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_text(f"{folder}/out.txt", "done")
+        ...     Path(folder, "out.txt").read_text()
+        'done'
+    """
+    write_bytes(path, text.encode(errors="replace"), protect=protect)
+
+
+def write_bytes(path: StrPath, content: bytes, *, protect: Iterable[StrPath] | StrPath = ()) -> None:
+    """Write bytes, as `write_text` writes text."""
+    try:
+        if os.path.exists(path):
+            for source in as_list(protect):
+                if os.path.exists(source) and os.path.samefile(path, source):
+                    raise DataError(f"Writing {str(path)!r} would overwrite the input. Choose another name.")
+            if not os.path.isfile(path):  # a pipe or a device must not be replaced by a file
+                Path(path).write_bytes(content)
+                return
+        write_whole(Path(os.path.realpath(path)), lambda file: file.write(content))
+    except OSError as error:
+        raise DataError(f"Cannot write {str(path)!r}: {error.strerror}. Choose another place.") from error
+
+
+def write_csv(path: StrPath, frame: pd.DataFrame, *, protect: Iterable[StrPath] | StrPath = ()) -> None:
+    """Write a table as `write_text` does, with its index if that is named.
+
+    Text that a spreadsheet would take for a formula gets a leading apostrophe. Numbers stay as they are.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_csv(f"{folder}/out.csv", pd.DataFrame({"cause": ["=1+1"], "estimate": [-0.5]}))
+        ...     Path(folder, "out.csv").read_text().split()
+        ['cause,estimate', "'=1+1,-0.5"]
+    """
+    if any(name is not None for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    columns = [
+        column if column.dtype.kind in "biufmM" else column.astype(object).map(_inert) for _, column in frame.items()
+    ]
+    safe = pd.DataFrame({place: column.array for place, column in enumerate(columns)})
+    header = [_inert(str(name)) for name in frame.columns]
+    write_text(path, safe.to_csv(index=False, header=header, lineterminator="\r\n"), protect=protect)
+
+
+def _inert(cell: Any) -> Any:
+    return f"'{cell}" if _FORMULA.match(str(cell)) and isinstance(value_of(cell), str) else cell

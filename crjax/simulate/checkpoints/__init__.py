@@ -1,0 +1,1 @@
+"""Keeping a study on disk, and knowing it again."""

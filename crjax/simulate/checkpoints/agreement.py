@@ -1,0 +1,81 @@
+"""Whether stored replicates are what a study gives now, when fingerprints cannot say."""
+
+from collections.abc import Callable, Collection
+
+import jax
+import numpy as np
+
+from crjax.simulate.runner.records import Record, Records
+from crjax.simulate.runner.replicates import Replicates
+
+# A solver that stops one step sooner moves an error by about the square root of float64's rounding unit.
+_ROUNDING = 1e-7
+
+_SPREAD = 128, 1024  # the fewest and most replicates, evenly spread, that are run again: 16 batches if that is between
+_NUMPY_SPREAD = 32  # fewer, since these estimators are slow and are checked each time
+_UNUSUAL = 16  # more for each estimator, of each kind
+
+
+def disagreement(
+    replicates: Replicates, seed: int, chunk_size: int, indices: np.ndarray, stored: Records, names: Collection[str]
+) -> str | None:
+    """Run some of the stored replicates again, and say where one of these estimators first differs, if it does."""
+    device, numpy = jax.local_devices()[0], replicates.replicate.numpy
+    groups: list[tuple[list[str], Callable[..., Records], int]] = [
+        (
+            [name for name in names if name not in numpy],
+            replicates.traced,
+            int(np.clip(16 * replicates.program.batch_size(device), *_SPREAD)),
+        ),
+        ([name for name in names if name in numpy], replicates.run, _NUMPY_SPREAD),
+    ]
+    for group, run, count in groups:
+        if not group:
+            continue
+        telling = np.unique(np.concatenate([_telling(stored[name], count) for name in group]))
+        for rows in np.array_split(telling, -(-len(telling) // count)):
+            again = run(seed, indices[rows], device=device, chunk_size=chunk_size)
+            for name in group:
+                if found := _difference(stored[name], again[name], rows, indices):
+                    return f"{name!r} {found}"
+    return None
+
+
+def _spread(values: np.ndarray, count: int) -> np.ndarray:
+    return values[np.linspace(0, len(values) - 1, min(count, len(values))).astype(int)]
+
+
+def _columns(record: Record) -> dict[str, np.ndarray]:
+    return {field: values.reshape(len(values), -1) for field, values in record.items()}
+
+
+def _telling(record: Record, count: int) -> np.ndarray:
+    """The rows most likely to show a change: some evenly spread, each way of failing, and each field's extremes."""
+    columns, rows = _columns(record), np.arange(len(record["status"]))
+    good = columns["estimate"][(record["status"] == 0) & np.isfinite(columns["estimate"]).any(axis=1)]
+    if not len(good) or ((good == good[0]) | np.isnan(good)).all():
+        return rows  # agreeing on failures or on a constant says nothing of the other rows
+    gaps = np.column_stack([(~np.isfinite(values)).sum(axis=1) for values in columns.values()])
+    kinds = [np.unique(ways, axis=0, return_index=True)[1] for ways in (record["status"], gaps)]
+    for values in columns.values():
+        ends = [np.where(np.isfinite(values), sign * values, -np.inf).argmax(axis=0) for sign in (1, -1)]
+        kinds.append(np.unique(ends))
+    return np.concatenate([_spread(rows, count), *(_spread(kind, _UNUSUAL) for kind in kinds)])
+
+
+def _difference(stored: Record, again: Record, rows: np.ndarray, indices: np.ndarray) -> str | None:
+    before, now = ({field: each[field].shape[1:] for field in sorted(each)} for each in (stored, again))
+    if before != now:
+        return f"gave the fields and shapes {before}, and now gives {now}"
+    old, new = _columns({field: values[rows] for field, values in stored.items()}), _columns(again)
+    # A value near 0 has the rounding of its column's usual size, and a column of zeros that of the other columns.
+    usual = {
+        field: np.median(np.where(np.isfinite(values), np.abs(values), 0), axis=0) for field, values in old.items()
+    }
+    floor = 1e-6 * max(sizes.max() for field, sizes in usual.items() if field != "status")
+    for field in sorted(old, key=lambda field: field != "status"):
+        close = np.isclose(new[field], old[field], _ROUNDING, _ROUNDING * (usual[field] + floor), equal_nan=True)
+        for row, column in np.argwhere(~(new[field] == old[field] if field == "status" else close))[:1]:
+            was, is_now = old[field][row, column], new[field][row, column]
+            return f"gave {field} {was:.10g} at replicate {indices[rows[row]]}, and now gives {is_now:.10g}"
+    return None

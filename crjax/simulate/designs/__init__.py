@@ -1,0 +1,23 @@
+"""Ready-made designs: the papers' own, one from any hazards, and one from a real table."""
+
+from crjax.simulate.designs.any_hazards import from_hazards
+from crjax.simulate.designs.hiding import from_table
+from crjax.simulate.designs.published import (
+    bordes_2010,
+    bordes_2014,
+    effraimidis_dahl,
+    lu_liang,
+    masked_model_1,
+    masked_model_2,
+)
+
+__all__ = [
+    "bordes_2010",
+    "bordes_2014",
+    "effraimidis_dahl",
+    "from_hazards",
+    "from_table",
+    "lu_liang",
+    "masked_model_1",
+    "masked_model_2",
+]

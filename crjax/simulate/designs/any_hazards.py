@@ -1,0 +1,120 @@
+"""A design from any cause-specific hazards, censoring and masking."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from crjax.core.arrays import with_array_settings
+from crjax.core.attribution.masking import Masking, periods, set_table
+from crjax.core.errors import DataError
+from crjax.core.sample import Sample
+from crjax.simulate.checks import probability, whole_number
+from crjax.simulate.designs.design import CumulativeHazards, Design
+from crjax.simulate.designs.draws import choose, uniforms
+
+_LOG_RANGE = 32.0  # failure times are sought between exp(-32) and exp(32)
+_HALVINGS = 50
+
+
+def from_hazards(
+    cumulative_hazards: CumulativeHazards,
+    truth: Any,
+    *,
+    n: int,
+    covariates: Callable[[Array, int], Any] | None = None,
+    censoring: Callable[[Array, Array], Any] | None = None,
+    masking: Masking | None = None,
+    known: float | Callable[[Array, Array, Array], Any] = 1.0,
+    terms: Sequence[str] | None = None,
+    causes: Sequence[str] | None = None,
+) -> Design:
+    """A design from any cause-specific hazards. All the functions must be pure JAX.
+
+    A failure time inverts the total cumulative hazard, and its cause is drawn from the hazards at that time. A sample
+    is invalid if it meets a negative hazard or an impossible probability, or if someone neither fails nor is censored.
+
+    Args:
+        cumulative_hazards: from one time and (k,) covariates to the (m,) continuous Λⱼ.
+        truth: the true coefficients, shaped like an estimate's `coef`.
+        n: the number of rows.
+        covariates: from a key and n to (n, k) covariates; none by default.
+        censoring: from a key and the (n, k) covariates to (n,) censoring times, or one for all; none by default.
+        masking: a `Masking.known`, which gives P(reported set | cause).
+        known: the probability that a failure's cause, or its set, is reported at all: a number, or a function from
+            the (n,) times, (n, k) covariates and (n,) true causes, 1..m, to (n,) probabilities.
+        terms, causes: the names of the covariates and of the causes.
+
+    Example:
+        >>> import crjax, jax, jax.numpy as jnp
+        >>> design = crjax.simulate.designs.from_hazards(
+        ...     lambda t, z: jnp.array([t**2 * jnp.exp(z[0]), t]), [[1], [0]], n=100,
+        ...     covariates=lambda key, n: jax.random.normal(key, (n, 1)), censoring=lambda key, z: 2.0, known=0.7)
+        >>> jax.jit(design.draw)(jax.random.key(0)).candidates.shape
+        (100, 2)
+    """
+    n = whole_number("n", n)
+    functions = {"cumulative_hazards": cumulative_hazards, "covariates": covariates, "censoring": censoring}
+    for name, function in functions.items():
+        if not callable(function) and (function is not None or name == "cumulative_hazards"):
+            raise DataError(f"{name} must be a function, not {function!r}.")
+    if not callable(known):
+        probability("known", known)
+    if masking is not None and not (isinstance(masking, Masking) and masking.kind == "known"):
+        raise DataError("To draw sets, masking must give P(set | cause). Make it with crjax.Masking.known.")
+
+    def cumulative(times: Array, z: Array) -> Float[Array, "n m"]:
+        values = jax.vmap(lambda time, row: jnp.asarray(cumulative_hazards(time, row)))(times, z)
+        if values.ndim != 2:
+            raise DataError(f"cumulative_hazards must give a vector, one value a cause, not shape {values.shape[1:]}.")
+        return values
+
+    @with_array_settings
+    def draw(key: Array) -> Sample:
+        for_covariates, for_censoring, for_rest = jax.random.split(key, 3)
+        for_time, for_cause, for_set, for_known = uniforms(for_rest, 4, n)
+        z = jnp.zeros((n, 0)) if covariates is None else jnp.asarray(covariates(for_covariates, n), float)
+        if z.ndim not in (1, 2) or len(z) != n:
+            raise DataError(f"covariates must give shape ({n}, k), not {z.shape}.")
+        z = z[:, None] if z.ndim == 1 else z
+        failure = _invert(lambda times: cumulative(times, z).sum(axis=1), -jnp.log(for_time))
+        censored = jnp.inf if censoring is None else _per_row("censoring", censoring(for_censoring, z), n)
+        time, failed = jnp.minimum(failure, censored), failure <= censored
+        hazards = jax.jvp(lambda times: cumulative(times, z), (time,), (jnp.ones_like(time),))[1]
+        cause, m = choose(for_cause, list(hazards.T))[0], hazards.shape[1]
+        chance = _per_row("known", known(time, z, cause + 1) if callable(known) else known, n)
+        candidates = _reported(masking, cause, m, time, for_set) | (for_known >= chance)[:, None]
+        sound = ~(hazards < 0).any(axis=1) & (~failed | (chance >= 0) & (chance <= 1))
+        return Sample.from_arrays(jnp.where(sound, time, jnp.nan), candidates & failed[:, None], z, n_causes=m)
+
+    return Design(draw, truth, terms=terms, causes=causes, cumulative_hazards=cumulative_hazards)
+
+
+def _per_row(name: str, values: Any, n: int) -> Float[Array, " n"]:
+    values = jnp.asarray(values, float)
+    if values.shape not in ((), (n,)):
+        raise DataError(f"{name} must give one number, or one for each of the {n} rows, not shape {values.shape}.")
+    return jnp.broadcast_to(values, (n,))
+
+
+def _invert(total: Callable[[Array], Array], target: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Where each row's `total` reaches its target, or infinity. Bisection needs no smoothness and no time scale."""
+
+    def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle, step = state
+        return middle + jnp.where(total(jnp.exp(middle)) < target, step, -step), step / 2
+
+    log_time, _ = lax.fori_loop(0, _HALVINGS, halve, (jnp.zeros_like(target), jnp.array(_LOG_RANGE / 2, target.dtype)))
+    return jnp.where(log_time < _LOG_RANGE - 1, jnp.exp(log_time), jnp.inf)
+
+
+def _reported(
+    masking: Masking | None, cause: Int[Array, " n"], m: int, time: Array, uniform: Array
+) -> Bool[Array, "n m"]:
+    if masking is None:
+        return cause[:, None] == jnp.arange(m)
+    membership, table = set_table(masking, m)
+    return jnp.asarray(membership)[choose(uniform, list(table[periods(masking, time), :, cause].T))[0]]

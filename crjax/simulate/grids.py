@@ -1,0 +1,152 @@
+"""One study for each of several scenarios, in one table."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import product
+from numbers import Real
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+
+from crjax.core.errors import DataError
+from crjax.simulate.checkpoints.folder import as_folder
+from crjax.simulate.checkpoints.grid_folder import folder_name, record_scenarios
+from crjax.simulate.designs.design import Design
+from crjax.simulate.results import Displayed, Study, stack
+from crjax.simulate.runner.estimators import Estimators
+from crjax.simulate.studies import study
+
+_RESERVED = ("estimator", "replicate", "cause", "term", "reason")
+
+
+class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
+    """The results of `grid` or `load`: a mapping from each scenario's values to its `Study`.
+
+    Its tables are the studies' own, under one more index level for each factor.
+
+    Example:
+        >>> import crjax
+        >>> mean = {"mean": lambda sample: {"coef": sample.covariates.mean(axis=0)}}
+        >>> grid = crjax.simulate.grid(crjax.simulate.designs.masked_model_1, {"n": [20]}, mean, replicates=50)
+        >>> list(grid), grid[20].replicates
+        ([(20,)], 50)
+    """
+
+    def __init__(self, factors: Sequence[str], studies: Mapping[tuple[Any, ...], Study]) -> None:
+        self._factors, self._studies = factors, studies
+
+    def __getitem__(self, scenario: Any) -> Study:
+        return self._studies[scenario if isinstance(scenario, tuple) else (scenario,)]
+
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
+        return iter(self._studies)
+
+    def __len__(self) -> int:
+        return len(self._studies)
+
+    def _stacked(self, table: Callable[[Study], pd.DataFrame]) -> pd.DataFrame:
+        return stack({scenario: table(each) for scenario, each in self._studies.items()}, self._factors)
+
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """`Study.summary` for every scenario."""
+        return self._stacked(lambda each: each.summary(level=level))
+
+    def curve_summary(self) -> pd.DataFrame:
+        """`Study.curve_summary` for every scenario."""
+        return self._stacked(Study.curve_summary)
+
+    def efficiency(self, reference: str) -> pd.DataFrame:
+        """`Study.efficiency` for every scenario."""
+        return self._stacked(lambda each: each.efficiency(reference))
+
+    def failures(self) -> pd.DataFrame:
+        """`Study.failures` for every scenario."""
+        return self._stacked(Study.failures)
+
+    def estimates(self) -> pd.DataFrame:
+        """`Study.estimates` for every scenario."""
+        return self._stacked(Study.estimates)
+
+    def _title(self) -> str:
+        counts = [each.replicates for each in self.values()]
+        ends = " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
+        return f"{len(self)} scenarios of {ends} replicates"
+
+
+def grid(
+    design: Callable[..., Design],
+    scenarios: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]],
+    estimators: Estimators | Callable[..., Estimators],
+    *,
+    replicates: int,
+    seed: int = 0,
+    truth: Mapping[str, Any] | Callable[..., Mapping[str, Any]] | None = None,
+    times: Any = None,
+    checkpoint: str | PathLike[str] | None = None,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> Grid:
+    """Run `study(design(**scenario), ...)` for each scenario, all with the same seed.
+
+    `scenarios` is a dict from each factor to its values, for all their combinations, or a list of dicts, one for each
+    scenario. Values are numbers, text or None. `estimators`, `truth` and `times` may be functions of the scenario, as
+    `design` is. A `checkpoint` has a folder inside it for each scenario. The rest is as for `study`.
+
+    Example:
+        >>> import crjax
+        >>> mean = {"mean": lambda sample: {"coef": sample.covariates.mean(axis=0)}}
+        >>> scenarios = {"n": [20], "alpha": [0.1, 0.5]}
+        >>> crjax.simulate.grid(crjax.simulate.designs.masked_model_1, scenarios, mean, replicates=50).summary().shape
+        (2, 13)
+    """
+    if not callable(design):
+        raise DataError("For a grid, design is a function of the scenario, such as designs.bordes_2014, not called.")
+    listed = _listed(scenarios)
+    designs = [design(**scenario) for scenario in listed]  # so that a mistake in the last one shows at once
+    folder = None if checkpoint is None else as_folder(checkpoint)
+    if folder is not None and not any(folder.glob("*")):  # any other folder stays as it is until it is accepted
+        record_scenarios(folder, listed)
+    studies = {}
+    for scenario, made in zip(listed, designs, strict=True):
+        name = folder_name(scenario)
+        own: list[Any] = [given(**scenario) if callable(given) else given for given in (estimators, truth, times)]
+        studies[tuple(scenario.values())] = study(
+            made,
+            own[0],
+            truth=own[1],
+            times=own[2],
+            replicates=replicates,
+            seed=seed,
+            checkpoint=None if folder is None else folder / name,
+            executor=executor,
+            chunk_size=chunk_size,
+            progress=progress and name,
+        )
+    if folder is not None:
+        record_scenarios(folder, listed)
+    return Grid(list(listed[0]), studies)
+
+
+def _listed(scenarios: Any) -> list[dict[str, Any]]:
+    """One dict for each scenario, all with the factors in one order."""
+    if isinstance(scenarios, Mapping):
+        for factor, values in scenarios.items():
+            if isinstance(values, str) or not isinstance(values, Iterable):
+                raise DataError(f"Give a list of values for {factor!r}, such as [{values!r}].")
+        scenarios = [dict(zip(scenarios, values, strict=True)) for values in product(*scenarios.values())]
+    if not isinstance(scenarios, Sequence) or not scenarios or not all(s and isinstance(s, Mapping) for s in scenarios):
+        raise DataError("scenarios must be a dict of lists, such as {'n': [100, 400]}, or a list of dicts, not empty.")
+    factors = list(scenarios[0])
+    for scenario in scenarios:
+        if set(scenario) != set(factors):
+            raise DataError(f"Every scenario needs the factors {factors}, but one has {list(scenario)}.")
+        for factor, value in scenario.items():
+            if not isinstance(factor, str) or factor in _RESERVED:
+                raise DataError(f"A factor needs a text name other than {', '.join(_RESERVED)}; not {factor!r}.")
+            if not isinstance(value, Real | str | None):
+                raise DataError(f"{factor}={value!r} cannot label a scenario. Give it a name, and look that up.")
+    listed = [{factor: scenario[factor] for factor in factors} for scenario in scenarios]
+    if min(len({tuple(each.values()) for each in listed}), len({*map(folder_name, listed)})) < len(listed):
+        raise DataError("A scenario is listed twice. Keep one.")
+    return listed

@@ -1,0 +1,128 @@
+"""Performance measures with their Monte Carlo errors.
+
+Replicates run down the first axis, and NaN marks one that does not count. Each measure is a mean, or a smooth function
+of means whose error comes from the delta method, so none assumes that the estimates are normal.
+"""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from crjax.simulate.runner.records import Record, Target
+
+
+class Measure(NamedTuple):
+    """A value, and its Monte Carlo standard error."""
+
+    value: np.ndarray
+    mcse: np.ndarray
+
+
+def _count(values: np.ndarray) -> np.ndarray:
+    return (~np.isnan(values)).sum(axis=0)
+
+
+@np.errstate(all="ignore")
+def mean(values: np.ndarray) -> Measure:
+    """The mean; NaN if no replicate counts."""
+    count = _count(values)
+    centre = np.nansum(values, axis=0) / count
+    return Measure(centre, np.sqrt(np.nansum((values - centre) ** 2, axis=0) / (count - 1) / count))
+
+
+@np.errstate(all="ignore")
+def variance(values: np.ndarray) -> Measure:
+    """The unbiased variance."""
+    count = _count(values)
+    return mean((values - mean(values).value) ** 2 * count / (count - 1))
+
+
+@np.errstate(all="ignore")
+def sd(values: np.ndarray) -> Measure:
+    """The standard deviation."""
+    squared, error = variance(values)
+    return Measure(np.sqrt(squared), np.where(squared == 0, 0, error / (2 * np.sqrt(squared))))
+
+
+@np.errstate(all="ignore")
+def ratio(top: np.ndarray, bottom: np.ndarray) -> Measure:
+    """The ratio of two means, over the replicates that count in both."""
+    lost = np.isnan(top) | np.isnan(bottom)
+    top, bottom = np.where(lost, np.nan, top), np.where(lost, np.nan, bottom)
+    scale = mean(bottom).value
+    value = mean(top).value / scale
+    return Measure(value, mean(top - value * bottom).mcse / scale)
+
+
+def quantile(values: np.ndarray, share: float) -> Measure:
+    """A quantile. Its error is half the gap between the quantiles one binomial error to either side."""
+
+    def one(column: np.ndarray) -> tuple[float, float]:
+        column = column[~np.isnan(column)]
+        if not column.size:
+            return np.nan, np.nan
+        step = np.sqrt(share * (1 - share) / column.size)
+        below, value, above = np.quantile(column, np.clip([share - step, share, share + step], 0, 1))
+        return value, (above - below) / 2
+
+    return Measure(*np.apply_along_axis(one, 0, values))
+
+
+def finite(record: Record) -> np.ndarray:
+    """Where an estimate, and whichever of its error and limits there are, can be used."""
+    usable = np.isfinite(record["estimate"]) & np.isfinite(record.get("se", 0))
+    return usable & ~np.isnan(record.get("lower", 0)) & ~np.isnan(record.get("upper", 0))
+
+
+class Cells:
+    """One estimator's results, as (replicates, causes, terms) arrays that are NaN where it failed."""
+
+    def __init__(self, record: Record, target: Target) -> None:
+        self._record, self._target = record, target
+        self.failed = ~target.by_cause(finite(record)) | (record["status"] != 0)[:, None, None]
+        self.truth = target.by_cause(target.truth[None])[0]
+        self.estimate, self.se = self._field("estimate"), self._field("se")
+        self.error = self.estimate - self.truth
+
+    def _field(self, name: str) -> np.ndarray:
+        return np.where(
+            self.failed, np.nan, self._target.by_cause(self._record[name]) if name in self._record else np.nan
+        )
+
+    def covers(self, value: np.ndarray | float, level: float) -> np.ndarray:
+        """1 where the estimator's own interval, or else the Wald interval, holds `value`."""
+        if "lower" in self._record:
+            return _holds(self._field("lower"), value, self._field("upper"))
+        margin = NormalDist().inv_cdf((1 + level) / 2) * self.se
+        return _holds(self.estimate - margin, value, self.estimate + margin)
+
+    def band_covers(self) -> np.ndarray:
+        """1 where the band holds the truth, and NaN where there is no band."""
+        return _holds(self._field("band_lower"), self.truth, self._field("band_upper"))
+
+    def summary(self, level: float) -> dict[str, Measure]:
+        """The pointwise measures, each (causes, terms)."""
+        return {
+            "bias": mean(self.error),
+            "sd": sd(self.estimate),
+            "mean_se": mean(self.se),
+            "coverage": mean(self.covers(self.truth, level)),
+            "mse": mean(self.error**2),
+            "rejection": mean(1 - self.covers(0, level)),
+        }
+
+    def curve_summary(self) -> dict[str, Measure]:
+        """The measures of whole curves, each (causes,)."""
+        integrable = self._target.axes == "times" and len(self._target.terms) > 1
+        integrated = np.trapezoid(self.error**2, self._target.terms if integrable else None)
+        return {
+            "mise": mean(np.where(integrable, integrated, np.nan)),
+            "band_coverage": mean(
+                np.fmin.reduce(self.band_covers(), axis=2)
+            ),  # over the times at which there is a band
+        }
+
+
+def _holds(lower: np.ndarray, value: np.ndarray | float, upper: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(lower) | np.isnan(upper) | np.isnan(value), np.nan, (lower <= value) & (value <= upper))

@@ -1,0 +1,1 @@
+"""Compiling replicates, and running them on threads, devices and workers."""

@@ -1,0 +1,121 @@
+"""Running a study, resuming it, and reading a stored one."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from crjax.core.errors import DataError
+from crjax.simulate.checkpoints.agreement import disagreement
+from crjax.simulate.checkpoints.folder import Checkpoint, as_folder, joined
+from crjax.simulate.checks import whole_number
+from crjax.simulate.designs.design import Design
+from crjax.simulate.results import Study
+from crjax.simulate.runner.estimators import Estimators, check_estimators
+from crjax.simulate.runner.program import Program
+from crjax.simulate.runner.records import Records, Replicate, Target, targets
+from crjax.simulate.runner.replicates import Replicates
+from crjax.simulate.runner.workers import as_executor, default_chunk_size, run_chunks
+
+
+def study(
+    design: Design,
+    estimators: Estimators,
+    *,
+    replicates: int,
+    seed: int = 0,
+    truth: Mapping[str, Any] | None = None,
+    times: Any = None,
+    checkpoint: str | PathLike[str] | None = None,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    progress: bool | str = True,
+) -> Study:
+    """Draw samples from a design and apply each estimator to all of them, compiled together, in float64.
+
+    Replicate i draws with `jax.random.fold_in(jax.random.key(seed), i)`, whatever the chunks, devices and workers.
+
+    Args:
+        design: what to draw from.
+        estimators: names, and pure JAX functions of a sample. Each returns an `Estimate`, `Curves`, or an object or
+            dict with `coef` ((m, k), (k,) or one number) and, optionally, `se`, `lower`, `upper` and `status`. One that
+            requires a parameter `key` gets a random key. For plain Python, see `numpy_estimator`.
+        replicates: how many samples.
+        seed: a whole number.
+        truth: targets by name, shaped like the estimates. Curves need one; the rest default to `design.truth`.
+        times: the curves' times, or a dict of them by name. They label the terms, and MISE integrates over them.
+        checkpoint: a folder that keeps finished chunks. Calling again resumes, or extends to more replicates. If
+            the code has changed, some stored replicates are run again, and must agree to rounding.
+        executor: a `concurrent.futures` executor or a Dask client; by default, all local cores and devices.
+        chunk_size: how many replicates make one task and one file. No more than that are computed at once.
+        progress: whether a run of over a second shows a bar; or the bar's label.
+
+    Example:
+        >>> import crjax
+        >>> design = crjax.simulate.designs.bordes_2014(n=100, mechanism="mcar")
+        >>> wmc = lambda sample: crjax.estimators.additive.fit(sample, method="wmc")
+        >>> summary = crjax.simulate.study(design, {"wmc": wmc}, replicates=200).summary()
+        >>> bool((summary["bias"].abs() < 4 * summary["bias_mcse"]).all())
+        True
+    """
+    if not isinstance(design, Design):
+        raise DataError(f"design must be a crjax.simulate.Design, such as designs.bordes_2014(), not {design!r}.")
+    check_estimators(estimators)
+    replicates, seed = whole_number("replicates", replicates), whole_number("seed", seed, least=0, most=2**63 - 1)
+    chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
+    folder, executor = None if checkpoint is None else as_folder(checkpoint), as_executor(executor)
+
+    replicate = Replicate(design.draw, estimators)
+    source = Replicates(replicate)
+    trial_size = chunk_size or default_chunk_size(source, replicates, executor)
+    wanted = targets(design, replicate, source.shapes(seed, trial_size), truth, times)
+    store = None if folder is None else _checkpoint(folder, replicate, seed, wanted)
+    chunks = {} if store is None else store.resume(partial(disagreement, source, seed, trial_size))
+    left = sum(map(len, _missing(chunks, replicates, replicates)))
+    size = chunk_size or default_chunk_size(source, left, executor)
+    spans = _missing(chunks, replicates, size)
+
+    label, done = progress if isinstance(progress, str) else None, replicates - left
+    with tqdm(desc=label, total=replicates, initial=done, unit="", delay=1, leave=False, disable=not progress) as bar:
+
+        def finished(span: range, records: Records) -> None:
+            chunks[span] = records
+            if store is not None:
+                store.save(span, records)
+            bar.update(len(span))
+
+        run_chunks(source, seed, spans, chunk_size=size, executor=executor, finished=finished)
+    indices, records = joined(chunks, replicates)
+    return Study(records, wanted, indices, seed)
+
+
+def _checkpoint(folder: Path, replicate: Replicate, seed: int, wanted: dict[str, Target]) -> Checkpoint:
+    def fingerprint(what: str, function: Any) -> str:
+        if (found := Program(function).fingerprint) is None:
+            raise DataError(
+                f"{what} calls back into Python, so a checkpoint could not tell whether it has changed. "
+                "Remove the callback or debug print, make it a crjax.simulate.numpy_estimator, or leave out checkpoint."
+            )
+        return found
+
+    design = fingerprint("The design", replicate.draw)
+    estimators = {
+        name: None
+        if name in replicate.numpy
+        else fingerprint(f"Estimator {name!r}", Replicate(replicate.draw, {"": function}))
+        for name, function in replicate.estimators.items()
+    }
+    return Checkpoint.describe(folder, seed, design, estimators, wanted)
+
+
+def _missing(finished: Iterable[range], replicates: int, size: int) -> list[range]:
+    """Spans of at most `size` that cover the replicates not yet run."""
+    spans, reached = [], 0
+    for span in [*sorted(finished, key=lambda span: span.start), range(replicates, replicates)]:
+        stop = min(span.start, replicates)
+        spans += [range(start, min(start + size, stop)) for start in range(reached, stop, size)]
+        reached = max(reached, span.stop)
+    return spans

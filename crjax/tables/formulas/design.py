@@ -1,0 +1,154 @@
+"""From a formula's columns to a design matrix, and the same encoding again for new data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from crjax.core.errors import DataError
+from crjax.files.cells import listing
+from crjax.tables.columns import Column, read_numbers
+from crjax.tables.formulas.parsing import PLACEHOLDER, Formula
+from crjax.tables.labels import Categories, Labels, check_categories, match_labels
+from crjax.tables.limits import check_design
+from crjax.tables.table import Table
+
+if TYPE_CHECKING:
+    from crjax.tables.formulas.matrix import FormulaMatrix
+
+BLOCK = 4096  # rows handled at a time, so that they stay in the cache
+
+
+@dataclass(eq=False)
+class Design:
+    """The encoding of a formula, as learned from the rows that are fitted. It has no intercept."""
+
+    formula: Formula
+    as_codes: bool
+    categories: list[Categories | None]  # by variable; None for numbers
+    terms: list[str] = field(default_factory=list)
+    levels: list[int] = field(default_factory=list)
+    by_term: dict[str, list[int]] = field(default_factory=dict)
+    by_variable: dict[str, list[int]] = field(default_factory=dict)
+    absorbed: dict[str, int] = field(default_factory=dict)  # terms left out, and their places in the whole matrix
+    evaluator: "FormulaMatrix | None" = None  # unless the formula is plain
+
+    def encode(self, table: Table) -> np.ndarray:
+        """The design matrix of new data."""
+        columns: list[Column] = []
+        for (name, _), known in zip(self.formula.variables, self.categories, strict=True):
+            if known is None:
+                numbers = read_numbers(table, name)
+                table.refuse(np.isnan(numbers), f"Column {name!r} is blank", "Give it a value.")
+                columns.append(numbers)
+            else:
+                columns.append(match_labels(table, name, known))
+        if self.evaluator is None:
+            matrix = self._plain(columns, len(table))
+        else:
+            matrix = self._finish(table, self.evaluator, self.evaluator.encode(columns, len(table)))
+        return np.delete(matrix, list(self.absorbed.values()), axis=1)
+
+    def leave_out(self, places: list[int], table: Table) -> None:
+        """Drop columns that the strata absorb. That is worth a warning unless they only made way for an interaction."""
+        kept = {old: new for new, old in enumerate(place for place in range(len(self.terms)) if place not in places)}
+        whole_terms = {term: set(term.split(":")) for term, own in self.by_term.items() if kept.keys().isdisjoint(own)}
+        others = [set(term.split(":")) for term in self.by_term if term not in whole_terms]
+        margins = [self.by_term[term] for term, parts in whole_terms.items() if any(parts < other for other in others)]
+        if lost := [self.terms[place] for place in places if not any(place in margin for margin in margins)]:
+            table.notes.append(f"The strata absorb {listing(lost)}, so that has no effect of its own and was left out.")
+        self.absorbed = {self.terms[place]: place for place in places}
+        self.terms, self.levels = [self.terms[old] for old in kept], [self.levels[old] for old in kept]
+        for names in (self.by_term, self.by_variable):
+            names.update({name: [kept[old] for old in own if old in kept] for name, own in names.items()})
+
+    def _add(self, term: str, names: Sequence[str], levels: int = 0) -> None:
+        places = list(range(len(self.terms), len(self.terms) + len(names)))
+        self.terms += map(self.formula.restore, names)
+        self.levels += [levels] * len(names)
+        self.by_term[self.formula.restore(term)] = places
+        for variable in {self.formula.restore(match[0]) for match in PLACEHOLDER.finditer(term)}:
+            self.by_variable.setdefault(variable, []).extend(places)
+
+    def _plain(self, columns: Sequence[Column], rows: int) -> np.ndarray:
+        return _side_by_side([part for column in columns for part in self._expand(column)], rows)
+
+    def _expand(self, column: Column) -> list[np.ndarray]:
+        if not isinstance(column, Labels):
+            return [column]
+        return [column.codes] if self.as_codes else [column.codes == code for code in range(1, len(column.values))]
+
+    def _finish(self, table: Table, evaluator: "FormulaMatrix", matrix: np.ndarray) -> np.ndarray:
+        """Formulaic's matrix, checked, without its intercept, and with dummies as codes if those are wanted."""
+        finite = np.isfinite(matrix)
+        if not finite.all():
+            worst = int(np.argmin(finite.all(axis=0)))
+            table.refuse(
+                ~finite[:, worst],
+                f"The term {self.formula.restore(evaluator.spec.column_names[worst])!r} is not a finite number",
+                "Change the transform (a logarithm needs positive values), or correct those rows.",
+            )
+        if not self.as_codes:
+            return np.ascontiguousarray(matrix[:, 1:])
+        blocks = [matrix[:, places] for places in list(evaluator.spec.term_indices.values())[1:]]
+        parts = [block.argmax(axis=1) if n else block[:, 0] for block, n in zip(blocks, self.levels, strict=True)]
+        return _side_by_side(parts, len(table))
+
+
+def fit_design(
+    formula: Formula,
+    table: Table,
+    columns: Sequence[Column],
+    *,
+    as_codes: bool = False,
+    strata: np.ndarray | None = None,
+) -> tuple[Design, np.ndarray]:
+    """Learn the encoding from `columns`, the formula's variables on the rows of `table`, and apply it to them."""
+    for place in formula.categories_in(formula.code):
+        if isinstance(column := columns[place], Labels):
+            check_categories(table, formula.variables[place].name, column)
+    design = Design(
+        formula, as_codes, [column.categories if isinstance(column, Labels) else None for column in columns]
+    )
+    if not formula.is_plain:
+        return design, _fit_with_formulaic(design, table, columns, None if as_codes else strata)
+    for place, known in enumerate(design.categories):
+        term = f"_crjax{place}_"
+        if known is None or as_codes:
+            design._add(term, [term], len(known or ()))
+        else:
+            design._add(term, [f"{term}[T.{value}]" for value in known.values[1:]])
+    check_design(len(table), len(design.terms))
+    return design, design._plain(columns, len(table))
+
+
+def _fit_with_formulaic(
+    design: Design, table: Table, columns: Sequence[Column], strata: np.ndarray | None
+) -> np.ndarray:
+    from crjax.tables.formulas.matrix import FormulaMatrix  # formulaic is slow to import
+
+    evaluator = design.evaluator = FormulaMatrix(design.formula)
+    matrix = evaluator.fit(table, columns, full_rank=not design.as_codes, strata=strata)
+    spec = evaluator.spec
+    for term, places in list(spec.term_indices.items())[1:]:
+        names = [spec.column_names[place] for place in places]
+        if not design.as_codes:
+            design._add(str(term), names)
+            continue
+        is_category = term.factors[0] in spec.factor_contrasts
+        if len(term.factors) > 1 or (len(names) > 1 and not is_category):
+            raise DataError(
+                f"The term {design.formula.restore(str(term))!r} is an interaction or has several columns. This "
+                "model smooths over all its covariates jointly: give each one once, as in 'a + b'."
+            )
+        design._add(str(term), [str(term)], len(names) if is_category else 0)
+    check_design(len(table), len(design.terms))
+    return design._finish(table, evaluator, matrix)
+
+
+def _side_by_side(columns: Sequence[np.ndarray], rows: int) -> np.ndarray:
+    matrix = np.empty((rows, len(columns)))
+    for start in range(0, rows if columns else 0, BLOCK):
+        matrix[start : start + BLOCK] = np.array([column[start : start + BLOCK] for column in columns]).T
+    return matrix

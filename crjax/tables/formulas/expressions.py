@@ -1,0 +1,213 @@
+"""The Python inside a formula, made to mean the same on new data as on the rows that were fitted.
+
+An expression is rewritten once, when it is fitted. Summaries of the rows, such as `age.median()`, become constants.
+Text and categories are seen as the table holds them, and a label written beside them is looked up like any other.
+Numbers and booleans are float64, so that arithmetic cannot overflow, except where their own type matters.
+"""
+
+import ast
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from crjax.files.cells import value_of
+from crjax.tables.columns import Column
+from crjax.tables.formulas.parsing import PLACEHOLDER
+from crjax.tables.formulas.transforms import FUNCTIONS, as_factor
+from crjax.tables.labels import Categories, Labels
+
+_COMPARING = {"isin", "eq", "ne", "lt", "le", "gt", "ge", "between", "map", "replace"}
+_MASKED = {"where", "mask", "invert", "select"}  # the first argument is a condition
+_SIZES = {"len", "size", "shape"}  # these must follow the new data
+_PLAIN_DATA = (np.ndarray, pd.Series, pd.Index, pd.Categorical, list, tuple)
+
+
+def variables(columns: Sequence[Column]) -> dict[str, Any]:
+    """What the placeholders stand for. Each column of labels is there twice: as it is shown, and as it is stored."""
+    found: dict[str, Any] = {}
+    for place, column in enumerate(columns):
+        if not isinstance(column, Labels):
+            found[f"_crjax{place}_"] = pd.Series(column)
+            continue
+        known = column.categories
+        found[f"_crjax{place}_"] = pd.Series(
+            pd.Categorical.from_codes(column.codes, pd.Index(known.values, dtype=object))
+        )
+        found[f"_crjax{place}_cells"] = (
+            pd.Series(known.cells, dtype=known.declared).take(column.codes).reset_index(drop=True)
+        )
+    return found
+
+
+def _exactly(numbers: pd.Series, dtype: Any) -> pd.Series:
+    if ((cast := numbers.astype(dtype)) != numbers).any():
+        raise ValueError(f"a column that was fitted as {dtype} now has {numbers[cast != numbers].iloc[0]:g}")
+    return cast
+
+
+@dataclass(eq=False)
+class Expression:
+    """One factor of a formula, with what it has learned from the fitted rows."""
+
+    code: str
+    constants: dict[str, Any] = field(default_factory=dict)
+    state: dict[str, Any] = field(default_factory=dict)  # of formulaic's transforms
+
+    @classmethod
+    def learn(cls, code: str, columns: Sequence[Column], dtypes: Sequence[str], values: dict[str, Any]) -> "Expression":
+        """`values` are the `variables` of the `columns`, which the table holds as "bool", "int64" or "float64"."""
+        expression, tree = cls(code), ast.parse(code, mode="eval").body
+        if not isinstance(tree, ast.Name):
+            tree = expression._summarised(_Types(columns, dtypes).visit(tree), values)
+        expression.code = ast.unparse(tree)
+        return expression
+
+    def __call__(self, values: dict[str, Any]) -> Any:
+        return as_factor(self._evaluate(self.code, values, self.state))
+
+    def _evaluate(self, code: str, values: dict[str, Any], state: dict[str, Any]) -> Any:
+        return stateful_eval(code, FUNCTIONS | {"_exactly": _exactly} | self.constants | values, None, state, None)
+
+    def _summarised(self, node: Any, values: dict[str, Any]) -> Any:
+        """The same tree, with each largest part that sums up the rows replaced by a constant."""
+        code = ast.unparse(node)
+        if not PLACEHOLDER.search(code) or _name(getattr(node, "func", node)) in _SIZES:
+            return node
+        if isinstance(node, ast.Call) and not (isinstance(node.func, ast.Name) and node.func.id in FUNCTIONS):
+            value, rows = self._evaluate(code, values, {}), len(next(iter(values.values())))
+            if np.isscalar(value) or (isinstance(value, _PLAIN_DATA) and np.shape(value)[:1] != (rows,)):
+                name = f"_learned{len(self.constants)}"
+                self.constants[name] = value
+                return ast.Name(name)
+        for name, part in ast.iter_fields(node):
+            if isinstance(part, ast.AST):
+                setattr(node, name, self._summarised(part, values))
+            elif isinstance(part, list):
+                part[:] = [item and self._summarised(item, values) for item in part]
+        return node
+
+
+def _name(function: ast.AST) -> str:
+    return function.attr if isinstance(function, ast.Attribute) else getattr(function, "id", "")
+
+
+class _Types(ast.NodeTransformer):
+    """Gives each use of a column the type that it needs."""
+
+    def __init__(self, columns: Sequence[Column], dtypes: Sequence[str]) -> None:
+        self.columns, self.dtypes = columns, dtypes
+
+    def _column(self, node: ast.AST) -> Column | None:
+        match = PLACEHOLDER.match(node.id) if isinstance(node, ast.Name) else None
+        return None if match is None else self.columns[int(match[1])]
+
+    def _stored(self, node: Any, *, logical: bool = False) -> Any:
+        """A column of numbers in its own type. Where a condition is wanted, 0 and 1 are booleans."""
+        column = self._column(node)
+        if column is None or isinstance(column, Labels):
+            return node
+        is_flag = logical and np.isin(column, (0, 1)).all()
+        dtype = "bool" if is_flag else self.dtypes[int(node.id[6:-1])]
+        return ast.Call(ast.Name("_exactly"), [node, ast.Constant(dtype)], [])
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return ast.Name(f"{node.id}cells") if isinstance(self._column(node), Labels) else node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Invert):
+            node.operand = self._stored(node.operand, logical=True)
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+            raise ValueError(f"inside brackets ^ is not a power; write {ast.unparse(node).replace('^', '**')}")
+        self.generic_visit(node)
+        if isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
+            node.left, node.right = (self._stored(side, logical=True) for side in (node.left, node.right))
+        return node
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        self.generic_visit(node)
+        node.slice = self._stored(node.slice, logical=True)
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        sides = [node.left, *node.comparators]
+        columns = [column for column in map(self._column, sides) if column is not None]
+        if len(columns) == 2 and isinstance(node.ops[0], ast.Eq | ast.NotEq):  # by value, whatever their two types
+            node.left, *node.comparators = (_as_objects(side) for side in sides)
+            return node
+        if len(columns) == 1:
+            _look_up(sides, columns[0])
+        return self.generic_visit(node)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        column = self._column(node.value)
+        is_text = isinstance(column, Labels) and column.categories.declared is None
+        return node if is_text and node.attr == "cat" else self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        name, owner = _name(node.func), self._column(getattr(node.func, "value", node))
+        first = self._column(node.args[0]) if node.args else None
+        if name == "C" and isinstance(first, Labels):
+            parts = [part for part in [*node.args[1:], *node.keywords] if getattr(part, "arg", "") != "spans_intercept"]
+            _look_up([_labels_in(part) for part in parts], first, shown=True)
+            return node
+        if name in _COMPARING and owner is not None:
+            _look_up(node.args[: 2 if name == "between" else 1], owner)
+        elif name == "isin" and first is not None:
+            _look_up(node.args[1:2], first)
+        self.generic_visit(node)
+        if name in _MASKED and node.args:
+            node.args[0] = self._stored(node.args[0], logical=True)
+        if (
+            name == "astype"
+            and isinstance(node.func, ast.Attribute)
+            and any("str" in ast.unparse(kind) for kind in node.args)
+        ):
+            node.func.value = self._stored(node.func.value)
+        return node
+
+
+def _as_objects(node: ast.expr) -> ast.expr:
+    return ast.Call(ast.Attribute(node, "astype"), [ast.Constant("object")], [])
+
+
+def _labels_in(argument: ast.AST) -> ast.AST | None:
+    """The part of an argument of C() that names categories: its levels, or a reference."""
+    if isinstance(argument, ast.keyword):
+        return argument.value if argument.arg == "levels" else _labels_in(argument.value)
+    if isinstance(argument, ast.Call) and _name(argument.func) in ("treatment", "Treatment", "SAS"):
+        return next(iter([*argument.args, *(keyword.value for keyword in argument.keywords)]), None)
+    return None
+
+
+def _look_up(nodes: Sequence[Any], column: Column, *, shown: bool = False) -> None:
+    """Respell, in place, the labels among these literals as the column has them."""
+    respell: Callable[[Any], Any] = _as_number if not isinstance(column, Labels) else _speller(column.categories, shown)
+    for node in nodes:
+        if isinstance(node, ast.Constant):
+            node.value = respell(node.value)
+        elif isinstance(node, ast.List | ast.Tuple | ast.Set | ast.Dict):
+            _look_up(node.keys if isinstance(node, ast.Dict) else node.elts, column, shown=shown)
+
+
+def _as_number(literal: Any) -> Any:
+    if isinstance(literal, str) and isinstance(value_of(literal), str):
+        raise ValueError(f"it compares a column of numbers with the text {literal!r}")
+    return value_of(literal) if isinstance(literal, str) else literal
+
+
+def _speller(known: Categories, shown: bool) -> Callable[[Any], Any]:
+    def respell(literal: Any) -> Any:
+        if (place := known.find(literal)) < 0:
+            return literal
+        label = known.values[place] if shown else known.cells[place]
+        return label if type(label) in (str, int, float, bool) else value_of(label)
+
+    return respell

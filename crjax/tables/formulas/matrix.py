@@ -1,0 +1,161 @@
+"""The design matrix of a formula that is more than a sum of columns. Importing this loads formulaic."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning
+from formulaic.parser.types import Factor, Term
+
+from crjax.core.errors import DataError
+from crjax.tables.columns import Column
+from crjax.tables.formulas.expressions import Expression, variables
+from crjax.tables.formulas.parsing import PLACEHOLDER, Formula
+from crjax.tables.labels import Labels
+from crjax.tables.limits import check_design
+from crjax.tables.table import Table
+
+_WITNESSES = 1000  # fitted rows that are kept, to check that new data are encoded as they were
+
+_FORMS = "Formulas look like 'age + C(stage) + log(dose) + age:sex', with backticks round unusual names."
+_PAST_THE_KNOTS = (
+    "Some values lie beyond the knots of a spline. Use ns(x, df=3), which goes on as a straight line, or give bs a "
+    "wider lower_bound and upper_bound."
+)
+
+
+class FormulaMatrix:
+    """Evaluates a formula's expressions, and has formulaic expand them into contrasts and interactions."""
+
+    def __init__(self, formula: Formula) -> None:
+        self.formula = formula
+        self.spec: Any = None
+
+    def fit(self, table: Table, columns: Sequence[Column], *, full_rank: bool, strata: np.ndarray | None) -> np.ndarray:
+        """Learn the encoding, and give these rows' matrix. Its first column is an intercept."""
+        with _explained(self.formula):
+            terms = _with_margins(self._terms(), [_follows(column, strata) for column in columns])
+            widths = [max(len(column.values) - 1, 1) if isinstance(column, Labels) else 1 for column in columns]
+            used = (self.formula.categories_in(str(term)) if full_rank else () for term in terms[1:])
+            check_design(len(table), sum(math.prod(widths[place] for place in places) for places in used))
+
+            values = variables(columns)
+            kinds = (table.column(name).dtype.kind for name, _ in self.formula.variables)
+            dtypes = [{"b": "bool", "i": "int64", "u": "int64"}.get(kind, "float64") for kind in kinds]
+            codes = {factor.expr for term in terms for factor in term.factors if not _is_literal(factor)}
+            self._expressions = {code: Expression.learn(code, columns, dtypes, values) for code in sorted(codes)}
+            looked_up = formulaic.SimpleFormula(Term(map(_looked_up, term.factors)) for term in terms)
+            self.spec = formulaic.ModelSpec(looked_up, output="numpy", na_action="ignore", ensure_full_rank=full_rank)
+            evaluated = self._evaluate(values, len(table))
+        self.spec, matrix = evaluated.model_spec, np.asarray(evaluated, dtype=np.float64)
+
+        extremes = [end(each) for each in (*map(_numbers, columns), *matrix.T[1:]) for end in (np.argmin, np.argmax)]
+        spread = np.linspace(0, len(table) - 1, _WITNESSES).round().astype(int)
+        rows = np.union1d(spread, extremes).astype(int)
+        self._witnesses, self._witnessed = _rows(columns, rows), matrix[rows]
+        self._untried = np.searchsorted(rows, np.unique(extremes)).tolist()
+        return matrix
+
+    def _terms(self) -> list[Term]:
+        formulaic.Formula(self.formula.code)  # a dangling operator must fail here, not take the "+ 1" below
+        # With an intercept, whatever the formula says, categories get contrasts: the baseline hazard plays its part.
+        parsed = formulaic.Formula(f"{self.formula.code} + 1")
+        if not isinstance(parsed, formulaic.SimpleFormula):
+            raise ValueError("it has several parts; give one right-hand side, without '~' or '|'")
+        return list(parsed)
+
+    def _evaluate(self, values: dict[str, Any], rows: int) -> Any:
+        factors = {code: expression(values) for code, expression in self._expressions.items()}
+        for _, state in self.spec.encoder_state.values():
+            if "categories" in state:  # as a list, 1.5 and 2 would come back as 1.5 and 2.0
+                state["categories"] = pd.Index(state["categories"], dtype=object)
+        return self.spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(rows)), context=factors)
+
+    def _matrix(self, columns: Sequence[Column], rows: int) -> np.ndarray:
+        return np.asarray(self._evaluate(variables(columns), rows), dtype=np.float64)
+
+    def encode(self, columns: Sequence[Column], rows: int) -> np.ndarray:
+        """The matrix of new data. A term such as a rank, in which a row depends on the others, is refused.
+
+        So the most extreme fitted rows must keep their values alone, and new and fitted rows theirs beside each other.
+        """
+        with _explained(self.formula):
+            while self._untried:
+                alone = self._untried[-1:]
+                self._compare(self._matrix(_rows(self._witnesses, alone), 1), self._witnessed[alone])
+                self._untried.pop()
+            matrix = self._matrix(columns, rows)
+            both = [_joined(*pair) for pair in zip(self._witnesses, columns, strict=True)]
+            self._compare(self._matrix(both, len(self._witnessed) + rows), np.vstack([self._witnessed, matrix]))
+        return matrix
+
+    def _compare(self, found: np.ndarray, expected: np.ndarray) -> None:
+        noise = 1e-9 * np.ptp(self._witnessed, axis=0)
+        differs = ~np.isclose(found, expected, rtol=1e-13, atol=noise, equal_nan=True).all(axis=0)
+        if differs.any():
+            raise DataError(
+                f"The term {self.formula.restore(self.spec.column_names[differs.argmax()])!r} depends on the other "
+                "rows of the table, so it cannot be applied to new data. Compute it as a column first."
+            )
+
+
+def _numbers(column: Column) -> np.ndarray:
+    return column.codes if isinstance(column, Labels) else column
+
+
+def _rows(columns: Sequence[Column], rows: Any) -> list[Column]:
+    return [each._replace(codes=each.codes[rows]) if isinstance(each, Labels) else each[rows] for each in columns]
+
+
+def _joined(first: Column, second: Column) -> Column:
+    both = np.concatenate([_numbers(first), _numbers(second)])
+    return first._replace(codes=both) if isinstance(first, Labels) else both
+
+
+def _is_literal(factor: Factor) -> bool:
+    return factor.eval_method is Factor.EvalMethod.LITERAL
+
+
+def _looked_up(factor: Factor) -> Factor:
+    return factor if _is_literal(factor) else Factor(factor.expr, eval_method="lookup")
+
+
+def _follows(column: Column, strata: np.ndarray | None) -> bool:
+    """Whether a column is constant within each stratum."""
+    if strata is None:
+        return False
+    values = _numbers(column)
+    by_stratum = np.empty(strata.max() + 1, values.dtype)
+    by_stratum[strata] = values
+    return bool((by_stratum[strata] == values).all())
+
+
+def _with_margins(terms: list[Term], absorbed: Sequence[bool]) -> list[Term]:
+    """Add each interaction's part that the strata stand for, so that the rest is coded as contrasts within them."""
+
+    def is_absorbed(factor: Factor) -> bool:
+        places = PLACEHOLDER.findall(factor.expr)
+        return bool(places) and all(absorbed[int(place)] for place in places)
+
+    margins = [Term(factors) for term in terms if (factors := list(filter(is_absorbed, term.factors)))]
+    return list(dict.fromkeys([*terms, *margins]))
+
+
+@contextmanager
+def _explained(formula: Formula) -> Iterator[None]:
+    """Turn whatever evaluating the user's formula raises into a DataError, in the user's own names."""
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except DataError:
+        raise
+    except Exception as error:  # a formula is Python code, and can raise anything
+        reason = formula.restore(str(error).split("\n")[0]).split(" They are being")[0].rstrip(".")
+        advice = _PAST_THE_KNOTS if "extend beyond" in reason else f"{reason[:1].upper()}{reason[1:]}. {_FORMS}"
+        raise DataError(f"The formula {formula.restore(formula.code)!r} cannot be evaluated. {advice}") from error

@@ -1,0 +1,161 @@
+"""Finding the columns that a formula names.
+
+Each is replaced by a placeholder before formulaic sees the formula. Any name then works, and none is evaluated.
+"""
+
+import keyword
+import re
+from typing import Any, NamedTuple
+
+from crjax.core.errors import DataError
+from crjax.files.cells import as_list
+from crjax.tables.table import Table
+
+PLACEHOLDER = re.compile(r"_crjax(\d+)_(?:cells)?")
+_PLAIN = re.compile(r"\s*(?:1|_crjax\d+_)\s*")
+_TOKEN = re.compile(
+    r"""`(?P<quoted>[^`]*)` | \bQ\(\s*(?P<mark>["'])(?P<patsy>.*?)(?P=mark)\s*\) | "[^"]*" | '[^']*' | %in%
+    | (?P<word>[\w.\u0300-\u036f]+(?:[ ]+[\w.\u0300-\u036f]+)*)""",
+    re.VERBOSE,
+)
+_IN_C = re.compile(r"\bC\s*\(\s*$")
+_LITERAL = re.compile(r"(\d+\.?\d*|\.\d+)([eE]\d*)?")
+_FORMULA_NAMES = {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff", "int", "float", "str", "bool"}
+# What follows, or comes before, a column that is used as text.
+_TEXT_AFTER = re.compile(
+    r"""([=!]=|[<>]=?)\s*["'] | \.str\. | \.astype\(\s*str\b
+    | (\.(?!astype)\w+\( | ,\s*[\[({]) [\[({\d\s.,]* ["']  # as in x.isin(['a']) and np.isin(x, ['a'])""",
+    re.VERBOSE,
+)
+_TEXT_BEFORE = re.compile(r"""["']\s*([=!]=|[<>]=?)$""")
+
+
+# What users of R write, and what to write here.
+_FOREIGN = {
+    "strata": "Leave it out, and name its column with strata= (--strata on the command line)",
+    "cluster frailty": "Leave it out, and name its column with cluster= (--cluster on the command line)",
+    "factor as.factor ordered": "Write C(x) for a column of categories",
+    "relevel": "Write C(x, contr.treatment('label')) to choose the reference",
+    "rcs pspline s nsk": "Write ns(x, df=3) for a natural spline",
+    "ifelse": "Write np.where(condition, a, b)",
+    "pmin pmax": "Write np.minimum(a, b) or np.maximum(a, b)",
+    "cut": "Write C(np.digitize(x, [50, 70])), or make the groups as a column first",
+    "as.numeric as.integer": "Convert the column in the table first",
+    "tt": "For an effect that changes over time, give (start, stop] rows with entry= and subject=",
+    "offset": "No model here takes an offset",
+    "Surv": "Give only the right-hand side: the Outcome says what is modelled",
+}
+
+
+def _refuse_foreign(function: str) -> None:
+    for names, remedy in _FOREIGN.items():
+        if function in names.split():
+            raise DataError(f"A formula cannot use {function}(). {remedy}.")
+
+
+class Variable(NamedTuple):
+    name: Any  # as the user wrote it
+    categorical: bool  # it is the argument of C(), or text that is compared with text
+
+
+class Formula(NamedTuple):
+    """A right-hand side whose `code` has the placeholder _crjax<i>_ for `variables[i]`."""
+
+    code: str
+    variables: tuple[Variable, ...]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is only a sum of columns."""
+        return all(_PLAIN.fullmatch(part) for part in self.code.split("+"))
+
+    @staticmethod
+    def categories_in(code: str) -> list[int]:
+        """The variables in some code that get a column for each label, if they have labels: alone, or inside C()."""
+        alone = (match for match in PLACEHOLDER.finditer(code) if _is_alone(code[: match.start()], code[match.end() :]))
+        return sorted({int(match[1]) for match in alone})
+
+    def restore(self, text: str) -> str:
+        """Put the names back in place of their placeholders."""
+        names = {str(place): str(variable.name) for place, variable in enumerate(self.variables)}
+        return PLACEHOLDER.sub(lambda match: names.get(match[1], match[0]), text)
+
+
+def parse_formula(formula: Any, table: Table) -> Formula:
+    """Read a right-hand side, a list of column names or None. An absent column is a DataError."""
+    variables: list[Variable] = []
+    places: dict[tuple[int, bool], int] = {}
+
+    def placeholder(name: Any, before: str = "", after: str = "") -> str:
+        categorical = bool(_IN_C.search(before)) and after[:1] in (",", ")")
+        if _TEXT_AFTER.match(after) or _TEXT_BEFORE.search(before):
+            categorical |= table.column(name).dtype.kind in "OSU"
+        place = places.setdefault((table.locate(name), categorical), len(variables))
+        if place == len(variables):
+            variables.append(Variable(name, categorical))
+        return f"_crjax{place}_"
+
+    def substitute(match: re.Match[str]) -> str:
+        before, after = match.string[: match.start()].rstrip(), match.string[match.end() :].lstrip()
+        if match["word"] is None:
+            name = match["quoted"] if match["patsy"] is None else match["patsy"]
+            return match[0] if name is None else placeholder(name, before, after)
+        word = match["word"]
+        if " " in word and not _column_in(word, table):
+            if not _is_nested(before) or not any(map(keyword.iskeyword, word.split())):
+                table.locate(word)
+            return re.sub(r"\S+", lambda part: name_or_code(part[0], "(", ""), word)
+        return name_or_code(word, before, after)
+
+    def name_or_code(word: str, before: str, after: str) -> str:
+        root, nested, is_call = word.split(".")[0], _is_nested(before), after.startswith("(")
+        if word == ".":
+            raise DataError("'.' in a formula would take in the outcome too. List the covariates.")
+        is_attribute = not root and before.endswith((")", "]", "`"))
+        if _LITERAL.fullmatch(word) or is_attribute or (nested and re.match(r"=(?!=)", after)):
+            return word
+        if (
+            (is_call or nested)
+            and (root in _FORMULA_NAMES or keyword.iskeyword(word))
+            and (is_call or word not in table.frame.columns)
+        ):
+            return word
+        if is_call:
+            column = _column_in(word.rpartition(".")[0], table)
+            if not column:
+                _refuse_foreign(word)
+                return word
+        else:
+            column = (nested and _column_in(word, table)) or word
+        rest = word[len(column) :]
+        return placeholder(column, before, rest + after) + rest
+
+    if not isinstance(formula, str):
+        code = " + ".join(placeholder(name) for name in as_list(formula))
+    elif table.has(formula) and not _LITERAL.fullmatch(formula.strip()) and not re.search(r"[-+*:]", formula):
+        code = placeholder(formula.strip())
+    else:
+        code = _TOKEN.sub(substitute, formula.strip().removeprefix("~"))
+        if "~" in formula and re.search(r"^[^({]*~", code):
+            raise DataError(f"Give only the right-hand side of {formula!r}: the Outcome says what is modelled.")
+    return Formula(code.strip() or "1", tuple(variables))
+
+
+def _is_nested(before: str) -> bool:
+    return before.count("(") + before.count("{") > before.count(")") + before.count("}")
+
+
+def _is_alone(before: str, after: str) -> bool:
+    """Whether a variable is a factor by itself, perhaps in C() or in brackets that only group terms."""
+    if _IN_C.search(before):
+        return after.lstrip()[:1] in (",", ")")
+    while (shorter := re.sub(r"\([^()]*\)|\{[^{}]*\}", "", before)) != before:
+        before = shorter
+    return not re.search(r"\w\(|\{", before) and not after.startswith(".")
+
+
+def _column_in(word: str, table: Table) -> str:
+    """The longest part of a dotted word that names a column, as "age" does in "age.values"; or ""."""
+    while word and not table.has(word):
+        word = word.rpartition(".")[0]
+    return word

@@ -1,0 +1,1 @@
+"""Reading each row's follow-up and cause."""

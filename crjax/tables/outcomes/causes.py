@@ -1,0 +1,166 @@
+"""From the cause and event columns to each row's candidate causes."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.errors import DataError
+from crjax.files.cells import Label, as_list, key_of, listing, order_of
+from crjax.tables.columns import read_values
+from crjax.tables.labels import note_merged, read_labels
+from crjax.tables.limits import MAX_CAUSES, MAX_LABELS, check_distinct
+from crjax.tables.outcomes.coding import BLANK, CENSORED, UNKNOWN, Coding, Meaning, named_labels
+from crjax.tables.outcomes.outcome import Outcome
+from crjax.tables.table import Table
+
+_EVENTS: dict[Label, bool] = {0: False, 1: True, "no": False, "yes": True, "n": False, "y": True, "f": False, "t": True}
+
+
+class Status(NamedTuple):
+    """Each row's label and whether it failed, with what the labels mean. The last label is the blank."""
+
+    codes: np.ndarray
+    failed: np.ndarray
+    labels: list[str]
+    meanings: list[Meaning]
+    coding: Coding
+
+    def where(self, mask: np.ndarray) -> "Status":
+        return self if mask.all() else self._replace(codes=self.codes[mask], failed=self.failed[mask])
+
+
+def read_status(table: Table, outcome: Outcome, cut: np.ndarray) -> Status:
+    """Who failed, and of what. Rows that are `cut` are censored, whatever they say."""
+    name = outcome.cause
+    limit = MAX_LABELS + len(outcome.recode or ())
+    # Declarations are checked against the whole column, so that weights and `until` cannot make one absent.
+    whole = replace(table, positions=None)
+    codes, found = read_labels(whole, name, limit=limit, named=named_labels(outcome), listed=as_list(outcome.causes))
+    coding, values = Coding(outcome, found), found.values
+    for where, groups in coding.spelled_alike().items():
+        note_merged(table, where, groups, "list both in causes=")
+    meanings = [*map(coding.meaning, values), outcome.blank or BLANK]
+    if table.positions is not None:
+        codes = codes[table.positions]
+    status = Status(codes, ~cut, [*map(str, values), BLANK], meanings, coding)
+
+    says_censored = np.array([meaning == CENSORED for meaning in meanings])[codes]
+    if outcome.event is not None:
+        failed = _read_event(table, outcome.event)
+        table.refuse(
+            failed & says_censored & ~cut,
+            f"Column {outcome.event!r} records a failure, but column {name!r} has a label that means censored,",
+            "Correct those rows. If the label marks an unknown cause, give it in unknown=.",
+        )
+        _check_censored_labels(table, outcome, status, failed, ~failed & ~cut)
+        return status._replace(failed=failed & ~cut)
+    if outcome.blank is None:
+        table.refuse(
+            (codes < 0) & ~cut,
+            f"Column {name!r} is blank",
+            "That could mean censored or a failure of unknown cause. Say which with blank='censored' or "
+            "blank='unknown', or name the column that says who failed with event=.",
+        )
+    if coding.assumes_zero and CENSORED not in meanings and len(values) > 1:
+        table.notes.append(
+            f"Column {name!r} has no 0, so nobody is counted as censored. If one of its codes ({listing(values)}) "
+            "means censored, give it in censored=; if none does, say censored=()."
+        )
+    return status._replace(failed=~says_censored & ~cut)
+
+
+def _read_event(table: Table, name: str) -> np.ndarray:
+    codes, values = read_values(table, name, as_codes=True)
+    table.refuse(codes < 0, f"Column {name!r} is blank", "Give 1 for a failure and 0 for a censored row.")
+    keys = [key_of(value) for value in values]
+    if set(keys) == {1, 2}:
+        remedy = "It looks coded 1/2. If 2 means failed, subtract 1; if these are causes, give it as cause= instead."
+    else:
+        remedy = "Recode it as 1 for a failure and 0 for a censored row."
+    strays = listing(sorted(set(keys) - set(_EVENTS), key=order_of))
+    table.refuse(
+        np.array([key not in _EVENTS for key in keys])[codes],
+        f"The event column {name!r} must be 0/1 or boolean, but has {strays}",
+        remedy,
+    )
+    return np.array([_EVENTS[key] for key in keys])[codes]
+
+
+def _check_censored_labels(
+    table: Table, outcome: Outcome, status: Status, failed: np.ndarray, censored: np.ndarray
+) -> None:
+    """A censored row may carry a filler such as "alive", but not a cause."""
+    meanings = status.meanings
+    on_failures = [meanings[code] for code in pd.unique(status.codes[failed])]
+    causes = status.coding.named.union(*(meaning for meaning in on_failures if isinstance(meaning, frozenset)))
+    on_censored = pd.unique(status.codes[censored])
+    suspects = sorted(code for code in on_censored if isinstance(meanings[code], frozenset))
+    contradictions = [code for code in suspects if not causes.isdisjoint(meanings[code])]
+    fault = f"Column {outcome.event!r} says censored, but column {outcome.cause!r} gives the cause"
+    if contradictions:
+        table.refuse(
+            censored & np.isin(status.codes, contradictions),
+            f"{fault} {listing(status.labels[code] for code in contradictions)}",
+            "Correct the event, or make the cause blank.",
+        )
+    if suspects and len(on_censored) > 1:
+        table.notes.append(
+            f"{fault} {listing(status.labels[code] for code in suspects)} in "
+            f"{table.rows(censored & np.isin(status.codes, suspects))}. They are counted as censored; if that is "
+            "right, give those labels in censored=."
+        )
+
+
+def find_candidates(table: Table, status: Status) -> tuple[np.ndarray, tuple[str, ...], pd.DataFrame]:
+    """The n×m candidates, the m causes, and how each label was counted."""
+    coding, size = status.coding, len(status.labels)
+    # A kind is a label on a failure (below `size`) or on a censored row.
+    kinds = np.where(status.codes < 0, size - 1, status.codes) + np.int32(size) * ~status.failed
+    rows = np.bincount(kinds, minlength=2 * size)
+    seen = {code: status.meanings[code] for code in np.flatnonzero(rows[:size]).tolist()}
+    sets = {code: meaning for code, meaning in seen.items() if isinstance(meaning, frozenset)}
+    keys = sorted(frozenset().union(*sets.values()), key=order_of)
+    check_distinct(coding.column, len(keys), MAX_CAUSES, "causes", rows=None if coding.listed else rows[:size].sum())
+    if coding.listed is not None:
+        if extra := [key for key in keys if key not in coding.listed]:
+            table.refuse(
+                np.isin(kinds, [code for code, members in sets.items() if not members.isdisjoint(extra)]),
+                f"Column {coding.column!r} has {listing(coding.spellings[key] for key in extra)}, not in causes=,",
+                "Add it there, or give its meaning in recode=, unknown= or censored=.",
+            )
+        keys = coding.listed
+    causes = tuple(coding.spellings[key] for key in keys)
+
+    patterns = np.zeros((2 * size, len(keys)), dtype=bool)
+    for code in seen:
+        patterns[code] = [code not in sets or key in sets[code] for key in keys]
+    if seen and not any(len(members) == 1 for members in sets.values()):
+        raise DataError(
+            f"No failure has a known cause: column {coding.column!r} leaves it open in {table.rows(status.failed)}. "
+            "Some causes must be known to share out the rest. Check unknown=, recode= and blank=."
+        )
+    if len(keys) == 1 and len(sets) < len(seen):
+        table.notes.append(
+            f"Column {coding.column!r} has only one cause, {causes[0]!r}, so every failure of unknown cause is "
+            "counted as that one. The data say nothing about other causes."
+        )
+    table.notes.extend(coding.doubts([] if coding.listed else keys))
+
+    def counted_as(kind: int) -> str:
+        if kind >= size:
+            return CENSORED
+        if kind not in sets or len(sets[kind]) == len(keys) > 1:
+            return UNKNOWN
+        return "|".join(cause for cause, chosen in zip(causes, patterns[kind], strict=True) if chosen)
+
+    used = sorted(np.flatnonzero(rows).tolist(), key=lambda kind: kind % size)
+    labels = pd.DataFrame(
+        {
+            "label": [status.labels[kind % size] for kind in used],
+            "counted_as": [counted_as(kind) for kind in used],
+            "rows": rows[used],
+        }
+    )
+    return patterns.take(kinds, axis=0), causes, labels

@@ -1,0 +1,86 @@
+"""Each row's interval of follow-up: from durations or dates, checked, with rounding noise removed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from pandas.api import types
+
+from crjax.core.errors import DataError
+from crjax.tables.clock import as_times, in_unit, merge_ties
+from crjax.tables.columns import read_numbers
+from crjax.tables.outcomes.dates import read_dates
+from crjax.tables.outcomes.outcome import Outcome
+from crjax.tables.table import Table
+
+_DATES_REMEDY = "If it holds dates, name the column of starting dates with origin=."
+
+
+class FollowUp(NamedTuple):
+    time: np.ndarray
+    entry: np.ndarray | None
+    cut: np.ndarray  # followed beyond `until`, and so censored there
+    unit: str | None  # None for plain numbers
+
+    def where(self, mask: np.ndarray) -> "FollowUp":
+        if mask.all():
+            return self
+        return FollowUp(self.time[mask], None if self.entry is None else self.entry[mask], self.cut[mask], self.unit)
+
+
+def read_follow_up(table: Table, outcome: Outcome, until: Any) -> FollowUp:
+    """Times, cut at `until`. A row that enters at or after `until` is left with an empty interval."""
+    names = [outcome.time] if outcome.entry is None else [outcome.time, outcome.entry]
+    measured = outcome.origin is not None or any(holds_durations(table, name) for name in names)
+    unit = outcome.unit if measured else None
+    if outcome.origin is None:
+        columns = [_read_durations(table, name, outcome.unit) for name in names]
+    else:
+        origin, *dates = read_dates(table, [outcome.origin, *names], outcome.dayfirst)
+        table.refuse(np.isnat(origin), f"Column {outcome.origin!r} is blank", "Give the date, or remove those rows.")
+        columns = [in_unit(date - origin, outcome.unit) for date in dates]
+    for name, column in zip(names, columns, strict=True):
+        table.refuse(np.isnan(column), f"Column {name!r} is blank", "Give the time, or remove those rows.")
+
+    pooled = merge_ties(np.concatenate([*columns, _read_until(until, unit)]))
+    *columns, end = np.split(pooled, len(table) * np.arange(1, len(names) + 1))
+    fault = "negative" if outcome.origin is None else f"before {outcome.origin!r}"
+    for name, column in zip(names, columns, strict=True):
+        table.refuse(column < 0, f"Column {name!r} is {fault}", "Follow-up starts at 0: correct or remove those rows.")
+    time, entry = columns[0], columns[1] if outcome.entry is not None else None
+    if entry is not None:
+        table.refuse(
+            (entry >= time) & (entry > 0),  # (0, 0] is a row that ends at time 0, as it would be without an entry
+            f"The entry {outcome.entry!r} is not before the exit {outcome.time!r}",
+            "A row is at risk on (entry, exit], which must not be empty: correct or remove those rows.",
+        )
+    if not end.size:
+        return FollowUp(time, entry, np.zeros(len(time), dtype=bool), unit)
+    return FollowUp(np.minimum(time, end), entry, time > end, unit)
+
+
+def _read_until(until: Any, unit: str | None) -> np.ndarray:
+    """The end of follow-up, or nothing if there is none."""
+    if until is None:
+        return np.zeros(0)
+    end = as_times(until, "until", unit)
+    if isinstance(until, bool | str) or np.ndim(until) or not end[0] > 0:
+        raise DataError(f"until={until!r} must be a positive number, on the scale of the follow-up times.")
+    return end[end < np.inf]
+
+
+def holds_durations(table: Table, name: str) -> bool:
+    """Whether a column is one of timedeltas."""
+    column = table.column(name)
+    return column.dtype.kind == "m" or types.infer_dtype(column) == "timedelta"
+
+
+def _read_durations(table: Table, name: str, unit: str) -> np.ndarray:
+    if holds_durations(table, name):
+        return in_unit(table.column(name), unit)
+    durations = read_numbers(table, name, remedy=f"Correct those cells. {_DATES_REMEDY}")
+    if unit != "days":
+        raise DataError(
+            f"unit={unit!r} says how to measure dates, but column {name!r} holds numbers, which are used as they "
+            f"are. Leave out unit=. {_DATES_REMEDY}"
+        )
+    return durations

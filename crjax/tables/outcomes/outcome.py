@@ -1,0 +1,80 @@
+"""The user's statement of where a table keeps the outcome, and how it is coded."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from crjax.core.errors import DataError
+from crjax.files.cells import as_list, listing
+from crjax.tables.clock import DAYS_IN
+from crjax.tables.labels import spelling
+from crjax.tables.limits import MAX_CAUSES
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Which columns hold the follow-up time and the cause of failure, and what the labels of the cause mean.
+
+    In plain text, labels that differ only in case or spacing are merged, with a warning. The categories of a
+    categorical column never are, nor those listed in `causes`. A cell ``a|b``, or a Python set, is a masked set: the
+    cause is one of those.
+
+    Args:
+        time: The column of follow-up times, or of end dates if there is an `origin`.
+        cause: The column of causes.
+        event: A 0/1 or boolean column that says who failed. With it, a blank cause on a failure is unknown.
+        entry: The column of entry times (or dates), for delayed entry and (start, stop] rows.
+        origin: The column of dates from which `time` and `entry` are measured.
+        unit: What dates are measured in: "hours", "days", "weeks", "months" or "years".
+        dayfirst: Whether 01/02/2020 is in February. Needed only if the dates leave that open.
+        censored: The label, or labels, of censored rows; ``()`` if there are none. It is 0 for numeric codes.
+            For text it must be given, unless `event` is.
+        unknown: The label, or labels, of failures whose cause is unknown.
+        recode: Maps a label to its cause, or to a set of causes. Other labels stand for themselves.
+        blank: What a blank cause means when there is no `event`: "censored" or "unknown".
+        causes: All the causes, in the order wanted. By default they are sorted.
+
+    Example:
+        >>> outcome = Outcome("months", "status", censored="alive", unknown="not certified",
+        ...                   recode={"stroke": "vascular", "not cancer": {"vascular", "other"}})
+        >>> outcome.time
+        'months'
+    """
+
+    time: str
+    cause: str
+    _: KW_ONLY
+    event: str | None = None
+    entry: str | None = None
+    origin: str | None = None
+    unit: str = "days"
+    dayfirst: bool | None = None
+    censored: Any = ...
+    unknown: Any = ()
+    recode: Mapping[Any, Any] | None = None
+    blank: str | None = None
+    causes: Sequence[Any] | None = None
+
+    def __post_init__(self) -> None:
+        for role in ("time", "cause", "event", "entry", "origin"):
+            name = getattr(self, role)
+            if not isinstance(name, str | int) and (name is not None or role in ("time", "cause")):
+                raise DataError(f"{role}= takes the name of a column, not {type(name).__name__}.")
+        for option, allowed in (
+            ("unit", list(DAYS_IN)),
+            ("blank", [None, "censored", "unknown"]),
+            ("dayfirst", [None, True, False]),
+        ):
+            if getattr(self, option) not in allowed:
+                raise DataError(f"{option}={getattr(self, option)!r} is not known. Use one of: {listing(allowed)}.")
+        if self.dayfirst is not None and self.origin is None:
+            raise DataError("dayfirst= applies to dates. Name the column of starting dates with origin=.")
+        if self.event is not None and self.blank == "censored":
+            raise DataError(f"Column {self.event!r} already says who is censored. Leave out blank='censored'.")
+        if self.recode is not None and not isinstance(self.recode, Mapping):
+            raise DataError("recode= takes a dict from each label to its cause, or to a set of causes.")
+        causes = [spelling(cause).strip() and spelling(cause) for cause in as_list(self.causes)]
+        if len(set(causes)) < len(causes) or any(cause == "" or "|" in cause for cause in causes):
+            raise DataError(f"causes= must name each cause once, with no blanks or sets: {listing(causes)}.")
+        if len(causes) > MAX_CAUSES:
+            raise DataError(f"causes= lists {len(causes)} causes, and the limit is {MAX_CAUSES}. Merge some.")
