@@ -3,18 +3,20 @@
 from collections.abc import Mapping
 from copy import deepcopy
 from functools import cached_property
+from importlib import import_module
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crjax.core.errors import DataError
+from crjax.core.errors import DataError, warn
 from crjax.display import text
 from crjax.display.headline import headline
 from crjax.files.writing import write_text
 from crjax.results import checks, comparisons, predictions, sensitivity
 from crjax.results.analysis import Analysis
 from crjax.results.findings import Findings
+from crjax.runtime.disk_cache import source_digest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,6 +44,10 @@ class Fit:
     def __init__(self, analysis: Analysis) -> None:
         self._analysis = analysis
         self._findings = Findings.of(analysis)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The version comes first, so that its warning is given even if the rest can no longer be read.
+        return _unpickled, (_build(),), vars(self)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, indexed by (cause, term), with `estimate`, `se`, `lower`, `upper`, `z` and `p`.
@@ -78,6 +84,8 @@ class Fit:
         monotone: bool | str = True,
         bandwidth: float | None = None,
         seed: int = 0,
+        intervals: bool = True,
+        progress: bool = True,
     ) -> pd.DataFrame:
         """Curves, with a line for each profile (`row`), `cause` and `time`.
 
@@ -85,18 +93,20 @@ class Fit:
             kind: "incidence", "survival", "cumulative_hazard", "net_survival" or "hazard".
             newdata: a dict or table of profiles, or a `CovariatePath`; by default the mean of each term, in each
                 stratum. For a fit with `by`, group labels, which `row` then holds; by default all.
-            times: by default the failure times, thinned to at most 1,000 where each costs a pass over the data.
+            times: by default the failure times, thinned to 1,000 for a model with covariates.
             level: of the intervals, `lower` and `upper`, and of the band.
             band: add `band_lower` and `band_upper`, which hold for a cause at all times in `band_range` at once.
             band_range: by default from the 10th to the 90th percentile of the failure times.
             monotone: True for the running maximum, "isotonic" to pool adjacent violators, False for the raw curve.
             bandwidth: for "hazard", the half-width of the smoothing window.
             seed: for the band's random draws.
+            intervals: False gives the `estimate` alone, which for many profiles is far quicker.
+            progress: whether work on several profiles shows a bar, once it has taken a few seconds.
         """
         request = self._analysis.request(
             kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed
         )
-        return predictions.predict(self._analysis, request, newdata, times)
+        return predictions.predict(self._analysis, request, newdata, times, errors=intervals, progress=progress)
 
     def contrast(
         self,
@@ -111,12 +121,14 @@ class Fit:
         monotone: bool | str = True,
         bandwidth: float | None = None,
         seed: int = 0,
+        intervals: bool = True,
+        progress: bool = True,
     ) -> pd.DataFrame:
         """The curve for the profile or group `a` less that for `b`, in the form and with the keywords of `predict`."""
         request = self._analysis.request(
             kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed
         )
-        return predictions.contrast(self._analysis, request, a, b, times)
+        return predictions.contrast(self._analysis, request, a, b, times, errors=intervals, progress=progress)
 
     def test(self, terms: Any, *, causes: Any = None, equal: bool = False) -> pd.Series:
         """A Wald test, as `statistic`, `df` and `p`, that the terms have no effect on the causes (by default, all).
@@ -211,3 +223,17 @@ class Fit:
 
     def __repr__(self) -> str:
         return text.fit_text(self._analysis, self.diagnostics, headline(self._findings))
+
+
+def _build() -> str:
+    return f"{import_module('crjax').__version__} (build {source_digest()[:8]})"
+
+
+def _unpickled(build: str) -> Fit:
+    """Pickles name this function, so it keeps its name and its place."""
+    if build != _build():
+        warn(
+            f"This fit was pickled by crjax {build}, and this is {_build()}. A pickle is for the version that wrote "
+            "it, and may now fail or give wrong results. Fit the model again."
+        )
+    return Fit.__new__(Fit)

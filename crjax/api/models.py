@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict, Unpack
 
 from crjax.api.fit import Fit
+from crjax.core.attribution import Attribution
 from crjax.core.attribution.masking import Masking
 from crjax.core.errors import DataError
 from crjax.estimators.additive import KIND as ADDITIVE
@@ -27,7 +28,7 @@ Columns = str | Sequence[str] | None
 class Options(TypedDict, total=False):
     """The keywords that the table-level functions share; `additive` describes them."""
 
-    method: str
+    method: str | Attribution
     missing_model: Columns
     cause_model: Columns
     masking: Masking | None
@@ -80,7 +81,8 @@ def additive(table: Any, outcome: Outcome, formula: Columns, **options: Unpack[O
 
     Keyword Args:
         method: "cc", "wmc", "t_optimal", "ipw", "dr" or "masked". The default, "auto", is "masked" if there are
-            masked sets or a `masking`, and otherwise "dr". An option that the method cannot use is an error.
+            masked sets or a `masking`, and otherwise "dr". Or a `crjax.estimators.Attribution` of your own. An
+            option that the method cannot use is an error.
         missing_model, cause_model: formulas for whether a failure's cause is known (π), and for its cause (h). They
             may name the time column, and columns that exist only for failures. Both default to time, the covariates
             and the strata.

@@ -9,8 +9,6 @@ from typing import Any
 
 from crjax.cli.arguments import parser
 from crjax.core.errors import CrjaxWarning, DataError, FitError
-from crjax.runtime.disk_cache import default_folder
-from crjax.runtime.programs import CACHE_FOLDER
 
 
 def process() -> None:
@@ -29,7 +27,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # labels may hold letters that the terminal's code page lacks
             stream.reconfigure(errors="backslashreplace")
-    previous = CACHE_FOLDER.set(default_folder())
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", CrjaxWarning)
@@ -49,8 +46,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         if os.environ.get("CRJAX_DEBUG"):
             raise
         return _fail(f"unexpected {type(error).__name__}: {error}\nSet CRJAX_DEBUG=1 to see where it arose.", 1)
-    finally:
-        CACHE_FOLDER.reset(previous)
     return 0
 
 

@@ -109,6 +109,7 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--at", action="append", type=_pairs, metavar="age=70,hx=0", help="a profile for curves; by default the means")
     add("--times", type=_numbers, metavar="12,36,60", help="for curves; by default a few round times")
     add("--band", action="store_true", help="add simultaneous bands to the curves")
+    add("--no-intervals", action="store_true", help="give the curves without their errors")
     add("--level", type=float, default=0.95, help="of intervals and bands; by default 0.95")
     add("--json", action="store_true", help="print the results alone, as JSON")
     add("--output", metavar="FILE", help="write the coefficients as CSV")

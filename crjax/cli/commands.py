@@ -85,9 +85,12 @@ def fit(arguments: Namespace) -> None:
     kind = arguments.kind or default_kind(analysis.data)
     profiles = None if arguments.at is None else pd.DataFrame(arguments.at)
     options = {"level": arguments.level, "band": arguments.band, "seed": arguments.seed or 0}
-    curves = fitted.predict(kind, profiles, arguments.times or round_times(analysis.data), **options)
+    errors = not arguments.no_intervals
+    curves = fitted.predict(kind, profiles, arguments.times or round_times(analysis.data), intervals=errors, **options)
     tables = {} if summary.empty else {text.effects_heading(analysis, arguments.level): summary}
-    tables[text.curves_heading(analysis.data, kind, arguments.level, typical=arguments.at is None)] = curves
+    tables[
+        text.curves_heading(analysis.data, kind, arguments.level if errors else None, typical=arguments.at is None)
+    ] = curves
     inputs = [path for path in (arguments.file, arguments.masking) if path]
     for path, frame in ((arguments.output, summary), (arguments.curves, curves)):
         if path is not None:

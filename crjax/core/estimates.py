@@ -92,8 +92,10 @@ def solve(model: Model, sample: Sample) -> Solution:
 
 
 @jax.jit
-def estimate(model: Model, sample: Sample, solution: Solution, variance: Variance) -> Estimate:
-    """The coefficients of a solved model, and their covariance."""
+def estimate(
+    model: Model, sample: Sample, solution: Solution, variance: Variance, slopes: Array | None = None
+) -> Estimate:
+    """The coefficients of a solved model, and their covariance. `slopes` is its influence, if that is at hand."""
     values = model.parameters(sample, solution.state, sample.weights)
     diagnostics = dict(solution.diagnostics)
     if not values.size:
@@ -101,7 +103,7 @@ def estimate(model: Model, sample: Sample, solution: Solution, variance: Varianc
     elif variance.kind == "model":
         covariance = model.model_covariance(sample, solution.state)
     elif variance.kind == "robust":
-        covariance = robust_covariance(model.influence(sample, solution.state), sample)
+        covariance = robust_covariance(model.influence(sample, solution.state) if slopes is None else slopes, sample)
     else:
 
         def refit(resample: Sample) -> tuple[Array, Array]:
@@ -137,15 +139,18 @@ def estimate(model: Model, sample: Sample, solution: Solution, variance: Varianc
     )
 
 
-@jax.jit
-def influence(model: Model, sample: Sample, solution: Solution) -> Float[Array, "n p"]:
+def slopes(model: Model, sample: Sample, solution: Solution) -> Float[Array, "p n"]:
+    """The derivative of each parameter in the weight of each of the sample's rows."""
+    return model.influence(sample, solution.state)
+
+
+def influence(model: Model, sample: Sample, solution: Solution, slopes: Array) -> Float[Array, "n p"]:
     """∂θ̂/∂wᵢ for each row, in the order of the input, and each parameter, coefficients first. 0 for padding."""
-    values = jnp.where(sample.weights[:, None] > 0, model.influence(sample, solution.state).T, 0)
+    values = jnp.where(sample.weights[:, None] > 0, slopes.T, 0)
     undefined = solution.diagnostics.get("undefined", False) | (solution.diagnostics.get("infinite", 0) != 0)
     return jnp.where(undefined | ~usable(solution.status), jnp.nan, values[invert(sample.order)])
 
 
-@jax.jit
 def residuals(model: Model, sample: Sample, solution: Solution) -> dict[str, Float[Array, "n m"]]:
     """Martingale and Cox–Snell residuals for each cause, in the order of the input."""
     events, exposure, expected = model.residual_parts(sample, solution.state)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from crjax.core.arrays import bounded_exp
 from crjax.core.sample import Sample
 from crjax.core.variance import weight_jacobian
 
@@ -27,6 +28,30 @@ class Profile(NamedTuple):
     stratum: Any = 0
 
 
+class Linearised(NamedTuple):
+    """Every row's influence on a curve at some times: `loading` × its state + `slopes` × its influence on parameters.
+
+    A row's state is the sum of `settled` over those of its own points that have gone by, and then its `features` if it
+    is at risk, or else zeros.
+    """
+
+    settled: Float[Array, "points o"]
+    features: Float[Array, "n d"]
+    loading: Float[Array, "t c o+d"]
+    slopes: Float[Array, "t c q"]
+
+
+class RelativeRisk(NamedTuple):
+    """exp(βⱼᵀ(z − centre) + offset), kept finite for a profile far outside the data."""
+
+    centre: Float[Array, " k"]
+    coef: Float[Array, "m k"]
+    offset: Float[Array, " m"]
+
+    def of(self, covariates: Float[Array, "rows k"]) -> Float[Array, "rows m"]:
+        return bounded_exp((covariates - self.centre) @ self.coef.T + self.offset)
+
+
 class Curve:
     """One kind of curve for one profile: a column for each cause, or a single column for survival."""
 
@@ -45,6 +70,14 @@ class Curve:
         """The robust variance by a shortcut, or None to have it taken by autodiff."""
         return None
 
+    def nuisance(self, weights: Float[Array, " n"]) -> Any:
+        """If the model is `in_one_pass`: the parameters of `Linearised.slopes`, which the coefficients' may follow."""
+        raise NotImplementedError
+
+    def linearised(self, times: Float[Array, " t"]) -> Linearised:
+        """If the model is `in_one_pass`: the derivative of `raw` in the weights."""
+        raise NotImplementedError
+
 
 class Model:
     """A hazard model with its options. Subclasses are pytrees, so that they can be arguments of compiled functions.
@@ -52,6 +85,17 @@ class Model:
     `parameters` and `Curve.raw` are evaluated only at the sample's own weights, but must have the right derivatives
     in them: all robust inference comes from those.
     """
+
+    pads_terms = False  # whether it leaves out the covariates that `Sample.terms` marks as padding
+    proportional = False  # whether it has a `baseline`
+    costs_by_time = True  # whether errors that are not `in_one_pass` take a pass over the data for each time
+    smooths = False  # whether it has an `enough_data`
+    local = False  # whether each profile has its own `Curve.nuisance`
+    curves_use_coefficients = False  # whether `Linearised.slopes` ends with those in `parameters`
+
+    def in_one_pass(self, profile: Profile) -> bool:
+        """Whether this profile's curves, other than smoothed hazards, are `linearised`."""
+        return False
 
     @property
     def variances(self) -> tuple[str, ...]:
@@ -86,8 +130,12 @@ class Model:
         """One of the `KINDS` of curve. `bandwidth` is for smoothing a hazard over time."""
         raise NotImplementedError
 
+    def baseline(self, sample: Sample, state: Any, profile: Profile, kind: str) -> tuple[Curve, RelativeRisk]:
+        """The curve of a relative risk of 1 in the profile's stratum, and what multiplies its hazards."""
+        raise NotImplementedError
+
     def enough_data(self, sample: Sample, profile: Profile) -> Bool[Array, ""]:
-        """Whether a local model has the data near a profile to give it curves."""
+        """Whether there are the data near a profile to give it curves."""
         raise NotImplementedError
 
     def inverse_probabilities(self, sample: Sample, state: Any) -> Float[Array, " n"]:

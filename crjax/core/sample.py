@@ -56,6 +56,7 @@ class Sample:
     cluster: Int[Array, " n"] | None = None
     strata: Int[Array, " n"] | None = None
     auxiliary: Float[Array, "n a"] | None = None
+    terms: Bool[Array, " k"] | None = None  # which covariates are not padding, if any are
     n_strata: int = static(1)
     has_sampling_weights: bool = static(False)
 
@@ -88,7 +89,7 @@ class Sample:
                 each failure's candidate causes.
             covariates: (n, k), without an intercept.
             n_causes: m.
-            entry: (n,) a row is at risk on (entry, time]; by default, on [0, time].
+            entry: (n,) a row is at risk on (entry, time], or on [0, time] if that is 0, as it is by default.
             weights: (n,) sampling weights. Rows of weight 0 may hold anything.
             counts: (n,) how many identical rows, or subjects, each row stands for.
             subject: (n,) labels that join one subject's (start, stop] rows, of which only the last may be a failure.
@@ -238,6 +239,11 @@ def _layout(sample: Sample) -> str:
 def restrict(sample: Sample, keep: Bool[Array, " n"]) -> Sample:
     """The same sample with every row outside `keep` turned into padding."""
     return replace(sample, weights=jnp.where(keep, sample.weights, 0), candidates=sample.candidates & keep[:, None])
+
+
+def real_terms(sample: Sample) -> Bool[Array, " k"]:
+    """Which covariates are not padding. That is 0 throughout, so the solvers drop it, and it is no fault."""
+    return jnp.ones(sample.covariates.shape[1], bool) if sample.terms is None else sample.terms
 
 
 def head_counts(sample: Sample) -> Float[Array, " n"]:

@@ -72,6 +72,14 @@ class Timeline(NamedTuple):
             return values
         return values[self.row] * along_rows(self.sign, values)
 
+    def by_point(self, values: Array) -> Array:
+        """The value of the row that each point belongs to."""
+        return values if self.row is None else values[self.row]
+
+    def at_own_exits(self, values: Float[Array, "n ..."]) -> Float[Array, "points ..."]:
+        """Each row's value at the point that is its own exit, and 0 at its entry."""
+        return values if self.sign is None else jnp.where(along_rows(self.sign > 0, values), self.by_point(values), 0)
+
     def at_risk(self, values: Float[Array, "n ..."]) -> Float[Array, "points ..."]:
         """Sum `values` over each point's risk set: the rows with entry < t <= exit, or entry = t = 0."""
         if self.row is None or not jnp.issubdtype(values.dtype, jnp.floating):
@@ -99,10 +107,14 @@ class Timeline(NamedTuple):
     def size(self, exposure: Float[Array, " n"]) -> tuple[Float[Array, " points"], Bool[Array, " points"]]:
         """Each risk set's total `exposure` (S⁰), and whether anyone is in it."""
         total = self.at_risk(exposure)
+        return total, self.occupied(exposure, total)
+
+    def occupied(self, exposure: Float[Array, " n"], total: Float[Array, " points"]) -> Bool[Array, " points"]:
+        """Whether anyone is in each risk set, given its `total` exposure."""
         if self.row is None:
-            return total, total != 0
+            return total != 0
         # Entries cancel exits only up to rounding, so count heads to find the empty sets.
-        return total, (self.at_risk((exposure != 0).astype(jnp.int32)) > 0) & (total != 0)
+        return (self.at_risk((exposure != 0).astype(jnp.int32)) > 0) & (total != 0)
 
     def at_exits(self, values: Float[Array, "n ..."]) -> Float[Array, "points ..."]:
         """Sum `values` over the rows that exit at each point."""

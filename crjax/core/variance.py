@@ -54,6 +54,8 @@ def _cost(sample: Sample) -> int:
 
 def _map_gradients(function: OfWeights, sample: Sample, reduce: OfWeights) -> Array:
     value, pull_back = jax.vjp(function, sample.weights)
+    if not value.size:
+        return jnp.zeros(value.shape + jax.eval_shape(reduce, sample.weights).shape, sample.weights.dtype)
 
     def one(index: Array) -> Array:
         return reduce(pull_back((jnp.arange(value.size) == index).astype(value.dtype).reshape(value.shape))[0])
@@ -72,21 +74,24 @@ def robust_variance(function: OfWeights, sample: Sample) -> Array:
     return _map_gradients(function, sample, lambda gradient: (unit_sums(gradient, sample) ** 2).sum())
 
 
-def _draw_identity(sample: Sample) -> Int[Array, " n"]:
+def draw_identity(sample: Sample) -> Int[Array, " n"]:
     """Which random number each row takes. It does not depend on the sort, or on padding at the end of the input."""
     unit = units(sample)
     return sample.order if unit is None else unit
 
 
+def multipliers(key: Array, draw: Array, count: int, dtype: Any) -> Float[Array, " count"]:
+    """One draw's standard normals. The first few do not depend on how many there are."""
+    return jax.random.normal(jax.random.fold_in(key, draw), (count,), dtype)
+
+
 def multiplier_draws(function: OfWeights, sample: Sample, key: Array, draws: int) -> Float[Array, "draws ..."]:
     """Draws from the Gaussian limit of the error of `function`: one forward derivative each (Lin et al. 1994)."""
     _, push_forward = jax.linearize(function, sample.weights)
-    scale, identity = spread(sample), _draw_identity(sample)
+    scale, identity = spread(sample), draw_identity(sample)
 
     def one(index: Array) -> Array:
-        return push_forward(
-            scale * jax.random.normal(jax.random.fold_in(key, index), scale.shape, scale.dtype)[identity]
-        )
+        return push_forward(scale * multipliers(key, index, len(scale), scale.dtype)[identity])
 
     return map_in_blocks(one, draws, cost=_cost(sample))
 
@@ -96,7 +101,7 @@ def bootstrap(statistic: Callable[[Sample], Any], sample: Sample, key: Array, re
 
     Every weight stays positive, so no resample loses a rare cause or category, or empties a risk set.
     """
-    identity, copies, like = _draw_identity(sample), _copies(sample), sample.weights
+    identity, copies, like = draw_identity(sample), _copies(sample), sample.weights
 
     def one(index: Array) -> Any:
         own_key = jax.random.fold_in(key, index)

@@ -27,11 +27,20 @@ def counts_sentence(diagnostics: dict[str, Any]) -> str:
     return text + "."
 
 
+def _about_method(analysis: Analysis) -> tuple[str, str]:
+    """What the method is, and what it assumes."""
+    if analysis.own:
+        return "your own", analysis.own[1]
+    title, assumes = METHODS[analysis.method]
+    return title, analysis.kind.methods.get(analysis.method, assumes)
+
+
 def assumptions(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     """What the results rest on."""
-    about_method = analysis.kind.methods.get(analysis.method, METHODS[analysis.method][1])
+    about_method = _about_method(analysis)[1]
     about_causes = [about_method, MASKINGS[analysis.masking.kind] if analysis.masking else ""]
-    if not diagnostics["unknown"] and not diagnostics["masked"] and not (analysis.masking and analysis.masking.entries):
+    complete = not diagnostics["unknown"] and not diagnostics["masked"] and not analysis.own
+    if complete and not (analysis.masking and analysis.masking.entries):
         about_causes = ["Every cause is known, so this is the ordinary estimator."]
     return [sentence for sentence in (*about_causes, analysis.kind.assumes, CENSORING) if sentence]
 
@@ -43,7 +52,7 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
         errors += f" for coefficients, and {VARIANCES['robust']} for curves"
     if analysis.strata_as_clusters:
         errors += ", with each stratum as a cluster for the coefficients"
-    lines = [f"Method: {analysis.method} ({METHODS[analysis.method][0]}). Errors: {errors}."]
+    lines = [f"Method: {diagnostics['method']} ({_about_method(analysis)[0]}). Errors: {errors}."]
     if "absorbed" in diagnostics:
         lines.append(f"Left out, as the strata absorb them: {', '.join(diagnostics['absorbed'])}.")
     if diagnostics.get("largest_weight", 1) > 1:
@@ -83,10 +92,12 @@ def typical_subject(data: Prepared) -> str:
     return whom + (" (or its commonest category)" if any(data.levels) else "")
 
 
-def curves_heading(data: Prepared, kind: str, level: float, *, typical: bool = True) -> str:
+def curves_heading(data: Prepared, kind: str, level: float | None, *, typical: bool = True) -> str:
     """The sentence that introduces a table of curves, for the `typical` subject or for given profiles."""
     whom = typical_subject(data) if typical else ""
-    return f"Estimated {kind.replace('_', ' ')}{whom}, with {100 * level:g}% intervals:"
+    return f"Estimated {kind.replace('_', ' ')}{whom}" + (
+        ":" if level is None else f", with {100 * level:g}% intervals:"
+    )
 
 
 def fit_text(analysis: Analysis, diagnostics: dict[str, Any], tables: dict[str, pd.DataFrame]) -> str:

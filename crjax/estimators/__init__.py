@@ -6,7 +6,7 @@ failure through a `crjax.Status`. Their shared keywords are these.
 
 How failures are shared among causes (an option that the method cannot use is an error):
     method: "auto" is "masked" if `masking` is given or the sample has masked sets, and otherwise "dr". Under `jit` a
-        sample's sets cannot be seen, so there ask for "masked" by name.
+        sample's sets cannot be seen, so there ask for "masked" by name. An `Attribution` is a method of your own.
     masking: a `crjax.Masking`; symmetric by default.
     missing_model, cause_model: functions from the sample to the (n, q) design matrix, intercept included, of π and of
         h. Both default to an intercept, time, the covariates and the strata, and not the auxiliary columns.
@@ -30,9 +30,14 @@ For `curves` alone:
 from importlib import import_module
 from pkgutil import iter_modules
 
+from crjax.core.attribution import Attribution, Shares
+from crjax.estimators.regressions import logistic, multinomial
+from crjax.estimators.sharing import shares
+
 # Each folder is a model.
 _MODELS = [found.name for found in iter_modules(__path__) if found.ispkg]
 for _name in _MODELS:
     import_module(f"{__name__}.{_name}")
 
-__all__ = [*_MODELS]
+__all__ = ["Attribution", "Shares", "logistic", "multinomial", "shares"]
+__all__ += _MODELS

@@ -48,7 +48,7 @@ class ModelKind:
     methods: dict[str, str] = field(default_factory=dict)  # what a method assumes here, if not what it usually does
     between_failures: Literal["level", "drifts", "smooth"] = "level"  # what curves do there, given covariates
     product_limit: bool = False  # whether survival is 0 once a whole risk set fails
-    sparse: str = ""  # why a profile has no curves, if the model has an `enough_data`
+    sparse: str = ""  # why a profile has no curves, if the model `smooths`
 
     @property
     def module(self) -> ModuleType:

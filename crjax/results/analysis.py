@@ -1,6 +1,6 @@
 """One model fitted to one table: the bridge between labelled data and the array level."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from crjax.core import estimates
+from crjax.core.attribution import Attribution
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.doubly_robust import DoublyRobust
 from crjax.core.attribution.inverse_probability import InverseProbability
@@ -17,12 +18,15 @@ from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.curves import intervals
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate, Variance
-from crjax.core.model import Model, Profile, Solution
+from crjax.core.model import Model, Profile
 from crjax.core.sample import Sample, pad
 from crjax.estimators.kinds import ModelKind
-from crjax.estimators.verbs import checked_masking, method_name
-from crjax.runtime.programs import padded_count, padded_size, run, to_numpy
+from crjax.estimators.methods import checked_masking, method_name
+from crjax.runtime.curves import curves, in_one_pass
+from crjax.runtime.padding import padded_size
+from crjax.runtime.programs import to_numpy
 from crjax.runtime.settings import own_settings
+from crjax.runtime.solved import Solved
 from crjax.tables import Prepared
 from crjax.tables.clock import as_times
 
@@ -36,10 +40,9 @@ class Analysis:
     method: str
     masking: Masking | None  # if the method uses one
     by: tuple[str, ...]
-    model: Model
-    sample: Sample
+    solved: Solved
     variance: Variance
-    solution: Solution
+    own: tuple[str, str] | None  # the name of a method of the user's own, and what it assumes
     strata_as_clusters: bool  # for the coefficients' errors
 
     @classmethod
@@ -48,7 +51,7 @@ class Analysis:
         kind: ModelKind,
         data: Prepared,
         *,
-        method: str,
+        method: str | Attribution,
         masking: Masking | None,
         by: tuple[str, ...],
         errors: dict[str, Any],
@@ -60,30 +63,29 @@ class Analysis:
             "missing_model": _as_function(data.missing_design),
             "cause_model": _as_function(data.cause_design),
         }
+        own = (type(method).__name__, str(method.assumes)) if isinstance(method, Attribution) else None
         with own_settings():
             sample = _sample(data)
             if hasattr(kind.module, "METHODS"):
-                method = options["method"] = method_name(sample, kind.module.METHODS, options | {"method": method})
+                name = method_name(sample, kind.module.METHODS, options | {"method": method})
+                options["method"] = method if own else name
             else:
-                method = _likelihood(kind, method, options)
-            given = {name: value for name, value in options.items() if value is not None}
+                name = _likelihood(kind, method, options)
+            given = {keyword: value for keyword, value in options.items() if value is not None}
             model = kind.module.build(sample, **given, **model_options)
             variance = estimates.choose_variance(model, sample, **errors)
-        if data.set_sizes.max() <= 1:
-            # With nothing missing, π is 1 and the working models have no effect: do not compile or fit them.
-            model = _replace_parts(model, (InverseProbability, DoublyRobust), lambda _: CompleteCase())
-        used = checked_masking(masking) if method in ("masked", "gls", "likelihood") else None
+            if data.set_sizes.max() <= 1:
+                # With nothing missing, π is 1 and the working models have no effect: do not compile or fit them.
+                model = _replace_parts(model, (InverseProbability, DoublyRobust), lambda _: CompleteCase())
+            solved = Solved.of(model, sample, once=variance.kind != "bootstrap")
+        used = checked_masking(masking) if name in ("masked", "gls", "likelihood") else None
         clustered = errors.get("variance", "auto") == "auto" and variance.kind == "robust" and data.is_matched
-        solution = run(estimates.solve, model, sample)
-        return cls(kind, data, method, used, by, model, sample, variance, solution, clustered)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A JAX array is cut down to float32 when it is unpickled outside 64-bit mode.
-        return vars(self) | to_numpy({name: getattr(self, name) for name in ("model", "sample", "solution")})
+        return cls(kind, data, name, used, by, solved, variance, own, clustered)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """`function(model, sample, solution, *arguments)`, as NumPy arrays."""
-        return to_numpy(run(function, self.model, self.sample, self.solution, *arguments))
+        """`function(model, sample, solution, *arguments)` on the padded problem, as NumPy arrays."""
+        with own_settings():
+            return to_numpy(self.solved.run(function, *arguments))
 
     def request(
         self, kind: str, *, band: bool = False, band_range: Any = None, bandwidth: Any = None, **options: Any
@@ -103,22 +105,36 @@ class Analysis:
     def estimate(self) -> Estimate:
         """The coefficients and their covariance."""
         # Curves keep the rows as their units: a stratum's own baseline does not vary between clusters.
-        sample = replace(self.sample, cluster=self.sample.strata) if self.strata_as_clusters else self.sample
-        return replace(self, sample=sample).call(estimates.estimate, self.variance)
+        with own_settings():
+            return self.solved.estimate(
+                self.variance, cluster=self.solved.sample.strata if self.strata_as_clusters else None
+            )
+
+    def influence(self) -> np.ndarray:
+        """Each parameter's derivative in the weight of each of the table's rows."""
+        with own_settings():
+            return self.solved.influence()[: len(self.data.time)]
 
     def curves(
-        self, request: intervals.Request, times: np.ndarray, profile: Profile, less: Profile | None = None
+        self, request: intervals.Request, times: np.ndarray, profile: Profile, *, errors: bool = True
     ) -> dict[str, np.ndarray]:
         """The columns of a prediction, each (times, causes)."""
-        padded = np.pad(self.data.tied(times), (0, padded_count(len(times)) - len(times)), mode="edge")
-        curves = self.call(intervals.curves, request, padded, profile, less)
-        names = ["estimate", "se", "lower", "upper"] + (["band_lower", "band_upper"] if request.band else [])
-        return {name: getattr(curves, name)[: len(times)] for name in names}
+        with own_settings():
+            return curves(self.solved, request, self.data.tied(times), profile, errors=errors)
+
+    def errors_in_one_pass(self, request: intervals.Request, profiles: Sequence[Profile]) -> bool:
+        """Whether errors at many times cost little more than at one. A bootstrap's cost is in its refits."""
+        if request.variance.kind == "bootstrap" or not self.solved.model.costs_by_time:
+            return True
+        with own_settings():
+            forms = {profile.starts is None: self.solved.profile(profile) for profile in (profiles[0], profiles[-1])}
+            return all(in_one_pass(self.solved, request.kind, profile) for profile in forms.values())
 
     def tilted(self, tilt: np.ndarray) -> "Analysis":
         """The same analysis with `tilt` added to the causes' logits among failures of unknown cause."""
-        model = _replace_parts(self.model, DoublyRobust, lambda part: replace(part, tilt=tilt))
-        return replace(self, model=model, solution=run(estimates.solve, model, self.sample))
+        model = _replace_parts(self.solved.model, DoublyRobust, lambda part: replace(part, tilt=tilt))
+        with own_settings():
+            return replace(self, solved=self.solved.with_model(model))
 
 
 def _unlabelled(masking: Masking, data: Prepared) -> Masking:
@@ -160,7 +176,7 @@ def _as_function(design: np.ndarray | None) -> Callable[[Sample], np.ndarray] | 
     return None if design is None else partial(_in_order, design)
 
 
-def _likelihood(kind: ModelKind, method: str, options: dict[str, Any]) -> str:
+def _likelihood(kind: ModelKind, method: Any, options: dict[str, Any]) -> str:
     if method not in ("auto", "likelihood"):
         raise DataError(
             f"{kind.name} is always fitted by likelihood, so method={method!r} cannot be used. Leave it out."

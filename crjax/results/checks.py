@@ -26,7 +26,6 @@ def shares_by_period(data: Prepared, rows: np.ndarray, marked: np.ndarray) -> np
     return np.array([np.bincount(period, heads * time) / size, share, *limits])
 
 
-@jax.jit
 def _row_weights(model: Model, sample: Sample, solution: Solution) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Each row's time and weight, and whether it is a failure of known cause."""
     return sample.time, model.inverse_probabilities(sample, solution.state), sample.known & (sample.weights > 0)

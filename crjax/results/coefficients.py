@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from crjax.core import estimates
 from crjax.core.estimates import Estimate
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.results import wald
@@ -46,4 +45,4 @@ class Coefficients:
         rows, columns = analysis.data.index, self.estimates.index
         if self.empty:
             return pd.DataFrame(index=rows, columns=columns, dtype=float)
-        return pd.DataFrame(analysis.call(estimates.influence)[: len(rows), self.order], rows, columns)
+        return pd.DataFrame(analysis.influence()[:, self.order], rows, columns)

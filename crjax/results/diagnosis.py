@@ -69,7 +69,7 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
     by_size = np.bincount(sizes, heads, minlength=m + 2)
     summary = {
         "model": analysis.kind.name,
-        "method": analysis.method,
+        "method": analysis.own[0] if analysis.own else analysis.method,
         "variance": analysis.variance.kind,
         "curve_variance": "robust" if analysis.variance.kind == "model" else analysis.variance.kind,
         "rows": len(data.time),

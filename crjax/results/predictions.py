@@ -1,52 +1,97 @@
 """Curves as tidy tables."""
 
-from collections.abc import Mapping
-from math import floor, log10
+from collections.abc import Mapping, Sequence
+from math import floor, log10, prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
-from crjax.core.curves.intervals import Request
+from crjax.core.curves.intervals import COLUMNS, Request
+from crjax.core.curves.stages import curve_status
 from crjax.core.errors import DataError, warn
-from crjax.core.model import Model, Profile, Solution
-from crjax.core.sample import Sample
+from crjax.core.model import Profile
+from crjax.core.status import Status
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import listing
 from crjax.results.analysis import Analysis
+from crjax.results.thinning import spread
+from crjax.runtime.profiles import in_blocks
 from crjax.tables import Prepared
 from crjax.tables.table import Table, as_frame
 
 # Each stratum's curves take a pass over all the data, so for matched sets the default is a few of them.
 _MOST_STRATA, _FEW_STRATA = 10_000, 12
+_MOST_TIMES = 1000  # by default
+_MOST_LINES = 100_000_000  # some gigabytes
+_PATIENCE = 3  # seconds before a progress bar shows
 
 
-def predict(analysis: Analysis, request: Request, newdata: Any, times: Any) -> pd.DataFrame:
+def predict(
+    analysis: Analysis, request: Request, newdata: Any, times: Any, *, errors: bool = True, progress: bool = True
+) -> pd.DataFrame:
     """See `Fit.predict`."""
-    times = _times(analysis.data, times, every=errors_in_one_pass(analysis, request))
-    frames = [
-        _tidy(analysis.data, label, request.kind, times, analysis.curves(request, times, profile))
-        for label, profile in find_profiles(analysis, newdata)
-    ]
-    return pd.concat(frames, ignore_index=True)
+    labels, profiles = zip(*find_profiles(analysis, newdata), strict=True)
+    return _table(analysis, request, times, labels, profiles, None, errors, progress)
 
 
-def contrast(analysis: Analysis, request: Request, a: Any, b: Any, times: Any) -> pd.DataFrame:
+def contrast(
+    analysis: Analysis, request: Request, a: Any, b: Any, times: Any, *, errors: bool, progress: bool
+) -> pd.DataFrame:
     """See `Fit.contrast`."""
     first, second = find_profiles(analysis, a), find_profiles(analysis, b)
     if len(second) != 1 and len(first) != len(second):
         raise DataError(f"a has {len(first)} profiles and b has {len(second)}. Give b one, or one for each of a's.")
-    times, frames = _times(analysis.data, times, every=False), []
-    for (label, profile), (other, less) in zip(first, second * (len(first) // len(second)), strict=True):
-        row = f"{label} - {other}" if analysis.by else label
-        frames.append(_tidy(analysis.data, row, request.kind, times, analysis.curves(request, times, profile, less)))
-    return pd.concat(frames, ignore_index=True)
+    (labels, profiles), (others, less) = (
+        zip(*side, strict=True) for side in (first, second * (len(first) // len(second)))
+    )
+    rows = [f"{label} - {other}" for label, other in zip(labels, others, strict=True)] if analysis.by else labels
+    return _table(analysis, request, times, rows, profiles, less, errors, progress)
 
 
-def errors_in_one_pass(analysis: Analysis, request: Request) -> bool:
-    """Whether a curve's errors at all times cost no more than at one."""
-    shortcut = analysis.kind.name == "nonparametric" and analysis.method != "t_optimal"
-    return shortcut and request.kind != "hazard" and request.variance.kind != "bootstrap"
+def _table(
+    analysis: Analysis,
+    request: Request,
+    times: Any,
+    labels: Sequence[Any],
+    profiles: Sequence[Profile],
+    less: Sequence[Profile] | None,
+    errors: bool,
+    progress: bool,
+) -> pd.DataFrame:
+    """A line for each profile, cause and time."""
+    data = analysis.data
+    if request.band and not errors:
+        raise DataError("A band needs the errors that intervals=False leaves out. Give one or the other.")
+    if times is None:
+        cheap = not errors or analysis.errors_in_one_pass(request, [profiles[0], *(less or ())[:1]])
+        every = cheap and not data.terms and less is None and analysis.kind.product_limit
+        times = _failure_times(data, every=every and request.variance.kind != "bootstrap", cheap=cheap)
+    else:
+        times = data.read_times(times, "times")
+    causes = (ALL_CAUSES,) if request.kind == "survival" else data.causes
+    shape = len(profiles), len(causes), len(times)
+    if prod(shape) > _MOST_LINES:
+        raise DataError(
+            f"{shape[0]:,} profiles at {shape[2]:,} times would make {prod(shape):,} lines, and the limit is "
+            f"{_MOST_LINES:,}. Choose fewer with times=, or predict the profiles in parts."
+        )
+
+    columns: dict[str, np.ndarray] = {}
+    with tqdm(
+        total=len(profiles), unit=" profiles", delay=_PATIENCE, leave=False, disable=not progress or len(profiles) < 2
+    ) as bar:
+        for places, found in in_blocks(analysis.solved, request, data.tied(times), profiles, less, errors=errors):
+            for name, values in found.items():
+                columns.setdefault(name, np.empty(shape))[places] = values[:, :, : len(causes)].swapaxes(1, 2)
+            bar.update(len(found["estimate"]))
+    keys = {
+        "row": pd.Series(labels).array.repeat(len(causes) * len(times)),
+        "cause": pd.Series(causes, dtype=str).array.take(np.tile(np.arange(len(causes)).repeat(len(times)), shape[0])),
+        "time": np.tile(times, shape[0] * len(causes)),
+    }
+    return pd.DataFrame(keys | {name: columns[name].ravel() for name in COLUMNS if name in columns}, copy=False)
 
 
 def default_kind(data: Prepared) -> str:
@@ -65,17 +110,13 @@ def round_times(data: Prepared) -> np.ndarray:
     return np.minimum([float(f"{multiple * step}e{power}") for multiple in multiples], last)
 
 
-def _times(data: Prepared, times: Any, *, every: bool) -> np.ndarray:
-    if times is None:
-        failures = np.unique(data.time[data.set_sizes > 0])
-        # Unless the model has a shortcut, each time's error takes a pass over all causes' data for each cause.
-        most = (
-            len(failures) if every else int(np.clip(2e7 / (len(data.time) * max(2, len(data.causes)) ** 2), 16, 1000))
-        )
-        if len(failures) > most:
-            return failures[np.linspace(0, len(failures) - 1, most).round().astype(int)]
-        return failures if len(failures) else np.array([data.time.max()])
-    return data.read_times(times, "times")
+def _failure_times(data: Prepared, *, every: bool, cheap: bool) -> np.ndarray:
+    """All of them; or an even choice, which is smaller if each time's errors take a pass for each cause."""
+    failures = np.unique(data.time[data.set_sizes > 0])
+    affordable = int(np.clip(2e7 / (len(data.time) * max(2, len(data.causes)) ** 2), 16, _MOST_TIMES))
+    if not every:
+        failures = failures[spread(len(failures), _MOST_TIMES if cheap else affordable)]
+    return failures if len(failures) else np.array([data.time.max()])
 
 
 def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Profile]]:
@@ -87,7 +128,7 @@ def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Profile]]
             warn(f"Curves are for the first {_FEW_STRATA} of {len(found):,} strata. Name others in the new data.")
             found = found[:_FEW_STRATA]
         profiles = [(p.label, Profile(np.atleast_2d(p.covariates), p.starts, int(p.stratum))) for p in found]
-        if analysis.kind.sparse and (rows := [row for row, one in profiles if not analysis.call(_enough_data, one)]):
+        if analysis.kind.sparse and (rows := [row for row, one in profiles if _is_sparse(analysis, one)]):
             warn(f"There is too little data near the profile in row {listing(rows)}: {analysis.kind.sparse}")
         return profiles
     if newdata is None:
@@ -97,8 +138,8 @@ def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Profile]]
     return [(data.group_labels[group], Profile(np.zeros((1, 0)), None, group)) for group in groups]
 
 
-def _enough_data(model: Model, sample: Sample, solution: Solution, profile: Profile) -> Any:
-    return model.enough_data(sample, profile)
+def _is_sparse(analysis: Analysis, profile: Profile) -> bool:
+    return bool(analysis.call(curve_status, profile) == Status.TOO_LITTLE_DATA)
 
 
 def _group_labels(newdata: Any, by: tuple[str, ...]) -> list[Any]:
@@ -112,13 +153,3 @@ def _group_labels(newdata: Any, by: tuple[str, ...]) -> list[Any]:
         return list(newdata) if several else [newdata]
     table = Table(as_frame(newdata), title="the new data")
     return [row if len(by) > 1 else row[0] for row in zip(*(table.column(name) for name in by), strict=True)]
-
-
-def _tidy(data: Prepared, label: Any, kind: str, times: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-    causes = (ALL_CAUSES,) if kind == "survival" else data.causes
-    keys = {
-        "row": pd.Series([label]).repeat(len(causes) * len(times)).array,
-        "cause": pd.Series(causes, dtype=str).repeat(len(times)).array,
-        "time": np.tile(times, len(causes)),
-    }
-    return pd.DataFrame(keys | {name: values[:, : len(causes)].T.ravel() for name, values in columns.items()})

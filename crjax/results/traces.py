@@ -3,16 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from crjax.core.curves.intervals import Request
-from crjax.core.model import Model, Profile, Solution
-from crjax.core.sample import Sample
+from crjax.core.model import Profile
 from crjax.results.analysis import Analysis
 from crjax.results.parts import partition
-from crjax.results.predictions import errors_in_one_pass
-from crjax.results.thinning import MOST_POINTS, refined, thinned
+from crjax.results.thinning import refined, thinned
 
 _BUDGET = 3e6  # rows × passes over them, for the errors of one figure: some seconds
 _FEW_TIMES = 12  # for limits past that budget
@@ -44,7 +41,7 @@ def trace(
     for place, profile in enumerate(profiles):
         if not limits:
             traces.append(Trace(times, _estimates(analysis, request, times, profile), steps, times, {}))
-        elif _affordable(analysis, request, len(times) * len(profiles)):
+        elif _affordable(analysis, request, profiles, len(times)):
             columns = analysis.curves(request, times, profile)
             traces.append(Trace(times, columns["estimate"], steps, times, columns))
         else:
@@ -63,12 +60,10 @@ def _has_steps(analysis: Analysis, kind: str) -> bool:
     return not drifts and kind != "hazard"
 
 
-def _affordable(analysis: Analysis, request: Request, times: int) -> bool:
-    """Whether errors at so many times are worth the wait. A bootstrap's cost is in its refits, not in the times."""
-    if errors_in_one_pass(analysis, request) or analysis.kind.between_failures == "smooth":
-        return True
-    passes = times * (1 if request.kind == "survival" else analysis.sample.n_causes)
-    return request.variance.kind == "bootstrap" or passes * len(analysis.data.time) <= _BUDGET
+def _affordable(analysis: Analysis, request: Request, profiles: Sequence[Profile], times: int) -> bool:
+    """Whether errors at so many times are worth the wait."""
+    passes = times * len(profiles) * (1 if request.kind == "survival" else len(analysis.data.causes))
+    return analysis.errors_in_one_pass(request, profiles) or passes * len(analysis.data.time) <= _BUDGET
 
 
 def _drawing_times(
@@ -107,16 +102,5 @@ def _drawing_times(
     return times[kept]
 
 
-@jax.jit
-def _reported(
-    model: Model, sample: Sample, solution: Solution, request: Request, times: jax.Array, profile: Profile
-) -> jax.Array:
-    curve = model.curve(sample, solution.state, profile, request.kind, request.bandwidth)
-    return curve.report(times, request.monotone)
-
-
 def _estimates(analysis: Analysis, request: Request, times: np.ndarray, profile: Profile) -> np.ndarray:
-    """The curves without their errors, which is one pass over the data however many times there are."""
-    size = max(MOST_POINTS, 1 << (len(times) - 1).bit_length())
-    padded = np.pad(times, (0, size - len(times)), mode="edge")
-    return analysis.call(_reported, request, padded, profile)[: len(times)]
+    return analysis.curves(request, times, profile, errors=False)["estimate"]

@@ -1,4 +1,4 @@
-"""Compiled programs kept on disk, so that a second run of the command line neither traces nor compiles.
+"""Compiled programs kept on disk, so that another process neither traces nor compiles.
 
 JAX's own cache is keyed by the lowered program, and tracing and lowering take most of a small fit's time. This one is
 keyed by what determines the program: the arguments' structure and shapes, the source, the versions and the processor.
@@ -20,9 +20,8 @@ import jaxlib
 from jax.experimental import serialize_executable
 
 from crjax.runtime.atomic import write_whole
-from crjax.runtime.settings import compile_with_own_settings
 
-_KEPT = 200  # programs, of about a megabyte each
+_KEPT = 500  # programs, of up to a megabyte or so each
 
 
 def default_folder() -> Path | None:
@@ -41,30 +40,52 @@ def default_folder() -> Path | None:
 
 
 @cache
+def source_digest(*layers: str) -> str:
+    """What identifies the source of some layers of crjax, or of it all, whatever its version number."""
+    package = Path(__file__).parents[1]
+    sources = sorted(path for layer in layers or (".",) for path in (package / layer).rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+@cache
 def _surroundings() -> str:
-    package, processor = Path(__file__).parents[1], platform.node()
+    processor = platform.node()
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    sources = sorted(path for part in ("core", "estimators", "runtime") for path in (package / part).rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    digest = source_digest("core", "runtime", "estimators", "results")
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
     return repr((digest, jax.__version__, jaxlib.__version__, sys.version, processor, os.cpu_count(), settings))
 
 
-def load_or_compile(folder: Path, jitted: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-    """`jitted`, compiled for these arguments. A file that is damaged or cannot be written costs only time."""
-    leaves, structure = jax.tree.flatten(arguments)
-    identity = repr((jitted.__module__, jitted.__name__, structure, [jax.typeof(leaf) for leaf in leaves]))
-    if " at 0x" in identity or jax.default_backend() != "cpu":  # an address does not identify a function
-        return compile_with_own_settings(jitted, *arguments)
-    path = folder / f"{hashlib.sha256((identity + _surroundings()).encode()).hexdigest()}.program"
+def _is_ours(value: Any) -> bool:
+    """Whether a pytree's structure is made only of crjax's classes and plain constants, which their text identifies."""
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        kind, constants = value.node_data() or (tuple, None)
+        known = kind.__module__.partition(".")[0] in ("crjax", "builtins")
+        return known and _is_ours(constants) and all(map(_is_ours, value.children()))
+    return all(map(_is_ours, value)) if isinstance(value, tuple | list) else isinstance(value, str | int | float | None)
+
+
+def load_or_compile(key: tuple[Any, ...], compile_it: Callable[[], Any]) -> Any:
+    """The program for a function of crjax, its arguments' structure, and the rest of `key`.
+
+    A file that is damaged or cannot be written costs only time. A user's own code is not in the key, so is not stored.
+    """
+    function, structure, *rest = key
+    placed = jax.default_backend() != "cpu" or jax.default_device.value is not None
+    if placed or not _is_ours(structure) or (folder := default_folder()) is None:
+        return compile_it()
+    identity = repr((function.__module__, function.__name__, structure, rest, _surroundings()))
+    path = folder / f"{hashlib.sha256(identity.encode()).hexdigest()}.program"
     with suppress(Exception):
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            with suppress(OSError):
+                path.touch()  # the least recently used are the first to go
             code, inputs, outputs = pickle.loads(stored[32:])
             return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
-    compiled = compile_with_own_settings(jitted, *arguments)
-    with suppress(OSError):
+    compiled = compile_it()
+    with suppress(Exception):
         packed = pickle.dumps(serialize_executable.serialize(compiled))
         write_whole(path, lambda file: file.write(hashlib.sha256(packed).digest() + packed))
         for old in sorted(folder.glob("*.program"), key=os.path.getmtime)[:-_KEPT]:

@@ -1,43 +1,77 @@
-"""Running the compiled array level for a table: in float64, on a few fixed sizes, and compiling no more than pays."""
+"""Compiling and keeping programs, for every caller: first in memory, within a bound, and then on disk."""
 
+import gc
+import threading
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from contextvars import ContextVar
-from functools import cache, lru_cache, wraps
-from math import ceil, log10
+from contextlib import suppress
+from functools import cache, wraps
+from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from crjax.runtime.disk_cache import load_or_compile
+from crjax.core.arrays import is_traced
+from crjax.runtime import disk_cache
 from crjax.runtime.settings import compile_with_own_settings, own_settings
 
 T = TypeVar("T")
 
-# Up to this many rows, optimising the machine code would take far longer than it could save.
-_FEW_ROWS = 7000
-
-# Programs that stay compiled. Each holds hundreds of memory mappings, and XLA crashes when Linux's 65,530 run out.
-_KEPT = 32
-
-# Where compiled programs are kept between processes. Only the command line sets it.
-CACHE_FOLDER: ContextVar[Path | None] = ContextVar("CACHE_FOLDER", default=None)
+# Each program holds tens or hundreds of memory mappings, and XLA crashes when Linux's 65,530 run out.
+_MOST_MAPPINGS = 45_000
+_CALLS = count(1)
 
 
-def padded_size(rows: int) -> int:
-    """The size to pad a table to, so that tables of similar size share compiled code.
+class Kept:
+    """The most recently used of some things that are costly to make."""
 
-    The steps are even on a log scale, finer where padding costs time, and fall halfway between round numbers.
-    """
-    steps = 3 if rows < 30_000 else 10
-    return max(rows, ceil(10 ** ((ceil(log10(max(rows, 100)) * steps - 0.5) + 0.5) / steps)))
+    def __init__(self, size: int) -> None:
+        self._size, self._lock = size, threading.RLock()
+        self._items: OrderedDict[Hashable, Any] = OrderedDict()
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        """The thing for `key`, made now unless it is kept. Of several threads, one makes it."""
+        with self._lock:
+            if key not in self._items:
+                self._items[key] = make()
+            self._items.move_to_end(key)
+            if len(self._items) > self._size:
+                self._items.popitem(last=False)
+            return self._items[key]
+
+    def values(self) -> list[Any]:
+        with self._lock:
+            return list(self._items.values())
+
+    def clear(self) -> None:
+        with self._lock:
+            self._items.clear()
 
 
-def padded_count(times: int) -> int:
-    """How many times to ask a curve for: 4, 8, 12, 16, 24, 32, 48 and so on. Each costs a pass over the data."""
-    step = max(4, 1 << max(0, (times - 1).bit_length() - 2))
-    return -(-times // step) * step
+_PROGRAMS = Kept(128)
+
+
+def make_room() -> None:
+    """If mappings are running short, free every program: ours, and those that JAX keeps for the caller's own code."""
+    with suppress(OSError):
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST_MAPPINGS:
+            _PROGRAMS.clear()
+            jax.clear_caches()
+            gc.collect()
+
+
+def kept_program(key: Hashable, compile_it: Callable[[], T]) -> T:
+    """The machine code for `key`."""
+
+    def make() -> T:
+        make_room()
+        return compile_it()
+
+    if next(_CALLS) % 128 == 0:  # a caller's design function compiles its own operations for each size of sample
+        make_room()
+    return _PROGRAMS.get(key, make)
 
 
 @cache
@@ -49,35 +83,33 @@ def _quick_options() -> dict[str, Any]:
     return options if jax.default_backend() == "cpu" else {}
 
 
-@lru_cache(maxsize=_KEPT)
-def _programs(function: Callable[..., Any], signature: Hashable) -> dict[Hashable, Any]:
-    """Room for `function`'s machine code, which is freed when it drops out of this cache."""
-    return {}
+_jitted = cache(jax.jit)
 
 
-def _compiled(function: Callable[..., Any], quick: bool, folder: Path | None, arguments: tuple[Any, ...]) -> Any:
+def run(function: Callable[..., T], *arguments: Any, quick: bool) -> T:
+    """Call `function`, compiled in the caller's precision: by JAX if it is being transformed, and otherwise here.
+
+    With `quick`, the machine code is not optimised, which for little work would take far longer than it could save.
+    """
+    if is_traced(arguments) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return _jitted(function)(*arguments)
+    x64 = bool(jax.enable_x64.value)
+
     @wraps(function, updated=())
     def own(*arguments: Any) -> Any:  # a new function each time, so that JAX's own caches let go of it
         return function(*arguments)
 
-    jitted = jax.jit(own, compiler_options=_quick_options() if quick else None)
-    return (
-        compile_with_own_settings(jitted, *arguments) if folder is None else load_or_compile(folder, jitted, arguments)
-    )
+    def compile_it() -> Any:
+        return compile_with_own_settings(
+            jax.jit(own, compiler_options=_quick_options() if quick else None), *arguments, x64=x64
+        )
 
-
-def run(function: Callable[..., T], model: Any, sample: Any, *arguments: Any) -> T:
-    """Call `function(model, sample, ...)`, compiled, under crjax's settings."""
-    arguments, folder = (model, sample, *arguments), CACHE_FOLDER.get()
-    with own_settings():
+    with own_settings(x64=x64):
         leaves, structure = jax.tree.flatten(arguments)
-        programs = _programs(function, (structure, tuple(map(jax.typeof, leaves))))
-        if (place := (folder, jax.default_device.value)) not in programs:
-            programs[place] = _compiled(function, len(sample.time) <= _FEW_ROWS, folder, arguments)
-        return programs[place](*arguments)
+        key = function, structure, tuple(map(jax.typeof, leaves)), quick, x64, jax.default_device.value
+        return kept_program(key, lambda: disk_cache.load_or_compile(key, compile_it))(*arguments)
 
 
 def to_numpy(tree: T) -> T:
-    """The same pytree with NumPy leaves, which stay float64 whatever JAX's setting."""
-    with own_settings():
-        return jax.tree.map(np.asarray, tree)
+    """The same pytree with NumPy leaves, unless it is traced. They keep their precision, and cost no compiling."""
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)

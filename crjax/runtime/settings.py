@@ -10,7 +10,6 @@ from crjax.core.arrays import ARRAY_SETTINGS, jax_settings
 
 # The default device is left to the caller: it says where to compute, and changes results by rounding only.
 OWN_SETTINGS = ARRAY_SETTINGS | {
-    "enable_x64": True,
     # These change what a user's design or estimator computes.
     "enable_custom_prng": False,
     "softmax_custom_jvp": False,
@@ -35,13 +34,14 @@ OWN_SETTINGS = ARRAY_SETTINGS | {
 
 
 @contextmanager
-def own_settings() -> Iterator[None]:
+def own_settings(*, x64: bool = True) -> Iterator[None]:
     """crjax's settings, in this thread. Each program runs on one device, so there is no mesh."""
-    with jax_settings(OWN_SETTINGS), nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
+    settings = OWN_SETTINGS | {"enable_x64": x64}
+    with jax_settings(settings), nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
         yield
 
 
-def compile_with_own_settings(jitted: Any, *arguments: Any) -> Any:
+def compile_with_own_settings(jitted: Any, *arguments: Any, x64: bool = True) -> Any:
     """`jitted`, compiled for these arguments, with crjax's settings in force in its calls back to Python too.
 
     XLA makes those calls from threads of its own, where JAX would cut their inputs and results down to float32.
@@ -49,12 +49,12 @@ def compile_with_own_settings(jitted: Any, *arguments: Any) -> Any:
 
     def wrapped(callback: Any) -> Any:
         def call(*values: Any) -> Any:
-            with own_settings():
+            with own_settings(x64=x64):
                 return callback(*values)
 
         return call
 
-    with own_settings():
+    with own_settings(x64=x64):
         lowered = jitted.lower(*arguments)
         # JAX has no public way to reach them.
         if callbacks := getattr(lowered._lowering, "compile_args", {}).get("host_callbacks"):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2, norm
 
 import crjax
-from crjax.runtime.programs import padded_size
+from crjax.runtime.padding import padded_size
 from tests import cohorts, reference
 
 CAUSES = ["cancer", "cardiovascular", "other"]
@@ -183,3 +183,12 @@ def test_similar_sizes_share_compiled_code():
     assert padded_size(480) == padded_size(560)
     assert padded_size(950_000) == padded_size(1_050_000) < 1_150_000
     assert all(padded_size(n) >= n for n in range(1, 70_000))
+
+
+def test_a_pickle_from_another_version_warns(monkeypatch):
+    fit = crjax.nonparametric({"t": [1, 2], "c": [1, 0]}, crjax.Outcome("t", "c"))
+    stored = pickle.dumps(fit)
+    assert pickle.loads(stored).diagnostics == fit.diagnostics
+    monkeypatch.setattr(crjax, "__version__", "9.9")
+    with pytest.warns(crjax.CrjaxWarning, match=r"pickled by crjax 0\..*this is 9\.9"):
+        assert pickle.loads(stored).diagnostics == fit.diagnostics

@@ -1,31 +1,81 @@
 import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 import pytest
 
-from crjax.runtime.disk_cache import default_folder, load_or_compile
+from crjax.runtime import disk_cache, programs
+from crjax.runtime.disk_cache import default_folder
+
+traces = []
 
 
-def test_a_stored_program_is_not_traced_again_unless_it_differs_or_is_damaged(tmp_path):
-    traces = []
+def double(values):
+    traces.append(values["x"].shape)
+    return 2 * values["x"]
 
-    def run(values):
-        @jax.jit
-        def double(values):
-            traces.append(values.shape)
-            return {"twice": 2 * values}
 
-        return load_or_compile(tmp_path, double, (values,))(values)["twice"].tolist()
+def in_a_new_process(values):
+    programs._PROGRAMS.clear()
+    return programs.run(double, {"x": values}, quick=True).tolist()
 
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("CRJAX_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(programs, "_PROGRAMS", programs.Kept(2))
+    traces.clear()
+    return tmp_path / "cache"
+
+
+def test_a_stored_program_is_not_traced_again_unless_it_differs_or_is_damaged(folder):
+    run = in_a_new_process
     assert (run(np.ones(2)), run(np.arange(2.0)), traces) == ([2, 2], [0, 2], [(2,)])
-    (stored,) = tmp_path.iterdir()
+    (stored,) = folder.iterdir()
     stored.write_bytes(stored.read_bytes()[:-1])
     assert (run(np.ones(2)), run(np.ones(3)), traces) == ([2, 2], [2, 2, 2], [(2,), (2,), (3,)])
 
 
+def test_a_cache_that_is_off_or_cannot_be_written_costs_only_time(folder, monkeypatch):
+    def read_only(*_):
+        raise PermissionError
+
+    with monkeypatch.context() as patch:
+        patch.setattr(disk_cache, "write_whole", read_only)
+        assert in_a_new_process(np.ones(1)) == [2]
+    shutil.rmtree(folder)
+    folder.write_text("a file in the way")
+    assert in_a_new_process(np.ones(1)) == [2]
+    monkeypatch.setenv("CRJAX_CACHE", "")
+    assert (in_a_new_process(np.ones(1)), len(traces)) == ([2], 3)
+
+
+def test_writers_at_once_leave_one_whole_file(folder):
+    key, compiled = (double, jax.tree.structure(0)), jax.jit(lambda x: 2 * x).lower(np.float32(1)).compile()
+    with ThreadPoolExecutor(4) as pool:
+        loaded = list(pool.map(lambda _: disk_cache.load_or_compile(key, lambda: compiled), range(16)))
+    assert [float(program(np.float32(1))) for program in loaded] == [2] * 16
+    assert len(list(folder.iterdir())) == 1
+
+
+def test_a_users_own_code_is_not_stored(folder):
+    mine = jax.tree_util.Partial(lambda values: values)
+    assert programs.run(double, {"x": np.ones(1), "code": mine}, quick=True).tolist() == [2]
+    assert not folder.exists()
+
+
+def test_memory_and_disk_are_bounded(folder, monkeypatch):
+    monkeypatch.setattr(disk_cache, "_KEPT", 3)
+    for size in range(1, 6):
+        programs.run(double, {"x": np.ones(size)}, quick=True)
+    assert (len(programs._PROGRAMS.values()), len(list(folder.iterdir()))) == (2, 3)
+
+
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
 def test_the_folder_is_private_or_not_used(tmp_path, monkeypatch):
+    monkeypatch.setenv("CRJAX_CACHE", "")
     assert default_folder() is None
     monkeypatch.setenv("CRJAX_CACHE", str(tmp_path / "cache"))
     assert default_folder() == tmp_path / "cache"

@@ -14,7 +14,13 @@ from crjax.core.status import Status, first_failure, flag
 
 
 class Shares(NamedTuple):
-    """What an attribution gives a hazard model."""
+    """What an attribution gives a hazard model, before the case weights.
+
+    Example:
+        >>> import crjax, numpy as np
+        >>> crjax.estimators.Shares(events=np.eye(2), exposure=np.ones(2)).events.shape
+        (2, 2)
+    """
 
     events: Float[Array, "n m"]  # J: each failure's share of each cause
     exposure: Float[Array, " n"]  # r: each row's factor in the risk sets
@@ -25,11 +31,28 @@ class Shares(NamedTuple):
 
 
 class Attribution:
-    """A way of sharing failures among causes. A subclass needs `shares`, and the rest if it estimates anything."""
+    """A way of sharing failures among causes. An instance of a subclass is accepted as `method=`.
+
+    A subclass needs `shares`. If it estimates anything, it does so in `parameters`, and errors then account for that.
+    Write both with `jax.numpy`. They see the sample's sorted rows, followed by padding rows of weight 0.
+
+    Example:
+        >>> import crjax, jax.numpy as jnp
+        >>> class EqualSplit(crjax.estimators.Attribution):
+        ...     def shares(self, sample, state, parameters):
+        ...         sizes = jnp.maximum(sample.candidates.sum(axis=1, keepdims=True), 1)
+        ...         return crjax.estimators.Shares(sample.candidates / sizes, jnp.ones_like(sample.time))
+        >>> table = {"t": [1, 2, 3, 4], "c": [1, -1, 2, 0]}
+        >>> fit = crjax.nonparametric(table, crjax.Outcome("t", "c", unknown=-1), method=EqualSplit())
+        >>> fit.predict("incidence", times=[2]).estimate.round(3).tolist()
+        [0.375, 0.125]
+    """
+
+    assumes = "The method's own assumptions hold."  # what a printed fit says
 
     def solve(self, sample: Sample) -> Solution:
-        """Do whatever needs iteration, and check that the method applies."""
-        return Solution(None, unknown_only_status(sample), {})
+        """A `state` that the other methods are given, a `Status`, and a dict of diagnostics. Never differentiated."""
+        return Solution(None, flag(False, Status.OK), {})
 
     def parameters(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> Any:
         """The few numbers that the method estimates, as a differentiable function of the case weights."""

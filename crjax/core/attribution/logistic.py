@@ -85,17 +85,21 @@ def _derivatives(coef: Array, data: tuple[Array, Array, Array]) -> Derivatives:
     return sum_in_blocks(block, targets, design, cost=free * terms)
 
 
-def standardise(design: Float[Array, "n q"], weights: Float[Array, " n"]) -> Float[Array, "n q"]:
-    """A better conditioned design with the same span on rows of positive weight, and zeros on the others."""
-    used = weights[:, None] > 0
-    design = jnp.where(used, design, 0)
-    fixed, share = lax.stop_gradient((design, divide(weights, weights.sum())))
+def standardisation(design: Float[Array, "n q"], weights: Float[Array, " n"]) -> tuple[Array, Array, Bool[Array, " q"]]:
+    """What `standardise` takes from each column, what it divides it by, and which column is the intercept."""
+    fixed, share = lax.stop_gradient((jnp.where(weights[:, None] > 0, design, 0), divide(weights, weights.sum())))
     mean = cross(share[:, None], fixed)[0]
     spread = jnp.sqrt(cross(share[:, None], (fixed - mean) ** 2)[0])
     constant = spread <= epsilon(design) ** 0.75 * jnp.abs(mean)
-    has_intercept = (constant & (mean != 0)).any()
-    centre = jnp.where(has_intercept & ~constant, mean, 0)
-    return jnp.where(used, divide(design - centre, jnp.where(constant, mean, spread)), 0)
+    level = constant & (mean != 0)
+    intercept = level & (jnp.arange(len(level)) == level.argmax())
+    return jnp.where(level.any() & ~constant, mean, 0), jnp.where(constant, mean, spread), intercept
+
+
+def standardise(design: Float[Array, "n q"], weights: Float[Array, " n"]) -> Float[Array, "n q"]:
+    """A better conditioned design with the same span on rows of positive weight, and zeros on the others."""
+    used, (centre, scale, _) = weights[:, None] > 0, standardisation(design, weights)
+    return jnp.where(used, divide(jnp.where(used, design, 0) - centre, scale), 0)
 
 
 def fit_logit(

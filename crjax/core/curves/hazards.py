@@ -13,6 +13,7 @@ from crjax.core.curves.monotone import make_monotone
 from crjax.core.curves.smoothing import default_bandwidth, smooth
 from crjax.core.model import Curve, Profile
 from crjax.core.sample import Sample, in_stratum
+from crjax.core.sorting import invert
 
 
 class Grid(NamedTuple):
@@ -22,6 +23,7 @@ class Grid(NamedTuple):
     covariates: Float[Array, "#g k"]  # in force on the interval that ends at each knot
     point: Int[Array, " g"] | None  # the timeline point whose interval holds each knot's; None if they are the same
     owns_jump: Bool[Array, " g"] | None
+    knot: Int[Array, " points"] | None  # of each point, if there are others
     point_time: Float[Array, " points"]
     start: Float[Array, ""]  # of follow-up
     end: Float[Array, ""]
@@ -39,14 +41,15 @@ class Grid(NamedTuple):
             inside = timeline.strata == profile.stratum
             time = jnp.where(inside, time, jnp.where(timeline.strata < profile.stratum, 0, timeline.time.max()))
         if profile.starts is None:
-            return cls(time, profile.covariates, None, inside, time, start, end, rows)
+            return cls(time, profile.covariates, None, inside, None, time, start, end, rows)
         changes = jnp.clip(profile.starts, 0, end)
         merged = jnp.concatenate([time, changes])
         order = jnp.argsort(merged, stable=True)
         point = jnp.concatenate([jnp.arange(len(time)), jnp.searchsorted(time, changes)])[order]
         owns_jump = (order < len(time)) & (True if inside is None else inside[point])
         segment = jnp.maximum(jnp.searchsorted(profile.starts, merged[order]) - 1, 0)
-        return cls(merged[order], profile.covariates[segment], point, owns_jump, time, start, end, rows)
+        knot = invert(order)[: len(time)]
+        return cls(merged[order], profile.covariates[segment], point, owns_jump, knot, time, start, end, rows)
 
     def points_passed(self, times: Float[Array, " t"]) -> Int[Array, " t"]:
         """How many of the timeline's points lie at or before each time."""
@@ -61,6 +64,10 @@ class Grid(NamedTuple):
         """Carry over values that hold throughout each point's interval."""
         return values if self.point is None else values[self.point]
 
+    def at_points(self, values: Float[Array, "g ..."]) -> Float[Array, "points ..."]:
+        """The values at the knots that are the timeline's points."""
+        return values if self.knot is None else values[self.knot]
+
     def jumps(self, values: Float[Array, "points ..."]) -> Float[Array, "g ..."]:
         """Carry over values that belong to each point's instant."""
         values = self.rates(values)
@@ -72,6 +79,10 @@ class Hazards(NamedTuple):
 
     jump: Float[Array, "g m"]
     drift: Float[Array, "g m"] | None = None
+
+    @property
+    def total(self) -> Float[Array, "g m"]:
+        return self.jump if self.drift is None else self.jump + self.drift
 
 
 def failing_share(hazard: Array) -> Array:
@@ -96,8 +107,8 @@ def _drifted(state: Array, drift: Array, probabilities: bool) -> Array:
     return jnp.hstack([state[:, :-1] + survival * drift * failing_share(total), survival * bounded_exp(-total)])
 
 
-def probability_states(hazards: Hazards, product: bool) -> Float[Array, "g+1 m+1"]:
-    """Incidences and survival at the start and after each knot. They sum to 1.
+def knot_by_knot(hazards: Hazards, product: bool) -> tuple[Float[Array, "g m"], Float[Array, "g 1"], Array | None]:
+    """From each knot to the next: the chance of each cause, the log of that of surviving, and whether none can.
 
     A jump multiplies survival by 1 − ΔΛ if `product` (the product integral), and otherwise by exp(−ΔΛ).
     """
@@ -105,13 +116,20 @@ def probability_states(hazards: Hazards, product: bool) -> Float[Array, "g+1 m+1
     total = jump.sum(axis=1, keepdims=True)
     if product:
         failing, final = capped(jump)
-        log_surviving, alive = jnp.log1p(-jnp.where(final, 0, total)), cumulate(final.astype(jnp.int32)) == 0
+        log_surviving = jnp.log1p(-jnp.where(final, 0, total))
     else:
-        failing, log_surviving, alive = jump * failing_share(total), -total, jnp.array(True)
+        failing, log_surviving, final = jump * failing_share(total), -total, None
     if drift is not None:
         drifting = drift.sum(axis=1, keepdims=True)
         failing = drift * failing_share(drifting) + bounded_exp(-drifting) * failing
         log_surviving -= drifting
+    return failing, log_surviving, final
+
+
+def probability_states(hazards: Hazards, product: bool) -> Float[Array, "g+1 m+1"]:
+    """Incidences and survival at the start and after each knot. They sum to 1."""
+    failing, log_surviving, final = knot_by_knot(hazards, product)
+    alive = True if final is None else cumulate(final.astype(jnp.int32)) == 0
     survival = prepend(1, jnp.where(alive, bounded_exp(cumulate(log_surviving)), 0))
     return jnp.hstack([up_to(survival[:-1] * failing), survival])
 
@@ -125,7 +143,7 @@ class GridCurve(Curve):
     hazards: Callable[[Float[Array, " n"]], Hazards]
     kind: str
     bandwidth: Array | None
-    product: bool  # see `probability_states`
+    product: bool  # see `knot_by_knot`
     lost: Bool[Array, " m"] | None = None  # causes whose hazards could not be estimated
 
     def __post_init__(self) -> None:
@@ -138,17 +156,22 @@ class GridCurve(Curve):
     def _states(self, hazards: Hazards) -> Array:
         if self._probabilities:
             return probability_states(hazards, self.product)
-        return up_to(hazards.jump if hazards.drift is None else hazards.jump + hazards.drift)
+        return up_to(hazards.total)
+
+    def _locate(self, times: Array) -> tuple[Int[Array, " t"], Int[Array, " t"], Float[Array, "t 1"]]:
+        """How many knots lie at or before each time, the next knot, and how much of the way to it is gone."""
+        knots = self.grid.time
+        passed = jnp.searchsorted(knots, times, side="right")
+        ahead, behind = jnp.minimum(passed, len(knots) - 1), prepend(0, knots)[passed]
+        return passed, ahead, divide(jnp.maximum(times - behind, 0), knots[ahead] - behind)[:, None]
+
+    def _moved(self, state: Array, drift: Array | None, fraction: Array) -> Array:
+        return state if drift is None else _drifted(state, fraction * drift, self._probabilities)
 
     def _read(self, states: Array, hazards: Hazards, times: Array) -> tuple[Array, Int[Array, " t"]]:
         """The state at each time, and how many knots lie at or before it."""
-        knots = self.grid.time
-        passed = jnp.searchsorted(knots, times, side="right")
-        if hazards.drift is None:
-            return states[passed], passed
-        ahead, behind = jnp.minimum(passed, len(knots) - 1), prepend(0, knots)[passed]
-        fraction = divide(jnp.maximum(times - behind, 0), knots[ahead] - behind)
-        return _drifted(states[passed], fraction[:, None] * hazards.drift[ahead], self._probabilities), passed
+        passed, ahead, fraction = self._locate(times)
+        return self._moved(states[passed], None if hazards.drift is None else hazards.drift[ahead], fraction), passed
 
     def _rising(self, states: Array) -> Array:
         """The columns that this kind of curve is made from, each of which should rise from 0."""
@@ -170,11 +193,10 @@ class GridCurve(Curve):
         return self._finish(self._rising(self._read(self._states(hazards), hazards, times)[0]))
 
     def report(self, times: Array, monotone: bool | str) -> Array:
-        hazards, grid = self.hazards(self.sample.weights), self.grid
+        hazards = self.hazards(self.sample.weights)
         if self.kind == "hazard":
             values = self.raw(self.sample.weights, times)
             values = jnp.maximum(values, 0) if monotone else values
-            defined = (times >= grid.start) & (times <= grid.end)
         else:
             states = self._states(hazards)
             now, passed = self._read(states, hazards, times)
@@ -187,10 +209,18 @@ class GridCurve(Curve):
                 after = self._rising(states[1:])
                 values = make_monotone(values, passed, before, after, pool_at, probabilities=self._probabilities)
             values = self._finish(values)
+        return jnp.where(self.defined(hazards, times), values, jnp.nan)
+
+    def defined(self, hazards: Hazards, times: Array) -> Bool[Array, "t #c"]:
+        """Where the data say anything."""
+        grid = self.grid
+        if self.kind == "hazard":
+            defined = (times >= grid.start) & (times <= grid.end)
+        else:
             # Once survival is 0 the probabilities are settled. With delayed entry the hazards may yet go on.
             settled = capped(hazards.jump)[1][:, 0] & (self._probabilities | (grid.time >= grid.end))
             defined = (times <= grid.end) | (settled.any() & self.product)
         defined = (defined & self.rows.any())[:, None]
         if self.lost is not None:
             defined &= ~self.lost.any() if self._probabilities else ~self.lost
-        return jnp.where(defined, values, jnp.nan)
+        return defined

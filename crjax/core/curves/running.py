@@ -11,83 +11,121 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import cumulate
+from crjax.core.arrays import cumulate, epsilon, row_sums
+from crjax.core.model import Linearised
 from crjax.core.sample import Sample
-from crjax.core.variance import spread, units
+from crjax.core.variance import spread, unit_sums, units
+
+
+class Fixed(NamedTuple):
+    """The units' scaled influence on some parameters, which is a state that never changes, and its cross-products."""
+
+    influence: Float[Array, "n q"]
+    covariance: Float[Array, "q q"]
+
+    @classmethod
+    def of(cls, influence: Float[Array, "q n"], sample: Sample) -> "Fixed":
+        sums = unit_sums(influence, sample)
+        return cls(sums.T, sums @ sums.T)
 
 
 class States(NamedTuple):
-    """Units' states. Their columns are the settled influence, the features now at risk, and the fixed influence."""
+    """Units' states. Their columns are the settled influence, and the features now at risk."""
 
-    initial: Float[Array, "n s"]
     before: Float[Array, "points s"]  # of the unit that each point belongs to
     after: Float[Array, "points s"]
-    at_risk: np.ndarray  # which columns are features; they end at exactly 0
+    at_risk: np.ndarray  # which columns are features, which end at exactly 0; the others start there
+    owner: Int[Array, " points"] | None  # that unit; None if points, rows and units are all the same
 
 
-def track(
-    sample: Sample,
-    event: Float[Array, "n o"],
-    features: Float[Array, "n d"],
-    compensator: Float[Array, "points d o"],
-    fixed: Float[Array, "n q"],
-) -> States:
-    """The states behind a process on which, by time t, a row's influence is
-
-        event · 1{exited by t} − featuresᵀ (growth of `compensator` while at risk up to t) + fixedᵀ C(t).
-
-    A state's loading is then the identity, −compensator(t) and C(t), side by side.
-    """
+def state_steps(sample: Sample, settled: Float[Array, "points o"], features: Float[Array, "n d"]) -> tuple[Array, ...]:
+    """Each row's state at time 0, and the step that it takes at each point, scaled for resampling."""
     timeline, scale = sample.timeline, spread(sample)[:, None]
-    event, features, fixed = event * scale, features * scale, fixed * scale
-    leaving = timeline.signed(features)
-    if timeline.row is not None and timeline.sign is not None:
-        event = jnp.where(timeline.sign[:, None] > 0, event[timeline.row], 0)
-    settled = event - (leaving[:, :, None] * compensator).sum(axis=1)
-    steps = jnp.hstack([settled, -leaving, jnp.zeros((len(settled), fixed.shape[1]), fixed.dtype)])
+    features = features * scale
     from_the_start = features if sample.entry is None else jnp.where(sample.entry[:, None] > 0, 0, features)
-    initial = jnp.hstack([jnp.zeros((len(fixed), settled.shape[1]), fixed.dtype), from_the_start, fixed])
-    at_risk = np.repeat([False, True, False], [settled.shape[1], features.shape[1], fixed.shape[1]])
+    steps = jnp.hstack([settled * timeline.by_point(scale), -timeline.signed(features)])
+    return jnp.pad(from_the_start, ((0, 0), (settled.shape[1], 0))), steps
 
-    unit = units(sample)
+
+def track(sample: Sample, settled: Float[Array, "points o"], features: Float[Array, "n d"]) -> States:
+    """The states of units whose rows have `features` while at risk, and add `settled` as they enter and exit."""
+    timeline, unit, (initial, steps) = sample.timeline, units(sample), state_steps(sample, settled, features)
+    at_risk = np.repeat([False, True], [settled.shape[1], features.shape[1]])
     if unit is None and timeline.row is None:
-        return States(initial, initial, initial + steps, at_risk)
+        return States(initial, initial + steps, at_risk, None)
     unit = jnp.arange(len(initial)) if unit is None else unit
-    owner = unit if timeline.row is None else unit[timeline.row]
-    initial = jax.ops.segment_sum(initial, unit, len(initial))
-    order = jnp.argsort(owner, stable=True)
+    owner, initial = timeline.by_point(unit), jax.ops.segment_sum(initial, unit, len(initial))
+    order = jnp.argsort(owner, stable=True) if sample.strata is None else jnp.lexsort((timeline.time, owner))
     after = initial[owner] + jnp.zeros_like(steps).at[order].set(cumulate(steps[order], owner[order]))
-    return States(initial, after - steps, after, at_risk)
+    return States(after - steps, after, at_risk, owner)
+
+
+class Periods(NamedTuple):
+    """The stretches between some times. Points in the same one can be summed before anything is accumulated."""
+
+    of_point: Int[Array, " points"]  # how many of the times lie before each point
+    order: Int[Array, " t"]  # that sorts the times
+    ascending: bool
+
+    @classmethod
+    def between(cls, times: Float[Array, " t"], sample: Sample) -> "Periods":
+        times, points = lax.stop_gradient((times, sample.timeline.time))
+        order = jnp.argsort(times)
+        if sample.strata is not None:
+            return cls(jnp.searchsorted(times[order], points), order, False)
+        passed = jnp.searchsorted(points, times, side="right")
+        return cls(cumulate(jnp.zeros(len(points) + 1, jnp.int32).at[passed].add(1))[:-1], order, True)
+
+    def running(self, change: Float[Array, "points s"], ends_at_zero: Any) -> Float[Array, "t s"]:
+        """The value at each time of sums that end at 0, or else start there."""
+        change = jax.ops.segment_sum(change, self.of_point, len(self.order) + 1, indices_are_sorted=self.ascending)
+        # Sums over those at risk shrink to 0, so counting them back from the end keeps the tail accurate.
+        values = jnp.where(ends_at_zero, -cumulate(change, reverse=True)[1:], cumulate(change)[:-1])
+        return jnp.zeros_like(values).at[self.order].set(values)
 
 
 def running_covariance(
+    periods: Periods,
     left: States,
     left_loading: Float[Array, "t #c a"],
-    right: States,
+    right: States | Fixed,
     right_loading: Float[Array, "t #c b"],
-    passed: Int[Array, " t"],
 ) -> Float[Array, "t c"]:
-    """Each output's covariance between two processes, once `passed` points have gone by."""
-    order = jnp.argsort(passed)
-    count = len(passed)
-    # Points between the same two requested times can be summed before anything is accumulated.
-    interval = cumulate(jnp.zeros(len(left.after) + 1, jnp.int32).at[passed].add(1))[:-1]
+    """Each output's covariance between two processes, at each time."""
+    if isinstance(right, Fixed):
+        own = right.influence if left.owner is None else right.influence[left.owner]
 
     def add_column(total: Array, column: Any) -> tuple[Array, None]:
-        initial, before, after, loading, at_risk = column
-        change = after[:, None] * right.after - before[:, None] * right.before
-        change = jax.ops.segment_sum(change, interval, count + 1, indices_are_sorted=True)
-        # Sums over those at risk shrink to 0, so counting them back from the end keeps the tail accurate.
-        products = jnp.where(
-            at_risk | right.at_risk,
-            -cumulate(change, reverse=True)[1:],
-            initial @ right.initial + cumulate(change)[:-1],
-        )
-        products = jnp.zeros_like(products).at[order].set(products)
+        before, after, loading, at_risk = column
+        if isinstance(right, Fixed):
+            products = periods.running((after - before)[:, None] * own, at_risk)
+        else:
+            change = after[:, None] * right.after - before[:, None] * right.before
+            products = periods.running(change, at_risk | right.at_risk)
         return total + loading * (right_loading * products[:, None]).sum(axis=2), None
 
-    columns = (left.initial.T, left.before.T, left.after.T, jnp.moveaxis(left_loading, 2, 0), left.at_risk)
+    columns = (left.before.T, left.after.T, jnp.moveaxis(left_loading, 2, 0), left.at_risk)
     shape = jnp.broadcast_shapes(left_loading.shape[:2], right_loading.shape[:2])
     return lax.scan(add_column, jnp.zeros(shape, left.after.dtype), columns)[0]
+
+
+def running_variance(
+    sample: Sample, curve: Linearised, fixed: Fixed, times: Float[Array, " t"]
+) -> tuple[Float[Array, "t c"], Bool[Array, ""]]:
+    """A curve's robust variance, and whether rounding has left it sound.
+
+    It may not have if rows enter later whose features are many orders of magnitude above those of the rows at risk.
+    """
+    periods, states = Periods.between(times, sample), track(sample, curve.settled, curve.features)
+    variance = running_covariance(periods, states, curve.loading, states, curve.loading)
+    if fixed.influence.size:
+        variance += 2 * running_covariance(periods, states, curve.loading, fixed, curve.slopes)
+        variance += ((curve.slopes @ fixed.covariance) * curve.slopes).sum(axis=2)
+    if sample.entry is None:
+        return variance, jnp.array(True)
+    first, eps = curve.settled.shape[1], epsilon(variance)
+    to_come = periods.running(-(states.after[:, first:] ** 2), True)
+    rounding = eps * row_sums(curve.loading[:, :, first:] ** 2 * to_come[:, None])
+    return variance, (rounding <= eps**0.4 * jnp.maximum(variance, eps**0.5)).all()

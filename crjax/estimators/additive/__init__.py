@@ -12,7 +12,7 @@ from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
-from crjax.estimators import verbs
+from crjax.estimators import methods, verbs
 from crjax.estimators.additive.model import Additive
 from crjax.estimators.additive.t_optimal import TOptimal
 from crjax.estimators.kinds import ModelKind
@@ -32,9 +32,9 @@ KIND = ModelKind(
 )
 
 
-def build(sample: Sample, *, guard: bool = True, **options: Unpack[verbs.MethodOptions]) -> Model:
+def build(sample: Sample, *, guard: bool = True, **options: Unpack[methods.MethodOptions]) -> Model:
     """The model that the options describe."""
-    method, attribution = verbs.attribution(sample, METHODS, **options)
+    method, attribution = methods.attribution(sample, METHODS, **options)
     if method == "t_optimal":
         return TOptimal(guard)
     if not guard:
@@ -77,7 +77,7 @@ def curves(
     return verbs.curves(build, sample, profile, times, {**options, "guard": guard})
 
 
-def influence(sample: Sample, *, guard: bool = True, **options: Unpack[verbs.MethodOptions]) -> Array:
+def influence(sample: Sample, *, guard: bool = True, **options: Unpack[methods.MethodOptions]) -> Array:
     """(n, m·k): the derivative of `coef.ravel()` in each input row's case weight.
 
     Example:

@@ -8,8 +8,7 @@ from jaxtyping import Float
 
 from crjax.core.arrays import cross, divide, weighted_squares
 from crjax.core.attribution.base import Shares
-from crjax.core.curves.hazards import Grid, Hazards
-from crjax.core.sample import Sample, centred_covariates, covariate_mean
+from crjax.core.sample import Sample, centred_covariates
 from crjax.core.solver import Inverse, difference, implicit, invert_symmetric
 
 
@@ -63,16 +62,6 @@ class LinYing(NamedTuple):
         """The length of each interval in which anyone is at risk, and the increments of the hazards at Z = 0."""
         width = jnp.where(sample.timeline.size(shares.exposure)[1], sample.timeline.width, 0)[:, None]
         return width, nelson_aalen_jumps(sample, shares) - width * (self.risk_mean @ self.coef.T)
-
-    def hazards(self, sample: Sample, shares: Shares, coef: Float[Array, "m k"], grid: Grid) -> Hazards:
-        """The Nelson–Aalen jumps, and the drift βᵀ(z − Z̄) wherever anyone is at risk."""
-        jump = grid.jumps(nelson_aalen_jumps(sample, shares))
-        if not coef.size:
-            return Hazards(jump)
-        occupied = sample.timeline.size(shares.exposure)[1]
-        own = (grid.covariates - covariate_mean(sample, grid.rows)) @ coef.T
-        rate = own - grid.rates(_risk_mean(sample, shares, self.covariates @ coef.T)[1])
-        return Hazards(jump, jnp.where(grid.rates(occupied), grid.width, 0)[:, None] * rate)
 
     def expected(self, sample: Sample, shares: Shares) -> Float[Array, "n m"]:
         """Each row's cumulative hazards over its own follow-up."""

@@ -1,5 +1,6 @@
 """The additive hazards model for any attribution. With no covariates it is the nonparametric one."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,12 @@ from crjax.core.arrays import divide, map_in_blocks, pytree, weighted_squares
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.scaled_up import ScaledUp
-from crjax.core.curves.hazards import Grid, GridCurve, Hazards
+from crjax.core.curves.hazards import Grid
+from crjax.core.curves.increments import IncrementCurve, Increments, Terms
 from crjax.core.model import Curve, Model, Profile, Solution
-from crjax.core.sample import Sample
+from crjax.core.sample import Sample, real_terms
 from crjax.core.status import Status, first_failure, flag
+from crjax.estimators.additive import increments
 from crjax.estimators.additive.lin_ying import LinYing
 
 
@@ -32,6 +35,11 @@ class Additive(Model):
 
     attribution: Attribution
 
+    pads_terms = curves_use_coefficients = True
+
+    def in_one_pass(self, profile: Profile) -> bool:
+        return True
+
     @property
     def variances(self) -> tuple[str, ...]:
         if isinstance(self.attribution, ScaledUp):
@@ -41,7 +49,7 @@ class Additive(Model):
     def solve(self, sample: Sample) -> Solution:
         state, status, diagnostics = self.attribution.solve(sample)
         equations = LinYing.solve(sample, self.attribution.attribute(sample, state, sample.weights))
-        aliased = equations.inverse.aliased
+        aliased = equations.inverse.aliased & real_terms(sample)
         status = first_failure(
             flag(bool(aliased.size) & ~sample.failed.any(), Status.NO_FAILURES),
             status,
@@ -54,6 +62,8 @@ class Additive(Model):
         return self.attribution.attribute(sample, state.attribution, weights)
 
     def parameters(self, sample: Sample, state: AdditiveState, weights: Array) -> Array:
+        if not state.equations.coef.size:
+            return jnp.zeros(0, weights.dtype)
         return state.equations.coefficients(sample, self.shares(sample, state, weights)).ravel()
 
     def influence(self, sample: Sample, state: AdditiveState) -> Float[Array, "p n"]:
@@ -97,12 +107,20 @@ class Additive(Model):
 
     def curve(self, sample: Sample, state: AdditiveState, profile: Profile, kind: str, bandwidth: Any) -> Curve:
         grid = Grid.build(sample, profile, self.attribution.kept(sample))
+        equations, shape = state.equations, state.equations.coef.shape
 
-        def hazards(weights: Array) -> Hazards:
-            shares = self.shares(sample, state, weights)
-            return state.equations.hazards(sample, shares, state.equations.coefficients(sample, shares), grid)
+        def terms(nuisance: Any, coef: Array) -> Terms:
+            shares = self.attribution.shares(sample, state.attribution, nuisance)
+            return increments.terms(shares, equations.covariates, coef.reshape(shape))
 
-        return GridCurve(sample, grid, hazards, kind, bandwidth, product=True)
+        hazards = Increments(
+            sample.timeline,
+            partial(self.attribution.parameters, sample, state.attribution),
+            partial(self.parameters, sample, state),
+            terms,
+            lambda _, coef, sums: increments.hazards(sample, grid, coef.reshape(shape), sums),
+        )
+        return IncrementCurve(sample, grid, hazards, kind, bandwidth, product=True)
 
     def inverse_probabilities(self, sample: Sample, state: AdditiveState) -> Array:
         return self.attribution.inverse_probabilities(sample, state.attribution)

@@ -5,11 +5,11 @@ between the two estimates has mean 0, and the paper's GLS amounts to taking out 
 on that gap. The regression's `gain` is held fixed when influence is taken.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
@@ -17,11 +17,13 @@ from crjax.core.arrays import cumulate, divide, epsilon, prepend, pytree, static
 from crjax.core.attribution.base import Shares
 from crjax.core.attribution.scaled_up import ScaledUp
 from crjax.core.curves.hazards import Grid, GridCurve, Hazards
-from crjax.core.curves.running import running_covariance, track
+from crjax.core.curves.increments import Sums
+from crjax.core.curves.running import Fixed, Periods, running_covariance, track
 from crjax.core.model import Curve, Model, Profile, Solution
 from crjax.core.sample import Sample, covariate_mean, head_counts
 from crjax.core.solver import invert_symmetric
 from crjax.core.variance import weight_jacobian
+from crjax.estimators.additive import increments
 from crjax.estimators.additive.model import Additive, AdditiveState
 
 _FEWEST_FAILURES = 10
@@ -98,7 +100,9 @@ class TOptimal(Model):
         def hazards(weights: Array) -> Hazards:
             shares = _GROUPS.shares(sample, state.groups, weights)
             coef = self.parameters(sample, state, weights).reshape(self.shape(sample))
-            jump, drift = state.groups.equations.hazards(sample, shares, coef, grid)
+            events, features, exposure = increments.terms(shares, state.groups.equations.covariates, coef)
+            sums = Sums(sample.timeline.at_exits(events), sample.timeline.at_risk(features), exposure)
+            jump, drift = increments.hazards(sample, grid, coef, sums)
             # The unknown group's effects are the sum of the causes', so the drifts cancel in the gap.
             correction = prepend(0, gain * cumulate(_gap(jump)))
             return Hazards(jump[:, :-1] - jnp.diff(correction, axis=0), drift)
@@ -135,7 +139,7 @@ class TOptimal(Model):
         compensator = up_to(jnp.hstack([constant[:, None], width[:, None] * slopes]) * per_head[:, None])
         features = jnp.column_stack([jnp.ones_like(own), equations.covariates]) * grid.rows[:, None]
         on_alpha = weight_jacobian(lambda weights: ScaledUp().parameters(sample, None, weights)[None], sample)
-        fixed = jnp.vstack([on_alpha, self.influence(sample, state)]).T if k else on_alpha.T
+        fixed = Fixed.of(jnp.vstack([on_alpha, self.influence(sample, state)]) if k else on_alpha, sample)
 
         passed = grid.points_passed(grid.time)
         excess = grid.covariates - covariate_mean(sample, grid.rows) - grid.rates(equations.risk_mean)
@@ -143,10 +147,16 @@ class TOptimal(Model):
         by_alpha = up_to(timeline.at_exits(event_slope * own[:, None]))[passed, :, None]
         by_coef = (jnp.eye(m + 1, m)[:, :, None] * integrated[:, None, None]).reshape(len(passed), m + 1, m * k)
         identity = jnp.broadcast_to(jnp.eye(m + 1), (len(passed), m + 1, m + 1))
-        loading = jnp.concatenate([identity, -compensator[passed].mT, by_alpha, by_coef], axis=2)
+        loading, slopes = jnp.dstack([identity, -compensator[passed].mT]), jnp.dstack([by_alpha, by_coef])
 
-        gap = track(sample, event[:, m:], features[:, :1], compensator[1:, :1, m:], on_alpha.T)
-        gap_loading = loading[:, m:, np.array([m, m + 1, m + 2 + k])]
-        return running_covariance(
-            gap, gap_loading, track(sample, event, features, compensator[1:], fixed), loading, passed
+        # A row's influence is its event, less its features times the compensator's growth while it is at risk.
+        settled = timeline.at_own_exits(event) - (timeline.signed(features)[:, :, None] * compensator[1:]).sum(axis=1)
+        every, gap = track(sample, settled, features), track(sample, settled[:, m:], features[:, :1])
+        gap_loading, gap_slope, of_alpha = loading[:, m:, m : m + 2], by_alpha[:, m:], Fixed.of(on_alpha, sample)
+        covariance = partial(running_covariance, Periods.between(grid.time, sample))
+        return (
+            covariance(gap, gap_loading, every, loading)
+            + covariance(gap, gap_loading, fixed, slopes)
+            + covariance(every, loading, of_alpha, gap_slope)
+            + gap_slope[:, :, 0] * (slopes @ fixed.covariance[0])
         )

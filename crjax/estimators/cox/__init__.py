@@ -8,7 +8,7 @@ from crjax.core.curves.intervals import Curves
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
-from crjax.estimators import verbs
+from crjax.estimators import methods, verbs
 from crjax.estimators.cox.model import Cox
 from crjax.estimators.kinds import RATIOS, ModelKind
 
@@ -26,9 +26,9 @@ KIND = ModelKind(
 )
 
 
-def build(sample: Sample, **options: Unpack[verbs.MethodOptions]) -> Model:
+def build(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Model:
     """The model that the options describe."""
-    return Cox(verbs.attribution(sample, METHODS, **options)[1])
+    return Cox(methods.attribution(sample, METHODS, **options)[1])
 
 
 def fit(sample: Sample, **options: Unpack[verbs.FitOptions]) -> Estimate:
@@ -58,7 +58,7 @@ def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[verbs.Cur
     return verbs.curves(build, sample, profile, times, options)
 
 
-def influence(sample: Sample, **options: Unpack[verbs.MethodOptions]) -> Array:
+def influence(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Array:
     """(n, m·k): the derivative of `coef.ravel()` in each input row's case weight.
 
     Example:

@@ -1,5 +1,7 @@
 """Cox's partial likelihood with Breslow's ties, for separate baselines and effects that are separate or shared."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +14,9 @@ from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.masked import Masked
 from crjax.core.curves.hazards import Grid, GridCurve, Hazards
-from crjax.core.model import Curve, Model, Profile, Solution
-from crjax.core.sample import Sample, centred_covariates, covariate_mean
+from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
+from crjax.core.model import Curve, Model, Profile, RelativeRisk, Solution
+from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
 from crjax.core.solver import (
     Derivatives,
     Root,
@@ -38,7 +41,10 @@ class RiskSums(NamedTuple):
     @classmethod
     def of(cls, timeline: Timeline, exposure: Float[Array, " n"], score: Float[Array, "n c"]) -> "RiskSums":
         shift = lax.stop_gradient(score.max(axis=0))
-        sums = timeline.at_risk(exposure[:, None] * jnp.exp(score - shift))
+        return cls.given(timeline, exposure, timeline.at_risk(exposure[:, None] * jnp.exp(score - shift)), shift)
+
+    @classmethod
+    def given(cls, timeline: Timeline, exposure: Float[Array, " n"], sums: Array, shift: Array) -> "RiskSums":
         floor = float(jnp.finfo(sums.dtype).tiny) ** 0.4 * lax.stop_gradient(exposure.max())
         return cls(sums, timeline.size(exposure)[1][:, None] & (sums > floor), shift)
 
@@ -87,7 +93,7 @@ def aliased_terms(sample: Sample, covariates: Float[Array, "n k"], exposure: Flo
     timeline, failures = sample.timeline, sample.timeline.at_exits(jnp.where(sample.failed, exposure, 0))
     size, occupied = timeline.size(exposure)
     _, total, between = _information(timeline, covariates, exposure, divide(failures, size, occupied), size)
-    return invert_symmetric(*difference(total, between)).aliased
+    return invert_symmetric(*difference(total, between)).aliased & real_terms(sample)
 
 
 def reach(covariates: Float[Array, "n k"]) -> Float[Array, " k"]:
@@ -111,6 +117,11 @@ class Cox(Model):
 
     attribution: Attribution
     shared: bool = static(False)
+
+    pads_terms = proportional = curves_use_coefficients = True
+
+    def in_one_pass(self, profile: Profile) -> bool:
+        return True
 
     @property
     def variances(self) -> tuple[str, ...]:
@@ -145,7 +156,7 @@ class Cox(Model):
         root = lax.map(one, divide(events, totals).T)
         infinite = jax.vmap(diverging, (0, None))(root, reach(covariates))
         lost = ~(root.converged & root.inverse.definite)
-        undefined = lost[:, None] | root.inverse.aliased
+        undefined = (lost[:, None] | root.inverse.aliased) & real_terms(sample)
         aliased = aliased_terms(sample, covariates, exposure)
         status = first_failure(
             flag(~sample.failed.any(), Status.NO_FAILURES),
@@ -169,21 +180,39 @@ class Cox(Model):
     def model_covariance(self, sample: Sample, state: CoxState) -> Array:
         return inverse_hessian(*self._problem(sample, state, sample.weights))
 
-    def hazards(self, sample: Sample, state: CoxState, weights: Array, shares: Shares, grid: Grid) -> Hazards:
-        """Breslow's jumps for the grid's profile, for each column of `shares`."""
-        coef = implicit(*self._problem(sample, state, weights))
-        risk = RiskSums.of(sample.timeline, shares.exposure, state.covariates @ coef.T)
-        own = risk.relative_risk((grid.covariates - covariate_mean(sample, grid.rows)) @ coef.T)
-        return Hazards(grid.jumps(risk.breslow(sample.timeline.at_exits(shares.events))) * own)
+    def _relative_risk(self, sample: Sample, state: CoxState, grid: Grid, coef: Array) -> RelativeRisk:
+        shift = lax.stop_gradient((state.covariates @ state.coef.T).max(axis=0))
+        return RelativeRisk(covariate_mean(sample, grid.rows), coef.reshape(state.coef.shape), -shift)
 
-    def curve(self, sample: Sample, state: CoxState, profile: Profile, kind: str, bandwidth: Any) -> Curve:
+    def increments(
+        self, sample: Sample, state: CoxState, grid: Grid, shares: Callable[[Any], Shares], *, own: bool = True
+    ) -> Increments:
+        """Breslow's jumps for each column of `shares`: for the grid's `own` profile, or for a relative risk of 1."""
+
+        def terms(nuisance: Any, coef: Array) -> Terms:
+            (events, exposure), risk = shares(nuisance), self._relative_risk(sample, state, grid, coef)
+            return Terms(events, exposure[:, None] * jnp.exp(state.covariates @ risk.coef.T + risk.offset), exposure)
+
+        def hazards(_: Any, coef: Array, sums: Sums) -> Hazards:
+            risk = self._relative_risk(sample, state, grid, coef)
+            jumps = RiskSums.given(sample.timeline, sums.exposure, sums.features, -risk.offset).breslow(sums.events)
+            return Hazards(grid.jumps(jumps) * (risk.of(grid.covariates) if own else 1))
+
+        nuisance = partial(self.attribution.parameters, sample, state.attribution)
+        return Increments(sample.timeline, nuisance, partial(self.parameters, sample, state), terms, hazards)
+
+    def curve(
+        self, sample: Sample, state: CoxState, profile: Profile, kind: str, bandwidth: Any, *, own: bool = True
+    ) -> GridCurve:
         grid = Grid.build(sample, profile, self.attribution.kept(sample))
+        hazards = self.increments(
+            sample, state, grid, partial(self.attribution.shares, sample, state.attribution), own=own
+        )
+        return IncrementCurve(sample, grid, hazards, kind, bandwidth, product=False, lost=state.lost)
 
-        def hazards(weights: Array) -> Hazards:
-            shares = self.attribution.attribute(sample, state.attribution, weights)
-            return self.hazards(sample, state, weights, shares, grid)
-
-        return GridCurve(sample, grid, hazards, kind, bandwidth, product=False, lost=state.lost)
+    def baseline(self, sample: Sample, state: CoxState, profile: Profile, kind: str) -> tuple[Curve, RelativeRisk]:
+        curve = self.curve(sample, state, profile, kind, None, own=False)
+        return curve, self._relative_risk(sample, state, curve.grid, state.coef)
 
     def inverse_probabilities(self, sample: Sample, state: CoxState) -> Array:
         return self.attribution.inverse_probabilities(sample, state.attribution)

@@ -9,7 +9,7 @@ from crjax.core.curves.intervals import Curves
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
-from crjax.estimators import verbs
+from crjax.estimators import methods, verbs
 from crjax.estimators.cox_shared_baseline.model import SharedBaseline
 from crjax.estimators.kinds import RATIOS, Labels, ModelKind, Names, cause_by_term
 
@@ -32,7 +32,7 @@ KIND = ModelKind(
 
 def build(sample: Sample, *, masking: Masking | None = None) -> Model:
     """The model that the options describe."""
-    return SharedBaseline(verbs.checked_masking(masking))
+    return SharedBaseline(methods.checked_masking(masking))
 
 
 def fit(sample: Sample, *, masking: Masking | None = None, **options: Unpack[verbs.VarianceOptions]) -> Estimate:

@@ -1,6 +1,6 @@
 """Model 2's partial likelihood (equation 17 of the paper) and Breslow baseline (equation 18)."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +11,11 @@ from jaxtyping import Bool, Float
 
 from crjax.core.arrays import cross, divide, epsilon, inner, pytree, row_sums, weighted_squares
 from crjax.core.attribution.masking import Masking, check_masking, set_probabilities
-from crjax.core.curves.hazards import Grid, GridCurve, Hazards
-from crjax.core.model import Curve, Model, Profile, Solution
+from crjax.core.curves.hazards import Grid, Hazards
+from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
+from crjax.core.model import Curve, Model, Profile, RelativeRisk, Solution
 from crjax.core.optimise import minimise_nonconvex
-from crjax.core.sample import Sample, centred_covariates, covariate_mean
+from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
 from crjax.core.solver import Derivatives, diverging, implicit, inverse_hessian
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.timeline import Timeline
@@ -103,6 +104,11 @@ class SharedBaseline(Model):
 
     masking: Masking
 
+    pads_terms = proportional = True
+
+    def in_one_pass(self, profile: Profile) -> bool:
+        return True
+
     @property
     def variances(self) -> tuple[str, ...]:
         return ("robust",) if self.masking.kind == "diagnostic" else ("model", "robust")
@@ -130,6 +136,7 @@ class SharedBaseline(Model):
         # The effects on a cause whose intercept has run to −∞ stay finite, with no information behind them.
         vague = infinite.any() & (jnp.diagonal(root.inverse.matrix) > epsilon(start) ** -0.45)
         undefined = lost | root.inverse.aliased | (vague & (jnp.arange(len(start)) < m * k))
+        undefined &= jnp.append(jnp.tile(real_terms(sample), m), jnp.ones(m - 1, bool))
         status = first_failure(
             flag(~sample.failed.any(), Status.NO_FAILURES),
             status,
@@ -149,35 +156,47 @@ class SharedBaseline(Model):
         return lambda parameters: _loss(parameters, data), state.value, state.inverse
 
     def parameters(self, sample: Sample, state: _State, weights: Array) -> Array:
-        return _uncentred(implicit(*self._problem(sample, state, weights)), state)
+        return _uncentred(self._optimum(sample, state, weights), state)
 
     def model_covariance(self, sample: Sample, state: _State) -> Array:
         uncentre = jax.vmap(_uncentred, (0, None))
         return uncentre(uncentre(inverse_hessian(*self._problem(sample, state, sample.weights)), state).T, state)
 
-    def _baseline(self, sample: Sample, state: _State, weights: Array) -> tuple[Array, RiskSums, Array]:
-        data, parameters = (
-            self._data(sample, state.covariates, weights),
-            implicit(*self._problem(sample, state, weights)),
-        )
-        risk = _risk(data, _scores(parameters, state.covariates))
-        return parameters, risk, risk.breslow(sample.timeline.at_exits(_failures(data))[:, None])
+    def _optimum(self, sample: Sample, state: _State, weights: Array) -> Array:
+        return implicit(*self._problem(sample, state, weights))
 
-    def curve(self, sample: Sample, state: _State, profile: Profile, kind: str, bandwidth: Any) -> Curve:
-        grid = Grid.build(sample, profile)
+    def _relative_risk(self, state: _State, parameters: Array) -> RelativeRisk:
+        coef, intercept = _unpack(parameters, len(state.scale))
+        shift = lax.stop_gradient(_scores(state.value, state.covariates).max())
+        return RelativeRisk(state.mean, coef / state.scale, intercept - shift)
 
-        def hazards(weights: Array) -> Hazards:
-            parameters, risk, jumps = self._baseline(sample, state, weights)
-            own = risk.relative_risk(_scores(parameters, (grid.covariates - state.mean) / state.scale))
-            return Hazards(grid.jumps(jumps) * own)
+    def curve(
+        self, sample: Sample, state: _State, profile: Profile, kind: str, bandwidth: Any, *, own: bool = True
+    ) -> Curve:
+        grid, ones = Grid.build(sample, profile), jnp.ones_like(sample.time)
+        shift = -self._relative_risk(state, state.value).offset[:1]
 
-        return GridCurve(sample, grid, hazards, kind, bandwidth, product=False, lost=state.lost[None])
+        def terms(parameters: Array, _: None) -> Terms:
+            risk = row_sums(jnp.exp(_scores(parameters, state.covariates) - shift))
+            return Terms((sample.failed * ones)[:, None], risk[:, None], ones)
+
+        def hazards(parameters: Array, _: None, sums: Sums) -> Hazards:
+            jumps = RiskSums.given(sample.timeline, sums.exposure, sums.features, shift).breslow(sums.events)
+            risk = self._relative_risk(state, parameters).of(grid.covariates) if own else jnp.ones(sample.n_causes)
+            return Hazards(grid.jumps(jumps) * risk)
+
+        increments = Increments(sample.timeline, partial(self._optimum, sample, state), None, terms, hazards)
+        return IncrementCurve(sample, grid, increments, kind, bandwidth, product=False, lost=state.lost[None])
+
+    def baseline(self, sample: Sample, state: _State, profile: Profile, kind: str) -> tuple[Curve, RelativeRisk]:
+        return self.curve(sample, state, profile, kind, None, own=False), self._relative_risk(state, state.value)
 
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
         """A masked failure is shared out by the fitted probabilities of its causes, given its set."""
-        parameters, risk, jumps = self._baseline(sample, state, sample.weights)
-        scores = _scores(parameters, state.covariates)
-        reported = set_probabilities(self.masking, sample, sample.weights) * _relative(scores)[1]
+        data = self._data(sample, state.covariates, sample.weights)
+        scores = _scores(self._optimum(sample, state, sample.weights), state.covariates)
+        risk, reported = _risk(data, scores), data.probabilities * _relative(scores)[1]
+        jumps = risk.breslow(sample.timeline.at_exits(_failures(data))[:, None])
         expected = sample.timeline.while_at_risk(jumps) * risk.relative_risk(scores)
         return divide(reported, reported.sum(axis=1, keepdims=True)), jnp.ones_like(sample.time), expected
 

@@ -10,7 +10,7 @@ from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
-from crjax.estimators import verbs
+from crjax.estimators import methods, verbs
 from crjax.estimators.cox.model import Cox
 from crjax.estimators.cox_shared_effect.gls_baseline import GlsBaseline, room_for_sets
 from crjax.estimators.kinds import ALL_CAUSES, RATIOS, Labels, ModelKind, Names
@@ -34,9 +34,9 @@ KIND = ModelKind(
 )
 
 
-def build(sample: Sample, **options: Unpack[verbs.MethodOptions]) -> Model:
+def build(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Model:
     """The model that the options describe."""
-    method, attribution = verbs.attribution(sample, METHODS, **options)
+    method, attribution = methods.attribution(sample, METHODS, **options)
     if not (method == "gls" and isinstance(attribution, Masked)):
         return Cox(attribution, shared=True)
     if attribution.masking.breaks:
@@ -71,7 +71,7 @@ def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[verbs.Cur
     return verbs.curves(build, sample, profile, times, options)
 
 
-def influence(sample: Sample, **options: Unpack[verbs.MethodOptions]) -> Array:
+def influence(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Array:
     """(n, k): the derivative of `coef` in each input row's case weight.
 
     Example:

@@ -21,7 +21,7 @@ from crjax.core.attribution.masked import Masked
 from crjax.core.attribution.masking import is_set
 from crjax.core.curves.hazards import Grid, GridCurve, Hazards
 from crjax.core.curves.smoothing import kernel_polynomial, window_sums
-from crjax.core.model import Curve, Profile, Solution
+from crjax.core.model import Profile, Solution
 from crjax.core.sample import Sample, covariate_mean
 from crjax.core.solver import invert_symmetric
 from crjax.core.status import Status, first_failure, flag
@@ -76,6 +76,11 @@ class GlsBaseline(Cox):
     attribution: Masked
     n_sets: int = static(1)
 
+    proportional = False
+
+    def in_one_pass(self, profile: Profile) -> bool:
+        return False
+
     def _sets(self, sample: Sample) -> Bool[Array, "n sets"]:
         """Which of the distinct sets each row reports; none for censored rows."""
         sets = jnp.unique(sample.candidates, axis=0, size=self.n_sets + 1, fill_value=False)
@@ -86,11 +91,9 @@ class GlsBaseline(Cox):
         unlisted = self._sets(sample).any(axis=1) != sample.failed
         return solution._replace(status=first_failure(flag(unlisted.any(), Status.TOO_MANY_SETS), solution.status))
 
-    def curve(self, sample: Sample, state: CoxState, profile: Profile, kind: str, bandwidth: Any) -> Curve:
+    def curve(self, sample: Sample, state: CoxState, profile: Profile, kind: str, bandwidth: Any) -> GridCurve:  # type: ignore[override]
         grid, sets = Grid.build(sample, profile), self._sets(sample).astype(sample.time.dtype)
-
-        def by_set(weights: Array) -> Hazards:
-            return self.hazards(sample, state, weights, Shares(sets * weights[:, None], weights), grid)
+        by_set = self.increments(sample, state, grid, lambda _: Shares(sets, jnp.ones_like(sample.time)))
 
         def table(weights: Array) -> Float[Array, "sets m"]:
             if self.attribution.masking.kind == "known":

@@ -5,7 +5,7 @@ Reference: Effraimidis and Dahl (2013).
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from numbers import Integral
 from typing import Any, Unpack
 
@@ -13,18 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from crjax.core.arrays import is_traced, with_array_settings
+from crjax.core.arrays import is_traced
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.working_designs import default_design
 from crjax.core.curves.intervals import Curves
 from crjax.core.errors import DataError, warn
 from crjax.core.estimates import Estimate
 from crjax.core.sample import Sample
-from crjax.core.status import Status, first_failure, flag
-from crjax.estimators import verbs
+from crjax.core.status import Status
+from crjax.estimators import methods, verbs
 from crjax.estimators.kernel.cross_validation import cross_validate
-from crjax.estimators.kernel.model import Kernel, enough_data
+from crjax.estimators.kernel.model import Kernel
 from crjax.estimators.kernel.smoother import Smoother, check_bandwidth
+from crjax.runtime.padding import padded
+from crjax.runtime.programs import run
 
 __all__ = ["curves", "fit"]
 
@@ -58,14 +60,14 @@ def _given_bandwidths(sample: Sample, bandwidth: Any, levels: tuple[int, ...]) -
     for column, (width, count) in enumerate(zip(widths, levels, strict=True)):
         check_bandwidth(width, count, f"covariate {column}")
     free = np.array([isinstance(width, str) for width in widths])
-    return jnp.array([1 if isinstance(width, str) else width for width in widths], sample.time.dtype), free
+    return methods.floats([1 if isinstance(width, str) else width for width in widths], sample), free
 
 
-def _design_with_dummies(levels: tuple[int, ...], sample: Sample) -> Array:
+def _design_with_dummies(sample: Sample, smoother: Smoother) -> Array:
     """The working models' usual design, except that codes are not numbers."""
     columns = [
         column[:, None] == jnp.arange(1, count) if count else column
-        for column, count in zip(sample.covariates.T, levels, strict=True)
+        for column, count in zip(sample.covariates.T, smoother.levels, strict=True)
     ]
     return default_design(replace(sample, covariates=jnp.column_stack(columns)))
 
@@ -76,7 +78,7 @@ def build(
     degree: int = 0,
     bandwidth: Any = "cv",
     levels: Sequence[int] | None = None,
-    **options: Unpack[verbs.MethodOptions],
+    **options: Unpack[methods.MethodOptions],
 ) -> Kernel:
     """The model that the options describe. Bandwidths are chosen here, so that refits and resamples keep them."""
     if sample.strata is not None:
@@ -85,19 +87,23 @@ def build(
         raise DataError(f"degree must be 0 (local constant) or 1 (local linear), not {degree!r}.")
     levels = _checked_levels(sample, levels)
     widths, free = _given_bandwidths(sample, bandwidth, levels)
-    smoother, method = Smoother(widths, levels, int(degree)), verbs.method_name(sample, METHODS, options)
+    smoother, method = Smoother(widths, levels, int(degree)), methods.method_name(sample, METHODS, options)
     if method == "ipw" and options.get("missing_model") is not None:
         raise DataError("kernel's 'ipw' smooths π, so cannot use missing_model. Leave it out, or use method='dr'.")
 
     # The shares of ipw depend on the bandwidth, so its cross-validation scores those of dr.
-    chosen: dict[str, Any] = {**options, "method": "dr" if method == "ipw" else method}
-    for name in verbs.working_models(chosen["method"]) if any(count > 2 for count in levels) else ():
-        chosen[name] = chosen.get(name) or partial(_design_with_dummies, levels)
-    attribution = verbs.attribution(sample, METHODS, **chosen)[1]
+    chosen: dict[str, Any] = {**options, "method": "dr"} if method == "ipw" else {**options}
+    for name in (
+        methods.working_models("dr" if method == "ipw" else method) if any(count > 2 for count in levels) else ()
+    ):
+        chosen[name] = chosen.get(name) or (lambda _: methods.on_padded(_design_with_dummies, sample, smoother))
+    attribution = methods.attribution(sample, METHODS, **chosen)[1]
     if free.any():
         complete = not is_traced(sample.candidates) and np.asarray(sample.candidates).sum(axis=1).max() <= 1
-        scoring = CompleteCase() if complete and method != "masked" else attribution
-        smoother = replace(smoother, bandwidth=cross_validate(smoother, free, scoring, sample))
+        scoring = CompleteCase() if complete and method in ("ipw", "dr") else attribution
+        if not is_traced(smoother, scoring, sample):
+            scoring, sample = padded(scoring, sample, terms=False)
+        smoother = replace(smoother, bandwidth=run(cross_validate, smoother, free, scoring, sample, quick=False))
     return Kernel(smoother, None if method == "ipw" else attribution)
 
 
@@ -129,7 +135,6 @@ def fit(
     return verbs.fit(partial(build, degree=degree, bandwidth=bandwidth, levels=levels), sample, options)
 
 
-@with_array_settings
 def curves(
     sample: Sample,
     profile: Any,
@@ -153,12 +158,8 @@ def curves(
         >>> crjax.estimators.kernel.curves(sample, [1], [2], bandwidth=[2], method="ipw").estimate.round(2).tolist()
         [[0.3, 0.4]]
     """
-    method = {name: options.pop(name) for name in verbs.MethodOptions.__annotations__ if name in options}
-    built = cache(partial(build, degree=degree, bandwidth=bandwidth, levels=levels, **method))
-    found = verbs.curves(built, sample, profile, times, {**options, "bandwidth": hazard_bandwidth})
-    points = jnp.asarray(profile, sample.time.dtype).reshape(-1, sample.covariates.shape[1])
-    sparse = ~enough_data(built(sample).smoother, sample, points).all()
-    status = first_failure(found.status, flag(sparse, Status.TOO_LITTLE_DATA))
-    if not is_traced(status) and status == Status.TOO_LITTLE_DATA:
+    builder = partial(build, degree=degree, bandwidth=bandwidth, levels=levels)
+    found = verbs.curves(builder, sample, profile, times, {**options, "bandwidth": hazard_bandwidth})
+    if not is_traced(found.status) and int(found.status) == Status.TOO_LITTLE_DATA:
         warn(Status.TOO_LITTLE_DATA.message)
-    return replace(found, ok=status == Status.OK, status=status)
+    return found

@@ -91,7 +91,6 @@ def _brier_score(smoother: Smoother, sample: Sample, scored: _Scored) -> Array:
     return (weights * (scored.outcomes - jnp.clip(predicted, 0, 1)) ** 2).sum() / q
 
 
-@jax.jit
 def cross_validate(smoother: Smoother, free: Bool[Array, " k"], attribution: Attribution, sample: Sample) -> Array:
     """The smoother's bandwidths, with the `free` ones chosen. They are constants, with no derivatives in the data."""
     import optax  # slow to import, and most fits never need it

@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float
 from crjax.core.arrays import divide, epsilon, map_in_blocks, pytree
 from crjax.core.attribution.base import Attribution, Shares, for_whole_subject, known_causes, unknown_only_status
 from crjax.core.curves.hazards import Grid, GridCurve, Hazards
-from crjax.core.model import Curve, Model, Profile, Solution
+from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
+from crjax.core.model import Curve, Linearised, Model, Profile, Solution
 from crjax.core.sample import Sample
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import unit_sums
@@ -49,7 +50,6 @@ def _nelson_aalen(sample: Sample, shares: Shares) -> Float[Array, "points c"]:
     return divide(sample.timeline.at_exits(shares.events), size[:, None], positive[:, None])
 
 
-@jax.jit
 def enough_data(smoother: Smoother, sample: Sample, points: Float[Array, "s k"]) -> Bool[Array, " s"]:
     """Whether each point has enough independent units near it, by Kish's effective size. Half a sample always is."""
 
@@ -73,6 +73,12 @@ class _LocalCurve(Curve):
     def report(self, times: Array, monotone: bool | str) -> Array:
         return jnp.where(self.enough, self.inner.report(times, monotone)[:, : self.sample.n_causes], jnp.nan)
 
+    def nuisance(self, weights: Array) -> Any:
+        return self.inner.nuisance(weights)
+
+    def linearised(self, times: Array) -> Linearised:
+        return self.inner.linearised(times)
+
 
 @pytree
 class Kernel(Model):
@@ -80,6 +86,11 @@ class Kernel(Model):
 
     smoother: Smoother
     attribution: Attribution | None
+
+    local = smooths = True
+
+    def in_one_pass(self, profile: Profile) -> bool:
+        return self.attribution is not None and profile.starts is None
 
     def shape(self, sample: Sample) -> tuple[int, ...]:
         return sample.n_causes, 0
@@ -132,7 +143,10 @@ class Kernel(Model):
             return Hazards(jumps[jnp.arange(len(jumps)), in_force])
 
         inner = GridCurve(sample, grid, hazards, kind, bandwidth, product=True)
-        return _LocalCurve(inner, enough_data(self.smoother, sample, points).all())
+        if self.attribution is not None and profile.starts is None:
+            increments = _increments(self.smoother, self.attribution, sample, state, points[0])
+            inner = IncrementCurve(sample, grid, increments, kind, bandwidth, product=True)
+        return _LocalCurve(inner, self.enough_data(sample, profile))
 
     def inverse_probabilities(self, sample: Sample, state: Any) -> Array:
         if self.attribution is None:
@@ -148,6 +162,23 @@ class Kernel(Model):
             return sample.timeline.while_at_risk(jumps[:, : sample.n_causes])[row]
 
         return *shares, map_in_blocks(expected, len(sample.time), cost=len(sample.timeline.time) * sample.n_causes)
+
+
+def _increments(smoother: Smoother, attribution: Attribution, sample: Sample, state: Any, point: Array) -> Increments:
+    """The jumps at one point, in the form that gives errors in one pass."""
+
+    def nuisance(weights: Array) -> tuple[Any, Array | None]:
+        return attribution.parameters(sample, state, weights), smoother.loading_at(sample, weights, point)
+
+    def terms(nuisance: Any, _: None) -> Terms:
+        shares = attribution.shares(sample, state, nuisance[0])
+        events, exposure = shares.times(smoother.weights_given(sample, nuisance[1], point))
+        return Terms(events, exposure[:, None], exposure)
+
+    def hazards(_: Any, __: None, sums: Sums) -> Hazards:
+        return Hazards(divide(sums.events, sums.features, _risk(sample, sums.exposure)[1][:, None]))
+
+    return Increments(sample.timeline, nuisance, None, terms, hazards)
 
 
 def _near(grid: Grid, sample: Sample, profile: Profile, local: Float[Array, "s n"], near: Array) -> Grid:

@@ -72,12 +72,20 @@ class Smoother:
 
     def weights_at(self, sample: Sample, weights: Float[Array, " n"], point: Float[Array, " k"]) -> Float[Array, " n"]:
         """b: the kernel centred at `point`, or for degree 1 its equivalent kernel, up to a constant factor."""
-        kernel = jnp.where(sample.weights > 0, self.kernel(point[None], sample.covariates)[0], 0)
+        return self.weights_given(sample, self.loading_at(sample, weights, point), point)
+
+    def loading_at(self, sample: Sample, weights: Array, point: Array) -> Float[Array, " d"] | None:
+        """For degree 1, the few numbers through which b depends on the case weights."""
         if self.degree == 0:
-            return kernel
-        basis = self.basis(sample, sample.covariates)
-        moments = (basis * (kernel * weights * subject_shares(sample))[:, None]).T @ basis
-        return kernel * (basis @ _loading(moments, self.basis(sample, point[None])[0]))
+            return None
+        basis, mass = self.basis(sample, sample.covariates), weights * subject_shares(sample)
+        moments = (basis * (self.weights_given(sample, None, point) * mass)[:, None]).T @ basis
+        return _loading(moments, self.basis(sample, point[None])[0])
+
+    def weights_given(self, sample: Sample, loading: Array | None, point: Array) -> Float[Array, " n"]:
+        """b, from those numbers."""
+        kernel = jnp.where(sample.weights > 0, self.kernel(point[None], sample.covariates)[0], 0)
+        return kernel if loading is None else kernel * (self.basis(sample, sample.covariates) @ loading)
 
     def sums(
         self,

@@ -4,14 +4,17 @@ Reference: Bordes, Dauxois and Joly (2014), §5.1. Covariates in the sample ente
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
+
+import numpy as np
 
 from crjax.core.attribution.working_designs import default_design
 from crjax.core.curves.intervals import Curves
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
-from crjax.estimators import additive, verbs
+from crjax.estimators import additive, methods, verbs
 from crjax.estimators.additive.model import Additive
 from crjax.estimators.kinds import ModelKind
 from crjax.estimators.nonparametric.model import ByGroup, Nonparametric, NonparametricTOptimal
@@ -25,7 +28,7 @@ KIND = ModelKind("nonparametric", "Nonparametric incidence", "The hazards may ta
 
 
 def build(
-    sample: Sample, *, by_stratum: bool = False, guard: bool = True, **options: Unpack[verbs.MethodOptions]
+    sample: Sample, *, by_stratum: bool = False, guard: bool = True, **options: Unpack[methods.MethodOptions]
 ) -> Model:
     """The model that the options describe."""
     model = additive.build(sample, guard=guard, **options)
@@ -36,13 +39,15 @@ def build(
 def _without_covariates(sample: Sample) -> tuple[Any, Sample]:
     """A builder whose working models still see the covariates, and the sample without them."""
 
-    def builder(_: Sample, **options: Any) -> Model:
+    def builder(_: Sample, *, by_stratum: bool, guard: bool, **options: Any) -> Model:
         if sample.covariates.size:
-            for name in verbs.working_models(verbs.method_name(sample, METHODS, options)):
-                options[name] = options.get(name) or default_design
-        return build(sample, **options)
+            for name in methods.working_models(methods.method_name(sample, METHODS, options)):
+                options[name] = options.get(name) or partial(methods.on_padded, default_design)
+        return build(sample, by_stratum=by_stratum, guard=guard, **options)
 
-    return builder, replace(sample, covariates=sample.covariates[..., :0])
+    verbs.check_call("", sample, {})
+    none: Any = np.zeros((len(sample.time), 0), sample.time.dtype)
+    return builder, replace(sample, covariates=none)
 
 
 def fit(

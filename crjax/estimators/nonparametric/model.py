@@ -10,14 +10,13 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from crjax.core.arrays import pytree
-from crjax.core.curves.hazards import Grid, GridCurve
-from crjax.core.model import Curve, Model, Profile, Solution
+from crjax.core.curves.hazards import Grid
+from crjax.core.model import Curve, Linearised, Model, Profile, Solution
 from crjax.core.sample import Sample, in_stratum, restrict, stratum_codes
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import robust_covariance, weight_jacobian
-from crjax.estimators.additive.model import Additive, AdditiveState
+from crjax.estimators.additive.model import Additive
 from crjax.estimators.additive.t_optimal import TOptimal
-from crjax.estimators.nonparametric.nelson_aalen_variance import NelsonAalenCurve
 
 
 @pytree
@@ -25,13 +24,6 @@ class Nonparametric(Additive):
     """The additive model with no covariates: Nelson–Aalen, Aalen–Johansen and Kaplan–Meier on shares."""
 
     variances = Model.variances  # with no coefficients, nothing has a model-based variance
-
-    def curve(self, sample: Sample, state: AdditiveState, profile: Profile, kind: str, bandwidth: Any) -> Curve:
-        plain = super().curve(sample, state, profile, kind, bandwidth)
-        assert isinstance(plain, GridCurve)
-        return NelsonAalenCurve(
-            sample, plain.grid, plain.hazards, kind, bandwidth, True, None, self.attribution, state.attribution
-        )
 
 
 @pytree
@@ -53,8 +45,11 @@ class _WithinGroup(Curve):
     def report(self, times: Array, monotone: bool | str) -> Array:
         return self.inner.report(times, monotone)
 
-    def variance(self, times: Array) -> Array | None:
-        return self.inner.variance(times)
+    def nuisance(self, weights: Array) -> Any:
+        return self.inner.nuisance(jnp.where(self.rows, weights, 0))
+
+    def linearised(self, times: Array) -> Linearised:
+        return self.inner.linearised(times)
 
 
 def _group(sample: Sample, rows: Bool[Array, " n"]) -> Sample:
@@ -66,6 +61,11 @@ class ByGroup(Model):
     """A model fitted to each stratum alone. The groups stay in one sample, so that a cluster may span them."""
 
     inner: Model
+
+    local = True
+
+    def in_one_pass(self, profile: Profile) -> bool:
+        return self.inner.in_one_pass(profile)
 
     def solve(self, sample: Sample) -> Solution:
         codes = stratum_codes(sample)
@@ -98,7 +98,6 @@ def _from_own_group(by_row: Callable[[Sample, Any], Any], sample: Sample, states
     return jax.tree.map(lambda part: part[codes, jnp.arange(len(codes))], parts)
 
 
-@jax.jit
 def time_lost(
     model: Model, sample: Sample, solution: Solution, groups: Array, until: Array
 ) -> tuple[Float[Array, "m groups"], Float[Array, "m groups groups"]]:

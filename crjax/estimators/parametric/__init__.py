@@ -13,7 +13,7 @@ from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
-from crjax.estimators import verbs
+from crjax.estimators import methods, verbs
 from crjax.estimators.parametric.families import CumulativeHazard, choose_family
 from crjax.estimators.parametric.model import Parametric
 
@@ -48,7 +48,7 @@ def build(
         raise DataError("A parametric model has no strata. Make the variable a covariate, or fit each stratum alone.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise DataError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
-    return Parametric(choose_family(family, start, sample), verbs.checked_masking(masking), optimizer)
+    return Parametric(choose_family(family, start, sample), methods.checked_masking(masking), optimizer)
 
 
 def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:

@@ -57,6 +57,8 @@ class Parametric(Model):
     masking: Masking
     optimizer: Any = static(None)
 
+    costs_by_time = False
+
     @property
     def variances(self) -> tuple[str, ...]:
         return ("robust",) if self.masking.kind == "diagnostic" else ("model", "robust")

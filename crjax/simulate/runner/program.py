@@ -2,10 +2,9 @@
 
 import hashlib
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +15,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal
 from jax.extend.core.primitives import jit_p
 
+from crjax.runtime.programs import Kept, kept_program
 from crjax.runtime.settings import compile_with_own_settings, own_settings
 from crjax.simulate.runner.lowering import Summary, summarise
 
@@ -31,9 +31,6 @@ _ACCELERATOR_BATCH = 2**24, 4096
 _LAPACK_SPREADS = 200_000
 _ALONE = threading.Lock()
 
-_KEPT = 16  # programs that stay compiled; each holds up to thousands of the memory mappings that Linux limits
-_LOCK = threading.RLock()
-
 
 @dataclass(eq=False)
 class _Code:
@@ -41,10 +38,9 @@ class _Code:
 
     function: Callable[[list[Any], Array], list[Array]]
     lowered: Summary
-    executables: dict[tuple[int, Any], Any] = field(default_factory=dict)
 
 
-_CODES: OrderedDict[Hashable, _Code] = OrderedDict()
+_CODES = Kept(16)
 
 
 def _key(seed: Any) -> Array:
@@ -60,17 +56,14 @@ class Program:
 
     @cached_property
     def _code(self) -> _Code:
+        def lower() -> _Code:
+            code = _lower(self._traced)
+            same = (other for other in _CODES.values() if other.lowered.digest == code.lowered.digest)
+            return code if code.lowered.digest is None else next(same, code)
+
         # Lowering takes as long as thousands of replicates, so first look for these very operations.
-        with _LOCK, own_settings():
-            operations = _operations(self._traced.jaxpr)
-            code = _CODES.get(operations) or _lower(self._traced)
-            if code.lowered.digest is not None:
-                code = next((other for other in _CODES.values() if other.lowered.digest == code.lowered.digest), code)
-            _CODES[operations] = code
-            _CODES.move_to_end(operations)
-            if len(_CODES) > _KEPT:
-                _CODES.popitem(last=False)
-            return code
+        with own_settings():
+            return _CODES.get(_operations(self._traced.jaxpr), lower)
 
     @property
     def fingerprint(self) -> str | None:
@@ -102,11 +95,11 @@ class Program:
         batches = np.pad(np.array(replicates, np.uint32), (0, -len(replicates) % size), mode="edge").reshape(-1, size)
         with own_settings():
             fixed = jax.device_put((list(self._traced.consts), np.int64(seed)), device)
-            with _LOCK:
-                if (size, device) not in code.executables:
-                    code.executables[size, device] = compile_with_own_settings(jax.jit(batch), *fixed, batches[0])
+            compiled = kept_program(
+                (code, size, device), lambda: compile_with_own_settings(jax.jit(batch), *fixed, batches[0])
+            )
             with _ALONE if device.platform == "cpu" and code.lowered.lapack_work >= _LAPACK_SPREADS else nullcontext():
-                results = [list(map(np.asarray, code.executables[size, device](*fixed, each))) for each in batches]
+                results = [list(map(np.asarray, compiled(*fixed, each))) for each in batches]
         stacked = [np.concatenate(parts)[: len(replicates)] for parts in zip(*results, strict=True)]
         return jax.tree.unflatten(jax.tree.structure(self.shapes), stacked)
 

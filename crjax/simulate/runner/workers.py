@@ -1,6 +1,5 @@
 """Running chunks of replicates side by side: on local threads and devices, or on any executor."""
 
-import os
 import pickle
 import threading
 from collections.abc import Callable, Sequence
@@ -14,6 +13,7 @@ import cloudpickle
 import jax
 
 from crjax.core.errors import DataError
+from crjax.runtime.profiles import cores
 from crjax.runtime.settings import own_settings
 from crjax.simulate.runner.records import Records, Replicate
 from crjax.simulate.runner.replicates import Replicates
@@ -92,7 +92,7 @@ def _threads() -> int:
     devices = jax.local_devices()
     if devices[0].platform != "cpu":
         return 2 * len(devices)
-    return max(len(devices), len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    return max(len(devices), cores())
 
 
 def _run(replicates: Replicates, seed: int, span: range, number: int, chunk_size: int) -> Records:

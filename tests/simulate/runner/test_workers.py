@@ -28,7 +28,7 @@ from crjax.simulate.runner import program as _program
 wmc = {"wmc": partial(crjax.estimators.additive.fit, method="wmc")}
 design = crjax.simulate.designs.bordes_2014(n=50)
 crjax.simulate.study(design, wmc, replicates=40, chunk_size=10, checkpoint=sys.argv[1])
-print(sorted({device.id for code in _program._CODES.values() for _, device in code.executables}))
+print(sorted({key[2].id for key in crjax.runtime.programs._PROGRAMS._items if isinstance(key[0], _program._Code)}))
 """
 
 

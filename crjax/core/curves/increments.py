@@ -1,0 +1,145 @@
+"""Hazards that depend on the case weights only through a few parameters and through sums at each time.
+
+For those, a curve's derivative in the hazards' increment at u is a(u) + F(t) b(u), so the influence of every row on it
+at all times is a short state for each row, times a loading for each time. Every derivative here is by autodiff.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
+
+from crjax.core.arrays import map_in_blocks, scale_rows, up_to
+from crjax.core.curves.hazards import GridCurve, Hazards, knot_by_knot
+from crjax.core.model import Linearised
+from crjax.core.timeline import Timeline
+
+
+class Terms(NamedTuple):
+    """What each row adds to the sums, for each unit of its case weight."""
+
+    events: Float[Array, "n e"]  # at its exit
+    features: Float[Array, "n d"]  # while it is at risk
+    exposure: Float[Array, " n"]  # r; only whether it is 0 may matter, to find the empty risk sets
+
+
+class Sums(NamedTuple):
+    """The weighted `Terms`: of those who exit at each point, of those at risk there, and of each row."""
+
+    events: Float[Array, "points e"]
+    features: Float[Array, "points d"]
+    exposure: Float[Array, " n"]
+
+
+@dataclass(frozen=True)
+class Increments:
+    """The hazards of one profile. Called with case weights, it gives them as a differentiable function of those.
+
+    Attributes:
+        nuisance, coefficients: the parameters, as functions of the weights. The second is the model's `parameters`.
+        terms: from those two to each row's `Terms`.
+        hazards: from those two and the `Sums` to the hazards, in which each knot uses only its own point's sums.
+    """
+
+    timeline: Timeline
+    nuisance: Callable[[Array], Any]
+    coefficients: Callable[[Array], Array] | None
+    terms: Callable[[Any, Any], Terms]
+    hazards: Callable[[Any, Any, Sums], Hazards]
+
+    def parameters(self, weights: Array) -> tuple[Any, Array | None]:
+        return self.nuisance(weights), None if self.coefficients is None else self.coefficients(weights)
+
+    def sums(self, terms: Terms, weights: Array) -> Sums:
+        events, features = (scale_rows(values, weights) for values in terms[:2])
+        exposure = lax.stop_gradient(terms.exposure * weights)
+        return Sums(self.timeline.at_exits(events), self.timeline.at_risk(features), exposure)
+
+    def given(self, parameters: tuple[Any, Any], weights: Array) -> Hazards:
+        return self.hazards(*parameters, self.sums(self.terms(*parameters), weights))
+
+    def __call__(self, weights: Array) -> Hazards:
+        return self.given(self.parameters(weights), weights)
+
+
+@dataclass(frozen=True)
+class IncrementCurve(GridCurve):
+    """A curve whose errors at any number of times take one pass over the data."""
+
+    hazards: Increments
+
+    def nuisance(self, weights: Array) -> Any:
+        return self.hazards.nuisance(weights)
+
+    def linearised(self, times: Array) -> Linearised:
+        increments, timeline, weights = self.hazards, self.sample.timeline, self.sample.weights
+        parameters = increments.parameters(weights)
+        terms = increments.terms(*parameters)
+        sums = increments.sums(terms, weights)
+        hazards, by_sums = jax.linearize(
+            lambda events, features: increments.hazards(*parameters, Sums(events, features, sums.exposure)), *sums[:2]
+        )
+        respond, read, outputs = self._derivatives(hazards, times)
+        events, features = (jnp.where(self.rows[:, None], values, 0) for values in terms[:2])
+        nothing, at_points = jax.tree.map(jnp.zeros_like, sums[:2]), self.grid.at_points
+
+        def column(values: Array, index: Array) -> Array:
+            return jnp.broadcast_to(jnp.arange(values.shape[1]) == index, values.shape).astype(values.dtype)
+
+        def add_event(jumps: Array, index: Array) -> tuple[Array, None]:
+            change = by_sums(column(sums.events, index), nothing[1])
+            return jumps + events[:, index, None] * at_points(respond(change))[timeline.exit], None
+
+        def add_feature(settled: Array, index: Array) -> tuple[Array, Array]:
+            change = by_sums(nothing[0], column(sums.features, index))
+            running = up_to(respond(change))
+            return settled + timeline.signed(features[:, index, None]) * at_points(running[1:]), read(running, change)
+
+        jumps = lax.scan(add_event, jnp.zeros((len(events), outputs), events.dtype), jnp.arange(events.shape[1]))[0]
+        settled, while_at_risk = lax.scan(add_feature, timeline.at_own_exits(jumps), jnp.arange(features.shape[1]))
+        level, still = jnp.eye(outputs, dtype=events.dtype)[:, None], jax.tree.map(jnp.zeros_like, hazards)
+        loading = jnp.concatenate([jax.vmap(lambda total: read(total, still))(level), while_at_risk])
+
+        flat, unravel = ravel_pytree(parameters)
+        slopes = jnp.zeros((0, *loading.shape[1:]), loading.dtype)
+        if flat.size:
+            by_parameter = jax.linearize(lambda flat: increments.given(unravel(flat), weights), flat)[1]
+
+            def slope(index: Array) -> Array:
+                change = by_parameter((jnp.arange(flat.size) == index).astype(flat.dtype))
+                return read(up_to(respond(change)), change)
+
+            slopes = map_in_blocks(slope, flat.size, cost=hazards.jump.size)
+        return Linearised(settled, features, jnp.moveaxis(loading, 0, 2), jnp.moveaxis(slopes, 0, 2))
+
+    def _derivatives(self, hazards: Hazards, times: Array) -> tuple[Any, Any, int]:
+        """The curve's derivative in the hazards, in two linear steps with a running sum between, and that sum's width.
+
+        With f the chances of failing at a knot and s that of surviving it, let Q sum δ log s, and P sum
+        S(u−) δf − F(u) δ log s. Then δS(t) = S(t) Q(t) and δF(t) = P(t) + F(t) Q(t).
+        """
+        states, (passed, ahead, fraction) = self._states(hazards), self._locate(times)
+        now, drift = states[passed], None if hazards.drift is None else hazards.drift[ahead]
+        by_state = jax.linearize(
+            lambda state, drift: self._finish(self._rising(self._moved(state, drift, fraction))), now, drift
+        )[1]
+        by_hazards = jax.linearize(lambda hazards: knot_by_knot(hazards, self.product)[:2], hazards)[1]
+
+        def respond(change: Hazards) -> Array:
+            if not self._probabilities:
+                return change.total
+            failing, log_surviving = by_hazards(change)
+            return jnp.hstack([states[:-1, -1:] * failing - states[1:, :-1] * log_surviving, log_surviving])
+
+        def read(running: Array, change: Hazards) -> Array:
+            total = jnp.broadcast_to(running, now.shape) if len(running) == 1 else running[passed]
+            if self._probabilities:
+                total = total.at[:, -1].set(0) + now * total[:, -1:]
+            return by_state(total, None if change.drift is None else change.drift[ahead])
+
+        return respond, read, states.shape[1]

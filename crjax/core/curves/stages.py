@@ -1,0 +1,148 @@
+"""The steps from a solved model to a curve and its errors. Each is a program of its own, or part of a larger one."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool, Float
+
+from crjax.core.arrays import pytree, static
+from crjax.core.curves import bands
+from crjax.core.curves.running import Fixed, running_variance
+from crjax.core.estimates import Variance, usable
+from crjax.core.model import Curve, Linearised, Model, Profile, Solution
+from crjax.core.sample import Sample
+from crjax.core.status import Status, first_failure, flag
+from crjax.core.variance import bootstrap, deviations, multiplier_draws, robust_variance, weight_jacobian
+
+
+@pytree
+class Wanted:
+    """One kind of curve for `profile`, or its difference from that for `less`."""
+
+    profile: Profile
+    less: Profile | None = None
+    bandwidth: Any = None
+    kind: str = static("incidence")
+    monotone: bool | str = static(True)
+
+    def of(self, model: Model, sample: Sample, state: Any) -> Curve:
+        curve = model.curve(sample, state, self.profile, self.kind, self.bandwidth)
+        if self.less is None:
+            return curve
+        return _Difference(curve, model.curve(sample, state, self.less, self.kind, self.bandwidth), sample)
+
+
+class _Difference(Curve):
+    def __init__(self, first: Curve, second: Curve, sample: Sample) -> None:
+        self.first, self.second, self.sample, self.rows = first, second, sample, first.rows | second.rows
+
+    def raw(self, weights: Array, times: Array) -> Array:
+        return self.first.raw(weights, times) - self.second.raw(weights, times)
+
+
+def report(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> tuple[Array, Array]:
+    """One profile's curve as the user sees it, and the rows that it is about."""
+    curve = wanted.of(model, sample, solution.state)
+    return jnp.where(usable(solution.status), curve.report(times, wanted.monotone), jnp.nan), curve.rows
+
+
+def curve_status(model: Model, sample: Sample, solution: Solution, profile: Profile) -> Array:
+    """How the fit ended, for a model that `smooths` and so may have too little data near a profile."""
+    return first_failure(solution.status, flag(~model.enough_data(sample, profile), Status.TOO_LITTLE_DATA))
+
+
+def variance_by_autodiff(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> Array:
+    """The robust variance, at a pass over the data for each value unless the curve knows better."""
+    curve = wanted.of(model, sample, solution.state)
+    shortcut = curve.variance(times)
+    return robust_variance(lambda weights: curve.raw(weights, times), sample) if shortcut is None else shortcut
+
+
+def variance_by_bootstrap(
+    model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array, variance: Variance
+) -> Array:
+    """The variance over refits."""
+
+    def refit(resample: Sample) -> tuple[Array, Array]:
+        state, status, _ = model.solve(resample)
+        return wanted.of(model, resample, state).raw(resample.weights, times), status == solution.status
+
+    return (deviations(*bootstrap(refit, sample, jax.random.key(variance.seed), variance.resamples)) ** 2).sum(axis=0)
+
+
+def critical_by_autodiff(
+    model: Model,
+    sample: Sample,
+    solution: Solution,
+    wanted: Wanted,
+    times: Array,
+    defined: Array,
+    seed: Any,
+    level: Any,
+) -> Array:
+    """A band's critical values, at a pass over the data for each draw."""
+    curve = wanted.of(model, sample, solution.state)
+    draws = multiplier_draws(lambda weights: curve.raw(weights, times), sample, jax.random.key(seed), bands.DRAWS)
+    return bands.critical_value(draws, defined, level)
+
+
+def nuisance(model: Model, sample: Sample, solution: Solution, profile: Profile, weights: Array) -> Any:
+    """The parameters, besides the coefficients, through which a profile's curves depend on the weights."""
+    return model.curve(sample, solution.state, profile, "cumulative_hazard", None).nuisance(weights)
+
+
+def fixed(model: Model, sample: Sample, solution: Solution, profile: Profile, influence: Array | None) -> Fixed:
+    """The influence on those parameters, and then that on the coefficients, which is given."""
+
+    def flat(weights: Array) -> Array:
+        return ravel_pytree(nuisance(model, sample, solution, profile, weights))[0].astype(weights.dtype)
+
+    own = weight_jacobian(flat, sample)
+    return Fixed.of(own if influence is None else jnp.vstack([own, influence]), sample)
+
+
+def linearised(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> Linearised:
+    """Every row's influence on one profile's curve."""
+    return wanted.of(model, sample, solution.state).linearised(times)
+
+
+def _combined(curves: list[Linearised], parameters: list[Fixed]) -> tuple[Linearised, Fixed]:
+    """One curve, or the first less the second. They have the same parameters, or each its own."""
+    if len(curves) == 1:
+        return curves[0], parameters[0]
+    (first, second), outputs = curves, curves[0].settled.shape[1]
+    loading = [
+        sign * curve.loading[:, :, part]
+        for part in (slice(outputs), slice(outputs, None))
+        for sign, curve in ((1, first), (-1, second))
+    ]
+    slopes, both = first.slopes - second.slopes, parameters[0]
+    if len(parameters) > 1:
+        influence = jnp.hstack([each.influence for each in parameters])
+        slopes, both = jnp.dstack([first.slopes, -second.slopes]), Fixed(influence, influence.T @ influence)
+    settled, features = (jnp.hstack(pair) for pair in zip(first[:2], second[:2], strict=True))
+    return Linearised(settled, features, jnp.dstack(loading), slopes), both
+
+
+def variance_by_states(
+    sample: Sample, curves: list[Linearised], parameters: list[Fixed], times: Array
+) -> tuple[Float[Array, "t c"], Bool[Array, ""]]:
+    """The robust variance in one pass, and whether it is sound."""
+    return running_variance(sample, *_combined(curves, parameters), times)
+
+
+def critical_by_states(
+    sample: Sample,
+    curves: list[Linearised],
+    parameters: list[Fixed],
+    times: Array,
+    defined: Array,
+    seed: Any,
+    level: Any,
+) -> Array:
+    """A band's critical values from the same states."""
+    draws = bands.draws_from_states(sample, *_combined(curves, parameters), times, jax.random.key(seed))
+    return bands.critical_value(draws[:, : len(defined)], defined, level)

@@ -1,0 +1,139 @@
+"""From a method's name and options to its attribution."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypedDict
+
+import numpy as np
+from jax import Array
+
+from crjax.core.arrays import is_traced
+from crjax.core.attribution.base import Attribution
+from crjax.core.attribution.complete_cases import CompleteCase
+from crjax.core.attribution.doubly_robust import DoublyRobust
+from crjax.core.attribution.inverse_probability import InverseProbability
+from crjax.core.attribution.masked import Masked
+from crjax.core.attribution.masking import Masking
+from crjax.core.attribution.own import Own
+from crjax.core.attribution.scaled_up import ScaledUp
+from crjax.core.errors import DataError
+from crjax.core.sample import Sample
+from crjax.core.sorting import namespace
+from crjax.runtime.padding import padded
+from crjax.runtime.programs import run, to_numpy
+
+Design = Callable[[Sample], Any]
+
+
+class MethodOptions(TypedDict, total=False):
+    """How failures are shared among causes; see `crjax.estimators`."""
+
+    method: str | Attribution
+    masking: Masking | None
+    missing_model: Design | None
+    cause_model: Design | None
+    tilt: Any
+
+
+OWN = "own"  # the name that stands for any of a user's own methods
+
+_USES = {
+    "ipw": {"missing_model"},
+    "dr": {"missing_model", "cause_model", "tilt"},
+    "masked": {"masking"},
+    "gls": {"masking"},
+}
+
+
+def working_models(method: str) -> list[str]:
+    """The working models that a method fits."""
+    return [name for name in ("missing_model", "cause_model") if name in _USES.get(method, ())]
+
+
+def has_masked_sets(sample: Sample) -> bool:
+    """Whether some failure's cause is known to lie in a proper subset of the causes. False if that is traced."""
+    if is_traced(sample.candidates) or sample.n_causes <= 2:
+        return False
+    sizes = np.count_nonzero(np.asarray(sample.candidates), axis=-1)
+    return bool(((sizes > 1) & (sizes < sample.n_causes)).any())
+
+
+def method_name(sample: Sample, allowed: tuple[str, ...], options: Mapping[str, Any]) -> str:
+    """Resolve "auto", and refuse a method that is not on offer or that cannot use one of the options."""
+    chosen = method = options.get("method", "auto")
+    given = {name: options.get(name) for name in ("masking", "missing_model", "cause_model", "tilt")}
+    if isinstance(method, Attribution):
+        chosen = OWN
+    elif isinstance(method, type) and issubclass(method, Attribution):
+        raise DataError(f"method takes an instance, such as {method.__name__}(), not the class.")
+    elif method == "auto":
+        chosen = "masked" if given["masking"] is not None or has_masked_sets(sample) else "dr"
+    if not isinstance(method, Attribution) and chosen not in allowed:
+        names = ", ".join(map(repr, ("auto", *allowed)))
+        raise DataError(f"method must be one of {names}, or an Attribution, not {method!r}.")
+    for name, value in given.items():
+        if value is not None and name not in _USES.get(chosen, ()):
+            users = " or ".join(repr(other) for other in allowed if name in _USES.get(other, ()))
+            why = "" if method != "auto" else " (chosen because of masked sets or masking)"
+            raise DataError(f"The method {chosen!r}{why} cannot use {name}. Leave it out, or use method={users}.")
+    return chosen
+
+
+def checked_masking(masking: Any) -> Masking:
+    """The given masking, or the symmetric one."""
+    if masking is not None and not isinstance(masking, Masking):
+        raise DataError(f"masking must be a crjax.Masking, such as Masking.known({{...}}), not {masking!r}.")
+    return Masking.symmetric() if masking is None else masking
+
+
+def attribution(
+    sample: Sample,
+    allowed: tuple[str, ...],
+    *,
+    method: str | Attribution = "auto",
+    masking: Masking | None = None,
+    missing_model: Design | None = None,
+    cause_model: Design | None = None,
+    tilt: Any = None,
+) -> tuple[str, Attribution]:
+    """The method's name and its attribution."""
+    given = {"masking": masking, "missing_model": missing_model, "cause_model": cause_model, "tilt": tilt}
+    own, method = method, method_name(sample, allowed, {"method": method, **given})
+    if isinstance(own, Attribution):
+        return method, Own.of(own)
+    if method in ("masked", "gls"):
+        return method, Masked(checked_masking(masking))
+    if method in ("wmc", "t_optimal"):
+        return method, ScaledUp()
+    if method == "cc" or sample.n_causes == 1:
+        return method, CompleteCase()
+    missing_design = _design(sample, missing_model, "missing_model")
+    if method == "ipw":
+        return method, InverseProbability(missing_design)
+    tilt = None if tilt is None else floats(tilt, sample)
+    if tilt is not None and tilt.shape != (sample.n_causes,):
+        raise DataError(f"tilt must have one number for each of the {sample.n_causes} causes, not shape {tilt.shape}.")
+    return method, DoublyRobust(missing_design, _design(sample, cause_model, "cause_model"), tilt)
+
+
+def floats(values: Any, sample: Sample) -> Any:
+    """Numbers of the sample's own type."""
+    if not is_traced(values) and np.asarray(values).dtype.kind in "mM":
+        raise DataError("The array level takes numbers, on the scale of the sample's times, and no dates or durations.")
+    return namespace(values).asarray(values, sample.time.dtype)
+
+
+def on_padded(function: Callable[..., Any], sample: Sample, *arguments: Any) -> Any:
+    """One of crjax's own design functions, without compiling it for this number of rows."""
+    whole = sample if is_traced(sample) else padded(None, sample, terms=False)[1]
+    return to_numpy(run(function, whole, *arguments, quick=True))[: len(sample.time)]
+
+
+def _design(sample: Sample, function: Design | None, name: str) -> Array | None:
+    if function is None:
+        return None
+    if not callable(function):
+        raise DataError(f"At the array level, {name} is a function from a sample to a design matrix.")
+    design = floats(function(sample), sample)
+    if design.ndim not in (1, 2) or len(design) != len(sample.time) or not design.size:
+        raise DataError(f"{name} returned shape {design.shape}, but must give a row for each of the sample's rows.")
+    return design.reshape(len(design), -1)

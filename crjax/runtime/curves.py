@@ -1,0 +1,130 @@
+"""One curve, or one difference of curves, with its errors by the cheapest route that is right."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from crjax.core.arrays import is_traced
+from crjax.core.attribution.own import Own
+from crjax.core.curves import bands, stages
+from crjax.core.curves.intervals import Request, with_limits
+from crjax.core.curves.stages import Wanted
+from crjax.core.model import Profile
+from crjax.runtime.padding import attributions_in, padded_times
+from crjax.runtime.programs import run, to_numpy
+from crjax.runtime.solved import Solved, is_small
+
+_MOST_INFLUENCE = 150_000_000  # rows × parameters, which one pass holds in memory
+
+
+def curves(
+    solved: Solved, request: Request, times: Any, profile: Profile, less: Profile | None = None, *, errors: bool = True
+) -> dict[str, Any]:
+    """The arrays of `Curves` for `profile`, or its difference from `less`; without `errors`, the estimate alone."""
+    sides = [solved.profile(side) for side in (profile, less) if side is not None]
+    wanted = Wanted(sides[0], None if less is None else sides[1], request.bandwidth, request.kind)
+    plan = _Plan(solved, wanted, is_traced(solved.solution, request, times, sides))
+    estimate, rows = plan.report(times, request.monotone)
+    if not errors:
+        return {"estimate": estimate}
+
+    if request.variance.kind == "bootstrap":
+        variance = solved.run(stages.variance_by_bootstrap, wanted, plan.padded(times), request.variance)
+    else:
+        variance = plan.robust_variance(times, estimate.size)
+    band = plan.band(request, times, rows) if request.band else None
+    with np.errstate(all="ignore"):
+        return with_limits(request, estimate, to_numpy(variance)[: len(times)], band, difference=less is not None)
+
+
+def in_one_pass(solved: Solved, kind: str, profile: Profile) -> bool:
+    """Whether a curve's robust errors at all times cost little more than at one."""
+    if kind == "hazard" or not solved.model.in_one_pass(profile):
+        return False
+    if is_small(solved.sample) and not any(isinstance(part, Own) for part in attributions_in(solved.model)):
+        return True
+    count, rows = _parameter_count(solved, profile), len(solved.sample.time)
+    return count * rows <= _MOST_INFLUENCE and count < max(rows, 500)
+
+
+def _parameter_count(solved: Solved, profile: Profile) -> int:
+    def count() -> int:
+        model, sample = solved.model, solved.sample
+        shapes = jax.eval_shape(stages.nuisance, model, sample, solved.solution, profile, sample.weights)
+        coefficients = np.prod(model.shape(sample)) * model.curves_use_coefficients
+        return int(coefficients + sum(leaf.size for leaf in jax.tree.leaves(shapes)))
+
+    return solved.remembered("parameter count", count)
+
+
+class _Plan:
+    """Runs the stages. Unless they are `traced` into one program, times are padded so that requests share theirs."""
+
+    def __init__(self, solved: Solved, wanted: Wanted, traced: bool) -> None:
+        self.solved, self.wanted, self.traced = solved, wanted, traced
+        self.sides = [replace(wanted, profile=one, less=None) for one in (wanted.profile, wanted.less) if one]
+        self.one_pass = all(in_one_pass(solved, wanted.kind, side.profile) for side in self.sides)
+
+    def padded(self, times: Any, *, each_costs: bool = False) -> Any:
+        return times if self.traced else padded_times(times, each_costs=each_costs)
+
+    def _run(self, function: Any, *arguments: Any) -> Any:
+        return run(function, self.solved.sample, *arguments, quick=is_small(self.solved.sample))
+
+    def report(self, times: Any, monotone: bool | str) -> tuple[Any, Any]:
+        """The estimate, and the rows that it is about."""
+        sides = (replace(side, monotone=monotone) for side in self.sides)
+        (estimate, rows), *less = (to_numpy(self.solved.run(stages.report, side, self.padded(times))) for side in sides)
+        for other, its_rows in less:
+            estimate, rows = estimate - other, rows | its_rows
+        return estimate[: len(times)], rows
+
+    def _states(self, times: Any) -> tuple[list[Any], list[Any], Any]:
+        solved, times = self.solved, self.padded(times)
+
+        def fixed(profile: Profile) -> Any:
+            return solved.run(stages.fixed, profile, solved.slopes if solved.model.curves_use_coefficients else None)
+
+        if solved.model.local:
+            parameters = [fixed(side.profile) for side in self.sides]
+        else:
+            anyone = Profile(np.zeros((1, solved.sample.covariates.shape[1]), times.dtype))
+            parameters = [solved.remembered("fixed", lambda: fixed(anyone))]
+        return [solved.run(stages.linearised, side, times) for side in self.sides], parameters, times
+
+    def robust_variance(self, times: Any, values: int) -> Any:
+        """At `times`, which may be followed by padding."""
+        solved, size = self.solved, len(times)
+
+        def by_autodiff() -> Any:
+            padded = self.padded(times, each_costs=solved.model.costs_by_time)
+            return to_numpy(solved.run(stages.variance_by_autodiff, self.wanted, padded))[:size]
+
+        if not self.one_pass:
+            return by_autodiff()
+        # A pass for each of a few values is cheaper than one for each parameter, but would be one more program.
+        free_choice = self.traced or not is_small(solved.sample)
+        if free_choice and values * (1 if self.traced else 6) <= _parameter_count(solved, self.wanted.profile):
+            return by_autodiff()
+        variance, sound = to_numpy(self._run(stages.variance_by_states, *self._states(times)))
+        if solved.sample.entry is None or not solved.model.proportional:  # only exponentials span such magnitudes
+            return variance
+        if is_traced(sound):
+            return lax.cond(sound, lambda: variance[:size], by_autodiff)
+        return variance if sound else by_autodiff()
+
+    def band(self, request: Request, times: Any, rows: Any) -> tuple[Any, Any]:
+        """The critical values, and whether each time is within the band's range."""
+        grid = to_numpy(self._run(bands.band_times, rows, request.band_range))
+        inside, defined = (times >= grid[-2]) & (times <= grid[-1]), self.report(grid, request.monotone)[0]
+        defined = defined == defined
+        if self.one_pass:
+            critical = self._run(stages.critical_by_states, *self._states(grid), defined, request.seed, request.level)
+        else:
+            critical = self.solved.run(
+                stages.critical_by_autodiff, self.wanted, grid, defined, request.seed, request.level
+            )
+        return to_numpy(critical), inside

@@ -1,0 +1,126 @@
+"""Curves for any number of profiles, in blocks that bound the memory."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from crjax.core.arrays import BLOCK
+from crjax.core.curves import proportional
+from crjax.core.curves.intervals import Request
+from crjax.core.curves.stages import Wanted
+from crjax.core.model import Model, Profile, Solution
+from crjax.core.sample import Sample
+from crjax.runtime.curves import curves
+from crjax.runtime.padding import padded_times
+from crjax.runtime.programs import run, to_numpy
+from crjax.runtime.settings import own_settings
+from crjax.runtime.solved import Solved
+
+Columns = dict[str, np.ndarray]
+Block = tuple[Any, Callable[[], Columns]]  # which profiles, and how to get their (profiles, times, columns) arrays
+
+_MANY = 256  # profiles, which repay compiling a program for blocks of them
+_WALKERS = 256  # profiles whose states stay in a core's first cache
+
+
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_blocks(
+    solved: Solved,
+    request: Request,
+    times: np.ndarray,
+    profiles: Sequence[Profile],
+    less: Sequence[Profile] | None,
+    *,
+    errors: bool,
+) -> Iterator[tuple[Any, Columns]]:
+    """The places of some profiles, and their curves or their differences from `less`, block by block. In float64."""
+    plain = all(one.starts is None for one in (*profiles, *(less or ())))
+    if plain and not errors and less is None and _can_walk(solved, request, profiles):
+        blocks = _walked(solved, request, times, profiles)
+        with ThreadPoolExecutor(cores()) as pool:  # a walk keeps one core busy
+            for stratum in blocks:
+                yield from pool.map(_result, stratum)
+        return
+    columns = 1 if request.kind == "survival" else solved.sample.n_causes
+    cost = (len(solved.sample.timeline.time) + len(times)) * solved.sample.n_causes
+    size = min(_MANY, 2 * BLOCK // (cost * (min(64, len(times) * columns) if errors else 1)))
+    heavy = errors and (request.band or request.variance.kind == "bootstrap")
+    size = 1 if heavy or not plain or len(profiles) < _MANY or size < 8 else 1 << size.bit_length() - 1
+    for start in range(0, len(profiles), size):
+        span = slice(start, start + size)
+        some = profiles[span], None if less is None else less[span]
+        yield _result((span, partial(_vectorised, solved, request, times, *some, size, errors)))
+
+
+def _result(block: Block) -> tuple[Any, Columns]:
+    with own_settings():
+        return block[0], block[1]()
+
+
+def _vectorised(
+    solved: Solved,
+    request: Request,
+    times: np.ndarray,
+    profiles: Sequence[Profile],
+    less: Sequence[Profile] | None,
+    size: int,
+    errors: bool,
+) -> Columns:
+    if size == 1:
+        found = curves(solved, request, times, profiles[0], less[0] if less else None, errors=errors)
+        return {name: values[None] for name, values in found.items()}
+
+    def stacked(some: Sequence[Profile]) -> Profile:
+        some = [*some, *[some[-1]] * (size - len(some))]
+        return Profile(np.stack([one.covariates for one in some]), None, np.array([one.stratum for one in some]))
+
+    arguments = request, padded_times(times, each_costs=True), stacked(profiles), less and stacked(less)
+    found = to_numpy(solved.run(_with_errors if errors else _without_errors, *arguments))
+    return {name: values[: len(profiles), : len(times)] for name, values in found.items()}
+
+
+def _without_errors(
+    model: Model, sample: Sample, solution: Solution, request: Request, times: Any, *whom: Any, errors: bool = False
+) -> Any:
+    solved = Solved(model, sample, solution, (len(sample.time), sample.covariates.shape[1]))
+    return jax.vmap(partial(curves, solved, request, times, errors=errors))(*whom)
+
+
+def _with_errors(*arguments: Any) -> Any:
+    return _without_errors(*arguments, errors=True)
+
+
+def _can_walk(solved: Solved, request: Request, profiles: Sequence[Profile]) -> bool:
+    if not solved.model.proportional or request.kind == "hazard" or request.monotone == "isotonic":
+        return False
+    many = len(profiles) >= min(_MANY, 2 * BLOCK // len(solved.sample.time))
+    return many and len(profiles) >= 8 * len({one.stratum for one in profiles})
+
+
+def _walked(solved: Solved, request: Request, times: np.ndarray, profiles: Sequence[Profile]) -> Iterator[list[Block]]:
+    """The blocks of each stratum in turn."""
+    order, strata = np.argsort(times), np.array([one.stratum for one in profiles])
+    ascending, back = padded_times(times[order], each_costs=True), np.argsort(order)
+    covariates = np.concatenate([one.covariates for one in profiles])
+
+    def block(rows: np.ndarray, jumps: Any, passed: Any, defined: Any, risk: Any) -> Columns:
+        some = solved.profile(Profile(covariates[np.resize(rows, _WALKERS)]))
+        wanted = Wanted(some, kind=request.kind, monotone=request.monotone)
+        values = to_numpy(run(proportional.walk, wanted, jumps, passed, risk, quick=False))
+        return {"estimate": np.where(to_numpy(defined)[back], values[: len(rows), back], np.nan)}
+
+    for stratum in np.unique(strata).tolist():
+        rows = np.flatnonzero(strata == stratum)
+        with own_settings():
+            wanted = Wanted(solved.profile(profiles[rows[0]]), kind=request.kind)
+            baseline = solved.run(proportional.baseline, wanted, ascending)
+        yield [(some, partial(block, some, *baseline)) for some in np.split(rows, range(_WALKERS, len(rows), _WALKERS))]

@@ -1,0 +1,109 @@
+"""A solved model, at a padded size unless it is traced, with what has been worked out from it so far."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from math import prod
+from typing import Any, TypeVar
+
+import numpy as np
+
+from crjax.core import estimates
+from crjax.core.arrays import is_traced
+from crjax.core.estimates import Estimate, Variance
+from crjax.core.model import Model, Profile, Solution
+from crjax.core.sample import Sample
+from crjax.runtime.padding import padded, widened
+from crjax.runtime.programs import run, to_numpy
+
+T = TypeVar("T")
+
+_FEW_ROWS = 7000
+
+
+def is_small(sample: Sample) -> bool:
+    """Whether compiling for this sample takes far longer than running."""
+    return len(sample.time) <= _FEW_ROWS
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """Its methods take and give arrays without padding."""
+
+    model: Model
+    sample: Sample
+    solution: Solution
+    size: tuple[int, int]  # the rows and covariates before padding
+    _known: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, model: Model, sample: Sample, *, once: bool = True) -> "Solved":
+        """Fit the model. If that is not to be done just `once`, but for every resample, terms are not padded."""
+        size = sample.covariates.shape[0], sample.covariates.shape[1]
+        if not is_traced(model, sample):
+            model, sample = padded(model, sample, terms=once)
+        return cls(model, sample, run(estimates.solve, model, sample, quick=is_small(sample)), size)
+
+    def with_model(self, model: Model) -> "Solved":
+        """Another model of the same form, fitted to the same sample."""
+        return replace(
+            self, model=model, solution=run(estimates.solve, model, self.sample, quick=is_small(self.sample))
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A JAX array is cut down to float32 when it is unpickled outside 64-bit mode.
+        return Solved, (*to_numpy((self.model, self.sample, self.solution)), self.size)
+
+    def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        """`function(model, sample, solution, *arguments)`, on the padded problem."""
+        return run(function, self.model, self.sample, self.solution, *arguments, quick=is_small(self.sample))
+
+    def remembered(self, key: Any, work_out: Callable[[], T]) -> T:
+        """Something that many results share."""
+        if key not in self._known:
+            self._known[key] = work_out()
+        return self._known[key]
+
+    @property
+    def slopes(self) -> Any:
+        """The derivative of each padded parameter in the weight of each of the sample's rows; None without any."""
+        if not prod(self.model.shape(self.sample)) and self.model.curves_use_coefficients:
+            return None
+        return self.remembered("slopes", lambda: self.run(estimates.slopes))
+
+    def profile(self, profile: Profile) -> Profile:
+        """A profile for the padded covariates."""
+        return profile._replace(covariates=widened(profile.covariates, self.sample.covariates.shape[1]))
+
+    def _real(self, count: int) -> np.ndarray:
+        """The places, among `count` parameters, of those that are not padding."""
+        shape = self.model.shape(self.sample)
+        places = np.arange(prod(shape)).reshape(shape)[..., : self.size[1]]
+        return np.append(places, np.arange(prod(shape), count)).astype(int)
+
+    def estimate(self, variance: Variance, *, cluster: Any = None) -> Estimate:
+        """The coefficients and their covariance, with `cluster`, if given, in place of the sample's."""
+        sample = self.sample if cluster is None else replace(self.sample, cluster=cluster)
+        # Curves need these slopes too. Under a transformation, the compiler sees that for itself.
+        shared = variance.kind == "robust" and self.model.curves_use_coefficients and not is_traced(self.solution)
+        arguments = self.model, sample, self.solution, variance, self.slopes if shared else None
+        found = to_numpy(run(estimates.estimate, *arguments, quick=is_small(sample)))
+        if sample.terms is None:
+            return found
+        k, real = self.size[1], self._real(len(found.joint_covariance))
+        own = real[: len(real) - len(found.ancillary)]
+        by_name: dict[str, Any] = {"aliased": slice(k), "infinite": real, "undefined": real}
+        return replace(
+            found,
+            coef=found.coef[..., :k],
+            se=found.se[..., :k],
+            covariance=found.covariance[own][:, own],
+            joint_covariance=found.joint_covariance[real][:, real],
+            diagnostics={name: x[by_name[name]] if name in by_name else x for name, x in found.diagnostics.items()},
+        )
+
+    def influence(self) -> Any:
+        """∂θ̂/∂wᵢ for each row, in the order of the input, and each parameter."""
+        if self.slopes is None:
+            return np.zeros((self.size[0], 0), self.sample.time.dtype)
+        values = to_numpy(self.run(estimates.influence, self.slopes))[: self.size[0]]
+        return values if self.sample.terms is None else values[:, self._real(values.shape[1])]
