@@ -2,6 +2,7 @@
 
 import os
 from importlib.metadata import version
+from tempfile import TemporaryDirectory
 
 import jax
 import pytest
@@ -13,7 +14,9 @@ _QUICK = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
-os.environ["CRJAX_CACHE"] = ""  # leave the user's cache of compiled programs alone
+if "PYTEST_XDIST_WORKER" not in os.environ:  # workers share the first process's cache, and leave the user's alone
+    _CACHE = TemporaryDirectory(prefix="crjax-tests-")
+    os.environ["CRJAX_CACHE"] = _CACHE.name
 jax.config.update("jax_enable_x64", True)
 
 
