@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -20,6 +21,9 @@ from benchmarks import data
 from benchmarks.jobs import JOBS
 
 HERE = Path(__file__).parent
+IMPORT = '`python -c "import jax, pandas"`'
+OTHERS = ("curves", "processes")
+NO_CACHE = os.environ | {"CRJAX_CACHE": ""}
 
 
 def output(*command, **options):
@@ -51,7 +55,7 @@ def measure(side, source, rows):
             printed = output("Rscript", HERE / "peers.R", side[2:], path, *table.columns)
         else:
             table.to_pickle(path)
-            printed = output(sys.executable, "-m", "benchmarks.timing", side, path)
+            printed = output(sys.executable, "-m", "benchmarks.timing", side, path, env=NO_CACHE)
     return json.loads(printed.splitlines()[-1])
 
 
@@ -72,8 +76,9 @@ def figures(found):
 
 def compare(job, rows, with_peers):
     """Print one job, and return whether the answers agree."""
+    rows = round(rows * job.share)
     ours, agreed = measure(job.ours, job.data, rows), True
-    line(job.title + (f", n = {rows:,}" if job.scales else ""), "**crjax**", *figures(ours), "", "")
+    line(job.title + (f", n = {rows:,}" if job.scales or job.share < 1 else ""), "**crjax**", *figures(ours), "", "")
     for peer in job.peers if with_peers else []:
         if not installed(peer.side.partition(":")[0], peer.needs):
             line("", peer.name, "not run: not installed", *[""] * 5)
@@ -94,39 +99,52 @@ def growth(jobs, rows):
         line(job.title, f"{small['seconds']:.3g}", *(f"{large[key] / small[key]:.1f}×" for key in ("seconds", "peak")))
 
 
-def command_line():
+def curves(rows):
+    found = json.loads(output(sys.executable, "-m", "benchmarks.curves", str(rows), env=NO_CACHE))
+    heading(f"Cox dr, n = {rows:,}, 10 terms, 3 causes; peak {found['peak'] / 1e9:.2f} GB", "seconds", "times the fit")
+    for title, seconds in found["seconds"].items():
+        line(title, f"{seconds:.2f}", f"{seconds / found['seconds']['the fit']:.2f}×")
+
+
+def processes():
     """Whole processes, interleaved. Each first run has an empty cache of compiled code."""
     import crjax
 
-    times = {"import": [], "first": [], "later": []}
-    for _ in range(5):
+    times = defaultdict(list)
+    for _ in range(3):
         with tempfile.TemporaryDirectory() as folder:
             crjax.demo_table(n=500).to_csv(Path(folder, "trial.csv"), index=False)
             fit = ["-m", "crjax", "fit", Path(folder, "trial.csv"), "--time", "years", "--cause", "status"]
             fit += ["--censored", "alive", "--unknown", "unknown", "--formula", "treated + advanced + age"]
-            for name, arguments in (("import", ["-c", "import jax, pandas"]), ("first", fit), ("later", fit)):
+            analysis = ["-m", "benchmarks.analysis", Path(folder, "report.html")]
+            for title, arguments, cache_name in (
+                (IMPORT, ["-c", "import jax, pandas"], "none"),
+                ("`crjax fit`, 500 rows, first run", fit, "fit"),
+                ("`crjax fit`, later runs", fit, "fit"),
+                ("The analysis in 13 steps, first run", analysis, "analysis"),
+                ("The analysis, later runs", analysis, "analysis"),
+            ):
                 start = time.perf_counter()
-                output(sys.executable, *arguments, env=os.environ | {"CRJAX_CACHE": str(Path(folder, "cache"))})
-                times[name].append(time.perf_counter() - start)
+                output(sys.executable, *arguments, env=os.environ | {"CRJAX_CACHE": str(Path(folder, cache_name))})
+                times[title].append(time.perf_counter() - start)
     heading("whole process", "seconds", "times the import")
-    titles = ['`python -c "import jax, pandas"`', "`crjax fit`, 500 rows, first run", "`crjax fit`, later runs"]
-    for title, seconds in zip(titles, map(statistics.median, times.values()), strict=True):
-        line(title, f"{seconds:.2f}", f"{seconds / statistics.median(times['import']):.2f}×")
+    for title, seconds in zip(times, map(statistics.median, times.values()), strict=True):
+        line(title, f"{seconds:.2f}", f"{seconds / statistics.median(times[IMPORT]):.2f}×")
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"of {', '.join(JOBS)}, cli; by default all")
+    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"of {', '.join([*JOBS, *OTHERS])}; by default all")
     parser.add_argument("--rows", type=int, default=1_000_000, help="in the large tables")
     parser.add_argument("--alone", action="store_true", help="time crjax without its peers")
     arguments = parser.parse_args()
-    names = arguments.jobs or [*JOBS, "cli"]
-    if unknown := set(names) - {*JOBS, "cli"}:
+    names = arguments.jobs or [*JOBS, *OTHERS]
+    if unknown := set(names) - {*JOBS, *OTHERS}:
         parser.error(f"there is no job {unknown.pop()!r}")
 
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}.")
     packages = [("", name) for name in ("crjax", "jax", "numpy", "scipy", "pandas", "survival", "lifelines")]
-    packages += [("R", name) for name in ("base", "survival", "mets", "cmprsk")]
+    packages += [("R", name) for name in ("base", "survival", "mets", "cmprsk", "riskRegression")]
     print(", ".join(f"{' '.join(package).strip()} {installed(*package) or 'absent'}" for package in packages) + ".")
 
     jobs, agreed = [JOBS[name] for name in names if name in JOBS], []
@@ -137,8 +155,10 @@ def main():
         agreed = [compare(job, arguments.rows, not arguments.alone) for job in jobs]
     if any(job.scales for job in jobs):
         growth([job for job in jobs if job.scales], arguments.rows)
-    if "cli" in names:
-        command_line()
+    if "curves" in names:
+        curves(arguments.rows // 10)
+    if "processes" in names:
+        processes()
     return 0 if all(agreed) else "Some answers disagree."
 
 

@@ -14,14 +14,34 @@ def cohort(rows):
     random = np.random.default_rng(0)
     z = random.random((rows, 10))
     hazards = 0.3 + z @ np.column_stack([np.linspace(0, 0.2, 10), np.linspace(0.1, -0.02, 10)])
-    total = hazards.sum(axis=1)
+    return _followed(random, z, hazards)
+
+
+def _followed(random, z, hazards):
+    rows, total = len(z), hazards.sum(axis=1)
     # A grid of distinct times, further apart than R's tolerance for ties, so that no side sees any.
     failure, censoring = random.exponential(1 / total), random.uniform(0, 2, rows)
     time = np.minimum(failure, censoring)
     time += 1e-7 * (1 + time.argsort().argsort())
-    cause = np.where(failure < censoring, 1 + (random.random(rows) * total > hazards[:, 0]), 0)
+    cause = np.where(
+        failure < censoring,
+        1 + ((random.random(rows) * total)[:, None] > hazards.cumsum(axis=1)[:, :-1]).sum(axis=1),
+        0,
+    )
     hidden = (cause > 0) & (random.logistic(size=rows) > 0.2 + z[:, 0] + 0.5 * time)
     return pd.DataFrame(z, columns=COVARIATES).assign(time=time, cause=cause, seen=np.where(hidden, -1, cause))
+
+
+def three_causes(rows):
+    """Proportional hazards, with the columns of `cohort`."""
+    random = np.random.default_rng(0)
+    z = random.random((rows, 10))
+    hazards = [0.5, 0.3, 0.2] * np.exp((z - 0.5) @ np.cos(np.arange(30)).reshape(10, 3) / 2)
+    return _followed(random, z, hazards)
+
+
+def matched_pairs(rows):
+    return cohort(rows).assign(pair=np.arange(rows) // 2)
 
 
 def small_cohort(_):

@@ -16,6 +16,7 @@ class Job(NamedTuple):
     ours: str
     peers: list[Peer]
     scales: bool = False  # whether to time crjax on a tenth of the rows too
+    share: float = 1  # of the rows of the large tables
 
 
 JOBS = {
@@ -65,6 +66,22 @@ JOBS = {
         "ours:incidence",
         [Peer("R: cmprsk::cuminc", "R:incidence", "cmprsk", 1e-8)],
         scales=True,
+    ),
+    "weibull": Job(
+        "Weibull, 10 covariates, 2 causes",
+        "cohort",
+        "ours:weibull",
+        [Peer("R: survival::survreg, one cause", "R:weibull", "survival", 1e-5)],
+        scales=True,
+    ),
+    "matched": Job("Model 1 in matched pairs, 10 covariates", "matched_pairs", "ours:matched", [], scales=True),
+    "profiles": Job(
+        "Cox dr, 3 causes: incidence of 10,000 profiles at 100 times, no errors",
+        "three_causes",
+        "ours:profiles",
+        # Its steps are S ΔΛ, where ours are S (1 − exp(−ΔΛ)). The answers compared are for the complete causes.
+        [Peer("R: riskRegression, one cause", "R:profiles", "riskRegression", 1e-3)],
+        share=0.1,
     ),
     "small": Job(
         "One additive fit, 500 rows",

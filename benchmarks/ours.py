@@ -50,6 +50,28 @@ def model1(table):
     return Side(lambda: crjax.cox_shared_effect(table, outcome, COVARIATES).summary(), _first_ten)
 
 
+def weibull(table):
+    def answer(summary):
+        own = summary.estimate["1"]
+        return np.append(own[COVARIATES], np.exp(own["(log_shape)"]))
+
+    return Side(lambda: crjax.parametric(table, crjax.Outcome("time", "cause"), COVARIATES).summary(), answer)
+
+
+def matched(table):
+    outcome = crjax.Outcome("time", "cause")
+    return Side(lambda: crjax.cox_shared_effect(table, outcome, COVARIATES, strata="pair").summary(), _first_ten)
+
+
+def profiles(table):
+    def answer(_):
+        complete = crjax.cox(table, crjax.Outcome("time", "cause"), COVARIATES)
+        return complete.predict("incidence", table[:10_000], TIMES[-1], intervals=False).estimate[::3]
+
+    fit = crjax.cox(table, crjax.Outcome("time", "seen", unknown=-1), COVARIATES)
+    return Side(lambda: fit.predict("incidence", table[:10_000], TIMES, intervals=False, progress=False), answer)
+
+
 def incidence(table):
     def run():
         return crjax.nonparametric(table, crjax.Outcome("time", "cause")).predict("incidence", times=TIMES)

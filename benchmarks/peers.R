@@ -39,6 +39,18 @@ sides <- list(
     formula <- reformulate(covariates, "Surv(time, cause > 0)")
     list(run = function() coxph(formula, table, ties = "breslow"), answer = with_errors, scale = 1)
   },
+  weibull = function() {
+    library(survival)
+    formula <- reformulate(covariates, "Surv(time, cause == 1)")
+    list(run = function() survreg(formula, table), answer = function(fit) c(-coef(fit)[-1], 1) / fit$scale, scale = 1)
+  },
+  profiles = function() {
+    suppressMessages({ library(riskRegression); library(prodlim); library(survival) })
+    fit <- CSC(reformulate(covariates, "Hist(time, cause)"), table, ties = "breslow")
+    times <- seq(0.01, 1, length.out = 100)
+    run <- function() predict(fit, table[1:10000, ], times = times, cause = 1, product.limit = FALSE)
+    list(run = run, answer = function(result) result$absRisk[, 100], scale = 1)
+  },
   incidence = function() {
     suppressMessages(library(cmprsk))
     run <- function() timepoints(cuminc(table$time, table$cause), seq(0.01, 1, length.out = 100))
