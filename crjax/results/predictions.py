@@ -1,6 +1,7 @@
 """Curves as tidy tables."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from math import floor, log10, prod
 from typing import Any
 
@@ -79,10 +80,11 @@ def _table(
         )
 
     columns: dict[str, np.ndarray] = {}
-    with tqdm(
-        total=len(profiles), unit=" profiles", delay=_PATIENCE, leave=False, disable=not progress or len(profiles) < 2
-    ) as bar:
-        for places, found in in_blocks(analysis.solved, request, data.tied(times), profiles, less, errors=errors):
+    blocks = in_blocks(analysis.solved, request, data.tied(times), profiles, less, errors=errors)
+    first = next(blocks)  # it waits for the compiler, which says nothing of how long the rest will take
+    silent = not progress or len(first[1]["estimate"]) == len(profiles)
+    with tqdm(total=len(profiles), unit=" profiles", delay=_PATIENCE, leave=False, disable=silent) as bar:
+        for places, found in chain([first], blocks):
             for name, values in found.items():
                 columns.setdefault(name, np.empty(shape))[places] = values[:, :, : len(causes)].swapaxes(1, 2)
             bar.update(len(found["estimate"]))

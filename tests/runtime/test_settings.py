@@ -208,7 +208,7 @@ def test_built_in_designs_draw_the_same_at_the_array_level(design):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", crjax.estimators.__all__)
+@pytest.mark.parametrize("name", crjax.api.models.__all__)
 def test_every_verb_traces_under_strict_promotion(name):
     module, profile = getattr(crjax.estimators, name), None if name == "nonparametric" else [0.5]
 

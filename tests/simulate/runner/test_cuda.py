@@ -9,7 +9,7 @@ import pytest
 import crjax
 from crjax.simulate import designs
 
-MODULES = {name: getattr(crjax.estimators, name) for name in crjax.estimators.__all__}
+MODULES = {name: getattr(crjax.estimators, name) for name in crjax.api.models.__all__}
 
 
 def full_precision(text):
