@@ -21,6 +21,7 @@ class _Recipe(NamedTuple):
 
     plain_class: type | None  # None if the instance is a pytree itself
     structure: Any
+    classes: int  # the structure's hash, which unlike its equality tells registered dataclasses apart
     constants: tuple[tuple[type, Any] | None, ...]  # None in the places of the arrays
 
 
@@ -42,11 +43,11 @@ class Own(Attribution):
         inputs = (Own, Array, np.ndarray, np.generic) + (() if plain else (float,))
         constants = tuple(None if isinstance(leaf, inputs) else _constant(name, leaf) for leaf in leaves)
         arrays = (leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves if isinstance(leaf, inputs))
-        return cls(tuple(arrays), _Recipe(type(method) if plain else None, structure, constants), name)
+        return cls(tuple(arrays), _Recipe(type(method) if plain else None, structure, hash(structure), constants), name)
 
     @property
     def _method(self) -> Any:
-        (plain_class, structure, constants), arrays = self.recipe, iter(self.arrays)
+        (plain_class, structure, _, constants), arrays = self.recipe, iter(self.arrays)
         built = structure.unflatten([next(arrays) if constant is None else constant[1] for constant in constants])
         if plain_class is None:
             return built
