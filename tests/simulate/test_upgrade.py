@@ -122,7 +122,7 @@ def test_a_lost_manifest_is_recovered_after_an_upgrade(run, refused, tmp_path, a
 @pytest.mark.parametrize("writes", [0, 1, 2])
 def test_an_upgrade_that_is_killed_at_any_write_resumes(run, tmp_path, monkeypatch, assert_same, writes):
     run(version())
-    write, left = _checkpoint._write, iter(range(writes))
+    write, left = _checkpoint.write_whole, iter(range(writes))
 
     def write_or_die(*file):
         if next(left, None) is None:
@@ -131,7 +131,7 @@ def test_an_upgrade_that_is_killed_at_any_write_resumes(run, tmp_path, monkeypat
 
     with warnings.catch_warnings(action="ignore", category=crjax.CrjaxWarning):
         with monkeypatch.context() as patch:
-            patch.setattr(_checkpoint, "_write", write_or_die)
+            patch.setattr(_checkpoint, "write_whole", write_or_die)
             with pytest.raises(KeyboardInterrupt):
                 run(version(1 + 1e-12), 228, chunk_size=64)
         assert load(tmp_path).replicates == (164 if writes == 2 else 100)

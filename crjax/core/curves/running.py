@@ -112,7 +112,7 @@ def running_covariance(
 
 
 def running_variance(
-    sample: Sample, curve: Linearised, fixed: Fixed, times: Float[Array, " t"]
+    sample: Sample, curve: Linearised, fixed: Fixed, times: Float[Array, " t"], *, difference: bool
 ) -> tuple[Float[Array, "t c"], Bool[Array, ""]]:
     """A curve's robust variance, and whether rounding has left it sound.
 
@@ -123,6 +123,10 @@ def running_variance(
     if fixed.influence.size:
         variance += 2 * running_covariance(periods, states, curve.loading, fixed, curve.slopes)
         variance += ((curve.slopes @ fixed.covariance) * curve.slopes).sum(axis=2)
+    if difference:  # its terms can cancel, and a root would turn what rounding leaves of them into an error
+        squares = periods.running(states.after**2 - states.before**2, states.at_risk)[:, None]
+        gross = row_sums(curve.loading**2 * squares) + curve.slopes**2 @ jnp.diagonal(fixed.covariance)
+        variance = jnp.where(variance > 64 * epsilon(variance) * gross, variance, 0 * variance)
     if sample.entry is None:
         return variance, jnp.array(True)
     first, eps = curve.settled.shape[1], epsilon(variance)

@@ -131,7 +131,7 @@ def variance_by_states(
     sample: Sample, curves: list[Linearised], parameters: list[Fixed], times: Array
 ) -> tuple[Float[Array, "t c"], Bool[Array, ""]]:
     """The robust variance in one pass, and whether it is sound."""
-    return running_variance(sample, *_combined(curves, parameters), times)
+    return running_variance(sample, *_combined(curves, parameters), times, difference=len(curves) > 1)
 
 
 def critical_by_states(
