@@ -67,7 +67,13 @@ def kept_program(key: Hashable, compile_it: Callable[[], T]) -> T:
 
     def make() -> T:
         make_room()
-        return compile_it()
+        collecting = gc.isenabled()
+        gc.disable()  # tracing makes millions of objects and few cycles
+        try:
+            return compile_it()
+        finally:
+            if collecting:
+                gc.enable()
 
     if next(_CALLS) % 128 == 0:  # a caller's design function compiles its own operations for each size of sample
         make_room()
