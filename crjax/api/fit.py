@@ -16,7 +16,7 @@ from crjax.files.writing import write_text
 from crjax.results import checks, comparisons, predictions, sensitivity
 from crjax.results.analysis import Analysis
 from crjax.results.findings import Findings
-from crjax.runtime.disk_cache import source_digest
+from crjax.runtime.disk_cache import SOURCE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -226,7 +226,7 @@ class Fit:
 
 
 def _build() -> str:
-    return f"{import_module('crjax').__version__} (build {source_digest()[:8]})"
+    return f"{import_module('crjax').__version__} (build {SOURCE[:8]})"
 
 
 def _unpickled(build: str) -> Fit:

@@ -39,12 +39,13 @@ def default_folder() -> Path | None:
     return None if hasattr(os, "getuid") and (found.st_uid != os.getuid() or found.st_mode & 0o022) else folder
 
 
-@cache
-def source_digest(*layers: str) -> str:
-    """What identifies the source of some layers of crjax, or of it all, whatever its version number."""
-    package = Path(__file__).parents[1]
-    sources = sorted(path for layer in layers or (".",) for path in (package / layer).rglob("*.py"))
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+# What identifies this crjax, whatever its version number. It is read now, as the files may be upgraded while it runs.
+SOURCE = _source_digest()
 
 
 @cache
@@ -52,9 +53,8 @@ def _surroundings() -> str:
     processor = platform.node()
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    digest = source_digest("core", "runtime", "estimators", "results")
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
-    return repr((digest, jax.__version__, jaxlib.__version__, sys.version, processor, os.cpu_count(), settings))
+    return repr((SOURCE, jax.__version__, jaxlib.__version__, sys.version, processor, os.cpu_count(), settings))
 
 
 def _is_ours(value: Any) -> bool:

@@ -191,6 +191,11 @@ def read_labels(
             f"Column {name!r} has the categories {_spellings(alike)}, which look alike, but are kept apart. "
             "If they are one, spell them alike."
         )
+    if table.column(name).dtype.kind == "f" and (split := [group for group in keys.apart.values() if len(group) > 1]):
+        table.notes.append(
+            f"Column {name!r} has equal numbers that its file writes in several ways: {_spellings(split)}. They are "
+            "kept apart, as codes. If they are one, write them alike."
+        )
     rows = np.bincount(codes + 1)[1:].tolist()
     usual = [cells[min(groups[key], key=lambda place: (-rows[place], str(cells[place])))] for key in ordered]
     return Labels(renumber[codes], Categories(_shown(usual, keys), usual, keys, declared, table.value_labels(name)))

@@ -117,6 +117,18 @@ def test_the_regressions_agree_with_statsmodels():
     assert_allclose(slopes @ slopes.T, api.Logit(y > 0, x).fit(disp=0, cov_type="HC0").cov_params(), rtol=1e-5)
 
 
+def test_a_dict_keeps_its_order():
+    class ByName(Attribution):
+        def __init__(self):
+            self.priors = [{"vascular": 0.9, "cancer": 0.1}]
+
+        def shares(self, sample, state, parameters):
+            return Shares(sample.candidates * jnp.array(list(self.priors[0].values())), jnp.ones_like(sample.time))
+
+    sample = crjax.Sample.from_arrays([1], [-1], n_causes=2)
+    assert estimators.shares(sample, method=ByName()).events.tolist() == [[0.9, 0.1]]
+
+
 class Sneaky(Attribution):
     def shares(self, sample, state, parameters):
         return Shares(sample.candidates / (sample.weights @ sample.known), jnp.ones_like(sample.time))
@@ -140,6 +152,7 @@ class Mutable:
         ({"method": Attribution()}, "needs a shares"),
         ({"method": Sneaky}, r"an instance, such as Sneaky\(\)"),
         ({"method": ByPrior(Mutable(1))}, "holds a Mutable"),
+        ({"method": ByPrior(Mutable(1).__repr__)}, "holds a method"),
         ({"method": ByPrior(1), "missing_model": design}, "cannot use missing_model"),
     ],
 )

@@ -112,7 +112,8 @@ def test_categories_that_mix_whole_numbers_and_fractions():
 
 def test_codes_from_a_file_stay_apart(tmp_path):
     (tmp_path / "codes.csv").write_text("t,c,g\n1,1,1.1\n2,1,1.10\n3,1,1.1\n4,1,1.10\n")
-    prepared = prepare(read_table(tmp_path / "codes.csv"), OUTCOME, "C(g)")
+    with pytest.warns(CrjaxWarning, match="writes in several ways: '1.1', '1.10'. They are kept apart"):
+        prepared = prepare(read_table(tmp_path / "codes.csv"), OUTCOME, "C(g)")
     assert (prepared.terms, prepared.covariates[:, 0].tolist()) == (("C(g)[T.1.10]",), [0, 1, 0, 1])
     with pytest.raises(DataError, match="never saw"):
         prepared.profiles({"g": 1.1})

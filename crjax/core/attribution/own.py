@@ -1,6 +1,9 @@
 """A user's own attribution, made safe to compile, pad and differentiate."""
 
+from collections import OrderedDict
 from dataclasses import replace
+from functools import partial
+from types import BuiltinFunctionType, FunctionType, MethodType
 from typing import Any, NamedTuple
 
 import jax
@@ -38,7 +41,7 @@ class Own(Attribution):
         name, plain = type(method).__name__, jax.tree_util.all_leaves([method])
         if type(method).shares is Attribution.shares:
             raise DataError(f"The method {name} needs a shares(self, sample, state, parameters).")
-        leaves, structure = jax.tree.flatten(vars(method) if plain else method)
+        leaves, structure = jax.tree.flatten(_in_order(vars(method)) if plain else method)
         leaves = [cls.of(leaf) if isinstance(leaf, Attribution) else leaf for leaf in leaves]
         inputs = (Own, Array, np.ndarray, np.generic) + (() if plain else (float,))
         constants = tuple(None if isinstance(leaf, inputs) else _constant(name, leaf) for leaf in leaves)
@@ -100,11 +103,21 @@ class Own(Attribution):
         return self._method.kept(sample)
 
 
+def _in_order(value: Any) -> Any:
+    """The same containers, with dicts in the form whose keys JAX does not sort."""
+    if type(value) is dict:
+        return OrderedDict((key, _in_order(item)) for key, item in value.items())
+    return type(value)(map(_in_order, value)) if type(value) in (list, tuple) else value
+
+
 def _constant(name: str, value: Any) -> tuple[type, Any]:
     """An object that could change unseen would leave a stale program in use."""
-    if type(value).__hash__ is None or (type(value).__hash__ is object.__hash__ and not callable(value)):
+    is_function = isinstance(value, FunctionType | BuiltinFunctionType | np.ufunc | partial | type)
+    is_function |= type(value).__module__.startswith("jax") and callable(value)
+    has_value = type(value).__hash__ not in (None, object.__hash__) and not isinstance(value, MethodType)
+    if not (is_function or has_value):
         raise DataError(
-            f"The method {name} holds a {type(value).__name__}. Its attributes must be arrays, numbers, text, "
-            "functions, other methods, or lists and dicts of those."
+            f"The method {name} holds a {type(value).__name__}. Its attributes must be arrays, numbers, text, plain "
+            "functions, other attributions, or lists and dicts of those."
         )
     return type(value), value

@@ -91,8 +91,11 @@ class Design:
             )
         if not self.as_codes:
             return np.ascontiguousarray(matrix[:, 1:])
-        blocks = [matrix[:, places] for places in list(evaluator.spec.term_indices.values())[1:]]
-        parts = [block.argmax(axis=1) if n else block[:, 0] for block, n in zip(blocks, self.levels, strict=True)]
+        spec = evaluator.spec
+        parts = [
+            matrix[:, places].argmax(axis=1) if term.factors[0] in spec.factor_contrasts else matrix[:, places[0]]
+            for term, places in list(spec.term_indices.items())[1:]
+        ]
         return _side_by_side(parts, len(table))
 
 

@@ -21,8 +21,11 @@ from crjax.tables.formulas.transforms import FUNCTIONS, as_factor
 from crjax.tables.labels import Categories, Labels
 
 _COMPARING = {"isin", "eq", "ne", "lt", "le", "gt", "ge", "between", "map", "replace"}
+_LABEL_KEYWORDS = {"values", "other", "left", "right", "arg", "to_replace", "test_elements"}
+_WRAPPERS = {"values", "to_numpy", "array", "asarray", "list", "tuple", "set"}  # which leave labels as they are
 _MASKED = {"where", "mask", "invert", "select"}  # the first argument is a condition
 _SIZES = {"len", "size", "shape"}  # these must follow the new data
+_ROW_BY_ROW = {*FUNCTIONS, "_exactly", "_countable"}
 _PLAIN_DATA = (np.ndarray, pd.Series, pd.Index, pd.Categorical, list, tuple)
 
 
@@ -49,6 +52,11 @@ def _exactly(numbers: pd.Series, dtype: Any) -> pd.Series:
     return cast
 
 
+def _countable(values: Any) -> Any:
+    """NumPy's sum of two conditions is their "or"."""
+    return 1.0 * values if getattr(getattr(values, "dtype", None), "kind", "") == "b" else values
+
+
 @dataclass(eq=False)
 class Expression:
     """One factor of a formula, with what it has learned from the fitted rows."""
@@ -70,16 +78,22 @@ class Expression:
         return as_factor(self._evaluate(self.code, values, self.state))
 
     def _evaluate(self, code: str, values: dict[str, Any], state: dict[str, Any]) -> Any:
-        return stateful_eval(code, FUNCTIONS | {"_exactly": _exactly} | self.constants | values, None, state, None)
+        return stateful_eval(
+            code,
+            FUNCTIONS | {"_exactly": _exactly, "_countable": _countable} | self.constants | values,
+            None,
+            state,
+            None,
+        )
 
     def _summarised(self, node: Any, values: dict[str, Any]) -> Any:
         """The same tree, with each largest part that sums up the rows replaced by a constant."""
         code = ast.unparse(node)
         if not PLACEHOLDER.search(code) or _name(getattr(node, "func", node)) in _SIZES:
             return node
-        if isinstance(node, ast.Call) and not (isinstance(node.func, ast.Name) and node.func.id in FUNCTIONS):
+        if isinstance(node, ast.Call) and not (isinstance(node.func, ast.Name) and node.func.id in _ROW_BY_ROW):
             value, rows = self._evaluate(code, values, {}), len(next(iter(values.values())))
-            if np.isscalar(value) or (isinstance(value, _PLAIN_DATA) and np.shape(value)[:1] != (rows,)):
+            if np.isscalar(value) or (isinstance(value, _PLAIN_DATA) and rows not in np.shape(value)):
                 name = f"_learned{len(self.constants)}"
                 self.constants[name] = value
                 return ast.Name(name)
@@ -129,6 +143,8 @@ class _Types(ast.NodeTransformer):
         self.generic_visit(node)
         if isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
             node.left, node.right = (self._stored(side, logical=True) for side in (node.left, node.right))
+        elif isinstance(node.op, ast.Add | ast.Sub):
+            node.left, node.right = (ast.Call(ast.Name("_countable"), [side], []) for side in (node.left, node.right))
         return node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
@@ -138,7 +154,7 @@ class _Types(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         sides = [node.left, *node.comparators]
-        columns = [column for column in map(self._column, sides) if column is not None]
+        columns = [column for column in map(self._column, map(_unwrapped, sides)) if column is not None]
         if len(columns) == 2 and isinstance(node.ops[0], ast.Eq | ast.NotEq):  # by value, whatever their two types
             node.left, *node.comparators = (_as_objects(side) for side in sides)
             return node
@@ -152,16 +168,17 @@ class _Types(ast.NodeTransformer):
         return node if is_text and node.attr == "cat" else self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        name, owner = _name(node.func), self._column(getattr(node.func, "value", node))
+        name, owner = _name(node.func), self._column(_unwrapped(getattr(node.func, "value", node)))
         first = self._column(node.args[0]) if node.args else None
         if name == "C" and isinstance(first, Labels):
             parts = [part for part in [*node.args[1:], *node.keywords] if getattr(part, "arg", "") != "spans_intercept"]
             _look_up([_labels_in(part) for part in parts], first, shown=True)
             return node
+        named = [keyword.value for keyword in node.keywords if keyword.arg in _LABEL_KEYWORDS]
         if name in _COMPARING and owner is not None:
-            _look_up(node.args[: 2 if name == "between" else 1], owner)
-        elif name == "isin" and first is not None:
-            _look_up(node.args[1:2], first)
+            _look_up([*node.args[: 2 if name == "between" else 1], *named], owner)
+        elif name == "isin" and node.args and (first := self._column(_unwrapped(node.args[0]))) is not None:
+            _look_up([*node.args[1:2], *named], first)
         self.generic_visit(node)
         if name in _MASKED and node.args:
             node.args[0] = self._stored(node.args[0], logical=True)
@@ -172,6 +189,14 @@ class _Types(ast.NodeTransformer):
         ):
             node.func.value = self._stored(node.func.value)
         return node
+
+
+def _unwrapped(node: Any) -> Any:
+    """The x of x.values, x.to_numpy(), np.array(x) and the like."""
+    function = getattr(node, "func", node)
+    if _name(function) not in _WRAPPERS or isinstance(node, ast.Name):
+        return node
+    return _unwrapped(node.args[0] if getattr(node, "args", None) else getattr(function, "value", None))
 
 
 def _as_objects(node: ast.expr) -> ast.expr:
@@ -190,7 +215,7 @@ def _labels_in(argument: ast.AST) -> ast.AST | None:
 def _look_up(nodes: Sequence[Any], column: Column, *, shown: bool = False) -> None:
     """Respell, in place, the labels among these literals as the column has them."""
     respell: Callable[[Any], Any] = _as_number if not isinstance(column, Labels) else _speller(column.categories, shown)
-    for node in nodes:
+    for node in map(_unwrapped, nodes):
         if isinstance(node, ast.Constant):
             node.value = respell(node.value)
         elif isinstance(node, ast.List | ast.Tuple | ast.Set | ast.Dict):

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any
 
 import formulaic
@@ -71,10 +72,11 @@ class FormulaMatrix:
 
     def _evaluate(self, values: dict[str, Any], rows: int) -> Any:
         factors = {code: expression(values) for code, expression in self._expressions.items()}
-        for _, state in self.spec.encoder_state.values():
+        spec = self.spec.update(encoder_state=deepcopy(self.spec.encoder_state))  # formulaic writes to it
+        for _, state in spec.encoder_state.values():
             if "categories" in state:  # as a list, 1.5 and 2 would come back as 1.5 and 2.0
                 state["categories"] = pd.Index(state["categories"], dtype=object)
-        return self.spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(rows)), context=factors)
+        return spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(rows)), context=factors)
 
     def _matrix(self, columns: Sequence[Column], rows: int) -> np.ndarray:
         return np.asarray(self._evaluate(variables(columns), rows), dtype=np.float64)
@@ -85,10 +87,9 @@ class FormulaMatrix:
         So the most extreme fitted rows must keep their values alone, and new and fitted rows theirs beside each other.
         """
         with _explained(self.formula):
-            while self._untried:
-                alone = self._untried[-1:]
-                self._compare(self._matrix(_rows(self._witnesses, alone), 1), self._witnessed[alone])
-                self._untried.pop()
+            for row in self._untried:
+                self._compare(self._matrix(_rows(self._witnesses, [row]), 1), self._witnessed[[row]])
+            self._untried = []
             matrix = self._matrix(columns, rows)
             both = [_joined(*pair) for pair in zip(self._witnesses, columns, strict=True)]
             self._compare(self._matrix(both, len(self._witnessed) + rows), np.vstack([self._witnessed, matrix]))

@@ -23,7 +23,7 @@ _LITERAL = re.compile(r"(\d+\.?\d*|\.\d+)([eE]\d*)?")
 _FORMULA_NAMES = {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff", "int", "float", "str", "bool"}
 # What follows, or comes before, a column that is used as text.
 _TEXT_AFTER = re.compile(
-    r"""([=!]=|[<>]=?)\s*["'] | \.str\. | \.astype\(\s*str\b
+    r"""(\.values|\.to_numpy\(\))?\s*([=!]=|[<>]=?)\s*["'] | \.str\. | \.astype\(\s*str\b
     | (\.(?!astype)\w+\( | ,\s*[\[({]) [\[({\d\s.,]* ["']  # as in x.isin(['a']) and np.isin(x, ['a'])""",
     re.VERBOSE,
 )

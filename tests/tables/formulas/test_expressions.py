@@ -1,6 +1,7 @@
 """A formula sees the user's own columns, and encodes new data as it did the fitted rows."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import formulaic
 import numpy as np
@@ -51,6 +52,12 @@ def design(table, formula, **options):
         "stage.map({'1': 0, '2': 1, '3a': 4, '3b': 5})",
         "(code == '2') | (age > 70)",
         "code.isin(['1', '3'])",
+        "np.where(code.values == '2', age, 0)",
+        "(code.to_numpy() == '2') | (age > 60)",
+        "code.isin(values=['2']) | (age > 60)",
+        "np.isin(code, np.array(['1', '2'])) | (age > 60)",
+        "np.vstack([age, 20 * visits]).max(0)",
+        "divmod(age, 10)[0]",
         "~smoker",
         "smoker & (age > 60)",
         "smoker ^ (age > 60)",
@@ -95,6 +102,20 @@ def test_a_formula_means_the_same_once_a_file_has_changed_the_types():
     np.testing.assert_array_equal(
         design(table, "I(code == visits)")[:, 0], table["code"].astype(int) == table["visits"]
     )
+
+
+def test_conditions_add_up_to_a_count():
+    table = patients()
+    expected = (table["age"] > 60).astype(int) + (table["arm"] == "low") + ~table["smoker"]
+    np.testing.assert_array_equal(design(table, "I((age > 60) + (arm == 'low') + ~smoker)")[:, 0], expected)
+
+
+def test_threads_may_predict_at_once():
+    table = patients()
+    prepared = prepare(table, OUTCOME, "log(age) + C(visits / 2) * smoker")
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda row: prepared.profiles(table.iloc[row])[0].covariates, range(12)))
+    np.testing.assert_allclose(found, prepared.covariates[:12])
 
 
 def test_a_label_in_a_formula_finds_the_spellings_merged_with_it():
