@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import divide, epsilon, map_in_blocks
@@ -147,6 +148,18 @@ def diverging(root: Root, reach: Float[Array, " p"]) -> Int[Array, " p"]:
     return jnp.where(still_moving, -jnp.sign(root.step), jnp.sign(root.value) * stuck_far_out).astype(jnp.int8)
 
 
+def _opened(function: Callable[[Array], Array], like: Array) -> tuple[Callable[[Array, list[Any]], Array], list[Any]]:
+    """`function` with all that it closes over as a second argument, and those values.
+
+    `jax.closure_convert` leaves traced integers inside, where they would outlive their trace.
+    """
+    closed = jax.make_jaxpr(function)(like)
+    values = list(closed.consts)
+    # Traced again, because in some versions of JAX the first program cannot be had without its values.
+    bare = jax.make_jaxpr(lambda x, values: jax.core.eval_jaxpr(closed.jaxpr, values, x))(like, values)
+    return lambda x, values: jax.core.eval_jaxpr(bare.jaxpr, bare.consts, x, *values)[0], values
+
+
 def implicit(
     objective: Callable[[Array], Array], optimum: Float[Array, "*batch p"], inverse: Float[Array, "*#batch p p"]
 ) -> Float[Array, "*batch p"]:
@@ -157,14 +170,32 @@ def implicit(
     optimum, inverse = lax.stop_gradient((optimum, inverse))
     if not optimum.size:
         return optimum
+    opened, closed_over = _opened(objective, optimum)
+    gradient = jax.grad(opened)
 
-    def solve(_: Callable[[Array], Array], vector: Array) -> Array:
-        return (inverse @ vector[..., None])[..., 0]
+    # Unlike `lax.custom_root`, this traces no gradient until one is wanted, and carries no tangents that are all zero.
+    @jax.custom_jvp
+    def root(optimum: Array, inverse: Array, inputs: list[Any]) -> Array:
+        return optimum
 
-    def tangent_solve(hessian_times: Callable[[Array], Array], vector: Array) -> Array:
-        return lax.custom_linear_solve(hessian_times, vector, solve, symmetric=True)
+    def root_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        x, (_, inverse, inputs) = root(*primals), primals
+        moving = {place: slope for place, slope in enumerate(tangents[2]) if not isinstance(slope, SymbolicZero)}
 
-    return lax.custom_root(jax.grad(objective), optimum, lambda _, known: known, tangent_solve)
+        def moved(changed: dict[int, Array]) -> Array:
+            return gradient(x, [changed.get(place, value) for place, value in enumerate(inputs)])
+
+        def hessian_times(vector: Array) -> Array:
+            return jax.jvp(lambda x: gradient(x, inputs), (x,), (vector,))[1]
+
+        def solve(_: Callable[[Array], Array], vector: Array) -> Array:
+            return jnp.matmul(inverse, vector[..., None], precision=lax.Precision.HIGHEST)[..., 0]
+
+        push = jax.jvp(moved, ({place: inputs[place] for place in moving},), (moving,))[1]
+        return x, -lax.custom_linear_solve(hessian_times, push, solve, symmetric=True)
+
+    root.defjvp(root_jvp, symbolic_zeros=True)
+    return root(optimum, inverse, closed_over)
 
 
 def inverse_hessian(

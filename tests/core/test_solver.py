@@ -41,6 +41,14 @@ def test_implicit_derivatives_of_two_orders():
     assert_allclose(values, [np.log(3), 1 / 3, -1 / 9], rtol=1e-7)
 
 
+def test_implicit_derivatives_leak_no_tracer():
+    def centre(a):
+        return implicit(lambda x: ((x - a) ** 2).sum() / 2, a[None], jnp.eye(1))[0]
+
+    with jax.checking_leaks():
+        assert jax.grad(jax.jit(centre))(3.0) == 1
+
+
 def test_lbfgs_takes_over_at_a_saddle():
     def objective(x, _):
         return (x[0] ** 2 - 1) ** 2 + x[1] ** 2
