@@ -47,6 +47,14 @@ def _key(seed: Any) -> Array:
     return jax.random.key(seed, impl="threefry2x32")
 
 
+def _compiler_options(device: Any) -> dict[str, Any]:
+    """What makes a batch's many small kernels quicker, among the options that this jaxlib knows."""
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if jax.__version__.startswith("0.10."):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options if device.platform == "cpu" else {}
+
+
 class Program:
     """`function(key)` under crjax's settings. Two programs with the same operations share their compiled code."""
 
@@ -95,9 +103,8 @@ class Program:
         batches = np.pad(np.array(replicates, np.uint32), (0, -len(replicates) % size), mode="edge").reshape(-1, size)
         with own_settings():
             fixed = jax.device_put((list(self._traced.consts), np.int64(seed)), device)
-            compiled = kept_program(
-                (code, size, device), lambda: compile_with_own_settings(jax.jit(batch), *fixed, batches[0])
-            )
+            jitted = jax.jit(batch, compiler_options=_compiler_options(device))
+            compiled = kept_program((code, size, device), lambda: compile_with_own_settings(jitted, *fixed, batches[0]))
             with _ALONE if device.platform == "cpu" and code.lowered.lapack_work >= _LAPACK_SPREADS else nullcontext():
                 results = [list(map(np.asarray, compiled(*fixed, each))) for each in batches]
         stacked = [np.concatenate(parts)[: len(replicates)] for parts in zip(*results, strict=True)]
