@@ -113,6 +113,21 @@ def _product(left: Array, right: Array) -> Array:
 cross.defjvps(lambda slope, _, __, right: _product(slope, right), lambda slope, _, left, __: _product(left, slope))
 
 
+@jax.custom_jvp
+def combine(coef: Array, design: Array) -> Array:
+    """`coef @ design` for a wide design. XLA's matrix product is slow with few terms, and with few lines of `coef`."""
+    if 0 < len(design) <= _FEW_COLUMNS:
+        return reduce(operator.add, (coef[:, term, None] * design[term] for term in range(len(design))))
+    if 1 < len(coef) <= _FEW_COLUMNS:
+        return jnp.stack([_product(line, design) for line in coef])
+    return _product(coef.T, design)
+
+
+combine.defjvps(
+    lambda slope, _, __, design: _product(slope.T, design), lambda slope, _, coef, __: _product(coef.T, slope)
+)
+
+
 def inner(left: Array, right: Array) -> Array:
     """`(left * right).sum()`, by way of `cross`."""
     return cross(left.reshape(-1, 1), right.reshape(-1, 1))[0, 0]
@@ -138,6 +153,11 @@ def row_sums(values: Array) -> Array:
     if not 0 < values.shape[-1] <= _FEW_COLUMNS:
         return values.sum(axis=-1)
     return reduce(operator.add, (values[..., column] for column in range(values.shape[-1])))
+
+
+def column_sums(values: Array) -> Array:
+    """`values.sum(axis=0)`, in the manner of `row_sums`."""
+    return reduce(operator.add, jnp.unstack(values)) if 0 < len(values) <= _FEW_COLUMNS else values.sum(axis=0)
 
 
 def bounded_exp(exponent: Array) -> Array:
@@ -204,23 +224,33 @@ def block_rows(cost: int) -> int:
     return max(64, BLOCK // 32 // max(1, cost))
 
 
-def sum_in_blocks(function: Callable[[Array, Any], T], weights: Array, rows: Any, *, cost: int) -> T:
+def sum_in_blocks(function: Callable[[Array, Any], T], weights: Array, rows: Any, *, cost: int, axis: Any = 0) -> T:
     """Add up `function(weights, rows)` over blocks of rows that each hold `cost` numbers.
 
     `function` must be a weighted sum: the last block overlaps the one before, with the overlap's weights set to 0.
+    Rows run along `axis`, which may be given for each array in turn.
     """
-    count, size = len(weights), block_rows(cost)
+    arrays, structure = jax.tree.flatten((weights, rows))
+    axes = [int(own) % x.ndim for own, x in zip(np.broadcast_to(axis, len(arrays)), arrays, strict=True)]
+    count, size = weights.shape[axes[0]], block_rows(cost)
     if count <= size:
         return function(weights, rows)
+    function = jax.jit(function)  # so that finding its shapes does not cost a second trace
 
-    def block(start: Array) -> T:
+    def block(start: Array) -> Any:
         first = jnp.minimum(start, count - size)
-        part, sliced = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), (weights, rows))
-        return function(jnp.where(along_rows(first + jnp.arange(size) >= start, part), part, 0), sliced)
+        part, *others = (lax.dynamic_slice_in_dim(x, first, size, own) for x, own in zip(arrays, axes, strict=True))
+        fresh = first + lax.broadcasted_iota(first.dtype, part.shape, axes[0]) >= start
+        return jax.tree.unflatten(structure, [jnp.where(fresh, part, 0), *others])
+
+    def add(total: T, start: Array) -> tuple[T, None]:
+        # Always true. It keeps XLA from fusing the slices into everything that reads them, which runs slower.
+        part = lax.cond(start < count, function, lambda *_: zero, *block(start))
+        return jax.tree.map(jnp.add, total, part), None
 
     starts = jnp.arange(0, count, size)
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, starts[0]))
-    return lax.scan(lambda total, start: (jax.tree.map(jnp.add, total, block(start)), None), zero, starts)[0]
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: function(*block(starts[0]))))
+    return lax.scan(add, zero, starts)[0]
 
 
 def weighted_squares(values: Array, weights: Array) -> Array:

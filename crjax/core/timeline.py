@@ -1,6 +1,7 @@
 """Risk sets, as cumulative sums along the sorted times at which rows enter and leave."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,8 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import along_rows, block_rows, cumulate, prepend, weighted_squares
 from crjax.core.sorting import first_of_tie, invert, namespace, time_order
+
+Take = Callable[..., Array]  # `take(values, axis=0)` gives the rows, or the points, that are being worked on
 
 
 class Timeline(NamedTuple):
@@ -125,6 +128,37 @@ class Timeline(NamedTuple):
         if self.row is None:
             return cumulate(increments, self.strata)
         return _linear(self._since_entry, self._net_of_entries, increments, len(self.exit))
+
+    def after_follow_up(
+        self, increments: Callable[[Take], Any], finish: Callable[[Take, Any], Float[Array, "... n"]], *, cost: int
+    ) -> Float[Array, "... n"]:
+        """`finish` of each array of `increments`, summed while at risk. Without holding those, where that is simple.
+
+        Both work row by row, on `cost` numbers for each.
+        """
+        count, rows = len(self.exit), block_rows(cost)
+
+        def whole(values: Array, axis: int = 0) -> Array:
+            return values
+
+        if self.row is not None or self.strata is not None or count <= rows:
+            return finish(whole, jax.tree.map(self.while_at_risk, increments(whole)))
+
+        def block(carried: tuple[Any, Array], start: Array) -> tuple[tuple[Any, Array], None]:
+            first = jnp.minimum(start, count - rows)  # the last block overlaps the one before
+
+            def take(values: Array, axis: int = 0) -> Array:
+                return lax.dynamic_slice_in_dim(values, first, rows, axis % values.ndim)
+
+            sums = jax.tree.map(lambda before, part: before + cumulate(part), carried[0], increments(take))
+            result = lax.dynamic_update_slice_in_dim(carried[1], finish(take, sums), first, carried[1].ndim - 1)
+            before_next = jnp.minimum(rows, count - rows - first) - 1
+            return (jax.tree.map(lambda part: part[before_next], sums), result), None
+
+        shapes = jax.eval_shape(partial(increments, whole))
+        nothing = jax.tree.map(lambda part: jnp.zeros(part.shape[1:], part.dtype), shapes)
+        blank = jnp.zeros_like(jax.eval_shape(partial(finish, whole), shapes))
+        return lax.scan(block, (nothing, blank), jnp.arange(0, count, rows))[0][1]
 
     # With delayed entry, both are differences of running sums. Relative risks can differ by many orders of magnitude
     # between early and late rows, so these carry twice the precision, and `_linear` keeps it in derivatives.

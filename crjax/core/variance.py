@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from crjax.core.arrays import cross, divide, map_in_blocks
+from crjax.core.arrays import cross, divide, map_in_blocks, sum_in_blocks
 from crjax.core.sample import Sample
 
 OfWeights = Callable[[Float[Array, " n"]], Array]
@@ -44,6 +44,12 @@ def unit_sums(influence: Float[Array, "*p n"], sample: Sample) -> Float[Array, "
 
 def robust_covariance(influence: Float[Array, "p n"], sample: Sample) -> Float[Array, "p p"]:
     """The sandwich covariance."""
+
+    def squares(scale: Array, values: Array) -> Array:
+        return cross((values * scale).T, (values * scale).T)
+
+    if units(sample) is None:
+        return sum_in_blocks(squares, spread(sample), influence, cost=len(influence), axis=-1)
     sums = unit_sums(influence, sample)
     return cross(sums.T, sums.T)
 

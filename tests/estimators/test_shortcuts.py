@@ -1,48 +1,101 @@
-"""Each hand-derived shortcut against the autodiff that it stands in for."""
+"""Each shortcut against the plain autodiff that it stands in for."""
+
+from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import crjax
 from crjax.core import arrays, estimates
+from crjax.core.attribution import logistic
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.model import Model
+from crjax.core.predictors import with_intercept
 from crjax.core.solver import autodiff
-from crjax.estimators import additive
+from crjax.estimators import additive, parametric
 from crjax.estimators.cox import model as _cox_model
 from crjax.estimators.cox_shared_baseline import model as _shared_baseline_model
+from crjax.estimators.parametric.families import BUILT_IN
 from tests import cohorts
 
 
-@pytest.mark.parametrize("method", ["cc", "ipw"])
-def test_the_additive_sandwich(method):
-    sample = cohorts.sample(cohorts.rich())
-    model = additive.build(sample, method=method)
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(arrays, "BLOCK", 1)  # blocks of 64 rows, the last of which overlaps
+
+
+def assert_plain(derivatives, loss, point, data):
+    plain = jax.jit(autodiff(loss))(point, data)
+    for ours, expected in zip(jax.jit(derivatives)(point, data)[:3], plain, strict=True):
+        assert_allclose(ours, expected, rtol=1e-11)
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize(
+    ("form", "options"),
+    [
+        ("rich", {"method": "cc"}),
+        ("rich", {"method": "ipw"}),
+        ("rich", {"method": "dr"}),
+        ("simple", {"method": "ipw"}),
+        ("simple", {"method": "dr", "tilt": np.array([0, 0.8, -0.3])}),
+    ],
+)
+def test_the_additive_sandwich(form, options):
+    sample = cohorts.sample(getattr(cohorts, form)())
+    model = additive.build(sample, **options)
     state = estimates.solve(model, sample).state
     shortcut, plain = jax.jit(lambda *both: (model.influence(*both), Model.influence(model, *both)))(sample, state)
     assert_allclose(shortcut * sample.weights, plain * sample.weights, atol=1e-13)
 
 
+@pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize("form", ["simple", "rich"])
-def test_coxs_derivatives_in_blocks(form, monkeypatch):
-    monkeypatch.setattr(arrays, "BLOCK", 1)  # blocks of 64 rows, the last of which overlaps
+def test_coxs_derivatives_in_blocks(form):
     sample = cohorts.sample(getattr(cohorts, form)(hide=None), 200)
     shares = CompleteCase().attribute(sample, None, sample.weights)
     data, coef = (
         (sample.timeline, sample.covariates, shares._replace(events=shares.events[:, :1])),
         np.array([0.4, -0.7]),
     )
-    plain = jax.jit(autodiff(lambda coef, data: _cox_model._loss(coef[None], *data)))(coef, data)
-    for ours, expected in zip(jax.jit(_cox_model._derivatives)(coef, data)[:3], plain, strict=True):
-        assert_allclose(ours, expected, rtol=1e-11)
+    assert_plain(_cox_model._derivatives, lambda coef, data: _cox_model._loss(coef[None], *data), coef, data)
 
 
-def test_model_2s_derivatives():
-    sample, point = cohorts.sample(cohorts.rich("sets")), np.cos(np.arange(8))
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize("form", ["simple", "rich"])
+def test_model_2s_derivatives(form):
+    sample = cohorts.sample(getattr(cohorts, form)(hide="sets"))
     model = _shared_baseline_model.SharedBaseline(crjax.Masking.known(cohorts.as_table(cohorts.KNOWN)))
-    data = jax.jit(model._data)(sample, sample.covariates, sample.weights)
-    plain = jax.jit(autodiff(_shared_baseline_model._loss))(point, data)
-    for ours, expected in zip(jax.jit(_shared_baseline_model._derivatives)(point, data), plain, strict=True):
-        assert_allclose(ours, expected, rtol=1e-11)
+    data = jax.jit(model._data)(sample, with_intercept(sample.covariates), sample.weights)
+    assert_plain(_shared_baseline_model._newton_terms, _shared_baseline_model._loss, np.cos(np.arange(8)), data)
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize("family", BUILT_IN)
+def test_a_built_in_familys_derivatives_and_chart(family):
+    sample = replace(cohorts.sample(cohorts.rich("sets")), strata=None)
+    model = parametric.build(sample, family=family, masking=crjax.Masking.known(cohorts.as_table(cohorts.KNOWN)))
+    chart, _ = jax.jit(model._chart)(sample)
+    data = jax.jit(model._data)(sample, chart, sample.weights)
+    assert_plain(model._newton_terms, model._loss, 0.1 * np.cos(np.arange(len(chart.scale))), data)
+    # The chart is made from the extremes alone, yet over all the rows each parameter's reach is 1.
+    assert_allclose(jax.jit(model._reaches)(data)[0], 1, rtol=1e-12)
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize(("classes", "terms"), [(2, 3), (4, 7)])
+def test_a_working_models_derivatives(classes, terms):
+    random = np.random.default_rng(0)
+    data = random.normal(size=(terms, 150)), random.random((classes, 150)), random.normal(size=classes - 1)
+    point = 0.3 * np.cos(np.arange((classes - 1) * terms))
+
+    def loss(coef):
+        logits = jnp.pad(coef.reshape(-1, terms) @ data[0] + data[2][:, None], ((1, 0), (0, 0)))
+        return -(data[1] * jax.nn.log_softmax(logits, axis=0)).sum()
+
+    _, gradient, hessian = jax.jit(logistic._newton_terms)(point, data)
+    assert_allclose(gradient, jax.jit(jax.grad(loss))(point), rtol=1e-11)
+    assert_allclose(hessian, jax.jit(jax.hessian(loss))(point), rtol=1e-11)

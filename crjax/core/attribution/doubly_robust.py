@@ -1,17 +1,33 @@
 """The `dr` attribution."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from crjax.core.arrays import pytree, scale_rows
+from crjax.core.arrays import pytree
 from crjax.core.attribution.base import Attribution, Shares, known_causes
 from crjax.core.attribution.inverse_probability import InverseProbability, inverse_probability
-from crjax.core.attribution.logistic import Logit, fit_logit, probabilities
+from crjax.core.attribution.logistic import Logit, class_probabilities, fit_logit
 from crjax.core.attribution.working_designs import MOST_STRATA_TERMS, design_status, working_design
 from crjax.core.model import Solution
 from crjax.core.sample import Sample, head_counts
 from crjax.core.status import Status, first_failure, flag
+from crjax.core.timeline import Take
+
+
+class _State(NamedTuple):
+    """The two working models. A design that they share is held once."""
+
+    missing: Logit
+    held: Logit  # the model of the cause, with None for a design that is `missing`'s
+
+    @property
+    def cause(self) -> Logit:
+        return self.held._replace(design=self.missing.design) if self.held.design is None else self.held
 
 
 @pytree
@@ -30,25 +46,49 @@ class DoublyRobust(Attribution):
         # With nothing missing h has no effect, and fitting it could only raise a false alarm of separation.
         classes = sample.candidates & sample.known[:, None] & (sample.failed & ~sample.known).any()
         failures = jnp.where(sample.failed, head_counts(sample), 0)
-        model = fit_logit(working_design(sample, self.cause_design), classes, sample.weights, applied_to=failures)
+        same_design = self.missing_design is None and self.cause_design is None
+        design = missingness.state.design.T if same_design else working_design(sample, self.cause_design)
+        model = fit_logit(design, classes, sample.weights, applied_to=failures)
         status = first_failure(
             missingness.status, design_status(sample, self.cause_design), flag(~model.converged, Status.NOT_CONVERGED)
         )
         diagnostics = missingness.diagnostics | {"separated": model.separated, "cause_model_steps": model.steps}
         if self.cause_design is None and sample.n_strata > MOST_STRATA_TERMS:
             diagnostics["strata_left_out"] = jnp.array(True)
-        return Solution((missingness.state, model), status, diagnostics)
+        held = model._replace(design=None) if same_design else model  # type: ignore[arg-type]
+        return Solution(_State(missingness.state, held), status, diagnostics)
 
-    def parameters(self, sample: Sample, state: tuple[Logit, Logit], weights: Array) -> tuple[Array, Array]:
-        return state[0].coefficients(weights), state[1].coefficients(weights)
+    def parameters(self, sample: Sample, state: _State, weights: Array) -> tuple[Array, Array]:
+        return state.missing.coefficients(weights), state.cause.coefficients(weights)
 
-    def inverse_probabilities(self, sample: Sample, state: tuple[Logit, Logit]) -> Array:
-        return inverse_probability(sample, state[0], state[0].coef)
+    def inverse_probabilities(self, sample: Sample, state: _State) -> Array:
+        return inverse_probability(sample, state.missing.logits(state.missing.coef))
 
-    def shares(self, sample: Sample, state: tuple[Logit, Logit], parameters: tuple[Array, Array]) -> Shares:
-        inverse = inverse_probability(sample, state[0], parameters[0])
-        logits = state[1].logits(parameters[1])
+    def shares(self, sample: Sample, state: _State, parameters: tuple[Array, Array]) -> Shares:
+        events = self._events(sample, state.missing.logits(parameters[0]), state.cause.logits(parameters[1]))
+        return Shares(events.T, jnp.ones_like(sample.time))
+
+    def indirect_influence(
+        self, sample: Sample, state: _State, values: Float[Array, "n k"]
+    ) -> Callable[[Take], Float[Array, "m k n"]]:
+        """The rows' influence on Σ wJⱼ × `values` by way of the working models."""
+        weights = sample.weights
+        logits = jnp.concatenate([model.logits(model.coefficients(weights)) for model in (state.missing, state.cause)])
+
+        def along(unit: Array) -> Array:
+            tangent = jnp.broadcast_to(unit[:, None], logits.shape)
+            return jax.jvp(lambda logits: self._events(sample, logits[:1], logits[1:]), (logits,), (tangent,))[1]
+
+        slopes = jax.vmap(along, out_axes=1)(jnp.eye(len(logits), dtype=logits.dtype)) * weights
+        missing = state.missing.influence_on(weights, logits[:1], slopes[:, :1], values)
+        cause = state.cause.influence_on(weights, logits[1:], slopes[:, 1:], values)
+        return lambda take: missing(take) + cause(take)
+
+    def _events(
+        self, sample: Sample, missing: Float[Array, "1 n"], logits: Float[Array, "m-1 n"]
+    ) -> Float[Array, "m n"]:
+        """J, in which a row depends only on its own logits in the two working models."""
+        inverse = inverse_probability(sample, missing)
         if self.tilt is not None:
-            logits = jnp.where(sample.known[:, None], logits, logits + self.tilt[1:] - self.tilt[0])
-        events = scale_rows(known_causes(sample), inverse) + scale_rows(probabilities(logits), sample.failed - inverse)
-        return Shares(events, jnp.ones_like(sample.time))
+            logits = jnp.where(sample.known, logits, logits + (self.tilt[1:] - self.tilt[0])[:, None])
+        return known_causes(sample).T * inverse + class_probabilities(logits) * (sample.failed - inverse)

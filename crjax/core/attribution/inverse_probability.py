@@ -20,9 +20,9 @@ def fit_missingness(sample: Sample, design: Array | None) -> Logit:
     return fit_logit(working_design(sample, design), classes, sample.weights)
 
 
-def inverse_probability(sample: Sample, model: Logit, coef: Array) -> Float[Array, " n"]:
+def inverse_probability(sample: Sample, logits: Float[Array, "1 n"]) -> Float[Array, " n"]:
     """R/π on failures, and 0 on other rows."""
-    odds_unknown = jnp.exp(jnp.where(sample.known, model.logits(coef)[:, 0], 0))
+    odds_unknown = jnp.exp(jnp.where(sample.known, logits[0], 0))
     return jnp.where(sample.known, 1 + odds_unknown, 0)
 
 
@@ -34,7 +34,7 @@ class InverseProbability(Attribution):
 
     def solve(self, sample: Sample) -> Solution:
         model = fit_missingness(sample, self.missing_design)
-        log_odds = model.logits(model.coef)[:, 0]
+        log_odds = model.logits(model.coef)[0]
         diagnostics = {
             "smallest_probability": jax.nn.sigmoid(-jnp.where(sample.failed, log_odds, -jnp.inf).max()),
             "largest_weight": 1 + jnp.exp(jnp.where(sample.known, log_odds, -jnp.inf).max()),
@@ -53,9 +53,9 @@ class InverseProbability(Attribution):
         return state.coefficients(weights)
 
     def inverse_probabilities(self, sample: Sample, state: Logit) -> Array:
-        return inverse_probability(sample, state, state.coef)
+        return inverse_probability(sample, state.logits(state.coef))
 
     def shares(self, sample: Sample, state: Logit, parameters: Array) -> Shares:
-        inverse = inverse_probability(sample, state, parameters)
+        inverse = inverse_probability(sample, state.logits(parameters))
         exposure = for_whole_subject(sample, jnp.where(sample.failed, inverse, 1))
         return Shares(scale_rows(known_causes(sample), inverse), exposure)

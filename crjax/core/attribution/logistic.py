@@ -1,14 +1,17 @@
 """The working models: multinomial logits, with logistic regression as the case of two classes."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import cross, divide, epsilon, row_sums, scale_rows, sum_in_blocks
-from crjax.core.solver import Derivatives, Root, implicit, invert_symmetric, minimise, with_second_try
+from crjax.core.arrays import column_sums, combine, cross, divide, epsilon, sum_in_blocks
+from crjax.core.predictors import by_coefficient, derivatives_by_row
+from crjax.core.solver import Derivatives, Root, implicit, inverse_hessian, invert_symmetric, minimise, with_second_try
+from crjax.core.timeline import Take
 
 # The logit of a class that never occurs. Its probability is exactly 0, without the NaNs that -inf would bring.
 _NEVER = -1e4
@@ -20,8 +23,8 @@ _IMAGINARY_FAILURES = 0.1
 class Logit(NamedTuple):
     """A fitted multinomial logit. The first class is the reference."""
 
-    design: Float[Array, "n q"]
-    targets: Float[Array, "n c"]  # class indicators, plus any imaginary failures; 0 for rows outside the fit
+    design: Float[Array, "q n"]
+    targets: Float[Array, "c n"]  # class indicators, plus any imaginary failures; 0 for rows outside the fit
     offset: Float[Array, " c-1"]
     coef: Float[Array, " (c-1)*q"]
     inverse: Float[Array, "(c-1)*q (c-1)*q"]
@@ -32,24 +35,52 @@ class Logit(NamedTuple):
 
     def coefficients(self, weights: Float[Array, " n"]) -> Float[Array, " (c-1)*q"]:
         """The fitted coefficients, as a differentiable function of the case weights."""
-        targets = scale_rows(self.targets, weights / self.total)
-        return implicit(lambda coef: _loss(self.logits(coef), targets), self.coef, self.inverse)
+        return implicit(*self._problem(weights))
 
-    def logits(self, coef: Float[Array, " (c-1)*q"]) -> Float[Array, "n c-1"]:
+    def _problem(self, weights: Float[Array, " n"]) -> tuple[Any, Array, Array]:
+        targets = self.targets * (weights / self.total)
+        return lambda coef: _losses(self.logits(coef), targets).sum(), self.coef, self.inverse
+
+    def logits(self, coef: Float[Array, " (c-1)*q"]) -> Float[Array, "c-1 n"]:
         """Each row's log odds of every class against the first."""
         return _logits(self.design, coef, self.offset)
 
+    def influence_on(
+        self, weights: Array, logits: Array, slopes: Float[Array, "m c-1 n"], values: Float[Array, "n k"]
+    ) -> Callable[[Take], Float[Array, "m k n"]]:
+        """The rows' influence on Σᵢ fⱼᵢ vᵢₗ by way of this fit, given the `slopes` of fⱼᵢ in its fitted `logits`."""
+        (m, free, _), k, terms = slopes.shape, values.shape[1], len(self.design)
+
+        def block(slopes: Array, rows: tuple[Array, Array]) -> Array:
+            return cross(by_coefficient(slopes, rows[0].T).T, rows[1].T)
+
+        sums = sum_in_blocks(block, slopes, (values, self.design), cost=m * free * k, axis=(-1, 0, -1))
+        inverse = inverse_hessian(*self._problem(weights))  # so that errors have derivatives too
+        loading = sums.reshape(m, free, k, terms).swapaxes(1, 2).reshape(m * k, free * terms) @ inverse / self.total
+        scores = -jax.grad(lambda logits: _losses(logits, self.targets).sum())(logits)
+
+        def influence(take: Take) -> Array:
+            own = by_coefficient(take(scores, -1), take(self.design, -1))
+            return combine(loading, own).reshape(m, k, own.shape[1])
+
+        return influence
+
+
+def class_probabilities(logits: Float[Array, "c-1 n"]) -> Float[Array, "c n"]:
+    """The probabilities of all classes, the reference included."""
+    if len(logits) == 1:
+        second = jax.nn.sigmoid(logits)
+        return jnp.where(jnp.arange(2)[:, None] == 0, 1 - second, second)
+    return jax.nn.softmax(jnp.pad(logits, ((1, 0), (0, 0))), axis=0)
+
 
 def probabilities(logits: Float[Array, "n c-1"]) -> Float[Array, "n c"]:
-    """The probabilities of all classes, the reference included."""
-    if logits.shape[1] == 1:
-        second = jax.nn.sigmoid(logits)
-        return jnp.concatenate([1 - second, second], axis=1)
-    return jax.nn.softmax(jnp.pad(logits, ((0, 0), (1, 0))))
+    """The same, with a line for each row."""
+    return class_probabilities(logits.T).T
 
 
 def _logits(design: Array, coef: Array, offset: Array) -> Array:
-    return design @ coef.reshape(len(offset), design.shape[1]).T + offset
+    return combine(coef.reshape(len(offset), len(design)), design) + offset[:, None]
 
 
 @jax.custom_jvp
@@ -61,35 +92,36 @@ def _softplus(logit: Array) -> Array:
 _softplus.defjvps(lambda tangent, _, logit: tangent * jax.nn.sigmoid(logit))
 
 
-def _loss(logits: Array, targets: Array) -> Array:
-    if logits.shape[1] == 1:
-        normaliser = _softplus(logits[:, 0])
+def _losses(logits: Float[Array, "c-1 n"], targets: Float[Array, "c n"]) -> Float[Array, " n"]:
+    if len(logits) == 1:
+        normaliser = _softplus(logits[0])
     else:
-        normaliser = jax.nn.logsumexp(jnp.pad(logits, ((0, 0), (1, 0))), axis=1)
-    return (row_sums(targets) * normaliser - row_sums(targets[:, 1:] * logits)).sum()
+        normaliser = jax.nn.logsumexp(jnp.pad(logits, ((1, 0), (0, 0))), axis=0)
+    return column_sums(targets) * normaliser - column_sums(targets[1:] * logits)
 
 
-def _derivatives(coef: Array, data: tuple[Array, Array, Array]) -> Derivatives:
-    """Autodiff in each row's logits, then the chain rule through the design, which keeps memory to one block."""
+def _newton_terms(coef: Array, data: tuple[Array, Array, Array]) -> Derivatives:
+    """The loss is convex, so the solver can do without its value."""
     design, targets, offset = data
-    free, terms = len(offset), design.shape[1]
 
-    def block(targets: Array, design: Array) -> Derivatives:
-        logits = _logits(design, coef, offset)
-        slope, tangent = jax.linearize(jax.grad(lambda logits: _loss(logits, targets)), logits)
-        curvature = jax.vmap(lambda unit: tangent(jnp.broadcast_to(unit, logits.shape)), out_axes=1)(jnp.eye(free))
-        products = (curvature.reshape(-1, free * free, 1) * design[:, None]).reshape(len(design), -1)
-        hessian = cross(products, design).reshape(free, free, terms, terms).transpose(0, 2, 1, 3)
-        return None, cross(slope, design).ravel(), hessian.reshape(len(coef), -1)
+    def losses(predictors: list[Array], targets: Array, _: None) -> Array:
+        return _losses(predictors[0] + offset[:, None], targets)
 
-    return sum_in_blocks(block, targets, design, cost=free * terms)
+    return None, *derivatives_by_row(losses, [coef.reshape(len(offset), len(design))], [design], targets)[1:]
 
 
 def standardisation(design: Float[Array, "n q"], weights: Float[Array, " n"]) -> tuple[Array, Array, Bool[Array, " q"]]:
     """What `standardise` takes from each column, what it divides it by, and which column is the intercept."""
-    fixed, share = lax.stop_gradient((jnp.where(weights[:, None] > 0, design, 0), divide(weights, weights.sum())))
-    mean = cross(share[:, None], fixed)[0]
-    spread = jnp.sqrt(cross(share[:, None], (fixed - mean) ** 2)[0])
+    fixed, share = lax.stop_gradient((design.T, divide(weights, weights.sum())))
+
+    def average(function: Callable[[Array], Array]) -> Array:
+        def block(share: Array, rows: Array) -> Array:
+            return cross(share[:, None], function(jnp.where(share > 0, rows, 0)).T)[0]
+
+        return sum_in_blocks(block, share, fixed, cost=len(fixed), axis=-1)
+
+    mean = average(lambda rows: rows)
+    spread = jnp.sqrt(average(lambda rows: (rows - mean[:, None]) ** 2))
     constant = spread <= epsilon(design) ** 0.75 * jnp.abs(mean)
     level = constant & (mean != 0)
     intercept = level & (jnp.arange(len(level)) == level.argmax())
@@ -98,8 +130,8 @@ def standardisation(design: Float[Array, "n q"], weights: Float[Array, " n"]) ->
 
 def standardise(design: Float[Array, "n q"], weights: Float[Array, " n"]) -> Float[Array, "n q"]:
     """A better conditioned design with the same span on rows of positive weight, and zeros on the others."""
-    used, (centre, scale, _) = weights[:, None] > 0, standardisation(design, weights)
-    return jnp.where(used, divide(jnp.where(used, design, 0) - centre, scale), 0)
+    used, (centre, scale, _) = weights > 0, standardisation(design, weights)
+    return jnp.where(used, (jnp.where(used, design.T, 0) - centre[:, None]) * divide(1, scale)[:, None], 0).T
 
 
 def fit_logit(
@@ -116,22 +148,24 @@ def fit_logit(
     there. It is then refitted with a small Firth-like penalty: imaginary failures of each class on all those rows.
     Unlike a ridge, that does not depend on how the design is coded or on which class is the reference.
     """
-    observed = classes.astype(design.dtype)
-    by_class = lax.stop_gradient(cross(weights[:, None], observed)[0])
+    design, observed = design.T, classes.T.astype(design.dtype)
+    by_class = lax.stop_gradient(cross(weights[:, None], observed.T)[0])
     occurs, total = by_class > 0, jnp.where(by_class.sum() > 0, by_class.sum(), 1)
     never = jnp.where(occurs, 0, _NEVER).astype(design.dtype)
     offset = never[1:] - never[0]
-    start = jnp.zeros(len(offset) * design.shape[1], design.dtype)
+    start = jnp.zeros(len(offset) * len(design), design.dtype)
 
     def solve(targets: Array) -> Root:
-        return minimise(_derivatives, start, (design, targets * (weights / total)[:, None], offset))
+        return minimise(_newton_terms, start, (design, targets * (weights / total), offset))
 
     if applied_to is None:
         root, targets, separated = solve(observed), observed, jnp.array(False)
     else:
-        imaginary = divide(_IMAGINARY_FAILURES, applied_to.sum()) * ((applied_to > 0)[:, None] & occurs)
+        imaginary = divide(_IMAGINARY_FAILURES, applied_to.sum()) * ((applied_to > 0) & occurs[:, None])
         fixed = lax.stop_gradient(design)
-        gram = cross(fixed, fixed)
+        gram = sum_in_blocks(
+            lambda w, x: cross((w * x).T, x.T), jnp.ones_like(weights), fixed, cost=len(fixed), axis=-1
+        )
         rank = (~invert_symmetric(gram, 64 * jnp.diagonal(gram)).aliased).sum() * (occurs.sum() - 1)
 
         def attempt(penalised: Array) -> tuple[Root, Array]:

@@ -31,7 +31,7 @@ def default_design(sample: Sample) -> Float[Array, "n q"]:
     intercept = jnp.ones_like(sample.time)
     if _has_terms(sample):
         intercept = jnp.where(_too_many_strata(sample), jnp.nan, intercept)
-    return jnp.column_stack([intercept, sample.time, sample.covariates, stratum_terms(sample)])
+    return jnp.vstack([intercept, sample.time, sample.covariates.T, stratum_terms(sample).T]).T
 
 
 def working_design(sample: Sample, design: Array | None) -> Array:

@@ -1,15 +1,18 @@
 """Lin and Ying's estimating equations for additive hazards, given each row's weighted shares."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from crjax.core.arrays import cross, divide, weighted_squares
+from crjax.core.arrays import combine, cross, divide, weighted_squares
 from crjax.core.attribution.base import Shares
 from crjax.core.sample import Sample, centred_covariates
 from crjax.core.solver import Inverse, difference, implicit, invert_symmetric
+from crjax.core.timeline import Take
 
 
 class LinYing(NamedTuple):
@@ -45,27 +48,42 @@ class LinYing(NamedTuple):
 
         return implicit(objective, self.coef, self.inverse.matrix)
 
+    def deviations(self, sample: Sample) -> Float[Array, "n k"]:
+        """Z − Z̄ at each row's exit: the derivative of each cause's equations in the row's share of that cause."""
+        return self.covariates - self.risk_mean[sample.timeline.exit]
+
     def event_slopes(self, sample: Sample) -> Float[Array, "n k"]:
         """The derivative of each β̂ⱼ in a row's share of cause j: A⁻¹(Z − Z̄)."""
-        return (self.covariates - self.risk_mean[sample.timeline.exit]) @ self.inverse.matrix
+        return self.deviations(sample) @ self.inverse.matrix
 
-    def exposure_slopes(self, sample: Sample, shares: Shares) -> Float[Array, "n m k"]:
-        """The derivative of each β̂ⱼ in a row's exposure: −A⁻¹ ∫ Y (Z − Z̄) dΛ̂ⱼ(t | Z)."""
-        timeline, (width, baseline) = sample.timeline, self._baseline(sample, shares)
-        excess = (self.covariates @ self.coef.T)[:, :, None]
-        expected = timeline.while_at_risk(baseline)[:, :, None] + _duration(sample)[:, None, None] * excess
-        mean_over_time = timeline.while_at_risk(self.risk_mean * width)[:, None]
-        mean_over_hazard = timeline.while_at_risk(self.risk_mean[:, None] * baseline[:, :, None])
-        return (mean_over_hazard + mean_over_time * excess - self.covariates[:, None] * expected) @ self.inverse.matrix
+    def slopes(self, sample: Sample, shares: Shares, scores: Callable[[Take, Array], Array]) -> Float[Array, "m k n"]:
+        """A⁻¹ `scores`, which is given the equations' derivative in each row's exposure: −∫ Y (Z − Z̄) dΛ̂ⱼ(t | Z)."""
+        width, jumps, duration = _width(sample, shares), nelson_aalen_jumps(sample, shares), _duration(sample)
 
-    def _baseline(self, sample: Sample, shares: Shares) -> tuple[Float[Array, "points 1"], Float[Array, "points m"]]:
-        """The length of each interval in which anyone is at risk, and the increments of the hazards at Z = 0."""
-        width = jnp.where(sample.timeline.size(shares.exposure)[1], sample.timeline.width, 0)[:, None]
-        return width, nelson_aalen_jumps(sample, shares) - width * (self.risk_mean @ self.coef.T)
+        def increments(take: Take) -> tuple[Array, Array, Array]:
+            mean = take(self.risk_mean)
+            baseline = self._baseline(take(jumps), take(width), mean)
+            return baseline, mean * take(width), mean[:, None] * baseline[:, :, None]
+
+        def finish(take: Take, integrals: tuple[Array, Array, Array]) -> Array:
+            baseline, mean_over_time, mean_over_hazard = (jnp.moveaxis(part, 0, -1) for part in integrals)
+            covariates = take(self.covariates).T
+            excess = combine(self.coef, covariates)[:, None]
+            expected = baseline[:, None] + take(duration) * excess
+            by_exposure = mean_over_hazard + mean_over_time * excess - covariates * expected
+            return jax.vmap(combine, (None, 0))(self.inverse.matrix, scores(take, by_exposure))
+
+        return sample.timeline.after_follow_up(increments, finish, cost=2 * self.coef.size)
+
+    def _baseline(self, jumps: Array, width: Array, risk_mean: Array) -> Float[Array, "points m"]:
+        """The increments of the hazards at Z = 0."""
+        return jumps - width * combine(self.coef, risk_mean.T).T
 
     def expected(self, sample: Sample, shares: Shares) -> Float[Array, "n m"]:
         """Each row's cumulative hazards over its own follow-up."""
-        width, baseline = map(sample.timeline.while_at_risk, self._baseline(sample, shares))
+        width = _width(sample, shares)
+        baseline = self._baseline(nelson_aalen_jumps(sample, shares), width, self.risk_mean)
+        width, baseline = map(sample.timeline.while_at_risk, (width, baseline))
         return baseline + width * (self.covariates @ self.coef.T)
 
 
@@ -73,6 +91,11 @@ def nelson_aalen_jumps(sample: Sample, shares: Shares) -> Float[Array, "points m
     """ΣwJ / S⁰ at each point."""
     size, occupied = sample.timeline.size(shares.exposure)
     return divide(sample.timeline.at_exits(shares.events), size[:, None], occupied[:, None])
+
+
+def _width(sample: Sample, shares: Shares) -> Float[Array, "points 1"]:
+    """The length of each interval in which anyone is at risk."""
+    return jnp.where(sample.timeline.size(shares.exposure)[1], sample.timeline.width, 0)[:, None]
 
 
 def _duration(sample: Sample) -> Float[Array, " n"]:

@@ -12,12 +12,14 @@ from jaxtyping import Float
 from crjax.core.arrays import divide, map_in_blocks, pytree, weighted_squares
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.complete_cases import CompleteCase
+from crjax.core.attribution.doubly_robust import DoublyRobust
 from crjax.core.attribution.scaled_up import ScaledUp
 from crjax.core.curves.hazards import Grid
 from crjax.core.curves.increments import IncrementCurve, Increments, Terms
 from crjax.core.model import Curve, Model, Profile, Solution
 from crjax.core.sample import Sample, real_terms
 from crjax.core.status import Status, first_failure, flag
+from crjax.core.timeline import Take
 from crjax.estimators.additive import increments
 from crjax.estimators.additive.lin_ying import LinYing
 
@@ -72,19 +74,30 @@ class Additive(Model):
         Autodiff of `parameters` gives the same, but with running sums for every coefficient it is several times slower.
         """
         equations, (m, k) = state.equations, state.equations.coef.shape
+        if isinstance(self.attribution, CompleteCase | DoublyRobust):
+            return self._influence_by_row(sample, state).reshape(m * k, len(sample.time))
         shares, pull_back = jax.vjp(lambda weights: self.shares(sample, state, weights), sample.weights)
-        by_event, by_exposure = equations.event_slopes(sample), equations.exposure_slopes(sample, shares)
-        if isinstance(self.attribution, CompleteCase):  # nothing is estimated, so no row's shares depend on another's
-            events, exposure = self.attribution.fitted(sample, state.attribution)
-            direct = by_event[:, None] * events[:, :, None] + by_exposure * exposure[:, None, None]
-            return direct.reshape(len(direct), m * k).T
+        by_event, by_exposure = equations.event_slopes(sample).T, equations.slopes(sample, shares, lambda _, same: same)
 
         def one(index: Array) -> Float[Array, " n"]:
             cause, term = jnp.divmod(index, k)
-            return pull_back(Shares(by_event[:, term, None] * (jnp.arange(m) == cause), by_exposure[:, cause, term]))[0]
+            return pull_back(Shares(by_event[term, :, None] * (jnp.arange(m) == cause), by_exposure[cause, term]))[0]
 
         # Larger blocks than usual: a pass is mostly reading the working designs, which a block does once.
         return map_in_blocks(one, m * k, cost=shares.events.size // 5)
+
+    def _influence_by_row(self, sample: Sample, state: AdditiveState) -> Float[Array, "m k n"]:
+        """A row's own part, and its part by way of any working models, with no pass for each coefficient."""
+        shares, deviations = self.attribution.fitted(sample, state.attribution), state.equations.deviations(sample)
+        indirect = None
+        if isinstance(self.attribution, DoublyRobust):
+            indirect = self.attribution.indirect_influence(sample, state.attribution, deviations)
+
+        def scores(take: Take, by_exposure: Array) -> Array:
+            direct = take(shares.events).T[:, None] * take(deviations).T + take(shares.exposure) * by_exposure
+            return direct if indirect is None else direct + indirect(take)
+
+        return state.equations.slopes(sample, shares.times(sample.weights), scores)
 
     def model_covariance(self, sample: Sample, state: AdditiveState) -> Float[Array, "p p"]:
         """Bordes, Dauxois and Joly (2014), §4.4; with α = 1, Lin and Ying's."""

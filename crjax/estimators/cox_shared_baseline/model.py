@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import cross, divide, epsilon, inner, pytree, row_sums, weighted_squares
+from crjax.core.arrays import column_sums, combine, divide, epsilon, pytree
 from crjax.core.attribution.masking import Masking, check_masking, set_probabilities
 from crjax.core.curves.hazards import Grid, Hazards
 from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
 from crjax.core.model import Curve, Model, Profile, RelativeRisk, Solution
 from crjax.core.optimise import minimise_nonconvex
+from crjax.core.predictors import by_coefficient, derivatives_by_row, intercepts_last, with_intercept
 from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
 from crjax.core.solver import Derivatives, diverging, implicit, inverse_hessian
 from crjax.core.status import Status, first_failure, flag
@@ -24,15 +25,15 @@ from crjax.estimators.cox.model import RiskSums, aliased_terms, reach
 
 class _Data(NamedTuple):
     timeline: Timeline
-    covariates: Float[Array, "n k"]
+    design: Float[Array, "k+1 n"]
     weights: Float[Array, " n"]
-    probabilities: Float[Array, "n m"]  # P(the row's set | cause); 0 for censored rows
+    probabilities: Float[Array, "m n"]  # P(the row's set | cause); 0 for censored rows
 
 
 class _State(NamedTuple):
     """The solver works with covariates that are centred and scaled to a range of 1."""
 
-    covariates: Float[Array, "n k"]
+    design: Float[Array, "k+1 n"]
     mean: Float[Array, " k"]
     scale: Float[Array, " k"]
     value: Float[Array, " p"]
@@ -45,57 +46,79 @@ def _unpack(parameters: Array, k: int) -> tuple[Float[Array, "m k"], Float[Array
     return parameters[: m * k].reshape(m, k), jnp.pad(parameters[m * k :], (1, 0))
 
 
-def _scores(parameters: Array, covariates: Array) -> Float[Array, "n m"]:
-    coef, intercept = _unpack(parameters, covariates.shape[1])
-    return covariates @ coef.T + intercept
+def _coef(parameters: Array, design: Array) -> Float[Array, "m k+1"]:
+    return jnp.column_stack(_unpack(parameters, len(design) - 1))
 
 
-def _relative(scores: Array) -> tuple[Array, Array]:
+def _scores(parameters: Array, design: Array) -> Float[Array, "m n"]:
+    return combine(_coef(parameters, design), design)
+
+
+def _relative(scores: Float[Array, "m n"]) -> tuple[Float[Array, " n"], Float[Array, "m n"]]:
     """exp(scores) as a factor for each row, in logs, and what is left of each cause's."""
-    top = lax.stop_gradient(reduce(jnp.maximum, scores.T)[:, None])
+    top = reduce(jnp.maximum, lax.stop_gradient(scores))
     return top, jnp.exp(scores - top)
 
 
-def _risk(data: _Data, scores: Array) -> RiskSums:
+def _risks(scores: Float[Array, "m n"], shift: Array) -> Float[Array, " n"]:
+    """Each row's Σⱼ exp(score − shift)."""
     top, relative = _relative(scores)
-    return RiskSums.of(data.timeline, data.weights * row_sums(relative), top)
+    return column_sums(relative) * jnp.exp(top - shift)
+
+
+def _log_reported(scores: Float[Array, "m n"], probabilities: Float[Array, "m n"]) -> Float[Array, " n"]:
+    """Each failure's log Σⱼ P(its set | j) exp(score)."""
+    top, relative = _relative(scores)
+    return jnp.log(jnp.where(column_sums(probabilities) > 0, column_sums(probabilities * relative), 1)) + top
 
 
 def _failures(data: _Data) -> Float[Array, " n"]:
-    return jnp.where(row_sums(data.probabilities) > 0, data.weights, 0)
+    return jnp.where(column_sums(data.probabilities) > 0, data.weights, 0)
+
+
+def _shift(scores: Float[Array, "m n"]) -> Array:
+    return _relative(scores)[0].max()
+
+
+def _log_risk_sets(sums: Float[Array, " points"], shift: Array, data: _Data) -> Array:
+    risk = RiskSums.given(data.timeline, data.weights, sums[:, None], shift)
+    return risk.log_sum(data.timeline.at_exits(_failures(data))[:, None])
 
 
 def _loss(parameters: Array, data: _Data) -> Array:
-    scores, failures = _scores(parameters, data.covariates), _failures(data)
-    top, relative = _relative(scores)
-    reported = jnp.where(row_sums(data.probabilities) > 0, row_sums(data.probabilities * relative), 1)
-    at_exits = data.timeline.at_exits(failures)[:, None]
-    return _risk(data, scores).log_sum(at_exits) - inner(failures, jnp.log(reported) + top[:, 0])
+    scores = _scores(parameters, data.design)
+    shift = _shift(scores)
+    sums = data.timeline.at_risk(data.weights * _risks(scores, shift))
+    return _log_risk_sets(sums, shift, data) - _failures(data) @ _log_reported(scores, data.probabilities)
 
 
-def _derivatives(parameters: Array, data: _Data) -> Derivatives:
-    """`_loss` with its derivatives, for Newton's loop. Autodiff carries p tangents of n × m scores, and is slower."""
-    timeline, covariates, failures = data.timeline, data.covariates, _failures(data)
-    scores, k = _scores(parameters, covariates), covariates.shape[1]
-    (top, relative), risk = _relative(scores), _risk(data, scores)
-    exposure, jumps = data.weights * risk.relative_risk(top)[:, 0], risk.breslow(timeline.at_exits(failures)[:, None])
-    observed = divide(data.probabilities * relative, row_sums(data.probabilities * relative)[:, None])
-    excess = exposure[:, None] * timeline.while_at_risk(jumps) * relative - failures[:, None] * observed
+def _newton_terms(parameters: Array, data: _Data) -> Derivatives:
+    """`_loss` with its gradient and Hessian, by autodiff of each of its stages.
 
-    def by_parameter(by_cause: Float[Array, "n m"]) -> Float[Array, "n p"]:
-        """The chain rule from the scores to the parameters."""
-        return jnp.hstack([(by_cause[:, :, None] * covariates[:, None]).reshape(len(scores), -1), by_cause[:, 1:]])
+    Rows interact only through the risk-set sums. With the logs of those replaced by their tangents the loss is a sum
+    over rows, and all that its Hessian lacks is the logs' own curvature.
+    """
+    timeline, coef = data.timeline, _coef(parameters, data.design)
+    scores = combine(coef, data.design)
+    shift = _shift(scores)
+    risks, to_scores = jax.vjp(lambda scores: _risks(scores, shift), scores)
+    sums, to_risks = jax.vjp(lambda risks: timeline.at_risk(data.weights * risks), risks)
+    logs = jax.value_and_grad(lambda sums: _log_risk_sets(sums, shift, data))
+    (value, slopes), (_, curvatures) = jax.jvp(logs, (sums,), (jnp.ones_like(sums),))
 
-    causes = np.arange(scores.shape[1])
-    cause = np.concatenate([np.repeat(causes, k), causes[1:]])
-    column = np.concatenate([np.tile(np.arange(k), len(causes)), np.full(len(causes) - 1, k)])
-    moments = cross(by_parameter(excess), jnp.column_stack([covariates, jnp.ones_like(failures)]))
-    hessian = (
-        jnp.where(cause[:, None] == cause, moments[:, column], 0)
-        + weighted_squares(by_parameter(observed), failures)
-        - timeline.squares_at_risk(by_parameter(relative), exposure, divide(jumps, risk.sums)[:, 0])
-    )
-    return _loss(parameters, data), moments[:, k], hessian
+    def losses(predictors: list[Array], weights: Array, probabilities: Array) -> Array:
+        risks = _risks(predictors[0], shift)
+        return weights[0] * (risks - lax.stop_gradient(risks)) - weights[1] * _log_reported(
+            predictors[0], probabilities
+        )
+
+    weights = jnp.stack([to_risks(slopes)[0], _failures(data)])
+    rest, gradient, hessian = derivatives_by_row(losses, [coef], [data.design], weights, data.probabilities)
+    m, k = len(coef), len(data.design) - 1
+    free = np.delete(intercepts_last(m, k), m * k)
+    risk_slopes = by_coefficient(to_scores(jnp.ones_like(risks))[0], data.design)
+    hessian += timeline.squares_at_risk(risk_slopes.T, data.weights, curvatures)
+    return value + rest, gradient[free], hessian[free][:, free]
 
 
 @pytree
@@ -113,22 +136,23 @@ class SharedBaseline(Model):
     def variances(self) -> tuple[str, ...]:
         return ("robust",) if self.masking.kind == "diagnostic" else ("model", "robust")
 
-    def _data(self, sample: Sample, covariates: Array, weights: Array) -> _Data:
-        return _Data(sample.timeline, covariates, weights, set_probabilities(self.masking, sample, weights))
+    def _data(self, sample: Sample, design: Array, weights: Array) -> _Data:
+        return _Data(sample.timeline, design, weights, set_probabilities(self.masking, sample, weights).T)
 
     def solve(self, sample: Sample) -> Solution:
         (m, k), (status, diagnostics) = self.shape(sample), check_masking(self.masking, sample)
         centred = centred_covariates(sample, within_strata=False)
         scale = jnp.where(reach(centred) > 0, reach(centred), 1)
-        state = _State(centred / scale, covariate_mean(sample), scale, jnp.zeros(0), jnp.zeros(0), jnp.array(False))
+        design = with_intercept(centred / scale)
+        state = _State(design, covariate_mean(sample), scale, jnp.zeros(0), jnp.zeros(0), jnp.array(False))
         if m == 1 and not k:
             return Solution(state, status, diagnostics)
 
         total = lax.stop_gradient(jnp.where(sample.failed, sample.weights, 0).sum())
-        data = lax.stop_gradient(self._data(sample, state.covariates, divide(sample.weights, total)))
-        rough_shares = data.weights @ divide(data.probabilities, data.probabilities.sum(axis=1, keepdims=True)) + 1e-3
+        data = lax.stop_gradient(self._data(sample, state.design, divide(sample.weights, total)))
+        rough_shares = divide(data.probabilities, column_sums(data.probabilities)) @ data.weights + 1e-3
         start = jnp.concatenate([jnp.zeros(m * k), jnp.log(rough_shares[1:] / rough_shares[0])])
-        root, fell_back = minimise_nonconvex(_loss, _derivatives, start, data)
+        root, fell_back = minimise_nonconvex(_loss, _newton_terms, start, data)
 
         infinite = diverging(root, jnp.ones_like(start))
         lost = ~(root.converged & root.inverse.definite)
@@ -152,7 +176,7 @@ class SharedBaseline(Model):
         return Solution(state, status, diagnostics | found | {"steps": root.steps})
 
     def _problem(self, sample: Sample, state: _State, weights: Array) -> tuple[Any, Array, Array]:
-        data = self._data(sample, state.covariates, weights)
+        data = self._data(sample, state.design, weights)
         return lambda parameters: _loss(parameters, data), state.value, state.inverse
 
     def parameters(self, sample: Sample, state: _State, weights: Array) -> Array:
@@ -167,7 +191,7 @@ class SharedBaseline(Model):
 
     def _relative_risk(self, state: _State, parameters: Array) -> RelativeRisk:
         coef, intercept = _unpack(parameters, len(state.scale))
-        shift = lax.stop_gradient(_scores(state.value, state.covariates).max())
+        shift = lax.stop_gradient(_scores(state.value, state.design).max())
         return RelativeRisk(state.mean, coef / state.scale, intercept - shift)
 
     def curve(
@@ -177,7 +201,7 @@ class SharedBaseline(Model):
         shift = -self._relative_risk(state, state.value).offset[:1]
 
         def terms(parameters: Array, _: None) -> Terms:
-            risk = row_sums(jnp.exp(_scores(parameters, state.covariates) - shift))
+            risk = column_sums(jnp.exp(_scores(parameters, state.design) - shift))
             return Terms((sample.failed * ones)[:, None], risk[:, None], ones)
 
         def hazards(parameters: Array, _: None, sums: Sums) -> Hazards:
@@ -193,12 +217,14 @@ class SharedBaseline(Model):
 
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
         """A masked failure is shared out by the fitted probabilities of its causes, given its set."""
-        data = self._data(sample, state.covariates, sample.weights)
-        scores = _scores(self._optimum(sample, state, sample.weights), state.covariates)
-        risk, reported = _risk(data, scores), data.probabilities * _relative(scores)[1]
-        jumps = risk.breslow(sample.timeline.at_exits(_failures(data))[:, None])
-        expected = sample.timeline.while_at_risk(jumps) * risk.relative_risk(scores)
-        return divide(reported, reported.sum(axis=1, keepdims=True)), jnp.ones_like(sample.time), expected
+        data = self._data(sample, state.design, sample.weights)
+        scores = _scores(self._optimum(sample, state, sample.weights), state.design)
+        timeline, shift, reported = sample.timeline, _shift(scores), data.probabilities * _relative(scores)[1]
+        sums = timeline.at_risk(data.weights * _risks(scores, shift))
+        risk = RiskSums.given(timeline, data.weights, sums[:, None], shift)
+        jumps = risk.breslow(timeline.at_exits(_failures(data))[:, None])
+        expected = timeline.while_at_risk(jumps) * risk.relative_risk(scores.T)
+        return divide(reported, column_sums(reported)).T, jnp.ones_like(sample.time), expected
 
 
 def _uncentred(parameters: Array, state: _State) -> Array:

@@ -1,6 +1,7 @@
 """Parametric families: one function Λ(params, t, z) for all causes, and where to start looking for `params`."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -11,9 +12,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from crjax.core.arrays import pytree, static
+from crjax.core.arrays import combine, pytree, static
 from crjax.core.curves.hazards import failing_share
 from crjax.core.errors import DataError
+from crjax.core.predictors import with_intercept
 from crjax.core.sample import Sample
 from crjax.core.sorting import namespace
 
@@ -35,6 +37,14 @@ class Family:
     def cumulative(self, params: Any, typical: Typical, time: Array, z: Array) -> Float[Array, " m"]:
         """Λ at one positive time, for one row of covariates."""
         raise NotImplementedError
+
+    def design(self, covariates: Float[Array, "n k"], typical: Typical) -> Float[Array, "q n"]:
+        """The covariates as `of_rows` takes them."""
+        return covariates.T
+
+    def of_rows(self, params: Any, typical: Typical, time: Array, design: Array) -> Float[Array, "m n"]:
+        """Λ for many rows, each at its own time."""
+        return jax.vmap(partial(self.cumulative, params, typical), (0, 1), 1)(time, design)
 
     def initial(self, rates: Float[Array, " m"], typical: Typical) -> Any:
         """Working parameters to start from, given each cause's crude rate."""
@@ -61,18 +71,34 @@ def template(name: str, m: int, k: int) -> dict[str, Any]:
 
 @pytree
 class BuiltIn(Family):
-    """One of `BUILT_IN`."""
+    """One of `BUILT_IN`. It sees its parameters through linear predictors: each cause's level, and any shapes."""
 
     name: str = static("weibull")
 
-    def cumulative(self, params: Any, typical: Typical, time: Array, z: Array) -> Array:
-        time, effect = time / typical.time, params["coef"] @ (z - typical.covariates)
+    def design(self, covariates: Array, typical: Typical) -> Array:
+        return with_intercept(covariates - typical.covariates)
+
+    def coefs(self, params: Any) -> list[Array]:
+        """The coefficients of the levels on the design, and then of any shapes on a constant."""
+        level, *shapes = (params[key] for key in BUILT_IN[self.name])
+        return [jnp.column_stack([params["coef"], level]), *(shape.reshape(-1, 1) for shape in shapes)]
+
+    def of_predictors(self, typical: Typical, time: Array, predictors: list[Array]) -> Float[Array, "m n"]:
+        """Λ for many rows, from their levels and shapes."""
+        time, level, shape = time / typical.time, predictors[0], predictors[-1]
         if self.name == "linear":
-            return (params["rate"] + effect + params["slope"] * time / 2) * time
+            return (level + shape * time / 2) * time
         if self.name == "weibull":
-            return jnp.exp(params["log_rate"] + effect + jnp.exp(params["log_shape"]) * jnp.log(time))
-        growth = failing_share(-params["slope"] * time) if self.name == "gompertz" else 1
-        return jnp.exp(params["log_rate"] + effect) * time * growth
+            return jnp.exp(level + jnp.exp(shape) * jnp.log(time))
+        return jnp.exp(level) * time * (failing_share(-shape * time) if self.name == "gompertz" else 1)
+
+    def of_rows(self, params: Any, typical: Typical, time: Array, design: Array) -> Array:
+        levels, *shapes = self.coefs(params)
+        return self.of_predictors(typical, time, [combine(levels, design), *shapes])
+
+    def cumulative(self, params: Any, typical: Typical, time: Array, z: Array) -> Array:
+        level, *shapes = (params[key] for key in BUILT_IN[self.name])
+        return self.of_predictors(typical, time, [level + params["coef"] @ (z - typical.covariates), *shapes])
 
     def initial(self, rates: Array, typical: Typical) -> Any:
         rates, zeros = rates * typical.time, template(self.name, len(rates), len(typical.covariates))

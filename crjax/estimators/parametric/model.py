@@ -1,23 +1,35 @@
 """The full likelihood of a parametric family under masking (Bordes, Dauxois and Joly 2014, §7.1.2)."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlogy
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import divide, epsilon, map_in_blocks, pytree, static
+from crjax.core.arrays import column_sums, cross, divide, epsilon, map_in_blocks, pytree, static, sum_in_blocks
 from crjax.core.attribution.masking import Masking, check_masking, is_set, set_probabilities, set_table
 from crjax.core.errors import DataError
 from crjax.core.model import Curve, Model, Profile, Solution
 from crjax.core.optimise import descend, minimise_nonconvex
-from crjax.core.sample import Sample, centred_covariates, covariate_mean, head_counts
-from crjax.core.solver import Root, autodiff, diverging, implicit, inverse_hessian, invert_symmetric, minimise
+from crjax.core.predictors import derivatives_by_row, intercepts_last
+from crjax.core.sample import Sample, covariate_mean, head_counts
+from crjax.core.solver import (
+    Derivatives,
+    Root,
+    autodiff,
+    diverging,
+    implicit,
+    inverse_hessian,
+    invert_symmetric,
+    minimise,
+)
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.parametric.families import BuiltIn, Family, OwnFamily, Typical, flatten, split, unflatten
-from crjax.estimators.parametric.quadrature import ParametricCurve, from_zero, with_hazard
+from crjax.estimators.parametric.quadrature import Cumulative, ParametricCurve, from_zero, with_hazard
 
 _OPTIMIZER_STEPS = 2000
 
@@ -37,9 +49,9 @@ class _Data(NamedTuple):
     chart: _Chart
     time: Float[Array, " n"]
     entry: Float[Array, " n"] | None
-    covariates: Float[Array, "n k"]
+    design: Float[Array, "q n"]
     weights: Float[Array, " n"]
-    probabilities: Float[Array, "n m"]  # P(the row's set | cause); 0 for censored rows
+    probabilities: Float[Array, "m n"]  # P(the row's set | cause); 0 for censored rows
 
 
 class _State(NamedTuple):
@@ -76,30 +88,38 @@ class Parametric(Model):
             chart,
             jnp.where(used, sample.time, chart.typical.time),
             None if sample.entry is None else jnp.where(used, sample.entry, 0),
-            jnp.where(used[:, None], sample.covariates, chart.typical.covariates),
+            self.family.design(jnp.where(used[:, None], sample.covariates, chart.typical.covariates), chart.typical),
             jnp.where(used, weights, 0),
-            set_probabilities(self.masking, sample, weights),
+            set_probabilities(self.masking, sample, weights).T,
         )
 
-    def _hazards(self, x: Array, data: _Data) -> tuple[Float[Array, "n m"], Float[Array, "n m"]]:
-        """Each row's cumulative hazards over its follow-up, and its hazards at its exit."""
-        cumulative, typical = self._cumulative(data.chart, x), data.chart.typical
-        total, hazard = jax.vmap(with_hazard(cumulative))(data.time, data.covariates)
-        if data.entry is not None:
-            total -= jax.vmap(from_zero(cumulative, typical.time))(data.entry, data.covariates)
-        return total, hazard
+    def _hazards(self, x: Array, data: _Data) -> tuple[Float[Array, "m n"], Float[Array, "m n"]]:
+        cumulative = partial(self.family.of_rows, data.chart.params(x), data.chart.typical)
+        return _follow_up(cumulative, data.chart.typical, data.time, data.entry, data.design)
 
     def _cumulative(self, chart: _Chart, x: Array) -> Any:
         params = chart.params(x)
         return lambda time, z: self.family.cumulative(params, chart.typical, time, z)
 
-    def _row_losses(self, x: Array, data: _Data) -> Float[Array, " n"]:
-        total, hazard = self._hazards(x, data)
-        reported = jnp.where(data.probabilities.any(axis=1), (data.probabilities * hazard).sum(axis=1), 1)
-        return total.sum(axis=1) - jnp.log(reported)
-
     def _loss(self, x: Array, data: _Data) -> Array:
-        return data.weights @ self._row_losses(x, data)
+        return data.weights @ _row_losses(*self._hazards(x, data), data.probabilities)
+
+    def _newton_terms(self, x: Array, data: _Data) -> Derivatives:
+        """`_loss` with its gradient and Hessian. Only a built-in family is known to have linear predictors."""
+        family, chart = self.family, data.chart
+        if not isinstance(family, BuiltIn):
+            return autodiff(self._loss, cost=data.probabilities.size)(x, data)
+
+        def losses(predictors: list[Array], weights: Array, rows: tuple[Any, ...]) -> Array:
+            time, entry, probabilities = rows
+            hazards = _follow_up(partial(family.of_predictors, chart.typical), chart.typical, time, entry, predictors)
+            return weights * _row_losses(*hazards, probabilities)
+
+        coefs, rows = family.coefs(chart.params(x)), (data.time, data.entry, data.probabilities)
+        designs = [data.design, data.design[-1:]][: len(coefs)]
+        value, gradient, hessian = derivatives_by_row(losses, coefs, designs, data.weights, rows)
+        order = np.append(intercepts_last(len(coefs[0]), len(data.design) - 1), np.arange(coefs[0].size, len(x)))
+        return value, chart.scale * gradient[order], chart.scale[:, None] * hessian[order][:, order] * chart.scale
 
     def _chart(self, sample: Sample) -> tuple[_Chart, Bool[Array, " n"]]:
         """The solver's coordinates, and the rows at which the likelihood or its slope is not finite at the start."""
@@ -112,20 +132,32 @@ class Parametric(Model):
         start = family.initial(divide(counts + 1e-3 * failures.sum(), exposure), typical)
         zero = jnp.zeros_like(flatten(start))
         data = self._data(sample, _Chart(typical, start, zero + 1), sample.weights)
-        (total, hazard), tangent = jax.linearize(lambda x: self._hazards(x, data), zero)
+        total, hazard = self._hazards(zero, data)
+        impossible = data.probabilities.any(axis=0) & ~(column_sums(data.probabilities * hazard) > 0)
+        bad = impossible | ~jnp.isfinite(total + hazard).all(axis=0)
+        if isinstance(self.family, BuiltIn):
+            # At the start each slope of a log hazard is monotone in one column, so two rows of extremes bound them.
+            reaches, _ = self._reaches(data._replace(time=_ends(data.time), entry=None, design=_ends(data.design)))
+        else:
+            reaches, steep = self._reaches(data)
+            bad |= steep
+        return lax.stop_gradient(_Chart(typical, start, 1 / jnp.where(reaches > 0, reaches, 1))), bad
+
+    def _reaches(self, data: _Data) -> tuple[Float[Array, " p"], Bool[Array, " n"]]:
+        """Each parameter's largest slope of a log hazard at the start, and the rows at which any is not finite."""
+        zero = jnp.zeros_like(data.chart.scale)
+        hazard, tangent = jax.linearize(lambda x: self._hazards(x, data)[1], zero)
 
         def reach(index: Array) -> tuple[Array, Array]:
-            slope = tangent((jnp.arange(len(zero)) == index).astype(zero.dtype))[1]
-            return jnp.abs(divide(slope, hazard)).max(), ~jnp.isfinite(slope).all(axis=1)
+            slope = tangent((jnp.arange(len(zero)) == index).astype(zero.dtype))
+            return jnp.abs(divide(slope, hazard)).max(), ~jnp.isfinite(slope).all(axis=0)
 
         reaches, steep = map_in_blocks(reach, len(zero), cost=hazard.size)
-        impossible = data.probabilities.any(axis=1) & ~((data.probabilities * hazard).sum(axis=1) > 0)
-        bad = impossible | steep.any(axis=0) | ~jnp.isfinite(total + hazard).all(axis=1)
-        return lax.stop_gradient(_Chart(typical, start, 1 / jnp.where(reaches > 0, reaches, 1))), bad
+        return reaches, steep.any(axis=0)
 
     def _maximise(self, data: _Data) -> tuple[Root, Array]:
         fixed: Parametric = lax.stop_gradient(self)
-        derivatives, start = autodiff(fixed._loss, cost=data.probabilities.size), jnp.zeros_like(data.chart.scale)
+        derivatives, start = fixed._newton_terms, jnp.zeros_like(data.chart.scale)
         if self.optimizer is None:
             return minimise_nonconvex(fixed._loss, derivatives, start, data)
         # Errors and gradients hold only at an exact optimum, so Newton's method finishes what the optimiser began.
@@ -174,7 +206,7 @@ class Parametric(Model):
     def _describe(self, sample: Sample, state: _State, usable: Array) -> dict[str, Any]:
         x, data = self._optimum(sample, state, sample.weights), self._data(sample, state.chart, sample.weights)
         log_likelihood = jnp.where(usable, _set_factors(self.masking, sample) - self._loss(x, data), jnp.nan)
-        negative = jnp.minimum(*self._hazards(x, data)).min(axis=1) < 0
+        negative = jnp.minimum(*self._hazards(x, data)).min(axis=0) < 0
         return {
             "log_likelihood": log_likelihood,
             "aic": 2 * len(x) - 2 * log_likelihood,
@@ -218,14 +250,35 @@ class Parametric(Model):
         data = self._data(sample, state.chart, sample.weights)
         total, hazard = self._hazards(self._optimum(sample, state, sample.weights), data)
         reported = data.probabilities * hazard
-        shares = divide(reported, reported.sum(axis=1, keepdims=True))
-        return shares, jnp.ones_like(sample.time), jnp.where(data.weights[:, None] > 0, total, 0)
+        shares = divide(reported, column_sums(reported))
+        return shares.T, jnp.ones_like(sample.time), jnp.where(data.weights > 0, total, 0).T
+
+
+def _follow_up(
+    cumulative: Cumulative, typical: Typical, time: Array, entry: Array | None, rows: Any
+) -> tuple[Array, Array]:
+    """Each row's cumulative hazards over its follow-up, and its hazards at its exit."""
+    total, hazard = with_hazard(cumulative)(time, rows)
+    return total if entry is None else total - from_zero(cumulative, typical.time)(entry, rows), hazard
+
+
+def _row_losses(total: Float[Array, "m n"], hazard: Float[Array, "m n"], probabilities: Array) -> Float[Array, " n"]:
+    reported = jnp.where(column_sums(probabilities) > 0, column_sums(probabilities * hazard), 1)
+    return column_sums(total) - jnp.log(reported)
+
+
+def _ends(values: Float[Array, "... n"]) -> Float[Array, "... 2"]:
+    return jnp.stack([values.min(axis=-1), values.max(axis=-1)], axis=-1)
 
 
 def _aliased_terms(sample: Sample) -> Bool[Array, " k"]:
     """Which covariates are constant or collinear."""
-    centred, weights, mean = lax.stop_gradient((centred_covariates(sample), sample.weights, covariate_mean(sample)))
-    gram = (centred * divide(weights, weights.sum())[:, None]).T @ centred
+    covariates, weights, mean = lax.stop_gradient((sample.covariates, sample.weights, covariate_mean(sample)))
+
+    def squares(share: Array, rows: Array) -> Array:
+        return cross((rows - mean) * share[:, None], rows - mean)
+
+    gram = sum_in_blocks(squares, divide(weights, weights.sum()), covariates, cost=len(mean))
     return invert_symmetric(gram, 64 * jnp.diagonal(gram) + epsilon(gram) ** 0.5 * mean**2).aliased
 
 
