@@ -14,10 +14,22 @@ _QUICK = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
-if "PYTEST_XDIST_WORKER" not in os.environ:  # workers share the first process's cache, and leave the user's alone
+if "CRJAX_TEST_CACHE" not in os.environ:  # workers inherit it, and the user's own cache is left alone
     _CACHE = TemporaryDirectory(prefix="crjax-tests-")
-    os.environ["CRJAX_CACHE"] = _CACHE.name
+    os.environ["CRJAX_TEST_CACHE"] = _CACHE.name
+os.environ["CRJAX_CACHE"] = os.environ["CRJAX_TEST_CACHE"]
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    """Docstrings' examples are slow, and so is each case of a `slow_after_first` test but its first."""
+    seen = set()
+    for item in items:
+        test = item.nodeid.partition("[")[0]
+        if isinstance(item, pytest.DoctestItem) or (test in seen and item.get_closest_marker("slow_after_first")):
+            item.add_marker("slow")
+        seen.add(test)
 
 
 @pytest.fixture(autouse=True)

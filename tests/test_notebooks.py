@@ -5,6 +5,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
@@ -19,6 +20,7 @@ def run(name):
     return SimpleNamespace(**names)
 
 
+@pytest.mark.slow
 def test_real_cohort():
     done = run("1-real-cohort")
     full, robust, dropped = (fit.summary() for fit in done.fits.values())
@@ -27,6 +29,7 @@ def test_real_cohort():
     assert (dropped["upper"] < full["estimate"]).xs("male", level="term").all()
 
 
+@pytest.mark.slow
 def test_masked_sets():
     done = run("2-masked-sets")
     effects = done.model_2.summary().xs("load", level="term")
@@ -36,6 +39,7 @@ def test_masked_sets():
     assert_allclose(done.slopes[:, 0], (above - below) / 2e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_sample_size():
     done = run("3-sample-size")
     robust, dropped = done.result, done.study.summary().loc["cc"].iloc[0]
@@ -46,6 +50,7 @@ def test_sample_size():
     assert (done.needed > done.n) == (done.power < 0.8)
 
 
+@pytest.mark.slow
 def test_jax_level():
     done = run("4-jax")
     coef = done.estimates.coef[..., 0]

@@ -18,6 +18,7 @@ def is_finite(frame):
     return np.isfinite(frame[["estimate", "se", "lower", "upper"]].to_numpy()).all()
 
 
+@pytest.mark.slow
 def test_flchain_with_all_its_rare_causes():
     table, survival = load_flchain()
     table = table.assign(futime=survival["futime"], death=survival["death"])
@@ -47,6 +48,7 @@ def awkward_table(rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "method", "result"),
     [
@@ -76,6 +78,7 @@ def test_any_valid_table_gives_finite_results_or_says_why_not(model, method, res
     assert finite
 
 
+@pytest.mark.slow
 def test_json_is_the_same_for_every_form_of_file(tmp_path, capsys):
     rng = np.random.default_rng(1)
     table = pd.DataFrame(

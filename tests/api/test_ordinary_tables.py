@@ -43,6 +43,7 @@ def test_incidences_never_add_up_past_one():
     np.testing.assert_allclose(shown[:, 3], peaks[:, 2] + rise / rise.sum() * (1 - peaks[:, 2].sum()), rtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::crjax.CrjaxWarning")
 @pytest.mark.parametrize("monotone", [True, "isotonic"])
 def test_drifting_incidences_stop_at_a_total_of_one(monotone):
@@ -58,6 +59,7 @@ def test_drifting_incidences_stop_at_a_total_of_one(monotone):
     assert stopped > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["nonparametric", "additive", "cox"])
 def test_a_failure_on_an_empty_first_interval_is_one_at_time_zero(model):
     whole = pd.DataFrame({"t": [0, 0, 2, 3, 4, 5], "c": [1, 0, 1, 0, 1, 1], "z": [1, 0, 0, 1, 1, 0]}).assign(
@@ -86,6 +88,7 @@ def test_a_mistyped_keyword_names_the_function(fit):
         fit.contrast("incidence", {"treated": 1, "age": 70}, {"treated": 0, "age": 70}, typo=1)
 
 
+@pytest.mark.slow
 def test_matched_pairs():
     """In pairs, the hazard ratio is the ratio of the counts in which each member fails first."""
     pairs, random = 20_000, np.random.default_rng(0)

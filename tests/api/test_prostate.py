@@ -46,6 +46,7 @@ def test_shared_models(expected):
     assert_matches(summary.xs("(intercept)", level="term"), entry["intercept"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "kind"),
     [("additive", "cumulative_hazard"), ("cox_shared_effect", "cumulative_hazard"), ("nonparametric", "incidence")],

@@ -34,6 +34,7 @@ def weeks():
     return table, Outcome("lasted", "status", unit="weeks", **coding), Outcome("weeks", "status", **coding)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("unit", "length"), [("days", 7), ("weeks", 1)])
 def test_a_duration_is_measured_in_the_unit_of_follow_up(unit, length):
     table, outcome = {"t": pd.to_timedelta([2, 4, 9, 12], unit="D"), "c": [1, 1, 1, 0]}, Outcome("t", "c", unit=unit)

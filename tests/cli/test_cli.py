@@ -62,12 +62,14 @@ def test_json_is_the_same_for_any_form_of_the_file(trial, run):
     assert "Dropped 1 of 600" in outputs[0].err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["cox", "cox_shared_effect", "cox_shared_baseline"])
 def test_other_models(trial, run, model):
     expected = getattr(crjax, model)(trial, OUTCOME, "treated + age").summary().estimate
     assert_allclose(estimates(run(f"fit trial.csv {FLAGS} --model {model} --json")), expected)
 
 
+@pytest.mark.slow
 def test_curves_by_group(trial, run):
     flags = FLAGS.partition(" --formula")[0]
     curves = pd.DataFrame(
@@ -78,6 +80,7 @@ def test_curves_by_group(trial, run):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lines", "masking"),
     [
@@ -145,6 +148,7 @@ def test_a_bad_line_of_the_masking_file_is_named(trial, run, last):
     assert "line 4 of the masking file" in run(f"fit trial.csv {FLAGS} --masking masking.csv", status=2).err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not DATA.exists(), reason="the prostate and vaccine data are not part of the repository")
 def test_public_data(run):
     flags = (
@@ -156,6 +160,7 @@ def test_public_data(run):
     assert "501 rows" in run(f"fit '{DATA}/prostate.csv' {flags}").out
 
 
+@pytest.mark.slow
 def test_demo_in_a_process_of_its_own(tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "crjax", "demo"], cwd=tmp_path, capture_output=True, text=True, check=True
@@ -172,11 +177,13 @@ def test_importing_changes_no_jax_setting():
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
 
 
+@pytest.mark.slow
 def test_reproduce(run):
     assert "Table 1 (20 replicates)" in run("reproduce bordes-2010-1 --replicates 20").out
     assert "The tables are: lu-liang-1" in run("reproduce table-9", status=2).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "key"),
     [("--model parametric --family exponential", "aic"), ("--model kernel --bandwidth treated=0.5,age=9", "bandwidth")],

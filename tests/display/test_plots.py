@@ -38,6 +38,7 @@ def test_drifting_curves_are_lines_inside_their_intervals(additive):
     assert not ax.texts
 
 
+@pytest.mark.slow
 def test_a_band_on_given_axes(additive):
     given = Figure().subplots()
     assert additive.plot("survival", times=[2, 3, 4], band=True, ax=given) is given
@@ -58,6 +59,7 @@ def test_a_stack_is_the_incidences_of_predict(additive):
     assert_allclose(tops, parts.cumsum(axis=1), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options", "kind", "steps"),
     [
@@ -128,6 +130,7 @@ def test_cox_snell_is_nelson_aalen_of_the_residuals(additive, trial):
     assert_allclose(y[1:], np.cumsum([(failed & (residual == v)).sum() / (residual >= v).sum() for v in values]))
 
 
+@pytest.mark.slow
 def test_awkward_labels_and_estimates(awkward, awkward_table):
     ax = awkward.plot("cumulative_hazard")
     ax.figure.savefig(io.BytesIO())  # the labels are not valid mathematics
@@ -151,6 +154,7 @@ def test_curves_past_the_end_of_follow_up(additive):
     assert [text.get_text() for text in ax.texts] == ["These curves cannot be estimated."]
 
 
+@pytest.mark.slow
 def test_splitting_a_subjects_row_changes_no_plot():
     whole = pd.DataFrame(SMALL).assign(start=0.0, id=range(8))
     split = pd.concat([whole.assign(t=whole.t / 2, c=0), whole.assign(start=whole.t / 2)], ignore_index=True)

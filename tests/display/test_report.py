@@ -75,6 +75,7 @@ def test_command_line(trial, tmp_path, monkeypatch, capsys):
     assert Path("trial.csv").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_demo_survives_a_report_that_cannot_be_written(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("crjax-demo.html").mkdir()  # unlike a read-only folder, this stops root too
@@ -82,6 +83,7 @@ def test_demo_survives_a_report_that_cannot_be_written(tmp_path, monkeypatch, ca
     assert "No report was written. Cannot write" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_plotting_libraries_load_only_when_needed():
     script = "import sys, crjax.cli, crjax.simulate; assert not {'matplotlib', 'jinja2'} & set(sys.modules); "
     script += (

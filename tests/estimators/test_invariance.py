@@ -43,6 +43,7 @@ def assert_same(first, second, rtol=1e-9):
         assert_allclose(one, other, rtol=rtol, atol=rtol * np.abs(other).max())
 
 
+@pytest.mark.slow_after_first
 @every_case
 def test_row_order(case):
     order = np.random.default_rng(0).permutation(150)
@@ -56,6 +57,7 @@ def test_padding_rows_may_hold_anything(case):
     assert_same(results(case, data), results(case, base()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["additive-dr", "additive-t_optimal"])
 def test_no_padding_and_no_optional_columns(case):
     bare = {name: base()[name] for name in ("time", "cause", "covariates")}
@@ -103,6 +105,7 @@ def test_all_additive_methods_agree_when_nothing_is_missing(method):
     assert_same(results("additive-cc", base(None), method=method, variance="robust"), ordinary, rtol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["wmc", "ipw", "dr", "masked"])
 def test_all_cox_methods_agree_when_nothing_is_missing(method):
     ours, ordinary = (cox.fit(cohorts.sample(cohorts.rich(None)), method=name) for name in (method, "cc"))

@@ -45,6 +45,7 @@ class ByPrior(Attribution):
         return Shares(odds / jnp.where(sample.failed, odds.sum(axis=1), 1)[:, None], jnp.ones_like(sample.time))
 
 
+@pytest.mark.slow
 def test_it_has_the_estimates_and_errors_of_the_built_in_method():
     table = crjax.demo_table(n=600)
     mine, built_in = (crjax.cox(table, OUTCOME, "treated + age", method=method) for method in (MyDoublyRobust(), "dr"))

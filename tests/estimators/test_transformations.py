@@ -26,6 +26,7 @@ CURVES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["additive-dr", "cox-ipw", "model2"])
 def test_vmap_over_samples_of_different_sizes(name):
     data = [cohorts.simple(n, seed=n) for n in (90, 150, 120)]
@@ -37,6 +38,7 @@ def test_vmap_over_samples_of_different_sizes(name):
         assert_allclose(batch.se[place], alone.se, rtol=1e-7)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("verb", "name"), [*(("fit", name) for name in FITS), *(("curves", name) for name in CURVES)])
 def test_gradients_match_finite_differences_and_vanish_on_padding(verb, name):
     data, random = cohorts.take(cohorts.simple(), np.r_[0:150, 0:10]), np.random.default_rng(0)
@@ -66,6 +68,7 @@ def test_gradients_match_finite_differences_and_vanish_on_padding(verb, name):
         assert_allclose(np.sum(gradient[key] * direction), (up - down) / 2e-7, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_influence_is_the_gradient_in_the_weights():
     data = cohorts.simple()
 

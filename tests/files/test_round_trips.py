@@ -86,6 +86,7 @@ def test_random_tables_give_the_same_arrays(tmp_path, seed):
             assert_array_equal(getattr(found, name), getattr(expected, name), f"{name} in {suffix}")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Dropped")
 def test_a_fit_is_the_same(tmp_path):
     table = random_table(0, size=300).replace("death|relapse", "death")

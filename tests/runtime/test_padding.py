@@ -34,12 +34,13 @@ def test_a_padded_size_is_its_own():
     assert all(padded_size(padded_size(n)) == padded_size(n) >= n for n in range(1, 70_000))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "analyse",
     [
         lambda sample, k: cox.fit(sample),
         lambda sample, k: cox.curves(sample, [0.5] * k, np.linspace(0.1, 1, 3 * k)),
-        pytest.param(lambda sample, k: additive.influence(sample, method="ipw"), marks=pytest.mark.slow),
+        lambda sample, k: additive.influence(sample, method="ipw"),
     ],
 )
 def test_other_rows_terms_and_times_compile_nothing(analyse, compilations):
@@ -59,7 +60,8 @@ def test_nor_do_other_rows_where_terms_are_not_padded(compilations):
     assert compilations == []
 
 
-@pytest.mark.parametrize("model", [cox, pytest.param(cox_shared_baseline, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [cox, cox_shared_baseline])
 def test_results_are_those_of_the_unpadded_program(model):
     sample = sample_of(200)
     padded, plain = (fit(sample) for fit in (model.fit, jax.jit(model.fit)))
@@ -69,6 +71,7 @@ def test_results_are_those_of_the_unpadded_program(model):
         assert_allclose(found.astype(float), expected.astype(float), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_design_function_sees_the_rows_as_they_are():
     sample, seen = sample_of(200), []
 

@@ -71,6 +71,7 @@ crjax.simulate.study(design, dr, replicates=640, chunk_size=64, checkpoint=sys.a
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 def test_a_study_killed_in_mid_write_resumes_in_another_process(run, python, tmp_path, assert_same):
     killed = python(KILLED, tmp_path, PYTHONHASHSEED="123")

@@ -15,6 +15,7 @@ def constant(sample):
     return np.ones((len(sample.time), 1))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("module", [additive, cox])
 def test_masked_is_dr_with_constant_models_when_there_are_no_sets(module):
     data = sample(cohorts.rich())
@@ -23,6 +24,7 @@ def test_masked_is_dr_with_constant_models_when_there_are_no_sets(module):
     assert_allclose(masked.se, dr.se, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_each_period_has_its_own_shares():
     data = cohorts.simple(hide="sets")
     later = {members: np.array(row) / 2 + np.array(members) * (sum(members) == 1) / 2 for members, row in KNOWN.items()}
@@ -39,6 +41,7 @@ def test_each_period_has_its_own_shares():
     assert_allclose(estimate.se, reference.robust_se(literal, data), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [additive, cox, cox_shared_baseline])
 def test_derivative_in_the_masking_probabilities(module):
     data = sample(cohorts.simple(hide="sets"))
@@ -53,6 +56,7 @@ def test_derivative_in_the_masking_probabilities(module):
     assert_allclose(slope, (first_effect(0.1 + 1e-5)[0] - first_effect(0.1 - 1e-5)[0]) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_sixteen_causes_and_twenty_sets():
     random, data = np.random.default_rng(0), cohorts.simple(n=1500, hide=None)
     sets = np.vstack([np.eye(16, dtype=bool), np.arange(16) // 4 == np.arange(4)[:, None]])

@@ -13,6 +13,7 @@ from tests.cohorts import PROFILE, TIMES, sample
 EXTREME = [2.5, 1.0]  # the third cause's fitted hazard dips below 0 here
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["incidence", "survival", "net_survival"])
 def test_monotone_is_the_running_extreme_of_the_continuous_curve(kind):
     data = cohorts.simple()
@@ -31,6 +32,7 @@ def test_monotone_is_the_running_extreme_of_the_continuous_curve(kind):
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("module", "profile"), [(cox_shared_effect, PROFILE), (additive, EXTREME)])
 def test_isotonic_pools_adjacent_violators(module, profile):
     data = cohorts.simple(hide="sets")
@@ -47,6 +49,7 @@ def test_isotonic_pools_adjacent_violators(module, profile):
     assert (np.diff(pooled, axis=0) >= 0).all()
 
 
+@pytest.mark.slow
 def test_smoothed_hazard_integrates_a_boundary_kernel():
     data, width = cohorts.simple(), 0.42
     end = data["time"].max()
@@ -74,6 +77,7 @@ def test_smoothed_hazard_integrates_a_boundary_kernel():
         assert_allclose(value, total, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_default_smoothing_recovers_a_constant_hazard_at_the_boundary():
     data = cohorts.simple(n=20_000, hide=None)
     data["time"] = np.abs(data["time"] + np.random.default_rng(0).uniform(-0.025, 0.025, 20_000))
@@ -82,6 +86,7 @@ def test_default_smoothing_recovers_a_constant_hazard_at_the_boundary():
     assert (curves.se < 0.06).all()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["incidence", "cumulative_hazard"])
 def test_intervals_and_bands(kind):
     data = cohorts.simple()
@@ -116,6 +121,7 @@ def test_intervals_and_bands(kind):
     assert_allclose(critical(curves.band_upper)[0], expected, atol=0.15)  # about 3.5 Monte Carlo errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", ["rows", "counts", "clusters"])
 def test_the_bootstrap_agrees_with_the_sandwich(units):
     data = cohorts.simple(n=300)
@@ -132,6 +138,7 @@ def test_the_bootstrap_agrees_with_the_sandwich(units):
         assert_allclose(curves.se, additive.curves(padded, PROFILE, TIMES[1:], **options).se, rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("module", "method"), [(additive, "wmc"), (cox_shared_effect, "gls")])
 def test_a_far_off_censored_time_does_not_change_early_hazards(module, method):
     data, smoothed = cohorts.simple(), []

@@ -38,19 +38,20 @@ def by_autodiff(solved, kind, times, profile, less=None):
     return solved.run(stages.variance_by_autodiff, wanted, times)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("model", "form", "options", "kind", "whom"),
     [
         (cox, "simple", {"method": "dr"}, "incidence", [ONE]),
         (additive, "rich", {"method": "ipw"}, "incidence", [ONE, PATH]),
-        pytest.param(cox, "rich", {"method": "ipw"}, "survival", [PATH, ONE], marks=slow),
-        pytest.param(cox, "rich", {"method": "masked", "hide": "sets"}, "net_survival", [ONE, OTHER], marks=slow),
-        pytest.param(additive, "simple", {"method": "dr"}, "cumulative_hazard", [ONE], marks=slow),
-        pytest.param(additive, "simple", {"method": "cc"}, "survival", [PATH], marks=slow),
-        pytest.param(cox_shared_effect, "rich", {"method": "dr"}, "incidence", [OTHER], marks=slow),
-        pytest.param(cox_shared_baseline, "rich", {"hide": "sets"}, "incidence", [PATH, ONE], marks=slow),
-        pytest.param(nonparametric, "rich", {"by_stratum": True}, "incidence", GROUPS, marks=slow),
-        pytest.param(kernel, "simple", {"degree": 1, "bandwidth": [0.6, 2]}, "incidence", [ONE, OTHER], marks=slow),
+        (cox, "rich", {"method": "ipw"}, "survival", [PATH, ONE]),
+        (cox, "rich", {"method": "masked", "hide": "sets"}, "net_survival", [ONE, OTHER]),
+        (additive, "simple", {"method": "dr"}, "cumulative_hazard", [ONE]),
+        (additive, "simple", {"method": "cc"}, "survival", [PATH]),
+        (cox_shared_effect, "rich", {"method": "dr"}, "incidence", [OTHER]),
+        (cox_shared_baseline, "rich", {"hide": "sets"}, "incidence", [PATH, ONE]),
+        (nonparametric, "rich", {"by_stratum": True}, "incidence", GROUPS),
+        (kernel, "simple", {"degree": 1, "bandwidth": [0.6, 2]}, "incidence", [ONE, OTHER]),
     ],
 )
 def test_variances(model, form, options, kind, whom):

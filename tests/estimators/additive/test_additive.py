@@ -81,6 +81,7 @@ def test_t_optimal_gives_wmc_when_a_group_is_small():
     assert np.abs(additive.fit(sample(data), method="t_optimal", guard=False).coef - plain.coef).max() > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ipw", "dr"])
 def test_curves_along_a_covariate_path(method):
     data = cohorts.rich()
@@ -99,6 +100,7 @@ def test_curves_along_a_covariate_path(method):
     assert_allclose(ours[1].estimate.sum(axis=1) + ours[2].estimate[:, 0], 1, rtol=1e-14)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("rich", [False, True])
 def test_t_optimal_curves_are_gls_at_the_profile(rich):
     data = cohorts.rich(m=2) if rich else cohorts.simple(m=2)
@@ -145,6 +147,7 @@ def test_a_useless_covariate_is_a_status(fault):
     assert np.isnan(estimate.coef).all()
 
 
+@pytest.mark.slow
 def test_wild_extrapolation_stays_finite_and_spoils_no_earlier_time():
     wild = crjax.Sample.from_arrays([1, 2, 3, 4, 5, 1e5], [1, 1, 2, 1, 2, 0], [0, 0, 1, 0, 1, 1], n_causes=2)
     late, early = (additive.curves(wild, [2], [2, last], method="cc") for last in (1e5, 3))

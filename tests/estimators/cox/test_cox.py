@@ -61,6 +61,7 @@ def test_model_2_is_a_cox_fit_on_stacked_data(complete):
     assert_allclose(ours.joint_covariance, theirs.cov_params(), rtol=1e-7)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", ["ipw", "dr", "known", "diagnostic", "shared"])
 def test_coefficients_and_curves_along_a_path(case):
     method = case if case in ("ipw", "dr") else "masked"
@@ -82,6 +83,7 @@ def test_coefficients_and_curves_along_a_path(case):
     assert_allclose(np.append(estimate.se, curves.se), reference.robust_se(literal, data), rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", MASKINGS)
 def test_model_2_maximises_the_papers_likelihood(kind):
     data = cohorts.rich("sets")
@@ -180,6 +182,7 @@ def test_a_cause_that_never_occurs_has_no_coefficients():
     assert np.isfinite(estimate.coef).tolist() == [[True, True], [False, False], [True, True]]
 
 
+@pytest.mark.slow
 def test_model_based_errors_have_derivatives():
     data = cohorts.simple(hide=None)
 
@@ -208,6 +211,7 @@ def test_a_term_that_one_cause_says_nothing_about():
         assert_allclose([estimate.coef[2, 0], estimate.se[2, 0]], [alone.params[0], alone.bse[0]], rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [cox, cox_shared_baseline])
 def test_late_rows_of_vast_relative_risk_do_not_swamp_early_risk_sets(module):
     data = cohorts.rich(None)
@@ -221,6 +225,7 @@ def test_late_rows_of_vast_relative_risk_do_not_swamp_early_risk_sets(module):
     assert_allclose([shifted.coef, shifted.se], [plain.coef, plain.se], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [cox, cox_shared_baseline])
 def test_a_cause_with_no_share_under_a_known_masking_has_no_effects(module):
     data = cohorts.simple(hide="sets")

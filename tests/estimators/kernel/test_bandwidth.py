@@ -31,6 +31,7 @@ def wavy(seed, n):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "n", "replicates"), [(1, 800, 3), (0, 3 * MOST_ROWS, 1)])
 def test_the_chosen_bandwidth_beats_a_quarter_and_four_times_it(degree, n, replicates):
     total = rates(POINTS).sum(axis=1)[:, None, None]
@@ -59,6 +60,7 @@ def mixed():
     return {"time": time, "cause": cause, "covariates": z, "entry": np.zeros(300), "counts": np.ones(300)}
 
 
+@pytest.mark.slow
 def test_each_covariate_gets_its_own_bandwidth(make, mixed):
     widths = chosen(make(400, **mixed))
     assert 3 * widths[0] < widths[1]
@@ -68,6 +70,7 @@ def test_each_covariate_gets_its_own_bandwidth(make, mixed):
     assert 0.03 < partly[0] < 0.25
 
 
+@pytest.mark.slow
 def test_padding_order_and_units_change_nothing(make, mixed):
     widths = chosen(make(400, **mixed))
     assert (chosen(make(400, **mixed)) == widths).all()

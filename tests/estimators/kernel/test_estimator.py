@@ -70,6 +70,7 @@ def slopes_in_weights(columns, *arguments):
     return np.array([(at(w + step) - at(w - step)) / 2e-5 for step in 1e-5 * np.eye(len(w))])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("degree", "method"), [(0, "ipw"), (1, "ipw"), (1, "dr")])
 def test_estimates_and_errors_follow_the_formulas(degree, method, sample, columns):
     curves = kernel.curves(sample, PROFILE, TIMES, degree=degree, **options(method))
@@ -79,6 +80,7 @@ def test_estimates_and_errors_follow_the_formulas(degree, method, sample, column
     assert_allclose(curves.se, np.sqrt(variance), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_sampling_weights_and_clusters(make, columns):
     sample = make(counts=None, weights=columns["counts"], cluster=np.arange(90) // 3)
     sums = (columns["counts"][:, None, None] * slopes_in_weights(columns, 0, "ipw")).reshape(30, 3, 4, 2).sum(axis=1)
@@ -86,6 +88,7 @@ def test_sampling_weights_and_clusters(make, columns):
     assert_allclose(curves.se, np.sqrt((sums**2).sum(axis=0)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_covariate_path(sample, columns):
     later = np.array([2010, -0.3, 2])
     expected = transcription(columns, columns["counts"], 0, "ipw", lambda time: PROFILE if time <= 0.3 else later)
@@ -93,6 +96,7 @@ def test_a_covariate_path(sample, columns):
     assert_allclose(curves.estimate, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_cutting_subjects_into_rows_changes_nothing(sample, make, columns):
     cut = np.arange(90) % 3 == 0
     halves = {name: np.concatenate([column, column[cut]]) for name, column in columns.items()}
@@ -106,6 +110,7 @@ def test_cutting_subjects_into_rows_changes_nothing(sample, make, columns):
     assert_allclose(in_rows.se, whole.se, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_huge_bandwidth_gives_the_nonparametric_fit_and_a_zero_one_a_subgroup(make, columns):
     complete = {"cause": np.abs(columns["cause"])}
     for other_categories in (1, 0):
@@ -119,6 +124,7 @@ def test_a_huge_bandwidth_gives_the_nonparametric_fit_and_a_zero_one_a_subgroup(
             assert_allclose(curves.se, expected.se, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_masked_curves_sum_to_one_with_survival(columns):
     candidates = np.eye(3, dtype=bool)[np.arange(90) % 3] & (columns["cause"] != 0)[:, None]
     candidates[columns["cause"] == -1] = [True, True, False]
@@ -155,6 +161,7 @@ def test_too_little_data_is_nan_with_a_warning(sample):
         assert np.isnan([curves.estimate, curves.se, curves.upper]).all()
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad(sample, columns):
     def estimate(profile, bandwidth):
         return kernel.curves(sample, profile, TIMES, **options("ipw") | {"bandwidth": bandwidth}).estimate[2, 0]
@@ -183,6 +190,7 @@ def test_sums_in_blocks_and_their_derivatives():
     assert_allclose(pull_back(values)[0], dense.T @ values, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not DATA.exists(), reason="the prostate trial's data are not here")
 @pytest.mark.parametrize("degree", [0, 1])
 def test_the_prostate_trial(degree):

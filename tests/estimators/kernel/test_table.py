@@ -25,6 +25,7 @@ def fit(table):
     return crjax.kernel(table, OUTCOME, "year + arm", bandwidth=WIDTHS)
 
 
+@pytest.mark.slow
 def test_the_printed_fit(fit):
     assert fit.diagnostics["bandwidth"] == WIDTHS
     assert fit.summary().empty
@@ -39,6 +40,7 @@ def test_the_order_of_categories_does_not_matter(fit, table):
     assert_allclose(ours, theirs, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_cross_validated_bandwidths_can_be_given_back(table):
     fit = crjax.kernel(table, OUTCOME, "year + arm", bandwidth={"year": "cv", "arm": 0.4})
     widths = fit.diagnostics["bandwidth"]
@@ -63,6 +65,7 @@ def test_contrasts_and_sensitivity(fit):
     assert tilted[1] > tilted[0]
 
 
+@pytest.mark.slow
 def test_with_a_huge_bandwidth_everything_is_nonparametric(table):
     complete = table.assign(c=table["c"].abs())
     outcome = crjax.Outcome("t", "c")

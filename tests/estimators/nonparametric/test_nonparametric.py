@@ -13,6 +13,7 @@ TIMES = np.array([0.5, 0, 0.23, 1.0, 0.5, 0.1, 1.5, 0.7])  # unsorted, with a re
 KINDS = ["cumulative_hazard", "incidence", "survival", "net_survival"]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("method", "form", "kinds"),
     [
@@ -73,6 +74,7 @@ def curve(time, cause, times, kind="incidence", **options):
     return [frame[column].to_numpy().reshape(-1, len(times)).T for column in ("estimate", "se", "lower", "upper")]
 
 
+@pytest.mark.slow
 def test_everyone_censored():
     for column in curve([1, 2], [0, 0], [0, 2, 3]):
         assert_allclose(column, [[0, 0], [0, 0], [np.nan, np.nan]])
@@ -114,6 +116,7 @@ def arms():
 OUTCOME = crjax.Outcome("t", "c", unknown=-1, causes=[1, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dr", "t_optimal"])
 def test_each_group_is_fitted_alone(arms, method):
     grouped = crjax.nonparametric(arms, OUTCOME, "arm", method=method)

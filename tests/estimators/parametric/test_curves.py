@@ -69,6 +69,7 @@ def test_errors_are_the_delta_method_on_the_sandwich(sample, hazards):
     assert not curves.upper[0].any()
 
 
+@pytest.mark.slow
 def test_hazards_are_exact(sample, hazards):
     hazard, total = hazards("gompertz", fitted(sample, "gompertz"), TIMES / 10, PROFILE[None])
     for kind, expected in (("hazard", hazard), ("net_survival", np.exp(-total))):
@@ -84,6 +85,7 @@ def test_a_covariate_path(sample, hazards):
     assert_allclose(curves.estimate, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_negative_hazard_is_levelled_unless_the_raw_curve_is_asked_for(sample, hazards):
     far = np.array([-30.0, 0])
     total = hazards("linear", fitted(sample, "linear"), [0.01], far[None])[1][0]

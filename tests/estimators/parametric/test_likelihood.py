@@ -41,6 +41,7 @@ def assert_maximises(estimate, hazards, family, columns, probabilities):
     return covariance
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("family", ["exponential", "weibull", "gompertz", "linear"])
 def test_each_family_maximises_its_likelihood(family, sample, columns, hazards):
     estimate = parametric.fit(sample, family=family)
@@ -190,6 +191,7 @@ def test_a_family_and_an_optimiser_of_ones_own(sample):
     assert own.diagnostics["steps"] < built_in.diagnostics["steps"]  # Adam did most of the work
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad(columns):
     def outputs(scale):
         scaled = columns | {"time": columns["time"] * scale, "entry": columns["entry"] * scale}
@@ -205,6 +207,7 @@ def test_jit_vmap_and_grad(columns):
     assert_allclose(slopes, -values / scales, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     rng, replicates, n = np.random.default_rng(0), 1000, 400
     coef, log_rate, shape = np.array([0.5, -0.3]), np.array([0, -0.3]), np.array([0.7, 1.5])
@@ -221,6 +224,7 @@ def test_intervals_cover_the_truth():
     assert_allclose(coverage, 0.95, atol=3 * np.sqrt(0.95 * 0.05 / replicates))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Starting with pandas")
 def test_weibull_agrees_with_lifelines_on_flchain():
     lifelines = pytest.importorskip("lifelines")

@@ -55,6 +55,7 @@ def test_bands_and_contrasts(fit):
     assert_allclose(contrast["se"][1], np.linalg.norm(influence @ slopes), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_is_close_to_the_observed_information(table):
     bootstrap = crjax.parametric(table, OUTCOME, family="exponential", variance="bootstrap").summary()["se"]
     model = crjax.parametric(table, OUTCOME, family="exponential").summary()["se"]

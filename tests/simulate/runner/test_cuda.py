@@ -17,6 +17,7 @@ def full_precision(text):
     return bool(products) and all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODULES)
 def test_lowers_for_cuda(name, monkeypatch):
     # Take the branches that a GPU takes, at a size that no other test has traced or will.

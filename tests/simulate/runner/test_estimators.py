@@ -75,6 +75,7 @@ def resampled():
     return {"it": numpy_estimator(lambda s, key: {"coef": np.random.default_rng(key).choice(s.covariates)})}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["threads", pytest.param("processes", marks=pytest.mark.slow)])
 def test_keys_and_numpy_estimators_and_their_errors_on_an_executor(values, kind):
     given = resampled() | {"noise": lambda sample, key: {"coef": jax.random.uniform(key, (1,))}}

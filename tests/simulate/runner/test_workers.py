@@ -32,6 +32,7 @@ print(sorted({key[2].id for key in crjax.runtime.programs._PROGRAMS._items if is
 """
 
 
+@pytest.mark.slow
 def test_two_devices_give_what_one_does(python, tmp_path, assert_same):
     done = python(TWO_DEVICES, tmp_path, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
     assert done.stdout.strip() == "[0, 1]", done.stderr
@@ -67,6 +68,7 @@ for replicates in (10_000, 100_000):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory in kilobytes")
 def test_peak_memory_does_not_grow_with_the_samples(python):
     done = python(MEMORY)
@@ -93,6 +95,7 @@ for n in (100, 3000):
 """
 
 
+@pytest.mark.slow
 def test_large_batches_of_linear_algebra_do_not_deadlock(python):
     done = python(LAPACK)
     assert done.returncode == 0, done.stderr
@@ -143,6 +146,7 @@ def test_an_error_cancels_the_waiting_chunks_and_keeps_the_finished_ones(design,
     assert load(tmp_path).replicates == 10
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 def test_a_dask_cluster_that_loses_a_worker(design, estimators, tmp_path, assert_same, monkeypatch):
     distributed = pytest.importorskip("distributed")
