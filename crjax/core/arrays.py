@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import reduce, wraps
 from itertools import product
 from math import log
@@ -59,8 +59,27 @@ def with_array_settings(function: Callable[P, T]) -> Callable[P, T]:
 
 @dataclass_transform(frozen_default=True, eq_default=False)
 def pytree(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass that JAX can trace through."""
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+    """Make a class a frozen dataclass that JAX can trace through.
+
+    Not with `register_dataclass`: there, two classes with like fields have equal structures, and only their hashes
+    differ. Now and then `jit` would run one's program for the other, and give `wmc` the estimates of `cc`.
+    """
+    made: Any = dataclass(frozen=True, eq=False)(cls)
+    fixed = [each.name for each in fields(made) if each.metadata.get("static")]
+    traced = [each.name for each in fields(made) if each.name not in fixed]
+
+    def flatten(value: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(value, name) for name in traced], tuple(getattr(value, name) for name in fixed)
+
+    def with_keys(value: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, constants = flatten(value)
+        return list(zip(map(jax.tree_util.GetAttrKey, traced), children, strict=True)), constants
+
+    def unflatten(constants: Any, children: Any) -> T:
+        return made(**dict(zip(fixed + traced, (*constants, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(made, with_keys, unflatten, flatten)
+    return made
 
 
 def static(default: Any) -> Any:

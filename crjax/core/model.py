@@ -12,6 +12,11 @@ from crjax.core.variance import weight_jacobian
 KINDS = ("incidence", "survival", "cumulative_hazard", "net_survival", "hazard")
 
 
+def is_small(sample: Sample) -> bool:
+    """Whether compiling for this sample takes far longer than running, so that programs should be short, not quick."""
+    return len(sample.time) <= 7000
+
+
 class Solution(NamedTuple):
     """Everything that took iteration to find. Later steps start from it, and contain no solver."""
 

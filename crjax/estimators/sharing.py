@@ -7,13 +7,13 @@ import jax.numpy as jnp
 
 from crjax.core.arrays import is_traced, with_array_settings
 from crjax.core.attribution import Attribution, Shares
+from crjax.core.model import is_small
 from crjax.core.sample import Sample
 from crjax.core.sorting import invert
 from crjax.core.status import Status
 from crjax.estimators import methods, verbs
 from crjax.runtime.padding import padded
 from crjax.runtime.programs import run, to_numpy
-from crjax.runtime.solved import is_small
 
 
 def _shares(attribution: Attribution, sample: Sample) -> Any:

@@ -12,10 +12,10 @@ from crjax.core.attribution.own import Own
 from crjax.core.curves import bands, stages
 from crjax.core.curves.intervals import Request, with_limits
 from crjax.core.curves.stages import Wanted
-from crjax.core.model import Profile
+from crjax.core.model import Profile, is_small
 from crjax.runtime.padding import attributions_in, padded_times
 from crjax.runtime.programs import run, to_numpy
-from crjax.runtime.solved import Solved, is_small
+from crjax.runtime.solved import Solved
 
 _MOST_INFLUENCE = 150_000_000  # rows × parameters, which one pass holds in memory
 

@@ -25,7 +25,7 @@ Columns = dict[str, np.ndarray]
 Block = tuple[Any, Callable[[], Columns]]  # which profiles, and how to get their (profiles, times, columns) arrays
 
 _MANY = 256  # profiles, which repay compiling a program for blocks of them
-_WALKERS = 256  # profiles whose states stay in a core's first cache
+_WALKERS = 512  # profiles whose states stay in a core's first cache
 
 
 def cores() -> int:

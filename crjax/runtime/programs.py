@@ -80,13 +80,16 @@ def kept_program(key: Hashable, compile_it: Callable[[], T]) -> T:
     return _PROGRAMS.get(key, make)
 
 
-@cache
-def _quick_options() -> dict[str, Any]:
-    """Compiler options that cut compile time about fourfold, among those that this jaxlib knows."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    if jax.__version__.startswith("0.10."):
+def compiler_options(platform: str, *, quick: bool = False, small_kernels: bool = False) -> dict[str, Any]:
+    """What suits a program, among the options that this jaxlib knows.
+
+    `quick` cuts compile time about fourfold. jaxlib 0.10's older code generator is quicker to run, and makes better
+    code for `small_kernels`, such as a study's.
+    """
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if quick else {"xla_cpu_prefer_vector_width": 512}
+    if (quick or small_kernels) and jax.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
-    return options if jax.default_backend() == "cpu" else {}
+    return options if platform == "cpu" else {}
 
 
 _jitted = cache(jax.jit)
@@ -107,7 +110,7 @@ def run(function: Callable[..., T], *arguments: Any, quick: bool) -> T:
 
     def compile_it() -> Any:
         return compile_with_own_settings(
-            jax.jit(own, compiler_options=_quick_options() if quick else None), *arguments, x64=x64
+            jax.jit(own, compiler_options=compiler_options(jax.default_backend(), quick=quick)), *arguments, x64=x64
         )
 
     with own_settings(x64=x64):

@@ -10,19 +10,12 @@ import numpy as np
 from crjax.core import estimates
 from crjax.core.arrays import is_traced
 from crjax.core.estimates import Estimate, Variance
-from crjax.core.model import Model, Profile, Solution
+from crjax.core.model import Model, Profile, Solution, is_small
 from crjax.core.sample import Sample
 from crjax.runtime.padding import padded, widened
 from crjax.runtime.programs import run, to_numpy
 
 T = TypeVar("T")
-
-_FEW_ROWS = 7000
-
-
-def is_small(sample: Sample) -> bool:
-    """Whether compiling for this sample takes far longer than running."""
-    return len(sample.time) <= _FEW_ROWS
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 import datetime
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,7 +60,7 @@ def _noise(ordered: np.ndarray) -> float:
 
 
 def merge_ties(times: np.ndarray) -> np.ndarray:
-    """Replace, in place, times that differ only by rounding with the smallest of them."""
+    """Replace, in place, times that differ only by rounding with the smallest of them. Returns them sorted."""
     ordered = np.sort(times)
     noise = _noise(ordered)
     if ordered[0] <= noise:
@@ -75,25 +74,17 @@ def merge_ties(times: np.ndarray) -> np.ndarray:
         smallest = lower[starts_run][np.cumsum(starts_run) - 1]
         moved = np.flatnonzero(np.isin(times, upper))
         times[moved] = smallest[np.searchsorted(upper, times[moved])]
-    return times
+        ordered[close + 1] = smallest
+    return ordered
 
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """The time axis of a table: its unit, as for `as_times`, and the times at which rows exit and enter."""
+    """The time axis of a table: its unit, as for `as_times`, when follow-up starts, and all its times in order."""
 
     unit: str | None
-    time: np.ndarray
-    entry: np.ndarray | None
-
-    @property
-    def start(self) -> float:
-        """When follow-up starts."""
-        return 0.0 if self.entry is None else float(self.entry.min())
-
-    @cached_property
-    def _observed(self) -> np.ndarray:
-        return np.sort(self.time if self.entry is None else np.concatenate([self.time, self.entry]))
+    start: float
+    observed: np.ndarray
 
     def read(self, given: Any, name: str) -> np.ndarray:
         """One or more times of follow-up, as the user would write them in this unit."""
@@ -104,7 +95,7 @@ class Clock:
 
     def tied(self, times: np.ndarray) -> np.ndarray:
         """Each time, or the observed one from which it differs only by rounding."""
-        observed = self._observed
+        observed = self.observed
         above = np.minimum(np.searchsorted(observed, times), len(observed) - 1)
         for neighbour in (observed[np.maximum(above - 1, 0)], observed[above]):
             times = np.where(np.abs(times - neighbour) <= TIE_TOLERANCE * neighbour, neighbour, times)

@@ -8,7 +8,6 @@ import pandas as pd
 
 from crjax.core.errors import DataError, warn
 from crjax.files.cells import as_list
-from crjax.tables.clock import Clock
 from crjax.tables.columns import Column, is_blank, read_variable
 from crjax.tables.formulas.design import fit_design
 from crjax.tables.formulas.parsing import Formula, parse_formula
@@ -148,7 +147,7 @@ def prepare(
         censored_at_until=int(follow_up.cut.sum()),
         notes=tuple(dict.fromkeys(rows.notes)),
         outcome=outcome,
-        clock=Clock(follow_up.unit, follow_up.time, follow_up.entry),
+        clock=follow_up.clock,
         _rows=Table(pd.DataFrame(index=rows.frame.index), rows.positions),
         _design=design,
         _strata=strata_found,

@@ -15,7 +15,7 @@ def alone(fit, kind, profiles, rows, **options):
 
 
 def check(fit, kind, profiles, **options):
-    rows = [0, 1, 255, 256, len(profiles) - 1]
+    rows = [0, 1, 255, 256, len(profiles) - 1]  # the last is in a later block
     together = fit.predict(kind, profiles, TIMES, **options)
     assert together["row"].unique().tolist() == profiles.index.tolist()
     chosen = together[together["row"].isin(profiles.index[rows])].reset_index(drop=True)

@@ -119,3 +119,20 @@ def test_unsigned_codes_and_mixed_columns():
     sample = jax.jit(lambda cause: crjax.Sample.from_arrays([1, 2], cause, mixed, n_causes=2))(np.uint8([2, 0]))
     assert sample.valid
     assert sample.covariates.tolist() == [[0.5, 1], [1.5, 0]]
+
+
+def test_classes_with_the_same_fields_never_share_a_program():
+    def numbered(number):
+        @arrays.pytree
+        class Method:
+            def value(self):
+                return number
+
+        return Method()
+
+    methods, seen = [numbered(number) for number in range(300)], []
+    trace = jax.jit(lambda method: seen.append(method.value()))
+    for method in methods:
+        trace.trace(method)
+    assert seen == list(range(300))
+    assert jax.tree.structure(methods[0]) != jax.tree.structure(methods[1])

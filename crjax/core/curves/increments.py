@@ -6,17 +6,20 @@ at all times is a short state for each row, times a loading for each time. Every
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from crjax.core.arrays import map_in_blocks, scale_rows, up_to
 from crjax.core.curves.hazards import GridCurve, Hazards, knot_by_knot
-from crjax.core.model import Linearised
+from crjax.core.model import Linearised, is_small
+from crjax.core.sample import Sample
 from crjax.core.timeline import Timeline
 
 
@@ -67,6 +70,18 @@ class Increments:
         return self.given(self.parameters(weights), weights)
 
 
+def in_parts(parameters: Any, sample: Sample) -> list[tuple[Any, Callable[[Any], Any]]]:
+    """Parts of a tree, each with how to put it back. Alone, a leaf's derivatives skip all that it does not touch."""
+    leaves, structure = jax.tree.flatten(parameters)
+    if is_small(sample) or not 1 < len(leaves) <= 4:
+        return [(parameters, lambda whole: whole)]
+
+    def put_back(place: int, leaf: Any) -> Any:
+        return structure.unflatten([*leaves[:place], leaf, *leaves[place + 1 :]])
+
+    return [(leaf, partial(put_back, place)) for place, leaf in enumerate(leaves)]
+
+
 @dataclass(frozen=True)
 class IncrementCurve(GridCurve):
     """A curve whose errors at any number of times take one pass over the data."""
@@ -100,21 +115,25 @@ class IncrementCurve(GridCurve):
             running = up_to(respond(change))
             return settled + timeline.signed(features[:, index, None]) * at_points(running[1:]), read(running, change)
 
-        jumps = lax.scan(add_event, jnp.zeros((len(events), outputs), events.dtype), jnp.arange(events.shape[1]))[0]
-        settled, while_at_risk = lax.scan(add_feature, timeline.at_own_exits(jumps), jnp.arange(features.shape[1]))
+        scan = partial(lax.scan, unroll=1 if is_small(self.sample) else 4)
+        jumps = scan(add_event, jnp.zeros((len(events), outputs), events.dtype), np.arange(events.shape[1]))[0]
+        settled, while_at_risk = scan(add_feature, timeline.at_own_exits(jumps), np.arange(features.shape[1]))
         level, still = jnp.eye(outputs, dtype=events.dtype)[:, None], jax.tree.map(jnp.zeros_like, hazards)
         loading = jnp.concatenate([jax.vmap(lambda total: read(total, still))(level), while_at_risk])
 
-        flat, unravel = ravel_pytree(parameters)
-        slopes = jnp.zeros((0, *loading.shape[1:]), loading.dtype)
-        if flat.size:
-            by_parameter = jax.linearize(lambda flat: increments.given(unravel(flat), weights), flat)[1]
+        def slopes_in(part: Any, put_back: Callable[[Any], Any]) -> Array:
+            flat, unravel = ravel_pytree(part)
+            if not flat.size:
+                return jnp.zeros((0, *loading.shape[1:]), loading.dtype)
+            by_parameter = jax.linearize(lambda flat: increments.given(put_back(unravel(flat)), weights), flat)[1]
 
             def slope(index: Array) -> Array:
                 change = by_parameter((jnp.arange(flat.size) == index).astype(flat.dtype))
                 return read(up_to(respond(change)), change)
 
-            slopes = map_in_blocks(slope, flat.size, cost=hazards.jump.size)
+            return map_in_blocks(slope, flat.size, cost=hazards.jump.size)
+
+        slopes = jnp.concatenate([slopes_in(*part) for part in in_parts(parameters, self.sample)])
         return Linearised(settled, features, jnp.moveaxis(loading, 0, 2), jnp.moveaxis(slopes, 0, 2))
 
     def _derivatives(self, hazards: Hazards, times: Array) -> tuple[Any, Any, int]:

@@ -44,7 +44,7 @@ def walk(
         if probabilities:
             total = sum(increments[1:], increments[0])
             failing = survival * failing_share(total)
-            survival *= bounded_exp(-total)
+            survival -= failing * total
             increments = [failing * each for each in ([total] if wanted.kind == "survival" else increments)]
         rising = [before + each for before, each in zip(rising, increments, strict=True)]
         if not wanted.monotone:

@@ -1,5 +1,6 @@
 """The steps from a solved model to a curve and its errors. Each is a program of its own, or part of a larger one."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,9 +11,10 @@ from jaxtyping import Bool, Float
 
 from crjax.core.arrays import pytree, static
 from crjax.core.curves import bands
+from crjax.core.curves.increments import in_parts
 from crjax.core.curves.running import Fixed, running_variance
 from crjax.core.estimates import Variance, usable
-from crjax.core.model import Curve, Linearised, Model, Profile, Solution
+from crjax.core.model import Curve, Linearised, Model, Profile, Solution, is_small
 from crjax.core.sample import Sample
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import bootstrap, deviations, multiplier_draws, robust_variance, weight_jacobian
@@ -97,11 +99,13 @@ def nuisance(model: Model, sample: Sample, solution: Solution, profile: Profile,
 def fixed(model: Model, sample: Sample, solution: Solution, profile: Profile, influence: Array | None) -> Fixed:
     """The influence on those parameters, and then that on the coefficients, which is given."""
 
-    def flat(weights: Array) -> Array:
-        return ravel_pytree(nuisance(model, sample, solution, profile, weights))[0].astype(weights.dtype)
+    def flat(place: int, weights: Array) -> Array:
+        part = in_parts(nuisance(model, sample, solution, profile, weights), sample)[place][0]
+        return ravel_pytree(part)[0].astype(weights.dtype)
 
-    own = weight_jacobian(flat, sample)
-    return Fixed.of(own if influence is None else jnp.vstack([own, influence]), sample)
+    count = 1 if is_small(sample) else len(in_parts(nuisance(model, sample, solution, profile, sample.weights), sample))
+    own = [weight_jacobian(partial(flat, place), sample) for place in range(count)]
+    return Fixed.of(jnp.vstack(own if influence is None else [*own, influence]), sample)
 
 
 def linearised(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> Linearised:

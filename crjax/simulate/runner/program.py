@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal
 from jax.extend.core.primitives import jit_p
 
-from crjax.runtime.programs import Kept, kept_program
+from crjax.runtime.programs import Kept, compiler_options, kept_program
 from crjax.runtime.settings import compile_with_own_settings, own_settings
 from crjax.simulate.runner.lowering import Summary, summarise
 
@@ -45,14 +45,6 @@ _CODES = Kept(16)
 
 def _key(seed: Any) -> Array:
     return jax.random.key(seed, impl="threefry2x32")
-
-
-def _compiler_options(device: Any) -> dict[str, Any]:
-    """What makes a batch's many small kernels quicker, among the options that this jaxlib knows."""
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if jax.__version__.startswith("0.10."):
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options if device.platform == "cpu" else {}
 
 
 class Program:
@@ -103,7 +95,7 @@ class Program:
         batches = np.pad(np.array(replicates, np.uint32), (0, -len(replicates) % size), mode="edge").reshape(-1, size)
         with own_settings():
             fixed = jax.device_put((list(self._traced.consts), np.int64(seed)), device)
-            jitted = jax.jit(batch, compiler_options=_compiler_options(device))
+            jitted = jax.jit(batch, compiler_options=compiler_options(device.platform, small_kernels=True))
             compiled = kept_program((code, size, device), lambda: compile_with_own_settings(jitted, *fixed, batches[0]))
             with _ALONE if device.platform == "cpu" and code.lowered.lapack_work >= _LAPACK_SPREADS else nullcontext():
                 results = [list(map(np.asarray, compiled(*fixed, each))) for each in batches]

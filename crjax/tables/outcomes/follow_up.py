@@ -6,7 +6,7 @@ import numpy as np
 from pandas.api import types
 
 from crjax.core.errors import DataError
-from crjax.tables.clock import as_times, in_unit, merge_ties
+from crjax.tables.clock import Clock, as_times, in_unit, merge_ties
 from crjax.tables.columns import read_numbers
 from crjax.tables.outcomes.dates import read_dates
 from crjax.tables.outcomes.outcome import Outcome
@@ -20,11 +20,17 @@ class FollowUp(NamedTuple):
     entry: np.ndarray | None
     cut: np.ndarray  # followed beyond `until`, and so censored there
     unit: str | None  # None for plain numbers
+    observed: np.ndarray  # every time that was read, in order
 
     def where(self, mask: np.ndarray) -> "FollowUp":
         if mask.all():
             return self
-        return FollowUp(self.time[mask], None if self.entry is None else self.entry[mask], self.cut[mask], self.unit)
+        entry = None if self.entry is None else self.entry[mask]
+        return self._replace(time=self.time[mask], entry=entry, cut=self.cut[mask])
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.unit, 0.0 if self.entry is None else float(self.entry.min()), self.observed)
 
 
 def read_follow_up(table: Table, outcome: Outcome, until: Any) -> FollowUp:
@@ -41,7 +47,8 @@ def read_follow_up(table: Table, outcome: Outcome, until: Any) -> FollowUp:
     for name, column in zip(names, columns, strict=True):
         table.refuse(np.isnan(column), f"Column {name!r} is blank", "Give the time, or remove those rows.")
 
-    pooled = merge_ties(np.concatenate([*columns, _read_until(until, unit)]))
+    pooled = np.concatenate([*columns, _read_until(until, unit)])
+    observed = merge_ties(pooled)
     *columns, end = np.split(pooled, len(table) * np.arange(1, len(names) + 1))
     fault = "negative" if outcome.origin is None else f"before {outcome.origin!r}"
     for name, column in zip(names, columns, strict=True):
@@ -54,8 +61,8 @@ def read_follow_up(table: Table, outcome: Outcome, until: Any) -> FollowUp:
             "A row is at risk on (entry, exit], which must not be empty: correct or remove those rows.",
         )
     if not end.size:
-        return FollowUp(time, entry, np.zeros(len(time), dtype=bool), unit)
-    return FollowUp(np.minimum(time, end), entry, time > end, unit)
+        return FollowUp(time, entry, np.zeros(len(time), dtype=bool), unit, observed)
+    return FollowUp(np.minimum(time, end), entry, time > end, unit, observed)
 
 
 def _read_until(until: Any, unit: str | None) -> np.ndarray:
