@@ -80,8 +80,9 @@ class Table:
 
     def locate(self, name: Any) -> int:
         """The position of the column of this name or, failing that, of one that differs only in case or spaces."""
-        columns = self.frame.columns
-        similar = self._names.get(_name_key(name), [])
+        columns, similar = self.frame.columns, self._names.get(_name_key(name), [])
+        if len(similar) == 1:
+            return similar[0]
         found = [place for place in similar if str(columns[place]) == str(name)] or similar
         if not found:
             raise DataError(f"There is no column {name!r} in {self.title}. {choices(name, columns, 'columns')}")
@@ -91,8 +92,14 @@ class Table:
             )
         return found[0]
 
+    @cached_property
+    def _columns(self) -> dict[int, pd.Series]:
+        return {}  # those that have been asked for: pandas is slow to hand one over
+
     def column(self, name: Any) -> pd.Series:
-        column = self.frame.iloc[:, self.locate(name)]
+        if (place := self.locate(name)) not in self._columns:
+            self._columns[place] = self.frame.iloc[:, place]
+        column = self._columns[place]
         return column if self.positions is None else column.iloc[self.positions]
 
     def written(self, name: Any) -> pd.Series:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
-from scipy.interpolate import BSpline
 
 from crjax.tables.limits import MAX_CATEGORIES, check_distinct
 
@@ -38,6 +37,8 @@ def _natural_spline(
     _state: Any = None,
 ) -> Any:
     """The basis of R's `ns`: cubic B-splines, held to no curvature at the bounds and straight beyond them."""
+    from scipy.interpolate import BSpline  # slow to import
+
     x = np.asarray(x, dtype=np.float64)
     if not _state:
         if (df is None) == (knots is None) or (df is not None and not (isinstance(df, int) and df > 0)):
