@@ -77,7 +77,7 @@ def in_parts(parameters: Any, sample: Sample) -> list[tuple[Any, Callable[[Any],
         return [(parameters, lambda whole: whole)]
 
     def put_back(place: int, leaf: Any) -> Any:
-        return structure.unflatten([*leaves[:place], leaf, *leaves[place + 1 :]])
+        return jax.tree.unflatten(structure, [*leaves[:place], leaf, *leaves[place + 1 :]])
 
     return [(leaf, partial(put_back, place)) for place, leaf in enumerate(leaves)]
 
@@ -115,7 +115,7 @@ class IncrementCurve(GridCurve):
             running = up_to(respond(change))
             return settled + timeline.signed(features[:, index, None]) * at_points(running[1:]), read(running, change)
 
-        scan = partial(lax.scan, unroll=1 if is_small(self.sample) else 4)
+        scan: Any = partial(lax.scan, unroll=1 if is_small(self.sample) else 4)
         jumps = scan(add_event, jnp.zeros((len(events), outputs), events.dtype), np.arange(events.shape[1]))[0]
         settled, while_at_risk = scan(add_feature, timeline.at_own_exits(jumps), np.arange(features.shape[1]))
         level, still = jnp.eye(outputs, dtype=events.dtype)[:, None], jax.tree.map(jnp.zeros_like, hazards)
