@@ -72,9 +72,9 @@ def merge_ties(times: np.ndarray) -> np.ndarray:
         lower, upper = ordered[close], ordered[close + 1]
         starts_run = np.append(True, lower[1:] != upper[:-1])
         smallest = lower[starts_run][np.cumsum(starts_run) - 1]
-        moved = np.flatnonzero(np.isin(times, upper))
-        times[moved] = smallest[np.searchsorted(upper, times[moved])]
-        ordered[close + 1] = smallest
+        for values in (times, ordered):
+            moved = np.flatnonzero(np.isin(values, upper))
+            values[moved] = smallest[np.searchsorted(upper, values[moved])]
     return ordered
 
 
