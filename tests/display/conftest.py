@@ -11,9 +11,10 @@ OUTCOME = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
 
 @pytest.fixture(autouse=True)
 def close_figures():
-    yield
     from matplotlib import pyplot
 
+    pyplot.close("all")  # the manual's examples and the notebooks leave theirs open
+    yield
     pyplot.close("all")
 
 
