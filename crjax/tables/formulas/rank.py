@@ -83,6 +83,6 @@ def _centred_gram(covariates: np.ndarray, strata: np.ndarray | None) -> tuple[np
         gram += shifted.T @ shifted
         if strata is None:
             sums += ones[: len(shifted)] @ shifted
-        else:
-            sums += np.column_stack([np.bincount(strata[block], column, len(rows)) for column in shifted.T])
+    if strata is not None:  # not block by block, which would take time in the number of strata for each
+        sums = np.column_stack([np.bincount(strata, covariates[:, j] - anchors[strata, j]) for j in range(k)])
     return gram - sums.T @ (sums / rows[:, None]), np.abs(anchors).max(axis=0)
