@@ -79,21 +79,21 @@ def _table(
             f"{_MOST_LINES:,}. Choose fewer with times=, or predict the profiles in parts."
         )
 
-    columns: dict[str, np.ndarray] = {}
     blocks = in_blocks(analysis.solved, request, data.tied(times), profiles, less, errors=errors)
     first = next(blocks)  # it waits for the compiler, which says nothing of how long the rest will take
+    columns = {name: np.empty(shape) for name in COLUMNS if name in first[1]}
     silent = not progress or len(first[1]["estimate"]) == len(profiles)
     with tqdm(total=len(profiles), unit=" profiles", delay=_PATIENCE, leave=False, disable=silent) as bar:
         for places, found in chain([first], blocks):
             for name, values in found.items():
-                columns.setdefault(name, np.empty(shape))[places] = values[:, :, : len(causes)].swapaxes(1, 2)
+                columns[name][places] = values[:, :, : len(causes)].swapaxes(1, 2)
             bar.update(len(found["estimate"]))
     keys = {
         "row": pd.Series(labels).array.repeat(len(causes) * len(times)),
         "cause": pd.Series(causes, dtype=str).array.take(np.tile(np.arange(len(causes)).repeat(len(times)), shape[0])),
         "time": np.tile(times, shape[0] * len(causes)),
     }
-    return pd.DataFrame(keys | {name: columns[name].ravel() for name in COLUMNS if name in columns}, copy=False)
+    return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()}, copy=False)
 
 
 def default_kind(data: Prepared) -> str:

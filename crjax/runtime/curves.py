@@ -1,6 +1,7 @@
 """One curve, or one difference of curves, with its errors by the cheapest route that is right."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from crjax.core.curves import bands, stages
 from crjax.core.curves.intervals import Request, with_limits
 from crjax.core.curves.stages import Wanted
 from crjax.core.model import Profile, is_small
+from crjax.core.sorting import namespace
 from crjax.runtime.padding import attributions_in, padded_times
 from crjax.runtime.programs import run, to_numpy
 from crjax.runtime.solved import Solved
@@ -66,7 +68,11 @@ class _Plan:
     def __init__(self, solved: Solved, wanted: Wanted, traced: bool) -> None:
         self.solved, self.wanted, self.traced = solved, wanted, traced
         self.sides = [replace(wanted, profile=one, less=None) for one in (wanted.profile, wanted.less) if one]
-        self.one_pass = all(in_one_pass(solved, wanted.kind, side.profile) for side in self.sides)
+
+    @cached_property
+    def one_pass(self) -> bool:
+        """Finding out can take a trace, which an estimate alone does not need."""
+        return all(in_one_pass(self.solved, self.wanted.kind, side.profile) for side in self.sides)
 
     def padded(self, times: Any, *, each_costs: bool = False) -> Any:
         return times if self.traced else padded_times(times, each_costs=each_costs)
@@ -119,8 +125,8 @@ class _Plan:
     def band(self, request: Request, times: Any, rows: Any) -> tuple[Any, Any]:
         """The critical values, and whether each time is within the band's range."""
         grid = to_numpy(self._run(bands.band_times, rows, request.band_range))
-        inside, defined = (times >= grid[-2]) & (times <= grid[-1]), self.report(grid, request.monotone)[0]
-        defined = defined == defined
+        inside, estimate = (times >= grid[-2]) & (times <= grid[-1]), self.report(grid, request.monotone)[0]
+        defined = ~namespace(estimate).isnan(estimate)
         if self.one_pass:
             critical = self._run(stages.critical_by_states, *self._states(grid), defined, request.seed, request.level)
         else:
