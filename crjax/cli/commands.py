@@ -24,7 +24,19 @@ from crjax.tables.labels import read_labels
 from crjax.tables.table import Table
 
 _READING = ("sep", "decimal", "thousands", "encoding", "header", "sheet")
-_OUTCOME = ("event", "entry", "censored", "unknown", "blank", "causes", "origin", "unit", "dayfirst")
+_OUTCOME = (
+    "event",
+    "entry",
+    "resolved",
+    "after",
+    "censored",
+    "unknown",
+    "blank",
+    "causes",
+    "origin",
+    "unit",
+    "dayfirst",
+)
 
 
 def _given(arguments: Namespace, names: Any) -> dict[str, Any]:

@@ -13,6 +13,7 @@ Columns = dict[str, Any]
 
 _MATRICES = ("covariates", "auxiliary")
 _UNITS = ("subject", "cluster")
+_CODES = ("cause", "strata", "resolved")
 
 
 def as_columns(given: Columns, n_causes: int) -> Columns:
@@ -46,9 +47,9 @@ def _convert(name: str, value: Any, real: Any) -> Any:
         return namespace(value).where(value != value, -1, dense_codes(value))  # -1 for NaN
     if value.dtype.kind in "USMm":
         raise TypeError
-    if name in ("cause", "strata") and value.dtype.kind in "biu":
+    if name in _CODES and value.dtype.kind in "biu":
         return value.astype(int) if value.dtype.kind == "u" else value
-    return value.astype(float if name in ("cause", "strata") else real, copy=False)
+    return value.astype(float if name in _CODES else real, copy=False)
 
 
 def _check_shape(name: str, value: Any, n: int, n_causes: int) -> None:
@@ -62,12 +63,19 @@ def _check_shape(name: str, value: Any, n: int, n_causes: int) -> None:
         raise DataError(f"{name} has shape {value.shape}, but must have shape {wanted}: one row for each time.")
 
 
-def check_rows(columns: Columns, n_causes: int) -> Any:
+def as_candidates(cause: Any, n_causes: int) -> Any:
+    """The (n, m) candidates, from codes or from marks."""
+    if cause.ndim == 1:
+        return (cause[:, None] == np.arange(1, n_causes + 1)) | (cause[:, None] == -1)
+    return cause.astype(bool)
+
+
+def check_rows(columns: Columns, n_causes: int, until: Any) -> Any:
     """Raise for invalid rows. Under a JAX transformation, which cannot raise, return whether all are valid.
 
     Rows of weight or count 0 are padding, and may hold anything.
     """
-    xp, time, cause = namespace(columns), columns["time"], columns["cause"]
+    xp, time, cause = namespace(columns, until), columns["time"], columns["cause"]
     faults, present = {}, True
     for name in ("weights", "counts"):
         if name in columns:
@@ -86,8 +94,19 @@ def check_rows(columns: Columns, n_causes: int) -> Any:
         faults[f"cause must be 0 (censored), -1 (unknown) or a whole number from 1 to {n_causes}"] = ~known_code
     else:
         faults["candidates must be true or false"] = ((cause != 0) & (cause != 1)).any(axis=1)
+    if "resolved" in columns:
+        resolved = columns["resolved"]
+        none = xp.isnan(resolved) | (resolved == 0) | (resolved == -1)
+        allowed = none | (as_candidates(resolved, n_causes) & as_candidates(cause, n_causes)).any(axis=1)
+        faults["resolved must be one of a failure's candidate causes, or 0 if none was found"] = ~allowed
+    if "after" in columns:
+        after, failed = columns["after"], as_candidates(cause, n_causes).any(axis=1)
+        faults["after must be NaN on censored rows"] = ~xp.isnan(after) & ~failed
+        faults["after must be before time and not negative, or NaN if time is exact"] = (after < 0) | (after >= time)
+        if until is not None:
+            faults["until must not fall between a failure's after and time"] = (after < until) & (until < time)
 
-    if is_traced(columns):
+    if is_traced(columns, until):
         return ~xp.stack([(rows & present).any() for rows in faults.values()]).any()
     for rule, rows in faults.items():
         if (bad := np.flatnonzero(rows & present)).size:

@@ -12,14 +12,15 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import along_rows, divide, is_traced, pytree, row_sums, static, with_array_settings
 from crjax.core.errors import DataError
-from crjax.core.inputs import Columns, as_columns, check_rows
+from crjax.core.inputs import Columns, as_candidates, as_columns, check_rows
 from crjax.core.sorting import namespace, time_order
 from crjax.core.timeline import Timeline
 
 # Traced strata cannot be counted in Python. Without `n_strata`, there is room for this many.
 _ROOM_FOR_STRATA = 16
 
-_OPTIONAL = ("entry", "counts", "subject", "cluster", "strata", "auxiliary")
+_OPTIONAL = ("entry", "counts", "subject", "cluster", "strata", "auxiliary", "resolved", "after")
+_ZERO_AS_PADDING = ("weights", "candidates", "covariates", "auxiliary", "resolved")
 
 
 @pytree
@@ -35,6 +36,8 @@ class Sample:
         covariates: (n, k).
         weights: (n,) case weights: sampling weights times counts.
         entry, counts, subject, cluster, strata, auxiliary: as given, or None.
+        resolved: (n,) the cause, 1..m, that a second stage found, and 0 if none; or None.
+        after: (n,) when each failure was last seen working, and `time` on exact and censored rows; or None.
 
     Example:
         >>> import crjax
@@ -56,6 +59,8 @@ class Sample:
     cluster: Int[Array, " n"] | None = None
     strata: Int[Array, " n"] | None = None
     auxiliary: Float[Array, "n a"] | None = None
+    resolved: Int[Array, " n"] | None = None
+    after: Float[Array, " n"] | None = None
     terms: Bool[Array, " k"] | None = None  # which covariates are not padding, if any are
     n_strata: int = static(1)
     has_sampling_weights: bool = static(False)
@@ -76,6 +81,8 @@ class Sample:
         cluster: Any = None,
         strata: Any = None,
         auxiliary: Any = None,
+        resolved: Any = None,
+        after: Any = None,
         until: Any = None,
         n_strata: int | None = None,
     ) -> "Sample":
@@ -96,7 +103,11 @@ class Sample:
             cluster: (n,) labels of groups of rows that need not be independent.
             strata: (n,) integers; each stratum has its own baseline hazards.
             auxiliary: (n, a) columns for `missing_model` and `cause_model` to use. Censored rows may hold NaN.
-            until: censor every row at this time.
+            resolved: (n,) the cause, 1..m, that a second stage found for a masked or unknown failure. It is 0, -1 or
+                NaN if none was found. `cause` keeps what the first stage reported.
+            after: (n,) the failure was in (after, time]. It is NaN if `time` is exact or censored, and 0 if the unit
+                was never seen working.
+            until: censor every row at this time, which must not fall inside a failure's (after, time).
             n_strata: an upper bound on the number of strata, needed only if `strata` is traced and has over 16.
 
         Example:
@@ -107,11 +118,11 @@ class Sample:
         """
         given = {"time": time, "cause": cause, "covariates": covariates, "entry": entry, "weights": weights}
         given |= {"counts": counts, "subject": subject, "cluster": cluster, "strata": strata, "auxiliary": auxiliary}
-        columns = as_columns(given, n_causes)
+        columns = as_columns(given | {"resolved": resolved, "after": after}, n_causes)
         if until is not None and not is_traced(until) and not until > 0:
             raise DataError(f"until must be a positive time, not {until}.")
         with np.errstate(invalid="ignore"):  # padding rows may hold NaN
-            valid = check_rows(columns, n_causes)
+            valid = check_rows(columns, n_causes, until)
             xp = namespace(columns, until)
             columns = _blank_padding(_weigh_and_censor(jax.tree.map(xp.asarray, columns), n_causes, until))
         order = time_order(columns["time"], columns.get("strata"))
@@ -146,12 +157,15 @@ class Sample:
         """Which rows are failures of known cause (δR)."""
         return row_sums(self.candidates.astype(np.int32)) == 1
 
+    @property
+    def inspected(self) -> Bool[Array, " n"]:
+        """Which rows are failures known only to lie in (after, time]."""
+        return self.failed & (False if self.after is None else self.after < self.time)
+
 
 def _weigh_and_censor(columns: Columns, n_causes: int, until: Any) -> Columns:
-    xp, time, cause = namespace(columns, until), columns["time"], columns.pop("cause")
-    if cause.ndim == 1:
-        cause = (cause[:, None] == np.arange(1, n_causes + 1)) | (cause[:, None] == -1)
-    candidates = cause.astype(bool)
+    xp, time = namespace(columns, until), columns["time"]
+    candidates = as_candidates(columns.pop("cause"), n_causes)
     weights = columns.get("weights")
     if "counts" in columns:
         weights = columns["counts"] * (1 if weights is None else weights)
@@ -160,6 +174,11 @@ def _weigh_and_censor(columns: Columns, n_causes: int, until: Any) -> Columns:
         time = xp.minimum(time, until).astype(time.dtype)
         if "entry" in columns:
             weights = (columns["entry"] < until).astype(time.dtype) * (1 if weights is None else weights)
+    if "resolved" in columns:
+        found = (columns["resolved"] > 0) & candidates.any(axis=1)
+        columns["resolved"] = xp.where(found, columns["resolved"], 0).astype(np.int32)
+    if "after" in columns:
+        columns["after"] = xp.where(columns["after"] < time, columns["after"], time)
     if "strata" in columns:
         columns["strata"] = columns["strata"].astype(np.int32)
     return columns | {"time": time, "candidates": candidates, "weights": weights}
@@ -177,7 +196,7 @@ def _blank_padding(columns: Columns) -> Columns:
     for name in sorted({"time", "subject", "cluster", "strata"} & columns.keys()):  # the same program in every process
         largest = xp.where(present, columns[name], 0 if name == "time" else columns[name].min()).max()
         fill[name] = lax.stop_gradient(largest) if xp is jnp else largest
-    fill["entry"] = fill["time"]
+    fill["entry"] = fill["after"] = fill["time"]
     return {name: xp.where(along_rows(present, x), x, fill.get(name, 0)) for name, x in columns.items()}
 
 
@@ -192,7 +211,7 @@ def pad(sample: Sample, size: int) -> Sample:
         column = getattr(sample, name)
         if column is None:
             return None
-        mode = "constant" if name in ("weights", "candidates", "covariates", "auxiliary") else "edge"
+        mode = "constant" if name in _ZERO_AS_PADDING else "edge"
         return xp.pad(column, [(0, size - n)] + [(0, 0)] * (column.ndim - 1), mode=mode)
 
     columns = {name: extend(name) for name in ("time", "candidates", "covariates", "weights", *_OPTIONAL)}
@@ -238,7 +257,12 @@ def _layout(sample: Sample) -> str:
 
 def restrict(sample: Sample, keep: Bool[Array, " n"]) -> Sample:
     """The same sample with every row outside `keep` turned into padding."""
-    return replace(sample, weights=jnp.where(keep, sample.weights, 0), candidates=sample.candidates & keep[:, None])
+    return replace(
+        sample,
+        weights=jnp.where(keep, sample.weights, 0),
+        candidates=sample.candidates & keep[:, None],
+        resolved=None if sample.resolved is None else jnp.where(keep, sample.resolved, 0),
+    )
 
 
 def real_terms(sample: Sample) -> Bool[Array, " k"]:

@@ -57,6 +57,17 @@ def has_masked_sets(sample: Sample) -> bool:
     return bool(((sizes > 1) & (sizes < sample.n_causes)).any())
 
 
+def refuse_inspections(sample: Sample) -> None:
+    """For a model that needs exact times. If the times are traced, any `after` counts as an inspection."""
+    if sample.after is None:
+        return
+    if is_traced(sample) or (np.asarray(sample.after) < np.asarray(sample.time)).any():
+        raise DataError(
+            "This model needs each failure's exact time, and after= says that some were found at inspections. "
+            "Use parametric, which takes those."
+        )
+
+
 def method_name(sample: Sample, allowed: tuple[str, ...], options: Mapping[str, Any]) -> str:
     """Resolve "auto", and refuse a method that is not on offer or that cannot use one of the options."""
     chosen = method = options.get("method", "auto")
@@ -94,8 +105,11 @@ def attribution(
     missing_model: Design | None = None,
     cause_model: Design | None = None,
     tilt: Any = None,
+    inspections: bool = False,
 ) -> tuple[str, Attribution]:
-    """The method's name and its attribution."""
+    """The method's name and its attribution. `inspections` says whether the model takes failures found at those."""
+    if not inspections:
+        refuse_inspections(sample)
     given = {"masking": masking, "missing_model": missing_model, "cause_model": cause_model, "tilt": tilt}
     own, method = method, method_name(sample, allowed, {"method": method, **given})
     if isinstance(own, Attribution):

@@ -15,6 +15,8 @@ from crjax.estimators import methods, verbs
 from crjax.runtime.padding import padded
 from crjax.runtime.programs import run, to_numpy
 
+_METHODS = ("cc", "wmc", "ipw", "dr", "masked")
+
 
 def _shares(attribution: Attribution, sample: Sample) -> Any:
     state, status, _ = attribution.solve(sample)
@@ -36,10 +38,8 @@ def shares(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Shares:
         [[1.5, 0.0], [0.0, 1.5], [0.0, 0.0]]
     """
     verbs.check_call("shares", sample, options, methods.MethodOptions)
-    attribution, rows = (
-        methods.attribution(sample, ("cc", "wmc", "ipw", "dr", "masked"), **options)[1],
-        len(sample.time),
-    )
+    attribution = methods.attribution(sample, _METHODS, inspections=True, **options)[1]
+    rows = len(sample.time)
     if not is_traced(attribution, sample):
         attribution, sample = padded(attribution, sample, terms=False)
     found = to_numpy(run(_shares, attribution, sample, quick=is_small(sample)))

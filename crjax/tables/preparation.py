@@ -14,7 +14,7 @@ from crjax.tables.formulas.parsing import Formula, parse_formula
 from crjax.tables.formulas.rank import absorbed_columns
 from crjax.tables.labels import Categories, Labels
 from crjax.tables.limits import MAX_CATEGORIES
-from crjax.tables.outcomes.causes import find_candidates, read_status
+from crjax.tables.outcomes.causes import find_candidates, find_resolved, read_status
 from crjax.tables.outcomes.follow_up import FollowUp, read_follow_up
 from crjax.tables.outcomes.outcome import Outcome
 from crjax.tables.prepared import Prepared
@@ -76,7 +76,7 @@ def prepare(
         raise DataError("The table has no rows.")
     parsed = parse_formula(formula, rows)
     strata, by = as_list(strata), as_list(by)
-    _refuse_outcome(rows, [*(name for name, _ in parsed.variables), *strata, *by], outcome, outcome.time)
+    _refuse_outcome(rows, [*(name for name, _ in parsed.variables), *strata, *by], outcome, outcome.time, outcome.after)
 
     for name, whole in ((weights, False), (counts, True)):
         if (values := read_weights(rows, name, whole=whole)) is not None:
@@ -86,6 +86,12 @@ def prepare(
         entered = (follow_up.entry < follow_up.time) | (follow_up.entry == 0)
         rows, follow_up = _keep(rows, entered, f"none enters before until={until}"), follow_up.where(entered)
     status = read_status(rows, outcome, follow_up.cut)
+    if follow_up.after is not None:
+        rows.refuse(
+            ~np.isnan(follow_up.after) & ~status.failed,
+            f"Column {outcome.after!r} is filled in, but nobody failed,",
+            "It is for failures found at an inspection. A censored row's time is when it was last seen working.",
+        )
     subjects, clusters = read_identifiers(rows, subject), read_identifiers(rows, cluster)
     if subject is not None and subjects is not None:
         shared = {counts: read_weights(rows, counts, whole=True), cluster: clusters.codes if clusters else None}
@@ -124,7 +130,9 @@ def prepare(
     prepared = Prepared(
         time=follow_up.time,
         entry=follow_up.entry,
+        after=None if follow_up.after is None or np.isnan(follow_up.after).all() else follow_up.after,
         candidates=candidates,
+        resolved=find_resolved(rows, outcome.resolved, status, candidates, causes),
         covariates=covariates,
         levels=tuple(design.levels),
         weights=None if weights is None else np.array(read_weights(rows, weights)),
@@ -171,8 +179,10 @@ def _where(column: Column, mask: np.ndarray) -> Column:
     return column if mask.all() else column[mask]
 
 
-def _refuse_outcome(rows: Table, names: Sequence[Any], outcome: Outcome, *others: str) -> None:
-    taken = {rows.locate(name) for name in (outcome.cause, outcome.event, *others) if name is not None}
+def _refuse_outcome(rows: Table, names: Sequence[Any], outcome: Outcome, *others: str | None) -> None:
+    taken = {
+        rows.locate(name) for name in (outcome.cause, outcome.event, outcome.resolved, *others) if name is not None
+    }
     for name in names:
         if rows.locate(name) in taken:
             raise DataError(f"Column {name!r} is part of the outcome, so it cannot also explain it. Leave it out.")

@@ -27,6 +27,8 @@ class Prepared:
     Attributes:
         time, entry: (n,) ends and starts of follow-up.
         candidates: (n, m) booleans. None set: censored; one: known; all: unknown; otherwise masked.
+        after: (n,) when a failure found at an inspection was last seen working, and NaN elsewhere; None if none was.
+        resolved: (n,) the cause, 1..m, that a second stage found, and 0 if none.
         covariates: (n, k), without an intercept.
         levels: For each term, its number of categories under ``categories="codes"``, or 0 if it is continuous.
         subject, cluster, strata, groups: (n,) dense codes.
@@ -46,7 +48,9 @@ class Prepared:
 
     time: np.ndarray
     entry: np.ndarray | None
+    after: np.ndarray | None
     candidates: np.ndarray
+    resolved: np.ndarray | None
     covariates: np.ndarray
     levels: tuple[int, ...]
     weights: np.ndarray | None

@@ -6,6 +6,7 @@ from jax import Array
 
 from crjax.core.attribution.masking import Masking
 from crjax.core.curves.intervals import Curves
+from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
@@ -32,6 +33,9 @@ KIND = ModelKind(
 
 def build(sample: Sample, *, masking: Masking | None = None) -> Model:
     """The model that the options describe."""
+    methods.refuse_inspections(sample)
+    if sample.resolved is not None:
+        raise DataError("cox_shared_baseline is fitted by likelihood, which cannot use resolved. Use cox.")
     return SharedBaseline(methods.checked_masking(masking))
 
 

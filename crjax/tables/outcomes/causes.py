@@ -1,7 +1,9 @@
 """From the cause and event columns to each row's candidate causes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import pandas as pd
 from crjax.core.errors import DataError
 from crjax.files.cells import Label, as_list, key_of, listing, order_of
 from crjax.tables.columns import read_values
-from crjax.tables.labels import note_merged, read_labels
+from crjax.tables.labels import Labels, note_merged, read_labels
 from crjax.tables.limits import MAX_CAUSES, MAX_LABELS, check_distinct
 from crjax.tables.outcomes.coding import BLANK, CENSORED, UNKNOWN, Coding, Meaning, named_labels
 from crjax.tables.outcomes.outcome import Outcome
@@ -26,9 +28,13 @@ class Status(NamedTuple):
     labels: list[str]
     meanings: list[Meaning]
     coding: Coding
+    resolved: Labels | None  # what a second stage found
 
     def where(self, mask: np.ndarray) -> "Status":
-        return self if mask.all() else self._replace(codes=self.codes[mask], failed=self.failed[mask])
+        if mask.all():
+            return self
+        resolved = None if self.resolved is None else self.resolved.where(mask)
+        return self._replace(codes=self.codes[mask], failed=self.failed[mask], resolved=resolved)
 
 
 def read_status(table: Table, outcome: Outcome, cut: np.ndarray) -> Status:
@@ -37,14 +43,18 @@ def read_status(table: Table, outcome: Outcome, cut: np.ndarray) -> Status:
     limit = MAX_LABELS + len(outcome.recode or ())
     # Declarations are checked against the whole column, so that weights and `until` cannot make one absent.
     whole = replace(table, positions=None)
-    codes, found = read_labels(whole, name, limit=limit, named=named_labels(outcome), listed=as_list(outcome.causes))
-    coding, values = Coding(outcome, found), found.values
+    read = partial(read_labels, whole, limit=limit, named=named_labels(outcome), listed=as_list(outcome.causes))
+    (codes, found), resolved = read(name), None if outcome.resolved is None else read(outcome.resolved)
+    coding, values = Coding(outcome, found, () if resolved is None else resolved.values), found.values
     for where, groups in coding.spelled_alike().items():
         note_merged(table, where, groups, "list both in causes=")
     meanings = [*map(coding.meaning, values), outcome.blank or BLANK]
     if table.positions is not None:
         codes = codes[table.positions]
-    status = Status(codes, ~cut, [*map(str, values), BLANK], meanings, coding)
+    if resolved is not None:
+        kept = resolved.codes if table.positions is None else resolved.codes[table.positions]
+        resolved = resolved._replace(codes=np.where(cut, -1, kept))
+    status = Status(codes, ~cut, [*map(str, values), BLANK], meanings, coding, resolved)
 
     says_censored = np.array([meaning == CENSORED for meaning in meanings])[codes]
     if outcome.event is not None:
@@ -136,10 +146,11 @@ def find_candidates(table: Table, status: Status) -> tuple[np.ndarray, tuple[str
     patterns = np.zeros((2 * size, len(keys)), dtype=bool)
     for code in seen:
         patterns[code] = [code not in sets or key in sets[code] for key in keys]
-    if seen and not any(len(members) == 1 for members in sets.values()):
+    if seen and not any(len(members) == 1 for members in sets.values()) and (status.resolved is None or not keys):
         raise DataError(
             f"No failure has a known cause: column {coding.column!r} leaves it open in {table.rows(status.failed)}. "
             "Some causes must be known to share out the rest. Check unknown=, recode= and blank=."
+            + ("" if status.resolved is None else " If only the second stage names them, list them in causes=.")
         )
     if len(keys) == 1 and len(sets) < len(seen):
         table.notes.append(
@@ -164,3 +175,38 @@ def find_candidates(table: Table, status: Status) -> tuple[np.ndarray, tuple[str
         }
     )
     return patterns.take(kinds, axis=0), causes, labels
+
+
+def find_resolved(table: Table, name: Any, status: Status, candidates: np.ndarray, causes: Sequence[str]) -> Any:
+    """The number, from 1, of the cause that a second stage found for each row, or 0; None if there was no such stage.
+
+    Its labels mean what they do in the cause column. One that means unknown or censored is as good as a blank.
+    """
+    if status.resolved is None:
+        return None
+    (codes, labels), coding = status.resolved, status.coding
+    meanings = [*map(coding.meaning, labels.values), BLANK]
+    numbers = {cause: number for number, cause in enumerate(causes, 1)}
+
+    def number(meaning: Meaning) -> int:
+        if isinstance(meaning, str):
+            return 0
+        return numbers.get(coding.spellings.get(next(iter(meaning)), ""), -1) if len(meaning) == 1 else -1
+
+    def refuse(rows: np.ndarray, fault: str, remedy: str) -> None:
+        found = listing(labels.values[code] for code in np.unique(codes[rows]))
+        table.refuse(rows, f"Column {name!r} has {found}, {fault},", remedy)
+
+    resolved = np.array([*map(number, meanings)], np.int32)[codes]
+    refuse((resolved != 0) & ~status.failed, "but nobody failed", "Only a failure can be resolved: make it blank.")
+    refuse(
+        resolved < 0,
+        f"which is not one of the causes ({listing(causes)})",
+        "Give one cause, or a blank if none was found. List any cause that only the second stage finds in causes=.",
+    )
+    refuse(
+        (resolved > 0) & ~(candidates & (resolved[:, None] == np.arange(1, len(causes) + 1))).any(axis=1),
+        f"which is outside the set in column {coding.column!r}",
+        "A reported set must hold the true cause: widen the set, or correct the resolved cause.",
+    )
+    return resolved

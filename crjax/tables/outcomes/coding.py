@@ -37,9 +37,9 @@ def named_labels(outcome: Outcome) -> list[Any]:
 
 
 class Coding:
-    """An Outcome's declarations, checked against the labels that its cause column has."""
+    """An Outcome's declarations, checked against the labels that its cause column has, and any `resolved` ones."""
 
-    def __init__(self, outcome: Outcome, found: Categories) -> None:
+    def __init__(self, outcome: Outcome, found: Categories, resolved: Sequence[Label] = ()) -> None:
         labels, value_labels = found.values, found.value_labels
         members = [member for cell in found.cells for member in _members(cell)]
         self.key = found.keys.writing(members)
@@ -68,7 +68,7 @@ class Coding:
         if both := [label for label in censored if self._key(label) in self._unknown]:
             raise DataError(f"{listing(both)} is given in both censored= and unknown=. Keep it in one.")
 
-        present = {self._key(part) for label in labels for part in (label, *_members(label))}
+        present = {self._key(part) for label in (*labels, *resolved) for part in (label, *_members(label))}
         self._require("recode", list(recode), present, labels)
         present |= set(self._recode.values())
         self._require("censored", censored, present, labels)

@@ -18,6 +18,7 @@ _DATES_REMEDY = "If it holds dates, name the column of starting dates with origi
 class FollowUp(NamedTuple):
     time: np.ndarray
     entry: np.ndarray | None
+    after: np.ndarray | None  # NaN unless the row is a failure found at an inspection
     cut: np.ndarray  # followed beyond `until`, and so censored there
     unit: str | None  # None for plain numbers
     observed: np.ndarray  # every time that was read, in order
@@ -25,8 +26,8 @@ class FollowUp(NamedTuple):
     def where(self, mask: np.ndarray) -> "FollowUp":
         if mask.all():
             return self
-        entry = None if self.entry is None else self.entry[mask]
-        return self._replace(time=self.time[mask], entry=entry, cut=self.cut[mask])
+        entry, after = (None if times is None else times[mask] for times in (self.entry, self.after))
+        return self._replace(time=self.time[mask], entry=entry, after=after, cut=self.cut[mask])
 
     @property
     def clock(self) -> Clock:
@@ -35,7 +36,8 @@ class FollowUp(NamedTuple):
 
 def read_follow_up(table: Table, outcome: Outcome, until: Any) -> FollowUp:
     """Times, cut at `until`. A row that enters at or after `until` is left with an empty interval."""
-    names = [outcome.time] if outcome.entry is None else [outcome.time, outcome.entry]
+    required = [outcome.time] if outcome.entry is None else [outcome.time, outcome.entry]
+    names = required if outcome.after is None else [*required, outcome.after]
     measured = outcome.origin is not None or any(holds_durations(table, name) for name in names)
     unit = outcome.unit if measured else None
     if outcome.origin is None:
@@ -44,11 +46,13 @@ def read_follow_up(table: Table, outcome: Outcome, until: Any) -> FollowUp:
         origin, *dates = read_dates(table, [outcome.origin, *names], outcome.dayfirst)
         table.refuse(np.isnat(origin), f"Column {outcome.origin!r} is blank", "Give the date, or remove those rows.")
         columns = [in_unit(date - origin, outcome.unit) for date in dates]
-    for name, column in zip(names, columns, strict=True):
+    for name, column in zip(required, columns, strict=False):
         table.refuse(np.isnan(column), f"Column {name!r} is blank", "Give the time, or remove those rows.")
 
     pooled = np.concatenate([*columns, _read_until(until, unit)])
-    observed = merge_ties(pooled)
+    filled = slice(None) if outcome.after is None else ~np.isnan(pooled)
+    observed = merge_ties(times := pooled[filled])
+    pooled[filled] = times
     *columns, end = np.split(pooled, len(table) * np.arange(1, len(names) + 1))
     fault = "negative" if outcome.origin is None else f"before {outcome.origin!r}"
     for name, column in zip(names, columns, strict=True):
@@ -60,9 +64,28 @@ def read_follow_up(table: Table, outcome: Outcome, until: Any) -> FollowUp:
             f"The entry {outcome.entry!r} is not before the exit {outcome.time!r}",
             "A row is at risk on (entry, exit], which must not be empty: correct or remove those rows.",
         )
+    after = None if outcome.after is None else _checked_after(table, outcome, columns[-1], time, end)
     if not end.size:
-        return FollowUp(time, entry, np.zeros(len(time), dtype=bool), unit, observed)
-    return FollowUp(np.minimum(time, end), entry, time > end, unit, observed)
+        return FollowUp(time, entry, after, np.zeros(len(time), dtype=bool), unit, observed)
+    return FollowUp(np.minimum(time, end), entry, after, time > end, unit, observed)
+
+
+def _checked_after(table: Table, outcome: Outcome, after: np.ndarray, time: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """When failures were last seen working, blank for those that come after the `end` of follow-up."""
+    table.refuse(
+        after >= time,
+        f"Column {outcome.after!r} is not before {outcome.time!r}",
+        "A failure found at an inspection lies in (after, time]. Leave after blank where the time is exact.",
+    )
+    if not end.size:
+        return after
+    # Censoring just these rows at `after` would drop failures before the end, and keep the survivors' time at risk.
+    table.refuse(
+        (after < end) & (end < time),
+        f"until={end[0]:g} falls between {outcome.after!r} and {outcome.time!r}",
+        "Whether those had failed by then is not known. Leave out until, or choose a time when all were inspected.",
+    )
+    return np.where(time > end, np.nan, after)
 
 
 def _read_until(until: Any, unit: str | None) -> np.ndarray:
@@ -85,7 +108,7 @@ def _read_durations(table: Table, name: str, unit: str) -> np.ndarray:
     if holds_durations(table, name):
         return in_unit(table.column(name), unit)
     durations = read_numbers(table, name, remedy=f"Correct those cells. {_DATES_REMEDY}")
-    if unit != "days":
+    if unit != "days" and not np.isnan(durations).all():
         raise DataError(
             f"unit={unit!r} says how to measure dates, but column {name!r} holds numbers, which are used as they "
             f"are. Leave out unit=. {_DATES_REMEDY}"

@@ -24,7 +24,11 @@ class Outcome:
         cause: The column of causes.
         event: A 0/1 or boolean column that says who failed. With it, a blank cause on a failure is unknown.
         entry: The column of entry times (or dates), for delayed entry and (start, stop] rows.
-        origin: The column of dates from which `time` and `entry` are measured.
+        resolved: The column of causes that a second stage, such as an autopsy, found for masked or unknown failures;
+            blank if none was. `cause` keeps what was first reported.
+        after: The column of times (or dates) at which a failure found at an inspection was last seen working: it
+            failed after this and by `time`. Blank if `time` is exact or censored; 0 if it was never seen working.
+        origin: The column of dates from which `time`, `entry` and `after` are measured.
         unit: What dates are measured in: "hours", "days", "weeks", "months" or "years".
         dayfirst: Whether 01/02/2020 is in February. Needed only if the dates leave that open.
         censored: The label, or labels, of censored rows; ``()`` if there are none. It is 0 for numeric codes.
@@ -46,6 +50,8 @@ class Outcome:
     _: KW_ONLY
     event: str | None = None
     entry: str | None = None
+    resolved: str | None = None
+    after: str | None = None
     origin: str | None = None
     unit: str = "days"
     dayfirst: bool | None = None
@@ -56,7 +62,7 @@ class Outcome:
     causes: Sequence[Any] | None = None
 
     def __post_init__(self) -> None:
-        for role in ("time", "cause", "event", "entry", "origin"):
+        for role in ("time", "cause", "event", "entry", "resolved", "after", "origin"):
             name = getattr(self, role)
             if not isinstance(name, str | int) and (name is not None or role in ("time", "cause")):
                 raise DataError(f"{role}= takes the name of a column, not {type(name).__name__}.")
