@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -9,7 +10,9 @@ from crjax.core.arrays import bounded_exp
 from crjax.core.sample import Sample
 from crjax.core.variance import weight_jacobian
 
-KINDS = ("incidence", "survival", "cumulative_hazard", "net_survival", "hazard")
+INTEGRALS = ("time_lost", "restricted_mean")  # of incidence and of survival, over time
+KINDS = ("incidence", "survival", "cumulative_hazard", "net_survival", "hazard", *INTEGRALS)
+OF_ALL_CAUSES = ("survival", "restricted_mean")  # the kinds that have a single column
 
 
 def is_small(sample: Sample) -> bool:
@@ -31,6 +34,7 @@ class Profile(NamedTuple):
     covariates: Float[Any, "s k"]
     starts: Any = None  # None for covariates that never change, with s = 1
     stratum: Any = 0
+    given: Any = None  # a time that the subject is known to have survived: only the hazards after it count
 
 
 class Linearised(NamedTuple):
@@ -79,9 +83,13 @@ class Curve:
         """If the model is `in_one_pass`: the parameters of `Linearised.slopes`, which the coefficients' may follow."""
         raise NotImplementedError
 
-    def linearised(self, times: Float[Array, " t"]) -> Linearised:
-        """If the model is `in_one_pass`: the derivative of `raw` in the weights."""
+    def linearised(self, times: Float[Array, " t"], scale: Float[Array, " points"] | None = None) -> Linearised:
+        """If the model is `in_one_pass`: the derivative of `raw` in the weights, with each point's own part scaled."""
         raise NotImplementedError
+
+    def one_failure(self, times: Float[Array, " t"]) -> Float[Array, "t #c"]:
+        """About how far one more failure of known cause, by each time, would move a curve that is near its start."""
+        return jnp.zeros_like(times)[:, None]
 
 
 class Model:

@@ -4,7 +4,9 @@ Solving and differentiating are separate steps. `minimise` iterates once and is 
 then gives its result the derivatives that the implicit function theorem implies, with no loop to trace through.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
@@ -160,18 +162,41 @@ def _opened(function: Callable[[Array], Array], like: Array) -> tuple[Callable[[
     return lambda x, values: jax.core.eval_jaxpr(bare.jaxpr, bare.consts, x, *values)[0], values
 
 
+# From an objective, its old optimum and inverse Hessian, and whether it `settles`, to its own optimum.
+Resolver = Callable[[Callable[[Array], Array], Array, Array, bool], Array]
+_RESOLVER: ContextVar[Resolver | None] = ContextVar("resolver", default=None)
+
+
+@contextmanager
+def solving_again(resolver: Resolver) -> Iterator[None]:
+    """While tracing within this, `implicit` finds each optimum anew, so that an estimate is right at any weights."""
+    token = _RESOLVER.set(resolver)
+    try:
+        yield
+    finally:
+        _RESOLVER.reset(token)
+
+
 def implicit(
-    objective: Callable[[Array], Array], optimum: Float[Array, "*batch p"], inverse: Float[Array, "*#batch p p"]
+    objective: Callable[[Array], Array],
+    optimum: Float[Array, "*batch p"],
+    inverse: Float[Array, "*#batch p p"],
+    *,
+    settles: bool = False,
 ) -> Float[Array, "*batch p"]:
     """`optimum`, with its derivatives of every order in whatever `objective` closes over.
 
-    `inverse` is the inverse Hessian at the optimum; leading axes are blocks of a block-diagonal Hessian.
+    `inverse` is the inverse Hessian at the optimum; leading axes are blocks of a block-diagonal Hessian. An optimum
+    `settles` if all that is made from it has a limit should it run to infinity, as fitted probabilities do.
     """
     optimum, inverse = lax.stop_gradient((optimum, inverse))
     if not optimum.size:
         return optimum
     opened, closed_over = _opened(objective, optimum)
-    gradient = jax.grad(opened)
+    gradient, resolver = jax.grad(opened), _RESOLVER.get()
+    if resolver is not None:
+        fixed = lax.stop_gradient(closed_over)
+        optimum = resolver(lambda x: opened(x, fixed), optimum, inverse, settles)
 
     # Unlike `lax.custom_root`, this traces no gradient until one is wanted, and carries no tangents that are all zero.
     @jax.custom_jvp
@@ -181,6 +206,9 @@ def implicit(
     def root_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         x, (_, inverse, inputs) = root(*primals), primals
         moving = {place: slope for place, slope in enumerate(tangents[2]) if not isinstance(slope, SymbolicZero)}
+        if resolver is not None:
+            hessian = jax.jacfwd(gradient)(*lax.stop_gradient((x, inputs)))
+            inverse = invert_symmetric(hessian.reshape(x.size, x.size)).matrix
 
         def moved(changed: dict[int, Array]) -> Array:
             return gradient(x, [changed.get(place, value) for place, value in enumerate(inputs)])
@@ -189,7 +217,8 @@ def implicit(
             return jax.jvp(lambda x: gradient(x, inputs), (x,), (vector,))[1]
 
         def solve(_: Callable[[Array], Array], vector: Array) -> Array:
-            return jnp.matmul(inverse, vector[..., None], precision=lax.Precision.HIGHEST)[..., 0]
+            blocks = vector.reshape(-1, inverse.shape[-1], 1) if resolver else vector[..., None]
+            return jnp.matmul(inverse, blocks, precision=lax.Precision.HIGHEST).reshape(vector.shape)
 
         push = jax.jvp(moved, ({place: inputs[place] for place in moving},), (moving,))[1]
         return x, -lax.custom_linear_solve(hessian_times, push, solve, symmetric=True)

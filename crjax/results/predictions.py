@@ -12,7 +12,7 @@ from tqdm import tqdm
 from crjax.core.curves.intervals import COLUMNS, Request
 from crjax.core.curves.stages import curve_status
 from crjax.core.errors import DataError, warn
-from crjax.core.model import Profile
+from crjax.core.model import OF_ALL_CAUSES, Profile
 from crjax.core.status import Status
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import listing
@@ -71,7 +71,7 @@ def _table(
         times = _failure_times(data, every=every and request.variance.kind != "bootstrap", cheap=cheap)
     else:
         times = data.read_times(times, "times")
-    causes = (ALL_CAUSES,) if request.kind == "survival" else data.causes
+    causes = (ALL_CAUSES,) if request.kind in OF_ALL_CAUSES else data.causes
     shape = len(profiles), len(causes), len(times)
     if prod(shape) > _MOST_LINES:
         raise DataError(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crjax.core.curves.intervals import Request
-from crjax.core.model import Profile
+from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Profile
 from crjax.results.analysis import Analysis
 from crjax.results.parts import partition
 from crjax.results.thinning import refined, thinned
@@ -57,12 +57,12 @@ def trace(
 def _has_steps(analysis: Analysis, kind: str) -> bool:
     between = analysis.kind.between_failures
     drifts = between == "smooth" or (between == "drifts" and bool(analysis.data.terms))
-    return not drifts and kind != "hazard"
+    return not drifts and kind not in ("hazard", *INTEGRALS)
 
 
 def _affordable(analysis: Analysis, request: Request, profiles: Sequence[Profile], times: int) -> bool:
     """Whether errors at so many times are worth the wait."""
-    passes = times * len(profiles) * (1 if request.kind == "survival" else len(analysis.data.causes))
+    passes = times * len(profiles) * (1 if request.kind in OF_ALL_CAUSES else len(analysis.data.causes))
     return analysis.errors_in_one_pass(request, profiles) or passes * len(analysis.data.time) <= _BUDGET
 
 

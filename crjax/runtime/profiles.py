@@ -13,7 +13,7 @@ from crjax.core.arrays import BLOCK
 from crjax.core.curves import proportional
 from crjax.core.curves.intervals import Request
 from crjax.core.curves.stages import Wanted
-from crjax.core.model import Model, Profile, Solution
+from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Model, Profile, Solution
 from crjax.core.sample import Sample
 from crjax.runtime.curves import curves
 from crjax.runtime.padding import padded_times
@@ -43,14 +43,14 @@ def in_blocks(
     errors: bool,
 ) -> Iterator[tuple[Any, Columns]]:
     """The places of some profiles, and their curves or their differences from `less`, block by block. In float64."""
-    plain = all(one.starts is None for one in (*profiles, *(less or ())))
+    plain = all(one.starts is None and one.given is None for one in (*profiles, *(less or ())))
     if plain and not errors and less is None and _can_walk(solved, request, profiles):
         blocks = _walked(solved, request, times, profiles)
         with ThreadPoolExecutor(cores()) as pool:  # a walk keeps one core busy
             for stratum in blocks:
                 yield from pool.map(_result, stratum)
         return
-    columns = 1 if request.kind == "survival" else solved.sample.n_causes
+    columns = 1 if request.kind in OF_ALL_CAUSES else solved.sample.n_causes
     cost = (len(solved.sample.timeline.time) + len(times)) * solved.sample.n_causes
     size = min(_MANY, 2 * BLOCK // (cost * (min(64, len(times) * columns) if errors else 1)))
     heavy = errors and (request.band or request.variance.kind == "bootstrap")
@@ -100,7 +100,7 @@ def _with_errors(*arguments: Any) -> Any:
 
 
 def _can_walk(solved: Solved, request: Request, profiles: Sequence[Profile]) -> bool:
-    if not solved.model.proportional or request.kind == "hazard" or request.monotone == "isotonic":
+    if not solved.model.proportional or request.kind in ("hazard", *INTEGRALS) or request.monotone == "isotonic":
         return False
     many = len(profiles) >= min(_MANY, 2 * BLOCK // len(solved.sample.time))
     return many and len(profiles) >= 8 * len({one.stratum for one in profiles})

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from crjax.core.arrays import map_in_blocks, scale_rows, up_to
-from crjax.core.curves.hazards import GridCurve, Hazards, knot_by_knot
+from crjax.core.curves.hazards import GridCurve, Hazards
 from crjax.core.model import Linearised, is_small
 from crjax.core.sample import Sample
 from crjax.core.timeline import Timeline
@@ -91,7 +91,13 @@ class IncrementCurve(GridCurve):
     def nuisance(self, weights: Array) -> Any:
         return self.hazards.nuisance(weights)
 
-    def linearised(self, times: Array) -> Linearised:
+    def jump_per_weight(self) -> Array:
+        increments, weights = self.hazards, self.sample.weights
+        parameters = increments.parameters(weights)
+        sums = increments.sums(increments.terms(*parameters), weights)
+        return increments.hazards(*parameters, sums._replace(events=jnp.ones_like(sums.events))).jump
+
+    def linearised(self, times: Array, scale: Array | None = None) -> Linearised:
         increments, timeline, weights = self.hazards, self.sample.timeline, self.sample.weights
         parameters = increments.parameters(weights)
         terms = increments.terms(*parameters)
@@ -99,12 +105,19 @@ class IncrementCurve(GridCurve):
         hazards, by_sums = jax.linearize(
             lambda events, features: increments.hazards(*parameters, Sums(events, features, sums.exposure)), *sums[:2]
         )
-        respond, read, outputs = self._derivatives(hazards, times)
+        states, place = self.accumulation.states(hazards), self.accumulation.locate(times)
+        (respond, at_times), outputs = self.accumulation.derivative(hazards, states, place), states.shape[1]
+
+        def read(running: Array, change: Hazards) -> Array:
+            drift = None if change.drift is None else change.drift[place.ahead]
+            return at_times(running if len(running) == 1 else running[place.passed], drift)
+
         events, features = (jnp.where(self.rows[:, None], values, 0) for values in terms[:2])
         nothing, at_points = jax.tree.map(jnp.zeros_like, sums[:2]), self.grid.at_points
 
         def column(values: Array, index: Array) -> Array:
-            return jnp.broadcast_to(jnp.arange(values.shape[1]) == index, values.shape).astype(values.dtype)
+            ones = jnp.broadcast_to(jnp.arange(values.shape[1]) == index, values.shape).astype(values.dtype)
+            return ones if scale is None else ones * scale[:, None]
 
         def add_event(jumps: Array, index: Array) -> tuple[Array, None]:
             change = by_sums(column(sums.events, index), nothing[1])
@@ -135,30 +148,3 @@ class IncrementCurve(GridCurve):
 
         slopes = jnp.concatenate([slopes_in(*part) for part in in_parts(parameters, self.sample)])
         return Linearised(settled, features, jnp.moveaxis(loading, 0, 2), jnp.moveaxis(slopes, 0, 2))
-
-    def _derivatives(self, hazards: Hazards, times: Array) -> tuple[Any, Any, int]:
-        """The curve's derivative in the hazards, in two linear steps with a running sum between, and that sum's width.
-
-        With f the chances of failing at a knot and s that of surviving it, let Q sum δ log s, and P sum
-        S(u−) δf − F(u) δ log s. Then δS(t) = S(t) Q(t) and δF(t) = P(t) + F(t) Q(t).
-        """
-        states, (passed, ahead, fraction) = self._states(hazards), self._locate(times)
-        now, drift = states[passed], None if hazards.drift is None else hazards.drift[ahead]
-        by_state = jax.linearize(
-            lambda state, drift: self._finish(self._rising(self._moved(state, drift, fraction))), now, drift
-        )[1]
-        by_hazards = jax.linearize(lambda hazards: knot_by_knot(hazards, self.product)[:2], hazards)[1]
-
-        def respond(change: Hazards) -> Array:
-            if not self._probabilities:
-                return change.total
-            failing, log_surviving = by_hazards(change)
-            return jnp.hstack([states[:-1, -1:] * failing - states[1:, :-1] * log_surviving, log_surviving])
-
-        def read(running: Array, change: Hazards) -> Array:
-            total = jnp.broadcast_to(running, now.shape) if len(running) == 1 else running[passed]
-            if self._probabilities:
-                total = total.at[:, -1].set(0) + now * total[:, -1:]
-            return by_state(total, None if change.drift is None else change.drift[ahead])
-
-        return respond, read, states.shape[1]

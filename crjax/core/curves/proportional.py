@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from crjax.core.arrays import bounded_exp, cumulate, divide
-from crjax.core.curves.hazards import GridCurve, failing_share
+from crjax.core.curves.accumulation import failing_share
+from crjax.core.curves.hazards import GridCurve
 from crjax.core.curves.stages import Wanted
 from crjax.core.estimates import usable
 from crjax.core.model import Model, RelativeRisk, Solution

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from crjax.core.errors import DataError
-from crjax.core.model import Profile
+from crjax.core.model import OF_ALL_CAUSES, Profile
 from crjax.display.plots import layers, lines, style, time_axis
 from crjax.display.plots.naming import chosen_causes, narrowed, profile_names
 from crjax.display.plots.style import Canvas
@@ -23,7 +23,7 @@ from crjax.tables import Prepared
 
 _MOST_SHADED = 6
 _HATCHES = ("", "///", "...", "\\\\\\", "xxx", "---", "|||", "oo")
-_NAMES = {"incidence": "Cumulative incidence"}
+_NAMES = {"incidence": "Cumulative incidence", "restricted_mean": "Restricted mean survival time"}
 
 
 def _profiles(analysis: Analysis, newdata: Any) -> tuple[list[Any], list[Profile], list[str]]:
@@ -93,9 +93,9 @@ def curves(
     request = analysis.request(
         kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed
     )
-    if kind == "survival" and causes is not None:
+    if kind in OF_ALL_CAUSES and causes is not None:
         raise DataError("Survival is from all causes together. Leave out causes, or plot 'net_survival'.")
-    columns = {0: ALL_CAUSES} if kind == "survival" else {j: data.causes[j] for j in chosen_causes(data, causes)}
+    columns = {0: ALL_CAUSES} if kind in OF_ALL_CAUSES else {j: data.causes[j] for j in chosen_causes(data, causes)}
     given, (counted, count_times) = _given(data, times), time_axis.read_at_risk(data, at_risk)
     names, profiles, notes = _profiles(analysis, newdata)
     if intervals is None:
@@ -107,7 +107,7 @@ def curves(
 
     # With one cause, colours and markers are free to tell the profiles apart.
     by_profile, several = len(columns) == 1 and len(profiles) > 1, len(profiles) > 1
-    key = {} if by_profile or kind == "survival" else columns
+    key = {} if by_profile or kind in OF_ALL_CAUSES else columns
     parts = _parts(analysis, profiles) if counted else {}
     ax = canvas(style.legend_height([*key.values(), *names * several, *shades.values()]) + _table_height(parts))
     cells = [(row, j) for row in range(len(profiles)) for j in columns]
@@ -146,7 +146,7 @@ def curves(
             (lines.limits_key(joined=joined, wide=bool(prefix and intervals)), f"{100 * level:g}% {name}")
             for prefix, name in shades.items()
         ],
-        subject=next(iter(columns.values())) if by_profile and kind != "survival" else "",
+        subject=next(iter(columns.values())) if by_profile and kind not in OF_ALL_CAUSES else "",
         notes=notes,
         symbols=places,
         dashes=len(profiles),
@@ -157,7 +157,7 @@ def curves(
 def _whole_name(analysis: Analysis, kind: str, cause: str, profile: Any, several: bool) -> str:
     """A curve's name among those of other plots. A lone profile's row number says nothing."""
     named = several or analysis.by or isinstance(profile, str)
-    return ", ".join([cause] * (kind != "survival") + [str(profile)] * bool(named)) or "all causes"
+    return ", ".join([cause] * (kind not in OF_ALL_CAUSES) + [str(profile)] * bool(named)) or "all causes"
 
 
 def _finish(ax: Axes, data: Prepared, layer: layers.Layer, parts: dict[int, str], times: np.ndarray | None) -> Axes:

@@ -48,8 +48,11 @@ class _WithinGroup(Curve):
     def nuisance(self, weights: Array) -> Any:
         return self.inner.nuisance(jnp.where(self.rows, weights, 0))
 
-    def linearised(self, times: Array) -> Linearised:
-        return self.inner.linearised(times)
+    def linearised(self, times: Array, scale: Array | None = None) -> Linearised:
+        return self.inner.linearised(times, scale)
+
+    def one_failure(self, times: Array) -> Array:
+        return self.inner.one_failure(times)
 
 
 def _group(sample: Sample, rows: Bool[Array, " n"]) -> Sample:
