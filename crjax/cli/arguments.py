@@ -88,7 +88,7 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--formula", help="the covariates, such as 'age + arm * stage'")
     add("--model", default="additive", choices=MODELS, type=lambda name: name.replace("-", "_"), metavar="MODEL",
         help=f"{', '.join(MODELS)}; by default additive")  # fmt: skip
-    add("--method", help="auto (default), cc, wmc, t_optimal, ipw, dr, masked or gls")
+    add("--method", help="auto (default), cc, wmc, t_optimal, ipw, dr, impute, masked or gls")
     add("--missing-model", metavar="FORMULA", help="for whether a cause is known")
     add("--cause-model", metavar="FORMULA", help="for the cause")
     add("--masking", metavar="FILE", help="a table of masking probabilities")

@@ -36,6 +36,7 @@ class Status(IntEnum):
     FAILURE_AT_ZERO = 15
     INVALID_START = 16
     TOO_LITTLE_DATA = 17
+    UNRESOLVED_SET = 18
 
     @property
     def message(self) -> str:
@@ -52,7 +53,8 @@ _MESSAGES = {
     Status.NO_KNOWN_CAUSE: "There are failures, but none has a known cause. At least some causes must be known.",
     Status.MASKED_SETS: (
         "Some causes are known only to lie in a set, which this method cannot use. "
-        "Use method='masked', or recode those failures as unknown."
+        "Use method='impute' or 'masked', which take any sets, or recode those failures as unknown. "
+        "'dr' takes sets of which any two are nested or disjoint; under jit, list them in sets=."
     ),
     Status.TOO_MANY_STRATA: "There are more strata than the sample has room for. Pass n_strata to from_arrays.",
     Status.SINGULAR: (
@@ -73,7 +75,14 @@ _MESSAGES = {
         "A cause is seen only inside masked sets, so its masking cannot be estimated. "
         "Merge it with another cause, or give a known masking."
     ),
-    Status.TOO_MANY_SETS: "There are too many distinct sets for method='gls' under jit. Use method='masked'.",
+    Status.TOO_MANY_SETS: (
+        "There are more distinct sets than there is room for. With a second stage, list them all in sets=. "
+        "In place of method='gls' under jit, use 'masked'."
+    ),
+    Status.UNRESOLVED_SET: (
+        "No failure in one of the masked sets was resolved, so nothing says how to share that set out. "
+        "Recode it as a wider set in which some were."
+    ),
     Status.FAILURE_AT_ZERO: (
         "This family cannot take a failure at time 0, where its hazard is 0 or infinite, as a Weibull's is. "
         "If times were rounded down, move those failures to half a unit. Or use the exponential or Gompertz family."

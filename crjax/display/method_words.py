@@ -10,10 +10,30 @@ METHODS = {
     "t_optimal": ("known and unknown causes combined optimally", _MCAR),
     "ipw": ("inverse probability weighting", f"{_MAR}, and the model for whether a cause is known is right."),
     "dr": ("doubly robust", f"{_MAR}, and the model for whether it is known, or the model for the cause, is right."),
+    "impute": (
+        "causes imputed from a model",
+        "Given time and the terms of the model for the cause, a cause is reported as the masking says, and that model "
+        "is right.",
+    ),
     "masked": ("masked sets shared among their causes", _CONSTANT),
     "gls": ("masked sets, by generalised least squares", _CONSTANT),
     "likelihood": ("maximum likelihood over each failure's candidate causes", ""),
 }
+
+_RESOLVED = (
+    "Given a masked failure's set, time and the terms of the working models, whether it is resolved does not depend "
+    "on its cause, and {} is right. Nothing is assumed about the first stage's masking."
+)
+SECOND_STAGE = {
+    "ipw": _RESOLVED.format("the model for whether it is resolved"),
+    "dr": _RESOLVED.format("the model for whether it is resolved, or the model for the cause,"),
+    "impute": _RESOLVED.format("the model for the cause"),
+}
+
+NESTED = (
+    "Given time and the terms of the working models, a set is equally likely to be reported whichever of its causes "
+    "is the true one (MAR), and the models for how finely a cause is reported, or the model for the cause, are right."
+)
 
 MASKINGS = {
     "symmetric": "A set is equally likely to be reported whichever of its causes is the true one (symmetric masking).",

@@ -10,11 +10,15 @@ from crjax.core.arrays import is_traced
 from crjax.core.attribution.base import Attribution
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.doubly_robust import DoublyRobust
+from crjax.core.attribution.imputed import Imputed
 from crjax.core.attribution.inverse_probability import InverseProbability
 from crjax.core.attribution.masked import Masked
 from crjax.core.attribution.masking import Masking
+from crjax.core.attribution.nested import Nested
 from crjax.core.attribution.own import Own
 from crjax.core.attribution.scaled_up import ScaledUp
+from crjax.core.attribution.second_stage import SecondStage
+from crjax.core.attribution.sets import listed_sets, observed_sets, overlapping_pair
 from crjax.core.errors import DataError
 from crjax.core.sample import Sample
 from crjax.core.sorting import namespace
@@ -32,13 +36,16 @@ class MethodOptions(TypedDict, total=False):
     missing_model: Design | None
     cause_model: Design | None
     tilt: Any
+    sets: Any
 
 
 OWN = "own"  # the name that stands for any of a user's own methods
 
 _USES = {
-    "ipw": {"missing_model"},
-    "dr": {"missing_model", "cause_model", "tilt"},
+    "ipw": {"missing_model", "resolved"},
+    "dr": {"missing_model", "cause_model", "tilt", "sets", "resolved"},
+    "impute": {"cause_model", "masking", "tilt", "resolved"},
+    OWN: {"resolved"},
     "masked": {"masking"},
     "gls": {"masking"},
 }
@@ -71,13 +78,20 @@ def refuse_inspections(sample: Sample) -> None:
 def method_name(sample: Sample, allowed: tuple[str, ...], options: Mapping[str, Any]) -> str:
     """Resolve "auto", and refuse a method that is not on offer or that cannot use one of the options."""
     chosen = method = options.get("method", "auto")
-    given = {name: options.get(name) for name in ("masking", "missing_model", "cause_model", "tilt")}
+    given = {name: options.get(name) for name in ("masking", "missing_model", "cause_model", "tilt", "sets")}
+    if sample.resolved is not None:
+        if given.pop("masking") is not None:
+            raise DataError("With resolved causes nothing is assumed about the masking. Leave out masking or resolved.")
+        given["resolved"] = sample.resolved
+        if not isinstance(method, Attribution):
+            given["sets"] = None  # every method of a second stage can use them
     if isinstance(method, Attribution):
         chosen = OWN
     elif isinstance(method, type) and issubclass(method, Attribution):
         raise DataError(f"method takes an instance, such as {method.__name__}(), not the class.")
     elif method == "auto":
-        chosen = "masked" if given["masking"] is not None or has_masked_sets(sample) else "dr"
+        masked = given.get("masking") is not None or given["sets"] is not None or has_masked_sets(sample)
+        chosen = "masked" if masked and sample.resolved is None else "dr"
     if not isinstance(method, Attribution) and chosen not in allowed:
         names = ", ".join(map(repr, ("auto", *allowed)))
         raise DataError(f"method must be one of {names}, or an Attribution, not {method!r}.")
@@ -105,13 +119,14 @@ def attribution(
     missing_model: Design | None = None,
     cause_model: Design | None = None,
     tilt: Any = None,
+    sets: Any = None,
     inspections: bool = False,
 ) -> tuple[str, Attribution]:
     """The method's name and its attribution. `inspections` says whether the model takes failures found at those."""
     if not inspections:
         refuse_inspections(sample)
     given = {"masking": masking, "missing_model": missing_model, "cause_model": cause_model, "tilt": tilt}
-    own, method = method, method_name(sample, allowed, {"method": method, **given})
+    own, method = method, method_name(sample, allowed, {"method": method, "sets": sets, **given})
     if isinstance(own, Attribution):
         return method, Own.of(own)
     if method in ("masked", "gls"):
@@ -120,13 +135,41 @@ def attribution(
         return method, ScaledUp()
     if method == "cc" or sample.n_causes == 1:
         return method, CompleteCase()
-    missing_design = _design(sample, missing_model, "missing_model")
+    designs = _design(sample, missing_model, "missing_model"), _design(sample, cause_model, "cause_model")
+    tilt, listed = _checked_tilt(sample, tilt), None if sets is None else listed_sets(sets, sample.n_causes)
+    if sample.resolved is not None:
+        return method, SecondStage(observed_sets(sample) if listed is None else listed, *designs, tilt, method)
     if method == "ipw":
-        return method, InverseProbability(missing_design)
-    tilt = None if tilt is None else floats(tilt, sample)
-    if tilt is not None and tilt.shape != (sample.n_causes,):
-        raise DataError(f"tilt must have one number for each of the {sample.n_causes} causes, not shape {tilt.shape}.")
-    return method, DoublyRobust(missing_design, _design(sample, cause_model, "cause_model"), tilt)
+        return method, InverseProbability(designs[0])
+    if method == "impute":
+        return method, Imputed(checked_masking(masking), designs[1], tilt)
+    nested = _nested_sets(sample, listed)
+    return method, DoublyRobust(*designs, tilt) if nested is None else Nested(nested, *designs, tilt)
+
+
+def _nested_sets(sample: Sample, listed: np.ndarray | None) -> Any:
+    """The masked sets for `dr`. None if there are none; or if a sample's own overlap, which its status will say."""
+    if listed is None and not has_masked_sets(sample):
+        return None
+    sets = observed_sets(sample) if listed is None else listed
+    pair = overlapping_pair(sets)
+    if pair is not None and listed is not None:
+        one, other = ({*(np.flatnonzero(members) + 1).tolist()} for members in pair)
+        raise DataError(f"The sets {one} and {other} overlap, which 'dr' cannot take. Use method='impute' or 'masked'.")
+    return sets if pair is None and len(sets) > 1 else None
+
+
+def _checked_tilt(sample: Sample, tilt: Any) -> Any:
+    if tilt is None:
+        return None
+    shape = sample.candidates.shape if callable(tilt) else (sample.n_causes,)
+    values = floats(tilt(sample) if callable(tilt) else tilt, sample)
+    if values.shape != shape:
+        raise DataError(
+            f"tilt must have one number for each of the {sample.n_causes} causes, or be a function from the sample to "
+            f"those for each of its rows: the shape {shape}, not {values.shape}."
+        )
+    return values
 
 
 def floats(values: Any, sample: Sample) -> Any:

@@ -15,7 +15,7 @@ from crjax.estimators import methods, verbs
 from crjax.runtime.padding import padded
 from crjax.runtime.programs import run, to_numpy
 
-_METHODS = ("cc", "wmc", "ipw", "dr", "masked")
+_METHODS = ("cc", "wmc", "ipw", "dr", "impute", "masked")
 
 
 def _shares(attribution: Attribution, sample: Sample) -> Any:
@@ -29,7 +29,7 @@ def shares(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Shares:
     """How a method shares out each failure: `events` (n, m) and `exposure` (n,), in the order of the input.
 
     They are not yet multiplied by the case weights, and are NaN if the method cannot be used on the sample. `method` is
-    "cc", "wmc", "ipw", "dr", "masked" or an `Attribution`; see `crjax.estimators` for the other keywords.
+    "cc", "wmc", "ipw", "dr", "impute", "masked" or an `Attribution`; see `crjax.estimators` for the other keywords.
 
     Example:
         >>> import crjax

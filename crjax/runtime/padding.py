@@ -70,6 +70,8 @@ def padded(model: T, sample: Sample, *, terms: bool) -> tuple[T, Sample]:
                 changes[name] = np.pad(value, ((0, rows - n), (0, columns - value.shape[1])))
             elif name == "tilt" and value is None and terms:  # so that a sensitivity analysis compiles nothing
                 changes[name] = np.zeros(sample.n_causes, sample.time.dtype)
+            elif name == "tilt" and np.ndim(value) == 2:
+                changes[name] = np.pad(value, ((0, rows - n), (0, 0)))
         return replace(part, **changes) if changes else part
 
     sample = pad(sample, rows)

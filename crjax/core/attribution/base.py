@@ -79,12 +79,38 @@ class Attribution:
         return jnp.ones_like(sample.time)
 
 
+class WorkingModels(NamedTuple):
+    """An attribution's fitted regressions, each with `design`, `coefficients(weights)` and `residuals(coef)`."""
+
+    missing: list[Any]  # π: none, one, or one for each of some nested sets
+    cause: Any  # h, or None
+
+
+class Modelled(Attribution):
+    """One of crjax's methods that fit working models.
+
+    Those with a model for the cause have a `tilt`, (m,) or (n, m), which departs from MAR: it is added to the causes'
+    logits on the failures whose cause stays open.
+    """
+
+    def working_models(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> WorkingModels:
+        """Its regressions, for these case weights."""
+        raise NotImplementedError
+
+    def cause_probabilities(self, sample: Sample, state: Any) -> Float[Array, "n m"]:
+        """Each failure's probabilities of the causes given what is known of it, if there is a model for the cause."""
+        raise NotImplementedError
+
+
+def known_cause_status(sample: Sample) -> Array:
+    """Whether there are known causes to stand for the rest."""
+    return flag(sample.failed.any() & ~sample.known.any(), Status.NO_KNOWN_CAUSE)
+
+
 def unknown_only_status(sample: Sample) -> Array:
     """Whether a method that knows only 'known' and 'unknown' can be used."""
     masked = sample.failed & ~sample.known & ~sample.candidates.all(axis=1)
-    return first_failure(
-        flag(masked.any(), Status.MASKED_SETS), flag(sample.failed.any() & ~sample.known.any(), Status.NO_KNOWN_CAUSE)
-    )
+    return first_failure(flag(masked.any(), Status.MASKED_SETS), known_cause_status(sample))
 
 
 def known_causes(sample: Sample) -> Float[Array, "n m"]:

@@ -5,17 +5,17 @@ from typing import Any
 from jax import Array
 
 from crjax.core.arrays import pytree
-from crjax.core.attribution.base import Attribution, Shares, for_whole_subject, known_causes, unknown_only_status
+from crjax.core.attribution.base import Attribution, Shares, for_whole_subject, known_cause_status, known_causes
 from crjax.core.model import Solution
 from crjax.core.sample import Sample
 
 
 @pytree
 class CompleteCase(Attribution):
-    """`cc`: drop every subject whose cause is not known."""
+    """`cc`: drop every subject whose cause is masked or unknown."""
 
     def solve(self, sample: Sample) -> Solution:
-        return Solution(None, unknown_only_status(sample), {})
+        return Solution(None, known_cause_status(sample), {})
 
     def shares(self, sample: Sample, state: Any, parameters: Any) -> Shares:
         kept = (sample.known | ~sample.failed).astype(sample.time.dtype)

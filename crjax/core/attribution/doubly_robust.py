@@ -1,4 +1,4 @@
-"""The `dr` attribution."""
+"""The `dr` attribution, where each cause is either known or unknown."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,10 +9,10 @@ from jax import Array
 from jaxtyping import Float
 
 from crjax.core.arrays import pytree
-from crjax.core.attribution.base import Attribution, Shares, known_causes
+from crjax.core.attribution.base import Modelled, Shares, WorkingModels, known_causes
 from crjax.core.attribution.inverse_probability import InverseProbability, inverse_probability
 from crjax.core.attribution.logistic import Logit, class_probabilities, fit_logit
-from crjax.core.attribution.working_designs import MOST_STRATA_TERMS, design_status, working_design
+from crjax.core.attribution.working_designs import design_status, strata_left_out, working_design
 from crjax.core.model import Solution
 from crjax.core.sample import Sample, head_counts
 from crjax.core.status import Status, first_failure, flag
@@ -31,15 +31,12 @@ class _State(NamedTuple):
 
 
 @pytree
-class DoublyRobust(Attribution):
-    """`dr`: inverse probability weights, augmented by a model h for the cause (Lu and Liang 2008, §3.2).
-
-    `tilt` departs from MAR: it is added to each cause's logit among the failures of unknown cause.
-    """
+class DoublyRobust(Modelled):
+    """`dr`: inverse probability weights, augmented by a model h for the cause (Lu and Liang 2008, §3.2)."""
 
     missing_design: Float[Array, "n q"] | None = None
     cause_design: Float[Array, "n q"] | None = None
-    tilt: Float[Array, " m"] | None = None
+    tilt: Float[Array, "*n m"] | None = None
 
     def solve(self, sample: Sample) -> Solution:
         missingness = InverseProbability(self.missing_design).solve(sample)
@@ -53,8 +50,7 @@ class DoublyRobust(Attribution):
             missingness.status, design_status(sample, self.cause_design), flag(~model.converged, Status.NOT_CONVERGED)
         )
         diagnostics = missingness.diagnostics | {"separated": model.separated, "cause_model_steps": model.steps}
-        if self.cause_design is None and sample.n_strata > MOST_STRATA_TERMS:
-            diagnostics["strata_left_out"] = jnp.array(True)
+        diagnostics |= strata_left_out(sample, self.cause_design)
         held = model._replace(design=None) if same_design else model  # type: ignore[arg-type]
         return Solution(_State(missingness.state, held), status, diagnostics)
 
@@ -62,7 +58,13 @@ class DoublyRobust(Attribution):
         return state.missing.coefficients(weights), state.cause.coefficients(weights)
 
     def inverse_probabilities(self, sample: Sample, state: _State) -> Array:
-        return inverse_probability(sample, state.missing.logits(state.missing.coef))
+        return inverse_probability(sample.known, state.missing.logits(state.missing.coef))
+
+    def cause_probabilities(self, sample: Sample, state: _State) -> Array:
+        return self._augmented(sample, sample.known.astype(sample.time.dtype), state.cause.logits(state.cause.coef)).T
+
+    def working_models(self, sample: Sample, state: _State, weights: Array) -> WorkingModels:
+        return WorkingModels([state.missing], state.cause)
 
     def shares(self, sample: Sample, state: _State, parameters: tuple[Array, Array]) -> Shares:
         events = self._events(sample, state.missing.logits(parameters[0]), state.cause.logits(parameters[1]))
@@ -88,7 +90,10 @@ class DoublyRobust(Attribution):
         self, sample: Sample, missing: Float[Array, "1 n"], logits: Float[Array, "m-1 n"]
     ) -> Float[Array, "m n"]:
         """J, in which a row depends only on its own logits in the two working models."""
-        inverse = inverse_probability(sample, missing)
+        return self._augmented(sample, inverse_probability(sample.known, missing), logits)
+
+    def _augmented(self, sample: Sample, inverse: Float[Array, " n"], logits: Array) -> Float[Array, "m n"]:
         if self.tilt is not None:
-            logits = jnp.where(sample.known, logits, logits + (self.tilt[1:] - self.tilt[0])[:, None])
+            tilt = jnp.atleast_2d(self.tilt).T
+            logits = jnp.where(sample.known, logits, logits + (tilt[1:] - tilt[0]))
         return known_causes(sample).T * inverse + class_probabilities(logits) * (sample.failed - inverse)

@@ -45,6 +45,10 @@ class Logit(NamedTuple):
         """Each row's log odds of every class against the first."""
         return _logits(self.design, coef, self.offset)
 
+    def residuals(self, coef: Array) -> Float[Array, "c n"]:
+        """Each row's score in each class's logit: its indicator, less its probability."""
+        return self.targets - column_sums(self.targets) * class_probabilities(self.logits(coef))
+
     def influence_on(
         self, weights: Array, logits: Array, slopes: Float[Array, "m c-1 n"], values: Float[Array, "n k"]
     ) -> Callable[[Take], Float[Array, "m k n"]]:
@@ -134,6 +138,24 @@ def standardise(design: Float[Array, "n q"], weights: Float[Array, " n"]) -> Flo
     return jnp.where(used, (jnp.where(used, design.T, 0) - centre[:, None]) * divide(1, scale)[:, None], 0).T
 
 
+def imaginary_failures(heads: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The penalty under separation: each class's, for each unit of a row's weight, given the rows' head counts."""
+    return divide(_IMAGINARY_FAILURES, heads.sum()) * (heads > 0)
+
+
+def penalised_if_separated(
+    solve: Callable[[Array], Root], design: Float[Array, "q n"], rank: Array
+) -> tuple[Root, Bool[Array, ""]]:
+    """`solve(False)`; or `solve(True)`, if that drifts, or settles fewer than `rank` coefficients. And which it is."""
+
+    def attempt(penalised: Array) -> tuple[Root, Array]:
+        root = solve(penalised)
+        drifting = (jnp.abs(combine(root.step.reshape(-1, len(design)), lax.stop_gradient(design))) > 0.1).any()
+        return root, drifting | ((~root.inverse.aliased).sum() < rank) | ~root.converged
+
+    return with_second_try(attempt)
+
+
 def fit_logit(
     design: Float[Array, "n q"],
     classes: Bool[Array, "n c"],
@@ -161,18 +183,12 @@ def fit_logit(
     if applied_to is None:
         root, targets, separated = solve(observed), observed, jnp.array(False)
     else:
-        imaginary = divide(_IMAGINARY_FAILURES, applied_to.sum()) * ((applied_to > 0) & occurs[:, None])
+        imaginary = imaginary_failures(applied_to) * occurs[:, None]
         fixed = lax.stop_gradient(design)
         gram = sum_in_blocks(
             lambda w, x: cross((w * x).T, x.T), jnp.ones_like(weights), fixed, cost=len(fixed), axis=-1
         )
         rank = (~invert_symmetric(gram, 64 * jnp.diagonal(gram)).aliased).sum() * (occurs.sum() - 1)
-
-        def attempt(penalised: Array) -> tuple[Root, Array]:
-            root = solve(observed + penalised * imaginary)
-            drifting = (jnp.abs(_logits(fixed, root.step, 0 * offset)) > 0.1).any()
-            return root, drifting | ((~root.inverse.aliased).sum() < rank) | ~root.converged
-
-        root, separated = with_second_try(attempt)
+        root, separated = penalised_if_separated(lambda penalty: solve(observed + penalty * imaginary), design, rank)
         targets = observed + separated * imaginary
     return Logit(design, targets, offset, root.value, root.inverse.matrix, total, root.converged, separated, root.steps)

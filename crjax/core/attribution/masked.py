@@ -112,6 +112,11 @@ class Masked(Attribution):
         )
         return Shares(jnp.asarray(events), jnp.ones_like(sample.time))
 
+    def cause_probabilities(self, sample: Sample, state: _State) -> Float[Array, "n m"]:
+        """P(cause | set), which unlike the shares is never negative."""
+        cause_shares = self.parameters(sample, state, sample.weights)[0][periods(self.masking, sample.time)]
+        return self._scaled(state.rows, cause_shares) * cause_shares
+
     def scaled_rows(self, sample: Sample, state: _State, weights: Array) -> Float[Array, "n m"]:
         """Each failure's row of D⁻¹P, for a masking with one period."""
         return self._scaled(state.rows, self.parameters(sample, state, weights)[0])

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from crjax.core.attribution.logistic import standardise
+from crjax.core.attribution.logistic import standardisation, standardise
 from crjax.core.sample import Sample, stratum_codes
 from crjax.core.status import Status, first_failure, flag
 
@@ -39,7 +39,20 @@ def working_design(sample: Sample, design: Array | None) -> Array:
     return standardise(design, jnp.where(sample.failed, sample.weights, 0))
 
 
-def design_status(sample: Sample, design: Array | None) -> Array:
-    crowded = _has_terms(sample) and _too_many_strata(sample)
-    unusable = crowded if design is None else (sample.failed[:, None] & ~jnp.isfinite(design)).any()
+def design_by_set(sample: Sample, design: Array | None, in_set: Bool[Array, "s n"]) -> Float[Array, "n s+q"]:
+    """A working design on the masked failures, with an indicator for each set in place of its intercept."""
+    design = default_design(sample) if design is None else design
+    weights = jnp.where(in_set.any(axis=0), sample.weights, 0)
+    return jnp.hstack([in_set.T, jnp.where(standardisation(design, weights)[2], 0, standardise(design, weights))])
+
+
+def design_status(sample: Sample, design: Array | None, rows: Array | None = None) -> Array:
+    """Whether a design can be used on some `rows`: by default, the failures."""
+    crowded, rows = _has_terms(sample) and _too_many_strata(sample), sample.failed if rows is None else rows
+    unusable = crowded if design is None else (rows[:, None] & ~jnp.isfinite(design)).any()
     return first_failure(flag(unusable & crowded, Status.TOO_MANY_STRATA), flag(unusable, Status.INVALID_INPUT))
+
+
+def strata_left_out(sample: Sample, design: Array | None) -> dict[str, Array]:
+    """The diagnostic that a default design has no terms for the strata."""
+    return {"strata_left_out": jnp.array(True)} if design is None and sample.n_strata > MOST_STRATA_TERMS else {}

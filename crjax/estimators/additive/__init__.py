@@ -19,7 +19,7 @@ from crjax.estimators.kinds import ModelKind
 
 __all__ = ["curves", "fit", "influence"]
 
-METHODS = ("cc", "wmc", "t_optimal", "ipw", "dr", "masked")
+METHODS = ("cc", "wmc", "t_optimal", "ipw", "dr", "impute", "masked")
 
 
 KIND = ModelKind(
@@ -48,8 +48,8 @@ def fit(sample: Sample, *, guard: bool = True, **options: Unpack[verbs.FitOption
     Args:
         sample: the data.
         guard: for "t_optimal": give "wmc" if a cause, or the unknown ones, has fewer than max(10, 3k) failures.
-        **options: `method` ("cc", "wmc", "t_optimal", "ipw", "dr" or "masked"), `masking`, `missing_model`,
-            `cause_model`, `tilt`, `variance`, `resamples` and `seed`; see `crjax.estimators`.
+        **options: `method` ("cc", "wmc", "t_optimal", "ipw", "dr", "impute" or "masked"), `masking`, `missing_model`,
+            `cause_model`, `tilt`, `sets`, `variance`, `resamples` and `seed`; see `crjax.estimators`.
 
     Example:
         >>> import crjax

@@ -17,7 +17,7 @@ from crjax.estimators.kinds import ALL_CAUSES, RATIOS, Labels, ModelKind, Names
 
 __all__ = ["curves", "fit", "influence"]
 
-METHODS = ("dr", "masked", "gls")
+METHODS = ("dr", "impute", "masked", "gls")
 
 
 def _shared_terms(names: Names) -> Labels:
@@ -48,7 +48,7 @@ def fit(sample: Sample, **options: Unpack[verbs.FitOptions]) -> Estimate:
     """The shared log hazard ratios, (k,), and their covariance.
 
     They are the all-cause Cox estimates, whatever the `method`, which decides only how the baseline is divided among
-    the causes: "dr", "masked", or the paper's own "gls". See `crjax.estimators` for the other keywords.
+    the causes: "dr", "impute", "masked", or the paper's own "gls". See `crjax.estimators` for the other keywords.
 
     Example:
         >>> import crjax

@@ -30,7 +30,7 @@ from crjax.runtime.programs import run
 
 __all__ = ["curves", "fit"]
 
-METHODS = ("ipw", "dr", "masked")
+METHODS = ("ipw", "dr", "impute", "masked")
 
 
 def _checked_levels(sample: Sample, levels: Sequence[int] | None) -> tuple[int, ...]:
@@ -88,23 +88,22 @@ def build(
     levels = _checked_levels(sample, levels)
     widths, free = _given_bandwidths(sample, bandwidth, levels)
     smoother, method = Smoother(widths, levels, int(degree)), methods.method_name(sample, METHODS, options)
-    if method == "ipw" and options.get("missing_model") is not None:
+    smooths_missingness = method == "ipw" and sample.resolved is None
+    if smooths_missingness and options.get("missing_model") is not None:
         raise DataError("kernel's 'ipw' smooths π, so cannot use missing_model. Leave it out, or use method='dr'.")
 
     # The shares of ipw depend on the bandwidth, so its cross-validation scores those of dr.
-    chosen: dict[str, Any] = {**options, "method": "dr"} if method == "ipw" else {**options}
-    for name in (
-        methods.working_models("dr" if method == "ipw" else method) if any(count > 2 for count in levels) else ()
-    ):
+    chosen: dict[str, Any] = {**options, "method": "dr"} if smooths_missingness else {**options}
+    for name in methods.working_models("dr" if smooths_missingness else method) if max(levels) > 2 else ():
         chosen[name] = chosen.get(name) or (lambda _: methods.on_padded(_design_with_dummies, sample, smoother))
     attribution = methods.attribution(sample, METHODS, **chosen)[1]
     if free.any():
         complete = not is_traced(sample.candidates) and np.asarray(sample.candidates).sum(axis=1).max() <= 1
-        scoring = CompleteCase() if complete and method in ("ipw", "dr") else attribution
+        scoring = CompleteCase() if complete and methods.working_models(method) else attribution
         if not is_traced(smoother, scoring, sample):
             scoring, sample = padded(scoring, sample, terms=False)
         smoother = replace(smoother, bandwidth=run(cross_validate, smoother, free, scoring, sample, quick=False))
-    return Kernel(smoother, None if method == "ipw" else attribution)
+    return Kernel(smoother, None if smooths_missingness else attribution)
 
 
 def fit(
@@ -124,7 +123,8 @@ def fit(
             weight, from 0 to 1, of a categorical one's other categories.
         levels: for each covariate, its number of categories, which are coded from 0; or 0, the default, if it is
             continuous.
-        **options: see `crjax.estimators`. `method` is "dr", "masked" or "ipw", the paper's own, which smooths π.
+        **options: see `crjax.estimators`. `method` is "dr", "impute", "masked" or "ipw". Unless there is a second
+            stage, that is the paper's own, which smooths π.
 
     Example:
         >>> import crjax

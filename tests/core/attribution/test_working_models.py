@@ -107,7 +107,7 @@ def test_tilt_follows_the_sensitivity_formula():
 
 @pytest.mark.parametrize(
     ("cause", "status"),
-    [([1, 1, 1], "NO_KNOWN_CAUSE"), ([0, 0, 0], "NO_FAILURES"), ([1, 1, 0], "MASKED_SETS")],
+    [([1, 1, 1], "NO_KNOWN_CAUSE"), ([0, 0, 0], "NO_FAILURES"), ([1, 1, 0], "INDISTINGUISHABLE_CAUSES")],
 )
 def test_statuses(cause, status):
     data = cohorts.simple()

@@ -1,0 +1,127 @@
+"""The model h for the cause, where failures are reported as sets: a multinomial logit that is not concave."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from crjax.core.arrays import bounded_exp, column_sums, combine, divide, pytree
+from crjax.core.attribution.logistic import imaginary_failures, penalised_if_separated
+from crjax.core.predictors import derivatives_by_row
+from crjax.core.sample import Sample, head_counts
+from crjax.core.solver import Derivatives, Root, implicit, invert_symmetric, minimise
+
+
+@pytree
+class _Rows:
+    """What each row adds to the likelihood: log Σ `reported` h, where h is spread over the causes `within`."""
+
+    within: Float[Array, "m n"]
+    reported: Float[Array, "m n"]
+    imaginary: Float[Array, " n"]  # failures of each of the causes within, under separation
+
+    def losses(self, logits: Float[Array, "m n"]) -> Float[Array, " n"]:
+        total = _log_sum(logits, self.within)
+        return total - _log_sum(logits, self.reported) + self.imaginary * column_sums(self.within * (total - logits))
+
+
+class CauseModel(NamedTuple):
+    """A fitted model. The first cause is the reference, and coefficients that change no probability are held at 0."""
+
+    design: Float[Array, "q n"]
+    within: Bool[Array, "m n"]
+    imaginary: Float[Array, " n"]
+    reported: Float[Array, "m n"]
+    free: Bool[Array, " (m-1)*q"]
+    coef: Float[Array, " (m-1)*q"]
+    inverse: Float[Array, "(m-1)*q (m-1)*q"]
+    total: Float[Array, ""]
+    converged: Bool[Array, ""]
+    separated: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+    def coefficients(self, weights: Float[Array, " n"]) -> Float[Array, " (m-1)*q"]:
+        """The fitted coefficients, as a differentiable function of the case weights."""
+        rows, share = _rows(self.within, self.reported, self.imaginary), weights / self.total
+        return implicit(lambda coef: share @ rows.losses(self.logits(coef)), self.coef, self.inverse)
+
+    def logits(self, coef: Float[Array, " (m-1)*q"]) -> Float[Array, "m n"]:
+        """Each row's log odds of every cause against the first."""
+        return _with_reference(combine((coef * self.free).reshape(-1, len(self.design)), self.design))
+
+    def given(self, coef: Array, reported: Array | bool = True, tilt: Array | None = None) -> Float[Array, "m n"]:
+        """h given what was `reported`, with `tilt`, for all rows or for each, added to the logits. 0 if nothing was."""
+        factors, logits = self.within * jnp.asarray(reported, coef.dtype), self.logits(coef)
+        odds = _scaled_odds(logits if tilt is None else logits + jnp.atleast_2d(tilt).T, factors)[0]
+        return divide(odds, column_sums(odds))
+
+    def residuals(self, coef: Array) -> Float[Array, "m n"]:
+        """Each row's score in each logit: h given its set, less h."""
+        rows = _rows(self.within, self.reported, self.imaginary)
+        return -jax.grad(lambda logits: rows.losses(logits).sum())(self.logits(coef))
+
+    @property
+    def diagnostics(self) -> dict[str, Array]:
+        return {"separated": self.separated, "cause_model_steps": self.steps}
+
+
+def _with_reference(logits: Float[Array, "m-1 n"]) -> Float[Array, "m n"]:
+    return jnp.pad(logits, ((1, 0), (0, 0)))
+
+
+def _scaled_odds(logits: Array, factors: Array) -> tuple[Float[Array, "m n"], Float[Array, " n"]]:
+    """`factors` × exp(logits − shift), and the shift, which is the largest logit that counts."""
+    shift = lax.stop_gradient(jnp.where(factors > 0, logits, logits.min(axis=0)).max(axis=0))
+    return factors * bounded_exp(logits - shift), shift
+
+
+def _log_sum(logits: Array, factors: Array) -> Float[Array, " n"]:
+    odds, shift = _scaled_odds(logits, factors)
+    return jnp.log(column_sums(odds)) + shift
+
+
+def _rows(within: Array, reported: Array, imaginary: Array) -> _Rows:
+    """A row that reports nothing is taken to report all that it might have, which adds 0."""
+    possible = (within | ~within.any(axis=0)).astype(reported.dtype)
+    reported = reported * within
+    return _Rows(possible, jnp.where((reported > 0).any(axis=0), reported, possible), imaginary)
+
+
+def _newton_terms(coef: Array, data: tuple[Array, Array, _Rows, Array]) -> Derivatives:
+    design, weights, rows, free = data
+
+    def losses(predictors: list[Array], weights: Array, rows: _Rows) -> Array:
+        return weights * rows.losses(_with_reference(predictors[0]))
+
+    value, gradient, hessian = derivatives_by_row(losses, [coef.reshape(-1, len(design))], [design], weights, rows)
+    return value, gradient * free, hessian * free * free[:, None]
+
+
+def fit_causes(
+    sample: Sample, design: Float[Array, "n q"], reported: Float[Array, "m n"], within: Bool[Array, "m n"]
+) -> CauseModel:
+    """Maximum likelihood, with the penalty of `fit_logit` under separation.
+
+    `within` marks the causes that each row may have had before it was reported, and none on rows outside the model.
+    """
+    design, used = design.T, within.any(axis=0)
+    total = lax.stop_gradient(jnp.where(used, sample.weights, 0).sum())
+    total = jnp.where(total > 0, total, 1)
+    imaginary = imaginary_failures(jnp.where(used, head_counts(sample), 0))
+    start = jnp.zeros((sample.n_causes - 1) * len(design), design.dtype)
+
+    # Had every cause been seen on every row, all would be identified that has a bearing on any probability.
+    seen = _rows(within, jnp.zeros_like(reported), imaginary)
+    information = _newton_terms(start, lax.stop_gradient((design, jnp.ones_like(imaginary), seen, start == 0)))[2]
+    free = ~invert_symmetric(information, 64 * jnp.diagonal(information)).aliased
+
+    def solve(penalised: Array) -> Root:
+        rows = _rows(within, reported, penalised * imaginary)
+        root = minimise(_newton_terms, start, (design, sample.weights / total, rows, free))
+        return root._replace(converged=root.converged & root.inverse.definite)
+
+    root, separated = penalised_if_separated(solve, design, free.sum())
+    found = root.value, root.inverse.matrix, total, root.converged, separated, root.steps
+    return CauseModel(design, within, separated * imaginary, reported, free, *found)

@@ -1,0 +1,106 @@
+"""The `dr` attribution for masked sets, any two of which are nested or disjoint."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from crjax.core.arrays import divide, pytree
+from crjax.core.attribution.base import Modelled, Shares, WorkingModels, known_causes
+from crjax.core.attribution.cause_model import CauseModel
+from crjax.core.attribution.imputed import imputed, solve_causes
+from crjax.core.attribution.logistic import Logit, fit_logit
+from crjax.core.attribution.masking import Masking
+from crjax.core.attribution.sets import reports
+from crjax.core.attribution.working_designs import design_status, strata_left_out, working_design
+from crjax.core.model import Solution
+from crjax.core.sample import Sample
+from crjax.core.status import Status, first_failure, flag
+
+
+class _State(NamedTuple):
+    design: Float[Array, "q n"]  # of every πₐ
+    missing: Logit  # the πₐ, stacked, without that design
+    cause: CauseModel
+
+    @property
+    def finer(self) -> Bool[Array, "s n"]:
+        return self.missing.targets[:, 0] > 0
+
+    @property
+    def exactly(self) -> Bool[Array, "s n"]:
+        return self.missing.targets[:, 1] > 0
+
+    def logits(self, coef: Float[Array, "s q"]) -> Float[Array, "s n"]:
+        """The log odds that a failure within each set is reported as that set, and no more finely."""
+        return coef @ self.design + self.missing.offset
+
+
+@pytree
+class Nested(Modelled):
+    """`dr` with a model πₐ, for each set a, that a failure within it is reported more finely.
+
+    Along a failure's path from all causes down to its own set, J = h + Σₗ (h|aₗ − h|aₗ₋₁) / Kₗ, where Kₗ is the product
+    of the πₐ above aₗ. Collected by set, each h|a has the factor (1 − finer/πₐ) / Kₐ, and a known cause has 1/K.
+    """
+
+    sets: Bool[Array, "s m"]
+    missing_design: Float[Array, "n q"] | None = None
+    cause_design: Float[Array, "n q"] | None = None
+    tilt: Float[Array, "*n m"] | None = None
+
+    def solve(self, sample: Sample) -> Solution:
+        design, (exactly, unlisted) = working_design(sample, self.missing_design), reports(sample, self.sets)
+        inside = sample.failed & ~(~self.sets @ sample.candidates.T)
+
+        def fit(classes: Array) -> Logit:
+            return fit_logit(design, classes, sample.weights)._replace(design=None)  # type: ignore[arg-type]
+
+        missing = lax.map(fit, jnp.stack([inside & ~exactly, exactly], axis=-1))
+        cause = solve_causes(sample, Masking.symmetric(), self.cause_design)
+        state = _State(design.T, missing, cause.state)
+        surprise = jax.nn.softplus(state.logits(missing.coef))  # −log πₐ
+        diagnostics = {
+            "smallest_probability": jnp.exp(-jnp.where(inside, surprise, 0).sum(axis=0).max()),
+            "largest_weight": jnp.exp(jnp.where(state.finer, surprise, 0).sum(axis=0).max()),
+            "missing_model_steps": missing.steps.max(),
+        }
+        status = first_failure(
+            flag(unlisted, Status.MASKED_SETS),
+            cause.status,
+            design_status(sample, self.missing_design),
+            flag(~missing.converged.all(), Status.NOT_CONVERGED),
+        )
+        return Solution(state, status, cause.diagnostics | diagnostics | strata_left_out(sample, self.missing_design))
+
+    def parameters(self, sample: Sample, state: _State, weights: Array) -> tuple[Array, Array]:
+        missing = jax.vmap(lambda model: model._replace(design=state.design).coefficients(weights))(state.missing)
+        return missing, state.cause.coefficients(weights)
+
+    def _factors(self, sample: Sample, state: _State, coef: Array) -> tuple[Float[Array, "s n"], Float[Array, " n"]]:
+        """Those of each h|a, and of a known cause."""
+        odds = jnp.where(state.finer, jnp.exp(jnp.where(state.finer, state.logits(coef), 0)), 0)
+        encloses = ~(self.sets @ ~self.sets.T) & ~jnp.eye(len(self.sets), dtype=bool)
+        surprise = jnp.log1p(odds)
+        by_set = (state.exactly - odds) * jnp.exp(encloses.astype(odds.dtype) @ surprise)
+        return by_set, jnp.where(sample.known, jnp.exp(surprise.sum(axis=0)), 0)
+
+    def shares(self, sample: Sample, state: _State, parameters: tuple[Array, Array]) -> Shares:
+        (by_set, inverse), model, coef = self._factors(sample, state, parameters[0]), state.cause, parameters[1]
+        h, members = model.given(coef), self.sets.astype(coef.dtype)
+        events = known_causes(sample).T * inverse + h * (members.T @ divide(by_set, members @ h))
+        if self.tilt is not None:
+            events += model.given(coef, sample.candidates.T, self.tilt) - model.given(coef, sample.candidates.T)
+        return Shares(events.T, jnp.ones_like(sample.time))
+
+    def inverse_probabilities(self, sample: Sample, state: _State) -> Array:
+        return self._factors(sample, state, state.missing.coef)[1]
+
+    def cause_probabilities(self, sample: Sample, state: _State) -> Array:
+        return imputed(sample, state.cause, state.cause.coef, sample.candidates.T, self.tilt).T
+
+    def working_models(self, sample: Sample, state: _State, weights: Array) -> WorkingModels:
+        each = [jax.tree.map(lambda stacked, a=a: stacked[a], state.missing) for a in range(len(self.sets))]
+        return WorkingModels([model._replace(design=state.design) for model in each], state.cause)

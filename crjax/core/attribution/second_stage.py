@@ -1,0 +1,98 @@
+"""`dr`, `ipw` and `impute` where a second stage, such as an autopsy, resolves some of the masked failures.
+
+Nothing is assumed about the first stage's masking: only that being resolved is MAR given the set and the working terms.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from crjax.core.arrays import pytree, static
+from crjax.core.attribution.base import Modelled, Shares, WorkingModels, for_whole_subject, known_causes
+from crjax.core.attribution.cause_model import CauseModel, fit_causes
+from crjax.core.attribution.inverse_probability import inverse_probability, weight_diagnostics
+from crjax.core.attribution.logistic import Logit, fit_logit
+from crjax.core.attribution.sets import reports
+from crjax.core.attribution.working_designs import design_by_set, design_status, strata_left_out
+from crjax.core.inputs import as_candidates
+from crjax.core.model import Solution
+from crjax.core.sample import Sample
+from crjax.core.status import Status, first_failure, flag
+
+
+class _State(NamedTuple):
+    missing: Logit | None  # π, that a masked failure is resolved
+    cause: CauseModel | None  # h, within a failure's set
+
+
+def _outcomes(sample: Sample) -> tuple[Bool[Array, "m n"], Bool[Array, " n"], Bool[Array, " n"]]:
+    """The causes found for masked failures, the failures that have one, and those that stay masked."""
+    masked = sample.failed & ~sample.known
+    found = as_candidates(sample.resolved, sample.n_causes).T & masked
+    return found, found.any(axis=0), masked & ~found.any(axis=0)
+
+
+@pytree
+class SecondStage(Modelled):
+    """The `method` is applied to the masked failures, with an intercept for each set. The others keep their cause."""
+
+    sets: Bool[Array, "s m"]
+    missing_design: Float[Array, "n q"] | None = None
+    cause_design: Float[Array, "n q"] | None = None
+    tilt: Float[Array, "*n m"] | None = None
+    method: str = static("dr")
+
+    def solve(self, sample: Sample) -> Solution:
+        (found, resolved, unresolved), (in_set, unlisted) = _outcomes(sample), reports(sample, self.sets)
+        found_in_set = in_set @ found.T
+        untouched = in_set.any(axis=1) & ~found_in_set.any(axis=1)
+        statuses = [flag(unlisted, Status.TOO_MANY_SETS), flag(untouched.any(), Status.UNRESOLVED_SET)]
+        diagnostics = {"unresolved_set": self.sets[untouched.argmax()] & untouched.any()}
+        missing = cause = None
+        if self.method != "impute":
+            design = design_by_set(sample, self.missing_design, in_set)
+            missing = fit_logit(design, jnp.stack([resolved, unresolved], axis=1), sample.weights)
+            diagnostics |= weight_diagnostics(missing) | strata_left_out(sample, self.missing_design)
+            statuses += [self._status(sample, self.missing_design, missing.converged)]
+        if self.method != "ipw":
+            # A cause that is never found in a set has no share of it. That limit is the same on every row, so it needs
+            # no penalty. With all resolved, h has no effect.
+            within = (found_in_set.T @ in_set) & unresolved.any()
+            design = design_by_set(sample, self.cause_design, in_set)
+            cause = fit_causes(sample, design, found.astype(design.dtype), within)
+            diagnostics |= cause.diagnostics | strata_left_out(sample, self.cause_design)
+            statuses += [self._status(sample, self.cause_design, cause.converged)]
+        return Solution(_State(missing, cause), first_failure(*statuses), diagnostics)
+
+    def _status(self, sample: Sample, design: Array | None, converged: Array) -> Array:
+        status = design_status(sample, design, sample.failed & ~sample.known)
+        return first_failure(status, flag(~converged, Status.NOT_CONVERGED))
+
+    def parameters(self, sample: Sample, state: _State, weights: Array) -> tuple[Any, ...]:
+        return tuple(None if model is None else model.coefficients(weights) for model in state)
+
+    def shares(self, sample: Sample, state: _State, parameters: tuple[Any, ...]) -> Shares:
+        (found, resolved, unresolved), ones = _outcomes(sample), jnp.ones_like(sample.time)
+        inverse = resolved * ones
+        if state.missing is not None:
+            inverse = inverse_probability(resolved, state.missing.logits(parameters[0]))
+        events = known_causes(sample).T + found * inverse
+        if state.cause is None:
+            return Shares(events.T, for_whole_subject(sample, jnp.where(resolved | unresolved, inverse, 1)))
+        events += unresolved * state.cause.given(parameters[1], tilt=self.tilt)
+        if state.missing is not None:
+            events += (resolved - inverse) * state.cause.given(parameters[1])
+        return Shares(events.T, ones)
+
+    def inverse_probabilities(self, sample: Sample, state: _State) -> Array:
+        if state.missing is None:
+            return super().inverse_probabilities(sample, state)
+        return sample.known + inverse_probability(_outcomes(sample)[1], state.missing.logits(state.missing.coef))
+
+    def cause_probabilities(self, sample: Sample, state: _State) -> Array:
+        return self.fitted(sample, state._replace(missing=None)).events
+
+    def working_models(self, sample: Sample, state: _State, weights: Array) -> WorkingModels:
+        return WorkingModels([] if state.missing is None else [state.missing], state.cause)
