@@ -151,6 +151,8 @@ def _sample(data: Prepared) -> Sample:
         candidates,
         n_causes=candidates.shape[1],
         entry=data.entry,
+        resolved=data.resolved,
+        after=data.after,
         weights=data.weights,
         counts=data.counts,
         subject=data.subject,

@@ -56,7 +56,8 @@ def fit(data, **options):
 
 
 @pytest.mark.parametrize(
-    "name", [name if name in ("nested", "resolved-dr") else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
+    "name",
+    [name if name in ("nested", "resolved-dr") else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
 )
 def test_estimates_and_influence_follow_the_formulas(name):
     data, options, attribute = case(name)
