@@ -42,6 +42,7 @@ def minimise_nonconvex(
 ) -> tuple[Root, Bool[Array, ""]]:
     """Newton's method; and if that stalls or stops at a saddle, L-BFGS and then Newton again. Says if it fell back."""
     start, data = lax.stop_gradient((start, data))
+    objective, derivatives = jax.jit(objective), jax.jit(derivatives)  # each is met several times, and traced once
     # L-BFGS starts a little off centre, since a symmetric start can lead straight back to the saddle.
     nudge = 0.1 * jnp.cos(jnp.arange(len(start), dtype=start.dtype))
 

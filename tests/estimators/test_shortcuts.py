@@ -18,7 +18,7 @@ from crjax.core.solver import autodiff
 from crjax.estimators import additive, parametric
 from crjax.estimators.cox import model as _cox_model
 from crjax.estimators.cox_shared_baseline import model as _shared_baseline_model
-from crjax.estimators.parametric.families import BUILT_IN
+from crjax.estimators.parametric.distributions import BUILT_IN
 from tests import cohorts
 
 
@@ -74,7 +74,9 @@ def test_model_2s_derivatives(form):
 
 
 @pytest.mark.usefixtures("small_blocks")
-@pytest.mark.parametrize("family", BUILT_IN)
+@pytest.mark.parametrize(
+    "family", [pytest.param(name, marks=[pytest.mark.slow] * law.accelerated) for name, law in BUILT_IN.items()]
+)
 def test_a_built_in_familys_derivatives_and_chart(family):
     sample = replace(cohorts.sample(cohorts.rich("sets")), strata=None)
     model = parametric.build(sample, family=family, masking=crjax.Masking.known(cohorts.as_table(cohorts.KNOWN)))
@@ -82,7 +84,8 @@ def test_a_built_in_familys_derivatives_and_chart(family):
     data = jax.jit(model._data)(sample, chart, sample.weights)
     assert_plain(model._newton_terms, model._loss, 0.1 * np.cos(np.arange(len(chart.scale))), data)
     # The chart is made from the extremes alone, yet over all the rows each parameter's reach is 1.
-    assert_allclose(jax.jit(model._reaches)(data)[0], 1, rtol=1e-12)
+    if not BUILT_IN[family].accelerated:  # whose slopes depend on the time and a covariate together
+        assert_allclose(jax.jit(model._reaches)(data)[0], 1, rtol=1e-12)
 
 
 @pytest.mark.usefixtures("small_blocks")

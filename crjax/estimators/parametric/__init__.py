@@ -3,7 +3,8 @@
 Reference: Bordes, Dauxois and Joly (2014), §7.1.2.
 """
 
-from typing import Any, TypedDict, Unpack
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
 
 from jax import Array
 
@@ -20,11 +21,15 @@ from crjax.estimators.parametric.model import Parametric
 __all__ = ["curves", "fit", "influence"]
 
 
-class _ModelOptions(TypedDict, total=False):
-    family: str | CumulativeHazard
+_BY_SHARES = ("dr", "ipw", "impute")
+
+_FamilyOption = str | Sequence[str] | Mapping[int, str] | CumulativeHazard
+
+
+class _ModelOptions(methods.MethodOptions, total=False):
+    family: _FamilyOption
     start: Any
     optimizer: Any
-    masking: Masking | None
 
 
 class _FitOptions(_ModelOptions, verbs.VarianceOptions, total=False):
@@ -35,20 +40,43 @@ class _CurveOptions(_ModelOptions, verbs.ShowOptions, total=False):
     pass
 
 
+def choose_method(sample: Sample, options: Mapping[str, Any]) -> str:
+    """The likelihood; or a method that gives shares, if there is a second stage or the method is the user's own."""
+    method = options.get("method", "auto")
+    if sample.resolved is not None or not isinstance(method, str):
+        return methods.method_name(sample, _BY_SHARES, options)
+    if method not in ("auto", "likelihood"):
+        raise DataError(
+            f"Without a second stage (resolved), parametric is always fitted by likelihood, so method={method!r} "
+            "cannot be used. Leave it out."
+        )
+    for name in options.keys() - {"method", "masking"}:
+        if options[name] is not None:
+            raise DataError(
+                f"Without a second stage (resolved), parametric is fitted by likelihood, which cannot use {name}. "
+                "Leave it out."
+            )
+    return "likelihood"
+
+
 def build(
     sample: Sample,
     *,
-    family: str | CumulativeHazard = "weibull",
+    family: _FamilyOption = "weibull",
     start: Any = None,
     optimizer: Any = None,
-    masking: Masking | None = None,
+    **options: Unpack[methods.MethodOptions],
 ) -> Model:
     """The model that the options describe."""
     if sample.strata is not None:
         raise DataError("A parametric model has no strata. Make the variable a covariate, or fit each stratum alone.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise DataError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
-    return Parametric(choose_family(family, start, sample), methods.checked_masking(masking), optimizer)
+    chosen = choose_family(family, start, sample)
+    if choose_method(sample, options) == "likelihood":
+        return Parametric(chosen, methods.checked_masking(options.get("masking")), None, optimizer)
+    attribution = methods.attribution(sample, _BY_SHARES, inspections=True, **options)[1]
+    return Parametric(chosen, Masking.symmetric(), attribution, optimizer)
 
 
 def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
@@ -60,15 +88,25 @@ def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
     | "gompertz"    | exp(log_rate + βᵀz + slope t)           | log_rate (m), then slope (m)     |
     | "linear"      | rate + βᵀz + slope t                    | rate (m), then one shared slope  |
 
+    | family        | log time to failure of cause j          | `ancillary`                       |
+    | "lognormal"   | log_scale + βᵀz + sigma × a normal      | log_scale (m), then log_sigma (m) |
+    | "loglogistic" | log_scale + βᵀz + a logistic / shape    | log_scale (m), then log_shape (m) |
+
+    With a family for each cause, `ancillary` goes through these names in alphabetical order, and each has an entry for
+    the causes that have it. The sample may have `after`. With `resolved`, the fit is by shares, with robust errors.
+
     `diagnostics` holds `log_likelihood`, `aic`, and the fitted tree as `parameters`.
 
     Keyword Args:
-        family: one of the above, "weibull" by default; or a JAX function `cumulative_hazard(params, t, z)` from a
-            tree of parameters, one time and (k,) covariates to the (m,) cumulative hazards, which are 0 at t = 0.
+        family: one of the above, "weibull" by default; a list of them, or a dict from 1..m, with one for each cause; or
+            a JAX function `cumulative_hazard(params, t, z)` from a tree of parameters, one time and (k,) covariates
+            to the (m,) cumulative hazards, which are 0 at t = 0.
         start: for such a function, the tree to start from. If it is a dict, its entry "coef", (m, k) or (k,), becomes
             `coef`. All other leaves go to `ancillary`, in the order of `jax.tree.leaves`.
         optimizer: an optax optimiser to search with, before Newton's method finishes. By default Newton's method
             searches too, with L-BFGS behind it.
+        method, missing_model, cause_model, tilt: with a second stage, "dr" (the default), "ipw" or "impute", and its
+            options. An `Attribution` of your own needs no second stage.
         masking, variance, resamples, seed: see `crjax.estimators`.
 
     Example:

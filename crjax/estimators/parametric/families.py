@@ -1,6 +1,6 @@
 """Parametric families: one function Λ(params, t, z) for all causes, and where to start looking for `params`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from numbers import Number
 from typing import Any, NamedTuple
@@ -13,11 +13,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from crjax.core.arrays import combine, pytree, static
-from crjax.core.curves.hazards import failing_share
 from crjax.core.errors import DataError
 from crjax.core.predictors import with_intercept
 from crjax.core.sample import Sample
 from crjax.core.sorting import namespace
+from crjax.estimators.parametric.distributions import BUILT_IN, Distribution
 
 CumulativeHazard = Callable[[Any, Array, Array], Array]
 
@@ -32,7 +32,7 @@ class Typical(NamedTuple):
 class Family:
     """Cumulative hazards in terms of working parameters, which may differ from the reported ones."""
 
-    name: str
+    linear = False  # whether it is the built-in family of that name
 
     def cumulative(self, params: Any, typical: Typical, time: Array, z: Array) -> Float[Array, " m"]:
         """Λ at one positive time, for one row of covariates."""
@@ -55,64 +55,93 @@ class Family:
         return params
 
 
-# Each built-in family's parameters besides `coef`, and whether every cause has its own.
-BUILT_IN = {
-    "exponential": {"log_rate": True},
-    "weibull": {"log_rate": True, "log_shape": True},
-    "gompertz": {"log_rate": True, "slope": True},
-    "linear": {"rate": True, "slope": False},
-}
-
-
-def template(name: str, m: int, k: int) -> dict[str, Any]:
-    """A built-in family's parameter tree, filled with zeros."""
-    return {"coef": np.zeros((m, k))} | {key: np.zeros((m,) if own else ()) for key, own in BUILT_IN[name].items()}
-
-
 @pytree
 class BuiltIn(Family):
-    """One of `BUILT_IN`. It sees its parameters through linear predictors: each cause's level, and any shapes."""
+    """One of `BUILT_IN` for each cause. It sees its parameters through linear predictors: levels, and any shapes.
 
-    name: str = static("weibull")
+    Each leaf of its tree besides `coef` has an entry for every cause whose family has that parameter.
+    """
+
+    names: tuple[str, ...] = static(())
+
+    @property
+    def linear(self) -> bool:  # type: ignore[override]
+        return self.names[0] == "linear"
+
+    @property
+    def laws(self) -> list[Distribution]:
+        return [BUILT_IN[name] for name in self.names]
+
+    def owners(self) -> dict[str, list[int]]:
+        """The causes that have each parameter, in the order in which JAX flattens them: the levels come first."""
+        keys = sorted({key for law in self.laws for key in (law.level, law.shape) if key})
+        return {key: [j for j, law in enumerate(self.laws) if key in (law.level, law.shape)] for key in keys}
+
+    def template(self, k: int) -> dict[str, Any]:
+        """The parameter tree, filled with zeros."""
+        tree = {"coef": np.zeros((len(self.names), k))} | {key: np.zeros(len(js)) for key, js in self.owners().items()}
+        return tree | ({"slope": np.zeros(())} if self.linear else {})
+
+    def places(self, k: int) -> tuple[np.ndarray, dict[int, int]]:
+        """Among the flattened parameters: each cause's k effects and then its level; and any shape, by cause."""
+        m, owners = len(self.names), self.owners() | ({"slope": [0]} if self.linear else {})
+        slots = [(key, j) for key, causes in owners.items() for j in causes]
+        levels = [m * k + slots.index((law.level, j)) for j, law in enumerate(self.laws)]
+        shapes = {j: m * k + slots.index((law.shape, j)) for j, law in enumerate(self.laws) if (law.shape, j) in slots}
+        return np.column_stack([np.arange(m * k).reshape(m, k), levels]), shapes
 
     def design(self, covariates: Array, typical: Typical) -> Array:
         return with_intercept(covariates - typical.covariates)
 
     def coefs(self, params: Any) -> list[Array]:
         """The coefficients of the levels on the design, and then of any shapes on a constant."""
-        level, *shapes = (params[key] for key in BUILT_IN[self.name])
-        return [jnp.column_stack([params["coef"], level]), *(shape.reshape(-1, 1) for shape in shapes)]
+        flat, (levels, shapes) = flatten(params), self.places(params["coef"].shape[1])
+        return [flat[levels], *([flat[np.array(list(shapes.values()))[:, None]]] if shapes else [])]
+
+    def _each(self, levels: Array, shapes: Array) -> list[tuple[Distribution, Array, Any]]:
+        """Each cause's law, level and shape."""
+        rows = {j: row for row, j in enumerate(self.places(0)[1])}
+        return [(law, levels[j], shapes[rows.get(j, 0)] if law.shape else None) for j, law in enumerate(self.laws)]
 
     def of_predictors(self, typical: Typical, time: Array, predictors: list[Array]) -> Float[Array, "m n"]:
         """Λ for many rows, from their levels and shapes."""
-        time, level, shape = time / typical.time, predictors[0], predictors[-1]
-        if self.name == "linear":
-            return (level + shape * time / 2) * time
-        if self.name == "weibull":
-            return jnp.exp(level + jnp.exp(shape) * jnp.log(time))
-        return jnp.exp(level) * time * (failing_share(-shape * time) if self.name == "gompertz" else 1)
+        time, levels, shapes = time / typical.time, predictors[0], predictors[-1]
+        if len(set(self.names)) == 1:
+            return self.laws[0].cumulative(time, levels, shapes)
+        return jnp.stack([law.cumulative(time, level, shape) for law, level, shape in self._each(levels, shapes)])
 
     def of_rows(self, params: Any, typical: Typical, time: Array, design: Array) -> Array:
         levels, *shapes = self.coefs(params)
         return self.of_predictors(typical, time, [combine(levels, design), *shapes])
 
+    def _at(self, params: Any, z: Array) -> list[Array]:
+        """The predictors of one row, whose covariates are measured from the same origin as `params`."""
+        levels, *shapes = self.coefs(params)
+        return [levels[:, -1] + levels[:, :-1] @ z, *(shape[:, 0] for shape in shapes)]
+
     def cumulative(self, params: Any, typical: Typical, time: Array, z: Array) -> Array:
-        level, *shapes = (params[key] for key in BUILT_IN[self.name])
-        return self.of_predictors(typical, time, [level + params["coef"] @ (z - typical.covariates), *shapes])
+        return self.of_predictors(typical, time, self._at(params, z - typical.covariates))
+
+    def _tree(self, coef: Array, pairs: list[tuple[Array, Any]]) -> dict[str, Array]:
+        """The tree that holds each cause's level and shape."""
+        tree = {
+            key: jnp.stack([pairs[j][key == self.laws[j].shape] for j in causes])
+            for key, causes in self.owners().items()
+        }
+        return {"coef": coef} | tree | ({"slope": tree["slope"][0]} if self.linear else {})
 
     def initial(self, rates: Array, typical: Typical) -> Any:
-        rates, zeros = rates * typical.time, template(self.name, len(rates), len(typical.covariates))
-        level = {"rate": rates} if self.name == "linear" else {"log_rate": jnp.log(rates)}
-        return jax.tree.map(lambda leaf: leaf.astype(rates.dtype), zeros | level)
+        rates, signs = rates * typical.time, np.array([-1 if law.accelerated else 1 for law in self.laws], rates.dtype)
+        levels, coef = (
+            rates if self.linear else signs * jnp.log(rates),
+            jnp.zeros_like(rates[:, None] * typical.covariates),
+        )
+        return self._tree(coef, [(level, jnp.zeros_like(level)) for level in levels])
 
     def reported(self, params: Any, typical: Typical) -> Any:
-        unit, at_zero = typical.time, -params["coef"] @ typical.covariates
-        if self.name == "linear":
-            rate = (params["rate"] + at_zero) / unit
-            return {"coef": params["coef"] / unit, "rate": rate, "slope": params["slope"] / unit**2}
-        shape = jnp.exp(params["log_shape"]) if self.name == "weibull" else 1
-        slope = {"slope": params["slope"] / unit} if self.name == "gompertz" else {}
-        return params | slope | {"log_rate": params["log_rate"] + at_zero - shape * jnp.log(unit)}
+        at_zero = self._at(params, -typical.covariates)
+        pairs = [law.in_units(level, shape, typical.time) for law, level, shape in self._each(at_zero[0], at_zero[-1])]
+        return self._tree(params["coef"] / (typical.time if self.linear else 1), pairs)
 
 
 @pytree
@@ -121,7 +150,6 @@ class OwnFamily(Family):
 
     start: Any
     function: CumulativeHazard = static(None)
-    name: str = static("own")
 
     def cumulative(self, params: Any, typical: Typical, time: Array, z: Array) -> Array:
         return jnp.asarray(self.function(params, time, z))
@@ -160,17 +188,41 @@ def as_tree(start: Any, dtype: Any = float) -> Any:
         raise DataError(f"start must be a tree, such as a dict, of numbers and arrays: {error}") from error
 
 
+def built_in_name(name: Any) -> str | None:
+    """The key of `BUILT_IN` that a name spells, as "Log-logistic" does."""
+    key = "".join(filter(str.isalpha, name.lower())) if isinstance(name, str) else None
+    return key if key in BUILT_IN else None
+
+
+def family_names(family: Any, causes: Sequence[Any]) -> tuple[str, ...]:
+    """Each cause's built-in family, from one name, a list of them, or a dict whose keys are the `causes`."""
+    if isinstance(family, Mapping):
+        if missing := [cause for cause in causes if cause not in family]:
+            raise DataError(f"family names none for the cause {missing[0]!r}. Give one for every cause.")
+        if strangers := [key for key in family if key not in causes]:
+            raise DataError(f"family names the cause {strangers[0]!r}, but the causes are {list(causes)}.")
+        family = [family[cause] for cause in causes]
+    given = list(family) if isinstance(family, list | tuple) else [family] * len(causes)
+    if len(given) != len(causes):
+        raise DataError(f"family lists {len(given)} families, but there are {len(causes)} causes. Give one for each.")
+    if unknown := [name for name in given if built_in_name(name) is None]:
+        raise DataError(
+            f"family must be one of {', '.join(map(repr, BUILT_IN))}; a dict with one of those for each cause; or a "
+            f"function cumulative_hazard(params, t, z) for all causes, not {unknown[0]!r}."
+        )
+    names = tuple(str(built_in_name(name)) for name in given)
+    if "linear" in names and len(set(names)) > 1:
+        raise DataError("The causes of the family 'linear' share a slope, so it is for all of them or for none.")
+    return names
+
+
 def choose_family(family: Any, start: Any, sample: Sample) -> Family:
     """The family that the options describe, once it is known to suit the sample."""
-    if isinstance(family, str) and family in BUILT_IN:
-        if start is not None:
-            raise DataError(f"start is for a family of your own; {family!r} finds its own. Leave it out.")
-        return BuiltIn(family)
     if not callable(family):
-        raise DataError(
-            f"family must be one of {', '.join(map(repr, BUILT_IN))}, or a function cumulative_hazard(params, t, z), "
-            f"not {family!r}."
-        )
+        names = family_names(family, range(1, sample.n_causes + 1))
+        if start is not None:
+            raise DataError(f"start is for a family of your own; {names[0]!r} finds its own. Leave it out.")
+        return BuiltIn(names)
     start, (m, k) = as_tree(start, sample.time.dtype), (sample.n_causes, sample.covariates.shape[1])
     if not any(leaf.size for leaf in jax.tree.leaves(start)):
         raise DataError("A family of your own needs start=, the tree of parameters from which to search.")

@@ -1,16 +1,18 @@
 """What the table level says about a parametric family, and how it labels the family's parameters."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from crjax.core.errors import DataError
 from crjax.estimators.kinds import ALL_CAUSES, Labels, ModelKind, Names, cause_by_term
-from crjax.estimators.parametric.families import as_tree, split, template
+from crjax.estimators.parametric.families import BuiltIn, as_tree, built_in_name, family_names, split
 
 _RATIOS = "A term's estimate is its log hazard ratio, and ratio is exp(estimate)."
+_TIME_RATIOS = "A term's estimate is its log time ratio, and ratio, exp(estimate), multiplies every life."
 
 # Each family's title, what it assumes, and what its parameters mean.
 _BUILT_IN = {
@@ -29,6 +31,16 @@ _BUILT_IN = {
         "Each cause's hazard grows or falls exponentially with time, and each covariate multiplies it by a constant.",
         f"{_RATIOS} When all terms are 0, the hazard is rate * exp(slope * t).",
     ),
+    "lognormal": (
+        "Lognormal model",
+        "Each cause's time to failure is lognormal, and each covariate multiplies that time by a constant.",
+        f"{_TIME_RATIOS} When all terms are 0, log time is normal with mean log_scale and standard deviation sigma.",
+    ),
+    "loglogistic": (
+        "Log-logistic model",
+        "Each cause's time to failure is log-logistic, and each covariate multiplies that time by a constant.",
+        f"{_TIME_RATIOS} When all terms are 0, the odds of having failed are (t / scale)^shape.",
+    ),
     "linear": (
         "Linear hazards model",
         "All causes' hazards change with time at one steady slope, and each covariate adds a constant to each.",
@@ -39,9 +51,8 @@ _BUILT_IN = {
 
 def parametric_kind(family: Any, start: Any) -> ModelKind:
     """The description of a built-in family, or of the user's own. The array level refuses anything else."""
-    if isinstance(family, str) and family in _BUILT_IN:
-        labels = partial(_built_in_labels, family)
-        return ModelKind("parametric", *_BUILT_IN[family], family != "linear", labels, between_failures="smooth")
+    if not callable(family):
+        return _built_in_kind(family)
     name = getattr(family, "__name__", "<lambda>")
     return ModelKind(
         "parametric",
@@ -53,8 +64,56 @@ def parametric_kind(family: Any, start: Any) -> ModelKind:
     )
 
 
-def _built_in_labels(family: str, names: Names) -> Labels:
-    return _labels(template(family, len(names.causes), len(names.terms)), names)
+def family_title(name: str) -> str:
+    """A built-in family's name as it stands in a sentence."""
+    title = _BUILT_IN[name][0].removesuffix(" model")
+    return title if name in ("weibull", "gompertz") else title.lower()
+
+
+def _built_in_kind(family: Any) -> ModelKind:
+    given = list(family.values()) if isinstance(family, Mapping) else [family]
+    if isinstance(family, list | tuple) or not given:
+        raise DataError("Give each cause's family by its label, as in family={'pump': 'weibull', 'fan': 'lognormal'}.")
+    used = list(dict.fromkeys(family_names(given, given)))
+    words = _BUILT_IN[used[0]]
+    if len(used) > 1:
+        causes = {name: ", ".join(str(key) for key in family if built_in_name(family[key]) == name) for name in used}
+        words = (
+            f"Parametric model ({'; '.join(f'{causes[name]}: {family_title(name)}' for name in used)})",
+            " ".join(f"For {causes[name]}: {_BUILT_IN[name][1]}" for name in used),
+            " ".join(f"For {causes[name]}: {_BUILT_IN[name][2]}" for name in used),
+        )
+    return ModelKind(
+        "parametric",
+        *words,
+        proportional=used != ["linear"],
+        labels=partial(_built_in_labels, family),
+        array_options=_unlabelled,
+        between_failures="smooth",
+    )
+
+
+def _by_cause(family: Any, names: Any) -> tuple[str, ...]:
+    """Each cause's family. `names` is a table, which knows the spellings of its causes."""
+    if isinstance(family, Mapping):
+        spelt = {names.causes[names.cause_index(label)]: name for label, name in family.items()}
+        if len(spelt) < len(family):
+            raise DataError("family names one cause twice, in different spellings. Keep one.")
+        family = spelt
+    return family_names(family, names.causes)
+
+
+def _unlabelled(names: Names, options: dict[str, Any]) -> dict[str, Any]:
+    family = options["family"]
+    return options | {"family": _by_cause(family, names)} if isinstance(family, Mapping) else options
+
+
+def _built_in_labels(family: Any, names: Names) -> Labels:
+    built = BuiltIn(_by_cause(family, names))
+    if built.linear:
+        return _labels(built.template(len(names.terms)), names)
+    others = [(names.causes[j], f"({key})") for key, causes in built.owners().items() for j in causes]
+    return cause_by_term(names) + others
 
 
 def _labels(params: Any, names: Names) -> Labels:

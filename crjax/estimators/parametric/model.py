@@ -1,5 +1,6 @@
-"""The full likelihood of a parametric family under masking (Bordes, Dauxois and Joly 2014, §7.1.2)."""
+"""A parametric family, fitted by its likelihood under masking (Bordes, Dauxois and Joly 2014, §7.1.2) or by shares."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlogy
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import column_sums, cross, divide, epsilon, map_in_blocks, pytree, static, sum_in_blocks
+from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.masking import Masking, check_masking, is_set, set_probabilities, set_table
 from crjax.core.errors import DataError
 from crjax.core.model import Curve, Model, Profile, Solution
 from crjax.core.optimise import descend, minimise_nonconvex
-from crjax.core.predictors import derivatives_by_row, intercepts_last
+from crjax.core.predictors import derivatives_by_row
 from crjax.core.sample import Sample, covariate_mean, head_counts
 from crjax.core.solver import (
     Derivatives,
@@ -27,9 +29,11 @@ from crjax.core.solver import (
     invert_symmetric,
     minimise,
 )
+from crjax.core.sorting import invert
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.parametric.families import BuiltIn, Family, OwnFamily, Typical, flatten, split, unflatten
-from crjax.estimators.parametric.quadrature import Cumulative, ParametricCurve, from_zero, with_hazard
+from crjax.estimators.parametric.likelihood import Rows
+from crjax.estimators.parametric.quadrature import Cumulative, ParametricCurve
 
 _OPTIMIZER_STEPS = 2000
 
@@ -47,11 +51,10 @@ class _Chart(NamedTuple):
 
 class _Data(NamedTuple):
     chart: _Chart
-    time: Float[Array, " n"]
-    entry: Float[Array, " n"] | None
+    rows: Rows
     design: Float[Array, "q n"]
     weights: Float[Array, " n"]
-    probabilities: Float[Array, "m n"]  # P(the row's set | cause); 0 for censored rows
+    order: Int[Array, " n"] | None = None  # of the sample's rows, if the inspected ones have been put first
 
 
 class _State(NamedTuple):
@@ -59,21 +62,27 @@ class _State(NamedTuple):
     value: Float[Array, " p"]
     inverse: Float[Array, "p p"]
     lost: Bool[Array, ""]
+    attribution: Any
 
 
 @pytree
 class Parametric(Model):
-    """Maximum likelihood for a family. The parameters are its tree, flattened with `coef` first."""
+    """Maximum likelihood for a family. The parameters are its tree, flattened with `coef` first.
+
+    With an `attribution`, each failure counts by its shares of the causes, and `masking` is not used.
+    """
 
     family: Family
     masking: Masking
+    attribution: Attribution | None = None
     optimizer: Any = static(None)
 
     costs_by_time = False
 
     @property
     def variances(self) -> tuple[str, ...]:
-        return ("robust",) if self.masking.kind == "diagnostic" else ("model", "robust")
+        exact = self.attribution is None and self.masking.kind != "diagnostic"
+        return ("model", "robust") if exact else ("robust",)
 
     def shape(self, sample: Sample) -> tuple[int, ...]:
         if not isinstance(self.family, OwnFamily):
@@ -81,44 +90,62 @@ class Parametric(Model):
         coef = split(self.family.start)[0]
         return (sample.n_causes, 0) if coef is None else coef.shape
 
-    def _data(self, sample: Sample, chart: _Chart, weights: Array) -> _Data:
+    def _shares(self, sample: Sample, state: Any, weights: Array) -> Shares | None:
+        if self.attribution is None:
+            return None
+        return self.attribution.shares(sample, state, self.attribution.parameters(sample, state, weights))
+
+    def _data(self, sample: Sample, chart: _Chart, weights: Array, shares: Shares | None = None) -> _Data:
         """Rows that add nothing are moved to the middle of the data, where the family is sure to be finite."""
         used = (sample.weights > 0) & (sample.failed | (sample.time > 0))
+        time = jnp.where(used, sample.time, chart.typical.time)
+        entry = None if sample.entry is None else jnp.where(used, sample.entry, 0)
+        if shares is None:
+            rows = Rows(time, entry, set_probabilities(self.masking, sample, weights).T)
+        else:
+            rows = Rows(time, entry, jnp.where(used, shares.events.T, 0), jnp.where(used, shares.exposure, 0))
+        design = self.family.design(
+            jnp.where(used[:, None], sample.covariates, chart.typical.covariates), chart.typical
+        )
+        weights = jnp.where(used, weights, 0)
+        if sample.after is None:
+            return _Data(chart, rows, design, weights)
+        after = sample.after if entry is None else jnp.where(entry > sample.after, entry, sample.after)
+        rows = rows._replace(after=jnp.where(used & sample.inspected, after, time))
+        order = jnp.argsort(~sample.inspected, stable=True)
         return _Data(
-            chart,
-            jnp.where(used, sample.time, chart.typical.time),
-            None if sample.entry is None else jnp.where(used, sample.entry, 0),
-            self.family.design(jnp.where(used[:, None], sample.covariates, chart.typical.covariates), chart.typical),
-            jnp.where(used, weights, 0),
-            set_probabilities(self.masking, sample, weights).T,
+            chart, *jax.tree.map(lambda values: jnp.take(values, order, axis=-1), (rows, design, weights)), order
         )
 
+    def _fitted_data(self, sample: Sample, state: _State, weights: Array) -> _Data:
+        return self._data(sample, state.chart, weights, self._shares(sample, state.attribution, weights))
+
+    def _of_rows(self, x: Array, chart: _Chart) -> Cumulative:
+        return partial(self.family.of_rows, chart.params(x), chart.typical)
+
     def _hazards(self, x: Array, data: _Data) -> tuple[Float[Array, "m n"], Float[Array, "m n"]]:
-        cumulative = partial(self.family.of_rows, data.chart.params(x), data.chart.typical)
-        return _follow_up(cumulative, data.chart.typical, data.time, data.entry, data.design)
+        return data.rows.follow_up(self._of_rows(x, data.chart), data.chart.typical.time, data.design)
 
     def _cumulative(self, chart: _Chart, x: Array) -> Any:
         params = chart.params(x)
         return lambda time, z: self.family.cumulative(params, chart.typical, time, z)
 
     def _loss(self, x: Array, data: _Data) -> Array:
-        return data.weights @ _row_losses(*self._hazards(x, data), data.probabilities)
+        return data.weights @ data.rows.losses(self._of_rows(x, data.chart), data.chart.typical.time, data.design)
 
     def _newton_terms(self, x: Array, data: _Data) -> Derivatives:
         """`_loss` with its gradient and Hessian. Only a built-in family is known to have linear predictors."""
         family, chart = self.family, data.chart
         if not isinstance(family, BuiltIn):
-            return autodiff(self._loss, cost=data.probabilities.size)(x, data)
+            return autodiff(self._loss, cost=data.rows.causes.size)(x, data)
 
-        def losses(predictors: list[Array], weights: Array, rows: tuple[Any, ...]) -> Array:
-            time, entry, probabilities = rows
-            hazards = _follow_up(partial(family.of_predictors, chart.typical), chart.typical, time, entry, predictors)
-            return weights * _row_losses(*hazards, probabilities)
+        def losses(predictors: list[Array], weights: Array, rows: Rows) -> Array:
+            return weights * rows.losses(partial(family.of_predictors, chart.typical), chart.typical.time, predictors)
 
-        coefs, rows = family.coefs(chart.params(x)), (data.time, data.entry, data.probabilities)
+        coefs, (levels, shapes) = family.coefs(chart.params(x)), family.places(len(data.design) - 1)
         designs = [data.design, data.design[-1:]][: len(coefs)]
-        value, gradient, hessian = derivatives_by_row(losses, coefs, designs, data.weights, rows)
-        order = np.append(intercepts_last(len(coefs[0]), len(data.design) - 1), np.arange(coefs[0].size, len(x)))
+        value, gradient, hessian = derivatives_by_row(losses, coefs, designs, data.weights, data.rows)
+        order = np.argsort([*levels.ravel(), *shapes.values()])
         return value, chart.scale * gradient[order], chart.scale[:, None] * hessian[order][:, order] * chart.scale
 
     def _chart(self, sample: Sample) -> tuple[_Chart, Bool[Array, " n"]]:
@@ -131,13 +158,14 @@ class Parametric(Model):
         counts = failures @ divide(sample.candidates, sample.candidates.sum(axis=1, keepdims=True).astype(unit.dtype))
         start = family.initial(divide(counts + 1e-3 * failures.sum(), exposure), typical)
         zero = jnp.zeros_like(flatten(start))
-        data = self._data(sample, _Chart(typical, start, zero + 1), sample.weights)
+        data = self._data(replace(sample, after=None), _Chart(typical, start, zero + 1), sample.weights)
         total, hazard = self._hazards(zero, data)
-        impossible = data.probabilities.any(axis=0) & ~(column_sums(data.probabilities * hazard) > 0)
+        impossible = data.rows.causes.any(axis=0) & ~(column_sums(data.rows.causes * hazard) > 0)
         bad = impossible | ~jnp.isfinite(total + hazard).all(axis=0)
         if isinstance(self.family, BuiltIn):
-            # At the start each slope of a log hazard is monotone in one column, so two rows of extremes bound them.
-            reaches, _ = self._reaches(data._replace(time=_ends(data.time), entry=None, design=_ends(data.design)))
+            # At the start each slope of a log hazard is about monotone in one column, so two rows of extremes will do.
+            ends = data.rows._replace(time=_ends(data.rows.time), entry=None)
+            reaches, _ = self._reaches(data._replace(rows=ends, design=_ends(data.design)))
         else:
             reaches, steep = self._reaches(data)
             bad |= steep
@@ -165,13 +193,18 @@ class Parametric(Model):
         return minimise(derivatives, near, data), jnp.array(False)
 
     def solve(self, sample: Sample) -> Solution:
-        (status, diagnostics), (chart, bad) = check_masking(self.masking, sample), self._chart(sample)
+        chart, bad = self._chart(sample)
+        if self.attribution is None:
+            attributed, (status, diagnostics) = None, check_masking(self.masking, sample)
+        else:
+            attributed, status, diagnostics = self.attribution.solve(sample)
         failures = lax.stop_gradient(jnp.where(sample.failed, sample.weights, 0).sum())
-        root, fell_back = self._maximise(self._data(sample, chart, divide(sample.weights, failures)))
+        shares = self._shares(sample, attributed, sample.weights)
+        root, fell_back = self._maximise(self._data(sample, chart, divide(sample.weights, failures), shares))
         lost = ~(root.converged & root.inverse.definite)
         infinite, undefined = self._unbounded(chart, root)
         stuck = lost & ~infinite.any()
-        if self.family.name == "linear":  # it has no limit at infinity, only hazards that grow ever more negative
+        if self.family.linear:  # it has no limit at infinity, only hazards that grow ever more negative
             stuck = lost | infinite.any() | undefined.any()
         aliased = _aliased_terms(sample) & isinstance(self.family, BuiltIn)
         status = first_failure(
@@ -183,7 +216,7 @@ class Parametric(Model):
             flag(stuck, Status.NOT_CONVERGED),
             flag(infinite.any() | undefined.any(), Status.INFINITE_COEFFICIENT),
         )
-        state = _State(chart, root.value, divide(root.inverse.matrix, failures), lost)
+        state = _State(chart, root.value, divide(root.inverse.matrix, failures), lost, attributed)
         found = {"aliased": aliased, "infinite": infinite, "undefined": undefined | lost, "used_lbfgs": fell_back}
         found |= self._describe(
             sample, state, ~lost & ((status == Status.OK) | (status == Status.INFINITE_COEFFICIENT))
@@ -204,9 +237,10 @@ class Parametric(Model):
         return infinite.astype(jnp.int8), vague | root.inverse.aliased
 
     def _describe(self, sample: Sample, state: _State, usable: Array) -> dict[str, Any]:
-        x, data = self._optimum(sample, state, sample.weights), self._data(sample, state.chart, sample.weights)
+        x, data = self._optimum(sample, state, sample.weights), self._fitted_data(sample, state, sample.weights)
         log_likelihood = jnp.where(usable, _set_factors(self.masking, sample) - self._loss(x, data), jnp.nan)
-        negative = jnp.minimum(*self._hazards(x, data)).min(axis=0) < 0
+        at_exit = self._data(replace(sample, after=None), state.chart, sample.weights)
+        negative = jnp.minimum(*self._hazards(x, at_exit)).min(axis=0) < 0
         return {
             "log_likelihood": log_likelihood,
             "aic": 2 * len(x) - 2 * log_likelihood,
@@ -215,7 +249,7 @@ class Parametric(Model):
         }
 
     def _problem(self, sample: Sample, state: _State, weights: Array) -> tuple[Any, Array, Array]:
-        data = self._data(sample, state.chart, weights)
+        data = self._fitted_data(sample, state, weights)
         return lambda x: self._loss(x, data), state.value, state.inverse
 
     def _optimum(self, sample: Sample, state: _State, weights: Array) -> Array:
@@ -245,26 +279,19 @@ class Parametric(Model):
             state.lost,
         )
 
+    def inverse_probabilities(self, sample: Sample, state: _State) -> Array:
+        return (self.attribution or Attribution()).inverse_probabilities(sample, state.attribution)
+
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
-        """A masked failure is shared out by the fitted probabilities of its causes, given its set."""
-        data = self._data(sample, state.chart, sample.weights)
-        total, hazard = self._hazards(self._optimum(sample, state, sample.weights), data)
-        reported = data.probabilities * hazard
-        shares = divide(reported, column_sums(reported))
-        return shares.T, jnp.ones_like(sample.time), jnp.where(data.weights > 0, total, 0).T
-
-
-def _follow_up(
-    cumulative: Cumulative, typical: Typical, time: Array, entry: Array | None, rows: Any
-) -> tuple[Array, Array]:
-    """Each row's cumulative hazards over its follow-up, and its hazards at its exit."""
-    total, hazard = with_hazard(cumulative)(time, rows)
-    return total if entry is None else total - from_zero(cumulative, typical.time)(entry, rows), hazard
-
-
-def _row_losses(total: Float[Array, "m n"], hazard: Float[Array, "m n"], probabilities: Array) -> Float[Array, " n"]:
-    reported = jnp.where(column_sums(probabilities) > 0, column_sums(probabilities * hazard), 1)
-    return column_sums(total) - jnp.log(reported)
+        """A masked failure is shared out by the fitted probabilities of its causes, unless it has shares."""
+        x, data = self._optimum(sample, state, sample.weights), self._fitted_data(sample, state, sample.weights)
+        rows, cumulative, unit = data.rows, self._of_rows(x, data.chart), data.chart.typical.time
+        total, hazard = rows.follow_up(cumulative, unit, data.design)
+        shares, exposure = rows.shares(hazard), jnp.ones_like(rows.time) if rows.exposure is None else rows.exposure
+        if data.order is not None:
+            total = jnp.where(rows.inspected, rows.expected(cumulative, unit, data.design, hazard), total)
+        parts = shares.T, exposure, jnp.where(data.weights > 0, total, 0).T
+        return parts if data.order is None else jax.tree.map(lambda values: values[invert(data.order)], parts)
 
 
 def _ends(values: Float[Array, "... n"]) -> Float[Array, "... 2"]:

@@ -1,4 +1,4 @@
-"""Curves of a parametric family. Only incidence needs quadrature.
+"""Curves of a parametric family. Only incidence, and the integrals over time, need quadrature.
 
 The time axis is cut into cells that do not depend on the requested times. Survival across a cell is exact, so the
 quadrature only divides each cell's failures among the causes, and the curves sum to 1. It uses increments of Λ and
@@ -15,10 +15,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from crjax.core.arrays import cumulate, prepend, up_to
-from crjax.core.curves.hazards import failing_share
+from crjax.core.curves.accumulation import failing_share
 from crjax.core.curves.monotone import make_monotone
 from crjax.core.errors import DataError
-from crjax.core.model import Curve, Profile
+from crjax.core.model import INTEGRALS, Curve, Profile
 from crjax.core.sample import Sample
 from crjax.core.variance import robust_covariance, weight_jacobian
 
@@ -46,13 +46,14 @@ def _failing(increment: Float[Array, "cells m"]) -> Float[Array, "cells m"]:
     return increment * failing_share(increment.sum(axis=1, keepdims=True))
 
 
-def _cells(cumulative: Cumulative, start: Array, end: Array, z: Array) -> tuple[Array, Array]:
-    """Each cell's increments of Λ, and the chance of each cause in it for someone who reaches it."""
+def _cells(cumulative: Cumulative, start: Array, end: Array, z: Array) -> tuple[Array, Array, Array]:
+    """Each cell's increments of Λ; and for someone who reaches it, the chance of each cause, and that chance's mean."""
     first, middle, last = jax.vmap(jax.vmap(cumulative), (0, None))(jnp.stack([start, (start + end) / 2, end]), z)
     early = middle - first
     halves = _failing(early) + jnp.exp(-early.sum(axis=1, keepdims=True)) * _failing(last - middle)
     # Halving a cell quarters the error, so Richardson's extrapolation removes it.
-    return last - first, halves + (halves - _failing(last - first)) / 3
+    failing = halves + (halves - _failing(last - first)) / 3
+    return last - first, failing, (4 * _failing(early) + failing) / 6  # by Simpson's rule
 
 
 @dataclass(frozen=True)
@@ -76,29 +77,41 @@ class ParametricCurve(Curve):
         return covariates[row]
 
     def _rising(self, x: Array, times: Array) -> tuple[Array, Array, Array]:
-        """Incidence or else Λ: at `times`, and at each knot; and how many knots lie before each time."""
-        knots = self.unit * _MESH.astype(times.dtype)
+        """Incidence, an integral or else Λ: at `times`, and at each knot; and how many knots lie before each time."""
+        knots, since = self.unit * _MESH.astype(times.dtype), 0 if self.profile.given is None else self.profile.given
         if self.profile.starts is not None:
             knots = jnp.sort(jnp.concatenate([knots, jnp.maximum(self.profile.starts, 0)]))
         # Knots past the last requested time are never read, and the family need not be finite there.
         knots = jnp.minimum(knots, lax.stop_gradient(times.max()))
-        edges, passed, count = prepend(0, knots), jnp.searchsorted(knots, times), len(knots)
+        if self.profile.given is not None:
+            knots, times = (jnp.where(values > since, values, since) for values in (knots, times))
+        edges, passed, count = prepend(since, knots), jnp.searchsorted(knots, times), len(knots)
         start, end = jnp.concatenate([edges[:-1], edges[passed]]), jnp.concatenate([knots, times])
-        increment, failing = _cells(from_zero(self.cumulative(x), self.unit), start, end, self._in_force(end))
+        increment, failing, failed = _cells(from_zero(self.cumulative(x), self.unit), start, end, self._in_force(end))
         before = jnp.concatenate([jnp.arange(count), passed])
-        if self.kind in ("incidence", "survival"):
-            total = up_to(increment[:count].sum(axis=1))
+        if self.kind in ("incidence", "survival", *INTEGRALS):
+            total, width = up_to(increment[:count].sum(axis=1)), (end - start)[:, None]
             nobody = (cumulate((total > _NOBODY_LEFT).astype(jnp.int32)) > 0)[before, None]
-            if self.kind == "incidence":
-                increment = jnp.where(nobody, 0, jnp.exp(-total[before, None]) * failing)
-            else:
+
+            def of_those_left(values: Array) -> Array:
+                return jnp.where(nobody, 0, jnp.exp(-total[before, None]) * values)
+
+            if self.kind == "survival":
                 increment = jnp.where(nobody, 0, increment.sum(axis=1, keepdims=True))
+            elif self.kind == "restricted_mean":
+                increment = width * of_those_left(1 - failed.sum(axis=1, keepdims=True))
+            else:
+                increment = of_those_left(failing)
+            if self.kind == "time_lost":
+                increment = width * (up_to(increment[:count])[before] + of_those_left(failed))
         at_knots = cumulate(increment[:count])
         return prepend(0, at_knots)[passed] + increment[count:], at_knots, passed
 
     def _values(self, x: Array, times: Array, monotone: bool = False) -> Array:
         if self.kind == "hazard":
             hazard = jax.vmap(with_hazard(self.cumulative(x)))(times, self._in_force(times))[1]
+            if self.profile.given is not None:
+                hazard = jnp.where(times[:, None] > self.profile.given, hazard, 0)
             return jnp.maximum(hazard, 0) if monotone else hazard
         values, at_knots, passed = self._rising(x, times)
         if monotone:

@@ -51,3 +51,12 @@ def hazards():
         return rate + 0 * t, rate * t
 
     return hazards
+
+
+@pytest.fixture(scope="session")
+def inspected(columns):
+    """The same rows, with half of the failures found at an inspection: some at the first, and some soon after entry."""
+    rng, time = np.random.default_rng(1), columns["time"]
+    found = columns["cause"].any(axis=1) & (rng.uniform(size=len(time)) < 0.5)
+    after = np.where(rng.uniform(size=len(time)) < 0.3, 0, time * rng.uniform(0.2, 1, len(time)))
+    return columns | {"after": np.where(found, after, np.nan), "time": np.where(found, 1.2 * time, time)}

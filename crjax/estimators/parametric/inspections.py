@@ -1,0 +1,72 @@
+"""The chance of each cause between two inspections: ∫ λⱼ S du, by Gauss–Legendre quadrature.
+
+The variable of integration is the logarithm of the depth, in log time, below the interval's end. In it a Weibull of
+any shape has features of one width, and a hazard that is infinite at 0 is smooth. It works from the hazards, so a
+short interval loses no digits.
+"""
+
+from functools import partial
+from math import log
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from crjax.core.arrays import column_sums, divide, epsilon
+from crjax.estimators.parametric.quadrature import Cumulative
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(56)
+_NEAR = 0.3  # the depth up to which the nodes are spaced as they would be in log time
+_NOBODY_LEFT = 40  # of the total hazard since the interval began
+_BLOCK = 64  # rows
+
+
+def chances(cumulative: Cumulative, after: Array, time: Array, at_start: Array, rows: Any) -> Float[Array, "m n"]:
+    """The chance of each cause in (after, time] given survival to `after`, where Λ is `at_start`.
+
+    `rows`, the second argument of `cumulative`, run along their last axis. A block of them whose intervals are all
+    empty is skipped, so put the others first. Derivatives recompute each block, so that memory does not grow with nodes × rows.
+    """
+    count, integrate = len(time), jax.checkpoint(partial(_integrate, cumulative), prevent_cse=False)
+
+    def in_blocks(values: Array) -> Array:
+        filler = jnp.repeat(values[..., -1:], -count % _BLOCK, axis=-1)
+        whole = jnp.concatenate([values, filler], axis=-1)
+        return jnp.moveaxis(whole.reshape(*values.shape[:-1], -(-count // _BLOCK), _BLOCK), -2, 0)
+
+    def block(inputs: tuple[Any, ...]) -> Array:
+        after, time, at_start, _ = inputs
+        return lax.cond((after < time).any(), integrate, lambda *_: jnp.zeros_like(at_start), *inputs)
+
+    found = lax.map(block, jax.tree.map(in_blocks, (after, time, at_start, rows)))
+    return jnp.moveaxis(found, 0, 1).reshape(found.shape[1], -1)[:, :count]
+
+
+def _integrate(cumulative: Cumulative, after: Array, time: Array, at_start: Array, rows: Any) -> Float[Array, "m n"]:
+    deepest = -1.25 * log(epsilon(time))  # so few fail below it that one cell will do
+    width = jnp.where(after > 0, jnp.log1p(divide(time - after, after)), 2 * deepest)
+
+    def rise(depth: Array) -> Array:
+        return cumulative(time * jnp.exp(-depth), rows) - at_start
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        some_left = column_sums(rise(middle)) < _NOBODY_LEFT
+        return jnp.where(some_left, bracket[0], middle), jnp.where(some_left, middle, bracket[1])
+
+    # An inspection long after the last survivor has gone would leave all the nodes where nothing happens.
+    top = lax.fori_loop(0, 14, halve, (jnp.zeros_like(time), lax.stop_gradient(jnp.minimum(width, deepest))))[0]
+    stretch = jnp.log1p(jnp.minimum(width - top, deepest) / _NEAR)
+
+    def at_node(node: Array, weight: Array) -> Array:
+        depth = _NEAR * jnp.expm1(stretch * (1 + node) / 2)
+        risen, increment = jax.jvp(rise, (top + depth,), (-weight / 2 * stretch * (_NEAR + depth),))
+        # One more node, at the very bottom, stands for that last cell.
+        increment += jnp.where((node == 1) & (width - top > deepest), risen, 0)
+        return increment * jnp.exp(-column_sums(risen) * jnp.where(node == 1, 0.5, 1))
+
+    nodes, weights = np.append(_NODES, 1), np.append(_WEIGHTS, 0)
+    return jax.vmap(at_node)(nodes.astype(time.dtype), weights.astype(time.dtype)).sum(axis=0)
