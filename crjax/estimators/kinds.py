@@ -49,6 +49,7 @@ class ModelKind:
     between_failures: Literal["level", "drifts", "smooth"] = "level"  # what curves do there, given covariates
     product_limit: bool = False  # whether survival is 0 once a whole risk set fails
     sparse: str = ""  # why a profile has no curves, if the model `smooths`
+    ratio: str = "Hazard ratio"  # what exp(coefficient) is, if the model is `proportional`
 
     @property
     def module(self) -> ModuleType:

@@ -99,15 +99,23 @@ def influence(build: Callable[..., Model], sample: Sample, options: Any) -> Arra
     return as_jax(_solved(build, sample, options)[0].influence())
 
 
-@with_array_settings
-def curves(build: Callable[..., Model], sample: Sample, profile: Any, times: Any, options: Any) -> intervals.Curves:
-    """The `curves` verb."""
-    check_call("curves", sample, options, build, ShowOptions)
+def asked(
+    build: Callable[..., Model], sample: Sample, profile: Any, options: Any
+) -> tuple[Solved, intervals.Request, Profile]:
+    """The solved model, the curve that the options ask of it, and whom that is for."""
     mine, rest = _split(options, ShowOptions)
     whom = _profile(sample, profile, mine.pop("starts", None), mine.pop("stratum", None))
     errors, mine = _split(mine, VarianceOptions)
     solved, variance = _solved(build, sample, rest | errors)
     request = intervals.Request(variance, seed=variance.seed, **mine).checked()
+    return solved, request, whom
+
+
+@with_array_settings
+def curves(build: Callable[..., Model], sample: Sample, profile: Any, times: Any, options: Any) -> intervals.Curves:
+    """The `curves` verb."""
+    check_call("curves", sample, options, build, ShowOptions)
+    solved, request, whom = asked(build, sample, profile, options)
     times = floats(times, sample)
     if times.ndim > 1 or not times.size:
         raise DataError(f"times must be a vector of at least one time, not an array of shape {times.shape}.")

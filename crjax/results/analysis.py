@@ -69,6 +69,9 @@ class Analysis:
             if hasattr(kind.module, "METHODS"):
                 name = method_name(sample, kind.module.METHODS, options | {"method": method})
                 options["method"] = method if own else name
+            elif hasattr(kind.module, "choose_method"):
+                options["method"] = method
+                name = kind.module.choose_method(sample, options)
             else:
                 name = _likelihood(kind, method, options)
             given = {keyword: value for keyword, value in options.items() if value is not None}
