@@ -40,6 +40,22 @@ def three_causes(rows):
     return _followed(random, z, hazards)
 
 
+def field_returns(rows):
+    """A device of four Weibull parts. A tenth of the units are found failed at inspections, and a tenth fail in use."""
+    random = np.random.default_rng(0)
+    z, parts = random.random((rows, 2)), np.array(["board", "fan", "pump", "seal"])
+    lives = [90, 11, 8, 25] * random.weibull([0.7, 2, 3.5, 1.3], (rows, 4)) * np.exp(-0.3 * z[:, [0, 1, 0, 1]])
+    life, part, end = lives.min(axis=1), lives.argmin(axis=1), random.integers(1, 5, rows)
+    failed = life <= end
+    found = failed & (random.random(rows) < 0.1 / failed.mean())
+    reported = np.where(random.random(rows) < 0.3, np.array(["board|fan", "pump|seal"])[part // 2], parts[part])
+    return pd.DataFrame(z, columns=COVARIATES[:2]).assign(
+        time=np.where(found, np.ceil(life), np.minimum(life, end)),
+        after=np.where(found, np.floor(life), np.nan),
+        part=np.where(failed, reported, "running"),
+    )
+
+
 def matched_pairs(rows):
     return cohort(rows).assign(pair=np.arange(rows) // 2)
 

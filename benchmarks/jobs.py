@@ -74,6 +74,13 @@ JOBS = {
         [Peer("R: survival::survreg, one cause", "R:weibull", "survival", 1e-5)],
         scales=True,
     ),
+    "inspections": Job(
+        "Weibull, 2 covariates, 4 causes, 30% masked, a tenth of the units found failed at inspections",
+        "field_returns",
+        "ours:inspections",
+        [],
+        share=0.1,
+    ),
     "matched": Job("Model 1 in matched pairs, 10 covariates", "matched_pairs", "ours:matched", [], scales=True),
     "profiles": Job(
         "Cox dr, 3 causes: incidence of 10,000 profiles at 100 times, no errors",

@@ -58,6 +58,11 @@ def weibull(table):
     return Side(lambda: crjax.parametric(table, crjax.Outcome("time", "cause"), COVARIATES).summary(), answer)
 
 
+def inspections(table):
+    outcome = crjax.Outcome("time", "part", censored="running", after="after")
+    return Side(lambda: crjax.parametric(table, outcome, COVARIATES[:2]).lives(), lambda lives: lives.estimate)
+
+
 def matched(table):
     outcome = crjax.Outcome("time", "cause")
     return Side(lambda: crjax.cox_shared_effect(table, outcome, COVARIATES, strata="pair").summary(), _first_ten)

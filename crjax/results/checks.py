@@ -1,5 +1,7 @@
 """Numbers that check the data and the model: which causes are missing, the weights, and the residuals."""
 
+from typing import Any
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,7 +10,10 @@ from crjax.core import estimates
 from crjax.core.errors import DataError
 from crjax.core.model import Model, Solution
 from crjax.core.sample import Sample
+from crjax.core.sorting import invert
+from crjax.estimators.parametric.model import Parametric
 from crjax.results.analysis import Analysis
+from crjax.results.residual_hazards import FittedRows, Hazard
 from crjax.results.thinning import refined, thinned
 from crjax.tables import Prepared
 
@@ -48,20 +53,42 @@ def residuals(analysis: Analysis, kind: str) -> pd.DataFrame:
     return pd.DataFrame(values, data.index, pd.Index(data.causes, name="cause"))
 
 
-def cox_snell_hazard(analysis: Analysis) -> tuple[np.ndarray, np.ndarray] | None:
-    """The steps of the Nelson–Aalen hazard of the subjects' residuals, summed over causes; None if it has none."""
-    data = analysis.data
-    residual, failed = residuals(analysis, "cox_snell").to_numpy().sum(axis=1), data.set_sizes > 0
-    mass = data.head_counts * (1 if data.weights is None else data.weights)
+def _shares(model: Model, sample: Sample, solution: Solution) -> Any:
+    back = invert(sample.order)
+    return [values[back] for values in model.residual_parts(sample, solution.state)]
+
+
+def cox_snell_hazards(analysis: Analysis) -> list[tuple[np.ndarray, np.ndarray] | None]:
+    """The steps of the Nelson–Aalen hazard of the residuals: summed over causes, and then each cause's own.
+
+    A curve is None if it has no failures, or residuals that are not finite.
+    """
+    data, m = analysis.data, len(analysis.data.causes)
+    shares, exposure, residual = (values[: len(data.time)] for values in analysis.call(_shares))
+    failed, mass = data.set_sizes > 0, data.head_counts * (1 if data.weights is None else data.weights)
     if data.subject is not None:
         order = np.argsort(-data.time, kind="stable")
         subjects, first = np.unique(data.subject[order], return_index=True)
-        residual, failed, mass = np.bincount(data.subject, residual)[subjects], failed[order[first]], mass[order[first]]
-    if not (failed.any() and np.isfinite(residual).all()):
+        residual = np.column_stack([np.bincount(data.subject, column)[subjects] for column in residual.T])
+        shares, exposure, failed, mass = (values[order[first]] for values in (shares, exposure, failed, mass))
+
+    def of_subjects(values: np.ndarray, at_risk: Any, events: np.ndarray) -> Any:
+        return _steps(Hazard.of(values, mass * at_risk, mass * events)) if np.isfinite(values).all() else None
+
+    summed = of_subjects(residual.sum(axis=1), 1, failed)
+    if not isinstance(analysis.solved.model, Parametric):
+        return [summed, *(of_subjects(residual[:, j], exposure, shares[:, j]) for j in range(m))]
+    if (rows := FittedRows.of(analysis)) is None:
+        return [None] * (m + 1)
+    summed = _steps(*rows.hazard(range(m))) if rows.inspected.any() else summed
+    return [summed, *(_steps(*rows.hazard([j])) for j in range(m))]
+
+
+def _steps(hazard: Hazard, start: float = 0) -> tuple[np.ndarray, np.ndarray] | None:
+    jumps = hazard.jumps != 0
+    if not jumps.any():
         return None
-    values, place = np.unique(residual, return_inverse=True)
-    events, at_risk = np.bincount(place, mass * failed), np.bincount(place, mass)[::-1].cumsum()[::-1]
-    jumps = events > 0
-    x, y = np.append(min(0, values[0]), values[jumps]), np.append(0, np.cumsum(events[jumps] / at_risk[jumps]))
+    x = np.append(min(start, hazard.exits[0]), hazard.exits[jumps])
+    y = start + np.append(0, np.cumsum(hazard.jumps[jumps]))
     shown = refined(x, y[:, None], np.isin(x, thinned(x)), steps=True)
     return x[shown], y[shown]

@@ -5,28 +5,27 @@ from functools import partial
 from inspect import Parameter, signature
 from typing import Any
 
-from matplotlib.axes import Axes
-
 from crjax.core.errors import DataError
 from crjax.core.model import KINDS
-from crjax.display.plots import checks, curves, effects
+from crjax.display.plots import checks, curves, effects, probability
 from crjax.display.plots.style import Canvas
 from crjax.files.cells import choices, listing
 from crjax.results.findings import Findings
 from crjax.results.predictions import default_kind
 
-_PLOTS: dict[str, Callable[..., Axes]] = {kind: partial(curves.curves, kind) for kind in KINDS} | {
+_PLOTS: dict[str, Callable[..., Any]] = {kind: partial(curves.curves, kind) for kind in KINDS} | {
     "stacked": curves.stacked,
     "forest": effects.forest,
     "sensitivity": effects.sensitivity,
     "missing": checks.missing,
     "weights": checks.weights,
     "cox_snell": checks.cox_snell,
+    "probability": probability.probability,
 }
 
 
-def draw(findings: Findings, kind: str | None, canvas: Canvas, **options: Any) -> Axes:
-    """See `Fit.plot`."""
+def draw(findings: Findings, kind: str | None, canvas: Canvas, **options: Any) -> Any:
+    """See `Fit.plot`. It returns axes, or a vector of them."""
     name = default_kind(findings.analysis.data) if kind is None else str(kind).lower().replace("-", "_")
     if name not in _PLOTS:
         raise DataError(f"There is no plot {kind!r}. {choices(kind, list(_PLOTS), 'plots')}")

@@ -1,11 +1,14 @@
 """Checks of the data and the model: which causes are missing, the weights, and the residuals."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from crjax.display.plots import layers, style
-from crjax.display.plots.naming import profile_names
+from crjax.display.plots.naming import chosen_causes, profile_names
 from crjax.display.plots.style import Canvas
 from crjax.display.plots.time_axis import label_time
 from crjax.results import checks
@@ -14,10 +17,6 @@ from crjax.results.thinning import spread
 
 _MOST_POINTS = 2000
 _MOST_GROUPS = 6
-
-
-def _percent(share: float, position: int) -> str:
-    return f"{100 * share:.3g}%"
 
 
 def missing(findings: Findings, canvas: Canvas) -> Axes:
@@ -44,7 +43,7 @@ def missing(findings: Findings, canvas: Canvas) -> Axes:
     if not failed.any():
         style.remark(ax, "Nobody fails.")
     style.frame(ax, data.clock.start, data.clock.start, [])
-    ax.yaxis.set_major_formatter(ticker.FuncFormatter(_percent))
+    ax.yaxis.set_major_formatter(ticker.FuncFormatter(style.percent))
     label_time(ax, data)
     notes, key = ["In periods with about equally many failures, with 95% intervals"], entries * (len(series) > 1)
     layers.caption(ax, layers.Layer("Failures without a known cause", entries, key, notes=notes, symbols=places))
@@ -72,19 +71,39 @@ def weights(findings: Findings, canvas: Canvas) -> Axes:
     return ax
 
 
-def cox_snell(findings: Findings, canvas: Canvas) -> Axes:
-    """The Nelson–Aalen hazard of the subjects' residuals, summed over causes. A good model follows the diagonal."""
-    hazard = checks.cox_snell_hazard(findings.analysis)
-    ax = canvas(style.HEIGHT)
-    (place,) = layers.unused(ax, [0])
-    layer = layers.Layer("Cumulative hazard of the residuals", [], symbols=[place])
-    if hazard is None:
-        failures = findings.diagnostics["failures"]
-        style.remark(ax, "Some hazards cannot be estimated." if failures else "Nobody fails.")
-    else:
-        (line,) = ax.plot(*hazard, drawstyle="steps-post", color=style.colour(place), linestyle=style.dashes(place))
-        diagonal = ax.axline((0, 0), slope=1, linestyle="--", **style.GUIDE)
-        layer.series, layer.guides = [(line, "residuals")], [(diagonal, "a model that fits")]
-    ax.set_xlabel("Cox–Snell residual, summed over causes")
-    layers.caption(ax, layer)
-    return ax
+def cox_snell(findings: Findings, canvas: Canvas, *, causes: Any = None, panels: bool = False) -> Any:
+    """The Nelson–Aalen hazard of the residuals, summed and by cause. A good model follows the diagonal."""
+    data = findings.analysis.data
+    chosen, (summed, *own) = chosen_causes(data, causes), checks.cox_snell_hazards(findings.analysis)
+    # Each cause keeps the colour that it has in other plots.
+    curves = [(len(own) * (len(own) > 1), "summed over causes", summed)] if causes is None else []
+    curves += [(j, data.causes[j], own[j]) for j in chosen if len(own) > 1 or causes is not None]
+    why_not = "Some hazards cannot be estimated." if findings.diagnostics["failures"] else "Nobody fails."
+    if not panels:
+        ax = canvas(style.legend_height([name for _, name, _ in curves]))
+        layers.caption(ax, _residuals(ax, curves, why_not))
+        return ax
+    axes = canvas.panels(len(curves))
+    for ax, curve in zip(axes, curves, strict=True):
+        layer = _residuals(ax, [curve], why_not)
+        layers.caption(
+            ax, replace(layer, quantity="Cumulative hazard", key=[], guides=[], notes=[style.plain(curve[1], 40)])
+        )
+    return axes
+
+
+def _residuals(ax: Axes, curves: list[tuple[int, str, Any]], why_not: str) -> layers.Layer:
+    places, series = layers.unused(ax, [place for place, *_ in curves]), list[Any]()
+    for place, (_, name, steps) in zip(places, curves, strict=True):
+        if steps is not None:
+            look = {
+                "drawstyle": "steps-post",
+                "color": style.colour(place),
+                "linestyle": style.dashes(layers.first_dashes(ax) + len(series)),
+            }
+            series.append((ax.plot(*steps, **look)[0], name))
+    guides = [(ax.axline((0, 0), slope=1, **style.GUIDE), "a model that fits")] if series else []
+    if not series:
+        style.remark(ax, why_not)
+    ax.set_xlabel("Cox–Snell residual")
+    return layers.Layer("Cumulative hazard of the residuals", series, guides=guides, symbols=places, dashes=len(series))

@@ -3,18 +3,17 @@
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib import ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from crjax.core.errors import DataError
-
-# From a height in inches to the axes to draw on. It is called last, so that an error leaves no empty figure behind.
-Canvas = Callable[[float], Axes]
 
 WIDTH, HEIGHT = 7.5, 4.0
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
@@ -38,11 +37,34 @@ def new_axes(figure: Figure, *position: int, **options: Any) -> Axes:
     return ax
 
 
+@dataclass(frozen=True)
+class Canvas:
+    """The user's axes, or else new ones. They are asked for last, so that an error leaves no empty figure behind."""
+
+    ax: Any = None
+    figure: Callable[[float], Figure] = new_figure
+
+    def __call__(self, height: float) -> Axes:
+        """One axes, in a figure of this many inches if it is new."""
+        if self.ax is not None and not isinstance(self.ax, Axes):
+            raise DataError(f"ax must be one matplotlib Axes, not a {type(self.ax).__name__}.")
+        return new_axes(self.figure(height)) if self.ax is None else self.ax
+
+    def panels(self, count: int) -> np.ndarray:
+        """A vector of axes."""
+        if self.ax is None:
+            rows = -(-count // 2)
+            figure = self.figure(max(HEIGHT, 3.0 * rows))
+            return np.array([new_axes(figure, rows, min(count, 2), place + 1) for place in range(count)])
+        axes = np.ravel(np.array(self.ax, object))
+        if len(axes) != count or not all(isinstance(ax, Axes) for ax in axes):
+            raise DataError(f"This plot has {count} panels. Give ax that many matplotlib Axes, or choose causes.")
+        return axes
+
+
 def canvas_for(ax: Any) -> Canvas:
     """The user's axes, or new ones."""
-    if ax is not None and not isinstance(ax, Axes):
-        raise DataError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
-    return lambda height: new_axes(new_figure(height)) if ax is None else ax
+    return Canvas(ax)
 
 
 def keep_in_view(ax: Axes, *, x: Any = (), y: Any = ()) -> None:
@@ -99,6 +121,11 @@ def plain(label: Any, width: int = 26, lines: int = 3) -> str:
         wrapped = [*wrapped[: lines - 1], "…" + text[1 - width :]]
     text = "\n".join(wrapped)
     return text.replace("$", r"\$") if matplotlib.rcParams["text.parse_math"] else text
+
+
+def percent(share: float, position: int) -> str:
+    """A tick's label."""
+    return f"{100 * share:.3g}%"
 
 
 def legend_height(labels: Sequence[Any]) -> float:

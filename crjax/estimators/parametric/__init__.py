@@ -4,21 +4,29 @@ Reference: Bordes, Dauxois and Joly (2014), §7.1.2.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Unpack
 
 from jax import Array
 
+from crjax.core.arrays import with_array_settings
 from crjax.core.attribution.masking import Masking
-from crjax.core.curves.intervals import Curves
+from crjax.core.curves.intervals import Curves, check_level
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
-from crjax.core.model import Model
+from crjax.core.model import OF_ALL_CAUSES, Model, Solution
 from crjax.core.sample import Sample
+from crjax.core.sorting import namespace
+from crjax.core.status import Status
 from crjax.estimators import methods, verbs
 from crjax.estimators.parametric.families import CumulativeHazard, choose_family
 from crjax.estimators.parametric.model import Parametric
+from crjax.estimators.parametric.quantiles import check_targets, from_logarithms, smooth_quantiles
+from crjax.estimators.parametric.summaries import check_lives, log_lives
+from crjax.runtime import curves as running
+from crjax.runtime.programs import run, to_numpy
 
-__all__ = ["curves", "fit", "influence"]
+__all__ = ["curves", "fit", "influence", "lives", "quantile"]
 
 
 _BY_SHARES = ("dr", "ipw", "impute")
@@ -131,6 +139,60 @@ def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[_CurveOpt
         [[0.5, 0.5]]
     """
     return verbs.curves(build, sample, profile, times, options)
+
+
+@with_array_settings
+def quantile(sample: Sample, profile: Any, probabilities: Any, **options: Unpack[_CurveOptions]) -> Curves:
+    """The times, (probabilities, m), at which the curves of `curves` reach each value; NaN if they never do.
+
+    Limits are by the delta method on log time. The keywords are those of `curves`, without a band.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 2, -1, 0], n_causes=2)
+        >>> b10 = crjax.estimators.parametric.quantile(sample, None, [0.9], kind="net_survival", family="exponential")
+        >>> [round(time, 3) for time in b10.estimate[0].tolist()]
+        [0.702, 0.702]
+    """
+    verbs.check_call("quantile", sample, options, build, verbs.ShowOptions)
+    solved, request, whom = verbs.asked(build, sample, profile, options)
+    if request.band:
+        raise DataError("Quantiles have pointwise limits, and no band. Leave it out.")
+    targets = methods.floats(probabilities, sample)
+    targets = targets if targets.ndim else targets[None]
+    check_targets(request.kind, targets)
+    evaluate, unit = partial(running.curves, solved, request, profile=whom), solved.solution.state.chart.typical.time
+    columns = 1 if request.kind in OF_ALL_CAUSES else sample.n_causes
+    return _as_curves(smooth_quantiles(evaluate, request.kind, targets, columns, unit, request.level), solved.solution)
+
+
+@with_array_settings
+def lives(sample: Sample, profile: Any, *, level: Any = 0.95, **options: Unpack[_FitOptions]) -> Curves:
+    """Each cause's shape, scale, median and mean life, (4, m), for the covariates `profile`, (k,).
+
+    A lognormal's shape is its sigma, and a Gompertz's shape and scale are NaN. Limits are by the delta method on the
+    logarithm, with the covariance of `fit`, whose keywords it takes.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 2, -1, 0], n_causes=2)
+        >>> found = crjax.estimators.parametric.lives(sample, None, family="exponential")
+        >>> [round(value, 2) for value in found.estimate[:, 0].tolist()]
+        [1.0, 6.67, 4.62, 6.67]
+    """
+    verbs.check_call("lives", sample, options, build, verbs.VarianceOptions)
+    check_level(level)
+    solved, request, whom = verbs.asked(build, sample, profile, options)
+    family = check_lives(solved.model.family)  # type: ignore[attr-defined]
+    estimate = solved.estimate(request.variance)
+    values = namespace(estimate).append(estimate.coef, estimate.ancillary)
+    logs, se = to_numpy(run(log_lives, family, values, estimate.joint_covariance, whom.covariates, quick=True))
+    return _as_curves(from_logarithms(logs[0], se[0], level), estimate)
+
+
+def _as_curves(found: dict[str, Any], ended: Solution | Estimate) -> Curves:
+    status = to_numpy(ended.status)
+    return verbs.as_jax(Curves(**found, band_lower=None, band_upper=None, ok=status == Status.OK, status=status))
 
 
 def influence(sample: Sample, **options: Unpack[_ModelOptions]) -> Array:

@@ -85,7 +85,7 @@ class BuiltIn(Family):
     def places(self, k: int) -> tuple[np.ndarray, dict[int, int]]:
         """Among the flattened parameters: each cause's k effects and then its level; and any shape, by cause."""
         m, owners = len(self.names), self.owners() | ({"slope": [0]} if self.linear else {})
-        slots = [(key, j) for key, causes in owners.items() for j in causes]
+        slots: list[Any] = [(key, j) for key, causes in owners.items() for j in causes]
         levels = [m * k + slots.index((law.level, j)) for j, law in enumerate(self.laws)]
         shapes = {j: m * k + slots.index((law.shape, j)) for j, law in enumerate(self.laws) if (law.shape, j) in slots}
         return np.column_stack([np.arange(m * k).reshape(m, k), levels]), shapes

@@ -28,7 +28,7 @@ def chances(cumulative: Cumulative, after: Array, time: Array, at_start: Array, 
     """The chance of each cause in (after, time] given survival to `after`, where Λ is `at_start`.
 
     `rows`, the second argument of `cumulative`, run along their last axis. A block of them whose intervals are all
-    empty is skipped, so put the others first. Derivatives recompute each block, so that memory does not grow with nodes × rows.
+    empty is skipped, so put the others first. Derivatives recompute each block, so memory does not grow with the nodes.
     """
     count, integrate = len(time), jax.checkpoint(partial(_integrate, cumulative), prevent_cse=False)
 
@@ -61,7 +61,7 @@ def _integrate(cumulative: Cumulative, after: Array, time: Array, at_start: Arra
     top = lax.fori_loop(0, 14, halve, (jnp.zeros_like(time), lax.stop_gradient(jnp.minimum(width, deepest))))[0]
     stretch = jnp.log1p(jnp.minimum(width - top, deepest) / _NEAR)
 
-    def at_node(node: Array, weight: Array) -> Array:
+    def at_node(node: Any, weight: Any) -> Array:
         depth = _NEAR * jnp.expm1(stretch * (1 + node) / 2)
         risen, increment = jax.jvp(rise, (top + depth,), (-weight / 2 * stretch * (_NEAR + depth),))
         # One more node, at the very bottom, stands for that last cell.

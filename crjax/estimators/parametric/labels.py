@@ -1,6 +1,6 @@
 """What the table level says about a parametric family, and how it labels the family's parameters."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,22 +9,23 @@ import numpy as np
 
 from crjax.core.errors import DataError
 from crjax.estimators.kinds import ALL_CAUSES, Labels, ModelKind, Names, cause_by_term
-from crjax.estimators.parametric.families import BuiltIn, as_tree, built_in_name, family_names, split
+from crjax.estimators.parametric.distributions import BUILT_IN
+from crjax.estimators.parametric.families import BuiltIn, as_tree, family_names, split
 
 _RATIOS = "A term's estimate is its log hazard ratio, and ratio is exp(estimate)."
 _TIME_RATIOS = "A term's estimate is its log time ratio, and ratio, exp(estimate), multiplies every life."
 
-# Each family's title, what it assumes, and what its parameters mean.
+# Each family's title, what it assumes, and what its printed coefficients mean.
 _BUILT_IN = {
     "exponential": (
         "Exponential model",
         "Each cause's hazard is constant over time, and each covariate multiplies it by a constant.",
-        f"{_RATIOS} When all terms are 0, the hazard is the rate.",
+        _RATIOS,
     ),
     "weibull": (
         "Weibull model",
         "Each cause's hazard is a power of time, and each covariate multiplies it by a constant.",
-        f"{_RATIOS} When all terms are 0, the cumulative hazard is rate * t^shape.",
+        _RATIOS,
     ),
     "gompertz": (
         "Gompertz model",
@@ -34,12 +35,12 @@ _BUILT_IN = {
     "lognormal": (
         "Lognormal model",
         "Each cause's time to failure is lognormal, and each covariate multiplies that time by a constant.",
-        f"{_TIME_RATIOS} When all terms are 0, log time is normal with mean log_scale and standard deviation sigma.",
+        _TIME_RATIOS,
     ),
     "loglogistic": (
         "Log-logistic model",
         "Each cause's time to failure is log-logistic, and each covariate multiplies that time by a constant.",
-        f"{_TIME_RATIOS} When all terms are 0, the odds of having failed are (t / scale)^shape.",
+        _TIME_RATIOS,
     ),
     "linear": (
         "Linear hazards model",
@@ -64,7 +65,7 @@ def parametric_kind(family: Any, start: Any) -> ModelKind:
     )
 
 
-def family_title(name: str) -> str:
+def _title(name: str) -> str:
     """A built-in family's name as it stands in a sentence."""
     title = _BUILT_IN[name][0].removesuffix(" model")
     return title if name in ("weibull", "gompertz") else title.lower()
@@ -75,17 +76,23 @@ def _built_in_kind(family: Any) -> ModelKind:
     if isinstance(family, list | tuple) or not given:
         raise DataError("Give each cause's family by its label, as in family={'pump': 'weibull', 'fan': 'lognormal'}.")
     used = list(dict.fromkeys(family_names(given, given)))
-    words = _BUILT_IN[used[0]]
-    if len(used) > 1:
-        causes = {name: ", ".join(str(key) for key in family if built_in_name(family[key]) == name) for name in used}
-        words = (
-            f"Parametric model ({'; '.join(f'{causes[name]}: {family_title(name)}' for name in used)})",
-            " ".join(f"For {causes[name]}: {_BUILT_IN[name][1]}" for name in used),
-            " ".join(f"For {causes[name]}: {_BUILT_IN[name][2]}" for name in used),
-        )
+    labelled = family if isinstance(family, Mapping) else {"": family}
+
+    def each(say: Callable[[str], str], form: str, between: str = " ") -> str:
+        """What is said of every cause's family, with the causes named unless it is the same for all."""
+        causes: dict[str, list[str]] = {}
+        for cause, name in zip(labelled, family_names(given, given), strict=True):
+            causes.setdefault(say(name), []).append(str(cause))
+        parts = [form.format(", ".join(names), words) for words, names in causes.items()]
+        return next(iter(causes)) if len(causes) == 1 else between.join(parts)
+
+    title = f"Parametric model ({each(_title, '{}: {}', '; ')})" if len(used) > 1 else _BUILT_IN[used[0]][0]
     return ModelKind(
         "parametric",
-        *words,
+        title,
+        each(lambda name: _BUILT_IN[name][1], "For {}: {}"),
+        each(lambda name: _BUILT_IN[name][2], "For {}: {}"),
+        ratio=each(lambda name: "Time ratio" if BUILT_IN[name].accelerated else "Hazard ratio", "{1} ({0})", "; "),
         proportional=used != ["linear"],
         labels=partial(_built_in_labels, family),
         array_options=_unlabelled,

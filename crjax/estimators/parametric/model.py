@@ -33,7 +33,7 @@ from crjax.core.sorting import invert
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.parametric.families import BuiltIn, Family, OwnFamily, Typical, flatten, split, unflatten
 from crjax.estimators.parametric.likelihood import Rows
-from crjax.estimators.parametric.quadrature import Cumulative, ParametricCurve
+from crjax.estimators.parametric.quadrature import Cumulative, ParametricCurve, from_zero
 
 _OPTIMIZER_STEPS = 2000
 
@@ -113,9 +113,8 @@ class Parametric(Model):
         after = sample.after if entry is None else jnp.where(entry > sample.after, entry, sample.after)
         rows = rows._replace(after=jnp.where(used & sample.inspected, after, time))
         order = jnp.argsort(~sample.inspected, stable=True)
-        return _Data(
-            chart, *jax.tree.map(lambda values: jnp.take(values, order, axis=-1), (rows, design, weights)), order
-        )
+        rows, design, weights = jax.tree.map(lambda values: jnp.take(values, order, axis=-1), (rows, design, weights))
+        return _Data(chart, rows, design, weights, order)
 
     def _fitted_data(self, sample: Sample, state: _State, weights: Array) -> _Data:
         return self._data(sample, state.chart, weights, self._shares(sample, state.attribution, weights))
@@ -281,6 +280,12 @@ class Parametric(Model):
 
     def inverse_probabilities(self, sample: Sample, state: _State) -> Array:
         return (self.attribution or Attribution()).inverse_probabilities(sample, state.attribution)
+
+    def cumulative_hazards(self, sample: Sample, state: _State, times: Float[Array, " n"]) -> Float[Array, "n m"]:
+        """Each row's, from 0 to a time of its own."""
+        typical, cumulative = state.chart.typical, self._of_rows(state.value, state.chart)
+        total = from_zero(cumulative, typical.time)(times, self.family.design(sample.covariates, typical))
+        return jnp.where(state.lost, jnp.nan, total.T)
 
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
         """A masked failure is shared out by the fitted probabilities of its causes, unless it has shares."""

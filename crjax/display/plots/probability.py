@@ -1,0 +1,149 @@
+"""Each cause on its family's probability paper, where a law of that family is a straight line."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from scipy.special import expit, logit, ndtr, ndtri
+
+from crjax.core.errors import DataError
+from crjax.display.plots import layers, lines, style
+from crjax.display.plots.naming import chosen_causes
+from crjax.display.plots.style import Canvas
+from crjax.display.plots.time_axis import label_time
+from crjax.display.text import typical_subject
+from crjax.results.findings import Findings
+from crjax.results.lives import PaperTrace, family_of, paper_traces
+
+_EDGE = 1e-12
+_TICKS = (*10.0 ** np.arange(-9, -3), 0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 0.99, 0.999)
+
+
+def _weibull(failed: Any) -> Any:
+    return np.log(-np.log1p(-np.clip(failed, _EDGE, 1 - _EDGE)))
+
+
+def _from_weibull(height: Any) -> Any:
+    return -np.expm1(-np.exp(np.minimum(height, 50)))
+
+
+def _normal(failed: Any) -> Any:
+    return ndtri(np.clip(failed, _EDGE, 1 - _EDGE))
+
+
+def _logistic(failed: Any) -> Any:
+    return logit(np.clip(failed, _EDGE, 1 - _EDGE))
+
+
+_PAPERS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "Weibull": (_weibull, _from_weibull),
+    "lognormal": (_normal, ndtr),
+    "log-logistic": (_logistic, expit),
+}
+_PAPER_OF = {"lognormal": "lognormal", "loglogistic": "log-logistic"}  # any other family has Weibull paper
+
+
+class _Paper(str):
+    """Which paper some axes are."""
+
+
+def probability(
+    findings: Findings,
+    canvas: Canvas,
+    *,
+    newdata: Any = None,
+    causes: Any = None,
+    panels: bool | None = None,
+    intervals: bool = True,
+    level: float = 0.95,
+) -> Any:
+    """On one axes if the causes share a paper, and otherwise, or with `panels`, on an array of them."""
+    analysis, data = findings.analysis, findings.analysis.data
+    names = getattr(family_of(analysis, "A probability plot"), "names", None)
+    papers = {j: _PAPER_OF.get(names[j] if names else "", "Weibull") for j in chosen_causes(data, causes)}
+    mixed = len(set(papers.values())) > 1
+    if mixed and panels is False:
+        raise DataError("These causes need different papers. Leave out panels, or choose causes of one family.")
+    traces = paper_traces(analysis, newdata, level, intervals=intervals)
+    notes = [typical_subject(data).lstrip(", ").capitalize()] if newdata is None else []
+    shade = f"{100 * level:g}% pointwise interval" if intervals else ""
+
+    if panels or mixed:
+        axes = canvas.panels(len(papers))
+        for ax, (j, paper) in zip(axes, papers.items(), strict=True):
+            _draw(ax, paper, {j: traces[j]}, layers.unused(ax, [j]))
+            label_time(ax, data)
+            ax.set_ylabel(f"Failed ({paper} paper)")
+            style.subtitle(ax, "\n".join([style.plain(data.causes[j], 40), *filter(None, notes)]))
+        return axes
+    ax, (paper,) = canvas(style.legend_height([*(data.causes[j] for j in papers), shade])), set(papers.values())
+    places = layers.unused(ax, list(papers))
+    _draw(ax, paper, {j: traces[j] for j in papers}, places)
+    label_time(ax, data)
+    keys = [Line2D([], [], linestyle=style.dashes(place), **style.symbol(place)) for place in places]
+    guides = [(lines.limits_key(joined=True, wide=False), shade)] if intervals else []
+    series = [(key, data.causes[j]) for key, j in zip(keys, papers, strict=True)]
+    quantity = f"Failed, by each cause alone ({paper} paper)"
+    layers.caption(ax, layers.Layer(quantity, series, guides=guides, notes=notes, symbols=places))
+    return ax
+
+
+def _draw(ax: Axes, paper: str, traces: dict[int, PaperTrace], places: list[int]) -> None:
+    """The fitted lines and their limits, and the points. The axes' data are times and probabilities."""
+    if earlier := layers.recall(ax, _Paper):
+        if earlier[0] != paper:
+            raise DataError(f"These axes are {earlier[0]} paper, and this plot needs {paper}. Give it others.")
+    else:
+        _rule(ax, layers.remember(ax, _Paper(paper)))
+    for one, place in zip(traces.values(), places, strict=True):
+        with style.unframed(ax):
+            ax.plot(one.times, one.failed, color=style.colour(place), linestyle=style.dashes(place))
+            if one.limits:
+                lower, upper = one.limits
+                lines.draw_limits(
+                    ax, one.times, lower, upper, style.colour(place), joined=True, steps=False, wide=False
+                )
+        ax.plot(*one.points, linestyle="none", **style.symbol(place))[0].set_markersize(3.5)
+        last = one.failed[np.isfinite(one.failed)][-1:].clip(1e-4, 0.99)
+        style.keep_in_view(ax, x=one.times[[0, -1]], y=last)
+    if not any(np.isfinite(one.failed).any() for one in traces.values()):
+        style.remark(ax, "These curves cannot be estimated.")
+
+
+def _rule(ax: Axes, paper: str) -> None:
+    ax.set_xscale("log")
+    ax.set_yscale("function", functions=_PAPERS[paper])
+    ax.xaxis.set_major_locator(_Times())
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    ax.yaxis.set_major_locator(_Shares())
+    ax.yaxis.set_major_formatter(ticker.FuncFormatter(style.percent))
+    ax.grid(color="0.9", linewidth=0.6)
+    ax.set_axisbelow(True)
+
+
+class _Times(ticker.LogLocator):
+    """Powers of ten, and round times between them if those are few."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        decades = np.log10(vmax / vmin) if vmin > 0 else np.inf
+        if decades < 0.7:
+            return ticker.MaxNLocator(4).tick_values(vmin, vmax)
+        self.set_params(subs=(1, 2, 5) if decades < 1.7 else (1,), numticks=7)
+        return super().tick_values(vmin, vmax)
+
+
+class _Shares(ticker.Locator):
+    """Round shares, about 10% for B10, as many as there is room for."""
+
+    def __call__(self) -> Any:
+        height = self.axis.get_transform().transform  # type: ignore[union-attr]
+        low, high = height(np.sort(self.axis.get_view_interval()))  # type: ignore[union-attr]
+        kept: list[float] = []
+        for tick in sorted(_TICKS, key=lambda tick: (np.log10(tick) % 1 != 0, tick not in (0.5, 0.9))):
+            if not kept or np.abs(height(np.array(kept)) - height(np.array([tick]))).min() > (high - low) / 16:
+                kept.append(tick)
+        return np.sort(kept)

@@ -1,0 +1,84 @@
+"""The times at which a smooth curve reaches some values, with limits by the delta method on log time.
+
+It needs only the curve and its errors at given times, so it serves every profile and every kind of variance.
+"""
+
+from collections.abc import Callable, Mapping
+from math import ceil, log
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtri
+
+from crjax.core.arrays import epsilon, is_traced
+from crjax.core.errors import DataError
+from crjax.core.sorting import namespace
+
+# From times, and whether `errors` are wanted, to the curve's `estimate` and `se`: each (times, columns).
+Evaluate = Callable[..., Mapping[str, Any]]
+
+FALLING = ("survival", "net_survival")
+_REACH = 55  # in log time, on either side of a typical time
+_AT_ONCE = 1024  # times, which cost no more than one
+
+
+def check_targets(kind: str, values: Any) -> None:
+    """Refuse a kind of curve that has no inverse, and values at which it starts or that it can never pass."""
+    if kind == "hazard":
+        raise DataError("A hazard may rise and fall, so it has no quantiles. Use 'net_survival' or 'incidence'.")
+    if values.ndim != 1 or not values.size:
+        raise DataError(f"probabilities must be a list of at least one, not an array of shape {values.shape}.")
+    top = 1 if kind in (*FALLING, "incidence") else np.inf
+    if not is_traced(values) and not ((values > 0) & (values < top)).all():
+        rule = "lie between 0 and 1, such as [0.9, 0.5]" if top == 1 else f"be positive values of {kind}"
+        raise DataError(f"probabilities must {rule}, not {values.tolist()}.")
+
+
+def from_logarithms(logarithm: Any, se: Any, level: Any) -> dict[str, Any]:
+    """A positive quantity's estimate, error and limits, from its logarithm and the error of that."""
+    xp, tail = namespace(logarithm, se, level), (1 + level) / 2
+    margin = se * (ndtri(tail).astype(se.dtype) if is_traced(tail) else NormalDist().inv_cdf(float(tail)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        estimate, lower, upper = (xp.exp(logarithm + shift) for shift in (0, -margin, margin))
+        return {"estimate": estimate, "se": estimate * se, "lower": lower, "upper": upper}
+
+
+def smooth_quantiles(
+    evaluate: Evaluate, kind: str, targets: Any, columns: int, unit: Any, level: Any
+) -> dict[str, Any]:
+    """`estimate`, `se`, `lower` and `upper`, each (targets, columns). NaN where the curve never gets there."""
+    sign, eps = -1 if kind in FALLING else 1, epsilon(targets)
+    unit = lax.stop_gradient(unit) if is_traced(unit) else np.asarray(unit)
+
+    def at(log_times: Any, steps: np.ndarray, errors: bool = False) -> tuple[Any, Any]:
+        """How far each column's curve is past each target, and its error, at some steps from those log times."""
+        xp, shape = namespace(log_times, unit), (len(steps), len(targets), columns, columns)
+        times = unit * xp.exp(log_times + steps.astype(targets.dtype)[:, None, None])
+        found = {name: x.reshape(shape).diagonal(0, 2, 3) for name, x in evaluate(times.ravel(), errors=errors).items()}
+        return sign * (found["estimate"] - targets[:, None]), found.get("se")
+
+    start, width = np.full((len(targets), columns), -_REACH, targets.dtype), 2.0 * _REACH
+    parts, within = max(4, _AT_ONCE // start.size), np.ones(start.shape, bool)
+    for narrowing in range(ceil(log(width / eps**0.4) / log(parts))):
+        width /= parts
+        reached = ~(at(start, width * np.arange(1, parts + 1))[0] < 0)  # a NaN is an overflow, long after the crossing
+        xp, within = namespace(reached), reached.any(axis=0) if not narrowing else within
+        start = xp.where(within, start + width * xp.where(reached.any(axis=0), reached.argmax(axis=0), parts - 1), 0)
+        start = start.astype(targets.dtype)
+
+    # A last Newton step makes the time exact, and gives it its derivatives.
+    around = eps**0.3 * np.array([-1, 0, 1])
+
+    def over_slope(values: Any, gaps: Any) -> Any:
+        rise = gaps[2] - gaps[0]
+        return xp.where(rise > 0, values * 2 * eps**0.3 / xp.where(rise > 0, rise, 1), 0)
+
+    gaps = at(start, around)[0]
+    log_time = start + xp.clip(-over_slope(gaps[1], gaps), -width, 2 * width)
+    gaps, se = at(log_time, around, errors=True)
+    xp = namespace(log_time, se, level)
+    found = from_logarithms(log_time + xp.log(unit), over_slope(se[1], gaps), level)
+    crossed = within & (gaps[0] <= 0) & (gaps[2] >= 0) & (gaps[2] > gaps[0])
+    return {name: xp.where(crossed, values, np.nan) for name, values in found.items()}

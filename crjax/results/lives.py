@@ -1,0 +1,115 @@
+"""A parametric fit's results as engineers know them: its lives, and its lines and points for probability paper."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.curves.intervals import check_level
+from crjax.core.errors import DataError
+from crjax.core.model import Profile
+from crjax.estimators.parametric.distributions import LIVES
+from crjax.estimators.parametric.model import Parametric
+from crjax.estimators.parametric.quantiles import from_logarithms
+from crjax.estimators.parametric.summaries import check_lives, has_lives, log_lives
+from crjax.results.analysis import Analysis
+from crjax.results.findings import Findings
+from crjax.results.predictions import find_profiles
+from crjax.results.quantiles import quantile
+from crjax.results.residual_hazards import FittedRows
+from crjax.results.thinning import spread
+from crjax.runtime.programs import run, to_numpy
+from crjax.runtime.settings import own_settings
+
+_MOST_POINTS = 100  # for each cause, besides those at the ends
+
+
+def family_of(analysis: Analysis, what: str) -> Any:
+    """The family of a parametric fit, which `what` needs."""
+    if not isinstance(analysis.solved.model, Parametric):
+        raise DataError(f"{what} needs a family of distributions. Fit crjax.parametric, not {analysis.kind.name}.")
+    return analysis.solved.model.family
+
+
+def fixed_profiles(analysis: Analysis, newdata: Any, what: str) -> tuple[Any, np.ndarray]:
+    """The labels of the profiles, and their covariates, which for `what` must be one unit's and never change."""
+    labels, profiles = zip(*find_profiles(analysis, newdata), strict=True)
+    if any(profile.starts is not None or len(profile.covariates) != 1 for profile in profiles):
+        raise DataError(f"{what} is for a unit with fixed covariates. Give their values, or use quantile.")
+    return labels, np.concatenate([profile.covariates for profile in profiles])
+
+
+def lives(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
+    """See `Fit.lives`."""
+    analysis, found = findings.analysis, findings.coefficients
+    family = check_lives(family_of(analysis, "lives"))
+    check_level(level)
+    (labels, profiles), back = fixed_profiles(analysis, newdata, "lives"), np.argsort(found.order)
+    values, covariance = found.estimates.to_numpy()[back], found.covariance.to_numpy()[back][:, back]
+    with own_settings():
+        logs = to_numpy(run(log_lives, family, values, covariance, profiles, quick=True))
+    causes = analysis.data.causes
+    keys = {
+        "row": pd.Series(labels).array.repeat(len(causes) * len(LIVES)),
+        "cause": np.tile(np.repeat(causes, len(LIVES)), len(labels)),
+        "family": np.tile(np.repeat(family.names, len(LIVES)), len(labels)),
+        "quantity": np.tile(LIVES, len(labels) * len(causes)),
+    }
+    frame = pd.DataFrame(keys | {name: x.mT.ravel() for name, x in from_logarithms(*logs, level).items()})
+    return frame[(frame["family"] != "gompertz") | frame["quantity"].isin(LIVES[2:])].reset_index(drop=True)
+
+
+def with_b10(findings: Findings, newdata: Any, level: float) -> pd.DataFrame | None:
+    """`lives`, with each cause's B10 and then the system's; None if the fit has none. `newdata` may be a table."""
+    analysis, newdata = findings.analysis, newdata if isinstance(newdata, pd.DataFrame) else None
+    if not has_lives(getattr(analysis.solved.model, "family", None)):
+        return None
+    found, kinds = lives(findings, newdata, level), ("net_survival", "survival")[: len(analysis.data.causes)]
+    requests = [analysis.request(kind, level=level) for kind in kinds]
+    b10 = pd.concat([quantile(analysis, request, 0.9, newdata) for request in requests], ignore_index=True)
+    families = b10["cause"].map(dict(zip(found["cause"], found["family"], strict=True))).fillna("")
+    frame = pd.concat([found, b10.drop(columns="probability").assign(family=families, quantity="B10")])
+    return frame.iloc[np.lexsort([pd.factorize(frame[key])[0] for key in ("cause", "row")])].reset_index(drop=True)
+
+
+class PaperTrace(NamedTuple):
+    """One cause's probability of failure if it acted alone: fitted, and as the data have it."""
+
+    times: np.ndarray
+    failed: np.ndarray
+    limits: tuple[np.ndarray, ...]  # lower and upper, or neither
+    points: tuple[np.ndarray, np.ndarray]
+
+
+def paper_traces(analysis: Analysis, newdata: Any, level: float, *, intervals: bool) -> list[PaperTrace]:
+    """Each cause's, for one profile. A failure stands at the time when that profile's fitted hazard equals its own."""
+    data, covariates = analysis.data, fixed_profiles(analysis, newdata, "A probability plot")[1]
+    if len(covariates) > 1:
+        raise DataError(f"A probability plot is for one profile, not {len(covariates):,}. Name one in newdata.")
+    request, profile = analysis.request("cumulative_hazard", level=level), Profile(covariates)
+    seen = data.time[(data.set_sizes > 0) & (data.time > 0)]
+    first, last = seen.min(initial=data.time.max()), data.time.max()
+    grid = np.geomspace(first / 1000, last * 1000, 1024)
+    fitted, rows = analysis.curves(request, grid, profile, errors=False)["estimate"], FittedRows.of(analysis)
+
+    def points(cause: int) -> tuple[np.ndarray, np.ndarray]:
+        usable = np.isfinite(fitted[:, cause]) & (fitted[:, cause] > 0)
+        if rows is None or not usable.any():
+            return np.zeros(0), np.zeros(0)
+        own, estimate = rows.points(cause)
+        log_times = np.interp(np.log(own), np.log(fitted[usable, cause]), np.log(grid[usable]), np.nan, np.nan)
+        # The paper stretches the first and the last failures apart.
+        places = np.arange(len(own))
+        shown = np.unique(np.concatenate([places[:40], spread(len(own), _MOST_POINTS), places[-10:]]))
+        shown = shown[np.isfinite(log_times[shown])]
+        return np.exp(log_times[shown]), -np.expm1(-estimate[shown])
+
+    def trace(cause: int) -> PaperTrace:
+        own = points(cause)
+        placed = np.append(own[0], [last / 2, last])
+        times = np.geomspace(placed.min() / 1.5, placed.max() * 1.2, 256)
+        found = analysis.curves(request, times, profile, errors=intervals)
+        failed = [-np.expm1(-found[name][:, cause]) for name in ("estimate", *("lower", "upper") * intervals)]
+        return PaperTrace(times, failed[0], tuple(failed[1:]), own)
+
+    return [trace(cause) for cause in range(len(data.causes))]

@@ -1,0 +1,108 @@
+"""The times at which curves reach given values."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.curves.intervals import Request
+from crjax.core.errors import DataError
+from crjax.core.model import OF_ALL_CAUSES, Profile
+from crjax.estimators.kinds import ALL_CAUSES
+from crjax.estimators.parametric.quantiles import FALLING, check_targets, smooth_quantiles
+from crjax.results.analysis import Analysis
+from crjax.results.predictions import find_profiles
+from crjax.results.thinning import spread
+from crjax.results.wald import critical_value
+
+_COLUMNS = ("estimate", "se", "lower", "upper")
+_ROUNDING = 1e-10  # a curve that is this near a value has reached it, as Kaplan–Meier's does 0.5
+_PRECISION = 1e-9  # of a time between failures
+
+
+def quantile(analysis: Analysis, request: Request, probabilities: Any, newdata: Any) -> pd.DataFrame:
+    """See `Fit.quantile`."""
+    try:
+        targets = np.atleast_1d(np.asarray(probabilities, float))
+    except (TypeError, ValueError):
+        raise DataError(f"probabilities must be numbers, such as [0.9, 0.5], not {probabilities!r}.") from None
+    check_targets(request.kind, targets)
+    causes = (ALL_CAUSES,) if request.kind in OF_ALL_CAUSES else analysis.data.causes
+    labels, profiles = zip(*find_profiles(analysis, newdata), strict=True)
+    find = _by_delta_method if analysis.kind.between_failures == "smooth" else _by_inversion
+    found = [find(analysis, request, profile, targets, len(causes)) for profile in profiles] if causes else []
+    keys = {
+        "row": pd.Series(labels).array.repeat(len(causes) * len(targets)),
+        "cause": pd.Series(np.tile(np.repeat(causes, len(targets)), len(profiles)), dtype=str),
+        "probability": np.tile(targets, len(profiles) * len(causes)),
+    }
+    return pd.DataFrame(keys | {name: np.ravel([one[name].T for one in found]) for name in _COLUMNS})
+
+
+def _by_delta_method(
+    analysis: Analysis, request: Request, profile: Profile, targets: np.ndarray, columns: int
+) -> dict[str, np.ndarray]:
+    evaluate, unit = partial(analysis.curves, request, profile=profile), analysis.data.time.mean() or 1.0
+    return smooth_quantiles(evaluate, request.kind, targets, columns, unit, request.level)
+
+
+def _by_inversion(
+    analysis: Analysis, request: Request, profile: Profile, targets: np.ndarray, columns: int
+) -> dict[str, np.ndarray]:
+    """The first times at which the curve, and each of its pointwise limits, get there."""
+    data, sign = analysis.data, -1 if request.kind in FALLING else 1
+    # An integral, and the curves of a model whose hazards drift, also move between failures.
+    moves = request.kind not in (*FALLING, "incidence", "cumulative_hazard")
+    moves |= analysis.kind.between_failures == "drifts" and bool(data.terms)
+    knots = np.union1d(data.time[data.set_sizes > 0], [0, data.time.max()])
+
+    def first_times(names: tuple[str, ...], at_once: int) -> np.ndarray:
+        def gaps(times: np.ndarray) -> np.ndarray:
+            found = analysis.curves(request, times, profile, errors=names != ("estimate",))
+            values = np.stack([found[name][:, :columns] for name in names], axis=1)
+            return (sign * (values[:, :, None] - targets[:, None]) / targets[:, None]).reshape(len(times), -1)
+
+        return _first_crossings(gaps, knots, moves, at_once).reshape(len(names), len(targets), columns)
+
+    (estimate,) = first_times(("estimate",), 1024)
+    at_once = 1024 if analysis.errors_in_one_pass(request, [profile]) else 64
+    lower, upper = first_times(("upper", "lower")[::sign], at_once)
+    # A limit can cross and come back between the times that were tried, but never lags behind the curve.
+    lower = np.fmin(lower, estimate)
+    se = (upper - lower) / (2 * critical_value(request.level))
+    return dict(zip(_COLUMNS, (estimate, se, lower, upper), strict=True))
+
+
+def _first_crossings(
+    gaps: Callable[[np.ndarray], np.ndarray], knots: np.ndarray, moves: bool, at_once: int
+) -> np.ndarray:
+    """The first time at which each column of `gaps` is not below 0: one of the `knots`, or between them if it `moves`.
+
+    Each round tries some times in every bracket. A NaN closes a bracket too, as the curve may cross just before it.
+    """
+    times = knots[spread(len(knots), at_once)]
+    values = gaps(times)
+    count = values.shape[1]
+    before, first, crosses = np.full(count, -np.inf), np.full(count, np.inf), np.zeros(count, bool)
+    while True:
+        inside = (times[:, None] > before) & (times[:, None] < first)
+        closing = inside & ~(values < -_ROUNDING)
+        closed, place = closing.any(axis=0), closing.argmax(axis=0)
+        crosses = np.where(closed, ~np.isnan(values[place, np.arange(count)]), crosses)
+        first = np.where(closed, times[place], first)
+        before = np.maximum(before, np.where(inside & (times[:, None] < first), times[:, None], -np.inf).max(axis=0))
+
+        brackets = {(low, high) for low, high in zip(before, first, strict=True) if np.isfinite(high - low)}
+        each, tried = max(3, at_once // max(1, len(brackets))), [np.zeros(0)]
+        for low, high in brackets:
+            between = knots[np.searchsorted(knots, low, side="right") : np.searchsorted(knots, high)]
+            if len(between):
+                tried.append(between[spread(len(between), each)])
+            elif moves and high - low > _PRECISION * max(high, knots[1] / 1000):
+                tried.append(np.linspace(low, high, each + 2)[1:-1])
+        times = np.unique(np.concatenate(tried))
+        if not len(times):
+            return np.where(crosses, first, np.nan)
+        values = gaps(times)
