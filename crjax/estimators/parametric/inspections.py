@@ -5,6 +5,7 @@ any shape has features of one width, and a hazard that is infinite at 0 is smoot
 short interval loses no digits.
 """
 
+from collections.abc import Callable
 from functools import partial
 from math import log
 from typing import Any
@@ -37,12 +38,15 @@ def chances(cumulative: Cumulative, after: Array, time: Array, at_start: Array, 
         whole = jnp.concatenate([values, filler], axis=-1)
         return jnp.moveaxis(whole.reshape(*values.shape[:-1], -(-count // _BLOCK), _BLOCK), -2, 0)
 
-    def block(inputs: tuple[Any, ...]) -> Array:
-        after, time, at_start, _ = inputs
-        return lax.cond((after < time).any(), integrate, lambda *_: jnp.zeros_like(at_start), *inputs)
+    def by_blocks(*inputs: Any) -> Array:
+        found = lax.map(lambda block: _unless_empty(integrate, *block), jax.tree.map(in_blocks, inputs))
+        return jnp.moveaxis(found, 0, 1).reshape(found.shape[1], -1)[:, :count]
 
-    found = lax.map(block, jax.tree.map(in_blocks, (after, time, at_start, rows)))
-    return jnp.moveaxis(found, 0, 1).reshape(found.shape[1], -1)[:, :count]
+    return _unless_empty(by_blocks, after, time, at_start, rows)
+
+
+def _unless_empty(function: Callable[..., Array], after: Array, time: Array, at_start: Array, rows: Any) -> Array:
+    return lax.cond((after < time).any(), function, lambda *_: jnp.zeros_like(at_start), after, time, at_start, rows)
 
 
 def _integrate(cumulative: Cumulative, after: Array, time: Array, at_start: Array, rows: Any) -> Float[Array, "m n"]:

@@ -36,6 +36,7 @@ from crjax.estimators.parametric.likelihood import Rows
 from crjax.estimators.parametric.quadrature import Cumulative, ParametricCurve, from_zero
 
 _OPTIMIZER_STEPS = 2000
+_ROUGH_STEPS = 16  # too few to reach an optimum at infinity
 
 
 class _Chart(NamedTuple):
@@ -185,6 +186,11 @@ class Parametric(Model):
     def _maximise(self, data: _Data) -> tuple[Root, Array]:
         fixed: Parametric = lax.stop_gradient(self)
         derivatives, start = fixed._newton_terms, jnp.zeros_like(data.chart.scale)
+        if data.rows.after is not None:
+            # Steps cost far less with each failure at the middle of its interval, and those end near the optimum.
+            middles = data.rows._replace(time=(data.rows.after + data.rows.time) / 2, after=None)
+            rough = minimise(derivatives, start, data._replace(rows=middles), max_steps=_ROUGH_STEPS)
+            start = jnp.where(rough.converged, rough.value, start)
         if self.optimizer is None:
             return minimise_nonconvex(fixed._loss, derivatives, start, data)
         # Errors and gradients hold only at an exact optimum, so Newton's method finishes what the optimiser began.
