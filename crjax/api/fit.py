@@ -5,7 +5,7 @@ from copy import deepcopy
 from functools import cached_property
 from importlib import import_module
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -13,13 +13,10 @@ from crjax.core.errors import DataError, warn
 from crjax.display import text
 from crjax.display.headline import headline
 from crjax.files.writing import write_text
-from crjax.results import checks, comparisons, predictions, sensitivity
+from crjax.results import checks, comparisons, lives, predictions, quantiles, sensitivity
 from crjax.results.analysis import Analysis
 from crjax.results.findings import Findings
 from crjax.runtime.disk_cache import SOURCE
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class Fit:
@@ -130,6 +127,35 @@ class Fit:
         )
         return predictions.contrast(self._analysis, request, a, b, times, errors=intervals, progress=progress)
 
+    def quantile(self, kind: str, probabilities: Any, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The first time at which a curve reaches each value, in the form of `predict` with `probability` for `time`.
+
+        It is NaN where the curve, or one of its limits, never gets there. Limits invert the curve's pointwise ones, or
+        for a parametric model are the delta method on log time. The B10 life is `quantile("net_survival", [0.9])` for
+        each cause, and `quantile("survival", [0.9])` for the system.
+
+        Example:
+            >>> import crjax
+            >>> fit = crjax.nonparametric({"t": [1, 2, 3, 4], "c": [1, 2, 0, 1]}, crjax.Outcome("t", "c"))
+            >>> fit.quantile("incidence", [0.5]).estimate.tolist()
+            [4.0, nan]
+        """
+        return quantiles.quantile(self._analysis, self._analysis.request(kind, level=level), probabilities, newdata)
+
+    def lives(self, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """A parametric fit's shape, scale, median and mean life, with a line for each `row`, `cause` and `quantity`.
+
+        They are each cause's if it acted alone. A lognormal's shape is its sigma. `newdata` is as for `predict`.
+
+        Example:
+            >>> import crjax
+            >>> table = {"t": [1, 2, 3, 4], "c": [1, 1, 0, 1]}
+            >>> fit = crjax.parametric(table, crjax.Outcome("t", "c"), family="exponential")
+            >>> fit.lives().set_index("quantity").estimate.round(2).to_dict()
+            {'shape': 1.0, 'scale': 3.33, 'median': 2.31, 'mean': 3.33}
+        """
+        return lives.lives(self._findings, newdata, level)
+
     def test(self, terms: Any, *, causes: Any = None, equal: bool = False) -> pd.Series:
         """A Wald test, as `statistic`, `df` and `p`, that the terms have no effect on the causes (by default, all).
 
@@ -175,7 +201,7 @@ class Fit:
             self._analysis, cause, deltas, level=level, kind=kind, newdata=newdata, times=times
         )
 
-    def plot(self, kind: str | None = None, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
         """Draw on `ax`, or on a new figure, and return the axes. By default, each cause's incidence.
 
         Kinds, and their options:
@@ -184,7 +210,9 @@ class Fit:
             "stacked": one profile's incidences, on top of each other. `newdata`, `times` and `at_risk`.
             "forest": the effects. `others` (a dict from names to fits), `terms`, `causes` and `level`.
             "sensitivity": `cause`, `deltas`, `causes` and `level`; `terms`, or `newdata` and `time` for incidence.
-            "missing", "weights" and "cox_snell": none.
+            "probability": a parametric fit on probability paper. `newdata`, `causes`, `intervals`, `level`, `panels`.
+            "cox_snell": `causes` and `panels`. A plot with panels takes a list for `ax`, and returns an array.
+            "missing" and "weights": none.
 
         Example:
             >>> import crjax

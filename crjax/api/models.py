@@ -204,19 +204,21 @@ def parametric(
     outcome: Outcome,
     formula: Columns = None,
     *,
-    family: str | Callable[[Any, Any, Any], Any] = "weibull",
+    family: str | Mapping[Any, str] | Callable[[Any, Any, Any], Any] = "weibull",
     start: Any = None,
     optimizer: Any = None,
     **options: Unpack[Options],
 ) -> Fit:
     """Maximum likelihood for parametric hazards, with or without covariates.
 
-    It takes `masking`, but no working models or `strata`. The arguments are otherwise those of `additive`. The fit's
+    It takes `masking` and failures found at inspections, but no `strata`. With a second stage, `method` is "dr", "ipw"
+    or "impute"; without one there are no working models. The arguments are otherwise those of `additive`. The fit's
     `diagnostics` hold `log_likelihood`, `aic`, and the fitted tree as `parameters`.
 
     Keyword Args:
-        family: "exponential", "weibull", "gompertz" or "linear"; or a JAX function `cumulative_hazard(params, t, z)`
-            from a tree of parameters, one time and the (k,) terms to the (m,) cumulative hazards.
+        family: "exponential", "weibull", "lognormal", "loglogistic", "gompertz" or "linear"; a dict from each cause to
+            one of the first five; or a JAX function `cumulative_hazard(params, t, z)` from a tree of parameters, one
+            time and the (k,) terms to the (m,) cumulative hazards.
         start: for such a function, the tree to start from. A dict's entry "coef" is labelled with the terms.
         optimizer: an optax optimiser to search with, before Newton's method finishes.
 
