@@ -1,8 +1,12 @@
 """The lognormal and log-logistic families, and a family for each cause, against SciPy and R's survreg."""
 
+import json
+import shutil
+import subprocess
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -51,6 +55,39 @@ def test_limits_are_not_reported_as_estimates(family, sample, make, columns):
     first = np.flatnonzero(columns["cause"].any(axis=1) & (columns["entry"] == 0))[0]
     at_zero = make(time=np.where(np.arange(150) == first, 0, columns["time"]))
     assert parametric.fit(at_zero, family=family).status == Status.FAILURE_AT_ZERO
+
+
+SURVREG = """
+d <- read.csv(commandArgs(TRUE)[1])
+tight <- survival::survreg.control(rel.tolerance = 1e-13, maxiter = 100)
+for (family in c("exponential", "weibull", "lognormal", "loglogistic")) {
+  f <- survival::survreg(survival::Surv(time, cause == family) ~ load + site, d, dist = family, control = tight)
+  cat("[", paste(sprintf("%.15g", c(f$loglik[2], coef(f), f$scale, sqrt(diag(f$var))[1:3])), collapse = ","), "]\\n")
+}
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
+def test_agreement_with_survreg(columns, tmp_path):
+    families, (load, site) = ["exponential", "weibull", *ACCELERATED], columns["covariates"].T
+    cause = np.where(columns["cause"].any(axis=1), np.resize(families, 150), "running")
+    table = pd.DataFrame({"time": 500 * columns["time"], "cause": cause, "load": load, "site": site})
+    table.to_csv(tmp_path / "table.csv")
+    (tmp_path / "fit.R").write_text(SURVREG)
+    printed = subprocess.run(["Rscript", "fit.R", "table.csv"], cwd=tmp_path, capture_output=True, check=True).stdout
+    theirs = dict(zip(families, map(np.array, map(json.loads, printed.splitlines())), strict=True))
+
+    outcome = crjax.Outcome("time", "cause", censored="running")
+    fit = crjax.parametric(table, outcome, "load + site", family={name: name for name in families}, variance="model")
+    assert_allclose(fit.diagnostics["log_likelihood"], sum(row[0] for row in theirs.values()), rtol=1e-11)
+    lives = fit.lives({"load": 0, "site": 0}).set_index(["cause", "quantity"])
+    for name, (_, intercept, *effects, scale, se, se_load, se_site) in theirs.items():
+        ours = fit.summary().loc[name].loc[["load", "site"]]
+        assert_allclose(ours["estimate"], np.array(effects) * (1 if name in ACCELERATED else -1 / scale), rtol=1e-7)
+        assert name == "weibull" or np.allclose(ours["se"], [se_load, se_site], rtol=1e-6, atol=0)
+        assert_allclose(lives["estimate"][name, "shape"], scale if name == "lognormal" else 1 / scale, rtol=1e-7)
+        assert_allclose(lives.loc[(name, "scale"), ["estimate", "se"]].tolist(), np.exp(intercept) * np.r_[1, se], 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import crjax
+from benchmarks import device
 from crjax.core import estimates
 from crjax.estimators import parametric
 from crjax.estimators.parametric import inspections
@@ -112,3 +113,13 @@ def test_jit_vmap_and_grad_in_float32(make, inspected):
     log_rate, log_shape = parametric.fit(make(**inspected)).ancillary[::3]
     assert_allclose(values, np.log(units) - log_rate / np.exp(log_shape), atol=1e-4)
     assert_allclose(slopes, 1 / units, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_devices_b10_lives_are_unbiased_and_covered():
+    """Four parts of three families, with masking that depends on the part, teardowns, inspections and late entry."""
+    replicates = 200
+    table = device.simulate(replicates, units=600, system=False)
+    assert not table["failed fits"].any()
+    assert (table["bias %"].abs() < 3 * table["bias % mcse"]).all()
+    assert_allclose(table["coverage %"], 95, atol=3 * np.sqrt(95 * 5 / replicates))

@@ -33,6 +33,23 @@ def test_labels_follow_the_parameters(fit):
     assert_allclose(fit.test("(log_shape)", causes="fan")["p"], summary["p"]["fan", "(log_shape)"])
 
 
+def test_lives_lead_the_printed_fit(fit):
+    tree, unit = fit.diagnostics["parameters"], {"load": 1, "site": 0}
+    shape = np.exp(tree["log_shape"])
+    scale = np.exp(-(tree["log_rate"] + tree["coef"][:, 0]) / shape)
+    lives = fit.lives(unit).set_index(["quantity", "cause"])
+    assert_allclose([lives["estimate"]["shape"], lives["estimate"]["scale"]], [shape, scale])
+    assert_allclose(lives["upper"]["shape"], fit.summary()["ratio_upper"].xs("(log_shape)", level="term"))
+    assert_allclose(fit.quantile("net_survival", 0.9, unit)["estimate"], scale * (-np.log(0.9)) ** (1 / shape))
+
+    text, system = str(fit), fit.quantile("survival", [0.9])["estimate"].item()
+    assert_allclose(fit.predict("survival", times=[system], intervals=False)["estimate"], 0.9)
+    assert text.index(f"{shape[0]:.4g}") < text.index(f"{system:.4g}") < text.index("log hazard ratio")
+    assert "(log_rate)" not in text
+    with pytest.raises(DataError, match="fixed covariates"):
+        fit.lives(crjax.CovariatePath({"start": [0, 9], "load": [0, 1], "site": [0, 0]}))
+
+
 def test_residuals_solve_the_score_equations(fit, table):
     martingale = fit.residuals("martingale")
     assert_allclose(table[["load", "site"]].assign(one=1).T @ martingale, 0, atol=1e-8)
