@@ -29,7 +29,7 @@ def true_b10():
     return np.array([*(law.ppf(0.1) for law in LAWS), system])
 
 
-def draw(random, units):
+def draw(random, units=UNITS):
     """The columns of a sample. How often a part is masked depends on the part, and a teardown on the time."""
     lives = np.column_stack([law.rvs(2 * units, random_state=random) for law in LAWS])
     entry = np.where(random.random(2 * units) < 0.2, random.uniform(0, 2000, 2 * units), 0)
@@ -57,14 +57,14 @@ def b10(columns, kinds):
     return jax.numpy.hstack([jax.numpy.vstack([one.estimate, one.lower, one.upper]) for one in found])
 
 
-def simulate(replicates, units=UNITS, system=True):
+def simulate(replicates, system=True):
     random, truth, kinds = (
         np.random.default_rng(0),
         true_b10()[: 4 + system],
         ("net_survival", "survival")[: 1 + system],
     )
     with jax.enable_x64(True):
-        estimate, lower, upper = np.stack([b10(draw(random, units), kinds) for _ in range(replicates)], axis=1)
+        estimate, lower, upper = np.stack([b10(draw(random), kinds) for _ in range(replicates)], axis=1)
     error, covered = 100 * np.log(estimate / truth), 100 * ((lower < truth) & (truth < upper))
     table = {"B10": truth, "failed fits": np.isnan(estimate).sum(axis=0)}
     for name, values in (("bias %", error), ("coverage %", covered)):

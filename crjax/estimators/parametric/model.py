@@ -208,7 +208,8 @@ class Parametric(Model):
         root, fell_back = self._maximise(self._data(sample, chart, divide(sample.weights, failures), shares))
         lost = ~(root.converged & root.inverse.definite)
         infinite, undefined = self._unbounded(chart, root)
-        stuck = lost & ~infinite.any()
+        negative = shares is not None and (shares.events < 0).any()  # with those, there need be no maximum at all
+        stuck = lost & (~infinite.any() | negative)
         if self.family.linear:  # it has no limit at infinity, only hazards that grow ever more negative
             stuck = lost | infinite.any() | undefined.any()
         aliased = _aliased_terms(sample) & isinstance(self.family, BuiltIn)
@@ -223,6 +224,7 @@ class Parametric(Model):
         )
         state = _State(chart, root.value, divide(root.inverse.matrix, failures), lost, attributed)
         found = {"aliased": aliased, "infinite": infinite, "undefined": undefined | lost, "used_lbfgs": fell_back}
+        found |= {} if shares is None else {"negative_shares": negative}
         found |= self._describe(
             sample, state, ~lost & ((status == Status.OK) | (status == Status.INFINITE_COEFFICIENT))
         )

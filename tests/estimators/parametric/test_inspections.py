@@ -1,16 +1,21 @@
 """Failures found at inspections, against adaptive quadrature."""
 
+import json
+import os
+import subprocess
+import sys
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import crjax
-from benchmarks import device
 from crjax.core import estimates
 from crjax.estimators import parametric
 from crjax.estimators.parametric import inspections
@@ -118,8 +123,11 @@ def test_jit_vmap_and_grad_in_float32(make, inspected):
 @pytest.mark.slow
 def test_a_devices_b10_lives_are_unbiased_and_covered():
     """Four parts of three families, with masking that depends on the part, teardowns, inspections and late entry."""
-    replicates = 200
-    table = device.simulate(replicates, units=600, system=False)
+    replicates, optimised = 250, os.environ | {"XLA_FLAGS": ""}  # the tests' unoptimised code is six times slower here
+    script = f"from benchmarks.device import simulate; print(simulate({replicates}, system=False).to_json())"
+    root = Path(crjax.__file__).parents[1]
+    done = subprocess.run([sys.executable, "-c", script], cwd=root, env=optimised, capture_output=True, check=True)
+    table = pd.DataFrame(json.loads(done.stdout))
     assert not table["failed fits"].any()
     assert (table["bias %"].abs() < 3 * table["bias % mcse"]).all()
     assert_allclose(table["coverage %"], 95, atol=3 * np.sqrt(95 * 5 / replicates))
