@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import xlogy
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import column_sums, cross, divide, epsilon, map_in_blocks, pytree, static, sum_in_blocks
+from crjax.core.arrays import column_sums, divide, epsilon, map_in_blocks, pytree, static
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.masking import Masking, check_masking, is_set, set_probabilities, set_table
 from crjax.core.errors import DataError
@@ -26,12 +26,12 @@ from crjax.core.solver import (
     diverging,
     implicit,
     inverse_hessian,
-    invert_symmetric,
     minimise,
 )
 from crjax.core.sorting import invert
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.parametric.families import BuiltIn, Family, OwnFamily, Typical, flatten, split, unflatten
+from crjax.estimators.parametric.identification import aliased_terms, one_inspection
 from crjax.estimators.parametric.likelihood import Rows
 from crjax.estimators.parametric.quadrature import Cumulative, ParametricCurve, from_zero
 
@@ -63,6 +63,7 @@ class _State(NamedTuple):
     value: Float[Array, " p"]
     inverse: Float[Array, "p p"]
     lost: Bool[Array, ""]
+    loose: Float[Array, " p"]  # a step that does not change the likelihood, or 0 if there is none
     attribution: Any
 
 
@@ -208,11 +209,16 @@ class Parametric(Model):
         root, fell_back = self._maximise(self._data(sample, chart, divide(sample.weights, failures), shares))
         lost = ~(root.converged & root.inverse.definite)
         infinite, undefined = self._unbounded(chart, root)
-        negative = shares is not None and (shares.events < 0).any()  # with those, there need be no maximum at all
+        # With negative shares there need be no maximum at all.
+        negative = jnp.array(False) if shares is None else (shares.events < 0).any()
         stuck = lost & (~infinite.any() | negative)
         if self.family.linear:  # it has no limit at infinity, only hazards that grow ever more negative
             stuck = lost | infinite.any() | undefined.any()
-        aliased = _aliased_terms(sample) & isinstance(self.family, BuiltIn)
+        if sample.after is not None and isinstance(self.family, BuiltIn) and any(law.shape for law in self.family.laws):
+            # The likelihood is then flat, and the solver would find a maximum in the quadrature's error.
+            diagnostics = diagnostics | {"one_inspection": one_inspection(sample)}
+            stuck |= diagnostics["one_inspection"]
+        aliased = aliased_terms(sample) & isinstance(self.family, BuiltIn)
         status = first_failure(
             flag(~sample.failed.any(), Status.NO_FAILURES),
             status,
@@ -222,7 +228,7 @@ class Parametric(Model):
             flag(stuck, Status.NOT_CONVERGED),
             flag(infinite.any() | undefined.any(), Status.INFINITE_COEFFICIENT),
         )
-        state = _State(chart, root.value, divide(root.inverse.matrix, failures), lost, attributed)
+        state = _State(chart, root.value, divide(root.inverse.matrix, failures), lost, _loose(root), attributed)
         found = {"aliased": aliased, "infinite": infinite, "undefined": undefined | lost, "used_lbfgs": fell_back}
         found |= {} if shares is None else {"negative_shares": negative}
         found |= self._describe(
@@ -284,6 +290,7 @@ class Parametric(Model):
             profile,
             kind,
             state.lost,
+            state.loose,
         )
 
     def inverse_probabilities(self, sample: Sample, state: _State) -> Array:
@@ -307,19 +314,13 @@ class Parametric(Model):
         return parts if data.order is None else jax.tree.map(lambda values: values[invert(data.order)], parts)
 
 
+def _loose(root: Root) -> Float[Array, " p"]:
+    """Further towards an optimum at infinity, or else along the parameters that have no curvature."""
+    return jnp.where(diverging(root, jnp.ones_like(root.value)).any(), -root.step, root.inverse.aliased)
+
+
 def _ends(values: Float[Array, "... n"]) -> Float[Array, "... 2"]:
     return jnp.stack([values.min(axis=-1), values.max(axis=-1)], axis=-1)
-
-
-def _aliased_terms(sample: Sample) -> Bool[Array, " k"]:
-    """Which covariates are constant or collinear."""
-    covariates, weights, mean = lax.stop_gradient((sample.covariates, sample.weights, covariate_mean(sample)))
-
-    def squares(share: Array, rows: Array) -> Array:
-        return cross((rows - mean) * share[:, None], rows - mean)
-
-    gram = sum_in_blocks(squares, divide(weights, weights.sum()), covariates, cost=len(mean))
-    return invert_symmetric(gram, 64 * jnp.diagonal(gram) + epsilon(gram) ** 0.5 * mean**2).aliased
 
 
 def _set_factors(masking: Masking, sample: Sample) -> Array:

@@ -6,7 +6,7 @@ never the hazard, so a hazard that is infinite at 0, or that jumps, does no harm
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import cumulate, prepend, up_to
+from crjax.core.arrays import cumulate, epsilon, prepend, up_to
 from crjax.core.curves.accumulation import failing_share
 from crjax.core.curves.monotone import make_monotone
 from crjax.core.errors import DataError
@@ -67,6 +67,7 @@ class ParametricCurve(Curve):
     profile: Profile
     kind: str
     lost: Bool[Array, ""]
+    loose: Float[Array, " p"]  # a step in the parameters that the data cannot see
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rows", self.sample.weights > 0)
@@ -132,7 +133,22 @@ class ParametricCurve(Curve):
     def report(self, times: Array, monotone: bool | str) -> Array:
         if monotone == "isotonic":
             raise DataError("A parametric curve has no jumps for monotone='isotonic' to pool. Use True or False.")
-        return jnp.where(self.lost, jnp.nan, self._values(self.optimum(self.sample.weights), times, bool(monotone)))
+        x = self.optimum(self.sample.weights)
+        return jnp.where(self.lost | self._arbitrary(x, times), jnp.nan, self._values(x, times, bool(monotone)))
+
+    def _arbitrary(self, x: Array, times: Array) -> Bool[Array, "t #c"]:
+        """Where a value depends on where the solver happened to stop, as the B10 of a cause that never occurs does."""
+        alone = self.kind in ("cumulative_hazard", "net_survival", "hazard")
+        curve = replace(self, kind="cumulative_hazard" if alone else "incidence")
+
+        def moves() -> Array:
+            here, there = jax.vmap(curve._values, (0, None))(jnp.stack([x, x + self.loose]), times)
+            moved = jnp.abs(there - here) > epsilon(x) ** 0.5 + 1e-3 * jnp.abs(here)
+            return moved if alone else moved.any(axis=1, keepdims=True)
+
+        return lax.cond(
+            self.loose.any(), moves, lambda: jnp.zeros((len(times), self.sample.n_causes if alone else 1), bool)
+        )
 
     def variance(self, times: Array) -> Array:
         slopes = self._slopes(self.optimum(self.sample.weights), times)[0]

@@ -80,5 +80,7 @@ def smooth_quantiles(
     gaps, se = at(log_time, around, errors=True)
     xp = namespace(log_time, se, level)
     found = from_logarithms(log_time + xp.log(unit), over_slope(se[1], gaps), level)
-    crossed = within & (gaps[0] <= 0) & (gaps[2] >= 0) & (gaps[2] > gaps[0])
+    # A curve that only jumps past the value, as it leaves 0 or overflows, has no quantile to speak of.
+    crossed = within & (gaps[0] <= 0) & (gaps[2] >= 0)
+    crossed &= abs(gaps[0] + gaps[2] - 2 * gaps[1]) < 0.99 * (gaps[2] - gaps[0])
     return {name: xp.where(crossed, values, np.nan) for name, values in found.items()}

@@ -63,6 +63,14 @@ def test_short_intervals_tend_to_exact_times(make, columns):
         assert_allclose(found.joint_covariance, exact.joint_covariance, atol=width + 1e-8)
 
 
+@pytest.mark.slow
+def test_one_inspection_for_all_leaves_the_shapes_unknown(make, columns):
+    after = np.where(columns["cause"].any(axis=1), 0, np.nan)
+    sample = make(time=np.ones(150), entry=np.zeros(150), after=after)
+    assert parametric.fit(sample).status == crjax.Status.NOT_CONVERGED
+    assert np.isnan(parametric.quantile(sample, [0, 0], [0.9], kind="net_survival").estimate).all()
+
+
 def test_padding_and_order_change_nothing(make, inspected):
     junk = {"time": np.nan, "cause": True, "covariates": 1e300, "entry": -1, "counts": 0, "after": -5}
     other = {name: np.insert(column[::-1], 3, junk[name], axis=0) for name, column in inspected.items()}

@@ -80,6 +80,16 @@ def test_an_incidence_that_never_gets_there(sample):
         assert_allclose(chances(each, 0 * time, time)[0, cause], [0.05, 0.33][target], atol=1e-8)
 
 
+def test_a_life_that_the_data_do_not_bound_is_nan(make, columns):
+    candidates, group = columns["cause"].copy(), columns["covariates"][:, 1]
+    candidates[(group == 0) & candidates[:, 2]] = [True, False, False]
+    sample = make(cause=candidates)
+    for level, expected in ((0, [False, False, True]), (1, [False] * 3)):
+        found = parametric.quantile(sample, [0, level], [0.9], kind="net_survival")
+        assert np.isnan(found.estimate[0]).tolist() == expected
+    assert_allclose(parametric.curves(sample, [0, 0], [0.1, 2, 1e9]).estimate[:, 2], 0, atol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("probabilities", "options", "message"),
     [([0.5], {"kind": "hazard"}, "no quantiles"), ([90], {}, "between 0 and 1"), ([0.5], {"band": True}, "no band")],
