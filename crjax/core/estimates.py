@@ -1,5 +1,6 @@
 """Coefficients with their covariance, for any model."""
 
+from functools import partial
 from math import prod
 from numbers import Integral
 from typing import Any
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from crjax.core import jackknife
 from crjax.core.arrays import pytree, standard_error, static
 from crjax.core.errors import DataError
 from crjax.core.model import Model, Solution
@@ -20,11 +22,20 @@ from crjax.core.variance import bootstrap, deviations, robust_covariance
 
 @pytree
 class Variance:
-    """How errors are to be found."""
+    """How errors are to be found. The last three fields are for `core.small_samples` to set."""
 
     seed: Any = 0
     kind: str = static("robust")
     resamples: int = static(500)
+    refits: int = static(0)  # the most units that the jackknife deletes
+    adaptive: bool = static(False)  # whether a table's "auto" chose it, and so curves are corrected where they need it
+    needed: Any = True  # whether to make those refits, if that was not known until the data were
+    df: Any = None  # of t quantiles, in place of normal ones
+
+    @property
+    def of_curves(self) -> str:
+        """The kind that curves and tests get."""
+        return "jackknife" if self.refits else "robust" if self.kind == "model" else self.kind
 
 
 @pytree
@@ -56,8 +67,8 @@ def choose_variance(
     model: Model, sample: Sample, variance: str = "auto", resamples: int | None = None, seed: Any = 0
 ) -> Variance:
     """Resolve `variance="auto"` and the number of resamples, and refuse what cannot be given."""
-    if variance not in ("auto", "robust", "model", "bootstrap"):
-        raise DataError(f"variance must be 'auto', 'robust', 'model' or 'bootstrap', not {variance!r}.")
+    if variance not in ("auto", "robust", "model", "jackknife", "bootstrap"):
+        raise DataError(f"variance must be 'auto', 'robust', 'model', 'jackknife' or 'bootstrap', not {variance!r}.")
     if resamples is not None and variance != "bootstrap":
         raise DataError("resamples has no effect without variance='bootstrap'. Ask for that, or leave it out.")
     if resamples is not None and (not isinstance(resamples, Integral) or resamples < 2):
@@ -70,6 +81,8 @@ def choose_variance(
     if variance == "model" and needs_robust:
         raise DataError("A model-based variance ignores sampling weights and clusters. Use variance='robust'.")
     check_seed(seed)
+    if variance == "jackknife":
+        return Variance(seed, variance, refits=jackknife.EVERY_UNIT)
     return Variance(seed, variance) if resamples is None else Variance(seed, variance, int(resamples))
 
 
@@ -142,6 +155,17 @@ def estimate(
 def slopes(model: Model, sample: Sample, solution: Solution) -> Float[Array, "p n"]:
     """The derivative of each parameter in the weight of each of the sample's rows."""
     return model.influence(sample, solution.state)
+
+
+def jackknife_slopes(
+    model: Model, sample: Sample, solution: Solution, variance: Variance, slopes: Array | None
+) -> tuple[Array | None, jackknife.Deletions]:
+    """Slopes whose robust covariance is the jackknife's, and the units that were deleted to find them."""
+    if slopes is None or not slopes.size:
+        return slopes, jackknife.choose(sample, None, variance.refits, variance.needed)
+    deletions = jackknife.choose(sample, slopes, variance.refits, variance.needed)
+    parameters = partial(model.parameters, sample, solution.state)
+    return jackknife.jackknifed(parameters, slopes, sample, deletions, exact=not variance.adaptive), deletions
 
 
 def influence(model: Model, sample: Sample, solution: Solution, slopes: Array) -> Float[Array, "n p"]:

@@ -87,9 +87,9 @@ class Curve:
         """If the model is `in_one_pass`: the derivative of `raw` in the weights, with each point's own part scaled."""
         raise NotImplementedError
 
-    def one_failure(self, times: Float[Array, " t"]) -> Float[Array, "t #c"]:
-        """About how far one more failure of known cause, by each time, would move a curve that is near its start."""
-        return jnp.zeros_like(times)[:, None]
+    def one_failure(self, times: Float[Array, " t"]) -> Float[Array, "t #c 2"]:
+        """About how far one more known failure by each time would move a curve: at its own risk, and at the average."""
+        return jnp.zeros((len(times), 1, 2), times.dtype)
 
 
 class Model:
@@ -102,6 +102,7 @@ class Model:
     pads_terms = False  # whether it leaves out the covariates that `Sample.terms` marks as padding
     proportional = False  # whether it has a `baseline`
     costs_by_time = True  # whether errors that are not `in_one_pass` take a pass over the data for each time
+    has_ancillary = False  # whether it has parameters even without covariates
     smooths = False  # whether it has an `enough_data`
     local = False  # whether each profile has its own `Curve.nuisance`
     curves_use_coefficients = False  # whether `Linearised.slopes` ends with those in `parameters`

@@ -25,15 +25,15 @@ def units(sample: Sample) -> Int[Array, " n"] | None:
     return sample.subject if sample.cluster is None else sample.cluster
 
 
-def _copies(sample: Sample) -> Float[Array, " n"] | None:
+def copies(sample: Sample) -> Float[Array, " n"] | None:
     """How many independent units a row's unit stands for. Copies that share a cluster are not independent."""
     return sample.counts if sample.cluster is None else None
 
 
 def spread(sample: Sample) -> Float[Array, " n"]:
     """The standard deviation of each row's case weight under resampling."""
-    copies = _copies(sample)
-    return sample.weights if copies is None else sample.weights / jnp.sqrt(copies)
+    several = copies(sample)
+    return sample.weights if several is None else sample.weights / jnp.sqrt(several)
 
 
 def unit_sums(influence: Float[Array, "*p n"], sample: Sample) -> Float[Array, "*p n"]:
@@ -107,14 +107,14 @@ def bootstrap(statistic: Callable[[Sample], Any], sample: Sample, key: Array, re
 
     Every weight stays positive, so no resample loses a rare cause or category, or empties a risk set.
     """
-    identity, copies, like = draw_identity(sample), _copies(sample), sample.weights
+    identity, several, like = draw_identity(sample), copies(sample), sample.weights
 
     def one(index: Array) -> Any:
         own_key = jax.random.fold_in(key, index)
-        if copies is None:
+        if several is None:
             factor = jax.random.exponential(own_key, like.shape, like.dtype)[identity]
         else:
-            shape = jnp.zeros_like(like).at[identity].max(jnp.where(like > 0, copies, 0))
+            shape = jnp.zeros_like(like).at[identity].max(jnp.where(like > 0, several, 0))
             shape = jnp.where(shape > 0, shape, 1)
             factor = (jax.random.gamma(own_key, shape, dtype=like.dtype) / shape)[identity]
         return statistic(replace(sample, weights=like * jnp.maximum(factor, 1e-6)))

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from crjax.core import estimates
+from crjax.core import small_samples
 from crjax.core.attribution import Attribution
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.doubly_robust import DoublyRobust
@@ -76,13 +76,15 @@ class Analysis:
                 name = _likelihood(kind, method, options)
             given = {keyword: value for keyword, value in options.items() if value is not None}
             model = kind.module.build(sample, **given, **model_options)
-            variance = estimates.choose_variance(model, sample, **errors)
+            auto = errors.get("variance", "auto") == "auto"
+            clusters = None if data.cluster is None else int(np.count_nonzero(np.bincount(data.cluster)))
+            variance = small_samples.for_table(model, sample, clusters, **errors)
             if data.set_sizes.max() <= 1:
                 # With nothing missing, π is 1 and the working models have no effect: do not compile or fit them.
                 model = _replace_parts(model, (InverseProbability, DoublyRobust), lambda _: CompleteCase())
             solved = Solved.of(model, sample, once=variance.kind != "bootstrap")
         used = checked_masking(masking) if name in ("masked", "gls", "likelihood") else None
-        clustered = errors.get("variance", "auto") == "auto" and variance.kind == "robust" and data.is_matched
+        clustered = auto and variance.kind != "model" and data.is_matched
         return cls(kind, data, name, used, by, solved, variance, own, clustered)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -109,9 +111,7 @@ class Analysis:
         """The coefficients and their covariance."""
         # Curves keep the rows as their units: a stratum's own baseline does not vary between clusters.
         with own_settings():
-            return self.solved.estimate(
-                self.variance, cluster=self.solved.sample.strata if self.strata_as_clusters else None
-            )
+            return self.solved.estimate(self.variance, by_strata=self.strata_as_clusters)
 
     def influence(self) -> np.ndarray:
         """Each parameter's derivative in the weight of each of the table's rows."""

@@ -1,7 +1,7 @@
 """One curve, or one difference of curves, with its errors by the cheapest route that is right."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -11,9 +11,11 @@ from jax import lax
 from crjax.core.arrays import is_traced
 from crjax.core.attribution.own import Own
 from crjax.core.curves import bands, stages
-from crjax.core.curves.intervals import Request, with_limits
+from crjax.core.curves.intervals import Request, curve_limits, linear, needs_step, with_limits
 from crjax.core.curves.stages import Wanted
+from crjax.core.estimates import Variance
 from crjax.core.model import Profile, is_small
+from crjax.core.small_samples import last_unscaled
 from crjax.core.sorting import namespace
 from crjax.runtime.padding import attributions_in, padded_times
 from crjax.runtime.programs import run, to_numpy
@@ -28,18 +30,20 @@ def curves(
     """The arrays of `Curves` for `profile`, or its difference from `less`; without `errors`, the estimate alone."""
     sides = [solved.profile(side) for side in (profile, less) if side is not None]
     wanted = Wanted(sides[0], None if less is None else sides[1], request.bandwidth, request.kind)
-    plan = _Plan(solved, wanted, is_traced(solved.solution, request, times, sides))
+    plan = _Plan(solved, wanted, request.variance, is_traced(solved.solution, request, times, sides))
     estimate, rows = plan.report(times, request.monotone)
     if not errors:
         return {"estimate": estimate}
 
-    if request.variance.kind == "bootstrap":
-        variance = solved.run(stages.variance_by_bootstrap, wanted, plan.padded(times), request.variance)
-    else:
-        variance = plan.robust_variance(times, estimate.size)
+    variance = to_numpy(plan.variance(times, estimate.size))[: len(times)]
     band = plan.band(request, times, rows) if request.band else None
     with np.errstate(all="ignore"):
-        return with_limits(request, estimate, to_numpy(variance)[: len(times)], band, difference=less is not None)
+        if less is not None:
+            return with_limits(request, estimate, variance, band, linear)
+        careful = request.variance.adaptive or request.variance.kind == "jackknife"
+        step = plan.one_failure(times) if careful and needs_step(request.kind, estimate, variance) else None
+        span = namespace(times, profile).maximum(times - (0 if profile.given is None else profile.given), 0)[:, None]
+        return with_limits(request, estimate, variance, band, partial(curve_limits, request.kind, span, step))
 
 
 def in_one_pass(solved: Solved, kind: str, profile: Profile) -> bool:
@@ -65,8 +69,8 @@ def _parameter_count(solved: Solved, profile: Profile) -> int:
 class _Plan:
     """Runs the stages. Unless they are `traced` into one program, times are padded so that requests share theirs."""
 
-    def __init__(self, solved: Solved, wanted: Wanted, traced: bool) -> None:
-        self.solved, self.wanted, self.traced = solved, wanted, traced
+    def __init__(self, solved: Solved, wanted: Wanted, how: Variance, traced: bool) -> None:
+        self.solved, self.wanted, self.how, self.traced = solved, wanted, how, traced
         self.sides = [replace(wanted, profile=one, less=None) for one in (wanted.profile, wanted.less) if one]
 
     @cached_property
@@ -88,21 +92,55 @@ class _Plan:
             estimate, rows = estimate - other, rows | its_rows
         return estimate[: len(times)], rows
 
+    def one_failure(self, times: Any) -> Any:
+        return to_numpy(self.solved.run(stages.one_failure, self.wanted, self.padded(times)))[: len(times)]
+
+    @property
+    def _borrows_refits(self) -> bool:
+        """Whether the curve's jackknife is that of the coefficients, carried through its derivatives in them."""
+        return self.how.adaptive and bool(self.how.refits) and self.solved.model.curves_use_coefficients
+
     def _states(self, times: Any) -> tuple[list[Any], list[Any], Any]:
-        solved, times = self.solved, self.padded(times)
+        solved, times, borrows = self.solved, self.padded(times), self._borrows_refits
 
         def fixed(profile: Profile) -> Any:
-            return solved.run(stages.fixed, profile, solved.slopes if solved.model.curves_use_coefficients else None)
+            if not solved.model.curves_use_coefficients:
+                return solved.run(stages.fixed, profile, None)
+            return solved.run(stages.fixed, profile, solved.jackknife(self.how)[0] if borrows else solved.slopes)
 
         if solved.model.local:
             parameters = [fixed(side.profile) for side in self.sides]
         else:
             anyone = Profile(np.zeros((1, solved.sample.covariates.shape[1]), times.dtype))
-            parameters = [solved.remembered("fixed", lambda: fixed(anyone))]
-        return [solved.run(stages.linearised, side, times) for side in self.sides], parameters, times
+            parameters = [solved.remembered(("fixed", borrows), lambda: fixed(anyone))]
+        sides = (replace(side, corrected=self.how.adaptive and (borrows or not self.how.refits)) for side in self.sides)
+        return [solved.run(stages.linearised, side, times) for side in sides], parameters, times
 
-    def robust_variance(self, times: Any, values: int) -> Any:
+    def variance(self, times: Any, values: int) -> Any:
         """At `times`, which may be followed by padding."""
+        solved, how = self.solved, self.how
+        if how.kind == "bootstrap":
+            return solved.run(
+                stages.variance_by_bootstrap,
+                self.wanted,
+                self.padded(times),
+                Variance(how.seed, how.kind, how.resamples),
+            )
+        variance = self._robust_variance(times, values)
+        if not how.refits or (self._borrows_refits and self.one_pass):
+            return variance
+        arguments = self.wanted, self.padded(times), solved.jackknife(how)[1], Variance(adaptive=how.adaptive)
+        return variance[: len(times)] + to_numpy(solved.run(stages.added_by_jackknife, *arguments))[: len(times)]
+
+    def _needs_states(self, times: Any) -> bool:
+        """Whether they would give other errors than autodiff does."""
+        if not self.how.adaptive or self.how.refits:
+            return self._borrows_refits
+        return self.traced or times.max() >= self.solved.remembered(
+            "unscaled", lambda: self.solved.run(last_unscaled).item()
+        )
+
+    def _robust_variance(self, times: Any, values: int) -> Any:
         solved, size = self.solved, len(times)
 
         def by_autodiff() -> Any:
@@ -113,7 +151,8 @@ class _Plan:
             return by_autodiff()
         # A pass for each of a few values is cheaper than one for each parameter, but would be one more program.
         free_choice = self.traced or not is_small(solved.sample)
-        if free_choice and values * (1 if self.traced else 6) <= _parameter_count(solved, self.wanted.profile):
+        few = free_choice and values * (1 if self.traced else 6) <= _parameter_count(solved, self.wanted.profile)
+        if few and not self._needs_states(times):
             return by_autodiff()
         variance, sound = to_numpy(self._run(stages.variance_by_states, *self._states(times)))
         if solved.sample.entry is None or not solved.model.proportional:  # only exponentials span such magnitudes

@@ -13,6 +13,7 @@ from crjax.core.arrays import BLOCK
 from crjax.core.curves import proportional
 from crjax.core.curves.intervals import Request
 from crjax.core.curves.stages import Wanted
+from crjax.core.estimates import Variance
 from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Model, Profile, Solution
 from crjax.core.sample import Sample
 from crjax.runtime.curves import curves
@@ -53,12 +54,16 @@ def in_blocks(
     columns = 1 if request.kind in OF_ALL_CAUSES else solved.sample.n_causes
     cost = (len(solved.sample.timeline.time) + len(times)) * solved.sample.n_causes
     size = min(_MANY, 2 * BLOCK // (cost * (min(64, len(times) * columns) if errors else 1)))
-    heavy = errors and (request.band or request.variance.kind == "bootstrap")
+    heavy = errors and (request.band or request.variance.kind == "bootstrap" or _refits(request.variance))
     size = 1 if heavy or not plain or len(profiles) < _MANY or size < 8 else 1 << size.bit_length() - 1
     for start in range(0, len(profiles), size):
         span = slice(start, start + size)
         some = profiles[span], None if less is None else less[span]
         yield _result((span, partial(_vectorised, solved, request, times, *some, size, errors)))
+
+
+def _refits(variance: Variance) -> bool:
+    return bool(variance.refits) and not variance.adaptive
 
 
 def _result(block: Block) -> tuple[Any, Columns]:

@@ -10,6 +10,7 @@ import numpy as np
 from crjax.core import estimates
 from crjax.core.arrays import is_traced
 from crjax.core.estimates import Estimate, Variance
+from crjax.core.jackknife import Deletions
 from crjax.core.model import Model, Profile, Solution, is_small
 from crjax.core.sample import Sample
 from crjax.runtime.padding import padded, widened
@@ -73,13 +74,31 @@ class Solved:
         places = np.arange(prod(shape)).reshape(shape)[..., : self.size[1]]
         return np.append(places, np.arange(prod(shape), count)).astype(int)
 
-    def estimate(self, variance: Variance, *, cluster: Any = None) -> Estimate:
-        """The coefficients and their covariance, with `cluster`, if given, in place of the sample's."""
-        sample = self.sample if cluster is None else replace(self.sample, cluster=cluster)
-        # Curves need these slopes too. Under a transformation, the compiler sees that for itself.
-        shared = variance.kind == "robust" and self.model.curves_use_coefficients and not is_traced(self.solution)
-        arguments = self.model, sample, self.solution, variance, self.slopes if shared else None
-        found = to_numpy(run(estimates.estimate, *arguments, quick=is_small(sample)))
+    def _clustered(self, by_strata: bool) -> Sample:
+        return replace(self.sample, cluster=self.sample.strata) if by_strata else self.sample
+
+    def jackknife(self, variance: Variance, *, by_strata: bool = False) -> tuple[Any, Deletions]:
+        """`slopes` with the jackknife's differences in them, and the units that it deletes."""
+        shared = Variance(refits=variance.refits, adaptive=variance.adaptive, needed=variance.needed)
+        arguments = self.model, self._clustered(by_strata), self.solution, shared, self.slopes
+        return self.remembered(
+            ("jackknife", variance.refits, by_strata),
+            lambda: run(estimates.jackknife_slopes, *arguments, quick=is_small(self.sample)),
+        )
+
+    def estimate(self, variance: Variance, *, by_strata: bool = False) -> Estimate:
+        """The coefficients and their covariance. `by_strata` takes the strata for clusters."""
+        sample, slopes, found_too = self._clustered(by_strata), None, {}
+        if variance.kind == "jackknife":
+            slopes, deletions = self.jackknife(variance, by_strata=by_strata)
+            found_too["refitted"] = to_numpy(deletions.count)
+        elif variance.kind == "robust" and self.model.curves_use_coefficients and not is_traced(self.solution):
+            slopes = self.slopes  # curves need them too; under a transformation, the compiler sees that for itself
+        plain = Variance(variance.seed, variance.kind.replace("jackknife", "robust"), variance.resamples)
+        found = to_numpy(
+            run(estimates.estimate, self.model, sample, self.solution, plain, slopes, quick=is_small(sample))
+        )
+        found = replace(found, diagnostics=found.diagnostics | found_too)
         if sample.terms is None:
             return found
         k, real = self.size[1], self._real(len(found.joint_covariance))

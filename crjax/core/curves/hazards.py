@@ -145,7 +145,7 @@ class GridCurve(Curve):
         """The mean step over the failures of any cause so far and one more now, over the share of causes known."""
         sample, grid, adding = self.sample, self.grid, self.accumulation
         weights, heads = (jnp.where(self.rows, values, 0) for values in (sample.weights, head_counts(sample)))
-        step = self.jump_per_weight()
+        step = jnp.hstack([self.jump_per_weight(), GridCurve.jump_per_weight(self)])
         if adding.probabilities:
             step *= jnp.clip(adding.states(self.hazards(sample.weights))[:-1, -1:], 0, 1)
         failures = grid.jumps(sample.timeline.at_exits(jnp.stack([heads, weights], axis=1) * sample.failed[:, None]))
@@ -155,6 +155,7 @@ class GridCurve(Curve):
         now = step[lax.cummin(following, reverse=True)[jnp.minimum(jnp.searchsorted(grid.time, times), len(step) - 1)]]
         mean = (so_far[:, 1:] + now * divide(weights.sum(), heads.sum())) / (so_far[:, :1] + 1)
         mean = jnp.where((times > jnp.maximum(grid.start, adding.since))[:, None] | (so_far[:, :1] > 0), mean, 0)
+        mean = jnp.stack(jnp.broadcast_arrays(mean[:, :-1], mean[:, -1:]), axis=2)
         if self.kind == "survival":
             return mean.max(axis=1, keepdims=True)
         return mean * (heads @ sample.failed + 1) / (heads @ sample.known + 1)

@@ -14,8 +14,10 @@ from crjax.core.curves import bands
 from crjax.core.curves.increments import in_parts
 from crjax.core.curves.running import Fixed, running_variance
 from crjax.core.estimates import Variance, usable
+from crjax.core.jackknife import Deletions, excess_variance
 from crjax.core.model import Curve, Linearised, Model, Profile, Solution, is_small
 from crjax.core.sample import Sample
+from crjax.core.small_samples import few_at_risk_scale
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import bootstrap, deviations, multiplier_draws, robust_variance, weight_jacobian
 
@@ -29,6 +31,7 @@ class Wanted:
     bandwidth: Any = None
     kind: str = static("incidence")
     monotone: bool | str = static(True)
+    corrected: bool = static(False)  # whether `linearised` is, where few are at risk
 
     def of(self, model: Model, sample: Sample, state: Any) -> Curve:
         curve = model.curve(sample, state, self.profile, self.kind, self.bandwidth)
@@ -75,6 +78,19 @@ def variance_by_bootstrap(
     return (deviations(*bootstrap(refit, sample, jax.random.key(variance.seed), variance.resamples)) ** 2).sum(axis=0)
 
 
+def added_by_jackknife(
+    model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array, deletions: Deletions, how: Variance
+) -> Array:
+    """The jackknife's variance less the robust one."""
+    curve = wanted.of(model, sample, solution.state)
+    return excess_variance(lambda weights: curve.raw(weights, times), sample, deletions, exact=not how.adaptive)
+
+
+def one_failure(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> Array:
+    """See `Curve.one_failure`."""
+    return wanted.of(model, sample, solution.state).one_failure(times)
+
+
 def critical_by_autodiff(
     model: Model,
     sample: Sample,
@@ -110,7 +126,8 @@ def fixed(model: Model, sample: Sample, solution: Solution, profile: Profile, in
 
 def linearised(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> Linearised:
     """Every row's influence on one profile's curve."""
-    return wanted.of(model, sample, solution.state).linearised(times)
+    scale = few_at_risk_scale(sample) if wanted.corrected else None
+    return wanted.of(model, sample, solution.state).linearised(times, scale)
 
 
 def _combined(curves: list[Linearised], parameters: list[Fixed]) -> tuple[Linearised, Fixed]:

@@ -1,0 +1,154 @@
+"""The delete-one jackknife of any function of the case weights.
+
+Its variance is Σ (θ̂ − θ̂₍₋ᵤ₎)² over the independent units. A unit that matters little, or whose refit diverges,
+keeps its derivative in place of that difference. A refit starts from the whole fit's optima and Hessians, working
+models included, so it takes a few gradients.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from crjax.core.arrays import divide, epsilon
+from crjax.core.sample import Sample, head_counts
+from crjax.core.solver import solving_again
+from crjax.core.variance import OfWeights, copies, spread, unit_sums, units
+
+EVERY_UNIT = 1000  # up to this many are all refitted, if as many refits are allowed
+
+_MATTERS = 0.005  # the least leverage for which a unit of a larger sample is refitted
+_MOST_STEPS = 40
+
+
+class Deletions(NamedTuple):
+    """The units to refit without, most important first."""
+
+    rows: Int[Array, " slots"]  # one of each unit's rows
+    count: Int[Array, ""]  # how many of the slots are in use
+
+
+def heads_at_risk(sample: Sample) -> Float[Array, " points"]:
+    """How many are at risk at each point, whatever their sampling weights."""
+    return sample.timeline.at_risk(head_counts(sample))
+
+
+def choose(sample: Sample, slopes: Float[Array, "p n"] | None, most: int, needed: Any) -> Deletions:
+    """The units of greatest leverage: their largest share of a parameter's variance, or else of a curve's."""
+    sample, slopes = lax.stop_gradient((sample, slopes))
+    n, heads, unit = len(sample.time), head_counts(sample), units(sample)
+    if slopes is None:
+        known = heads @ (sample.candidates & sample.known[:, None])
+        rarity = jnp.where(sample.candidates, 1 / (1 + known), 0).max(axis=1)
+        leverage = (heads > 0) * jnp.maximum(rarity, divide(1, heads_at_risk(sample)[sample.timeline.exit]))
+        leverage = leverage if unit is None else jax.ops.segment_sum(leverage, unit, n)
+    else:
+        squares = unit_sums(jnp.where(jnp.isfinite(slopes), slopes, 0), sample) ** 2
+        leverage = divide(squares, squares.sum(axis=1, keepdims=True)).max(axis=0)
+    row = jnp.where(heads > 0, jnp.arange(n), -1)
+    row = row if unit is None else jax.ops.segment_max(row, unit, n)
+    leverage, places = lax.top_k(jnp.where(row >= 0, leverage, -1).astype(jnp.float32), min(most, n))
+    least = jnp.where((row >= 0).sum() <= most, 0, _MATTERS)
+    return Deletions(jnp.maximum(row[places], 0), needed * (leverage >= least).sum())
+
+
+def _reminimise(
+    tolerance: float, objective: Callable[[Array], Array], start: Array, inverse: Array, settles: bool
+) -> Array:
+    """BFGS from a nearby optimum. A block whose steps do not shrink is running to infinity, and gives NaN."""
+    shape, eps = start.shape, epsilon(start)
+    start = start.reshape(-1, shape[-1])
+    inverse = jnp.broadcast_to(inverse, (len(start), shape[-1], shape[-1]))
+    scale = jnp.sqrt(jnp.abs(jnp.diagonal(inverse, axis1=1, axis2=2)))
+
+    def times(matrix: Array, vector: Array) -> Array:
+        return (matrix * vector[:, None]).sum(axis=2)
+
+    def iterate(state: dict[str, Array]) -> dict[str, Array]:
+        move = -state["length"] * state["step"]
+        value, gradient = jax.value_and_grad(lambda x: objective(x.reshape(shape)))(state["x"] + move)
+        change = gradient - state["gradient"]
+        curvature, pulled = (move * change).sum(axis=1, keepdims=True), times(state["inverse"], change)
+        along = divide(move, curvature, curvature > 1e-8 * (change * pulled).sum(axis=1, keepdims=True))
+        half = along[:, :, None] * (move + along * (change * pulled).sum(axis=1, keepdims=True) - 2 * pulled)[:, None]
+        updated = state["inverse"] + (half + half.mT) / 2
+        step = times(updated, gradient)
+        decrement, rounding = (step * gradient).sum(), eps * (jnp.abs(value) + settles)
+        goal = jnp.where(state["steps"] == 0, jnp.maximum(tolerance * decrement, rounding), state["goal"])
+        forward = {"x": state["x"] + move, "value": value, "gradient": gradient, "inverse": updated, "step": step}
+        forward |= {"length": jnp.ones_like(value), "goal": goal, "done": decrement <= goal}
+        downhill = jnp.isfinite(value + decrement) & (value <= state["value"] + 256 * rounding)
+        back = state | {"length": state["length"] / 4, "done": state["steps"] == 0}
+        return {name: jnp.where(downhill, new, back[name]) for name, new in forward.items()} | {
+            "steps": state["steps"] + 1
+        }
+
+    zero, none = jnp.zeros((), start.dtype), jnp.zeros_like(start)
+    first = {"x": start, "value": zero + jnp.inf, "gradient": none, "inverse": inverse, "step": none, "goal": zero}
+    first |= {"length": zero, "done": jnp.array(False), "steps": jnp.int32(0)}
+    last = lax.while_loop(lambda state: ~state["done"] & (state["steps"] < _MOST_STEPS), iterate, first)
+    found = last["x"] - last["done"] * last["step"]
+    if not settles:
+        to_go, gone = (divide(values, scale) ** 2 for values in (last["step"], found - start))
+        running = (last["steps"] > 6) & (to_go.sum(axis=1, keepdims=True) > 1e-4 * gone.sum())
+        found = jnp.where(running | ~jnp.isfinite(last["value"]), jnp.nan, found)
+    return found.reshape(shape)
+
+
+def _members(sample: Sample, row: Array) -> Bool[Array, " n"]:
+    unit = units(sample)
+    return jnp.arange(len(sample.time)) == row if unit is None else unit == unit[row]
+
+
+def _over_deletions(
+    function: OfWeights, sample: Sample, deletions: Deletions, exact: bool, add: Callable[..., Any], total: Any
+) -> Any:
+    """Fold `add(total, slot, members, difference)` over the deletions. A difference is on the scale of `unit_sums`."""
+    whole, several, eps = function(sample.weights), copies(sample), epsilon(sample.weights)
+
+    def one(slot: Array, total: Any) -> Any:
+        members = _members(sample, deletions.rows[slot])
+        count = 1 if several is None else several[deletions.rows[slot]]
+        with solving_again(partial(_reminimise, eps**0.8 if exact else 1e-6)):
+            without = function(jnp.where(members, sample.weights * (1 - 1 / count), sample.weights))
+        return add(total, slot, members, (whole - without) * count**0.5)
+
+    if not exact:  # under vmap this stops with the longest, but it cannot be differentiated
+        return lax.fori_loop(0, deletions.count, one, total)
+
+    def if_used(slot: Array, total: Any) -> Any:
+        return lax.cond(slot < deletions.count, one, lambda _, same: same, slot, total)
+
+    return lax.fori_loop(0, len(deletions.rows), if_used, total)
+
+
+def jackknifed(
+    function: OfWeights, slopes: Float[Array, "p n"], sample: Sample, deletions: Deletions, *, exact: bool
+) -> Float[Array, "p n"]:
+    """The derivatives of `function`, changed so that their robust covariance is the jackknife's."""
+    scale = spread(sample)
+
+    def add(found: Array, slot: Array, _: Array, difference: Array) -> Array:
+        return found.at[slot].set(difference)
+
+    unknown = jnp.full((len(deletions.rows), len(slopes)), jnp.nan, slopes.dtype)
+    differences = _over_deletions(function, sample, deletions, exact, add, unknown).T
+    unit, found = units(sample), jnp.isfinite(differences)
+    linear = unit_sums(slopes, sample)[:, deletions.rows if unit is None else unit[deletions.rows]]
+    excess = jnp.where(found, differences, linear) - linear
+    return slopes.at[:, deletions.rows].add(divide(excess, scale[deletions.rows]))
+
+
+def excess_variance(function: OfWeights, sample: Sample, deletions: Deletions, *, exact: bool) -> Array:
+    """What the jackknife adds to the robust variance of each output, without ever holding their derivatives."""
+    whole, push_forward = jax.linearize(function, sample.weights)
+
+    def add(total: Array, _: Array, members: Array, difference: Array) -> Array:
+        linear = push_forward(jnp.where(members, spread(sample), 0))
+        return total + jnp.where(jnp.isfinite(difference), difference, linear) ** 2 - linear**2
+
+    return _over_deletions(function, sample, deletions, exact, add, jnp.zeros_like(whole))

@@ -1,0 +1,105 @@
+"""How often a table's default 95% intervals cover, from 30 failures to 1,000."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from crjax.core import small_samples
+from crjax.core.curves.intervals import Request
+from crjax.core.estimates import Variance, usable
+from crjax.core.model import Profile
+from crjax.core.sample import Sample
+from crjax.estimators import additive, cox, nonparametric
+from crjax.runtime.curves import curves
+from crjax.runtime.solved import Solved
+from crjax.simulate.designs.design import Design
+from crjax.simulate.designs.draws import choose, uniforms
+from crjax.simulate.measures import mean
+from crjax.simulate.papers.reproduction import Cell, Runner
+
+MODELS = {"cox": cox, "additive": additive, "nonparametric": nonparametric}
+TIMES = np.array([0.15, 0.6, 2.0])
+
+_ESTIMANDS = ("binary", "continuous", "early", "middle", "late")
+_ENOUGH = 10  # known failures, for a cell to be judged
+
+
+class Scenario(NamedTuple):
+    failures: int  # expected
+    shares: tuple[float, ...]  # of the causes, at z = 0
+    terms: int
+    unknown: float
+
+
+SCENARIOS = (
+    Scenario(30, (0.8, 0.2), 2, 0.2),
+    Scenario(100, (0.78, 0.22), 2, 0.5),
+    Scenario(100, (0.55, 0.31, 0.14), 4, 0.2),
+    Scenario(200, (0.55, 0.33, 0.12), 4, 0.5),
+    Scenario(300, (0.45, 0.3, 0.2, 0.05), 8, 0.2),
+    Scenario(1000, (0.6, 0.3, 0.1), 2, 0.2),
+    Scenario(1000, (0.55, 0.3, 0.12, 0.03), 8, 0.5),
+)
+
+
+def design(model: str, scenario: Scenario) -> Design:
+    """Constant hazards that a binary and a normal term change, and causes missing at random given those and time."""
+    shares, n = np.array(scenario.shares), round(scenario.failures / 0.7)
+    k = 0 if model == "nonparametric" else scenario.terms
+    effects = np.outer((-1.0) ** np.arange(len(shares)), [0.5, 0.3, *[0] * scenario.terms][:k])
+
+    def hazards(z: Array) -> Array:
+        return shares * (jnp.exp(z @ effects.T) if model == "cox" else 1 + z @ effects.T)
+
+    def draw(key: Array) -> Sample:
+        for_rest, for_terms = jax.random.split(key)
+        for_time, for_end, for_cause, for_known, for_arm = uniforms(for_rest, 5, n)
+        normal = jnp.clip(jax.random.normal(for_terms, (n, scenario.terms - 1)), -2.4, 2.4)
+        z = jnp.column_stack([(for_arm < 0.5) - 0.5, normal])[:, :k]
+        failure, end = -jnp.log(for_time) / hazards(z).sum(axis=1), 3.2 * for_end
+        logit = 1.05 * np.log(1 / scenario.unknown - 1) - 0.5 * (failure - 0.7) + z[:, :2] @ np.array([-0.6, 0.4])[:k]
+        cause = jnp.where(for_known < jax.nn.sigmoid(logit), choose(for_cause, list(hazards(z).T))[0] + 1, -1)
+        return Sample.from_arrays(jnp.minimum(failure, end), cause * (failure <= end), z, n_causes=len(shares))
+
+    truth = effects if model == "cox" else shares[:, None] * effects
+    return Design(draw, truth, cumulative_hazards=lambda time, z: time * hazards(z))
+
+
+def profile(terms: int) -> np.ndarray:
+    """Whom the curves are for."""
+    return np.array([0.5, 0.5, *[0] * terms][:terms])
+
+
+def intervals(model: str, sample: Sample, variance: Variance | None = None) -> dict[str, Any]:
+    """By the table level's rule: each cause's first two coefficients, if it has any, and then its incidence."""
+    solved = Solved.of(MODELS[model].build(sample, method="dr"), sample)
+    variance = variance or small_samples.for_table(solved.model, sample)
+    fit, whom = solved.estimate(variance), Profile(jnp.asarray(profile(sample.covariates.shape[1]))[None])
+    curve = curves(solved, Request(variance), jnp.asarray(TIMES), whom)
+    sides = {"coef": ("estimate", 0), "lower": ("lower", -1.959964), "upper": ("upper", 1.959964)}
+    found = {name: jnp.hstack([(fit.coef + z * fit.se)[:, :2], curve[own].T]) for name, (own, z) in sides.items()}
+    return found | {"status": jnp.where(usable(fit.status), 0, fit.status)}
+
+
+def _known(sample: Sample) -> dict[str, Array]:
+    """Each cause's known failures, for each of the estimands."""
+    by = sample.time[:, None] <= np.append([np.inf, np.inf][: sample.covariates.shape[1]], TIMES)
+    return {"coef": (sample.candidates & sample.known[:, None]).T.astype(float) @ by}
+
+
+def _cells(run: Runner) -> Iterator[Cell]:
+    for model in MODELS:
+        for scenario in SCENARIOS:
+            drawn = design(model, scenario)
+            k = drawn.truth.shape[1]
+            truth = np.hstack([drawn.truth[:, :2], drawn.curves(profile(k), TIMES).T])
+            estimators = {"auto": partial(intervals, model), "known": _known}
+            label = f"{model}, {scenario.failures} failures, {scenario.terms} terms"
+            found = run(label, drawn, estimators, truth=dict.fromkeys(estimators, truth))
+            covers, known = mean(100 * found["auto"].covers(truth, 0.95)), found["known"].estimate.mean(axis=0)
+            yield from ()
