@@ -19,6 +19,7 @@ class Coefficients:
     covariance: pd.DataFrame
     order: list[int]  # each one's place among the model's parameters
     ratios: bool  # whether they are log hazard ratios
+    df: int | None  # of t quantiles, with few clusters
 
     @classmethod
     def of(cls, analysis: Analysis, estimate: Estimate) -> "Coefficients":
@@ -29,7 +30,13 @@ class Coefficients:
         index = pd.MultiIndex.from_tuples([labels[i] for i in order], names=["cause", "term"])
         values = np.concatenate([np.ravel(estimate.coef), estimate.ancillary])[order]
         covariance = np.asarray(estimate.joint_covariance)[order][:, order]
-        return cls(pd.Series(values, index), pd.DataFrame(covariance, index, index), order, analysis.kind.proportional)
+        return cls(
+            pd.Series(values, index),
+            pd.DataFrame(covariance, index, index),
+            order,
+            analysis.kind.proportional,
+            analysis.variance.df,
+        )
 
     @property
     def empty(self) -> bool:
@@ -38,7 +45,7 @@ class Coefficients:
 
     def table(self, level: float) -> pd.DataFrame:
         """See `Fit.summary`."""
-        return wald.coefficient_table(self.estimates, self.covariance, level, self.ratios)
+        return wald.coefficient_table(self.estimates, self.covariance, level, self.ratios, self.df)
 
     def influence(self, analysis: Analysis) -> pd.DataFrame:
         """See `Fit.influence`."""

@@ -1,7 +1,9 @@
 """Wald intervals and tests."""
 
+from importlib import import_module
 from math import erfc, sqrt
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,20 +11,28 @@ import pandas as pd
 from crjax.core.curves.intervals import check_level
 
 
-def critical_value(level: float) -> float:
-    """The normal quantile for a two-sided interval."""
+def critical_value(level: float, df: int | None = None) -> float:
+    """The normal quantile for a two-sided interval, or that of t on `df` degrees of freedom."""
     check_level(level)
-    return NormalDist().inv_cdf((1 + level) / 2)
+    return NormalDist().inv_cdf((1 + level) / 2) if df is None else float(_special().stdtrit(df, (1 + level) / 2))
 
 
-def coefficient_table(estimates: pd.Series, covariance: pd.DataFrame, level: float, ratios: bool) -> pd.DataFrame:
+def _special() -> Any:
+    return import_module("scipy.special")  # slow to import, and most runs of the command line never need it
+
+
+def coefficient_table(
+    estimates: pd.Series, covariance: pd.DataFrame, level: float, ratios: bool, df: int | None
+) -> pd.DataFrame:
     """Estimates with their errors, intervals and p-values, and the same as hazard ratios if `ratios`."""
     estimate, se = estimates.to_numpy(), np.sqrt(np.maximum(np.diagonal(covariance.to_numpy()), 0))
-    margin = critical_value(level) * se
+    margin = critical_value(level, df) * se
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         z = estimate / se
         columns = {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin, "z": z}
-        columns["p"] = np.array([erfc(abs(value) / sqrt(2)) for value in z])
+        columns["p"] = np.array(
+            [erfc(abs(x) / sqrt(2)) if df is None else 2 * _special().stdtr(df, -abs(x)) for x in z]
+        )
         if ratios:
             names = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
             columns |= {name: np.exp(columns[source]) for name, source in names.items()}
@@ -31,19 +41,24 @@ def coefficient_table(estimates: pd.Series, covariance: pd.DataFrame, level: flo
 
 def chi_square_p(statistic: float, df: int) -> float:
     """The upper tail of the χ² distribution; NaN with no degrees of freedom."""
-    from scipy.special import chdtrc  # slow to import, and most runs of the command line never need it
-
-    return float(chdtrc(df, statistic)) if df else float("nan")
+    return float(_special().chdtrc(df, statistic)) if df else float("nan")
 
 
-def wald_test(contrasts: np.ndarray, estimates: np.ndarray, covariance: np.ndarray) -> dict[str, float]:
-    """Test that `contrasts @ estimates` is 0. Directions with no variance cost no degrees of freedom."""
+def wald_test(contrasts: np.ndarray, estimates: np.ndarray, covariance: np.ndarray, df: int | None) -> dict[str, float]:
+    """Test that `contrasts @ estimates` is 0. Directions with no variance cost no degrees of freedom.
+
+    If the covariance has only `df` of its own, from few clusters, the statistic is referred to Hotelling's T².
+    """
     value, variance = contrasts @ estimates, contrasts @ covariance @ contrasts.T
     scale = np.sqrt(np.where(np.diagonal(variance) > 0, np.diagonal(variance), 1))
     sizes, directions = np.linalg.eigh(variance / np.outer(scale, scale))
     kept = sizes > 1e-10
     statistic = float(((value / scale @ directions[:, kept]) ** 2 / sizes[kept]).sum())
-    return {"statistic": statistic, "df": int(kept.sum()), "p": chi_square_p(statistic, int(kept.sum()))}
+    count = int(kept.sum())
+    p = chi_square_p(statistic, count)
+    if df is not None and count:
+        p = float(_special().fdtrc(count, df - count + 1, statistic * (df - count + 1) / (df * count)))
+    return {"statistic": statistic, "df": count, "p": p}
 
 
 def against_first(count: int) -> np.ndarray:

@@ -11,7 +11,8 @@ from jax import lax
 from crjax.core.arrays import is_traced
 from crjax.core.attribution.own import Own
 from crjax.core.curves import bands, stages
-from crjax.core.curves.intervals import Request, curve_limits, linear, needs_step, with_limits
+from crjax.core.curves.intervals import Request, with_limits
+from crjax.core.curves.limits import curve_limits, linear, needs_steps
 from crjax.core.curves.stages import Wanted
 from crjax.core.estimates import Variance
 from crjax.core.model import Profile, is_small
@@ -41,7 +42,7 @@ def curves(
         if less is not None:
             return with_limits(request, estimate, variance, band, linear)
         careful = request.variance.adaptive or request.variance.kind == "jackknife"
-        step = plan.one_failure(times) if careful and needs_step(request.kind, estimate, variance) else None
+        step = plan.one_failure(times) if careful and needs_steps(request.kind, estimate, variance) else None
         span = namespace(times, profile).maximum(times - (0 if profile.given is None else profile.given), 0)[:, None]
         return with_limits(request, estimate, variance, band, partial(curve_limits, request.kind, span, step))
 
@@ -163,7 +164,7 @@ class _Plan:
 
     def band(self, request: Request, times: Any, rows: Any) -> tuple[Any, Any]:
         """The critical values, and whether each time is within the band's range."""
-        grid = to_numpy(self._run(bands.band_times, rows, request.band_range))
+        grid, failures = to_numpy(self._run(bands.band_times, rows, request.band_range))
         inside, estimate = (times >= grid[-2]) & (times <= grid[-1]), self.report(grid, request.monotone)[0]
         defined = ~namespace(estimate).isnan(estimate)
         if self.one_pass:
@@ -172,4 +173,4 @@ class _Plan:
             critical = self.solved.run(
                 stages.critical_by_autodiff, self.wanted, grid, defined, request.seed, request.level
             )
-        return to_numpy(critical), inside
+        return bands.for_noisy_errors(to_numpy(critical), failures), inside

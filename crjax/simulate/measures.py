@@ -97,6 +97,11 @@ class Cells:
         margin = NormalDist().inv_cdf((1 + level) / 2) * self.se
         return _holds(self.estimate - margin, value, self.estimate + margin)
 
+    @property
+    def widths(self) -> np.ndarray:
+        """Of the estimator's own intervals."""
+        return self._field("upper") - self._field("lower")
+
     def band_covers(self) -> np.ndarray:
         """1 where the band holds the truth, and NaN where there is no band."""
         return _holds(self._field("band_lower"), self.truth, self._field("band_upper"))

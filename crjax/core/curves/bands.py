@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float
 from crjax.core.arrays import cumulate, divide, epsilon
 from crjax.core.curves.running import Fixed, Periods, state_steps
 from crjax.core.model import Linearised
-from crjax.core.sample import Sample
+from crjax.core.sample import Sample, head_counts
+from crjax.core.sorting import namespace
 from crjax.core.variance import draw_identity, multipliers, units
 
 DRAWS = 1000
@@ -21,8 +22,8 @@ _TIMES = 1000  # the most failure times at which a draw's deviation is taken
 _MULTIPLIERS = 2048
 
 
-def band_times(sample: Sample, rows: Bool[Array, " n"], band_range: Any) -> Array:
-    """Failure times of `rows` across the band's range, and then that range."""
+def band_times(sample: Sample, rows: Bool[Array, " n"], band_range: Any) -> tuple[Array, Array]:
+    """Failure times of `rows` across the band's range, and then that range; and how many of them fail."""
     time, mass = lax.stop_gradient((sample.time, jnp.where(rows & sample.failed, sample.weights, 0)))
     if sample.strata is not None:
         time, mass = lax.sort((time, mass), num_keys=1)
@@ -38,7 +39,8 @@ def band_times(sample: Sample, rows: Bool[Array, " n"], band_range: Any) -> Arra
     rank = cumulate((jnp.diff(latest, prepend=-1) > 0).astype(jnp.int32))
     count = min(len(time), _TIMES)
     picked = jnp.minimum(1 + jnp.arange(count) * jnp.maximum(1, rank[-1] / count), rank[-1]).astype(rank.dtype)
-    return jnp.clip(jnp.concatenate([time[jnp.searchsorted(rank, picked)], jnp.stack([first, last])]), first, last)
+    times = jnp.clip(jnp.concatenate([time[jnp.searchsorted(rank, picked)], jnp.stack([first, last])]), first, last)
+    return times, jnp.where(rows & sample.failed, head_counts(sample), 0).sum()
 
 
 def draws_from_states(
@@ -72,3 +74,12 @@ def critical_value(draws: Float[Array, "draws t c"], defined: Bool[Array, "t c"]
     sd = jnp.sqrt((draws**2).mean(axis=0))
     varies = defined & (sd > epsilon(sd) ** 0.5 * sd.max(axis=0))
     return jnp.quantile(jnp.abs(divide(draws, sd, varies)).max(axis=1), level, axis=0)
+
+
+def for_noisy_errors(critical: Any, failures: Any) -> Any:
+    """A normal quantile as that of a t distribution, by Fisher's series.
+
+    The draws take the errors as known. But those at a band's start rest on a tenth of the failures.
+    """
+    df = namespace(critical, failures).maximum(failures / 10, 10)
+    return critical * (1 + (critical**2 + 1) / (4 * df) + (5 * critical**4 + 16 * critical**2 + 3) / (96 * df**2))

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from crjax.core import small_samples
@@ -15,16 +17,18 @@ from crjax.core.estimates import Variance, usable
 from crjax.core.model import Profile
 from crjax.core.sample import Sample
 from crjax.estimators import additive, cox, nonparametric
+from crjax.results.wald import critical_value
 from crjax.runtime.curves import curves
 from crjax.runtime.solved import Solved
 from crjax.simulate.designs.design import Design
 from crjax.simulate.designs.draws import choose, uniforms
-from crjax.simulate.measures import mean
+from crjax.simulate.measures import mean, quantile
 from crjax.simulate.papers.reproduction import Cell, Runner
 
 MODELS = {"cox": cox, "additive": additive, "nonparametric": nonparametric}
 TIMES = np.array([0.15, 0.6, 2.0])
 
+_ROWS = ["model", "failures", "terms", "unknown", "cause", "estimand"]
 _ESTIMANDS = ("binary", "continuous", "early", "middle", "late")
 _ENOUGH = 10  # known failures, for a cell to be judged
 
@@ -70,18 +74,18 @@ def design(model: str, scenario: Scenario) -> Design:
     return Design(draw, truth, cumulative_hazards=lambda time, z: time * hazards(z))
 
 
-def profile(terms: int) -> np.ndarray:
+def _profile(terms: int) -> np.ndarray:
     """Whom the curves are for."""
     return np.array([0.5, 0.5, *[0] * terms][:terms])
 
 
-def intervals(model: str, sample: Sample, variance: Variance | None = None) -> dict[str, Any]:
+def _intervals(model: str, sample: Sample, *, sandwich: bool = False) -> dict[str, Any]:
     """By the table level's rule: each cause's first two coefficients, if it has any, and then its incidence."""
     solved = Solved.of(MODELS[model].build(sample, method="dr"), sample)
-    variance = variance or small_samples.for_table(solved.model, sample)
-    fit, whom = solved.estimate(variance), Profile(jnp.asarray(profile(sample.covariates.shape[1]))[None])
-    curve = curves(solved, Request(variance), jnp.asarray(TIMES), whom)
-    sides = {"coef": ("estimate", 0), "lower": ("lower", -1.959964), "upper": ("upper", 1.959964)}
+    variance = Variance() if sandwich else small_samples.for_table(solved.model, sample)
+    fit, whom = solved.estimate(variance), Profile(jnp.asarray(_profile(sample.covariates.shape[1]))[None])
+    curve, z = curves(solved, Request(variance), jnp.asarray(TIMES), whom), critical_value(0.95)
+    sides = {"coef": ("estimate", 0), "lower": ("lower", -z), "upper": ("upper", z)}
     found = {name: jnp.hstack([(fit.coef + z * fit.se)[:, :2], curve[own].T]) for name, (own, z) in sides.items()}
     return found | {"status": jnp.where(usable(fit.status), 0, fit.status)}
 
@@ -92,14 +96,59 @@ def _known(sample: Sample) -> dict[str, Array]:
     return {"coef": (sample.candidates & sample.known[:, None]).T.astype(float) @ by}
 
 
+def scenario_cells(run: Runner, model: str, scenario: Scenario) -> Iterator[Cell]:
+    """A row for each cause and estimand."""
+    drawn = design(model, scenario)
+    k = drawn.truth.shape[1]
+    truth = np.hstack([drawn.truth[:, :2], drawn.curves(_profile(k), TIMES).T])
+    estimators = {"auto": partial(_intervals, model), "sandwich": partial(_intervals, model, sandwich=True)}
+    estimators["known"] = partial(_known)
+    label = f"{model}, {scenario.failures} failures, {len(scenario.shares)} causes"
+    found = run(label, drawn, estimators, truth=dict.fromkeys(estimators, truth))
+    measures = {
+        "known": mean(found["known"].estimate),
+        "cover %": mean(100 * found["auto"].covers(truth, 0.95)),
+        "width": quantile(found["auto"].widths, 0.5),
+        "sandwich %": mean(100 * found["sandwich"].covers(truth, 0.95)),
+    }
+    for cause, place in np.ndindex(truth.shape):
+        row = model, scenario.failures, k, f"{scenario.unknown:.0%}", f"{cause + 1}/{len(truth)}"
+        yield from cells((*row, _ESTIMANDS[place - truth.shape[1]]), measures, (cause, place))
+
+
 def _cells(run: Runner) -> Iterator[Cell]:
-    for model in MODELS:
-        for scenario in SCENARIOS:
-            drawn = design(model, scenario)
-            k = drawn.truth.shape[1]
-            truth = np.hstack([drawn.truth[:, :2], drawn.curves(profile(k), TIMES).T])
-            estimators = {"auto": partial(intervals, model), "known": _known}
-            label = f"{model}, {scenario.failures} failures, {scenario.terms} terms"
-            found = run(label, drawn, estimators, truth=dict.fromkeys(estimators, truth))
-            covers, known = mean(100 * found["auto"].covers(truth, 0.95)), found["known"].estimate.mean(axis=0)
-            yield from ()
+    for model, scenario in product(MODELS, SCENARIOS):
+        yield from scenario_cells(run, model, scenario)
+
+
+def _layout(frame: pd.DataFrame) -> str:
+    """A line for each cause, and then what the cells with enough failures come to."""
+    ours = frame["ours"].unstack("measure", sort=False)
+    judged = ours["known"] >= _ENOUGH
+    text = ours["cover %"].map("{:.1f}".format).where(judged, ours["cover %"].map("[{:.0f}]".format))
+    grid = (text + ours["width"].map(" ({:.2g})".format)).unstack(sort=False).fillna("")
+    by_row = partial(pd.Series.groupby, level=_ROWS[:-1], sort=False)
+    grid.insert(0, "known", by_row(ours["known"]).max().map("{:.0f}".format))
+    grid["sandwich"] = by_row(ours["sandwich %"][judged]).min().map("{:.1f}".format)
+    lines = [grid.fillna("").rename_axis(columns=None).reset_index().to_string(index=False), ""]
+    for name, title in (("cover %", "The rule"), ("sandwich %", "The sandwich")):
+        covers = ours[name][judged]
+        lines.append(
+            f"{title}, over {len(covers)} cells: lowest {covers.min():.1f}%, mean {covers.mean():.1f}%; "
+            f"{(covers < 93.5).sum()} below 93.5%."
+        )
+    lines.append(f"A cell's Monte Carlo error is about {frame['mcse'].unstack('measure')['cover %'].median():.1f}.")
+    return "\n".join(lines)
+
+
+TABLE = Table(
+    "Coverage of a table's default 95% intervals, in per cent, and (their median width)",
+    1000,
+    _ROWS,
+    _cells,
+    "The method is dr, and 30% are censored. The estimands are the effects of a binary and a normal term, and the "
+    f"incidence at times {', '.join(map(str, TIMES))}, by which about 20%, 60% and 95% of the failures are seen. known is "
+    f"the mean number of failures known to be of the cause. A cell with fewer than {_ENOUGH} by its time is in brackets, "
+    "and is left out of the summary. sandwich is the lowest coverage of the line's other cells with variance='robust'.",
+    _layout,
+)

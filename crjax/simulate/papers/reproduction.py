@@ -50,6 +50,7 @@ class Table(NamedTuple):
     rows: Sequence[str]
     cells: Callable[[Runner], Iterator[Cell]]
     note: str
+    layout: Callable[[pd.DataFrame], str] | None = None  # of `Reproduction.table`, if not the usual one
 
 
 def figures(text: str, keys: int) -> dict[tuple[str, ...], list[str]]:
@@ -112,9 +113,8 @@ def compare(name: str, table: Table, run: Runner) -> Reproduction:
         )
     failures = "\n  ".join(["Failed replicates, left out:", *run.failures]) if run.failures else "No replicate failed."
     title = f"{table.title} ({run.replicates:,} replicates)"
-    text = "\n\n".join(
-        [title, _layout(found, frame["z"].tolist(), table.rows), *(textwrap.fill(p, 110) for p in paragraphs), failures]
-    )
+    body = table.layout(frame) if table.layout else _layout(found, frame["z"].tolist(), table.rows)
+    text = "\n\n".join([title, body, *(textwrap.fill(p, 110) for p in paragraphs), failures])
     return Reproduction(name, run.replicates, frame, text)
 
 
