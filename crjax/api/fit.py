@@ -164,12 +164,14 @@ class Fit:
         found = self._findings.coefficients
         return comparisons.compare_terms(self._analysis, found.estimates, found.covariance, terms, causes, equal)
 
-    def test_groups(self, *, until: float | None = None) -> pd.DataFrame:
-        """For each cause, a Wald test that its incidence, integrated from 0 to `until`, is the same in all groups.
+    def test_groups(self, *, until: float | None = None, test: str = "time_lost") -> pd.DataFrame:
+        """For each cause, a test that the groups are alike up to the time `until`.
 
-        That integral is the time lost to the cause. `until` defaults to the end of the shortest group's follow-up.
+        Args:
+            until: by default the end of the shortest group's follow-up for "time_lost", and otherwise of all of it.
+            test: "time_lost" compares the incidences' integrals, "gray" the incidences, and "log_rank" the hazards.
         """
-        return comparisons.compare_groups(self._analysis, until)
+        return comparisons.compare_groups(self._analysis, until, test)
 
     def residuals(self, kind: str) -> pd.DataFrame:
         """The "martingale" or "cox_snell" residuals, with a line for each row used and a column for each cause.

@@ -161,11 +161,11 @@ def jackknife_slopes(
     model: Model, sample: Sample, solution: Solution, variance: Variance, slopes: Array | None
 ) -> tuple[Array | None, jackknife.Deletions]:
     """Slopes whose robust covariance is the jackknife's, and the units that were deleted to find them."""
-    if slopes is None or not slopes.size:
-        return slopes, jackknife.choose(sample, None, variance.refits, variance.needed)
-    deletions = jackknife.choose(sample, slopes, variance.refits, variance.needed)
-    parameters = partial(model.parameters, sample, solution.state)
-    return jackknife.jackknifed(parameters, slopes, sample, deletions, exact=not variance.adaptive), deletions
+    slopes = slopes if slopes is not None and slopes.size else None
+    deletions = jackknife.choose(sample, slopes, variance.refits, variance.needed, exact=not variance.adaptive)
+    if slopes is not None:
+        slopes = jackknife.jackknifed(partial(model.parameters, sample, solution.state), slopes, sample, deletions)
+    return slopes, deletions
 
 
 def influence(model: Model, sample: Sample, solution: Solution, slopes: Array) -> Float[Array, "n p"]:

@@ -7,17 +7,17 @@ models included, so it takes a few gradients.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import divide, epsilon
+from crjax.core.arrays import divide, epsilon, pytree, static
 from crjax.core.sample import Sample, head_counts
 from crjax.core.solver import solving_again
-from crjax.core.variance import OfWeights, copies, spread, unit_sums, units
+from crjax.core.variance import OfWeights, copies, spread, unit_sums, units, weight_jacobian
 
 EVERY_UNIT = 1000  # up to this many are all refitted, if as many refits are allowed
 
@@ -25,11 +25,13 @@ _MATTERS = 0.005  # the least leverage for which a unit of a larger sample is re
 _MOST_STEPS = 40
 
 
-class Deletions(NamedTuple):
+@pytree
+class Deletions:
     """The units to refit without, most important first."""
 
     rows: Int[Array, " slots"]  # one of each unit's rows
     count: Int[Array, ""]  # how many of the slots are in use
+    exact: bool = static(True)  # or else refits stop at about three digits, and cannot be differentiated
 
 
 def heads_at_risk(sample: Sample) -> Float[Array, " points"]:
@@ -37,7 +39,7 @@ def heads_at_risk(sample: Sample) -> Float[Array, " points"]:
     return sample.timeline.at_risk(head_counts(sample))
 
 
-def choose(sample: Sample, slopes: Float[Array, "p n"] | None, most: int, needed: Any) -> Deletions:
+def choose(sample: Sample, slopes: Float[Array, "p n"] | None, most: int, needed: Any, *, exact: bool) -> Deletions:
     """The units of greatest leverage: their largest share of a parameter's variance, or else of a curve's."""
     sample, slopes = lax.stop_gradient((sample, slopes))
     n, heads, unit = len(sample.time), head_counts(sample), units(sample)
@@ -53,7 +55,7 @@ def choose(sample: Sample, slopes: Float[Array, "p n"] | None, most: int, needed
     row = row if unit is None else jax.ops.segment_max(row, unit, n)
     leverage, places = lax.top_k(jnp.where(row >= 0, leverage, -1).astype(jnp.float32), min(most, n))
     least = jnp.where((row >= 0).sum() <= most, 0, _MATTERS)
-    return Deletions(jnp.maximum(row[places], 0), needed * (leverage >= least).sum())
+    return Deletions(jnp.maximum(row[places], 0), needed * (leverage >= least).sum(), exact)
 
 
 def _reminimise(
@@ -105,7 +107,7 @@ def _members(sample: Sample, row: Array) -> Bool[Array, " n"]:
 
 
 def _over_deletions(
-    function: OfWeights, sample: Sample, deletions: Deletions, exact: bool, add: Callable[..., Any], total: Any
+    function: OfWeights, sample: Sample, deletions: Deletions, add: Callable[..., Any], total: Any
 ) -> Any:
     """Fold `add(total, slot, members, difference)` over the deletions. A difference is on the scale of `unit_sums`."""
     whole, several, eps = function(sample.weights), copies(sample), epsilon(sample.weights)
@@ -113,11 +115,11 @@ def _over_deletions(
     def one(slot: Array, total: Any) -> Any:
         members = _members(sample, deletions.rows[slot])
         count = 1 if several is None else several[deletions.rows[slot]]
-        with solving_again(partial(_reminimise, eps**0.8 if exact else 1e-6)):
+        with solving_again(partial(_reminimise, eps**0.8 if deletions.exact else 1e-6)):
             without = function(jnp.where(members, sample.weights * (1 - 1 / count), sample.weights))
         return add(total, slot, members, (whole - without) * count**0.5)
 
-    if not exact:  # under vmap this stops with the longest, but it cannot be differentiated
+    if not deletions.exact:  # under vmap too, this stops once no slot is in use
         return lax.fori_loop(0, deletions.count, one, total)
 
     def if_used(slot: Array, total: Any) -> Any:
@@ -127,7 +129,7 @@ def _over_deletions(
 
 
 def jackknifed(
-    function: OfWeights, slopes: Float[Array, "p n"], sample: Sample, deletions: Deletions, *, exact: bool
+    function: OfWeights, slopes: Float[Array, "p n"], sample: Sample, deletions: Deletions
 ) -> Float[Array, "p n"]:
     """The derivatives of `function`, changed so that their robust covariance is the jackknife's."""
     scale = spread(sample)
@@ -136,14 +138,20 @@ def jackknifed(
         return found.at[slot].set(difference)
 
     unknown = jnp.full((len(deletions.rows), len(slopes)), jnp.nan, slopes.dtype)
-    differences = _over_deletions(function, sample, deletions, exact, add, unknown).T
+    differences = _over_deletions(function, sample, deletions, add, unknown).T
     unit, found = units(sample), jnp.isfinite(differences)
     linear = unit_sums(slopes, sample)[:, deletions.rows if unit is None else unit[deletions.rows]]
     excess = jnp.where(found, differences, linear) - linear
     return slopes.at[:, deletions.rows].add(divide(excess, scale[deletions.rows]))
 
 
-def excess_variance(function: OfWeights, sample: Sample, deletions: Deletions, *, exact: bool) -> Array:
+def slopes_of(statistics: OfWeights, sample: Sample, deletions: Deletions | None) -> Float[Array, "p n"]:
+    """What `robust_covariance` takes, for the sandwich or, with `deletions`, for the jackknife."""
+    slopes = weight_jacobian(statistics, sample)
+    return slopes if deletions is None else jackknifed(statistics, slopes, sample, deletions)
+
+
+def excess_variance(function: OfWeights, sample: Sample, deletions: Deletions) -> Array:
     """What the jackknife adds to the robust variance of each output, without ever holding their derivatives."""
     whole, push_forward = jax.linearize(function, sample.weights)
 
@@ -151,4 +159,4 @@ def excess_variance(function: OfWeights, sample: Sample, deletions: Deletions, *
         linear = push_forward(jnp.where(members, spread(sample), 0))
         return total + jnp.where(jnp.isfinite(difference), difference, linear) ** 2 - linear**2
 
-    return _over_deletions(function, sample, deletions, exact, add, jnp.zeros_like(whole))
+    return _over_deletions(function, sample, deletions, add, jnp.zeros_like(whole))

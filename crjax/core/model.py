@@ -152,6 +152,10 @@ class Model:
         """Whether there are the data near a profile to give it curves."""
         raise NotImplementedError
 
+    def shares(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> tuple[Float[Array, "n m"], Array]:
+        """wJ and wr as functions of the case weights, if the model's groups can be compared."""
+        raise NotImplementedError
+
     def inverse_probabilities(self, sample: Sample, state: Any) -> Float[Array, " n"]:
         """1/π on the failures of known cause, if the method estimates π."""
         raise NotImplementedError

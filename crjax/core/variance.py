@@ -54,6 +54,11 @@ def robust_covariance(influence: Float[Array, "p n"], sample: Sample) -> Float[A
     return cross(sums.T, sums.T)
 
 
+def robust_covariances(influence: Float[Array, "m p n"], sample: Sample) -> Float[Array, "m p p"]:
+    """One for each line."""
+    return jax.vmap(robust_covariance, (0, None))(influence, sample)
+
+
 def _cost(sample: Sample) -> int:
     return len(sample.timeline.time) * sample.n_causes
 

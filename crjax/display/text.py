@@ -5,11 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from crjax.display.method_words import CENSORING, MASKINGS, METHODS, VARIANCES
+from crjax.core.estimates import Variance
+from crjax.display.method_words import CENSORING, MASKINGS, METHODS
 from crjax.results.analysis import Analysis
 from crjax.tables import Prepared
 
 _WIDTH = 110
+_VARIANCES = {"robust": "robust (sandwich)", "model": "model-based"}
 
 
 def counts_sentence(diagnostics: dict[str, Any]) -> str:
@@ -45,14 +47,24 @@ def assumptions(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     return [sentence for sentence in (*about_causes, analysis.kind.assumes, CENSORING) if sentence]
 
 
+def _errors(diagnostics: dict[str, Any], variance: Variance) -> str:
+    errors = _VARIANCES.get(variance.kind, variance.kind)
+    if variance.kind == "model":
+        errors += f" for coefficients, and {_VARIANCES.get(variance.of_curves, variance.of_curves)} for curves"
+    if "strata_as_clusters" in diagnostics:
+        errors += ", with each stratum as a cluster for the coefficients"
+    if "df" in diagnostics:
+        return errors + f", with t quantiles on {diagnostics['df']} degrees of freedom, as there are few clusters"
+    return errors + (", as a cause has few known failures" if "variance_reason" in diagnostics else "")
+
+
 def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     """The method, and the figures that say how well it went."""
-    errors = VARIANCES[analysis.variance.kind]
-    if analysis.variance.kind == "model":
-        errors += f" for coefficients, and {VARIANCES['robust']} for curves"
-    if analysis.strata_as_clusters:
-        errors += ", with each stratum as a cluster for the coefficients"
-    lines = [f"Method: {diagnostics['method']} ({_about_method(analysis)[0]}). Errors: {errors}."]
+    lines = [
+        f"Method: {diagnostics['method']} ({_about_method(analysis)[0]}). Errors: {_errors(diagnostics, analysis.variance)}."
+    ]
+    if "few_at_risk" in diagnostics:
+        lines.append(f"Curves' errors are corrected wherever fewer than {diagnostics['few_at_risk']} are at risk.")
     if "absorbed" in diagnostics:
         lines.append(f"Left out, as the strata absorb them: {', '.join(diagnostics['absorbed'])}.")
     if diagnostics.get("largest_weight", 1) > 1:

@@ -22,6 +22,7 @@ from crjax.core.model import Model, Profile
 from crjax.core.sample import Sample, pad
 from crjax.estimators.kinds import ModelKind
 from crjax.estimators.methods import checked_masking, method_name
+from crjax.results.wald import critical_value
 from crjax.runtime.curves import curves, in_one_pass
 from crjax.runtime.padding import padded_size
 from crjax.runtime.programs import to_numpy
@@ -103,9 +104,20 @@ class Analysis:
             if np.ndim(bandwidth):
                 raise DataError(f"bandwidth must be one length of time, not {bandwidth!r}.")
             bandwidth = as_times(bandwidth, "bandwidth", unit).item()
-        return intervals.Request(
+        request = intervals.Request(
             self.variance, kind=kind, band=bool(band), band_range=band_range, bandwidth=bandwidth, **options
         ).checked()
+        return replace(
+            request, widening=critical_value(request.level, self.variance.df) / critical_value(request.level)
+        )
+
+    def statistics(self, function: Callable[..., Any], *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Some statistics, (m, p), and each row's covariance, by the fit's own kind of errors.
+
+        `function(model, sample, solution, deletions, *arguments)` gives them with their `jackknife.slopes_of`.
+        """
+        with own_settings():
+            return self.solved.statistics(function, self.variance, *arguments, by_strata=self.strata_as_clusters)
 
     def estimate(self) -> Estimate:
         """The coefficients and their covariance."""

@@ -1,5 +1,6 @@
 """Turning a fit's status and diagnostics into errors, warnings and counts, in the user's own labels."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,10 @@ import numpy as np
 from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.errors import DataError, FitError
 from crjax.core.estimates import Estimate
+from crjax.core.model import Profile
+from crjax.core.small_samples import FEW_AT_RISK
 from crjax.core.status import Status
+from crjax.estimators.kinds import ALL_CAUSES
 from crjax.results.analysis import Analysis
 from crjax.results.wald import chi_square_p
 from crjax.tables import Prepared
@@ -71,7 +75,7 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
         "model": analysis.kind.name,
         "method": analysis.own[0] if analysis.own else analysis.method,
         "variance": analysis.variance.kind,
-        "curve_variance": "robust" if analysis.variance.kind == "model" else analysis.variance.kind,
+        "curve_variance": analysis.variance.of_curves,
         "rows": len(data.time),
         "dropped": data.n_dropped,
         "dropped_by_column": dict(data.dropped),
@@ -85,6 +89,12 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
     for name, codes in (("subjects", data.subject), ("clusters", data.cluster), ("strata", data.strata)):
         if codes is not None:
             summary[name] = int(np.count_nonzero(np.bincount(codes)))
+    if analysis.variance.adaptive and analysis.variance.refits:
+        summary["variance_reason"] = "few known failures"
+    if analysis.variance.df is not None:
+        summary |= {"variance_reason": "few clusters", "df": analysis.variance.df}
+    elif analysis.variance.adaptive and analysis.solved.model.in_one_pass(Profile(None)):
+        summary["few_at_risk"] = FEW_AT_RISK
     if analysis.strata_as_clusters:
         summary["strata_as_clusters"] = True
     if data.absorbed:
@@ -100,7 +110,7 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
         summary["constancy_p"] = chi_square_p(
             float(found["constancy_statistic"].sum()), int(found["constancy_df"].sum())
         )
-    for name in ("steps", "failed_resamples", "used_lbfgs", "log_likelihood", "aic"):
+    for name in ("steps", "refitted", "failed_resamples", "used_lbfgs", "log_likelihood", "aic"):
         if name in found:
             summary[name] = found[name].item()
     if "parameters" in found:
@@ -144,6 +154,11 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
         )
     if data.terms and (never := [summary["known"][cause] == 0 for cause in data.causes]).count(True):
         yield f"No failure is known to be due to {_quoted(data.causes, never)}, so its results say little."
+    if scarce := _too_few_failures(analysis, summary["known"]):
+        yield (
+            f"There are fewer known failures than coefficients: {scarce}. No interval can be trusted for such a cause. "
+            "Merge it with another, or use fewer terms."
+        )
     if negative := int(estimate.diagnostics.get("negative_hazards", 0)):
         yield (
             f"A fitted hazard is negative for {negative:,} of the rows, so the family does not suit them and their "
@@ -154,17 +169,28 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
             f"At time {when:g} everyone then at risk fails, so survival is 0 and incidence is fixed from there on, "
             "although others enter later. For curves, start follow-up after that time."
         )
-    if summary.get("clusters", _FEW_CLUSTERS) < _FEW_CLUSTERS:
-        yield f"With only {summary['clusters']} clusters, robust errors are too small and intervals too narrow."
+    if (clusters := summary.get("clusters", _FEW_CLUSTERS)) < _FEW_CLUSTERS and "df" not in summary:
+        yield f"With only {clusters} clusters, robust errors are too small and intervals too narrow."
+    elif clusters < _FEW_CLUSTERS:
+        yield f"With only {clusters} clusters, even the jackknife's intervals are rough, above all if they differ."
     if data.is_matched and not analysis.strata_as_clusters and analysis.variance.kind != "model":
+        size = "large" if analysis.variance.kind == "jackknife" else "small"
         yield (
             f"The strata hold {data.subjects_per_stratum:.2g} subjects on average, so errors that take each subject as "
-            "independent are too small. Name the column of the strata in cluster= too."
+            f"independent are too {size}. Name the column of the strata in cluster= too."
         )
     if summary.get("failed_resamples"):
         yield f"{summary['failed_resamples']} of {analysis.variance.resamples} resamples failed, and were left out."
     if estimate.status == Status.INFINITE_COEFFICIENT:
         yield _unbounded(analysis.kind.labels(data), estimate)
+
+
+def _too_few_failures(analysis: Analysis, known: dict[str, int]) -> str:
+    """The causes that have some known failures, but fewer than their own coefficients; or all, for shared ones."""
+    coefficients = Counter(cause for cause, _ in analysis.kind.labels(analysis.data))
+    known = known | {ALL_CAUSES: int(analysis.data.head_counts @ (analysis.data.set_sizes > 0))}
+    scarce = (cause for cause, count in coefficients.items() if 0 < known[cause] < count)
+    return "; ".join(f"{known[cause]} for the {coefficients[cause]} of {cause!r}" for cause in scarce)
 
 
 def _emptied_early(data: Prepared) -> float | None:

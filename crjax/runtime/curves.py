@@ -130,7 +130,7 @@ class _Plan:
         variance = self._robust_variance(times, values)
         if not how.refits or (self._borrows_refits and self.one_pass):
             return variance
-        arguments = self.wanted, self.padded(times), solved.jackknife(how)[1], Variance(adaptive=how.adaptive)
+        arguments = self.wanted, self.padded(times), solved.jackknife(how)[1]
         return variance[: len(times)] + to_numpy(solved.run(stages.added_by_jackknife, *arguments))[: len(times)]
 
     def _needs_states(self, times: Any) -> bool:

@@ -13,6 +13,7 @@ from crjax.core.estimates import Estimate, Variance
 from crjax.core.jackknife import Deletions
 from crjax.core.model import Model, Profile, Solution, is_small
 from crjax.core.sample import Sample
+from crjax.core.variance import robust_covariances
 from crjax.runtime.padding import padded, widened
 from crjax.runtime.programs import run, to_numpy
 
@@ -112,6 +113,13 @@ class Solved:
             joint_covariance=found.joint_covariance[real][:, real],
             diagnostics={name: x[by_name[name]] if name in by_name else x for name, x in found.diagnostics.items()},
         )
+
+    def statistics(self, function: Callable[..., Any], variance: Variance, *arguments: Any, by_strata: bool) -> Any:
+        """The values that `function` gives, and the covariance of each line of them, from the slopes that it gives."""
+        sample, quick = self._clustered(by_strata), is_small(self.sample)
+        deletions = self.jackknife(variance, by_strata=by_strata)[1] if variance.refits else None
+        values, slopes = run(function, self.model, sample, self.solution, deletions, *arguments, quick=quick)
+        return to_numpy((values, run(robust_covariances, slopes, sample, quick=quick)))
 
     def influence(self) -> Any:
         """∂θ̂/∂wᵢ for each row, in the order of the input, and each parameter."""

@@ -79,11 +79,11 @@ def variance_by_bootstrap(
 
 
 def added_by_jackknife(
-    model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array, deletions: Deletions, how: Variance
+    model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array, deletions: Deletions
 ) -> Array:
     """The jackknife's variance less the robust one."""
     curve = wanted.of(model, sample, solution.state)
-    return excess_variance(lambda weights: curve.raw(weights, times), sample, deletions, exact=not how.adaptive)
+    return excess_variance(lambda weights: curve.raw(weights, times), sample, deletions)
 
 
 def one_failure(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> Array:

@@ -87,6 +87,9 @@ class TOptimal(Model):
     def model_covariance(self, sample: Sample, state: _State) -> Array:
         return state.covariance
 
+    def shares(self, sample: Sample, state: _State, weights: Array) -> Shares:
+        return ScaledUp().attribute(sample, None, weights)
+
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
         """The shares of `wmc`, against the hazards with the optimal coefficients."""
         coef = self.parameters(sample, state, sample.weights).reshape(self.shape(sample))

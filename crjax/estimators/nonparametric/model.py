@@ -7,14 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from crjax.core.arrays import pytree
-from crjax.core.curves.hazards import Grid
 from crjax.core.model import Curve, Linearised, Model, Profile, Solution
 from crjax.core.sample import Sample, in_stratum, restrict, stratum_codes
 from crjax.core.status import Status, first_failure, flag
-from crjax.core.variance import robust_covariance, weight_jacobian
 from crjax.estimators.additive.model import Additive
 from crjax.estimators.additive.t_optimal import TOptimal
 
@@ -86,6 +84,12 @@ class ByGroup(Model):
         own = jax.tree.map(lambda stacked: stacked[stratum_codes(sample)[rows.argmax()]], state)
         return _WithinGroup(self.inner.curve(_group(sample, rows), own, profile, kind, bandwidth), sample)
 
+    def shares(self, sample: Sample, state: Any, weights: Array) -> tuple[Array, Array]:
+        def own(group: Sample, state: Any) -> Any:
+            return self.inner.shares(group, state, jnp.where(group.weights > 0, weights, 0))
+
+        return _from_own_group(own, sample, state)
+
     def inverse_probabilities(self, sample: Sample, state: Any) -> Array:
         return _from_own_group(self.inner.inverse_probabilities, sample, state)
 
@@ -99,23 +103,3 @@ def _from_own_group(by_row: Callable[[Sample, Any], Any], sample: Sample, states
         jnp.arange(sample.n_strata), states
     )
     return jax.tree.map(lambda part: part[codes, jnp.arange(len(codes))], parts)
-
-
-def time_lost(
-    model: Model, sample: Sample, solution: Solution, groups: Array, until: Array
-) -> tuple[Float[Array, "m groups"], Float[Array, "m groups groups"]]:
-    """Each cause's incidence integrated from 0 to `until` in each group, and its robust covariance across groups."""
-
-    def one(group: Array) -> tuple[Array, Array]:
-        profile = Profile(jnp.zeros((1, 0)), None, group)
-        curve, knots = model.curve(sample, solution.state, profile, "incidence", None), Grid.build(sample, profile).time
-        width = jnp.diff(jnp.minimum(knots, until), append=until)
-
-        def area(weights: Array) -> Array:
-            return width @ curve.raw(weights, knots)
-
-        defined = ~jnp.isnan(curve.report(until[None], False)[0])
-        return jnp.where(defined, area(sample.weights), jnp.nan), weight_jacobian(area, sample)
-
-    areas, influence = lax.map(one, groups)
-    return areas.T, jax.vmap(robust_covariance, (1, None))(influence, sample)

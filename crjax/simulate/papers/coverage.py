@@ -147,8 +147,8 @@ TABLE = Table(
     _ROWS,
     _cells,
     "The method is dr, and 30% are censored. The estimands are the effects of a binary and a normal term, and the "
-    f"incidence at times {', '.join(map(str, TIMES))}, by which about 20%, 60% and 95% of the failures are seen. known is "
-    f"the mean number of failures known to be of the cause. A cell with fewer than {_ENOUGH} by its time is in brackets, "
-    "and is left out of the summary. sandwich is the lowest coverage of the line's other cells with variance='robust'.",
+    "incidence at the times by which about 20%, 60% and 95% of the failures are seen. known is the mean number of "
+    f"failures known to be of the cause. A cell with fewer than {_ENOUGH} by its time is in brackets, and is left out "
+    "of the summary. sandwich is the lowest coverage of the line's other cells with variance='robust'.",
     _layout,
 )
