@@ -1,5 +1,6 @@
 """What a hazard model must provide for the rest of `crjax.core` to give it errors, intervals and bands."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -103,6 +104,7 @@ class Model:
     proportional = False  # whether it has a `baseline`
     costs_by_time = True  # whether errors that are not `in_one_pass` take a pass over the data for each time
     has_ancillary = False  # whether it has parameters even without covariates
+    has_trends = False  # whether its effects can be tested for change over time
     smooths = False  # whether it has an `enough_data`
     local = False  # whether each profile has its own `Curve.nuisance`
     curves_use_coefficients = False  # whether `Linearised.slopes` ends with those in `parameters`
@@ -153,7 +155,17 @@ class Model:
         raise NotImplementedError
 
     def shares(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> tuple[Float[Array, "n m"], Array]:
-        """wJ and wr as functions of the case weights, if the model's groups can be compared."""
+        """wJ and wr as functions of the case weights, if the model takes shares."""
+        raise NotImplementedError
+
+    def loss_in_time(
+        self, sample: Sample, state: Any, weights: Float[Array, " n"], in_time: Float[Array, "points #c"]
+    ) -> Callable[[Float[Array, "c k"]], Array]:
+        """What the coefficients minimise, with each of the timeline's points weighted. Only if it `has_trends`."""
+        raise NotImplementedError
+
+    def deviations(self, sample: Sample, state: Any) -> Float[Array, "n #c k"]:
+        """Each row's covariates less their mean in the risk set at its exit. Only if it `has_trends`."""
         raise NotImplementedError
 
     def inverse_probabilities(self, sample: Sample, state: Any) -> Float[Array, " n"]:

@@ -45,6 +45,13 @@ class Timeline(NamedTuple):
         exits = xp.take(first_of_tie(time, strata), invert(order)[:n])
         return cls(time, exits, strata, row, xp.where(order < n, 1, xp.where(time > 0, -1, 0)).astype(np.int8))
 
+    def pooled(self, time: Array, entry: Array | None) -> tuple["Timeline", Any]:
+        """The timeline of the same rows without their strata, and how to put those rows in its order."""
+        if self.strata is None:
+            return self, slice(None)
+        order = time_order(time)
+        return Timeline.build(time[order], None if entry is None else entry[order], None), order
+
     def pad(self, size: int) -> "Timeline":
         """Append points for padding rows, up to `size` rows. They tie with the last point and hold no weight."""
         xp, n = namespace(self), len(self.exit)

@@ -60,9 +60,8 @@ def _errors(diagnostics: dict[str, Any], variance: Variance) -> str:
 
 def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     """The method, and the figures that say how well it went."""
-    lines = [
-        f"Method: {diagnostics['method']} ({_about_method(analysis)[0]}). Errors: {_errors(diagnostics, analysis.variance)}."
-    ]
+    errors = _errors(diagnostics, analysis.variance)
+    lines = [f"Method: {diagnostics['method']} ({_about_method(analysis)[0]}). Errors: {errors}."]
     if "few_at_risk" in diagnostics:
         lines.append(f"Curves' errors are corrected wherever fewer than {diagnostics['few_at_risk']} are at risk.")
     if "absorbed" in diagnostics:

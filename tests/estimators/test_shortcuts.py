@@ -16,7 +16,7 @@ from crjax.core.model import Model
 from crjax.core.predictors import with_intercept
 from crjax.core.solver import autodiff
 from crjax.estimators import additive, parametric
-from crjax.estimators.cox import model as _cox_model
+from crjax.estimators.cox.likelihood import Likelihood
 from crjax.estimators.cox_shared_baseline import model as _shared_baseline_model
 from crjax.estimators.parametric.distributions import BUILT_IN
 from tests import cohorts
@@ -61,7 +61,8 @@ def test_coxs_derivatives_in_blocks(form):
         (sample.timeline, sample.covariates, shares._replace(events=shares.events[:, :1])),
         np.array([0.4, -0.7]),
     )
-    assert_plain(_cox_model._derivatives, lambda coef, data: _cox_model._loss(coef[None], *data), coef, data)
+    likelihood = Likelihood(*data[:2], *data[2])
+    assert_plain(lambda x, one: one.derivatives(x), lambda x, one: one.loss(x[None]), coef, likelihood)
 
 
 @pytest.mark.usefixtures("small_blocks")

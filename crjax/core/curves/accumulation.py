@@ -152,7 +152,11 @@ class Accumulation:
             states = jnp.split(states, 2, axis=1)[1]
         if self.kind == "restricted_mean":
             return states[:, -1:]
-        return 1 - states[:, -1:] if self.kind == "survival" else states[:, : self.n_causes]
+        return (
+            1 - states[:, -1:]
+            if self.kind == "survival"
+            else states[:, : min(self.n_causes, states.shape[1] - self.probabilities)]
+        )
 
     def read(self, states: Array, hazards: Hazards, place: Place) -> Array:
         """The `rising` columns at some times."""

@@ -95,7 +95,8 @@ class IncrementCurve(GridCurve):
         increments, weights = self.hazards, self.sample.weights
         parameters = increments.parameters(weights)
         sums = increments.sums(increments.terms(*parameters), weights)
-        return increments.hazards(*parameters, sums._replace(events=jnp.ones_like(sums.events))).jump
+        ones = jnp.zeros_like(sums.events).at[:, : self.sample.n_causes].set(1)  # any further columns are no shares
+        return increments.hazards(*parameters, sums._replace(events=ones)).jump
 
     def linearised(self, times: Array, scale: Array | None = None) -> Linearised:
         increments, timeline, weights = self.hazards, self.sample.timeline, self.sample.weights

@@ -1,6 +1,7 @@
 """Lin and Ying's estimating equations for additive hazards, given each row's weighted shares."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -38,15 +39,18 @@ class LinYing(NamedTuple):
 
         It minimises a quadratic in βᵀZ, and differentiating that implicitly needs running sums of m columns, not k.
         """
-        timeline = sample.timeline
+        return implicit(partial(self.loss, sample, shares, None), self.coef, self.inverse.matrix)
 
-        def objective(coef: Array) -> Array:
-            excess = self.covariates @ coef.T
-            size, mean = _risk_mean(sample, shares, excess)
-            squares = shares.exposure * _duration(sample) @ excess**2 - size * timeline.width @ mean**2
-            return squares.sum() / 2 - (shares.events * (excess - mean[timeline.exit])).sum()
-
-        return implicit(objective, self.coef, self.inverse.matrix)
+    def loss(self, sample: Sample, shares: Shares, in_time: Float[Array, "points #m"] | None, coef: Array) -> Array:
+        """That quadratic, in which the timeline's points may be weighted `in_time`."""
+        timeline, excess = sample.timeline, self.covariates @ coef.T
+        size, mean = _risk_mean(sample, shares, excess)
+        width, duration, events = timeline.width[:, None], _duration(sample)[:, None], shares.events
+        if in_time is not None:
+            width, events = width * in_time, events * in_time[timeline.exit]
+            duration = timeline.while_at_risk(width)
+        squares = shares.exposure @ (duration * excess**2) - size @ (width * mean**2)
+        return squares.sum() / 2 - (events * (excess - mean[timeline.exit])).sum()
 
     def deviations(self, sample: Sample) -> Float[Array, "n k"]:
         """Z − Z̄ at each row's exit: the derivative of each cause's equations in the row's share of that cause."""

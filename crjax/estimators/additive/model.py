@@ -37,7 +37,7 @@ class Additive(Model):
 
     attribution: Attribution
 
-    pads_terms = curves_use_coefficients = True
+    pads_terms = has_trends = curves_use_coefficients = True
 
     def in_one_pass(self, profile: Profile) -> bool:
         return True
@@ -67,6 +67,12 @@ class Additive(Model):
         if not state.equations.coef.size:
             return jnp.zeros(0, weights.dtype)
         return state.equations.coefficients(sample, self.shares(sample, state, weights)).ravel()
+
+    def loss_in_time(self, sample: Sample, state: AdditiveState, weights: Array, in_time: Array) -> Any:
+        return partial(state.equations.loss, sample, self.shares(sample, state, weights), in_time)
+
+    def deviations(self, sample: Sample, state: AdditiveState) -> Array:
+        return state.equations.deviations(sample)[:, None]
 
     def influence(self, sample: Sample, state: AdditiveState) -> Float[Array, "p n"]:
         """A sandwich of per-row scores, pulled back through the attribution by autodiff.

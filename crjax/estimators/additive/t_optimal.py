@@ -64,6 +64,8 @@ class TOptimal(Model):
 
     guard: bool = static(True)
 
+    has_trends = True
+
     @property
     def variances(self) -> tuple[str, ...]:
         return "model", "robust"
@@ -89,6 +91,12 @@ class TOptimal(Model):
 
     def shares(self, sample: Sample, state: _State, weights: Array) -> Shares:
         return ScaledUp().attribute(sample, None, weights)
+
+    def loss_in_time(self, sample: Sample, state: _State, weights: Array, in_time: Array) -> Any:
+        return partial(state.groups.equations.loss, sample, self.shares(sample, state, weights), in_time)
+
+    def deviations(self, sample: Sample, state: _State) -> Array:
+        return _GROUPS.deviations(sample, state.groups)
 
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
         """The shares of `wmc`, against the hazards with the optimal coefficients."""

@@ -1,4 +1,4 @@
-"""Proportional hazards with a baseline and effects for each cause: λⱼ(t) = λ₀ⱼ(t) exp(βⱼᵀZ(t)). Ties are Breslow's."""
+"""Proportional hazards with a baseline and effects for each cause: λⱼ(t) = λ₀ⱼ(t) exp(βⱼᵀZ(t))."""
 
 from typing import Any, Unpack
 
@@ -9,33 +9,35 @@ from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
 from crjax.estimators import methods, verbs
+from crjax.estimators.cox.efron import checked_ties
 from crjax.estimators.cox.model import Cox
 from crjax.estimators.kinds import RATIOS, ModelKind
 
 __all__ = ["curves", "fit", "influence"]
 
-METHODS = ("cc", "wmc", "ipw", "dr", "masked")
+METHODS = ("cc", "wmc", "ipw", "dr", "impute", "masked")
 
 
 KIND = ModelKind(
     "cox",
     "Cox model for each cause",
-    "Each covariate multiplies each cause's hazard by a constant. Ties are Breslow's.",
+    "Each covariate multiplies each cause's hazard by a constant.",
     RATIOS,
     proportional=True,
 )
 
 
-def build(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Model:
+def build(sample: Sample, *, ties: str = "breslow", **options: Unpack[methods.MethodOptions]) -> Model:
     """The model that the options describe."""
-    return Cox(methods.attribution(sample, METHODS, **options)[1])
+    return Cox(methods.attribution(sample, METHODS, **options)[1], ties=checked_ties(ties))
 
 
-def fit(sample: Sample, **options: Unpack[verbs.FitOptions]) -> Estimate:
+def fit(sample: Sample, *, ties: str = "breslow", **options: Unpack[verbs.FitOptions]) -> Estimate:
     """Each cause's log hazard ratios, (m, k), and their joint covariance.
 
-    `method` is "cc", "wmc", "ipw", "dr" or "masked"; see `crjax.estimators` for the other keywords. A coefficient
-    that diverges is ±inf, with the status `INFINITE_COEFFICIENT`, and the other causes' results are kept.
+    `method` is "cc", "wmc", "ipw", "dr", "impute" or "masked", and `ties` is "breslow" or "efron"; see
+    `crjax.estimators` for the other keywords. A coefficient that diverges is ±inf, with the status
+    `INFINITE_COEFFICIENT`, and the other causes' results are kept.
 
     Example:
         >>> import crjax
@@ -43,10 +45,12 @@ def fit(sample: Sample, **options: Unpack[verbs.FitOptions]) -> Estimate:
         >>> crjax.estimators.cox.fit(sample).coef.shape
         (2, 1)
     """
-    return verbs.fit(build, sample, options)
+    return verbs.fit(build, sample, {**options, "ties": ties})
 
 
-def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[verbs.CurveOptions]) -> Curves:
+def curves(
+    sample: Sample, profile: Any, times: Any, *, ties: str = "breslow", **options: Unpack[verbs.CurveOptions]
+) -> Curves:
     """Curves, (times, m), for the covariates `profile`, (k,). See `crjax.estimators` for the keywords.
 
     Example:
@@ -55,10 +59,10 @@ def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[verbs.Cur
         >>> crjax.estimators.cox.curves(sample, [0.5], [1, 2, 3]).estimate.shape
         (3, 2)
     """
-    return verbs.curves(build, sample, profile, times, options)
+    return verbs.curves(build, sample, profile, times, {**options, "ties": ties})
 
 
-def influence(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Array:
+def influence(sample: Sample, *, ties: str = "breslow", **options: Unpack[methods.MethodOptions]) -> Array:
     """(n, m·k): the derivative of `coef.ravel()` in each input row's case weight.
 
     Example:
@@ -67,4 +71,4 @@ def influence(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Array
         >>> crjax.estimators.cox.influence(sample).shape
         (5, 2)
     """
-    return verbs.influence(build, sample, options)
+    return verbs.influence(build, sample, {**options, "ties": ties})

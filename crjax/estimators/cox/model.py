@@ -1,4 +1,4 @@
-"""Cox's partial likelihood with Breslow's ties, for separate baselines and effects that are separate or shared."""
+"""The Cox model, with separate baselines and effects that are separate or shared."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import bounded_exp, cross, divide, inner, pytree, static, weighted_squares
+from crjax.core.arrays import divide, pytree, static
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.masked import Masked
@@ -19,86 +19,16 @@ from crjax.core.model import Curve, Model, Profile, RelativeRisk, Solution
 from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
 from crjax.core.solver import (
     Derivatives,
-    Root,
-    difference,
     diverging,
     implicit,
     inverse_hessian,
-    invert_symmetric,
     minimise,
 )
 from crjax.core.status import Status, first_failure, flag
-from crjax.core.timeline import Timeline
+from crjax.estimators.cox import efron
+from crjax.estimators.cox.likelihood import Likelihood, RiskSums, aliased_terms, reach
 
-
-class RiskSums(NamedTuple):
-    """Σ wr·exp(score − shift) over each risk set. The shift, the largest score, keeps it from overflowing."""
-
-    sums: Float[Array, "points c"]
-    usable: Bool[Array, "points c"]  # someone is at risk, and the sum has not underflowed
-    shift: Float[Array, " c"]
-
-    @classmethod
-    def of(cls, timeline: Timeline, exposure: Float[Array, " n"], score: Float[Array, "n c"]) -> "RiskSums":
-        shift = lax.stop_gradient(score.max(axis=0))
-        return cls.given(timeline, exposure, timeline.at_risk(exposure[:, None] * jnp.exp(score - shift)), shift)
-
-    @classmethod
-    def given(cls, timeline: Timeline, exposure: Float[Array, " n"], sums: Array, shift: Array) -> "RiskSums":
-        floor = float(jnp.finfo(sums.dtype).tiny) ** 0.4 * lax.stop_gradient(exposure.max())
-        return cls(sums, timeline.size(exposure)[1][:, None] & (sums > floor), shift)
-
-    def log_sum(self, failures: Float[Array, "points c"]) -> Float[Array, ""]:
-        """Σ failures × log of the unshifted sums; infinite if one that is needed has underflowed."""
-        logs = jnp.log(jnp.where(self.usable, self.sums, 1)) + self.shift
-        return inner(failures, logs) + jnp.where((~self.usable & (failures != 0)).any(), jnp.inf, 0)
-
-    def breslow(self, failures: Float[Array, "points #m"]) -> Float[Array, "points m"]:
-        """The jumps of the cumulative hazard of someone whose score is the shift."""
-        return divide(failures, self.sums, self.usable)
-
-    def relative_risk(self, score: Float[Array, "rows m"]) -> Float[Array, "rows m"]:
-        """exp(score − shift), kept finite for a profile far outside the data."""
-        return bounded_exp(score - self.shift)
-
-
-def _loss(coef: Float[Array, "c k"], timeline: Timeline, covariates: Array, shares: Shares) -> Array:
-    """Minus the log partial likelihood, summed over the columns of the events."""
-    score = covariates @ coef.T
-    risk = RiskSums.of(timeline, shares.exposure, score)
-    return risk.log_sum(timeline.at_exits(shares.events)) - (shares.events * score).sum()
-
-
-def _information(timeline: Timeline, covariates: Array, risk: Array, jumps: Array, sums: Array) -> tuple[Array, ...]:
-    """Each row's expected events, and the two terms whose difference is the information: Σ dN (S²/S⁰ − Z̄Z̄ᵀ)."""
-    expected = risk * timeline.while_at_risk(jumps)
-    between = timeline.squares_at_risk(covariates, risk, divide(jumps, sums))
-    return expected, weighted_squares(covariates, expected), between
-
-
-def _derivatives(coef: Float[Array, " k"], data: tuple[Timeline, Array, Shares]) -> Derivatives:
-    """`_loss` for one column, with its derivatives. Autodiff, which carries k tangents of n rows, is slower."""
-    timeline, covariates, (events, exposure) = data
-    score, failures = covariates @ coef[:, None], timeline.at_exits(events)
-    risk = RiskSums.of(timeline, exposure, score)
-    relative, jumps = exposure * risk.relative_risk(score)[:, 0], risk.breslow(failures)[:, 0]
-    expected, total, between = _information(timeline, covariates, relative, jumps, risk.sums[:, 0])
-    gradient = cross(expected[:, None] - events, covariates)[0]
-    return risk.log_sum(failures) - (events * score).sum(), gradient, *difference(total, between)
-
-
-def aliased_terms(sample: Sample, covariates: Float[Array, "n k"], exposure: Float[Array, " n"]) -> Bool[Array, " k"]:
-    """Which covariates are constant or collinear within the risk sets at the failure times."""
-    covariates, exposure = lax.stop_gradient((covariates, exposure))
-    timeline, failures = sample.timeline, sample.timeline.at_exits(jnp.where(sample.failed, exposure, 0))
-    size, occupied = timeline.size(exposure)
-    _, total, between = _information(timeline, covariates, exposure, divide(failures, size, occupied), size)
-    return invert_symmetric(*difference(total, between)).aliased & real_terms(sample)
-
-
-def reach(covariates: Float[Array, "n k"]) -> Float[Array, " k"]:
-    """The range of each centred covariate."""
-    return lax.stop_gradient(covariates.max(axis=0) - covariates.min(axis=0))
+__all__ = ["Cox", "CoxState", "RiskSums", "aliased_terms", "reach"]
 
 
 class CoxState(NamedTuple):
@@ -117,8 +47,9 @@ class Cox(Model):
 
     attribution: Attribution
     shared: bool = static(False)
+    ties: str = static("breslow")
 
-    pads_terms = proportional = curves_use_coefficients = True
+    pads_terms = proportional = has_trends = curves_use_coefficients = True
 
     def in_one_pass(self, profile: Profile) -> bool:
         return True
@@ -133,27 +64,34 @@ class Cox(Model):
     def shape(self, sample: Sample) -> tuple[int, ...]:
         return super().shape(sample)[1:] if self.shared else super().shape(sample)
 
-    def _likelihood_shares(self, sample: Sample, attribution: Any, weights: Array) -> Shares:
+    def shares(self, sample: Sample, state: CoxState, weights: Array) -> Shares:
         if self.shared:
             return Shares(jnp.where(sample.failed, weights, 0)[:, None], weights)
-        return self.attribution.attribute(sample, attribution, weights)
+        return self.attribution.attribute(sample, state.attribution, weights)
+
+    def likelihood(self, sample: Sample, state: CoxState, weights: Array) -> Likelihood:
+        """At these case weights."""
+        parts = sample.timeline, state.covariates, *self.shares(sample, state, weights)
+        if self.ties == "breslow":
+            return Likelihood(*parts)
+        return efron.Efron(*parts, efron.tied_rows(sample, weights, parts[2]))
 
     def solve(self, sample: Sample) -> Solution:
         attribution, status, diagnostics = self.attribution.solve(sample)
         covariates = centred_covariates(sample)
-        events, exposure = lax.stop_gradient(self._likelihood_shares(sample, attribution, sample.weights))
-        columns, k = events.shape[1], covariates.shape[1]
+        columns, k = 1 if self.shared else sample.n_causes, covariates.shape[1]
+        unsolved = CoxState(attribution, covariates, jnp.zeros((columns, k)), jnp.zeros(0), jnp.zeros(columns, bool))
         if not k:
-            empty = CoxState(attribution, covariates, jnp.zeros((columns, 0)), jnp.zeros(0), jnp.zeros(columns, bool))
-            return Solution(empty, status, diagnostics)
+            return Solution(unsolved, status, diagnostics)
+        likelihood = lax.stop_gradient(self.likelihood(sample, unsolved, sample.weights))
+        totals, exposure = jnp.abs(likelihood.events).sum(axis=0), likelihood.exposure
 
-        def one(events: Array) -> Root:
-            return minimise(
-                _derivatives, jnp.zeros(k), (sample.timeline, covariates, Shares(events[:, None], exposure))
-            )
+        def per_failure(coef: Array, data: tuple[Likelihood, Array]) -> Derivatives:
+            return tuple(divide(part, data[1]) for part in data[0].derivatives(coef))
 
-        totals = jnp.abs(events).sum(axis=0)
-        root = lax.map(one, divide(events, totals).T)
+        root = lax.map(
+            lambda j: minimise(per_failure, jnp.zeros(k), (likelihood.column(j), totals[j])), jnp.arange(columns)
+        )
         infinite = jax.vmap(diverging, (0, None))(root, reach(covariates))
         lost = ~(root.converged & root.inverse.definite)
         undefined = (lost[:, None] | root.inverse.aliased) & real_terms(sample)
@@ -171,8 +109,13 @@ class Cox(Model):
         return Solution(state, status, diagnostics | found | {"steps": root.steps.max()})
 
     def _problem(self, sample: Sample, state: CoxState, weights: Array) -> tuple[Any, Array, Array]:
-        shares = self._likelihood_shares(sample, state.attribution, weights)
-        return lambda coef: _loss(coef, sample.timeline, state.covariates, shares), state.coef, state.inverse
+        return self.likelihood(sample, state, weights).loss, state.coef, state.inverse
+
+    def loss_in_time(self, sample: Sample, state: CoxState, weights: Array, in_time: Array) -> Callable[[Array], Array]:
+        return partial(self.likelihood(sample, state, weights).loss, in_time=in_time)
+
+    def deviations(self, sample: Sample, state: CoxState) -> Array:
+        return self.likelihood(sample, state, sample.weights).deviations(state.coef)
 
     def parameters(self, sample: Sample, state: CoxState, weights: Array) -> Array:
         return implicit(*self._problem(sample, state, weights)).ravel()
@@ -180,23 +123,32 @@ class Cox(Model):
     def model_covariance(self, sample: Sample, state: CoxState) -> Array:
         return inverse_hessian(*self._problem(sample, state, sample.weights))
 
-    def _relative_risk(self, sample: Sample, state: CoxState, grid: Grid, coef: Array) -> RelativeRisk:
+    def relative_risk(self, sample: Sample, state: CoxState, grid: Grid, coef: Array) -> RelativeRisk:
         shift = lax.stop_gradient((state.covariates @ state.coef.T).max(axis=0))
         return RelativeRisk(covariate_mean(sample, grid.rows), coef.reshape(state.coef.shape), -shift)
 
     def increments(
         self, sample: Sample, state: CoxState, grid: Grid, shares: Callable[[Any], Shares], *, own: bool = True
     ) -> Increments:
-        """Breslow's jumps for each column of `shares`: for the grid's `own` profile, or for a relative risk of 1."""
+        """The jumps for each column of `shares`: for the grid's `own` profile, or for a relative risk of 1."""
+        tied = None
+        if self.ties == "efron":
+            tied = efron.tied_rows(sample, sample.weights, self.shares(sample, state, sample.weights).events)
 
         def terms(nuisance: Any, coef: Array) -> Terms:
-            (events, exposure), risk = shares(nuisance), self._relative_risk(sample, state, grid, coef)
-            return Terms(events, exposure[:, None] * jnp.exp(state.covariates @ risk.coef.T + risk.offset), exposure)
+            (events, exposure), risk = shares(nuisance), self.relative_risk(sample, state, grid, coef)
+            relative = jnp.exp(state.covariates @ risk.coef.T + risk.offset)
+            if tied is not None:
+                events = jnp.hstack([events, (sample.failed[:, None] if self.shared else events) * relative])
+            return Terms(events, exposure[:, None] * relative, exposure)
 
         def hazards(_: Any, coef: Array, sums: Sums) -> Hazards:
-            risk = self._relative_risk(sample, state, grid, coef)
-            jumps = RiskSums.given(sample.timeline, sums.exposure, sums.features, -risk.offset).breslow(sums.events)
-            return Hazards(grid.jumps(jumps) * (risk.of(grid.covariates) if own else 1))
+            risk, failures = self.relative_risk(sample, state, grid, coef), sums.events
+            at_risk = RiskSums.given(sample.timeline, sums.exposure, sums.features, -risk.offset)
+            if tied is not None:
+                failures, own_sums = jnp.split(failures, [-tied.shape[1]], axis=1)
+                failures *= efron.jump_factor(divide(own_sums, at_risk.sums, at_risk.usable), tied)
+            return Hazards(grid.jumps(at_risk.breslow(failures)) * (risk.of(grid.covariates) if own else 1))
 
         nuisance = partial(self.attribution.parameters, sample, state.attribution)
         return Increments(sample.timeline, nuisance, partial(self.parameters, sample, state), terms, hazards)
@@ -212,7 +164,7 @@ class Cox(Model):
 
     def baseline(self, sample: Sample, state: CoxState, profile: Profile, kind: str) -> tuple[Curve, RelativeRisk]:
         curve = self.curve(sample, state, profile, kind, None, own=False)
-        return curve, self._relative_risk(sample, state, curve.grid, state.coef)
+        return curve, self.relative_risk(sample, state, curve.grid, state.coef)
 
     def inverse_probabilities(self, sample: Sample, state: CoxState) -> Array:
         return self.attribution.inverse_probabilities(sample, state.attribution)
@@ -222,5 +174,9 @@ class Cox(Model):
         events, exposure = shares.times(sample.weights)
         score = state.covariates @ state.coef.T
         risk = RiskSums.of(timeline, exposure, score)
-        expected = timeline.while_at_risk(risk.breslow(timeline.at_exits(events))) * risk.relative_risk(score)
+        jumps, spared = risk.breslow(timeline.at_exits(events)), 0
+        if self.ties == "efron":
+            likelihood: Any = self.likelihood(sample, state, sample.weights)
+            jumps, spared = likelihood.corrected(jumps, risk, score)
+        expected = (timeline.while_at_risk(jumps) - spared) * risk.relative_risk(score)
         return shares.events, shares.exposure, jnp.where(state.lost, jnp.nan, expected)

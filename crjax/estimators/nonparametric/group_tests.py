@@ -11,8 +11,6 @@ from crjax.core.curves.accumulation import Hazards, probability_states
 from crjax.core.jackknife import Deletions, slopes_of
 from crjax.core.model import Model, Profile, Solution
 from crjax.core.sample import Sample
-from crjax.core.sorting import time_order
-from crjax.core.timeline import Timeline
 
 Statistics = tuple[Float[Array, "m groups"], Float[Array, "m groups n"]]  # with their slopes in the weights
 
@@ -45,8 +43,7 @@ def _scores(
     model: Model, sample: Sample, solution: Solution, deletions: Any, groups: Array, until: Array, *, gray: bool
 ) -> Statistics:
     assert sample.strata is not None
-    order = time_order(sample.time)
-    pooled = Timeline.build(sample.time[order], None if sample.entry is None else sample.entry[order], None)
+    pooled, order = sample.timeline.pooled(sample.time, sample.entry)
     member = sample.strata[order, None] == groups
 
     def scores(weights: Array) -> Array:

@@ -1,0 +1,83 @@
+"""Efron's ties: at a time with d tied rows, log S⁰ becomes the mean of log(S⁰ − (l/d) Σ_tied wJ exp(βᵀZ)) over l < d."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from crjax.core.arrays import divide, epsilon, pytree
+from crjax.core.errors import DataError
+from crjax.core.sample import Sample, head_counts
+from crjax.core.solver import Derivatives, autodiff
+from crjax.estimators.cox.likelihood import Likelihood, RiskSums
+
+_ONE_BY_ONE = 8
+
+# Of the odd derivatives of log in the midpoint form of the Euler–Maclaurin formula: B₂ₖ(½) / (2k (2k − 1)).
+_SERIES = (-1 / 24, 7 / 2880, -31 / 40320, 127 / 215040, -511 / 608256)
+
+
+def checked_ties(ties: Any) -> str:
+    """The user's choice, or a `DataError`."""
+    if not isinstance(ties, str) or ties not in ("breslow", "efron"):
+        raise DataError(f"ties must be 'breslow' or 'efron', not {ties!r}.")
+    return ties
+
+
+def tied_rows(sample: Sample, weights: Float[Array, " n"], events: Float[Array, "n c"]) -> Float[Array, "points c"]:
+    """d: how many rows, with their counts, have a share of each column at each point."""
+    heads = jnp.round(head_counts(sample) * divide(weights, sample.weights))  # less any that the jackknife deletes
+    shared = jnp.abs(events) > epsilon(events) ** 0.85 * weights[:, None]
+    return lax.stop_gradient(sample.timeline.at_exits(heads[:, None] * shared))
+
+
+def _mean_log(share: Array, tied: Array) -> Array:
+    """The mean of log(1 − share × l/d) over l < d; 0, which is Breslow's, where a term would not be positive.
+
+    Counts can make d vast. So only the last few terms, where log is steep, are taken singly, and a series sums the rest.
+    """
+    step = divide(share, tied, (tied > 1) & (share * (tied - 1) < tied * (1 - epsilon(share) ** 0.75)))
+    singly = jnp.log1p(-step[..., None] * jnp.maximum(tied[..., None] - jnp.arange(1, _ONE_BY_ONE + 1), 0)).sum(axis=-1)
+
+    def antiderivative(place: Any) -> Array:
+        x = step * place
+        small = jnp.abs(x) < 0.01
+        series = -x * (1 / 2 + x * (1 / 6 + x * (1 / 12 + x * (1 / 20 + x * (1 / 30 + x * (1 / 42 + x / 56))))))
+        integral = place * jnp.where(small, series, -1 - divide((1 - x) * jnp.log1p(-x), x, ~small))
+        return integral - sum(factor * (step / (1 - x)) ** (2 * k + 1) for k, factor in enumerate(_SERIES))
+
+    rest = antiderivative(jnp.maximum(tied - _ONE_BY_ONE, 0) - 0.5) - antiderivative(-0.5)
+    return divide(singly + rest, tied)
+
+
+def jump_factor(share: Array, tied: Array) -> Array:
+    """The baseline's jump over Breslow's, given the tied rows' `share` of the risk set: the mean of 1/(1 − share l/d)."""
+    return 1 - share * jax.jvp(lambda share: _mean_log(share, tied), (share,), (jnp.ones_like(share),))[1]
+
+
+@pytree
+class Efron(Likelihood):
+    """Each denominator is the geometric mean of Efron's terms."""
+
+    tied: Float[Array, "points c"]
+
+    by_column = ("events", "tied")
+
+    def _share(self, risk: RiskSums, score: Array) -> Float[Array, "points c"]:
+        return risk.breslow(self.timeline.at_exits(self.events * jnp.exp(score - risk.shift)))
+
+    def risk(self, score: Array) -> RiskSums:
+        plain = super().risk(score)
+        return plain._replace(sums=plain.sums * jnp.exp(_mean_log(self._share(plain, score), self.tied)))
+
+    def derivatives(self, coef: Array) -> Derivatives:
+        return autodiff(lambda coef, self: self.loss(coef[None]), cost=self.tied.size * _ONE_BY_ONE)(coef, self)
+
+    def corrected(self, jumps: Float[Array, "points m"], risk: RiskSums, score: Array) -> tuple[Array, Array]:
+        """Efron's jumps from Breslow's, and the part of its own time's jump that each tied row is spared."""
+        share = self._share(risk, score)
+        factor = jump_factor(share, self.tied)
+        spared = (jumps * divide(factor - 1, share))[self.timeline.exit]
+        return jumps * factor, spared * divide(self.events, self.exposure[:, None])

@@ -1,0 +1,124 @@
+"""Cox's partial likelihood with Breslow's ties, for each column of some weighted shares."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from crjax.core.arrays import bounded_exp, cross, divide, inner, pytree, weighted_squares
+from crjax.core.sample import Sample, real_terms
+from crjax.core.solver import Derivatives, difference, invert_symmetric
+from crjax.core.timeline import Timeline
+
+
+class RiskSums(NamedTuple):
+    """Σ wr·exp(score − shift) over each risk set. The shift, the largest score, keeps it from overflowing."""
+
+    sums: Float[Array, "points c"]
+    usable: Bool[Array, "points c"]  # someone is at risk, and the sum has not underflowed
+    shift: Float[Array, " c"]
+
+    @classmethod
+    def of(cls, timeline: Timeline, exposure: Float[Array, " n"], score: Float[Array, "n c"]) -> "RiskSums":
+        shift = lax.stop_gradient(score.max(axis=0))
+        return cls.given(timeline, exposure, timeline.at_risk(exposure[:, None] * jnp.exp(score - shift)), shift)
+
+    @classmethod
+    def given(cls, timeline: Timeline, exposure: Float[Array, " n"], sums: Array, shift: Array) -> "RiskSums":
+        floor = float(jnp.finfo(sums.dtype).tiny) ** 0.4 * lax.stop_gradient(exposure.max())
+        return cls(sums, timeline.size(exposure)[1][:, None] & (sums > floor), shift)
+
+    @property
+    def logs(self) -> Float[Array, "points c"]:
+        """Of the unshifted sums."""
+        return jnp.log(jnp.where(self.usable, self.sums, 1)) + self.shift
+
+    def log_sum(self, failures: Float[Array, "points c"]) -> Float[Array, ""]:
+        """Σ failures × `logs`; infinite if one that is needed has underflowed."""
+        return inner(failures, self.logs) + jnp.where((~self.usable & (failures != 0)).any(), jnp.inf, 0)
+
+    def breslow(self, failures: Float[Array, "points #m"]) -> Float[Array, "points m"]:
+        """The jumps of the cumulative hazard of someone whose score is the shift."""
+        return divide(failures, self.sums, self.usable)
+
+    def relative_risk(self, score: Float[Array, "rows m"]) -> Float[Array, "rows m"]:
+        """exp(score − shift), kept finite for a profile far outside the data."""
+        return bounded_exp(score - self.shift)
+
+
+@pytree
+class Likelihood:
+    """Other risk sets and other ties are its subclasses."""
+
+    timeline: Timeline
+    covariates: Float[Array, "n k"]
+    events: Float[Array, "n c"]  # wJ
+    exposure: Float[Array, " n"]  # wr
+
+    by_column = ("events",)
+
+    def column(self, index: Array) -> Self:
+        """One column's own likelihood."""
+        return replace(self, **{name: getattr(self, name)[:, index, None] for name in self.by_column})
+
+    def sums(self, values: Float[Array, "n c"]) -> Float[Array, "points c"]:
+        """The weighted sums of `values` over the risk sets."""
+        return self.timeline.at_risk(self.exposure[:, None] * values)
+
+    def risk(self, score: Float[Array, "n c"]) -> RiskSums:
+        """The likelihood's denominators."""
+        shift = lax.stop_gradient(score.max(axis=0))
+        return RiskSums.given(self.timeline, self.exposure, self.sums(jnp.exp(score - shift)), shift)
+
+    def loss(self, coef: Float[Array, "c k"], in_time: Float[Array, "points #c"] | None = None) -> Array:
+        """Minus the log likelihood, summed over the columns. The failures may be weighted `in_time`."""
+        score = self.covariates @ coef.T
+        events = self.events if in_time is None else self.events * in_time[self.timeline.exit]
+        return self.risk(score).log_sum(self.timeline.at_exits(events)) - (events * score).sum()
+
+    def derivatives(self, coef: Float[Array, " k"]) -> Derivatives:
+        """`loss` for one column, with its derivatives. Autodiff, which carries k tangents of n rows, is slower."""
+        score, failures = self.covariates @ coef[:, None], self.timeline.at_exits(self.events)
+        risk = self.risk(score)
+        expected, total, between = self.information(risk.relative_risk(score), risk.breslow(failures), risk.sums)
+        gradient = cross(expected[:, None] - self.events, self.covariates)[0]
+        return risk.log_sum(failures) - (self.events * score).sum(), gradient, *difference(total, between)
+
+    def information(self, relative: Float[Array, "n 1"], jumps: Float[Array, "points 1"], sums: Array) -> Any:
+        """Each row's expected events, and the two terms whose difference is the information: Σ dN (S²/S⁰ − Z̄Z̄ᵀ)."""
+        risk = self.exposure * relative[:, 0]
+        expected = risk * self.timeline.while_at_risk(jumps[:, 0])
+        between = self.timeline.squares_at_risk(self.covariates, risk, divide(jumps, sums)[:, 0])
+        return expected, weighted_squares(self.covariates, expected), between
+
+    def expected(self, coef: Float[Array, "c k"]) -> Float[Array, "n c"]:
+        """Each row's expected events, with its weight."""
+        failures = self.timeline.at_exits(self.events)
+        return jax.grad(lambda score: self.risk(score).log_sum(failures))(self.covariates @ coef.T)
+
+    def deviations(self, coef: Float[Array, "c k"]) -> Float[Array, "n c k"]:
+        """Z − Z̄ at each row's exit."""
+
+        def mean(column: Array) -> Array:
+            score = self.covariates @ coef.T
+            return jax.jvp(lambda x: self.risk(x).logs, (score,), (jnp.broadcast_to(column[:, None], score.shape),))[1]
+
+        return self.covariates[:, None] - jnp.moveaxis(lax.map(mean, self.covariates.T), 0, 2)[self.timeline.exit]
+
+
+def aliased_terms(sample: Sample, covariates: Float[Array, "n k"], exposure: Float[Array, " n"]) -> Bool[Array, " k"]:
+    """Which covariates are constant or collinear within the risk sets at the failure times."""
+    covariates, exposure = lax.stop_gradient((covariates, exposure))
+    timeline, failures = sample.timeline, sample.timeline.at_exits(jnp.where(sample.failed, exposure, 0))
+    size, occupied = timeline.size(exposure)
+    plain, jumps = Likelihood(timeline, covariates, failures, exposure), divide(failures, size, occupied)
+    _, total, between = plain.information(jnp.ones_like(exposure)[:, None], jumps[:, None], size[:, None])
+    return invert_symmetric(*difference(total, between)).aliased & real_terms(sample)
+
+
+def reach(covariates: Float[Array, "n k"]) -> Float[Array, " k"]:
+    """The range of each centred covariate."""
+    return lax.stop_gradient(covariates.max(axis=0) - covariates.min(axis=0))

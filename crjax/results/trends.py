@@ -1,0 +1,67 @@
+"""Whether a fit's effects change over time: tests, Schoenfeld residuals, and the effects in moving windows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.errors import DataError
+from crjax.estimators import time_trends
+from crjax.estimators.kinds import ALL_CAUSES
+from crjax.results.analysis import Analysis
+from crjax.results.findings import Findings
+from crjax.results.wald import critical_value, wald_test
+
+_CENTRES, _HALF_WIDTH = np.linspace(0.05, 0.95, 10), 0.25  # as shares of the failures
+
+
+def _labels(analysis: Analysis) -> pd.MultiIndex:
+    if not analysis.solved.model.has_trends or not analysis.data.terms:
+        raise DataError(
+            "Effects over time are for a fit with covariates by cox, cox_shared_effect, fine_gray or additive, and "
+            f"this is {analysis.kind.name}" + ("." if analysis.data.terms else " without any.")
+        )
+    return pd.MultiIndex.from_tuples(analysis.kind.labels(analysis.data), names=["cause", "term"])
+
+
+def test(findings: Findings) -> pd.DataFrame:
+    """See `Fit.test_time_trend`."""
+    analysis, terms = findings.analysis, findings.analysis.data.terms
+    causes, lines = _labels(analysis).unique("cause"), {}
+    for cause, score, covariance in zip(causes, *analysis.statistics(time_trends.scores), strict=True):
+        finite = np.isfinite(findings.coefficients.estimates[cause][list(terms)].to_numpy())
+        for name, chosen in (*zip(terms, np.eye(len(terms), dtype=bool), strict=True), (ALL_CAUSES, finite)):
+            used = np.flatnonzero(chosen & finite)
+            found = wald_test(np.eye(len(used)), score[used], covariance[used][:, used], analysis.variance.df)
+            lines[cause, name] = found if found["df"] else found | {"statistic": np.nan}
+    return pd.DataFrame(list(lines.values()), pd.MultiIndex.from_tuples(lines, names=["cause", "term"]))
+
+
+def schoenfeld(analysis: Analysis) -> pd.DataFrame:
+    """See `Fit.residuals`."""
+    data, labels = analysis.data, _labels(analysis)
+    values = analysis.call(time_trends.schoenfeld)[: len(data.index), :, : len(data.terms)]
+    return pd.DataFrame(values.reshape(len(values), -1), data.index, labels)[data.set_sizes > 0]
+
+
+def effects_over_time(analysis: Analysis, level: float) -> pd.DataFrame:
+    """Each effect, with limits, in ten Epanechnikov windows on the ranks of the failure times."""
+    data, labels, critical = analysis.data, _labels(analysis), critical_value(level, analysis.variance.df)
+    failed = data.set_sizes > 0
+    times, place = np.unique(data.time[failed], return_inverse=True)
+    mass = np.bincount(place, data.head_counts[failed])
+    ranks = (np.cumsum(mass) - mass / 2) / mass.sum()
+    at_points = np.interp(np.asarray(analysis.solved.sample.timeline.time), times, ranks)
+
+    def window(values: Any, centre: float) -> np.ndarray:
+        return np.maximum(1 - ((values - centre) / _HALF_WIDTH) ** 2, 0)
+
+    frames = []
+    for centre in _CENTRES:
+        if (weights := mass * window(ranks, centre)).any():
+            values, covariances = analysis.statistics(time_trends.local_effects, window(at_points, centre)[:, None])
+            estimate, variance = (x[:, : len(data.terms)].ravel() for x in (values, covariances.diagonal(0, 1, 2)))
+            margin, time = critical * np.sqrt(variance), np.average(times, weights=weights)
+            columns = {"time": time, "estimate": estimate, "lower": estimate - margin, "upper": estimate + margin}
+            frames.append(pd.DataFrame(columns, labels))
+    return pd.concat(frames).reset_index()
