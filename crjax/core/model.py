@@ -72,6 +72,10 @@ class Curve:
         """The curve as a differentiable function of the case weights. Finite at all times."""
         raise NotImplementedError
 
+    def of_weights(self, times: Float[Array, " t"]) -> Callable[[Array], Float[Array, "t c"]]:
+        """`raw` at these times. A curve may do here, once, the work that all weights share."""
+        return lambda weights: self.raw(weights, times)
+
     def report(self, times: Float[Array, " t"], monotone: bool | str) -> Float[Array, "t c"]:
         """The curve as the user sees it: made monotone if asked, and NaN where the data say nothing."""
         return self.raw(self.sample.weights, times)
@@ -149,6 +153,10 @@ class Model:
     def baseline(self, sample: Sample, state: Any, profile: Profile, kind: str) -> tuple[Curve, RelativeRisk]:
         """The curve of a relative risk of 1 in the profile's stratum, and what multiplies its hazards."""
         raise NotImplementedError
+
+    def separable(self, sample: Sample, state: Any, profile: Profile, kind: str) -> Any:
+        """The profile's stratum as a `curves.separable.Separable`, if it is one. Marginal curves are then far quicker."""
+        return None
 
     def enough_data(self, sample: Sample, profile: Profile) -> Bool[Array, ""]:
         """Whether there are the data near a profile to give it curves."""

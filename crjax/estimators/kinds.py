@@ -50,6 +50,7 @@ class ModelKind:
     product_limit: bool = False  # whether survival is 0 once a whole risk set fails
     sparse: str = ""  # why a profile has no curves, if the model `smooths`
     ratio: str = "Hazard ratio"  # what exp(coefficient) is, if the model is `proportional`
+    subdistribution: bool = False  # whether each cause's incidence is a model of its own, with no hazards behind it
 
     @property
     def module(self) -> ModuleType:

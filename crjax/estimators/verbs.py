@@ -41,6 +41,7 @@ class ShowOptions(VarianceOptions, total=False):
     band_range: Any
     monotone: bool | str
     bandwidth: Any
+    given: Any
 
 
 class FitOptions(MethodOptions, VarianceOptions, total=False):

@@ -12,7 +12,8 @@ from crjax.core.arrays import is_traced
 from crjax.core.attribution.own import Own
 from crjax.core.curves import bands, stages
 from crjax.core.curves.intervals import Request, with_limits
-from crjax.core.curves.limits import curve_limits, linear, needs_steps
+from crjax.core.curves.limits import curve_limits, linear, logarithmic, needs_steps
+from crjax.core.curves.marginal import Population
 from crjax.core.curves.stages import Wanted
 from crjax.core.estimates import Variance
 from crjax.core.model import Profile, is_small
@@ -29,8 +30,14 @@ def curves(
     solved: Solved, request: Request, times: Any, profile: Profile, less: Profile | None = None, *, errors: bool = True
 ) -> dict[str, Any]:
     """The arrays of `Curves` for `profile`, or its difference from `less`; without `errors`, the estimate alone."""
-    sides = [solved.profile(side) for side in (profile, less) if side is not None]
-    wanted = Wanted(sides[0], None if less is None else sides[1], request.bandwidth, request.kind)
+    sides = [solved.profile(side, request.given) for side in (profile, less) if side is not None]
+    wanted = Wanted(
+        sides[0],
+        None if less is None else sides[1],
+        request.bandwidth,
+        request.kind,
+        ratio=request.ratio and less is not None,
+    )
     plan = _Plan(solved, wanted, request.variance, is_traced(solved.solution, request, times, sides))
     estimate, rows = plan.report(times, request.monotone)
     if not errors:
@@ -39,17 +46,22 @@ def curves(
     variance = to_numpy(plan.variance(times, estimate.size))[: len(times)]
     band = plan.band(request, times, rows) if request.band else None
     with np.errstate(all="ignore"):
+        if wanted.ratio:
+            variance = variance * estimate**2
+            return with_limits(request, estimate, variance, band, logarithmic)
         if less is not None:
             return with_limits(request, estimate, variance, band, linear)
         careful = request.variance.adaptive or request.variance.kind == "jackknife"
         step = plan.one_failure(times) if careful and needs_steps(request.kind, estimate, variance) else None
-        span = namespace(times, profile).maximum(times - (0 if profile.given is None else profile.given), 0)[:, None]
+        span = namespace(times, request.given).maximum(times - (0 if request.given is None else request.given), 0)[
+            :, None
+        ]
         return with_limits(request, estimate, variance, band, partial(curve_limits, request.kind, span, step))
 
 
 def in_one_pass(solved: Solved, kind: str, profile: Profile) -> bool:
     """Whether a curve's robust errors at all times cost little more than at one."""
-    if kind == "hazard" or not solved.model.in_one_pass(profile):
+    if kind == "hazard" or isinstance(profile, Population) or not solved.model.in_one_pass(profile):
         return False
     if is_small(solved.sample) and not any(isinstance(part, Own) for part in attributions_in(solved.model)):
         return True
@@ -72,6 +84,7 @@ class _Plan:
 
     def __init__(self, solved: Solved, wanted: Wanted, how: Variance, traced: bool) -> None:
         self.solved, self.wanted, self.how, self.traced = solved, wanted, how, traced
+        self.marginal = any(isinstance(one, Population) for one in (wanted.profile, wanted.less))
         self.sides = [replace(wanted, profile=one, less=None) for one in (wanted.profile, wanted.less) if one]
 
     @cached_property
@@ -80,17 +93,24 @@ class _Plan:
         return all(in_one_pass(self.solved, self.wanted.kind, side.profile) for side in self.sides)
 
     def padded(self, times: Any, *, each_costs: bool = False) -> Any:
-        return times if self.traced else padded_times(times, each_costs=each_costs)
+        return times if self.traced else padded_times(times, each_costs=each_costs or self.marginal)
 
     def _run(self, function: Any, *arguments: Any) -> Any:
         return run(function, self.solved.sample, *arguments, quick=is_small(self.solved.sample))
 
+    def _stage(self, function: Any, *arguments: Any) -> Any:
+        """A marginal curve's work grows with the square of the rows, and soon repays optimised code."""
+        solved = self.solved
+        quick = len(solved.sample.time) < 1000 if self.marginal else is_small(solved.sample)
+        return run(function, solved.model, solved.sample, solved.solution, *arguments, quick=quick)
+
     def report(self, times: Any, monotone: bool | str) -> tuple[Any, Any]:
         """The estimate, and the rows that it is about."""
-        sides = (replace(side, monotone=monotone) for side in self.sides)
-        (estimate, rows), *less = (to_numpy(self.solved.run(stages.report, side, self.padded(times))) for side in sides)
+        sides = (replace(side, monotone=monotone, ratio=False) for side in self.sides)
+        (estimate, rows), *less = (to_numpy(self._stage(stages.report, side, self.padded(times))) for side in sides)
         for other, its_rows in less:
-            estimate, rows = estimate - other, rows | its_rows
+            ratio = namespace(estimate, other).exp(stages.log_ratio(estimate, other)) if self.wanted.ratio else None
+            estimate, rows = estimate - other if ratio is None else ratio, rows | its_rows
         return estimate[: len(times)], rows
 
     def one_failure(self, times: Any) -> Any:
@@ -146,7 +166,7 @@ class _Plan:
 
         def by_autodiff() -> Any:
             padded = self.padded(times, each_costs=solved.model.costs_by_time)
-            return to_numpy(solved.run(stages.variance_by_autodiff, self.wanted, padded))[:size]
+            return to_numpy(self._stage(stages.variance_by_autodiff, self.wanted, padded))[:size]
 
         if not self.one_pass:
             return by_autodiff()
@@ -165,12 +185,12 @@ class _Plan:
     def band(self, request: Request, times: Any, rows: Any) -> tuple[Any, Any]:
         """The critical values, and whether each time is within the band's range."""
         grid, failures = to_numpy(self._run(bands.band_times, rows, request.band_range))
+        if self.marginal:  # each time takes a pass over all the subjects
+            grid = np.append(np.quantile(np.unique(grid), np.linspace(0, 1, 94), method="nearest"), grid[-2:])
         inside, estimate = (times >= grid[-2]) & (times <= grid[-1]), self.report(grid, request.monotone)[0]
         defined = ~namespace(estimate).isnan(estimate)
         if self.one_pass:
             critical = self._run(stages.critical_by_states, *self._states(grid), defined, request.seed, request.level)
         else:
-            critical = self.solved.run(
-                stages.critical_by_autodiff, self.wanted, grid, defined, request.seed, request.level
-            )
+            critical = self._stage(stages.critical_by_autodiff, self.wanted, grid, defined, request.seed, request.level)
         return bands.for_noisy_errors(to_numpy(critical), failures), inside

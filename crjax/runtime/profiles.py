@@ -44,8 +44,8 @@ def in_blocks(
     errors: bool,
 ) -> Iterator[tuple[Any, Columns]]:
     """The places of some profiles, and their curves or their differences from `less`, block by block. In float64."""
-    plain = all(one.starts is None and one.given is None for one in (*profiles, *(less or ())))
-    if plain and not errors and less is None and _can_walk(solved, request, profiles):
+    plain = all(isinstance(one, Profile) and one.starts is None for one in (*profiles, *(less or ())))
+    if plain and not errors and less is None and request.given is None and _can_walk(solved, request, profiles):
         blocks = _walked(solved, request, times, profiles)
         with ThreadPoolExecutor(cores()) as pool:  # a walk keeps one core busy
             for stratum in blocks:

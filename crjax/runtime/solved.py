@@ -65,9 +65,12 @@ class Solved:
             return None
         return self.remembered("slopes", lambda: self.run(estimates.slopes))
 
-    def profile(self, profile: Profile) -> Profile:
-        """A profile for the padded covariates."""
-        return profile._replace(covariates=widened(profile.covariates, self.sample.covariates.shape[1]))
+    def profile(self, profile: Any, given: Any = None) -> Any:
+        """A `Profile` or a `Population`, for the padded covariates and `given` survival to a time."""
+        covariates, width = profile.covariates, self.sample.covariates.shape[1]
+        wide = widened(covariates.reshape(prod(covariates.shape[:-1]), covariates.shape[-1]), width)
+        changes = {"covariates": wide.reshape(*covariates.shape[:-1], width), "given": given}
+        return profile._replace(**changes) if isinstance(profile, Profile) else replace(profile, **changes)
 
     def _real(self, count: int) -> np.ndarray:
         """The places, among `count` parameters, of those that are not padding."""

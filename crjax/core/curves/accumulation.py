@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import along_rows, bounded_exp, column_sums, cumulate, divide, epsilon, prepend, up_to
+from crjax.core.curves.monotone import make_monotone
 from crjax.core.model import INTEGRALS
 
 
@@ -168,6 +169,19 @@ class Accumulation:
         if self.kind == "survival":
             return 1 - rising
         return bounded_exp(-rising) if self.kind == "net_survival" else rising
+
+    def monotone(
+        self, values: Array, times: Array, before: Array | None, after: Array, jump: Array, how: bool | str
+    ) -> Float[Array, "t c"]:
+        """`rising` columns at some times as they are shown, given their values just `before` and `after` each knot."""
+        if not how:
+            return values
+        passed = self.locate(times).passed
+        if self._integrated:
+            values = make_monotone(values, passed, None, after, None, probabilities=False)
+            return jnp.minimum(values, jnp.maximum(times - self.since, 0)[:, None])
+        pool_at = (jump != 0).any(axis=1) if how == "isotonic" else None
+        return make_monotone(values, passed, before, after, pool_at, probabilities=self.probabilities)
 
     def at(self, hazards: Hazards, times: Float[Array, " t"]) -> Float[Array, "t c ..."]:
         """The curve."""

@@ -10,7 +10,6 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import along_rows, divide, prepend, up_to
 from crjax.core.curves.accumulation import Accumulation, Hazards, capped, failing_share, probability_states
-from crjax.core.curves.monotone import make_monotone
 from crjax.core.curves.smoothing import default_bandwidth, smooth
 from crjax.core.model import INTEGRALS, Curve, Profile
 from crjax.core.sample import Sample, head_counts, in_stratum
@@ -125,16 +124,11 @@ class GridCurve(Curve):
 
     def _shown(self, hazards: Hazards, times: Array, monotone: bool | str) -> Array:
         adding = self.accumulation
-        states, place = adding.states(hazards), adding.locate(times)
-        values, after = adding.read(states, hazards, place), adding.rising(states[1:])
-        if monotone and self.kind in INTEGRALS:
-            values = make_monotone(values, place.passed, None, after, None, probabilities=False)
-            values = jnp.minimum(values, jnp.maximum(times - adding.since, 0)[:, None])
-        elif monotone:
-            before = None if hazards.drift is None else adding.rising(adding.drifted(states[:-1], hazards.drift))
-            pool_at = (hazards.jump != 0).any(axis=1) if monotone == "isotonic" else None
-            values = make_monotone(values, place.passed, before, after, pool_at, probabilities=adding.probabilities)
-        return adding.finish(values)
+        states, before = adding.states(hazards), None
+        if hazards.drift is not None and self.kind not in INTEGRALS:
+            before = adding.rising(adding.drifted(states[:-1], hazards.drift))
+        values, after = adding.read(states, hazards, adding.locate(times)), adding.rising(states[1:])
+        return adding.finish(adding.monotone(values, times, before, after, hazards.jump, monotone))
 
     def jump_per_weight(self) -> Float[Array, "g #m"]:
         """The jump in each cause's hazard that a failure of weight 1 would make at each knot."""

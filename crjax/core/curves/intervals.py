@@ -52,6 +52,8 @@ class Request:
     kind: str = static("incidence")
     monotone: bool | str = static(True)
     band: bool = static(False)
+    ratio: bool = static(False)  # whether a contrast is one, and not a difference
+    given: Any = None  # a time to which the subjects have survived
 
     def checked(self) -> "Request":
         """This request, or a `DataError` if it makes no sense."""
@@ -65,6 +67,10 @@ class Request:
             raise DataError("bandwidth smooths a hazard, and has no effect on other kinds of curve. Leave it out.")
         if self.bandwidth is not None and not is_traced(self.bandwidth) and not 0 < self.bandwidth < float("inf"):
             raise DataError(f"bandwidth must be a positive length of time, not {self.bandwidth!r}.")
+        if self.given is not None and not is_traced(self.given) and not 0 <= self.given < float("inf"):
+            raise DataError(f"given must be a time that the subjects have survived, not {self.given!r}.")
+        if self.given is not None and self.kind == "hazard":
+            raise DataError("A hazard is given survival to its own time already. Leave out given.")
         if self.band_range is not None:
             if not self.band:
                 raise DataError("band_range has no effect without band=True.")

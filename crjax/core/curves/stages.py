@@ -1,5 +1,6 @@
 """The steps from a solved model to a curve and its errors. Each is a program of its own, or part of a larger one."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,43 +10,66 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import pytree, static
+from crjax.core.arrays import divide, epsilon, pytree, static
 from crjax.core.curves import bands
 from crjax.core.curves.increments import in_parts
+from crjax.core.curves.marginal import MarginalCurve, Population
 from crjax.core.curves.running import Fixed, running_variance
 from crjax.core.estimates import Variance, usable
 from crjax.core.jackknife import Deletions, excess_variance
 from crjax.core.model import Curve, Linearised, Model, Profile, Solution, is_small
 from crjax.core.sample import Sample
 from crjax.core.small_samples import few_at_risk_scale
+from crjax.core.sorting import namespace
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import bootstrap, deviations, multiplier_draws, robust_variance, weight_jacobian
 
 
 @pytree
 class Wanted:
-    """One kind of curve for `profile`, or its difference from that for `less`."""
+    """One kind of curve for `profile`, or its difference from that for `less`, or the log of their `ratio`."""
 
-    profile: Profile
-    less: Profile | None = None
+    profile: Profile | Population
+    less: Profile | Population | None = None
     bandwidth: Any = None
     kind: str = static("incidence")
     monotone: bool | str = static(True)
     corrected: bool = static(False)  # whether `linearised` is, where few are at risk
+    ratio: bool = static(False)
 
     def of(self, model: Model, sample: Sample, state: Any) -> Curve:
-        curve = model.curve(sample, state, self.profile, self.kind, self.bandwidth)
-        if self.less is None:
-            return curve
-        return _Difference(curve, model.curve(sample, state, self.less, self.kind, self.bandwidth), sample)
+        def curve(whom: Profile | Population) -> Curve:
+            if isinstance(whom, Population):
+                return MarginalCurve(model, sample, state, whom, self.kind, self.bandwidth)
+            return model.curve(sample, state, whom, self.kind, self.bandwidth)
+
+        return (
+            curve(self.profile) if self.less is None else _Contrast(curve(self.profile), curve(self.less), self.ratio)
+        )
 
 
-class _Difference(Curve):
-    def __init__(self, first: Curve, second: Curve, sample: Sample) -> None:
-        self.first, self.second, self.sample, self.rows = first, second, sample, first.rows | second.rows
+class _Contrast(Curve):
+    def __init__(self, first: Curve, second: Curve, ratio: bool) -> None:
+        self.sides, self.ratio, self.sample, self.rows = (first, second), ratio, first.sample, first.rows | second.rows
+
+    def of_weights(self, times: Array) -> Callable[[Array], Array]:
+        sides = [side.of_weights(times) for side in self.sides]
+
+        def contrast(weights: Array) -> Array:
+            first, second = (side(weights) for side in sides)
+            return log_ratio(first, second) if self.ratio else first - second
+
+        return contrast
 
     def raw(self, weights: Array, times: Array) -> Array:
-        return self.first.raw(weights, times) - self.second.raw(weights, times)
+        return self.of_weights(times)(weights)
+
+
+def log_ratio(top: Any, bottom: Any) -> Any:
+    """NaN unless both are positive, with finite derivatives."""
+    xp = namespace(top, bottom)
+    valid = (top > epsilon(top) ** 0.75 * bottom) & (bottom > epsilon(top) ** 0.75 * top) & (top > 0)
+    return xp.where(valid, xp.log(xp.where(valid, top, 1) / xp.where(valid, bottom, 1)), xp.nan)
 
 
 def report(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> tuple[Array, Array]:
@@ -63,7 +87,7 @@ def variance_by_autodiff(model: Model, sample: Sample, solution: Solution, wante
     """The robust variance, at a pass over the data for each value unless the curve knows better."""
     curve = wanted.of(model, sample, solution.state)
     shortcut = curve.variance(times)
-    return robust_variance(lambda weights: curve.raw(weights, times), sample) if shortcut is None else shortcut
+    return robust_variance(curve.of_weights(times), sample) if shortcut is None else shortcut
 
 
 def variance_by_bootstrap(
@@ -83,7 +107,7 @@ def added_by_jackknife(
 ) -> Array:
     """The jackknife's variance less the robust one."""
     curve = wanted.of(model, sample, solution.state)
-    return excess_variance(lambda weights: curve.raw(weights, times), sample, deletions)
+    return excess_variance(curve.of_weights(times), sample, deletions)
 
 
 def one_failure(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> Array:
@@ -103,7 +127,7 @@ def critical_by_autodiff(
 ) -> Array:
     """A band's critical values, at a pass over the data for each draw."""
     curve = wanted.of(model, sample, solution.state)
-    draws = multiplier_draws(lambda weights: curve.raw(weights, times), sample, jax.random.key(seed), bands.DRAWS)
+    draws = multiplier_draws(curve.of_weights(times), sample, jax.random.key(seed), bands.DRAWS)
     return bands.critical_value(draws, defined, level)
 
 
@@ -125,9 +149,14 @@ def fixed(model: Model, sample: Sample, solution: Solution, profile: Profile, in
 
 
 def linearised(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> Linearised:
-    """Every row's influence on one profile's curve."""
+    """Every row's influence on one profile's curve or, for a ratio, on its log."""
     scale = few_at_risk_scale(sample) if wanted.corrected else None
-    return wanted.of(model, sample, solution.state).linearised(times, scale)
+    curve = wanted.of(model, sample, solution.state)
+    found = curve.linearised(times, scale)
+    if not wanted.ratio:
+        return found
+    values = curve.raw(sample.weights, times)[:, :, None]
+    return found._replace(loading=divide(found.loading, values), slopes=divide(found.slopes, values))
 
 
 def _combined(curves: list[Linearised], parameters: list[Fixed]) -> tuple[Linearised, Fixed]:

@@ -16,8 +16,9 @@ from crjax.core.attribution.doubly_robust import DoublyRobust
 from crjax.core.attribution.scaled_up import ScaledUp
 from crjax.core.curves.hazards import Grid
 from crjax.core.curves.increments import IncrementCurve, Increments, Terms
-from crjax.core.model import Curve, Model, Profile, Solution
-from crjax.core.sample import Sample, real_terms
+from crjax.core.curves.separable import Separable
+from crjax.core.model import Model, Profile, RelativeRisk, Solution
+from crjax.core.sample import Sample, covariate_mean, in_stratum, real_terms
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.timeline import Take
 from crjax.estimators.additive import increments
@@ -124,7 +125,9 @@ class Additive(Model):
         alpha_variance = divide(alpha * (1 - alpha), jnp.where(sample.failed, sample.weights, 0).sum())
         return block_diag(*blocks) - alpha_variance * jnp.outer(slope, slope)
 
-    def curve(self, sample: Sample, state: AdditiveState, profile: Profile, kind: str, bandwidth: Any) -> Curve:
+    def curve(
+        self, sample: Sample, state: AdditiveState, profile: Profile, kind: str, bandwidth: Any
+    ) -> IncrementCurve:
         grid = Grid.build(sample, profile, self.attribution.kept(sample))
         equations, shape = state.equations, state.equations.coef.shape
 
@@ -140,6 +143,17 @@ class Additive(Model):
             lambda _, coef, sums: increments.hazards(sample, grid, coef.reshape(shape), sums),
         )
         return IncrementCurve(sample, grid, hazards, kind, bandwidth, product=True)
+
+    def separable(self, sample: Sample, state: AdditiveState, profile: Profile, kind: str) -> Separable:
+        centre, shape = covariate_mean(sample, in_stratum(sample, profile.stratum)), state.equations.coef.shape
+        average = profile._replace(covariates=jnp.broadcast_to(centre, profile.covariates.shape), given=None)
+        curve = self.curve(sample, state, average, kind, None)
+        occupied = sample.timeline.size(self.shares(sample, state, sample.weights).exposure)[1]
+
+        def predictors(weights: Array) -> RelativeRisk:
+            return RelativeRisk(centre, self.parameters(sample, state, weights).reshape(shape), jnp.zeros(shape[0]))
+
+        return Separable(curve, predictors, jnp.where(curve.grid.rates(occupied), curve.grid.width, 0))
 
     def inverse_probabilities(self, sample: Sample, state: AdditiveState) -> Array:
         return self.attribution.inverse_probabilities(sample, state.attribution)

@@ -1,4 +1,4 @@
-"""Efron's ties: at a time with d tied rows, log S⁰ becomes the mean of log(S⁰ − (l/d) Σ_tied wJ exp(βᵀZ)) over l < d."""
+"""Efron's ties: with d tied rows, log S⁰ becomes the mean of log(S⁰ − (l/d) Σ_tied wJ exp(βᵀZ)) over l < d."""
 
 from typing import Any
 
@@ -36,7 +36,7 @@ def tied_rows(sample: Sample, weights: Float[Array, " n"], events: Float[Array, 
 def _mean_log(share: Array, tied: Array) -> Array:
     """The mean of log(1 − share × l/d) over l < d; 0, which is Breslow's, where a term would not be positive.
 
-    Counts can make d vast. So only the last few terms, where log is steep, are taken singly, and a series sums the rest.
+    Counts can make d vast. So only the last few terms, where log is steep, are taken singly; a series sums the rest.
     """
     step = divide(share, tied, (tied > 1) & (share * (tied - 1) < tied * (1 - epsilon(share) ** 0.75)))
     singly = jnp.log1p(-step[..., None] * jnp.maximum(tied[..., None] - jnp.arange(1, _ONE_BY_ONE + 1), 0)).sum(axis=-1)
@@ -53,7 +53,7 @@ def _mean_log(share: Array, tied: Array) -> Array:
 
 
 def jump_factor(share: Array, tied: Array) -> Array:
-    """The baseline's jump over Breslow's, given the tied rows' `share` of the risk set: the mean of 1/(1 − share l/d)."""
+    """The baseline's jump over Breslow's, from the tied rows' `share` of the risk: the mean of 1/(1 − share l/d)."""
     return 1 - share * jax.jvp(lambda share: _mean_log(share, tied), (share,), (jnp.ones_like(share),))[1]
 
 

@@ -15,6 +15,7 @@ from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.masked import Masked
 from crjax.core.curves.hazards import Grid, GridCurve, Hazards
 from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
+from crjax.core.curves.separable import Separable
 from crjax.core.model import Curve, Model, Profile, RelativeRisk, Solution
 from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
 from crjax.core.solver import (
@@ -165,6 +166,19 @@ class Cox(Model):
     def baseline(self, sample: Sample, state: CoxState, profile: Profile, kind: str) -> tuple[Curve, RelativeRisk]:
         curve = self.curve(sample, state, profile, kind, None, own=False)
         return curve, self.relative_risk(sample, state, curve.grid, state.coef)
+
+    def separable(self, sample: Sample, state: CoxState, profile: Profile, kind: str) -> Separable | None:
+        curve = (
+            self.curve(sample, state, profile._replace(given=None), kind, None, own=False)
+            if self.proportional
+            else None
+        )
+        return curve and Separable(curve, partial(self.predictors, sample, state, curve.grid))
+
+    def predictors(self, sample: Sample, state: CoxState, grid: Grid, weights: Array) -> RelativeRisk:
+        """Each cause's, as a function of the case weights."""
+        centre, *rest = self.relative_risk(sample, state, grid, self.parameters(sample, state, weights))
+        return RelativeRisk(centre, *(jnp.broadcast_to(part, (sample.n_causes, *part.shape[1:])) for part in rest))
 
     def inverse_probabilities(self, sample: Sample, state: CoxState) -> Array:
         return self.attribution.inverse_probabilities(sample, state.attribution)

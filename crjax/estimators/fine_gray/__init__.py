@@ -13,7 +13,7 @@ from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
 from crjax.estimators import cox, methods, verbs
-from crjax.estimators.fine_gray.model import CURVES, FineGray
+from crjax.estimators.fine_gray.model import FineGray
 from crjax.estimators.kinds import ModelKind
 
 __all__ = ["curves", "fit", "influence"]
@@ -29,19 +29,28 @@ KIND = ModelKind(
     "Estimates are log subdistribution hazard ratios, and a ratio above 1 means a higher cumulative incidence.",
     proportional=True,
     ratio="Subdistribution hazard ratio",
-    curves=CURVES,
     subdistribution=True,
 )
 
 
 def build(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Model:
     """The model that the options describe."""
-    if sample.entry is not None:
+    refuse_entry(sample.entry)
+    return FineGray(methods.attribution(sample, METHODS, **options)[1])
+
+
+def build_in_periods(sample: Sample, cuts: Any, **options: Unpack[methods.MethodOptions]) -> Model:
+    """The same for a sample whose rows were cut at these times, and in which each failure has rows for later periods."""
+    return FineGray(methods.attribution(sample, METHODS, **options)[1], cuts=cuts)
+
+
+def refuse_entry(entry: Any) -> None:
+    """Refuse entry times."""
+    if entry is not None:
         raise DataError(
             "A Fine–Gray model takes no delayed entry or (start, stop] rows, as its weights are for censoring alone. "
-            "Use cox, whose curves are incidences too."
+            "Use cox, whose curves are incidences too. For effects that change over time, use periods=."
         )
-    return FineGray(methods.attribution(sample, METHODS, **options)[1])
 
 
 def fit(sample: Sample, **options: Unpack[verbs.FitOptions]) -> Estimate:

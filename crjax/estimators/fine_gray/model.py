@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,9 +13,11 @@ from jaxtyping import Float
 from crjax.core.arrays import divide, pytree
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
+from crjax.core.curves.separable import Separable
 from crjax.core.errors import DataError
 from crjax.core.model import Curve, Model, Profile
 from crjax.core.sample import Sample
+from crjax.estimators.cox.likelihood import RiskSums
 from crjax.estimators.cox.model import Cox, CoxState
 from crjax.estimators.fine_gray.risk_sets import Subdistribution
 
@@ -76,22 +79,38 @@ class FineGray(Cox):
         return Subdistribution.of(sample, state.covariates, self.shares(sample, state, weights), kept, self.cuts)
 
     def curve(self, sample: Sample, state: CoxState, profile: Profile, kind: str, bandwidth: Any) -> Curve:  # type: ignore[override]
+        grid = Grid.build(sample, profile, self.attribution.kept(sample))
+
+        def jumps(weights: Array) -> tuple[Array, Array]:
+            risk, *baseline = self._baseline(sample, state, grid, weights)
+            return baseline[0] * risk.of(grid.covariates), baseline[1] * risk.of(grid.covariates)
+
+        return _EachCause(sample, grid, jumps, self._checked(profile, kind), state.lost)
+
+    def separable(self, sample: Sample, state: CoxState, profile: Profile, kind: str) -> Separable:
+        grid = Grid.build(sample, profile, self.attribution.kept(sample))
+
+        def hazards(weights: Array) -> Hazards:
+            return Hazards(self._baseline(sample, state, grid, weights)[1])
+
+        curve = GridCurve(sample, grid, hazards, self._checked(profile, kind), None, product=False, lost=state.lost)
+        return Separable(curve, partial(self.predictors, sample, state, grid), competing=False)
+
+    def _checked(self, profile: Profile, kind: str) -> str:
         if kind not in CURVES:
             raise DataError(f"A Fine–Gray model gives 'incidence' and 'time_lost', and no {kind!r}. For that, use cox.")
         if profile.given is not None or (profile.starts is not None and self.cuts is None):
             what = "covariates that change over time" if profile.given is None else "curves given survival to a time"
             raise DataError(f"A Fine–Gray model has no {what}, as failures stay in its risk sets. Use cox.")
-        grid = Grid.build(sample, profile, self.attribution.kept(sample))
+        return kind
 
-        def jumps(weights: Array) -> tuple[Array, Array]:
-            likelihood, coef = self.likelihood(sample, state, weights), self.parameters(sample, state, weights)
-            relative = self.relative_risk(sample, state, grid, coef)
-            risk = likelihood.risk(state.covariates @ relative.coef.T)
-            own = relative._replace(offset=-risk.shift).of(grid.covariates)
-            failures = sample.timeline.at_exits(likelihood.events)
-            return grid.jumps(risk.breslow(failures)) * own, grid.jumps(risk.breslow(jnp.ones_like(failures))) * own
-
-        return _EachCause(sample, grid, jumps, kind, state.lost)
+    def _baseline(self, sample: Sample, state: CoxState, grid: Grid, weights: Array) -> tuple[Any, Array, Array]:
+        """What multiplies the baseline's jumps, those jumps, and those that a failure of weight 1 would make."""
+        likelihood, relative = self.likelihood(sample, state, weights), self.predictors(sample, state, grid, weights)
+        sums = likelihood.sums(jnp.exp(state.covariates @ relative.coef.T + relative.offset))
+        risk = RiskSums.given(sample.timeline, likelihood.exposure, sums, -relative.offset)
+        per_weight = grid.jumps(risk.breslow(jnp.ones_like(sums)))
+        return relative, grid.jumps(sample.timeline.at_exits(likelihood.events)) * per_weight, per_weight
 
     def residual_parts(self, sample: Sample, state: CoxState) -> tuple[Array, Array, Array]:
         """A row's expected failures are over all its time in the risk sets, so they include its r."""

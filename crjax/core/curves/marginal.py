@@ -1,0 +1,137 @@
+"""The mean curve of a population (standardisation), as a function of the case weights that both fit and average it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from crjax.core.arrays import divide, map_in_blocks, pytree, static
+from crjax.core.curves.separable import Inputs, Subjects
+from crjax.core.model import Curve, Model, Profile
+from crjax.core.sample import Sample
+
+
+@pytree
+class Population:
+    """Whom a marginal curve is for: the distinct profiles in each of its strata, padded with others of no mass.
+
+    Attributes:
+        covariates: row r of a profile is in force on (starts[r], starts[r + 1]], as in a `Profile`.
+        members: which of all the profiles each row of the sample is; none if negative. Rows count by their weights.
+        masses: of each profile, if there are no `members`.
+        knots: the times at which each stratum's hazards are followed exactly. Between those they are smoothed.
+        coarse: whether any failure falls between them.
+    """
+
+    covariates: Float[Array, "strata profiles s k"]
+    strata: Int[Array, " strata"]
+    members: Int[Array, " n"] | None
+    masses: Float[Array, "strata profiles"] | None
+    knots: Float[Array, "strata g"]
+    starts: Any = None
+    given: Any = None
+    coarse: bool = static(False)
+
+    def mass(self, weights: Float[Array, " n"]) -> Float[Array, "strata profiles"]:
+        if self.members is None:
+            return jnp.asarray(self.masses)
+        shape = self.covariates.shape[:2]
+        return jax.ops.segment_sum(weights, self.members, shape[0] * shape[1]).reshape(shape)
+
+
+def _mean(totals: Float[Array, "strata t c"], masses: Float[Array, " strata"]) -> Float[Array, "t c"]:
+    return divide(jnp.where(masses[:, None, None] > 0, totals, 0).sum(axis=0), masses.sum())
+
+
+class MarginalCurve(Curve):
+    """Given survival to a time, each subject counts by their chance of that too."""
+
+    def __init__(self, model: Model, sample: Sample, state: Any, whom: Population, kind: str, bandwidth: Any) -> None:
+        self.model, self.sample, self.state, self.whom, self.kind = (
+            model,
+            sample,
+            state,
+            jax.tree.map(jnp.asarray, whom),
+            kind,
+        )
+        self.bandwidth = bandwidth
+        self.rows = (sample.weights > 0) & (True if sample.strata is None else jnp.isin(sample.strata, whom.strata))
+
+    def _profile(self, covariates: Array, stratum: Array) -> Profile:
+        return Profile(covariates, self.whom.starts, stratum, self.whom.given)
+
+    def _subjects(self, times: Array, place: Array) -> Subjects | None:
+        """One stratum's, unless their hazards share no baseline."""
+        whom = self.whom
+        profile = self._profile(whom.covariates[place, 0], whom.strata[place])
+        parts = self.model.separable(self.sample, self.state, profile, self.kind)
+        if parts is None or self.kind == "hazard":
+            return None
+        return Subjects(parts, profile, whom.covariates[place], whom.knots[place], whom.coarse, times)
+
+    def _each_stratum(self, function: Callable[[Array], Any]) -> Any:
+        return lax.map(function, jnp.arange(len(self.whom.strata)))
+
+    def _one_by_one(self, weights: Array, times: Array, monotone: Any, place: Array) -> tuple[Array, Array]:
+        """Σ mass × curve and Σ mass in one stratum: of the raw curves or, with `monotone`, the reported ones."""
+        covariates, stratum, mass = self.whom.covariates[place], self.whom.strata[place], self.whom.mass(weights)[place]
+        curve_of = partial(self.model.curve, self.sample, self.state)
+
+        def one(weights: Array, index: Array) -> tuple[Array, Array]:
+            profile, surviving = self._profile(covariates[index], stratum), jnp.ones((), weights.dtype)
+            curve = curve_of(profile, self.kind, self.bandwidth)
+            if profile.given is not None:
+                whole = curve_of(profile._replace(given=None), "survival", None)
+                surviving = whole.raw(weights, jnp.reshape(profile.given, 1))[0, 0]
+            return curve.raw(weights, times) if monotone is None else curve.report(times, monotone), surviving
+
+        # Where a curve takes a pass over the data, what its derivative needs is worked out again, not kept for all.
+        each: Any = jax.checkpoint(one) if self.model.costs_by_time else one
+        cost = 8 * self.sample.n_causes * (len(times) + (len(weights) if self.model.costs_by_time else 1024))
+        values, surviving = map_in_blocks(partial(each, weights), len(mass), cost=cost)
+        mass = mass * surviving
+        return jnp.tensordot(mass, jnp.where(mass[:, None, None] != 0, values, 0), 1), mass.sum()
+
+    def of_weights(self, times: Array) -> Callable[[Array], Array]:
+        """Subjects with one baseline are summed once, at the fitted weights. Their sum then follows its derivative."""
+        if self._subjects(times, jnp.array(0)) is None:
+            return lambda weights: _mean(*self._each_stratum(partial(self._one_by_one, weights, times, None)))
+        subjects: Any = partial(self._subjects, times)
+
+        def inputs(weights: Array) -> Inputs:
+            return self._each_stratum(lambda place: subjects(place).inputs(weights, self.whom.mass(weights)[place]))
+
+        fitted = inputs(self.sample.weights)
+        slopes = self._each_stratum(lambda place: subjects(place).slopes(jax.tree.map(lambda x: x[place], fitted)))
+
+        def mean(weights: Array) -> Array:
+            now = inputs(weights)
+            change = jax.tree.map(jnp.subtract, now, fitted)._replace(mass=now.mass)  # the sum is linear in that
+            terms = jax.tree.map(jax.vmap(jax.vmap(lambda slope, x: jnp.tensordot(slope, x, x.ndim))), slopes, change)
+            return divide(jnp.hstack(sum(term.sum(axis=0) for term in jax.tree.leaves(terms))), now.mass[:, 0].sum())
+
+        return mean
+
+    def raw(self, weights: Array, times: Array) -> Array:
+        return self.of_weights(times)(weights)
+
+    def report(self, times: Array, monotone: bool | str) -> Array:
+        def stratum(place: Array) -> tuple[Array, Array]:
+            if (subjects := self._subjects(times, place)) is None:
+                return self._one_by_one(self.sample.weights, times, monotone, place)
+            return subjects.report(self.whom.mass(self.sample.weights)[place], monotone)
+
+        totals, masses = self._each_stratum(stratum)
+        return jnp.where(masses.sum() > 0, _mean(totals, masses), jnp.nan)
+
+    def one_failure(self, times: Array) -> Array:
+        """That of the largest stratum's mean subject."""
+        mass = self.whom.mass(self.sample.weights)
+        largest = mass.sum(axis=1).argmax()
+        mean = jnp.tensordot(mass[largest], self.whom.covariates[largest], 1) / mass[largest].sum()
+        profile = self._profile(mean, self.whom.strata[largest])
+        return self.model.curve(self.sample, self.state, profile, self.kind, self.bandwidth).one_failure(times)

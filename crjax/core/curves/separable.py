@@ -1,0 +1,208 @@
+"""The summed curves of many subjects whose hazards are one baseline, changed by a linear predictor for each cause.
+
+Autodiff would take a pass over every subject and knot for each time and cause. But a subject's curve has a derivative
+in two steps (`Accumulation.derivative`), so the derivative of the sum in the baseline is a matrix product of the two.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from crjax.core.arrays import bounded_exp, divide, epsilon, prepend
+from crjax.core.curves.accumulation import Accumulation, Hazards, capped
+from crjax.core.curves.hazards import GridCurve
+from crjax.core.model import INTEGRALS, Profile, RelativeRisk
+
+SUBJECTS = 32  # at a time; their number must be a multiple of it
+
+
+class Separable(NamedTuple):
+    """One stratum's hazards, taken apart."""
+
+    baseline: GridCurve  # where the predictors are 0
+    predictors: Callable[[Array], RelativeRisk]  # from the case weights
+    exposure: Float[Array, " g"] | None = None  # if they add to the hazards, for this long; or else they multiply them
+    competing: bool = True  # or else each cause's curve is that of its own hazard alone
+
+
+class Inputs(NamedTuple):
+    """All that the sum depends on. Each has a first axis over the problems: one, or else one for each cause."""
+
+    baseline: Hazards  # at the knots
+    coef: Float[Array, "m k"]
+    mass: Float[Array, " profiles"]
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """Some subjects' curves. `profile` gives what they have in common, and `kept` the knots of a `Population`."""
+
+    parts: Separable
+    profile: Profile
+    covariates: Float[Array, "profiles s k"]
+    kept: Float[Array, " kept"]
+    coarse: bool
+    times: Float[Array, " t"]
+
+    @cached_property
+    def _fitted(self) -> RelativeRisk:
+        return lax.stop_gradient(self.parts.predictors(self.parts.baseline.sample.weights))
+
+    def _changes(self, *others: Any) -> Array:
+        extra = (self.profile.starts, self.profile.given, *others)
+        return jnp.sort(jnp.hstack([times for times in extra if times is not None]))
+
+    def _segments(self, knots: Array) -> Array:
+        starts = self.profile.starts
+        return jnp.zeros(len(knots), int) if starts is None else jnp.maximum(jnp.searchsorted(starts, knots) - 1, 0)
+
+    def _between(self, knots: Array, increments: Array, *, drifting: bool) -> Array:
+        """Increments on the baseline's grid, summed from each of `knots` to the next."""
+        adding = Accumulation(self.parts.baseline.grid.time, "cumulative_hazard", increments.shape[1], False)
+        hazards = Hazards(jnp.zeros_like(increments), increments) if drifting else Hazards(increments)
+        return jnp.diff(prepend(0, adding.at(hazards, knots)), axis=0)
+
+    def _on(self, knots: Array, hazards: Hazards, exact: Any) -> Hazards:
+        """The baseline on other knots. Where jumps are not `exact`, they join the drift, which leaves as many alive."""
+        jump, drift = hazards
+        drift = None if drift is None else self._between(knots, drift, drifting=True)
+        if exact is not True:
+            rest = jnp.where(exact, 0, jump)
+            if self.parts.baseline.product:
+                rest = capped(rest)[0] * (1 - epsilon(rest))
+                total = rest.sum(axis=1, keepdims=True)
+                rest *= jnp.where(total != 0, divide(-jnp.log1p(-total), total), 1)
+            jump, drift = (
+                jnp.where(exact, jump, 0),
+                self._between(knots, rest, drifting=False) + (drift if drift is not None else 0),
+            )
+        return Hazards(self._between(knots, jump, drifting=False), drift)
+
+    def _own(self, knots: Array, since: Any, baseline: Hazards, predictors: Array) -> Hazards:
+        """Subjects' hazards, (g, m, subjects), from their predictors in each segment of time, (s, m, subjects)."""
+        baseline, exposure = jax.tree.map(lambda part: part[:, :, None], baseline), self.parts.exposure
+        values = predictors if exposure is not None else bounded_exp(predictors)
+        values = values if len(values) == 1 else values[self._segments(knots)]
+        if exposure is None:
+            return jax.tree.map(lambda part: part * values, baseline)
+        exposure = jnp.where(knots[:, None] > since, self._between(knots, exposure[:, None], drifting=True), 0)
+        drift = (0 if baseline.drift is None else baseline.drift) + exposure[:, :, None] * values
+        return Hazards(jnp.broadcast_to(baseline.jump, drift.shape), drift)
+
+    def _predictors(self, coef: Array, offset: Array, covariates: Array) -> Array:
+        return jnp.einsum("mk,bsk->smb", coef, covariates - self._fitted.centre) + offset[:, None]
+
+    def _split(self, values: Array, axis: int) -> Array:
+        return values[None] if self.parts.competing else jnp.expand_dims(jnp.moveaxis(values, axis, 0), axis + 1)
+
+    def inputs(self, weights: Array, mass: Array) -> Inputs:
+        curve, coef, given = self.parts.baseline, self.parts.predictors(weights).coef, self.profile.given
+        hazards = curve.hazards(weights)
+        if given is not None:
+            knots = jnp.minimum(self._changes(), given)
+            predictors = self._predictors(coef, self._fitted.offset, self.covariates)
+            so_far = self._own(knots, 0, self._on(knots, hazards, False), predictors)
+            mass = mass * bounded_exp(-so_far.total.sum(axis=(0, 1)))
+        nearest = self.kept[jnp.minimum(jnp.searchsorted(self.kept, curve.grid.time), len(self.kept) - 1)]
+        baseline = self._on(self._knots, hazards, (nearest == curve.grid.time)[:, None] if self.coarse else True)
+        after = True if given is None else self._knots[:, None] > given
+        baseline, coef = jax.tree.map(lambda x: self._split(jnp.where(after, x, 0), 1), baseline), self._split(coef, 0)
+        return Inputs(baseline, coef, jnp.broadcast_to(mass, (len(coef), len(mass))))
+
+    @cached_property
+    def _knots(self) -> Array:
+        return self._changes(self.kept, self.times)
+
+    @property
+    def _adding(self) -> Accumulation:
+        return replace(
+            self.parts.baseline.accumulation,
+            knots=self._knots,
+            since=0 if self.profile.given is None else self.profile.given,
+        )
+
+    def _over_subjects(self, function: Callable[..., tuple[Any, Any]], inputs: Inputs) -> tuple[Any, Any]:
+        """For each problem: the sum over blocks of subjects of one thing that `function` gives, and each's other."""
+
+        def problem(both: tuple[Inputs, Array]) -> tuple[Any, Any]:
+            (baseline, coef, mass), offset = both
+
+            def add(total: Any, block: tuple[Array, Array]) -> tuple[Any, Any]:
+                summed, each = function(baseline, self._predictors(coef, offset, block[0]), *block)
+                return summed if total is None else jax.tree.map(jnp.add, total, summed), each
+
+            blocks = (
+                self.covariates.reshape(len(mass) // SUBJECTS, SUBJECTS, *self.covariates.shape[1:]),
+                mass.reshape(-1, SUBJECTS),
+            )
+            shapes = jax.eval_shape(partial(add, None), (blocks[0][0], blocks[1][0]))[0]
+            return lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), blocks)
+
+        return lax.map(problem, (inputs, self._split(self._fitted.offset, 0)))
+
+    def slopes(self, inputs: Inputs) -> Inputs:
+        """The derivative of Σ mass × curve in each input, with axes for the times and columns after the first."""
+        adding, place = self._adding, self._adding.locate(self.times)
+        so_far, causes = jnp.arange(len(self._knots)) < place.passed[:, None], range(inputs.coef.shape[1])
+        gone = so_far[:, None] & (self._segments(self._knots) == jnp.arange(self.covariates.shape[1])[:, None])
+
+        def block(baseline: Hazards, predictors: Array, covariates: Array, mass: Array) -> tuple[Any, Array]:
+            hazards, linear = jax.linearize(partial(self._own, self._knots, adding.since), baseline, predictors)
+            zeros, ones = (jax.tree.map(fill, (baseline, predictors)) for fill in (jnp.zeros_like, jnp.ones_like))
+            in_baseline, in_predictor = linear(ones[0], zeros[1]), linear(zeros[0], ones[1])
+            states = adding.states(hazards)
+            respond, read = adding.derivative(hazards, states, place)
+            no_drift = None if hazards.drift is None else jnp.zeros_like(hazards.drift[place.ahead])
+            units = jnp.eye(states.shape[1], dtype=mass.dtype)[:, None, :, None]
+            loading = jnp.stack([read(unit, no_drift) * mass for unit in units], axis=2)  # (t, c, state, subjects)
+
+            def steps(change: Hazards, cause: int, *parts: bool) -> Array:
+                mask = (np.array(causes) == cause)[:, None]
+                return respond(
+                    Hazards(*(x if x is None else x * (mask & on) for x, on in zip(change, parts, strict=True)))
+                )
+
+            def by_knot(*parts: bool) -> Array:
+                return jnp.stack(
+                    [jnp.einsum("tcsb,gsb->tcg", loading, steps(in_baseline, j, *parts)) for j in causes], 3
+                )
+
+            def by_coef(cause: int) -> Array:
+                running = jnp.einsum("tpg,gsb->tpsb", gone.astype(mass.dtype), steps(in_predictor, cause, True, True))
+                return jnp.einsum("tcsb,tpsb,bpk->tck", loading, running, covariates - self._fitted.centre)
+
+            knots = Hazards(by_knot(True, False), None if hazards.drift is None else by_knot(False, True))
+            values = adding.finish(adding.read(states, hazards, place))
+            return (knots, jnp.stack(list(map(by_coef, causes)), axis=2)), values
+
+        (by_knot, by_coef), each = self._over_subjects(block, inputs)
+        by_knot = jax.tree.map(lambda part: jnp.where(so_far[:, None, :, None], part, 0), by_knot)
+        return Inputs(by_knot, by_coef, jnp.moveaxis(each, 1, 3).reshape(len(each), *each.shape[2:4], -1))
+
+    def report(self, mass: Array, monotone: bool | str) -> tuple[Array, Array]:
+        """Σ mass × curve, where the mean curve is made monotone if asked; and Σ mass."""
+        curve, adding, place = self.parts.baseline, self._adding, self._adding.locate(self.times)
+        inputs, falls = self.inputs(curve.sample.weights, mass), "survival" in curve.kind
+
+        def block(baseline: Hazards, predictors: Array, _: Array, mass: Array) -> tuple[Any, None]:
+            hazards = self._own(self._knots, adding.since, baseline, predictors)
+            states, before = adding.states(hazards), None
+            if hazards.drift is not None and curve.kind not in INTEGRALS:
+                before = adding.drifted(states[:-1], hazards.drift)
+            return jax.tree.map(lambda states: adding.finish(adding.rising(states)) @ mass, (states, before)), None
+
+        def shown(totals: tuple[Array, Array | None], jump: Array) -> Array:
+            after, before = jax.tree.map(lambda x: 1 - x / total if falls else x / total, totals)
+            values = adding.monotone(after[place.passed], self.times, before, after[1:], jump, monotone)
+            return 1 - values if falls else values
+
+        total = inputs.mass[0].sum()
+        values = jnp.hstack(jax.vmap(shown)(self._over_subjects(block, inputs)[0], inputs.baseline.jump))
+        return jnp.where(curve.defined(curve.hazards(curve.sample.weights), self.times), values * total, jnp.nan), total
