@@ -155,7 +155,7 @@ class Model:
         raise NotImplementedError
 
     def separable(self, sample: Sample, state: Any, profile: Profile, kind: str) -> Any:
-        """The profile's stratum as a `curves.separable.Separable`, if it is one. Marginal curves are then far quicker."""
+        """The profile's stratum as a `curves.separable.Separable`, if it is one. That speeds marginal curves."""
         return None
 
     def enough_data(self, sample: Sample, profile: Profile) -> Bool[Array, ""]:

@@ -198,7 +198,7 @@ class Accumulation:
         change that δ drift makes within each interval.
         """
         now, drift = states[place.passed], None if hazards.drift is None else hazards.drift[place.ahead]
-        by_state = jax.linearize(lambda *both: self.finish(self.rising(self._moved(*both, place))), now, drift)[1]
+        _, by_state = jax.linearize(lambda at, by: self.finish(self.rising(self._moved(at, by, place))), now, drift)
         by_hazards = jax.linearize(lambda hazards: _knot_by_knot(hazards, self.product)[:2], hazards)[1]
         last = hazards.jump.shape[1]  # survival's column
 

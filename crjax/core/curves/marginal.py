@@ -112,7 +112,8 @@ class MarginalCurve(Curve):
             now = inputs(weights)
             change = jax.tree.map(jnp.subtract, now, fitted)._replace(mass=now.mass)  # the sum is linear in that
             terms = jax.tree.map(jax.vmap(jax.vmap(lambda slope, x: jnp.tensordot(slope, x, x.ndim))), slopes, change)
-            return divide(jnp.hstack(sum(term.sum(axis=0) for term in jax.tree.leaves(terms))), now.mass[:, 0].sum())
+            total = jnp.concatenate(jax.tree.leaves(terms)).sum(axis=0)
+            return divide(jnp.hstack(total), now.mass[:, 0].sum())
 
         return mean
 

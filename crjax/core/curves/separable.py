@@ -165,9 +165,8 @@ class Subjects:
 
             def steps(change: Hazards, cause: int, *parts: bool) -> Array:
                 mask = (np.array(causes) == cause)[:, None]
-                return respond(
-                    Hazards(*(x if x is None else x * (mask & on) for x, on in zip(change, parts, strict=True)))
-                )
+                masks = Hazards(mask & parts[0], None if change.drift is None else mask & parts[1])
+                return respond(jax.tree.map(jnp.multiply, change, masks))
 
             def by_knot(*parts: bool) -> Array:
                 return jnp.stack(

@@ -29,8 +29,8 @@ from crjax.core.variance import bootstrap, deviations, multiplier_draws, robust_
 class Wanted:
     """One kind of curve for `profile`, or its difference from that for `less`, or the log of their `ratio`."""
 
-    profile: Profile | Population
-    less: Profile | Population | None = None
+    profile: Any  # a `Profile` or a `Population`
+    less: Any = None
     bandwidth: Any = None
     kind: str = static("incidence")
     monotone: bool | str = static(True)

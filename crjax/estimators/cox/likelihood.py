@@ -1,7 +1,7 @@
 """Cox's partial likelihood with Breslow's ties, for each column of some weighted shares."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ class Likelihood:
     events: Float[Array, "n c"]  # wJ
     exposure: Float[Array, " n"]  # wr
 
-    by_column = ("events",)
+    by_column: ClassVar[tuple[str, ...]] = ("events",)
 
     def column(self, index: Array) -> Self:
         """One column's own likelihood."""

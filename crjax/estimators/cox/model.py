@@ -168,12 +168,10 @@ class Cox(Model):
         return curve, self.relative_risk(sample, state, curve.grid, state.coef)
 
     def separable(self, sample: Sample, state: CoxState, profile: Profile, kind: str) -> Separable | None:
-        curve = (
-            self.curve(sample, state, profile._replace(given=None), kind, None, own=False)
-            if self.proportional
-            else None
-        )
-        return curve and Separable(curve, partial(self.predictors, sample, state, curve.grid))
+        if not self.proportional:
+            return None
+        curve = self.curve(sample, state, profile._replace(given=None), kind, None, own=False)
+        return Separable(curve, partial(self.predictors, sample, state, curve.grid))
 
     def predictors(self, sample: Sample, state: CoxState, grid: Grid, weights: Array) -> RelativeRisk:
         """Each cause's, as a function of the case weights."""

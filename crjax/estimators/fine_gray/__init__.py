@@ -40,7 +40,7 @@ def build(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Model:
 
 
 def build_in_periods(sample: Sample, cuts: Any, **options: Unpack[methods.MethodOptions]) -> Model:
-    """The same for a sample whose rows were cut at these times, and in which each failure has rows for later periods."""
+    """The same for a sample whose rows were cut at these times, in which each failure has rows for later periods."""
     return FineGray(methods.attribution(sample, METHODS, **options)[1], cuts=cuts)
 
 

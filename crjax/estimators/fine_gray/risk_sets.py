@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from crjax.core.arrays import cumulate, divide, epsilon, prepend, pytree, weighted_squares
 from crjax.core.attribution import Shares
@@ -38,7 +38,7 @@ class Subdistribution(Likelihood):
     def of(cls, sample: Sample, covariates: Array, shares: Shares, weights: Array, cuts: Any) -> "Subdistribution":
         """`weights` are those of the estimate of censoring."""
         timeline, (events, exposure), segments = sample.timeline, shares, sample.timeline.strata
-        further, last = (False, True) if cuts is None else _further_and_last(sample)
+        further, last = _further_and_last(sample)
         size, occupied = timeline.size(jnp.where(further, 0, weights))
         hazard = divide(timeline.at_exits(jnp.where(last & ~sample.failed, weights, 0)), size, occupied)
         # Where it is 1, nobody is left to need G.
@@ -46,7 +46,7 @@ class Subdistribution(Likelihood):
         uncensored = jnp.exp(_before(logs[:, None], segments))
         staying = jnp.where(sample.failed[:, None], exposure[:, None] - events, 0) / uncensored[timeline.exit]
         carried = None
-        if cuts is not None:
+        if cuts is not None and sample.subject is not None:
             carried = jax.ops.segment_sum(staying, sample.subject, len(staying))[sample.subject] * further[:, None]
             segments = jnp.searchsorted(cuts, timeline.time) + (len(cuts) + 1) * (0 if segments is None else segments)
         return cls(
@@ -65,9 +65,10 @@ class Subdistribution(Likelihood):
         return expected, weighted_squares(self.covariates, expected), between
 
 
-def _further_and_last(sample: Sample) -> tuple[Any, Bool[Array, " n"]]:
+def _further_and_last(sample: Sample) -> tuple[Any, Any]:
     """The rows that come after their subject's failure, and the last of each subject's other rows."""
-    assert sample.subject is not None and sample.entry is not None  # noqa: PT018
+    if sample.subject is None or sample.entry is None:
+        return False, True
     n, subject = len(sample.time), sample.subject
     failure = jax.ops.segment_min(jnp.where(sample.failed, sample.time, jnp.inf), subject, n)[subject]
     further = (sample.entry >= failure) & ~sample.failed

@@ -23,7 +23,7 @@ from crjax.runtime.solved import Solved
 from crjax.simulate.designs.design import Design
 from crjax.simulate.designs.draws import choose, uniforms
 from crjax.simulate.measures import mean, quantile
-from crjax.simulate.papers.reproduction import Cell, Runner
+from crjax.simulate.papers.reproduction import Cell, Runner, Table, cells
 
 MODELS = {"cox": cox, "additive": additive, "nonparametric": nonparametric}
 TIMES = np.array([0.15, 0.6, 2.0])
@@ -79,21 +79,23 @@ def _profile(terms: int) -> np.ndarray:
     return np.array([0.5, 0.5, *[0] * terms][:terms])
 
 
-def _intervals(model: str, sample: Sample, *, sandwich: bool = False) -> dict[str, Any]:
-    """By the table level's rule: each cause's first two coefficients, if it has any, and then its incidence."""
-    solved = Solved.of(MODELS[model].build(sample, method="dr"), sample)
-    variance = Variance() if sandwich else small_samples.for_table(solved.model, sample)
-    fit, whom = solved.estimate(variance), Profile(jnp.asarray(_profile(sample.covariates.shape[1]))[None])
-    curve, z = curves(solved, Request(variance), jnp.asarray(TIMES), whom), critical_value(0.95)
-    sides = {"coef": ("estimate", 0), "lower": ("lower", -z), "upper": ("upper", z)}
-    found = {name: jnp.hstack([(fit.coef + z * fit.se)[:, :2], curve[own].T]) for name, (own, z) in sides.items()}
+def _intervals(model: str, sample: Sample) -> dict[str, Any]:
+    """Each cause's first two coefficients, if it has any, and then its incidence.
+
+    Three such blocks share one fit: by the table level's rule, by the sandwich, and the known failures behind each.
+    """
+    solved, k = Solved.of(MODELS[model].build(sample, method="dr"), sample), sample.covariates.shape[1]
+    by = sample.time[:, None] <= np.append([np.inf, np.inf][:k], TIMES)
+    known = (sample.candidates & sample.known[:, None]).T.astype(float) @ by
+    sides = {"coef": ("estimate", 0), "lower": ("lower", -1), "upper": ("upper", 1)}
+    blocks: dict[str, list[Array]] = {name: [] for name in sides}
+    for variance in (small_samples.for_table(solved.model, sample), Variance()):
+        fit = solved.estimate(variance)
+        curve = curves(solved, Request(variance), jnp.asarray(TIMES), Profile(jnp.asarray(_profile(k))[None]))
+        for name, (own, sign) in sides.items():
+            blocks[name].append(jnp.hstack([(fit.coef + sign * critical_value(0.95) * fit.se)[:, :2], curve[own].T]))
+    found = {name: jnp.vstack([*both, known]) for name, both in blocks.items()}
     return found | {"status": jnp.where(usable(fit.status), 0, fit.status)}
-
-
-def _known(sample: Sample) -> dict[str, Array]:
-    """Each cause's known failures, for each of the estimands."""
-    by = sample.time[:, None] <= np.append([np.inf, np.inf][: sample.covariates.shape[1]], TIMES)
-    return {"coef": (sample.candidates & sample.known[:, None]).T.astype(float) @ by}
 
 
 def scenario_cells(run: Runner, model: str, scenario: Scenario) -> Iterator[Cell]:
@@ -101,15 +103,14 @@ def scenario_cells(run: Runner, model: str, scenario: Scenario) -> Iterator[Cell
     drawn = design(model, scenario)
     k = drawn.truth.shape[1]
     truth = np.hstack([drawn.truth[:, :2], drawn.curves(_profile(k), TIMES).T])
-    estimators = {"auto": partial(_intervals, model), "sandwich": partial(_intervals, model, sandwich=True)}
-    estimators["known"] = partial(_known)
     label = f"{model}, {scenario.failures} failures, {len(scenario.shares)} causes"
-    found = run(label, drawn, estimators, truth=dict.fromkeys(estimators, truth))
+    found = run(label, drawn, {"dr": partial(_intervals, model)}, truth={"dr": np.tile(truth, (3, 1))})["dr"]
+    covers, sandwich, _ = np.split(100 * found.covers(found.truth, 0.95), 3, axis=1)
     measures = {
-        "known": mean(found["known"].estimate),
-        "cover %": mean(100 * found["auto"].covers(truth, 0.95)),
-        "width": quantile(found["auto"].widths, 0.5),
-        "sandwich %": mean(100 * found["sandwich"].covers(truth, 0.95)),
+        "known": mean(np.split(found.estimate, 3, axis=1)[2]),
+        "cover %": mean(covers),
+        "width": quantile(np.split(found.widths, 3, axis=1)[0], 0.5),
+        "sandwich %": mean(sandwich),
     }
     for cause, place in np.ndindex(truth.shape):
         row = model, scenario.failures, k, f"{scenario.unknown:.0%}", f"{cause + 1}/{len(truth)}"

@@ -1,0 +1,75 @@
+"""From a `Marginal` to the arrays that its curves are computed on."""
+
+from typing import Any
+
+import numpy as np
+
+from crjax.core.curves.marginal import Population
+from crjax.core.curves.separable import SUBJECTS
+from crjax.core.errors import DataError
+from crjax.results.analysis import Analysis
+from crjax.results.thinning import spread
+from crjax.runtime.padding import padded_count
+from crjax.tables.populations import Marginal, members
+
+_MOST_STRATA = 200
+_EXACT, _FEWEST_KNOTS = 1.3e7, 512  # distinct subjects × knots, past which the knots are thinned, as far as that
+
+
+def marginals_in(newdata: Any) -> list[Marginal]:
+    """The one that `newdata` is, or those that it lists."""
+    found = [one for one in (newdata if isinstance(newdata, list | tuple) else [newdata]) if isinstance(one, Marginal)]
+    if found and isinstance(newdata, list | tuple) and len(found) < len(newdata):
+        raise DataError("A list of Marginals can hold nothing else. Predict the other profiles on their own.")
+    return found
+
+
+def population(analysis: Analysis, marginal: Marginal) -> Population:
+    """Subjects who are alike share one profile."""
+    data = analysis.data
+    if analysis.by:
+        raise DataError("A fit with by= has a curve for each group already. For a Marginal, fit a model with covariates.")
+    found = members(marginal, data, (data.set_sizes <= 1) | (analysis.method != "cc"))
+    flat = np.column_stack([found.strata, found.covariates.reshape(len(found.strata), -1)])
+    distinct, which = np.unique(flat, axis=0, return_inverse=True)
+    strata, first, stratum, sizes = np.unique(distinct[:, 0].astype(int), True, True, True)
+    if len(strata) > _MOST_STRATA:
+        raise DataError(f"A marginal curve can span {_MOST_STRATA} strata, and this has {len(strata):,}. Use fewer.")
+
+    width = padded_count(-(-sizes.max() // SUBJECTS), 1) * SUBJECTS
+    covariates = distinct[first[:, None] + np.minimum(np.arange(width), sizes[:, None] - 1), 1:]
+    places = (stratum * width + np.arange(len(distinct)) - first[stratum])[which.ravel()]
+    of_row = masses = None
+    if found.rows is None:
+        masses = np.bincount(places, minlength=len(strata) * width).reshape(-1, width).astype(float)
+    else:
+        order = np.asarray(analysis.solved.sample.order)
+        of_row = np.full(len(order), -1)
+        of_row[found.rows] = places
+        of_row = of_row[order]
+
+    drifts = analysis.kind.between_failures == "drifts" and bool(data.terms)
+    every = [_bends(analysis, code, drifts) for code in strata]
+    most = max(_FEWEST_KNOTS, int(_EXACT / (width * len(strata))))
+    count = min(most, padded_count(max(map(len, every)), 16))
+    knots = np.stack([np.pad(own := _thinned(times, count), (0, count - len(own)), mode="edge") for times in every])
+    covariates = covariates.reshape(len(strata), width, *found.covariates.shape[1:])
+    starts = None if data.periods is None else data.periods.starts
+    return Population(covariates, strata, of_row, masses, knots, starts, coarse=max(map(len, every)) > count)
+
+
+def _bends(analysis: Analysis, stratum: int, drifts: bool) -> np.ndarray:
+    """The times at which a stratum's hazards jump, or their drift changes."""
+    data = analysis.data
+    rows = np.ones(len(data.time), bool) if data.strata is None else data.strata == stratum
+    entries = data.entry[rows] if drifts and data.entry is not None else []
+    return np.unique(np.concatenate([[0], entries, data.time[rows & (drifts | (data.set_sizes > 0))]]))
+
+
+def _thinned(times: np.ndarray, count: int) -> np.ndarray:
+    """An even choice; and more towards the ends, where risk sets may be small and so the jumps large."""
+    if len(times) <= count:
+        return times
+    from_an_end = np.geomspace(1, len(times), count // 2).astype(int) - 1
+    ends = np.union1d(from_an_end[::4], len(times) - 1 - from_an_end)
+    return times[np.union1d(ends, spread(len(times), count - len(ends)))]

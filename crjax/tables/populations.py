@@ -1,0 +1,107 @@
+"""The subjects over whom a marginal curve is averaged."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.errors import DataError
+from crjax.files.cells import choices, listing, text_of
+from crjax.tables.columns import Column, take_rows
+from crjax.tables.prepared import Prepared
+from crjax.tables.profiles import read_strata
+from crjax.tables.table import Table, as_frame
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """As `newdata`: the mean curve of the fitted subjects, with some of their columns set (standardisation).
+
+    Args:
+        values: the value that everyone is given in each of those columns. With none, subjects are as they were.
+        over: a table of other subjects to average over. Errors then take it as fixed, and not as a sample.
+
+    Example:
+        >>> import crjax
+        >>> fit = crjax.cox(crjax.demo_table(n=500), crjax.Outcome("years", "status", censored="alive",
+        ...                 unknown="unknown"), "treated + age")
+        >>> arms = crjax.Marginal({"treated": 1}), crjax.Marginal({"treated": 0})
+        >>> fit.contrast("incidence", *arms, times=[5]).row[0]
+        'treated = 1 - treated = 0'
+    """
+
+    values: Mapping[Any, Any] = field(default_factory=dict)
+    _: KW_ONLY
+    over: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.values, Mapping) or any(map(np.ndim, self.values.values())):
+            raise DataError(
+                f"Marginal takes a dict with one value for each column, such as {{'arm': 'high'}}, not {self.values!r}. "
+                "For several curves, give a list of Marginals."
+            )
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name} = {text_of(value)}" for name, value in self.values.items()) or "all subjects"
+
+
+class Members(NamedTuple):
+    """Encoded subjects."""
+
+    covariates: np.ndarray  # (subjects, periods, k)
+    strata: np.ndarray
+    rows: np.ndarray | None  # a row of the fitted table for each, unless they are from another
+
+
+def members(marginal: Marginal, data: Prepared, kept: np.ndarray) -> Members:
+    """Those of `over`, or else the subjects of the `kept` rows."""
+    design, strata = data._design, data._strata
+    settings = Table(pd.DataFrame({name: [value] for name, value in marginal.values.items()}), title="the Marginal")
+    known = Table(pd.DataFrame(columns=list(dict.fromkeys([*design.names, *strata.names]))))
+    for name in marginal.values:
+        if not known.has(name):
+            raise DataError(f"The model does not use a column {name!r}. {choices(name, known.frame.columns, 'columns')}")
+    set_strata = [settings.has(name) for name in strata.names]
+    if any(set_strata) and not all(set_strata):
+        raise DataError(f"Set all of the strata's columns, {listing(strata.names)}, or none.")
+
+    if marginal.over is None:
+        rows = _one_row_each(data, kept)
+        table, count = None, len(rows)
+    else:
+        rows, table = None, Table(as_frame(marginal.over), title="the table over=")
+        if not (count := len(table)):
+            raise DataError("The table over= has no rows.")
+
+    def column(place: int) -> Column:
+        if settings.has(design.formula.variables[place].name):
+            return take_rows(design.read(settings, place), np.zeros(count, int))
+        if table is not None:
+            return design.read(table, place)
+        if data.subject is not None and _varies(design.fitted[place], data.subject):
+            raise DataError(
+                f"Column {design.formula.variables[place].name!r} changes over a subject's rows, and nobody knows how "
+                "it would have gone on, so there is no marginal curve. Set it in the Marginal, or give over=."
+            )
+        return take_rows(design.fitted[place], rows)
+
+    covariates = design.in_each_period(column, count, table or Table(pd.DataFrame(index=range(count))))
+    if any(set_strata) or data.strata is None:
+        return Members(covariates, np.full(count, read_strata(settings, strata)[0] if any(set_strata) else 0), rows)
+    if table is None and data.subject is not None and _varies(data.strata, data.subject):
+        raise DataError("Some subjects change stratum, so there is no marginal curve. Set it in the Marginal.")
+    return Members(covariates, data.strata[rows] if table is None else np.array(read_strata(table, strata)), rows)
+
+
+def _one_row_each(data: Prepared, kept: np.ndarray) -> np.ndarray:
+    if data.subject is None:
+        return np.flatnonzero(kept)
+    order = np.lexsort((data.time, data.subject))
+    first = order[np.unique(data.subject[order], return_index=True)[1]]
+    return first[~np.isin(data.subject[first], data.subject[~kept])]
+
+
+def _varies(column: Column, subject: np.ndarray) -> bool:
+    return bool((pd.Series(getattr(column, "codes", column)).groupby(subject).nunique() > 1).any())
