@@ -13,7 +13,7 @@ from crjax.core.errors import CrjaxWarning, DataError, FitError
 from crjax.core.sample import Sample, stack
 from crjax.core.status import Status
 from crjax.files.reading import read_table
-from crjax.tables import CovariatePath, Outcome
+from crjax.tables import CovariatePath, Marginal, Outcome
 
 __version__ = "0.2.0"
 
@@ -23,6 +23,7 @@ __all__ = [
     "DataError",
     "Fit",
     "FitError",
+    "Marginal",
     "Masking",
     "Outcome",
     "Sample",

@@ -13,7 +13,7 @@ from crjax.core.errors import DataError, warn
 from crjax.display import text
 from crjax.display.headline import headline
 from crjax.files.writing import write_text
-from crjax.results import checks, comparisons, lives, predictions, quantiles, sensitivity
+from crjax.results import checks, comparisons, lives, predictions, quantiles, sensitivity, trends
 from crjax.results.analysis import Analysis
 from crjax.results.findings import Findings
 from crjax.runtime.disk_cache import SOURCE
@@ -83,13 +83,15 @@ class Fit:
         seed: int = 0,
         intervals: bool = True,
         progress: bool = True,
+        given: float | None = None,
     ) -> pd.DataFrame:
         """Curves, with a line for each profile (`row`), `cause` and `time`.
 
         Args:
-            kind: "incidence", "survival", "cumulative_hazard", "net_survival" or "hazard".
-            newdata: a dict or table of profiles, or a `CovariatePath`; by default the mean of each term, in each
-                stratum. For a fit with `by`, group labels, which `row` then holds; by default all.
+            kind: "incidence", "survival", "cumulative_hazard", "net_survival" or "hazard"; or the integrals over time of
+                the first two, "time_lost" and "restricted_mean".
+            newdata: a dict or table of profiles, a `CovariatePath`, or a `Marginal` or list of them; by default the
+                mean of each term, in each stratum. For a fit with `by`, group labels; by default all.
             times: by default the failure times, thinned to 1,000 for a model with covariates.
             level: of the intervals, `lower` and `upper`, and of the band.
             band: add `band_lower` and `band_upper`, which hold for a cause at all times in `band_range` at once.
@@ -99,9 +101,10 @@ class Fit:
             seed: for the band's random draws.
             intervals: False gives the `estimate` alone, which for many profiles is far quicker.
             progress: whether work on several profiles shows a bar, once it has taken a few seconds.
+            given: a time that the subjects are known to have survived. Curves, and integrals, start there.
         """
         request = self._analysis.request(
-            kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed
+            kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed, given=given
         )
         return predictions.predict(self._analysis, request, newdata, times, errors=intervals, progress=progress)
 
@@ -120,10 +123,15 @@ class Fit:
         seed: int = 0,
         intervals: bool = True,
         progress: bool = True,
+        given: float | None = None,
+        scale: str = "difference",
     ) -> pd.DataFrame:
-        """The curve for the profile or group `a` less that for `b`, in the form and with the keywords of `predict`."""
+        """The curve for the profile or group `a` less that for `b`, in the form and with the keywords of `predict`.
+
+        With `scale="ratio"` it is the first over the second, with limits on the log scale; NaN unless both are positive.
+        """
         request = self._analysis.request(
-            kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed
+            kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed, given=given, scale=scale
         )
         return predictions.contrast(self._analysis, request, a, b, times, errors=intervals, progress=progress)
 
@@ -173,13 +181,26 @@ class Fit:
         """
         return comparisons.compare_groups(self._analysis, until, test)
 
+    def test_time_trend(self) -> pd.DataFrame:
+        """Score tests that each effect is constant over time, by (cause, term), and for "(all)" of a cause's terms.
+
+        The alternative is an effect that is linear in that cause's Kaplan–Meier curve. `plot("time_trend")` shows how
+        effects change, and `periods=` lets them.
+        """
+        return trends.test(self._findings)
+
     def residuals(self, kind: str) -> pd.DataFrame:
         """The "martingale" or "cox_snell" residuals, with a line for each row used and a column for each cause.
 
         A Cox–Snell residual is the cause's fitted cumulative hazard over the row's follow-up. Summed over causes (and
         a subject's rows), they should look like censored draws from a unit exponential. A martingale residual is the
         row's share of the cause less that hazard; with "cc" and "ipw" it includes the row's attribution weight.
+
+        "schoenfeld" gives a line for each failure, and a column for each (cause, term): its share of the cause, times
+        its term less the mean of those at risk.
         """
+        if str(kind).lower() == "schoenfeld":
+            return trends.schoenfeld(self._analysis)
         return checks.residuals(self._analysis, kind)
 
     def sensitivity(

@@ -11,6 +11,7 @@ from crjax.estimators.additive import KIND as ADDITIVE
 from crjax.estimators.cox import KIND as COX
 from crjax.estimators.cox_shared_baseline import KIND as COX_SHARED_BASELINE
 from crjax.estimators.cox_shared_effect import KIND as COX_SHARED_EFFECT
+from crjax.estimators.fine_gray import KIND as FINE_GRAY
 from crjax.estimators.kernel.labels import kernel_kind
 from crjax.estimators.kinds import ModelKind
 from crjax.estimators.nonparametric import KIND as NONPARAMETRIC
@@ -20,8 +21,9 @@ from crjax.results.analysis import Analysis
 from crjax.tables import Outcome, prepare
 
 # The one list of models. `crjax` exports them, and the command line takes its choices and flags from their signatures.
-__all__ = ["additive", "cox", "cox_shared_baseline", "cox_shared_effect", "kernel", "nonparametric", "parametric"]
+__all__ = ["additive", "cox", "cox_shared_baseline", "cox_shared_effect", "fine_gray", "kernel", "nonparametric", "parametric"]
 
+Cuts = Sequence[float] | None
 Columns = str | Sequence[str] | None
 
 
@@ -50,6 +52,8 @@ def _fit(
     formula: Columns,
     options: Options,
     by: Columns = None,
+    *,
+    periods: Cuts = None,
     **model_options: Any,
 ) -> Fit:
     reading: dict[str, Any] = dict(options)
@@ -57,7 +61,7 @@ def _fit(
         raise TypeError(f"{kind.name}() got an unexpected keyword argument {unknown.pop()!r}")
     method, masking = reading.pop("method", "auto"), reading.pop("masking", None)
     errors: dict[str, Any] = {name: reading.pop(name) for name in ("variance", "resamples", "seed") if name in reading}
-    data = prepare(table, outcome, formula, by=by, categories=kind.categories, **reading)
+    data = prepare(table, outcome, formula, by=by, periods=periods, categories=kind.categories, **reading)
     return Fit(
         Analysis.solve(
             kind,
@@ -71,7 +75,7 @@ def _fit(
     )
 
 
-def additive(table: Any, outcome: Outcome, formula: Columns, **options: Unpack[Options]) -> Fit:
+def additive(table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = None, **options: Unpack[Options]) -> Fit:
     """Additive hazards: each covariate adds a constant to each cause's hazard.
 
     Args:
@@ -91,7 +95,8 @@ def additive(table: Any, outcome: Outcome, formula: Columns, **options: Unpack[O
         subject, cluster: the columns that join one subject's (start, stop] rows, and rows that may be dependent.
         strata: the column, or columns, whose every value has its own baseline hazards.
         until: censor every row at this time, before anything else.
-        variance: "auto", "robust", "model" or "bootstrap".
+        periods: times at which to cut follow-up. The formula then has a category `period`, as in "arm:period + age".
+        variance: "auto", "robust", "model", "jackknife" or "bootstrap". In a small sample "auto" is the jackknife.
         resamples, seed: for the bootstrap; 500 and 0 by default.
 
     Raises:
@@ -105,13 +110,14 @@ def additive(table: Any, outcome: Outcome, formula: Columns, **options: Unpack[O
         >>> fit.summary().columns.tolist()
         ['estimate', 'se', 'lower', 'upper', 'z', 'p']
     """
-    return _fit(ADDITIVE, table, outcome, formula, options)
+    return _fit(ADDITIVE, table, outcome, formula, options, periods=periods)
 
 
-def cox(table: Any, outcome: Outcome, formula: Columns, **options: Unpack[Options]) -> Fit:
-    """A Cox model for each cause, with its own baseline and hazard ratios. Ties are Breslow's.
+def cox(table: Any, outcome: Outcome, formula: Columns, *, ties: str = "breslow", periods: Cuts = None, **options: Unpack[Options]) -> Fit:
+    """A Cox model for each cause, with its own baseline and hazard ratios.
 
-    `method` is "cc", "wmc", "ipw", "dr" or "masked"; the arguments are otherwise those of `additive`.
+    `method` is "cc", "wmc", "ipw", "dr", "impute" or "masked", and `ties` is "breslow" or "efron". The arguments are
+    otherwise those of `additive`.
 
     Example:
         >>> import crjax
@@ -119,10 +125,25 @@ def cox(table: Any, outcome: Outcome, formula: Columns, **options: Unpack[Option
         >>> crjax.cox(table, crjax.Outcome("t", "c"), "z").summary().columns[-3:].tolist()
         ['ratio', 'ratio_lower', 'ratio_upper']
     """
-    return _fit(COX, table, outcome, formula, options)
+    return _fit(COX, table, outcome, formula, options, periods=periods, ties=ties)
 
 
-def cox_shared_effect(table: Any, outcome: Outcome, formula: Columns, **options: Unpack[Options]) -> Fit:
+def fine_gray(table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = None, **options: Unpack[Options]) -> Fit:
+    """A Fine–Gray model for each cause: effects on its cumulative incidence, as subdistribution hazard ratios.
+
+    Its curves are "incidence" and "time_lost". It takes no delayed entry, and its ties are Breslow's. The arguments are
+    otherwise those of `cox`.
+
+    Example:
+        >>> import crjax
+        >>> table = {"t": [1, 2, 3, 4, 5], "c": [1, 2, 2, 1, 0], "z": [1, 0, 1, 0, 1]}
+        >>> crjax.fine_gray(table, crjax.Outcome("t", "c"), "z").summary().index.tolist()
+        [('1', 'z'), ('2', 'z')]
+    """
+    return _fit(FINE_GRAY, table, outcome, formula, options, periods=periods)
+
+
+def cox_shared_effect(table: Any, outcome: Outcome, formula: Columns, *, ties: str = "breslow", periods: Cuts = None, **options: Unpack[Options]) -> Fit:
     """Model 1 for masked causes: a baseline for each cause, and hazard ratios that all causes share.
 
     `method` ("dr", "masked" or "gls") decides only how the baseline is divided among the causes. The arguments are
@@ -134,10 +155,10 @@ def cox_shared_effect(table: Any, outcome: Outcome, formula: Columns, **options:
         >>> crjax.cox_shared_effect(table, crjax.Outcome("t", "c"), "z").summary().index.tolist()
         [('(all)', 'z')]
     """
-    return _fit(COX_SHARED_EFFECT, table, outcome, formula, options)
+    return _fit(COX_SHARED_EFFECT, table, outcome, formula, options, periods=periods, ties=ties)
 
 
-def cox_shared_baseline(table: Any, outcome: Outcome, formula: Columns, **options: Unpack[Options]) -> Fit:
+def cox_shared_baseline(table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = None, **options: Unpack[Options]) -> Fit:
     """Model 2 for masked causes: one baseline, and an intercept and hazard ratios for each cause.
 
     It is fitted by partial likelihood, so it takes `masking` but no working models. The arguments are otherwise those
@@ -149,7 +170,7 @@ def cox_shared_baseline(table: Any, outcome: Outcome, formula: Columns, **option
         >>> crjax.cox_shared_baseline(table, crjax.Outcome("t", "c"), "z").summary().index.tolist()
         [('1', 'z'), ('2', '(intercept)'), ('2', 'z')]
     """
-    return _fit(COX_SHARED_BASELINE, table, outcome, formula, options)
+    return _fit(COX_SHARED_BASELINE, table, outcome, formula, options, periods=periods)
 
 
 def nonparametric(table: Any, outcome: Outcome, by: Columns = None, **options: Unpack[Options]) -> Fit:

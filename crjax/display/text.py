@@ -44,7 +44,9 @@ def assumptions(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     complete = not diagnostics["unknown"] and not diagnostics["masked"] and not analysis.own
     if complete and not (analysis.masking and analysis.masking.entries):
         about_causes = ["Every cause is known, so this is the ordinary estimator."]
-    return [sentence for sentence in (*about_causes, analysis.kind.assumes, CENSORING) if sentence]
+    ties = getattr(analysis.solved.model, "ties", None)
+    about_model = f"{analysis.kind.assumes} Ties are {ties.capitalize()}'s." if ties else analysis.kind.assumes
+    return [sentence for sentence in (*about_causes, about_model, CENSORING) if sentence]
 
 
 def _errors(diagnostics: dict[str, Any], variance: Variance) -> str:
@@ -65,7 +67,7 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     if "few_at_risk" in diagnostics:
         lines.append(f"Curves' errors are corrected wherever fewer than {diagnostics['few_at_risk']} are at risk.")
     if "absorbed" in diagnostics:
-        lines.append(f"Left out, as the strata absorb them: {', '.join(diagnostics['absorbed'])}.")
+        lines.append(f"Left out, as the {'baseline hazards' if analysis.data.periods else 'strata'} absorb them: {', '.join(diagnostics['absorbed'])}.")
     if diagnostics.get("largest_weight", 1) > 1:
         lines.append(
             f"Smallest probability of a known cause: {diagnostics['smallest_probability']:.3g}. "

@@ -16,12 +16,14 @@ from crjax.core.attribution.inverse_probability import InverseProbability
 from crjax.core.attribution.masking import Masking, relabel
 from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.curves import intervals
+from crjax.core.curves.marginal import Population
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate, Variance
 from crjax.core.model import Model, Profile
 from crjax.core.sample import Sample, pad
 from crjax.estimators.kinds import ModelKind
 from crjax.estimators.methods import checked_masking, method_name
+from crjax.results.samples import as_function, as_sample, pieces_of
 from crjax.results.wald import critical_value
 from crjax.runtime.curves import curves, in_one_pass
 from crjax.runtime.padding import padded_size
@@ -45,6 +47,7 @@ class Analysis:
     variance: Variance
     own: tuple[str, str] | None  # the name of a method of the user's own, and what it assumes
     strata_as_clusters: bool  # for the coefficients' errors
+    rows: np.ndarray | None  # of the table, for each of the sample's in the order of its input, if periods cut them
 
     @classmethod
     def solve(
@@ -61,12 +64,13 @@ class Analysis:
         """Fit the model. `errors` are the keywords of `choose_variance`; `model_options` go to its `build`."""
         options: dict[str, Any] = {
             "masking": masking and _unlabelled(checked_masking(masking), data),
-            "missing_model": _as_function(data.missing_design),
-            "cause_model": _as_function(data.cause_design),
+            "missing_model": as_function(data.missing_design),
+            "cause_model": as_function(data.cause_design),
         }
         own = (type(method).__name__, str(method.assumes)) if isinstance(method, Attribution) else None
         with own_settings():
-            sample = _sample(data)
+            pieces = pieces_of(data, failures_stay=kind.subdistribution)
+            sample = as_sample(data, pieces)
             if hasattr(kind.module, "METHODS"):
                 name = method_name(sample, kind.module.METHODS, options | {"method": method})
                 options["method"] = method if own else name
@@ -76,7 +80,10 @@ class Analysis:
             else:
                 name = _likelihood(kind, method, options)
             given = {keyword: value for keyword, value in options.items() if value is not None}
-            model = kind.module.build(sample, **given, **model_options)
+            if kind.subdistribution and data.periods is not None and data.entry is None:
+                model = kind.module.build_in_periods(sample, data.periods.cuts, **given)
+            else:
+                model = kind.module.build(sample, **given, **model_options)
             auto = errors.get("variance", "auto") == "auto"
             clusters = None if data.cluster is None else int(np.count_nonzero(np.bincount(data.cluster)))
             variance = small_samples.for_table(model, sample, clusters, **errors)
@@ -86,7 +93,7 @@ class Analysis:
             solved = Solved.of(model, sample, once=variance.kind != "bootstrap")
         used = checked_masking(masking) if name in ("masked", "gls", "likelihood") else None
         clustered = auto and variance.kind != "model" and data.is_matched
-        return cls(kind, data, name, used, by, solved, variance, own, clustered)
+        return cls(kind, data, name, used, by, solved, variance, own, clustered, pieces and pieces.row)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(model, sample, solution, *arguments)` on the padded problem, as NumPy arrays."""
@@ -94,7 +101,7 @@ class Analysis:
             return to_numpy(self.solved.run(function, *arguments))
 
     def request(
-        self, kind: str, *, band: bool = False, band_range: Any = None, bandwidth: Any = None, **options: Any
+        self, kind: str, *, band: bool = False, band_range: Any = None, bandwidth: Any = None, given: Any = None, scale: str = "difference", **options: Any
     ) -> intervals.Request:
         """A checked request for a curve, from the keywords of `Fit.predict`."""
         unit = self.data.clock.unit
@@ -104,6 +111,13 @@ class Analysis:
             if np.ndim(bandwidth):
                 raise DataError(f"bandwidth must be one length of time, not {bandwidth!r}.")
             bandwidth = as_times(bandwidth, "bandwidth", unit).item()
+        if given is not None:
+            if np.ndim(given):
+                raise DataError(f"given must be one time that the subjects have survived, not {given!r}.")
+            options["given"] = self.data.tied(self.data.read_times(given, "given")).item()
+        if not isinstance(scale, str) or scale not in ("difference", "ratio"):
+            raise DataError(f"scale must be 'difference' or 'ratio', not {scale!r}.")
+        options["ratio"] = scale == "ratio"
         request = intervals.Request(
             self.variance, kind=kind, band=bool(band), band_range=band_range, bandwidth=bandwidth, **options
         ).checked()
@@ -128,7 +142,16 @@ class Analysis:
     def influence(self) -> np.ndarray:
         """Each parameter's derivative in the weight of each of the table's rows."""
         with own_settings():
-            return self.solved.influence()[: len(self.data.time)]
+            return self.by_row(self.solved.influence())
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """Values in the order of the sample's input, summed over the pieces of each of the table's rows."""
+        count = len(self.data.time)
+        if self.rows is None:
+            return values[:count]
+        sums = values[:count].copy()
+        np.add.at(sums, self.rows[count:], values[count : len(self.rows)])
+        return sums
 
     def curves(
         self, request: intervals.Request, times: np.ndarray, profile: Profile, *, errors: bool = True
@@ -139,10 +162,12 @@ class Analysis:
 
     def errors_in_one_pass(self, request: intervals.Request, profiles: Sequence[Profile]) -> bool:
         """Whether errors at many times cost little more than at one. A bootstrap's cost is in its refits."""
+        if any(isinstance(profile, Population) for profile in profiles):
+            return False
         if request.variance.kind == "bootstrap" or not self.solved.model.costs_by_time:
             return True
         with own_settings():
-            forms = {profile.starts is None: self.solved.profile(profile) for profile in (profiles[0], profiles[-1])}
+            forms = {profile.starts is None: self.solved.profile(profile, request.given) for profile in (profiles[0], profiles[-1])}
             return all(in_one_pass(self.solved, request.kind, profile) for profile in forms.values())
 
     def tilted(self, tilt: np.ndarray) -> "Analysis":
@@ -156,41 +181,6 @@ def _unlabelled(masking: Masking, data: Prepared) -> Masking:
     """A masking as the array level takes it: with causes by number, and breaks on the table's clock."""
     breaks = data.tied(as_times(masking.breaks, "breaks", data.clock.unit))
     return replace(relabel(masking, lambda label: data.cause_index(label) + 1), breaks=tuple(breaks.tolist()))
-
-
-def _sample(data: Prepared) -> Sample:
-    # If nobody fails there may be no causes at all, and the array level needs one.
-    candidates = data.candidates if data.causes else np.zeros((len(data.time), 1), bool)
-    sample = Sample.from_arrays(
-        data.time,
-        candidates,
-        n_causes=candidates.shape[1],
-        entry=data.entry,
-        resolved=data.resolved,
-        after=data.after,
-        weights=data.weights,
-        counts=data.counts,
-        subject=data.subject,
-        cluster=data.cluster,
-        strata=data.strata if data.groups is None else data.groups,
-        # Past the limit the number of strata makes no difference, so it need not cost a compilation.
-        n_strata=len(data.group_labels) or min(len(data.strata_labels), MOST_STRATA_TERMS + 1),
-    )
-    sample = pad(sample, padded_size(len(data.time)))
-    return jax.device_put(replace(sample, covariates=_in_order(data.covariates, sample)))
-
-
-def _in_order(matrix: np.ndarray, sample: Sample) -> Any:
-    """A matrix over the table's rows, sorted and padded like the sample's, in one copy. Padding may hold any row."""
-    size = len(sample.time) * matrix.shape[1]
-    memory = np.empty(size + 8)
-    start = -memory.ctypes.data % 64 // 8  # JAX takes an array that is aligned to 64 bytes without copying it
-    out = memory[start : start + size].reshape(len(sample.time), matrix.shape[1])
-    return matrix.take(np.asarray(sample.order), axis=0, mode="clip", out=out)
-
-
-def _as_function(design: np.ndarray | None) -> Callable[[Sample], np.ndarray] | None:
-    return None if design is None else partial(_in_order, design)
 
 
 def _likelihood(kind: ModelKind, method: Any, options: dict[str, Any]) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from crjax.core.curves.marginal import Population
 from crjax.results.analysis import Analysis
 from crjax.tables import Prepared
 
@@ -15,6 +16,12 @@ def partition(data: Prepared) -> tuple[np.ndarray, Sequence[Any]]:
     if data.groups is not None:
         return data.groups, data.group_labels
     return (np.zeros(len(data.time), int), ["all"]) if data.strata is None else (data.strata, data.strata_labels)
+
+
+def parts_of(profiles: Sequence[Any]) -> list[int]:
+    """Those that some profiles or populations are in, in order and each once."""
+    each = (profile.strata if isinstance(profile, Population) else [profile.stratum] for profile in profiles)
+    return list(dict.fromkeys(int(part) for parts in each for part in parts))
 
 
 def first_parts(analysis: Analysis, most: int) -> Analysis:

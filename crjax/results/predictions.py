@@ -10,6 +10,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from crjax.core.curves.intervals import COLUMNS, Request
+from crjax.core.curves.marginal import Population
 from crjax.core.curves.stages import curve_status
 from crjax.core.errors import DataError, warn
 from crjax.core.model import OF_ALL_CAUSES, Profile
@@ -17,6 +18,7 @@ from crjax.core.status import Status
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import listing
 from crjax.results.analysis import Analysis
+from crjax.results.marginals import marginals_in, population
 from crjax.results.thinning import spread
 from crjax.runtime.profiles import in_blocks
 from crjax.tables import Prepared
@@ -24,7 +26,7 @@ from crjax.tables.table import Table, as_frame
 
 # Each stratum's curves take a pass over all the data, so for matched sets the default is a few of them.
 _MOST_STRATA, _FEW_STRATA = 10_000, 12
-_MOST_TIMES = 1000  # by default
+_MOST_TIMES, _MARGINAL_TIMES = 1000, 96  # by default
 _MOST_LINES = 100_000_000  # some gigabytes
 _PATIENCE = 3  # seconds before a progress bar shows
 
@@ -47,7 +49,8 @@ def contrast(
     (labels, profiles), (others, less) = (
         zip(*side, strict=True) for side in (first, second * (len(first) // len(second)))
     )
-    rows = [f"{label} - {other}" for label, other in zip(labels, others, strict=True)] if analysis.by else labels
+    form = "{} ~ {}" if analysis.by else "({}) ~ ({})" if isinstance(profiles[0], Population) else ""
+    rows = list(map(form.replace("~", "/" if request.ratio else "-").format, labels, others)) if form else labels
     return _table(analysis, request, times, rows, profiles, less, errors, progress)
 
 
@@ -69,6 +72,10 @@ def _table(
         cheap = not errors or analysis.errors_in_one_pass(request, [profiles[0], *(less or ())[:1]])
         every = cheap and not data.terms and less is None and analysis.kind.product_limit
         times = _failure_times(data, every=every and request.variance.kind != "bootstrap", cheap=cheap)
+        if request.given is not None:
+            times = np.append(request.given, times[times > request.given])
+        if any(isinstance(one, Population) for one in (profiles[0], *(less or ())[:1])):
+            times = times[spread(len(times), _MARGINAL_TIMES)]
     else:
         times = data.read_times(times, "times")
     causes = (ALL_CAUSES,) if request.kind in OF_ALL_CAUSES else data.causes
@@ -88,12 +95,26 @@ def _table(
             for name, values in found.items():
                 columns[name][places] = values[:, :, : len(causes)].swapaxes(1, 2)
             bar.update(len(found["estimate"]))
+    if less is None:
+        warn_of_excess(analysis, request.kind, labels, columns["estimate"])
     keys = {
         "row": pd.Series(labels).array.repeat(len(causes) * len(times)),
         "cause": pd.Series(causes, dtype=str).array.take(np.tile(np.arange(len(causes)).repeat(len(times)), shape[0])),
         "time": np.tile(times, shape[0] * len(causes)),
     }
     return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()}, copy=False)
+
+
+def warn_of_excess(analysis: Analysis, kind: str, labels: Sequence[Any], estimates: np.ndarray) -> None:
+    """Warn if separate models' (profiles, causes, times) incidences add up past 1."""
+    if analysis.kind.subdistribution and kind == "incidence":
+        totals = np.nansum(estimates, axis=1).max(axis=1)
+        if (over := np.flatnonzero(totals > 1 + 1e-9)).size:
+            warn(
+                f"The incidences add up past 1, to as much as {totals.max():.3g}, for the profile in row "
+                f"{listing(labels[row] for row in over)}. Each cause has its own model, and they cannot all be right. "
+                "Those of cox always add up."
+            )
 
 
 def default_kind(data: Prepared) -> str:
@@ -121,9 +142,11 @@ def _failure_times(data: Prepared, *, every: bool, cheap: bool) -> np.ndarray:
     return failures if len(failures) else np.array([data.time.max()])
 
 
-def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Profile]]:
-    """The profiles or groups that `newdata` names, each with its label."""
+def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Any]]:
+    """The profiles, groups or populations that `newdata` names, each with its label."""
     data = analysis.data
+    if marginals := marginals_in(newdata):
+        return [(str(marginal), population(analysis, marginal)) for marginal in marginals]
     if not analysis.by:
         found = data.profiles(newdata)
         if newdata is None and len(found) > _MOST_STRATA:

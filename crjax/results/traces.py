@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crjax.core.curves.intervals import Request
+from crjax.core.curves.marginal import Population
 from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Profile
 from crjax.results.analysis import Analysis
-from crjax.results.parts import partition
+from crjax.results.parts import partition, parts_of
 from crjax.results.thinning import refined, thinned
 
 _BUDGET = 3e6  # rows × passes over them, for the errors of one figure: some seconds
@@ -71,8 +72,9 @@ def _drawing_times(
 ) -> np.ndarray:
     """Times that are always drawn, and as many of the other times at which a curve may bend or end as it needs."""
     data = analysis.data
-    rows = np.isin(partition(data)[0], [profile.stratum for profile in profiles])
-    first, last = (data.clock.start, data.time[rows].max()) if given is None else (given[0], given[-1])
+    rows = np.isin(partition(data)[0], parts_of(profiles))
+    start = data.clock.start if request.given is None else request.given
+    first, last = (start, data.time[rows].max()) if given is None else (given[0], given[-1])
 
     def inside(*times: Sequence[float] | np.ndarray) -> np.ndarray:
         values = np.unique(np.concatenate(times))
@@ -95,6 +97,8 @@ def _drawing_times(
         others.append(failures * (1 - _JUST))
         drawn.append(thinned(inside(failures, others[-1])))
 
+    if any(isinstance(profile, Population) for profile in profiles):  # each time takes a pass over all the subjects
+        others = [thinned(inside([], *others))]
     times = inside(*drawn, *others)
     kept = np.isin(times, np.concatenate(drawn))
     for profile in profiles:

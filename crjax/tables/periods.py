@@ -9,10 +9,13 @@ import pandas as pd
 from crjax.core.errors import DataError
 from crjax.files.cells import text_of
 from crjax.tables.clock import Clock, as_times
+from crjax.tables.columns import Column, take_rows
+from crjax.tables.formulas.design import PERIOD, Design, fit_design
+from crjax.tables.formulas.parsing import Formula
+from crjax.tables.formulas.rank import absorbed_columns
+from crjax.tables.outcomes.follow_up import FollowUp
 from crjax.tables.labels import Labels, read_labels
 from crjax.tables.table import Table
-
-PERIOD = "period"
 
 
 class Pieces(NamedTuple):
@@ -75,6 +78,37 @@ class Periods:
             np.append(starts[own, last], starts[row, period]),
             np.append(time, ends[row, period]),
         )
+
+    def fit_design(
+        self, formula: Formula, rows: Table, variables: list[Column], follow_up: FollowUp, strata: np.ndarray | None
+    ) -> tuple[Design, np.ndarray, list[int]]:
+        """The design, each row's terms in its last period, and the columns that the baselines absorb.
+
+        Splines and the like are learned from the rows, not from their pieces, so that cutting does not move them.
+        """
+        places = [place for place, (name, _) in enumerate(formula.variables) if is_period(name)]
+        if len(places) > 1:
+            raise DataError(f"Write {PERIOD} in one way throughout the formula. It is a category already.")
+        pieces, variables = self.pieces(follow_up.time, follow_up.entry), list(variables)
+        for place in places:
+            variables.insert(place, self.labels(follow_up.time))
+        baselines = pieces.period + (0 if strata is None else strata[pieces.row] * len(self.starts))
+        baselines = np.unique(baselines, return_inverse=True)[1]
+        design, covariates = fit_design(formula, with_period(rows), variables, strata=baselines[: len(rows)])
+        design.period, design.n_periods = next(iter(places), None), len(self.starts)
+        return design, covariates, absorbed_columns(design, covariates_of(pieces, design, rows), baselines)
+
+
+def covariates_of(pieces: Pieces, design: Design, rows: Table) -> np.ndarray:
+    """The terms of each piece of these rows."""
+    positions = pieces.row if rows.positions is None else rows.positions[pieces.row]
+    columns = [take_rows(column, pieces.row) for column in design.fitted]
+    return design.in_periods(columns, pieces.period, replace(rows, positions=positions))
+
+
+def is_period(name: Any) -> bool:
+    """Whether a formula's variable is the period."""
+    return str(name).casefold() == PERIOD
 
 
 def with_period(rows: Table) -> Table:

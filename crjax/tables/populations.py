@@ -29,7 +29,7 @@ class Marginal:
         ...                 unknown="unknown"), "treated + age")
         >>> arms = crjax.Marginal({"treated": 1}), crjax.Marginal({"treated": 0})
         >>> fit.contrast("incidence", *arms, times=[5]).row[0]
-        'treated = 1 - treated = 0'
+        '(treated = 1) - (treated = 0)'
     """
 
     values: Mapping[Any, Any] = field(default_factory=dict)
@@ -87,7 +87,7 @@ def members(marginal: Marginal, data: Prepared, kept: np.ndarray) -> Members:
             )
         return take_rows(design.fitted[place], rows)
 
-    covariates = design.in_each_period(column, count, table or Table(pd.DataFrame(index=range(count))))
+    covariates = design.in_each_period(column, table or Table(pd.DataFrame(index=data.index[rows])))
     if any(set_strata) or data.strata is None:
         return Members(covariates, np.full(count, read_strata(settings, strata)[0] if any(set_strata) else 0), rows)
     if table is None and data.subject is not None and _varies(data.strata, data.subject):

@@ -16,8 +16,8 @@ from crjax.display.text import typical_subject
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.results.analysis import Analysis
 from crjax.results.findings import Findings
-from crjax.results.parts import partition
-from crjax.results.predictions import find_profiles
+from crjax.results.parts import partition, parts_of
+from crjax.results.predictions import find_profiles, warn_of_excess
 from crjax.results.traces import Trace, trace
 from crjax.tables import Prepared
 
@@ -37,7 +37,7 @@ def _profiles(analysis: Analysis, newdata: Any) -> tuple[list[Any], list[Profile
 
 def _parts(analysis: Analysis, profiles: list[Profile]) -> dict[int, str]:
     """The groups or strata that the profiles are in, with their names if the table has several."""
-    labels, parts = partition(analysis.data)[1], list(dict.fromkeys(int(profile.stratum) for profile in profiles))
+    labels, parts = partition(analysis.data)[1], parts_of(profiles)
     names = profile_names(analysis, None, [labels[part] for part in parts])
     return {part: str(name) if len(labels) > 1 else "" for part, name in zip(parts, names, strict=True)}
 
@@ -87,22 +87,25 @@ def curves(
     monotone: bool | str = True,
     bandwidth: float | None = None,
     seed: int = 0,
+    given: float | None = None,
 ) -> Axes:
     """A line for each profile and cause. Markers and colours tell causes apart, and dashes profiles."""
     analysis, data = findings.analysis, findings.analysis.data
     request = analysis.request(
-        kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed
+        kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed, given=given
     )
     if kind in OF_ALL_CAUSES and causes is not None:
         raise DataError("Survival is from all causes together. Leave out causes, or plot 'net_survival'.")
     columns = {0: ALL_CAUSES} if kind in OF_ALL_CAUSES else {j: data.causes[j] for j in chosen_causes(data, causes)}
-    given, (counted, count_times) = _given(data, times), time_axis.read_at_risk(data, at_risk)
+    marked, (counted, count_times) = _given(data, times), time_axis.read_at_risk(data, at_risk)
     names, profiles, notes = _profiles(analysis, newdata)
+    notes += [] if request.given is None else [f"Given survival to {request.given:g}"]
     if intervals is None:
         intervals = not band and 0 < len(profiles) * len(columns) <= _MOST_SHADED
     shades = {"band_": "simultaneous band"} if band else {}
     shades |= {"": "pointwise interval"} if intervals else {}
-    traces = trace(analysis, request, profiles, given, limits=bool(shades))
+    traces = trace(analysis, request, profiles, marked, limits=bool(shades))
+    warn_of_excess(analysis, kind, names, np.array([one.estimate.T for one in traces]))
     x, steps, joined = traces[0].times, traces[0].steps, traces[0].joined
 
     # With one cause, colours and markers are free to tell the profiles apart.
@@ -121,12 +124,12 @@ def curves(
         for (row, j), place in zip(cells, places, strict=True)
     ]
     with style.unframed(ax):
-        handles = lines.draw_lines(ax, x, [traces[row].estimate[:, j] for row, j in cells], looks, given)
+        handles = lines.draw_lines(ax, x, [traces[row].estimate[:, j] for row, j in cells], looks, marked)
         for ((row, j), look), prefix in product(zip(cells, looks, strict=True), shades):
             lower, upper = (traces[row].limits[prefix + side][:, j] for side in ("lower", "upper"))
             how = {"joined": joined, "steps": steps, "wide": bool(prefix and intervals)}
             lines.draw_limits(ax, traces[row].limit_times, lower, upper, look["color"], **how)
-    style.frame(ax, x[0], x[-1], _heights(kind, traces, list(columns), given))
+    style.frame(ax, x[0], x[-1], _heights(kind, traces, list(columns), marked))
 
     shown = np.array([one.estimate for one in traces])
     if not np.isfinite(shown[..., list(columns)]).any():

@@ -1,0 +1,61 @@
+"""A prepared table as a padded sample."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
+from crjax.core.sample import Sample, pad
+from crjax.runtime.padding import padded_size
+from crjax.tables import Prepared
+from crjax.tables.periods import Pieces, covariates_of
+
+
+def pieces_of(data: Prepared, *, failures_stay: bool) -> Pieces | None:
+    """How periods cut the rows, if there are any. A failure that stays at risk has pieces until its stratum ends."""
+    if data.periods is None:
+        return None
+    strata = np.zeros(len(data.time), int) if data.strata is None else data.strata
+    ends = np.zeros(strata.max() + 1)
+    np.maximum.at(ends, strata, data.time)
+    until = np.where(data.set_sizes > 0, ends[strata], data.time) if failures_stay else None
+    return data.periods.pieces(data.time, data.entry, until)
+
+
+def as_sample(data: Prepared, pieces: Pieces | None) -> Sample:
+    """The table's rows keep their places in the input. Any further pieces of them follow."""
+    # If nobody fails there may be no causes at all, and the array level needs one.
+    outcomes = {"cause": data.candidates if data.causes else np.zeros((len(data.time), 1), bool)}
+    outcomes |= {"resolved": data.resolved} if data.resolved is not None else {}
+    columns: dict[str, Any] = {name: getattr(data, name) for name in ("weights", "counts", "subject", "cluster")}
+    columns["strata"] = data.strata if data.groups is None else data.groups
+    times, covariates = {"time": data.time, "entry": data.entry, "after": data.after}, data.covariates
+    if pieces is not None:
+        columns["subject"] = np.arange(len(data.time)) if data.subject is None else data.subject
+        columns = {name: values[pieces.row] for name, values in columns.items() if values is not None}
+        further = len(pieces.row) - len(data.time)
+        outcomes = {name: np.concatenate([x, np.zeros((further, *x.shape[1:]), x.dtype)]) for name, x in outcomes.items()}
+        times, covariates = {"time": pieces.time, "entry": pieces.entry}, covariates_of(pieces, data._design, data._rows)
+    # Past the limit the number of strata makes no difference, so it need not cost a compilation.
+    n_strata = len(data.group_labels) or min(len(data.strata_labels), MOST_STRATA_TERMS + 1)
+    sample = Sample.from_arrays(**times, **outcomes, **columns, n_causes=outcomes["cause"].shape[1], n_strata=n_strata)
+    sample = pad(sample, padded_size(len(covariates)))
+    return jax.device_put(replace(sample, covariates=in_order(covariates, sample)))
+
+
+def in_order(matrix: np.ndarray, sample: Sample) -> Any:
+    """A matrix over the table's rows, sorted and padded like the sample's, in one copy. Padding may hold any row."""
+    size = len(sample.time) * matrix.shape[1]
+    memory = np.empty(size + 8)
+    start = -memory.ctypes.data % 64 // 8  # JAX takes an array that is aligned to 64 bytes without copying it
+    out = memory[start : start + size].reshape(len(sample.time), matrix.shape[1])
+    return matrix.take(np.asarray(sample.order), axis=0, mode="clip", out=out)
+
+
+def as_function(design: np.ndarray | None) -> Callable[[Sample], np.ndarray] | None:
+    """A working model's design, as the array level takes it."""
+    return None if design is None else partial(in_order, design)
