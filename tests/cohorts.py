@@ -1,10 +1,12 @@
 """Small simulated data sets for the tests. Samples are padded to one size, so that tests share compiled code."""
 
 import numpy as np
+import pandas as pd
 
 import crjax
 from crjax.core.sample import pad
 
+OUTCOME = crjax.Outcome("t", "c", censored="0")
 SIZE = 320
 TIMES = np.array([0.0, 0.23, 0.5, 1.0])
 PROFILE = np.array([0.3, 1.0])
@@ -79,3 +81,10 @@ def take(data, rows):
 
 def sample(data, size=SIZE):
     return pad(crjax.Sample.from_arrays(**data, n_causes=data["cause"].shape[-1]), size)
+
+
+def frame(data):
+    """The same rows as a table, which `OUTCOME` reads."""
+    labels = ["|".join(str(j + 1) for j in np.flatnonzero(row)) or "0" for row in data["cause"]]
+    columns = {name: data[name] for name in data.keys() - {"time", "cause", "covariates"}}
+    return pd.DataFrame({"t": data["time"], "c": labels, **dict(zip(["x", "arm"], data["covariates"].T, strict=True)), **columns})

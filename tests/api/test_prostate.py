@@ -18,14 +18,17 @@ def expected():
     return json.loads((DATA / "prostate_expected.json").read_text())
 
 
-def fit(expected, model, method):
-    keeps_sets = method in ("masked", "auto")
+def fit(expected, model, method, *, sets=False, **options):
+    keeps_sets = sets or method in ("masked", "auto")
     recode = {
         label: set(to if keeps_sets or len(to) == 1 else expected["causes"]) for label, to in expected["recode"].items()
     }
     outcome = crjax.Outcome("dtime", "status", censored="alive", recode=recode, causes=expected["causes"])
     table = crjax.read_table(DATA / "prostate.csv").dropna(subset="age")
-    return getattr(crjax, model)(table, outcome, None if model == "nonparametric" else expected["terms"], method=method)
+    # The expected errors are the model's own where the papers give those, and otherwise robust.
+    own = "shared" in model or (model == "additive" and method in ("wmc", "t_optimal"))
+    options |= {"method": method, "variance": "model" if own else "robust"}
+    return getattr(crjax, model)(table, outcome, None if model == "nonparametric" else expected["terms"], **options)
 
 
 def assert_matches(frame, entry, transpose=False):
@@ -57,3 +60,17 @@ def test_curves(expected, model, kind):
         assert_matches(
             fit(expected, model, method).predict(kind, profile, expected["times"], monotone=False), entry, True
         )
+
+
+@pytest.mark.slow
+def test_a_trials_further_analyses(expected):
+    further, times = json.loads((DATA / "prostate_further.json").read_text()), expected["times"]
+    for method, entry in further["fine_gray"].items():
+        options = {"missing_model": "dtime"} if method == "dr" else {}
+        assert_matches(fit(expected, "fine_gray", method, sets=True, **options).summary(), entry)
+    assert_matches(fit(expected, "cox", "impute", sets=True, ties="efron").summary(), further["cox_efron"]["impute"])
+    curves = fit(expected, "fine_gray", "impute", sets=True).predict("incidence", expected["profile"], times, monotone=False)
+    assert_matches(curves, further["fine_gray_incidence"]["impute"], True)
+    arms = crjax.Marginal({"hx": 1}), crjax.Marginal({"hx": 0})
+    difference = fit(expected, "cox", "impute", sets=True).contrast("incidence", *arms, times, monotone=False)
+    assert_matches(difference, further["cox_marginal_incidence_difference"]["impute"], True)
