@@ -235,6 +235,7 @@ class Fit:
             "sensitivity": `cause`, `deltas`, `causes` and `level`; `terms`, or `newdata` and `time` for incidence.
             "probability": a parametric fit on probability paper. `newdata`, `causes`, `intervals`, `level`, `panels`.
             "cox_snell": `causes` and `panels`. A plot with panels takes a list for `ax`, and returns an array.
+            "time_trend": a panel for each effect over time. `terms`, `causes` and `level`.
             "missing" and "weights": none.
 
         Example:

@@ -36,7 +36,7 @@ def population(analysis: Analysis, marginal: Marginal) -> Population:
     if len(strata) > _MOST_STRATA:
         raise DataError(f"A marginal curve can span {_MOST_STRATA} strata, and this has {len(strata):,}. Use fewer.")
 
-    width = padded_count(-(-sizes.max() // SUBJECTS), 1) * SUBJECTS
+    width = padded_count(-(-int(sizes.max()) // SUBJECTS), 1) * SUBJECTS
     covariates = distinct[first[:, None] + np.minimum(np.arange(width), sizes[:, None] - 1), 1:]
     places = (stratum * width + np.arange(len(distinct)) - first[stratum])[which.ravel()]
     of_row = masses = None

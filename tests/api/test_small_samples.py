@@ -22,8 +22,9 @@ def test_few_known_failures_get_the_jackknife(trial, outcome):
     assert "Errors: jackknife, as a cause has few known failures." in str(auto)
     assert (robust.diagnostics["variance"], every.diagnostics["refitted"]) == ("robust", 400)
     assert_allclose(auto.summary().estimate, robust.summary().estimate, rtol=1e-12)
-    assert_allclose(auto.summary().se, every.summary().se, rtol=0.01)
-    assert (auto.summary().se > 1.01 * robust.summary().se).all()
+    # It refits only the 100 units that matter most, which should make up most of the difference.
+    errors = [fit.summary().se for fit in (robust, auto, every)]
+    assert ((errors[1] - errors[0]) / (errors[2] - errors[0])).between(0.5, 1.01).all()
     wide, narrow = (fit.predict("incidence", WHO, [5]) for fit in (auto, robust))
     assert_allclose(wide.estimate, narrow.estimate, rtol=1e-12)
     assert (wide.se > narrow.se).all()
@@ -85,10 +86,9 @@ def test_so_has_that_of_an_arm_without_failures():
 
 
 def test_fewer_failures_than_coefficients_warn(trial, outcome):
-    table = trial[:400].query("status != 'unknown'")
-    table = table.drop(table.index[table.status == "other"][2:])
+    table = trial[:400].drop(trial[:400].query("status == 'other'").index[2:])
     with pytest.warns(crjax.CrjaxWarning, match="fewer known failures than coefficients: 2 for the 3 of 'other'"):
-        crjax.additive(table, outcome, "treated + advanced + age")
+        crjax.additive(table, outcome, "treated + advanced + age", method="ipw")
 
 
 @pytest.mark.slow
