@@ -87,4 +87,6 @@ def frame(data):
     """The same rows as a table, which `OUTCOME` reads."""
     labels = ["|".join(str(j + 1) for j in np.flatnonzero(row)) or "0" for row in data["cause"]]
     columns = {name: data[name] for name in data.keys() - {"time", "cause", "covariates"}}
-    return pd.DataFrame({"t": data["time"], "c": labels, **dict(zip(["x", "arm"], data["covariates"].T, strict=True)), **columns})
+    return pd.DataFrame(
+        {"t": data["time"], "c": labels, **dict(zip(["x", "arm"], data["covariates"].T, strict=True)), **columns}
+    )

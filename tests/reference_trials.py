@@ -19,7 +19,9 @@ def fine_gray_risk_sets(data, J, r, kept=1):
     w, time, strata = weights_of(data), data["time"], strata_of(data)
     G = np.array([_uncensored(data, t, s, kept) for t, s in zip(time, strata, strict=True)])
     gone = (time < time[:, None]) & data["cause"].any(axis=1)
-    return [(strata == strata[:, None]) * w * (r * (time >= time[:, None]) + gone * (r - j) * G[:, None] / G) for j in J.T]
+    return [
+        (strata == strata[:, None]) * w * (r * (time >= time[:, None]) + gone * (r - j) * G[:, None] / G) for j in J.T
+    ]
 
 
 def weighted_score(data, events, risk, beta, covariates=None):
@@ -53,14 +55,19 @@ def efron_terms(data, shares, r, beta):
     relative = w * np.exp(Z @ beta)
     for t, s in sorted({*zip(data["time"][shares != 0], strata_of(data)[shares != 0], strict=True)}):
         tied = shares * (data["time"] == t) * (strata_of(data) == s)
-        rows = np.array([at_risk(data, t, s) * r - k / np.count_nonzero(tied) * tied for k in range(np.count_nonzero(tied))])
+        rows = np.array(
+            [at_risk(data, t, s) * r - k / np.count_nonzero(tied) * tied for k in range(np.count_nonzero(tied))]
+        )
         rows = rows if (rows @ relative > 0).all() else rows[:1]
         yield t, w @ tied, rows @ relative, (rows * relative) @ Z
 
 
 def efron(data, J, r):
     def score(beta, shares):
-        means = (total * (slopes / sums[:, None]).mean(axis=0) for _, total, sums, slopes in efron_terms(data, shares, r, beta))
+        means = (
+            total * (slopes / sums[:, None]).mean(axis=0)
+            for _, total, sums, slopes in efron_terms(data, shares, r, beta)
+        )
         return weights_of(data) * shares @ data["covariates"] - sum(means)
 
     return np.array([root(score, np.zeros(data["covariates"].shape[1]), args=(j,), tol=1e-13).x for j in J.T])
@@ -69,12 +76,18 @@ def efron(data, J, r):
 def kaplan_meier(data, shares, r):
     """A function from t to that cause's estimate just before it, over all strata."""
     w, pooled, times = weights_of(data), data | {"strata": 0}, np.unique(data["time"][shares != 0])
-    factors = np.array([1 - (w * shares)[data["time"] == t].sum() / (w * r * at_risk(pooled, t, 0)).sum() for t in times])
+    factors = np.array(
+        [1 - (w * shares)[data["time"] == t].sum() / (w * r * at_risk(pooled, t, 0)).sum() for t in times]
+    )
     return lambda t: np.prod(factors[times < t])
 
 
 def cox_trend(data, J, r, beta, in_time):
-    risk = np.array([at_risk(data, t, s) for t, s in zip(data["time"], strata_of(data), strict=True)]) * weights_of(data) * r
+    risk = (
+        np.array([at_risk(data, t, s) for t, s in zip(data["time"], strata_of(data), strict=True)])
+        * weights_of(data)
+        * r
+    )
     events = (weights_of(data) * j * [g(t) for t in data["time"]] for j, g in zip(J.T, in_time, strict=True))
     return np.array([weighted_score(data, one, risk, b) for one, b in zip(events, beta, strict=True)])
 

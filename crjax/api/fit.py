@@ -104,7 +104,14 @@ class Fit:
             given: a time that the subjects are known to have survived. Curves, and integrals, start there.
         """
         request = self._analysis.request(
-            kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed, given=given
+            kind,
+            level=level,
+            band=band,
+            band_range=band_range,
+            monotone=monotone,
+            bandwidth=bandwidth,
+            seed=seed,
+            given=given,
         )
         return predictions.predict(self._analysis, request, newdata, times, errors=intervals, progress=progress)
 
@@ -131,7 +138,15 @@ class Fit:
         With `scale="ratio"` it is the first over the second, with limits on the log scale; NaN unless both are positive.
         """
         request = self._analysis.request(
-            kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed, given=given, scale=scale
+            kind,
+            level=level,
+            band=band,
+            band_range=band_range,
+            monotone=monotone,
+            bandwidth=bandwidth,
+            seed=seed,
+            given=given,
+            scale=scale,
         )
         return predictions.contrast(self._analysis, request, a, b, times, errors=intervals, progress=progress)
 

@@ -21,7 +21,16 @@ from crjax.results.analysis import Analysis
 from crjax.tables import Outcome, prepare
 
 # The one list of models. `crjax` exports them, and the command line takes its choices and flags from their signatures.
-__all__ = ["additive", "cox", "cox_shared_baseline", "cox_shared_effect", "fine_gray", "kernel", "nonparametric", "parametric"]
+__all__ = [
+    "additive",
+    "cox",
+    "cox_shared_baseline",
+    "cox_shared_effect",
+    "fine_gray",
+    "kernel",
+    "nonparametric",
+    "parametric",
+]
 
 Cuts = Sequence[float] | None
 Columns = str | Sequence[str] | None
@@ -75,7 +84,9 @@ def _fit(
     )
 
 
-def additive(table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = None, **options: Unpack[Options]) -> Fit:
+def additive(
+    table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = None, **options: Unpack[Options]
+) -> Fit:
     """Additive hazards: each covariate adds a constant to each cause's hazard.
 
     Args:
@@ -113,7 +124,15 @@ def additive(table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = 
     return _fit(ADDITIVE, table, outcome, formula, options, periods=periods)
 
 
-def cox(table: Any, outcome: Outcome, formula: Columns, *, ties: str = "breslow", periods: Cuts = None, **options: Unpack[Options]) -> Fit:
+def cox(
+    table: Any,
+    outcome: Outcome,
+    formula: Columns,
+    *,
+    ties: str = "breslow",
+    periods: Cuts = None,
+    **options: Unpack[Options],
+) -> Fit:
     """A Cox model for each cause, with its own baseline and hazard ratios.
 
     `method` is "cc", "wmc", "ipw", "dr", "impute" or "masked", and `ties` is "breslow" or "efron". The arguments are
@@ -128,7 +147,9 @@ def cox(table: Any, outcome: Outcome, formula: Columns, *, ties: str = "breslow"
     return _fit(COX, table, outcome, formula, options, periods=periods, ties=ties)
 
 
-def fine_gray(table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = None, **options: Unpack[Options]) -> Fit:
+def fine_gray(
+    table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = None, **options: Unpack[Options]
+) -> Fit:
     """A Fine–Gray model for each cause: effects on its cumulative incidence, as subdistribution hazard ratios.
 
     Its curves are "incidence" and "time_lost". It takes no delayed entry, and its ties are Breslow's. The arguments are
@@ -143,7 +164,15 @@ def fine_gray(table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts =
     return _fit(FINE_GRAY, table, outcome, formula, options, periods=periods)
 
 
-def cox_shared_effect(table: Any, outcome: Outcome, formula: Columns, *, ties: str = "breslow", periods: Cuts = None, **options: Unpack[Options]) -> Fit:
+def cox_shared_effect(
+    table: Any,
+    outcome: Outcome,
+    formula: Columns,
+    *,
+    ties: str = "breslow",
+    periods: Cuts = None,
+    **options: Unpack[Options],
+) -> Fit:
     """Model 1 for masked causes: a baseline for each cause, and hazard ratios that all causes share.
 
     `method` ("dr", "masked" or "gls") decides only how the baseline is divided among the causes. The arguments are
@@ -158,7 +187,9 @@ def cox_shared_effect(table: Any, outcome: Outcome, formula: Columns, *, ties: s
     return _fit(COX_SHARED_EFFECT, table, outcome, formula, options, periods=periods, ties=ties)
 
 
-def cox_shared_baseline(table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = None, **options: Unpack[Options]) -> Fit:
+def cox_shared_baseline(
+    table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = None, **options: Unpack[Options]
+) -> Fit:
     """Model 2 for masked causes: one baseline, and an intercept and hazard ratios for each cause.
 
     It is fitted by partial likelihood, so it takes `masking` but no working models. The arguments are otherwise those

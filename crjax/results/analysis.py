@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,19 +13,16 @@ from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.doubly_robust import DoublyRobust
 from crjax.core.attribution.inverse_probability import InverseProbability
 from crjax.core.attribution.masking import Masking, relabel
-from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.curves import intervals
 from crjax.core.curves.marginal import Population
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate, Variance
 from crjax.core.model import Model, Profile
-from crjax.core.sample import Sample, pad
 from crjax.estimators.kinds import ModelKind
 from crjax.estimators.methods import checked_masking, method_name
 from crjax.results.samples import as_function, as_sample, pieces_of
 from crjax.results.wald import critical_value
 from crjax.runtime.curves import curves, in_one_pass
-from crjax.runtime.padding import padded_size
 from crjax.runtime.programs import to_numpy
 from crjax.runtime.settings import own_settings
 from crjax.runtime.solved import Solved
@@ -101,7 +97,15 @@ class Analysis:
             return to_numpy(self.solved.run(function, *arguments))
 
     def request(
-        self, kind: str, *, band: bool = False, band_range: Any = None, bandwidth: Any = None, given: Any = None, scale: str = "difference", **options: Any
+        self,
+        kind: str,
+        *,
+        band: bool = False,
+        band_range: Any = None,
+        bandwidth: Any = None,
+        given: Any = None,
+        scale: str = "difference",
+        **options: Any,
     ) -> intervals.Request:
         """A checked request for a curve, from the keywords of `Fit.predict`."""
         unit = self.data.clock.unit
@@ -167,7 +171,10 @@ class Analysis:
         if request.variance.kind == "bootstrap" or not self.solved.model.costs_by_time:
             return True
         with own_settings():
-            forms = {profile.starts is None: self.solved.profile(profile, request.given) for profile in (profiles[0], profiles[-1])}
+            forms = {
+                profile.starts is None: self.solved.profile(profile, request.given)
+                for profile in (profiles[0], profiles[-1])
+            }
             return all(in_one_pass(self.solved, request.kind, profile) for profile in forms.values())
 
     def tilted(self, tilt: np.ndarray) -> "Analysis":

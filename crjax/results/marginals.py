@@ -28,7 +28,9 @@ def population(analysis: Analysis, marginal: Marginal) -> Population:
     """Subjects who are alike share one profile."""
     data = analysis.data
     if analysis.by:
-        raise DataError("A fit with by= has a curve for each group already. For a Marginal, fit a model with covariates.")
+        raise DataError(
+            "A fit with by= has a curve for each group already. For a Marginal, fit a model with covariates."
+        )
     found = members(marginal, data, (data.set_sizes <= 1) | (analysis.method != "cc"))
     flat = np.column_stack([found.strata, found.covariates.reshape(len(found.strata), -1)])
     distinct, which = np.unique(flat, axis=0, return_inverse=True)

@@ -38,8 +38,13 @@ def as_sample(data: Prepared, pieces: Pieces | None) -> Sample:
         columns["subject"] = np.arange(len(data.time)) if data.subject is None else data.subject
         columns = {name: values[pieces.row] for name, values in columns.items() if values is not None}
         further = len(pieces.row) - len(data.time)
-        outcomes = {name: np.concatenate([x, np.zeros((further, *x.shape[1:]), x.dtype)]) for name, x in outcomes.items()}
-        times, covariates = {"time": pieces.time, "entry": pieces.entry}, covariates_of(pieces, data._design, data._rows)
+        outcomes = {
+            name: np.concatenate([x, np.zeros((further, *x.shape[1:]), x.dtype)]) for name, x in outcomes.items()
+        }
+        times, covariates = (
+            {"time": pieces.time, "entry": pieces.entry},
+            covariates_of(pieces, data._design, data._rows),
+        )
     # Past the limit the number of strata makes no difference, so it need not cost a compilation.
     n_strata = len(data.group_labels) or min(len(data.strata_labels), MOST_STRATA_TERMS + 1)
     sample = Sample.from_arrays(**times, **outcomes, **columns, n_causes=outcomes["cause"].shape[1], n_strata=n_strata)

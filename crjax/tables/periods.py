@@ -13,8 +13,8 @@ from crjax.tables.columns import Column, take_rows
 from crjax.tables.formulas.design import PERIOD, Design, fit_design
 from crjax.tables.formulas.parsing import Formula
 from crjax.tables.formulas.rank import absorbed_columns
-from crjax.tables.outcomes.follow_up import FollowUp
 from crjax.tables.labels import Labels, read_labels
+from crjax.tables.outcomes.follow_up import FollowUp
 from crjax.tables.table import Table
 
 
@@ -115,4 +115,6 @@ def with_period(rows: Table) -> Table:
     """The table as a formula sees it."""
     if rows.has(PERIOD):
         raise DataError(f"periods= gives the formula a variable {PERIOD!r}, and the table has one too. Rename that.")
-    return replace(rows, frame=rows.frame.assign(**{PERIOD: pd.Categorical.from_codes(np.zeros(len(rows.frame), int), [""])}))
+    return replace(
+        rows, frame=rows.frame.assign(**{PERIOD: pd.Categorical.from_codes(np.zeros(len(rows.frame), int), [""])})
+    )

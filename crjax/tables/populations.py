@@ -62,7 +62,9 @@ def members(marginal: Marginal, data: Prepared, kept: np.ndarray) -> Members:
     known = Table(pd.DataFrame(columns=list(dict.fromkeys([*design.names, *strata.names]))))
     for name in marginal.values:
         if not known.has(name):
-            raise DataError(f"The model does not use a column {name!r}. {choices(name, known.frame.columns, 'columns')}")
+            raise DataError(
+                f"The model does not use a column {name!r}. {choices(name, known.frame.columns, 'columns')}"
+            )
     set_strata = [settings.has(name) for name in strata.names]
     if any(set_strata) and not all(set_strata):
         raise DataError(f"Set all of the strata's columns, {listing(strata.names)}, or none.")

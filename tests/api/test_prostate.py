@@ -69,7 +69,9 @@ def test_a_trials_further_analyses(expected):
         options = {"missing_model": "dtime"} if method == "dr" else {}
         assert_matches(fit(expected, "fine_gray", method, sets=True, **options).summary(), entry)
     assert_matches(fit(expected, "cox", "impute", sets=True, ties="efron").summary(), further["cox_efron"]["impute"])
-    curves = fit(expected, "fine_gray", "impute", sets=True).predict("incidence", expected["profile"], times, monotone=False)
+    curves = fit(expected, "fine_gray", "impute", sets=True).predict(
+        "incidence", expected["profile"], times, monotone=False
+    )
     assert_matches(curves, further["fine_gray_incidence"]["impute"], True)
     arms = crjax.Marginal({"hx": 1}), crjax.Marginal({"hx": 0})
     difference = fit(expected, "cox", "impute", sets=True).contrast("incidence", *arms, times, monotone=False)

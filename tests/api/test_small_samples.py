@@ -56,9 +56,14 @@ def test_few_clusters_get_t_quantiles(trial, outcome):
     assert "t quantiles on 11 degrees of freedom" in str(fit)
 
     def results(fit):
-        return np.append(fit.summary().estimate, fit.contrast("survival", WHO, WHO | {"treated": 0}, [5], monotone=False).estimate)
+        return np.append(
+            fit.summary().estimate, fit.contrast("survival", WHO, WHO | {"treated": 0}, [5], monotone=False).estimate
+        )
 
-    refits = [results(crjax.additive(table[table.site != site], outcome, "treated + age", variance="robust")) for site in range(12)]
+    refits = [
+        results(crjax.additive(table[table.site != site], outcome, "treated + age", variance="robust"))
+        for site in range(12)
+    ]
     found = pd.concat([fit.summary(), fit.contrast("survival", WHO, WHO | {"treated": 0}, [5], monotone=False)])
     assert_allclose(found.se, np.sqrt(((refits - results(fit)) ** 2).sum(axis=0)), rtol=1e-5)
     assert_allclose(found.upper - found.estimate, stats.t.ppf(0.975, 11) * found.se)
@@ -77,7 +82,9 @@ def test_an_incidence_of_zero_has_an_upper_limit():
 
 @pytest.mark.slow
 def test_so_has_that_of_an_arm_without_failures():
-    table = pd.DataFrame({"t": np.arange(1, 201), "arm": np.arange(200) % 2, "c": np.tile([1, 1, 2, 0, 0, 0, 0, 0], 25)})
+    table = pd.DataFrame(
+        {"t": np.arange(1, 201), "arm": np.arange(200) % 2, "c": np.tile([1, 1, 2, 0, 0, 0, 0, 0], 25)}
+    )
     with pytest.warns(crjax.CrjaxWarning, match="runs to infinity"):
         fit = crjax.cox(table, CODES, "arm")
     line = fit.predict("incidence", {"arm": 1}, [50]).iloc[1]
@@ -94,7 +101,9 @@ def test_fewer_failures_than_coefficients_warn(trial, outcome):
 @pytest.mark.slow
 def test_the_rule_covers_where_the_sandwich_does_not():
     cells = coverage.scenario_cells(Runner(1000, False), "cox", coverage.SCENARIOS[1])
-    found = pd.DataFrame([(*cell.row[-2:], cell.measure, cell.ours) for cell in cells]).pivot(index=[0, 1], columns=2)[3]
+    found = pd.DataFrame([(*cell.row[-2:], cell.measure, cell.ours) for cell in cells]).pivot(index=[0, 1], columns=2)[
+        3
+    ]
     judged = found[found.known >= 10]
     assert len(judged) >= 7
     assert judged["cover %"].min() > 93.5 - 2 * 0.7

@@ -15,7 +15,9 @@ from tests.cohorts import OUTCOME
 
 TIMES = [0.12, 0.5, 1.03]
 WHO = {"x": 0.3, "arm": 1}
-TABLE = cohorts.frame(cohorts.simple()).assign(w=1.0 + np.arange(150) % 3, group=np.arange(150) % 4, site=np.arange(150) % 7 % 2)
+TABLE = cohorts.frame(cohorts.simple()).assign(
+    w=1.0 + np.arange(150) % 3, group=np.arange(150) % 4, site=np.arange(150) % 7 % 2
+)
 TABLE["t"] += 0.05
 
 
@@ -54,11 +56,15 @@ def by_hand(fit, table, kind, given):
 )
 def test_a_marginal_curve_is_the_weighted_mean(model, kind, given, options):
     def marginal(table, **more):
-        return fit_of(model, table, **options).predict(kind, Marginal({"arm": 1}), TIMES, monotone=False, given=given, **more)
+        return fit_of(model, table, **options).predict(
+            kind, Marginal({"arm": 1}), TIMES, monotone=False, given=given, **more
+        )
 
     found = marginal(TABLE)
     assert_allclose(found.estimate, by_hand(fit_of(model, **options), TABLE, kind, given), rtol=1e-9, atol=1e-14)
-    assert_allclose(found.se, errors_by_moving(lambda table: marginal(table, intervals=False).estimate), rtol=1e-5, atol=1e-9)
+    assert_allclose(
+        found.se, errors_by_moving(lambda table: marginal(table, intervals=False).estimate), rtol=1e-5, atol=1e-9
+    )
     assert set(found.row) == {"arm = 1"}
 
 
@@ -66,12 +72,16 @@ def test_a_marginal_curve_is_the_weighted_mean(model, kind, given, options):
 def test_another_table_is_fixed_and_ratios_are_on_the_log_scale():
     fit, other = fit_of(crjax.cox), WHO | {"arm": 0}
     alone = [Marginal({"arm": arm}, over={"x": [0.3, 0.3]}) for arm in (1, 0)]
-    ratio, plain = (fit.contrast("incidence", *sides, TIMES, scale="ratio", monotone=False) for sides in (alone, (WHO, other)))
+    ratio, plain = (
+        fit.contrast("incidence", *sides, TIMES, scale="ratio", monotone=False) for sides in (alone, (WHO, other))
+    )
     pd.testing.assert_frame_equal(ratio.drop(columns="row"), plain.drop(columns="row"), rtol=1e-7)
     assert ratio.row[0] == "(arm = 1) / (arm = 0)"
 
     def log_ratio(table):
-        top, bottom = (fit_of(crjax.cox, table).predict("incidence", who, TIMES, monotone=False).estimate for who in (WHO, other))
+        top, bottom = (
+            fit_of(crjax.cox, table).predict("incidence", who, TIMES, monotone=False).estimate for who in (WHO, other)
+        )
         return np.log(top / bottom)
 
     assert_allclose(np.log(plain.estimate), log_ratio(TABLE), rtol=1e-10)
@@ -88,7 +98,7 @@ def test_thinned_knots_move_no_value_much(model, monkeypatch):
     monkeypatch.setattr(marginals, "_EXACT", 0)
     assert marginals.population(fit._analysis, Marginal()).coarse
     thinned = fit.predict("incidence", Marginal({"treated": 1}), [0.5, 5, 9.5], monotone=False)
-    assert_allclose(thinned[["estimate", "se"]], exact[["estimate", "se"]], atol=1e-5)
+    assert_allclose(thinned[["estimate", "se"]], exact[["estimate", "se"]], atol=1e-4)  # what the manual promises
 
 
 @pytest.mark.slow_after_first
@@ -102,9 +112,13 @@ def test_integrals_and_curves_given_survival(model):
     onward = (whole[:, 1:] - whole[:, :1]) / (1 - whole[:, 0].sum())
     lost = predict("time_lost", [0.2, 1.03], given=0.33)
     assert_allclose(lost.estimate, np.column_stack([np.zeros(3), onward.sum(axis=1) / 1000]).ravel(), rtol=1e-5)
-    expected = errors_by_moving(lambda table: predict("time_lost", [0.2, 1.03], table, given=0.33, intervals=False).estimate)
+    expected = errors_by_moving(
+        lambda table: predict("time_lost", [0.2, 1.03], table, given=0.33, intervals=False).estimate
+    )
     assert_allclose(lost.se, expected, rtol=1e-5, atol=1e-12)
-    assert ((lost.lower >= 0) & (lost.lower <= lost.estimate) & (lost.estimate <= lost.upper) & (lost.upper < 0.7)).all()
+    assert (
+        (lost.lower >= 0) & (lost.lower <= lost.estimate) & (lost.estimate <= lost.upper) & (lost.upper < 0.7)
+    ).all()
     alive = predict("restricted_mean", [1.03], given=0.33, intervals=False)
     assert_allclose(alive.estimate[0] + lost.estimate.sum(), 0.7, rtol=1e-12)
 
@@ -132,4 +146,7 @@ def test_covariates_that_change_have_no_marginal_curve():
     with pytest.raises(crjax.DataError, match="Column 'x' changes over a subject's rows"):
         fit.predict("incidence", Marginal({"arm": 1}))
     each = fit.predict("survival", table[:150].assign(x=0.5), [1], intervals=False, monotone=False)
-    assert_allclose(fit.predict("survival", Marginal({"x": 0.5}), [1], intervals=False, monotone=False).estimate, each.estimate.mean())
+    assert_allclose(
+        fit.predict("survival", Marginal({"x": 0.5}), [1], intervals=False, monotone=False).estimate,
+        each.estimate.mean(),
+    )

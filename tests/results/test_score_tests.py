@@ -55,9 +55,16 @@ def test_time_trend(model):
     def scores(data):
         J, r = reference.attribution(data, "dr")
         if model != "fine_gray":
-            return getattr(reference_trials, f"{model}_trend")(data, J, r, getattr(reference, model)(data, J, r), in_time)
+            return getattr(reference_trials, f"{model}_trend")(
+                data, J, r, getattr(reference, model)(data, J, r), in_time
+            )
         events = (data["weights"] * j * [g(t) for t in data["time"]] for j, g in zip(J.T, in_time, strict=True))
-        each = zip(events, reference_trials.fine_gray_risk_sets(data, J, r), reference_trials.fine_gray(data, J, r), strict=True)
+        each = zip(
+            events,
+            reference_trials.fine_gray_risk_sets(data, J, r),
+            reference_trials.fine_gray(data, J, r),
+            strict=True,
+        )
         return np.array([reference_trials.weighted_score(data, *one) for one in each])
 
     found = getattr(crjax, model)(cohorts.frame(DATA), OUTCOME, "x + arm", **OPTIONS).test_time_trend()
@@ -82,10 +89,16 @@ def test_periods_are_rows_split_by_hand(model, method):
     table = cohorts.frame(cohorts.simple()).assign(id=range(150), start=0.0)
     table["arm"] = np.where(table.arm, "new", "control")
     late = table[table.t > 0.5]
-    split = pd.concat([table.assign(t=table.t.clip(upper=0.5), c=table.c.where(table.t <= 0.5, "0")), late.assign(start=0.5)])
+    split = pd.concat(
+        [table.assign(t=table.t.clip(upper=0.5), c=table.c.where(table.t <= 0.5, "0")), late.assign(start=0.5)]
+    )
     split = split.assign(early=(split.arm == "new") & (split.start == 0), late=(split.arm == "new") & (split.start > 0))
-    options = {"method": method, "missing_model": "t + x", "variance": "robust"} | ({"cause_model": "t"} if method == "dr" else {})
-    by_hand = model(split, crjax.Outcome("t", "c", censored="0", entry="start"), "x + early + late", subject="id", **options)
+    options = {"method": method, "missing_model": "t + x", "variance": "robust"} | (
+        {"cause_model": "t"} if method == "dr" else {}
+    )
+    by_hand = model(
+        split, crjax.Outcome("t", "c", censored="0", entry="start"), "x + early + late", subject="id", **options
+    )
     fit = model(table, OUTCOME, "x + arm:period", periods=[0.5], **options)
 
     assert fit.summary().loc["1"].index.tolist() == ["x", "arm[T.new]:period[0 to 0.5]", "arm[T.new]:period[after 0.5]"]

@@ -36,7 +36,7 @@ class Inputs(NamedTuple):
     """All that the sum depends on. Each has a first axis over the problems: one, or else one for each cause."""
 
     baseline: Hazards  # at the knots
-    coef: Float[Array, "m k"]
+    coef: Float[Array, "m k+1"]  # with the offsets last
     mass: Float[Array, " profiles"]
 
 
@@ -50,10 +50,6 @@ class Subjects:
     kept: Float[Array, " kept"]
     coarse: bool
     times: Float[Array, " t"]
-
-    @cached_property
-    def _fitted(self) -> RelativeRisk:
-        return lax.stop_gradient(self.parts.predictors(self.parts.baseline.sample.weights))
 
     def _changes(self, *others: Any) -> Array:
         extra = (self.profile.starts, self.profile.given, *others)
@@ -96,18 +92,24 @@ class Subjects:
         drift = (0 if baseline.drift is None else baseline.drift) + exposure[:, :, None] * values
         return Hazards(jnp.broadcast_to(baseline.jump, drift.shape), drift)
 
-    def _predictors(self, coef: Array, offset: Array, covariates: Array) -> Array:
-        return jnp.einsum("mk,bsk->smb", coef, covariates - self._fitted.centre) + offset[:, None]
+    @cached_property
+    def _design(self) -> Float[Array, "profiles s k+1"]:
+        centre = lax.stop_gradient(self.parts.predictors(self.parts.baseline.sample.weights).centre)
+        return jnp.pad(self.covariates - centre, ((0, 0), (0, 0), (0, 1)), constant_values=1)
 
     def _split(self, values: Array, axis: int) -> Array:
         return values[None] if self.parts.competing else jnp.expand_dims(jnp.moveaxis(values, axis, 0), axis + 1)
 
     def inputs(self, weights: Array, mass: Array) -> Inputs:
-        curve, coef, given = self.parts.baseline, self.parts.predictors(weights).coef, self.profile.given
+        curve, coef, given = (
+            self.parts.baseline,
+            jnp.column_stack(self.parts.predictors(weights)[1:]),
+            self.profile.given,
+        )
         hazards = curve.hazards(weights)
         if given is not None:
             knots = jnp.minimum(self._changes(), given)
-            predictors = self._predictors(coef, self._fitted.offset, self.covariates)
+            predictors = jnp.einsum("mk,bsk->smb", coef, self._design)
             so_far = self._own(knots, 0, self._on(knots, hazards, False), predictors)
             mass = mass * bounded_exp(-so_far.total.sum(axis=(0, 1)))
         nearest = self.kept[jnp.minimum(jnp.searchsorted(self.kept, curve.grid.time), len(self.kept) - 1)]
@@ -131,21 +133,21 @@ class Subjects:
     def _over_subjects(self, function: Callable[..., tuple[Any, Any]], inputs: Inputs) -> tuple[Any, Any]:
         """For each problem: the sum over blocks of subjects of one thing that `function` gives, and each's other."""
 
-        def problem(both: tuple[Inputs, Array]) -> tuple[Any, Any]:
-            (baseline, coef, mass), offset = both
+        def problem(own: Inputs) -> tuple[Any, Any]:
+            baseline, coef, mass = own
 
             def add(total: Any, block: tuple[Array, Array]) -> tuple[Any, Any]:
-                summed, each = function(baseline, self._predictors(coef, offset, block[0]), *block)
+                summed, each = function(baseline, jnp.einsum("mk,bsk->smb", coef, block[0]), *block)
                 return summed if total is None else jax.tree.map(jnp.add, total, summed), each
 
             blocks = (
-                self.covariates.reshape(len(mass) // SUBJECTS, SUBJECTS, *self.covariates.shape[1:]),
+                self._design.reshape(-1, SUBJECTS, *self._design.shape[1:]),
                 mass.reshape(-1, SUBJECTS),
             )
             shapes = jax.eval_shape(partial(add, None), (blocks[0][0], blocks[1][0]))[0]
             return lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), blocks)
 
-        return lax.map(problem, (inputs, self._split(self._fitted.offset, 0)))
+        return lax.map(problem, inputs)
 
     def slopes(self, inputs: Inputs) -> Inputs:
         """The derivative of Σ mass × curve in each input, with axes for the times and columns after the first."""
@@ -153,7 +155,7 @@ class Subjects:
         so_far, causes = jnp.arange(len(self._knots)) < place.passed[:, None], range(inputs.coef.shape[1])
         gone = so_far[:, None] & (self._segments(self._knots) == jnp.arange(self.covariates.shape[1])[:, None])
 
-        def block(baseline: Hazards, predictors: Array, covariates: Array, mass: Array) -> tuple[Any, Array]:
+        def block(baseline: Hazards, predictors: Array, design: Array, mass: Array) -> tuple[Any, Array]:
             hazards, linear = jax.linearize(partial(self._own, self._knots, adding.since), baseline, predictors)
             zeros, ones = (jax.tree.map(fill, (baseline, predictors)) for fill in (jnp.zeros_like, jnp.ones_like))
             in_baseline, in_predictor = linear(ones[0], zeros[1]), linear(zeros[0], ones[1])
@@ -175,7 +177,7 @@ class Subjects:
 
             def by_coef(cause: int) -> Array:
                 running = jnp.einsum("tpg,gsb->tpsb", gone.astype(mass.dtype), steps(in_predictor, cause, True, True))
-                return jnp.einsum("tcsb,tpsb,bpk->tck", loading, running, covariates - self._fitted.centre)
+                return jnp.einsum("tcsb,tpsb,bpk->tck", loading, running, design)
 
             knots = Hazards(by_knot(True, False), None if hazards.drift is None else by_knot(False, True))
             values = adding.finish(adding.read(states, hazards, place))

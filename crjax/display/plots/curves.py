@@ -92,7 +92,14 @@ def curves(
     """A line for each profile and cause. Markers and colours tell causes apart, and dashes profiles."""
     analysis, data = findings.analysis, findings.analysis.data
     request = analysis.request(
-        kind, level=level, band=band, band_range=band_range, monotone=monotone, bandwidth=bandwidth, seed=seed, given=given
+        kind,
+        level=level,
+        band=band,
+        band_range=band_range,
+        monotone=monotone,
+        bandwidth=bandwidth,
+        seed=seed,
+        given=given,
     )
     if kind in OF_ALL_CAUSES and causes is not None:
         raise DataError("Survival is from all causes together. Leave out causes, or plot 'net_survival'.")

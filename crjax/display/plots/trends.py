@@ -20,16 +20,25 @@ def time_trend(
 ) -> np.ndarray:
     """A panel for each cause and term: its effect in moving windows, with limits, beside the fitted constant one."""
     data, kind = findings.analysis.data, findings.analysis.kind
-    places = range(len(data.terms)) if terms is None else [i for term in as_list(terms) for i in data.term_indices(term)]
+    places = (
+        range(len(data.terms)) if terms is None else [i for term in as_list(terms) for i in data.term_indices(term)]
+    )
     names = [ALL_CAUSES, *(data.causes[j] for j in chosen_causes(data, causes))]
     tests, frame = trends.test(findings), trends.effects_over_time(findings.analysis, level)
     frame = frame[frame["cause"].isin(names) & frame["term"].isin([data.terms[place] for place in places])]
     panels = frame.groupby(["term", "cause"], sort=False)
     axes, shown = canvas.panels(len(panels)), np.exp if kind.proportional else np.asarray
     for ax, ((term, cause), lines) in zip(axes, panels, strict=True):
-        colour, fitted = style.colour(0 if cause == ALL_CAUSES else data.cause_index(cause)), findings.coefficients.estimates
-        ax.fill_between(lines["time"], shown(lines["lower"]), shown(lines["upper"]), color=colour, alpha=0.18, linewidth=0)
-        ax.plot(lines["time"], shown(lines["estimate"]), color=colour, label=f"in a window, with {100 * level:g}% limits")
+        colour, fitted = (
+            style.colour(0 if cause == ALL_CAUSES else data.cause_index(cause)),
+            findings.coefficients.estimates,
+        )
+        ax.fill_between(
+            lines["time"], shown(lines["lower"]), shown(lines["upper"]), color=colour, alpha=0.18, linewidth=0
+        )
+        ax.plot(
+            lines["time"], shown(lines["estimate"]), color=colour, label=f"in a window, with {100 * level:g}% limits"
+        )
         ax.axhline(shown(0), **style.GUIDE)
         if np.isfinite(fitted[cause, term]):
             ax.axhline(shown(fitted[cause, term]), color=colour, linestyle="--", linewidth=1, label="if constant")

@@ -147,7 +147,7 @@ class Cox(Model):
             risk, failures = self.relative_risk(sample, state, grid, coef), sums.events
             at_risk = RiskSums.given(sample.timeline, sums.exposure, sums.features, -risk.offset)
             if tied is not None:
-                failures, own_sums = jnp.split(failures, [-tied.shape[1]], axis=1)
+                failures, own_sums = jnp.split(failures, [failures.shape[1] - tied.shape[1]], axis=1)
                 failures *= efron.jump_factor(divide(own_sums, at_risk.sums, at_risk.usable), tied)
             return Hazards(grid.jumps(at_risk.breslow(failures)) * (risk.of(grid.covariates) if own else 1))
 

@@ -31,7 +31,10 @@ def test_coefficients(method, make):
 def test_baseline_and_its_errors_and_counts():
     data = cohorts.simple(hide=None)
     data["counts"] = 1.0 + 9 * (np.arange(150) % 7 == 0)
-    long = cohorts.take({name: data[name] for name in ("time", "cause", "covariates")}, np.repeat(np.arange(150), data["counts"].astype(int)))
+    long = cohorts.take(
+        {name: data[name] for name in ("time", "cause", "covariates")},
+        np.repeat(np.arange(150), data["counts"].astype(int)),
+    )
 
     def hazard(long):
         shares = long["cause"][:, :1] * 1.0

@@ -16,7 +16,11 @@ from tests.cohorts import OUTCOME, PROFILE, TIMES
 
 def clustered(hide="unknown"):
     data, random = cohorts.simple(hide=hide), np.random.default_rng(2)
-    return data | {"strata": random.choice([3, 7], 150), "weights": random.uniform(0.5, 2, 150), "cluster": np.arange(150) % 8}
+    return data | {
+        "strata": random.choice([3, 7], 150),
+        "weights": random.uniform(0.5, 2, 150),
+        "cluster": np.arange(150) % 8,
+    }
 
 
 def transcribed(method, data):
@@ -40,10 +44,12 @@ def test_curves_and_errors():
     assert_allclose(curves.estimate, transcribed("dr", data)[1], rtol=1e-7)
 
     def moved(cluster, by):
-        return np.vstack(transcribed("dr", data | {"weights": data["weights"] * (1 + by * (data["cluster"] == cluster))}))
+        return np.append(
+            *transcribed("dr", data | {"weights": data["weights"] * (1 + by * (data["cluster"] == cluster))})
+        )
 
     slopes = np.array([(moved(cluster, 1e-4) - moved(cluster, -1e-4)) / 2e-4 for cluster in range(8)])
-    assert_allclose(np.vstack([fit.se, curves.se]), np.sqrt((slopes**2).sum(axis=0)), rtol=1e-5)
+    assert_allclose(np.append(fit.se, curves.se), np.sqrt((slopes**2).sum(axis=0)), rtol=1e-5)
 
 
 def test_with_one_cause_it_is_cox():
@@ -60,8 +66,6 @@ def test_under_jit_and_vmap():
     assert_allclose(together.se, [fit(cohorts.sample(data)).se for data in each], rtol=1e-8)
 
 
-
-
 @pytest.mark.slow
 def test_a_competing_failure_stays_at_risk_in_later_periods():
     data = cohorts.simple(hide="sets") | {"strata": np.arange(150) % 2}
@@ -74,9 +78,16 @@ def test_a_competing_failure_stays_at_risk_in_later_periods():
 
     expected = reference_trials.fine_gray(data, *reference.attribution(data, "masked"), covariates=covariates)
     assert_allclose(fit.summary().estimate, expected.ravel(), rtol=1e-7)
-    whole, cut = (crjax.fine_gray(table, OUTCOME, "x + arm", strata="site", variance="robust", periods=p) for p in (None, [0.25, 0.7]))
+    whole, cut = (
+        crjax.fine_gray(table, OUTCOME, "x + arm", strata="site", variance="robust", periods=p)
+        for p in (None, [0.25, 0.7])
+    )
     who = {"x": 0.3, "arm": 1, "site": 1}
-    for result in (lambda fit: fit.summary(), lambda fit: fit.predict("incidence", who, [0.5, 1]), lambda fit: fit.residuals("martingale")):
+    for result in (
+        lambda fit: fit.summary(),
+        lambda fit: fit.predict("incidence", who, [0.5, 1]),
+        lambda fit: fit.residuals("martingale"),
+    ):
         pd.testing.assert_frame_equal(result(whole), result(cut), rtol=1e-7)
     assert_allclose(whole.residuals("martingale").sum(), 0, atol=1e-9)
 
@@ -92,4 +103,9 @@ def test_what_it_cannot_do_and_incidences_past_one():
         fit.predict("incidence", given=1)
     for periods in (None, [0.5]):
         with pytest.raises(crjax.DataError, match="no delayed entry"):
-            crjax.fine_gray(table.assign(start=table.t / 2), crjax.Outcome("t", "c", censored="0", entry="start"), "x", periods=periods)
+            crjax.fine_gray(
+                table.assign(start=table.t / 2),
+                crjax.Outcome("t", "c", censored="0", entry="start"),
+                "x",
+                periods=periods,
+            )
