@@ -88,8 +88,8 @@ class Fit:
         """Curves, with a line for each profile (`row`), `cause` and `time`.
 
         Args:
-            kind: "incidence", "survival", "cumulative_hazard", "net_survival" or "hazard"; or the integrals over time of
-                the first two, "time_lost" and "restricted_mean".
+            kind: "incidence", "survival", "cumulative_hazard", "net_survival" or "hazard"; or the integrals of the
+                first two, "time_lost" and "restricted_mean".
             newdata: a dict or table of profiles, a `CovariatePath`, or a `Marginal` or list of them; by default the
                 mean of each term, in each stratum. For a fit with `by`, group labels; by default all.
             times: by default the failure times, thinned to 1,000 for a model with covariates.
@@ -135,7 +135,7 @@ class Fit:
     ) -> pd.DataFrame:
         """The curve for the profile or group `a` less that for `b`, in the form and with the keywords of `predict`.
 
-        With `scale="ratio"` it is the first over the second, with limits on the log scale; NaN unless both are positive.
+        With `scale="ratio"` it is the first over the second, with limits on the log scale; NaN unless both exceed 0.
         """
         request = self._analysis.request(
             kind,

@@ -13,7 +13,9 @@ from crjax.runtime.padding import padded_count
 from crjax.tables.populations import Marginal, members
 
 _MOST_STRATA = 200
-_EXACT, _FEWEST_KNOTS = 1.3e7, 512  # distinct subjects × knots, past which the knots are thinned, as far as that
+
+# Past so many distinct subjects × knots, the knots are thinned to this number: for values, and for their derivatives.
+_THINNING = ((1.3e7, 512), (1e6, 96))
 
 
 def marginals_in(newdata: Any) -> list[Marginal]:
@@ -52,12 +54,14 @@ def population(analysis: Analysis, marginal: Marginal) -> Population:
 
     drifts = analysis.kind.between_failures == "drifts" and bool(data.terms)
     every = [_bends(analysis, code, drifts) for code in strata]
-    most = max(_FEWEST_KNOTS, int(_EXACT / (width * len(strata))))
-    count = min(most, padded_count(max(map(len, every)), 16))
-    knots = np.stack([np.pad(own := _thinned(times, count), (0, count - len(own)), mode="edge") for times in every])
+    most = max(map(len, every))
+    counts = [padded_count(most, 16) if width * len(strata) * most <= work else few for work, few in _THINNING]
+    values, slopes = (np.stack([_thinned(times, count) for times in every]) for count in counts)
     covariates = covariates.reshape(len(strata), width, *found.covariates.shape[1:])
     starts = None if data.periods is None else data.periods.starts
-    return Population(covariates, strata, of_row, masses, knots, starts, coarse=max(map(len, every)) > count)
+    return Population(
+        covariates, strata, of_row, masses, (values, slopes), starts, coarse=(most > counts[0], most > counts[1])
+    )
 
 
 def _bends(analysis: Analysis, stratum: int, drifts: bool) -> np.ndarray:
@@ -70,8 +74,8 @@ def _bends(analysis: Analysis, stratum: int, drifts: bool) -> np.ndarray:
 
 def _thinned(times: np.ndarray, count: int) -> np.ndarray:
     """An even choice; and more towards the ends, where risk sets may be small and so the jumps large."""
-    if len(times) <= count:
-        return times
-    from_an_end = np.geomspace(1, len(times), count // 2).astype(int) - 1
-    ends = np.union1d(from_an_end[::4], len(times) - 1 - from_an_end)
-    return times[np.union1d(ends, spread(len(times), count - len(ends)))]
+    if len(times) > count:
+        from_an_end = np.geomspace(1, len(times), count // 2).astype(int) - 1
+        ends = np.union1d(from_an_end[::4], len(times) - 1 - from_an_end)
+        times = times[np.union1d(ends, spread(len(times), count - len(ends)))]
+    return np.pad(times, (0, count - len(times)), mode="edge")

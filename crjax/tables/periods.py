@@ -1,6 +1,7 @@
 """Follow-up cut into periods, in each of which a term may have its own effect."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ class Periods:
     @property
     def names(self) -> list[str]:
         ends = [text_of(float(f"{cut:.10g}")) for cut in (0, *self.cuts)]
-        return [*(f"{start} to {end}" for start, end in zip(ends, ends[1:], strict=False)), f"after {ends[-1]}"]
+        return [*(f"{start} to {end}" for start, end in pairwise(ends)), f"after {ends[-1]}"]
 
     @property
     def starts(self) -> np.ndarray:

@@ -39,7 +39,7 @@ class Marginal:
     def __post_init__(self) -> None:
         if not isinstance(self.values, Mapping) or any(map(np.ndim, self.values.values())):
             raise DataError(
-                f"Marginal takes a dict with one value for each column, such as {{'arm': 'high'}}, not {self.values!r}. "
+                f"Marginal takes a dict with one value for each column, such as {{'arm': 1}}, not {self.values!r}. "
                 "For several curves, give a list of Marginals."
             )
 

@@ -41,7 +41,7 @@ def test_enough_failures_keep_the_sandwich(trial, outcome):
 def test_few_at_risk_get_the_jackknifes_error():
     table, at_risk = {"t": np.arange(1, 21), "c": [1] * 20}, np.arange(20, 2, -1)
     fit = crjax.nonparametric(table, CODES)
-    # Without the i-th to fail, each earlier jump is 1/(Y − 1), and its own is gone. Later ones have only the first part.
+    # Without the i-th to fail, each earlier jump is 1/(Y − 1), and its own is gone. The last two have only the first.
     earlier = np.append(0, np.cumsum(1 / (at_risk - 1) - 1 / at_risk))
     expected = np.sqrt(((earlier[:-1] - 1 / at_risk) ** 2).sum() + 2 * earlier[-1] ** 2)
     assert_allclose(fit.predict("cumulative_hazard", times=[18]).se[0], expected, rtol=1e-10)

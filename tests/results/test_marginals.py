@@ -94,11 +94,14 @@ def test_another_table_is_fixed_and_ratios_are_on_the_log_scale():
 def test_thinned_knots_move_no_value_much(model, monkeypatch):
     table, outcome = crjax.demo_table(), crjax.Outcome("years", "status", censored="alive", unknown="unknown")
     fit = model(table, outcome, "treated + advanced + age")
-    exact = fit.predict("incidence", Marginal({"treated": 1}), [0.5, 5, 9.5], monotone=False)
-    monkeypatch.setattr(marginals, "_EXACT", 0)
-    assert marginals.population(fit._analysis, Marginal()).coarse
-    thinned = fit.predict("incidence", Marginal({"treated": 1}), [0.5, 5, 9.5], monotone=False)
-    assert_allclose(thinned[["estimate", "se"]], exact[["estimate", "se"]], atol=1e-4)  # what the manual promises
+    found = []
+    for work in (np.inf, 0):
+        monkeypatch.setattr(marginals, "_THINNING", [(work, few) for _, few in marginals._THINNING])
+        assert marginals.population(fit._analysis, Marginal()).coarse == (not work, not work)
+        found.append(fit.predict("incidence", Marginal({"treated": 1}), [0.5, 5, 9.5], monotone=False))
+    exact, thinned = found
+    assert_allclose(thinned.se, exact.se, rtol=1e-3)
+    assert_allclose(thinned.estimate, exact.estimate, atol=1e-4)  # what the manual promises
 
 
 @pytest.mark.slow_after_first

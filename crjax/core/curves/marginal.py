@@ -23,18 +23,18 @@ class Population:
         covariates: row r of a profile is in force on (starts[r], starts[r + 1]], as in a `Profile`.
         members: which of all the profiles each row of the sample is; none if negative. Rows count by their weights.
         masses: of each profile, if there are no `members`.
-        knots: the times at which each stratum's hazards are followed exactly. Between those they are smoothed.
-        coarse: whether any failure falls between them.
+        knots: the times at which each stratum's hazards are followed exactly, for values and then for derivatives.
+        coarse: for each of those, whether any failure falls between them, where it is smoothed.
     """
 
     covariates: Float[Array, "strata profiles s k"]
     strata: Int[Array, " strata"]
     members: Int[Array, " n"] | None
     masses: Float[Array, "strata profiles"] | None
-    knots: Float[Array, "strata g"]
+    knots: tuple[Float[Array, "strata g"], Float[Array, "strata fewer"]]
     starts: Any = None
     given: Any = None
-    coarse: bool = static(False)
+    coarse: tuple[bool, bool] = static((False, False))
 
     def mass(self, weights: Float[Array, " n"]) -> Float[Array, "strata profiles"]:
         if self.members is None:
@@ -64,14 +64,14 @@ class MarginalCurve(Curve):
     def _profile(self, covariates: Array, stratum: Array) -> Profile:
         return Profile(covariates, self.whom.starts, stratum, self.whom.given)
 
-    def _subjects(self, times: Array, place: Array) -> Subjects | None:
+    def _subjects(self, times: Array, place: Array, *, rough: bool = False) -> Subjects | None:
         """One stratum's, unless their hazards share no baseline."""
         whom = self.whom
         profile = self._profile(whom.covariates[place, 0], whom.strata[place])
         parts = self.model.separable(self.sample, self.state, profile, self.kind)
         if parts is None or self.kind == "hazard":
             return None
-        return Subjects(parts, profile, whom.covariates[place], whom.knots[place], whom.coarse, times)
+        return Subjects(parts, profile, whom.covariates[place], whom.knots[rough][place], whom.coarse[rough], times)
 
     def _each_stratum(self, function: Callable[[Array], Any]) -> Any:
         return lax.map(function, jnp.arange(len(self.whom.strata)))
@@ -100,7 +100,7 @@ class MarginalCurve(Curve):
         """Subjects with one baseline are summed once, at the fitted weights. Their sum then follows its derivative."""
         if self._subjects(times, jnp.array(0)) is None:
             return lambda weights: _mean(*self._each_stratum(partial(self._one_by_one, weights, times, None)))
-        subjects: Any = partial(self._subjects, times)
+        subjects: Any = partial(self._subjects, times, rough=True)
 
         def inputs(weights: Array) -> Inputs:
             return self._each_stratum(lambda place: subjects(place).inputs(weights, self.whom.mass(weights)[place]))

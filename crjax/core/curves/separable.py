@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -67,19 +66,18 @@ class Subjects:
 
     def _on(self, knots: Array, hazards: Hazards, exact: Any) -> Hazards:
         """The baseline on other knots. Where jumps are not `exact`, they join the drift, which leaves as many alive."""
-        jump, drift = hazards
+        (jump, drift), curve = hazards, self.parts.baseline
         drift = None if drift is None else self._between(knots, drift, drifting=True)
-        if exact is not True:
-            rest = jnp.where(exact, 0, jump)
-            if self.parts.baseline.product:
-                rest = capped(rest)[0] * (1 - epsilon(rest))
-                total = rest.sum(axis=1, keepdims=True)
-                rest *= jnp.where(total != 0, divide(-jnp.log1p(-total), total), 1)
-            jump, drift = (
-                jnp.where(exact, jump, 0),
-                self._between(knots, rest, drifting=False) + (drift if drift is not None else 0),
-            )
-        return Hazards(self._between(knots, jump, drifting=False), drift)
+        # Unless it is in a product or an integral, a jump acts just as a drift does, and sums of them may stay jumps.
+        if exact is True or not (curve.product or curve.kind in INTEGRALS):
+            return Hazards(self._between(knots, jump, drifting=False), drift)
+        rest = jnp.where(exact, 0, jump)
+        if curve.product:
+            rest = capped(rest)[0] * (1 - epsilon(rest))
+            total = rest.sum(axis=1, keepdims=True)
+            rest *= jnp.where(total != 0, divide(-jnp.log1p(-total), total), 1)
+        jump, rest = (self._between(knots, part, drifting=False) for part in (jnp.where(exact, jump, 0), rest))
+        return Hazards(jump, rest if drift is None else rest + drift)
 
     def _own(self, knots: Array, since: Any, baseline: Hazards, predictors: Array) -> Hazards:
         """Subjects' hazards, (g, m, subjects), from their predictors in each segment of time, (s, m, subjects)."""
@@ -101,11 +99,8 @@ class Subjects:
         return values[None] if self.parts.competing else jnp.expand_dims(jnp.moveaxis(values, axis, 0), axis + 1)
 
     def inputs(self, weights: Array, mass: Array) -> Inputs:
-        curve, coef, given = (
-            self.parts.baseline,
-            jnp.column_stack(self.parts.predictors(weights)[1:]),
-            self.profile.given,
-        )
+        curve, given = self.parts.baseline, self.profile.given
+        coef = jnp.column_stack(self.parts.predictors(weights)[1:])
         hazards = curve.hazards(weights)
         if given is not None:
             knots = jnp.minimum(self._changes(), given)
@@ -124,14 +119,12 @@ class Subjects:
 
     @property
     def _adding(self) -> Accumulation:
-        return replace(
-            self.parts.baseline.accumulation,
-            knots=self._knots,
-            since=0 if self.profile.given is None else self.profile.given,
-        )
+        since = 0 if self.profile.given is None else self.profile.given
+        return replace(self.parts.baseline.accumulation, knots=self._knots, since=since)
 
     def _over_subjects(self, function: Callable[..., tuple[Any, Any]], inputs: Inputs) -> tuple[Any, Any]:
         """For each problem: the sum over blocks of subjects of one thing that `function` gives, and each's other."""
+        design = self._design.reshape(-1, SUBJECTS, *self._design.shape[1:])
 
         def problem(own: Inputs) -> tuple[Any, Any]:
             baseline, coef, mass = own
@@ -140,10 +133,7 @@ class Subjects:
                 summed, each = function(baseline, jnp.einsum("mk,bsk->smb", coef, block[0]), *block)
                 return summed if total is None else jax.tree.map(jnp.add, total, summed), each
 
-            blocks = (
-                self._design.reshape(-1, SUBJECTS, *self._design.shape[1:]),
-                mass.reshape(-1, SUBJECTS),
-            )
+            blocks = design, mass.reshape(-1, SUBJECTS)
             shapes = jax.eval_shape(partial(add, None), (blocks[0][0], blocks[1][0]))[0]
             return lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), blocks)
 
@@ -152,7 +142,7 @@ class Subjects:
     def slopes(self, inputs: Inputs) -> Inputs:
         """The derivative of Σ mass × curve in each input, with axes for the times and columns after the first."""
         adding, place = self._adding, self._adding.locate(self.times)
-        so_far, causes = jnp.arange(len(self._knots)) < place.passed[:, None], range(inputs.coef.shape[1])
+        so_far, m = jnp.arange(len(self._knots)) < place.passed[:, None], inputs.coef.shape[1]
         gone = so_far[:, None] & (self._segments(self._knots) == jnp.arange(self.covariates.shape[1])[:, None])
 
         def block(baseline: Hazards, predictors: Array, design: Array, mass: Array) -> tuple[Any, Array]:
@@ -165,26 +155,23 @@ class Subjects:
             units = jnp.eye(states.shape[1], dtype=mass.dtype)[:, None, :, None]
             loading = jnp.stack([read(unit, no_drift) * mass for unit in units], axis=2)  # (t, c, state, subjects)
 
-            def steps(change: Hazards, cause: int, *parts: bool) -> Array:
-                mask = (np.array(causes) == cause)[:, None]
-                masks = Hazards(mask & parts[0], None if change.drift is None else mask & parts[1])
-                return respond(jax.tree.map(jnp.multiply, change, masks))
+            def steps(unit: Array) -> Array:
+                return respond(Hazards(*jnp.broadcast_to(unit[:, None, :, None], (len(unit), *hazards.jump.shape))))
 
-            def by_knot(*parts: bool) -> Array:
-                return jnp.stack(
-                    [jnp.einsum("tcsb,gsb->tcg", loading, steps(in_baseline, j, *parts)) for j in causes], 3
-                )
+            def each_part(change: Hazards) -> Array:
+                return jnp.moveaxis(jnp.hstack(jax.tree.leaves(change)), 1, 0)[:, :, None]
 
-            def by_coef(cause: int) -> Array:
-                running = jnp.einsum("tpg,gsb->tpsb", gone.astype(mass.dtype), steps(in_predictor, cause, True, True))
-                return jnp.einsum("tcsb,tpsb,bpk->tck", loading, running, design)
-
-            knots = Hazards(by_knot(True, False), None if hazards.drift is None else by_knot(False, True))
+            parts = len(jax.tree.leaves(hazards))  # each cause's jump, and perhaps its drift
+            moved = jax.vmap(steps)(jnp.eye(parts * m, dtype=mass.dtype).reshape(-1, parts, m))
+            by_knot = jnp.einsum("tcsb,hgsb->tcgh", loading, moved * each_part(in_baseline))
+            running = jnp.einsum("tpg,hgsb->htpsb", gone.astype(mass.dtype), moved * each_part(in_predictor))
+            by_coef = jnp.einsum("tcsb,htpsb,bpk->tchk", loading, running, design)
             values = adding.finish(adding.read(states, hazards, place))
-            return (knots, jnp.stack(list(map(by_coef, causes)), axis=2)), values
+            return (by_knot, jnp.stack(jnp.split(by_coef, parts, axis=2)).sum(axis=0)), values
 
         (by_knot, by_coef), each = self._over_subjects(block, inputs)
-        by_knot = jax.tree.map(lambda part: jnp.where(so_far[:, None, :, None], part, 0), by_knot)
+        by_knot = jnp.where(so_far[:, None, :, None], by_knot, 0)
+        by_knot = Hazards(by_knot[..., :m], None if inputs.baseline.drift is None else by_knot[..., m : 2 * m])
         return Inputs(by_knot, by_coef, jnp.moveaxis(each, 1, 3).reshape(len(each), *each.shape[2:4], -1))
 
     def report(self, mass: Array, monotone: bool | str) -> tuple[Array, Array]:

@@ -72,7 +72,7 @@ def _effects(method: str, sample: Sample) -> dict[str, Array]:
 def _risk_difference(sample: Sample) -> dict[str, Array]:
     def everyone(arm: int) -> Any:
         covariates = sample.covariates.at[:, 0].set(arm)[None, :, None]
-        return Population(covariates, jnp.zeros(1, int), jnp.arange(_ROWS), None, sample.time[None])
+        return Population(covariates, jnp.zeros(1, int), jnp.arange(_ROWS), None, (sample.time[None],) * 2)
 
     solved = Solved.of(cox.build(sample, method="dr"), sample)
     found = curves(solved, Request(Variance()), jnp.array([_WHEN]), everyone(1), everyone(0))
@@ -146,8 +146,8 @@ TABLE = Table(
     1000,
     ("analysis", "case", "of"),
     _cells,
-    f"n = {_ROWS}; about a quarter are censored, and a cause is known with logit 1.5 − 1.2 z1 + 0.5 z2 − 0.4 t. Errors are "
-    "robust, tests are at 5% and use dr. Fine–Gray's true effects are 0.5 and −0.5. The risk difference is the marginal one "
-    "of a Cox model at time 1. Under Gray's true null the groups differ in the other cause. Under a trend's false one, "
-    "z1 raises a hazard from 0.5 to 1.2 until time 0.4. No paper prints this table.",
+    f"n = {_ROWS}; about a quarter are censored, and a cause is known with logit 1.5 − 1.2 z1 + 0.5 z2 − 0.4 t. Errors "
+    "are robust. Tests are at 5%, and use dr. Fine–Gray's true effects are 0.5 and −0.5. The risk difference is the "
+    "marginal one of a Cox model at time 1. Under Gray's true null the groups differ in the other cause. Under a "
+    "trend's false one, z1 raises a hazard from 0.5 to 1.2 until time 0.4. No paper prints this table.",
 )
