@@ -67,9 +67,8 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     if "few_at_risk" in diagnostics:
         lines.append(f"Curves' errors are corrected wherever fewer than {diagnostics['few_at_risk']} are at risk.")
     if "absorbed" in diagnostics:
-        lines.append(
-            f"Left out, as the {'baseline hazards' if analysis.data.periods else 'strata'} absorb them: {', '.join(diagnostics['absorbed'])}."
-        )
+        baselines = "baseline hazards" if analysis.data.periods else "strata"
+        lines.append(f"Left out, as the {baselines} absorb them: {', '.join(diagnostics['absorbed'])}.")
     if diagnostics.get("largest_weight", 1) > 1:
         lines.append(
             f"Smallest probability of a known cause: {diagnostics['smallest_probability']:.3g}. "

@@ -13,12 +13,15 @@ How failures are shared among causes (an option that the method cannot use is an
     tilt: (m,) for "dr": added to each cause's logit among the failures of unknown cause. Zeros mean MAR.
 
 How errors are found:
-    variance: "auto", "robust", "model" or "bootstrap". Curves use the robust variance in place of a model-based one.
+    variance: "auto", "robust", "model", "jackknife" or "bootstrap". Curves use the robust variance in place of a
+        model-based one.
     resamples: for the bootstrap; 500 by default.
     seed: for the bootstrap and for bands; 0 by default.
 
 For `curves` alone:
-    kind: "incidence" (default), "survival", "cumulative_hazard", "net_survival" or "hazard".
+    kind: "incidence" (default), "survival", "cumulative_hazard", "net_survival", "hazard", "time_lost" or
+        "restricted_mean".
+    given: a time that the subject is known to have survived.
     starts: (s,) with an (s, k) profile: the increasing times after which each of its rows is in force.
     stratum: the profile's stratum; required if the sample has strata.
     level: of intervals and bands; 0.95 by default.
