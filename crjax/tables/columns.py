@@ -24,6 +24,11 @@ def is_blank(column: Column) -> np.ndarray:
     return column.codes < 0 if isinstance(column, Labels) else np.isnan(column)
 
 
+def take_rows(column: Column, rows: Any) -> Column:
+    """Those rows, in a copy. Labels keep all their categories."""
+    return column._replace(codes=column.codes[rows]) if isinstance(column, Labels) else column[rows]
+
+
 def _is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "biuf"
 

@@ -17,6 +17,7 @@ from crjax.tables.limits import MAX_CATEGORIES
 from crjax.tables.outcomes.causes import find_candidates, find_resolved, read_status
 from crjax.tables.outcomes.follow_up import FollowUp, read_follow_up
 from crjax.tables.outcomes.outcome import Outcome
+from crjax.tables.periods import Periods, is_period, with_period
 from crjax.tables.prepared import Prepared
 from crjax.tables.table import Table, as_frame
 from crjax.tables.units import check_subjects, combine, read_grouper, read_identifiers, read_weights
@@ -38,6 +39,7 @@ def prepare(
     strata: Names = None,
     by: Names = None,
     until: Any = None,
+    periods: Any = None,
     categories: Literal["contrasts", "codes"] = "contrasts",
 ) -> Prepared:
     """Check a table and turn it into arrays. The table itself is never changed.
@@ -53,6 +55,7 @@ def prepare(
         weights, counts, subject, cluster: Column names.
         strata, by: A column name, or several.
         until: The time at which all follow-up stops.
+        periods: The times at which it is cut, for the formula's variable `period`.
         categories: "codes" gives one column to each variable, a categorical one as integer codes.
 
     Raises:
@@ -74,9 +77,10 @@ def prepare(
     rows = Table(as_frame(table))
     if not len(rows):
         raise DataError("The table has no rows.")
-    parsed = parse_formula(formula, rows)
+    parsed = parse_formula(formula, rows if periods is None else with_period(rows))
+    own = [variable for variable in parsed.variables if periods is None or not is_period(variable.name)]
     strata, by = as_list(strata), as_list(by)
-    _refuse_outcome(rows, [*(name for name, _ in parsed.variables), *strata, *by], outcome, outcome.time, outcome.after)
+    _refuse_outcome(rows, [*(name for name, _ in own), *strata, *by], outcome, outcome.time, outcome.after)
 
     for name, whole in ((weights, False), (counts, True)):
         if (values := read_weights(rows, name, whole=whole)) is not None:
@@ -101,10 +105,10 @@ def prepare(
     as_codes = categories == "codes"
     variables = [
         read_variable(rows, name, categorical=declared or (as_codes and rows.column(name).dtype.kind == "b"))
-        for name, declared in parsed.variables
+        for name, declared in own
     ]
     groupers = [read_grouper(rows, name) for name in (*strata, *by)]
-    names = [*(name for name, _ in parsed.variables), *strata, *by]
+    names = [*(name for name, _ in own), *strata, *by]
     rows, complete, dropped = _drop_blanks(rows, names, [*variables, *groupers])
     follow_up, status = follow_up.where(complete), status.where(complete)
     groupers = [labels.where(complete) for labels in groupers]
@@ -118,8 +122,13 @@ def prepare(
     strata_codes, strata_found = combine(rows, strata, groupers[: len(strata)], len(rows), "strata")
     group_codes, groups_found = combine(rows, by, groupers[len(strata) :], MAX_CATEGORIES, "groups")
     variables = [_where(column, complete) for column in variables]
-    design, covariates = fit_design(parsed, rows, variables, as_codes=as_codes, strata=strata_codes)
-    if absorbed := absorbed_columns(design, covariates, strata_codes):
+    cuts = None if periods is None else Periods.read(periods, follow_up.clock, follow_up.time[status.failed])
+    if cuts is None:
+        design, covariates = fit_design(parsed, rows, variables, as_codes=as_codes, strata=strata_codes)
+        absorbed = absorbed_columns(design, covariates, strata_codes)
+    else:
+        design, covariates, absorbed = cuts.fit_design(parsed, rows, variables, follow_up, strata_codes)
+    if absorbed:
         design.leave_out(absorbed, rows)
         covariates = np.delete(covariates, absorbed, axis=1)
     missing_design, cause_design = (
@@ -156,6 +165,7 @@ def prepare(
         notes=tuple(dict.fromkeys(rows.notes)),
         outcome=outcome,
         clock=follow_up.clock,
+        periods=cuts,
         _rows=Table(pd.DataFrame(index=rows.frame.index), rows.positions),
         _design=design,
         _strata=strata_found,

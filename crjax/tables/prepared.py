@@ -13,6 +13,7 @@ from crjax.tables.clock import Clock
 from crjax.tables.formulas.design import Design
 from crjax.tables.labels import Categories
 from crjax.tables.outcomes.outcome import Outcome
+from crjax.tables.periods import Periods
 from crjax.tables.profiles import Profile, read_profiles
 from crjax.tables.table import Table
 from crjax.tables.units import Grouping
@@ -74,6 +75,7 @@ class Prepared:
     notes: tuple[str, ...]
     outcome: Outcome
     clock: Clock
+    periods: Periods | None
     _rows: Table  # the index alone, so that a fit does not keep the user's table alive
     _design: Design
     _strata: Grouping
@@ -147,12 +149,15 @@ class Prepared:
     def profiles(self, newdata: Any) -> list[Profile]:
         """Encode a dict, a Series, a table or a CovariatePath. None gives the typical subject, in each stratum."""
         if newdata is not None:
-            return read_profiles(newdata, self._design, self._strata, self.clock)
+            return read_profiles(newdata, self._design, self._strata, self.clock, self.periods)
         mass = np.ones(len(self.time))
         for factor in (self.weights, self.counts):
             if factor is not None:
                 mass *= factor / factor.max()
-        typical = mass @ self.covariates / mass.sum()
+        typical, starts = mass @ self.covariates / mass.sum(), None
         for place in np.flatnonzero(self.levels):
             typical[place] = np.bincount(self.covariates[:, place].astype(np.intp), mass).argmax()
-        return [Profile(label, typical, None, code) for code, label in enumerate(self.strata_labels or (0,))]
+        if self.periods is not None:
+            each = self._design.in_each_period(self._design.fitted.__getitem__, self._rows)
+            typical, starts = np.tensordot(mass, each, 1) / mass.sum(), self.periods.starts
+        return [Profile(label, typical, starts, code) for code, label in enumerate(self.strata_labels or (0,))]

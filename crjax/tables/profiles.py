@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from crjax.tables.columns import read_numbers
 from crjax.tables.formulas.design import Design
 from crjax.tables.labels import match_labels
 from crjax.tables.outcomes.follow_up import holds_durations
+from crjax.tables.periods import Periods
 from crjax.tables.table import Table, as_frame
 from crjax.tables.units import Grouping
 
@@ -46,15 +48,18 @@ class Profile(NamedTuple):
     stratum: int
 
 
-def read_profiles(newdata: Any, design: Design, strata: Grouping, clock: Clock) -> list[Profile]:
+def read_profiles(
+    newdata: Any, design: Design, strata: Grouping, clock: Clock, periods: Periods | None
+) -> list[Profile]:
     """One profile for each row of `newdata`, or one for a whole path."""
     is_path = isinstance(newdata, CovariatePath)
     table = Table(_as_rows(newdata.table if is_path else newdata), title="the new data")
     if not len(table):
         raise DataError("The new data have no rows. Give at least one profile.")
-    covariates, stratum = design.encode(table), _read_strata(table, strata)
+    covariates, stratum = design.in_each_period(partial(design.read, table), table), read_strata(table, strata)
     if not is_path:
-        return [Profile(label, covariates[row], None, stratum[row]) for row, label in enumerate(table.index)]
+        each, cuts = (covariates[:, 0], None) if periods is None else (covariates, periods.starts)
+        return [Profile(label, each[row], cuts, stratum[row]) for row, label in enumerate(table.index)]
 
     name = newdata.start
     if holds_durations(table, name):
@@ -71,7 +76,11 @@ def read_profiles(newdata: Any, design: Design, strata: Grouping, clock: Clock) 
     if len(set(stratum)) > 1:
         raise DataError(f"A path must stay in one stratum. Give {listing(strata.names)} one value in all its rows.")
     order = np.argsort(starts)
-    return [Profile(0, covariates[order], starts[order], stratum[0])]
+    if periods is None:
+        return [Profile(0, covariates[order, 0], starts[order], stratum[0])]
+    changes = np.union1d(starts, periods.cuts[periods.cuts > starts.min()])
+    rows = order[np.searchsorted(starts[order], changes, side="right") - 1]
+    return [Profile(0, covariates[rows, np.searchsorted(periods.cuts, changes, side="right")], changes, stratum[0])]
 
 
 def _as_rows(newdata: Any) -> pd.DataFrame:
@@ -82,7 +91,8 @@ def _as_rows(newdata: Any) -> pd.DataFrame:
     return as_frame(newdata)
 
 
-def _read_strata(table: Table, strata: Grouping) -> list[int]:
+def read_strata(table: Table, strata: Grouping) -> list[int]:
+    """Each row's stratum."""
     if not strata.names:
         return [0] * len(table)
     columns = zip(strata.names, strata.categories, strict=True)

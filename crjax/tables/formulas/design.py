@@ -1,8 +1,8 @@
 """From a formula's columns to a design matrix, and the same encoding again for new data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from crjax.tables.table import Table
 
 if TYPE_CHECKING:
     from crjax.tables.formulas.matrix import FormulaMatrix
+
+PERIOD = "period"  # the variable that a formula gains when follow-up is cut
 
 BLOCK = 4096  # rows handled at a time, so that they stay in the cache
 
@@ -33,17 +35,45 @@ class Design:
     by_variable: dict[str, list[int]] = field(default_factory=dict)
     absorbed: dict[str, int] = field(default_factory=dict)  # terms left out, and their places in the whole matrix
     evaluator: "FormulaMatrix | None" = None  # unless the formula is plain
+    fitted: list[Column] = field(default_factory=list)  # the variables on the fitted rows
+    period: int | None = None  # the place among them of the period of follow-up, if the formula has it
+    n_periods: int = 1
+
+    @property
+    def names(self) -> list[Any]:
+        """The columns that new data must have."""
+        return [name for place, (name, _) in enumerate(self.formula.variables) if place != self.period]
+
+    def read(self, table: Table, place: int) -> Column:
+        """One variable of new data."""
+        name, known = self.formula.variables[place].name, self.categories[place]
+        if known is not None:
+            return match_labels(table, name, known)
+        numbers = read_numbers(table, name)
+        table.refuse(np.isnan(numbers), f"Column {name!r} is blank", "Give it a value.")
+        return numbers
 
     def encode(self, table: Table) -> np.ndarray:
         """The design matrix of new data."""
-        columns: list[Column] = []
-        for (name, _), known in zip(self.formula.variables, self.categories, strict=True):
-            if known is None:
-                numbers = read_numbers(table, name)
-                table.refuse(np.isnan(numbers), f"Column {name!r} is blank", "Give it a value.")
-                columns.append(numbers)
-            else:
-                columns.append(match_labels(table, name, known))
+        return self.matrix([self.read(table, place) for place in range(len(self.categories))], table)
+
+    def in_each_period(self, variable: Callable[[int], Column], table: Table) -> np.ndarray:
+        """(rows, periods, k), from a function that gives each of the other variables."""
+        columns: Any = [None if place == self.period else variable(place) for place in range(len(self.categories))]
+        if self.period is None:
+            return np.repeat(self.matrix(columns, table)[:, None], self.n_periods, axis=1)
+        each = (self.in_periods(columns, np.full(len(table), period), table) for period in range(self.n_periods))
+        return np.stack(list(each), axis=1)
+
+    def in_periods(self, columns: Sequence[Column], periods: np.ndarray, table: Table) -> np.ndarray:
+        """The matrix of rows that are each in a period of their own."""
+        columns = list(columns)
+        if self.period is not None and (known := self.categories[self.period]) is not None:
+            columns[self.period] = Labels(periods, known)
+        return self.matrix(columns, table)
+
+    def matrix(self, columns: Sequence[Column], table: Table) -> np.ndarray:
+        """From the variables. `table` names the rows in an error."""
         if self.evaluator is None:
             matrix = self._plain(columns, len(table))
         else:
@@ -56,8 +86,11 @@ class Design:
         whole_terms = {term: set(term.split(":")) for term, own in self.by_term.items() if kept.keys().isdisjoint(own)}
         others = [set(term.split(":")) for term in self.by_term if term not in whole_terms]
         margins = [self.by_term[term] for term, parts in whole_terms.items() if any(parts < other for other in others)]
+        margins += [own for term, own in self.by_term.items() if term == PERIOD and self.period is not None]
         if lost := [self.terms[place] for place in places if not any(place in margin for margin in margins)]:
-            table.notes.append(f"The strata absorb {listing(lost)}, so that has no effect of its own and was left out.")
+            table.notes.append(
+                f"The {'strata' if self.period is None else 'baselines'} absorb {listing(lost)}, so that has no effect of its own and was left out."
+            )
         self.absorbed = {self.terms[place]: place for place in places}
         self.terms, self.levels = [self.terms[old] for old in kept], [self.levels[old] for old in kept]
         for names in (self.by_term, self.by_variable):
@@ -114,6 +147,7 @@ def fit_design(
     design = Design(
         formula, as_codes, [column.categories if isinstance(column, Labels) else None for column in columns]
     )
+    design.fitted = [column if isinstance(column, Labels) else column.copy() for column in columns]
     if not formula.is_plain:
         return design, _fit_with_formulaic(design, table, columns, None if as_codes else strata)
     for place, known in enumerate(design.categories):

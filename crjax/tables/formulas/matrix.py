@@ -14,7 +14,7 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 
 from crjax.core.errors import DataError
-from crjax.tables.columns import Column
+from crjax.tables.columns import Column, take_rows
 from crjax.tables.formulas.expressions import Expression, variables
 from crjax.tables.formulas.parsing import PLACEHOLDER, Formula
 from crjax.tables.labels import Labels
@@ -110,7 +110,7 @@ def _numbers(column: Column) -> np.ndarray:
 
 
 def _rows(columns: Sequence[Column], rows: Any) -> list[Column]:
-    return [each._replace(codes=each.codes[rows]) if isinstance(each, Labels) else each[rows] for each in columns]
+    return [take_rows(each, rows) for each in columns]
 
 
 def _joined(first: Column, second: Column) -> Column:
