@@ -88,8 +88,9 @@ class Design:
         margins = [self.by_term[term] for term, parts in whole_terms.items() if any(parts < other for other in others)]
         margins += [own for term, own in self.by_term.items() if term == PERIOD and self.period is not None]
         if lost := [self.terms[place] for place in places if not any(place in margin for margin in margins)]:
+            baselines = "strata" if self.period is None else "baseline hazards"
             table.notes.append(
-                f"The {'strata' if self.period is None else 'baselines'} absorb {listing(lost)}, so that has no effect of its own and was left out."
+                f"The {baselines} absorb {listing(lost)}, so that has no effect of its own and was left out."
             )
         self.absorbed = {self.terms[place]: place for place in places}
         self.terms, self.levels = [self.terms[old] for old in kept], [self.levels[old] for old in kept]
