@@ -8,10 +8,11 @@ import pytest
 from scipy.special import expit
 
 import crjax
-from crjax.core.estimates import solve
+from crjax.core.estimates import Variance
 from crjax.estimators import additive, cox, cox_shared_baseline, nonparametric
-from crjax.estimators.nonparametric.model import time_lost
+from crjax.estimators.nonparametric.group_tests import time_lost
 from crjax.results.wald import against_first, wald_test
+from crjax.runtime.solved import Solved
 from tests import cohorts
 
 
@@ -107,8 +108,8 @@ def test_the_group_test_holds_its_level():
 
     def areas(sample, _):
         model = nonparametric.build(sample, by_stratum=True)
-        return time_lost(model, sample, solve(model, sample), np.arange(3), np.float64(2))
+        return Solved.of(model, sample).statistics(time_lost, Variance(), np.arange(3), np.float64(2), by_strata=False)
 
     pairs = zip(*over_replicates(areas, data), strict=True)
-    p = [[wald_test(against_first(3), *cause)["p"] for cause in zip(*pair, strict=True)] for pair in pairs]
+    p = [[wald_test(against_first(3), *cause, None)["p"] for cause in zip(*pair, strict=True)] for pair in pairs]
     assert_rate(np.array(p) < 0.05, 0.05)
