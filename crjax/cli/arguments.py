@@ -36,12 +36,20 @@ def _bandwidths(text: str) -> Any:
     return text if text == "cv" else {name: _numbers(value)[0] for name, value in _pairs(text).items()}
 
 
+def _families(text: str) -> Any:
+    return _pairs(text) if "=" in text else text
+
+
 # A model's own keyword that is not here takes a number or a word.
 _OWN_FLAGS: dict[str, dict[str, Any]] = {
     "by": {"action": "append", "metavar": "COLUMN", "help": "groups; repeat for several"},
     "degree": {"type": int, "help": "0 (default) or 1"},
     "bandwidth": {"type": _bandwidths, "metavar": "cv|age=10,hg=3", "help": "by default cross-validated"},
-    "family": {"help": "exponential, weibull (default), gompertz or linear"},
+    "family": {
+        "type": _families,
+        "metavar": "NAME|pump=weibull,fan=lognormal",
+        "help": "exponential, weibull (default), lognormal, loglogistic, gompertz or linear; or one for each cause",
+    },
 }
 
 
@@ -110,6 +118,7 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--kind", choices=KINDS, help="of curve; by default incidence")
     add("--at", action="append", type=_pairs, metavar="age=70,hx=0", help="a profile for curves; by default the means")
     add("--times", type=_numbers, metavar="12,36,60", help="for curves; by default a few round times")
+    add("--quantiles", "--probabilities", type=_numbers, metavar="0.9,0.5", help="also when the curves reach these")
     add("--band", action="store_true", help="add simultaneous bands to the curves")
     add("--no-intervals", action="store_true", help="give the curves without their errors")
     add("--level", type=float, default=0.95, help="of intervals and bands; by default 0.95")
@@ -117,6 +126,14 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--output", metavar="FILE", help="write the coefficients as CSV")
     add("--curves", metavar="FILE", help="write the curves as CSV")
     add("--report", metavar="FILE", help="write a self-contained HTML report, with plots")
+
+    add = fit.add_argument_group("the missing causes").add_argument
+    add("--cause-probabilities", metavar="FILE", help="write each failure's probabilities of the causes as CSV")
+    add("--working-models", action="store_true", help="show their coefficients, and check them against the data")
+    add("--sensitivity", metavar="CAUSE", help="refit with this cause's odds changed among the missing ones")
+    add("--deltas", type=_numbers, metavar="0,1,2", help="its log odds ratios; by default --deltas=-2,-1,0,1,2")
+    add("--where", type=_pairs, metavar="arm=treated", help="change them on these rows only")
+    add("--sensitivity-against", type=_pairs, metavar="arm=control", help="give it for the curve --at less this one")
 
     add = fit.add_argument_group("reading the file, if crjax guesses wrongly or cannot tell").add_argument
     add("--sep", type=lambda text: "\t" if text in ("tab", r"\t") else text, help="between cells; 'tab' for a tab")

@@ -14,11 +14,14 @@ from crjax.api.demo import HAZARDS
 from crjax.api.fit import Fit
 from crjax.api.models import Options
 from crjax.cli.masking_file import read_masking
+from crjax.cli.missing_causes import missing_cause_tables
 from crjax.cli.model_flags import MODELS, own_keywords
 from crjax.core.errors import DataError
 from crjax.display import text
+from crjax.display.headline import estimate_tables
 from crjax.files.provenance import numbered_as_shown
 from crjax.files.writing import write_csv, write_text
+from crjax.results.lives import with_b10
 from crjax.results.predictions import default_kind, round_times
 from crjax.tables.labels import read_labels
 from crjax.tables.table import Table
@@ -54,7 +57,7 @@ def _outcome(arguments: Namespace) -> crjax.Outcome:
     return crjax.Outcome(arguments.time, arguments.cause, **options)
 
 
-def _fit_file(arguments: Namespace) -> Fit:
+def _fit_file(arguments: Namespace) -> tuple[Fit, pd.DataFrame]:
     owners, formula = own_keywords(), signature(MODELS[arguments.model]).parameters.get("formula")
     options = _given(arguments, [*Options.__annotations__, *owners])
     for keyword in options.keys() & owners.keys():
@@ -74,7 +77,7 @@ def _fit_file(arguments: Namespace) -> Fit:
     if "masking" in options:
         labels = read_labels(Table(table), outcome.cause, listed=outcome.causes or ())
         options["masking"] = read_masking(options["masking"], labels.categories.keys)
-    return MODELS[arguments.model](table, outcome, **options)
+    return MODELS[arguments.model](table, outcome, **options), table
 
 
 def _plain(value: Any) -> Any:
@@ -92,20 +95,31 @@ def _plain(value: Any) -> Any:
 
 def fit(arguments: Namespace) -> None:
     """`crjax fit`."""
-    fitted = _fit_file(arguments)
+    fitted, table = _fit_file(arguments)
     analysis, summary = fitted._analysis, fitted.summary(arguments.level)
     kind = arguments.kind or default_kind(analysis.data)
     profiles = None if arguments.at is None else pd.DataFrame(arguments.at)
     options = {"level": arguments.level, "band": arguments.band, "seed": arguments.seed or 0}
     errors = not arguments.no_intervals
     curves = fitted.predict(kind, profiles, arguments.times or round_times(analysis.data), intervals=errors, **options)
-    tables = {} if summary.empty else {text.effects_heading(analysis, arguments.level): summary}
+    tables, more = estimate_tables(fitted._findings, arguments.level, profiles), {}
+    if arguments.quantiles is not None:
+        more["quantiles"] = fitted.quantile(kind, arguments.quantiles, profiles, level=arguments.level)
+        heading = f"When the {kind.replace('_', ' ')} reaches each value, with {100 * arguments.level:g}% intervals:"
+        tables[heading] = more["quantiles"]
     tables[
         text.curves_heading(analysis.data, kind, arguments.level if errors else None, typical=arguments.at is None)
     ] = curves
+    for name, heading, frame in missing_cause_tables(fitted, table, arguments, kind, profiles):
+        tables[heading], more[name] = frame, frame.reset_index(drop=frame.index.nlevels == 1)
+    chances = None if arguments.cause_probabilities is None else fitted.cause_probabilities()
     inputs = [path for path in (arguments.file, arguments.masking) if path]
-    for path, frame in ((arguments.output, summary), (arguments.curves, curves)):
-        if path is not None:
+    for path, frame in (
+        (arguments.output, summary),
+        (arguments.curves, curves),
+        (arguments.cause_probabilities, chances),
+    ):
+        if frame is not None and path is not None:
             write_csv(path, frame, protect=inputs)
             inputs.append(path)
     if arguments.report is not None:
@@ -119,6 +133,9 @@ def fit(arguments: Namespace) -> None:
         diagnostics["warnings"] = [note for note in diagnostics["warnings"] if note not in analysis.data.notes]
         head = {name: diagnostics.pop(name) for name in ("model", "method", "variance")}
         results = {"coefficients": summary.reset_index(), "kind": kind, "curves": curves, "diagnostics": diagnostics}
+        if (lives := with_b10(fitted._findings, profiles, arguments.level)) is not None:
+            more["lives"] = lives
+        results |= more
         print(json.dumps(_plain(head | {"level": arguments.level} | results), indent=2, allow_nan=False, default=str))
         return
     print(text.fit_text(analysis, diagnostics, tables))

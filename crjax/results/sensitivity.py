@@ -1,4 +1,4 @@
-"""How far a doubly robust fit's conclusions depend on causes being missing at random."""
+"""How far a fit's conclusions depend on causes being missing at random."""
 
 from collections.abc import Callable
 from functools import cache
@@ -11,6 +11,7 @@ from crjax.core.errors import DataError
 from crjax.results import predictions
 from crjax.results.analysis import Analysis
 from crjax.results.coefficients import Coefficients
+from crjax.tables import Prepared
 
 # Results follow a logistic curve in Δ, which is nearly straight between these.
 _CLOSE_DELTAS = np.union1d(np.arange(-16, 17) / 4, np.arange(-12, 13))
@@ -25,6 +26,8 @@ def sensitivity(
     kind: str | None = None,
     newdata: Any = None,
     times: Any = None,
+    against: Any = None,
+    where: Any = None,
     between: bool = False,
 ) -> pd.DataFrame:
     """See `Fit.sensitivity`. With `between`, the deltas are sorted, with enough others among them to join up."""
@@ -32,11 +35,17 @@ def sensitivity(
     if of_curve:
         request = analysis.request(kind or "incidence", level=level)
         times = predictions.round_times(analysis.data) if times is None else times
-    elif newdata is not None or times is not None:
-        raise DataError("newdata and times are for the sensitivity of a curve. Name its kind too.")
-    if analysis.method != "dr":
-        raise DataError(f"sensitivity needs a fit with method='dr', and this one has {analysis.method!r}.")
+    elif newdata is not None or times is not None or against is not None:
+        raise DataError("newdata, times and against are for the sensitivity of a curve. Name its kind too.")
+    if analysis.method not in ("dr", "impute"):
+        raise DataError(f"sensitivity needs a fit with method='dr' or 'impute', and this one has {analysis.method!r}.")
+    if against is not None and newdata is None:
+        raise DataError("against is what the profile or group in newdata is compared with. Give newdata too.")
     direction = np.eye(len(analysis.data.causes))[analysis.data.cause_index(cause)]
+    if where is not None:
+        direction = (
+            _chosen_rows(analysis.data, where).take(analysis.solved.sample.order, mode="clip")[:, None] * direction
+        )
     given = values = read_deltas(deltas)
     if between:
         values = np.union1d(given, _CLOSE_DELTAS.clip(given.min(), given.max()))
@@ -44,13 +53,34 @@ def sensitivity(
     @cache
     def at(delta: float) -> pd.DataFrame:
         tilted = analysis.tilted(delta * direction)
+        if against is not None:
+            return predictions.contrast(tilted, request, newdata, against, times, errors=True, progress=False)
         if of_curve:
             return predictions.predict(tilted, request, newdata, times)
         return Coefficients.of(tilted, tilted.estimate()).table(level).reset_index()
 
     frame = pd.concat([at(delta).assign(delta=delta) for delta in values], ignore_index=True)
     frame = frame[["delta", *frame.columns[:-1]]]
-    return frame if of_curve else frame.assign(tipping_point=np.tile(tipping_points(given, at), len(values)))
+    if of_curve and against is None:
+        return frame
+    return frame.assign(tipping_point=np.tile(tipping_points(given, at), len(values)))
+
+
+def _chosen_rows(data: Prepared, where: Any) -> np.ndarray:
+    """A mask over the user's table, as one over the rows that were used."""
+    table = data._rows
+    if isinstance(where, pd.Series) and not where.index.equals(table.frame.index):
+        aligned = where.index.is_unique and table.frame.index.is_unique
+        where = where.reindex(table.frame.index) if aligned else None
+    values = np.asarray(where)
+    if values.shape != (len(table.frame),):
+        raise DataError(
+            f"where must be true or false for each of the fitted table's {len(table.frame):,} rows, as "
+            "table['arm'] == 'treated' is."
+        )
+    used = pd.Series(values if table.positions is None else values[table.positions])
+    table.refuse(~used.isin([True, False]).to_numpy(), "where is neither true nor false", "Make it one or the other.")
+    return used.to_numpy(bool)
 
 
 def read_deltas(deltas: Any) -> np.ndarray:

@@ -45,7 +45,7 @@ class CauseModel(NamedTuple):
     def coefficients(self, weights: Float[Array, " n"]) -> Float[Array, " (m-1)*q"]:
         """The fitted coefficients, as a differentiable function of the case weights."""
         rows, share = _rows(self.within, self.reported, self.imaginary), weights / self.total
-        return implicit(lambda coef: share @ rows.losses(self.logits(coef)), self.coef, self.inverse)
+        return implicit(lambda coef: share @ rows.losses(self.logits(coef)), self.coef, self.inverse, settles=True)
 
     def logits(self, coef: Float[Array, " (m-1)*q"]) -> Float[Array, "m n"]:
         """Each row's log odds of every cause against the first."""

@@ -35,7 +35,7 @@ class Logit(NamedTuple):
 
     def coefficients(self, weights: Float[Array, " n"]) -> Float[Array, " (c-1)*q"]:
         """The fitted coefficients, as a differentiable function of the case weights."""
-        return implicit(*self._problem(weights))
+        return implicit(*self._problem(weights), settles=True)
 
     def _problem(self, weights: Float[Array, " n"]) -> tuple[Any, Array, Array]:
         targets = self.targets * (weights / self.total)

@@ -43,7 +43,7 @@ def _scale(findings: Findings) -> tuple[list[str], str]:
     """The columns of the summary to draw, and what they are."""
     kind = findings.analysis.kind
     if kind.proportional:
-        return _RATIO, "Hazard ratio"
+        return _RATIO, kind.ratio
     return _DIFFERENCE, "Hazard difference" if "hazard difference" in kind.effects else "Estimate"
 
 
@@ -88,6 +88,7 @@ def forest(
     columns, meaning = _scale(findings)
     if any(_scale(other)[0] != columns for other in fits.values()):
         raise DataError(_APART)
+    meaning = " / ".join(dict.fromkeys([meaning, *(_scale(other)[1] for other in fits.values())]))
     tables = {
         name: _chosen(findings.analysis.data, one.effects(level), terms, causes).set_index(["cause", "term"])
         for name, one in fits.items()
@@ -126,29 +127,33 @@ def sensitivity(
     causes: Any = None,
     newdata: Any = None,
     time: Any = None,
+    against: Any = None,
+    where: Any = None,
     level: float = 0.95,
 ) -> Axes:
-    """Effects, or incidence at one time, against the departure Δ from MAR for `cause`."""
+    """Effects, or incidence or its contrast at one time, against the departure Δ from MAR for `cause`."""
     analysis, data, notes = findings.analysis, findings.analysis.data, list[str]()
     if not data.causes:
         raise DataError("Nobody fails, so there are no causes whose odds could be changed.")
     cause = data.causes[0 if cause is None else data.cause_index(cause)]
     causes = [cause] if causes is None else causes
-    of_curve = time is not None or newdata is not None or findings.effects().empty
+    of_curve = time is not None or newdata is not None or against is not None or findings.effects().empty
     given = np.unique(read_deltas(deltas))
     if of_curve:
         if terms is not None or np.ndim(time):
             raise DataError("The sensitivity of incidence is drawn at one time, and has no terms.")
         time = round_times(data)[-1] if time is None else data.read_times(time, "time").item()
         shown, notes = narrowed(analysis, newdata)
-        frame = refit(shown, cause, given, level=level, kind="incidence", newdata=newdata, times=[time], between=True)
+        curve: dict[str, Any] = {"kind": "incidence", "newdata": newdata, "times": [time], "against": against}
+        frame = refit(shown, cause, given, level=level, where=where, between=True, **curve)
         count = frame["delta"].nunique()
         labels = frame["row"].iloc[: len(frame) // count : len(data.causes)].tolist()
         names = profile_names(analysis, newdata, labels) if len(labels) > 1 else [""]
         frame["term"] = [name for name in names for _ in data.causes] * count
-        frame, columns, meaning = _chosen(data, frame, None, causes), _DIFFERENCE, f"Incidence at {time:g}"
+        frame, columns = _chosen(data, frame, None, causes), _DIFFERENCE
+        meaning = f"{'Incidence' if against is None else 'Difference in incidence'} at {time:g}"
     else:
-        frame = refit(analysis, cause, given, level=level, between=True)
+        frame = refit(analysis, cause, given, level=level, where=where, between=True)
         frame = _chosen(data, frame, data.terms[0] if terms is None else terms, causes)
         columns, meaning = _scale(findings)
     x, tables = frame["delta"].unique(), [table for _, table in frame.groupby(frame.groupby("delta").cumcount())]
@@ -163,14 +168,14 @@ def sensitivity(
     estimates = [table[columns[0]].to_numpy(float) for table in tables]
     handles, entries = lines.draw_lines(ax, x, estimates, looks, given), list[Any]()
     ax.axvline(0, **style.GUIDE)
-    if not of_curve:
+    if "tipping_point" in frame:
         ax.set_yscale("log" if null else "linear")
         ax.axhline(null, **style.GUIDE)
     for place, table, handle, name in zip(places, tables, handles, names, strict=True):
         lower, upper = table[columns[1:]].to_numpy(float).T
         lines.draw_limits(ax, x, lower, upper, style.colour(place), joined=len(x) > 1, steps=False, wide=False)
         entries.append((handle, name))
-        if not of_curve and np.isfinite(table["estimate"]).all():
+        if "tipping_point" in table and np.isfinite(table["estimate"]).all():
             entries.append(_mark_tipping_point(ax, table["tipping_point"].iloc[0], place))
     if np.isnan(estimates).all():
         style.remark(ax, "These results cannot be estimated.")
@@ -179,7 +184,7 @@ def sensitivity(
     tilted = dict.fromkeys(one.cause for one in [*layers.recall(ax, _Tilted), layers.remember(ax, _Tilted(cause))])
     ax.set_xlabel(
         style.plain(f"Δ: log odds ratio of {', then '.join(tilted)}", 56)
-        + "\namong unknown causes (0 is missing at random)"
+        + f"\namong {'' if where is None else 'the chosen '}unknown causes (0 is missing at random)"
     )
     layers.caption(ax, layers.Layer(f"{meaning}, with {100 * level:g}% interval", entries, notes=notes, symbols=places))
     return ax

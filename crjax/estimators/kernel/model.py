@@ -76,8 +76,11 @@ class _LocalCurve(Curve):
     def nuisance(self, weights: Array) -> Any:
         return self.inner.nuisance(weights)
 
-    def linearised(self, times: Array) -> Linearised:
-        return self.inner.linearised(times)
+    def linearised(self, times: Array, scale: Array | None = None) -> Linearised:
+        return self.inner.linearised(times, scale)
+
+    def one_failure(self, times: Array) -> Array:
+        return self.inner.one_failure(times)[:, : self.sample.n_causes]
 
 
 @pytree
@@ -90,7 +93,7 @@ class Kernel(Model):
     local = smooths = True
 
     def in_one_pass(self, profile: Profile) -> bool:
-        return self.attribution is not None and profile.starts is None
+        return self.attribution is not None and profile.starts is None and profile.given is None
 
     def shape(self, sample: Sample) -> tuple[int, ...]:
         return sample.n_causes, 0
@@ -143,7 +146,7 @@ class Kernel(Model):
             return Hazards(jumps[jnp.arange(len(jumps)), in_force])
 
         inner = GridCurve(sample, grid, hazards, kind, bandwidth, product=True)
-        if self.attribution is not None and profile.starts is None:
+        if self.in_one_pass(profile):
             increments = _increments(self.smoother, self.attribution, sample, state, points[0])
             inner = IncrementCurve(sample, grid, increments, kind, bandwidth, product=True)
         return _LocalCurve(inner, self.enough_data(sample, profile))

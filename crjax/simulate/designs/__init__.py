@@ -1,7 +1,8 @@
-"""Ready-made designs: the papers' own, one from any hazards, and one from a real table."""
+"""Ready-made designs: the papers' own, two with masked sets, one from any hazards, and one from a real table."""
 
 from crjax.simulate.designs.any_hazards import from_hazards
 from crjax.simulate.designs.hiding import from_table
+from crjax.simulate.designs.masked_sets import nested_sets, second_stage
 from crjax.simulate.designs.published import (
     bordes_2010,
     bordes_2014,
@@ -20,4 +21,6 @@ __all__ = [
     "lu_liang",
     "masked_model_1",
     "masked_model_2",
+    "nested_sets",
+    "second_stage",
 ]

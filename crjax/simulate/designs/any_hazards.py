@@ -1,6 +1,6 @@
 """A design from any cause-specific hazards, censoring and masking."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import with_array_settings
 from crjax.core.attribution.masking import Masking, periods, set_table
+from crjax.core.attribution.sets import listed_sets
 from crjax.core.errors import DataError
 from crjax.core.sample import Sample
 from crjax.simulate.checks import probability, whole_number
@@ -27,8 +28,9 @@ def from_hazards(
     n: int,
     covariates: Callable[[Array, int], Any] | None = None,
     censoring: Callable[[Array, Array], Any] | None = None,
-    masking: Masking | None = None,
+    masking: Masking | Callable[[Array, Array, Array], Mapping[Any, Any]] | None = None,
     known: float | Callable[[Array, Array, Array], Any] = 1.0,
+    resolved: float | Callable[[Array, Array, Array], Any] | None = None,
     terms: Sequence[str] | None = None,
     causes: Sequence[str] | None = None,
 ) -> Design:
@@ -43,9 +45,12 @@ def from_hazards(
         n: the number of rows.
         covariates: from a key and n to (n, k) covariates; none by default.
         censoring: from a key and the (n, k) covariates to (n,) censoring times, or one for all; none by default.
-        masking: a `Masking.known`, which gives P(reported set | cause).
+        masking: a `Masking.known`, which gives P(reported set | cause); or a function of the same arguments as
+            `known`, to a dict from each set to its (n,) probabilities, which count where it holds the true cause.
         known: the probability that a failure's cause, or its set, is reported at all: a number, or a function from
             the (n,) times, (n, k) covariates and (n,) true causes, 1..m, to (n,) probabilities.
+        resolved: the probability that a second stage finds a masked or unknown failure's cause: a number, or a
+            function from the times, the covariates and the (n, m) reported candidates. By default there is none.
         terms, causes: the names of the covariates and of the causes.
 
     Example:
@@ -61,9 +66,10 @@ def from_hazards(
     for name, function in functions.items():
         if not callable(function) and (function is not None or name == "cumulative_hazards"):
             raise DataError(f"{name} must be a function, not {function!r}.")
-    if not callable(known):
-        probability("known", known)
-    if masking is not None and not (isinstance(masking, Masking) and masking.kind == "known"):
+    for name, given in (("known", known), ("resolved", 0 if resolved is None else resolved)):
+        if not callable(given):
+            probability(name, given)
+    if masking is not None and not callable(masking) and not (isinstance(masking, Masking) and masking.kind == "known"):
         raise DataError("To draw sets, masking must give P(set | cause). Make it with crjax.Masking.known.")
 
     def cumulative(times: Array, z: Array) -> Float[Array, "n m"]:
@@ -86,9 +92,18 @@ def from_hazards(
         hazards = jax.jvp(lambda times: cumulative(times, z), (time,), (jnp.ones_like(time),))[1]
         cause, m = choose(for_cause, list(hazards.T))[0], hazards.shape[1]
         chance = _per_row("known", known(time, z, cause + 1) if callable(known) else known, n)
-        candidates = _reported(masking, cause, m, time, for_set) | (for_known >= chance)[:, None]
-        sound = ~(hazards < 0).any(axis=1) & (~failed | (chance >= 0) & (chance <= 1))
-        return Sample.from_arrays(jnp.where(sound, time, jnp.nan), candidates & failed[:, None], z, n_causes=m)
+        if callable(masking):
+            candidates, possible = _drawn_sets(masking(time, z, cause + 1), cause, m, for_set)
+        else:
+            candidates, possible = _reported(masking, cause, m, time, for_set), jnp.array(True)
+        candidates, found = (candidates | (for_known >= chance)[:, None]) & failed[:, None], None
+        if resolved is not None:
+            finding = _per_row("resolved", resolved(time, z, candidates) if callable(resolved) else resolved, n)
+            looked = uniforms(jax.random.fold_in(for_rest, 1), 1, n)[0] < finding
+            found = jnp.where(looked & (candidates.sum(axis=1) > 1), cause + 1, 0)
+            possible &= (finding >= 0) & (finding <= 1)
+        sound = ~(hazards < 0).any(axis=1) & (~failed | possible & (chance >= 0) & (chance <= 1))
+        return Sample.from_arrays(jnp.where(sound, time, jnp.nan), candidates, z, n_causes=m, resolved=found)
 
     return Design(draw, truth, terms=terms, causes=causes, cumulative_hazards=cumulative_hazards)
 
@@ -109,6 +124,20 @@ def _invert(total: Callable[[Array], Array], target: Float[Array, " n"]) -> Floa
 
     log_time, _ = lax.fori_loop(0, _HALVINGS, halve, (jnp.zeros_like(target), jnp.array(_LOG_RANGE / 2, target.dtype)))
     return jnp.where(log_time < _LOG_RANGE - 1, jnp.exp(log_time), jnp.inf)
+
+
+def _drawn_sets(chances: Any, cause: Int[Array, " n"], m: int, uniform: Array) -> tuple[Bool[Array, "n m"], Array]:
+    """Each row's candidates, and whether its probabilities were possible ones. The remainder goes to its true cause."""
+    if not isinstance(chances, Mapping):
+        raise DataError("A function for masking must give a dict from sets to probabilities, such as {(1, 2): 0.3}.")
+    candidates, used, possible = cause[:, None] == jnp.arange(m), jnp.zeros_like(uniform), jnp.array(True)
+    for causes, chance in chances.items():
+        listed_sets([causes], m)
+        members = jnp.isin(jnp.arange(1, m + 1), jnp.array(list(causes)))
+        chance = jnp.where(members[cause], _per_row("masking", chance, len(cause)), 0)
+        candidates |= members & ((used <= uniform) & (uniform < used + chance))[:, None]
+        used, possible = used + chance, possible & (chance >= 0)
+    return candidates, possible & (used <= 1 + 1e-6)
 
 
 def _reported(

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from crjax.core.curves.hazards import Hazards, probability_states
+from crjax.core.curves.accumulation import Hazards, probability_states
 from crjax.core.errors import DataError
-from crjax.core.model import KINDS
+from crjax.core.model import INTEGRALS, KINDS
 from crjax.core.sample import Sample
 from crjax.runtime.settings import compile_with_own_settings, own_settings
 from crjax.simulate.checks import option
@@ -63,7 +63,8 @@ class Design:
     def curves(self, profile: Any, times: Any, *, kind: str = "incidence") -> np.ndarray:
         """The true curves for the covariates `profile`, (k,): (times, m), or (times, 1) for survival.
 
-        `kind` is "incidence", "survival", "cumulative_hazard", "net_survival" or "hazard".
+        `kind` is "incidence", "survival", "cumulative_hazard", "net_survival", "hazard", "time_lost" or
+        "restricted_mean".
 
         Example:
             >>> import crjax
@@ -87,10 +88,11 @@ class Design:
 def _true_curve(cumulative: Callable[[Array], Array], kind: str, time: Array) -> Array:
     if kind == "hazard":
         return jax.jacfwd(cumulative)(time)
-    if kind == "incidence":
-        # Steps shrink toward 0, where a hazard may be unbounded.
-        grid = jax.vmap(cumulative)(time * np.linspace(0, 1, _STEPS + 1) ** 3)
-        return probability_states(Hazards(jnp.diff(grid, axis=0)), product=False)[-1, :-1]
+    if kind in ("incidence", *INTEGRALS):
+        knots = time * np.linspace(0, 1, _STEPS + 1) ** 3  # steps shrink toward 0, where a hazard may be unbounded
+        states = probability_states(Hazards(jnp.diff(jax.vmap(cumulative)(knots), axis=0)), product=False)
+        found = states[-1] if kind == "incidence" else jnp.trapezoid(states, knots, axis=0)
+        return found[-1:] if kind == "restricted_mean" else found[:-1]
     values = cumulative(time)
     if kind == "cumulative_hazard":
         return values

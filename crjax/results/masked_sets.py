@@ -1,0 +1,84 @@
+"""A table's masked sets under their labels: how many were resolved, and what caused each failure."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.attribution.sets import distinct_sets, overlapping_pair
+from crjax.core.errors import DataError
+from crjax.core.model import Model, Solution, is_small
+from crjax.core.sample import Sample, restrict
+from crjax.core.sorting import invert
+from crjax.results.analysis import Analysis
+from crjax.runtime.padding import attributions_in
+from crjax.runtime.programs import run, to_numpy
+from crjax.runtime.settings import own_settings
+from crjax.tables import Prepared
+
+
+def set_name(data: Prepared, members: np.ndarray) -> str:
+    """A set as the printed fit shows it."""
+    return "unknown" if members.all() else "|".join(np.array(data.causes, object)[members])
+
+
+def describe_set(data: Prepared, members: np.ndarray, rows: Any = True) -> str:
+    """A set, and which of some rows report it."""
+    return f"{set_name(data, members)!r}, at {data.describe_rows(rows & (data.candidates == members).all(axis=1))}"
+
+
+def overlap(data: Prepared) -> str:
+    """Two sets that `dr` cannot take together; empty if there are none."""
+    pair = overlapping_pair(distinct_sets(data.candidates))
+    return "" if pair is None else f"{describe_set(data, pair[0])}, overlaps {describe_set(data, pair[1])}"
+
+
+def resolved_by_set(data: Prepared) -> dict[str, dict[str, int]]:
+    """For each set that is reported, its `failures` and how many of them were `resolved`."""
+    found = {}
+    for members in distinct_sets(data.candidates):
+        heads = np.where((data.set_sizes > 1) & (data.candidates == members).all(axis=1), data.head_counts, 0)
+        if heads.any():
+            resolved = heads @ np.not_equal(data.resolved, 0)
+            found[set_name(data, members)] = {"failures": int(heads.sum()), "resolved": int(resolved)}
+    return found
+
+
+def for_each_attribution(analysis: Analysis, program: Any, *arguments: Any) -> list[Any]:
+    """`program(attribution, sample, rows, *arguments)` for each group of `by`, or else once for all rows.
+
+    It solves the attribution again, which is quick, and saves knowing where each model keeps its own.
+    """
+    attribution, sample = attributions_in(analysis.solved.model)[0], analysis.solved.sample
+    parts = [np.ones(len(sample.time), bool)]
+    if analysis.by:
+        parts = [np.asarray(sample.strata) == group for group in range(len(analysis.data.group_labels))]
+        sample = replace(sample, n_strata=1)
+    with own_settings():
+        return [to_numpy(run(program, attribution, sample, rows, *arguments, quick=is_small(sample))) for rows in parts]
+
+
+def _by_attribution(attribution: Any, sample: Sample, rows: Any) -> Any:
+    sample = restrict(sample, rows)
+    return attribution.cause_probabilities(sample, attribution.solve(sample).state)[invert(sample.order)]
+
+
+def _by_likelihood(model: Model, sample: Sample, solution: Solution) -> Any:
+    return model.residual_parts(sample, solution.state)[0][invert(sample.order)]
+
+
+def cause_probabilities(analysis: Analysis) -> pd.DataFrame:
+    """See `Fit.cause_probabilities`."""
+    data = analysis.data
+    if analysis.method not in ("dr", "impute", "masked", "gls", "likelihood"):
+        name = analysis.own[0] if analysis.own else analysis.method
+        raise DataError(f"The method {name!r} has no model for the cause. Fit with method='dr' or 'impute'.")
+    values = data.candidates.astype(float)
+    if (masked := np.flatnonzero(data.set_sizes > 1)).size:
+        if analysis.method == "likelihood":
+            values[masked] = analysis.call(_by_likelihood)[masked]
+        else:
+            values[masked] = np.sum(for_each_attribution(analysis, _by_attribution), axis=0)[masked]
+    failed = data.set_sizes > 0
+    return pd.DataFrame(values[failed], data.index[failed], pd.Index(data.causes, name="cause"))

@@ -1,0 +1,193 @@
+"""The working models on view: their formulas, their coefficients, and a check of each against the data."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.sparse.csgraph import connected_components
+
+from crjax.core.arrays import divide
+from crjax.core.attribution.base import Modelled
+from crjax.core.attribution.cause_model import CauseModel
+from crjax.core.attribution.logistic import standardisation
+from crjax.core.attribution.sets import reports
+from crjax.core.attribution.working_designs import MOST_STRATA_TERMS, default_design
+from crjax.core.errors import DataError
+from crjax.core.estimates import check_seed
+from crjax.core.sample import Sample, restrict
+from crjax.core.variance import multiplier_draws, robust_covariance, unit_sums, weight_jacobian
+from crjax.estimators.methods import working_models as models_of
+from crjax.results import wald
+from crjax.results.analysis import Analysis
+from crjax.results.masked_sets import for_each_attribution, set_name
+from crjax.runtime.padding import attributions_in
+
+_DRAWS, _STEPS = 1000, 32  # of a cumulative residual process
+_SEPARATED = 1e9  # a standardised coefficient's variance, for one row, once its likelihood has no curvature left
+
+
+def _attribution(analysis: Analysis) -> Any:
+    return next((part for part in attributions_in(analysis.solved.model) if isinstance(part, Modelled)), None)
+
+
+def _terms(analysis: Analysis, name: str) -> list[str | None]:
+    """Of a working model, after its intercept. None is a column of padding."""
+    data = analysis.data
+    if name in data.working_terms:
+        return list(data.working_terms[name])
+    if max(data.levels, default=0) > 2:  # codes, which the working models take as categories
+        levels = zip(data.terms, data.levels, strict=True)
+        return [str(data.outcome.time), *(f"{t}[{i}]" if n else t for t, n in levels for i in range(1, n or 2))]
+    strata = data.strata_labels[1:] if len(data.strata_labels) <= MOST_STRATA_TERMS else ()
+    return [*_covariates(analysis), *(f"stratum[{label}]" for label in strata)]
+
+
+def _covariates(analysis: Analysis) -> list[str | None]:
+    data, padded = analysis.data, analysis.solved.sample.covariates.shape[1]
+    return [str(data.outcome.time), *data.terms, *[None] * (padded - len(data.terms))]
+
+
+def formulas(analysis: Analysis) -> dict[str, str]:
+    """The terms of each working model that was fitted."""
+    names = [] if _attribution(analysis) is None else models_of(analysis.method)
+    return {name: " + ".join(filter(None, _terms(analysis, name))) or "1" for name in names}
+
+
+def _regressions(attribution: Any, sample: Sample, state: Any, weights: Array) -> list[tuple[str, Any]]:
+    missing, cause = attribution.working_models(sample, state, weights)
+    return [*(("missing", model) for model in missing), *([] if cause is None else [("cause", cause)])]
+
+
+def _fitted(attribution: Any, sample: Sample, rows: Array) -> list[dict[str, Array]]:
+    """Each regression's coefficients and their covariance, with what is needed to put them in the table's units."""
+    sample = restrict(sample, rows)
+    state, by_set = attribution.solve(sample).state, sample.resolved is not None
+    levels = reports(sample, attribution.sets)[0] if by_set else sample.failed[None]
+
+    def one(place: int, kind: str, model: Any) -> dict[str, Array]:
+        def coefficients(weights: Array) -> Array:
+            return _regressions(attribution, sample, state, weights)[place][1].coefficients(weights)
+
+        design = getattr(attribution, f"{kind}_design")
+        design = default_design(sample) if design is None else design
+        centre, scale, _ = standardisation(design, jnp.where(levels.any(axis=0), sample.weights, 0))
+        classes = model.within if isinstance(model, CauseModel) else model.targets > 0
+        covariance = robust_covariance(weight_jacobian(coefficients, sample), sample)
+        found = {"coef": model.coef, "covariance": covariance, "inverse": model.inverse, "classes": levels @ classes.T}
+        return found | {"centre": centre, "scale": scale}
+
+    return [one(place, *pair) for place, pair in enumerate(_regressions(attribution, sample, state, sample.weights))]
+
+
+def _checked(attribution: Any, sample: Sample, rows: Array, seed: Array) -> list[tuple[Array, Array]]:
+    """Each regression's largest cumulative residual along each variable, and draws of that if the model is right."""
+    sample = restrict(sample, rows)
+    state = attribution.solve(sample).state
+
+    def one(place: int, kind: str, model: Any) -> tuple[Array, Array]:
+        design, residuals = getattr(attribution, f"{kind}_design"), model.residuals(model.coef)
+        along = jnp.vstack([sample.time, sample.covariates.T, *([] if design is None else [design.T[1:]])])
+        used, scale = (residuals != 0).any(axis=0), jnp.linalg.norm(unit_sums(residuals, sample), axis=1)
+        cuts = jnp.sort(jnp.where(used, along, jnp.inf))[:, jnp.arange(_STEPS) * used.sum() // _STEPS]
+        steps = jax.vmap(jnp.searchsorted)(cuts, along)
+
+        def process(weights: Array) -> Array:
+            model = _regressions(attribution, sample, state, weights)[place][1]
+            values = divide((model.residuals(model.coefficients(weights)) * weights).T, scale)
+            return jax.vmap(lambda step: jax.ops.segment_sum(values, step, _STEPS).cumsum(axis=0))(steps)
+
+        draws = multiplier_draws(process, sample, jax.random.key(seed), _DRAWS)
+        return jnp.abs(process(sample.weights)).max(axis=(1, 2)), jnp.abs(draws).max(axis=(2, 3))
+
+    return [one(place, *pair) for place, pair in enumerate(_regressions(attribution, sample, state, sample.weights))]
+
+
+def _titles(analysis: Analysis) -> list[tuple[str, str]]:
+    """Each regression's keyword, and what it models."""
+    data, attribution = analysis.data, _attribution(analysis)
+    if attribution is None:
+        raise DataError(
+            "This fit has no working models. They belong to method='dr', 'impute' and 'ipw' (but not kernel's own), "
+            "when some causes are not known."
+        )
+    missing = ["cause known"]
+    if data.resolved is not None:
+        missing = ["resolved"]
+    elif hasattr(attribution, "sets"):
+        missing = [f"finer than {set_name(data, members)}" for members in np.asarray(attribution.sets)]
+    titles = {"missing_model": missing, "cause_model": ["cause"]}
+    return [(name, title) for name in models_of(analysis.method) for title in titles[name]]
+
+
+def _contrasts(analysis: Analysis, name: str, title: str, fit: dict[str, np.ndarray]) -> Iterator[tuple[Any, ...]]:
+    """Each coefficient that a user would write: its term, that term's spread, its outcome and its loadings."""
+    data, classes, terms = analysis.data, fit["classes"], _terms(analysis, name)
+    m, q = classes.shape[1], len(fit["scale"])
+    unit = np.eye(m * (len(fit["coef"]) // (m - 1)))[:, -len(fit["coef"]) :].reshape(m, -1, len(fit["coef"]))
+    slopes = unit[:, 1 - q or unit.shape[1] :] / np.where(fit["scale"] > 0, fit["scale"], np.inf)[1:, None]
+    intercepts = unit[:, : len(classes)] - (fit["centre"][1:] @ slopes)[:, None]
+    levels = ["(intercept)"]
+    if data.resolved is not None:
+        levels = [f"(set {set_name(data, members)})" for members in np.asarray(_attribution(analysis).sets)]
+
+    def compared(one: int, first: int, values: np.ndarray) -> tuple[str, np.ndarray]:
+        if name == "missing_model":
+            return title, values[first] - values[one]
+        return f"{data.causes[one]} vs {data.causes[first]}", values[one] - values[first]
+
+    # A cause can be compared only with those that some chain of sets links it to.
+    linked = connected_components(classes.T @ classes)[1]
+    for one in range(1, m):
+        for level in np.flatnonzero(classes[:, one] & (classes.argmax(axis=1) != one)):
+            yield levels[level], 1, *compared(one, classes[level].argmax(), intercepts[:, level])
+        if (first := int((linked == linked[one]).argmax())) != one:
+            for place, term in enumerate(terms):
+                if term is not None:
+                    yield term, fit["scale"][1 + place], *compared(one, first, slopes[:, place])
+
+
+def _joined(analysis: Analysis, frames: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(frames, keys=analysis.data.group_labels, names=["group"]) if analysis.by else frames[0]
+
+
+def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
+    """See `Fit.working_models`."""
+    titles, frames = _titles(analysis), []
+    for fits in for_each_attribution(analysis, _fitted):
+        keys, estimates, variances = [], [], []
+        for (name, title), fit in zip(titles, fits, strict=True):
+            for term, spread, outcome, loading in _contrasts(analysis, name, title, fit):
+                if (flatness := spread**2 * loading @ fit["inverse"] @ loading) != 0:
+                    estimate, finite = loading @ fit["coef"], flatness < _SEPARATED
+                    keys.append((name, outcome, term))
+                    estimates.append(estimate if finite else np.copysign(np.inf, estimate))
+                    variances.append(loading @ fit["covariance"] @ loading if finite else np.nan)
+        index = pd.MultiIndex.from_tuples(keys, names=["model", "outcome", "term"])
+        covariance = pd.DataFrame(np.diag(variances), index, index)
+        frames.append(wald.coefficient_table(pd.Series(estimates, index, float), covariance, level, False))
+    return _joined(analysis, frames)
+
+
+def check(analysis: Analysis, seed: int) -> pd.DataFrame:
+    """See `Fit.test_working_models`."""
+    check_seed(seed)
+    titles, frames = _titles(analysis), []
+    for checks in for_each_attribution(analysis, _checked, seed):
+        lines = {}
+        for (name, title), (largest, draws) in zip(titles, checks, strict=True):
+            names = dict(zip(range(len(largest)), [*_covariates(analysis), *_terms(analysis, name)], strict=False))
+            # Along a model's own binary term, its residuals add up to 0 whatever the data.
+            places = {term: [place] for place, term in names.items() if term and draws[:, place].max() > 1e-6}
+            for term, own in (({"(all)": sum(places.values(), [])} if places else {}) | places).items():
+                statistic = largest[own].max()
+                lines[name, title, term] = (
+                    statistic,
+                    (1 + (draws[:, own].max(axis=1) >= statistic).sum()) / (1 + _DRAWS),
+                )
+        index = pd.MultiIndex.from_tuples(list(lines), names=["model", "outcome", "along"])
+        frames.append(pd.DataFrame(list(lines.values()), index, ["statistic", "p"]))
+    return _joined(analysis, frames)

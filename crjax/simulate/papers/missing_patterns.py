@@ -1,0 +1,77 @@
+"""The methods for masked sets and for second stages, with right and wrong working models. No paper prints this."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from crjax.core.inputs import as_candidates
+from crjax.core.sample import Sample
+from crjax.estimators import cox, parametric
+from crjax.simulate.designs.masked_sets import nested_sets, second_stage
+from crjax.simulate.measures import Cells, Measure, mean
+from crjax.simulate.papers.reproduction import Cell, Runner, Table
+
+
+def _constant(sample: Sample) -> Array:
+    return jnp.ones_like(sample.time)
+
+
+def _overwritten(sample: Sample) -> Any:
+    """Resolved causes in place of their sets, as if they had been known from the start."""
+    found = as_candidates(sample.resolved, sample.n_causes)
+    candidates = jnp.where(found.any(axis=1)[:, None], found, sample.candidates)
+    return cox.fit(replace(sample, candidates=candidates, resolved=None), method="masked")
+
+
+_NESTED = partial(cox.fit, method="dr", sets=[(2, 3)])
+_WEIBULL = partial(parametric.fit, family="weibull")
+ESTIMATORS: dict[str, dict[str, Any]] = {
+    "nested sets": {
+        "cox masked": partial(cox.fit, method="masked"),
+        "cox impute": partial(cox.fit, method="impute"),
+        "cox impute, h wrong": partial(cox.fit, method="impute", cause_model=_constant),
+        "cox dr": _NESTED,
+        "cox dr, pi wrong": partial(_NESTED, missing_model=_constant),
+        "cox dr, h wrong": partial(_NESTED, cause_model=_constant),
+    },
+    "second stage": {
+        **{f"cox {method}": partial(cox.fit, method=method) for method in ("dr", "ipw", "impute")},
+        "weibull dr": partial(_WEIBULL, method="dr"),
+        "cox overwritten": _overwritten,
+    },
+}
+
+
+def _measures(result: Cells) -> dict[str, Measure]:
+    bias, cover = mean(result.error), mean(100 * result.covers(result.truth, 0.95))
+    worst = {
+        "largest bias": (bias, np.abs(bias.value).argmax()),
+        "least cover %": (cover, cover.value.argmin()),
+        "most cover %": (cover, cover.value.argmax()),
+    }
+    return {name: Measure(*(part.flat[place] for part in measure)) for name, (measure, place) in worst.items()}
+
+
+def _cells(run: Runner) -> Iterator[Cell]:
+    for label, design in (("nested sets", nested_sets()), ("second stage", second_stage())):
+        estimators = {f"{label}: {name}": estimator for name, estimator in ESTIMATORS[label].items()}
+        for name, result in zip(ESTIMATORS[label], run(label, design, estimators).values(), strict=True):
+            for measure, (value, mcse) in _measures(result).items():
+                yield Cell((label, name), measure, float(value), float(mcse), "")
+
+
+TABLE = Table(
+    "Masked sets and second stages",
+    1000,
+    ("design", "estimator"),
+    _cells,
+    "The extremes among six log hazard ratios of size 0.5, with 95% intervals; n = 1500. In both designs masking "
+    "depends on the covariates, and before the second stage on the true cause too. pi is the model for how finely a "
+    "cause is reported, and h the model for the cause; a wrong one is a constant. 'masked', 'impute' with h wrong, and "
+    "overwriting sets with their resolved causes are expected to fail. No paper prints this table.",
+)
