@@ -43,6 +43,8 @@ def _families(text: str) -> Any:
 # A model's own keyword that is not here takes a number or a word.
 _OWN_FLAGS: dict[str, dict[str, Any]] = {
     "by": {"action": "append", "metavar": "COLUMN", "help": "groups; repeat for several"},
+    "ties": {"help": "breslow (default) or efron"},
+    "periods": {"type": _numbers, "metavar": "12,36", "help": "cut follow-up, for a formula such as 'arm:period'"},
     "degree": {"type": int, "help": "0 (default) or 1"},
     "bandwidth": {"type": _bandwidths, "metavar": "cv|age=10,hg=3", "help": "by default cross-validated"},
     "family": {
@@ -106,7 +108,7 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--cluster", metavar="COLUMN", help="joins rows that may be dependent")
     add("--strata", action="append", metavar="COLUMN", help="separate baselines; repeat for several")
     add("--until", type=float, metavar="TIME", help="censor every row here")
-    add("--variance", help="auto (default), robust, model or bootstrap")
+    add("--variance", help="auto (default), robust, model, jackknife or bootstrap")
     add("--resamples", type=int, metavar="N", help="for the bootstrap")
     add("--seed", type=int, metavar="N", help="for the bootstrap and bands")
     for keyword, owners in own_keywords().items():
@@ -119,6 +121,8 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--at", action="append", type=_pairs, metavar="age=70,hx=0", help="a profile for curves; by default the means")
     add("--times", type=_numbers, metavar="12,36,60", help="for curves; by default a few round times")
     add("--quantiles", "--probabilities", type=_numbers, metavar="0.9,0.5", help="also when the curves reach these")
+    add("--given", type=float, metavar="TIME", help="curves for those who survive to this time")
+    add("--marginal", action="store_true", help="the subjects' mean curves, with the values in each --at set")
     add("--band", action="store_true", help="add simultaneous bands to the curves")
     add("--no-intervals", action="store_true", help="give the curves without their errors")
     add("--level", type=float, default=0.95, help="of intervals and bands; by default 0.95")

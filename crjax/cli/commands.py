@@ -98,8 +98,11 @@ def fit(arguments: Namespace) -> None:
     fitted, table = _fit_file(arguments)
     analysis, summary = fitted._analysis, fitted.summary(arguments.level)
     kind = arguments.kind or default_kind(analysis.data)
-    profiles = None if arguments.at is None else pd.DataFrame(arguments.at)
+    profiles: Any = None if arguments.at is None else pd.DataFrame(arguments.at)
+    if arguments.marginal:
+        profiles = [crjax.Marginal(values) for values in arguments.at or [{}]]
     options = {"level": arguments.level, "band": arguments.band, "seed": arguments.seed or 0}
+    options |= _given(arguments, ["given"])
     errors = not arguments.no_intervals
     curves = fitted.predict(kind, profiles, arguments.times or round_times(analysis.data), intervals=errors, **options)
     tables, more = estimate_tables(fitted._findings, arguments.level, profiles), {}
@@ -107,9 +110,9 @@ def fit(arguments: Namespace) -> None:
         more["quantiles"] = fitted.quantile(kind, arguments.quantiles, profiles, level=arguments.level)
         heading = f"When the {kind.replace('_', ' ')} reaches each value, with {100 * arguments.level:g}% intervals:"
         tables[heading] = more["quantiles"]
-    tables[
-        text.curves_heading(analysis.data, kind, arguments.level if errors else None, typical=arguments.at is None)
-    ] = curves
+    tables[text.curves_heading(analysis.data, kind, arguments.level if errors else None, typical=profiles is None)] = (
+        curves
+    )
     for name, heading, frame in missing_cause_tables(fitted, table, arguments, kind, profiles):
         tables[heading], more[name] = frame, frame.reset_index(drop=frame.index.nlevels == 1)
     chances = None if arguments.cause_probabilities is None else fitted.cause_probabilities()

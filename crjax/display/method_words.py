@@ -41,6 +41,4 @@ MASKINGS = {
     "diagnostic": "The given probabilities of each cause, given the set, are right (diagnostic masking).",
 }
 
-VARIANCES = {"robust": "robust (sandwich)", "model": "model-based", "bootstrap": "bootstrap"}
-
 CENSORING = "Given the covariates, censoring and entry are independent of failure."

@@ -182,7 +182,7 @@ def check(analysis: Analysis, seed: int) -> pd.DataFrame:
             names = dict(zip(range(len(largest)), [*_covariates(analysis), *_terms(analysis, name)], strict=False))
             # Along a model's own binary term, its residuals add up to 0 whatever the data.
             places = {term: [place] for place, term in names.items() if term and draws[:, place].max() > 1e-6}
-            for term, own in (({"(all)": sum(places.values(), [])} if places else {}) | places).items():
+            for term, own in (({"(all)": np.ravel([*places.values()]).tolist()} if places else {}) | places).items():
                 statistic = largest[own].max()
                 lines[name, title, term] = (
                     statistic,

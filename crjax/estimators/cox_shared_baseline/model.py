@@ -13,6 +13,7 @@ from crjax.core.arrays import column_sums, combine, divide, epsilon, pytree
 from crjax.core.attribution.masking import Masking, check_masking, set_probabilities
 from crjax.core.curves.hazards import Grid, Hazards
 from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
+from crjax.core.curves.separable import Separable
 from crjax.core.model import Curve, Model, Profile, RelativeRisk, Solution
 from crjax.core.optimise import minimise_nonconvex
 from crjax.core.predictors import by_coefficient, derivatives_by_row, intercepts_last, with_intercept
@@ -20,7 +21,7 @@ from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_t
 from crjax.core.solver import Derivatives, diverging, implicit, inverse_hessian
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.timeline import Timeline
-from crjax.estimators.cox.model import RiskSums, aliased_terms, reach
+from crjax.estimators.cox.likelihood import RiskSums, aliased_terms, reach
 
 
 class _Data(NamedTuple):
@@ -214,6 +215,10 @@ class SharedBaseline(Model):
 
     def baseline(self, sample: Sample, state: _State, profile: Profile, kind: str) -> tuple[Curve, RelativeRisk]:
         return self.curve(sample, state, profile, kind, None, own=False), self._relative_risk(state, state.value)
+
+    def separable(self, sample: Sample, state: _State, profile: Profile, kind: str) -> Separable:
+        curve: Any = self.curve(sample, state, profile._replace(given=None), kind, None, own=False)
+        return Separable(curve, lambda weights: self._relative_risk(state, self._optimum(sample, state, weights)))
 
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
         """A masked failure is shared out by the fitted probabilities of its causes, given its set."""

@@ -11,6 +11,7 @@ from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
 from crjax.estimators import methods, verbs
+from crjax.estimators.cox.efron import checked_ties
 from crjax.estimators.cox.model import Cox
 from crjax.estimators.cox_shared_effect.gls_baseline import GlsBaseline, room_for_sets
 from crjax.estimators.kinds import ALL_CAUSES, RATIOS, Labels, ModelKind, Names
@@ -27,24 +28,24 @@ def _shared_terms(names: Names) -> Labels:
 KIND = ModelKind(
     "cox_shared_effect",
     "Cox model with a shared effect (Model 1)",
-    "Each covariate multiplies every cause's hazard by the same constant. Ties are Breslow's.",
+    "Each covariate multiplies every cause's hazard by the same constant.",
     RATIOS,
     proportional=True,
     labels=_shared_terms,
 )
 
 
-def build(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Model:
+def build(sample: Sample, *, ties: str = "breslow", **options: Unpack[methods.MethodOptions]) -> Model:
     """The model that the options describe."""
     method, attribution = methods.attribution(sample, METHODS, **options)
     if not (method == "gls" and isinstance(attribution, Masked)):
-        return Cox(attribution, shared=True)
+        return Cox(attribution, shared=True, ties=checked_ties(ties))
     if attribution.masking.breaks:
         raise DataError("method='gls' needs one masking for all times. Use method='masked' for masking by period.")
-    return GlsBaseline(attribution, shared=True, n_sets=room_for_sets(sample))
+    return GlsBaseline(attribution, shared=True, ties=checked_ties(ties), n_sets=room_for_sets(sample))
 
 
-def fit(sample: Sample, **options: Unpack[verbs.FitOptions]) -> Estimate:
+def fit(sample: Sample, *, ties: str = "breslow", **options: Unpack[verbs.FitOptions]) -> Estimate:
     """The shared log hazard ratios, (k,), and their covariance.
 
     They are the all-cause Cox estimates, whatever the `method`, which decides only how the baseline is divided among
@@ -56,10 +57,12 @@ def fit(sample: Sample, **options: Unpack[verbs.FitOptions]) -> Estimate:
         >>> crjax.estimators.cox_shared_effect.fit(sample).coef.shape
         (1,)
     """
-    return verbs.fit(build, sample, options)
+    return verbs.fit(build, sample, {**options, "ties": ties})
 
 
-def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[verbs.CurveOptions]) -> Curves:
+def curves(
+    sample: Sample, profile: Any, times: Any, *, ties: str = "breslow", **options: Unpack[verbs.CurveOptions]
+) -> Curves:
     """Curves, (times, m), for the covariates `profile`, (k,). See `crjax.estimators` for the keywords.
 
     Example:
@@ -68,10 +71,10 @@ def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[verbs.Cur
         >>> crjax.estimators.cox_shared_effect.curves(sample, [0.5], [1, 2, 3]).estimate.shape
         (3, 2)
     """
-    return verbs.curves(build, sample, profile, times, options)
+    return verbs.curves(build, sample, profile, times, {**options, "ties": ties})
 
 
-def influence(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Array:
+def influence(sample: Sample, *, ties: str = "breslow", **options: Unpack[methods.MethodOptions]) -> Array:
     """(n, k): the derivative of `coef` in each input row's case weight.
 
     Example:
@@ -80,4 +83,4 @@ def influence(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Array
         >>> crjax.estimators.cox_shared_effect.influence(sample).shape
         (5, 1)
     """
-    return verbs.influence(build, sample, options)
+    return verbs.influence(build, sample, {**options, "ties": ties})

@@ -1,7 +1,7 @@
 """The papers' simulation tables, run again."""
 
 from crjax.simulate.checks import option, whole_number
-from crjax.simulate.papers import bordes, effraimidis_dahl, lu_liang, masked, missing_patterns
+from crjax.simulate.papers import bordes, coverage, effraimidis_dahl, lu_liang, masked, missing_patterns, trials
 from crjax.simulate.papers.reproduction import Reproduction, Runner, compare
 
 __all__ = ["TABLES", "Reproduction", "reproduce"]
@@ -20,6 +20,8 @@ _TABLES = {
     "effraimidis-dahl-1": effraimidis_dahl.FIGURE_1,
     "double-robustness": lu_liang.DOUBLE_ROBUSTNESS,
     "bands": lu_liang.BANDS,
+    "coverage": coverage.TABLE,
+    "trials": trials.TABLE,
     "masked-sets": missing_patterns.TABLE,
 }
 TABLES = tuple(_TABLES)
