@@ -13,7 +13,17 @@ from crjax.core.errors import DataError, warn
 from crjax.display import text
 from crjax.display.headline import headline
 from crjax.files.writing import write_text
-from crjax.results import checks, comparisons, lives, predictions, quantiles, sensitivity, trends
+from crjax.results import (
+    checks,
+    comparisons,
+    lives,
+    masked_sets,
+    predictions,
+    quantiles,
+    sensitivity,
+    trends,
+    working_models,
+)
 from crjax.results.analysis import Analysis
 from crjax.results.findings import Findings
 from crjax.runtime.disk_cache import SOURCE
@@ -218,6 +228,46 @@ class Fit:
             return trends.schoenfeld(self._analysis)
         return checks.residuals(self._analysis, kind)
 
+    def cause_probabilities(self) -> pd.DataFrame:
+        """A line for each failure and a column for each cause: its probabilities, given what is known of it.
+
+        A known or resolved cause has 1. It needs a model for the cause: "dr", "impute", "masked" or a likelihood.
+
+        Example:
+            >>> import crjax
+            >>> table = {"t": [1, 2, 3, 4, 5], "c": ["a", "a", "a", "b", "a|b"]}
+            >>> fit = crjax.nonparametric(table, crjax.Outcome("t", "c", censored=()), method="impute", cause_model="1")
+            >>> fit.cause_probabilities().loc[4].round(2).tolist()
+            [0.75, 0.25]
+        """
+        return masked_sets.cause_probabilities(self._analysis)
+
+    def working_models(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The working models' log odds ratios with robust errors, by (model, outcome, term), as `summary` gives them.
+
+        Example:
+            >>> import crjax
+            >>> table = {"t": [1, 2, 3, 4, 5], "c": ["a", "a", "a", "b", "a|b"]}
+            >>> fit = crjax.nonparametric(table, crjax.Outcome("t", "c", censored=()), method="impute", cause_model="1")
+            >>> fit.working_models().estimate.round(2).to_dict()
+            {('cause_model', 'b vs a', '(intercept)'): -1.1}
+        """
+        return working_models.coefficients(self._analysis, level)
+
+    def test_working_models(self, *, seed: int = 0) -> pd.DataFrame:
+        """Cumulative residual tests of each working model, as `statistic` and `p` by (model, outcome, along).
+
+        Residuals are summed along time, each covariate and each of the model's own terms; "(all)" tests them together.
+
+        Example:
+            >>> import crjax
+            >>> table = {"t": [1, 2, 3, 4, 5], "c": ["a", "a", "a", "b", "a|b"]}
+            >>> fit = crjax.nonparametric(table, crjax.Outcome("t", "c", censored=()), method="impute", cause_model="1")
+            >>> fit.test_working_models().index.tolist()
+            [('cause_model', 'cause', '(all)'), ('cause_model', 'cause', 't')]
+        """
+        return working_models.check(self._analysis, seed)
+
     def sensitivity(
         self,
         cause: Any,
@@ -227,17 +277,21 @@ class Fit:
         kind: str | None = None,
         newdata: Any = None,
         times: Any = None,
+        against: Any = None,
+        where: Any = None,
     ) -> pd.DataFrame:
-        """Refit a "dr" model supposing that, among unknown causes, the odds of `cause` are e^Δ times what MAR says.
+        """Refit "dr" or "impute" supposing that, where it is not known, the odds of `cause` are e^Δ times MAR's.
 
         Gives the lines of `summary` for each `delta`, with each coefficient's `tipping_point`: the Δ nearest to 0 at
         which its interval includes 0. That is 0 if it already does, and NaN if it never does within `deltas`.
 
-        With `kind`, or for a model without coefficients, gives the lines of `predict` for each `delta` instead.
+        With `kind`, or for a model without coefficients, gives the lines of `predict` for each `delta` instead. With
+        `against` too, gives those of `contrast(kind, newdata, against)`, with their tipping points.
+
+        `where` is true or false for each row of the table, as `table["arm"] == "treated"` is: Δ applies only there.
         """
-        return sensitivity.sensitivity(
-            self._analysis, cause, deltas, level=level, kind=kind, newdata=newdata, times=times
-        )
+        curve = {"kind": kind, "newdata": newdata, "times": times, "against": against}
+        return sensitivity.sensitivity(self._analysis, cause, deltas, level=level, where=where, **curve)
 
     def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
         """Draw on `ax`, or on a new figure, and return the axes. By default, each cause's incidence.
@@ -247,7 +301,7 @@ class Fit:
                 which is True for numbers at risk under the ticks, False for none, or a list of times.
             "stacked": one profile's incidences, on top of each other. `newdata`, `times` and `at_risk`.
             "forest": the effects. `others` (a dict from names to fits), `terms`, `causes` and `level`.
-            "sensitivity": `cause`, `deltas`, `causes` and `level`; `terms`, or `newdata` and `time` for incidence.
+            "sensitivity": `cause`, `deltas`, `where`, `causes`, `level`; `terms`, or `newdata`, `against`, `time`.
             "probability": a parametric fit on probability paper. `newdata`, `causes`, `intervals`, `level`, `panels`.
             "cox_snell": `causes` and `panels`. A plot with panels takes a list for `ax`, and returns an array.
             "time_trend": a panel for each effect over time. `terms`, `causes` and `level`.

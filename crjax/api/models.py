@@ -95,9 +95,9 @@ def additive(
         formula: a formulaic right-hand side, such as "age + arm * stage", or a list of column names.
 
     Keyword Args:
-        method: "cc", "wmc", "t_optimal", "ipw", "dr" or "masked". The default, "auto", is "masked" if there are
-            masked sets or a `masking`, and otherwise "dr". Or a `crjax.estimators.Attribution` of your own. An
-            option that the method cannot use is an error.
+        method: "cc", "wmc", "t_optimal", "ipw", "dr", "impute" or "masked". The default, "auto", is "masked" if there
+            are masked sets or a `masking` and no second stage, and otherwise "dr". Or a `crjax.estimators.Attribution`
+            of your own. An option that the method cannot use is an error.
         missing_model, cause_model: formulas for whether a failure's cause is known (π), and for its cause (h). They
             may name the time column, and columns that exist only for failures. Both default to time, the covariates
             and the strata.
@@ -175,8 +175,8 @@ def cox_shared_effect(
 ) -> Fit:
     """Model 1 for masked causes: a baseline for each cause, and hazard ratios that all causes share.
 
-    `method` ("dr", "masked" or "gls") decides only how the baseline is divided among the causes. The arguments are
-    otherwise those of `additive`.
+    `method` ("dr", "impute", "masked" or "gls") decides only how the baseline is divided among the causes. The
+    arguments are otherwise those of `additive`.
 
     Example:
         >>> import crjax
@@ -233,8 +233,8 @@ def kernel(
 ) -> Fit:
     """Incidence given covariates, with no functional form: each row counts by how near it is to the profile.
 
-    `method` is "dr", "masked" or "ipw", which smooths π too and needs it not to depend on time. There are no
-    `strata`. The arguments are otherwise those of `additive`.
+    `method` is "dr", "impute", "masked" or "ipw", which smooths π too and needs it not to depend on time. There are
+    no `strata`. The arguments are otherwise those of `additive`.
 
     Keyword Args:
         degree: 0 for local constant, 1 for local linear.

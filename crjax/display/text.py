@@ -3,10 +3,11 @@
 import textwrap
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from crjax.core.estimates import Variance
-from crjax.display.method_words import CENSORING, MASKINGS, METHODS
+from crjax.display.method_words import CENSORING, MASKINGS, METHODS, NESTED, SECOND_STAGE
 from crjax.results.analysis import Analysis
 from crjax.tables import Prepared
 
@@ -34,6 +35,10 @@ def _about_method(analysis: Analysis) -> tuple[str, str]:
     if analysis.own:
         return "your own", analysis.own[1]
     title, assumes = METHODS[analysis.method]
+    if analysis.data.resolved is not None:
+        return f"{title}, with a second stage", SECOND_STAGE[analysis.method]
+    if analysis.method == "dr" and np.isin(analysis.data.set_sizes, range(2, len(analysis.data.causes))).any():
+        return f"{title}, for nested sets", NESTED
     return title, analysis.kind.methods.get(analysis.method, assumes)
 
 
@@ -69,6 +74,11 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     if "absorbed" in diagnostics:
         baselines = "baseline hazards" if analysis.data.periods else "strata"
         lines.append(f"Left out, as the {baselines} absorb them: {', '.join(diagnostics['absorbed'])}.")
+    if resolved := diagnostics.get("resolved"):
+        each = (f"{count['resolved']:,} of {count['failures']:,} {name}" for name, count in resolved.items())
+        lines.append(f"Resolved by the second stage: {'; '.join(each)}.")
+    for name, formula in diagnostics.get("working_models", {}).items():
+        lines.append(f"{name}: {textwrap.shorten(formula, _WIDTH - 16, placeholder=' ...')}")
     if diagnostics.get("largest_weight", 1) > 1:
         lines.append(
             f"Smallest probability of a known cause: {diagnostics['smallest_probability']:.3g}. "

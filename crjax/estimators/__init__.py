@@ -5,12 +5,15 @@ coefficients also have `influence(sample, ...)`. All of them work under `jax.jit
 failure through a `crjax.Status`. Their shared keywords are these.
 
 How failures are shared among causes (an option that the method cannot use is an error):
-    method: "auto" is "masked" if `masking` is given or the sample has masked sets, and otherwise "dr". Under `jit` a
-        sample's sets cannot be seen, so there ask for "masked" by name. An `Attribution` is a method of your own.
+    method: "auto" is "masked" if `masking` is given or the sample has masked sets, and otherwise, or with a second
+        stage, "dr". Under `jit` a sample's sets cannot be seen, so there ask for a method by name. An `Attribution` is
+        a method of your own.
+    sets: for "dr" under `jit`, the masked sets, such as [(2, 3)]. With a second stage they are needed only past 16.
     masking: a `crjax.Masking`; symmetric by default.
     missing_model, cause_model: functions from the sample to the (n, q) design matrix, intercept included, of π and of
         h. Both default to an intercept, time, the covariates and the strata, and not the auxiliary columns.
-    tilt: (m,) for "dr": added to each cause's logit among the failures of unknown cause. Zeros mean MAR.
+    tilt: (m,) for "dr" and "impute": added to each cause's logit among the failures whose cause is not known. Zeros
+        mean MAR. For a tilt that varies by row, a function from the sample to (n, m).
 
 How errors are found:
     variance: "auto", "robust", "model", "jackknife" or "bootstrap". Curves use the robust variance in place of a

@@ -9,9 +9,8 @@ import numpy as np
 
 from crjax.core import small_samples
 from crjax.core.attribution import Attribution
+from crjax.core.attribution.base import Modelled
 from crjax.core.attribution.complete_cases import CompleteCase
-from crjax.core.attribution.doubly_robust import DoublyRobust
-from crjax.core.attribution.inverse_probability import InverseProbability
 from crjax.core.attribution.masking import Masking, relabel
 from crjax.core.curves import intervals
 from crjax.core.curves.marginal import Population
@@ -85,9 +84,10 @@ class Analysis:
             variance = small_samples.for_table(model, sample, clusters, **errors)
             if data.set_sizes.max() <= 1:
                 # With nothing missing, π is 1 and the working models have no effect: do not compile or fit them.
-                model = _replace_parts(model, (InverseProbability, DoublyRobust), lambda _: CompleteCase())
+                model = _replace_parts(model, Modelled, lambda _: CompleteCase())
             solved = Solved.of(model, sample, once=variance.kind != "bootstrap")
-        used = checked_masking(masking) if name in ("masked", "gls", "likelihood") else None
+        assumes_masking = name in ("masked", "gls", "impute", "likelihood") and data.resolved is None
+        used = checked_masking(masking) if assumes_masking else None
         clustered = auto and variance.kind != "model" and data.is_matched
         return cls(kind, data, name, used, by, solved, variance, own, clustered, pieces and pieces.row)
 
@@ -178,8 +178,8 @@ class Analysis:
             return all(in_one_pass(self.solved, request.kind, profile) for profile in forms.values())
 
     def tilted(self, tilt: np.ndarray) -> "Analysis":
-        """The same analysis with `tilt` added to the causes' logits among failures of unknown cause."""
-        model = _replace_parts(self.solved.model, DoublyRobust, lambda part: replace(part, tilt=tilt))
+        """The same analysis with `tilt`, for all rows or for each, added to the logits of causes not known."""
+        model = _replace_parts(self.solved.model, Modelled, lambda part: replace(part, tilt=tilt))
         with own_settings():
             return replace(self, solved=self.solved.with_model(model))
 

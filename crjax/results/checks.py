@@ -32,8 +32,9 @@ def shares_by_period(data: Prepared, rows: np.ndarray, marked: np.ndarray) -> np
 
 
 def _row_weights(model: Model, sample: Sample, solution: Solution) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Each row's time and weight, and whether it is a failure of known cause."""
-    return sample.time, model.inverse_probabilities(sample, solution.state), sample.known & (sample.weights > 0)
+    """Each row's time and weight, and whether it is a failure of known or resolved cause."""
+    found = sample.known if sample.resolved is None else sample.known | (sample.resolved > 0)
+    return sample.time, model.inverse_probabilities(sample, solution.state), found & (sample.weights > 0)
 
 
 def inverse_weights(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:

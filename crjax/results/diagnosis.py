@@ -13,6 +13,7 @@ from crjax.core.model import Profile
 from crjax.core.small_samples import FEW_AT_RISK
 from crjax.core.status import Status
 from crjax.estimators.kinds import ALL_CAUSES
+from crjax.results import masked_sets, working_models
 from crjax.results.analysis import Analysis
 from crjax.results.wald import chi_square_p
 from crjax.tables import Prepared
@@ -39,7 +40,15 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
         where, rows = f"In the group {data.group_labels[group]!r}: ", data.groups == group
     sizes, column = data.set_sizes, f"column {data.outcome.cause!r}"
 
-    if status == Status.MASKED_SETS:
+    if status == Status.MASKED_SETS and analysis.method == "dr":
+        raise DataError(
+            f"method='dr' needs sets that are nested or disjoint, but in {column} the set {masked_sets.overlap(data)}. "
+            "Use method='impute' or 'masked', or recode one of them as a set that holds both."
+        )
+    if status == Status.UNRESOLVED_SET:
+        detail = f"Column {data.outcome.resolved!r} has no cause for the set "
+        detail += masked_sets.describe_set(data, found["unresolved_set"], rows)
+    elif status == Status.MASKED_SETS:
         detail = f"method={analysis.method!r} cannot use the sets in {column}, at "
         detail += data.describe_rows(rows & (sizes > 1) & (sizes < len(data.causes)))
     elif status == Status.NO_KNOWN_CAUSE:
@@ -102,7 +111,11 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
     if analysis.method in ("ipw", "dr"):
         summary["smallest_probability"] = float(np.min(found.get("smallest_probability", 1)))
         summary["largest_weight"] = float(np.max(found.get("largest_weight", 1)))
-    if analysis.method == "dr":
+    if data.resolved is not None:
+        summary["resolved"] = masked_sets.resolved_by_set(data)
+    if formulas := working_models.formulas(analysis):
+        summary["working_models"] = formulas
+    if analysis.method in ("dr", "impute"):
         summary["separated"] = bool(np.any(found.get("separated", False)))
     if "combined" in found:
         summary["combined"] = bool(np.all(found["combined"]))
@@ -149,10 +162,12 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
         yield (
             f"The masking does not look constant: whether a cause is known depends on time, covariates or strata "
             f"(p = {summary['constancy_p']:.1g}), which can bias method={analysis.method!r}. Consider method='dr' or "
-            "cox_shared_baseline (Model 2), which need only MAR. If masking depends on the true cause, this test can "
-            "also reject just because the mix of causes varies."
+            "'impute', which need only MAR; 'Choosing a method' in the manual (docs/choosing.md) has a table. If "
+            "masking depends on the true cause, this test can also reject just because the mix of causes varies."
         )
-    if data.terms and (never := [summary["known"][cause] == 0 for cause in data.causes]).count(True):
+    found = () if data.resolved is None else np.unique(data.resolved)
+    never = [summary["known"][cause] == 0 and number not in found for number, cause in enumerate(data.causes, 1)]
+    if data.terms and any(never):
         yield f"No failure is known to be due to {_quoted(data.causes, never)}, so its results say little."
     if scarce := _too_few_failures(analysis, summary["known"]):
         yield (

@@ -131,10 +131,12 @@ def prepare(
     if absorbed:
         design.leave_out(absorbed, rows)
         covariates = np.delete(covariates, absorbed, axis=1)
-    missing_design, cause_design = (
-        None if model is None else _working_design(parse_formula(model, rows), rows, outcome, follow_up, status.failed)
-        for model in (missing_model, cause_model)
-    )
+    working = {
+        name: _working_design(parse_formula(model, rows), rows, outcome, follow_up, status.failed)
+        for name, model in (("missing_model", missing_model), ("cause_model", cause_model))
+        if model is not None
+    }
+    designs = {name: matrix for name, (matrix, _) in working.items()}
 
     prepared = Prepared(
         time=follow_up.time,
@@ -150,8 +152,9 @@ def prepare(
         cluster=None if clusters is None else clusters.where(complete).codes,
         strata=strata_codes,
         groups=group_codes,
-        missing_design=missing_design,
-        cause_design=cause_design,
+        missing_design=designs.get("missing_model"),
+        cause_design=designs.get("cause_model"),
+        working_terms={name: terms for name, (_, terms) in working.items()},
         causes=causes,
         terms=tuple(design.terms),
         absorbed=tuple(design.absorbed),
@@ -217,11 +220,11 @@ def _drop_blanks(
 
 def _working_design(
     formula: Formula, rows: Table, outcome: Outcome, follow_up: FollowUp, failed: np.ndarray
-) -> np.ndarray:
-    """A working model's design: an intercept and the formula's terms on failures, and zeros elsewhere."""
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """An intercept and the formula's terms on failures, and zeros elsewhere; and their names."""
     _refuse_outcome(rows, [name for name, _ in formula.variables], outcome)
     if not failed.any():
-        return np.zeros((len(rows), 1))
+        return np.zeros((len(rows), 1)), ()
     failures = rows.where(failed)
     times = {rows.locate(outcome.time): follow_up.time}
     if follow_up.entry is not None:
@@ -236,8 +239,8 @@ def _working_design(
             "Dropping failures alone would bias the hazards: fill it in, or take it out of the working model.",
         )
         columns.append(column)
-    _, terms = fit_design(formula, failures, columns)
+    encoding, terms = fit_design(formula, failures, columns)
     design = np.zeros((len(rows), 1 + terms.shape[1]))
     design[:, 0] = failed
     design[failed, 1:] = terms
-    return design
+    return design, tuple(encoding.terms)

@@ -62,6 +62,7 @@ class Prepared:
     groups: np.ndarray | None
     missing_design: np.ndarray | None
     cause_design: np.ndarray | None
+    working_terms: dict[str, tuple[str, ...]]  # of the working models that were given, after their intercepts
     causes: tuple[str, ...]
     terms: tuple[str, ...]
     absorbed: tuple[str, ...]
