@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy.sparse.csgraph import connected_components
 
 from crjax.core.arrays import divide
 from crjax.core.attribution.base import Modelled
@@ -140,11 +139,11 @@ def _contrasts(analysis: Analysis, name: str, title: str, fit: dict[str, np.ndar
         return f"{data.causes[one]} vs {data.causes[first]}", values[one] - values[first]
 
     # A cause can be compared only with those that some chain of sets links it to.
-    linked = connected_components(classes.T @ classes)[1]
+    linked = np.linalg.matrix_power(classes.T @ classes | np.eye(m, dtype=bool), m)
     for one in range(1, m):
         for level in np.flatnonzero(classes[:, one] & (classes.argmax(axis=1) != one)):
             yield levels[level], 1, *compared(one, classes[level].argmax(), intercepts[:, level])
-        if (first := int((linked == linked[one]).argmax())) != one:
+        if (first := int(linked[one].argmax())) != one:
             for place, term in enumerate(terms):
                 if term is not None:
                     yield term, fit["scale"][1 + place], *compared(one, first, slopes[:, place])
@@ -168,7 +167,8 @@ def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
                     variances.append(loading @ fit["covariance"] @ loading if finite else np.nan)
         index = pd.MultiIndex.from_tuples(keys, names=["model", "outcome", "term"])
         covariance = pd.DataFrame(np.diag(variances), index, index)
-        frames.append(wald.coefficient_table(pd.Series(estimates, index, float), covariance, level, False))
+        values = pd.Series(estimates, index, float)
+        frames.append(wald.coefficient_table(values, covariance, level, False, analysis.variance.df))
     return _joined(analysis, frames)
 
 
