@@ -24,9 +24,12 @@ _REFITS = 100
 
 
 def known_failures(sample: Sample) -> Any:
-    """How many failures are known to be of each cause, with their counts."""
+    """How many failures are known or resolved to be of each cause, with their counts."""
     xp = namespace(sample)
     candidates, heads = xp.asarray(sample.candidates), xp.asarray(sample.weights) > 0
+    if sample.resolved is not None:
+        resolved = xp.asarray(sample.resolved)[:, None]
+        candidates = candidates & ((resolved == 0) | (resolved == np.arange(1, sample.n_causes + 1)))
     heads = heads & (candidates.sum(axis=1) == 1)
     return (heads * (1.0 if sample.counts is None else xp.asarray(sample.counts))) @ candidates
 

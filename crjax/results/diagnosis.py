@@ -10,7 +10,7 @@ from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.errors import DataError, FitError
 from crjax.core.estimates import Estimate
 from crjax.core.model import Profile
-from crjax.core.small_samples import FEW_AT_RISK
+from crjax.core.small_samples import FEW_AT_RISK, known_failures
 from crjax.core.status import Status
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.results import masked_sets, working_models
@@ -165,11 +165,11 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
             "'impute', which need only MAR; 'Choosing a method' in the manual (docs/choosing.md) has a table. If "
             "masking depends on the true cause, this test can also reject just because the mix of causes varies."
         )
-    found = () if data.resolved is None else np.unique(data.resolved)
-    never = [summary["known"][cause] == 0 and number not in found for number, cause in enumerate(data.causes, 1)]
+    known = dict(zip(data.causes, map(round, known_failures(analysis.solved.sample)), strict=False))
+    never = [count == 0 for count in known.values()]
     if data.terms and any(never):
         yield f"No failure is known to be due to {_quoted(data.causes, never)}, so its results say little."
-    if scarce := _too_few_failures(analysis, summary["known"]):
+    if scarce := _too_few_failures(analysis, known):
         yield (
             f"There are fewer known failures than coefficients: {scarce}. No interval can be trusted for such a cause. "
             "Merge it with another, or use fewer terms."
