@@ -160,12 +160,14 @@ class Fit:
         )
         return predictions.contrast(self._analysis, request, a, b, times, errors=intervals, progress=progress)
 
-    def quantile(self, kind: str, probabilities: Any, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def quantile(
+        self, kind: str, probabilities: Any, newdata: Any = None, *, level: float = 0.95, given: Any = None
+    ) -> pd.DataFrame:
         """The first time at which a curve reaches each value, in the form of `predict` with `probability` for `time`.
 
         It is NaN where the curve, or one of its limits, never gets there. Limits invert the curve's pointwise ones, or
         for a parametric model are the delta method on log time. The B10 life is `quantile("net_survival", [0.9])` for
-        each cause, and `quantile("survival", [0.9])` for the system.
+        each cause, and `quantile("survival", [0.9])` for the system. `given` is as for `predict`.
 
         Example:
             >>> import crjax
@@ -173,7 +175,8 @@ class Fit:
             >>> fit.quantile("incidence", [0.5]).estimate.tolist()
             [4.0, nan]
         """
-        return quantiles.quantile(self._analysis, self._analysis.request(kind, level=level), probabilities, newdata)
+        request = self._analysis.request(kind, level=level, given=given)
+        return quantiles.quantile(self._analysis, request, probabilities, newdata)
 
     def lives(self, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """A parametric fit's shape, scale, median and mean life, with a line for each `row`, `cause` and `quantity`.

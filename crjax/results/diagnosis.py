@@ -67,6 +67,16 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
         sets = np.unique(data.candidates[rows & (data.candidates & confused).any(axis=1)], axis=0)
         detail = f"The causes {_quoted(data.causes, confused)} are reported as "
         detail += ", ".join(f"{{{_quoted(data.causes, members)}}}" for members in sets[:10]) or "no set at all"
+    elif status == Status.NOT_CONVERGED and found.get("one_inspection"):
+        raise DataError(
+            f"Every unit was seen once, at the same {data.outcome.time!r}, which says nothing of how hazards change "
+            "with time. Use family='exponential'."
+        )
+    elif status == Status.NOT_CONVERGED and found.get("negative_shares"):
+        raise FitError(
+            "Some failures have negative shares of a cause, and the likelihood of those shares has no maximum. "
+            f"Put log({data.outcome.time}) in cause_model, or use method='ipw' or 'impute'."
+        )
     elif status == Status.CAUSE_ONLY_IN_SETS:
         raise FitError(f"{where}The share of {_quoted(data.causes, found['only_in_sets'])} is 0. {status.message}")
     else:
