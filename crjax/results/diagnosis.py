@@ -172,8 +172,9 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
         yield (
             f"The masking does not look constant: whether a cause is known depends on time, covariates or strata "
             f"(p = {summary['constancy_p']:.1g}), which can bias method={analysis.method!r}. Consider method='dr' or "
-            "'impute', which need only MAR; 'Choosing a method' in the manual (docs/choosing.md) has a table. If "
-            "masking depends on the true cause, this test can also reject just because the mix of causes varies."
+            "'impute', or cox_shared_baseline (Model 2), which need only MAR: see the table in 'Choosing a method' "
+            "(docs/choosing.md). If masking depends on the true cause, this test can also reject just because the mix "
+            "of causes varies."
         )
     known = dict(zip(data.causes, map(round, known_failures(analysis.solved.sample)), strict=False))
     never = [count == 0 for count in known.values()]

@@ -15,4 +15,4 @@ def outcome():
 
 @pytest.fixture(scope="session")
 def fit(trial, outcome):
-    return crjax.additive(trial, outcome, "treated + age")
+    return crjax.additive(trial, outcome, "treated + age", variance="robust")

@@ -35,7 +35,7 @@ def test_summary(fit, trial):
 
 def test_tables_run_in_float64_whatever_the_callers_setting(fit, trial, outcome):
     with jax.enable_x64(False):
-        again = crjax.additive(trial, outcome, ["treated", "age"])
+        again = crjax.additive(trial, outcome, ["treated", "age"], variance="robust")
         pd.testing.assert_frame_equal(again.summary(), fit.summary(), check_exact=True)
         pd.testing.assert_frame_equal(
             again.predict("incidence", WHO, 3), fit.predict("incidence", WHO, 3), check_exact=True
@@ -55,6 +55,7 @@ def test_every_keyword_reaches_the_estimator():
         method="ipw",
         missing_model="time + extra",
         until=1.5,
+        variance="robust",
         **{name: name for name in ("weights", "subject", "cluster", "strata")},
     )
     kept = data["entry"] < 1.5

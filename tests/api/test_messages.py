@@ -42,7 +42,7 @@ def plain(outcome):
         (lambda fit: fit.test("agee"), "Did you mean 'age'"),
         (lambda fit: fit.test("age", causes="cancer", equal=True), "at least two causes"),
         (lambda fit: fit.test_groups(), "by="),
-        (lambda fit: fit.residuals("deviance"), "'martingale' or 'cox_snell'"),
+        (lambda fit: fit.residuals("deviance"), "'martingale', 'cox_snell' or 'schoenfeld'"),
         (lambda fit: fit.sensitivity("stroke", [1]), "There is no cause 'stroke'"),
         (lambda fit: fit.sensitivity("cancer", []), "one or more finite"),
     ],
@@ -59,7 +59,7 @@ def test_masked_sets_pick_their_method_or_are_refused(masked, plain):
     with pytest.raises(
         DataError, match=r"column 'status', at rows.*method='masked', or recode those failures as unknown"
     ):
-        crjax.additive(masked, plain, FORMULA, method="dr")
+        crjax.additive(masked, plain, FORMULA, method="ipw")
     with pytest.raises(DataError, match="cannot use missing_model"):
         crjax.additive(masked, plain, FORMULA, missing_model="age")
     with pytest.raises(DataError, match="cannot use missing_model"):
