@@ -93,8 +93,15 @@ def _checked(attribution: Any, sample: Sample, rows: Array, seed: Array) -> list
         used, scale = (residuals != 0).any(axis=0), jnp.linalg.norm(unit_sums(residuals, sample), axis=1)
         cuts = jnp.sort(jnp.where(used, along, jnp.inf))[:, jnp.arange(_STEPS) * used.sum() // _STEPS]
         steps = jax.vmap(jnp.searchsorted)(cuts, along)
+        stretch = jnp.ones_like(sample.time)
+        if kind == "missing" and sample.cluster is None:
+            # Where few causes are missing, a category may have none, and its own residuals understate their spread.
+            # This gives each row's draws the variance π(1 − π) in place of its squared residual.
+            size = jnp.clip(jnp.abs(residuals[0]), 1e-6, 1)
+            stretch = jnp.sqrt((1 - size) / size)
 
         def process(weights: Array) -> Array:
+            weights = sample.weights + stretch * (weights - sample.weights)
             model = _regressions(attribution, sample, state, weights)[place][1]
             values = divide((model.residuals(model.coefficients(weights)) * weights).T, scale)
             return jax.vmap(lambda step: jax.ops.segment_sum(values, step, _STEPS).cumsum(axis=0))(steps)
@@ -181,7 +188,7 @@ def check(analysis: Analysis, seed: int) -> pd.DataFrame:
         for (name, title), (largest, draws) in zip(titles, checks, strict=True):
             names = dict(zip(range(len(largest)), [*_covariates(analysis), *_terms(analysis, name)], strict=False))
             # Along a model's own binary term, its residuals add up to 0 whatever the data.
-            places = {term: [place] for place, term in names.items() if term and draws[:, place].max() > 1e-6}
+            places = {term: [place] for place, term in names.items() if term and draws[:, place].max() > 1e-5}
             for term, own in (({"(all)": np.ravel([*places.values()]).tolist()} if places else {}) | places).items():
                 statistic = largest[own].max()
                 lines[name, title, term] = (

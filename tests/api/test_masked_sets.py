@@ -104,6 +104,17 @@ def test_the_check_of_a_working_model_holds_its_level_and_finds_a_missing_square
 
 
 @pytest.mark.slow
+def test_a_small_category_with_no_missing_cause_is_no_evidence_against_a_model():
+    table = as_table(cohort("nested")).assign(
+        arm=np.arange(300) % 6 == 0, c=np.resize(["a", "b", "c", "alive", "b"], 300)
+    )
+    table.iloc[[1, 52, 101, 152, 200, 251], table.columns.get_loc("c")] = "a|b|c"
+    found = fitted(table, method="ipw", missing_model="1").test_working_models()
+    # One of the 40 failures in that category is expected to be unknown, and the normal test of none has p = 0.27.
+    assert found.p["missing_model", "cause known", "arm"] == pytest.approx(0.27, abs=0.05)
+
+
+@pytest.mark.slow
 def test_a_contrast_touches_zero_at_its_tipping_point():
     table = as_table(cohort("nested"))
     fit, options = fitted(table, method="impute"), {"kind": "incidence", "times": [1], "where": table.arm == 1}
