@@ -42,7 +42,7 @@ def _checks(findings: Findings) -> Iterator[tuple[str, dict[str, Any]]]:
         yield "missing", {}
     if diagnostics.get("largest_weight", 1) > 1:
         yield "weights", {}
-    if diagnostics["failures"] and not findings.coefficients.empty:
+    if diagnostics["failures"] and not findings.coefficients.empty and not findings.analysis.kind.subdistribution:
         yield "cox_snell", {"panels": 1 < len(findings.analysis.data.causes) <= _MOST_PANELS}
 
 

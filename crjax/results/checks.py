@@ -49,9 +49,16 @@ def residuals(analysis: Analysis, kind: str) -> pd.DataFrame:
     """See `Fit.residuals`."""
     name, data = str(kind).lower().replace("-", "_"), analysis.data
     if name not in ("martingale", "cox_snell"):
-        raise DataError(f"kind must be 'martingale' or 'cox_snell', not {kind!r}.")
-    values = analysis.call(estimates.residuals)[name][: len(data.index), : len(data.causes)]
+        raise DataError(f"kind must be 'martingale', 'cox_snell' or 'schoenfeld', not {kind!r}.")
+    if name == "cox_snell":
+        _refuse_subdistributions(analysis)
+    values = analysis.by_row(analysis.call(estimates.residuals)[name])[:, : len(data.causes)]
     return pd.DataFrame(values, data.index, pd.Index(data.causes, name="cause"))
+
+
+def _refuse_subdistributions(analysis: Analysis) -> None:
+    if analysis.kind.subdistribution:
+        raise DataError("A Fine–Gray model has no Cox–Snell residuals. Check it with test_time_trend.")
 
 
 def _shares(model: Model, sample: Sample, solution: Solution) -> Any:
@@ -65,7 +72,9 @@ def cox_snell_hazards(analysis: Analysis) -> list[tuple[np.ndarray, np.ndarray] 
     A curve is None if it has no failures, or residuals that are not finite.
     """
     data, m = analysis.data, len(analysis.data.causes)
-    shares, exposure, residual = (values[: len(data.time)] for values in analysis.call(_shares))
+    _refuse_subdistributions(analysis)
+    shares, exposure, residual = analysis.call(_shares)
+    shares, exposure, residual = analysis.by_row(shares), exposure[: len(data.time)], analysis.by_row(residual)
     failed, mass = data.set_sizes > 0, data.head_counts * (1 if data.weights is None else data.weights)
     if data.subject is not None:
         order = np.argsort(-data.time, kind="stable")

@@ -7,7 +7,7 @@ from typing import Any
 
 from crjax.core.errors import DataError
 from crjax.core.model import KINDS
-from crjax.display.plots import checks, curves, effects, probability
+from crjax.display.plots import checks, curves, effects, probability, trends
 from crjax.display.plots.style import Canvas
 from crjax.files.cells import choices, listing
 from crjax.results.findings import Findings
@@ -17,6 +17,7 @@ _PLOTS: dict[str, Callable[..., Any]] = {kind: partial(curves.curves, kind) for 
     "stacked": curves.stacked,
     "forest": effects.forest,
     "sensitivity": effects.sensitivity,
+    "time_trend": trends.time_trend,
     "missing": checks.missing,
     "weights": checks.weights,
     "cox_snell": checks.cox_snell,
