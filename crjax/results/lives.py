@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from crjax.core.curves.intervals import check_level
 from crjax.core.errors import DataError
 from crjax.core.model import Profile
 from crjax.estimators.parametric.distributions import LIVES
@@ -34,7 +33,7 @@ def family_of(analysis: Analysis, what: str) -> Any:
 def fixed_profiles(analysis: Analysis, newdata: Any, what: str) -> tuple[Any, np.ndarray]:
     """The labels of the profiles, and their covariates, which for `what` must be one unit's and never change."""
     labels, profiles = zip(*find_profiles(analysis, newdata), strict=True)
-    if any(profile.starts is not None or len(profile.covariates) != 1 for profile in profiles):
+    if any(not isinstance(profile, Profile) or profile.starts is not None for profile in profiles):
         raise DataError(f"{what} is for a unit with fixed covariates. Give their values, or use quantile.")
     return labels, np.concatenate([profile.covariates for profile in profiles])
 
@@ -43,7 +42,7 @@ def lives(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
     """See `Fit.lives`."""
     analysis, found = findings.analysis, findings.coefficients
     family = check_lives(family_of(analysis, "lives"))
-    check_level(level)
+    request = analysis.request("net_survival", level=level)
     (labels, profiles), back = fixed_profiles(analysis, newdata, "lives"), np.argsort(found.order)
     values, covariance = found.estimates.to_numpy()[back], found.covariance.to_numpy()[back][:, back]
     with own_settings():
@@ -55,7 +54,7 @@ def lives(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
         "family": np.tile(np.repeat(family.names, len(LIVES)), len(labels)),
         "quantity": np.tile(LIVES, len(labels) * len(causes)),
     }
-    frame = pd.DataFrame(keys | {name: x.mT.ravel() for name, x in from_logarithms(*logs, level).items()})
+    frame = pd.DataFrame(keys | {name: x.mT.ravel() for name, x in from_logarithms(*logs, request).items()})
     return frame[(frame["family"] != "gompertz") | frame["quantity"].isin(LIVES[2:])].reset_index(drop=True)
 
 

@@ -45,7 +45,7 @@ def _by_delta_method(
     analysis: Analysis, request: Request, profile: Profile, targets: np.ndarray, columns: int
 ) -> dict[str, np.ndarray]:
     evaluate, unit = partial(analysis.curves, request, profile=profile), analysis.data.time.mean() or 1.0
-    return smooth_quantiles(evaluate, request.kind, targets, columns, unit, request.level)
+    return smooth_quantiles(evaluate, request, targets, columns, unit)
 
 
 def _by_inversion(
@@ -71,7 +71,7 @@ def _by_inversion(
     lower, upper = first_times(("upper", "lower")[::sign], at_once)
     # A limit can cross and come back between the times that were tried, but never lags behind the curve.
     lower = np.fmin(lower, estimate)
-    se = (upper - lower) / (2 * critical_value(request.level))
+    se = (upper - lower) / (2 * critical_value(request.level) * request.widening)
     return dict(zip(_COLUMNS, (estimate, se, lower, upper), strict=True))
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from crjax.core.arrays import with_array_settings
 from crjax.core.attribution.masking import Masking
-from crjax.core.curves.intervals import Curves, check_level
+from crjax.core.curves.intervals import Curves
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import OF_ALL_CAUSES, Model, Solution
@@ -163,7 +163,7 @@ def quantile(sample: Sample, profile: Any, probabilities: Any, **options: Unpack
     check_targets(request.kind, targets)
     evaluate, unit = partial(running.curves, solved, request, profile=whom), solved.solution.state.chart.typical.time
     columns = 1 if request.kind in OF_ALL_CAUSES else sample.n_causes
-    return _as_curves(smooth_quantiles(evaluate, request.kind, targets, columns, unit, request.level), solved.solution)
+    return _as_curves(smooth_quantiles(evaluate, request, targets, columns, unit), solved.solution)
 
 
 @with_array_settings
@@ -181,13 +181,12 @@ def lives(sample: Sample, profile: Any, *, level: Any = 0.95, **options: Unpack[
         [1.0, 6.67, 4.62, 6.67]
     """
     verbs.check_call("lives", sample, options, build, verbs.VarianceOptions)
-    check_level(level)
-    solved, request, whom = verbs.asked(build, sample, profile, options)
+    solved, request, whom = verbs.asked(build, sample, profile, {**options, "level": level})
     family = check_lives(solved.model.family)  # type: ignore[attr-defined]
     estimate = solved.estimate(request.variance)
     values = namespace(estimate).append(estimate.coef, estimate.ancillary)
     logs, se = to_numpy(run(log_lives, family, values, estimate.joint_covariance, whom.covariates, quick=True))
-    return _as_curves(from_logarithms(logs[0], se[0], level), estimate)
+    return _as_curves(from_logarithms(logs[0], se[0], request), estimate)
 
 
 def _as_curves(found: dict[str, Any], ended: Solution | Estimate) -> Curves:

@@ -13,6 +13,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 from crjax.core.arrays import epsilon, is_traced
+from crjax.core.curves.intervals import Request
 from crjax.core.errors import DataError
 from crjax.core.sorting import namespace
 
@@ -36,20 +37,19 @@ def check_targets(kind: str, values: Any) -> None:
         raise DataError(f"probabilities must {rule}, not {values.tolist()}.")
 
 
-def from_logarithms(logarithm: Any, se: Any, level: Any) -> dict[str, Any]:
+def from_logarithms(logarithm: Any, se: Any, request: Request) -> dict[str, Any]:
     """A positive quantity's estimate, error and limits, from its logarithm and the error of that."""
-    xp, tail = namespace(logarithm, se, level), (1 + level) / 2
-    margin = se * (ndtri(tail).astype(se.dtype) if is_traced(tail) else NormalDist().inv_cdf(float(tail)))
+    xp, tail = namespace(logarithm, se, request.level), (1 + request.level) / 2
+    normal = ndtri(tail).astype(se.dtype) if is_traced(tail) else NormalDist().inv_cdf(float(tail))
+    margin = se * normal * request.widening
     with np.errstate(over="ignore", invalid="ignore"):
         estimate, lower, upper = (xp.exp(logarithm + shift) for shift in (0, -margin, margin))
         return {"estimate": estimate, "se": estimate * se, "lower": lower, "upper": upper}
 
 
-def smooth_quantiles(
-    evaluate: Evaluate, kind: str, targets: Any, columns: int, unit: Any, level: Any
-) -> dict[str, Any]:
+def smooth_quantiles(evaluate: Evaluate, request: Request, targets: Any, columns: int, unit: Any) -> dict[str, Any]:
     """`estimate`, `se`, `lower` and `upper`, each (targets, columns). NaN where the curve never gets there."""
-    sign, eps = -1 if kind in FALLING else 1, epsilon(targets)
+    sign, eps = -1 if request.kind in FALLING else 1, epsilon(targets)
     unit = lax.stop_gradient(unit) if is_traced(unit) else np.asarray(unit)
 
     def at(log_times: Any, steps: np.ndarray, errors: bool = False) -> tuple[Any, Any]:
@@ -78,8 +78,8 @@ def smooth_quantiles(
     gaps = at(start, around)[0]
     log_time = start + xp.clip(-over_slope(gaps[1], gaps), -width, 2 * width)
     gaps, se = at(log_time, around, errors=True)
-    xp = namespace(log_time, se, level)
-    found = from_logarithms(log_time + xp.log(unit), over_slope(se[1], gaps), level)
+    xp = namespace(log_time, se, request.level)
+    found = from_logarithms(log_time + xp.log(unit), over_slope(se[1], gaps), request)
     # A curve that only jumps past the value, as it leaves 0 or overflows, has no quantile to speak of.
     crossed = within & (gaps[0] <= 0) & (gaps[2] >= 0)
     crossed &= abs(gaps[0] + gaps[2] - 2 * gaps[1]) < 0.99 * (gaps[2] - gaps[0])
