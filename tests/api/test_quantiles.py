@@ -36,15 +36,20 @@ def assert_inverts(fit, kind, values, newdata, times, atol=0):
     return found
 
 
+@pytest.mark.slow
 def test_steps_in_each_group(trial):
     fit = crjax.nonparametric(trial, OUTCOME, by="treated", variance="robust")
     assert_inverts(fit, "incidence", [0.1, 0.25, 0.9], None, np.unique(trial["years"]))
     assert_inverts(fit, "survival", [0.9, 0.5, 0.01], None, np.unique(trial["years"]))
 
 
-def test_a_curve_that_meets_the_value_exactly():
-    fit = crjax.nonparametric({"t": np.arange(10), "c": [1] * 9 + [0]}, crjax.Outcome("t", "c"), variance="robust")
-    assert_allclose(fit.quantile("survival", [0.9, 0.7, 0.5, 0.1, 0.09])["estimate"], [0, 2, 4, 8, np.nan])
+@pytest.fixture(scope="module")
+def ten():
+    return crjax.nonparametric({"t": np.arange(10), "c": [1] * 9 + [0]}, crjax.Outcome("t", "c"), variance="robust")
+
+
+def test_a_curve_that_meets_the_value_exactly(ten):
+    assert_allclose(ten.quantile("survival", [0.9, 0.7, 0.5, 0.1, 0.09])["estimate"], [0, 2, 4, 8, np.nan])
 
 
 @pytest.mark.slow
@@ -67,11 +72,10 @@ def test_the_search_among_more_times_than_it_tries_at_once():
     assert_allclose(quantiles._first_crossings(gaps, knots, True, 16), [0, 12_345.5, 89_999.2, np.nan], rtol=2e-9)
 
 
-def test_bad_requests(trial):
-    fit = crjax.nonparametric(trial, OUTCOME, by="treated", variance="robust")
+def test_bad_requests(ten):
     for values, message in (([1], "between 0 and 1"), ([], "at least one"), ("median", "must be numbers")):
         with pytest.raises(crjax.DataError, match=message):
-            fit.quantile("survival", values)
-    for use in (fit.lives, lambda: fit.plot("probability")):
+            ten.quantile("survival", values)
+    for use in (ten.lives, lambda: ten.plot("probability")):
         with pytest.raises(crjax.DataError, match=r"Fit crjax\.parametric"):
             use()

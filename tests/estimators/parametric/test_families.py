@@ -18,7 +18,7 @@ from tests.estimators.parametric.laws import MIXED, assert_at_the_maximum, flat,
 ACCELERATED = ["lognormal", "loglogistic"]
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [MIXED, *((name,) * 3 for name in ACCELERATED)])
 def test_each_maximises_its_likelihood(family, sample, columns):
     estimate = parametric.fit(sample, family=family)

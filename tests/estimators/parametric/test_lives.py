@@ -29,6 +29,7 @@ def delta_method(function, estimate):
     return np.sqrt(np.einsum("i...,ij,j...->...", slopes, estimate.joint_covariance, slopes))
 
 
+@pytest.mark.slow
 def test_lives_and_their_limits(sample):
     def expected(values):
         each = laws(MIXED, values, PROFILE)

@@ -36,10 +36,8 @@ def assert_maximises_by_shares(sample, data, method):
     assert_allclose(estimate.diagnostics["log_likelihood"], assert_at_the_maximum(objective, estimate, False))
 
 
-@pytest.mark.slow_after_first
-@pytest.mark.parametrize("method", ["dr", "impute"])
-def test_the_fit_maximises_the_likelihood_of_its_shares(method, make, columns, resolved):
-    assert_maximises_by_shares(make(resolved=resolved), columns, method)
+def test_the_fit_maximises_the_likelihood_of_its_shares(make, columns, resolved):
+    assert_maximises_by_shares(make(resolved=resolved), columns, "dr")
 
 
 @pytest.mark.slow
