@@ -21,7 +21,7 @@ def table(columns):
 
 @pytest.fixture(scope="module")
 def fit(table):
-    return crjax.parametric(table, OUTCOME, "load + site")
+    return crjax.parametric(table, OUTCOME, "load + site", variance="model")
 
 
 def test_labels_follow_the_parameters(fit):
@@ -59,7 +59,7 @@ def test_residuals_solve_the_score_equations(fit, table):
 def test_bands_and_contrasts(fit):
     a, b, times = {"load": 1, "site": 0}, {"load": 0, "site": 0}, [100, 400]
     first = fit.predict("cumulative_hazard", a, times, band=True, band_range=(50, 500))
-    assert (first["band_upper"] > first["upper"]).all()
+    assert ((first["band_lower"] < first["lower"]) & (first["band_upper"] >= first["upper"])).all()
     assert (first["band_upper"] / first["estimate"] < (first["upper"] / first["estimate"]) ** 1.5).all()
     tree = fit.diagnostics["parameters"]
     contrast = fit.contrast("cumulative_hazard", a, b, times)
