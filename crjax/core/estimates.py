@@ -11,13 +11,13 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from crjax.core import jackknife
-from crjax.core.arrays import pytree, standard_error, static
+from crjax.core.arrays import divide, pytree, standard_error, static
 from crjax.core.errors import DataError
 from crjax.core.model import Model, Solution
 from crjax.core.sample import Sample
 from crjax.core.sorting import invert
 from crjax.core.status import Status, first_failure, flag
-from crjax.core.variance import bootstrap, deviations, robust_covariance
+from crjax.core.variance import bootstrap, deviations, robust_covariance, satterthwaite_variance, unit_sums
 
 
 @pytree
@@ -163,9 +163,14 @@ def jackknife_slopes(
     """Slopes whose robust covariance is the jackknife's, and the units that were deleted to find them."""
     slopes = slopes if slopes is not None and slopes.size else None
     deletions = jackknife.choose(sample, slopes, variance.refits, variance.needed, exact=not variance.adaptive)
-    if slopes is not None:
-        slopes = jackknife.jackknifed(partial(model.parameters, sample, solution.state), slopes, sample, deletions)
-    return slopes, deletions
+    if slopes is None:
+        return None, deletions
+    found = jackknife.jackknifed(partial(model.parameters, sample, solution.state), slopes, sample, deletions)
+    if variance.adaptive and model.closed_form:
+        # Then the jackknife adds little, and intervals fall short because the errors themselves are noisy.
+        short = divide(satterthwaite_variance(slopes, sample), (unit_sums(found, sample) ** 2).sum(axis=1))
+        found *= jnp.sqrt(jnp.maximum(short * variance.needed, 1))[:, None]
+    return found, deletions
 
 
 def influence(model: Model, sample: Sample, solution: Solution, slopes: Array) -> Float[Array, "n p"]:

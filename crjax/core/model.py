@@ -108,6 +108,7 @@ class Model:
     proportional = False  # whether it has a `baseline`
     costs_by_time = True  # whether errors that are not `in_one_pass` take a pass over the data for each time
     has_ancillary = False  # whether it has parameters even without covariates
+    closed_form = False  # whether a deletion moves its coefficients by little more than their derivative
     has_trends = False  # whether its effects can be tested for change over time
     smooths = False  # whether it has an `enough_data`
     local = False  # whether each profile has its own `Curve.nuisance`

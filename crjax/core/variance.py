@@ -59,6 +59,20 @@ def robust_covariances(influence: Float[Array, "m p n"], sample: Sample) -> Floa
     return jax.vmap(robust_covariance, (0, None))(influence, sample)
 
 
+def as_t(normal: Any, df: Any) -> Any:
+    """A normal quantile as that of a t distribution, by Fisher's series."""
+    return normal * (1 + (normal**2 + 1) / (4 * df) + (5 * normal**4 + 16 * normal**2 + 3) / (96 * df**2))
+
+
+def satterthwaite_variance(influence: Float[Array, "p n"], sample: Sample) -> Float[Array, " p"]:
+    """The robust variance, widened so that normal 95% limits are those of t on Satterthwaite's degrees of freedom."""
+    squares, several = unit_sums(influence, sample) ** 2, copies(sample)
+    of_one_copy = squares if several is None else unit_sums(influence / jnp.sqrt(several), sample) ** 2
+    total = squares.sum(axis=1, keepdims=True)
+    noise = (divide(squares, total) * divide(of_one_copy, total)).sum(axis=1)
+    return total[:, 0] * (as_t(1.96, 2 / jnp.maximum(noise, 1e-9)) / 1.96) ** 2
+
+
 def _cost(sample: Sample) -> int:
     return len(sample.timeline.time) * sample.n_causes
 

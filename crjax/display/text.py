@@ -54,7 +54,7 @@ def assumptions(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     return [sentence for sentence in (*about_causes, about_model, CENSORING) if sentence]
 
 
-def _errors(diagnostics: dict[str, Any], variance: Variance) -> str:
+def _errors(diagnostics: dict[str, Any], variance: Variance, *, widened: bool) -> str:
     errors = _VARIANCES.get(variance.kind, variance.kind)
     if variance.kind == "model":
         errors += f" for coefficients, and {_VARIANCES.get(variance.of_curves, variance.of_curves)} for curves"
@@ -62,12 +62,14 @@ def _errors(diagnostics: dict[str, Any], variance: Variance) -> str:
         errors += ", with each stratum as a cluster for the coefficients"
     if "df" in diagnostics:
         return errors + f", with t quantiles on {diagnostics['df']} degrees of freedom, as there are few clusters"
+    if widened and variance.kind == "jackknife" and variance.adaptive:
+        errors += ", widened where they are noisy"
     return errors + (", as a cause has few known failures" if "variance_reason" in diagnostics else "")
 
 
 def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     """The method, and the figures that say how well it went."""
-    errors = _errors(diagnostics, analysis.variance)
+    errors = _errors(diagnostics, analysis.variance, widened=analysis.solved.model.closed_form)
     lines = [f"Method: {diagnostics['method']} ({_about_method(analysis)[0]}). Errors: {errors}."]
     if "few_at_risk" in diagnostics:
         lines.append(f"Curves' errors are corrected wherever fewer than {diagnostics['few_at_risk']} are at risk.")

@@ -109,3 +109,12 @@ def test_the_rule_covers_where_the_sandwich_does_not():
     assert judged["cover %"].min() > 93.5 - 2 * 0.7
     assert judged["cover %"].mean() < 97
     assert judged["sandwich %"].min() < 92
+
+
+def test_noisy_errors_of_an_additive_fit_are_widened(trial, outcome):
+    table = trial[:400]
+    auto, robust = (crjax.additive(table, outcome, "treated + age", variance=kind) for kind in ("auto", "robust"))
+    squares = robust.influence["other", "age"] ** 2
+    critical = stats.t.ppf(0.975, 2 * squares.sum() ** 2 / (squares**2).sum())
+    assert_allclose(1.96 * auto.summary().se["other", "age"], critical * squares.sum() ** 0.5, rtol=1e-3)
+    assert "jackknife, widened where they are noisy" in str(auto)

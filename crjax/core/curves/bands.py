@@ -12,7 +12,7 @@ from crjax.core.curves.running import Fixed, Periods, state_steps
 from crjax.core.model import Linearised
 from crjax.core.sample import Sample, head_counts
 from crjax.core.sorting import namespace
-from crjax.core.variance import draw_identity, multipliers, units
+from crjax.core.variance import as_t, draw_identity, multipliers, units
 
 DRAWS = 1000
 _TIMES = 1000  # the most failure times at which a draw's deviation is taken
@@ -77,9 +77,5 @@ def critical_value(draws: Float[Array, "draws t c"], defined: Bool[Array, "t c"]
 
 
 def for_noisy_errors(critical: Any, failures: Any) -> Any:
-    """A normal quantile as that of a t distribution, by Fisher's series.
-
-    The draws take the errors as known. But those at a band's start rest on a tenth of the failures.
-    """
-    df = namespace(critical, failures).maximum(failures / 10, 10)
-    return critical * (1 + (critical**2 + 1) / (4 * df) + (5 * critical**4 + 16 * critical**2 + 3) / (96 * df**2))
+    """The draws take the errors as known. But those at a band's start rest on a tenth of the failures."""
+    return as_t(critical, namespace(critical, failures).maximum(failures / 10, 10))

@@ -38,7 +38,7 @@ class Additive(Model):
 
     attribution: Attribution
 
-    pads_terms = has_trends = curves_use_coefficients = True
+    pads_terms = closed_form = has_trends = curves_use_coefficients = True
 
     def in_one_pass(self, profile: Profile) -> bool:
         return True
