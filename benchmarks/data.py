@@ -56,6 +56,23 @@ def field_returns(rows):
     )
 
 
+def trial(rows):
+    """`three_causes`, in which z1 is an arm."""
+    table = three_causes(rows)
+    return table.assign(z1=(table.z1 > 0.5) * 1.0)
+
+
+def tied_trial(rows):
+    table = trial(rows)
+    return table.assign(time=np.ceil(table.time * 40) / 40)
+
+
+def rare_cause(rows):
+    """`three_causes`, with 30 known failures of the third."""
+    table = three_causes(rows)
+    return table.assign(seen=table.seen.mask((table.seen == 3) & ((table.seen == 3).cumsum() > 30), 2))
+
+
 def matched_pairs(rows):
     return cohort(rows).assign(pair=np.arange(rows) // 2)
 

@@ -90,6 +90,50 @@ JOBS = {
         [Peer("R: riskRegression, one cause", "R:profiles", "riskRegression", 1e-3)],
         share=0.1,
     ),
+    "fine-gray": Job(
+        "Fine–Gray, 10 covariates, 2 causes, 30% unknown, dr",
+        "cohort",
+        "ours:fine_gray_dr",
+        [Peer("R: mets::cifreg, one cause", "R:cifreg", "mets", None)],
+        scales=True,
+    ),
+    "crr": Job(
+        "Fine–Gray, 3 causes, none missing, tied",
+        "tied_trial",
+        "ours:fine_gray",
+        [Peer("R: cmprsk::crr, one cause", "R:crr", "cmprsk", 1e-3)],
+        share=0.003,
+    ),
+    "efron": Job(
+        "Cox with Efron's ties and robust errors, 3 causes",
+        "tied_trial",
+        "ours:efron",
+        [Peer("R: survival::coxph, one cause", "R:efron", "survival", 1e-5)],
+        share=0.003,
+    ),
+    # The tests have the same scores as R's but robust variances, so their p-values are only close.
+    "gray": Job(
+        "Gray's test: p-values", "trial", "ours:gray", [Peer("R: cmprsk::cuminc", "R:gray", "cmprsk", 0.1)], share=0.003
+    ),
+    "time-trend": Job(
+        "Cox and its tests of effects over time: p-values",
+        "trial",
+        "ours:time_trend",
+        [Peer("R: survival::cox.zph, one cause", "R:time_trend", "survival", 0.1)],
+        share=0.003,
+    ),
+    "marginal": Job(
+        "Marginal risk difference at 3 times, 3 causes",
+        "trial",
+        "ours:marginal",
+        [Peer("R: riskRegression::ate, one cause", "R:ate", "riskRegression", 0.02)],
+        share=0.003,
+    ),
+    "marginal-large": Job("Marginal risk difference at 3 times, 3 causes", "trial", "ours:marginal", [], share=0.1),
+    "jackknife": Job(
+        "Cox dr, 10 terms, 3 causes, by default with the jackknife", "three_causes", "ours:cox_dr", [], share=0.0005
+    ),
+    "rare-cause": Job("The same, with 30 known failures of one cause", "rare_cause", "ours:cox_dr", [], share=0.1),
     "small": Job(
         "One additive fit, 500 rows",
         "small_cohort",

@@ -77,6 +77,42 @@ def profiles(table):
     return Side(lambda: fit.predict("incidence", table[:10_000], TIMES, intervals=False, progress=False), answer)
 
 
+def _first_cause(model, cause, **options):
+    outcome = crjax.Outcome("time", cause, unknown=-1 if cause == "seen" else ())
+    return lambda table: Side(lambda: model(table, outcome, COVARIATES, **options).summary(), _first_ten)
+
+
+fine_gray_dr = _first_cause(crjax.fine_gray, "seen")
+fine_gray = _first_cause(crjax.fine_gray, "cause", variance="robust")
+efron = _first_cause(crjax.cox, "cause", ties="efron", variance="robust")
+cox_dr = _first_cause(crjax.cox, "seen")
+
+
+def gray(table):
+    def run():
+        return crjax.nonparametric(table, crjax.Outcome("time", "cause"), "z1").test_groups(test="gray")
+
+    return Side(run, lambda tests: tests.p)
+
+
+def time_trend(table):
+    def run():
+        return crjax.cox(table, crjax.Outcome("time", "cause"), COVARIATES[:3]).test_time_trend()
+
+    return Side(run, lambda tests: tests.p["1"])
+
+
+def marginal(table):
+    fit, arms = (
+        crjax.cox(table, crjax.Outcome("time", "cause"), COVARIATES),
+        [crjax.Marginal({"z1": z}) for z in (1, 0)],
+    )
+    return Side(
+        lambda: fit.contrast("incidence", *arms, [0.5, 1, 1.5]),
+        lambda found: np.append(found.estimate[:3], found.se[:3]),
+    )
+
+
 def incidence(table):
     def run():
         return crjax.nonparametric(table, crjax.Outcome("time", "cause")).predict("incidence", times=TIMES)

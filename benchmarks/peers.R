@@ -51,6 +51,37 @@ sides <- list(
     run <- function() predict(fit, table[1:10000, ], times = times, cause = 1, product.limit = FALSE)
     list(run = run, answer = function(result) result$absRisk[, 100], scale = 1)
   },
+  cifreg = function() {
+    suppressMessages(library(mets))
+    formula <- reformulate(covariates, "Event(time, cause)")
+    list(run = function() cifreg(formula, table, cause = 1, propodds = NULL), answer = with_errors, scale = 1)
+  },
+  crr = function() {
+    suppressMessages(library(cmprsk))
+    run <- function() crr(table$time, table$cause, table[covariates], gtol = 1e-10)
+    list(run = run, answer = function(fit) c(fit$coef, sqrt(diag(fit$var))), scale = 1)
+  },
+  efron = function() {
+    library(survival)
+    formula <- reformulate(covariates, "Surv(time, cause == 1)")
+    list(run = function() coxph(formula, table, robust = TRUE), answer = with_errors, scale = 1)
+  },
+  gray = function() {
+    suppressMessages(library(cmprsk))
+    list(run = function() cuminc(table$time, table$cause, table$z1), answer = function(fit) fit$Tests[, "pv"], scale = 1)
+  },
+  time_trend = function() {
+    library(survival)
+    run <- function() cox.zph(coxph(Surv(time, cause == 1) ~ z1 + z2 + z3, table))
+    list(run = run, answer = function(tests) tests$table[, "p"], scale = 1)
+  },
+  ate = function() {
+    suppressMessages({ library(riskRegression); library(prodlim); library(survival) })
+    table$z1 <- factor(table$z1)
+    fit <- do.call(CSC, list(reformulate(covariates, "Hist(time, cause)"), table))
+    run <- function() ate(fit, data = table, treatment = "z1", times = c(0.5, 1, 1.5), cause = 1, verbose = FALSE)
+    list(run = run, answer = function(result) c(result$diffRisk$estimate, result$diffRisk$se), scale = 1)
+  },
   incidence = function() {
     suppressMessages(library(cmprsk))
     run <- function() timepoints(cuminc(table$time, table$cause), seq(0.01, 1, length.out = 100))
