@@ -107,7 +107,9 @@ def fit(arguments: Namespace) -> None:
     curves = fitted.predict(kind, profiles, arguments.times or round_times(analysis.data), intervals=errors, **options)
     tables, more = estimate_tables(fitted._findings, arguments.level, profiles), {}
     if arguments.quantiles is not None:
-        more["quantiles"] = fitted.quantile(kind, arguments.quantiles, profiles, level=arguments.level)
+        more["quantiles"] = fitted.quantile(
+            kind, arguments.quantiles, profiles, level=arguments.level, given=arguments.given
+        )
         heading = f"When the {kind.replace('_', ' ')} reaches each value, with {100 * arguments.level:g}% intervals:"
         tables[heading] = more["quantiles"]
     tables[text.curves_heading(analysis.data, kind, arguments.level if errors else None, typical=profiles is None)] = (
