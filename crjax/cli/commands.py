@@ -124,8 +124,8 @@ def fit(arguments: Namespace) -> None:
         (arguments.curves, curves),
         (arguments.cause_probabilities, chances),
     ):
-        if frame is not None and path is not None:
-            write_csv(path, frame, protect=inputs)
+        if written is not None and path is not None:
+            write_csv(path, written, protect=inputs)
             inputs.append(path)
     if arguments.report is not None:
         from crjax.display.report import page  # matplotlib is slow to import

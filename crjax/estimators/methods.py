@@ -138,7 +138,8 @@ def attribution(
     designs = _design(sample, missing_model, "missing_model"), _design(sample, cause_model, "cause_model")
     tilt, listed = _checked_tilt(sample, tilt), None if sets is None else listed_sets(sets, sample.n_causes)
     if sample.resolved is not None:
-        return method, SecondStage(observed_sets(sample) if listed is None else listed, *designs, tilt, method)
+        sets = observed_sets(sample) if listed is None else listed
+        return method, SecondStage(sets, *designs, tilt, method)
     if method == "ipw":
         return method, InverseProbability(designs[0])
     if method == "impute":

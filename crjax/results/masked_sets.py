@@ -23,7 +23,7 @@ def set_name(data: Prepared, members: np.ndarray) -> str:
     return "unknown" if members.all() else "|".join(np.array(data.causes, object)[members])
 
 
-def describe_set(data: Prepared, members: np.ndarray, rows: Any = True) -> str:
+def describe_set(data: Prepared, members: Any, rows: Any = True) -> str:
     """A set, and which of some rows report it."""
     return f"{set_name(data, members)!r}, at {data.describe_rows(rows & (data.candidates == members).all(axis=1))}"
 
@@ -40,7 +40,7 @@ def resolved_by_set(data: Prepared) -> dict[str, dict[str, int]]:
     for members in distinct_sets(data.candidates):
         heads = np.where((data.set_sizes > 1) & (data.candidates == members).all(axis=1), data.head_counts, 0)
         if heads.any():
-            resolved = heads @ np.not_equal(data.resolved, 0)
+            resolved = heads @ np.asarray(data.resolved, bool)
             found[set_name(data, members)] = {"failures": int(heads.sum()), "resolved": int(resolved)}
     return found
 

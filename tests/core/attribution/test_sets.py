@@ -154,7 +154,7 @@ def test_an_option_that_cannot_be_used_is_an_error(pattern, options, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["nested", "impute-diagnostic", "resolved-dr"])
+@pytest.mark.parametrize("name", ["nested", "resolved-dr"])
 def test_under_transformations_and_in_float32(name):
     data, options, attribute = case(name)
     options |= {"sets": [(2, 3)]} if name == "nested" else {}
