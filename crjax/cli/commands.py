@@ -119,7 +119,7 @@ def fit(arguments: Namespace) -> None:
         tables[heading], more[name] = frame, frame.reset_index(drop=frame.index.nlevels == 1)
     chances = None if arguments.cause_probabilities is None else fitted.cause_probabilities()
     inputs = [path for path in (arguments.file, arguments.masking) if path]
-    for path, frame in (
+    for path, written in (
         (arguments.output, summary),
         (arguments.curves, curves),
         (arguments.cause_probabilities, chances),
