@@ -146,7 +146,7 @@ class Kernel(Model):
             return Hazards(jumps[jnp.arange(len(jumps)), in_force])
 
         inner = GridCurve(sample, grid, hazards, kind, bandwidth, product=True)
-        if self.in_one_pass(profile):
+        if self.attribution is not None and self.in_one_pass(profile):
             increments = _increments(self.smoother, self.attribution, sample, state, points[0])
             inner = IncrementCurve(sample, grid, increments, kind, bandwidth, product=True)
         return _LocalCurve(inner, self.enough_data(sample, profile))
