@@ -106,8 +106,8 @@ def test_integrals_and_curves_given_survival(sample):
     solved = Solved.of(parametric.build(sample), sample)
 
     def ours(kind, given):
-        profile = Profile(PROFILE[None], given=given)
-        return curves(solved, Request(Variance(), kind=kind), times, profile, errors=False)["estimate"]
+        request = Request(Variance(), kind=kind, given=given)
+        return curves(solved, request, times, Profile(PROFILE[None]), errors=False)["estimate"]
 
     for given in (0.0, 0.2):
         ends, surviving = np.maximum(times, given), np.exp(log_survival(each, given))
