@@ -121,24 +121,23 @@ def _cells(run: Runner) -> Iterator[Cell]:
         partial(_arm_only, 1e9): _trends("true", cox, additive),
         partial(_arm_only, 0.4): _trends("false", cox, additive, fine_gray),
     }
-    for number, (law, rows) in enumerate(studies.items()):
-        estimators, truth = ({" ".join(row): pair[side] for row, pair in rows.items()} for side in (0, 1))
-        results = run(f"design {number + 1}", _design(law), estimators, truth=truth)
-        for row, found in zip(rows, results.values(), strict=True):
+    for law, rows in studies.items():
+        for (name, case), (estimator, truth) in rows.items():  # together they would take far longer to compile
+            found = run(f"{name}, {case}", _design(law), {"dr": estimator}, truth={"dr": truth})["dr"]
             covers = 100 * found.covers(found.truth, 0.95)
+            if case in ("true", "false"):
+                yield from cells((name, f"null {case}", ""), {"rejects %": mean(100 - covers)}, (0, 0))
+                continue
             measures = {
                 "bias": mean(found.error),
                 "sd": sd(found.estimate),
                 "se": mean(found.se),
                 "cover %": mean(covers),
             }
-            if row[1] in ("true", "false"):
-                yield from cells((row[0], f"null {row[1]}", ""), {"rejects %": mean(100 - covers)}, (0, 0))
-            else:
-                for place in range(2):
-                    yield from cells(
-                        (*row, f"{'term' if row[0] == 'fine_gray' else 'cause'} {place + 1}"), measures, (0, place)
-                    )
+            for place in range(2):
+                yield from cells(
+                    (name, case, f"{'term' if name == 'fine_gray' else 'cause'} {place + 1}"), measures, (0, place)
+                )
 
 
 TABLE = Table(
