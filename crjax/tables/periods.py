@@ -116,6 +116,4 @@ def with_period(rows: Table) -> Table:
     """The table as a formula sees it."""
     if rows.has(PERIOD):
         raise DataError(f"periods= gives the formula a variable {PERIOD!r}, and the table has one too. Rename that.")
-    return replace(
-        rows, frame=rows.frame.assign(**{PERIOD: pd.Categorical.from_codes(np.zeros(len(rows.frame), int), [""])})
-    )
+    return replace(rows, frame=rows.frame.assign(**{PERIOD: pd.Categorical([""]).repeat(len(rows.frame))}))

@@ -89,7 +89,7 @@ def members(marginal: Marginal, data: Prepared, kept: np.ndarray) -> Members:
             )
         return take_rows(design.fitted[place], rows)
 
-    covariates = design.in_each_period(column, table or Table(pd.DataFrame(index=data.index[rows])))
+    covariates = design.in_each_period(column, table or Table(pd.DataFrame(index=data.index.take(np.asarray(rows)))))
     if any(set_strata) or data.strata is None:
         return Members(covariates, np.full(count, read_strata(settings, strata)[0] if any(set_strata) else 0), rows)
     if table is None and data.subject is not None and _varies(data.strata, data.subject):

@@ -9,13 +9,11 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import along_rows, divide, prepend, up_to
-from crjax.core.curves.accumulation import Accumulation, Hazards, capped, failing_share, probability_states
+from crjax.core.curves.accumulation import Accumulation, Hazards, capped
 from crjax.core.curves.smoothing import default_bandwidth, smooth
 from crjax.core.model import INTEGRALS, Curve, Profile
 from crjax.core.sample import Sample, head_counts, in_stratum
 from crjax.core.sorting import invert
-
-__all__ = ["Grid", "GridCurve", "Hazards", "failing_share", "probability_states"]
 
 
 class Grid(NamedTuple):

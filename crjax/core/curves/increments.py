@@ -17,7 +17,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from crjax.core.arrays import map_in_blocks, scale_rows, up_to
-from crjax.core.curves.hazards import GridCurve, Hazards
+from crjax.core.curves.accumulation import Hazards
+from crjax.core.curves.hazards import GridCurve
 from crjax.core.model import Linearised, is_small
 from crjax.core.sample import Sample
 from crjax.core.timeline import Timeline

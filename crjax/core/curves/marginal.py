@@ -27,11 +27,11 @@ class Population:
         coarse: for each of those, whether any failure falls between them, where it is smoothed.
     """
 
-    covariates: Float[Array, "strata profiles s k"]
-    strata: Int[Array, " strata"]
-    members: Int[Array, " n"] | None
-    masses: Float[Array, "strata profiles"] | None
-    knots: tuple[Float[Array, "strata g"], Float[Array, "strata fewer"]]
+    covariates: Float[Any, "strata profiles s k"]
+    strata: Int[Any, " strata"]
+    members: Int[Any, " n"] | None
+    masses: Float[Any, "strata profiles"] | None
+    knots: tuple[Float[Any, "strata g"], Float[Any, "strata fewer"]]
     starts: Any = None
     given: Any = None
     coarse: tuple[bool, bool] = static((False, False))

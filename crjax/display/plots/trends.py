@@ -26,7 +26,7 @@ def time_trend(
     names = [ALL_CAUSES, *(data.causes[j] for j in chosen_causes(data, causes))]
     tests, frame = trends.test(findings), trends.effects_over_time(findings.analysis, level)
     frame = frame[frame["cause"].isin(names) & frame["term"].isin([data.terms[place] for place in places])]
-    panels = frame.groupby(["term", "cause"], sort=False)
+    panels: Any = frame.groupby(["term", "cause"], sort=False)
     axes, shown = canvas.panels(len(panels)), np.exp if kind.proportional else np.asarray
     for ax, ((term, cause), lines) in zip(axes, panels, strict=True):
         colour, fitted = (

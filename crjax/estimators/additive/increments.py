@@ -6,7 +6,8 @@ from jaxtyping import Float
 
 from crjax.core.arrays import divide, scale_rows
 from crjax.core.attribution import Shares
-from crjax.core.curves.hazards import Grid, Hazards
+from crjax.core.curves.accumulation import Hazards
+from crjax.core.curves.hazards import Grid
 from crjax.core.curves.increments import Sums, Terms
 from crjax.core.sample import Sample, covariate_mean
 

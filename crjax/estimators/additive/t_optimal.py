@@ -16,7 +16,8 @@ from jaxtyping import Bool, Float
 from crjax.core.arrays import cumulate, divide, epsilon, prepend, pytree, static, up_to
 from crjax.core.attribution.base import Shares
 from crjax.core.attribution.scaled_up import ScaledUp
-from crjax.core.curves.hazards import Grid, GridCurve, Hazards
+from crjax.core.curves.accumulation import Hazards
+from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.increments import Sums
 from crjax.core.curves.running import Fixed, Periods, running_covariance, track
 from crjax.core.model import Curve, Model, Profile, Solution

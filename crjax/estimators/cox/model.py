@@ -13,7 +13,8 @@ from crjax.core.arrays import divide, pytree, static
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.masked import Masked
-from crjax.core.curves.hazards import Grid, GridCurve, Hazards
+from crjax.core.curves.accumulation import Hazards
+from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
 from crjax.core.curves.separable import Separable
 from crjax.core.model import Curve, Model, Profile, RelativeRisk, Solution
@@ -28,8 +29,6 @@ from crjax.core.solver import (
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.cox import efron
 from crjax.estimators.cox.likelihood import Likelihood, RiskSums, aliased_terms, reach
-
-__all__ = ["Cox", "CoxState", "RiskSums", "aliased_terms", "reach"]
 
 
 class CoxState(NamedTuple):

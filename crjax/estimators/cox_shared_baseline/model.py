@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float
 
 from crjax.core.arrays import column_sums, combine, divide, epsilon, pytree
 from crjax.core.attribution.masking import Masking, check_masking, set_probabilities
-from crjax.core.curves.hazards import Grid, Hazards
+from crjax.core.curves.accumulation import Hazards
+from crjax.core.curves.hazards import Grid
 from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
 from crjax.core.curves.separable import Separable
 from crjax.core.model import Curve, Model, Profile, RelativeRisk, Solution

@@ -19,13 +19,15 @@ from crjax.core.arrays import cumulate, divide, epsilon, is_traced, prepend, pyt
 from crjax.core.attribution.base import Shares
 from crjax.core.attribution.masked import Masked
 from crjax.core.attribution.masking import is_set
-from crjax.core.curves.hazards import Grid, GridCurve, Hazards
+from crjax.core.curves.accumulation import Hazards
+from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.smoothing import kernel_polynomial, window_sums
 from crjax.core.model import Profile, Solution
 from crjax.core.sample import Sample, covariate_mean
 from crjax.core.solver import invert_symmetric
 from crjax.core.status import Status, first_failure, flag
-from crjax.estimators.cox.model import Cox, CoxState, RiskSums
+from crjax.estimators.cox.likelihood import RiskSums
+from crjax.estimators.cox.model import Cox, CoxState
 
 _ROOM_FOR_SETS = 32
 

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import cumulate, divide, up_to
 from crjax.core.attribution.base import Attribution
-from crjax.core.curves.hazards import Hazards, probability_states
+from crjax.core.curves.accumulation import Hazards, probability_states
 from crjax.core.optimise import descend
 from crjax.core.sample import Sample, head_counts
 from crjax.core.variance import units

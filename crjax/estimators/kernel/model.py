@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float
 
 from crjax.core.arrays import divide, epsilon, map_in_blocks, pytree
 from crjax.core.attribution.base import Attribution, Shares, for_whole_subject, known_causes, unknown_only_status
-from crjax.core.curves.hazards import Grid, GridCurve, Hazards
+from crjax.core.curves.accumulation import Hazards
+from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
 from crjax.core.model import Curve, Linearised, Model, Profile, Solution
 from crjax.core.sample import Sample
