@@ -13,18 +13,9 @@ from crjax.core.errors import DataError, warn
 from crjax.display import text
 from crjax.display.headline import headline
 from crjax.files.writing import write_text
-from crjax.results import (
-    checks,
-    comparisons,
-    lives,
-    masked_sets,
-    predictions,
-    quantiles,
-    sensitivity,
-    trends,
-    working_models,
-)
+from crjax.results import checks, comparisons, masked_sets, sensitivity, trends, working_models
 from crjax.results.analysis import Analysis
+from crjax.results.curves import lives, predictions, quantiles
 from crjax.results.findings import Findings
 from crjax.runtime.disk_cache import SOURCE
 

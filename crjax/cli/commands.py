@@ -21,8 +21,8 @@ from crjax.display import text
 from crjax.display.headline import estimate_tables
 from crjax.files.provenance import numbered_as_shown
 from crjax.files.writing import write_csv, write_text
-from crjax.results.lives import with_b10
-from crjax.results.predictions import default_kind, round_times
+from crjax.results.curves.lives import with_b10
+from crjax.results.curves.predictions import default_kind, round_times
 from crjax.tables.labels import read_labels
 from crjax.tables.table import Table
 

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from crjax.display import text
-from crjax.results import lives, predictions
+from crjax.results.curves import lives, predictions
 from crjax.results.findings import Findings
 from crjax.results.parts import first_parts, partition
 

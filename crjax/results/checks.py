@@ -13,8 +13,8 @@ from crjax.core.sample import Sample
 from crjax.core.sorting import invert
 from crjax.estimators.parametric.model import Parametric
 from crjax.results.analysis import Analysis
+from crjax.results.curves.thinning import refined, thinned
 from crjax.results.residual_hazards import FittedRows, Hazard
-from crjax.results.thinning import refined, thinned
 from crjax.tables import Prepared
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.results import predictions
 from crjax.results.analysis import Analysis
 from crjax.results.coefficients import Coefficients
+from crjax.results.curves import predictions
 from crjax.tables import Prepared
 
 # Results follow a logistic curve in Δ, which is nearly straight between these.

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import crjax
-from crjax.results import predictions
+from crjax.results.curves import predictions
 
 TIMES = [5, 0, 1.5, 20, 3, 9.5]
 

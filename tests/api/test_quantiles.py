@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import crjax
-from crjax.results import quantiles
+from crjax.results.curves import quantiles
 
 OUTCOME = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
 PATIENT = {"treated": 1, "age": 70}

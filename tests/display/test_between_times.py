@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection
 from numpy.testing import assert_allclose
 
 import crjax
-from crjax.results import thinning, traces
+from crjax.results.curves import thinning, traces
 from tests.display.figures import at_risk, legend, line, seen
 
 TIMES = [1.3, 2.7, 3.3, 4.9]

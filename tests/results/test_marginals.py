@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import crjax
 from crjax import Marginal
-from crjax.results import marginals
+from crjax.results.curves import marginals
 from tests import cohorts
 from tests.cohorts import OUTCOME
 

@@ -10,8 +10,8 @@ from crjax.core.model import KINDS
 from crjax.display.plots import checks, curves, effects, probability, trends
 from crjax.display.plots.style import Canvas
 from crjax.files.cells import choices, listing
+from crjax.results.curves.predictions import default_kind
 from crjax.results.findings import Findings
-from crjax.results.predictions import default_kind
 
 _PLOTS: dict[str, Callable[..., Any]] = {kind: partial(curves.curves, kind) for kind in KINDS} | {
     "stacked": curves.stacked,

@@ -12,8 +12,8 @@ from crjax.display.plots.naming import chosen_causes, profile_names
 from crjax.display.plots.style import Canvas
 from crjax.display.plots.time_axis import label_time
 from crjax.results import checks
+from crjax.results.curves.thinning import spread
 from crjax.results.findings import Findings
-from crjax.results.thinning import spread
 
 _MOST_POINTS = 2000
 _MOST_GROUPS = 6

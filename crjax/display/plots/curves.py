@@ -15,10 +15,10 @@ from crjax.display.plots.style import Canvas
 from crjax.display.text import typical_subject
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.results.analysis import Analysis
+from crjax.results.curves.predictions import find_profiles, warn_of_excess
+from crjax.results.curves.traces import Trace, trace
 from crjax.results.findings import Findings
 from crjax.results.parts import partition, parts_of
-from crjax.results.predictions import find_profiles, warn_of_excess
-from crjax.results.traces import Trace, trace
 from crjax.tables import Prepared
 
 _MOST_SHADED = 6

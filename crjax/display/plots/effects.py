@@ -16,8 +16,8 @@ from crjax.display.plots.naming import chosen_causes, narrowed, profile_names
 from crjax.display.plots.style import Canvas
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import as_list
+from crjax.results.curves.predictions import round_times
 from crjax.results.findings import Findings
-from crjax.results.predictions import round_times
 from crjax.results.sensitivity import read_deltas
 from crjax.results.sensitivity import sensitivity as refit
 from crjax.tables import Prepared

@@ -15,8 +15,8 @@ from crjax.display.plots.naming import chosen_causes
 from crjax.display.plots.style import Canvas
 from crjax.display.plots.time_axis import label_time
 from crjax.display.text import typical_subject
+from crjax.results.curves.lives import PaperTrace, family_of, paper_traces
 from crjax.results.findings import Findings
-from crjax.results.lives import PaperTrace, family_of, paper_traces
 
 _EDGE = 1e-12
 _TICKS = (*10.0 ** np.arange(-9, -3), 0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 0.99, 0.999)

@@ -8,7 +8,7 @@ from crjax.core.curves.marginal import Population
 from crjax.core.curves.separable import SUBJECTS
 from crjax.core.errors import DataError
 from crjax.results.analysis import Analysis
-from crjax.results.thinning import spread
+from crjax.results.curves.thinning import spread
 from crjax.runtime.padding import padded_count
 from crjax.tables.populations import Marginal, members
 

@@ -13,8 +13,8 @@ from crjax.core.model import OF_ALL_CAUSES, Profile
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.estimators.parametric.quantiles import FALLING, check_targets, smooth_quantiles
 from crjax.results.analysis import Analysis
-from crjax.results.predictions import find_profiles
-from crjax.results.thinning import spread
+from crjax.results.curves.predictions import find_profiles
+from crjax.results.curves.thinning import spread
 from crjax.results.wald import critical_value
 
 _COLUMNS = ("estimate", "se", "lower", "upper")

@@ -9,8 +9,8 @@ from crjax.core.curves.intervals import Request
 from crjax.core.curves.marginal import Population
 from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Profile
 from crjax.results.analysis import Analysis
+from crjax.results.curves.thinning import refined, thinned
 from crjax.results.parts import partition, parts_of
-from crjax.results.thinning import refined, thinned
 
 _BUDGET = 3e6  # rows × passes over them, for the errors of one figure: some seconds
 _FEW_TIMES = 12  # for limits past that budget

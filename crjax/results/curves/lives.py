@@ -12,11 +12,11 @@ from crjax.estimators.parametric.model import Parametric
 from crjax.estimators.parametric.quantiles import from_logarithms
 from crjax.estimators.parametric.summaries import check_lives, has_lives, log_lives
 from crjax.results.analysis import Analysis
+from crjax.results.curves.predictions import find_profiles
+from crjax.results.curves.quantiles import quantile
+from crjax.results.curves.thinning import spread
 from crjax.results.findings import Findings
-from crjax.results.predictions import find_profiles
-from crjax.results.quantiles import quantile
 from crjax.results.residual_hazards import FittedRows
-from crjax.results.thinning import spread
 from crjax.runtime.programs import run, to_numpy
 from crjax.runtime.settings import own_settings
 

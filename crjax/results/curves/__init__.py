@@ -1,0 +1,1 @@
+"""The curves asked of an analysis, and what is read off them."""
