@@ -151,6 +151,11 @@ def slopes_of(statistics: OfWeights, sample: Sample, deletions: Deletions | None
     return slopes if deletions is None else jackknifed(statistics, slopes, sample, deletions)
 
 
+def with_excess(values: Float[Array, " p"], excess: Array | None, sample: Sample, weights: Array) -> Array:
+    """Coefficients whose derivatives have the `excess` of `jackknifed` slopes, for all that is made from them."""
+    return values if excess is None else values + excess @ (weights - lax.stop_gradient(sample.weights))
+
+
 def excess_variance(function: OfWeights, sample: Sample, deletions: Deletions) -> Array:
     """What the jackknife adds to the robust variance of each output, without ever holding their derivatives."""
     whole, push_forward = jax.linearize(function, sample.weights)

@@ -112,7 +112,7 @@ class Model:
     has_trends = False  # whether its effects can be tested for change over time
     smooths = False  # whether it has an `enough_data`
     local = False  # whether each profile has its own `Curve.nuisance`
-    curves_use_coefficients = False  # whether `Linearised.slopes` ends with those in `parameters`
+    curves_use_coefficients = False  # whether `Linearised.slopes` ends with theirs, and its state has an `excess`
 
     def in_one_pass(self, profile: Profile) -> bool:
         """Whether this profile's curves, other than smoothed hazards, are `linearised`."""

@@ -1,11 +1,13 @@
 """Whether a fit's effects change over time: tests, Schoenfeld residuals, and the effects in moving windows."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
+from crjax.core.estimates import Variance
 from crjax.estimators import time_trends
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.results.analysis import Analysis
@@ -57,6 +59,8 @@ def effects_over_time(analysis: Analysis, level: float) -> pd.DataFrame:
         return np.maximum(1 - ((values - centre) / _HALF_WIDTH) ** 2, 0)
 
     frames = []
+    if analysis.variance.adaptive:  # a picture is not worth a jackknife for each window
+        analysis = replace(analysis, variance=Variance())
     for centre in _CENTRES:
         if (weights := mass * window(ranks, centre)).any():
             values, covariances = analysis.statistics(time_trends.local_effects, window(at_points, centre)[:, None])

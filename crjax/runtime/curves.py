@@ -98,11 +98,11 @@ class _Plan:
     def _run(self, function: Any, *arguments: Any) -> Any:
         return run(function, self.solved.sample, *arguments, quick=is_small(self.solved.sample))
 
-    def _stage(self, function: Any, *arguments: Any) -> Any:
+    def _stage(self, function: Any, *arguments: Any, solution: Any = None) -> Any:
         """A marginal curve's work grows with the square of the rows, and soon repays optimised code."""
         solved = self.solved
         quick = len(solved.sample.time) < 1000 if self.marginal else is_small(solved.sample)
-        return run(function, solved.model, solved.sample, solved.solution, *arguments, quick=quick)
+        return run(function, solved.model, solved.sample, solution or solved.solution, *arguments, quick=quick)
 
     def report(self, times: Any, monotone: bool | str) -> tuple[Any, Any]:
         """The estimate, and the rows that it is about."""
@@ -148,7 +148,7 @@ class _Plan:
                 Variance(how.seed, how.kind, how.resamples),
             )
         variance = self._robust_variance(times, values)
-        if not how.refits or (self._borrows_refits and self.one_pass):
+        if not how.refits or self._borrows_refits:
             return variance
         arguments = self.wanted, self.padded(times), solved.jackknife(how)[1]
         return variance[: len(times)] + to_numpy(solved.run(stages.added_by_jackknife, *arguments))[: len(times)]
@@ -166,7 +166,11 @@ class _Plan:
 
         def by_autodiff() -> Any:
             padded = self.padded(times, each_costs=solved.model.costs_by_time)
-            return to_numpy(self._stage(stages.variance_by_autodiff, self.wanted, padded))[:size]
+            solution = solved.solution
+            if self._borrows_refits:
+                slopes, plain = to_numpy((solved.jackknife(self.how)[0], solved.slopes))
+                solution = solution._replace(state=solution.state._replace(excess=slopes - plain))
+            return to_numpy(self._stage(stages.variance_by_autodiff, self.wanted, padded, solution=solution))[:size]
 
         if not self.one_pass:
             return by_autodiff()

@@ -30,6 +30,13 @@ def test_few_known_failures_get_the_jackknife(trial, outcome):
     assert (wide.se > narrow.se).all()
 
 
+@pytest.mark.slow
+def test_a_marginal_curve_carries_the_same_refits(trial, outcome):
+    fit = crjax.cox(trial[:400], outcome, "treated + age")
+    one_pass, by_autodiff = (fit.predict("incidence", who, [5]) for who in (WHO, crjax.Marginal(WHO)))
+    pd.testing.assert_frame_equal(one_pass.drop(columns="row"), by_autodiff.drop(columns="row"), rtol=1e-7)
+
+
 def test_enough_failures_keep_the_sandwich(trial, outcome):
     table = trial.assign(count=3)
     auto, robust = (crjax.additive(table, outcome, "treated", counts="count", variance=v) for v in ("auto", "robust"))

@@ -17,6 +17,7 @@ from crjax.core.attribution.scaled_up import ScaledUp
 from crjax.core.curves.hazards import Grid
 from crjax.core.curves.increments import IncrementCurve, Increments, Terms
 from crjax.core.curves.separable import Separable
+from crjax.core.jackknife import with_excess
 from crjax.core.model import Model, Profile, RelativeRisk, Solution
 from crjax.core.sample import Sample, covariate_mean, in_stratum, real_terms
 from crjax.core.status import Status, first_failure, flag
@@ -30,6 +31,7 @@ class AdditiveState(NamedTuple):
 
     attribution: Any
     equations: LinYing
+    excess: Float[Array, "m*k n"] | None = None  # see `with_excess`
 
 
 @pytree
@@ -67,7 +69,8 @@ class Additive(Model):
     def parameters(self, sample: Sample, state: AdditiveState, weights: Array) -> Array:
         if not state.equations.coef.size:
             return jnp.zeros(0, weights.dtype)
-        return state.equations.coefficients(sample, self.shares(sample, state, weights)).ravel()
+        values = state.equations.coefficients(sample, self.shares(sample, state, weights)).ravel()
+        return with_excess(values, state.excess, sample, weights)
 
     def loss_in_time(self, sample: Sample, state: AdditiveState, weights: Array, in_time: Array) -> Any:
         return partial(state.equations.loss, sample, self.shares(sample, state, weights), in_time)

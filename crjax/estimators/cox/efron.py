@@ -1,5 +1,7 @@
 """Efron's ties: with d tied rows, log S⁰ becomes the mean of log(S⁰ − (l/d) Σ_tied wJ exp(βᵀZ)) over l < d."""
 
+from functools import reduce
+from math import prod
 from typing import Any
 
 import jax
@@ -16,7 +18,7 @@ from crjax.estimators.cox.likelihood import Likelihood, RiskSums
 _ONE_BY_ONE = 8
 
 # Of the odd derivatives of log in the midpoint form of the Euler–Maclaurin formula: B₂ₖ(½) / (2k (2k − 1)).
-_SERIES = (-1 / 24, 7 / 2880, -31 / 40320, 127 / 215040, -511 / 608256)
+_SERIES: Any = (-1 / 24, 7 / 2880, -31 / 40320, 127 / 215040, -511 / 608256)
 
 
 def checked_ties(ties: Any) -> str:
@@ -39,14 +41,15 @@ def _mean_log(share: Array, tied: Array) -> Array:
     Counts can make d vast. So only the last few terms, where log is steep, are taken singly; a series sums the rest.
     """
     step = divide(share, tied, (tied > 1) & (share * (tied - 1) < tied * (1 - epsilon(share) ** 0.75)))
-    singly = jnp.log1p(-step[..., None] * jnp.maximum(tied[..., None] - jnp.arange(1, _ONE_BY_ONE + 1), 0)).sum(axis=-1)
+    singly = jnp.log(prod(1 - step * jnp.maximum(tied - back, 0) for back in range(1, _ONE_BY_ONE + 1)))
 
     def antiderivative(place: Any) -> Array:
         x = step * place
         small = jnp.abs(x) < 0.01
         series = -x * (1 / 2 + x * (1 / 6 + x * (1 / 12 + x * (1 / 20 + x * (1 / 30 + x * (1 / 42 + x / 56))))))
         integral = place * jnp.where(small, series, -1 - divide((1 - x) * jnp.log1p(-x), x, ~small))
-        return integral - sum(factor * (step / (1 - x)) ** (2 * k + 1) for k, factor in enumerate(_SERIES))
+        slope = step / (1 - x)
+        return integral - slope * reduce(lambda total, factor: factor + slope * slope * total, reversed(_SERIES))
 
     rest = antiderivative(jnp.maximum(tied - _ONE_BY_ONE, 0) - 0.5) - antiderivative(-0.5)
     return divide(singly + rest, tied)
@@ -73,7 +76,7 @@ class Efron(Likelihood):
         return plain._replace(sums=plain.sums * jnp.exp(_mean_log(self._share(plain, score), self.tied)))
 
     def derivatives(self, coef: Array) -> Derivatives:
-        return autodiff(lambda coef, self: self.loss(coef[None]), cost=self.tied.size * _ONE_BY_ONE)(coef, self)
+        return autodiff(lambda coef, self: self.loss(coef[None]), cost=self.tied.size)(coef, self)
 
     def corrected(self, jumps: Float[Array, "points m"], risk: RiskSums, score: Array) -> tuple[Array, Array]:
         """Efron's jumps from Breslow's, and the part of its own time's jump that each tied row is spared."""

@@ -17,6 +17,7 @@ from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
 from crjax.core.curves.separable import Separable
+from crjax.core.jackknife import with_excess
 from crjax.core.model import Curve, Model, Profile, RelativeRisk, Solution
 from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
 from crjax.core.solver import (
@@ -39,6 +40,7 @@ class CoxState(NamedTuple):
     coef: Float[Array, "c k"]
     inverse: Float[Array, "c k k"]
     lost: Bool[Array, " c"]  # the likelihood has no finite supremum that the solver could find
+    excess: Float[Array, "c*k n"] | None = None  # see `with_excess`
 
 
 @pytree
@@ -118,7 +120,7 @@ class Cox(Model):
         return self.likelihood(sample, state, sample.weights).deviations(state.coef)
 
     def parameters(self, sample: Sample, state: CoxState, weights: Array) -> Array:
-        return implicit(*self._problem(sample, state, weights)).ravel()
+        return with_excess(implicit(*self._problem(sample, state, weights)).ravel(), state.excess, sample, weights)
 
     def model_covariance(self, sample: Sample, state: CoxState) -> Array:
         return inverse_hessian(*self._problem(sample, state, sample.weights))

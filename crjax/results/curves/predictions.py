@@ -112,8 +112,8 @@ def warn_of_excess(analysis: Analysis, kind: str, labels: Sequence[Any], estimat
         if (over := np.flatnonzero(totals > 1 + 1e-9)).size:
             warn(
                 f"The incidences add up past 1, to as much as {totals.max():.3g}, for the profile in row "
-                f"{listing(labels[row] for row in over.tolist())}. Each cause has its own model, and they cannot all be "
-                "right. Those of cox always add up."
+                f"{listing(labels[row] for row in over.tolist())}. Each cause has its own model, and they cannot all "
+                "be right. Those of cox always add up."
             )
 
 
