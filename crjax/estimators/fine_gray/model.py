@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from crjax.core.arrays import divide, pytree
@@ -17,6 +17,8 @@ from crjax.core.curves.separable import Separable
 from crjax.core.errors import DataError
 from crjax.core.model import Curve, Model, Profile
 from crjax.core.sample import Sample
+from crjax.core.solver import implicit
+from crjax.core.variance import weight_jacobian
 from crjax.estimators.cox.likelihood import RiskSums
 from crjax.estimators.cox.model import Cox, CoxState
 from crjax.estimators.fine_gray.risk_sets import Subdistribution
@@ -77,6 +79,20 @@ class FineGray(Cox):
     def likelihood(self, sample: Sample, state: CoxState, weights: Array) -> Subdistribution:
         kept = jnp.where(self.attribution.kept(sample), weights, 0)
         return Subdistribution.of(sample, state.covariates, self.shares(sample, state, weights), kept, self.cuts)
+
+    def influence(self, sample: Sample, state: CoxState) -> Array:
+        """Cause by cause, so that no pass carries the others' running sums."""
+
+        def of_cause(cause: Array) -> Array:
+            def coef(weights: Array) -> Array:
+                own = self.likelihood(sample, state, weights).column(cause)
+                return implicit(own.loss, state.coef[cause, None], state.inverse[cause, None])[0]
+
+            return weight_jacobian(coef, sample)
+
+        if not state.coef.size:
+            return super().influence(sample, state)
+        return lax.map(of_cause, jnp.arange(sample.n_causes)).reshape(state.coef.size, -1)
 
     def curve(self, sample: Sample, state: CoxState, profile: Profile, kind: str, bandwidth: Any) -> Curve:  # type: ignore[override]
         grid = Grid.build(sample, profile, self.attribution.kept(sample))
