@@ -57,7 +57,7 @@ def test_masked_sets_pick_their_method_or_are_refused(masked, plain):
     assert fit.diagnostics["method"] == "masked"
     assert "symmetric masking" in " ".join(repr(fit).split())
     with pytest.raises(
-        DataError, match=r"column 'status', at rows.*method='masked', or recode those failures as unknown"
+        DataError, match=r"column 'status', at rows.*'impute' or 'masked'.* or recode those failures as unknown"
     ):
         crjax.additive(masked, plain, FORMULA, method="ipw")
     with pytest.raises(DataError, match="cannot use missing_model"):

@@ -69,7 +69,9 @@ def test_incidence_agrees_with_scikit_survival(name):
 
 
 def curve(time, cause, times, kind="incidence", **options):
-    fit = crjax.nonparametric({"t": time, "c": cause}, crjax.Outcome("t", "c", causes=[1, 2]), **options)
+    fit = crjax.nonparametric(
+        {"t": time, "c": cause}, crjax.Outcome("t", "c", causes=[1, 2]), variance="robust", **options
+    )
     frame = fit.predict(kind, times=times)
     return [frame[column].to_numpy().reshape(-1, len(times)).T for column in ("estimate", "se", "lower", "upper")]
 
@@ -131,7 +133,7 @@ def test_each_group_is_fitted_alone(arms, method):
 def test_a_cause_that_never_occurs_in_one_group(arms):
     table = arms.assign(c=np.where((arms.arm == "a") & (arms.c == 1), 2, arms.c))
     frame = (
-        crjax.nonparametric(table, OUTCOME, "arm")
+        crjax.nonparametric(table, OUTCOME, "arm", variance="robust")
         .predict("incidence", times=TIMES)
         .set_index(["row", "cause"])
         .sort_index()
