@@ -97,7 +97,9 @@ def test_predict_and_contrast(fit, trial):
 
 
 def test_a_path_and_a_transform_carry_over(fit, trial, outcome):
-    centred = crjax.additive(trial.assign(arm=trial.treated.map({0: "a", 1: "b"})), outcome, "arm + scale(age)")
+    centred = crjax.additive(
+        trial.assign(arm=trial.treated.map({0: "a", 1: "b"})), outcome, "arm + scale(age)", variance="robust"
+    )
     assert_allclose(
         centred.predict("incidence", {"arm": "b", "age": 70}, [3]).iloc[:, 2:],
         fit.predict("incidence", WHO, [3]).iloc[:, 2:],

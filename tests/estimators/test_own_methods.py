@@ -102,7 +102,7 @@ def test_the_shares_of_a_built_in_method_are_in_the_order_of_the_input():
     events, exposure = estimators.shares(sample, method="cc")
     assert_allclose(events, data["cause"] * (sizes == 1)[:, None])
     assert_allclose(exposure, sizes < 2)
-    assert np.isnan(estimators.shares(cohorts.sample(cohorts.simple(hide="sets"), 150), method="cc").events).all()
+    assert np.isnan(estimators.shares(cohorts.sample(cohorts.simple(hide="sets"), 150), method="wmc").events).all()
 
 
 def test_the_regressions_agree_with_statsmodels():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.integrate import quad
 from scipy.optimize import isotonic_regression
 
@@ -103,7 +104,16 @@ def test_intervals_and_bands(kind):
 
     assert_allclose([-critical(curves.lower), critical(curves.upper)], 1.6448536269514722, rtol=1e-9)
     assert np.isnan(curves.band_lower).all(axis=1).tolist() == [True, False, False, False, True]
-    assert_allclose(-critical(curves.band_lower), critical(curves.band_upper), rtol=1e-9)
+
+    def of_band(limit):
+        """On the scale of the square root or its arcsine, at the times when it is not cut off at 0."""
+        value, limit = estimate[1:], np.asarray(limit)[2:4]
+        if kind != "incidence":
+            return (limit**0.5 - value**0.5) * 2 * value**0.5 / curves.se[2:4]
+        return (np.arcsin(limit**0.5) - np.arcsin(value**0.5)) * 2 * (value * (1 - value)) ** 0.5 / curves.se[2:4]
+
+    assert_allclose(-of_band(curves.band_lower), of_band(curves.band_upper), rtol=1e-9)
+    assert ((curves.band_lower <= curves.lower) & (curves.band_upper >= curves.upper))[1:4].all()
 
     # The same quantile from explicit influence functions and many more draws.
     grid = np.unique(data["time"][data["cause"].any(axis=1) & (data["time"] >= first) & (data["time"] <= last)])
@@ -118,7 +128,8 @@ def test_intervals_and_bands(kind):
     influence = reference.influence(literal, data)
     draws = np.tensordot(np.random.default_rng(0).normal(size=(20_000, 150)), influence, 1)
     expected = np.quantile(np.abs(draws / np.sqrt((influence**2).sum(axis=0))).max(axis=1), 0.9, axis=0)
-    assert_allclose(critical(curves.band_upper)[0], expected, atol=0.15)  # about 3.5 Monte Carlo errors
+    expected = stats.t.ppf(stats.norm.cdf(expected), data["cause"].any(axis=1).sum() / 10)
+    assert_allclose(of_band(curves.band_upper)[0], expected, atol=0.15)  # about 3.5 Monte Carlo errors
 
 
 @pytest.mark.slow
