@@ -23,11 +23,12 @@ jax.config.update("jax_enable_x64", True)
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
-    """Docstrings' examples are slow, and so is each case of a `slow_after_first` test but its first."""
+    """Docstrings' examples and `long` tests are slow, and so is each case of a `slow_after_first` test but its first."""
     seen = set()
     for item in items:
         test = item.nodeid.partition("[")[0]
-        if isinstance(item, pytest.DoctestItem) or (test in seen and item.get_closest_marker("slow_after_first")):
+        repeated = test in seen and item.get_closest_marker("slow_after_first")
+        if isinstance(item, pytest.DoctestItem) or repeated or item.get_closest_marker("long"):
             item.add_marker("slow")
         seen.add(test)
 

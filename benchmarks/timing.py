@@ -31,9 +31,9 @@ def peak_bytes():
     return 1024 * float(status.read_text().split("VmHWM:")[1].split()[0]) if status.exists() else np.nan
 
 
-def measure(side):
+def measure(side, least):
     walls, cpus = [], []
-    while len(walls) <= RUNS and sum(walls) < PATIENCE:
+    while len(walls) <= RUNS and (sum(walls) < PATIENCE or len(walls) < least):
         result = None  # or two results would be alive at the peak
         wall, cpu = time.perf_counter(), time.process_time()
         result = side.run()
@@ -52,4 +52,5 @@ def measure(side):
 
 if __name__ == "__main__":
     module, function = sys.argv[1].split(":")
-    print(json.dumps(measure(getattr(import_module(f"benchmarks.{module}"), function)(pd.read_pickle(sys.argv[2])))))
+    side = getattr(import_module(f"benchmarks.{module}"), function)(pd.read_pickle(sys.argv[2]))
+    print(json.dumps(measure(side, least=2 if module == "ours" else 1)))  # crjax's first call compiles

@@ -85,7 +85,7 @@ def test_working_coefficients_give_back_the_fitted_probabilities():
     assert_allclose(logits, np.log(chances.c / chances.b), atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_check_of_a_working_model_holds_its_level_and_finds_a_missing_square():
     def p_values(seed, bend):
         random = np.random.default_rng(seed)

@@ -105,7 +105,7 @@ def test_fewer_failures_than_coefficients_warn(trial, outcome):
         crjax.additive(table, outcome, "treated + advanced + age", method="ipw")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_rule_covers_where_the_sandwich_does_not():
     cells = coverage.scenario_cells(Runner(1000, False), "cox", coverage.SCENARIOS[1])
     found = pd.DataFrame([(*cell.row[-2:], cell.measure, cell.ours) for cell in cells]).pivot(index=[0, 1], columns=2)[

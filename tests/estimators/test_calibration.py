@@ -46,7 +46,7 @@ def follow_up(random, hazards, censoring):
     return np.minimum(failure, censoring), cause, (failure < censoring)[..., None]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_dr_covers_on_bordes_mar_design():
     random, shape = np.random.default_rng(0), (2000, 1000)
     z = random.uniform(0, 2, shape)
@@ -60,7 +60,7 @@ def test_dr_covers_on_bordes_mar_design():
     assert_calibrated(jax.jit(jax.vmap(partial(additive.fit, method="dr")))(samples), [[1], [2]])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("module", [additive, cox, cox_shared_baseline])
 def test_non_ignorable_masking(module):
     random, shape = np.random.default_rng(0), (600, 1000)
@@ -84,14 +84,14 @@ def incidence(times):
     return np.outer(-np.expm1(-times), [0.6, 0.4])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nonparametric_intervals_cover():
     times = np.array([0.25, 0.5, 1, 2])
     curves = over_replicates(lambda sample, _: nonparametric.curves(sample, None, times), two_causes((1000, 500)))
     assert_rate((curves.lower < incidence(times)) & (incidence(times) < curves.upper), 0.95)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nonparametric_bands_cover():
     times = np.linspace(0.01, 2.5, 250)
     curves = over_replicates(
@@ -102,7 +102,7 @@ def test_nonparametric_bands_cover():
     assert 0.93 <= 1 - missed.mean() < 0.98
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_group_test_holds_its_level():
     data = two_causes((1000, 600)) | {"strata": np.broadcast_to(np.arange(600) % 3, (1000, 600))}
 

@@ -8,7 +8,7 @@ from crjax.simulate.papers.reproduction import Cell, Runner, Table, compare
 from crjax.simulate.runner.records import Replicate, targets
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_real_table_agrees_with_the_paper():
     result = papers.reproduce("bordes-2010-1", replicates=300, progress=False)
     assert result.table.loc[(1000, "T-optimal", "beta2", "sd"), "paper"] == 0.502
@@ -65,7 +65,7 @@ PRINTED = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", papers.TABLES)
 def test_every_table_traces_and_puts_the_printed_figures_in_their_places(name):
     table = compare(name, papers._TABLES[name], Noise(5, False)).table

@@ -128,7 +128,7 @@ def test_jit_vmap_and_grad_in_float32(make, inspected):
     assert_allclose(slopes, 1 / units, rtol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_devices_b10_lives_are_unbiased_and_covered():
     """Four parts of three families, with masking that depends on the part, teardowns, inspections and late entry."""
     replicates, optimised = 250, os.environ | {"XLA_FLAGS": ""}  # the tests' unoptimised code is six times slower here
