@@ -23,7 +23,7 @@ jax.config.update("jax_enable_x64", True)
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
-    """Docstrings' examples and `long` tests are slow, and so is each case of a `slow_after_first` test but its first."""
+    """Docstrings' examples, `long` tests and each case of a `slow_after_first` test but its first are slow."""
     seen = set()
     for item in items:
         test = item.nodeid.partition("[")[0]

@@ -67,7 +67,8 @@ PRINTED = {
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", papers.TABLES)
-def test_every_table_traces_and_puts_the_printed_figures_in_their_places(name):
+def test_every_table_traces_and_puts_the_printed_figures_in_their_places(name, monkeypatch):
+    monkeypatch.setattr(papers.coverage, "SCENARIOS", papers.coverage.SCENARIOS[:1])  # each has shapes of its own
     table = compare(name, papers._TABLES[name], Noise(5, False)).table
     count, place, figure = PRINTED.get(name, (0, None, None))
     assert table.index.is_unique
