@@ -130,7 +130,7 @@ def _layout(frame: pd.DataFrame) -> str:
     grid = (text + ours["width"].map(" ({:.2g})".format)).unstack(sort=False).fillna("")
     by_row = partial(pd.Series.groupby, level=_ROWS[:-1], sort=False)
     grid.insert(0, "known", by_row(ours["known"]).max().map("{:.0f}".format))
-    grid["sandwich"] = by_row(ours["sandwich %"][judged]).min().map("{:.1f}".format)
+    grid["sandwich"] = by_row(ours["sandwich %"][judged]).min().map("{:.1f}".format).astype(object)
     lines = [grid.fillna("").rename_axis(columns=None).reset_index().to_string(index=False), ""]
     for name, title in (("cover %", "The rule"), ("sandwich %", "The sandwich")):
         covers = ours[name][judged]
