@@ -85,6 +85,8 @@ def load_or_compile(key: tuple[Any, ...], compile_it: Callable[[], Any]) -> Any:
             code, inputs, outputs = pickle.loads(stored[32:])
             return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     compiled = compile_it()
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return compiled  # if it came from JAX's own cache, it would be stored without its machine code
     with suppress(Exception):
         packed = pickle.dumps(serialize_executable.serialize(compiled))
         write_whole(path, lambda file: file.write(hashlib.sha256(packed).digest() + packed))

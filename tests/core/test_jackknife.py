@@ -105,5 +105,6 @@ def test_a_large_sample_refits_only_the_units_that_matter():
     refits = np.array([fit(cohorts.sample(cohorts.take(data, np.arange(3000) != row), 3000)).coef for row in rare[:15]])
     slopes = np.delete(cox.influence(cohorts.sample(data, 3000), method="cc"), rare[:15], axis=0)
     expected = np.sqrt(((refits - np.asarray(found.coef)) ** 2).sum(axis=0) + (slopes**2).sum(axis=0).reshape(2, 2))
-    assert_allclose(found.se, expected, rtol=1e-3)
+    assert_allclose(found.se[1], expected[1], rtol=1e-4)  # the other refits are for the common cause
+    assert (found.se[0] > robust.se[0]).all()
     assert (found.se[1] > 1.05 * robust.se[1]).all()

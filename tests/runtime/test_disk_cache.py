@@ -81,3 +81,15 @@ def test_the_folder_is_private_or_not_used(tmp_path, monkeypatch):
     assert default_folder() == tmp_path / "cache"
     (tmp_path / "cache").chmod(0o777)
     assert default_folder() is None
+
+
+def test_nothing_is_stored_beside_jaxs_own_cache(tmp_path, monkeypatch):
+    """A program that JAX has loaded from there fails when it is stored and loaded again."""
+    monkeypatch.setenv("CRJAX_CACHE", str(tmp_path))
+    compiled, key = jax.jit(abs).lower(1.0).compile(), (abs, jax.tree.structure(1))
+    with monkeypatch.context() as patch:
+        patch.setattr(type(jax.config), "jax_compilation_cache_dir", "somewhere")
+        assert disk_cache.load_or_compile(key, lambda: compiled) is compiled
+    assert not list(tmp_path.iterdir())
+    disk_cache.load_or_compile(key, lambda: compiled)
+    assert len(list(tmp_path.iterdir())) == 1

@@ -15,7 +15,7 @@ from crjax.tables.populations import Marginal, members
 _MOST_STRATA = 200
 
 # Past so many distinct subjects × knots, the knots are thinned to this number: for values, and for their derivatives.
-_THINNING = ((1.3e7, 512), (1e6, 96))
+_THINNING = ((1.3e7, 512), (1e6, 128))
 
 
 def marginals_in(newdata: Any) -> list[Marginal]:
