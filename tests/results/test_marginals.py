@@ -100,8 +100,7 @@ def test_thinned_knots_move_no_value_much(model, monkeypatch):
         assert marginals.population(fit._analysis, Marginal()).coarse == (not work, not work)
         found.append(fit.predict("incidence", Marginal({"treated": 1}), [0.5, 5, 9.5], monotone=False))
     exact, thinned = found
-    assert_allclose(thinned.se, exact.se, rtol=1e-3)
-    assert_allclose(thinned.estimate, exact.estimate, atol=1e-4)  # what the manual promises
+    assert_allclose(thinned[["estimate", "se"]], exact[["estimate", "se"]], atol=1e-4)  # what the manual promises
 
 
 @pytest.mark.slow_after_first
