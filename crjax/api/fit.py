@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from crjax.core.errors import DataError, warn
-from crjax.display import text
-from crjax.display.headline import headline
-from crjax.files.writing import write_text
-from crjax.results import checks, comparisons, masked_sets, sensitivity, trends, working_models
+from crjax.core.errors import warn
+from crjax.display import headline, text
+from crjax.display.journal.table import ResultTable
+from crjax.files.writing import check_path, write_text
+from crjax.results import checks, comparisons, counts, effects, masked_sets, sensitivity, trends, working_models
 from crjax.results.analysis import Analysis
 from crjax.results.curves import lives, predictions, quantiles
 from crjax.results.findings import Findings
@@ -21,7 +21,7 @@ from crjax.runtime.disk_cache import SOURCE
 
 
 class Fit:
-    """A model fitted to a table. Print it to see how the data were read, the method, and what it assumes.
+    """A model fitted to a table. Print it to see its estimates, how the data were read, and what the method assumes.
 
     Example:
         >>> import crjax
@@ -54,6 +54,63 @@ class Fit:
         "(all)", and terms that are not covariates are in brackets. Empty for a model without coefficients.
         """
         return self._findings.coefficients.table(level)
+
+    def table(self, kind: str | None = None, **options: Any) -> ResultTable:
+        """The estimates as a journal prints them, with `to_csv`, `to_html`, `to_latex`, `to_markdown` and `to_frame`.
+
+        Every kind takes `labels`, a dict from any column, category, cause or heading to what it is to be called;
+        `level`; and `digits`, for a fixed number of decimals. The default is the first kind that the fit has:
+            "effects": by cause and term. `others` (a dict from names to fits, side by side), `terms` and `causes`.
+            "lives": a parametric fit's, with B10. `newdata`.
+            "parameters": those that are not effects of covariates.
+            Any kind of `predict`: `newdata`, `times`, `causes` and `given`; for a contrast, `against` and `scale`.
+
+        Example:
+            >>> import crjax
+            >>> table = {"t": [1, 2, 3, 4, 5, 6], "c": [1, 1, 1, 0, 1, 1], "arm": ["b", "a", "b", "a", "b", "a"]}
+            >>> fit = crjax.cox(table, crjax.Outcome("t", "c"), "arm", variance="robust")
+            >>> fit.table(labels={1: "Relapse", "a": "Placebo"}).to_frame().iloc[2].tolist()
+            ['Relapse', 'arm', 'Placebo', '2', 'Reference', '']
+        """
+        return headline.table(self._findings, kind, **_with_findings(options))
+
+    def effect(
+        self, term: Any, values: Any = None, *, reference: float | None = None, newdata: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The effect of a continuous column at some values, through all its terms, such as those of a spline.
+
+        There is a line for each `row`, `cause` and `value`, with the columns of `summary`; and for each `period`, if
+        the effect has those.
+
+        Args:
+            term: the column.
+            values: by default 101, from its 1st to its 99th percentile.
+            reference: the value that they are compared with; by default the median.
+            newdata: the values of any columns that it interacts with; by default their median or commonest.
+            level: of the pointwise limits.
+
+        Example:
+            >>> import crjax
+            >>> table = {"t": [1, 2, 3, 4, 5], "c": [1, 1, 1, 1, 0], "z": [1, 0, 2, 0, 1]}
+            >>> fit = crjax.cox(table, crjax.Outcome("t", "c"), "z", variance="robust")
+            >>> bool(fit.effect("z", [2], reference=1).ratio.item() == fit.summary().ratio.item())
+            True
+        """
+        return effects.effect(self._findings, term, values, reference, newdata, level)
+
+    def at_risk(self, times: Any = None, *, by: Any = None) -> pd.DataFrame:
+        """The numbers `at_risk` at some times, and of `failures` up to them, by `row` (group or stratum) and `cause`.
+
+        The cause "(not known)" has the failures of unknown or masked cause, and "(all)" has every one. `by` names a
+        column of the model, to count in its categories instead.
+
+        Example:
+            >>> import crjax
+            >>> fit = crjax.nonparametric({"t": [1, 2, 3, 4], "c": [1, 2, 0, 1]}, crjax.Outcome("t", "c"))
+            >>> fit.at_risk([2])[["cause", "at_risk", "failures"]].values.tolist()
+            [['1', 3, 1], ['2', 3, 1], ['(all)', 3, 2]]
+        """
+        return counts.at_risk(self._analysis.data, times, by)
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -191,14 +248,16 @@ class Fit:
         found = self._findings.coefficients
         return comparisons.compare_terms(self._analysis, found.estimates, found.covariance, terms, causes, equal)
 
-    def test_groups(self, *, until: float | None = None, test: str = "time_lost") -> pd.DataFrame:
+    def test_groups(self, *, until: float | None = None, test: str = "time_lost", by: Any = None) -> pd.DataFrame:
         """For each cause, a test that the groups are alike up to the time `until`.
 
         Args:
             until: by default the end of the shortest group's follow-up for "time_lost", and otherwise of all of it.
             test: "time_lost" compares the incidences' integrals, "gray" the incidences, and "log_rank" the hazards.
+            by: for a model with covariates, the column of the groups. They are compared without adjustment, but
+                failures are shared among causes by this fit's working models.
         """
-        return comparisons.compare_groups(self._analysis, until, test)
+        return comparisons.compare_groups(self._analysis, until, test, by)
 
     def test_time_trend(self) -> pd.DataFrame:
         """Score tests that each effect is constant over time, by (cause, term), and for "(all)" of a cause's terms.
@@ -272,6 +331,8 @@ class Fit:
         newdata: Any = None,
         times: Any = None,
         against: Any = None,
+        scale: str = "difference",
+        given: float | None = None,
         where: Any = None,
     ) -> pd.DataFrame:
         """Refit "dr" or "impute" supposing that, where it is not known, the odds of `cause` are e^Δ times MAR's.
@@ -280,25 +341,30 @@ class Fit:
         which its interval includes 0. That is 0 if it already does, and NaN if it never does within `deltas`.
 
         With `kind`, or for a model without coefficients, gives the lines of `predict` for each `delta` instead. With
-        `against` too, gives those of `contrast(kind, newdata, against)`, with their tipping points.
+        `against` too, gives those of `contrast(kind, newdata, against)`, on its `scale`, with their tipping points.
 
         `where` is true or false for each row of the table, as `table["arm"] == "treated"` is: Δ applies only there.
         """
-        curve = {"kind": kind, "newdata": newdata, "times": times, "against": against}
+        curve = {"kind": kind, "newdata": newdata, "times": times, "against": against, "scale": scale, "given": given}
         return sensitivity.sensitivity(self._analysis, cause, deltas, level=level, where=where, **curve)
 
     def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
         """Draw on `ax`, or on a new figure, and return the axes. By default, each cause's incidence.
 
+        Every kind takes `labels`, as `table` does, and `legend`: "right", "below", "above", a place inside such as
+        "upper left", or False. With `panels=True`, there is a panel for each cause: `ax` and the result are arrays.
+
         Kinds, and their options:
-            Any kind of `predict`: its keywords, with `newdata` and `times`; `causes`, `intervals` and `at_risk`,
-                which is True for numbers at risk under the ticks, False for none, or a list of times.
+            Any kind of `predict`: its keywords, with `newdata` and `times`; `against` and `scale`, for a contrast;
+                `causes`, `panels` and `intervals`; `at_risk`, which is True for numbers at risk under the ticks, False
+                for none, or a list of times; and `failures`, to count those too.
             "stacked": one profile's incidences, on top of each other. `newdata`, `times` and `at_risk`.
-            "forest": the effects. `others` (a dict from names to fits), `terms`, `causes` and `level`.
+            "forest": the effects. `others`, as for `table`; `terms`, `causes`, `panels`, `numbers`, `level`.
+            "effect": that of a continuous `term`. The keywords of `effect`, `causes` and `panels`.
+            "time_trend": a panel for each effect over time. `terms`, `causes` and `level`.
             "sensitivity": `cause`, `deltas`, `where`, `causes`, `level`; `terms`, or `newdata`, `against`, `time`.
             "probability": a parametric fit on probability paper. `newdata`, `causes`, `intervals`, `level`, `panels`.
-            "cox_snell": `causes` and `panels`. A plot with panels takes a list for `ax`, and returns an array.
-            "time_trend": a panel for each effect over time. `terms`, `causes` and `level`.
+            "cox_snell": `causes` and `panels`.
             "missing" and "weights": none.
 
         Example:
@@ -310,12 +376,32 @@ class Fit:
         """
         from crjax.display import plots  # matplotlib is slow to import
 
-        if isinstance(others := options.get("others"), Mapping):
-            options["others"] = {name: one._findings if isinstance(one, Fit) else one for name, one in others.items()}
-        return plots.draw(self._findings, kind, plots.style.canvas_for(ax), **options)
+        return plots.draw(self._findings, kind, plots.style.Canvas(ax), **_with_findings(options))
 
-    def report(self, path: str | PathLike[str]) -> None:
-        """Write one self-contained HTML file: how the data were read, the method, estimates, curves and diagnostics.
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        compare: Any = None,
+        kind: str | None = None,
+        newdata: Any = None,
+        against: Any = None,
+        times: Any = None,
+        scale: str = "difference",
+        labels: Any = None,
+        level: float = 0.95,
+        checks: bool | None = None,
+    ) -> None:
+        """Write one self-contained HTML file: estimates, curves, tests, checks, the method and how the data were read.
+
+        Args:
+            path: of the file.
+            compare: a column, such as "arm", for its marginal curves, their contrasts and tests of its groups. A dict
+                gives its reference, as in {"arm": "placebo"}, or its values, the reference first: {"age": [60, 70]}.
+            kind, newdata, against, times, scale, labels, level: as for `table`. Without `compare` or `newdata`, curves
+                are for a subject with each column's median or commonest value.
+            checks: whether to include what refits or simulates: tests, working models and sensitivity. By default,
+                up to 20,000 rows and 6 causes, and not for the bootstrap.
 
         Example:
             >>> import crjax, pathlib, tempfile
@@ -325,19 +411,27 @@ class Fit:
             ...     "Nonparametric incidence" in pathlib.Path(folder, "report.html").read_text("utf-8")
             True
         """
-        from crjax.display.report import page
+        from crjax.display.report import Sections, page
 
-        if not isinstance(path, str | PathLike):
-            raise DataError(f"path must name a file, such as 'report.html', not {path!r}.")
-        write_text(path, page(self._findings, headline(self._findings)))
+        check_path(path)
+        sections = Sections(self._findings, compare, kind, newdata, against, times, scale, labels, level, checks)
+        write_text(path, page(sections))
 
     def _repr_html_(self) -> str:
         from crjax.display import pages
 
-        return pages.render("fit.html", **pages.fit_values(self._analysis, self.diagnostics, headline(self._findings)))
+        tables = headline.headline(self._findings)
+        return pages.render("fit.html", tables=tables, **pages.fit_values(self._analysis, self.diagnostics))
 
     def __repr__(self) -> str:
-        return text.fit_text(self._analysis, self.diagnostics, headline(self._findings))
+        return text.fit_text(self._analysis, self.diagnostics, headline.headline(self._findings))
+
+
+def _with_findings(options: dict[str, Any]) -> dict[str, Any]:
+    """The lower layers know no `Fit`."""
+    if not isinstance(others := options.get("others"), Mapping):
+        return options
+    return options | {"others": {name: x._findings if isinstance(x, Fit) else x for name, x in others.items()}}
 
 
 def _build() -> str:

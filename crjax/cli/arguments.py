@@ -1,6 +1,6 @@
 """The command line's flags. Each is the Python keyword of the same name."""
 
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from typing import Any
 
 import crjax
@@ -87,6 +87,7 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--censored", action="append", metavar="LABEL", help="marks censored rows; repeat for several; '' if none are")
     add("--unknown", action="append", metavar="LABEL", help="marks failures of unknown cause; repeat for several")
     add("--recode", action="append", type=_pair, metavar="LABEL=a|b", help="a label's cause, or set of causes; repeat")
+    add("--recode-file", metavar="FILE", help="a table of each label and its cause: one, a|b, censored or unknown")
     add("--blank", choices=("censored", "unknown"), help="what a blank cause means without --event")
     add("--causes", type=_names, metavar="a,b", help="all causes, in the order wanted")
     add("--origin", metavar="COLUMN", help="the start date, if time and entry are dates")
@@ -116,7 +117,7 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
         settings = settings | {"help": f"{', '.join(owners)}: {settings['help']}"}
         add(f"--{keyword.replace('_', '-')}", **settings)
 
-    add = fit.add_argument_group("the output").add_argument
+    add = fit.add_argument_group("curves").add_argument
     add("--kind", choices=KINDS, help="of curve; by default incidence")
     add("--at", action="append", type=_pairs, metavar="age=70,hx=0", help="a profile for curves; by default the means")
     add("--times", type=_numbers, metavar="12,36,60", help="for curves; by default a few round times")
@@ -126,10 +127,28 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--band", action="store_true", help="add simultaneous bands to the curves")
     add("--no-intervals", action="store_true", help="give the curves without their errors")
     add("--level", type=float, default=0.95, help="of intervals and bands; by default 0.95")
+
+    add = fit.add_argument_group("comparisons and tests").add_argument
+    add("--compare", metavar="arm[=placebo]", help="marginal curves, or groups, and their contrasts with the reference")
+    add("--against", "--sensitivity-against", type=_pairs, metavar="arm=control", help="contrast each --at with this")
+    add("--scale", choices=("difference", "ratio"), default="difference", help="of contrasts")
+    add("--test-groups", nargs="?", const="time_lost", choices=("time_lost", "gray", "log_rank"), action="append",
+        help="test the groups of --by or --compare; repeat for several tests")  # fmt: skip
+    add("--test-time-trend", action="store_true", help="test that the effects are constant over time")
+
+    add = fit.add_argument_group("the output").add_argument
     add("--json", action="store_true", help="print the results alone, as JSON")
+    add("--labels", metavar="FILE", help="a table of each name and the label to show for it")
+    add("--table", metavar="FILE", help="write the estimates as a journal prints them: .csv, .html, .tex, .md or .txt")
     add("--output", metavar="FILE", help="write the coefficients as CSV")
     add("--curves", metavar="FILE", help="write the curves as CSV")
+    add("--contrasts", metavar="FILE", help="write their contrasts as CSV")
+    add("--plot", action="append", metavar="[KIND=]FILE",
+        help="the curves, or a kind such as forest, contrast or effect:age; .png, .pdf or .svg; repeat")  # fmt: skip
+    add("--no-panels", action="store_true", help="draw all causes on one axes")
+    add("--legend", metavar="PLACE", help="right, below, above, none, or a place such as 'upper left'")
     add("--report", metavar="FILE", help="write a self-contained HTML report, with plots")
+    add("--checks", action=BooleanOptionalAction, help="the report's tests and refits; by default, if they are quick")
 
     add = fit.add_argument_group("the missing causes").add_argument
     add("--cause-probabilities", metavar="FILE", help="write each failure's probabilities of the causes as CSV")
@@ -137,7 +156,6 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--sensitivity", metavar="CAUSE", help="refit with this cause's odds changed among the missing ones")
     add("--deltas", type=_numbers, metavar="0,1,2", help="its log odds ratios; by default --deltas=-2,-1,0,1,2")
     add("--where", type=_pairs, metavar="arm=treated", help="change them on these rows only")
-    add("--sensitivity-against", type=_pairs, metavar="arm=control", help="give it for the curve --at less this one")
 
     add = fit.add_argument_group("reading the file, if crjax guesses wrongly or cannot tell").add_argument
     add("--sep", type=lambda text: "\t" if text in ("tab", r"\t") else text, help="between cells; 'tab' for a tab")

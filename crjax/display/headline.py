@@ -1,54 +1,103 @@
-"""The main tables of a fit's results, which its printed form and its report are built around."""
+"""Which tables a fit shows: by name, or first of all."""
 
+from inspect import Parameter, signature
 from typing import Any
 
-import pandas as pd
-
-from crjax.display import text
+from crjax.core.errors import DataError
+from crjax.core.model import KINDS, OF_ALL_CAUSES
+from crjax.display.journal import numbers, results
+from crjax.display.journal.effects import effects_table
+from crjax.display.journal.table import ResultTable
+from crjax.display.names import Names
+from crjax.display.profiles import describe, narrowed
+from crjax.files.cells import choices, listing
 from crjax.results.curves import lives, predictions
 from crjax.results.findings import Findings
-from crjax.results.parts import first_parts, partition
 
-_MOST_PARTS, _FEW_PARTS = 100, 12  # each group's or stratum's curves take passes over all the data
-
-
-def headline(findings: Findings) -> dict[str, pd.DataFrame]:
-    """The coefficients or, without any, curves at round times, under the sentence that introduces them."""
-    analysis, data = findings.analysis, findings.analysis.data
-    if not findings.coefficients.empty:
-        return estimate_tables(findings, 0.95, None)
-    kind, count = predictions.default_kind(data), len(partition(data)[1])
-    heading = text.curves_heading(data, kind, 0.95)
-    if count > _MOST_PARTS:
-        analysis = first_parts(analysis, _FEW_PARTS)
-        parts = "groups" if analysis.by else "strata"
-        heading = f"The first {_FEW_PARTS} of {count:,} {parts}; predict gives any. {heading}"
-    return {heading: predictions.predict(analysis, analysis.request(kind), None, predictions.round_times(data))}
+_MOST_PARTS = 100  # each group's or stratum's curves take passes over all the data
 
 
-def estimate_tables(findings: Findings, level: float, newdata: Any) -> dict[str, pd.DataFrame]:
-    """The coefficients, if any. A parametric fit's lives come first, in place of the parameters that they restate."""
-    analysis, summary = findings.analysis, findings.coefficients.table(level)
-    tables = {}
-    if (found := lives.with_b10(findings, newdata, level)) is not None:
-        whom = "" if isinstance(newdata, pd.DataFrame) else text.typical_subject(analysis.data)
-        heading = (
-            f"Each cause's life if it acted alone{whom}, with {100 * level:g}% intervals. B10 is the time by which 10% "
-            "have failed" + (", and (all) is the system." if len(analysis.data.causes) > 1 else ".")
-        )
-        tables[heading] = _lives_table(found)
-        cause, term = map(summary.index.get_level_values, ("cause", "term"))
-        summary = summary[term.isin(analysis.data.terms) | ~cause.isin(found["cause"][found["quantity"] == "scale"])]
-    return tables if summary.empty else tables | {text.effects_heading(analysis, level): summary}
+def check_options(what: str, function: Any, options: dict[str, Any], *others: str) -> None:
+    """Refuse options that are not among the keywords of the function that makes `what`."""
+    allowed = [key for key, p in signature(function).parameters.items() if p.kind is Parameter.KEYWORD_ONLY]
+    if unused := [key for key in options if key not in allowed]:
+        raise DataError(f"The {what} cannot use {listing(unused)}. It takes: {', '.join([*allowed, *others])}.")
 
 
-def _lives_table(found: pd.DataFrame) -> pd.DataFrame:
-    sigma = (found["family"] == "lognormal") & (found["quantity"] == "shape")
-    frame = found.assign(quantity=found["quantity"].mask(sigma, "sigma"))
-    keys = ["row", "cause", "family", "quantity"][frame["row"].nunique() == 1 :]
-    return frame.set_index(keys)[["estimate", "lower", "upper"]].map(_without_exponent)
+def curves_table(
+    findings: Findings,
+    kind: str,
+    *,
+    newdata: Any = None,
+    times: Any = None,
+    against: Any = None,
+    scale: str = "difference",
+    causes: Any = None,
+    given: float | None = None,
+    labels: Any = None,
+    level: float = 0.95,
+    digits: int | None = None,
+) -> ResultTable:
+    """Curves, or their contrast with those of `against`, by default at round times."""
+    (analysis, notes), data = narrowed(findings.analysis, newdata, _MOST_PARTS), findings.analysis.data
+    request = analysis.request(kind, level=level, given=given, scale=scale)
+    times = predictions.round_times(data, request.given) if times is None else times
+    frame, names = predictions.predict_or_contrast(analysis, request, newdata, against, times), Names(data, labels)
+    if causes is not None and kind not in OF_ALL_CAUSES:
+        frame = frame[frame["cause"].isin([data.causes[j] for j in data.cause_indices(causes)])]
+    whom = describe(analysis, newdata, names, against)
+    return results.curves_table(frame, request, names, whom._replace(notes=whom.notes + notes), digits)
 
 
-def _without_exponent(value: float) -> str:
-    """Four digits, as in every table, but 12,340 hours and not 1.234e+04."""
-    return f"{float(f'{value:.4g}'):,.0f}" if 1e3 <= value < 1e12 else f"{value:.4g}".replace("nan", "NaN")
+def lives_table(
+    findings: Findings, *, newdata: Any = None, labels: Any = None, level: float = 0.95, digits: int | None = None
+) -> ResultTable:
+    """A parametric fit's lives, with B10."""
+    names = Names(findings.analysis.data, labels)
+    found = lives.with_b10(findings, newdata, level)
+    return results.lives_table(found, level, names, describe(findings.analysis, newdata, names), digits)
+
+
+def parameters_table(
+    findings: Findings, *, labels: Any = None, level: float = 0.95, digits: int | None = None
+) -> ResultTable:
+    """Those that are not effects of covariates."""
+    summary = findings.coefficients.table(level)
+    summary = summary[~summary.index.get_level_values("term").isin(findings.analysis.data.terms)]
+    if summary.empty:
+        raise DataError("This fit has no parameters besides the effects of covariates.")
+    names = Names(findings.analysis.data, labels)
+    return results.parameters_table(summary, level, findings.analysis.kind.parameters, names, digits)
+
+
+_TABLES: dict[str, Any] = {"effects": effects_table, "lives": lives_table, "parameters": parameters_table}
+
+
+def estimate_kinds(findings: Findings) -> list[str]:
+    """The tables that hold a fit's coefficients. Lives stand in for the parameters that they restate."""
+    families, count = lives.families(findings.analysis), len(findings.effects())
+    others = len(findings.coefficients.estimates) > count and (not families or "gompertz" in families)
+    return [kind for kind, wanted in zip(_TABLES, (count, families, others), strict=True) if wanted]
+
+
+def table(findings: Findings, kind: str | None, **options: Any) -> ResultTable:
+    """See `Fit.table`."""
+    numbers.check_digits(options.get("digits"))
+    name = str(kind).lower().replace("-", "_")
+    if kind is None:
+        name = [*estimate_kinds(findings), predictions.default_kind(findings.analysis.data)][0]
+    if name not in (*_TABLES, *KINDS):
+        raise DataError(f"There is no table {kind!r}. {choices(kind, [*_TABLES, *KINDS], 'tables')}")
+    check_options(f"{name} table", _TABLES.get(name, curves_table), options)
+    return _TABLES[name](findings, **options) if name in _TABLES else curves_table(findings, name, **options)
+
+
+def estimate_tables(findings: Findings, newdata: Any = None, **options: Any) -> list[ResultTable]:
+    """All that hold its coefficients. Lives are for the profiles of `newdata`, if those are fixed."""
+    own = {"lives": {"newdata": lives.if_fixed(newdata)}}
+    return [table(findings, kind, **options, **own.get(kind, {})) for kind in estimate_kinds(findings)]
+
+
+def headline(findings: Findings) -> list[ResultTable]:
+    """The coefficients or, without any, curves at round times."""
+    return estimate_tables(findings) or [table(findings, None)]

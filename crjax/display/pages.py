@@ -1,6 +1,5 @@
 """Results as HTML, for the report and for Jupyter. Importing this loads jinja2."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -25,6 +24,7 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.filters["table"] = _table
+_TEMPLATES.filters["html"] = lambda table: Markup(table.to_html())
 
 
 def render(template: str, **values: Any) -> str:
@@ -32,7 +32,7 @@ def render(template: str, **values: Any) -> str:
     return _TEMPLATES.get_template(template).render(values)
 
 
-def fit_values(analysis: Analysis, diagnostics: dict[str, Any], tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+def fit_values(analysis: Analysis, diagnostics: dict[str, Any]) -> dict[str, Any]:
     """What the printed form of a fit says, for a template."""
     return {
         "title": analysis.kind.title,
@@ -40,6 +40,5 @@ def fit_values(analysis: Analysis, diagnostics: dict[str, Any], tables: Mapping[
         "data": analysis.data,
         "method": text.method_lines(analysis, diagnostics),
         "assumptions": text.assumptions(analysis, diagnostics),
-        "tables": tables,
         "warnings": diagnostics["warnings"],
     }

@@ -1,17 +1,16 @@
 """A fit as text."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from crjax.core.estimates import Variance
 from crjax.display.method_words import CENSORING, MASKINGS, METHODS, NESTED, SECOND_STAGE
 from crjax.results.analysis import Analysis
-from crjax.tables import Prepared
 
-_WIDTH = 110
+WIDTH = 110
 _VARIANCES = {"robust": "robust (sandwich)", "model": "model-based"}
 
 
@@ -80,7 +79,7 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
         each = (f"{count['resolved']:,} of {count['failures']:,} {name}" for name, count in resolved.items())
         lines.append(f"Resolved by the second stage: {'; '.join(each)}.")
     for name, formula in diagnostics.get("working_models", {}).items():
-        lines.append(f"{name}: {textwrap.shorten(formula, _WIDTH - 16, placeholder=' ...')}")
+        lines.append(f"{name}: {textwrap.shorten(formula, WIDTH - 16, placeholder=' ...')}")
     if diagnostics.get("largest_weight", 1) > 1:
         lines.append(
             f"Smallest probability of a known cause: {diagnostics['smallest_probability']:.3g}. "
@@ -96,45 +95,29 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     return lines
 
 
-def table_text(frame: pd.DataFrame, *, index: bool = False) -> str:
-    """A whole table, to four significant digits."""
-    return frame.to_string(index=index, float_format=lambda value: f"{value:.4g}")
+def method_sentence(analysis: Analysis, not_known: int) -> str:
+    """What became of the failures whose cause is not known, for the foot of a table that counts the others."""
+    if not not_known:
+        return ""
+    fate = "were left out" if analysis.method == "cc" else f"are allowed for ({_about_method(analysis)[0]})"
+    return f"Failures are counted by their known cause; {not_known:,} more, of unknown or masked cause, {fate}."
 
 
 def _bullets(title: str, sentences: list[str]) -> str:
     return "\n".join(
-        [title, *(textwrap.fill(s, _WIDTH, initial_indent="  - ", subsequent_indent="    ") for s in sentences)]
+        [title, *(textwrap.fill(s, WIDTH, initial_indent="  - ", subsequent_indent="    ") for s in sentences)]
     )
 
 
-def effects_heading(analysis: Analysis, level: float) -> str:
-    """The sentence that introduces a table of coefficients."""
-    return f"{analysis.kind.effects} Intervals are {100 * level:g}%."
-
-
-def typical_subject(data: Prepared) -> str:
-    """The clause that says whom curves are for when no profile is given; empty without covariates."""
-    whom = ", at the mean of each term" if data.terms else ""
-    return whom + (" (or its commonest category)" if any(data.levels) else "")
-
-
-def curves_heading(data: Prepared, kind: str, level: float | None, *, typical: bool = True) -> str:
-    """The sentence that introduces a table of curves, for the `typical` subject or for given profiles."""
-    whom = typical_subject(data) if typical else ""
-    return f"Estimated {kind.replace('_', ' ')}{whom}" + (
-        ":" if level is None else f", with {100 * level:g}% intervals:"
-    )
-
-
-def fit_text(analysis: Analysis, diagnostics: dict[str, Any], tables: dict[str, pd.DataFrame]) -> str:
-    """The printed form of a fit, around its tables of results, which are keyed by their headings."""
+def fit_text(analysis: Analysis, diagnostics: dict[str, Any], tables: Sequence[Any]) -> str:
+    """The printed form of a fit, which its tables of results lead."""
+    printed, title = [str(table) for table in tables], analysis.kind.title
+    counted = analysis.data.labels.to_string(index=False)
     blocks = [
-        f"{analysis.kind.title}\n{counts_sentence(diagnostics)}",
-        f"How the labels in column {analysis.data.outcome.cause!r} were counted:\n{table_text(analysis.data.labels)}",
+        f"{title}\n{counts_sentence(diagnostics)}",
+        *(table.removeprefix(f"{textwrap.fill(title, WIDTH)}\n") for table in printed),
+        *[_bullets("Warnings:", diagnostics["warnings"])] * bool(diagnostics["warnings"]),
+        f"How the labels in column {analysis.data.outcome.cause!r} were counted:\n{counted}",
         "\n".join([*method_lines(analysis, diagnostics), _bullets("Assumes:", assumptions(analysis, diagnostics))]),
     ]
-    for heading, frame in tables.items():
-        blocks.append(f"{textwrap.fill(heading, _WIDTH)}\n{table_text(frame, index=frame.index.nlevels > 1)}")
-    if diagnostics["warnings"]:
-        blocks.append(_bullets("Warnings:", diagnostics["warnings"]))
     return "\n\n".join(blocks)

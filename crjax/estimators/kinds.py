@@ -7,7 +7,6 @@ from types import ModuleType
 from typing import Any, Literal, Protocol
 
 ALL_CAUSES = "(all)"
-RATIOS = "Estimates are log hazard ratios, and ratio is the hazard ratio."
 
 Labels = list[tuple[str, str]]
 
@@ -40,7 +39,8 @@ class ModelKind:
     name: str  # of the folder, and of the table-level function
     title: str
     assumes: str
-    effects: str = ""  # what a coefficient means
+    effects: str = ""  # what a reader of its table may not know about an effect
+    parameters: str = ""  # what those that are not effects mean
     proportional: bool = False  # whether coefficients are log hazard ratios
     labels: Callable[[Names], Labels] = cause_by_term  # of the model's parameters, in their order
     categories: Literal["contrasts", "codes"] = "contrasts"  # how categorical covariates are encoded
@@ -49,7 +49,7 @@ class ModelKind:
     between_failures: Literal["level", "drifts", "smooth"] = "level"  # what curves do there, given covariates
     product_limit: bool = False  # whether survival is 0 once a whole risk set fails
     sparse: str = ""  # why a profile has no curves, if the model `smooths`
-    ratio: str = "Hazard ratio"  # what exp(coefficient) is, if the model is `proportional`
+    scale: str = "Hazard ratio"  # what an effect is: exp(coefficient) if the model is `proportional`, else that itself
     subdistribution: bool = False  # whether each cause's incidence is a model of its own, with no hazards behind it
 
     @property

@@ -29,17 +29,25 @@ def write_text(path: StrPath, text: str, *, protect: Iterable[StrPath] | StrPath
     write_bytes(path, text.encode(errors="replace"), protect=protect)
 
 
+def check_path(path: Any, *, protect: Iterable[StrPath] | StrPath = ()) -> None:
+    """Refuse a file that is in no folder, or is one of those to `protect`. It is worth doing before long work."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"path must name a file, such as 'results.html', not {path!r}.")
+    if not os.path.isdir(Path(path).parent):
+        raise DataError(f"Cannot write {str(path)!r}: there is no such folder. Choose another place.")
+    for source in as_list(protect) if os.path.exists(path) else ():
+        if os.path.exists(source) and os.path.samefile(path, source):
+            raise DataError(f"Writing {str(path)!r} would overwrite the input. Choose another name.")
+
+
 def write_bytes(path: StrPath, content: bytes, *, protect: Iterable[StrPath] | StrPath = ()) -> None:
     """Write bytes, as `write_text` writes text."""
+    check_path(path, protect=protect)
     try:
-        if os.path.exists(path):
-            for source in as_list(protect):
-                if os.path.exists(source) and os.path.samefile(path, source):
-                    raise DataError(f"Writing {str(path)!r} would overwrite the input. Choose another name.")
-            if not os.path.isfile(path):  # a pipe or a device must not be replaced by a file
-                Path(path).write_bytes(content)
-                return
-        write_whole(Path(os.path.realpath(path)), lambda file: file.write(content))
+        if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced by a file
+            Path(path).write_bytes(content)
+        else:
+            write_whole(Path(os.path.realpath(path)), lambda file: file.write(content))
     except OSError as error:
         raise DataError(f"Cannot write {str(path)!r}: {error.strerror}. Choose another place.") from error
 
@@ -56,6 +64,11 @@ def write_csv(path: StrPath, frame: pd.DataFrame, *, protect: Iterable[StrPath] 
         ...     Path(folder, "out.csv").read_text().split()
         ['cause,estimate', "'=1+1,-0.5"]
     """
+    write_text(path, csv_text(frame), protect=protect)
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """What `write_csv` writes."""
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     columns = [
@@ -63,7 +76,7 @@ def write_csv(path: StrPath, frame: pd.DataFrame, *, protect: Iterable[StrPath] 
     ]
     safe = pd.DataFrame({place: column.array for place, column in enumerate(columns)})
     header = [_inert(str(name)) for name in frame.columns]
-    write_text(path, safe.to_csv(index=False, header=header, lineterminator="\r\n"), protect=protect)
+    return safe.to_csv(index=False, header=header, lineterminator="\r\n")
 
 
 def _inert(cell: Any) -> Any:

@@ -158,11 +158,11 @@ class Analysis:
         return sums
 
     def curves(
-        self, request: intervals.Request, times: np.ndarray, profile: Profile, *, errors: bool = True
+        self, request: intervals.Request, times: np.ndarray, profile: Profile, less: Any = None, *, errors: bool = True
     ) -> dict[str, np.ndarray]:
-        """The columns of a prediction, each (times, causes)."""
+        """The columns of a prediction, or of its contrast with `less`, each (times, causes)."""
         with own_settings():
-            return curves(self.solved, request, self.data.tied(times), profile, errors=errors)
+            return curves(self.solved, request, self.data.tied(times), profile, less, errors=errors)
 
     def errors_in_one_pass(self, request: intervals.Request, profiles: Sequence[Profile]) -> bool:
         """Whether errors at many times cost little more than at one. A bootstrap's cost is in its refits."""

@@ -45,7 +45,7 @@ class Coefficients:
 
     def table(self, level: float) -> pd.DataFrame:
         """See `Fit.summary`."""
-        return wald.coefficient_table(self.estimates, self.covariance, level, self.ratios, self.df)
+        return wald.coefficient_table(self.estimates, np.diagonal(self.covariance), level, self.ratios, self.df)
 
     def influence(self, analysis: Analysis) -> pd.DataFrame:
         """See `Fit.influence`."""

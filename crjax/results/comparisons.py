@@ -10,6 +10,7 @@ from crjax.estimators.kinds import ALL_CAUSES
 from crjax.estimators.nonparametric import group_tests
 from crjax.files.cells import as_list
 from crjax.results.analysis import Analysis
+from crjax.results.arms import in_groups
 from crjax.results.wald import against_first, wald_test
 from crjax.tables.clock import as_times
 
@@ -49,11 +50,14 @@ def compare_terms(
     )
 
 
-def compare_groups(analysis: Analysis, until: Any, test: str) -> pd.DataFrame:
+def compare_groups(analysis: Analysis, until: Any, test: str, by: Any = None) -> pd.DataFrame:
     """See `Fit.test_groups`."""
+    analysis = analysis if by is None else in_groups(analysis, by)
     data = analysis.data
     if data.groups is None or len(data.group_labels) < 2:
-        raise DataError("test_groups compares two or more groups. Fit crjax.nonparametric with by= a column.")
+        raise DataError(
+            "test_groups compares two or more groups. Name their column with by=, here or in crjax.nonparametric."
+        )
     if not isinstance(test, str) or test not in _GROUP_TESTS:
         raise DataError(f"test must be 'time_lost', 'gray' or 'log_rank', not {test!r}.")
     groups = np.arange(len(data.group_labels))

@@ -1,4 +1,4 @@
-"""A table's parts, which are its groups or else its strata, and how many of each are at risk."""
+"""A table's parts, which are its groups or else its strata."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -31,13 +31,3 @@ def first_parts(analysis: Analysis, most: int) -> Analysis:
         return analysis
     labels: dict[str, Any] = {"group_labels": data.group_labels[:most], "strata_labels": data.strata_labels[:most]}
     return replace(analysis, data=replace(data, **labels))
-
-
-def numbers_at_risk(data: Prepared, part: int, times: np.ndarray) -> np.ndarray:
-    """How many have entry < t <= exit, or enter at t as follow-up starts. Counts apply; sampling weights do not."""
-    rows, start = partition(data)[0] == part, data.clock.start
-    exits, heads = data.time[rows], data.head_counts[rows]
-    entries = start if data.entry is None else data.entry[rows]
-    return np.array(
-        [heads[(exits >= t) & (entries <= t if t == start else entries < t)].sum() for t in data.tied(times)]
-    )

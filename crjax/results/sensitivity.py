@@ -27,43 +27,47 @@ def sensitivity(
     newdata: Any = None,
     times: Any = None,
     against: Any = None,
+    scale: str = "difference",
+    given: float | None = None,
     where: Any = None,
+    rows: np.ndarray | None = None,
     between: bool = False,
+    tipping: bool = True,
 ) -> pd.DataFrame:
-    """See `Fit.sensitivity`. With `between`, the deltas are sorted, with enough others among them to join up."""
+    """See `Fit.sensitivity`. `rows` is `where`, over the rows that were used.
+
+    With `between`, the deltas are sorted, with enough others among them to join up.
+    """
     of_curve = kind is not None or not analysis.kind.labels(analysis.data)
     if of_curve:
-        request = analysis.request(kind or "incidence", level=level)
-        times = predictions.round_times(analysis.data) if times is None else times
-    elif newdata is not None or times is not None or against is not None:
-        raise DataError("newdata, times and against are for the sensitivity of a curve. Name its kind too.")
+        request = analysis.request(kind or "incidence", level=level, scale=scale, given=given)
+        times = predictions.round_times(analysis.data, request.given) if times is None else times
+    elif scale != "difference" or any(option is not None for option in (newdata, times, against, given)):
+        raise DataError(
+            "newdata, times, against, scale and given are for the sensitivity of a curve. Name its kind too."
+        )
     if analysis.method not in ("dr", "impute"):
         raise DataError(f"sensitivity needs a fit with method='dr' or 'impute', and this one has {analysis.method!r}.")
-    if against is not None and newdata is None:
-        raise DataError("against is what the profile or group in newdata is compared with. Give newdata too.")
     direction = np.eye(len(analysis.data.causes))[analysis.data.cause_index(cause)]
-    if where is not None:
-        direction = (
-            _chosen_rows(analysis.data, where).take(analysis.solved.sample.order, mode="clip")[:, None] * direction
-        )
-    given = values = read_deltas(deltas)
+    rows = rows if where is None else _chosen_rows(analysis.data, where)
+    if rows is not None:
+        direction = rows.take(analysis.solved.sample.order, mode="clip")[:, None] * direction
+    asked = values = read_deltas(deltas)
     if between:
-        values = np.union1d(given, _CLOSE_DELTAS.clip(given.min(), given.max()))
+        values = np.union1d(asked, _CLOSE_DELTAS.clip(asked.min(), asked.max()))
 
     @cache
     def at(delta: float) -> pd.DataFrame:
-        tilted = analysis.tilted(delta * direction)
-        if against is not None:
-            return predictions.contrast(tilted, request, newdata, against, times, errors=True, progress=False)
+        tilted = analysis.tilted(delta * direction) if delta else analysis
         if of_curve:
-            return predictions.predict(tilted, request, newdata, times)
+            return predictions.predict_or_contrast(tilted, request, newdata, against, times)
         return Coefficients.of(tilted, tilted.estimate()).table(level).reset_index()
 
     frame = pd.concat([at(delta).assign(delta=delta) for delta in values], ignore_index=True)
     frame = frame[["delta", *frame.columns[:-1]]]
-    if of_curve and against is None:
+    if not tipping or (of_curve and against is None):
         return frame
-    return frame.assign(tipping_point=np.tile(tipping_points(given, at), len(values)))
+    return frame.assign(tipping_point=np.tile(tipping_points(asked, at, float(scale == "ratio")), len(values)))
 
 
 def _chosen_rows(data: Prepared, where: Any) -> np.ndarray:
@@ -91,13 +95,14 @@ def read_deltas(deltas: Any) -> np.ndarray:
     return values
 
 
-def tipping_points(deltas: np.ndarray, at: Callable[[float], pd.DataFrame]) -> np.ndarray:
-    """For each row of the results, the Δ nearest to 0 at which its interval includes 0; NaN if none within `deltas`."""
+def tipping_points(deltas: np.ndarray, at: Callable[[float], pd.DataFrame], null: float) -> np.ndarray:
+    """For each line of results, the Δ nearest to 0 at which its interval includes `null`; NaN if none in `deltas`."""
     from scipy.optimize import brentq  # slow to import
 
     def clearance(delta: float, row: int) -> float:
-        """How far the interval is from 0, on the side where it lies under MAR."""
-        return at(delta)["lower"].iloc[row] if at(0.0)["estimate"].iloc[row] > 0 else -at(delta)["upper"].iloc[row]
+        """How far the interval is from that, on the side where it lies under MAR."""
+        lower, upper = at(delta)[["lower", "upper"]].iloc[row]
+        return lower - null if at(0.0)["estimate"].iloc[row] > null else null - upper
 
     def tipping_point(row: int) -> float:
         if not clearance(0.0, row) > 0:

@@ -21,11 +21,9 @@ def _special() -> Any:
     return import_module("scipy.special")  # slow to import, and most runs of the command line never need it
 
 
-def coefficient_table(
-    estimates: pd.Series, covariance: pd.DataFrame, level: float, ratios: bool, df: int | None
-) -> pd.DataFrame:
+def coefficient_table(estimates: pd.Series, variances: Any, level: float, ratios: bool, df: int | None) -> pd.DataFrame:
     """Estimates with their errors, intervals and p-values, and the same as hazard ratios if `ratios`."""
-    estimate, se = estimates.to_numpy(), np.sqrt(np.maximum(np.diagonal(covariance.to_numpy()), 0))
+    estimate, se = estimates.to_numpy(), np.sqrt(np.maximum(np.asarray(variances, float), 0))
     margin = critical_value(level, df) * se
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         z = estimate / se

@@ -173,9 +173,8 @@ def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
                     estimates.append(estimate if finite else np.copysign(np.inf, estimate))
                     variances.append(loading @ fit["covariance"] @ loading if finite else np.nan)
         index = pd.MultiIndex.from_tuples(keys, names=["model", "outcome", "term"])
-        covariance = pd.DataFrame(np.diag(variances), index, index)
         values = pd.Series(estimates, index, float)
-        frames.append(wald.coefficient_table(values, covariance, level, False, analysis.variance.df))
+        frames.append(wald.coefficient_table(values, variances, level, False, analysis.variance.df))
     return _joined(analysis, frames)
 
 

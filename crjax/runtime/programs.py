@@ -87,9 +87,23 @@ def compiler_options(platform: str, *, quick: bool = False, small_kernels: bool 
     code for `small_kernels`, such as a study's.
     """
     options: dict[str, Any] = {"xla_backend_optimization_level": 0} if quick else {"xla_cpu_prefer_vector_width": 512}
+    # XLA would hand sums along short axes, and all that is fused into them, to a library that is far slower at those.
+    options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if (quick or small_kernels) and jax.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
-    return options if platform == "cpu" else {}
+    return {name: value for name, value in options.items() if platform == "cpu" and _is_known(name, value)}
+
+
+@cache
+def _is_known(name: str, value: Any) -> bool:
+    """A later jaxlib may have dropped an option, which must cost only speed."""
+    if jax.__version__.startswith(("0.10.", "0.12.")):
+        return True
+    try:
+        jax.jit(lambda x: -x, compiler_options={name: value}).lower(1.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 _jitted = cache(jax.jit)

@@ -9,14 +9,17 @@ from typing import Any
 import pandas as pd
 
 from crjax.core.errors import DataError
+from crjax.files.cells import as_list, choices, text_of
 from crjax.simulate.checkpoints.folder import as_folder
 from crjax.simulate.checkpoints.grid_folder import folder_name, record_scenarios
+from crjax.simulate.checks import option
 from crjax.simulate.designs.design import Design
 from crjax.simulate.results import Displayed, Study, stack
 from crjax.simulate.runner.estimators import Estimators
 from crjax.simulate.studies import study
 
 _RESERVED = ("estimator", "replicate", "cause", "term", "reason")
+_OF_COEFFICIENTS, _OF_CURVES = ("bias", "sd", "mean_se", "coverage", "mse", "rejection"), ("mise", "band_coverage")
 
 
 class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
@@ -67,10 +70,72 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         """`Study.estimates` for every scenario."""
         return self._stacked(Study.estimates)
 
+    def plot(
+        self,
+        measure: str | None = None,
+        *,
+        against: str | None = None,
+        causes: Any = None,
+        terms: Any = None,
+        reference: str | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+        legend: Any = None,
+    ) -> Any:
+        """Draw a measure against a factor, and return an array of axes. Without a measure, it is `Study.plot`.
+
+        There is a line for each estimator, in a panel for each cause, term and value of the other factors.
+
+        Args:
+            measure: a column of `summary` or of `curve_summary`; or "efficiency", beside the estimator `reference`.
+            against: by default, the first factor that varies.
+            causes, terms: those to draw; by default all.
+            level, ax, legend: as for `Study.plot`, but `ax` has one axes for each panel.
+
+        Example:
+            >>> import crjax
+            >>> from matplotlib.figure import Figure
+            >>> mean = {"mean": lambda sample: {"coef": sample.covariates.mean(axis=0)}}
+            >>> grid = crjax.simulate.grid(crjax.simulate.designs.masked_model_1, {"n": [20]}, mean, replicates=50)
+            >>> grid.plot("sd", against="n", ax=[Figure().subplots()])[0].get_ylabel()
+            'Standard deviation'
+        """
+        from crjax.display.plots import legends, studies  # matplotlib is slow to import
+
+        if measure is None:
+            if any(value is not None for value in (against, causes, terms, reference)):
+                raise DataError("against, causes, terms and reference are for one measure, as in plot('coverage').")
+            return super().plot(level=level, ax=ax, legend=legend)
+        legends.check_place(legend)
+        option("measure", measure, dict.fromkeys([*_OF_COEFFICIENTS, *_OF_CURVES, "efficiency"]))
+        if (measure == "efficiency") != (reference is not None):
+            raise DataError("The measure 'efficiency', and no other, needs the name of an estimator as its reference.")
+        if reference is not None:
+            frame = self.efficiency(reference)
+        else:
+            frame = self.curve_summary() if measure in _OF_CURVES else self.summary(level=level)
+        if against is None:
+            against = next((f for f in self._factors if len(frame.index.unique(f)) > 1), self._factors[0])
+        option("against", against, dict.fromkeys(self._factors))
+        frame = _only(_only(frame, "cause", causes), "term", terms)
+        axes = studies.against_factor(frame, measure, against, level, ax)
+        legends.draw(axes, legend)
+        return axes
+
     def _title(self) -> str:
         counts = [each.replicates for each in self.values()]
         ends = " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
         return f"{len(self)} scenarios of {ends} replicates"
+
+
+def _only(frame: pd.DataFrame, level: str, wanted: Any) -> pd.DataFrame:
+    if wanted is None:
+        return frame
+    labels = list(map(text_of, frame.index.get_level_values(level))) if level in frame.index.names else []
+    for label in as_list(wanted) or [None]:
+        if text_of(label) not in labels:
+            raise DataError(f"There is no {level} {label!r}. {choices(label, dict.fromkeys(labels), level + 's')}")
+    return frame[pd.Index(labels).isin(list(map(text_of, as_list(wanted))))]
 
 
 def grid(

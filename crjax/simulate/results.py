@@ -27,10 +27,10 @@ class Displayed:
     failures: Callable[..., pd.DataFrame]
     _title: Callable[..., str]
 
-    def plot(self, *, level: float = 0.95, ax: Any = None) -> "tuple[Axes, Axes]":
+    def plot(self, *, level: float = 0.95, ax: Any = None, legend: Any = None) -> "tuple[Axes, Axes]":
         """Draw the bias and the coverage of `summary`, each ± 1.96 Monte Carlo errors, and return their two axes.
 
-        `ax` is a pair of axes to draw on; by default they are in a new figure.
+        `ax` is a pair of axes to draw on; by default they are in a new figure. `legend` is as for `Fit.plot`.
 
         Example:
             >>> import crjax
@@ -41,9 +41,12 @@ class Displayed:
             >>> [ax.get_xlabel().split()[0] for ax in study.plot(ax=Figure().subplots(1, 2))]
             ['Bias', 'Coverage']
         """
-        from crjax.display.plots.dots import performance  # matplotlib is slow to import
+        from crjax.display.plots import legends, studies  # matplotlib is slow to import
 
-        return performance(self.summary(level=level), level, ax)
+        legends.check_place(legend)
+        axes = studies.performance(self.summary(level=level), level, ax)
+        legends.draw(axes if legend in ("below", "above") else axes[1], legend)
+        return axes
 
     def _brief(self) -> pd.DataFrame:
         return self.summary()[["bias", "bias_mcse", "sd", "mean_se", "coverage", "coverage_mcse", "failed"]]

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.files.cells import choices, listing, text_of
+from crjax.files.cells import listing, text_of
 from crjax.tables.columns import Column, take_rows
 from crjax.tables.prepared import Prepared
 from crjax.tables.profiles import read_strata
 from crjax.tables.table import Table, as_frame
+from crjax.tables.variables import fitted_column, varies_within_subjects
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +60,8 @@ def members(marginal: Marginal, data: Prepared, kept: np.ndarray) -> Members:
     """Those of `over`, or else the subjects of the `kept` rows."""
     design, strata = data._design, data._strata
     settings = Table(pd.DataFrame({name: [value] for name, value in marginal.values.items()}), title="the Marginal")
-    known = Table(pd.DataFrame(columns=list(dict.fromkeys([*design.names, *strata.names]))))
     for name in marginal.values:
-        if not known.has(name):
-            raise DataError(
-                f"The model does not use a column {name!r}. {choices(name, known.frame.columns, 'columns')}"
-            )
+        fitted_column(data, name)
     set_strata = [settings.has(name) for name in strata.names]
     if any(set_strata) and not all(set_strata):
         raise DataError(f"Set all of the strata's columns, {listing(strata.names)}, or none.")
@@ -82,7 +79,7 @@ def members(marginal: Marginal, data: Prepared, kept: np.ndarray) -> Members:
             return take_rows(design.read(settings, place), np.zeros(count, int))
         if table is not None:
             return design.read(table, place)
-        if data.subject is not None and _varies(design.fitted[place], data.subject):
+        if varies_within_subjects(design.fitted[place], data.subject):
             raise DataError(
                 f"Column {design.formula.variables[place].name!r} changes over a subject's rows, and nobody knows how "
                 "it would have gone on, so there is no marginal curve. Set it in the Marginal, or give over=."
@@ -92,7 +89,7 @@ def members(marginal: Marginal, data: Prepared, kept: np.ndarray) -> Members:
     covariates = design.in_each_period(column, table or Table(pd.DataFrame(index=data.index.take(np.asarray(rows)))))
     if any(set_strata) or data.strata is None:
         return Members(covariates, np.full(count, read_strata(settings, strata)[0] if any(set_strata) else 0), rows)
-    if table is None and data.subject is not None and _varies(data.strata, data.subject):
+    if table is None and varies_within_subjects(data.strata, data.subject):
         raise DataError("Some subjects change stratum, so there is no marginal curve. Set it in the Marginal.")
     return Members(covariates, data.strata[rows] if table is None else np.array(read_strata(table, strata)), rows)
 
@@ -103,7 +100,3 @@ def _one_row_each(data: Prepared, kept: np.ndarray) -> np.ndarray:
     order = np.lexsort((data.time, data.subject))
     first = order[np.unique(data.subject[order], return_index=True)[1]]
     return first[~np.isin(data.subject[first], data.subject[~kept])]
-
-
-def _varies(column: Column, subject: np.ndarray) -> bool:
-    return bool((pd.Series(getattr(column, "codes", column)).groupby(subject).nunique() > 1).any())

@@ -9,7 +9,7 @@ import pandas as pd
 from crjax.core.errors import DataError, warn
 from crjax.files.cells import as_list
 from crjax.tables.columns import Column, is_blank, read_variable
-from crjax.tables.formulas.design import fit_design
+from crjax.tables.formulas.design import Design, fit_design
 from crjax.tables.formulas.parsing import Formula, parse_formula
 from crjax.tables.formulas.rank import absorbed_columns
 from crjax.tables.labels import Categories, Labels
@@ -154,7 +154,8 @@ def prepare(
         groups=group_codes,
         missing_design=designs.get("missing_model"),
         cause_design=designs.get("cause_model"),
-        working_terms={name: terms for name, (_, terms) in working.items()},
+        working_terms={name: tuple(encoding.terms) for name, (_, encoding) in working.items()},
+        parts={term: parts for _, one in (*working.values(), (None, design)) for term, parts in one.parts.items()},
         causes=causes,
         terms=tuple(design.terms),
         absorbed=tuple(design.absorbed),
@@ -220,11 +221,11 @@ def _drop_blanks(
 
 def _working_design(
     formula: Formula, rows: Table, outcome: Outcome, follow_up: FollowUp, failed: np.ndarray
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """An intercept and the formula's terms on failures, and zeros elsewhere; and their names."""
+) -> tuple[np.ndarray, Design]:
+    """An intercept and the formula's terms on failures, and zeros elsewhere; and their encoding."""
     _refuse_outcome(rows, [name for name, _ in formula.variables], outcome)
     if not failed.any():
-        return np.zeros((len(rows), 1)), ()
+        return np.zeros((len(rows), 1)), Design(formula, False, [])
     failures = rows.where(failed)
     times = {rows.locate(outcome.time): follow_up.time}
     if follow_up.entry is not None:
@@ -243,4 +244,4 @@ def _working_design(
     design = np.zeros((len(rows), 1 + terms.shape[1]))
     design[:, 0] = failed
     design[failed, 1:] = terms
-    return design, tuple(encoding.terms)
+    return design, encoding

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.files.cells import choices
+from crjax.files.cells import as_list, choices
 from crjax.tables.clock import Clock
 from crjax.tables.formulas.design import Design
+from crjax.tables.formulas.terms import Part
 from crjax.tables.labels import Categories
 from crjax.tables.outcomes.outcome import Outcome
 from crjax.tables.periods import Periods
@@ -63,6 +64,7 @@ class Prepared:
     missing_design: np.ndarray | None
     cause_design: np.ndarray | None
     working_terms: dict[str, tuple[str, ...]]  # of the working models that were given, after their intercepts
+    parts: dict[str, tuple[Part, ...]]  # of each term, the working models' too
     causes: tuple[str, ...]
     terms: tuple[str, ...]
     absorbed: tuple[str, ...]
@@ -93,6 +95,15 @@ class Prepared:
         """How many observed rows each row stands for, whatever its sampling weight."""
         return np.ones(len(self.time)) if self.counts is None else self.counts
 
+    @property
+    def masses(self) -> np.ndarray:
+        """Each row's share in an average: its weight times its count, up to a constant."""
+        mass = np.ones(len(self.time))
+        for factor in (self.weights, self.counts):
+            if factor is not None:
+                mass *= factor / factor.max()
+        return mass
+
     @cached_property
     def subjects_per_stratum(self) -> float:
         """On average, with their counts."""
@@ -116,6 +127,14 @@ class Prepared:
         if (place := self._causes.find(label)) < 0:
             raise DataError(f"There is no cause {label!r}. {choices(label, self.causes, 'causes')}")
         return place
+
+    def cause_indices(self, labels: Any) -> list[int]:
+        """The positions of one or more causes; for None, of all."""
+        if labels is None:
+            return list(range(len(self.causes)))
+        if not as_list(labels):
+            raise DataError("Name at least one cause, or leave out causes.")
+        return list(dict.fromkeys(map(self.cause_index, as_list(labels))))
 
     def group_index(self, label: Any) -> int:
         """The position of a group in `group_labels`. With several `by` columns, `label` may be a tuple."""
@@ -151,10 +170,7 @@ class Prepared:
         """Encode a dict, a Series, a table or a CovariatePath. None gives the typical subject, in each stratum."""
         if newdata is not None:
             return read_profiles(newdata, self._design, self._strata, self.clock, self.periods)
-        mass = np.ones(len(self.time))
-        for factor in (self.weights, self.counts):
-            if factor is not None:
-                mass *= factor / factor.max()
+        mass = self.masses
         typical, starts = mass @ self.covariates / mass.sum(), None
         for place in np.flatnonzero(self.levels):
             typical[place] = np.bincount(self.covariates[:, place].astype(np.intp), mass).argmax()

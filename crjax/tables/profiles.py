@@ -53,7 +53,7 @@ def read_profiles(
 ) -> list[Profile]:
     """One profile for each row of `newdata`, or one for a whole path."""
     is_path = isinstance(newdata, CovariatePath)
-    table = Table(_as_rows(newdata.table if is_path else newdata), title="the new data")
+    table = Table(as_rows(newdata.table if is_path else newdata), title="the new data")
     if not len(table):
         raise DataError("The new data have no rows. Give at least one profile.")
     covariates, stratum = design.in_each_period(partial(design.read, table), table), read_strata(table, strata)
@@ -83,7 +83,8 @@ def read_profiles(
     return [Profile(0, covariates[rows, np.searchsorted(periods.cuts, changes, side="right")], changes, stratum[0])]
 
 
-def _as_rows(newdata: Any) -> pd.DataFrame:
+def as_rows(newdata: Any) -> pd.DataFrame:
+    """A table of profiles, from one or from a dict or Series of single values."""
     if isinstance(newdata, pd.Series):
         return pd.DataFrame([newdata.tolist()], columns=newdata.index, index=[newdata.name or 0])
     if isinstance(newdata, Mapping) and all(np.ndim(np.asarray(v, dtype=object)) == 0 for v in newdata.values()):

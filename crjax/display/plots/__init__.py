@@ -2,22 +2,24 @@
 
 from collections.abc import Callable
 from functools import partial
-from inspect import Parameter, signature
 from typing import Any
 
 from crjax.core.errors import DataError
 from crjax.core.model import KINDS
-from crjax.display.plots import checks, curves, effects, probability, trends
+from crjax.display.headline import check_options
+from crjax.display.names import Names
+from crjax.display.plots import checks, curves, effects, legends, probability, sensitivity
 from crjax.display.plots.style import Canvas
-from crjax.files.cells import choices, listing
+from crjax.files.cells import choices
 from crjax.results.curves.predictions import default_kind
 from crjax.results.findings import Findings
 
-_PLOTS: dict[str, Callable[..., Any]] = {kind: partial(curves.curves, kind) for kind in KINDS} | {
+PLOTS: dict[str, Callable[..., Any]] = {kind: partial(curves.curves, kind) for kind in KINDS} | {
     "stacked": curves.stacked,
     "forest": effects.forest,
-    "sensitivity": effects.sensitivity,
-    "time_trend": trends.time_trend,
+    "effect": effects.effect,
+    "time_trend": effects.time_trend,
+    "sensitivity": sensitivity.sensitivity,
     "missing": checks.missing,
     "weights": checks.weights,
     "cox_snell": checks.cox_snell,
@@ -25,12 +27,21 @@ _PLOTS: dict[str, Callable[..., Any]] = {kind: partial(curves.curves, kind) for 
 }
 
 
-def draw(findings: Findings, kind: str | None, canvas: Canvas, **options: Any) -> Any:
-    """See `Fit.plot`. It returns axes, or a vector of them."""
+def plot_name(findings: Findings, kind: str | None) -> str:
+    """A key of `PLOTS`."""
     name = default_kind(findings.analysis.data) if kind is None else str(kind).lower().replace("-", "_")
-    if name not in _PLOTS:
-        raise DataError(f"There is no plot {kind!r}. {choices(kind, list(_PLOTS), 'plots')}")
-    allowed = [key for key, p in signature(_PLOTS[name]).parameters.items() if p.kind is Parameter.KEYWORD_ONLY]
-    if unused := [key for key in options if key not in allowed]:
-        raise DataError(f"The {name} plot cannot use {listing(unused)}. It takes: {', '.join([*allowed, 'ax'])}.")
-    return _PLOTS[name](findings, canvas, **options)
+    if name not in PLOTS:
+        raise DataError(f"There is no plot {kind!r}. {choices(kind, list(PLOTS), 'plots')}")
+    return name
+
+
+def draw(
+    findings: Findings, kind: str | None, canvas: Canvas, *, labels: Any = None, legend: Any = None, **options: Any
+) -> Any:
+    """See `Fit.plot`. It returns axes, or a vector of them."""
+    name = plot_name(findings, kind)
+    check_options(f"{name} plot", PLOTS[name], options, "labels", "legend", "ax")
+    legends.check_place(legend)
+    drawn = PLOTS[name](findings, canvas, Names(findings.analysis.data, labels), **options)
+    legends.draw(drawn, legend)
+    return drawn

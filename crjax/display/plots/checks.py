@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from crjax.display.names import Names
 from crjax.display.plots import layers, style
-from crjax.display.plots.naming import chosen_causes, profile_names
 from crjax.display.plots.style import Canvas
 from crjax.display.plots.time_axis import label_time
+from crjax.display.profiles import part_names
 from crjax.results import checks
 from crjax.results.curves.thinning import spread
 from crjax.results.findings import Findings
@@ -19,15 +20,15 @@ _MOST_POINTS = 2000
 _MOST_GROUPS = 6
 
 
-def missing(findings: Findings, canvas: Canvas) -> Axes:
+def missing(findings: Findings, canvas: Canvas, names: Names) -> Axes:
     """The share of failures whose cause is unknown or masked, over time."""
     data = findings.analysis.data
     sizes = data.set_sizes
     failed, unsure = (sizes > 0) & (data.head_counts > 0), sizes > 1
     masked = unsure & (sizes < len(data.causes))
     if data.groups is not None and len(data.group_labels) <= _MOST_GROUPS:
-        names = profile_names(findings.analysis, None, list(data.group_labels))
-        series = [(name, failed & (data.groups == group), unsure) for group, name in enumerate(names)]
+        groups = part_names(names, data.group_labels)
+        series = [(name, failed & (data.groups == group), unsure) for group, name in enumerate(groups)]
     elif masked.any():
         series = [("unknown", failed, unsure & ~masked), ("masked", failed, masked)]
     else:
@@ -44,13 +45,13 @@ def missing(findings: Findings, canvas: Canvas) -> Axes:
         style.remark(ax, "Nobody fails.")
     style.frame(ax, data.clock.start, data.clock.start, [])
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(style.percent))
-    label_time(ax, data)
+    label_time(ax, names)
     notes, key = ["In periods with about equally many failures, with 95% intervals"], entries * (len(series) > 1)
     layers.caption(ax, layers.Layer("Failures without a known cause", entries, key, notes=notes, symbols=places))
     return ax
 
 
-def weights(findings: Findings, canvas: Canvas) -> Axes:
+def weights(findings: Findings, canvas: Canvas, names: Names) -> Axes:
     """The inverse probability weight of each failure of known cause, against its time."""
     time, weight = checks.inverse_weights(findings.analysis)
     order, half = np.argsort(-weight, kind="stable"), _MOST_POINTS // 2
@@ -65,19 +66,19 @@ def weights(findings: Findings, canvas: Canvas) -> Axes:
         style.remark(ax, "Nobody fails.")
     elif len(shown) < len(order):
         notes.append(f"The {half:,} largest weights, and {half:,} of the other {len(order) - half:,}")
-    label_time(ax, findings.analysis.data)
+    label_time(ax, names)
     quantity = "Weight: 1 / P(the cause is known)"
     layers.caption(ax, layers.Layer(quantity, [(points, "weights")], [], notes=notes, symbols=[place]))
     return ax
 
 
-def cox_snell(findings: Findings, canvas: Canvas, *, causes: Any = None, panels: bool = False) -> Any:
+def cox_snell(findings: Findings, canvas: Canvas, names: Names, *, causes: Any = None, panels: bool = False) -> Any:
     """The Nelson–Aalen hazard of the residuals, summed and by cause. A good model follows the diagonal."""
     data = findings.analysis.data
-    chosen, (summed, *own) = chosen_causes(data, causes), checks.cox_snell_hazards(findings.analysis)
+    chosen, (summed, *own) = data.cause_indices(causes), checks.cox_snell_hazards(findings.analysis)
     # Each cause keeps the colour that it has in other plots.
     curves = [(len(own) * (len(own) > 1), "summed over causes", summed)] if causes is None else []
-    curves += [(j, data.causes[j], own[j]) for j in chosen if len(own) > 1 or causes is not None]
+    curves += [(j, names.cause(data.causes[j]), own[j]) for j in chosen if len(own) > 1 or causes is not None]
     why_not = "Some hazards cannot be estimated." if findings.diagnostics["failures"] else "Nobody fails."
     if not panels:
         ax = canvas(style.legend_height([name for _, name, _ in curves]))
@@ -86,9 +87,8 @@ def cox_snell(findings: Findings, canvas: Canvas, *, causes: Any = None, panels:
     axes = canvas.panels(len(curves))
     for ax, curve in zip(axes, curves, strict=True):
         layer = _residuals(ax, [curve], why_not)
-        layers.caption(
-            ax, replace(layer, quantity="Cumulative hazard", key=[], guides=[], notes=[style.plain(curve[1], 40)])
-        )
+        layers.caption(ax, replace(layer, quantity="Cumulative hazard", key=[]))
+        style.title(ax, curve[1])
     return axes
 
 

@@ -1,5 +1,6 @@
 """Curves over time, by cause and profile."""
 
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -7,50 +8,29 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from crjax.core.curves.intervals import Request
 from crjax.core.errors import DataError
 from crjax.core.model import OF_ALL_CAUSES, Profile
+from crjax.display.names import Names
 from crjax.display.plots import layers, lines, style, time_axis
-from crjax.display.plots.naming import chosen_causes, narrowed, profile_names
 from crjax.display.plots.style import Canvas
-from crjax.display.text import typical_subject
+from crjax.display.profiles import Whom, counted_rows, curve_name, describe, narrowed
 from crjax.estimators.kinds import ALL_CAUSES
-from crjax.results.analysis import Analysis
-from crjax.results.curves.predictions import find_profiles, warn_of_excess
+from crjax.results.curves.predictions import check_against, find_pairs, find_profiles, warn_of_excess
 from crjax.results.curves.traces import Trace, trace
 from crjax.results.findings import Findings
-from crjax.results.parts import partition, parts_of
+from crjax.results.parts import partition
 from crjax.tables import Prepared
 
-_MOST_SHADED = 6
+_MOST_SHADED, _MOST_IN_A_PANEL = 6, 3
 _HATCHES = ("", "///", "...", "\\\\\\", "xxx", "---", "|||", "oo")
-_NAMES = {"incidence": "Cumulative incidence", "restricted_mean": "Restricted mean survival time"}
-
-
-def _profiles(analysis: Analysis, newdata: Any) -> tuple[list[Any], list[Profile], list[str]]:
-    """The names of the profiles to draw, the profiles, and notes that say who they are."""
-    shown, notes = narrowed(analysis, newdata)
-    found = find_profiles(shown, newdata)
-    if newdata is None:
-        notes.insert(0, typical_subject(analysis.data).lstrip(", ").capitalize())
-    return profile_names(analysis, newdata, [label for label, _ in found]), [profile for _, profile in found], notes
-
-
-def _parts(analysis: Analysis, profiles: list[Profile]) -> dict[int, str]:
-    """The groups or strata that the profiles are in, with their names if the table has several."""
-    labels, parts = partition(analysis.data)[1], parts_of(profiles)
-    names = profile_names(analysis, None, [labels[part] for part in parts])
-    return {part: str(name) if len(labels) > 1 else "" for part, name in zip(parts, names, strict=True)}
-
-
-def _table_height(parts: dict[int, str]) -> float:
-    return (len(parts) + 1) * time_axis.LINE_HEIGHT / 72 if parts else 0
 
 
 def _given(data: Prepared, times: Any) -> np.ndarray | None:
     return None if times is None else np.unique(data.tied(data.read_times(times, "times")))
 
 
-def _heights(kind: str, traces: list[Trace], columns: list[int], given: np.ndarray | None) -> list[float]:
+def _heights(kind: str, traces: list[Trace], columns: list[int], given: np.ndarray | None, start: float) -> list[float]:
     """What to keep in view: the curves, and their limits up to three times their size.
 
     An interval on the log scale can be vast where few are at risk, and a hazard can be infinite at the start.
@@ -67,20 +47,90 @@ def _heights(kind: str, traces: list[Trace], columns: list[int], given: np.ndarr
         for name, values in one.limits.items()
         if name.endswith(("lower", "upper"))
     ]
-    values = np.concatenate([[float("survival" in kind)], estimates, *limits])
+    values = np.concatenate([[start], estimates, *limits])
     return [np.nanmin(values), estimates[estimates > 0].min(initial=np.inf), np.nanmax(values)]  # one for a log scale
+
+
+@dataclass(frozen=True)
+class _Curves:
+    """Curves that are ready to draw, for any of their causes."""
+
+    request: Request
+    traces: list[Trace]
+    whom: Whom
+    marked: np.ndarray | None
+    shades: dict[str, str]  # each one's name, by the prefix of its columns
+
+    def draw(self, ax: Axes, columns: dict[int, str]) -> layers.Layer:
+        """Colours tell causes apart, and dashes profiles. Where there is one of either, both serve the other."""
+        request, traces, profiles = self.request, self.traces, self.whom.shown
+        x, steps, joined = traces[0].times, traces[0].steps, traces[0].joined
+        several, of_all = len(profiles) > 1, request.kind in OF_ALL_CAUSES
+        by_profile, cells = several and len(columns) == 1, list(product(range(len(profiles)), columns))
+        places, dash = [row if by_profile else j for row, j in cells], layers.first_dashes(ax)
+        places = layers.unused(ax, places) if len(columns) == 1 else places
+        looks = [
+            style.symbol(place)
+            | style.stroke(place)
+            | {"linestyle": style.dashes(dash + (row if several else line))}
+            | {"drawstyle": "steps-post" if steps else "default"}
+            | {"label": style.plain(f"{columns[j]}, {profiles[row]}" if several else columns[j], 200)}
+            for line, ((row, j), place) in enumerate(zip(cells, places, strict=True))
+        ]
+        with style.unframed(ax):
+            handles = lines.draw_lines(ax, x, [traces[row].estimate[:, j] for row, j in cells], looks, self.marked)
+            for ((row, j), look), prefix in product(zip(cells, looks, strict=True), self.shades):
+                lower, upper = (traces[row].limits[prefix + side][:, j] for side in ("lower", "upper"))
+                how = {"joined": joined, "steps": steps, "wide": bool(prefix and "" in self.shades)}
+                lines.draw_limits(ax, traces[row].limit_times, lower, upper, look["color"], **how)
+            if self.whom.contrast:
+                style.no_effect(ax, ratios=request.ratio)
+        start = request.ratio if self.whom.contrast else "survival" in request.kind
+        style.frame(ax, x[0], x[-1], _heights(request.kind, traces, list(columns), self.marked, float(start)))
+
+        shown, notes = np.array([one.estimate for one in traces]), list(self.whom.notes)
+        if not np.isfinite(shown[..., list(columns)]).any():
+            style.remark(ax, "These curves cannot be estimated." if columns else "Nobody fails.")
+        elif lost := [cause for j, cause in columns.items() if np.isnan(shown[..., j]).all()]:
+            notes.append(f"No estimate for: {', '.join(lost)}")
+        key = [
+            (handle, profiles[row] if by_profile else columns[j])
+            for handle, (row, j) in zip(handles, cells, strict=True)
+        ]
+        if several and not by_profile:
+            key = key[: len(columns)]
+            key += [(Line2D([], [], linestyle=style.dashes(row), color="0.2"), x) for row, x in enumerate(profiles)]
+        whole = [", ".join(filter(None, [columns[j] * (not of_all), profiles[row]])) for row, j in cells]
+        return layers.Layer(
+            curve_name(request, contrast=self.whom.contrast),
+            [(handle, name or "all causes") for handle, name in zip(handles, whole, strict=True)],
+            key if several or not of_all else [],
+            [
+                (lines.limits_key(joined=joined, wide=bool(prefix and "" in self.shades)), name)
+                for prefix, name in self.shades.items()
+            ],
+            subject=next(iter(columns.values())) if by_profile and not of_all else "",
+            notes=notes,
+            symbols=places,
+            dashes=len(profiles) if several else len(columns),
+        )
 
 
 def curves(
     kind: str,
     findings: Findings,
     canvas: Canvas,
+    names: Names,
     *,
     newdata: Any = None,
+    against: Any = None,
+    scale: str = "difference",
     times: Any = None,
     causes: Any = None,
+    panels: bool = False,
     intervals: bool | None = None,
     at_risk: Any = True,
+    failures: bool = False,
     level: float = 0.95,
     band: bool = False,
     band_range: tuple[float, float] | None = None,
@@ -88,118 +138,84 @@ def curves(
     bandwidth: float | None = None,
     seed: int = 0,
     given: float | None = None,
-) -> Axes:
-    """A line for each profile and cause. Markers and colours tell causes apart, and dashes profiles."""
-    analysis, data = findings.analysis, findings.analysis.data
-    request = analysis.request(
-        kind,
-        level=level,
-        band=band,
-        band_range=band_range,
-        monotone=monotone,
-        bandwidth=bandwidth,
-        seed=seed,
-        given=given,
-    )
+) -> Any:
+    """A line for each profile and cause, on one axes or with a panel for each cause."""
+    (analysis, left_out), data = narrowed(findings.analysis, newdata), findings.analysis.data
+    options = {"band_range": band_range, "monotone": monotone, "bandwidth": bandwidth, "seed": seed, "given": given}
+    request = analysis.request(kind, level=level, band=band, scale=scale, **options)
+    check_against(request, newdata, against)
     if kind in OF_ALL_CAUSES and causes is not None:
         raise DataError("Survival is from all causes together. Leave out causes, or plot 'net_survival'.")
-    columns = {0: ALL_CAUSES} if kind in OF_ALL_CAUSES else {j: data.causes[j] for j in chosen_causes(data, causes)}
-    marked, (counted, count_times) = _given(data, times), time_axis.read_at_risk(data, at_risk)
-    names, profiles, notes = _profiles(analysis, newdata)
-    notes += [] if request.given is None else [f"Given survival to {request.given:g}"]
+    columns = {0: ALL_CAUSES} if kind in OF_ALL_CAUSES else {j: data.causes[j] for j in data.cause_indices(causes)}
+    marked, (wanted, count_times) = _given(data, times), time_axis.read_at_risk(data, at_risk)
+    if failures and not wanted:
+        raise DataError("The failures stand beside the numbers at risk. Leave out at_risk=False, or failures.")
+    sides = (find_profiles(analysis, newdata), []) if against is None else find_pairs(analysis, newdata, against)
+    profiles, less = ([profile for _, profile in side] for side in sides)
+    whom = describe(analysis, newdata, names, against)
+    whom.notes.extend([*left_out, *([] if request.given is None else [f"Given survival to {request.given:g}"])])
+    if len(profiles) == 1 and whom.shown[0]:
+        whom.notes.insert(0, whom.shown[0])
     if intervals is None:
-        intervals = not band and 0 < len(profiles) * len(columns) <= _MOST_SHADED
-    shades = {"band_": "simultaneous band"} if band else {}
-    shades |= {"": "pointwise interval"} if intervals else {}
-    traces = trace(analysis, request, profiles, marked, limits=bool(shades))
-    warn_of_excess(analysis, kind, names, np.array([one.estimate.T for one in traces]))
-    x, steps, joined = traces[0].times, traces[0].steps, traces[0].joined
+        count, most = (len(profiles), _MOST_IN_A_PANEL) if panels else (len(profiles) * len(columns), _MOST_SHADED)
+        intervals = not band and bool(columns) and count <= most
+    shades = {"band_": f"{100 * level:g}% simultaneous band"} if band else {}
+    shades |= {"": f"{100 * level:g}% pointwise interval"} if intervals else {}
+    traces = trace(analysis, request, profiles, marked, limits=bool(shades), less=less)
+    if against is None:
+        warn_of_excess(analysis, kind, [label for label, _ in sides[0]], np.array([x.estimate.T for x in traces]))
+    drawing = _Curves(request, traces, whom, marked, shades)
+    parts = counted_rows(findings.analysis, [against, newdata], [*less, *profiles], names) if wanted else []
+    counted, labels = time_axis.Counted(parts, count_times), {j: names.cause(cause) for j, cause in columns.items()}
 
-    # With one cause, colours and markers are free to tell the profiles apart.
-    by_profile, several = len(columns) == 1 and len(profiles) > 1, len(profiles) > 1
-    key = {} if by_profile or kind in OF_ALL_CAUSES else columns
-    parts = _parts(analysis, profiles) if counted else {}
-    ax = canvas(style.legend_height([*key.values(), *names * several, *shades.values()]) + _table_height(parts))
-    cells = [(row, j) for row in range(len(profiles)) for j in columns]
-    places, dash = [row if by_profile else j for row, j in cells], layers.first_dashes(ax)
-    if len(columns) == 1:
-        places = layers.unused(ax, places)
-    looks = [
-        style.symbol(place)
-        | {"linestyle": style.dashes(dash + row), "drawstyle": "steps-post" if steps else "default"}
-        | {"label": style.plain(f"{columns[j]}, {names[row]}" if several else columns[j], 200)}
-        for (row, j), place in zip(cells, places, strict=True)
-    ]
-    with style.unframed(ax):
-        handles = lines.draw_lines(ax, x, [traces[row].estimate[:, j] for row, j in cells], looks, marked)
-        for ((row, j), look), prefix in product(zip(cells, looks, strict=True), shades):
-            lower, upper = (traces[row].limits[prefix + side][:, j] for side in ("lower", "upper"))
-            how = {"joined": joined, "steps": steps, "wide": bool(prefix and intervals)}
-            lines.draw_limits(ax, traces[row].limit_times, lower, upper, look["color"], **how)
-    style.frame(ax, x[0], x[-1], _heights(kind, traces, list(columns), marked))
-
-    shown = np.array([one.estimate for one in traces])
-    if not np.isfinite(shown[..., list(columns)]).any():
-        style.remark(ax, "These curves cannot be estimated." if columns else "Nobody fails.")
-    if lost := [cause for j, cause in columns.items() if np.isnan(shown[..., j]).all()]:
-        notes.append(style.plain(f"No estimate for: {', '.join(lost)}", 70))
-    entries = [(Line2D([], [], **style.symbol(j)), cause) for j, cause in key.items()]
-    for row, name in enumerate(names * several):
-        look = style.symbol(row) if by_profile else {"color": "0.2"}
-        entries.append((Line2D([], [], linestyle=style.dashes(row), **look), name))
-    whole_names = [_whole_name(analysis, kind, columns[j], names[row], several) for row, j in cells]
-    layer = layers.Layer(
-        _NAMES.get(kind, kind.replace("_", " ").capitalize()),
-        list(zip(handles, whole_names, strict=True)),
-        entries,
-        [
-            (lines.limits_key(joined=joined, wide=bool(prefix and intervals)), f"{100 * level:g}% {name}")
-            for prefix, name in shades.items()
-        ],
-        subject=next(iter(columns.values())) if by_profile and kind not in OF_ALL_CAUSES else "",
-        notes=notes,
-        symbols=places,
-        dashes=len(profiles),
-    )
-    return _finish(ax, data, layer, parts, count_times)
+    if panels:
+        chosen = [[j] for j in columns] or [[]]
+        axes = canvas.panels(len(chosen), height=2.9 + counted.height, sharey=True)
+    else:
+        chosen = [list(columns)]
+        axes = np.array([canvas(style.legend_height([*labels.values(), *whom.shown, *shades]) + counted.height)])
+    for ax, own in zip(axes, chosen, strict=True):
+        layer, first = drawing.draw(ax, {j: labels[j] for j in own}), not panels or style.starts_a_row(canvas, ax)
+        layer.quantity = names(layer.quantity)
+        time_axis.label_time(ax, names)
+        if panels:
+            key = layer.key if len(profiles) > 1 else []
+            layers.caption(ax, replace(layer, key=key, subject="", notes=[]), legend_notes=layer.notes)
+            style.title(ax, ", ".join(labels[j] for j in own))
+            ax.yaxis.label.set_visible(first)
+        else:
+            layers.caption(ax, layer)
+        time_axis.at_risk_table(ax, data, counted, tuple(columns[j] for j in own) * bool(failures), headed=first)
+    return axes if panels else axes[0]
 
 
-def _whole_name(analysis: Analysis, kind: str, cause: str, profile: Any, several: bool) -> str:
-    """A curve's name among those of other plots. A lone profile's row number says nothing."""
-    named = several or analysis.by or isinstance(profile, str)
-    return ", ".join([cause] * (kind not in OF_ALL_CAUSES) + [str(profile)] * bool(named)) or "all causes"
-
-
-def _finish(ax: Axes, data: Prepared, layer: layers.Layer, parts: dict[int, str], times: np.ndarray | None) -> Axes:
-    time_axis.label_time(ax, data)
-    layers.caption(ax, layer)
-    if parts:
-        time_axis.at_risk_table(ax, data, parts, times)
-    return ax
-
-
-def stacked(findings: Findings, canvas: Canvas, *, newdata: Any = None, times: Any = None, at_risk: Any = True) -> Axes:
+def stacked(
+    findings: Findings, canvas: Canvas, names: Names, *, newdata: Any = None, times: Any = None, at_risk: Any = True
+) -> Axes:
     """One profile's incidences on top of each other."""
-    analysis, data = findings.analysis, findings.analysis.data
-    given, (counted, count_times) = _given(data, times), time_axis.read_at_risk(data, at_risk)
-    names, profiles, notes = _profiles(analysis, newdata)
+    analysis, data = narrowed(findings.analysis, newdata)[0], findings.analysis.data
+    given, (wanted, count_times) = _given(data, times), time_axis.read_at_risk(data, at_risk)
+    profiles: list[Profile] = [profile for _, profile in find_profiles(analysis, newdata)]
     if len(profiles) > 1:
         count = len(partition(data)[1] if newdata is None else profiles)
         raise DataError(f"A stacked plot is for one profile, group or stratum, not {count:,}. Name one in newdata.")
     (one,) = trace(analysis, analysis.request("incidence"), profiles, given, limits=False)
-    tops = np.cumsum(one.estimate, axis=1)
+    warn_of_excess(analysis, "incidence", [0], one.estimate.T[None])
+    tops, whom = np.cumsum(one.estimate, axis=1), describe(analysis, newdata, names)
 
-    parts = _parts(analysis, profiles) if counted else {}
-    ax, entries = canvas(style.legend_height(data.causes) + _table_height(parts)), []
+    counted = time_axis.Counted(counted_rows(analysis, [newdata], profiles, names) if wanted else [], count_times)
+    ax, entries = canvas(style.legend_height(data.causes) + counted.height), []
     places = layers.unused(ax, range(len(data.causes)))
     for j, (cause, place) in enumerate(zip(data.causes, places, strict=True)):
         look: dict[str, Any] = {"facecolor": (style.colour(place), 0.55), "hatch": _HATCHES[place % len(_HATCHES)]}
         look |= {"edgecolor": "white" if place // len(_HATCHES) % 2 else "0.15", "step": "post" if one.steps else None}
         area = ax.fill_between(one.times, tops[:, j - 1] if j else 0, tops[:, j], linewidth=0.5, **look)
-        entries.append((area, cause))
+        entries.append((area, names.cause(cause)))
     if not data.causes or np.isnan(tops).all():
         style.remark(ax, "These curves cannot be estimated." if data.causes else "Nobody fails.")
     style.frame(ax, one.times[0], one.times[-1], [])
-    notes += [style.plain(names[0], 60)] if analysis.by else []
-    layer = layers.Layer("Cumulative incidence, stacked", entries[::-1], notes=notes, symbols=places, dashes=0)
-    return _finish(ax, data, layer, parts, count_times)
+    time_axis.label_time(ax, names)
+    quantity, notes = names("Cumulative incidence, stacked"), [*filter(None, whom.shown), *whom.notes]
+    layers.caption(ax, layers.Layer(quantity, entries[::-1], notes=notes, symbols=places, dashes=0))
+    time_axis.at_risk_table(ax, data, counted)
+    return ax

@@ -1,28 +1,23 @@
-"""Effects: side by side, and as the assumption of missing at random is relaxed."""
+"""Covariates' effects: side by side, across a continuous column's range, and over time."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from matplotlib import ticker
-from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 
 from crjax.core.errors import DataError
-from crjax.display.plots import dots, layers, lines, style
-from crjax.display.plots.naming import chosen_causes, narrowed, profile_names
+from crjax.display.journal.effects import RATIO, chosen_effects, named_fits, scale_of, term_lines
+from crjax.display.journal.numbers import p_value, percent
+from crjax.display.names import Names
+from crjax.display.plots import dots, layers, legends, lines, style
+from crjax.display.plots.memos import recall, remember
 from crjax.display.plots.style import Canvas
-from crjax.estimators.kinds import ALL_CAUSES
-from crjax.files.cells import as_list
-from crjax.results.curves.predictions import round_times
+from crjax.display.plots.time_axis import label_time
+from crjax.display.profiles import describe
+from crjax.results import effects, trends
 from crjax.results.findings import Findings
-from crjax.results.sensitivity import read_deltas
-from crjax.results.sensitivity import sensitivity as refit
-from crjax.tables import Prepared
+from crjax.tables.variables import fitted_column
 
-_DIFFERENCE, _RATIO = ["estimate", "lower", "upper"], ["ratio", "ratio_lower", "ratio_upper"]
 _APART = "Hazard ratios and hazard differences cannot share an axis. Plot those fits apart."
 
 
@@ -33,166 +28,149 @@ class _Scale(NamedTuple):
     label: str
 
 
-class _Tilted(NamedTuple):
-    """What a sensitivity plot's x axis means."""
-
-    cause: str
-
-
-def _scale(findings: Findings) -> tuple[list[str], str]:
-    """The columns of the summary to draw, and what they are."""
-    kind = findings.analysis.kind
-    if kind.proportional:
-        return _RATIO, kind.ratio
-    return _DIFFERENCE, "Hazard difference" if "hazard difference" in kind.effects else "Estimate"
-
-
-def _label_ratios(axis: Axis) -> None:
-    """Plain numbers on a log axis, however narrow or wide it is."""
-    low, high = axis.get_view_interval()
-    if high < 8 * low:
-        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
-    else:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,), numticks=7))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    axis.set_minor_locator(ticker.NullLocator())
-
-
-def _chosen(data: Prepared, frame: pd.DataFrame, terms: Any, causes: Any) -> pd.DataFrame:
-    """The lines for these terms and causes. What all causes share belongs to each of them."""
-    if terms is not None:
-        frame = frame[frame["term"].isin([data.terms[i] for name in as_list(terms) for i in data.term_indices(name)])]
-    if causes is not None:
-        frame = frame[frame["cause"].isin([ALL_CAUSES, *(data.causes[j] for j in chosen_causes(data, causes))])]
-    return frame
-
-
 def forest(
     findings: Findings,
     canvas: Canvas,
+    names: Names,
     *,
-    others: Mapping[Any, Findings] | None = None,
+    others: Any = None,
     terms: Any = None,
     causes: Any = None,
+    panels: bool = False,
+    numbers: bool = True,
     level: float = 0.95,
-) -> Axes:
-    """The covariates' effects with their intervals, for this fit and any others."""
-    if others is not None and not (
-        isinstance(others, Mapping) and all(isinstance(x, Findings) for x in others.values())
-    ):
-        raise DataError("others must be a dict from names to fits, such as {'complete cases': another_fit}.")
-    fits = dict(others or {})
-    if not any(other is findings for other in fits.values()):
-        method = findings.analysis.method
-        fits = {f"{method} (this fit)" if method in fits else method: findings} | fits
-    columns, meaning = _scale(findings)
-    if any(_scale(other)[0] != columns for other in fits.values()):
+) -> Any:
+    """The covariates' effects with their intervals, by cause, for this fit and any others."""
+    fits, columns = named_fits(findings, others), scale_of(findings)[0]
+    if any(scale_of(other)[0] != columns for other in fits.values()):
         raise DataError(_APART)
-    meaning = " / ".join(dict.fromkeys([meaning, *(_scale(other)[1] for other in fits.values())]))
-    tables = {
-        name: _chosen(findings.analysis.data, one.effects(level), terms, causes).set_index(["cause", "term"])
-        for name, one in fits.items()
-    }
-    keys = list(dict.fromkeys(key for table in tables.values() for key in table.index))
-    if not keys:
-        raise DataError("There are no effects of covariates to draw. Plot this fit's curves instead.")
-    order = list(dict.fromkeys(cause for cause, _ in keys))
-    keys.sort(key=lambda key: order.index(key[0]))
+    meaning = " / ".join(dict.fromkeys(names(scale_of(one)[1]) for one in (findings, *fits.values())))
+    series, frames = dict[str, Any](), chosen_effects(list(fits.values()), level, terms, causes)
+    for (name, fit), frame in zip(fits.items(), frames, strict=True):
+        own, values = names.of(fit.analysis.data), frame.set_index(["cause", "term"])[columns]
+        series[names(name)] = {
+            (own.cause(cause), *line.key): line.term and values.loc[cause, line.term].to_numpy(float)
+            for cause in frame["cause"].unique()
+            for line in term_lines(own, list(frame["term"]))
+        }
+    keys = [key for own in series.values() for key in own]
+    scale = _Scale(columns == RATIO, style.plain(f"{meaning} ({percent(level)} CI)", 24 if panels else 60))
+    if not panels:
+        return _forest(canvas(max(2, dots.rows_height(keys, len(fits)))), series, scale, numbers)
+    tops = list(dict.fromkeys(key[0] for key in keys))
+    axes = canvas.panels(len(tops), height=dots.rows_height([key[1:] for key in keys], len(fits)), sharey=True)
+    for ax, top in zip(axes, tops, strict=True):
+        ax.tick_params(labelleft=style.starts_a_row(canvas, ax))
+        parts = {name: {key[1:]: x for key, x in own.items() if key[0] == top} for name, own in series.items()}
+        style.title(_forest(ax, parts, scale, numbers), top)
+    return axes
 
-    ax, ratios = canvas(max(2, dots.rows_height(dots.row_labels(keys), len(fits)))), columns == _RATIO
-    scales = layers.recall(ax, _Scale)
-    if any(scale.ratios != ratios for scale in scales):
+
+def _forest(ax: Any, series: dict[str, Any], scale: _Scale, numbers: bool) -> Any:
+    scales = recall(ax, _Scale)
+    if any(earlier.ratios != scale.ratios for earlier in scales):
         raise DataError(_APART)
-    scales.append(layers.remember(ax, _Scale(ratios, f"{meaning}, with {100 * level:g}% interval")))
-    ax.set_xscale("log" if ratios else "linear")
-    series = {name: table[columns].reindex(keys).to_numpy(float) for name, table in tables.items()}
-    entries = dots.dot_rows(ax, keys, series, int(ratios))
-    if ratios:
-        _label_ratios(ax.xaxis)
+    scales.append(remember(ax, scale))
+    ax.set_xscale("log" if scale.ratios else "linear")
+    entries = dots.dot_rows(ax, series, int(scale.ratios), numbers=numbers)
+    if scale.ratios:
+        style.label_ratios(ax.xaxis)
     else:
-        ax.locator_params(axis="x", nbins=6)
-    labels = [layers.numbered(scale.label, plot) for plot, scale in enumerate(scales, start=1)]
-    ax.set_xlabel(scales[0].label if len(set(scales)) == 1 else "\n".join(labels))
-    style.legend(ax, entries if len(entries) > 1 else [])
+        ax.locator_params(axis="x", nbins="auto")
+    labels = [layers.numbered(one.label, plot) for plot, one in enumerate(scales, start=1)]
+    ax.set_xlabel(scale.label if len(set(scales)) == 1 else "\n".join(labels))
+    legends.offer(ax, entries if len(entries) > 1 else [], place="above")
     return ax
 
 
-def sensitivity(
+def effect(
     findings: Findings,
     canvas: Canvas,
+    names: Names,
     *,
-    cause: Any = None,
-    deltas: Any = (-3, -2, -1, -0.5, 0, 0.5, 1, 2, 3),
-    terms: Any = None,
-    causes: Any = None,
+    term: Any = None,
+    values: Any = None,
+    reference: Any = None,
     newdata: Any = None,
-    time: Any = None,
-    against: Any = None,
-    where: Any = None,
+    causes: Any = None,
+    panels: bool = False,
     level: float = 0.95,
-) -> Axes:
-    """Effects, or incidence or its contrast at one time, against the departure Δ from MAR for `cause`."""
-    analysis, data, notes = findings.analysis, findings.analysis.data, list[str]()
-    if not data.causes:
-        raise DataError("Nobody fails, so there are no causes whose odds could be changed.")
-    cause = data.causes[0 if cause is None else data.cause_index(cause)]
-    causes = [cause] if causes is None else causes
-    of_curve = time is not None or newdata is not None or against is not None or findings.effects().empty
-    given = np.unique(read_deltas(deltas))
-    if of_curve:
-        if terms is not None or np.ndim(time):
-            raise DataError("The sensitivity of incidence is drawn at one time, and has no terms.")
-        time = round_times(data)[-1] if time is None else data.read_times(time, "time").item()
-        shown, notes = narrowed(analysis, newdata)
-        curve: dict[str, Any] = {"kind": "incidence", "newdata": newdata, "times": [time], "against": against}
-        frame = refit(shown, cause, given, level=level, where=where, between=True, **curve)
-        count = frame["delta"].nunique()
-        labels = frame["row"].iloc[: len(frame) // count : len(data.causes)].tolist()
-        names = profile_names(analysis, newdata, labels) if len(labels) > 1 else [""]
-        frame["term"] = [name for name in names for _ in data.causes] * count
-        frame, columns = _chosen(data, frame, None, causes), _DIFFERENCE
-        meaning = f"{'Incidence' if against is None else 'Difference in incidence'} at {time:g}"
-    else:
-        frame = refit(analysis, cause, given, level=level, where=where, between=True)
-        frame = _chosen(data, frame, data.terms[0] if terms is None else terms, causes)
-        columns, meaning = _scale(findings)
-    x, tables = frame["delta"].unique(), [table for _, table in frame.groupby(frame.groupby("delta").cumcount())]
-    names = [": ".join(str(part) for part in table[["cause", "term"]].iloc[0] if part != "") for table in tables]
+) -> Any:
+    """A continuous column's effect against a reference value, for each cause, profile and period."""
+    if term is None:
+        raise DataError("Name the continuous column to draw, as in plot('effect', term='age').")
+    frame, data = effects.effect(findings, term, values, reference, newdata, level), findings.analysis.data
+    name, (columns, meaning) = fitted_column(data, term)[0], scale_of(findings)
+    base, count = effects.reference_value(data, name, reference), frame["value"].nunique()
+    profiles = effects.with_typical(data, newdata, name)
+    whom = describe(findings.analysis, profiles[effects.modifiers(data, name)], names)
+    frame["row"] = np.repeat(whom.shown, len(frame) // len(whom.shown))
+    frame = frame[frame["cause"].isin(chosen_effects([findings], level, None, causes)[0]["cause"])]
+    by_cause = dict(list(frame.groupby("cause", sort=False)))
+    axes = canvas.panels(len(by_cause), sharey=True) if panels else [canvas(style.HEIGHT)] * len(by_cause)
+    entries, keys = list[Any](), ["row", "period"] if "period" in frame else ["row"]
+    guides = [(lines.limits_key(joined=count > 1, wide=False), f"{percent(level)} pointwise interval")]
+    quantity = f"{names(meaning)}, against {names.setting({name: base})}"
+    for place, (ax, (cause, own)) in enumerate(zip(axes, by_cause.items(), strict=True)):
+        curves, entries = own.groupby(keys, sort=False), [] if panels else entries
+        for line, (key, curve) in enumerate(curves):
+            label = ", ".join(filter(None, [names.cause(cause) * (not panels), *map(str, key)]))
+            x, y, lower, upper = curve.sort_values("value")[["value", *columns]].to_numpy(float).T
+            look = style.stroke(line if len(curves) > 1 and (panels or len(by_cause) == 1) else _place(data, cause))
+            look["linestyle"] = style.dashes(line if panels or len(curves) > 1 else place)
+            entries.append((ax.plot(x, y, label=style.plain(label, 200), **look)[0], label))
+            lines.draw_limits(ax, x, lower, upper, look["color"], joined=count > 1, steps=False, wide=False)
+        if panels or place == len(by_cause) - 1:
+            style.no_effect(ax, ratios=columns == RATIO)
+            ax.set_xlabel(style.plain(names(name), 60))
+            layer = layers.Layer(
+                quantity, entries, [x for x in entries if x[1]], guides, notes=whom.notes * (not panels)
+            )
+            layers.caption(ax, layer, whom.notes * panels)
+        if panels:
+            style.title(ax, names.cause(cause))
+            ax.yaxis.label.set_visible(style.starts_a_row(canvas, ax))
+    return axes if panels else axes[0]
 
-    ax, null = canvas(style.HEIGHT), int(columns == _RATIO)
-    places = layers.unused(ax, range(len(tables)))
-    looks = [
-        style.symbol(place) | {"linestyle": style.dashes(place), "label": style.plain(name, 200)}
-        for place, name in zip(places, names, strict=True)
+
+def _place(data: Any, cause: Any) -> int:
+    """A cause keeps its colour from plot to plot."""
+    return data.causes.index(cause) if cause in data.causes else 0
+
+
+def time_trend(
+    findings: Findings, canvas: Canvas, names: Names, *, terms: Any = None, causes: Any = None, level: float = 0.95
+) -> np.ndarray:
+    """A panel for each cause and term: its effect in moving windows, with limits, beside the fitted constant one."""
+    kind, tests = findings.analysis.kind, trends.test(findings)
+    chosen = chosen_effects([findings], level, terms, causes)[0][["cause", "term"]]
+    frame = trends.effects_over_time(findings.analysis, level).merge(chosen)
+    panels = [
+        frame.groupby(["term", "cause"]).get_group((t, c))
+        for t in chosen["term"].unique()
+        for c in chosen["cause"].unique()
     ]
-    estimates = [table[columns[0]].to_numpy(float) for table in tables]
-    handles, entries = lines.draw_lines(ax, x, estimates, looks, given), list[Any]()
-    ax.axvline(0, **style.GUIDE)
-    if "tipping_point" in frame:
-        ax.set_yscale("log" if null else "linear")
-        ax.axhline(null, **style.GUIDE)
-    for place, table, handle, name in zip(places, tables, handles, names, strict=True):
-        lower, upper = table[columns[1:]].to_numpy(float).T
-        lines.draw_limits(ax, x, lower, upper, style.colour(place), joined=len(x) > 1, steps=False, wide=False)
-        entries.append((handle, name))
-        if "tipping_point" in table and np.isfinite(table["estimate"]).all():
-            entries.append(_mark_tipping_point(ax, table["tipping_point"].iloc[0], place))
-    if np.isnan(estimates).all():
-        style.remark(ax, "These results cannot be estimated.")
-    if null:
-        _label_ratios(ax.yaxis)
-    tilted = dict.fromkeys(one.cause for one in [*layers.recall(ax, _Tilted), layers.remember(ax, _Tilted(cause))])
-    ax.set_xlabel(
-        style.plain(f"Δ: log odds ratio of {', then '.join(tilted)}", 56)
-        + f"\namong {'' if where is None else 'the chosen '}unknown causes (0 is missing at random)"
-    )
-    layers.caption(ax, layers.Layer(f"{meaning}, with {100 * level:g}% interval", entries, notes=notes, symbols=places))
-    return ax
-
-
-def _mark_tipping_point(ax: Axes, point: float, place: int) -> tuple[Line2D, str]:
-    """Draw it if there is one, and return an entry for the legend."""
-    if np.isnan(point) or point == 0:
-        return Line2D([], [], linestyle="none"), "no clear effect under MAR" if point == 0 else "no tipping point here"
-    line = ax.axvline(point, color=style.colour(place), linestyle=style.dashes(place + 1), linewidth=1.2)
-    return line, f"tipping point, Δ = {point:.2f}"
+    axes = canvas.panels(len(panels), across=chosen["cause"].nunique(), height=2.7)
+    shown: Any = np.exp if kind.proportional else np.asarray
+    entries = [
+        (Line2D([], [], color="0.2"), "in a moving window"),
+        (lines.limits_key(joined=True, wide=False), f"its {percent(level)} interval"),
+        (Line2D([], [], color="0.2", linestyle="--", linewidth=1), "if constant"),
+    ]
+    for ax, own in zip(axes, panels, strict=True):
+        cause, term = own[["cause", "term"]].iloc[0]
+        colour, fitted = style.colour(_place(names.data, cause)), findings.coefficients.estimates[cause, term]
+        ax.fill_between(own["time"], shown(own["lower"]), shown(own["upper"]), color=colour, alpha=0.18, linewidth=0)
+        ax.plot(own["time"], shown(own["estimate"]), color=colour)
+        style.no_effect(ax, ratios=kind.proportional)
+        if np.isfinite(fitted):
+            ax.axhline(shown(fitted), color=colour, linestyle="--", linewidth=1)
+        label_time(ax, names)
+        ax.set_ylabel(style.plain(names(kind.scale)))
+        p = p_value(tests["p"][cause, term])
+        trend = f"; trend p {'= ' * p[0].isdigit()}{p}".replace("<", "< ").replace(">", "> ") if p else ""
+        style.subtitle(
+            ax, f"{style.plain(names.whole_term(term), 40, 2)}\n{style.plain(names.cause(cause), 30, 1)}{trend}"
+        )
+        legends.offer(ax, entries)
+    return axes

@@ -2,35 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from crjax.display.plots import style
-
-T = TypeVar("T")
-Entries = Sequence[tuple[Artist, Any]]  # of a legend
-
-
-class _Memo(Artist):
-    """Unseen. As an artist, it is cleared, copied and pickled with its axes."""
-
-    def __init__(self, content: Any) -> None:
-        super().__init__()
-        self.content = content
-        self.set(visible=False, in_layout=False)
-
-
-def remember(ax: Axes, content: T) -> T:
-    """Keep something with the axes."""
-    ax.add_artist(_Memo(content))
-    return content
-
-
-def recall(ax: Axes, kind: type[T]) -> list[T]:
-    """What has been kept with the axes, of one kind."""
-    return [memo.content for memo in ax.artists if isinstance(memo, _Memo) and isinstance(memo.content, kind)]
+from crjax.display.plots import legends, style
+from crjax.display.plots.legends import Entries
+from crjax.display.plots.memos import recall, remember
 
 
 @dataclass
@@ -64,20 +42,20 @@ def numbered(label: Any, plot: int) -> str:
     return f"{label} (plot {plot})"
 
 
-def caption(ax: Axes, layer: Layer) -> None:
+def caption(ax: Axes, layer: Layer, legend_notes: Sequence[str] = ()) -> None:
     """Add a plot to those on the axes, and write the y label, subtitle and legend for them all."""
     remember(ax, layer)
     layers = recall(ax, Layer)
     quantities = list(dict.fromkeys(one.quantity for one in layers))
     subject = layer.subject if all(one.subject == layer.subject for one in layers) else ""
-    label = "\n".join(quantities)
+    label = "\n".join(style.plain(quantity, 44) for quantity in quantities)
     ax.set_ylabel(style.plain(f"{layer.quantity}: {subject}", 40) if subject and len(quantities) == 1 else label)
 
     notes, entries = list(layer.notes), list(layer.series if layer.key is None else layer.key)
     if any(one.notes != layer.notes for one in layers):
         notes = [numbered(note, plot) for plot, one in enumerate(layers, start=1) for note in one.notes if note]
     if any(notes):
-        style.subtitle(ax, "\n".join(note for note in notes if note))
+        style.subtitle(ax, "\n".join(style.plain(note, 76) for note in notes if note))
     if len(layers) > 1:
         entries = [
             (line, numbered(name if len(quantities) == 1 else f"{one.quantity}: {name}", plot))
@@ -89,4 +67,8 @@ def caption(ax: Axes, layer: Layer) -> None:
     else:
         entries += next((one.guides for one in layers if one.guides), [])
     ours = {line.get_label() for one in layers for line, _ in one.series}
-    style.legend(ax, [*entries, *(x for x in zip(*ax.get_legend_handles_labels(), strict=True) if x[1] not in ours)])
+    legends.offer(
+        ax,
+        [*entries, *(x for x in zip(*ax.get_legend_handles_labels(), strict=True) if x[1] not in ours)],
+        legend_notes,
+    )

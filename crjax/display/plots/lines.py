@@ -15,20 +15,19 @@ def draw_lines(
 ) -> list[Line2D]:
     """Draw each curve in its look, and return a line that stands for each in a legend.
 
-    If some of `x` were `given`, the labelled line is the markers there, and an unlabelled one runs through them.
+    If some of `x` were `given`, the labelled line holds those alone, and an unlabelled one runs through them. Only a
+    few given points have markers: any others would read as censoring.
     """
     points = np.arange(len(x)) if given is None else np.searchsorted(x, given)
+    if given is None or len(given) > _MOST_MARKERS:
+        looks = [look | {"marker": "none"} for look in looks]
     handles = []
-    for place, (y, look) in enumerate(zip(curves, looks, strict=True)):
+    for y, look in zip(curves, looks, strict=True):
         at = points[: _end(y[points])]
-        marked = x[0] + (x[-1] - x[0]) * (np.arange(5) + 0.3 + 0.618 * place % 0.7) / 5
-        every = np.unique(np.searchsorted(x[at], marked).clip(max=len(at) - 1)).tolist()
-        if given is None:
-            handles += ax.plot(x[at], y[at], markevery=every, **look)
-        else:
-            (marks,) = ax.plot(x[at], y[at], markevery=every if len(at) > _MOST_MARKERS else None, **look)
-            marks.set_linestyle("none")
-            handles.append(Line2D([], [], **look))
+        (line,) = ax.plot(x[at], y[at], **look)
+        if given is not None:
+            line.set_linestyle("none")
+        handles.append(line if given is None else Line2D([], [], **look))
     if given is not None:
         for y, look in zip(curves, looks, strict=True):
             ax.plot(x[: _end(y)], y[: _end(y)], **look)[0].set(marker="none", label="_between")

@@ -10,11 +10,12 @@ from matplotlib.lines import Line2D
 from scipy.special import expit, logit, ndtr, ndtri
 
 from crjax.core.errors import DataError
-from crjax.display.plots import layers, lines, style
-from crjax.display.plots.naming import chosen_causes
+from crjax.display.names import Names
+from crjax.display.plots import layers, legends, lines, style
+from crjax.display.plots.memos import recall, remember
 from crjax.display.plots.style import Canvas
 from crjax.display.plots.time_axis import label_time
-from crjax.display.text import typical_subject
+from crjax.display.profiles import describe
 from crjax.results.curves.lives import PaperTrace, family_of, paper_traces
 from crjax.results.findings import Findings
 
@@ -53,6 +54,7 @@ class _Paper(str):
 def probability(
     findings: Findings,
     canvas: Canvas,
+    names: Names,
     *,
     newdata: Any = None,
     causes: Any = None,
@@ -62,30 +64,32 @@ def probability(
 ) -> Any:
     """On one axes if the causes share a paper, and otherwise, or with `panels`, on an array of them."""
     analysis, data = findings.analysis, findings.analysis.data
-    names = getattr(family_of(analysis, "A probability plot"), "names", None)
-    papers = {j: _PAPER_OF.get(names[j] if names else "", "Weibull") for j in chosen_causes(data, causes)}
+    families = getattr(family_of(analysis, "A probability plot"), "names", None)
+    papers = {j: _PAPER_OF.get(families[j] if families else "", "Weibull") for j in data.cause_indices(causes)}
     mixed = len(set(papers.values())) > 1
     if mixed and panels is False:
         raise DataError("These causes need different papers. Leave out panels, or choose causes of one family.")
     traces = paper_traces(analysis, newdata, level, intervals=intervals)
-    notes = [typical_subject(data).lstrip(", ").capitalize()] if newdata is None else []
+    notes, labels = describe(analysis, newdata, names).notes, list(map(names.cause, data.causes))
     shade = f"{100 * level:g}% pointwise interval" if intervals else ""
+
+    guides = [(lines.limits_key(joined=True, wide=False), shade)] if intervals else []
 
     if panels or mixed:
         axes = canvas.panels(len(papers))
         for ax, (j, paper) in zip(axes, papers.items(), strict=True):
             _draw(ax, paper, {j: traces[j]}, layers.unused(ax, [j]))
-            label_time(ax, data)
+            label_time(ax, names)
             ax.set_ylabel(f"Failed ({paper} paper)")
-            style.subtitle(ax, "\n".join([style.plain(data.causes[j], 40), *filter(None, notes)]))
+            style.title(ax, labels[j])
+            legends.offer(ax, guides, notes)
         return axes
-    ax, (paper,) = canvas(style.legend_height([*(data.causes[j] for j in papers), shade])), set(papers.values())
+    ax, (paper,) = canvas(style.legend_height([*(labels[j] for j in papers), shade])), set(papers.values())
     places = layers.unused(ax, list(papers))
     _draw(ax, paper, {j: traces[j] for j in papers}, places)
-    label_time(ax, data)
+    label_time(ax, names)
     keys = [Line2D([], [], linestyle=style.dashes(place), **style.symbol(place)) for place in places]
-    guides = [(lines.limits_key(joined=True, wide=False), shade)] if intervals else []
-    series = [(key, data.causes[j]) for key, j in zip(keys, papers, strict=True)]
+    series = [(key, labels[j]) for key, j in zip(keys, papers, strict=True)]
     quantity = f"Failed, by each cause alone ({paper} paper)"
     layers.caption(ax, layers.Layer(quantity, series, guides=guides, notes=notes, symbols=places))
     return ax
@@ -93,11 +97,11 @@ def probability(
 
 def _draw(ax: Axes, paper: str, traces: dict[int, PaperTrace], places: list[int]) -> None:
     """The fitted lines and their limits, and the points. The axes' data are times and probabilities."""
-    if earlier := layers.recall(ax, _Paper):
+    if earlier := recall(ax, _Paper):
         if earlier[0] != paper:
             raise DataError(f"These axes are {earlier[0]} paper, and this plot needs {paper}. Give it others.")
     else:
-        _rule(ax, layers.remember(ax, _Paper(paper)))
+        _rule(ax, remember(ax, _Paper(paper)))
     for one, place in zip(traces.values(), places, strict=True):
         with style.unframed(ax):
             ax.plot(one.times, one.failed, color=style.colour(place), linestyle=style.dashes(place))

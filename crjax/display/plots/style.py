@@ -11,11 +11,13 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from crjax.core.errors import DataError
+from crjax.display.names import one_line
 
-WIDTH, HEIGHT = 7.5, 4.0
+WIDTH, HEIGHT, WIDE = 7.5, 4.0, 10.0
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
 
 # Okabe and Ito's palette for the colour-blind, without its yellow, which is faint on white.
@@ -23,11 +25,11 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#
 _MARKERS = "os^DvPX*<>ph"
 
 
-def new_figure(height: float) -> Figure:
+def new_figure(width: float, height: float) -> Figure:
     """A figure that pyplot will show."""
     from matplotlib import pyplot  # it chooses a backend, which the report must not do
 
-    return pyplot.figure(figsize=(WIDTH, height), layout="constrained")
+    return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
 def new_axes(figure: Figure, *position: int, **options: Any) -> Axes:
@@ -42,29 +44,32 @@ class Canvas:
     """The user's axes, or else new ones. They are asked for last, so that an error leaves no empty figure behind."""
 
     ax: Any = None
-    figure: Callable[[float], Figure] = new_figure
+    figure: Callable[[float, float], Figure] = new_figure
 
     def __call__(self, height: float) -> Axes:
         """One axes, in a figure of this many inches if it is new."""
         if self.ax is not None and not isinstance(self.ax, Axes):
             raise DataError(f"ax must be one matplotlib Axes, not a {type(self.ax).__name__}.")
-        return new_axes(self.figure(height)) if self.ax is None else self.ax
+        return new_axes(self.figure(WIDTH, height)) if self.ax is None else self.ax
 
-    def panels(self, count: int) -> np.ndarray:
-        """A vector of axes."""
+    def panels(self, count: int, *, across: int = 0, height: float = 3.2, sharey: bool = False) -> np.ndarray:
+        """A vector of axes. New ones are up to three `across`, in rows of this many inches."""
         if self.ax is None:
-            rows = -(-count // 2)
-            figure = self.figure(max(HEIGHT, 3.0 * rows))
-            return np.array([new_axes(figure, rows, min(count, 2), place + 1) for place in range(count)])
+            across = across if 1 < across <= 3 else 2 if count == 4 else min(max(count, 1), 3)
+            rows, made = -(-count // across), list[Axes]()
+            figure = self.figure(WIDE if across == 3 else WIDTH, min(0.5 + height * rows, 200))
+            for place in range(count):
+                made.append(new_axes(figure, rows, across, place + 1, sharey=made[0] if sharey and made else None))
+            return np.array(made)
         axes = np.ravel(np.array(self.ax, object))
         if len(axes) != count or not all(isinstance(ax, Axes) for ax in axes):
             raise DataError(f"This plot has {count} panels. Give ax that many matplotlib Axes, or choose causes.")
         return axes
 
 
-def canvas_for(ax: Any) -> Canvas:
-    """The user's axes, or new ones."""
-    return Canvas(ax)
+def starts_a_row(canvas: Canvas, ax: Any) -> bool:
+    """Whether a panel needs the labels that a row of new ones shares. The user's own axes all do."""
+    return canvas.ax is not None or bool(ax.get_subplotspec().is_first_col())
 
 
 def keep_in_view(ax: Axes, *, x: Any = (), y: Any = ()) -> None:
@@ -105,6 +110,11 @@ def symbol(place: int) -> dict[str, Any]:
     return {"color": colour(place), "marker": _MARKERS[shape], "markerfacecolor": face, "markersize": 5}
 
 
+def stroke(place: int) -> dict[str, Any]:
+    """The colour of a curve, and a thicker line each time that the colours run out."""
+    return {"color": colour(place), "linewidth": matplotlib.rcParams["lines.linewidth"] + place // len(_COLOURS)}
+
+
 def dashes(place: int) -> Any:
     """The line style of a series: solid, dashed, dotted, then a short or long dash and ever more dots."""
     if place < 3:
@@ -115,7 +125,7 @@ def dashes(place: int) -> Any:
 
 def plain(label: Any, width: int = 26, lines: int = 3) -> str:
     """A user's label, wrapped, and never read as mathematics. If it is too long, its middle is left out."""
-    text = " ".join("".join(letter if letter.isprintable() else " " for letter in str(label)).split())
+    text = one_line(label)
     wrapped = textwrap.wrap(text, width)
     if len(wrapped) > lines:
         wrapped = [*wrapped[: lines - 1], "…" + text[1 - width :]]
@@ -133,15 +143,29 @@ def legend_height(labels: Sequence[Any]) -> float:
     return max(HEIGHT, 1 + sum(0.07 + 0.16 * (1 + plain(label).count("\n")) for label in labels))
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Artist, Any]]) -> None:
-    """A legend beside the axes, where it hides nothing."""
-    if not entries:
-        return
-    # The texts are set afterwards, as some versions of matplotlib drop a label that starts with an underscore.
-    handles, blanks = [handle for handle, _ in entries], [" "] * len(entries)
-    box = ax.legend(handles, blanks, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handlelength=3, fontsize=9)
-    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
-        text.set_text(plain(label))
+class _Ratios(ticker.Locator):
+    """Round numbers on a log axis, however narrow or wide it is."""
+
+    def __call__(self) -> Any:
+        low, high = sorted(self.axis.get_view_interval())  # type: ignore[union-attr]
+        if high < 5 * low:
+            return ticker.MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high)
+        return ticker.LogLocator(subs=(1, 2, 5) if high < 150 * low else (1,), numticks=7).tick_values(low, high)
+
+
+def label_ratios(axis: Axis) -> None:
+    """Plain numbers on a log axis."""
+    axis.set_major_locator(_Ratios())
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def no_effect(ax: Axes, *, ratios: bool) -> None:
+    """Make the y axis one of effects, with a line at none."""
+    if ratios:
+        ax.set_yscale("log")
+        label_ratios(ax.yaxis)
+    ax.axhline(int(ratios), **GUIDE)
 
 
 def remark(ax: Axes, text: str) -> None:
@@ -152,3 +176,8 @@ def remark(ax: Axes, text: str) -> None:
 def subtitle(ax: Axes, text: str) -> None:
     """A small line above the axes."""
     ax.set_title(text, loc="left", fontsize=9, color="0.3")
+
+
+def title(ax: Axes, label: Any) -> None:
+    """The name of a panel."""
+    ax.set_title(plain(label, 32, 2), loc="left", fontsize=10, fontweight="bold")

@@ -9,18 +9,19 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 
+from crjax.display.names import Names
 from crjax.display.plots import layers, style
-from crjax.results.parts import numbers_at_risk
+from crjax.display.plots.memos import recall, remember
+from crjax.display.profiles import time_name
+from crjax.results.counts import counts_at
 from crjax.tables import Prepared
 
 LINE_HEIGHT = 13  # of the table, in points
 
 
-def label_time(ax: Axes, data: Prepared) -> None:
-    """Name the axis after the time column, or the unit if times came from dates."""
-    outcome = data.outcome
-    name = outcome.time if outcome.origin is None else f"{outcome.unit} since {outcome.origin}"
-    ax.set_xlabel(style.plain(name, 60))
+def label_time(ax: Axes, names: Names) -> None:
+    """Name the axis."""
+    ax.set_xlabel(style.plain(time_name(names), 60))
 
 
 def read_at_risk(data: Prepared, at_risk: Any) -> tuple[bool, np.ndarray | None]:
@@ -57,7 +58,8 @@ class _Row(NamedTuple):
     name: str
     plot: int
     data: Prepared
-    part: int
+    who: np.ndarray  # a mask over the table's rows
+    causes: tuple[str, ...]  # whose failures are counted too
     times: np.ndarray | None  # None to follow the ticks
 
 
@@ -67,8 +69,9 @@ class _Table(Artist):
     The numbers are the axes' own texts. This artist is the figure's, so that it can rewrite them before the axes draw.
     """
 
-    def __init__(self, ax: Axes) -> None:
+    def __init__(self, ax: Axes, headed: bool) -> None:
         super().__init__()
+        self.headed = headed
         self.ax, self.rows, self.texts = ax, list[_Row](), list[Annotation]()
         self.written: list[list[float]] = []
         self.set(zorder=-np.inf, in_layout=False)
@@ -92,19 +95,23 @@ class _Table(Artist):
         for text in set(self.texts) & set(self.ax.texts):
             text.remove()
         self.texts = []
-        self._write("At risk", None, 0, "bold")
+        failures = any(row.causes for row in self.rows)
         several = len({row.plot for row in self.rows}) > 1
-        named = several or any(row.name for row in self.rows)
+        named = several or failures or any(row.name for row in self.rows)
+        if self.headed:
+            self._write("At risk (failures)" if failures else "At risk", None, 0, "bold")
         for line, (row, times) in enumerate(zip(self.rows, self.written, strict=True), start=named):
             name = style.plain(row.name, 18, lines=1)
             if several:
                 name = layers.numbered(name, row.plot) if name else f"plot {row.plot}"
-            if named:
+            if named and self.headed:
                 self._write(name, None, line)
-            for time, count in zip(times, numbers_at_risk(row.data, row.part, np.array(times)), strict=True):
-                self._write(f"{count:,.0f}", time, line)
+            for time in times:
+                present, failed = counts_at(row.data, row.who, time)
+                count = f" ({sum(failed[cause] for cause in row.causes):,})" if row.causes else ""
+                self._write(f"{present:,}{count}", time, line, size=8 if failures else 9)
 
-    def _write(self, text: str, time: float | None, line: int, weight: str = "normal") -> None:
+    def _write(self, text: str, time: float | None, line: int, weight: str = "normal", size: int = 9) -> None:
         """A number under its time, or else a heading."""
         written = self.ax.annotate(
             text,
@@ -114,7 +121,7 @@ class _Table(Artist):
             textcoords="offset points",
             ha="right" if time is None else "center",
             va="top",
-            fontsize=9,
+            fontsize=size,
             fontweight=weight,
             annotation_clip=False,
         )
@@ -122,12 +129,29 @@ class _Table(Artist):
 
 
 def _chosen_label(ax: Axes, time: float, position: int) -> str:
-    rows = [row for table in layers.recall(ax, _Table) for row in table.rows]
+    rows = [row for table in recall(ax, _Table) for row in table.rows]
     return f"{time:g}" if any(row.times is not None and time in row.times for row in rows) else ""
 
 
-def at_risk_table(ax: Axes, data: Prepared, parts: dict[int, str], times: np.ndarray | None) -> None:
-    """Add a line for each named group or stratum to the numbers at risk: at `times`, or else under each tick."""
+class Counted(NamedTuple):
+    """Whose numbers at risk a plot shows, and when."""
+
+    parts: list[tuple[str, np.ndarray]]  # each line's name, and its rows
+    times: np.ndarray | None  # None for under each tick
+
+    @property
+    def height(self) -> float:
+        """In inches."""
+        return (len(self.parts) + 1) * LINE_HEIGHT / 72 if self.parts else 0
+
+
+def at_risk_table(
+    ax: Axes, data: Prepared, counted: Counted, causes: tuple[str, ...] = (), *, headed: bool = True
+) -> None:
+    """Add lines to the numbers at risk, with the failures so far of any `causes`."""
+    parts, times = counted
+    if not parts:
+        return
     locator = ax.xaxis.get_major_locator()
     if type(locator) is ticker.AutoLocator:  # any other is the user's own
         ax.xaxis.set_major_locator(locator := _Ticks())
@@ -138,13 +162,13 @@ def at_risk_table(ax: Axes, data: Prepared, parts: dict[int, str], times: np.nda
         ax.xaxis.set_minor_locator(ticker.FixedLocator(np.union1d(ax.get_xticks(minor=True), times).tolist()))
         ax.xaxis.set_minor_formatter(ticker.FuncFormatter(partial(_chosen_label, ax)))
     style.keep_in_view(ax, x=[] if times is None else times)
-    tables = layers.recall(ax, _Table)
-    table = tables[0] if tables else layers.remember(ax, _Table(ax))
-    plot = len(layers.recall(ax, layers.Layer))
-    for part, name in parts.items():
-        earlier = [row for row in table.rows if row.data is data and row.part == part]
+    tables = recall(ax, _Table)
+    table = tables[0] if tables else remember(ax, _Table(ax, headed))
+    plot, before = len(recall(ax, layers.Layer)), list(table.rows)
+    for name, who in parts:
+        earlier = [row for row in before if row.data is data and row.causes == causes and (row.who == who).all()]
         if not any(times is None or np.array_equal(row.times, times) for row in earlier):  # type: ignore[arg-type]
-            table.rows.append(_Row(name, plot, data, part, times))
+            table.rows.append(_Row(name, plot, data, who, causes, times))
     for other in ax.get_shared_x_axes().get_siblings(ax):
-        for table in layers.recall(other, _Table):
+        for table in recall(other, _Table):
             table.refresh()

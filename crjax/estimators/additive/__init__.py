@@ -26,7 +26,8 @@ KIND = ModelKind(
     "additive",
     "Additive hazards",
     "Each covariate adds a constant amount to each cause's hazard.",
-    "Estimates are hazard differences: extra failures per unit of time at risk, for one more unit of the term.",
+    "A hazard difference is the extra failures per unit of time at risk.",
+    scale="Hazard difference",
     between_failures="drifts",
     product_limit=True,
 )

@@ -11,7 +11,7 @@ from crjax.core.sample import Sample
 from crjax.estimators import methods, verbs
 from crjax.estimators.cox.efron import checked_ties
 from crjax.estimators.cox.model import Cox
-from crjax.estimators.kinds import RATIOS, ModelKind
+from crjax.estimators.kinds import ModelKind
 
 __all__ = ["curves", "fit", "influence"]
 
@@ -22,7 +22,6 @@ KIND = ModelKind(
     "cox",
     "Cox model for each cause",
     "Each covariate multiplies each cause's hazard by a constant.",
-    RATIOS,
     proportional=True,
 )
 

@@ -12,7 +12,7 @@ from crjax.core.model import Model
 from crjax.core.sample import Sample
 from crjax.estimators import methods, verbs
 from crjax.estimators.cox_shared_baseline.model import SharedBaseline
-from crjax.estimators.kinds import RATIOS, Labels, ModelKind, Names, cause_by_term
+from crjax.estimators.kinds import Labels, ModelKind, Names, cause_by_term
 
 __all__ = ["curves", "fit", "influence"]
 
@@ -25,7 +25,7 @@ KIND = ModelKind(
     "cox_shared_baseline",
     "Cox model with a shared baseline (Model 2)",
     "The causes' hazards are proportional to each other over time, and each covariate multiplies each by a constant.",
-    f"{RATIOS} An intercept compares a cause with the first, when all terms are 0.",
+    parameters="An intercept is the log ratio of a cause's hazard to the first cause's, when all terms are 0.",
     proportional=True,
     labels=_with_intercepts,
 )

@@ -14,7 +14,7 @@ from crjax.estimators import methods, verbs
 from crjax.estimators.cox.efron import checked_ties
 from crjax.estimators.cox.model import Cox
 from crjax.estimators.cox_shared_effect.gls_baseline import GlsBaseline, room_for_sets
-from crjax.estimators.kinds import ALL_CAUSES, RATIOS, Labels, ModelKind, Names
+from crjax.estimators.kinds import ALL_CAUSES, Labels, ModelKind, Names
 
 __all__ = ["curves", "fit", "influence"]
 
@@ -29,7 +29,6 @@ KIND = ModelKind(
     "cox_shared_effect",
     "Cox model with a shared effect (Model 1)",
     "Each covariate multiplies every cause's hazard by the same constant.",
-    RATIOS,
     proportional=True,
     labels=_shared_terms,
 )

@@ -26,9 +26,9 @@ KIND = ModelKind(
     "Fine–Gray model for each cause",
     "Each covariate multiplies each cause's subdistribution hazard by a constant. Within a stratum, censoring does "
     "not depend on the covariates.",
-    "Estimates are log subdistribution hazard ratios, and a ratio above 1 means a higher cumulative incidence.",
+    "A ratio above 1 means a higher cumulative incidence.",
     proportional=True,
-    ratio="Subdistribution hazard ratio",
+    scale="Subdistribution hazard ratio",
     subdistribution=True,
 )
 

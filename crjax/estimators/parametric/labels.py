@@ -12,40 +12,37 @@ from crjax.estimators.kinds import ALL_CAUSES, Labels, ModelKind, Names, cause_b
 from crjax.estimators.parametric.distributions import BUILT_IN
 from crjax.estimators.parametric.families import BuiltIn, as_tree, family_names, split
 
-_RATIOS = "A term's estimate is its log hazard ratio, and ratio is exp(estimate)."
-_TIME_RATIOS = "A term's estimate is its log time ratio, and ratio, exp(estimate), multiplies every life."
-
-# Each family's title, what it assumes, and what its printed coefficients mean.
+# Each family's title, what it assumes, and what its parameters mean if no lives restate them.
 _BUILT_IN = {
     "exponential": (
         "Exponential model",
         "Each cause's hazard is constant over time, and each covariate multiplies it by a constant.",
-        _RATIOS,
+        "",
     ),
     "weibull": (
         "Weibull model",
         "Each cause's hazard is a power of time, and each covariate multiplies it by a constant.",
-        _RATIOS,
+        "",
     ),
     "gompertz": (
         "Gompertz model",
         "Each cause's hazard grows or falls exponentially with time, and each covariate multiplies it by a constant.",
-        f"{_RATIOS} When all terms are 0, the hazard is rate * exp(slope * t).",
+        "When all terms are 0, the hazard is rate * exp(slope * t).",
     ),
     "lognormal": (
         "Lognormal model",
         "Each cause's time to failure is lognormal, and each covariate multiplies that time by a constant.",
-        _TIME_RATIOS,
+        "",
     ),
     "loglogistic": (
         "Log-logistic model",
         "Each cause's time to failure is log-logistic, and each covariate multiplies that time by a constant.",
-        _TIME_RATIOS,
+        "",
     ),
     "linear": (
         "Linear hazards model",
         "All causes' hazards change with time at one steady slope, and each covariate adds a constant to each.",
-        "A term's estimate is its hazard difference. When all terms are 0, the hazard is rate + slope * t.",
+        "When all terms are 0, the hazard is rate + slope * t.",
     ),
 }
 
@@ -60,6 +57,7 @@ def parametric_kind(family: Any, start: Any) -> ModelKind:
         "Parametric model" + ("" if name == "<lambda>" else f" ({name})"),
         "The hazards have the form of the given family.",
         "Estimates are the family's own parameters.",
+        scale="Estimate",
         labels=partial(_labels, as_tree(start)),
         between_failures="smooth",
     )
@@ -69,6 +67,10 @@ def _title(name: str) -> str:
     """A built-in family's name as it stands in a sentence."""
     title = _BUILT_IN[name][0].removesuffix(" model")
     return title if name in ("weibull", "gompertz") else title.lower()
+
+
+def _scale(name: str) -> str:
+    return "Hazard difference" if name == "linear" else "Time ratio" if BUILT_IN[name].accelerated else "Hazard ratio"
 
 
 def _built_in_kind(family: Any) -> ModelKind:
@@ -91,8 +93,9 @@ def _built_in_kind(family: Any) -> ModelKind:
         "parametric",
         title,
         each(lambda name: _BUILT_IN[name][1], "For {}: {}"),
-        each(lambda name: _BUILT_IN[name][2], "For {}: {}"),
-        ratio=each(lambda name: "Time ratio" if BUILT_IN[name].accelerated else "Hazard ratio", "{1} ({0})", "; "),
+        "A time ratio above 1 means a longer life." * ("Time ratio" in map(_scale, used)),
+        " ".join(filter(None, (_BUILT_IN[name][2] for name in used))),
+        scale=each(_scale, "{1} ({0})", "; "),
         proportional=used != ["linear"],
         labels=partial(_built_in_labels, family),
         array_options=_unlabelled,

@@ -12,6 +12,7 @@ from crjax.estimators.parametric.model import Parametric
 from crjax.estimators.parametric.quantiles import from_logarithms
 from crjax.estimators.parametric.summaries import check_lives, has_lives, log_lives
 from crjax.results.analysis import Analysis
+from crjax.results.curves.marginals import marginals_in
 from crjax.results.curves.predictions import find_profiles
 from crjax.results.curves.quantiles import quantile
 from crjax.results.curves.thinning import spread
@@ -19,6 +20,7 @@ from crjax.results.findings import Findings
 from crjax.results.residual_hazards import FittedRows
 from crjax.runtime.programs import run, to_numpy
 from crjax.runtime.settings import own_settings
+from crjax.tables import CovariatePath
 
 _MOST_POINTS = 100  # for each cause, besides those at the ends
 
@@ -58,17 +60,29 @@ def lives(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
     return frame[(frame["family"] != "gompertz") | frame["quantity"].isin(LIVES[2:])].reset_index(drop=True)
 
 
-def with_b10(findings: Findings, newdata: Any, level: float) -> pd.DataFrame | None:
-    """`lives`, with each cause's B10 and then the system's; None if the fit has none. `newdata` may be a table."""
-    analysis, newdata = findings.analysis, newdata if isinstance(newdata, pd.DataFrame) else None
-    if not has_lives(getattr(analysis.solved.model, "family", None)):
-        return None
+def families(analysis: Analysis) -> tuple[str, ...]:
+    """Each cause's, if the fit has lives."""
+    family: Any = getattr(analysis.solved.model, "family", None)
+    return family.names if has_lives(family) else ()
+
+
+def if_fixed(newdata: Any) -> Any:
+    """Profiles that have lives, or else None for the default one."""
+    return None if isinstance(newdata, CovariatePath) or marginals_in(newdata) else newdata
+
+
+def with_b10(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
+    """`lives`, with each cause's B10 and then the system's."""
+    analysis = findings.analysis
     found, kinds = lives(findings, newdata, level), ("net_survival", "survival")[: len(analysis.data.causes)]
     requests = [analysis.request(kind, level=level) for kind in kinds]
     b10 = pd.concat([quantile(analysis, request, 0.9, newdata) for request in requests], ignore_index=True)
-    families = b10["cause"].map(dict(zip(found["cause"], found["family"], strict=True))).fillna("")
-    frame = pd.concat([found, b10.drop(columns="probability").assign(family=families, quantity="B10")])
-    return frame.iloc[np.lexsort([pd.factorize(frame[key])[0] for key in ("cause", "row")])].reset_index(drop=True)
+    names = b10["cause"].map(dict(zip(found["cause"], found["family"], strict=True))).fillna("")
+    frame = pd.concat([found, b10.drop(columns="probability").assign(family=names, quantity="B10")])
+    count = len(b10) // (len(analysis.data.causes) + len(kinds) - 1)  # of the profiles, whose labels may repeat
+    sizes = len(found), count * len(analysis.data.causes), count * (len(kinds) - 1)
+    profile = np.concatenate([np.arange(count).repeat(size // count) for size in sizes])
+    return frame.iloc[np.lexsort([pd.factorize(frame["cause"])[0], profile])].reset_index(drop=True)
 
 
 class PaperTrace(NamedTuple):

@@ -25,7 +25,7 @@ from crjax.tables import Prepared
 from crjax.tables.table import Table, as_frame
 
 # Each stratum's curves take a pass over all the data, so for matched sets the default is a few of them.
-_MOST_STRATA, _FEW_STRATA = 10_000, 12
+MOST_STRATA, _FEW_STRATA = 10_000, 12
 _MOST_TIMES, _MARGINAL_TIMES = 1000, 96  # by default
 _MOST_LINES = 100_000_000  # some gigabytes
 _PATIENCE = 3  # seconds before a progress bar shows
@@ -43,15 +43,36 @@ def contrast(
     analysis: Analysis, request: Request, a: Any, b: Any, times: Any, *, errors: bool, progress: bool
 ) -> pd.DataFrame:
     """See `Fit.contrast`."""
-    first, second = find_profiles(analysis, a), find_profiles(analysis, b)
-    if len(second) != 1 and len(first) != len(second):
-        raise DataError(f"a has {len(first)} profiles and b has {len(second)}. Give b one, or one for each of a's.")
-    (labels, profiles), (others, less) = (
-        zip(*side, strict=True) for side in (first, second * (len(first) // len(second)))
-    )
+    (labels, profiles), (others, less) = (zip(*side, strict=True) for side in find_pairs(analysis, a, b))
     form = "{} ~ {}" if analysis.by else "({}) ~ ({})" if isinstance(profiles[0], Population) else ""
     rows = list(map(form.replace("~", "/" if request.ratio else "-").format, labels, others)) if form else labels
     return _table(analysis, request, times, rows, profiles, less, errors, progress)
+
+
+def predict_or_contrast(
+    analysis: Analysis, request: Request, newdata: Any, against: Any, times: Any, *, errors: bool = True
+) -> pd.DataFrame:
+    """The contrast, if there is something to set `newdata` `against`."""
+    check_against(request, newdata, against)
+    if against is None:
+        return predict(analysis, request, newdata, times, errors=errors)
+    return contrast(analysis, request, newdata, against, times, errors=errors, progress=False)
+
+
+def check_against(request: Request, newdata: Any, against: Any) -> None:
+    """Refuse half of a contrast."""
+    if against is not None and newdata is None:
+        raise DataError("against is what the profile or group in newdata is compared with. Give newdata too.")
+    if against is None and request.ratio:
+        raise DataError("scale is that of a contrast. Name the profile or group to compare with in against.")
+
+
+def find_pairs(analysis: Analysis, a: Any, b: Any) -> tuple[list[tuple[Any, Any]], list[tuple[Any, Any]]]:
+    """The labelled profiles of `a`, and for each the one of `b` that it is compared with."""
+    first, second = find_profiles(analysis, a), find_profiles(analysis, b)
+    if len(second) != 1 and len(first) != len(second):
+        raise DataError(f"a has {len(first)} profiles and b has {len(second)}. Give b one, or one for each of a's.")
+    return first, second * (len(first) // len(second))
 
 
 def _table(
@@ -122,9 +143,9 @@ def default_kind(data: Prepared) -> str:
     return "incidence" if data.causes else "survival"
 
 
-def round_times(data: Prepared) -> np.ndarray:
-    """A few evenly spaced round times within follow-up."""
-    first, last = data.clock.start, float(data.time.max())
+def round_times(data: Prepared, after: float | None = None) -> np.ndarray:
+    """A few evenly spaced round times within follow-up, or within what is left of it."""
+    first, last = max(data.clock.start, after or 0), float(data.time.max())
     if last <= first:
         return np.array([last])
     power = floor(log10((last - first) / 5))
@@ -149,7 +170,7 @@ def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Any]]:
         return [(str(marginal), population(analysis, marginal)) for marginal in marginals]
     if not analysis.by:
         found = data.profiles(newdata)
-        if newdata is None and len(found) > _MOST_STRATA:
+        if newdata is None and len(found) > MOST_STRATA:
             warn(f"Curves are for the first {_FEW_STRATA} of {len(found):,} strata. Name others in the new data.")
             found = found[:_FEW_STRATA]
         profiles = [(p.label, Profile(np.atleast_2d(p.covariates), p.starts, int(p.stratum))) for p in found]

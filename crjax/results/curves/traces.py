@@ -1,6 +1,8 @@
 """Curves and their limits at enough times that, joined up, they are what `predict` gives at every time between."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,25 +35,34 @@ class Trace(NamedTuple):
 
 
 def trace(
-    analysis: Analysis, request: Request, profiles: Sequence[Profile], given: np.ndarray | None, *, limits: bool
+    analysis: Analysis,
+    request: Request,
+    profiles: Sequence[Profile],
+    given: np.ndarray | None,
+    *,
+    limits: bool,
+    less: Sequence[Profile] = (),
 ) -> list[Trace]:
-    """Each profile's curves over follow-up, or else through the sorted times `given`, from the first to the last."""
-    steps = _has_steps(analysis, request.kind)
-    times = _drawing_times(analysis, request, profiles, given, steps)
+    """Each profile's curves over follow-up, or else through the sorted times `given`, from the first to the last.
+
+    With a profile in `less` for each, they are the contrasts with those.
+    """
+    steps, every = _has_steps(analysis, request.kind), [*profiles, *less]
+    times = _drawing_times(analysis, replace(request, ratio=False), every, given, steps)
     traces = []
     for place, profile in enumerate(profiles):
+        at = partial(analysis.curves, request, profile=profile, less=less[place] if less else None)
         if not limits:
-            traces.append(Trace(times, _estimates(analysis, request, times, profile), steps, times, {}))
-        elif _affordable(analysis, request, profiles, len(times)):
-            columns = analysis.curves(request, times, profile)
+            traces.append(Trace(times, at(times, errors=False)["estimate"], steps, times, {}))
+        elif _affordable(analysis, request, every, len(times)):
+            columns = at(times)
             traces.append(Trace(times, columns["estimate"], steps, times, columns))
         else:
             # Each profile has its own few times, so that one's limits do not hide another's.
             fractions = (np.arange(_FEW_TIMES) + (place + 1) / (len(profiles) + 1)) / _FEW_TIMES
             few = times[0] + (times[-1] - times[0]) * fractions if given is None else given
             few = np.union1d(few, np.intersect1d(times, request.band_range or []))
-            estimate = _estimates(analysis, request, times, profile)
-            traces.append(Trace(times, estimate, steps, few, analysis.curves(request, few, profile)))
+            traces.append(Trace(times, at(times, errors=False)["estimate"], steps, few, at(few)))
     return traces
 
 
@@ -102,9 +113,5 @@ def _drawing_times(
     times = inside(*drawn, *others)
     kept = np.isin(times, np.concatenate(drawn))
     for profile in profiles:
-        kept = refined(times, _estimates(analysis, request, times, profile), kept, steps)
+        kept = refined(times, analysis.curves(request, times, profile, errors=False)["estimate"], kept, steps)
     return times[kept]
-
-
-def _estimates(analysis: Analysis, request: Request, times: np.ndarray, profile: Profile) -> np.ndarray:
-    return analysis.curves(request, times, profile, errors=False)["estimate"]

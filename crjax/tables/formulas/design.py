@@ -10,6 +10,7 @@ from crjax.core.errors import DataError
 from crjax.files.cells import listing
 from crjax.tables.columns import Column, read_numbers
 from crjax.tables.formulas.parsing import PLACEHOLDER, Formula
+from crjax.tables.formulas.terms import Part, parts_of_columns
 from crjax.tables.labels import Categories, Labels, check_categories, match_labels
 from crjax.tables.limits import check_design
 from crjax.tables.table import Table
@@ -31,6 +32,7 @@ class Design:
     categories: list[Categories | None]  # by variable; None for numbers
     terms: list[str] = field(default_factory=list)
     levels: list[int] = field(default_factory=list)
+    parts: dict[str, tuple[Part, ...]] = field(default_factory=dict)  # of each of the terms
     by_term: dict[str, list[int]] = field(default_factory=dict)
     by_variable: dict[str, list[int]] = field(default_factory=dict)
     absorbed: dict[str, int] = field(default_factory=dict)  # terms left out, and their places in the whole matrix
@@ -154,9 +156,12 @@ def fit_design(
     for place, known in enumerate(design.categories):
         term = f"_crjax{place}_"
         if known is None or as_codes:
-            design._add(term, [term], len(known or ()))
+            parts = {term: Part.of(term, formula)}
         else:
-            design._add(term, [f"{term}[T.{value}]" for value in known.values[1:]])
+            first, *rest = map(str, known.values)
+            parts = {f"{term}[T.{value}]": Part.of(term, formula, level=value, reference=first) for value in rest}
+        design._add(term, list(parts), len(known or ()) * as_codes)
+        design.parts |= {formula.restore(name): (part,) for name, part in parts.items()}
     check_design(len(table), len(design.terms))
     return design, design._plain(columns, len(table))
 
@@ -169,6 +174,7 @@ def _fit_with_formulaic(
     evaluator = design.evaluator = FormulaMatrix(design.formula)
     matrix = evaluator.fit(table, columns, full_rank=not design.as_codes, strata=strata)
     spec = evaluator.spec
+    design.parts = parts_of_columns(spec, design.formula)
     for term, places in list(spec.term_indices.items())[1:]:
         names = [spec.column_names[place] for place in places]
         if not design.as_codes:
@@ -181,6 +187,7 @@ def _fit_with_formulaic(
                 "model smooths over all its covariates jointly: give each one once, as in 'a + b'."
             )
         design._add(str(term), [str(term)], len(names) if is_category else 0)
+        design.parts[design.terms[-1]] = (Part.of(str(term), design.formula),)
     check_design(len(table), len(design.terms))
     return design._finish(table, evaluator, matrix)
 

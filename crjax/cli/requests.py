@@ -1,0 +1,173 @@
+"""The results that the flags of `crjax fit` ask of a fit, each as numbers and as a table to print."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import crjax
+from crjax.api.fit import Fit
+from crjax.cli.side_files import read_names
+from crjax.core.errors import DataError
+from crjax.display import headline
+from crjax.display.journal import results
+from crjax.display.journal.effects import scale_of
+from crjax.display.journal.numbers import percent
+from crjax.display.journal.table import ResultTable
+from crjax.display.names import Names
+from crjax.display.profiles import curve_name, describe
+from crjax.files.cells import choices
+from crjax.results.arms import Arms
+from crjax.results.curves import lives
+from crjax.results.curves.predictions import default_kind, predict_or_contrast, round_times
+from crjax.tables.labels import read_labels
+from crjax.tables.table import Table
+
+
+class Result(NamedTuple):
+    name: str  # in JSON
+    frame: pd.DataFrame
+    table: ResultTable
+
+
+@dataclass(frozen=True, eq=False)
+class Requests:
+    """The flags, as the arguments that a fit's methods take."""
+
+    fit: Fit
+    table: pd.DataFrame
+    flags: Namespace
+    kind: str
+    compare: Any
+    profiles: Any
+    pair: tuple[Any, Any] | None  # those that are contrasted
+    labels: dict[Any, str] | None
+
+    @classmethod
+    def read(cls, fit: Fit, table: pd.DataFrame, flags: Namespace) -> "Requests":
+        profiles: Any = None if flags.at is None else pd.DataFrame(flags.at)
+        against, compare = flags.against, None
+        if flags.marginal:
+            profiles = [crjax.Marginal(values) for values in flags.at or [{}]]
+            against = against and crjax.Marginal(against)
+        if against and profiles is None:
+            raise DataError("--against is what each --at is compared with. Give --at too.")
+        pair = against and (profiles, against)
+        if flags.compare is not None:
+            if flags.at or against:
+                raise DataError("--compare chooses the curves and their contrasts. Leave out --at and --against.")
+            compare = _compared(flags.compare, table)
+            profiles = Arms.read(fit._analysis, compare).newdata
+            pair = profiles[1:], profiles[0]
+        if not pair and (flags.scale == "ratio" or flags.contrasts):
+            raise DataError("--scale and --contrasts need a contrast. Give --compare, or --at and --against.")
+        kind, labels = flags.kind or default_kind(fit._analysis.data), flags.labels and read_names(flags.labels)
+        return cls(fit, table, flags, kind, compare, profiles, pair, labels)
+
+    @property
+    def names(self) -> Names:
+        return Names(self.fit._analysis.data, self.labels)
+
+    @property
+    def curve_options(self) -> dict[str, Any]:
+        return {
+            "level": self.flags.level,
+            "band": self.flags.band,
+            "seed": self.flags.seed or 0,
+            "given": self.flags.given,
+        }
+
+    @property
+    def times(self) -> Any:
+        return self.flags.times or round_times(self.fit._analysis.data, self.flags.given)
+
+    @property
+    def where(self) -> np.ndarray | None:
+        """The rows that `--where` chooses."""
+        chosen = np.ones(len(self.table), bool)
+        for name, value in (self.flags.where or {}).items():
+            codes, known = read_labels(Table(self.table), name)
+            if (place := known.find(value)) < 0:
+                raise DataError(f"--where: column {name!r} has no {value!r}. {choices(value, known.values, 'values')}")
+            chosen &= codes == place
+        return chosen if self.flags.where else None
+
+    def estimates(self) -> list[ResultTable]:
+        """The tables of the coefficients."""
+        return headline.estimate_tables(self.fit._findings, self.profiles, labels=self.labels, level=self.flags.level)
+
+    def lives(self) -> dict[str, pd.DataFrame]:
+        """For JSON, if the fit has any."""
+        if not lives.families(self.fit._analysis):
+            return {}
+        return {"lives": lives.with_b10(self.fit._findings, lives.if_fixed(self.profiles), self.flags.level)}
+
+    def results(self) -> Iterator[Result]:
+        """The curves, and all that was asked for besides the estimates."""
+        yield from self._curves()
+        yield from self._tests()
+        if self.flags.sensitivity is not None:
+            yield self._sensitivity()
+        elif self.flags.deltas or self.flags.where:
+            raise DataError("--deltas and --where need --sensitivity CAUSE.")
+
+    def _curves(self) -> Iterator[Result]:
+        analysis, flags, names = self.fit._analysis, self.flags, self.names
+        views = {"curves": (self.profiles, None, "difference")}
+        views |= {"contrasts": (*self.pair, flags.scale)} if self.pair else {}
+        for name, (newdata, against, scale) in views.items():
+            request = analysis.request(self.kind, scale=scale, **self.curve_options)
+            frame = predict_or_contrast(analysis, request, newdata, against, self.times, errors=not flags.no_intervals)
+            whom = describe(analysis, newdata, names, against)
+            yield Result(name, frame, results.curves_table(frame, request, names, whom))
+            if flags.quantiles is not None and against is None:
+                frame = self.fit.quantile(self.kind, flags.quantiles, newdata, level=flags.level, given=flags.given)
+                yield Result("quantiles", frame, results.quantiles_table(frame, request, names, whom))
+
+    def _tests(self) -> Iterator[Result]:
+        fit, flags, names = self.fit, self.flags, self.names
+        if flags.test_groups:
+            by = None if self.compare is None else next(iter(self.compare))
+            if by is None and not flags.by:
+                raise DataError("--test-groups needs groups. Name their column with --compare, or with --by.")
+            tests = {test: fit.test_groups(test=test, by=by) for test in flags.test_groups}
+            table = results.group_tests_table(tests, flags.by or [by], names)
+            yield Result("group_tests", pd.concat(tests, names=["test"]).reset_index(), table)
+        if flags.test_time_trend:
+            frame = fit.test_time_trend()
+            yield Result("time_trend_tests", frame.reset_index(), results.trend_table(frame, names))
+        if flags.working_models:
+            frame = fit.working_models(level=flags.level)
+            yield Result("working_models", frame.reset_index(), results.working_models_table(frame, flags.level, names))
+            frame = fit.test_working_models(seed=flags.seed or 0)
+            yield Result("working_model_tests", frame.reset_index(), results.working_tests_table(frame, names))
+
+    def _sensitivity(self) -> Result:
+        fit, flags, names = self.fit, self.flags, self.names
+        curve, whom, what = dict[str, Any](), None, scale_of(fit._findings)[1]
+        if flags.kind or self.profiles is not None or fit.summary().empty:
+            newdata, against = self.pair or (self.profiles, None)
+            curve = {"kind": self.kind, "newdata": newdata, "against": against, "times": self.times}
+            curve |= {"scale": flags.scale, "given": flags.given}
+            whom = describe(fit._analysis, newdata, names, against)
+            what = curve_name(fit._analysis.request(self.kind, scale=flags.scale), contrast=whom.contrast)
+        deltas = list(dict.fromkeys(flags.deltas or range(-2, 3)))
+        frame = fit.sensitivity(flags.sensitivity, deltas, level=flags.level, where=self.where, **curve)
+        whose = f", for {names.setting(flags.where)}" if flags.where else ""
+        title = (
+            f"{names(what)} ({percent(flags.level)} CI), with delta added to the log odds of "
+            f"{names.cause(flags.sensitivity)} among the causes that are not known{whose}"
+        )
+        return Result("sensitivity", frame, results.sensitivity_table(fit._findings, [frame], title, names, whom))
+
+
+def _compared(text: str, table: pd.DataFrame) -> dict[str, Any]:
+    """From arm, arm=placebo or age=60,70. A column's name may hold "=", and a category's a comma."""
+    name, equals, values = text.partition("=")
+    if not equals or Table(table).has(text):
+        return {text: None}
+    is_one = read_labels(Table(table), name.strip()).categories.find(values) >= 0
+    return {name.strip(): values if is_one else values.split(",")}

@@ -1,0 +1,155 @@
+"""A table as plain text, HTML, LaTeX and Markdown. In each, a label can only ever be text."""
+
+import re
+import textwrap
+import unicodedata
+from collections.abc import Iterable, Sequence
+from html import escape
+from itertools import groupby
+from typing import NamedTuple
+
+from crjax.display.text import WIDTH
+
+
+class Line(NamedTuple):
+    name: str
+    depth: int
+    bold: bool
+    cells: Sequence[str]
+
+
+class Layout(NamedTuple):
+    """A table in which no text has a line break."""
+
+    title: str
+    columns: Sequence[tuple[str, str]]
+    lines: Sequence[Line]
+    notes: Sequence[str]
+
+    @property
+    def spans(self) -> list[tuple[str, int]]:
+        """The headings over the columns' own, and how many columns each covers; none if all are blank."""
+        spans = [(over, len(list(run))) for over, run in groupby(over for over, _ in self.columns)]
+        return spans if any(over for over, _ in spans) else []
+
+
+def heading(column: tuple[str, str]) -> str:
+    """For a format with one line of headings."""
+    return ": ".join(filter(None, column))
+
+
+def _width(label: str) -> int:
+    return sum(0 if unicodedata.combining(x) else 1 + (unicodedata.east_asian_width(x) in "WF") for x in label)
+
+
+def text(table: Layout) -> str:
+    """In columns, and with no symbol that a Windows console lacks unless a label has it."""
+
+    def simple(cell: str) -> str:
+        return cell.replace("−", "-").replace("∞", "inf")
+
+    lines = [["", *(simple(own) for _, own in table.columns)]]
+    lines += [["  " * line.depth + line.name, *map(simple, line.cells)] for line in table.lines]
+    widths, over, last = [max(map(_width, column)) for column in zip(*lines, strict=True)], "", 0
+    for name, count in table.spans:
+        room = sum(widths[last + 1 : last + count + 1]) + 3 * (count - 1)
+        last += count
+        widths[last] += max(0, _width(name) - room)
+        over += "   " + simple(name) + " " * (room - _width(name))
+    rows = [" " * widths[0] + over] * bool(over)
+    rows += ["   ".join(x + " " * (w - _width(x)) for x, w in zip(line, widths, strict=True)) for line in lines]
+    wrapped = [textwrap.fill(simple(words), WIDTH) for words in (table.title, " ".join(table.notes))]
+    return "\n".join(filter(None, [wrapped[0], *map(str.rstrip, rows), wrapped[1]]))
+
+
+def html(table: Layout) -> str:
+    """Styles are inline, so that they survive in a notebook and a word processor."""
+
+    def cell(tag: str, content: str, style: str = "", more: str = "") -> str:
+        style = f"text-align:left;vertical-align:top;padding:.15em .6em;{style}"
+        return f'<{tag}{more} style="{style}">{escape(content)}</{tag}>'
+
+    def row(cells: Iterable[str]) -> str:
+        return f"<tr>{''.join(cells)}</tr>"
+
+    rule, head = "border-bottom:1px solid #888;", []
+    if table.spans:
+        spans = (cell("th", over, rule * bool(over), f' colspan="{count}"') for over, count in table.spans)
+        head.append(row([cell("td", ""), *spans]))
+    head.append(row([cell("td", "", rule), *(cell("th", own, rule, ' scope="col"') for _, own in table.columns)]))
+    body = []
+    for line in table.lines:
+        look = f"padding-left:{0.6 + 1.2 * line.depth:g}em;font-weight:{600 if line.bold else 400};"
+        body.append(row([cell("th", line.name, look, ' scope="row"'), *(cell("td", x) for x in line.cells)]))
+    return "\n".join(
+        [
+            # These classes keep Jupyter from reading a label's dollar signs as mathematics.
+            '<div class="crjax-table tex2jax_ignore mathjax_ignore">',
+            f'<table style="border-collapse:collapse;border-top:1px solid #888;{rule}">',
+            f'<caption style="caption-side:top;text-align:left;font-weight:600">{escape(table.title)}</caption>',
+            f"<thead>{''.join(head)}</thead>",
+            "<tbody>",
+            *body,
+            "</tbody></table>",
+            *[f'<p style="font-size:.88em">{escape(" ".join(table.notes))}</p>'] * bool(table.notes),
+            "</div>\n",
+        ]
+    )
+
+
+_TEX = {x: f"\\{x}" for x in "#$%&_{}"} | {x: f"{{{x}}}" for x in "[]*"}
+_TEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\`{}", '"': "''"}
+_TEX |= {x: f"${x}$" for x in "<>|"} | {"−": "$-$", "²": "$^2$", "µ": r"$\mu$"}
+_TEX |= {x: f"$\\{name}$" for x, name in zip("×∞≤≥±≠≈", "times infty le ge pm ne approx".split(), strict=True)}  # noqa: SIM905
+_TEX |= {
+    x: "$\\{}$".format((str.title if x.isupper() else str.lower)(unicodedata.name(x).split()[-1].replace("MD", "MBD")))
+    for x in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
+}
+
+
+def _tex(label: str) -> str:
+    return re.sub(r"-(?=-)", "-{}", label.translate(str.maketrans(_TEX)))
+
+
+def latex(table: Layout) -> str:
+    """Letters outside the Latin and Greek alphabets need XeLaTeX or LuaLaTeX."""
+
+    def row(cells: Iterable[str]) -> str:
+        return " & ".join(cells) + r" \\"
+
+    spans = [row(["", *(rf"\multicolumn{{{count}}}{{l}}{{{_tex(over)}}}" for over, count in table.spans)])]
+    body = []
+    for line in table.lines:
+        name = rf"\textbf{{{_tex(line.name)}}}" if line.bold else _tex(line.name)
+        body.append(row([r"\quad " * line.depth + name, *map(_tex, line.cells)]))
+    return "\n".join(
+        [
+            r"\begin{table}",
+            rf"\caption{{{_tex(table.title)}}}",
+            r"\centering\small",
+            rf"\begin{{tabular}}{{l{'l' * len(table.columns)}}}",
+            r"\hline",
+            *spans * bool(table.spans),
+            row(["", *(_tex(own) for _, own in table.columns)]),
+            r"\hline",
+            *body,
+            r"\hline",
+            r"\end{tabular}",
+            *[rf"\par\smallskip\raggedright\footnotesize {_tex(' '.join(table.notes))}"] * bool(table.notes),
+            "\\end{table}\n",
+        ]
+    )
+
+
+def _literal(label: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|&~$#^@{}]|:(?=\S)|(?<=www)\.|^[-+]|(?<=^\d)[.)](?= )", r"\\\g<0>", label)
+
+
+def markdown(table: Layout) -> str:
+    """Indents are em spaces, as ordinary ones are dropped from a cell."""
+    rows = [["", *(_literal(heading(column)) for column in table.columns)], [":--"] * (1 + len(table.columns))]
+    for line in table.lines:
+        name = f"**{_literal(line.name)}**" if line.bold and line.name else _literal(line.name)
+        rows.append(["&emsp;" * line.depth + name, *map(_literal, line.cells)])
+    body = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    return "\n\n".join(filter(None, [f"**{_literal(table.title)}**", body, _literal(" ".join(table.notes))])) + "\n"

@@ -1,0 +1,55 @@
+"""Numbers, rounded as a journal rounds them."""
+
+from math import ceil, floor, isfinite, isnan, log10
+from numbers import Integral
+
+from crjax.core.errors import DataError
+
+NO_ESTIMATE, REFERENCE = "No estimate", "Reference"
+
+
+def check_digits(digits: object) -> None:
+    """Refuse what is not a number of decimals."""
+    if digits is not None and (not isinstance(digits, Integral) or not 0 <= int(digits) <= 15):
+        raise DataError(f"digits must be a number of decimals, from 0 to 15, not {digits!r}.")
+
+
+def _decimals(estimate: float, lower: float, upper: float, ratio: bool) -> int:
+    """Two digits of the interval's width. A ratio has two decimals, unless its limits would then meet or be 0."""
+    width = upper - lower
+    if not (isfinite(width) and width > 0):
+        finite = [abs(value) for value in (estimate, lower, upper) if isfinite(value) and value]
+        return 2 if ratio or not finite else max(0, 2 - floor(log10(finite[0])))
+    if ratio:
+        return max(2, ceil(-log10(width / 2)), min(4, ceil(-log10(lower))) if lower > 0 else 0)
+    return max(0, 1 - floor(log10(min(width, 10 * max(abs(estimate), abs(lower))) or width)))
+
+
+def number(value: float, decimals: int) -> str:
+    """With a true minus sign, which no spreadsheet takes for the start of a formula."""
+    if not isfinite(value):
+        return "not reached" if isnan(value) else "∞" if value > 0 else "−∞"
+    text = f"{value:.1e}" if abs(value) >= 1e9 or (decimals > 8 and value) else f"{value:z,.{decimals}f}"
+    return text.replace("-", "−")
+
+
+def interval(estimate: float, lower: float, upper: float, *, ratio: bool = False, digits: int | None = None) -> str:
+    """As in "0.55 (0.38 to 0.79)"; or the estimate alone, if it has no limits."""
+    decimals = _decimals(estimate, lower, upper, ratio) if digits is None else digits
+    if isnan(lower) and isnan(upper):
+        return NO_ESTIMATE if isnan(estimate) else number(estimate, decimals)
+    return "{} ({} to {})".format(*(number(value, decimals) for value in (estimate, lower, upper)))
+
+
+def p_value(p: float) -> str:
+    """Two decimals, or three where it is small or would round to 0.05."""
+    if isnan(p):
+        return ""
+    if p < 0.001 or p > 0.99:
+        return "<0.001" if p < 0.001 else ">0.99"
+    return f"{p:.3f}" if p < 0.01 or 0.045 <= p < 0.055 else f"{p:.2f}"
+
+
+def percent(level: float) -> str:
+    """An interval's level."""
+    return f"{100 * level:g}%"

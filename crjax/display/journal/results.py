@@ -1,0 +1,188 @@
+"""Curves, lives, tests and other tidy results as tables to print."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.curves.intervals import Request
+from crjax.display.journal import numbers
+from crjax.display.journal.effects import DIFFERENCE, scale_of
+from crjax.display.journal.table import Column, ResultTable
+from crjax.display.names import Names
+from crjax.display.profiles import Whom, curve_name, time_name
+from crjax.estimators.kinds import ALL_CAUSES
+from crjax.results.findings import Findings
+
+_MOST_ACROSS = 4  # columns of intervals that fit a page
+_GROUP_TESTS = {"gray": "Gray's test", "log_rank": "Log-rank", "time_lost": "Time lost"}
+
+
+def _intervals(frame: pd.DataFrame, columns: Sequence[str], **how: Any) -> list[str]:
+    return [numbers.interval(*line, **how) for line in frame.reindex(columns=list(columns)).to_numpy(float).tolist()]
+
+
+def _laid_out(
+    keys: Iterable[Sequence[str]], across: Sequence[str], place: int, columns: dict[str, list[str]]
+) -> list[tuple[Sequence[str], Column, str]]:
+    """Cells with `across` over the columns if few enough, and otherwise at that `place` in the lines' keys."""
+    count, cells = len(set(across)), list[tuple[Sequence[str], Column, str]]()
+    down = count * len(columns) > _MOST_ACROSS and count > 1
+    for line, (key, over) in enumerate(zip(keys, across, strict=True)):
+        if down:
+            key, over = (*key[:place], over, *key[place:]), ""
+        for own, texts in columns.items():
+            cells.append((key, ("", over) if over and len(columns) == 1 else (over, own), texts[line]))
+    return cells
+
+
+def _by_profile(frame: pd.DataFrame, whom: Whom) -> list[str]:
+    """Each line's profile, in a frame that runs through them in order."""
+    return np.repeat(whom.shown, len(frame) // len(whom.shown)).tolist()
+
+
+def _estimate(level: float, frame: pd.DataFrame) -> str:
+    return f"Estimate ({numbers.percent(level)} CI)" if "lower" in frame else "Estimate"
+
+
+def _curve_title(names: Names, request: Request, frame: pd.DataFrame, whom: Whom) -> str:
+    given = "" if request.given is None else f", given survival to {request.given:g}"
+    limits = f", with {numbers.percent(request.level)} intervals" * ("lower" in frame)
+    return names(curve_name(request, contrast=whom.contrast)) + given + limits
+
+
+def curves_table(
+    frame: pd.DataFrame, request: Request, names: Names, whom: Whom, digits: int | None = None
+) -> ResultTable:
+    """The lines of `predict` or `contrast`."""
+    how: dict[str, Any] = {"ratio": request.ratio, "digits": digits}
+    columns = {_estimate(request.level, frame): _intervals(frame, DIFFERENCE, **how)}
+    if request.band:
+        bands = _intervals(frame, ["estimate", "band_lower", "band_upper"], **how)
+        columns["Simultaneous band"] = [band.partition("(")[2].rstrip(")") for band in bands]
+    when = [f"{time_name(names)} = {time:g}" for time in frame["time"]]
+    keys = zip(map(names.cause, frame["cause"]), when, strict=True)
+    cells = _laid_out(keys, _by_profile(frame, whom), 1, columns)
+    stub = ["cause", *["profile"] * any(len(key) > 2 for key, *_ in cells), "time"]
+    return ResultTable.of(_curve_title(names, request, frame, whom), stub, cells, whom.sentences)
+
+
+def quantiles_table(frame: pd.DataFrame, request: Request, names: Names, whom: Whom) -> ResultTable:
+    """The lines of `quantile`."""
+    texts = [text.replace(numbers.NO_ESTIMATE, "not reached") for text in _intervals(frame, DIFFERENCE)]
+    keys = zip(map(names.cause, frame["cause"]), map("{:g}".format, frame["probability"]), strict=True)
+    cells = _laid_out(keys, _by_profile(frame, whom), 1, {_estimate(request.level, frame): texts})
+    title = f"{_curve_title(names, request, frame, whom)}: when it reaches each value, in {time_name(names)}"
+    return ResultTable.of(title, ("cause", "profile", "value"), cells, whom.sentences)
+
+
+def lives_table(frame: pd.DataFrame, level: float, names: Names, whom: Whom, digits: int | None = None) -> ResultTable:
+    """The lines of `lives.with_b10`."""
+    quantities = frame["quantity"].mask((frame["family"] == "lognormal") & (frame["quantity"] == "shape"), "sigma")
+    families = frame["family"].replace({"weibull": "Weibull", "gompertz": "Gompertz"})
+    causes = [
+        names("System") if cause == ALL_CAUSES else f"{names.cause(cause)} ({family})"
+        for cause, family in zip(frame["cause"], families, strict=True)
+    ]
+    columns = {_estimate(level, frame): _intervals(frame, DIFFERENCE, digits=digits)}
+    cells = _laid_out(zip(causes, map(names, quantities), strict=True), _by_profile(frame, whom), 1, columns)
+    notes = ["A cause's are as if it acted alone. B10 is the time by which 10% have failed.", *whom.sentences]
+    stub = ["cause", *["profile"] * any(len(key) > 2 for key, *_ in cells), "quantity"]
+    return ResultTable.of(f"Lives in {time_name(names)}, with {numbers.percent(level)} intervals", stub, cells, notes)
+
+
+def parameters_table(frame: pd.DataFrame, level: float, note: str, names: Names, digits: int | None) -> ResultTable:
+    """Lines of `summary` that are not effects of covariates."""
+    texts, keys = _intervals(frame, DIFFERENCE, digits=digits), list(frame.index)
+    cells = [
+        ((names.cause(cause), names(term)), ("", _estimate(level, frame)), text)
+        for (cause, term), text in zip(keys, texts, strict=True)
+    ]
+    return ResultTable.of("Parameters of the hazards", ("cause", "parameter"), cells, [note])
+
+
+def _test_cells(key: Sequence[str], over: str, test: Any) -> list[tuple[Sequence[str], Column, str]]:
+    statistic = "" if np.isnan(test.statistic) else f"{test.statistic:.2f}"
+    texts = {"Statistic": statistic} | ({"df": f"{test.df:g}"} if hasattr(test, "df") else {})
+    return [(key, (over, own), text) for own, text in (texts | {"p": numbers.p_value(test.p)}).items()]
+
+
+def group_tests_table(tests: dict[str, pd.DataFrame], columns: Sequence[Any], names: Names) -> ResultTable:
+    """Some results of `test_groups`, by the name of the test."""
+    cells = [
+        cell
+        for name, frame in tests.items()
+        for test in frame.itertuples()
+        for cell in _test_cells([names.cause(test.Index)], _GROUP_TESTS[name], test)
+    ]
+    meanings = {"gray": "Gray's test compares the incidences.", "log_rank": "The log-rank test compares the hazards."}
+    notes = [
+        meanings.get(name) or f"Time lost is the incidence integrated up to {frame['until'].iloc[0]:g}."
+        for name, frame in tests.items()
+    ]
+    notes += ["They are not adjusted for other covariates or for strata."] * bool(names.data.terms)
+    return ResultTable.of(
+        f"Tests that the groups of {', '.join(map(names, columns))} are alike", ["cause"], cells, notes
+    )
+
+
+def trend_table(frame: pd.DataFrame, names: Names) -> ResultTable:
+    """The lines of `test_time_trend`."""
+    cells = []
+    for (cause, term), test in zip(frame.index, frame.itertuples(), strict=True):
+        name = "All terms" if term == ALL_CAUSES else names.whole_term(term)
+        cells += _test_cells((names.cause(cause), name), "", test)
+    note = "A small p says that an effect changes over time, and the estimate is then an average. Try periods."
+    return ResultTable.of("Tests that effects are constant over time", ("cause", "term"), cells, [note])
+
+
+def _working_key(names: Names, index: Any, *, outcomes: bool) -> tuple[str, ...]:
+    *group, model, outcome, term = index
+    if model == "cause_model" and outcomes:
+        pairs = ((a, b) for a in names.data.causes for b in names.data.causes if outcome == f"{a} vs {b}")
+        outcome = "cause: " + " vs ".join(map(names.cause, next(pairs)))
+    where = [names.group(", ".join(map(str, names.data._groups.names)), label) for label in group]
+    return *where, outcome[:1].upper() + outcome[1:], "All" if term == ALL_CAUSES else names.whole_term(term)
+
+
+def working_models_table(frame: pd.DataFrame, level: float, names: Names) -> ResultTable:
+    """The lines of `working_models`."""
+    columns = ("", f"Log odds ratio ({numbers.percent(level)} CI)"), ("", "p")
+    lines = zip(frame.index, _intervals(frame, DIFFERENCE), map(numbers.p_value, frame["p"]), strict=True)
+    cells = [
+        (_working_key(names, index, outcomes=True), column, text)
+        for index, *texts in lines
+        for column, text in zip(columns, texts, strict=True)
+    ]
+    return ResultTable.of("The working models, among failures", ("model", "term", "level"), cells)
+
+
+def working_tests_table(frame: pd.DataFrame, names: Names) -> ResultTable:
+    """The lines of `test_working_models`."""
+    lines = zip(frame.index, frame.itertuples(), strict=True)
+    cells = [
+        cell for index, test in lines for cell in _test_cells(_working_key(names, index, outcomes=False), "", test)
+    ]
+    note = "Residuals are summed along each variable. A small p says that the model does not fit."
+    return ResultTable.of("Checks of the working models", ("model", "along", "level"), cells, [note])
+
+
+def sensitivity_table(
+    findings: Findings, frames: Sequence[pd.DataFrame], title: str, names: Names, whom: Whom | None
+) -> ResultTable:
+    """Lines of `sensitivity`: of coefficients, or of curves for `whom`."""
+    frame, columns = pd.concat(frames), scale_of(findings)[0] if whom is None else DIFFERENCE
+    if whom is None:
+        lines = list(map(names.whole_term, frame["term"]))
+    else:
+        profiles = (x for one in frames for _, own in one.groupby("delta", sort=False) for x in _by_profile(own, whom))
+        when = (f"{time_name(names)} = {time:g}" for time in frame["time"])
+        lines = [", ".join(filter(None, parts)) for parts in zip(profiles, when, strict=True)]
+    keys = list(zip(map(names.cause, frame["cause"]), lines, strict=True))
+    deltas = [f"delta = {delta:g}".replace("-", "−") if delta else "MAR" for delta in frame["delta"]]
+    cells = _laid_out(keys, deltas, 2, {"Estimate": _intervals(frame, columns, ratio=columns != DIFFERENCE)})
+    for key, point in zip(keys, frame.get("tipping_point", ()), strict=False):
+        text = "none here" if np.isnan(point) else numbers.number(point, 2) if point else "no clear effect"
+        cells.append((key, ("", "Tipping point"), text))
+    return ResultTable.of(title, ("cause", "term", "delta"), cells, whom.sentences if whom else ())

@@ -1,0 +1,100 @@
+"""What causes, columns, categories and terms are called in tables and figures."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from crjax.core.errors import DataError
+from crjax.estimators.kinds import ALL_CAUSES
+from crjax.files.cells import text_of, value_of
+from crjax.tables import Prepared
+from crjax.tables.formulas.terms import Part
+
+Key = TypeVar("Key", bound=tuple[Any, ...])
+
+
+def one_line(label: Any) -> str:
+    """A user's label with no line break or control character."""
+    return " ".join("".join(letter if letter.isprintable() else " " for letter in str(label)).split())
+
+
+class Names:
+    """The table's own names, except for those that the user's `labels` replace."""
+
+    def __init__(self, data: Prepared, labels: Any = None) -> None:
+        if labels is not None and not isinstance(labels, Mapping):
+            raise DataError(f"labels must be a dict from names to their replacements, not {labels!r}.")
+        self.data = data
+        self._given = {
+            tuple(map(text_of, key)) if isinstance(key, tuple) else text_of(key): str(label)
+            for key, label in (labels or {}).items()
+        }
+
+    def of(self, data: Prepared) -> "Names":
+        """The same labels, for another fit."""
+        return Names(data, self._given)
+
+    def __call__(self, name: Any) -> str:
+        """A column's name, or a heading."""
+        return self._given.get(text_of(name), str(name))
+
+    def cause(self, cause: Any) -> str:
+        own = self._given.get((text_of(self.data.outcome.cause), text_of(cause)), self(cause))
+        return "All causes" if own == ALL_CAUSES else own
+
+    def value(self, column: Any, value: Any) -> str:
+        """A category of a column. A label for the cause 1 is not one for the stage 1."""
+        plain = text_of(value)
+        shared = str(value) if isinstance(value, str) else plain
+        if plain not in self.data.causes:
+            shared = self._given.get(plain, shared)
+        return self._given.get((text_of(column), plain), shared)
+
+    def setting(self, values: Mapping[Any, Any]) -> str:
+        """Some columns' values, as in "arm = high, age = 70"."""
+        return ", ".join(f"{self(name)} = {self.value(name, _brief(value))}" for name, value in values.items())
+
+    def group(self, column: Any, value: Any) -> str:
+        """A value that is compared with the column's others. Only a number needs the column's name beside it."""
+        shown = self.value(column, value)
+        return shown if isinstance(value_of(shown), str) else self.setting({column: value})
+
+    def factor(self, part: Part) -> str:
+        plain = "".join(part.pieces)
+        named = "".join(self(piece) if place % 2 else piece for place, piece in enumerate(part.pieces))
+        return self._given.get(text_of(part.code), self._given.get(text_of(plain), named))
+
+    def level(self, part: Part, level: str | None) -> str:
+        return f"basis {level}" if part.basis else self.value("".join(part.pieces), level)
+
+    def term(self, term: str, *, compared: bool = False) -> tuple[str, ...]:
+        """A column of the design, as its heading and then any categories. Those of an interaction are `compared`."""
+        parts = self.data.parts.get(term)
+        if parts is None:
+            return (self(term),)
+        compared |= len(parts) > 1
+        levels = [
+            self.level(part, part.level)
+            + (f" vs {self.level(part, part.reference)}" if compared and part.reference is not None else "")
+            for part in parts
+            if part.level is not None
+        ]
+        heading = " × ".join(map(self.factor, parts))
+        own = self._given.get(text_of(term))
+        return (heading, own or ", ".join(levels)) if levels else (own or heading,)
+
+    def whole_term(self, term: str) -> str:
+        """The same in one phrase."""
+        return ": ".join(self.term(term, compared=True))
+
+
+def _brief(value: Any) -> Any:
+    return float(f"{value:.6g}") if isinstance(value, float) and not value.is_integer() else value
+
+
+def nested(keys: Iterable[Key]) -> list[Key]:
+    """Keys in groups, each under the shorter key that heads it, and otherwise in their order."""
+    order: dict[Sequence[Any], int] = {}
+    for key in keys:
+        for depth in range(len(key)):
+            order.setdefault(key[: depth + 1], len(order))
+    return sorted(order, key=lambda key: [order[key[: depth + 1]] for depth in range(len(key))])  # type: ignore[arg-type]

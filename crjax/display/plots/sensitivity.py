@@ -1,0 +1,106 @@
+"""Results as the assumption of missing at random is relaxed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from crjax.core.errors import DataError
+from crjax.display.journal.effects import DIFFERENCE, RATIO, chosen_effects, scale_of
+from crjax.display.names import Names
+from crjax.display.plots import layers, lines, style
+from crjax.display.plots.memos import recall, remember
+from crjax.display.plots.style import Canvas
+from crjax.display.profiles import describe, narrowed
+from crjax.results.curves.predictions import round_times
+from crjax.results.findings import Findings
+from crjax.results.sensitivity import read_deltas
+from crjax.results.sensitivity import sensitivity as refit
+
+
+class _Tilted(NamedTuple):
+    """What the x axis means."""
+
+    cause: str
+
+
+def sensitivity(
+    findings: Findings,
+    canvas: Canvas,
+    names: Names,
+    *,
+    cause: Any = None,
+    deltas: Any = (-3, -2, -1, -0.5, 0, 0.5, 1, 2, 3),
+    terms: Any = None,
+    causes: Any = None,
+    newdata: Any = None,
+    time: Any = None,
+    against: Any = None,
+    where: Any = None,
+    level: float = 0.95,
+) -> Axes:
+    """Effects, or incidence or its contrast at one time, against the departure Δ from MAR for `cause`."""
+    analysis, data, notes = findings.analysis, findings.analysis.data, list[str]()
+    if not data.causes:
+        raise DataError("Nobody fails, so there are no causes whose odds could be changed.")
+    cause = data.causes[0 if cause is None else data.cause_index(cause)]
+    causes = [cause] if causes is None else causes
+    of_curve = time is not None or newdata is not None or against is not None or findings.effects().empty
+    given = np.unique(read_deltas(deltas))
+    if of_curve:
+        if terms is not None or np.ndim(time):
+            raise DataError("The sensitivity of incidence is drawn at one time, and has no terms.")
+        time = round_times(data)[-1] if time is None else data.read_times(time, "time").item()
+        shown, notes = narrowed(analysis, newdata)
+        curve: dict[str, Any] = {"kind": "incidence", "newdata": newdata, "times": [time], "against": against}
+        frame = refit(shown, cause, given, level=level, where=where, between=True, **curve)
+        count = frame["delta"].nunique()
+        whom = describe(shown, newdata, names, against)
+        frame["term"], columns = np.tile(np.repeat(whom.shown, len(data.causes)), count), DIFFERENCE
+        frame, notes = (
+            frame[frame["cause"].isin([data.causes[j] for j in data.cause_indices(causes)])],
+            whom.notes + notes,
+        )
+        meaning = f"{'Incidence' if against is None else 'Difference in incidence'} at {time:g}"
+    else:
+        (chosen,) = chosen_effects([findings], level, data.terms[0] if terms is None else terms, causes)
+        frame = refit(analysis, cause, given, level=level, where=where, between=True).merge(chosen[["cause", "term"]])
+        frame["term"], (columns, meaning) = frame["term"].map(names.whole_term), scale_of(findings)
+    x, tables = frame["delta"].unique(), [table for _, table in frame.groupby(frame.groupby("delta").cumcount())]
+    labels = [": ".join(filter(None, [names.cause(x["cause"].iloc[0]), x["term"].iloc[0]])) for x in tables]
+
+    ax, ratios = canvas(style.HEIGHT), columns == RATIO
+    places = layers.unused(ax, range(len(tables)))
+    looks = [
+        style.symbol(place) | {"linestyle": style.dashes(place), "label": style.plain(name, 200)}
+        for place, name in zip(places, labels, strict=True)
+    ]
+    estimates = [table[columns[0]].to_numpy(float) for table in tables]
+    handles, entries = lines.draw_lines(ax, x, estimates, looks, given), list[Any]()
+    ax.axvline(0, **style.GUIDE)
+    if "tipping_point" in frame:
+        style.no_effect(ax, ratios=ratios)
+    for place, table, handle, name in zip(places, tables, handles, labels, strict=True):
+        lower, upper = table[columns[1:]].to_numpy(float).T
+        lines.draw_limits(ax, x, lower, upper, style.colour(place), joined=len(x) > 1, steps=False, wide=False)
+        entries.append((handle, name))
+        if "tipping_point" in table and np.isfinite(table["estimate"]).all():
+            entries.append(_mark_tipping_point(ax, table["tipping_point"].iloc[0], place))
+    if np.isnan(estimates).all():
+        style.remark(ax, "These results cannot be estimated.")
+    tilted = dict.fromkeys(one.cause for one in [*recall(ax, _Tilted), remember(ax, _Tilted(names.cause(cause)))])
+    ax.set_xlabel(
+        style.plain(f"Δ: log odds ratio of {', then '.join(tilted)}", 56)
+        + f"\namong {'' if where is None else 'the chosen '}unknown causes (0 is missing at random)"
+    )
+    layers.caption(ax, layers.Layer(f"{meaning}, with {100 * level:g}% interval", entries, notes=notes, symbols=places))
+    return ax
+
+
+def _mark_tipping_point(ax: Axes, point: float, place: int) -> tuple[Line2D, str]:
+    """Draw it if there is one, and return an entry for the legend."""
+    if np.isnan(point) or point == 0:
+        return Line2D([], [], linestyle="none"), "no clear effect under MAR" if point == 0 else "no tipping point here"
+    line = ax.axvline(point, color=style.colour(place), linestyle=style.dashes(place + 1), linewidth=1.2)
+    return line, f"tipping point, Δ = {point:.2f}"

@@ -1,0 +1,96 @@
+"""A study's performance: its bias and coverage, or one measure against a factor of its grid."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from crjax.core.errors import DataError
+from crjax.display.plots import dots, legends, style
+from crjax.display.plots.style import Canvas
+
+_MOST_PANELS = 48
+_MEASURES = {"sd": "Standard deviation", "mean_se": "Mean standard error", "mse": "MSE", "mise": "MISE"}
+_ERRORS = "± 1.96 Monte Carlo errors"
+
+
+def _scenario(factors: Any, values: Any) -> str:
+    return ", ".join(f"{factor} = {value}" for factor, value in zip(factors, values, strict=True))
+
+
+def performance(summary: pd.DataFrame, level: float, axes: Any) -> tuple[Axes, Axes]:
+    """See `Study.plot`. Index levels before the estimator are a grid's factors."""
+    if axes is not None and not (np.shape(axes) == (2,) and all(isinstance(ax, Axes) for ax in axes)):
+        raise DataError("ax must be two matplotlib Axes, for bias and for coverage, as from pyplot.subplots(1, 2).")
+    factors = summary.index.names[:-3]
+    cells: dict[Any, dict[dots.Key, int]] = {}
+    for line, (*scenario, estimator, cause, term) in enumerate(summary.index):
+        cells.setdefault(estimator, {})[(*[_scenario(factors, scenario)] * bool(factors), f"{cause}: {term}")] = line
+    if axes is None:
+        height = dots.rows_height([key for own in cells.values() for key in own], len(cells))
+        figure = style.new_figure(style.WIDTH, max(2.5, height + 0.2))
+        axes = style.new_axes(figure, 1, 2, 1), style.new_axes(figure, 1, 2, 2)
+
+    axes[1].tick_params(labelleft=False)
+    for ax, measure, target in zip(axes, ("bias", "coverage"), (0, level), strict=True):
+        value, error = (summary[name].to_numpy(float)[:, None] for name in (measure, f"{measure}_mcse"))
+        values = value + error * [0, -1.96, 1.96]
+        series = {name: {key: values[line] for key, line in own.items()} for name, own in cells.items()}
+        entries = dots.dot_rows(ax, series, target)
+        ax.set_xlabel(f"{measure.capitalize()}\n{_ERRORS}")
+        ax.locator_params(axis="x", nbins=4)
+    legends.offer(axes[1], entries)
+    return axes[0], axes[1]
+
+
+def against_factor(frame: pd.DataFrame, measure: str, factor: str, level: float, axes: Any) -> np.ndarray:
+    """A line for each estimator, in a panel for each cause, term and value of the other factors."""
+    others = [name for name in frame.index.names if name not in (factor, "estimator")]
+    lines = frame.reset_index(allow_duplicates=True).iloc[:, : frame.index.nlevels].astype(object)
+    value, error = (frame[name].to_numpy(float) for name in (measure, f"{measure}_mcse"))
+    panels: dict[tuple[Any, ...], list[int]] = {}
+    for line, key in enumerate(lines[others].itertuples(index=False, name=None)):
+        panels.setdefault(key, []).append(line)
+    if len(panels) > _MOST_PANELS:
+        raise DataError(
+            f"That would be {len(panels):,} panels, and the limit is {_MOST_PANELS}. Choose causes or terms."
+        )
+    levels, estimators = (list(dict.fromkeys(lines[name])) for name in (factor, "estimator"))
+    numeric = all(isinstance(x, int | float) and not isinstance(x, bool) and np.isfinite(x) for x in levels)
+    places = np.array([x if numeric else levels.index(x) for x in lines[factor]], float)
+    logarithmic = numeric and len(levels) > 2 and min(levels) > 0 and max(levels) >= 4 * min(levels)
+    targets = {"bias": 0, "coverage": level, "band_coverage": level, "rejection": 1 - level, "efficiency": 1}
+    outer = [name for name in others if name not in ("cause", "term")]
+    outer = [name for name in outer if lines[name].astype(str).nunique() > 1]
+
+    canvas, cells = Canvas(axes), len({key[others.index("cause") :] for key in panels})
+    made = canvas.panels(len(panels), across=cells, height=2.8, sharey=measure in targets and measure != "bias")
+    for ax, (key, rows) in zip(made, panels.items(), strict=True):
+        entries, own = [], dict(zip(others, key, strict=True))
+        for place, name in enumerate(estimators):
+            at = sorted((row for row in rows if lines["estimator"][row] == name), key=places.__getitem__)
+            # A small shift keeps one estimator's bars from hiding another's.
+            shift = 0.02 * (place - (len(estimators) - 1) / 2) * np.ptp(np.log(places) if logarithmic else places)
+            x = places[at] * np.exp(shift) if logarithmic else places[at] + shift
+            ax.vlines(x, value[at] - 1.96 * error[at], value[at] + 1.96 * error[at], color=style.colour(place))
+            look = style.symbol(place) | {"linestyle": style.dashes(place) if numeric else "none"}
+            entries.append((ax.plot(x, value[at], label=style.plain(name, 200), **look)[0], name))
+        if measure in targets:
+            ax.axhline(targets[measure], **style.GUIDE)
+        if logarithmic:
+            ax.set_xscale("log")
+            ax.xaxis.set_minor_locator(ticker.NullLocator())
+        if not numeric or len(levels) <= 8:
+            ticks = [f"{x:,g}" if numeric else style.plain(x, 12, 2) for x in levels]
+            ax.set_xticks(levels if numeric else range(len(levels)), ticks)
+        ax.margins(x=0.06 if numeric else 0.25)
+        ax.set_xlabel(style.plain(factor, 40))
+        ax.set_ylabel(_MEASURES.get(measure, measure.replace("_", " ").capitalize()))
+        ax.yaxis.label.set_visible(style.starts_a_row(canvas, ax))
+        cell = ": ".join(str(own[name]) for name in ("cause", "term") if name in own)
+        cell = cell if isinstance(own["cause"], str) else f"cause {cell}"
+        style.title(ax, "; ".join(filter(None, [_scenario(outer, [own[name] for name in outer]), cell])))
+        legends.offer(ax, entries, [f"Bars are {_ERRORS}"])
+    return made

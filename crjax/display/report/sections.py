@@ -1,0 +1,258 @@
+"""What the report says about a fit, and in which order."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.errors import DataError
+from crjax.core.model import KINDS
+from crjax.display import headline
+from crjax.display.journal import results
+from crjax.display.journal.effects import scale_of
+from crjax.display.journal.numbers import percent
+from crjax.display.names import Names
+from crjax.display.profiles import MOST_PROFILES, curve_name, describe, narrowed
+from crjax.files.cells import choices
+from crjax.results import comparisons, trends, working_models
+from crjax.results.arms import Arms, in_groups
+from crjax.results.curves import lives
+from crjax.results.curves.predictions import default_kind, round_times
+from crjax.results.findings import Findings
+from crjax.results.sensitivity import sensitivity
+from crjax.tables.labels import Labels
+from crjax.tables.profiles import as_rows
+from crjax.tables.variables import fitted_columns, rows_with, typical_profiles
+
+_MOST_PANELS, _MOST_EFFECTS = 12, 120
+_MOST_ROWS, _MOST_CAUSES = 20_000, 6  # for the checks, unless they are asked for
+_DELTAS = (-2, 0, 2)
+
+
+class Picture(NamedTuple):
+    """A call of `Fit.plot`."""
+
+    caption: str
+    kind: str
+    options: dict[str, Any]
+
+
+class Check(NamedTuple):
+    """Items that the data may not allow."""
+
+    name: str
+    make: Callable[[], Iterable[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Sections:
+    """The arguments of `Fit.report`. A section is sentences, tables, pictures and checks."""
+
+    findings: Findings
+    compare: Any = None
+    kind: str | None = None
+    newdata: Any = None
+    against: Any = None
+    times: Any = None
+    scale: str = "difference"
+    labels: Any = None
+    level: float = 0.95
+    checks: bool | None = None
+    given: float | None = None
+    drawn_with: dict[str, Any] = field(default_factory=dict)  # further keywords for the figures of curves
+
+    def all(self) -> dict[str, Iterable[Any]]:
+        """By their headings."""
+        if self.compare is not None and not (self.newdata is None and self.against is None):
+            raise DataError("compare chooses the curves and their contrasts. Leave out newdata and against, or that.")
+        return {
+            "Estimates": self._estimates(),
+            "Curves": self._curves(),
+            "Group tests": self._group_tests(),
+            "Effects over time": self._trends(),
+            "Missing causes": self._missing_causes(),
+            "Sensitivity to missing at random": self._sensitivity(),
+            "Fit of the hazards": self._residuals(),
+        }
+
+    @cached_property
+    def _names(self) -> Names:
+        return Names(self.findings.analysis.data, self.labels)
+
+    @cached_property
+    def _arms(self) -> Arms | None:
+        return None if self.compare is None else Arms.read(self.findings.analysis, self.compare)
+
+    @cached_property
+    def _profiles(self) -> Any:
+        """Those given; or else subjects who could exist, one for each arm or stratum."""
+        data, arms = self.findings.analysis.data, self._arms
+        if self.newdata is not None or not data.terms:
+            return self.newdata
+        profiles = typical_profiles(data, MOST_PROFILES)
+        return (
+            profiles
+            if arms is None
+            else pd.concat([profiles[:1].assign(**{str(arms.column): x}) for x in arms.values], ignore_index=True)
+        )
+
+    @property
+    def _panels(self) -> bool:
+        return len(self.findings.analysis.data.causes) <= _MOST_PANELS
+
+    def _checked(self, name: str, make: Callable[[], Iterable[Any]]) -> Iterator[Any]:
+        """A check that refits or simulates, if the fit is small enough for that to take seconds."""
+        analysis, data = self.findings.analysis, self.findings.analysis.data
+        quick = len(data.time) <= _MOST_ROWS and len(data.causes) <= _MOST_CAUSES
+        if self.checks or (self.checks is None and quick and analysis.variance.kind != "bootstrap"):
+            yield Check(name, make)
+        elif self.checks is None:
+            yield f"{name} would be slow for this fit. Ask for it with checks=True (--checks on the command line)."
+
+    def _estimates(self) -> Iterator[Any]:
+        findings, data, level = self.findings, self.findings.analysis.data, {"level": self.level}
+        yield from headline.estimate_tables(findings, self._profiles, labels=self.labels, **level)
+        if 0 < len(findings.effects()) <= _MOST_EFFECTS:
+            yield Picture("Each term's effect on each cause. The vertical line is no effect.", "forest", level)
+        bent = {name for term in data.terms for part in data.parts[term] if part.basis for name in part.pieces[1::2]}
+        for name, column in fitted_columns(data).items() if len(findings.effects()) else ():
+            if str(name) in bent and not isinstance(column, Labels):
+                caption = f"The effect of {self._names(name)}, from its 1st to its 99th percentile."
+                yield Picture(caption, "effect", level | {"term": name, "panels": self._panels})
+
+    def _curves(self) -> Iterator[Any]:
+        analysis, arms = self.findings.analysis, self._arms
+        kind = default_kind(analysis.data) if self.kind is None else self.kind
+        if kind not in KINDS:
+            raise DataError(f"There is no curve {kind!r}. {choices(kind, KINDS, 'kinds')}")
+        newdata, pair = self._profiles, (self._profiles, self.against)
+        if arms is not None:
+            newdata, pair = arms.newdata, (arms.newdata[1:], arms.newdata[0])
+        views: list[dict[str, Any]] = [{"newdata": newdata}]
+        if pair[1] is not None or self.scale != "difference":
+            views.append({"newdata": pair[0], "against": pair[1], "scale": self.scale})
+        for view in views:
+            view |= {"level": self.level, "given": self.given}
+            name = curve_name(analysis.request(kind, scale=view.get("scale", "difference")), contrast="against" in view)
+            counts = {"at_risk": False} if "against" in view else {"failures": True}
+            known = " Failures are those of known cause." * ("failures" in counts and self._incomplete)
+            yield headline.curves_table(self.findings, kind, times=self.times, labels=self.labels, **view)
+            yield Picture(f"{name} over time.{known}", kind, view | counts | self.drawn_with | {"panels": self._panels})
+
+    def _group_tests(self) -> Iterator[Any]:
+        analysis, arms = self.findings.analysis, self._arms
+
+        def make() -> Iterator[Any]:
+            grouped = analysis if arms is None else in_groups(analysis, arms.column)
+            tests = {
+                test: comparisons.compare_groups(grouped, None, test) for test in ("gray", "log_rank", "time_lost")
+            }
+            yield results.group_tests_table(tests, grouped.by, self._names)
+
+        if analysis.data.causes and (arms is not None or 1 < len(analysis.data.group_labels) <= MOST_PROFILES):
+            yield from self._checked("A test of the groups", make)
+
+    def _trends(self) -> Iterator[Any]:
+        findings, data = self.findings, self.findings.analysis.data
+
+        def make() -> Iterator[Any]:
+            tests = trends.test(findings)
+            yield results.trend_table(tests, self._names)
+            smallest = tests["p"].groupby("term", sort=False).min()[list(data.terms)].sort_values()
+            terms = [*self._compared_terms, *smallest.index[smallest < 0.01]]
+            if terms := list(dict.fromkeys(terms))[: _MOST_PANELS // len(data.causes)]:
+                caption = "Effects over time: those that are compared, and any whose test has p below 0.01."
+                yield Picture(caption, "time_trend", {"terms": terms, "level": self.level})
+
+        if findings.analysis.solved.model.has_trends and data.terms:
+            yield from self._checked("The test of effects over time", make)
+
+    @property
+    def _compared_terms(self) -> list[str]:
+        data, name = self.findings.analysis.data, self._arms and str(self._arms.column)
+        return [term for term in data.terms if any(name in part.pieces[1::2] for part in data.parts[term])]
+
+    @property
+    def _incomplete(self) -> bool:
+        return bool(self.findings.diagnostics["unknown"] or self.findings.diagnostics["masked"])
+
+    def _missing_causes(self) -> Iterator[Any]:
+        analysis, diagnostics = self.findings.analysis, self.findings.diagnostics
+
+        def make() -> Iterator[Any]:
+            yield results.working_models_table(
+                working_models.coefficients(analysis, self.level), self.level, self._names
+            )
+            yield results.working_tests_table(working_models.check(analysis, 0), self._names)
+
+        if self._incomplete:
+            caption = "How often a failure's cause is not known. A trend speaks against missing completely at random."
+            yield Picture(caption, "missing", {})
+        if diagnostics.get("largest_weight", 1) > 1:
+            caption = "How many failures each one of known cause stands for. Results can rest on a few large weights."
+            yield Picture(caption, "weights", {})
+        if "working_models" in diagnostics and len(analysis.data.group_labels) <= MOST_PROFILES:
+            yield from self._checked("A look at the working models", make)
+
+    def _sensitivity(self) -> Iterator[Any]:
+        if self._incomplete and self.findings.analysis.method in ("dr", "impute"):
+            yield from self._checked("The sensitivity analysis", self._tilted)
+
+    def _tilted(self) -> Iterator[Any]:
+        yield (
+            "The data cannot show whether causes are missing at random (MAR). Here the odds of each cause in turn, "
+            "where the cause is not known, are exp(delta) times what MAR says: about a seventh, and seven times."
+        )
+        yield self._tilted_table(None, "in all subjects")
+        if (arms := self._arms) is not None:
+            try:
+                rows = ~rows_with(self.findings.analysis.data, arms.column, arms.values[0])
+            except DataError:  # a column of many numbers has no arms
+                return
+            yield self._tilted_table(rows, f"except for {self._names.group(arms.column, arms.values[0])}")
+
+    def _tilted_table(self, rows: np.ndarray | None, whose: str) -> Any:
+        """Each cause's results as its own odds change: effects or, without any, incidence at one time."""
+        findings, data, arms = self.findings, self.findings.analysis.data, self._arms
+        analysis, whom, curve = findings.analysis, None, dict[str, Any]()
+        terms = self._compared_terms if rows is not None else list(data.terms)
+        what = self._names(scale_of(findings)[1])
+        if findings.effects().empty or not terms or analysis.kind.name == "cox_shared_effect":
+            newdata, against = (self._profiles, None) if arms is None else (arms.newdata[1:], arms.newdata[0])
+            analysis, times = narrowed(analysis, newdata)[0], round_times(data) if self.times is None else self.times
+            curve = {
+                "kind": "incidence",
+                "newdata": newdata,
+                "against": against,
+                "times": data.read_times(times, "times")[-1:],
+            }
+            whom = describe(analysis, newdata, self._names, against)
+            what = curve_name(analysis.request("incidence"), contrast=whom.contrast)
+        frames = []
+        for cause in data.causes:
+            frame = sensitivity(analysis, cause, _DELTAS, level=self.level, rows=rows, tipping=False, **curve)
+            frames.append(frame[(frame["cause"] == cause) & (whom is not None or frame["term"].isin(terms))])
+        title = f"{what} ({percent(self.level)} CI), as the odds of the cause change {whose}"
+        return results.sensitivity_table(findings, frames, title, self._names, whom)
+
+    def _residuals(self) -> Iterator[Any]:
+        findings, analysis = self.findings, self.findings.analysis
+        if analysis.kind.name == "parametric":
+            fixed = lives.if_fixed(self._profiles)
+            caption = (
+                "Each cause's probability of failure if it acted alone: the fitted line, its pointwise limits, and "
+                "points from the data, which allow for masking and inspections. They follow the line if the family "
+                "suits the cause."
+            )
+            first = None if fixed is None else as_rows(fixed)[:1]
+            yield Picture(caption, "probability", {"newdata": first, "level": self.level, "panels": True})
+        if findings.diagnostics["failures"] and not findings.coefficients.empty and not analysis.kind.subdistribution:
+            caption = (
+                "Cox–Snell residuals follow the diagonal if the model fits. Their sum can do so when a cause's own do "
+                "not. The right-hand end rests on few subjects."
+            )
+            apart = analysis.kind.name == "parametric" and 1 < len(analysis.data.causes) < _MOST_PANELS
+            yield Picture(caption, "cox_snell", {"panels": apart})

@@ -1,0 +1,102 @@
+"""The values of one column that an analysis compares, such as a trial's arms."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
+from crjax.core.errors import DataError
+from crjax.estimators import nonparametric
+from crjax.estimators.methods import working_models
+from crjax.files.cells import as_list, value_of
+from crjax.results.analysis import Analysis
+from crjax.tables import Marginal, Prepared
+from crjax.tables.variables import MOST_VALUES, as_categories, fitted_column, rows_with, varies_within_subjects
+
+
+class Arms(NamedTuple):
+    """The reference comes first."""
+
+    column: Any
+    values: list[Any]
+    newdata: list[Any]  # for each: its group, or a `Marginal`
+
+    @classmethod
+    def read(cls, analysis: Analysis, compare: Any) -> "Arms":
+        """From a column's name, or a dict from that to the reference, or to a list of values."""
+        if isinstance(compare, Mapping) and len(compare) != 1:
+            raise DataError(f"compare is one column, as in 'arm' or {{'arm': 'placebo'}}, not {compare!r}.")
+        name, given = next(iter(compare.items())) if isinstance(compare, Mapping) else (compare, None)
+        data, values = analysis.data, [value_of(value) for value in as_list(given)]
+        name = fitted_column(data, name)[0]
+        if len(values) < 2:
+            try:
+                codes, every = as_categories(data, name)
+            except DataError as error:
+                raise DataError(f"{error} List the values to compare, as in {{{name!r}: [60, 70]}}.") from None
+            first = codes[rows_with(data, name, values[0])][0] if values else _reference(data, name, every)
+            values = [every[first], *every[:first], *every[first + 1 :]]
+        if not 2 <= len(values) <= MOST_VALUES or len(set(values)) < len(values):
+            raise DataError(f"Compare 2 to {MOST_VALUES} different values of {name!r}, not {len(values):,}.")
+        if len(analysis.by) > 1:
+            raise DataError("compare is for a fit with one column in by. Use contrast for groups of several.")
+        return cls(name, values, values if analysis.by else [Marginal({name: value}) for value in values])
+
+
+def _reference(data: Prepared, name: Any, values: Any) -> int:
+    """The formula's, or else the first."""
+    parts = (part for term in data.terms for part in data.parts[term] if "".join(part.pieces) == str(name))
+    references = {part.reference for part in parts}
+    return next((place for place, value in enumerate(values) if str(value) in references), 0)
+
+
+def in_groups(analysis: Analysis, name: Any) -> Analysis:
+    """The same rows with no model for the hazards, in the groups of one column, and with the same working models."""
+    data = analysis.data
+    codes, labels = as_categories(data, name)
+    if analysis.by:
+        if analysis.by != (fitted_column(data, name)[0],):
+            raise DataError(f"This fit's groups are its own. Leave out by, or fit it again with by={name!r}.")
+        return analysis
+    if analysis.own or varies_within_subjects(codes, data.subject):
+        reason = "your own method may need the covariates" if analysis.own else "it changes over a subject's rows"
+        raise DataError(f"Groups of {name!r} cannot be tested from this fit, as {reason}. Use crjax.nonparametric.")
+    method = {"gls": "masked", "likelihood": "impute"}.get(analysis.method, analysis.method)
+    designs: dict[str, Any] = {"missing_design": None, "cause_design": None}
+    for keyword in working_models(method):
+        field = keyword.replace("model", "design")
+        designs[field] = _default_design(data) if getattr(data, field) is None else getattr(data, field)
+    grouped = replace(
+        data,
+        **designs,
+        covariates=data.covariates[:, :0],
+        terms=(),
+        levels=(),
+        periods=None,
+        cluster=data.strata if analysis.strata_as_clusters else data.cluster,
+        strata=None,
+        strata_labels=(),
+        groups=codes,
+        group_labels=tuple(labels),
+    )
+    chosen = not analysis.variance.adaptive and analysis.variance.kind in ("robust", "jackknife")
+    return Analysis.solve(
+        nonparametric.KIND,
+        grouped,
+        method=method,
+        masking=analysis.masking,
+        by=(name,),
+        errors={"variance": analysis.variance.kind if chosen else "auto"},
+        model_options={"by_stratum": False},
+    )
+
+
+def _default_design(data: Prepared) -> np.ndarray:
+    columns = [np.ones(len(data.time)), data.time]
+    for column, levels in zip(data.covariates.T, data.levels, strict=True):
+        columns += [column == code for code in range(1, levels)] if levels else [column]
+    if len(data.strata_labels) <= MOST_STRATA_TERMS:
+        columns += [data.strata == code for code in range(1, len(data.strata_labels))]
+    return np.column_stack(columns)

@@ -1,0 +1,43 @@
+"""Numbers at risk and of failures. Counts apply to them, and sampling weights do not."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crjax.estimators.kinds import ALL_CAUSES
+from crjax.results.curves.predictions import round_times
+from crjax.results.parts import partition
+from crjax.tables import Prepared
+from crjax.tables.variables import as_categories
+
+NOT_KNOWN = "(not known)"
+
+
+def failures_by_cause(data: Prepared, rows: Any = slice(None)) -> dict[str, int]:
+    """Among some rows: those known or resolved to be of each cause, the rest, and all."""
+    cause = np.where(data.set_sizes[rows] == 1, data.candidates[rows] @ np.arange(1, len(data.causes) + 1), 0)
+    cause = cause if data.resolved is None else np.maximum(cause, data.resolved[rows])
+    failures = data.head_counts[rows] * (data.set_sizes[rows] > 0)
+    unknown, *known = np.bincount(cause, failures, minlength=len(data.causes) + 1).round().astype(int).tolist()
+    return dict(zip(data.causes, known, strict=True)) | {NOT_KNOWN: unknown, ALL_CAUSES: unknown + sum(known)}
+
+
+def counts_at(data: Prepared, rows: np.ndarray, time: float) -> tuple[int, dict[str, int]]:
+    """How many of some rows have entry < t <= exit, or enter at t as follow-up starts; and their failures by t."""
+    time, start = data.tied(np.array([time])).item(), data.clock.start
+    entries = start if data.entry is None else data.entry
+    present = rows & (data.time >= time) & (entries <= time if time == start else entries < time)
+    return round(data.head_counts[present].sum()), failures_by_cause(data, rows & (data.time <= time))
+
+
+def at_risk(data: Prepared, times: Any, by: Any) -> pd.DataFrame:
+    """See `Fit.at_risk`."""
+    times = np.append(data.clock.start, round_times(data)) if times is None else data.read_times(times, "times")
+    codes, labels = partition(data) if by is None else as_categories(data, by)
+    causes = [*data.causes, *[NOT_KNOWN] * bool(failures_by_cause(data)[NOT_KNOWN]), ALL_CAUSES]
+    lines = []
+    for code, label in enumerate(labels):
+        found = [(time, *counts_at(data, codes == code, time)) for time in times]
+        lines += [(label, cause, time, present, failed[cause]) for cause in causes for time, present, failed in found]
+    return pd.DataFrame(lines, columns=["row", "cause", "time", "at_risk", "failures"])

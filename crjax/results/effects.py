@@ -1,0 +1,83 @@
+"""The effect of a continuous column across its range, through all the terms that it enters."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.errors import DataError
+from crjax.files.cells import listing
+from crjax.results import wald
+from crjax.results.findings import Findings
+from crjax.tables import Prepared
+from crjax.tables.labels import Labels
+from crjax.tables.profiles import as_rows
+from crjax.tables.table import Table
+from crjax.tables.variables import fitted_column, fitted_columns, typical_values
+
+_POINTS, _RANGE = 101, (0.01, 0.99)
+
+
+def _numbers(given: Any, name: str) -> np.ndarray:
+    values = pd.to_numeric(pd.Series(np.ravel(given)), errors="coerce").to_numpy(float)
+    if not values.size or not np.isfinite(values).all():
+        raise DataError(f"{name} must be finite numbers, not {given!r}.")
+    return values
+
+
+def reference_value(data: Prepared, name: Any, reference: Any) -> float:
+    """The one given, or the median."""
+    if np.ndim(reference):
+        raise DataError(f"reference must be one value of {name!r}, not {reference!r}.")
+    return _numbers(typical_values(data)[name] if reference is None else reference, "reference").item()
+
+
+def with_typical(data: Prepared, newdata: Any, name: Any) -> pd.DataFrame:
+    """The profiles in `newdata`, with a typical value in each column that they lack."""
+    given = pd.DataFrame(index=[0]) if newdata is None else as_rows(newdata)
+    given = given.set_axis([fitted_column(data, column)[0] for column in given.columns], axis=1)
+    if name in given.columns or given.index.empty:
+        raise DataError(f"newdata sets the other columns, in one or more rows. Give {name!r} in values or reference.")
+    columns = {key: given[key].array if key in given else value for key, value in typical_values(data).items()}
+    return pd.DataFrame(columns, given.index)
+
+
+def modifiers(data: Prepared, name: Any) -> list[Any]:
+    """The other columns that share a term with this one, and so change its effect."""
+    used = [{piece for part in data.parts[term] for piece in part.pieces[1::2]} for term in data.terms]
+    beside = {piece for pieces in used if str(name) in pieces for piece in pieces}
+    return [other for other in fitted_columns(data) if other != name and str(other) in beside]
+
+
+def effect(findings: Findings, term: Any, values: Any, reference: Any, newdata: Any, level: float) -> pd.DataFrame:
+    """See `Fit.effect`."""
+    data, found = findings.analysis.data, findings.coefficients
+    if findings.effects().empty:
+        raise DataError("This fit has no coefficients of covariates. Use predict or contrast.")
+    name, column = fitted_column(data, term)
+    if isinstance(column, Labels):
+        raise DataError(f"Column {name!r} has categories, {listing(column.values)}. Their effects are in table().")
+    if values is None:
+        low, high = np.quantile(column, _RANGE, method="inverted_cdf", weights=data.masses)
+        values = np.linspace(low, high, _POINTS)
+    values, profiles = _numbers(values, "values"), with_typical(data, newdata, name)
+    grid = profiles.iloc[np.repeat(np.arange(len(profiles)), 1 + len(values))].reset_index(drop=True)
+    grid[name] = np.tile(np.append(reference_value(data, name, reference), values), len(profiles))
+    table, design = Table(grid, title="the values"), data._design
+    terms = design.in_each_period(lambda place: design.read(table, place), table)
+    terms = terms.reshape(len(profiles), 1 + len(values), *terms.shape[1:])
+    changes = np.moveaxis(terms[:, 1:] - terms[:, :1], 2, 1)  # (profiles, periods, values, k)
+    periods = data.periods.names if data.periods and (changes != changes[:, :1]).any() else [None]
+
+    frames, used = [], np.flatnonzero(changes.any(axis=(0, 1, 2)))
+    for row, by_period in zip(profiles.index, changes[..., used], strict=True):
+        for cause in findings.effects()["cause"].unique():
+            own = [(cause, data.terms[place]) for place in used]
+            estimates, covariance = found.estimates[own].to_numpy(), found.covariance.loc[own, own].to_numpy()
+            for period, change in zip(periods, by_period, strict=False):
+                with np.errstate(invalid="ignore"):
+                    estimate, variance = pd.Series(change @ estimates), ((change @ covariance) * change).sum(axis=1)
+                keys = {"row": [row] * len(values), "cause": cause} | ({"period": period} if period else {})
+                numbers = wald.coefficient_table(estimate, variance, level, found.ratios, found.df)
+                frames.append(pd.DataFrame(keys | {"value": values}).join(numbers))
+    return pd.concat(frames, ignore_index=True)

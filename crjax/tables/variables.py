@@ -1,0 +1,88 @@
+"""The columns that a fit used, as the user's table had them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.errors import DataError
+from crjax.files.cells import choices, value_of
+from crjax.tables.columns import Column
+from crjax.tables.labels import Labels
+from crjax.tables.prepared import Prepared
+from crjax.tables.table import Table
+
+MOST_VALUES = 12  # that a column of numbers may have, and still serve as categories
+
+
+def fitted_columns(data: Prepared) -> dict[Any, Column]:
+    """The formula's, and those of the strata and the groups."""
+    design = data._design
+    places = (place for place in range(len(design.fitted)) if place != design.period)
+    columns = {design.formula.variables[place].name: design.fitted[place] for place in places}
+    for grouping, codes in ((data._strata, data.strata), (data._groups, data.groups)):
+        for place, (name, known) in enumerate(zip(grouping.names, grouping.categories, strict=True)):
+            columns[name] = Labels(grouping.combinations[codes, place], known)
+    return columns
+
+
+def fitted_column(data: Prepared, name: Any) -> tuple[Any, Column]:
+    """One of those, with its name as the fit has it."""
+    columns = fitted_columns(data)
+    known = Table(pd.DataFrame(columns=list(columns)))
+    if not isinstance(name, str | int) or not known.has(name):
+        raise DataError(f"The model does not use a column {name!r}. {choices(name, columns, 'columns')}")
+    return list(columns.items())[known.locate(name)]
+
+
+def as_categories(data: Prepared, name: Any) -> tuple[np.ndarray, Sequence[Any]]:
+    """Each row's code in a column of a few values, and those values."""
+    column = fitted_column(data, name)[1]
+    if isinstance(column, Labels):
+        return column.codes, column.values
+    values, codes = np.unique(column, return_inverse=True)
+    if len(values) > MOST_VALUES:
+        raise DataError(f"Column {name!r} has {len(values):,} different numbers, which are too many to be groups.")
+    return codes, [value_of(value) for value in values]
+
+
+def rows_with(data: Prepared, name: Any, value: Any) -> np.ndarray:
+    """The rows that have this value in a column of a few values."""
+    column, (codes, values) = fitted_column(data, name)[1], as_categories(data, name)
+    if isinstance(column, Labels):
+        place = column.categories.find(value)
+    else:
+        place = values.index(value_of(value)) if value_of(value) in values else -1
+    if place < 0:
+        raise DataError(f"Column {name!r} has no {value!r}. {choices(value, values, 'values')}")
+    return codes == place
+
+
+def typical_values(data: Prepared) -> dict[Any, Any]:
+    """A subject who could exist: each column's commonest category, or its median."""
+
+    def typical(column: Column) -> Any:
+        if isinstance(column, Labels):
+            return column.values[int(np.bincount(column.codes, data.masses).argmax())]
+        return value_of(np.quantile(column, 0.5, method="inverted_cdf", weights=data.masses))
+
+    return {name: typical(column) for name, column in fitted_columns(data).items()}
+
+
+def typical_profiles(data: Prepared, most: int) -> pd.DataFrame:
+    """That subject in each of the first strata."""
+    strata, typical = data._strata, typical_values(data)
+    rows = [
+        typical
+        | {name: known.values[code] for name, known, code in zip(strata.names, strata.categories, codes, strict=True)}
+        for codes in strata.combinations[:most].tolist()
+    ]
+    return pd.DataFrame(rows or [typical])
+
+
+def varies_within_subjects(column: Column, subject: np.ndarray | None) -> bool:
+    """Whether some subject's rows have several values."""
+    return subject is not None and bool(
+        (pd.Series(getattr(column, "codes", column)).groupby(subject).nunique() > 1).any()
+    )
