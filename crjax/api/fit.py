@@ -411,7 +411,7 @@ class Fit:
             ...     "Nonparametric incidence" in pathlib.Path(folder, "report.html").read_text("utf-8")
             True
         """
-        from crjax.display.report import Sections, page
+        from crjax.display.report import Sections, page  # jinja2 is slow to import
 
         check_path(path)
         sections = Sections(self._findings, compare, kind, newdata, against, times, scale, labels, level, checks)

@@ -67,7 +67,7 @@ def write_outputs(requests: Requests, results: Sequence[Result]) -> None:
     for kind, path in _plots(flags):
         write_bytes(path, _image(requests, kind, _form(path, "", _IMAGES)))
     if flags.report is not None:
-        from crjax.display.report import Sections, page  # matplotlib is slow to import
+        from crjax.display.report import Sections, page  # jinja2 is slow to import
 
         whom = {"compare": requests.compare}
         if requests.compare is None:

@@ -161,7 +161,11 @@ class Requests:
             f"{names(what)} ({percent(flags.level)} CI), with delta added to the log odds of "
             f"{names.cause(flags.sensitivity)} among the causes that are not known{whose}"
         )
-        return Result("sensitivity", frame, results.sensitivity_table(fit._findings, [frame], title, names, whom))
+        return Result(
+            "sensitivity",
+            frame,
+            results.sensitivity_table(fit._findings, [frame], title, names, whom, flags.scale == "ratio"),
+        )
 
 
 def _compared(text: str, table: pd.DataFrame) -> dict[str, Any]:

@@ -8,6 +8,8 @@ import numpy as np
 
 from crjax.core.estimates import Variance
 from crjax.display.method_words import CENSORING, MASKINGS, METHODS, NESTED, SECOND_STAGE
+from crjax.display.names import Names
+from crjax.results import working_models
 from crjax.results.analysis import Analysis
 
 WIDTH = 110
@@ -78,7 +80,8 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     if resolved := diagnostics.get("resolved"):
         each = (f"{count['resolved']:,} of {count['failures']:,} {name}" for name, count in resolved.items())
         lines.append(f"Resolved by the second stage: {'; '.join(each)}.")
-    for name, formula in diagnostics.get("working_models", {}).items():
+    for name, terms in working_models.terms_of_each(analysis).items():
+        formula = " + ".join(dict.fromkeys(Names(analysis.data).term(term)[0] for term in terms)) or "1"
         lines.append(f"{name}: {textwrap.shorten(formula, WIDTH - 16, placeholder=' ...')}")
     if diagnostics.get("largest_weight", 1) > 1:
         lines.append(

@@ -123,8 +123,8 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
         summary["largest_weight"] = float(np.max(found.get("largest_weight", 1)))
     if data.resolved is not None:
         summary["resolved"] = masked_sets.resolved_by_set(data)
-    if formulas := working_models.formulas(analysis):
-        summary["working_models"] = formulas
+    if terms := working_models.terms_of_each(analysis):
+        summary["working_models"] = {name: " + ".join(own) or "1" for name, own in terms.items()}
     if analysis.method in ("dr", "impute"):
         summary["separated"] = bool(np.any(found.get("separated", False)))
     if "combined" in found:

@@ -46,22 +46,26 @@ def resolved_by_set(data: Prepared) -> dict[str, dict[str, int]]:
 
 
 def for_each_attribution(analysis: Analysis, program: Any, *arguments: Any) -> list[Any]:
-    """`program(attribution, sample, rows, *arguments)` for each group of `by`, or else once for all rows.
-
-    It solves the attribution again, which is quick, and saves knowing where each model keeps its own.
-    """
-    attribution, sample = attributions_in(analysis.solved.model)[0], analysis.solved.sample
-    parts = [np.ones(len(sample.time), bool)]
-    if analysis.by:
-        parts = [np.asarray(sample.strata) == group for group in range(len(analysis.data.group_labels))]
-        sample = replace(sample, n_strata=1)
+    """`program(attribution, sample, state, *arguments)` for each group of `by`, or else once for all rows."""
+    solved, state = analysis.solved, analysis.solved.solution.state
+    attribution, sample, quick = attributions_in(solved.model)[0], solved.sample, is_small(solved.sample)
     with own_settings():
-        return [to_numpy(run(program, attribution, sample, rows, *arguments, quick=is_small(sample))) for rows in parts]
+        if analysis.by or not hasattr(state, "attribution"):  # solving again saves knowing where each model keeps it
+            groups = [np.asarray(sample.strata) == group for group in range(len(analysis.data.group_labels))]
+            sample = replace(sample, n_strata=1) if groups else sample
+            parts = [run(_solved_on, attribution, sample, rows, quick=quick) for rows in groups or [True]]
+        else:
+            parts = [(sample, state.attribution)]
+        return [to_numpy(run(program, attribution, *part, *arguments, quick=quick)) for part in parts]
 
 
-def _by_attribution(attribution: Any, sample: Sample, rows: Any) -> Any:
+def _solved_on(attribution: Any, sample: Sample, rows: Any) -> tuple[Sample, Any]:
     sample = restrict(sample, rows)
-    return attribution.cause_probabilities(sample, attribution.solve(sample).state)[invert(sample.order)]
+    return sample, attribution.solve(sample).state
+
+
+def _by_attribution(attribution: Any, sample: Sample, state: Any) -> Any:
+    return attribution.cause_probabilities(sample, state)[invert(sample.order)]
 
 
 def _by_likelihood(model: Model, sample: Sample, solution: Solution) -> Any:

@@ -1,7 +1,7 @@
 """How far a fit's conclusions depend on causes being missing at random."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from crjax.core.errors import DataError
 from crjax.results.analysis import Analysis
 from crjax.results.coefficients import Coefficients
 from crjax.results.curves import predictions
+from crjax.runtime.threads import together
 from crjax.tables import Prepared
 
 # Results follow a logistic curve in Δ, which is nearly straight between these.
@@ -58,16 +59,20 @@ def sensitivity(
 
     @cache
     def at(delta: float) -> pd.DataFrame:
-        tilted = analysis.tilted(delta * direction) if delta else analysis
+        # A tilt for each row makes other programs, and a curve's are too slow to compile twice.
+        tilted = analysis.tilted(delta * direction) if delta or (of_curve and rows is not None) else analysis
         if of_curve:
             return predictions.predict_or_contrast(tilted, request, newdata, against, times)
         return Coefficients.of(tilted, tilted.estimate()).table(level).reset_index()
 
-    frame = pd.concat([at(delta).assign(delta=delta) for delta in values], ignore_index=True)
+    each = partial(together, analysis.solved.sample)
+    frames = each(partial(at, delta) for delta in values)
+    frame = pd.concat([one.assign(delta=delta) for one, delta in zip(frames, values, strict=True)], ignore_index=True)
     frame = frame[["delta", *frame.columns[:-1]]]
     if not tipping or (of_curve and against is None):
         return frame
-    return frame.assign(tipping_point=np.tile(tipping_points(asked, at, float(scale == "ratio")), len(values)))
+    points = each(partial(tipping_point, asked, at, float(scale == "ratio"), row) for row in range(len(at(0.0))))
+    return frame.assign(tipping_point=np.tile(points, len(values)))
 
 
 def _chosen_rows(data: Prepared, where: Any) -> np.ndarray:
@@ -95,24 +100,21 @@ def read_deltas(deltas: Any) -> np.ndarray:
     return values
 
 
-def tipping_points(deltas: np.ndarray, at: Callable[[float], pd.DataFrame], null: float) -> np.ndarray:
-    """For each line of results, the Δ nearest to 0 at which its interval includes `null`; NaN if none in `deltas`."""
-    from scipy.optimize import brentq  # slow to import
+def tipping_point(deltas: np.ndarray, at: Callable[[float], pd.DataFrame], null: float, row: int) -> float:
+    """The Δ nearest to 0 at which the interval in one line of the results includes `null`; NaN if none in `deltas`."""
 
-    def clearance(delta: float, row: int) -> float:
+    def clearance(delta: float) -> float:
         """How far the interval is from that, on the side where it lies under MAR."""
-        lower, upper = at(delta)[["lower", "upper"]].iloc[row]
-        return lower - null if at(0.0)["estimate"].iloc[row] > null else null - upper
+        return at(delta)["lower"].iloc[row] - null if above else null - at(delta)["upper"].iloc[row]
 
-    def tipping_point(row: int) -> float:
-        if not clearance(0.0, row) > 0:
-            return 0.0 if clearance(0.0, row) <= 0 else np.nan
-        found = []
-        for outwards in (np.unique(deltas[deltas > 0]), np.unique(deltas[deltas < 0])[::-1]):
-            for inner, outer in zip([0.0, *outwards], outwards, strict=False):
-                if clearance(outer, row) <= 0:
-                    found.append(brentq(clearance, inner, outer, args=(row,), xtol=1e-6))
-                    break
-        return min(found, key=abs, default=np.nan)
+    above, found = at(0.0)["estimate"].iloc[row] > null, []
+    if not clearance(0.0) > 0:
+        return 0.0 if clearance(0.0) <= 0 else np.nan
+    for outwards in (np.unique(deltas[deltas > 0]), np.unique(deltas[deltas < 0])[::-1]):
+        for inner, outer in zip([0.0, *outwards], outwards, strict=False):
+            if clearance(outer) <= 0:
+                from scipy.optimize import brentq  # slow to import
 
-    return np.array([tipping_point(row) for row in range(len(at(0.0)))])
+                found.append(brentq(clearance, inner, outer, xtol=1e-6))
+                break
+    return min(found, key=abs, default=np.nan)

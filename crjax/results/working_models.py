@@ -17,7 +17,7 @@ from crjax.core.attribution.sets import reports
 from crjax.core.attribution.working_designs import MOST_STRATA_TERMS, default_design
 from crjax.core.errors import DataError
 from crjax.core.estimates import check_seed
-from crjax.core.sample import Sample, restrict
+from crjax.core.sample import Sample
 from crjax.core.variance import multiplier_draws, robust_covariance, unit_sums, weight_jacobian
 from crjax.estimators.methods import working_models as models_of
 from crjax.results import wald
@@ -50,10 +50,10 @@ def _covariates(analysis: Analysis) -> list[str | None]:
     return [str(data.outcome.time), *data.terms, *[None] * (padded - len(data.terms))]
 
 
-def formulas(analysis: Analysis) -> dict[str, str]:
-    """The terms of each working model that was fitted."""
+def terms_of_each(analysis: Analysis) -> dict[str, list[str]]:
+    """Those of each working model that was fitted."""
     names = [] if _attribution(analysis) is None else models_of(analysis.method)
-    return {name: " + ".join(filter(None, _terms(analysis, name))) or "1" for name in names}
+    return {name: list(filter(None, _terms(analysis, name))) for name in names}
 
 
 def _regressions(attribution: Any, sample: Sample, state: Any, weights: Array) -> list[tuple[str, Any]]:
@@ -61,10 +61,9 @@ def _regressions(attribution: Any, sample: Sample, state: Any, weights: Array) -
     return [*(("missing", model) for model in missing), *([] if cause is None else [("cause", cause)])]
 
 
-def _fitted(attribution: Any, sample: Sample, rows: Array) -> list[dict[str, Array]]:
+def _fitted(attribution: Any, sample: Sample, state: Any) -> list[dict[str, Array]]:
     """Each regression's coefficients and their covariance, with what is needed to put them in the table's units."""
-    sample = restrict(sample, rows)
-    state, by_set = attribution.solve(sample).state, sample.resolved is not None
+    by_set = sample.resolved is not None
     levels = reports(sample, attribution.sets)[0] if by_set else sample.failed[None]
 
     def one(place: int, kind: str, model: Any) -> dict[str, Array]:
@@ -82,10 +81,8 @@ def _fitted(attribution: Any, sample: Sample, rows: Array) -> list[dict[str, Arr
     return [one(place, *pair) for place, pair in enumerate(_regressions(attribution, sample, state, sample.weights))]
 
 
-def _checked(attribution: Any, sample: Sample, rows: Array, seed: Array) -> list[tuple[Array, Array]]:
+def _checked(attribution: Any, sample: Sample, state: Any, seed: Array) -> list[tuple[Array, Array]]:
     """Each regression's largest cumulative residual along each variable, and draws of that if the model is right."""
-    sample = restrict(sample, rows)
-    state = attribution.solve(sample).state
 
     def one(place: int, kind: str, model: Any) -> tuple[Array, Array]:
         design, residuals = getattr(attribution, f"{kind}_design"), model.residuals(model.coef)

@@ -16,12 +16,13 @@ from crjax.core.curves.limits import curve_limits, linear, logarithmic, needs_st
 from crjax.core.curves.marginal import Population
 from crjax.core.curves.stages import Wanted
 from crjax.core.estimates import Variance
-from crjax.core.model import Profile, is_small
+from crjax.core.model import OF_ALL_CAUSES, Profile, is_small
 from crjax.core.small_samples import last_unscaled
 from crjax.core.sorting import namespace
 from crjax.runtime.padding import attributions_in, padded_times
 from crjax.runtime.programs import run, to_numpy
 from crjax.runtime.solved import Solved
+from crjax.runtime.threads import background
 
 _MOST_INFLUENCE = 150_000_000  # rows × parameters, which one pass holds in memory
 
@@ -39,20 +40,26 @@ def curves(
         ratio=request.ratio and less is not None,
     )
     plan = _Plan(solved, wanted, request.variance, is_traced(solved.solution, request, times, sides))
-    estimate, rows = plan.report(times, request.monotone)
     if not errors:
-        return {"estimate": estimate}
+        return {"estimate": plan.report(times, request.monotone)[0]}
 
-    variance = to_numpy(plan.variance(times, estimate.size))[: len(times)]
-    band = plan.band(request, times, rows) if request.band else None
+    with background(solved.sample, allowed=not plan.traced) as start:
+        reported = start(lambda: plan.report(times, request.monotone))
+        varied = start(lambda: plan.variance(times))
+        estimate, rows = reported()
+        careful = less is None and (request.variance.adaptive or request.variance.kind == "jackknife")
+        # The usual reason to need steps is known before the variance is.
+        early = careful and not plan.traced and needs_steps(request.kind, estimate, 0.0)
+        stepped = start(partial(plan.one_failure, times)) if early else partial(plan.one_failure, times)
+        band = plan.band(request, times, rows) if request.band else None
+        variance = to_numpy(varied())[: len(times)]
+        step = stepped() if careful and needs_steps(request.kind, estimate, variance) else None
     with np.errstate(all="ignore"):
         if wanted.ratio:
             variance = variance * estimate**2
             return with_limits(request, estimate, variance, band, logarithmic)
         if less is not None:
             return with_limits(request, estimate, variance, band, linear)
-        careful = request.variance.adaptive or request.variance.kind == "jackknife"
-        step = plan.one_failure(times) if careful and needs_steps(request.kind, estimate, variance) else None
         span = namespace(times, request.given).maximum(times - (0 if request.given is None else request.given), 0)[
             :, None
         ]
@@ -137,7 +144,7 @@ class _Plan:
         sides = (replace(side, corrected=self.how.adaptive and (borrows or not self.how.refits)) for side in self.sides)
         return [solved.run(stages.linearised, side, times) for side in sides], parameters, times
 
-    def variance(self, times: Any, values: int) -> Any:
+    def variance(self, times: Any) -> Any:
         """At `times`, which may be followed by padding."""
         solved, how = self.solved, self.how
         if how.kind == "bootstrap":
@@ -147,7 +154,7 @@ class _Plan:
                 self.padded(times),
                 Variance(how.seed, how.kind, how.resamples),
             )
-        variance = self._robust_variance(times, values)
+        variance = self._robust_variance(times)
         if not how.refits or self._borrows_refits:
             return variance
         arguments = self.wanted, self.padded(times), solved.jackknife(how)[1]
@@ -161,7 +168,7 @@ class _Plan:
             "unscaled", lambda: self.solved.run(last_unscaled).item()
         )
 
-    def _robust_variance(self, times: Any, values: int) -> Any:
+    def _robust_variance(self, times: Any) -> Any:
         solved, size = self.solved, len(times)
 
         def by_autodiff() -> Any:
@@ -176,6 +183,7 @@ class _Plan:
             return by_autodiff()
         # A pass for each of a few values is cheaper than one for each parameter, but would be one more program.
         free_choice = self.traced or not is_small(solved.sample)
+        values = size * (1 if self.wanted.kind in OF_ALL_CAUSES else solved.sample.n_causes)
         few = free_choice and values * (1 if self.traced else 6) <= _parameter_count(solved, self.wanted.profile)
         if few and not self._needs_states(times):
             return by_autodiff()

@@ -29,21 +29,23 @@ class Kept:
 
     def __init__(self, size: int) -> None:
         self._size, self._lock = size, threading.RLock()
-        self._items: OrderedDict[Hashable, Any] = OrderedDict()
+        self._items: OrderedDict[Hashable, tuple[Any, list[Any]]] = OrderedDict()  # a lock, and the thing once made
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         """The thing for `key`, made now unless it is kept. Of several threads, one makes it."""
         with self._lock:
-            if key not in self._items:
-                self._items[key] = make()
+            making, made = self._items.setdefault(key, (threading.RLock(), []))
             self._items.move_to_end(key)
             if len(self._items) > self._size:
                 self._items.popitem(last=False)
-            return self._items[key]
+        with making:
+            if not made:
+                made.append(make())
+        return made[0]
 
     def values(self) -> list[Any]:
         with self._lock:
-            return list(self._items.values())
+            return [thing for _, made in self._items.values() for thing in made]
 
     def clear(self) -> None:
         with self._lock:

@@ -15,7 +15,7 @@ from crjax.core.model import Model, Profile, Solution, is_small
 from crjax.core.sample import Sample
 from crjax.core.variance import robust_covariances
 from crjax.runtime.padding import padded, widened
-from crjax.runtime.programs import run, to_numpy
+from crjax.runtime.programs import Kept, run, to_numpy
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ class Solved:
     sample: Sample
     solution: Solution
     size: tuple[int, int]  # the rows and covariates before padding
-    _known: dict[Any, Any] = field(default_factory=dict, init=False)
+    _known: Kept = field(default_factory=lambda: Kept(32), init=False)
 
     @classmethod
     def of(cls, model: Model, sample: Sample, *, once: bool = True) -> "Solved":
@@ -54,9 +54,7 @@ class Solved:
 
     def remembered(self, key: Any, work_out: Callable[[], T]) -> T:
         """Something that many results share."""
-        if key not in self._known:
-            self._known[key] = work_out()
-        return self._known[key]
+        return self._known.get(key, work_out)
 
     @property
     def slopes(self) -> Any:

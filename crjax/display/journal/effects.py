@@ -75,6 +75,11 @@ def chosen_effects(fits: Sequence[Findings], level: float, terms: Any, causes: A
     return frames
 
 
+def without_bases(data: Prepared, terms: Sequence[str]) -> list[str]:
+    """Those that are no column of a spline or polynomial, which means nothing alone; or all, if there are no others."""
+    return [term for term in terms if not any(part.basis for part in data.parts[term])] or list(terms)
+
+
 def term_lines(names: Names, terms: Sequence[str]) -> list[TermLine]:
     """Those of some of a fit's terms, in order, with each category's reference before the other categories."""
     data, lines = names.data, list[TermLine]()

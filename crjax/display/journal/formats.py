@@ -63,7 +63,7 @@ def text(table: Layout) -> str:
 
 
 def html(table: Layout) -> str:
-    """Styles are inline, so that they survive in a notebook and a word processor."""
+    """Styles are inline and indents are spaces, so that they survive in a notebook and a word processor."""
 
     def cell(tag: str, content: str, style: str = "", more: str = "") -> str:
         style = f"text-align:left;vertical-align:top;padding:.15em .6em;{style}"
@@ -79,8 +79,8 @@ def html(table: Layout) -> str:
     head.append(row([cell("td", "", rule), *(cell("th", own, rule, ' scope="col"') for _, own in table.columns)]))
     body = []
     for line in table.lines:
-        look = f"padding-left:{0.6 + 1.2 * line.depth:g}em;font-weight:{600 if line.bold else 400};"
-        body.append(row([cell("th", line.name, look, ' scope="row"'), *(cell("td", x) for x in line.cells)]))
+        name = cell("th" if line.bold else "td", "\N{EM SPACE}" * line.depth + line.name)
+        body.append(row([name, *(cell("td", x) for x in line.cells)]))
     return "\n".join(
         [
             # These classes keep Jupyter from reading a label's dollar signs as mathematics.

@@ -1,5 +1,6 @@
 """Numbers, rounded as a journal rounds them."""
 
+from collections.abc import Iterable, Sequence
 from math import ceil, floor, isfinite, isnan, log10
 from numbers import Integral
 
@@ -23,6 +24,12 @@ def _decimals(estimate: float, lower: float, upper: float, ratio: bool) -> int:
     if ratio:
         return max(2, ceil(-log10(width / 2)), min(4, ceil(-log10(lower))) if lower > 0 else 0)
     return max(0, 1 - floor(log10(min(width, 10 * max(abs(estimate), abs(lower))) or width)))
+
+
+def common_decimals(lines: Iterable[Sequence[float]]) -> int | None:
+    """One number of them for some estimates with their limits, unless those are of very different sizes."""
+    each = sorted(_decimals(line[0], line[1], line[2], False) for line in lines if isfinite(line[0]) and any(line))
+    return each[len(each) * 3 // 4] if each and each[-1] - each[0] <= 2 else None
 
 
 def number(value: float, decimals: int) -> str:

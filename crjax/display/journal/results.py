@@ -19,8 +19,13 @@ _MOST_ACROSS = 4  # columns of intervals that fit a page
 _GROUP_TESTS = {"gray": "Gray's test", "log_rank": "Log-rank", "time_lost": "Time lost"}
 
 
-def _intervals(frame: pd.DataFrame, columns: Sequence[str], **how: Any) -> list[str]:
-    return [numbers.interval(*line, **how) for line in frame.reindex(columns=list(columns)).to_numpy(float).tolist()]
+def _intervals(
+    frame: pd.DataFrame, columns: Sequence[str], *, ratio: bool = False, digits: int | None = None, alike: bool = False
+) -> list[str]:
+    """Lines that are `alike` get the same decimals."""
+    lines = frame.reindex(columns=list(columns)).to_numpy(float).tolist()
+    digits = numbers.common_decimals(lines) if alike and digits is None and not ratio else digits
+    return [numbers.interval(*line, ratio=ratio, digits=digits) for line in lines]
 
 
 def _laid_out(
@@ -56,7 +61,7 @@ def curves_table(
     frame: pd.DataFrame, request: Request, names: Names, whom: Whom, digits: int | None = None
 ) -> ResultTable:
     """The lines of `predict` or `contrast`."""
-    how: dict[str, Any] = {"ratio": request.ratio, "digits": digits}
+    how: dict[str, Any] = {"ratio": request.ratio, "digits": digits, "alike": True}
     columns = {_estimate(request.level, frame): _intervals(frame, DIFFERENCE, **how)}
     if request.band:
         bands = _intervals(frame, ["estimate", "band_lower", "band_upper"], **how)
@@ -148,14 +153,17 @@ def _working_key(names: Names, index: Any, *, outcomes: bool) -> tuple[str, ...]
 
 def working_models_table(frame: pd.DataFrame, level: float, names: Names) -> ResultTable:
     """The lines of `working_models`."""
-    columns = ("", f"Log odds ratio ({numbers.percent(level)} CI)"), ("", "p")
-    lines = zip(frame.index, _intervals(frame, DIFFERENCE), map(numbers.p_value, frame["p"]), strict=True)
+    note = "A line in brackets has the odds themselves, where every term is 0."
+    columns = ("", f"Odds ratio ({numbers.percent(level)} CI)"), ("", "p")
+    with np.errstate(over="ignore"):
+        odds = frame[DIFFERENCE].map(np.exp)
+    lines = zip(frame.index, _intervals(odds, DIFFERENCE, ratio=True), map(numbers.p_value, frame["p"]), strict=True)
     cells = [
         (_working_key(names, index, outcomes=True), column, text)
         for index, *texts in lines
         for column, text in zip(columns, texts, strict=True)
     ]
-    return ResultTable.of("The working models, among failures", ("model", "term", "level"), cells)
+    return ResultTable.of("The working models, among failures", ("model", "term", "level"), cells, [note])
 
 
 def working_tests_table(frame: pd.DataFrame, names: Names) -> ResultTable:
@@ -169,19 +177,19 @@ def working_tests_table(frame: pd.DataFrame, names: Names) -> ResultTable:
 
 
 def sensitivity_table(
-    findings: Findings, frames: Sequence[pd.DataFrame], title: str, names: Names, whom: Whom | None
+    findings: Findings, frames: Sequence[pd.DataFrame], title: str, names: Names, whom: Whom | None, ratio: bool = False
 ) -> ResultTable:
-    """Lines of `sensitivity`: of coefficients, or of curves for `whom`."""
+    """Lines of `sensitivity`: of coefficients, or of curves for `whom`, whose contrast may be a `ratio`."""
     frame, columns = pd.concat(frames), scale_of(findings)[0] if whom is None else DIFFERENCE
     if whom is None:
-        lines = list(map(names.whole_term, frame["term"]))
+        lines, ratio = list(map(names.whole_term, frame["term"])), columns != DIFFERENCE
     else:
         profiles = (x for one in frames for _, own in one.groupby("delta", sort=False) for x in _by_profile(own, whom))
         when = (f"{time_name(names)} = {time:g}" for time in frame["time"])
         lines = [", ".join(filter(None, parts)) for parts in zip(profiles, when, strict=True)]
     keys = list(zip(map(names.cause, frame["cause"]), lines, strict=True))
     deltas = [f"delta = {delta:g}".replace("-", "−") if delta else "MAR" for delta in frame["delta"]]
-    cells = _laid_out(keys, deltas, 2, {"Estimate": _intervals(frame, columns, ratio=columns != DIFFERENCE)})
+    cells = _laid_out(keys, deltas, 2, {"Estimate": _intervals(frame, columns, ratio=ratio, alike=whom is not None)})
     for key, point in zip(keys, frame.get("tipping_point", ()), strict=False):
         text = "none here" if np.isnan(point) else numbers.number(point, 2) if point else "no clear effect"
         cells.append((key, ("", "Tipping point"), text))

@@ -67,7 +67,8 @@ class _Curves:
         x, steps, joined = traces[0].times, traces[0].steps, traces[0].joined
         several, of_all = len(profiles) > 1, request.kind in OF_ALL_CAUSES
         by_profile, cells = several and len(columns) == 1, list(product(range(len(profiles)), columns))
-        places, dash = [row if by_profile else j for row, j in cells], layers.first_dashes(ax)
+        after = int(self.whom.contrast and by_profile)  # the reference, so that each profile keeps its look
+        places, dash = [row + after if by_profile else j for row, j in cells], layers.first_dashes(ax) + after
         places = layers.unused(ax, places) if len(columns) == 1 else places
         looks = [
             style.symbol(place)
@@ -112,7 +113,7 @@ class _Curves:
             subject=next(iter(columns.values())) if by_profile and not of_all else "",
             notes=notes,
             symbols=places,
-            dashes=len(profiles) if several else len(columns),
+            dashes=after + (len(profiles) if several else len(columns)),
         )
 
 

@@ -26,7 +26,7 @@ def rows_height(keys: Sequence[Key], series: int) -> float:
 
 
 def _label(key: Key) -> str:
-    indent = "    " * (len(key) - 1)
+    indent = "\N{NO-BREAK SPACE}" * 4 * (len(key) - 1)  # SVG drops ordinary ones
     return indent + style.plain(key[-1], 40, lines=2).replace("\n", f"\n{indent}")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.lines import Line2D
 
 from crjax.core.errors import DataError
-from crjax.display.journal.effects import RATIO, chosen_effects, named_fits, scale_of, term_lines
+from crjax.display.journal.effects import RATIO, chosen_effects, named_fits, scale_of, term_lines, without_bases
 from crjax.display.journal.numbers import p_value, percent
 from crjax.display.names import Names
 from crjax.display.plots import dots, layers, legends, lines, style
@@ -48,10 +48,11 @@ def forest(
     series, frames = dict[str, Any](), chosen_effects(list(fits.values()), level, terms, causes)
     for (name, fit), frame in zip(fits.items(), frames, strict=True):
         own, values = names.of(fit.analysis.data), frame.set_index(["cause", "term"])[columns]
+        shown = without_bases(own.data, list(frame["term"])) if terms is None else list(frame["term"])
         series[names(name)] = {
             (own.cause(cause), *line.key): line.term and values.loc[cause, line.term].to_numpy(float)
             for cause in frame["cause"].unique()
-            for line in term_lines(own, list(frame["term"]))
+            for line in term_lines(own, shown)
         }
     keys = [key for own in series.values() for key in own]
     scale = _Scale(columns == RATIO, style.plain(f"{meaning} ({percent(level)} CI)", 24 if panels else 60))
@@ -110,7 +111,7 @@ def effect(
     axes = canvas.panels(len(by_cause), sharey=True) if panels else [canvas(style.HEIGHT)] * len(by_cause)
     entries, keys = list[Any](), ["row", "period"] if "period" in frame else ["row"]
     guides = [(lines.limits_key(joined=count > 1, wide=False), f"{percent(level)} pointwise interval")]
-    quantity = f"{names(meaning)}, against {names.setting({name: base})}"
+    quantity, notes = names(meaning), [f"Against {names.setting({name: base})}", *whom.notes]
     for place, (ax, (cause, own)) in enumerate(zip(axes, by_cause.items(), strict=True)):
         curves, entries = own.groupby(keys, sort=False), [] if panels else entries
         for line, (key, curve) in enumerate(curves):
@@ -123,10 +124,8 @@ def effect(
         if panels or place == len(by_cause) - 1:
             style.no_effect(ax, ratios=columns == RATIO)
             ax.set_xlabel(style.plain(names(name), 60))
-            layer = layers.Layer(
-                quantity, entries, [x for x in entries if x[1]], guides, notes=whom.notes * (not panels)
-            )
-            layers.caption(ax, layer, whom.notes * panels)
+            layer = layers.Layer(quantity, entries, [x for x in entries if x[1]], guides, notes=notes * (not panels))
+            layers.caption(ax, layer, notes * panels)
         if panels:
             style.title(ax, names.cause(cause))
             ax.yaxis.label.set_visible(style.starts_a_row(canvas, ax))

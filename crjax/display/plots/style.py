@@ -148,9 +148,11 @@ class _Ratios(ticker.Locator):
 
     def __call__(self) -> Any:
         low, high = sorted(self.axis.get_view_interval())  # type: ignore[union-attr]
+        room = max(3, self.axis.get_tick_space()) / np.log10(high / low)  # type: ignore[union-attr]
         if high < 5 * low:
             return ticker.MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high)
-        return ticker.LogLocator(subs=(1, 2, 5) if high < 150 * low else (1,), numticks=7).tick_values(low, high)
+        subs = (1, 2, 5) if room >= 3 or high < 12 * low else (1, 3) if room >= 2 or high < 120 * low else (1,)
+        return ticker.LogLocator(subs=subs, numticks=9).tick_values(low, high)
 
 
 def label_ratios(axis: Axis) -> None:

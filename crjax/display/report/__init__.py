@@ -1,4 +1,4 @@
-"""One self-contained HTML page about a fit. Importing this loads matplotlib."""
+"""One self-contained HTML page about a fit."""
 
 import base64
 import platform
@@ -11,14 +11,20 @@ from typing import Any
 from crjax.core.errors import CrjaxWarning, DataError, FitError
 from crjax.display import pages
 from crjax.display.journal.table import ResultTable
-from crjax.display.plots.files import image
 from crjax.display.report.sections import Check, Picture, Sections
+from crjax.runtime.threads import Start, background
 
 _PACKAGES = ("crjax", "jax", "jaxlib", "numpy", "pandas", "formulaic", "matplotlib")
 
 
+def _started(item: Any, start: Start) -> Any:
+    return item._replace(make=start(lambda: list(item.make()))) if isinstance(item, Check) else item
+
+
 def _shown(sections: Sections, item: Any) -> list[dict[str, Any]]:
     """What the template takes. A check that cannot be had costs a sentence, and not the report."""
+    from crjax.display.plots.files import image  # matplotlib is slow to import
+
     if isinstance(item, Check):
         try:
             return [shown for part in item.make() for shown in _shown(sections, part)]
@@ -34,19 +40,22 @@ def page(sections: Sections, further: Sequence[ResultTable] = ()) -> str:
     """The report, with any `further` tables after its own."""
     findings = sections.findings
     diagnostics = deepcopy(findings.diagnostics)
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, background(findings.analysis.solved.sample) as start:
         warnings.simplefilter("always", CrjaxWarning)
-        parts = {
-            heading: [shown for item in items for shown in _shown(sections, item)]
-            for heading, items in (sections.all() | {"Further results": further}).items()
-        }
-    raised = (str(one.message) for one in caught if one.category is CrjaxWarning)
+        # The checks are worked out while all else is.
+        listed = sections.all() | {"Further results": further}
+        order = sorted(listed, key=lambda name: name in ("Estimates", "Curves"))
+        items = {name: [_started(item, start) for item in listed[name]] for name in order}
+        every = sorted((item for own in items.values() for item in own), key=lambda item: isinstance(item, Check))
+        shown = {id(item): _shown(sections, item) for item in every}
+    parts = {name: [part for item in items[name] for part in shown[id(item)]] for name in listed}
+    raised = sorted(str(one.message) for one in caught if one.category is CrjaxWarning)
     diagnostics["warnings"] = list(dict.fromkeys([*diagnostics["warnings"], *raised]))
     versions = {name: import_module(name).__version__ for name in _PACKAGES} | {"Python": platform.python_version()}
     return pages.render(
         "report.html",
         **pages.fit_values(findings.analysis, diagnostics),
         diagnostics=diagnostics,
-        sections={heading: items for heading, items in parts.items() if items},
+        sections={name: own for name, own in parts.items() if own},
         versions=versions,
     )

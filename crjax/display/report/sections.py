@@ -12,10 +12,11 @@ from crjax.core.errors import DataError
 from crjax.core.model import KINDS
 from crjax.display import headline
 from crjax.display.journal import results
-from crjax.display.journal.effects import scale_of
+from crjax.display.journal.effects import scale_of, without_bases
 from crjax.display.journal.numbers import percent
 from crjax.display.names import Names
 from crjax.display.profiles import MOST_PROFILES, curve_name, describe, narrowed
+from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import choices
 from crjax.results import comparisons, trends, working_models
 from crjax.results.arms import Arms, in_groups
@@ -186,7 +187,9 @@ class Sections:
             yield results.working_models_table(
                 working_models.coefficients(analysis, self.level), self.level, self._names
             )
-            yield results.working_tests_table(working_models.check(analysis, 0), self._names)
+            tests = working_models.check(analysis, 0)
+            shown = (tests.index.get_level_values("along") == ALL_CAUSES) | (tests["p"] < 0.05)
+            yield results.working_tests_table(tests[shown], self._names)
 
         if self._incomplete:
             caption = "How often a failure's cause is not known. A trend speaks against missing completely at random."
@@ -212,13 +215,13 @@ class Sections:
                 rows = ~rows_with(self.findings.analysis.data, arms.column, arms.values[0])
             except DataError:  # a column of many numbers has no arms
                 return
-            yield self._tilted_table(rows, f"except for {self._names.group(arms.column, arms.values[0])}")
+            yield self._tilted_table(rows, f"in all but {self._names.group(arms.column, arms.values[0])}")
 
     def _tilted_table(self, rows: np.ndarray | None, whose: str) -> Any:
         """Each cause's results as its own odds change: effects or, without any, incidence at one time."""
         findings, data, arms = self.findings, self.findings.analysis.data, self._arms
         analysis, whom, curve = findings.analysis, None, dict[str, Any]()
-        terms = self._compared_terms if rows is not None else list(data.terms)
+        terms = self._compared_terms if rows is not None else without_bases(data, data.terms)
         what = self._names(scale_of(findings)[1])
         if findings.effects().empty or not terms or analysis.kind.name == "cox_shared_effect":
             newdata, against = (self._profiles, None) if arms is None else (arms.newdata[1:], arms.newdata[0])

@@ -58,7 +58,7 @@ def test_variances(model, form, options, kind, whom):
     solved = solve(model, form, **options)
     found = curves(solved, Request(Variance(), kind=kind), TIMES, *whom)["se"] ** 2
     expected, defined = by_autodiff(solved, kind, TIMES, *whom), ~np.isnan(found)
-    assert ("fixed", False) in solved._known or solved.model.local
+    assert ("fixed", False) in solved._known._items or solved.model.local
     assert defined.mean() > 0.8
     assert_allclose(found[defined], np.asarray(expected)[defined], rtol=1e-9, atol=1e-16)
 

@@ -1,0 +1,48 @@
+"""Independent pieces of a small analysis, at the same time.
+
+Compiling and running leave Python free to trace or draw, and a small program uses only one core. A large one uses them
+all, and two at once would only double the memory.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+
+from crjax.core.arrays import is_traced
+from crjax.core.model import is_small
+from crjax.core.sample import Sample
+from crjax.runtime.settings import own_settings
+
+T = TypeVar("T")
+Start = Callable[[Callable[[], Any]], Callable[[], Any]]  # from a job to what waits for its result
+
+
+@contextmanager
+def background(sample: Sample, *, allowed: bool = True) -> Iterator[Start]:
+    """A way to start jobs that work on `sample`. Where threads would not help, a job runs when its result is wanted."""
+    cores = min(os.cpu_count() or 1, 4)
+    if not allowed or cores == 1 or not is_small(sample) or is_traced(sample) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        yield cache
+        return
+    x64, device = bool(jax.enable_x64.value), jax.default_device.value
+
+    def as_here(job: Callable[[], T]) -> T:  # JAX's settings belong to a thread
+        with own_settings(x64=x64), jax.default_device(device):
+            return job()
+
+    pool = ThreadPoolExecutor(cores, "crjax")
+    try:
+        yield lambda job: pool.submit(as_here, job).result
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def together(sample: Sample, jobs: Iterable[Callable[[], T]], *, allowed: bool = True) -> list[T]:
+    """The jobs' results, in order."""
+    with background(sample, allowed=allowed) as start:
+        return [result() for result in list(map(start, jobs))]
