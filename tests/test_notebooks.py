@@ -1,60 +1,61 @@
-"""Run each notebook's cells, and check what its text claims."""
+"""The walkthroughs run in a real kernel, show the output that they are committed with, and say true things of it."""
 
-import json
+import os
+import re
+from copy import deepcopy
 from pathlib import Path
-from types import SimpleNamespace
 
-import numpy as np
+import nbformat
 import pytest
-from numpy.testing import assert_allclose
+from nbclient import NotebookClient
 
-NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
+ROOT = Path(__file__).parents[1]
+NUMBER = re.compile(r"-?\d[\d,]*(?:\.(\d+))?(e[-+]\d+)?")
 
-
-def run(name):
-    names = {}
-    for cell in json.loads((NOTEBOOKS / f"{name}.ipynb").read_text("utf-8"))["cells"]:
-        if cell["cell_type"] == "code":
-            assert not cell["outputs"], "Clear a notebook's outputs before committing it."
-            exec(compile("".join(cell["source"]), f"{name} {cell['id']}", "exec"), names)
-    return SimpleNamespace(**names)
-
-
-@pytest.mark.slow
-def test_real_cohort():
-    done = run("1-real-cohort")
-    full, robust, dropped = (fit.summary() for fit in done.fits.values())
-    assert (abs(robust["estimate"] - full["estimate"]) < 2 * robust["se"]).all()
-    assert (robust["se"] > full["se"]).all()
-    assert (dropped["upper"] < full["estimate"]).xs("male", level="term").all()
-
-
-@pytest.mark.slow
-def test_masked_sets():
-    done = run("2-masked-sets")
-    effects = done.model_2.summary().xs("load", level="term")
-    assert (abs(effects["estimate"] - [0.8, 0.4, 0]) < 3 * effects["se"]).all()
-    assert_allclose(done.at_symmetry, effects["estimate"], atol=1e-6)
-    above, below = (done.slopes_and_effects(np.array([0.3 + step, 0.3]))[1] for step in (1e-4, -1e-4))
-    assert_allclose(done.slopes[:, 0], (above - below) / 2e-4, atol=1e-4)
+CLAIMS = {
+    "1-trial": """
+ours, theirs = (one.summary().xs("arm[T.treatment]", level="term") for one in (fit, dropped))
+assert ours.upper["cancer"] < 0 < ours.lower["cardiovascular"] and ours.p["other"] > 0.05
+assert theirs.estimate["cancer"] < ours.estimate["cancer"] and theirs.p["cardiovascular"] > 0.05 > theirs.p["other"]
+""",
+    "2-device": """
+b10 = fit.quantile("net_survival", [0.9], {"site": "cool"})
+truth = [200_000 * (-np.log(0.9)) ** (1 / 0.7), 20_000 * np.exp(-1.281552), 24_000 * (-np.log(0.9)) ** (1 / 3)]
+assert np.round(truth).tolist() == [8033, 5552, 11335] and (abs(b10.estimate - truth) < 3 * b10.se).all()
+""",
+    "3-new-method": """
+summary = grid.summary()
+own = summary.xs("by cell", level="estimator")
+assert (abs(own.bias) < 0.015).all() and (abs(own.coverage - 0.95) < 3 * (0.95 * 0.05 / 1000) ** 0.5).all()
+assert (summary.xs((4500, "dr"), level=["n", "estimator"]).coverage < 0.7).all()
+assert np.allclose(np.sqrt((influence**2).sum(axis=0)), estimate.se.ravel())
+assert (fits["Complete cases"].summary().upper < 0).all()
+""",
+}
 
 
-@pytest.mark.slow
-def test_sample_size():
-    done = run("3-sample-size")
-    robust, dropped = done.result, done.study.summary().loc["cc"].iloc[0]
-    assert abs(robust["bias"]) < 3 * robust["bias_mcse"]
-    assert dropped["bias"] < -3 * dropped["bias_mcse"]
-    assert dropped["coverage"] < 0.95 - 3 * dropped["coverage_mcse"]
-    assert abs(done.power - robust["rejection"]) < 3 * robust["rejection_mcse"]
-    assert (done.needed > done.n) == (done.power < 0.8)
+def shown(cell):
+    """A cell's text, with a mark for each figure."""
+    data = [output.get("data") or {"text/plain": output.text} for output in cell.get("outputs", [])]
+    return "\n".join("(figure)" if "image/png" in one else one["text/plain"] for one in data)
+
+
+def assert_same(fresh, stored):
+    """Another version of JAX may round the last digit the other way."""
+    assert NUMBER.sub("#", fresh).split() == NUMBER.sub("#", stored).split()
+    for new, old in zip(NUMBER.finditer(fresh), NUMBER.finditer(stored), strict=True):
+        last_digit = float(f"1{old[2] or ''}") / 10 ** len(old[1] or "")
+        assert float(new[0].replace(",", "")) == pytest.approx(float(old[0].replace(",", "")), abs=1.1 * last_digit)
 
 
 @pytest.mark.slow
-def test_jax_level():
-    done = run("4-jax")
-    coef = done.estimates.coef[..., 0]
-    assert done.estimates.ok.all()
-    assert (abs(coef.mean(axis=0) - np.array([-0.04, 0.02])) < 3 * coef.std(axis=0) / len(coef) ** 0.5).all()
-    assert_allclose(np.sqrt((done.influence**2).sum(axis=0)), done.estimates.se[0, :, 0])
-    assert done.own.summary().loc[("cancer", "treated"), "upper"] < 0
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_walkthrough(path, tmp_path):
+    stored = nbformat.read(path, 4)
+    fresh = deepcopy(stored)
+    fresh.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
+    as_a_user = {name: value for name, value in os.environ.items() if name not in ("XLA_FLAGS", "MPLBACKEND")}
+    NotebookClient(fresh, timeout=1200, resources={"metadata": {"path": tmp_path}}).execute(env=as_a_user)
+    assert "(figure)" in "".join(map(shown, stored.cells))
+    for new, old in zip(fresh.cells, stored.cells, strict=False):
+        assert_same(shown(new), shown(old))

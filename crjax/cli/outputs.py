@@ -55,6 +55,9 @@ def write_outputs(requests: Requests, results: Sequence[Result]) -> None:
     frames = {name: result.frame for name, result in found.items()} | {"output": fit.summary(flags.level)}
     if flags.cause_probabilities is not None:
         frames["cause_probabilities"] = fit.cause_probabilities()
+    images = {path: _image(requests, kind, _form(path, "", _IMAGES)) for kind, path in _plots(flags)}
+    for path, image in images.items():  # only now that no flag can be at fault
+        write_bytes(path, image)
     for name in ("output", "curves", "contrasts", "cause_probabilities"):
         if (path := getattr(flags, name)) is not None:
             write_csv(path, frames[name])
@@ -64,8 +67,6 @@ def write_outputs(requests: Requests, results: Sequence[Result]) -> None:
             getattr(table, export)(flags.table)
         else:
             write_text(flags.table, f"{table}\n")
-    for kind, path in _plots(flags):
-        write_bytes(path, _image(requests, kind, _form(path, "", _IMAGES)))
     if flags.report is not None:
         from crjax.display.report import Sections, page  # jinja2 is slow to import
 

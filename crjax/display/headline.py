@@ -4,7 +4,7 @@ from inspect import Parameter, signature
 from typing import Any
 
 from crjax.core.errors import DataError
-from crjax.core.model import KINDS, OF_ALL_CAUSES
+from crjax.core.model import KINDS
 from crjax.display.journal import numbers, results
 from crjax.display.journal.effects import effects_table
 from crjax.display.journal.table import ResultTable
@@ -41,9 +41,10 @@ def curves_table(
     """Curves, or their contrast with those of `against`, by default at round times."""
     (analysis, notes), data = narrowed(findings.analysis, newdata, _MOST_PARTS), findings.analysis.data
     request = analysis.request(kind, level=level, given=given, scale=scale)
+    predictions.check_causes(kind, causes)
     times = predictions.round_times(data, request.given) if times is None else times
     frame, names = predictions.predict_or_contrast(analysis, request, newdata, against, times), Names(data, labels)
-    if causes is not None and kind not in OF_ALL_CAUSES:
+    if causes is not None:
         frame = frame[frame["cause"].isin([data.causes[j] for j in data.cause_indices(causes)])]
     whom = describe(analysis, newdata, names, against)
     return results.curves_table(frame, request, names, whom._replace(notes=whom.notes + notes), digits)

@@ -28,6 +28,8 @@ class Names:
             tuple(map(text_of, key)) if isinstance(key, tuple) else text_of(key): str(label)
             for key, label in (labels or {}).items()
         }
+        if len(set(map(self.cause, data.causes))) < len(data.causes):
+            raise DataError("labels gives two causes the same name. To merge them, use recode in the Outcome.")
 
     def of(self, data: Prepared) -> "Names":
         """The same labels, for another fit."""
@@ -84,7 +86,8 @@ class Names:
 
     def whole_term(self, term: str) -> str:
         """The same in one phrase."""
-        return ": ".join(self.term(term, compared=True))
+        heading, *levels = self.term(term, compared=True)
+        return f"{heading} ({levels[0]})" if levels else heading
 
 
 def _brief(value: Any) -> Any:

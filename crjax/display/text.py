@@ -99,11 +99,11 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
 
 
 def method_sentence(analysis: Analysis, not_known: int) -> str:
-    """What became of the failures whose cause is not known, for the foot of a table that counts the others."""
+    """What became of the failures whose cause is not known, to follow a count of the others."""
     if not not_known:
         return ""
     fate = "were left out" if analysis.method == "cc" else f"are allowed for ({_about_method(analysis)[0]})"
-    return f"Failures are counted by their known cause; {not_known:,} more, of unknown or masked cause, {fate}."
+    return f"{not_known:,} more, of unknown or masked cause, {fate}."
 
 
 def _bullets(title: str, sentences: list[str]) -> str:

@@ -1,36 +1,17 @@
 import json
-import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import crjax
-from crjax.cli import main
+from tests.cli.conftest import FLAGS, OUTCOME
 
-FLAGS = "--time years --cause status --censored alive --unknown unknown --formula 'treated + age'"
-OUTCOME = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
 DATA = Path(__file__).parents[3] / "shared" / "data"
-
-
-@pytest.fixture
-def trial(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    table = crjax.demo_table(n=600)
-    table.to_csv("trial.csv", index=False)
-    return table
-
-
-@pytest.fixture
-def run(capsys):
-    def run(line, status=0):
-        assert main(shlex.split(line)) == status
-        return capsys.readouterr()
-
-    return run
 
 
 def estimates(output):
@@ -40,7 +21,7 @@ def estimates(output):
 def test_text_and_files(trial, run):
     out = run(f"fit trial.csv {FLAGS} --at treated=1,age=70 --times 1,5 --output effects.csv --curves curves.csv").out
     assert "doubly robust" in out
-    assert "Estimated incidence" in out
+    assert "Cumulative incidence" in out
     fit = crjax.additive(trial, OUTCOME, "treated + age")
     assert_allclose(pd.read_csv("effects.csv", index_col=[0, 1]), fit.summary())
     assert_allclose(
@@ -165,7 +146,10 @@ def test_demo_in_a_process_of_its_own(tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "crjax", "demo"], cwd=tmp_path, capture_output=True, text=True, check=True
     )
-    assert "The effect of treatment" in done.stdout
+    lines = done.stdout.partition("The effect of treatment")[2].splitlines()[3:6]
+    robust, margin, dropped = np.array([line.split() for line in lines])[:, [2, 4, 6]].astype(float).T
+    assert (abs(robust) < 2 * margin).all()
+    assert (abs(dropped) > 2 * margin).all()
     assert "crjax-demo.html" in done.stdout
     assert "doubly robust" in (tmp_path / "crjax-demo.html").read_text("utf-8")
     assert not done.stderr

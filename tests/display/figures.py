@@ -12,6 +12,10 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+def rows(ax):
+    return [label.get_text().strip() for label in ax.get_yticklabels()]
+
+
 def heights(shade, x):
     """The lowest and highest points of a shaded area at one of its own x values."""
     corners = np.concatenate([path.vertices for path in shade.get_paths()])

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from tests.display.figures import at_risk, counts, legend
+from tests.display.figures import at_risk, counts, legend, rows
 
 BARE = {"intervals": False}
 
@@ -77,9 +77,9 @@ def test_two_fits_on_one_axes(additive, groups, trial):
     assert ax.get_ylabel() == "Cumulative incidence"
     names = [" ".join(name.split()) for name in legend(ax)]
     assert names == ["cancer, treated = 0 (plot 1)", "cancer, treated = 1 (plot 1)", "other (plot 2)", "other (plot 3)"]
-    assert len({one.get_marker() for one in ax.get_legend().get_lines()}) == 4
-    rows = [trial.treated == 0, trial.treated == 1, True]
-    assert at_risk(ax) == [(row & (trial.years >= t)).sum() for row in rows for t in ax.get_xticks()]
+    assert len({one.get_color() for one in ax.get_legend().get_lines()}) == 4
+    parts = [trial.treated == 0, trial.treated == 1, True]
+    assert at_risk(ax) == [(row & (trial.years >= t)).sum() for row in parts for t in ax.get_xticks()]
     assert not any(a.overlaps(b) for a, b in combinations([text.get_window_extent() for text in ax.texts], 2))
 
     ax.clear()
@@ -93,8 +93,7 @@ def test_forest_points_stay_beside_their_labels(same, additive):
     axes = [Figure().subplots()] * 2 if same else Figure().subplots(1, 2, sharey=True)
     for ax, cause in zip(axes, ("cancer", "other"), strict=True):
         additive.plot("forest", causes=cause, ax=ax)
-    labels = [label.get_text() for label in axes[0].get_yticklabels()]
+    assert rows(axes[0]) == ["cancer", "treated", "age", "other", "treated", "age"]
     drawn = [one for ax in set(axes) for one in ax.lines if one.get_label() == "dr"]
-    points = {labels[round(y)]: x for one in drawn for x, y in one.get_xydata() if not np.isnan(x)}
-    expected = additive.summary()["estimate"][["cancer", "other"]]
-    assert_allclose([points[f"{cause}: {term}"] for cause, term in expected.index], expected)
+    points = {np.abs(axes[0].get_yticks() - y).argmin(): x for one in drawn for x, y in one.get_xydata()}
+    assert_allclose([points[row] for row in (1, 2, 4, 5)], additive.summary()["estimate"][["cancer", "other"]])

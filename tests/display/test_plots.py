@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import crjax
-from tests.display.figures import at_risk, heights, legend, line
+from tests.display.figures import at_risk, heights, legend, line, rows
 
 OUTCOME = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
 SMALL = {"t": [1, 2, 3, 4, 5, 6, 7, 8], "c": [1, 2, 2, 1, 0, 1, 2, 1], "z": [1, 0, 1, 0, 1, 0, 0, 1]}
@@ -81,7 +81,7 @@ def test_forest_sets_fits_side_by_side(additive, trial):
     other = crjax.additive(trial[:550], OUTCOME, "advanced + treated")
     ax = additive.plot("forest", others={"_fewer": other}, terms="treated", level=0.9)
     assert legend(ax) == ["dr", "_fewer"]
-    assert ax.get_yticklabels()[0].get_text() == "cancer: treated"
+    assert rows(ax)[:3] == ["cancer", "treated", "cardiovascular"]
     for fit, name, bars in zip((additive, other), legend(ax), ax.collections, strict=True):
         expected = fit.summary(0.9).xs("treated", level="term")
         assert_allclose(line(ax, name).get_xdata(), expected["estimate"])
@@ -135,7 +135,7 @@ def test_awkward_labels_and_estimates(awkward, awkward_table):
     ax = awkward.plot("cumulative_hazard")
     ax.figure.savefig(io.BytesIO())  # the labels are not valid mathematics
     assert {"_first", r"\$x^\$ and \$", "<b>bold</b>", "_a"} < set(legend(ax))
-    assert len({(one.get_marker(), one.get_markerfacecolor() == "white") for one in ax.lines}) == 16
+    assert len({(one.get_color(), one.get_linewidth()) for one in ax.lines}) == 16
     assert ax.get_legend().get_window_extent().y0 > 0
     time, entry, heads, site = (awkward_table[name] for name in ("<i>t</i> $_$", "entry", "heads", "site"))
     present = [(time >= t) & ((entry < t) if t else (entry == 0)) for t in ax.get_xticks()]
@@ -144,7 +144,7 @@ def test_awkward_labels_and_estimates(awkward, awkward_table):
     ax = awkward.plot("forest")
     ax.figure.savefig(io.BytesIO())
     assert ax.get_xscale() == "log"
-    assert [text.get_text() for text in ax.texts] == ["→ ∞"]
+    assert [text.get_text() for text in ax.texts if "∞" in text.get_text()] == ["→ ∞", "∞"]
     assert_allclose(line(ax, "dr").get_xdata(), awkward.summary()["ratio"].replace(np.inf, np.nan))
 
 

@@ -1,4 +1,5 @@
 import base64
+import re
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -10,6 +11,7 @@ import pytest
 
 import crjax
 from crjax.cli import main
+from crjax.display.journal.numbers import interval
 
 FIT = ["fit", "trial.csv", "--time", "years", "--cause", "status", "--censored", "alive", "--unknown", "unknown"]
 
@@ -20,6 +22,7 @@ class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
         self.tags, self.text, self.pictures = set(), "", []
+        self.headings = re.findall("<h2>(.*?)</h2>", html)
         self.feed(html)
 
     def handle_starttag(self, tag, attrs):
@@ -34,24 +37,72 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_report_holds_the_fit_and_changes_no_setting(additive, tmp_path):
+def test_report_holds_the_fit_and_changes_no_setting(additive, trial, tmp_path):
     with matplotlib.rc_context({"text.usetex": True}):  # which the report must neither use nor undo
         before = dict(matplotlib.rcParams)
         additive.report(tmp_path / "report.html")
         assert dict(matplotlib.rcParams) == before
     page = Page((tmp_path / "report.html").read_text("utf-8"))
     assert not page.tags & {"script", "link", "iframe"}
-    for expected in ("doubly robust", "(MAR)", crjax.__version__, *(f"{x:.4g}" for x in additive.summary()["se"])):
+    cells = additive.table().to_frame().iloc[:, -2]
+    for expected in (
+        "doubly robust",
+        "(MAR)",
+        crjax.__version__,
+        f"For treated = {trial.treated.median():g}, age = 69",
+        *cells,
+    ):
         assert expected in page.text
     titles = ["Hazard difference", "Cumulative incidence", "without a known cause", "Weight", "Cox–Snell"]
     assert all(title in picture for title, picture in zip(titles, page.pictures, strict=True))
+    assert page.headings == [
+        *("Estimates", "Curves", "Effects over time", "Missing causes", "Sensitivity to missing at random"),
+        *("Fit of the hazards", "Method", "How the data were read"),
+    ]
+    tilted = additive.sensitivity("other", [2]).query("cause == 'other' and term == 'treated'")
+    assert interval(*tilted[["estimate", "lower", "upper"]].iloc[0]) in page.text
+    assert f"{additive.test_time_trend()['statistic'].iloc[0]:.2f}" in page.text
     for path in (tmp_path / "absent" / "report.html", None):
         with pytest.raises(crjax.DataError, match=r"Cannot write|must name a file"):
             additive.report(path)
 
 
+@pytest.mark.slow
+def test_a_report_that_compares_arms(additive, tmp_path):
+    labels = {("treated", 0): "control", ("treated", 1): "active"}
+    additive.report(tmp_path / "report.html", compare="treated", times=[5], labels=labels)
+    page, arms = Page((tmp_path / "report.html").read_text("utf-8")), [crjax.Marginal({"treated": x}) for x in (1, 0)]
+    for line in additive.contrast("incidence", *arms, [5]).itertuples():
+        assert f"{line.estimate:.2f}".replace("-", "−") in page.text.partition("active vs control")[2]
+    assert f"{additive.test_groups(test='gray', by='treated').statistic.iloc[0]:.2f}" in page.text
+    assert "in all but control" in page.text
+    assert "active vs control" in page.pictures[2]
+
+
+def test_a_check_that_cannot_be_had_costs_a_sentence(additive, tmp_path, monkeypatch):
+    def fail(*arguments):
+        raise crjax.FitError("No luck.")
+
+    monkeypatch.setattr("crjax.results.trends.test", fail)
+    monkeypatch.setattr("crjax.display.plots.files.image", lambda *arguments, **options: b"<svg/>")
+    additive.report(tmp_path / "report.html")
+    assert "effects over time could not be had. No luck." in (tmp_path / "report.html").read_text("utf-8")
+    for options, message in [
+        ({"compare": "arm"}, "does not use a column 'arm'"),
+        ({"compare": "age"}, "List the values"),
+        ({"compare": {"treated": 2}}, "has no 2"),
+        ({"compare": "treated", "newdata": {}}, "Leave out newdata"),
+        ({"scale": "ratio"}, "that of a contrast"),
+        ({"kind": "forest"}, "no curve 'forest'"),
+    ]:
+        with pytest.raises(crjax.DataError, match=message):
+            additive.report(tmp_path / "other.html", checks=False, **options)
+    assert not (tmp_path / "other.html").exists()
+
+
 def test_labels_stay_text(awkward, tmp_path):
     awkward.report(tmp_path / "report.html")
+    assert "would be slow" in (tmp_path / "report.html").read_text("utf-8")
     report = Page((tmp_path / "report.html").read_text("utf-8"))
     for page in (report, Page(awkward._repr_html_())):
         assert not page.tags & {"b", "i"}
@@ -65,9 +116,12 @@ def test_command_line(trial, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     trial.to_csv("trial.csv", index=False)
     before, line = Path("trial.csv").read_bytes(), [*FIT, "--formula", "treated + age", "--level", "0.9"]
-    assert main([*line, "--at", "treated=0,age=70", "--at", "treated=1,age=70", "--report", "out.html"]) == 0
+    assert (
+        main([*line, "--at", "treated=0,age=70", "--at", "treated=1,age=70", "--report", "out.html", "--no-checks"])
+        == 0
+    )
     page = Page(Path("out.html").read_text("utf-8"))
-    assert "Estimated incidence, with 90% intervals" in page.text
+    assert "Cumulative incidence, with 90% intervals" in page.text
     assert "treated = 1" in page.pictures[1]
     assert "90% pointwise" in page.pictures[1]
     assert main([*line, "--report", "./trial.csv"]) == 2

@@ -45,6 +45,16 @@ def test_groups(test):
         fit.test_groups(test="wilcoxon")
 
 
+@pytest.mark.slow
+def test_groups_of_a_regression_share_its_working_models():
+    def scores(data):
+        shares = reference.attribution(data, "dr")[0]
+        return reference_trials.group_scores(data, shares, 1, DATA["covariates"][:, 1].astype(int), gray=True)[:, 1:]
+
+    found = crjax.cox(cohorts.frame(DATA), OUTCOME, "x + arm", **OPTIONS).test_groups(test="gray", by="arm")
+    assert_allclose(found.statistic, chi_squares(scores)[:, -1], rtol=1e-5)
+
+
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("model", ["cox", "additive", "fine_gray"])
 def test_time_trend(model):

@@ -93,8 +93,8 @@ def term_lines(names: Names, terms: Sequence[str]) -> list[TermLine]:
         if not more and part.reference is not None:
             lines.append(TermLine((keys[0][0], names.level(part, part.reference)), None, siblings))
         lines += [TermLine(key, term, siblings) for key, term in zip(keys, own, strict=True)]
-    if len({line.key for line in lines}) < len(lines) or len(set(map(names.cause, data.causes))) < len(data.causes):
-        raise DataError("labels gives two causes, or two categories of one term, the same name. Tell them apart.")
+    if len({line.key for line in lines}) < len(lines):
+        raise DataError("labels gives two categories of one term the same name. Tell them apart.")
     return lines
 
 
@@ -146,6 +146,8 @@ def _notes(fits: Mapping[Any, Findings], frames: Sequence[pd.DataFrame]) -> Iter
         name: method_sentence(fit.analysis, failures_by_cause(fit.analysis.data)[NOT_KNOWN])
         for name, fit in fits.items()
     }
+    if any(each.values()):
+        yield "Failures are counted by their known cause."
     if len(set(each.values())) == 1:
         yield next(iter(each.values()))
     else:

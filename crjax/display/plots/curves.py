@@ -16,7 +16,7 @@ from crjax.display.plots import layers, lines, style, time_axis
 from crjax.display.plots.style import Canvas
 from crjax.display.profiles import Whom, counted_rows, curve_name, describe, narrowed
 from crjax.estimators.kinds import ALL_CAUSES
-from crjax.results.curves.predictions import check_against, find_pairs, find_profiles, warn_of_excess
+from crjax.results.curves.predictions import check_against, check_causes, find_pairs, find_profiles, warn_of_excess
 from crjax.results.curves.traces import Trace, trace
 from crjax.results.findings import Findings
 from crjax.results.parts import partition
@@ -145,8 +145,7 @@ def curves(
     options = {"band_range": band_range, "monotone": monotone, "bandwidth": bandwidth, "seed": seed, "given": given}
     request = analysis.request(kind, level=level, band=band, scale=scale, **options)
     check_against(request, newdata, against)
-    if kind in OF_ALL_CAUSES and causes is not None:
-        raise DataError("Survival is from all causes together. Leave out causes, or plot 'net_survival'.")
+    check_causes(kind, causes)
     columns = {0: ALL_CAUSES} if kind in OF_ALL_CAUSES else {j: data.causes[j] for j in data.cause_indices(causes)}
     marked, (wanted, count_times) = _given(data, times), time_axis.read_at_risk(data, at_risk)
     if failures and not wanted:
@@ -171,7 +170,7 @@ def curves(
 
     if panels:
         chosen = [[j] for j in columns] or [[]]
-        axes = canvas.panels(len(chosen), height=2.9 + counted.height, sharey=True)
+        axes = canvas.panels(len(chosen), height=2.9 + counted.height, share="y")
     else:
         chosen = [list(columns)]
         axes = np.array([canvas(style.legend_height([*labels.values(), *whom.shown, *shades]) + counted.height)])

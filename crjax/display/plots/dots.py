@@ -18,11 +18,20 @@ Key = tuple[Any, ...]  # of a row: its headings, and then its own name
 Values = Mapping[Key, Any]  # each row's point, lower and upper limits; None for a reference
 
 
-def rows_height(keys: Sequence[Key], series: int) -> float:
+def rows_height(series: Mapping[Any, Values]) -> float:
     """The height of a figure with these rows and their headings, in inches."""
-    rows = nested(keys)
-    lines = 1 + max(_label(key).count("\n") for key in rows)
-    return min(1.1 + len(rows) * (0.07 + max(0.15 * lines, 0.15 * series)), 200)
+    rows = nested(key for own in series.values() for key in own)
+    return min(1.2 + 0.23 * _sizes(rows, [list(series.values())]).sum(), 200)
+
+
+def _sizes(keys: Sequence[Key], plots: Sequence[Sequence[Values]]) -> np.ndarray:
+    """Each row's height: room for its label, and for the series side by side if any axes has a point there."""
+
+    def size(key: Key) -> float:
+        crowd = max((len(own) for own in plots if any(values.get(key) is not None for values in own)), default=1)
+        return 0.3 + 0.7 * max(crowd, 1 + _label(key).count("\n"))
+
+    return np.array(list(map(size, keys)))
 
 
 def _label(key: Key) -> str:
@@ -54,16 +63,21 @@ def dot_rows(ax: Axes, series: Mapping[Any, Values], reference: float, *, number
         ax.axvline(reference, **style.GUIDE)
     shared = [(one, rows) for one in ax.get_shared_y_axes().get_siblings(ax) for rows in recall(one, _Rows)]
     every = nested([*(key for _, rows in shared for key in rows.keys), *(key for x in series.values() for key in x)])
-    ax.set_yticks(range(len(every)), list(map(_label, every)))
+    sizes = _sizes(every, [[values for *_, values in rows.series] for _, rows in shared])
+    ax.set_yticks(_centres(sizes), list(map(_label, every)))
     for one, rows in shared:
         rows.keys = every
-        _redraw(one, rows, reference)
+        _redraw(one, rows, sizes, reference)
         _align_labels(one, every)
-    ax.set_ylim(len(every) - 0.5, -0.5)
+    ax.set_ylim(sizes.sum() - 0.5, -0.5)
     return [
         (Line2D([], [], **style.symbol(place)), layers.numbered(name, number) if plot > 1 else name)
         for place, (number, name, _) in enumerate(own.series)
     ]
+
+
+def _centres(sizes: np.ndarray) -> np.ndarray:
+    return np.cumsum(sizes) - sizes / 2 - 0.5
 
 
 def _align_labels(ax: Axes, keys: Sequence[Key]) -> None:
@@ -75,14 +89,16 @@ def _align_labels(ax: Axes, keys: Sequence[Key]) -> None:
     ax.tick_params(axis="y", length=0, pad=width + 6)
 
 
-def _redraw(ax: Axes, rows: _Rows, reference: float) -> None:
+def _redraw(ax: Axes, rows: _Rows, sizes: np.ndarray, reference: float) -> None:
     """A point that is off any scale becomes an arrow at the edge, and one that is NaN is left out."""
     for artist in set(rows.drawn) & set(ax.get_children()):
         artist.remove()
     before, floor = set(ax.get_children()), 0 if ax.get_xscale() == "log" else -np.inf
-    across, heights = ax.get_yaxis_transform(), {key: row for row, key in enumerate(rows.keys)}
+    across, heights = ax.get_yaxis_transform(), dict(zip(rows.keys, _centres(sizes), strict=True))
+    points = {key: [x[key][0] for *_, x in rows.series if x.get(key) is not None] for key in rows.keys}
+    texts, marked = list[tuple[float, str, str]](), set[Key]()
     for place, (_, name, by_key) in enumerate(rows.series):
-        colour, shift = style.colour(place), 0.85 * ((place + 0.5) / len(rows.series) - 0.5)
+        colour, shift = style.colour(place), 0.7 * (place - (len(rows.series) - 1) / 2)
         own = {heights[key] + shift: value for key, value in by_key.items() if value is not None}
         y, values = np.array(list(own)), np.array(list(own.values()), float).reshape(-1, 3)
         point, lower, upper = np.where((values > floor) & (values < np.inf), values, np.nan).T
@@ -94,20 +110,20 @@ def _redraw(ax: Axes, rows: _Rows, reference: float) -> None:
             ax.text(x, y[row], text, transform=across, ha=side, va="center", c=colour)
         for row in np.flatnonzero(~np.isnan(point) & np.isnan(lower + upper) & ~np.isnan(values).any(axis=1)).tolist():
             ax.plot([0, 1], [y[row]] * 2, transform=across, color=colour, linewidth=1.3)  # limits that overflow
-        ink, bases = (
-            colour if len(rows.series) > 1 else "0.1",
-            [heights[k] + shift for k in by_key if by_key[k] is None],
-        )
-        if bases:
-            hollow: dict[str, Any] = style.symbol(place) | {"markerfacecolor": "white"}
-            ax.plot([reference] * len(bases), bases, linestyle="none", **hollow)
-        texts = dict.fromkeys(bases, REFERENCE) | {at: interval(*x, ratio=floor == 0) for at, x in own.items()}
-        for at, text in texts.items() if rows.numbers else ():
-            ax.annotate(text, (1, at), (6, 0), across, "offset points", va="center", color=ink, fontsize=8.5)
-    for row, key in enumerate(rows.keys):
-        points = [by_key[key][0] for *_, by_key in rows.series if by_key.get(key) is not None]
-        if points and np.isnan(points).all() and not rows.numbers:
-            ax.text(0.02, row, "no estimate", transform=across, va="center", color="0.35", fontsize=9)
+        # A reference that all series have is drawn once.
+        for key in (key for key in by_key if by_key[key] is None and (points[key] or key not in marked)):
+            at, ink = (heights[key] + shift, colour) if points[key] else (heights[key], "0.1")
+            ax.plot(reference, at, marker="o", markersize=5, color=ink, markerfacecolor="white")
+            texts.append((at, REFERENCE, ink))
+            marked.add(key)
+        texts += [
+            (at, interval(*x, ratio=floor == 0), colour if len(rows.series) > 1 else "0.1") for at, x in own.items()
+        ]
+    for at, text, ink in texts if rows.numbers else ():
+        ax.annotate(text, (1, at), (6, 0), across, "offset points", va="center", color=ink, fontsize=8.5)
+    for row, (key, size) in enumerate(zip(rows.keys, sizes, strict=True)):
+        if points[key] and np.isnan(points[key]).all() and not rows.numbers:
+            ax.text(0.02, heights[key], "no estimate", transform=across, va="center", color="0.35", fontsize=9)
         if row % 2:
-            ax.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=0)
+            ax.axhspan(heights[key] - size / 2, heights[key] + size / 2, color="0.95", linewidth=0, zorder=0)
     rows.drawn = [artist for artist in ax.get_children() if artist not in before]

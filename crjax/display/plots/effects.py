@@ -54,15 +54,16 @@ def forest(
             for cause in frame["cause"].unique()
             for line in term_lines(own, shown)
         }
-    keys = [key for own in series.values() for key in own]
     scale = _Scale(columns == RATIO, style.plain(f"{meaning} ({percent(level)} CI)", 24 if panels else 60))
     if not panels:
-        return _forest(canvas(max(2, dots.rows_height(keys, len(fits)))), series, scale, numbers)
-    tops = list(dict.fromkeys(key[0] for key in keys))
-    axes = canvas.panels(len(tops), height=dots.rows_height([key[1:] for key in keys], len(fits)), sharey=True)
-    for ax, top in zip(axes, tops, strict=True):
+        return _forest(canvas(max(2, dots.rows_height(series))), series, scale, numbers)
+    by_cause = {
+        top: {name: {key[1:]: x for key, x in own.items() if key[0] == top} for name, own in series.items()}
+        for top in dict.fromkeys(key[0] for own in series.values() for key in own)
+    }
+    axes = canvas.panels(len(by_cause), height=max(map(dots.rows_height, by_cause.values())) - 0.3, share="xy")
+    for ax, (top, parts) in zip(axes, by_cause.items(), strict=True):
         ax.tick_params(labelleft=style.starts_a_row(canvas, ax))
-        parts = {name: {key[1:]: x for key, x in own.items() if key[0] == top} for name, own in series.items()}
         style.title(_forest(ax, parts, scale, numbers), top)
     return axes
 
@@ -108,7 +109,7 @@ def effect(
     frame["row"] = np.repeat(whom.shown, len(frame) // len(whom.shown))
     frame = frame[frame["cause"].isin(chosen_effects([findings], level, None, causes)[0]["cause"])]
     by_cause = dict(list(frame.groupby("cause", sort=False)))
-    axes = canvas.panels(len(by_cause), sharey=True) if panels else [canvas(style.HEIGHT)] * len(by_cause)
+    axes = canvas.panels(len(by_cause), share="y") if panels else [canvas(style.HEIGHT)] * len(by_cause)
     entries, keys = list[Any](), ["row", "period"] if "period" in frame else ["row"]
     guides = [(lines.limits_key(joined=count > 1, wide=False), f"{percent(level)} pointwise interval")]
     quantity, notes = names(meaning), [f"Against {names.setting({name: base})}", *whom.notes]

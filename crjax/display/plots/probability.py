@@ -136,7 +136,9 @@ class _Times(ticker.LogLocator):
         decades = np.log10(vmax / vmin) if vmin > 0 else np.inf
         if decades < 0.7:
             return ticker.MaxNLocator(4).tick_values(vmin, vmax)
-        self.set_params(subs=(1, 2, 5) if decades < 1.7 else (1,), numticks=7)
+        space = self.axis.get_tick_space() / 1.3  # type: ignore[union-attr]
+        subs = (1, 2, 5) if 3.3 * decades < min(space, 5.7) else (1, 3) if 2 * decades < min(space, 4.5) else (1,)
+        self.set_params(subs=subs, numticks=int(np.clip(space, 3, 7)))
         return super().tick_values(vmin, vmax)
 
 

@@ -29,8 +29,7 @@ def performance(summary: pd.DataFrame, level: float, axes: Any) -> tuple[Axes, A
     for line, (*scenario, estimator, cause, term) in enumerate(summary.index):
         cells.setdefault(estimator, {})[(*[_scenario(factors, scenario)] * bool(factors), f"{cause}: {term}")] = line
     if axes is None:
-        height = dots.rows_height([key for own in cells.values() for key in own], len(cells))
-        figure = style.new_figure(style.WIDTH, max(2.5, height + 0.2))
+        figure = style.new_figure(style.WIDTH, max(2.5, dots.rows_height(cells) + 0.2))
         axes = style.new_axes(figure, 1, 2, 1), style.new_axes(figure, 1, 2, 2)
 
     axes[1].tick_params(labelleft=False)
@@ -66,7 +65,7 @@ def against_factor(frame: pd.DataFrame, measure: str, factor: str, level: float,
     outer = [name for name in outer if lines[name].astype(str).nunique() > 1]
 
     canvas, cells = Canvas(axes), len({key[others.index("cause") :] for key in panels})
-    made = canvas.panels(len(panels), across=cells, height=2.8, sharey=measure in targets and measure != "bias")
+    made = canvas.panels(len(panels), across=cells, height=2.8, share="y" * (measure in targets and measure != "bias"))
     for ax, (key, rows) in zip(made, panels.items(), strict=True):
         entries, own = [], dict(zip(others, key, strict=True))
         for place, name in enumerate(estimators):

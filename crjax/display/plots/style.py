@@ -52,14 +52,15 @@ class Canvas:
             raise DataError(f"ax must be one matplotlib Axes, not a {type(self.ax).__name__}.")
         return new_axes(self.figure(WIDTH, height)) if self.ax is None else self.ax
 
-    def panels(self, count: int, *, across: int = 0, height: float = 3.2, sharey: bool = False) -> np.ndarray:
-        """A vector of axes. New ones are up to three `across`, in rows of this many inches."""
+    def panels(self, count: int, *, across: int = 0, height: float = 3.2, share: str = "") -> np.ndarray:
+        """A vector of axes. New ones are up to three `across`, in rows of this many inches, and `share` x or y."""
         if self.ax is None:
             across = across if 1 < across <= 3 else 2 if count == 4 else min(max(count, 1), 3)
             rows, made = -(-count // across), list[Axes]()
             figure = self.figure(WIDE if across == 3 else WIDTH, min(0.5 + height * rows, 200))
             for place in range(count):
-                made.append(new_axes(figure, rows, across, place + 1, sharey=made[0] if sharey and made else None))
+                shared = {f"share{axis}": made[0] for axis in share if made}
+                made.append(new_axes(figure, rows, across, place + 1, **shared))
             return np.array(made)
         axes = np.ravel(np.array(self.ax, object))
         if len(axes) != count or not all(isinstance(ax, Axes) for ax in axes):
@@ -148,9 +149,10 @@ class _Ratios(ticker.Locator):
 
     def __call__(self) -> Any:
         low, high = sorted(self.axis.get_view_interval())  # type: ignore[union-attr]
-        room = max(3, self.axis.get_tick_space()) / np.log10(high / low)  # type: ignore[union-attr]
+        space = self.axis.get_tick_space()  # type: ignore[union-attr]
         if high < 5 * low:
-            return ticker.MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high)
+            return ticker.MaxNLocator(int(np.clip(space - 1, 3, 7)), steps=[1, 2, 5, 10]).tick_values(low, high)
+        room = max(3, space) / np.log10(high / low)
         subs = (1, 2, 5) if room >= 3 or high < 12 * low else (1, 3) if room >= 2 or high < 120 * low else (1,)
         return ticker.LogLocator(subs=subs, numticks=9).tick_values(low, high)
 

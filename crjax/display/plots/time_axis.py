@@ -34,8 +34,8 @@ def read_at_risk(data: Prepared, at_risk: Any) -> tuple[bool, np.ndarray | None]
 class _Ticks(ticker.MaxNLocator):
     """The times that were chosen for numbers at risk. Failing those, round times in view and the start of follow-up."""
 
-    def __init__(self) -> None:
-        super().__init__(6, steps=[1, 2, 5, 10])
+    def __init__(self, *, few: bool) -> None:
+        super().__init__(4 if few else 6, steps=[1, 2, 3, 5, 10] if few else [1, 2, 5, 10])
         self.start, self.end, self.chosen = np.inf, -np.inf, np.zeros(0)
 
     def tick_values(self, vmin: float, vmax: float) -> Any:
@@ -71,7 +71,7 @@ class _Table(Artist):
 
     def __init__(self, ax: Axes, headed: bool) -> None:
         super().__init__()
-        self.headed = headed
+        self.headed, self.indent = headed, 24.0
         self.ax, self.rows, self.texts = ax, list[_Row](), list[Annotation]()
         self.written: list[list[float]] = []
         self.set(zorder=-np.inf, in_layout=False)
@@ -96,6 +96,9 @@ class _Table(Artist):
             text.remove()
         self.texts = []
         failures = any(row.causes for row in self.rows)
+        self.indent = max(
+            24, *(8 + 2.9 * (len(f"{row.data.head_counts @ row.who:,.0f}") + 4 * failures) for row in self.rows)
+        )
         several = len({row.plot for row in self.rows}) > 1
         named = several or failures or any(row.name for row in self.rows)
         if self.headed:
@@ -116,7 +119,7 @@ class _Table(Artist):
         written = self.ax.annotate(
             text,
             (time or 0, 0),
-            (-24 if time is None else 0, -LINE_HEIGHT * line - 4),
+            (-self.indent if time is None else 0, -LINE_HEIGHT * line - 4),
             xycoords=("axes fraction" if time is None else "data", self.ax.xaxis.label),
             textcoords="offset points",
             ha="right" if time is None else "center",
@@ -154,7 +157,7 @@ def at_risk_table(
         return
     locator = ax.xaxis.get_major_locator()
     if type(locator) is ticker.AutoLocator:  # any other is the user's own
-        ax.xaxis.set_major_locator(locator := _Ticks())
+        ax.xaxis.set_major_locator(locator := _Ticks(few=bool(causes) and ax.xaxis.get_tick_space() < 9))
     if isinstance(locator, _Ticks):
         locator.start, locator.end = min(locator.start, data.clock.start), max(locator.end, data.time.max())
         locator.chosen = np.union1d(locator.chosen, [] if times is None else times)

@@ -89,13 +89,14 @@ def _built_in_kind(family: Any) -> ModelKind:
         return next(iter(causes)) if len(causes) == 1 else between.join(parts)
 
     title = f"Parametric model ({each(_title, '{}: {}', '; ')})" if len(used) > 1 else _BUILT_IN[used[0]][0]
+    scale, mixed = each(_scale, "{1} for {0}", "; "), len(set(map(_scale, used))) > 1
     return ModelKind(
         "parametric",
         title,
         each(lambda name: _BUILT_IN[name][1], "For {}: {}"),
-        "A time ratio above 1 means a longer life." * ("Time ratio" in map(_scale, used)),
+        " ".join([f"{scale}."] * mixed + ["A time ratio above 1 means a longer life."] * ("Time ratio" in scale)),
         " ".join(filter(None, (_BUILT_IN[name][2] for name in used))),
-        scale=each(_scale, "{1} ({0})", "; "),
+        scale="Ratio" if mixed else scale,
         proportional=used != ["linear"],
         labels=partial(_built_in_labels, family),
         array_options=_unlabelled,

@@ -59,6 +59,12 @@ def predict_or_contrast(
     return contrast(analysis, request, newdata, against, times, errors=errors, progress=False)
 
 
+def check_causes(kind: str, causes: Any) -> None:
+    """Refuse a choice of causes for a curve that has none."""
+    if kind in OF_ALL_CAUSES and causes is not None:
+        raise DataError("Survival is from all causes together. Leave out causes, or ask for 'net_survival'.")
+
+
 def check_against(request: Request, newdata: Any, against: Any) -> None:
     """Refuse half of a contrast."""
     if against is not None and newdata is None:

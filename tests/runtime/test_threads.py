@@ -1,0 +1,41 @@
+import threading
+import time
+
+import jax
+import pytest
+
+import crjax
+from crjax.runtime.programs import Kept
+from crjax.runtime.threads import together
+
+
+@pytest.fixture
+def sample(monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    return crjax.Sample.from_arrays([1.0, 2.0], [1, 0], n_causes=1)
+
+
+def test_jobs_overlap_keep_their_order_and_have_the_callers_precision(sample):
+    meeting = threading.Barrier(2, timeout=60)
+
+    def job(name):
+        meeting.wait()
+        return name, jax.enable_x64.value
+
+    with jax.enable_x64(False):
+        assert together(sample, [lambda: job("a"), lambda: job("b")]) == [("a", False), ("b", False)]
+    with pytest.raises(ZeroDivisionError):
+        together(sample, [lambda: 1, lambda: 1 / 0])
+
+
+def test_one_thread_makes_a_kept_thing_and_a_failure_is_not_kept(sample):
+    kept, made = Kept(4), []
+
+    def make():
+        time.sleep(0.05)
+        made.append(object())
+        return made[-1]
+
+    with pytest.raises(ZeroDivisionError):
+        kept.get("key", lambda: 1 / 0)
+    assert together(sample, [lambda: kept.get("key", make)] * 4) == made * 4
