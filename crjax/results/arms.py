@@ -94,7 +94,7 @@ def in_groups(analysis: Analysis, name: Any) -> Analysis:
 
 
 def _default_design(data: Prepared) -> np.ndarray:
-    columns = [np.ones(len(data.time)), data.time]
+    columns: list[Any] = [np.ones(len(data.time)), data.time]
     for column, levels in zip(data.covariates.T, data.levels, strict=True):
         columns += [column == code for code in range(1, levels)] if levels else [column]
     if len(data.strata_labels) <= MOST_STRATA_TERMS:
