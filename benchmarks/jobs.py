@@ -129,7 +129,14 @@ JOBS = {
         [Peer("R: riskRegression::ate, one cause", "R:ate", "riskRegression", 0.02)],
         share=0.003,
     ),
-    "marginal-large": Job("Marginal risk difference at 3 times, 3 causes", "trial", "ours:marginal", [], share=0.1),
+    "marginal-large": Job(
+        "Marginal risk difference at 3 times, 3 causes",
+        "trial",
+        "ours:marginal_estimates",
+        # The differences are below 0.1, so this holds the thinned ones to 1e-4.
+        [Peer("each subject's curve in full, no errors", "peers:every_subject", "crjax", 1e-3)],
+        share=0.1,
+    ),
     "jackknife": Job(
         "Cox dr, 10 terms, 3 causes, by default with the jackknife", "three_causes", "ours:cox_dr", [], share=0.0005
     ),

@@ -113,6 +113,10 @@ def marginal(table):
     )
 
 
+def marginal_estimates(table):
+    return marginal(table)._replace(answer=lambda found: found.estimate)
+
+
 def incidence(table):
     def run():
         return crjax.nonparametric(table, crjax.Outcome("time", "cause")).predict("incidence", times=TIMES)

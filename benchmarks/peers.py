@@ -24,3 +24,16 @@ def lifelines_cox(table):
     return Side(
         lambda: CoxPHFitter().fit(table, "time", "failed"), lambda fit: np.append(fit.params_, fit.standard_errors_)
     )
+
+
+def every_subject(table):
+    """crjax's marginal risk difference with no time thinned out."""
+    import crjax
+
+    fit = crjax.cox(table, crjax.Outcome("time", "cause"), COVARIATES)
+
+    def mean(arm):
+        curves = fit.predict("incidence", table.assign(z1=arm), [0.5, 1, 1.5], intervals=False, progress=False)
+        return curves.estimate.to_numpy().reshape(len(table), -1).mean(axis=0)
+
+    return Side(lambda: mean(1) - mean(0), lambda difference: difference)

@@ -56,9 +56,12 @@ def narrowed(analysis: Analysis, newdata: Any, most: int = MOST_PROFILES) -> tup
 
 def part_names(names: Names, labels: Sequence[Any]) -> list[str]:
     """Of groups, or of strata."""
-    data = names.data
-    columns = (data._strata if data.groups is None else data._groups).names
-    return [names.group(", ".join(map(str, columns)), label) if columns else "" for label in labels]
+    grouping = names.data._strata if names.data.groups is None else names.data._groups
+    places = {label: place for place, label in enumerate(grouping.labels)} if grouping.names else {}
+    return [
+        ", ".join(names.group(*pair) for pair in grouping.values(places[label]).items()) if places else ""
+        for label in labels
+    ]
 
 
 def describe(analysis: Analysis, newdata: Any, names: Names, against: Any = None) -> Whom:

@@ -53,7 +53,8 @@ def for_each_attribution(analysis: Analysis, program: Any, *arguments: Any) -> l
         if analysis.by or not hasattr(state, "attribution"):  # solving again saves knowing where each model keeps it
             groups = [np.asarray(sample.strata) == group for group in range(len(analysis.data.group_labels))]
             sample = replace(sample, n_strata=1) if groups else sample
-            parts = [run(_solved_on, attribution, sample, rows, quick=quick) for rows in groups or [True]]
+            groups = groups or [np.ones(len(sample.time), bool)]
+            parts = [run(_solved_on, attribution, sample, rows, quick=quick) for rows in groups]
         else:
             parts = [(sample, state.attribution)]
         return [to_numpy(run(program, attribution, *part, *arguments, quick=quick)) for part in parts]

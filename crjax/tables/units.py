@@ -99,6 +99,11 @@ class Grouping:
         parts = [[known.values[code] for code in codes] for known, codes in columns]
         return tuple(parts[0] if len(parts) == 1 else (", ".join(map(str, row)) for row in zip(*parts, strict=True)))
 
+    def values(self, group: int) -> dict[Any, Any]:
+        """What one group has in each column."""
+        columns = zip(self.names, self.categories, self.combinations[group].tolist(), strict=True)
+        return {name: known.values[code] for name, known, code in columns}
+
     def places(self, codes: Sequence[Any]) -> np.ndarray:
         """The group that has each combination of the columns' codes, or -1."""
         return pd.MultiIndex.from_arrays(list(self.combinations.T)).get_indexer(pd.MultiIndex.from_arrays(codes))

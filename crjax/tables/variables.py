@@ -72,13 +72,8 @@ def typical_values(data: Prepared) -> dict[Any, Any]:
 
 def typical_profiles(data: Prepared, most: int) -> pd.DataFrame:
     """That subject in each of the first strata."""
-    strata, typical = data._strata, typical_values(data)
-    rows = [
-        typical
-        | {name: known.values[code] for name, known, code in zip(strata.names, strata.categories, codes, strict=True)}
-        for codes in strata.combinations[:most].tolist()
-    ]
-    return pd.DataFrame(rows or [typical])
+    typical, count = typical_values(data), min(most, len(data.strata_labels))
+    return pd.DataFrame([typical | data._strata.values(stratum) for stratum in range(count)] or [typical])
 
 
 def varies_within_subjects(column: Column, subject: np.ndarray | None) -> bool:

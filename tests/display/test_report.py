@@ -100,6 +100,14 @@ def test_a_check_that_cannot_be_had_costs_a_sentence(additive, tmp_path, monkeyp
     assert not (tmp_path / "other.html").exists()
 
 
+@pytest.mark.slow
+def test_a_kernel_fit_has_its_checks(trial, tmp_path):
+    outcome = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
+    crjax.kernel(trial, outcome, "age", bandwidth={"age": 15}).report(tmp_path / "report.html")
+    text = (tmp_path / "report.html").read_text("utf-8")
+    assert all(words in text for words in ("Checks of the working models", "delta = 2", "For age = 69"))
+
+
 def test_labels_stay_text(awkward, tmp_path):
     awkward.report(tmp_path / "report.html")
     assert "would be slow" in (tmp_path / "report.html").read_text("utf-8")

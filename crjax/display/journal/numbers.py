@@ -23,7 +23,8 @@ def _decimals(estimate: float, lower: float, upper: float, ratio: bool) -> int:
         return 2 if ratio or not finite else max(0, 2 - floor(log10(finite[0])))
     if ratio:
         return max(2, ceil(-log10(width / 2)), min(4, ceil(-log10(lower))) if lower > 0 else 0)
-    return max(0, 1 - floor(log10(min(width, 10 * max(abs(estimate), abs(lower))) or width)))
+    least = min(2, 2 - floor(log10(max(abs(lower), abs(upper)))))
+    return max(0, least, 1 - floor(log10(min(width, 10 * max(abs(estimate), abs(lower))) or width)))
 
 
 def common_decimals(lines: Iterable[Sequence[float]]) -> int | None:

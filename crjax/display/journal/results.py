@@ -11,7 +11,7 @@ from crjax.display.journal import numbers
 from crjax.display.journal.effects import DIFFERENCE, scale_of
 from crjax.display.journal.table import Column, ResultTable
 from crjax.display.names import Names
-from crjax.display.profiles import Whom, curve_name, time_name
+from crjax.display.profiles import Whom, curve_name, part_names, time_name
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.results.findings import Findings
 
@@ -147,8 +147,11 @@ def _working_key(names: Names, index: Any, *, outcomes: bool) -> tuple[str, ...]
     if model == "cause_model" and outcomes:
         pairs = ((a, b) for a in names.data.causes for b in names.data.causes if outcome == f"{a} vs {b}")
         outcome = "cause: " + " vs ".join(map(names.cause, next(pairs)))
-    where = [names.group(", ".join(map(str, names.data._groups.names)), label) for label in group]
-    return *where, outcome[:1].upper() + outcome[1:], "All" if term == ALL_CAUSES else names.whole_term(term)
+    return (
+        *part_names(names, group),
+        outcome[:1].upper() + outcome[1:],
+        "All" if term == ALL_CAUSES else names.whole_term(term),
+    )
 
 
 def working_models_table(frame: pd.DataFrame, level: float, names: Names) -> ResultTable:
