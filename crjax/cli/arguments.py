@@ -33,7 +33,7 @@ def _pairs(text: str) -> dict[str, str]:
 
 
 def _bandwidths(text: str) -> Any:
-    return text if text == "cv" else {name: _numbers(value)[0] for name, value in _pairs(text).items()}
+    return text if text == "cv" else {name: x if x == "cv" else _numbers(x)[0] for name, x in _pairs(text).items()}
 
 
 def _families(text: str) -> Any:

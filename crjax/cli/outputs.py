@@ -1,10 +1,13 @@
 """The files that `crjax fit` writes."""
 
 import os
+import re
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from crjax.cli.requests import Requests, Result
 from crjax.core.errors import DataError
@@ -13,7 +16,6 @@ from crjax.files.writing import check_path, write_bytes, write_csv, write_text
 
 _TABLES = {"csv": "to_csv", "html": "to_html", "htm": "to_html", "tex": "to_latex", "md": "to_markdown", "txt": None}
 _IMAGES = ("png", "pdf", "svg", "tif", "tiff", "jpg", "jpeg")
-_WITH_PANELS = (*KINDS, "forest", "effect", "probability", "cox_snell")
 
 
 def _form(path: str, flag: str, forms: Any) -> str:
@@ -26,7 +28,8 @@ def _form(path: str, flag: str, forms: Any) -> str:
 
 def _plots(flags: Namespace) -> list[tuple[str, str]]:
     """Each one's kind, which may be blank, and its file."""
-    return [(kind, path) for kind, _, path in (text.rpartition("=") for text in flags.plot or ())]
+    matches = (re.fullmatch(r"(?:([\w-]{2,}(?::[^=]*)?)=)?(.*)", text, re.DOTALL) for text in flags.plot or ())
+    return [(match[1] or "", match[2]) for match in matches if match]
 
 
 def check_outputs(flags: Namespace) -> None:
@@ -83,32 +86,52 @@ def write_outputs(requests: Requests, results: Sequence[Result]) -> None:
 
 
 def _image(requests: Requests, kind: str, form: str) -> bytes:
-    """A plot, with those of the flags that it can use."""
-    from crjax.display.plots import plot_name
+    from crjax.display.plots import plot_name  # matplotlib is slow to import
     from crjax.display.plots.files import image
 
     flags, findings, (kind, _, term) = requests.flags, requests.fit._findings, kind.partition(":")
-    options: dict[str, Any] = {"term" if kind == "effect" else "terms": term} if term else {}
     name = requests.kind if kind in ("", "contrast") else plot_name(findings, kind)
-    if name in KINDS:
-        options |= requests.curve_options | {"newdata": requests.profiles, "at_risk": flags.times or True}
-        options |= {"intervals": False} if flags.no_intervals else {}
-    elif name in ("stacked", "probability"):
-        options["newdata"] = requests.profiles
+    options = _plot_options(requests, name, term)
     if kind == "contrast":
         if not requests.pair:
             raise DataError("A plot of contrasts needs --compare, or --at and --against.")
         options |= {"newdata": requests.pair[0], "against": requests.pair[1], "scale": flags.scale, "at_risk": False}
-    if name == "sensitivity":
-        options |= {"cause": flags.sensitivity, "where": requests.where} | (
-            {"deltas": flags.deltas} if flags.deltas else {}
+    options |= {"labels": requests.labels, "legend": flags.legend != "none" and flags.legend}
+    return image(findings, name, form, **options, **({"term" if name == "effect" else "terms": term} if term else {}))
+
+
+def _plot_options(requests: Requests, name: str, term: str) -> dict[str, Any]:
+    """The flags that bear on one kind of plot."""
+    flags, profiles = requests.flags, requests.profiles
+    level, panels, at_risk = {"level": flags.level}, {"panels": not flags.no_panels}, {"at_risk": flags.times or True}
+    shading = {"intervals": False} if flags.no_intervals else {}
+    of_curve = name == "sensitivity" and not term and (profiles is not None or flags.kind or flags.times)
+    if (name == "stacked" or of_curve) and (
+        flags.given is not None or flags.scale == "ratio" or requests.kind != "incidence"
+    ):
+        raise DataError(
+            f"The {name} plot is of incidence, and cannot follow --kind, --given or --scale. Draw it apart."
         )
-    if name not in ("stacked", "missing", "weights"):
-        options["level"] = flags.level
-    if name in _WITH_PANELS:
-        options["panels"] = not flags.no_panels and name != "forest"
-    if name == "cox_snell":
-        del options["level"]
-    return image(
-        findings, name, form, labels=requests.labels, legend=flags.legend != "none" and flags.legend, **options
-    )
+    if name == "sensitivity":
+        options = (
+            level
+            | {"cause": flags.sensitivity, "where": requests.where}
+            | ({"deltas": flags.deltas} if flags.deltas else {})
+        )
+        newdata, against = requests.pair or (profiles, None)
+        return options | ({"newdata": newdata, "against": against, "time": max(requests.times)} if of_curve else {})
+    if name == "effect":
+        others = [
+            {key: x for key, x in values.items() if key.casefold() != term.casefold()} for values in flags.at or ()
+        ]
+        return level | panels | {"newdata": pd.DataFrame(others).drop_duplicates() if any(others) else None}
+    if name in KINDS:
+        return requests.curve_options | panels | at_risk | shading | {"newdata": profiles}
+    each: dict[str, Any] = {
+        "stacked": at_risk | {"newdata": profiles},
+        "probability": level | panels | shading | {"newdata": profiles},
+        "forest": level,
+        "time_trend": level,
+        "cox_snell": panels,
+    }
+    return each.get(name, {})

@@ -148,7 +148,7 @@ class Requests:
     def _sensitivity(self) -> Result:
         fit, flags, names = self.fit, self.flags, self.names
         curve, whom, what = dict[str, Any](), None, scale_of(fit._findings)[1]
-        if flags.kind or self.profiles is not None or fit.summary().empty:
+        if flags.kind or self.profiles is not None or fit._findings.effects().empty:
             newdata, against = self.pair or (self.profiles, None)
             curve = {"kind": self.kind, "newdata": newdata, "against": against, "times": self.times}
             curve |= {"scale": flags.scale, "given": flags.given}

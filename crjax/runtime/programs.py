@@ -3,8 +3,8 @@
 import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from itertools import count
 from pathlib import Path
@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 # Each program holds tens or hundreds of memory mappings, and XLA crashes when Linux's 65,530 run out.
 _MOST_MAPPINGS = 45_000
-_CALLS = count(1)
+_CALLS, _PAUSING = count(1), threading.Lock()
 
 
 class Kept:
@@ -64,18 +64,27 @@ def make_room() -> None:
             gc.collect()
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes millions of objects and few cycles. The first thread to get here sees to it for all."""
+    if not gc.isenabled() or not _PAUSING.acquire(blocking=False):
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+        _PAUSING.release()
+
+
 def kept_program(key: Hashable, compile_it: Callable[[], T]) -> T:
     """The machine code for `key`."""
 
     def make() -> T:
         make_room()
-        collecting = gc.isenabled()
-        gc.disable()  # tracing makes millions of objects and few cycles
-        try:
+        with _without_collecting():
             return compile_it()
-        finally:
-            if collecting:
-                gc.enable()
 
     if next(_CALLS) % 128 == 0:  # a caller's design function compiles its own operations for each size of sample
         make_room()

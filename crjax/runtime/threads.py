@@ -5,6 +5,8 @@ all, and two at once would only double the memory.
 """
 
 import os
+import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -18,6 +20,8 @@ from crjax.core.model import is_small
 from crjax.core.sample import Sample
 from crjax.runtime.settings import own_settings
 
+_NAME = "crjax-background"
+
 T = TypeVar("T")
 Start = Callable[[Callable[[], Any]], Callable[[], Any]]  # from a job to what waits for its result
 
@@ -25,8 +29,9 @@ Start = Callable[[Callable[[], Any]], Callable[[], Any]]  # from a job to what w
 @contextmanager
 def background(sample: Sample, *, allowed: bool = True) -> Iterator[Start]:
     """A way to start jobs that work on `sample`. Where threads would not help, a job runs when its result is wanted."""
-    cores = min(os.cpu_count() or 1, 4)
-    if not allowed or cores == 1 or not is_small(sample) or is_traced(sample) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    cores = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 4)
+    compiled = allowed and not is_traced(sample) and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    if not compiled or cores == 1 or not is_small(sample) or threading.current_thread().name.startswith(_NAME):
         yield cache
         return
     x64, device = bool(jax.enable_x64.value), jax.default_device.value
@@ -35,14 +40,15 @@ def background(sample: Sample, *, allowed: bool = True) -> Iterator[Start]:
         with own_settings(x64=x64), jax.default_device(device):
             return job()
 
-    pool = ThreadPoolExecutor(cores, "crjax")
-    try:
-        yield lambda job: pool.submit(as_here, job).result
-    finally:
-        pool.shutdown(cancel_futures=True)
+    pool = ThreadPoolExecutor(cores, _NAME)
+    with warnings.catch_warnings():  # pandas and formulaic change the filters for a moment, which threads can jumble
+        try:
+            yield lambda job: pool.submit(as_here, job).result
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
-def together(sample: Sample, jobs: Iterable[Callable[[], T]], *, allowed: bool = True) -> list[T]:
+def together(sample: Sample, jobs: Iterable[Callable[[], T]]) -> list[T]:
     """The jobs' results, in order."""
-    with background(sample, allowed=allowed) as start:
+    with background(sample) as start:
         return [result() for result in list(map(start, jobs))]

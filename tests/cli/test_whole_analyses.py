@@ -35,6 +35,7 @@ def test_groups_compared_tested_and_drawn(trial, run):
 def test_profiles_contrasted_under_departures_from_mar(trial, run):
     line = f"fit trial.csv {FLAGS} --at treated=1,age=70 --against treated=0,age=70 --times 3 --test-time-trend"
     line += " --sensitivity cancer --deltas 0,1 --plot forest=f.pdf --plot effect:age=e.svg --table t.tex"
+    line += " --plot sensitivity=s.svg"
     found, fit = frames(run(f"{line} --json")), crjax.additive(trial, OUTCOME, "treated + age")
     pair = {"newdata": {"treated": 1, "age": 70}, "against": {"treated": 0, "age": 70}}
     expected = fit.sensitivity("cancer", [0, 1], kind="incidence", times=[3], **pair)
@@ -42,6 +43,7 @@ def test_profiles_contrasted_under_departures_from_mar(trial, run):
     assert_allclose(found["contrasts"].se, expected.se[:3])
     assert_allclose(found["time_trend_tests"].p, fit.test_time_trend().p)
     assert Path("t.tex").read_text("utf-8") == fit.table().to_latex()
+    assert "Difference in incidence at 3" in Path("s.svg").read_text("utf-8")
     assert "Against age" in Path("e.svg").read_text()
 
 

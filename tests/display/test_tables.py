@@ -52,6 +52,10 @@ def test_rounding(values, ratio, text):
     assert interval(*values, ratio=ratio) == text
 
 
+def test_fixed_decimals():
+    assert interval(0.5, 0.25, 1, digits=10) == "0.5000000000 (0.2500000000 to 1.0000000000)"
+
+
 def test_p_values_do_not_round_across_a_level():
     values = [0.0009, 0.004, 0.02, 0.0488, 0.0512, 0.3, 0.999]
     assert list(map(p_value, values)) == ["<0.001", "0.004", "0.02", "0.049", "0.051", "0.30", ">0.99"]
@@ -65,6 +69,7 @@ def test_p_values_do_not_round_across_a_level():
         ("C(g, contr.sum)", ["g (a vs the mean)", "g (b]:c vs the mean)"]),
         ("g:x", ["g × x (a)", "g × x (b]:c)", "g × x (d)"]),
         ("C(k) * `a:b`", ["k (2 vs 1)", "a:b", "k × a:b (2 vs 1)"]),
+        ("ns(np.minimum(x, 25) / 10, df=2)", [f"np.minimum(x, 25) / 10 (basis {i})" for i in (1, 2)]),
         ("poly(x, 2) + I(x > 20)", ["x (basis 1)", "x (basis 2)", "x > 20"]),
     ],
 )
@@ -117,6 +122,13 @@ def test_fits_side_by_side(cox, table):
     assert found.loc["cancer", "arm", "placebo"].iloc[1] == found.loc["cancer", "arm", "high"].iloc[4] == "Reference"
     assert found.loc["cancer", "arm", "low"].iloc[4].startswith(f"{other.summary().ratio.iloc[0]:.3f} (")
     assert found.loc["cancer", "advanced", ""].iloc[3:].tolist() == ["", "", ""]
+
+
+@pytest.mark.slow
+def test_a_shared_effect_counts_every_failure(table):
+    result = crjax.cox_shared_effect(table, OUTCOME, "treated").table()
+    assert result.to_frame().iloc[0].tolist()[:3] == ["All causes", "", str((table.status != "alive").sum())]
+    assert "known cause" not in str(result)
 
 
 def test_a_label_for_a_cause_is_not_one_for_a_category():

@@ -11,7 +11,7 @@ from crjax.runtime.threads import together
 
 @pytest.fixture
 def sample(monkeypatch):
-    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1}, raising=False)
     return crjax.Sample.from_arrays([1.0, 2.0], [1, 0], n_causes=1)
 
 

@@ -144,11 +144,12 @@ def _notes(fits: Mapping[Any, Findings], frames: Sequence[pd.DataFrame]) -> Iter
     yield from dict.fromkeys(fit.analysis.kind.effects for fit in fits.values())
     each = {
         name: method_sentence(fit.analysis, failures_by_cause(fit.analysis.data)[NOT_KNOWN])
-        for name, fit in fits.items()
+        for (name, fit), frame in zip(fits.items(), frames, strict=True)
+        if (frame["cause"] != ALL_CAUSES).any()  # or else every failure is counted
     }
     if any(each.values()):
         yield "Failures are counted by their known cause."
-    if len(set(each.values())) == 1:
+    if len(set(each.values())) == 1 and len(each) == len(fits):
         yield next(iter(each.values()))
     else:
         yield from (f"{name}: {sentence}" for name, sentence in each.items() if sentence)

@@ -30,14 +30,15 @@ def _decimals(estimate: float, lower: float, upper: float, ratio: bool) -> int:
 def common_decimals(lines: Iterable[Sequence[float]]) -> int | None:
     """One number of them for some estimates with their limits, unless those are of very different sizes."""
     each = sorted(_decimals(line[0], line[1], line[2], False) for line in lines if isfinite(line[0]) and any(line))
-    return each[len(each) * 3 // 4] if each and each[-1] - each[0] <= 2 else None
+    return each[len(each) * 3 // 4] if each and each[-1] <= min(8, each[0] + 2) else None
 
 
-def number(value: float, decimals: int) -> str:
-    """With a true minus sign, which no spreadsheet takes for the start of a formula."""
+def number(value: float, decimals: int, *, fixed: bool = False) -> str:
+    """With a true minus sign, which no spreadsheet takes for a formula. Unless `fixed`, a long one has an exponent."""
     if not isfinite(value):
         return "not reached" if isnan(value) else "∞" if value > 0 else "−∞"
-    text = f"{value:.1e}" if abs(value) >= 1e9 or (decimals > 8 and value) else f"{value:z,.{decimals}f}"
+    long = not fixed and (abs(value) >= 1e9 or (decimals > 8 and value))
+    text = f"{value:.1e}" if long else f"{value:z,.{decimals}f}"
     return text.replace("-", "−")
 
 
@@ -45,8 +46,10 @@ def interval(estimate: float, lower: float, upper: float, *, ratio: bool = False
     """As in "0.55 (0.38 to 0.79)"; or the estimate alone, if it has no limits."""
     decimals = _decimals(estimate, lower, upper, ratio) if digits is None else digits
     if isnan(lower) and isnan(upper):
-        return NO_ESTIMATE if isnan(estimate) else number(estimate, decimals)
-    return "{} ({} to {})".format(*(number(value, decimals) for value in (estimate, lower, upper)))
+        return NO_ESTIMATE if isnan(estimate) else number(estimate, decimals, fixed=digits is not None)
+    return "{} ({} to {})".format(
+        *(number(value, decimals, fixed=digits is not None) for value in (estimate, lower, upper))
+    )
 
 
 def p_value(p: float) -> str:

@@ -183,6 +183,7 @@ def sensitivity_table(
     findings: Findings, frames: Sequence[pd.DataFrame], title: str, names: Names, whom: Whom | None, ratio: bool = False
 ) -> ResultTable:
     """Lines of `sensitivity`: of coefficients, or of curves for `whom`, whose contrast may be a `ratio`."""
+    frames = [frame[frame["term"].isin(names.data.terms)] for frame in frames] if whom is None else frames
     frame, columns = pd.concat(frames), scale_of(findings)[0] if whom is None else DIFFERENCE
     if whom is None:
         lines, ratio = list(map(names.whole_term, frame["term"])), columns != DIFFERENCE

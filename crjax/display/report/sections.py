@@ -132,6 +132,10 @@ class Sections:
         newdata, pair = self._profiles, (self._profiles, self.against)
         if arms is not None:
             newdata, pair = arms.newdata, (arms.newdata[1:], arms.newdata[0])
+        elif (
+            self.newdata is None and analysis.data.terms and (count := len(analysis.data.strata_labels)) > MOST_PROFILES
+        ):
+            yield f"These are the first {MOST_PROFILES} of {count:,} strata. Choose others with newdata."
         views: list[dict[str, Any]] = [{"newdata": newdata}]
         if pair[1] is not None or self.scale != "difference":
             views.append({"newdata": pair[0], "against": pair[1], "scale": self.scale})

@@ -1,6 +1,6 @@
 """A study's folder: a manifest, and one file for each finished chunk.
 
-The layout is documented in docs/studies.md. Every version of crjax must read every earlier format.
+The layout is documented in docs/checkpoints.md. Every version of crjax must read every earlier format.
 """
 
 import hashlib

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from crjax.tables.formulas.parsing import PLACEHOLDER, Formula
 
 _WRAPPED = re.compile(r"C\((_crjax\d+_)\s*(?:,.*)?\)|[CI]\((.*)\)", re.DOTALL)
-_BASIS = re.compile(r"(ns|bs|cr|cs|cc|poly)\((_crjax\d+_|\w+\(_crjax\d+_\))\s*[,)].*", re.DOTALL)
+_BASIS = re.compile(r"(ns|bs|cr|cs|cc|poly)\((.*)\)", re.DOTALL)
 _CONTRASTS = {"S.": "{} vs the mean", "H.": "{} (Helmert)", "D.": "{} (difference)"}
 _POWERS = {".L": "linear", ".Q": "quadratic", ".C": "cubic"}
 
@@ -27,12 +27,17 @@ class Part(NamedTuple):
         """`code` has the formula's placeholders."""
         plain = code
         if (basis := _BASIS.fullmatch(code)) and rest.get("level") is not None:
-            plain, rest["basis"] = basis[2], "polynomial" if basis[1] == "poly" else "spline"
+            plain, rest["basis"] = _first_argument(basis[2]), "polynomial" if basis[1] == "poly" else "spline"
         elif (wrapped := _WRAPPED.fullmatch(code)) and _is_balanced(inner := wrapped[1] or wrapped[2]):
             plain = inner
         pieces = PLACEHOLDER.split(plain)
         pieces[1::2] = (str(formula.variables[int(place)].name) for place in pieces[1::2])
         return cls(formula.restore(code), tuple(pieces), **rest)
+
+
+def _first_argument(code: str) -> str:
+    commas = (end for end, letter in enumerate(code) if letter == ",")
+    return code[: next((end for end in commas if code.count("(", 0, end) == code.count(")", 0, end)), None)]
 
 
 def _is_balanced(code: str) -> bool:
