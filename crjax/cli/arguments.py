@@ -139,7 +139,8 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add = fit.add_argument_group("the output").add_argument
     add("--json", action="store_true", help="print the results alone, as JSON")
     add("--labels", metavar="FILE", help="a table of each name and the label to show for it")
-    add("--table", metavar="FILE", help="write the estimates as a journal prints them: .csv, .html, .tex, .md or .txt")
+    add("--table", action="append", metavar="[NAME=]FILE",
+        help="the estimates, or curves, contrasts and so on; .csv, .html, .tex, .md or .txt; repeat")  # fmt: skip
     add("--output", metavar="FILE", help="write the coefficients as CSV")
     add("--curves", metavar="FILE", help="write the curves as CSV")
     add("--contrasts", metavar="FILE", help="write their contrasts as CSV")

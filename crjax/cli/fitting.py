@@ -1,5 +1,6 @@
 """From the flags of `crjax fit` to a fit."""
 
+import re
 from argparse import Namespace
 from inspect import signature
 from typing import Any
@@ -11,7 +12,8 @@ from crjax.api.fit import Fit
 from crjax.api.models import Options
 from crjax.cli.model_flags import MODELS, own_keywords
 from crjax.cli.side_files import read_masking, read_recodings
-from crjax.core.errors import DataError
+from crjax.core.errors import DataError, warn
+from crjax.files.cells import as_list
 from crjax.files.provenance import numbered_as_shown
 from crjax.tables.labels import read_labels
 from crjax.tables.table import Table
@@ -50,6 +52,34 @@ def _outcome(arguments: Namespace, table: pd.DataFrame) -> crjax.Outcome:
     return crjax.Outcome(arguments.time, arguments.cause, **options)
 
 
+def compared(text: str, table: pd.DataFrame) -> dict[str, Any]:
+    """From arm, arm=placebo or age=60,70. A column's name may hold "=", and a category's a comma."""
+    name, equals, values = text.partition("=")
+    if not equals or Table(table).has(text):
+        return {text: None}
+    is_one = read_labels(Table(table), name.strip()).categories.find(values) >= 0
+    return {name.strip(): values if is_one else values.split(",")}
+
+
+def _reference_first(table: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
+    """With the reference of `--compare` as the first category of a column of text, so that all results share it."""
+    ((name, given),) = compared(arguments.compare, table).items()
+    rows, formulas = Table(table), f"{arguments.formula} {arguments.missing_model} {arguments.cause_model}"
+    if given is None or rows.column(name).dtype.kind in "biuf" or re.search(r"[<>]|\.cat\b", formulas):
+        return table  # numbers may be meant as such, and so may the categories' order
+    codes, known = read_labels(rows, name).in_own_order()
+    if (first := known.find(as_list(given)[0])) < 0 or not all(isinstance(x, str) for x in known.values):
+        return table
+    for note in rows.notes:
+        warn(note)
+    values, order = pd.Index(known.values), sorted(range(len(known)), key=lambda place: place != first)
+    table = table.copy(deep=False)
+    table[table.columns[rows.locate(name)]] = pd.Categorical.from_codes(codes, values, ordered=True).reorder_categories(
+        values[order]
+    )
+    return table
+
+
 def fit_file(arguments: Namespace) -> tuple[Fit, pd.DataFrame]:
     """The fit, and the table that it is of."""
     owners, formula = own_keywords(), signature(MODELS[arguments.model]).parameters.get("formula")
@@ -67,6 +97,7 @@ def fit_file(arguments: Namespace) -> tuple[Fit, pd.DataFrame]:
             f"--model {arguments.model} has no covariates. Leave out --formula; --by gives curves by group."
         )
     table = numbered_as_shown(crjax.read_table(arguments.file, **given(arguments, _READING)))
+    table = table if arguments.compare is None else _reference_first(table, arguments)
     outcome = _outcome(arguments, table)
     if "masking" in options:
         labels = read_labels(Table(table), outcome.cause, listed=outcome.causes or ())

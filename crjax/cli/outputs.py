@@ -12,6 +12,7 @@ import pandas as pd
 from crjax.cli.requests import Requests, Result
 from crjax.core.errors import DataError
 from crjax.core.model import KINDS
+from crjax.files.cells import choices
 from crjax.files.writing import check_path, write_bytes, write_csv, write_text
 
 _TABLES = {"csv": "to_csv", "html": "to_html", "htm": "to_html", "tex": "to_latex", "md": "to_markdown", "txt": None}
@@ -26,26 +27,31 @@ def _form(path: str, flag: str, forms: Any) -> str:
     return form
 
 
-def _plots(flags: Namespace) -> list[tuple[str, str]]:
-    """Each one's kind, which may be blank, and its file."""
-    matches = (re.fullmatch(r"(?:([\w-]{2,}(?::[^=]*)?)=)?(.*)", text, re.DOTALL) for text in flags.plot or ())
+def _named(texts: list[str] | None) -> list[tuple[str, str]]:
+    """Each plot's or table's kind, which may be blank, and its file."""
+    matches = (re.fullmatch(r"(?:([\w-]{2,}(?::[^=]*)?)=)?(.*)", text, re.DOTALL) for text in texts or ())
     return [(match[1] or "", match[2]) for match in matches if match]
 
 
 def check_outputs(flags: Namespace) -> None:
     """Before any work, refuse a file that could not be written, or that would replace another of this run's."""
-    paths = [flags.table, flags.output, flags.curves, flags.contrasts, flags.cause_probabilities, flags.report]
+    paths = [flags.output, flags.curves, flags.contrasts, flags.cause_probabilities, flags.report]
     inputs = [path for path in (flags.file, flags.masking, flags.recode_file, flags.labels) if path]
     written: set[str] = set()
-    for path in filter(None, [*paths, *(path for _, path in _plots(flags))]):
+    for path in filter(None, [*paths, *(path for _, path in _named(flags.plot) + _named(flags.table))]):
         check_path(path, protect=inputs)
         if os.path.realpath(path) in written and (os.path.isfile(path) or not os.path.exists(path)):
             raise DataError(f"Two flags would both write {path!r}. Choose another name for one.")
         written.add(os.path.realpath(path))
-    if flags.table is not None:
-        _form(flags.table, "--table", _TABLES)
-    for _, path in _plots(flags):
+    for _, path in _named(flags.table):
+        _form(path, "--table", _TABLES)
+    several = flags.compare or len(flags.at or ()) > 1 or (flags.by and not flags.at)
+    for kind, path in _named(flags.plot):
         _form(path, "--plot", _IMAGES)
+        if kind == "effect":
+            raise DataError("Name the continuous column to draw, as in --plot effect:age=FILE.")
+        if kind in ("stacked", "probability") and several:
+            raise DataError(f"A {kind} plot is for one profile or group. Name it with one --at, without --compare.")
     if not flags.plot and (flags.legend or flags.no_panels):
         raise DataError("--legend and --no-panels are for --plot FILE.")
     if flags.checks is not None and flags.report is None:
@@ -58,18 +64,23 @@ def write_outputs(requests: Requests, results: Sequence[Result]) -> None:
     frames = {name: result.frame for name, result in found.items()} | {"output": fit.summary(flags.level)}
     if flags.cause_probabilities is not None:
         frames["cause_probabilities"] = fit.cause_probabilities()
-    images = {path: _image(requests, kind, _form(path, "", _IMAGES)) for kind, path in _plots(flags)}
+    images = {path: _image(requests, kind, _form(path, "", _IMAGES)) for kind, path in _named(flags.plot)}
+    estimates = requests.estimates() if flags.table else []
+    tables = {name: result.table for name, result in found.items()} | {"": [*estimates, results[0].table][0]}
+    tables |= {"lives": table for table in estimates if "quantity" in table.stub}
+    for name, _ in _named(flags.table):
+        if name not in tables:
+            raise DataError(f"--table: this run has no table {name!r}. {choices(name, filter(None, tables), 'tables')}")
     for path, image in images.items():  # only now that no flag can be at fault
         write_bytes(path, image)
     for name in ("output", "curves", "contrasts", "cause_probabilities"):
         if (path := getattr(flags, name)) is not None:
             write_csv(path, frames[name])
-    if flags.table is not None:
-        table, export = [*requests.estimates(), found["curves"].table][0], _TABLES[_form(flags.table, "", _TABLES)]
-        if export:
-            getattr(table, export)(flags.table)
+    for name, path in _named(flags.table):
+        if export := _TABLES[_form(path, "", _TABLES)]:
+            getattr(tables[name], export)(path)
         else:
-            write_text(flags.table, f"{table}\n")
+            write_text(path, f"{tables[name]}\n")
     if flags.report is not None:
         from crjax.display.report import Sections, page  # jinja2 is slow to import
 
@@ -100,10 +111,15 @@ def _image(requests: Requests, kind: str, form: str) -> bytes:
     return image(findings, name, form, **options, **({"term" if name == "effect" else "terms": term} if term else {}))
 
 
+def _counted(requests: Requests) -> Any:
+    start = requests.flags.given or requests.fit._analysis.data.clock.start
+    return [start, *requests.flags.times] if requests.flags.times else True
+
+
 def _plot_options(requests: Requests, name: str, term: str) -> dict[str, Any]:
     """The flags that bear on one kind of plot."""
     flags, profiles = requests.flags, requests.profiles
-    level, panels, at_risk = {"level": flags.level}, {"panels": not flags.no_panels}, {"at_risk": flags.times or True}
+    level, panels, at_risk = {"level": flags.level}, {"panels": not flags.no_panels}, {"at_risk": _counted(requests)}
     shading = {"intervals": False} if flags.no_intervals else {}
     of_curve = name == "sensitivity" and not term and (profiles is not None or flags.kind or flags.times)
     if (name == "stacked" or of_curve) and (

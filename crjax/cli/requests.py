@@ -10,6 +10,7 @@ import pandas as pd
 
 import crjax
 from crjax.api.fit import Fit
+from crjax.cli.fitting import compared
 from crjax.cli.side_files import read_names
 from crjax.core.errors import DataError
 from crjax.display import headline
@@ -59,7 +60,7 @@ class Requests:
         if flags.compare is not None:
             if flags.at or against:
                 raise DataError("--compare chooses the curves and their contrasts. Leave out --at and --against.")
-            compare = _compared(flags.compare, table)
+            compare = compared(flags.compare, table)
             profiles = Arms.read(fit._analysis, compare).newdata
             pair = profiles[1:], profiles[0]
         if not pair and (flags.scale == "ratio" or flags.contrasts):
@@ -107,12 +108,12 @@ class Requests:
 
     def results(self) -> Iterator[Result]:
         """The curves, and all that was asked for besides the estimates."""
-        yield from self._curves()
-        yield from self._tests()
-        if self.flags.sensitivity is not None:
-            yield self._sensitivity()
-        elif self.flags.deltas or self.flags.where:
+        if self.flags.sensitivity is None and (self.flags.deltas or self.flags.where):
             raise DataError("--deltas and --where need --sensitivity CAUSE.")
+        # These are the likeliest to be refused, so they are tried before the curves are waited for.
+        tilted = [] if self.flags.sensitivity is None else [self._sensitivity()]
+        tests = list(self._tests())
+        yield from (*self._curves(), *tests, *tilted)
 
     def _curves(self) -> Iterator[Result]:
         analysis, flags, names = self.fit._analysis, self.flags, self.names
@@ -166,12 +167,3 @@ class Requests:
             frame,
             results.sensitivity_table(fit._findings, [frame], title, names, whom, flags.scale == "ratio"),
         )
-
-
-def _compared(text: str, table: pd.DataFrame) -> dict[str, Any]:
-    """From arm, arm=placebo or age=60,70. A column's name may hold "=", and a category's a comma."""
-    name, equals, values = text.partition("=")
-    if not equals or Table(table).has(text):
-        return {text: None}
-    is_one = read_labels(Table(table), name.strip()).categories.find(values) >= 0
-    return {name.strip(): values if is_one else values.split(",")}

@@ -17,17 +17,21 @@ def one_line(label: Any) -> str:
     return " ".join("".join(letter if letter.isprintable() else " " for letter in str(label)).split())
 
 
+def replacements(labels: Any) -> dict[Any, str]:
+    """The user's dict, under keys that are text, or pairs of it."""
+    if labels is not None and not isinstance(labels, Mapping):
+        raise DataError(f"labels must be a dict from names to their replacements, not {labels!r}.")
+    return {
+        tuple(map(text_of, key)) if isinstance(key, tuple) else text_of(key): str(label)
+        for key, label in (labels or {}).items()
+    }
+
+
 class Names:
     """The table's own names, except for those that the user's `labels` replace."""
 
     def __init__(self, data: Prepared, labels: Any = None) -> None:
-        if labels is not None and not isinstance(labels, Mapping):
-            raise DataError(f"labels must be a dict from names to their replacements, not {labels!r}.")
-        self.data = data
-        self._given = {
-            tuple(map(text_of, key)) if isinstance(key, tuple) else text_of(key): str(label)
-            for key, label in (labels or {}).items()
-        }
+        self.data, self._given = data, replacements(labels)
         if len(set(map(self.cause, data.causes))) < len(data.causes):
             raise DataError("labels gives two causes the same name. To merge them, use recode in the Outcome.")
 

@@ -13,6 +13,7 @@ from crjax.estimators.methods import working_models
 from crjax.files.cells import as_list, value_of
 from crjax.results.analysis import Analysis
 from crjax.tables import Marginal, Prepared
+from crjax.tables.labels import Labels
 from crjax.tables.variables import MOST_VALUES, as_categories, fitted_column, rows_with, varies_within_subjects
 
 
@@ -22,6 +23,7 @@ class Arms(NamedTuple):
     column: Any
     values: list[Any]
     newdata: list[Any]  # for each: its group, or a `Marginal`
+    like_formula: bool  # whether the coefficients have the same reference
 
     @classmethod
     def read(cls, analysis: Analysis, compare: Any) -> "Arms":
@@ -30,26 +32,32 @@ class Arms(NamedTuple):
             raise DataError(f"compare is one column, as in 'arm' or {{'arm': 'placebo'}}, not {compare!r}.")
         name, given = next(iter(compare.items())) if isinstance(compare, Mapping) else (compare, None)
         data, values = analysis.data, [value_of(value) for value in as_list(given)]
-        name = fitted_column(data, name)[0]
+        name, column = fitted_column(data, name)
+        if isinstance(column, Labels):  # as the fit spells them
+            values = [column.values[column.codes[rows_with(data, name, value)][0]] for value in as_list(given)]
         if len(values) < 2:
             try:
                 codes, every = as_categories(data, name)
             except DataError as error:
                 raise DataError(f"{error} List the values to compare, as in {{{name!r}: [60, 70]}}.") from None
-            first = codes[rows_with(data, name, values[0])][0] if values else _reference(data, name, every)
+            first = codes[rows_with(data, name, values[0])][0] if values else _first(data, name, every)
             values = [every[first], *every[:first], *every[first + 1 :]]
         if not 2 <= len(values) <= MOST_VALUES or len(set(values)) < len(values):
             raise DataError(f"Compare 2 to {MOST_VALUES} different values of {name!r}, not {len(values):,}.")
         if len(analysis.by) > 1:
             raise DataError("compare is for a fit with one column in by. Use contrast for groups of several.")
-        return cls(name, values, values if analysis.by else [Marginal({name: value}) for value in values])
+        newdata = values if analysis.by else [Marginal({name: value}) for value in values]
+        return cls(name, values, newdata, _references(data, name) <= {str(values[0])})
 
 
-def _reference(data: Prepared, name: Any, values: Any) -> int:
-    """The formula's, or else the first."""
+def _references(data: Prepared, name: Any) -> set[str]:
     parts = (part for term in data.terms for part in data.parts[term] if "".join(part.pieces) == str(name))
-    references = {part.reference for part in parts}
-    return next((place for place, value in enumerate(values) if str(value) in references), 0)
+    return {part.reference for part in parts if part.reference is not None}
+
+
+def _first(data: Prepared, name: Any, values: Any) -> int:
+    """The formula's reference, or else the first value."""
+    return next((place for place, value in enumerate(values) if str(value) in _references(data, name)), 0)
 
 
 def in_groups(analysis: Analysis, name: Any) -> Analysis:

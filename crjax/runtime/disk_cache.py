@@ -4,6 +4,7 @@ JAX's own cache is keyed by the lowered program, and tracing and lowering take m
 keyed by what determines the program: the arguments' structure and shapes, the source, the versions and the processor.
 """
 
+import copyreg
 import hashlib
 import os
 import pickle
@@ -22,6 +23,12 @@ from jax.experimental import serialize_executable
 from crjax.runtime.atomic import write_whole
 
 _KEPT = 500  # programs, of up to a megabyte or so each
+
+# In jax 0.12.1 an array's type has a layout, whose default is a singleton that pickling would copy. The results of a
+# stored program would then have types that equal no others, and any later program that took them would fail to trace.
+_LAYOUT = getattr(jax.core.ShapedArray((), bool), "layout", None)
+if _LAYOUT is not None and getattr(sys.modules[type(_LAYOUT).__module__], "AutoLayout", None) is _LAYOUT:
+    copyreg.pickle(type(_LAYOUT), lambda _: "AutoLayout")
 
 
 def default_folder() -> Path | None:

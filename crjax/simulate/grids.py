@@ -39,7 +39,10 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         self._factors, self._studies = factors, studies
 
     def __getitem__(self, scenario: Any) -> Study:
-        return self._studies[scenario if isinstance(scenario, tuple) else (scenario,)]
+        key = scenario if isinstance(scenario, tuple) else (scenario,)
+        if key not in self._studies:
+            raise KeyError(f"{scenario!r}. Give a value for each of {list(self._factors)}, as in {next(iter(self))}.")
+        return self._studies[key]
 
     def __iter__(self) -> Iterator[tuple[Any, ...]]:
         return iter(self._studies)
@@ -80,6 +83,7 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         reference: str | None = None,
         level: float = 0.95,
         ax: Any = None,
+        labels: Any = None,
         legend: Any = None,
     ) -> Any:
         """Draw a measure against a factor, and return an array of axes. Without a measure, it is `Study.plot`.
@@ -90,7 +94,7 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
             measure: a column of `summary` or of `curve_summary`; or "efficiency", beside the estimator `reference`.
             against: by default, the first factor that varies.
             causes, terms: those to draw; by default all.
-            level, ax, legend: as for `Study.plot`, but `ax` has one axes for each panel.
+            level, ax, labels, legend: as for `Study.plot`, but `ax` has one axes for each panel.
 
         Example:
             >>> import crjax
@@ -105,7 +109,7 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         if measure is None:
             if any(value is not None for value in (against, causes, terms, reference)):
                 raise DataError("against, causes, terms and reference are for one measure, as in plot('coverage').")
-            return super().plot(level=level, ax=ax, legend=legend)
+            return super().plot(level=level, ax=ax, labels=labels, legend=legend)
         legends.check_place(legend)
         option("measure", measure, dict.fromkeys([*_OF_COEFFICIENTS, *_OF_CURVES, "efficiency"]))
         if (measure == "efficiency") != (reference is not None):
@@ -117,8 +121,8 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         if against is None:
             against = next((f for f in self._factors if len(frame.index.unique(f)) > 1), self._factors[0])
         option("against", against, dict.fromkeys(self._factors))
-        frame = _only(_only(frame, "cause", causes), "term", terms)
-        axes = studies.against_factor(frame, measure, against, level, ax)
+        frame = studies.relabelled(_only(_only(frame, "cause", causes), "term", terms), labels)
+        axes = studies.against_factor(frame, measure, str(frame.index.names[self._factors.index(against)]), level, ax)
         legends.draw(axes, legend)
         return axes
 

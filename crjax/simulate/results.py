@@ -27,10 +27,12 @@ class Displayed:
     failures: Callable[..., pd.DataFrame]
     _title: Callable[..., str]
 
-    def plot(self, *, level: float = 0.95, ax: Any = None, legend: Any = None) -> "tuple[Axes, Axes]":
+    def plot(
+        self, *, level: float = 0.95, ax: Any = None, labels: Any = None, legend: Any = None
+    ) -> "tuple[Axes, Axes]":
         """Draw the bias and the coverage of `summary`, each ± 1.96 Monte Carlo errors, and return their two axes.
 
-        `ax` is a pair of axes to draw on; by default they are in a new figure. `legend` is as for `Fit.plot`.
+        `ax` is a pair of axes to draw on, in place of a new figure. `labels` and `legend` are as for `Fit.plot`.
 
         Example:
             >>> import crjax
@@ -44,7 +46,7 @@ class Displayed:
         from crjax.display.plots import legends, studies  # matplotlib is slow to import
 
         legends.check_place(legend)
-        axes = studies.performance(self.summary(level=level), level, ax)
+        axes = studies.performance(studies.relabelled(self.summary(level=level), labels), level, ax)
         legends.draw(axes if legend in ("below", "above") else axes[1], legend)
         return axes
 

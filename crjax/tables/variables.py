@@ -1,6 +1,7 @@
 """The columns that a fit used, as the user's table had them."""
 
 from collections.abc import Sequence
+from math import floor, log10
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,10 @@ def typical_values(data: Prepared) -> dict[Any, Any]:
     def typical(column: Column) -> Any:
         if isinstance(column, Labels):
             return column.values[int(np.bincount(column.codes, data.masses).argmax())]
-        return value_of(np.quantile(column, 0.5, method="inverted_cdf", weights=data.masses))
+        median = np.quantile(column, 0.5, method="inverted_cdf", weights=data.masses)
+        if np.isin(median, (column.min(), column.max())):
+            return value_of(median)
+        return value_of(round(float(median), max(0, 3 - floor(log10(np.ptp(column))))))  # so that it reads well
 
     return {name: typical(column) for name, column in fitted_columns(data).items()}
 

@@ -55,6 +55,15 @@ def test_marginal_curves_compared(trial, run):
     assert_allclose(found["group_tests"].p, fit.test_groups(by="treated").p)
 
 
+@pytest.mark.slow
+def test_the_reference_is_the_same_for_estimates_and_contrasts(trial, run):
+    trial.assign(treated=trial.treated.map({0: "placebo", 1: "active"})).to_csv("trial.csv", index=False)
+    found = frames(run(f"fit trial.csv {FLAGS} --compare treated=Placebo --times 5 --table contrasts=c.csv --json"))
+    assert found["coefficients"].term[0] == "treated[T.active]"
+    assert_allclose(found["coefficients"].estimate, crjax.additive(trial, OUTCOME, "treated + age").summary().estimate)
+    assert pd.read_csv("c.csv").columns.tolist() == ["cause", "time", "active vs placebo"]
+
+
 def test_recodings_from_a_file(trial, run):
     codes = {"alive": "0", "unknown": "99", "cancer": "C61", "cardiovascular": "I21", "other": "other"}
     trial.assign(status=trial.status.map(codes)).to_csv("coded.csv", index=False)
@@ -83,6 +92,8 @@ def test_recodings_from_a_file(trial, run):
         ("--labels side.csv --output side.csv", "name,label\na,b", "would overwrite the input"),
         ("--output a.csv --curves a.csv", "", "both write"),
         ("--table t.docx", "", "must end in"),
+        ("--table contrasts=t.csv", "", "has no table 'contrasts'"),
+        ("--plot effect=f.png", "", "effect:age=FILE"),
         ("--plot figure", "", "must end in"),
         ("--plot forrest=f.png --output a.csv", "", "Did you mean 'forest'"),
         ("--plot contrast=f.png", "", "needs --compare"),

@@ -119,8 +119,9 @@ def test_a_measure_against_a_factor():
 
     scenarios, design = {"alpha": [0.1, 0.5], "n": [20, 10]}, crjax.simulate.designs.masked_model_1
     grid = crjax.simulate.grid(design, scenarios, {"mean": mean}, replicates=50, truth={"mean": [5]})
-    axes = grid.plot("sd", against="n")
-    assert [ax.get_title("left") for ax in axes] == ["alpha = 0.1; (all): z", "alpha = 0.5; (all): z"]
+    axes = grid.plot("sd", against="n", labels={"n": "Subjects", "z": "dose"})
+    assert axes[0].get_xlabel() == "Subjects"
+    assert [ax.get_title("left") for ax in axes] == ["alpha = 0.1; (all): dose", "alpha = 0.5; (all): dose"]
     for ax, alpha in zip(axes, (0.1, 0.5), strict=True):
         expected = pd.concat([grid[alpha, n].summary() for n in (10, 20)])
         assert_allclose(line(ax, "mean").get_xydata(), np.c_[[10, 20], expected.sd])

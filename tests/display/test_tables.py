@@ -53,6 +53,7 @@ def test_rounding(values, ratio, text):
 
 
 def test_fixed_decimals():
+    assert interval(0.0003, 0.0001, 0.0009, usual=3) == "0.00030 (0.00010 to 0.00090)"
     assert interval(0.5, 0.25, 1, digits=10) == "0.5000000000 (0.2500000000 to 1.0000000000)"
 
 
@@ -170,6 +171,15 @@ def test_latex_compiles_to_the_labels(nasty, tmp_path):
     assert all(part.encode() in text for part in ("<b>x</b> &amp; y", r"50% \input{x} $", "[α ≥ 2] -- 1", "a|b *c*"))
 
 
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
+def test_a_wide_latex_table_fits_the_page(additive, cox, tmp_path):
+    wide = additive.table("incidence", newdata={"treated": [1] * 4, "age": [55, 60, 65, 70]}).to_latex()
+    wide += cox.table(others={"Additive": additive, "Cox": cox}).to_latex()
+    (tmp_path / "t.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{wide}\end{{document}}", "utf-8")
+    done = subprocess.run(["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, check=True, capture_output=True)
+    assert b"Overfull" not in done.stdout
+
+
 def test_latex_has_no_command_of_the_users(nasty):
     assert r"50\% \textbackslash{}input\{x\} \$\textasciicircum{}\#" in nasty.to_latex()
 
@@ -179,8 +189,7 @@ def test_tables_of_curves(groups, additive):
     assert found.columns.tolist() == ["treated = 0", "treated = 1"]
     for line in groups.predict("incidence", times=[5]).itertuples():
         assert (
-            found.loc[line.cause, "years = 5"].iloc[line.row]
-            == f"{line.estimate:.3f} ({line.lower:.3f} to {line.upper:.3f})"
+            found.loc[line.cause, "5"].iloc[line.row] == f"{line.estimate:.3f} ({line.lower:.3f} to {line.upper:.3f})"
         )
     ages = pd.DataFrame({"treated": 1, "age": range(60, 65), "unused": range(5)})
     result = additive.table("survival", newdata=ages, times=[2, 4], digits=6)

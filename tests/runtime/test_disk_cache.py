@@ -38,6 +38,15 @@ def test_a_stored_program_is_not_traced_again_unless_it_differs_or_is_damaged(fo
     assert (run(np.ones(2)), run(np.ones(3)), traces) == ([2, 2], [2, 2, 2], [(2,), (2,), (3,)])
 
 
+def test_a_stored_programs_results_can_go_into_a_new_one(folder):
+    types = []
+    for _ in range(2):
+        programs._PROGRAMS.clear()
+        types.append(jax.typeof(programs.run(double, {"x": np.ones(2)}, quick=True)))
+    assert len(traces) == 1
+    assert types[0] == types[1]
+
+
 def test_a_cache_that_is_off_or_cannot_be_written_costs_only_time(folder, monkeypatch):
     def read_only(*_):
         raise PermissionError

@@ -3,7 +3,7 @@
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from itertools import groupby
 from typing import NamedTuple
@@ -22,6 +22,7 @@ class Layout(NamedTuple):
     """A table in which no text has a line break."""
 
     title: str
+    corner: str
     columns: Sequence[tuple[str, str]]
     lines: Sequence[Line]
     notes: Sequence[str]
@@ -31,6 +32,15 @@ class Layout(NamedTuple):
         """The headings over the columns' own, and how many columns each covers; none if all are blank."""
         spans = [(over, len(list(run))) for over, run in groupby(over for over, _ in self.columns)]
         return spans if any(over for over, _ in spans) else []
+
+    def widths(self, pieces: Callable[[str], Iterable[str]] = lambda text: [text]) -> list[int]:
+        """Of the names and of each column, in letters, if a cell may break into pieces and a heading at any space."""
+        rows = [["  " * line.depth + line.name, *line.cells] for line in self.lines]
+        headings = [self.corner, *(own for _, own in self.columns)]
+        return [
+            max(map(_width, [*own.split(), "", *(part for text in column for part in pieces(text))]))
+            for own, *column in zip(headings, *rows, strict=True)
+        ]
 
 
 def heading(column: tuple[str, str]) -> str:
@@ -48,7 +58,7 @@ def text(table: Layout) -> str:
     def simple(cell: str) -> str:
         return cell.replace("−", "-").replace("∞", "inf")
 
-    lines = [["", *(simple(own) for _, own in table.columns)]]
+    lines = [[table.corner, *(simple(own) for _, own in table.columns)]]
     lines += [["  " * line.depth + line.name, *map(simple, line.cells)] for line in table.lines]
     widths, over, last = [max(map(_width, column)) for column in zip(*lines, strict=True)], "", 0
     for name, count in table.spans:
@@ -76,11 +86,13 @@ def html(table: Layout) -> str:
     if table.spans:
         spans = (cell("th", over, rule * bool(over), f' colspan="{count}"') for over, count in table.spans)
         head.append(row([cell("td", ""), *spans]))
-    head.append(row([cell("td", "", rule), *(cell("th", own, rule, ' scope="col"') for _, own in table.columns)]))
-    body = []
+    head.append(
+        row([cell("th", table.corner, rule), *(cell("th", own, rule, ' scope="col"') for _, own in table.columns)])
+    )
+    body, whole = [], "white-space:nowrap;" * (sum(table.widths()[1:]) <= 90)
     for line in table.lines:
         name = cell("th" if line.bold else "td", "\N{EM SPACE}" * line.depth + line.name)
-        body.append(row([name, *(cell("td", x) for x in line.cells)]))
+        body.append(row([name, *(cell("td", x, whole) for x in line.cells)]))
     return "\n".join(
         [
             # These classes keep Jupyter from reading a label's dollar signs as mathematics.
@@ -114,23 +126,34 @@ def _tex(label: str) -> str:
 def latex(table: Layout) -> str:
     """Letters outside the Latin and Greek alphabets need XeLaTeX or LuaLaTeX."""
 
-    def row(cells: Iterable[str]) -> str:
-        return " & ".join(cells) + r" \\"
+    headings = [table.corner, *(own for _, own in table.columns)]
+    wide = sum(max(width, _width(own)) + 3 for width, own in zip(table.widths(), headings, strict=True)) > 80
+    size, form = r"\small", "l" * len(headings)
+    if wide:  # cells wrap, and an interval goes below its estimate
+        widths = [min(width, 20) + 2 for width in table.widths(lambda text: re.split(r" (?=\()", text))]
+        size = (r"\footnotesize" if sum(widths) < 84 else r"\scriptsize") + r"\setlength{\tabcolsep}{2pt}"
+        form = "".join(rf"p{{\dimexpr{0.995 * width / sum(widths):.3f}\linewidth-4pt}}" for width in widths)
 
-    spans = [row(["", *(rf"\multicolumn{{{count}}}{{l}}{{{_tex(over)}}}" for over, count in table.spans)])]
+    def row(cells: Iterable[str]) -> str:
+        return " & ".join(r"\raggedright " * wide + cell for cell in cells) + (r" \tabularnewline" if wide else r" \\")
+
+    spans = [
+        " & ".join(["", *(rf"\multicolumn{{{count}}}{{l}}{{{_tex(over)}}}" for over, count in table.spans)]) + r" \\"
+    ]
     body = []
     for line in table.lines:
         name = rf"\textbf{{{_tex(line.name)}}}" if line.bold else _tex(line.name)
-        body.append(row([r"\quad " * line.depth + name, *map(_tex, line.cells)]))
+        cells = (_tex(cell).replace(" to ", "~to~" if wide else " to ") for cell in line.cells)
+        body.append(row([r"\quad " * line.depth + name, *cells]))
     return "\n".join(
         [
             r"\begin{table}",
             rf"\caption{{{_tex(table.title)}}}",
-            r"\centering\small",
-            rf"\begin{{tabular}}{{l{'l' * len(table.columns)}}}",
+            rf"\centering{size}",
+            rf"\begin{{tabular}}{{{form}}}",
             r"\hline",
             *spans * bool(table.spans),
-            row(["", *(_tex(own) for _, own in table.columns)]),
+            row(map(_tex, headings)),
             r"\hline",
             *body,
             r"\hline",
@@ -147,7 +170,10 @@ def _literal(label: str) -> str:
 
 def markdown(table: Layout) -> str:
     """Indents are em spaces, as ordinary ones are dropped from a cell."""
-    rows = [["", *(_literal(heading(column)) for column in table.columns)], [":--"] * (1 + len(table.columns))]
+    rows = [
+        [_literal(table.corner), *(_literal(heading(column)) for column in table.columns)],
+        [":--"] * (1 + len(table.columns)),
+    ]
     for line in table.lines:
         name = f"**{_literal(line.name)}**" if line.bold and line.name else _literal(line.name)
         rows.append(["&emsp;" * line.depth + name, *map(_literal, line.cells)])

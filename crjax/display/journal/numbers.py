@@ -28,9 +28,9 @@ def _decimals(estimate: float, lower: float, upper: float, ratio: bool) -> int:
 
 
 def common_decimals(lines: Iterable[Sequence[float]]) -> int | None:
-    """One number of them for some estimates with their limits, unless those are of very different sizes."""
+    """One number of them for some estimates with their limits."""
     each = sorted(_decimals(line[0], line[1], line[2], False) for line in lines if isfinite(line[0]) and any(line))
-    return each[len(each) * 3 // 4] if each and each[-1] <= min(8, each[0] + 2) else None
+    return each[len(each) * 2 // 3] if each else None
 
 
 def number(value: float, decimals: int, *, fixed: bool = False) -> str:
@@ -42,14 +42,28 @@ def number(value: float, decimals: int, *, fixed: bool = False) -> str:
     return text.replace("-", "−")
 
 
-def interval(estimate: float, lower: float, upper: float, *, ratio: bool = False, digits: int | None = None) -> str:
-    """As in "0.55 (0.38 to 0.79)"; or the estimate alone, if it has no limits."""
-    decimals = _decimals(estimate, lower, upper, ratio) if digits is None else digits
+def interval(
+    estimate: float,
+    lower: float,
+    upper: float,
+    *,
+    ratio: bool = False,
+    digits: int | None = None,
+    usual: int | None = None,
+) -> str:
+    """As in "0.55 (0.38 to 0.79)"; or the estimate alone, if it has no limits.
+
+    `digits` fixes the decimals. `usual` gives those of its neighbours, which it has too unless they are far too few.
+    """
+    own = _decimals(estimate, lower, upper, ratio)
+    decimals = digits if digits is not None else own if usual is None else usual if usual >= own - 1 else own
+    texts = [
+        number(value, 0 if ratio and value >= 1000 and digits is None else decimals, fixed=digits is not None)
+        for value in (estimate, lower, upper)
+    ]
     if isnan(lower) and isnan(upper):
-        return NO_ESTIMATE if isnan(estimate) else number(estimate, decimals, fixed=digits is not None)
-    return "{} ({} to {})".format(
-        *(number(value, decimals, fixed=digits is not None) for value in (estimate, lower, upper))
-    )
+        return NO_ESTIMATE if isnan(estimate) else texts[0]
+    return "{} ({} to {})".format(*texts)
 
 
 def p_value(p: float) -> str:

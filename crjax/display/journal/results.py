@@ -24,8 +24,8 @@ def _intervals(
 ) -> list[str]:
     """Lines that are `alike` get the same decimals."""
     lines = frame.reindex(columns=list(columns)).to_numpy(float).tolist()
-    digits = numbers.common_decimals(lines) if alike and digits is None and not ratio else digits
-    return [numbers.interval(*line, ratio=ratio, digits=digits) for line in lines]
+    usual = numbers.common_decimals(lines) if alike and not ratio else None
+    return [numbers.interval(*line, ratio=ratio, digits=digits, usual=usual) for line in lines]
 
 
 def _laid_out(
@@ -66,11 +66,10 @@ def curves_table(
     if request.band:
         bands = _intervals(frame, ["estimate", "band_lower", "band_upper"], **how)
         columns["Simultaneous band"] = [band.partition("(")[2].rstrip(")") for band in bands]
-    when = [f"{time_name(names)} = {time:g}" for time in frame["time"]]
-    keys = zip(map(names.cause, frame["cause"]), when, strict=True)
+    keys = zip(map(names.cause, frame["cause"]), map("{:,.10g}".format, frame["time"]), strict=True)
     cells = _laid_out(keys, _by_profile(frame, whom), 1, columns)
     stub = ["cause", *["profile"] * any(len(key) > 2 for key, *_ in cells), "time"]
-    return ResultTable.of(_curve_title(names, request, frame, whom), stub, cells, whom.sentences)
+    return ResultTable.of(_curve_title(names, request, frame, whom), stub, cells, whom.sentences, time_name(names))
 
 
 def quantiles_table(frame: pd.DataFrame, request: Request, names: Names, whom: Whom) -> ResultTable:
@@ -90,11 +89,15 @@ def lives_table(frame: pd.DataFrame, level: float, names: Names, whom: Whom, dig
         names("System") if cause == ALL_CAUSES else f"{names.cause(cause)} ({family})"
         for cause, family in zip(frame["cause"], families, strict=True)
     ]
-    columns = {_estimate(level, frame): _intervals(frame, DIFFERENCE, digits=digits)}
+    fixed = (frame["family"] == "exponential") & (frame["quantity"] == "shape")
+    texts = [
+        "1 (fixed)" if one else x for one, x in zip(fixed, _intervals(frame, DIFFERENCE, digits=digits), strict=True)
+    ]
+    columns = {_estimate(level, frame): texts}
     cells = _laid_out(zip(causes, map(names, quantities), strict=True), _by_profile(frame, whom), 1, columns)
-    notes = ["A cause's are as if it acted alone. B10 is the time by which 10% have failed.", *whom.sentences]
+    notes = ["Each cause's life is as if it acted alone. B10 is the time by which 10% have failed.", *whom.sentences]
     stub = ["cause", *["profile"] * any(len(key) > 2 for key, *_ in cells), "quantity"]
-    return ResultTable.of(f"Lives in {time_name(names)}, with {numbers.percent(level)} intervals", stub, cells, notes)
+    return ResultTable.of(f"Lives ({time_name(names)}), with {numbers.percent(level)} intervals", stub, cells, notes)
 
 
 def parameters_table(frame: pd.DataFrame, level: float, note: str, names: Names, digits: int | None) -> ResultTable:
@@ -147,6 +150,8 @@ def _working_key(names: Names, index: Any, *, outcomes: bool) -> tuple[str, ...]
     if model == "cause_model" and outcomes:
         pairs = ((a, b) for a in names.data.causes for b in names.data.causes if outcome == f"{a} vs {b}")
         outcome = "cause: " + " vs ".join(map(names.cause, next(pairs)))
+    elif outcome.startswith("finer than "):
+        outcome = "finer than " + " or ".join(map(names.cause, outcome.removeprefix("finer than ").split("|")))
     return (
         *part_names(names, group),
         outcome[:1].upper() + outcome[1:],
@@ -156,7 +161,10 @@ def _working_key(names: Names, index: Any, *, outcomes: bool) -> tuple[str, ...]
 
 def working_models_table(frame: pd.DataFrame, level: float, names: Names) -> ResultTable:
     """The lines of `working_models`."""
-    note = "A line in brackets has the odds themselves, where every term is 0."
+    intercepts = frame.index.get_level_values("term").str.match(r"\((intercept\)$|set )")
+    frame = frame if intercepts.all() else frame[~intercepts]
+    separated = bool(np.isinf(frame["estimate"]).any())
+    note = "An odds ratio of 0 or ∞, where a term separates the outcomes, does no harm." * separated
     columns = ("", f"Odds ratio ({numbers.percent(level)} CI)"), ("", "p")
     with np.errstate(over="ignore"):
         odds = frame[DIFFERENCE].map(np.exp)
@@ -192,9 +200,14 @@ def sensitivity_table(
         when = (f"{time_name(names)} = {time:g}" for time in frame["time"])
         lines = [", ".join(filter(None, parts)) for parts in zip(profiles, when, strict=True)]
     keys = list(zip(map(names.cause, frame["cause"]), lines, strict=True))
-    deltas = [f"delta = {delta:g}".replace("-", "−") if delta else "MAR" for delta in frame["delta"]]
+    deltas = [f"delta = {delta:g}" if delta else "MAR" for delta in frame["delta"]]
     cells = _laid_out(keys, deltas, 2, {"Estimate": _intervals(frame, columns, ratio=ratio, alike=whom is not None)})
     for key, point in zip(keys, frame.get("tipping_point", ()), strict=False):
         text = "none here" if np.isnan(point) else numbers.number(point, 2) if point else "no clear effect"
         cells.append((key, ("", "Tipping point"), text))
-    return ResultTable.of(title, ("cause", "term", "delta"), cells, whom.sentences if whom else ())
+    tipping = (
+        "The tipping point is the delta nearest to 0 at which the interval includes no effect: no clear effect if it "
+        "does under MAR, and none here if it does for none of these."
+    )
+    notes = [*(whom.sentences if whom else ()), tipping * ("tipping_point" in frame)]
+    return ResultTable.of(title, ("cause", "term", "delta"), cells, notes)

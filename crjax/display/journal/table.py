@@ -30,6 +30,7 @@ class ResultTable:
     columns: Sequence[Column]
     lines: Mapping[tuple[str, ...], Sequence[str]]  # a heading's key is the start of those under it
     notes: Sequence[str] = ()
+    corner: str = ""  # the heading over the lines' names
 
     @classmethod
     def of(
@@ -38,12 +39,15 @@ class ResultTable:
         stub: Sequence[str],
         cells: Iterable[tuple[Sequence[str], Column, str]],
         notes: Iterable[str] = (),
+        corner: str = "",
     ) -> "ResultTable":
         """From each cell's key, column and text. Headings are added, and lines and columns keep their order."""
         found = {(tuple(key), column): text for key, column, text in cells}
         columns = list(dict.fromkeys(column for _, column in found))
         lines = {key: [found.get((key, column), "") for column in columns] for key in nested(key for key, _ in found)}
-        return cls(title, stub[: max(map(len, lines), default=1)], columns, lines, [note for note in notes if note])
+        return cls(
+            title, stub[: max(map(len, lines), default=1)], columns, lines, [note for note in notes if note], corner
+        )
 
     def _layout(self) -> formats.Layout:
         keys = list(self.lines)
@@ -53,7 +57,9 @@ class ResultTable:
             for key, bold in zip(keys, heads, strict=True)
         ]
         columns = [(one_line(over), one_line(own)) for over, own in self.columns]
-        return formats.Layout(one_line(self.title), columns, lines, list(map(one_line, self.notes)))
+        return formats.Layout(
+            one_line(self.title), one_line(self.corner), columns, lines, list(map(one_line, self.notes))
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Every cell as text, with a column for each part of a line's name."""

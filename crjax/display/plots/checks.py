@@ -29,17 +29,20 @@ def missing(findings: Findings, canvas: Canvas, names: Names) -> Axes:
     if data.groups is not None and len(data.group_labels) <= _MOST_GROUPS:
         groups = part_names(names, data.group_labels)
         series = [(name, failed & (data.groups == group), unsure) for group, name in enumerate(groups)]
-    elif masked.any():
+    elif masked.any() and (unsure & ~masked).any():
         series = [("unknown", failed, unsure & ~masked), ("masked", failed, masked)]
     else:
-        series = [("unknown", failed, unsure)]
+        series = [("masked" if masked.any() else "unknown", failed, unsure)]
 
     ax, entries = canvas(style.legend_height([name for name, *_ in series])), []
     places = layers.unused(ax, range(len(series)))
     for place, (name, rows, marked) in zip(places, series, strict=True):
         if rows.any():
             time, share, lower, upper = checks.shares_by_period(data, rows, marked)
-            ax.vlines(time, lower, upper, color=style.colour(place), linewidth=1)
+            behind = len(series) > 1 and not entries  # the next one's bars may be at the same times
+            ax.vlines(
+                time, lower, upper, color=style.colour(place), linewidth=3 if behind else 1, alpha=0.5 if behind else 1
+            )
             entries.append((ax.plot(time, share, linestyle=style.dashes(place), **style.symbol(place))[0], name))
     if not failed.any():
         style.remark(ax, "Nobody fails.")

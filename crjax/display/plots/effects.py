@@ -26,6 +26,13 @@ class _Scale(NamedTuple):
 
     ratios: bool
     label: str
+    notes: list[str]
+
+
+def _mixture(findings: Findings) -> list[str]:
+    """What each cause's ratios are, if they are not all of one kind."""
+    kind = findings.analysis.kind
+    return [kind.effects] * (kind.scale == "Ratio")
 
 
 def forest(
@@ -54,7 +61,9 @@ def forest(
             for cause in frame["cause"].unique()
             for line in term_lines(own, shown)
         }
-    scale = _Scale(columns == RATIO, style.plain(f"{meaning} ({percent(level)} CI)", 24 if panels else 60))
+    scale = _Scale(
+        columns == RATIO, style.plain(f"{meaning} ({percent(level)} CI)", 24 if panels else 60), _mixture(findings)
+    )
     if not panels:
         return _forest(canvas(max(2, dots.rows_height(series))), series, scale, numbers)
     by_cause = {
@@ -80,8 +89,8 @@ def _forest(ax: Any, series: dict[str, Any], scale: _Scale, numbers: bool) -> An
     else:
         ax.locator_params(axis="x", nbins="auto")
     labels = [layers.numbered(one.label, plot) for plot, one in enumerate(scales, start=1)]
-    ax.set_xlabel(scale.label if len(set(scales)) == 1 else "\n".join(labels))
-    legends.offer(ax, entries if len(entries) > 1 else [], place="above")
+    ax.set_xlabel(scale.label if all(one == scale for one in scales) else "\n".join(labels))
+    legends.offer(ax, entries if len(entries) > 1 else [], scale.notes, "above")
     return ax
 
 
@@ -112,7 +121,7 @@ def effect(
     axes = canvas.panels(len(by_cause), share="y") if panels else [canvas(style.HEIGHT)] * len(by_cause)
     entries, keys = list[Any](), ["row", "period"] if "period" in frame else ["row"]
     guides = [(lines.limits_key(joined=count > 1, wide=False), f"{percent(level)} pointwise interval")]
-    quantity, notes = names(meaning), [f"Against {names.setting({name: base})}", *whom.notes]
+    quantity, notes = names(meaning), [f"Against {names.setting({name: base})}", *whom.notes, *_mixture(findings)]
     for place, (ax, (cause, own)) in enumerate(zip(axes, by_cause.items(), strict=True)):
         curves, entries = own.groupby(keys, sort=False), [] if panels else entries
         for line, (key, curve) in enumerate(curves):

@@ -8,8 +8,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from crjax.core.errors import DataError
+from crjax.display.names import replacements
 from crjax.display.plots import dots, legends, style
 from crjax.display.plots.style import Canvas
+from crjax.files.cells import text_of
 
 _MOST_PANELS = 48
 _MEASURES = {"sd": "Standard deviation", "mean_se": "Mean standard error", "mse": "MSE", "mise": "MISE"}
@@ -18,6 +20,23 @@ _ERRORS = "± 1.96 Monte Carlo errors"
 
 def _scenario(factors: Any, values: Any) -> str:
     return ", ".join(f"{factor} = {value}" for factor, value in zip(factors, values, strict=True))
+
+
+def _unevenness(values: Any) -> float:
+    gaps = np.diff(np.sort(values))
+    return float(gaps.max() / gaps.min())
+
+
+def relabelled(frame: pd.DataFrame, labels: Any) -> pd.DataFrame:
+    """With the user's names for its factors, estimators, causes and terms, and for any text among a factor's values."""
+    given, levels = replacements(labels), []
+    for name in map(str, frame.index.names):
+        values, of_cell = frame.index.get_level_values(name), name in ("cause", "term")
+        levels.append([given.get(text_of(x), x) if isinstance(x, str) or of_cell else x for x in values])
+    names = [
+        name if name in ("estimator", "cause", "term") else given.get(str(name), name) for name in frame.index.names
+    ]
+    return frame.set_axis(pd.MultiIndex.from_arrays([pd.Index(x, dtype=object) for x in levels], names=names))
 
 
 def performance(summary: pd.DataFrame, level: float, axes: Any) -> tuple[Axes, Axes]:
@@ -59,7 +78,9 @@ def against_factor(frame: pd.DataFrame, measure: str, factor: str, level: float,
     levels, estimators = (list(dict.fromkeys(lines[name])) for name in (factor, "estimator"))
     numeric = all(isinstance(x, int | float) and not isinstance(x, bool) and np.isfinite(x) for x in levels)
     places = np.array([x if numeric else levels.index(x) for x in lines[factor]], float)
-    logarithmic = numeric and len(levels) > 2 and min(levels) > 0 and max(levels) >= 4 * min(levels)
+    logarithmic = (
+        numeric and len(levels) > 2 and min(levels) > 0 and _unevenness(np.log(levels)) < _unevenness(levels) / 2
+    )
     targets = {"bias": 0, "coverage": level, "band_coverage": level, "rejection": 1 - level, "efficiency": 1}
     outer = [name for name in others if name not in ("cause", "term")]
     outer = [name for name in outer if lines[name].astype(str).nunique() > 1]
@@ -85,7 +106,7 @@ def against_factor(frame: pd.DataFrame, measure: str, factor: str, level: float,
             ticks = [f"{x:,g}" if numeric else style.plain(x, 12, 2) for x in levels]
             ax.set_xticks(levels if numeric else range(len(levels)), ticks)
         ax.margins(x=0.06 if numeric else 0.25)
-        ax.set_xlabel(style.plain(factor, 40))
+        ax.set_xlabel(style.plain(factor, 40) + " (log scale)" * logarithmic)
         ax.set_ylabel(_MEASURES.get(measure, measure.replace("_", " ").capitalize()))
         ax.yaxis.label.set_visible(style.starts_a_row(canvas, ax))
         cell = ": ".join(str(own[name]) for name in ("cause", "term") if name in own)

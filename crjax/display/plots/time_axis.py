@@ -100,7 +100,7 @@ class _Table(Artist):
             24, *(8 + 2.9 * (len(f"{row.data.head_counts @ row.who:,.0f}") + 4 * failures) for row in self.rows)
         )
         several = len({row.plot for row in self.rows}) > 1
-        named = several or failures or any(row.name for row in self.rows)
+        named = several or any(row.name for row in self.rows)
         if self.headed:
             self._write("At risk (failures)" if failures else "At risk", None, 0, "bold")
         for line, (row, times) in enumerate(zip(self.rows, self.written, strict=True), start=named):

@@ -132,6 +132,9 @@ class Sections:
         newdata, pair = self._profiles, (self._profiles, self.against)
         if arms is not None:
             newdata, pair = arms.newdata, (arms.newdata[1:], arms.newdata[0])
+            if not arms.like_formula:
+                reference = self._names.group(arms.column, arms.values[0])
+                yield f"These are compared with {reference}. The estimates above have another reference: the formula's."
         elif (
             self.newdata is None and analysis.data.terms and (count := len(analysis.data.strata_labels)) > MOST_PROFILES
         ):
@@ -225,7 +228,9 @@ class Sections:
         """Each cause's results as its own odds change: effects or, without any, incidence at one time."""
         findings, data, arms = self.findings, self.findings.analysis.data, self._arms
         analysis, whom, curve = findings.analysis, None, dict[str, Any]()
-        terms = self._compared_terms if rows is not None else without_bases(data, data.terms)
+        terms = without_bases(data, data.terms)
+        if rows is not None and arms is not None:
+            terms = self._compared_terms * arms.like_formula
         what = self._names(scale_of(findings)[1])
         if findings.effects().empty or not terms or analysis.kind.name == "cox_shared_effect":
             newdata, against = (self._profiles, None) if arms is None else (arms.newdata[1:], arms.newdata[0])
