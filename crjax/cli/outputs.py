@@ -67,7 +67,7 @@ def write_outputs(requests: Requests, results: Sequence[Result]) -> None:
     images = {path: _image(requests, kind, _form(path, "", _IMAGES)) for kind, path in _named(flags.plot)}
     estimates = requests.estimates() if flags.table else []
     tables = {name: result.table for name, result in found.items()} | {"": [*estimates, results[0].table][0]}
-    tables |= {"lives": table for table in estimates if "quantity" in table.stub}
+    tables.update(("lives", table) for table in estimates if "quantity" in table.stub)
     for name, _ in _named(flags.table):
         if name not in tables:
             raise DataError(f"--table: this run has no table {name!r}. {choices(name, filter(None, tables), 'tables')}")

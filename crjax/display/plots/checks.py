@@ -34,7 +34,7 @@ def missing(findings: Findings, canvas: Canvas, names: Names) -> Axes:
     else:
         series = [("masked" if masked.any() else "unknown", failed, unsure)]
 
-    ax, entries = canvas(style.legend_height([name for name, *_ in series])), []
+    ax, entries = canvas(style.legend_height([name for name, *_ in series])), list[Any]()
     places = layers.unused(ax, range(len(series)))
     for place, (name, rows, marked) in zip(places, series, strict=True):
         if rows.any():
