@@ -37,7 +37,8 @@ def _first_ten(summary):
 
 
 def additive(table):
-    return Side(lambda: crjax.additive(table, crjax.Outcome("time", "cause"), COVARIATES).summary(), _first_ten)
+    outcome = crjax.Outcome("time", "cause")
+    return Side(lambda: crjax.additive(table, outcome, COVARIATES, variance="robust").summary(), _first_ten)
 
 
 def additive_dr(table):

@@ -54,7 +54,8 @@ def compile_with_own_settings(jitted: Any, *arguments: Any, x64: bool = True) ->
 
         return call
 
-    with own_settings(x64=x64):
+    # Recording where in Python each operation came from serves only XLA's own debugging, and is slow.
+    with own_settings(x64=x64), jax_settings({"traceback_in_locations_limit": 0}):
         lowered = jitted.lower(*arguments)
         # JAX has no public way to reach them.
         if callbacks := getattr(lowered._lowering, "compile_args", {}).get("host_callbacks"):
