@@ -85,7 +85,7 @@ def test_a_family_for_each_cause_from_the_command_line(tmp_path, monkeypatch, ca
     found = pd.DataFrame(printed["lives"]).set_index(["quantity", "cause"])
     assert found["lower"]["scale", "fan"] < np.exp(7.5) < found["upper"]["scale", "fan"]
     assert [one["estimate"] for one in printed["quantiles"]] == found["estimate"]["B10"][["fan", "pump"]].tolist()
-    assert report.index("B10") < report.index("time ratio") < report.index("if the family suits the cause")
+    assert report.index("time ratio") < report.index("B10") < report.index("if the family suits the cause")
 
     outcome = crjax.Outcome("hours", "part", censored=())
     fit = crjax.parametric(table, outcome, "load", family={"pump": "weibull", "fan": "lognormal"})

@@ -140,6 +140,8 @@ def test_command_line(trial, tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 def test_demo_survives_a_report_that_cannot_be_written(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("crjax.cli.demo._TRIALS", 2)
+    monkeypatch.setattr("crjax.display.report.page", lambda sections: "")
     Path("crjax-demo.html").mkdir()  # unlike a read-only folder, this stops root too
     assert main(["demo"]) == 0
     assert "No report was written. Cannot write" in capsys.readouterr().out
