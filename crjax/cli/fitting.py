@@ -63,20 +63,18 @@ def compared(text: str, table: pd.DataFrame) -> dict[str, Any]:
 
 def _reference_first(table: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
     """With the reference of `--compare` as the first category of a column of text, so that all results share it."""
-    ((name, given),) = compared(arguments.compare, table).items()
+    ((name, wanted),) = compared(arguments.compare, table).items()
     rows, formulas = Table(table), f"{arguments.formula} {arguments.missing_model} {arguments.cause_model}"
-    if given is None or rows.column(name).dtype.kind in "biuf" or re.search(r"[<>]|\.cat\b", formulas):
+    if wanted is None or rows.column(name).dtype.kind in "biuf" or re.search(r"[<>]|\.cat\b", formulas):
         return table  # numbers may be meant as such, and so may the categories' order
     codes, known = read_labels(rows, name).in_own_order()
-    if (first := known.find(as_list(given)[0])) < 0 or not all(isinstance(x, str) for x in known.values):
+    if (first := known.find(as_list(wanted)[0])) < 0 or not all(isinstance(x, str) for x in known.values):
         return table
     for note in rows.notes:
         warn(note)
     values, order = pd.Index(known.values), sorted(range(len(known)), key=lambda place: place != first)
-    table = table.copy(deep=False)
-    table[table.columns[rows.locate(name)]] = pd.Categorical.from_codes(codes, values, ordered=True).reorder_categories(
-        values[order]
-    )
+    table, column = table.copy(deep=False), pd.Categorical.from_codes(codes, values, ordered=True)
+    table[table.columns[rows.locate(name)]] = column.reorder_categories(values[order])
     return table
 
 

@@ -108,6 +108,13 @@ def test_a_kernel_fit_has_its_checks(trial, tmp_path):
     assert all(words in text for words in ("Checks of the working models", "delta = 2", "For age = 69"))
 
 
+def test_a_formula_that_takes_no_new_data_has_a_report(trial, tmp_path, monkeypatch):
+    monkeypatch.setattr("crjax.display.plots.files.image", lambda *arguments, **options: b"<svg/>")
+    outcome = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
+    crjax.additive(trial, outcome, "treated + age.rank()").report(tmp_path / "report.html", checks=False)
+    assert "At the mean of each term" in (tmp_path / "report.html").read_text("utf-8")
+
+
 def test_labels_stay_text(awkward, tmp_path):
     awkward.report(tmp_path / "report.html")
     assert "would be slow" in (tmp_path / "report.html").read_text("utf-8")

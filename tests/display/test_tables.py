@@ -132,6 +132,14 @@ def test_a_shared_effect_counts_every_failure(table):
     assert "known cause" not in str(result)
 
 
+def test_an_interaction_without_its_margins(table):
+    fit = crjax.additive(table, OUTCOME, "arm:C(advanced)", variance="robust")
+    found = fit.table(causes="cancer").to_frame()
+    assert found.term.unique().tolist() == ["", "advanced", "arm × advanced"]
+    own = table[(table.status == "cancer") & (table.advanced == 1) & (table.arm == "low")]
+    assert found.set_index("level").Failures["low vs high, 1"] == str(len(own))
+
+
 def test_a_label_for_a_cause_is_not_one_for_a_category():
     table = {"t": range(1, 9), "c": [1, 2, 2, 1, 0, 1, 2, 1], "k": [1, 2, 1, 2, 1, 2, 2, 1], "n": [2, 1] * 4}
     fit = crjax.additive(table, crjax.Outcome("t", "c"), "C(k)", counts="n", variance="robust")

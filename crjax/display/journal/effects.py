@@ -83,8 +83,10 @@ def without_bases(data: Prepared, terms: Sequence[str]) -> list[str]:
 def term_lines(names: Names, terms: Sequence[str]) -> list[TermLine]:
     """Those of some of a fit's terms, in order, with each category's reference before the other categories."""
     data, lines = names.data, list[TermLine]()
-    for code, places in data._design.by_term.items():
-        siblings = [data.terms[place] for place in places]
+    by_factors: dict[str, list[str]] = {}
+    for term in data.terms:
+        by_factors.setdefault(":".join(part.code for part in data.parts[term]), []).append(term)
+    for code, siblings in by_factors.items():
         if not (own := [term for term in siblings if term in terms]):
             continue
         keys, (part, *more) = [names.term(term) for term in own], data.parts[own[0]]

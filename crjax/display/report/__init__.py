@@ -11,6 +11,7 @@ from typing import Any
 from crjax.core.errors import CrjaxWarning, DataError, FitError
 from crjax.display import pages
 from crjax.display.journal.table import ResultTable
+from crjax.display.names import Names
 from crjax.display.report.sections import Check, Picture, Sections
 from crjax.runtime.threads import Start, background
 
@@ -38,7 +39,7 @@ def _shown(sections: Sections, item: Any) -> list[dict[str, Any]]:
 
 def page(sections: Sections, further: Sequence[ResultTable] = ()) -> str:
     """The report, with any `further` tables after its own."""
-    findings = sections.findings
+    findings, data = sections.findings, sections.findings.analysis.data
     diagnostics = deepcopy(findings.diagnostics)
     with warnings.catch_warnings(record=True) as caught, background(findings.analysis.solved.sample) as start:
         warnings.simplefilter("always", CrjaxWarning)
@@ -57,5 +58,6 @@ def page(sections: Sections, further: Sequence[ResultTable] = ()) -> str:
         **pages.fit_values(findings.analysis, diagnostics),
         diagnostics=diagnostics,
         sections={name: own for name, own in parts.items() if own},
+        terms=list(dict.fromkeys(Names(data).term(term)[0] for term in data.terms)),
         versions=versions,
     )

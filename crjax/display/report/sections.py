@@ -93,12 +93,19 @@ class Sections:
         data, arms = self.findings.analysis.data, self._arms
         if self.newdata is not None or not data.terms:
             return self.newdata
-        profiles = typical_profiles(data, MOST_PROFILES)
-        return (
-            profiles
-            if arms is None
-            else pd.concat([profiles[:1].assign(**{str(arms.column): x}) for x in arms.values], ignore_index=True)
-        )
+        if (typical := self._typical) is None or arms is None:
+            return typical
+        return pd.concat([typical[:1].assign(**{str(arms.column): x}) for x in arms.values], ignore_index=True)
+
+    @cached_property
+    def _typical(self) -> pd.DataFrame | None:
+        """None if the formula takes no new data, as with a rank. Curves are then at the terms' means."""
+        data = self.findings.analysis.data
+        try:
+            data.profiles(typical := typical_profiles(data, MOST_PROFILES))
+        except DataError:
+            return None
+        return typical
 
     @property
     def _panels(self) -> bool:
@@ -119,8 +126,8 @@ class Sections:
         if 0 < len(findings.effects()) <= _MOST_EFFECTS:
             yield Picture("Each term's effect on each cause. The vertical line is no effect.", "forest", level)
         bent = {name for term in data.terms for part in data.parts[term] if part.basis for name in part.pieces[1::2]}
-        for name, column in fitted_columns(data).items() if len(findings.effects()) else ():
-            if str(name) in bent and not isinstance(column, Labels):
+        for name, column in fitted_columns(data).items() if bent and len(findings.effects()) else ():
+            if str(name) in bent and not isinstance(column, Labels) and self._typical is not None:
                 caption = f"The effect of {self._names(name)}, from its 1st to its 99th percentile."
                 yield Picture(caption, "effect", level | {"term": name, "panels": self._panels})
 
