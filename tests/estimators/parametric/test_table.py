@@ -33,7 +33,7 @@ def test_labels_follow_the_parameters(fit):
     assert_allclose(fit.test("(log_shape)", causes="fan")["p"], summary["p"]["fan", "(log_shape)"])
 
 
-def test_lives_lead_the_printed_fit(fit):
+def test_lives_follow_the_effects_in_the_printed_fit(fit):
     tree, unit = fit.diagnostics["parameters"], {"load": 1, "site": 0}
     shape = np.exp(tree["log_shape"])
     scale = np.exp(-(tree["log_rate"] + tree["coef"][:, 0]) / shape)
@@ -44,7 +44,9 @@ def test_lives_lead_the_printed_fit(fit):
 
     text, system = str(fit), fit.quantile("survival", [0.9])["estimate"].item()
     assert_allclose(fit.predict("survival", times=[system], intervals=False)["estimate"], 0.9)
-    assert text.index(f"{shape[0]:.4g}") < text.index(f"{system:.4g}") < text.index("log hazard ratio")
+    assert text.index("Hazard ratio") < text.index("shape") < text.index("System")
+    first_shape, b10 = (text.split(word)[1].split()[0] for word in ("shape", "System\n  B10"))
+    assert (first_shape, b10) == (f"{shape[0]:.2f}", f"{system:,.{len(b10.partition('.')[2])}f}")
     assert "(log_rate)" not in text
     with pytest.raises(DataError, match="fixed covariates"):
         fit.lives(crjax.CovariatePath({"start": [0, 9], "load": [0, 1], "site": [0, 0]}))
