@@ -83,7 +83,7 @@ def test_everyone_censored():
     fit = crjax.nonparametric({"t": [1, 2], "c": [0, 0]}, crjax.Outcome("t", "c"))
     assert fit.predict("survival", times=[2]).estimate.tolist() == [1]
     assert fit.predict("incidence").empty
-    assert "survival" in repr(fit)
+    assert "Survival, with 95% intervals" in repr(fit)
 
 
 def test_one_row():
