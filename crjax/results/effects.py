@@ -10,6 +10,7 @@ from crjax.files.cells import listing
 from crjax.results import wald
 from crjax.results.findings import Findings
 from crjax.tables import Prepared
+from crjax.tables.columns import finite_numbers
 from crjax.tables.labels import Labels
 from crjax.tables.profiles import as_rows
 from crjax.tables.table import Table
@@ -18,18 +19,12 @@ from crjax.tables.variables import fitted_column, fitted_columns, typical_values
 _POINTS, _RANGE = 101, (0.01, 0.99)
 
 
-def _numbers(given: Any, name: str) -> np.ndarray:
-    values = pd.to_numeric(pd.Series(np.ravel(given)), errors="coerce").to_numpy(float)
-    if not values.size or not np.isfinite(values).all():
-        raise DataError(f"{name} must be finite numbers, not {given!r}.")
-    return values
-
-
 def reference_value(data: Prepared, name: Any, reference: Any) -> float:
     """The one given, or the median."""
     if np.ndim(reference):
         raise DataError(f"reference must be one value of {name!r}, not {reference!r}.")
-    return _numbers(typical_values(data)[name] if reference is None else reference, "reference").item()
+    value = typical_values(data)[name] if reference is None else reference
+    return finite_numbers(value, "reference must be finite numbers").item()
 
 
 def with_typical(data: Prepared, newdata: Any, name: Any) -> pd.DataFrame:
@@ -52,7 +47,7 @@ def modifiers(data: Prepared, name: Any) -> list[Any]:
 def effect(findings: Findings, term: Any, values: Any, reference: Any, newdata: Any, level: float) -> pd.DataFrame:
     """See `Fit.effect`."""
     data, found = findings.analysis.data, findings.coefficients
-    if findings.effects().empty:
+    if not len(causes := findings.effects()["cause"].unique()):
         raise DataError("This fit has no coefficients of covariates. Use predict or contrast.")
     name, column = fitted_column(data, term)
     if isinstance(column, Labels):
@@ -60,7 +55,7 @@ def effect(findings: Findings, term: Any, values: Any, reference: Any, newdata: 
     if values is None:
         low, high = np.quantile(column, _RANGE, method="inverted_cdf", weights=data.masses)
         values = np.linspace(low, high, _POINTS)
-    values, profiles = _numbers(values, "values"), with_typical(data, newdata, name)
+    values, profiles = finite_numbers(values, "values must be finite numbers"), with_typical(data, newdata, name)
     grid = profiles.iloc[np.repeat(np.arange(len(profiles)), 1 + len(values))].reset_index(drop=True)
     grid[name] = np.tile(np.append(reference_value(data, name, reference), values), len(profiles))
     table, design = Table(grid, title="the values"), data._design
@@ -71,7 +66,7 @@ def effect(findings: Findings, term: Any, values: Any, reference: Any, newdata: 
 
     frames, used = [], np.flatnonzero(changes.any(axis=(0, 1, 2)))
     for row, by_period in zip(profiles.index, changes[..., used], strict=True):
-        for cause in findings.effects()["cause"].unique():
+        for cause in causes:
             own = [(cause, data.terms[place]) for place in used]
             estimates, covariance = found.estimates[own].to_numpy(), found.covariance.loc[own, own].to_numpy()
             for period, change in zip(periods, by_period, strict=False):

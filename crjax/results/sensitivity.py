@@ -13,6 +13,7 @@ from crjax.results.coefficients import Coefficients
 from crjax.results.curves import predictions
 from crjax.runtime.threads import together
 from crjax.tables import Prepared
+from crjax.tables.columns import finite_numbers
 
 # Results follow a logistic curve in Δ, which is nearly straight between these.
 _CLOSE_DELTAS = np.union1d(np.arange(-16, 17) / 4, np.arange(-12, 13))
@@ -94,10 +95,7 @@ def _chosen_rows(data: Prepared, where: Any) -> np.ndarray:
 
 def read_deltas(deltas: Any) -> np.ndarray:
     """The user's departures from MAR as an array."""
-    values = pd.to_numeric(pd.Series(np.ravel(deltas)), errors="coerce").to_numpy(float)
-    if not values.size or not np.isfinite(values).all():
-        raise DataError(f"deltas must be one or more finite log odds ratios, such as [-1, 0, 1], not {deltas!r}.")
-    return values
+    return finite_numbers(deltas, "deltas must be one or more finite log odds ratios, such as [-1, 0, 1]")
 
 
 def tipping_point(deltas: np.ndarray, at: Callable[[float], pd.DataFrame], null: float, row: int) -> float:

@@ -83,6 +83,14 @@ def read_numbers(table: Table, name: Any, *, remedy: str = "Correct those cells.
     return np.array([*values, np.nan], dtype=np.float64)[codes]
 
 
+def finite_numbers(given: Any, refusal: str) -> np.ndarray:
+    """An argument as one or more finite numbers. `refusal` starts the message if it is not."""
+    values = pd.to_numeric(pd.Series(np.ravel(given)), errors="coerce").to_numpy(float)
+    if not values.size or not np.isfinite(values).all():
+        raise DataError(f"{refusal}, not {given!r}.")
+    return values
+
+
 def read_variable(table: Table, name: Any, *, categorical: bool = False) -> Column:
     """A covariate: numbers or categories, as its cells say, unless it is declared `categorical`."""
     column = table.column(name)
