@@ -1,6 +1,7 @@
 """Run crjax and each peer on the same data, one after the other, and print the comparison as Markdown."""
 
 import argparse
+import compileall
 import json
 import os
 import platform
@@ -110,6 +111,7 @@ def processes():
     """Whole processes, interleaved. Each first run has an empty cache of compiled code."""
     import crjax
 
+    compileall.compile_dir(Path(crjax.__file__).parent, quiet=1)  # as installing does, and did for jax and pandas
     times = defaultdict(list)
     for _ in range(3):
         with tempfile.TemporaryDirectory() as folder:

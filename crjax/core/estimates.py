@@ -37,6 +37,11 @@ class Variance:
         """The kind that curves and tests get."""
         return "jackknife" if self.refits else "robust" if self.kind == "model" else self.kind
 
+    @property
+    def plain(self) -> "Variance":
+        """Without the jackknife, whose slopes come from elsewhere, so that fewer programs differ."""
+        return Variance(self.seed, self.kind.replace("jackknife", "robust"), self.resamples)
+
 
 @pytree
 class Estimate:

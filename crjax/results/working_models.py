@@ -17,6 +17,7 @@ from crjax.core.attribution.sets import reports
 from crjax.core.attribution.working_designs import MOST_STRATA_TERMS, default_design
 from crjax.core.errors import DataError
 from crjax.core.estimates import check_seed
+from crjax.core.model import is_small
 from crjax.core.sample import Sample
 from crjax.core.variance import multiplier_draws, robust_covariance, unit_sums, weight_jacobian
 from crjax.estimators.methods import working_models as models_of
@@ -101,6 +102,8 @@ def _checked(attribution: Any, sample: Sample, state: Any, seed: Array) -> list[
             weights = sample.weights + stretch * (weights - sample.weights)
             model = _regressions(attribution, sample, state, weights)[place][1]
             values = divide((model.residuals(model.coefficients(weights)) * weights).T, scale)
+            if is_small(sample):  # one matrix product, which is fast even where the rest is not optimised
+                return jnp.tensordot(steps[:, None] <= jnp.arange(_STEPS)[:, None], values, 1)
             return jax.vmap(lambda step: jax.ops.segment_sum(values, step, _STEPS).cumsum(axis=0))(steps)
 
         draws = multiplier_draws(process, sample, jax.random.key(seed), _DRAWS)

@@ -148,17 +148,13 @@ class _Plan:
         """At `times`, which may be followed by padding."""
         solved, how = self.solved, self.how
         if how.kind == "bootstrap":
-            return solved.run(
-                stages.variance_by_bootstrap,
-                self.wanted,
-                self.padded(times),
-                Variance(how.seed, how.kind, how.resamples),
-            )
+            return solved.run(stages.variance_by_bootstrap, self.wanted, self.padded(times), how.plain, refits=True)
         variance = self._robust_variance(times)
         if not how.refits or self._borrows_refits:
             return variance
         arguments = self.wanted, self.padded(times), solved.jackknife(how)[1]
-        return variance[: len(times)] + to_numpy(solved.run(stages.added_by_jackknife, *arguments))[: len(times)]
+        added = to_numpy(solved.run(stages.added_by_jackknife, *arguments, refits=True))
+        return variance[: len(times)] + added[: len(times)]
 
     def _needs_states(self, times: Any) -> bool:
         """Whether they would give other errors than autodiff does."""

@@ -1,6 +1,5 @@
 """Curves for any number of profiles, in blocks that bound the memory."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -18,7 +17,7 @@ from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Model, Profile, Solution
 from crjax.core.sample import Sample
 from crjax.runtime.curves import curves
 from crjax.runtime.padding import padded_times
-from crjax.runtime.programs import run, to_numpy
+from crjax.runtime.programs import cores, run, to_numpy
 from crjax.runtime.settings import own_settings
 from crjax.runtime.solved import Solved
 
@@ -27,11 +26,6 @@ Block = tuple[Any, Callable[[], Columns]]  # which profiles, and how to get thei
 
 _MANY = 256  # profiles, which repay compiling a program for blocks of them
 _WALKERS = 512  # profiles whose states stay in a core's first cache
-
-
-def cores() -> int:
-    """How many this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_blocks(

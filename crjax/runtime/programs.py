@@ -1,6 +1,7 @@
 """Compiling and keeping programs, for every caller: first in memory, within a bound, and then on disk."""
 
 import gc
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
@@ -91,6 +92,11 @@ def kept_program(key: Hashable, compile_it: Callable[[], T]) -> T:
     return _PROGRAMS.get(key, make)
 
 
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def compiler_options(platform: str, *, quick: bool = False, small_kernels: bool = False) -> dict[str, Any]:
     """What suits a program, among the options that this jaxlib knows.
 
@@ -102,6 +108,7 @@ def compiler_options(platform: str, *, quick: bool = False, small_kernels: bool 
     options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if (quick or small_kernels) and jax.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
+        options["xla_cpu_parallel_codegen_split_count"] = cores()  # each part has its cost
     return {name: value for name, value in options.items() if platform == "cpu" and _is_known(name, value)}
 
 
@@ -120,10 +127,11 @@ def _is_known(name: str, value: Any) -> bool:
 _jitted = cache(jax.jit)
 
 
-def run(function: Callable[..., T], *arguments: Any, quick: bool) -> T:
+def run(function: Callable[..., T], *arguments: Any, quick: bool, refits: bool = False) -> T:
     """Call `function`, compiled in the caller's precision: by JAX if it is being transformed, and otherwise here.
 
     With `quick`, the machine code is not optimised, which for little work would take far longer than it could save.
+    A program that `refits` a hundred times or more is optimised even so, and then runs three to six times faster.
     """
     if is_traced(arguments) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return _jitted(function)(*arguments)
@@ -134,13 +142,12 @@ def run(function: Callable[..., T], *arguments: Any, quick: bool) -> T:
         return function(*arguments)
 
     def compile_it() -> Any:
-        return compile_with_own_settings(
-            jax.jit(own, compiler_options=compiler_options(jax.default_backend(), quick=quick)), *arguments, x64=x64
-        )
+        options = compiler_options(jax.default_backend(), quick=quick and not refits, small_kernels=quick)
+        return compile_with_own_settings(jax.jit(own, compiler_options=options), *arguments, x64=x64)
 
     with own_settings(x64=x64):
         leaves, structure = jax.tree.flatten(arguments)
-        key = function, structure, tuple(map(jax.typeof, leaves)), quick, x64, jax.default_device.value
+        key = function, structure, tuple(map(jax.typeof, leaves)), quick, refits, x64, jax.default_device.value
         return kept_program(key, lambda: disk_cache.load_or_compile(key, compile_it))(*arguments)
 
 

@@ -40,17 +40,17 @@ class Solved:
 
     def with_model(self, model: Model) -> "Solved":
         """Another model of the same form, fitted to the same sample."""
-        return replace(
-            self, model=model, solution=run(estimates.solve, model, self.sample, quick=is_small(self.sample))
-        )
+        solution = run(estimates.solve, model, self.sample, quick=is_small(self.sample))
+        return replace(self, model=model, solution=solution)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A JAX array is cut down to float32 when it is unpickled outside 64-bit mode.
         return Solved, (*to_numpy((self.model, self.sample, self.solution)), self.size)
 
-    def run(self, function: Callable[..., T], *arguments: Any) -> T:
-        """`function(model, sample, solution, *arguments)`, on the padded problem."""
-        return run(function, self.model, self.sample, self.solution, *arguments, quick=is_small(self.sample))
+    def run(self, function: Callable[..., T], *arguments: Any, by_strata: bool = False, refits: bool = False) -> T:
+        """`function(model, sample, solution, *arguments)`, on the padded problem. `by_strata` makes them clusters."""
+        sample = self._clustered(by_strata)
+        return run(function, self.model, sample, self.solution, *arguments, quick=is_small(sample), refits=refits)
 
     def remembered(self, key: Any, work_out: Callable[[], T]) -> T:
         """Something that many results share."""
@@ -82,26 +82,24 @@ class Solved:
     def jackknife(self, variance: Variance, *, by_strata: bool = False) -> tuple[Any, Deletions]:
         """`slopes` with the jackknife's differences in them, and the units that it deletes."""
         shared = Variance(refits=variance.refits, adaptive=variance.adaptive, needed=variance.needed)
-        arguments = self.model, self._clustered(by_strata), self.solution, shared, self.slopes
+        # Optimising would lengthen the first run of the command line's default fit, the additive one, by a tenth.
+        refits = not (self.model.closed_form and variance.adaptive)
         return self.remembered(
             ("jackknife", variance.refits, by_strata),
-            lambda: run(estimates.jackknife_slopes, *arguments, quick=is_small(self.sample)),
+            lambda: self.run(estimates.jackknife_slopes, shared, self.slopes, by_strata=by_strata, refits=refits),
         )
 
     def estimate(self, variance: Variance, *, by_strata: bool = False) -> Estimate:
         """The coefficients and their covariance. `by_strata` takes the strata for clusters."""
-        sample, slopes, found_too = self._clustered(by_strata), None, {}
+        slopes, found_too, resampled = None, {}, variance.kind == "bootstrap"
         if variance.kind == "jackknife":
             slopes, deletions = self.jackknife(variance, by_strata=by_strata)
             found_too["refitted"] = to_numpy(deletions.count)
         elif variance.kind == "robust" and self.model.curves_use_coefficients and not is_traced(self.solution):
             slopes = self.slopes  # curves need them too; under a transformation, the compiler sees that for itself
-        plain = Variance(variance.seed, variance.kind.replace("jackknife", "robust"), variance.resamples)
-        found = to_numpy(
-            run(estimates.estimate, self.model, sample, self.solution, plain, slopes, quick=is_small(sample))
-        )
+        found = to_numpy(self.run(estimates.estimate, variance.plain, slopes, by_strata=by_strata, refits=resampled))
         found = replace(found, diagnostics=found.diagnostics | found_too)
-        if sample.terms is None:
+        if self.sample.terms is None:
             return found
         k, real = self.size[1], self._real(len(found.joint_covariance))
         own = real[: len(real) - len(found.ancillary)]
@@ -117,10 +115,10 @@ class Solved:
 
     def statistics(self, function: Callable[..., Any], variance: Variance, *arguments: Any, by_strata: bool) -> Any:
         """The values that `function` gives, and the covariance of each line of them, from the slopes that it gives."""
-        sample, quick = self._clustered(by_strata), is_small(self.sample)
         deletions = self.jackknife(variance, by_strata=by_strata)[1] if variance.refits else None
-        values, slopes = run(function, self.model, sample, self.solution, deletions, *arguments, quick=quick)
-        return to_numpy((values, run(robust_covariances, slopes, sample, quick=quick)))
+        values, slopes = self.run(function, deletions, *arguments, by_strata=by_strata)
+        sample = self._clustered(by_strata)
+        return to_numpy((values, run(robust_covariances, slopes, sample, quick=is_small(sample))))
 
     def influence(self) -> Any:
         """∂θ̂/∂wᵢ for each row, in the order of the input, and each parameter."""

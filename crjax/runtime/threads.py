@@ -4,7 +4,6 @@ Compiling and running leave Python free to trace or draw, and a small program us
 all, and two at once would only double the memory.
 """
 
-import os
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -18,6 +17,7 @@ import jax
 from crjax.core.arrays import is_traced
 from crjax.core.model import is_small
 from crjax.core.sample import Sample
+from crjax.runtime.programs import cores
 from crjax.runtime.settings import own_settings
 
 _NAME = "crjax-background"
@@ -29,9 +29,9 @@ Start = Callable[[Callable[[], Any]], Callable[[], Any]]  # from a job to what w
 @contextmanager
 def background(sample: Sample, *, allowed: bool = True) -> Iterator[Start]:
     """A way to start jobs that work on `sample`. Where threads would not help, a job runs when its result is wanted."""
-    cores = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 4)
-    compiled = allowed and not is_traced(sample) and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    if not compiled or cores == 1 or not is_small(sample) or threading.current_thread().name.startswith(_NAME):
+    threads = min(cores(), 4)
+    concrete = allowed and not is_traced(sample) and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    if not concrete or threads == 1 or not is_small(sample) or threading.current_thread().name.startswith(_NAME):
         yield cache
         return
     x64, device = bool(jax.enable_x64.value), jax.default_device.value
@@ -40,7 +40,7 @@ def background(sample: Sample, *, allowed: bool = True) -> Iterator[Start]:
         with own_settings(x64=x64), jax.default_device(device):
             return job()
 
-    pool = ThreadPoolExecutor(cores, _NAME)
+    pool = ThreadPoolExecutor(threads, _NAME)
     with warnings.catch_warnings():  # pandas and formulaic change the filters for a moment, which threads can jumble
         try:
             yield lambda job: pool.submit(as_here, job).result

@@ -13,7 +13,7 @@ import cloudpickle
 import jax
 
 from crjax.core.errors import DataError
-from crjax.runtime.profiles import cores
+from crjax.runtime.programs import cores
 from crjax.runtime.settings import own_settings
 from crjax.simulate.runner.records import Records, Replicate
 from crjax.simulate.runner.replicates import Replicates
