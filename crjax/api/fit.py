@@ -110,7 +110,7 @@ class Fit:
             >>> fit.at_risk([2])[["cause", "at_risk", "failures"]].values.tolist()
             [['1', 3, 1], ['2', 3, 1], ['(all)', 3, 2]]
         """
-        return counts.at_risk(self._analysis.data, times, by)
+        return counts.at_risk(self._analysis, times, by)
 
     @property
     def covariance(self) -> pd.DataFrame:

@@ -39,7 +39,7 @@ def fit(arguments: Namespace) -> None:
     results = list(requests.results())
     write_outputs(requests, results)
     if not arguments.json:
-        print(text.fit_text(analysis, diagnostics, [*requests.estimates(), *(result.table for result in results)]))
+        print(text.fit_text(analysis, diagnostics, [*requests.estimates, *(result.table for result in results)]))
         return
     # Notes on reading can depend on the file's form, so they go to standard error only.
     diagnostics["warnings"] = [note for note in diagnostics["warnings"] if note not in analysis.data.notes]

@@ -65,7 +65,7 @@ def write_outputs(requests: Requests, results: Sequence[Result]) -> None:
     if flags.cause_probabilities is not None:
         frames["cause_probabilities"] = fit.cause_probabilities()
     images = {path: _image(requests, kind, _form(path, "", _IMAGES)) for kind, path in _named(flags.plot)}
-    estimates = requests.estimates() if flags.table else []
+    estimates = requests.estimates if flags.table else []
     tables = {name: result.table for name, result in found.items()} | {"": [*estimates, results[0].table][0]}
     tables.update(("lives", table) for table in estimates if "quantity" in table.stub)
     for name, _ in _named(flags.table):

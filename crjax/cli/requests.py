@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,6 +97,7 @@ class Requests:
             chosen &= codes == place
         return chosen if self.flags.where else None
 
+    @cached_property
     def estimates(self) -> list[ResultTable]:
         """The tables of the coefficients."""
         return headline.estimate_tables(self.fit._findings, self.profiles, labels=self.labels, level=self.flags.level)

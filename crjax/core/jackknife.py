@@ -145,10 +145,15 @@ def jackknifed(
     return slopes.at[:, deletions.rows].add(divide(excess, scale[deletions.rows]))
 
 
-def slopes_of(statistics: OfWeights, sample: Sample, deletions: Deletions | None) -> Float[Array, "p n"]:
-    """What `robust_covariance` takes, for the sandwich or, with `deletions`, for the jackknife."""
-    slopes = weight_jacobian(statistics, sample)
-    return slopes if deletions is None else jackknifed(statistics, slopes, sample, deletions)
+def with_slopes(statistics: OfWeights, sample: Sample, deletions: Deletions | None) -> tuple[Array, Array]:
+    """Their values, and what `robust_covariance` takes for the sandwich or, with `deletions`, for the jackknife."""
+
+    def flat(weights: Array) -> Array:
+        return statistics(weights).ravel()
+
+    values, slopes = statistics(sample.weights), weight_jacobian(flat, sample)
+    slopes = slopes if deletions is None else jackknifed(flat, slopes, sample, deletions)
+    return values, slopes.reshape(*values.shape, -1)
 
 
 def with_excess(values: Float[Array, " p"], excess: Array | None, sample: Sample, weights: Array) -> Array:

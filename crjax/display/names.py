@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from crjax.core.errors import DataError
-from crjax.estimators.kinds import ALL_CAUSES
+from crjax.estimators.kinds import ALL_CAUSES, ModelKind
 from crjax.files.cells import text_of, value_of
 from crjax.tables import Prepared
 from crjax.tables.formulas.terms import Part
@@ -47,6 +47,11 @@ class Names:
         own = self._given.get((text_of(self.data.outcome.cause), text_of(cause)), self(cause))
         return "All causes" if own == ALL_CAUSES else own
 
+    def model(self, kind: ModelKind) -> ModelKind:
+        """A model's description, with these names for any causes in it."""
+        data = self.data
+        return kind.reworded(lambda label: self.cause(data.causes[data.cause_index(label)])) if kind.reworded else kind
+
     def value(self, column: Any, value: Any) -> str:
         """A category of a column. A label for the cause 1 is not one for the stage 1."""
         plain = text_of(value)
@@ -87,6 +92,10 @@ class Names:
         heading = " × ".join(map(self.factor, parts))
         own = self._given.get(text_of(term))
         return (heading, own or ", ".join(levels)) if levels else (own or heading,)
+
+    def headings(self, terms: Iterable[str]) -> list[str]:
+        """Those of some columns of the design, each once."""
+        return list(dict.fromkeys(self.term(term)[0] for term in terms))
 
     def whole_term(self, term: str) -> str:
         """The same in one phrase."""

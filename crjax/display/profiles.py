@@ -10,6 +10,7 @@ from crjax.core.curves.intervals import Request
 from crjax.core.errors import DataError
 from crjax.display.names import Names
 from crjax.results.analysis import Analysis
+from crjax.results.counts import analysed
 from crjax.results.curves.marginals import marginals_in
 from crjax.results.curves.predictions import MOST_STRATA, find_profiles
 from crjax.results.parts import first_parts, partition, parts_of
@@ -100,13 +101,14 @@ def counted_rows(
 ) -> list[tuple[str, np.ndarray]]:
     """Who is at risk under some curves: those in the categories that Marginals set, or else whole groups or strata."""
     data, settings = analysis.data, [one.values for side in newdata for one in marginals_in(side)]
+    rows = analysed(analysis)
     if len(profiles) > 1 and settings and all(len(values) == 1 for values in settings):
         with suppress(DataError):  # a column of many numbers
             pairs = dict.fromkeys(pair for values in settings for pair in values.items())
-            return [(names.group(*pair), rows_with(data, *pair)) for pair in pairs]
+            return [(names.group(*pair), rows & rows_with(data, *pair)) for pair in pairs]
     (codes, labels), parts = partition(data), parts_of(profiles)
     shown = part_names(names, [labels[part] for part in parts]) if len(labels) > 1 else [""]
-    return [(name, codes == part) for name, part in zip(shown, parts, strict=True)]
+    return [(name, rows & (codes == part)) for name, part in zip(shown, parts, strict=True)]
 
 
 def _population(marginals: Sequence[Marginal]) -> str:

@@ -81,7 +81,7 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
         each = (f"{count['resolved']:,} of {count['failures']:,} {name}" for name, count in resolved.items())
         lines.append(f"Resolved by the second stage: {'; '.join(each)}.")
     for name, terms in working_models.terms_of_each(analysis).items():
-        formula = " + ".join(dict.fromkeys(Names(analysis.data).term(term)[0] for term in terms)) or "1"
+        formula = " + ".join(Names(analysis.data).headings(terms)) or "1"
         lines.append(f"{name}: {textwrap.shorten(formula, WIDTH - 16, placeholder=' ...')}")
     if diagnostics.get("largest_weight", 1) > 1:
         lines.append(
@@ -114,7 +114,7 @@ def _bullets(title: str, sentences: list[str]) -> str:
 
 def fit_text(analysis: Analysis, diagnostics: dict[str, Any], tables: Sequence[Any]) -> str:
     """The printed form of a fit, which its tables of results lead."""
-    printed, title = [str(table) for table in tables], analysis.kind.title
+    printed, title = [str(table) for table in tables], Names(analysis.data).model(analysis.kind).title
     counted = analysis.data.labels.to_string(index=False)
     blocks = [
         f"{title}\n{counts_sentence(diagnostics)}",

@@ -51,6 +51,7 @@ class ModelKind:
     sparse: str = ""  # why a profile has no curves, if the model `smooths`
     scale: str = "Hazard ratio"  # what an effect is: exp(coefficient) if the model is `proportional`, else that itself
     subdistribution: bool = False  # whether each cause's incidence is a model of its own, with no hazards behind it
+    reworded: Callable[[Callable[[Any], str]], "ModelKind"] | None = None  # if its words name causes: with other names
 
     @property
     def module(self) -> ModuleType:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from crjax.core.arrays import divide, prepend
-from crjax.core.jackknife import Deletions, slopes_of
+from crjax.core.jackknife import Deletions, with_slopes
 from crjax.core.model import Model, Solution
 from crjax.core.sample import Sample
 from crjax.core.solver import invert_symmetric
@@ -19,11 +19,6 @@ Statistics = tuple[Float[Array, "c k"], Float[Array, "c k n"]]  # with their slo
 
 def _coef(model: Model, sample: Sample, state: Any, weights: Array) -> Float[Array, "c k"]:
     return model.parameters(sample, state, weights).reshape(-1, sample.covariates.shape[1])
-
-
-def _with_slopes(function: Any, sample: Sample, deletions: Deletions | None) -> Statistics:
-    values = function(sample.weights)
-    return values, slopes_of(lambda weights: function(weights).ravel(), sample, deletions).reshape(*values.shape, -1)
 
 
 def _kaplan_meier(model: Model, sample: Sample, state: Any) -> Float[Array, "points c"]:
@@ -42,7 +37,7 @@ def scores(model: Model, sample: Sample, solution: Solution, deletions: Deletion
     def score(weights: Array) -> Array:
         return -jax.grad(model.loss_in_time(sample, state, weights, in_time))(_coef(model, sample, state, weights))
 
-    return _with_slopes(score, sample, deletions)
+    return with_slopes(score, sample, deletions)
 
 
 def local_effects(
@@ -61,7 +56,7 @@ def local_effects(
         score = jax.grad(model.loss_in_time(sample, state, weights, in_time))(coef)
         return coef - (inverse.matrix * score[:, None]).sum(axis=2)
 
-    values, slopes = _with_slopes(effects, sample, deletions)
+    values, slopes = with_slopes(effects, sample, deletions)
     return jnp.where(inverse.aliased, jnp.nan, values), slopes
 
 

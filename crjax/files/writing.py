@@ -9,15 +9,15 @@ from typing import Any
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.files.cells import as_list, value_of
+from crjax.files.cells import value_of
 from crjax.runtime.atomic import write_whole
 
 StrPath = str | os.PathLike[str]
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@＝＋－＠]")
 
 
-def write_text(path: StrPath, text: str, *, protect: Iterable[StrPath] | StrPath = ()) -> None:
-    """Write UTF-8 text, so that the file is either complete or as it was. The files in `protect` are refused.
+def write_text(path: StrPath, text: str) -> None:
+    """Write UTF-8 text, so that the file is either complete or as it was.
 
     Example:
         >>> import tempfile
@@ -26,23 +26,23 @@ def write_text(path: StrPath, text: str, *, protect: Iterable[StrPath] | StrPath
         ...     Path(folder, "out.txt").read_text()
         'done'
     """
-    write_bytes(path, text.encode(errors="replace"), protect=protect)
+    write_bytes(path, text.encode(errors="replace"))
 
 
-def check_path(path: Any, *, protect: Iterable[StrPath] | StrPath = ()) -> None:
+def check_path(path: Any, *, protect: Iterable[StrPath] = ()) -> None:
     """Refuse a file that is in no folder, or is one of those to `protect`. It is worth doing before long work."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path must name a file, such as 'results.html', not {path!r}.")
     if not os.path.isdir(Path(path).parent):
         raise DataError(f"Cannot write {str(path)!r}: there is no such folder. Choose another place.")
-    for source in as_list(protect) if os.path.exists(path) else ():
+    for source in protect if os.path.exists(path) else ():
         if os.path.exists(source) and os.path.samefile(path, source):
             raise DataError(f"Writing {str(path)!r} would overwrite the input. Choose another name.")
 
 
-def write_bytes(path: StrPath, content: bytes, *, protect: Iterable[StrPath] | StrPath = ()) -> None:
+def write_bytes(path: StrPath, content: bytes) -> None:
     """Write bytes, as `write_text` writes text."""
-    check_path(path, protect=protect)
+    check_path(path)
     try:
         if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced by a file
             Path(path).write_bytes(content)
@@ -52,7 +52,7 @@ def write_bytes(path: StrPath, content: bytes, *, protect: Iterable[StrPath] | S
         raise DataError(f"Cannot write {str(path)!r}: {error.strerror}. Choose another place.") from error
 
 
-def write_csv(path: StrPath, frame: pd.DataFrame, *, protect: Iterable[StrPath] | StrPath = ()) -> None:
+def write_csv(path: StrPath, frame: pd.DataFrame) -> None:
     """Write a table as `write_text` does, with its index if that is named.
 
     Text that a spreadsheet would take for a formula gets a leading apostrophe. Numbers stay as they are.
@@ -64,7 +64,7 @@ def write_csv(path: StrPath, frame: pd.DataFrame, *, protect: Iterable[StrPath] 
         ...     Path(folder, "out.csv").read_text().split()
         ['cause,estimate', "'=1+1,-0.5"]
     """
-    write_text(path, csv_text(frame), protect=protect)
+    write_text(path, csv_text(frame))
 
 
 def csv_text(frame: pd.DataFrame) -> str:

@@ -132,7 +132,7 @@ class Analysis:
     def statistics(self, function: Callable[..., Any], *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
         """Some statistics, (m, p), and each row's covariance, by the fit's own kind of errors.
 
-        `function(model, sample, solution, deletions, *arguments)` gives them with their `jackknife.slopes_of`.
+        `function(model, sample, solution, deletions, *arguments)` gives them as `jackknife.with_slopes` does.
         """
         with own_settings():
             return self.solved.statistics(function, self.variance, *arguments, by_strata=self.strata_as_clusters)

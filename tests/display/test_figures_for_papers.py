@@ -66,6 +66,19 @@ def test_numbers_at_risk_as_a_table():
     assert found.failures.unstack()[4.0].to_dict() == {"a": 2, "b": 2, "(not known)": 3, "(all)": 7}
 
 
+def test_complete_cases_do_not_count_the_subjects_that_they_drop():
+    table = {"id": [1, 1, 2, 3, 4, 5], "in": [0, 2, 0, 0, 0, 0], "t": [2, 4, 1, 3, 5, 6]}
+    table["c"] = ["no", "?", "a", "b", "a", "no"]
+    outcome = crjax.Outcome("t", "c", censored="no", unknown="?", entry="in")
+    fit = crjax.nonparametric(table, outcome, method="cc", subject="id")
+    assert fit.at_risk([0, 2, 4]).query("cause == '(all)'")[["at_risk", "failures"]].values.tolist() == [
+        [4, 0],
+        [3, 1],
+        [2, 2],
+    ]
+    assert [text.get_text() for text in counts(fit.plot(at_risk=[0, 2, 4]))] == ["4", "3", "2"]
+
+
 def test_counts_in_the_categories_of_a_covariate(additive, trial):
     found = additive.at_risk([3], by="treated").query("cause == '(all)'")
     assert found.at_risk.tolist() == (trial.years >= 3).groupby(trial.treated).sum().tolist()

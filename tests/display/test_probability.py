@@ -89,6 +89,9 @@ def test_a_family_for_each_cause_from_the_command_line(tmp_path, monkeypatch, ca
 
     outcome = crjax.Outcome("hours", "part", censored=())
     fit = crjax.parametric(table, outcome, "load", family={"pump": "weibull", "fan": "lognormal"})
+    relabelled = fit.table(labels={"pump": "Fuel feed", "fan": "Cooler"})
+    assert relabelled.title == "Parametric model (Fuel feed: Weibull; Cooler: lognormal)"
+    assert "Hazard ratio for Fuel feed; Time ratio for Cooler." in " ".join(relabelled.notes)
     fan, pump = fit.plot("probability", newdata={"load": 0})
     assert (fan.get_ylabel(), pump.get_ylabel()) == ("Failed (lognormal paper)", "Failed (Weibull paper)")
     (times, failed), points = drawn(fan)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from crjax import DataError
-from crjax.files.writing import write_csv, write_text
+from crjax.files.writing import check_path, write_csv, write_text
 
 
 @pytest.fixture
@@ -23,8 +23,7 @@ def test_the_input_is_never_overwritten(source, link):
     if link:
         link(source, target := source.with_name("other.csv"))
     with pytest.raises(DataError, match="would overwrite the input"):
-        write_csv(target, pd.DataFrame({"a": [1]}), protect=[source])
-    assert source.read_text() == "data"
+        check_path(target, protect=[source.with_name("absent"), source])
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(source, monkeypatch):
@@ -39,7 +38,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(source, monkeypatch
 
 def test_replacing_keeps_permissions(source):
     source.chmod(0o600)
-    write_text(source, "é", protect=[source.with_name("absent")])
+    write_text(source, "é")
     assert (source.read_bytes(), source.stat().st_mode & 0o777) == ("é".encode(), 0o600)
 
 

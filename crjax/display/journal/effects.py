@@ -143,7 +143,6 @@ def _cells(findings: Findings, frame: pd.DataFrame, names: Names, digits: int | 
 
 def _notes(fits: Mapping[Any, Findings], frames: Sequence[pd.DataFrame]) -> Iterator[str]:
     shown = [(fit.analysis.data, frame["term"].unique()) for fit, frame in zip(fits.values(), frames, strict=True)]
-    yield from dict.fromkeys(fit.analysis.kind.effects for fit in fits.values())
     each = {
         name: method_sentence(fit.analysis, failures_by_cause(fit.analysis.data)[NOT_KNOWN])
         for (name, fit), frame in zip(fits.items(), frames, strict=True)
@@ -192,5 +191,7 @@ def effects_table(
         meaning = say(f"{scale_of(fit)[1]} ({numbers.percent(level)} CI)")
         columns = ("" if shared else over, say("Failures")), (over, meaning), (over, say("p"))
         cells += [(key, column, text) for key, line in own.items() for column, text in zip(columns, line, strict=True)]
-    title = "; ".join(dict.fromkeys(say(fit.analysis.kind.title) for fit in fits.values()))
-    return ResultTable.of(title, ("cause", "term", "level"), cells, _notes(fits, frames))
+    kinds = [say.of(fit.analysis.data).model(fit.analysis.kind) for fit in fits.values()]
+    title = "; ".join(dict.fromkeys(say(kind.title) for kind in kinds))
+    notes = [*dict.fromkeys(kind.effects for kind in kinds), *_notes(fits, frames)]
+    return ResultTable.of(title, ("cause", "term", "level"), cells, notes)

@@ -29,9 +29,9 @@ class _Scale(NamedTuple):
     notes: list[str]
 
 
-def _mixture(findings: Findings) -> list[str]:
+def _mixture(findings: Findings, names: Names) -> list[str]:
     """What each cause's ratios are, if they are not all of one kind."""
-    kind = findings.analysis.kind
+    kind = names.model(findings.analysis.kind)
     return [kind.effects] * (kind.scale == "Ratio")
 
 
@@ -62,7 +62,9 @@ def forest(
             for line in term_lines(own, shown)
         }
     scale = _Scale(
-        columns == RATIO, style.plain(f"{meaning} ({percent(level)} CI)", 24 if panels else 60), _mixture(findings)
+        columns == RATIO,
+        style.plain(f"{meaning} ({percent(level)} CI)", 24 if panels else 60),
+        _mixture(findings, names),
     )
     if not panels:
         return _forest(canvas(max(2, dots.rows_height(series))), series, scale, numbers)
@@ -121,7 +123,10 @@ def effect(
     axes = canvas.panels(len(by_cause), share="y") if panels else [canvas(style.HEIGHT)] * len(by_cause)
     entries, keys = list[Any](), ["row", "period"] if "period" in frame else ["row"]
     guides = [(lines.limits_key(joined=count > 1, wide=False), f"{percent(level)} pointwise interval")]
-    quantity, notes = names(meaning), [f"Against {names.setting({name: base})}", *whom.notes, *_mixture(findings)]
+    quantity, notes = (
+        names(meaning),
+        [f"Against {names.setting({name: base})}", *whom.notes, *_mixture(findings, names)],
+    )
     for place, (ax, (cause, own)) in enumerate(zip(axes, by_cause.items(), strict=True)):
         curves, entries = own.groupby(keys, sort=False), [] if panels else entries
         for line, (key, curve) in enumerate(curves):

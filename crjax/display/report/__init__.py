@@ -58,6 +58,6 @@ def page(sections: Sections, further: Sequence[ResultTable] = ()) -> str:
         **pages.fit_values(findings.analysis, diagnostics),
         diagnostics=diagnostics,
         sections={name: own for name, own in parts.items() if own},
-        terms=list(dict.fromkeys(Names(data).term(term)[0] for term in data.terms)),
+        terms=Names(data).headings(data.terms),
         versions=versions,
     )

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from crjax.core.arrays import divide
 from crjax.core.curves.accumulation import Hazards, probability_states
-from crjax.core.jackknife import Deletions, slopes_of
+from crjax.core.jackknife import Deletions, with_slopes
 from crjax.core.model import Model, Profile, Solution
 from crjax.core.sample import Sample
 
@@ -22,7 +22,7 @@ def time_lost(
 
     def one(group: Array) -> tuple[Array, Array]:
         curve = model.curve(sample, solution.state, Profile(jnp.zeros((1, 0)), None, group), "time_lost", None)
-        slopes = slopes_of(lambda weights: curve.raw(weights, until[None])[0], sample, deletions)
+        _, slopes = with_slopes(lambda weights: curve.raw(weights, until[None])[0], sample, deletions)
         return curve.report(until[None], False)[0], slopes
 
     areas, slopes = lax.map(one, groups)
@@ -55,7 +55,6 @@ def _scores(
             before = probability_states(Hazards(divide(failures, at_risk)), product=True)[:-1]
             at_risk = divide(at_risk * (1 - before[:, :-1]), before[:, -1:])
         expected = failures.sum(axis=2, keepdims=True) * divide(at_risk, at_risk.sum(axis=2, keepdims=True))
-        return jnp.where((pooled.time <= until)[:, None, None], failures - expected, 0).sum(axis=0).ravel()
+        return jnp.where((pooled.time <= until)[:, None, None], failures - expected, 0).sum(axis=0)
 
-    shape = sample.n_causes, len(groups)
-    return scores(sample.weights).reshape(shape), slopes_of(scores, sample, deletions).reshape(*shape, -1)
+    return with_slopes(scores, sample, deletions)

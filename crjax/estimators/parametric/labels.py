@@ -73,7 +73,7 @@ def _scale(name: str) -> str:
     return "Hazard difference" if name == "linear" else "Time ratio" if BUILT_IN[name].accelerated else "Hazard ratio"
 
 
-def _built_in_kind(family: Any) -> ModelKind:
+def _built_in_kind(family: Any, call: Callable[[Any], str] = str) -> ModelKind:
     given = list(family.values()) if isinstance(family, Mapping) else [family]
     if isinstance(family, list | tuple) or not given:
         raise DataError("Give each cause's family by its label, as in family={'pump': 'weibull', 'fan': 'lognormal'}.")
@@ -84,7 +84,7 @@ def _built_in_kind(family: Any) -> ModelKind:
         """What is said of every cause's family, with the causes named unless it is the same for all."""
         causes: dict[str, list[str]] = {}
         for cause, name in zip(labelled, family_names(given, given), strict=True):
-            causes.setdefault(say(name), []).append(str(cause))
+            causes.setdefault(say(name), []).append(call(cause))
         parts = [form.format(", ".join(names), words) for words, names in causes.items()]
         return next(iter(causes)) if len(causes) == 1 else between.join(parts)
 
@@ -100,6 +100,7 @@ def _built_in_kind(family: Any) -> ModelKind:
         proportional=used != ["linear"],
         labels=partial(_built_in_labels, family),
         array_options=_unlabelled,
+        reworded=partial(_built_in_kind, family) if len(used) > 1 else None,
         between_failures="smooth",
     )
 
