@@ -7,6 +7,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from crjax.display import text
+from crjax.display.names import Names
 from crjax.results.analysis import Analysis
 
 
@@ -32,10 +33,10 @@ def render(template: str, **values: Any) -> str:
     return _TEMPLATES.get_template(template).render(values)
 
 
-def fit_values(analysis: Analysis, diagnostics: dict[str, Any]) -> dict[str, Any]:
+def fit_values(analysis: Analysis, diagnostics: dict[str, Any], labels: Any = None) -> dict[str, Any]:
     """What the printed form of a fit says, for a template."""
     return {
-        "title": analysis.kind.title,
+        "title": Names(analysis.data, labels).model(analysis.kind).title,
         "counts": text.counts_sentence(diagnostics),
         "data": analysis.data,
         "method": text.method_lines(analysis, diagnostics),

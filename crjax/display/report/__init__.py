@@ -55,7 +55,7 @@ def page(sections: Sections, further: Sequence[ResultTable] = ()) -> str:
     versions = {name: import_module(name).__version__ for name in _PACKAGES} | {"Python": platform.python_version()}
     return pages.render(
         "report.html",
-        **pages.fit_values(findings.analysis, diagnostics),
+        **pages.fit_values(findings.analysis, diagnostics, sections.labels),
         diagnostics=diagnostics,
         sections={name: own for name, own in parts.items() if own},
         terms=Names(data).headings(data.terms),
