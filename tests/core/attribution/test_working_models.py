@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import crjax
 from crjax.estimators import additive
+from crjax.results import working_models
 from tests import cohorts, reference
 from tests.cohorts import sample
 
@@ -137,3 +138,16 @@ def test_traced_strata_get_their_terms_or_a_status():
 def test_an_option_that_cannot_be_used_is_an_error(options, message):
     with pytest.raises(crjax.DataError, match=message):
         fit(cohorts.simple(), **options)
+
+
+@pytest.mark.slow
+def test_the_check_adds_up_residuals_alike_in_small_and_large_samples(monkeypatch):
+    outcome = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
+    solved = crjax.additive(crjax.demo_table(n=200), outcome, "age", variance="robust")._analysis.solved
+    arguments = solved.model.attribution, solved.sample, solved.solution.state.attribution, 0
+    small = jax.jit(lambda *x: working_models._checked(*x))(*arguments)
+    monkeypatch.setattr(working_models, "is_small", lambda _: False)
+    large = jax.jit(lambda *x: working_models._checked(*x))(*arguments)
+    for one, other in zip(jax.tree.leaves(small), jax.tree.leaves(large), strict=True):
+        assert one.max() > 0.1
+        assert_allclose(one, other, atol=1e-10)
