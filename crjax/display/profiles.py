@@ -10,7 +10,6 @@ from crjax.core.curves.intervals import Request
 from crjax.core.errors import DataError
 from crjax.display.names import Names
 from crjax.results.analysis import Analysis
-from crjax.results.counts import analysed
 from crjax.results.curves.marginals import marginals_in
 from crjax.results.curves.predictions import MOST_STRATA, find_profiles
 from crjax.results.parts import first_parts, partition, parts_of
@@ -101,7 +100,7 @@ def counted_rows(
 ) -> list[tuple[str, np.ndarray]]:
     """Who is at risk under some curves: those in the categories that Marginals set, or else whole groups or strata."""
     data, settings = analysis.data, [one.values for side in newdata for one in marginals_in(side)]
-    rows = analysed(analysis)
+    rows = analysis.kept
     if len(profiles) > 1 and settings and all(len(values) == 1 for values in settings):
         with suppress(DataError):  # a column of many numbers
             pairs = dict.fromkeys(pair for values in settings for pair in values.items())

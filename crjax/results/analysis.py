@@ -91,6 +91,12 @@ class Analysis:
         clustered = auto and variance.kind != "model" and data.is_matched
         return cls(kind, data, name, used, by, solved, variance, own, clustered, pieces and pieces.row)
 
+    @property
+    def kept(self) -> np.ndarray:
+        """The table's rows that the risk sets are made of: all but those of the subjects whom `cc` drops."""
+        dropped, subject = (self.data.set_sizes > 1) & (self.method == "cc"), self.data.subject
+        return ~(dropped if subject is None else np.isin(subject, subject[dropped]))
+
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(model, sample, solution, *arguments)` on the padded problem, as NumPy arrays."""
         with own_settings():

@@ -24,13 +24,6 @@ def failures_by_cause(data: Prepared, rows: Any = slice(None)) -> dict[str, int]
     return dict(zip(data.causes, known, strict=True)) | {NOT_KNOWN: unknown, ALL_CAUSES: unknown + sum(known)}
 
 
-def analysed(analysis: Analysis) -> np.ndarray:
-    """The rows that the risk sets are made of: all but those of the subjects whom `cc` drops."""
-    data = analysis.data
-    dropped = (data.set_sizes > 1) & (analysis.method == "cc")
-    return ~(dropped if data.subject is None else np.isin(data.subject, data.subject[dropped]))
-
-
 def counts_at(data: Prepared, rows: np.ndarray, time: float) -> tuple[int, dict[str, int]]:
     """How many of some rows have entry < t <= exit, or enter at t as follow-up starts; and their failures by t."""
     time, start = data.tied(np.array([time])).item(), data.clock.start
@@ -41,7 +34,7 @@ def counts_at(data: Prepared, rows: np.ndarray, time: float) -> tuple[int, dict[
 
 def at_risk(analysis: Analysis, times: Any, by: Any) -> pd.DataFrame:
     """See `Fit.at_risk`."""
-    data, rows = analysis.data, analysed(analysis)
+    data, rows = analysis.data, analysis.kept
     times = np.append(data.clock.start, round_times(data)) if times is None else data.read_times(times, "times")
     codes, labels = partition(data) if by is None else as_categories(data, by)
     causes = [*data.causes, *[NOT_KNOWN] * bool(failures_by_cause(data, rows)[NOT_KNOWN]), ALL_CAUSES]

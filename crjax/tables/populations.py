@@ -57,7 +57,7 @@ class Members(NamedTuple):
 
 
 def members(marginal: Marginal, data: Prepared, kept: np.ndarray) -> Members:
-    """Those of `over`, or else the subjects of the `kept` rows."""
+    """Those of `over`, or else the subjects that are `kept`, which is true on all their rows."""
     design, strata = data._design, data._strata
     settings = Table(pd.DataFrame({name: [value] for name, value in marginal.values.items()}), title="the Marginal")
     for name in marginal.values:
@@ -99,4 +99,4 @@ def _one_row_each(data: Prepared, kept: np.ndarray) -> np.ndarray:
         return np.flatnonzero(kept)
     order = np.lexsort((data.time, data.subject))
     first = order[np.unique(data.subject[order], return_index=True)[1]]
-    return first[~np.isin(data.subject[first], data.subject[~kept])]
+    return first[kept[first]]

@@ -104,7 +104,9 @@ def test_masking_from_a_file(trial, run, lines, masking):
     ],
 )
 def test_bad_input_is_a_message_and_a_status(trial, run, line, message):
+    before = Path("trial.csv").read_bytes()
     output = run(line, status=2)
+    assert Path("trial.csv").read_bytes() == before
     assert not output.out
     assert output.err.startswith("crjax: error: ")
     assert message in output.err

@@ -152,3 +152,15 @@ def test_covariates_that_change_have_no_marginal_curve():
         fit.predict("survival", Marginal({"x": 0.5}), [1], intervals=False, monotone=False).estimate,
         each.estimate.mean(),
     )
+
+
+@pytest.mark.slow
+def test_complete_cases_average_over_the_subjects_that_they_keep():
+    whole = crjax.demo_table(n=200).assign(id=range(200), start=0.0)
+    halves = whole.assign(years=whole.years / 2, status="alive"), whole.assign(start=whole.years / 2)
+    table = pd.concat(halves, ignore_index=True)
+    outcome = crjax.Outcome("years", "status", censored="alive", unknown="unknown", entry="start")
+    fit = crjax.cox(table, outcome, "age", method="cc", subject="id", variance="robust")
+    each = fit.predict("incidence", whole[whole.status != "unknown"], [3], intervals=False)
+    found = fit.predict("incidence", crjax.Marginal(), [3], intervals=False)
+    assert_allclose(found.estimate, each.groupby("cause", sort=False).estimate.mean(), rtol=1e-9)

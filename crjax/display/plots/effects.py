@@ -123,10 +123,8 @@ def effect(
     axes = canvas.panels(len(by_cause), share="y") if panels else [canvas(style.HEIGHT)] * len(by_cause)
     entries, keys = list[Any](), ["row", "period"] if "period" in frame else ["row"]
     guides = [(lines.limits_key(joined=count > 1, wide=False), f"{percent(level)} pointwise interval")]
-    quantity, notes = (
-        names(meaning),
-        [f"Against {names.setting({name: base})}", *whom.notes, *_mixture(findings, names)],
-    )
+    quantity = names(meaning)
+    notes = [f"Against {names.setting({name: base})}", *whom.notes, *_mixture(findings, names)]
     for place, (ax, (cause, own)) in enumerate(zip(axes, by_cause.items(), strict=True)):
         curves, entries = own.groupby(keys, sort=False), [] if panels else entries
         for line, (key, curve) in enumerate(curves):
