@@ -17,6 +17,7 @@ from crjax.results import checks, comparisons, counts, effects, masked_sets, sen
 from crjax.results.analysis import Analysis
 from crjax.results.curves import lives, predictions, quantiles
 from crjax.results.findings import Findings
+from crjax.results.group_comparisons import Groups
 from crjax.runtime.disk_cache import SOURCE
 
 
@@ -248,7 +249,9 @@ class Fit:
         found = self._findings.coefficients
         return comparisons.compare_terms(self._analysis, found.estimates, found.covariance, terms, causes, equal)
 
-    def test_groups(self, *, until: float | None = None, test: str = "time_lost", by: Any = None) -> pd.DataFrame:
+    def test_groups(
+        self, *, until: float | None = None, test: str = "time_lost", by: Any = None, stratified: bool | None = None
+    ) -> pd.DataFrame:
         """For each cause, a test that the groups are alike up to the time `until`.
 
         Args:
@@ -256,8 +259,10 @@ class Fit:
             test: "time_lost" compares the incidences' integrals, "gray" the incidences, and "log_rank" the hazards.
             by: for a model with covariates, the column of the groups. They are compared without adjustment, but
                 failures are shared among causes by this fit's working models.
+            stratified: whether to compare them within the fit's strata. If it has any, leaving this out is the same
+                as False, with a warning.
         """
-        return comparisons.compare_groups(self._analysis, until, test, by)
+        return Groups.of(self._analysis, by, stratified).test(test, until)
 
     def test_time_trend(self) -> pd.DataFrame:
         """Score tests that each effect is constant over time, by (cause, term), and for "(all)" of a cause's terms.

@@ -63,6 +63,7 @@ def _fit(
     by: Columns = None,
     *,
     periods: Cuts = None,
+    censoring: Columns = None,
     **model_options: Any,
 ) -> Fit:
     reading: dict[str, Any] = dict(options)
@@ -70,7 +71,8 @@ def _fit(
         raise TypeError(f"{kind.name}() got an unexpected keyword argument {unknown.pop()!r}")
     method, masking = reading.pop("method", "auto"), reading.pop("masking", None)
     errors: dict[str, Any] = {name: reading.pop(name) for name in ("variance", "resamples", "seed") if name in reading}
-    data = prepare(table, outcome, formula, by=by, periods=periods, categories=kind.categories, **reading)
+    reading |= {"by": by, "periods": periods, "censoring": censoring}
+    data = prepare(table, outcome, formula, categories=kind.categories, **reading)
     return Fit(
         Analysis.solve(
             kind,
@@ -107,7 +109,8 @@ def additive(
         strata: the column, or columns, whose every value has its own baseline hazards.
         until: censor every row at this time, before anything else.
         periods: times at which to cut follow-up. The formula then has a category `period`, as in "arm:period + age".
-        variance: "auto", "robust", "model", "jackknife" or "bootstrap". In a small sample "auto" is the jackknife.
+        variance: "auto", "robust", "model", "jackknife" or "bootstrap". "auto", which may be called "small_sample"
+            as at the array level, corrects for few failures, few clusters and few at risk.
         resamples, seed: for the bootstrap; 500 and 0 by default.
 
     Raises:
@@ -148,12 +151,22 @@ def cox(
 
 
 def fine_gray(
-    table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = None, **options: Unpack[Options]
+    table: Any,
+    outcome: Outcome,
+    formula: Columns,
+    *,
+    censoring: Columns = None,
+    periods: Cuts = None,
+    **options: Unpack[Options],
 ) -> Fit:
     """A Fine–Gray model for each cause: effects on its cumulative incidence, as subdistribution hazard ratios.
 
-    Its curves are "incidence" and "time_lost". It takes no delayed entry, and its ties are Breslow's. The arguments are
-    otherwise those of `cox`.
+    Its curves are "incidence" and "time_lost". Its ties are Breslow's, and no covariate may change over a subject's
+    rows. The arguments are otherwise those of `cox`.
+
+    Keyword Args:
+        censoring: the column, or columns, of groups between which censoring and entry may differ, such as the arms of a
+            trial that were followed for different times.
 
     Example:
         >>> import crjax
@@ -161,7 +174,7 @@ def fine_gray(
         >>> crjax.fine_gray(table, crjax.Outcome("t", "c"), "z").summary().index.tolist()
         [('1', 'z'), ('2', 'z')]
     """
-    return _fit(FINE_GRAY, table, outcome, formula, options, periods=periods)
+    return _fit(FINE_GRAY, table, outcome, formula, options, periods=periods, censoring=censoring)
 
 
 def cox_shared_effect(

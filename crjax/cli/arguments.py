@@ -42,6 +42,7 @@ def _families(text: str) -> Any:
 
 # A model's own keyword that is not here takes a number or a word.
 _OWN_FLAGS: dict[str, dict[str, Any]] = {
+    "censoring": {"action": "append", "metavar": "COLUMN", "help": "groups between which censoring may differ; repeat"},
     "by": {"action": "append", "metavar": "COLUMN", "help": "groups; repeat for several"},
     "ties": {"help": "breslow (default) or efron"},
     "periods": {"type": _numbers, "metavar": "12,36", "help": "cut follow-up, for a formula such as 'arm:period'"},
@@ -134,6 +135,7 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--scale", choices=("difference", "ratio"), default="difference", help="of contrasts")
     add("--test-groups", nargs="?", const="time_lost", choices=("time_lost", "gray", "log_rank"), action="append",
         help="test the groups of --by or --compare; repeat for several tests")  # fmt: skip
+    add("--stratified", action=BooleanOptionalAction, help="whether those tests are made within the --strata")
     add("--test-time-trend", action="store_true", help="test that the effects are constant over time")
 
     add = fit.add_argument_group("the output").add_argument

@@ -132,12 +132,14 @@ class Requests:
 
     def _tests(self) -> Iterator[Result]:
         fit, flags, names = self.fit, self.flags, self.names
+        if flags.stratified is not None and not flags.test_groups:
+            raise DataError("--stratified and --no-stratified are options of --test-groups. Give that too.")
         if flags.test_groups:
             by = None if self.compare is None else next(iter(self.compare))
             if by is None and not flags.by:
                 raise DataError("--test-groups needs groups. Name their column with --compare, or with --by.")
-            tests = {test: fit.test_groups(test=test, by=by) for test in flags.test_groups}
-            table = results.group_tests_table(tests, flags.by or [by], names)
+            tests = {test: fit.test_groups(test=test, by=by, stratified=flags.stratified) for test in flags.test_groups}
+            table = results.group_tests_table(tests, flags.by or [by], names, bool(flags.stratified))
             yield Result("group_tests", pd.concat(tests, names=["test"]).reset_index(), table)
         if flags.test_time_trend:
             frame = fit.test_time_trend()

@@ -189,13 +189,12 @@ def prepend(first: Any, values: Array) -> Array:
     return jnp.concatenate([jnp.full((1, *values.shape[1:]), first, values.dtype), values])
 
 
-def cumulate(values: Array, segments: Array | None = None, *, reverse: bool = False) -> Array:
-    """Cumulative sums down the first axis, starting afresh wherever the sorted `segments` change."""
+def cumulate(values: Array, segments: Array | None = None, *, reverse: bool = False, largest: bool = False) -> Array:
+    """Cumulative sums down the first axis, or the `largest` so far, starting afresh where sorted `segments` change."""
     # On a CPU, a sequential scan compiles and runs several times faster than XLA's tree-shaped cumsum.
     scan = _cumulate_in_sequence if jax.default_backend() == "cpu" else _cumulate_in_parallel
-    if segments is None:
-        return scan(values, None, reverse)
-    return scan(values, segments != jnp.roll(segments, -1 if reverse else 1), reverse)
+    restart = None if segments is None else segments != jnp.roll(segments, -1 if reverse else 1)
+    return scan(values, restart, reverse, largest)
 
 
 def up_to(increments: Array) -> Array:
@@ -203,23 +202,34 @@ def up_to(increments: Array) -> Array:
     return prepend(0, cumulate(increments))
 
 
-def _cumulate_in_sequence(values: Array, restart: Array | None, reverse: bool) -> Array:
+def _cumulate_in_sequence(values: Array, restart: Array | None, reverse: bool, largest: bool = False) -> Array:
+    join, nothing = (jnp.maximum, -jnp.inf) if largest else (jnp.add, 0)
+
     def add(total: Array, row: tuple[Array, Array | None]) -> tuple[Array, Array]:
         value, afresh = row
-        total = value + (total if afresh is None else jnp.where(afresh, 0, total))
+        total = join(value, total if afresh is None else jnp.where(afresh, nothing, total))
         return total, total
 
-    return lax.scan(add, jnp.zeros(values.shape[1:], values.dtype), (values, restart), reverse=reverse)[1]
+    return lax.scan(add, jnp.full(values.shape[1:], nothing, values.dtype), (values, restart), reverse=reverse)[1]
 
 
-def _cumulate_in_parallel(values: Array, restart: Array | None, reverse: bool) -> Array:
+def _cumulate_in_parallel(values: Array, restart: Array | None, reverse: bool, largest: bool = False) -> Array:
     if restart is None:
-        return lax.cumsum(values, reverse=reverse)
+        return (lax.cummax if largest else lax.cumsum)(values, reverse=reverse)
 
     def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
-        return later[0] + jnp.where(later[1], 0, earlier[0]), earlier[1] | later[1]
+        both = jnp.maximum(later[0], earlier[0]) if largest else later[0] + earlier[0]
+        return jnp.where(later[1], later[0], both), earlier[1] | later[1]
 
     return lax.associative_scan(join, (values, along_rows(restart, values)), reverse=reverse)[0]
+
+
+def rarely(needed: Array, work: Callable[[], T], otherwise: T) -> T:
+    """`work()` if it is `needed`. Unlike a cond, it costs nothing under vmap unless some member of the batch needs it.
+
+    It cannot be differentiated in reverse, so what `work` reads should have its gradient stopped.
+    """
+    return lax.while_loop(lambda state: state[0], lambda _: (jnp.array(False), work()), (needed, otherwise))[1]
 
 
 def map_in_blocks(function: Callable[[Array], Any], count: int, *, cost: int) -> Any:

@@ -22,7 +22,7 @@ from crjax.core.variance import bootstrap, deviations, robust_covariance, satter
 
 @pytree
 class Variance:
-    """How errors are to be found. The last three fields are for `core.small_samples` to set."""
+    """How errors are to be found. The fields after `refits` are for `core.small_samples` to set."""
 
     seed: Any = 0
     kind: str = static("robust")
@@ -31,6 +31,9 @@ class Variance:
     adaptive: bool = static(False)  # whether a table's "auto" chose it, and so curves are corrected where they need it
     needed: Any = True  # whether to make those refits, if that was not known until the data were
     df: Any = None  # of t quantiles, in place of normal ones
+    floored: bool = static(False)  # whether effects that rest on few failures have the floor of `core.floors`
+    by_strata: bool = static(False)  # whether the strata are clusters for the coefficients, as matched sets are
+    instead: tuple[Any, "Variance"] | None = None  # a traced condition, and the variance to use where it holds
 
     @property
     def of_curves(self) -> str:
@@ -56,6 +59,8 @@ class Estimate:
         ok: whether `status` is `Status.OK`.
         status: a `crjax.Status` code.
         diagnostics: small arrays that describe the fit, such as `largest_weight`.
+        df: with `variance="small_sample"` and clusters, the degrees of freedom of the t quantiles that go with `se`,
+            which are infinite if there are many clusters; otherwise None.
     """
 
     coef: Float[Array, "*shape"]
@@ -66,6 +71,7 @@ class Estimate:
     ok: Bool[Array, ""]
     status: Int[Array, ""]
     diagnostics: dict[str, Array]
+    df: Float[Array, ""] | None = None
 
 
 def choose_variance(
@@ -73,7 +79,9 @@ def choose_variance(
 ) -> Variance:
     """Resolve `variance="auto"` and the number of resamples, and refuse what cannot be given."""
     if variance not in ("auto", "robust", "model", "jackknife", "bootstrap"):
-        raise DataError(f"variance must be 'auto', 'robust', 'model', 'jackknife' or 'bootstrap', not {variance!r}.")
+        raise DataError(
+            f"variance must be 'auto', 'robust', 'model', 'jackknife', 'bootstrap' or 'small_sample', not {variance!r}."
+        )
     if resamples is not None and variance != "bootstrap":
         raise DataError("resamples has no effect without variance='bootstrap'. Ask for that, or leave it out.")
     if resamples is not None and (not isinstance(resamples, Integral) or resamples < 2):

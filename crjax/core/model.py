@@ -62,6 +62,15 @@ class RelativeRisk(NamedTuple):
         return bounded_exp((covariates - self.centre) @ self.coef.T + self.offset)
 
 
+class Edges(NamedTuple):
+    """What a curve's limits need at its start and its end, where its standard error says too little."""
+
+    own_step: Float[Array, "t c"]  # about how far one more known failure by each time would move it
+    average_step: Float[Array, "t c"]  # the same at the average risk, in place of the profile's own
+    size: Float[Array, "t c"]  # once survival is 0: that of a sample which, by all failing, would say as much; else 0
+    doubt: Float[Array, "t c"]  # the standard error of jumps at which everyone at risk fails, which leave no residual
+
+
 class Curve:
     """One kind of curve for one profile: a column for each cause, or a single column for survival."""
 
@@ -92,9 +101,9 @@ class Curve:
         """If the model is `in_one_pass`: the derivative of `raw` in the weights, with each point's own part scaled."""
         raise NotImplementedError
 
-    def one_failure(self, times: Float[Array, " t"]) -> Float[Array, "t #c 2"]:
-        """About how far one more known failure by each time would move a curve: at its own risk, and at the average."""
-        return jnp.zeros((len(times), 1, 2), times.dtype)
+    def edges(self, times: Float[Array, " t"], alike: Bool[Array, "n m"] | None = None) -> Edges:
+        """Those at each time. Each cause's average risk is that of the rows `alike`, and by default of all."""
+        return Edges(*[jnp.zeros((len(times), 1), times.dtype)] * 4)
 
 
 class Model:
@@ -108,6 +117,7 @@ class Model:
     proportional = False  # whether it has a `baseline`
     costs_by_time = True  # whether errors that are not `in_one_pass` take a pass over the data for each time
     has_ancillary = False  # whether it has parameters even without covariates
+    extrapolates = False  # whether its curves reach back before the first entry
     closed_form = False  # whether a deletion moves its coefficients by little more than their derivative
     has_trends = False  # whether its effects can be tested for change over time
     smooths = False  # whether it has an `enough_data`
@@ -146,6 +156,21 @@ class Model:
     def model_covariance(self, sample: Sample, state: Any) -> Float[Array, "p p"]:
         """The model-based covariance, if `variances` offers one."""
         raise NotImplementedError
+
+    def least_covariances(self, sample: Sample, state: Any) -> Float[Array, "floors p p"]:
+        """Those below which the covariance of effects that rest on few failures may not fall."""
+        return self.model_covariance(sample, state)[None]
+
+    def moved(self, state: Any, step: Float[Array, " p"]) -> Any:
+        """The state whose `parameters` are greater by `step`, to first order. Curves are differentiated in that."""
+        raise NotImplementedError
+
+    def unsettled(self, state: Any) -> Float[Array, "2 p"] | None:
+        """Two steps that leave the likelihood as it is: a Newton step towards infinity, and one along a flat ridge.
+
+        None if the likelihood always has a maximum, or the model's curves see to that for themselves.
+        """
+        return None
 
     def curve(self, sample: Sample, state: Any, profile: Profile, kind: str, bandwidth: Array | None) -> Curve:
         """One of the `KINDS` of curve. `bandwidth` is for smoothing a hazard over time."""

@@ -19,7 +19,7 @@ from crjax.core.timeline import Timeline
 # Traced strata cannot be counted in Python. Without `n_strata`, there is room for this many.
 _ROOM_FOR_STRATA = 16
 
-_OPTIONAL = ("entry", "counts", "subject", "cluster", "strata", "auxiliary", "resolved", "after")
+_OPTIONAL = ("entry", "counts", "subject", "cluster", "strata", "auxiliary", "resolved", "after", "censoring")
 _ZERO_AS_PADDING = ("weights", "candidates", "covariates", "auxiliary", "resolved")
 
 
@@ -61,6 +61,7 @@ class Sample:
     auxiliary: Float[Array, "n a"] | None = None
     resolved: Int[Array, " n"] | None = None
     after: Float[Array, " n"] | None = None
+    censoring: Int[Array, " n"] | None = None  # codes, from 0, of groups between which censoring and entry may differ
     terms: Bool[Array, " k"] | None = None  # which covariates are not padding, if any are
     n_strata: int = static(1)
     has_sampling_weights: bool = static(False)
@@ -273,6 +274,16 @@ def real_terms(sample: Sample) -> Bool[Array, " k"]:
 def head_counts(sample: Sample) -> Float[Array, " n"]:
     """How many observed rows each row stands for, whatever their sampling weight."""
     return jnp.where(sample.weights > 0, 1 if sample.counts is None else sample.counts, 0).astype(sample.weights.dtype)
+
+
+def known_to_be(sample: Sample) -> Any:
+    """(n, m): the cause of each failure, if that is known or was resolved. In NumPy unless the sample is traced."""
+    xp = namespace(sample)
+    candidates = xp.asarray(sample.candidates)
+    if sample.resolved is not None:
+        resolved = xp.asarray(sample.resolved)[:, None]
+        candidates = candidates & ((resolved == 0) | (resolved == np.arange(1, sample.n_causes + 1)))
+    return candidates & (candidates.sum(axis=1) == 1)[:, None]
 
 
 def stratum_codes(sample: Sample) -> Int[Array, " n"]:

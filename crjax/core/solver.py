@@ -150,6 +150,14 @@ def diverging(root: Root, reach: Float[Array, " p"]) -> Int[Array, " p"]:
     return jnp.where(still_moving, -jnp.sign(root.step), jnp.sign(root.value) * stuck_far_out).astype(jnp.int8)
 
 
+def unsettled_steps(root: Root, reach: Float[Array, " p"]) -> Float[Array, "2 p"]:
+    """See `Model.unsettled`. Each Newton step towards infinity takes about 1 from the log of a hazard that vanishes."""
+    running, flat = diverging(root, reach) != 0, root.inverse.aliased
+    onwards = jnp.where(running & flat, divide(jnp.sign(root.value), reach), -root.step * running.any())
+    uneven = 2 + jnp.cos(jnp.arange(len(reach), dtype=reach.dtype))  # so that two flat directions do not cancel
+    return jnp.stack([onwards, divide(uneven * (flat & ~running), reach)])
+
+
 def _opened(function: Callable[[Array], Array], like: Array) -> tuple[Callable[[Array, list[Any]], Array], list[Any]]:
     """`function` with all that it closes over as a second argument, and those values.
 

@@ -37,6 +37,8 @@ class Status(IntEnum):
     INVALID_START = 16
     TOO_LITTLE_DATA = 17
     UNRESOLVED_SET = 18
+    TOO_LITTLE_PRECISION = 19
+    TOO_MANY_GROUPS = 20
 
     @property
     def message(self) -> str:
@@ -94,6 +96,14 @@ _MESSAGES = {
     Status.TOO_LITTLE_DATA: (
         "There are too few observations near the profile, so its curves are NaN. "
         "Widen the bandwidth, or choose a profile inside the data."
+    ),
+    Status.TOO_LITTLE_PRECISION: (
+        "Some covariates are so nearly collinear that rounding hides their separate effects. Centre a covariate before "
+        "taking its powers, or use a spline. In float32, turn on 64-bit mode."
+    ),
+    Status.TOO_MANY_GROUPS: (
+        "The groups of censoring are not whole numbers from 0 to 7, as they must be if they are traced. Renumber them, "
+        "or fit outside jit."
     ),
     Status.NOT_FINITE: "An estimate or its error is not finite. Check for extreme covariates, weights or times.",
 }

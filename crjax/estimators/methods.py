@@ -1,8 +1,11 @@
 """From a method's name and options to its attribution."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypedDict
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -20,9 +23,10 @@ from crjax.core.attribution.scaled_up import ScaledUp
 from crjax.core.attribution.second_stage import SecondStage
 from crjax.core.attribution.sets import listed_sets, observed_sets, overlapping_pair
 from crjax.core.errors import DataError
+from crjax.core.model import Model
 from crjax.core.sample import Sample
 from crjax.core.sorting import namespace
-from crjax.runtime.padding import padded
+from crjax.runtime.padding import attributions_in, padded
 from crjax.runtime.programs import run, to_numpy
 
 Design = Callable[[Sample], Any]
@@ -146,6 +150,21 @@ def attribution(
         return method, Imputed(checked_masking(masking), designs[1], tilt)
     nested = _nested_sets(sample, listed)
     return method, DoublyRobust(*designs, tilt) if nested is None else Nested(nested, *designs, tilt)
+
+
+def without_dropped(model: Model, sample: Sample) -> Sample:
+    """The sample with no weight on the subjects whom `cc` drops, so that no count, range or correction includes them."""
+    dropping = [part for part in attributions_in(model) if isinstance(part, CompleteCase)]
+    if not dropping or sample.n_causes == 1:
+        return sample
+    if is_traced(sample):
+        return replace(sample, weights=jnp.where(dropping[0].kept(sample), sample.weights, 0))
+    dropped = np.asarray(sample.candidates).sum(axis=1) > 1
+    if not dropped.any():
+        return sample
+    if sample.subject is not None:
+        dropped = np.isin(sample.subject, np.asarray(sample.subject)[dropped])
+    return replace(sample, weights=jax.device_put(np.where(dropped, 0, sample.weights)))
 
 
 def _nested_sets(sample: Sample, listed: np.ndarray | None) -> Any:

@@ -1,6 +1,7 @@
 """What every estimator's `fit`, `curves` and `influence` have in common: their options, and checks on them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from inspect import Parameter, signature
 from typing import Any, TypedDict
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from crjax.core import estimates
+from crjax.core import estimates, small_samples
 from crjax.core.arrays import is_traced, with_array_settings
 from crjax.core.curves import intervals
 from crjax.core.curves.stages import curve_status
@@ -16,7 +17,7 @@ from crjax.core.errors import DataError
 from crjax.core.model import Model, Profile
 from crjax.core.sample import Sample
 from crjax.core.status import Status
-from crjax.estimators.methods import MethodOptions, floats
+from crjax.estimators.methods import MethodOptions, floats, without_dropped
 from crjax.runtime import curves as running
 from crjax.runtime.programs import to_numpy
 from crjax.runtime.solved import Solved
@@ -81,7 +82,9 @@ def as_jax(tree: Any) -> Any:
 def _solved(build: Callable[..., Model], sample: Sample, options: Any) -> tuple[Solved, estimates.Variance]:
     errors, rest = _split(options, VarianceOptions)
     model = build(sample, **rest)
-    variance = estimates.choose_variance(model, sample, **errors)
+    sample = without_dropped(model, sample)
+    choose = small_samples.for_table if errors.get("variance") == "small_sample" else estimates.choose_variance
+    variance = choose(model, sample, **errors)
     return Solved.of(model, sample, once=variance.kind != "bootstrap"), variance
 
 
@@ -109,7 +112,7 @@ def asked(
     errors, mine = _split(mine, VarianceOptions)
     solved, variance = _solved(build, sample, rest | errors)
     request = intervals.Request(variance, seed=variance.seed, **mine).checked()
-    return solved, request, whom
+    return solved, replace(request, widening=small_samples.widening(request.level, variance.df)), whom
 
 
 @with_array_settings

@@ -18,10 +18,11 @@ from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate, Variance
 from crjax.core.model import Model, Profile
 from crjax.estimators.kinds import ModelKind
-from crjax.estimators.methods import checked_masking, method_name
+from crjax.estimators.methods import checked_masking, method_name, without_dropped
+from crjax.results.censoring import subdistribution_options
 from crjax.results.samples import as_function, as_sample, pieces_of
-from crjax.results.wald import critical_value
-from crjax.runtime.curves import curves, in_one_pass
+from crjax.runtime.curves import curves
+from crjax.runtime.plans import in_one_pass
 from crjax.runtime.programs import to_numpy
 from crjax.runtime.settings import own_settings
 from crjax.runtime.solved import Solved
@@ -41,7 +42,6 @@ class Analysis:
     solved: Solved
     variance: Variance
     own: tuple[str, str] | None  # the name of a method of the user's own, and what it assumes
-    strata_as_clusters: bool  # for the coefficients' errors
     rows: np.ndarray | None  # of the table, for each of the sample's in the order of its input, if periods cut them
 
     @classmethod
@@ -75,21 +75,18 @@ class Analysis:
             else:
                 name = _likelihood(kind, method, options)
             given = {keyword: value for keyword, value in options.items() if value is not None}
-            if kind.subdistribution and data.periods is not None and data.entry is None:
-                model = kind.module.build_in_periods(sample, data.periods.cuts, **given)
-            else:
-                model = kind.module.build(sample, **given, **model_options)
-            auto = errors.get("variance", "auto") == "auto"
-            clusters = None if data.cluster is None else int(np.count_nonzero(np.bincount(data.cluster)))
-            variance = small_samples.for_table(model, sample, clusters, **errors)
+            if kind.subdistribution:
+                given |= subdistribution_options(data)
+            model = kind.module.build(sample, **given, **model_options)
+            sample = without_dropped(model, sample)
+            variance = small_samples.for_table(model, sample, **errors)
             if data.set_sizes.max() <= 1:
                 # With nothing missing, π is 1 and the working models have no effect: do not compile or fit them.
                 model = _replace_parts(model, Modelled, lambda _: CompleteCase())
             solved = Solved.of(model, sample, once=variance.kind != "bootstrap")
         assumes_masking = name in ("masked", "gls", "impute", "likelihood") and data.resolved is None
         used = checked_masking(masking) if assumes_masking else None
-        clustered = auto and variance.kind != "model" and data.is_matched
-        return cls(kind, data, name, used, by, solved, variance, own, clustered, pieces and pieces.row)
+        return cls(kind, data, name, used, by, solved, variance, own, pieces and pieces.row)
 
     @property
     def kept(self) -> np.ndarray:
@@ -131,9 +128,7 @@ class Analysis:
         request = intervals.Request(
             self.variance, kind=kind, band=bool(band), band_range=band_range, bandwidth=bandwidth, **options
         ).checked()
-        return replace(
-            request, widening=critical_value(request.level, self.variance.df) / critical_value(request.level)
-        )
+        return replace(request, widening=small_samples.widening(request.level, self.variance.df))
 
     def statistics(self, function: Callable[..., Any], *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
         """Some statistics, (m, p), and each row's covariance, by the fit's own kind of errors.
@@ -141,13 +136,12 @@ class Analysis:
         `function(model, sample, solution, deletions, *arguments)` gives them as `jackknife.with_slopes` does.
         """
         with own_settings():
-            return self.solved.statistics(function, self.variance, *arguments, by_strata=self.strata_as_clusters)
+            return self.solved.statistics(function, self.variance, *arguments)
 
     def estimate(self) -> Estimate:
         """The coefficients and their covariance."""
-        # Curves keep the rows as their units: a stratum's own baseline does not vary between clusters.
         with own_settings():
-            return self.solved.estimate(self.variance, by_strata=self.strata_as_clusters)
+            return self.solved.estimate(self.variance)
 
     def influence(self) -> np.ndarray:
         """Each parameter's derivative in the weight of each of the table's rows."""
@@ -182,6 +176,14 @@ class Analysis:
                 for profile in (profiles[0], profiles[-1])
             }
             return all(in_one_pass(self.solved, request.kind, profile) for profile in forms.values())
+
+    def with_dropped(self) -> "Analysis":
+        """The same estimates, from a sample in which the subjects whom `cc` drops keep their covariates."""
+        if self.kept.all():
+            return self
+        with own_settings():
+            pieces = pieces_of(self.data, failures_stay=self.kind.subdistribution)
+            return replace(self, solved=Solved.of(self.solved.model, as_sample(self.data, pieces)))
 
     def tilted(self, tilt: np.ndarray) -> "Analysis":
         """The same analysis with `tilt`, for all rows or for each, added to the logits of causes not known."""

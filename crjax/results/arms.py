@@ -60,8 +60,11 @@ def _first(data: Prepared, name: Any, values: Any) -> int:
     return next((place for place, value in enumerate(values) if str(value) in _references(data, name)), 0)
 
 
-def in_groups(analysis: Analysis, name: Any) -> Analysis:
-    """The same rows with no model for the hazards, in the groups of one column, and with the same working models."""
+def in_groups(analysis: Analysis, name: Any, *, stratified: bool = False) -> Analysis:
+    """The same rows with no model for the hazards, in the groups of one column, and with the same working models.
+
+    Matched sets are its clusters, unless its tests are to be `stratified` by them.
+    """
     data = analysis.data
     codes, labels = as_categories(data, name)
     if analysis.by:
@@ -83,8 +86,9 @@ def in_groups(analysis: Analysis, name: Any) -> Analysis:
         terms=(),
         levels=(),
         periods=None,
-        cluster=data.strata if analysis.strata_as_clusters else data.cluster,
+        cluster=data.strata if analysis.variance.by_strata and not stratified else data.cluster,
         strata=None,
+        censoring=None,
         strata_labels=(),
         groups=codes,
         group_labels=tuple(labels),

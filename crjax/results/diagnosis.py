@@ -10,17 +10,20 @@ from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.errors import DataError, FitError
 from crjax.core.estimates import Estimate
 from crjax.core.model import Profile
-from crjax.core.small_samples import FEW_AT_RISK, known_failures
+from crjax.core.small_samples import FEW_AT_RISK, known_failures, matched_set_size
 from crjax.core.status import Status
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.results import masked_sets, working_models
 from crjax.results.analysis import Analysis
+from crjax.results.censoring import dependent_terms
+from crjax.results.parts import partition
 from crjax.results.wald import chi_square_p
 from crjax.tables import Prepared
 
 _SMALL_PROBABILITY = 0.05
 _CONSTANCY_LEVEL = 0.01
 _FEW_CLUSTERS = 10
+_SHORT_GAP = 0.05  # of all follow-up
 
 
 def _quoted(labels: Any, mask: Any) -> str:
@@ -114,8 +117,11 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
         summary |= {"variance_reason": "few clusters", "df": analysis.variance.df}
     elif analysis.variance.adaptive and analysis.solved.model.in_one_pass(Profile(None)):
         summary["few_at_risk"] = FEW_AT_RISK
-    if analysis.strata_as_clusters:
+    if analysis.variance.by_strata:
         summary["strata_as_clusters"] = True
+    if np.any(found.get("floored")):
+        labels = zip(analysis.kind.labels(data), found["floored"], strict=True)
+        summary["floored"] = [label for label, raised in labels if raised and label[1] in data.terms]
     if data.absorbed:
         summary["absorbed"] = list(data.absorbed)
     if analysis.method in ("ipw", "dr"):
@@ -145,7 +151,7 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
 
 def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) -> Iterator[str]:
     """What the analyst should know before trusting the results."""
-    data = analysis.data
+    data, set_size = analysis.data, matched_set_size(analysis.solved.model, analysis.solved.sample)
     if summary.get("separated"):
         yield (
             "The model for the cause is separated, as happens with a rare cause or category, so it was fitted with a "
@@ -190,19 +196,33 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
             f"A fitted hazard is negative for {negative:,} of the rows, so the family does not suit them and their "
             "curves are not probabilities. Try a proportional family, such as 'weibull'."
         )
-    if analysis.kind.product_limit and (when := _emptied_early(data)) is not None:
+    if analysis.kind.subdistribution:
+        for what, terms in dependent_terms(data, analysis.kept).items():
+            yield (
+                f"The time of {what} depends on {', '.join(map(repr, terms))}, which biases a Fine–Gray model. Name "
+                "the groups between which it differs in censoring=, with a number cut into bands; or use cox."
+            )
+    product_limit = analysis.kind.product_limit
+    if (product_limit or analysis.kind.subdistribution) and (when := _emptied_early(data, analysis.kept)) is not None:
+        effect = "survival is 0 and incidence is fixed" if product_limit else "the weights of failures are unsound"
         yield (
-            f"At time {when:g} everyone then at risk fails, so survival is 0 and incidence is fixed from there on, "
-            "although others enter later. For curves, start follow-up after that time."
+            f"At time {when:g} everyone then at risk fails, so {effect} from there on, although others enter later. "
+            "For curves, start follow-up after that time."
+        )
+    elif not analysis.solved.model.extrapolates and not set_size and (gap := _longest_gap(data, analysis.kept)):
+        where = "" if data.strata is None and data.groups is None else ", in one of the strata or groups"
+        yield (
+            f"Nobody is at risk between the times {gap[0]:g} and {gap[1]:g}{where}, so later curves leave out the risk "
+            "of that stretch. For those, start follow-up after it."
         )
     if (clusters := summary.get("clusters", _FEW_CLUSTERS)) < _FEW_CLUSTERS and "df" not in summary:
         yield f"With only {clusters} clusters, robust errors are too small and intervals too narrow."
     elif clusters < _FEW_CLUSTERS:
         yield f"With only {clusters} clusters, even the jackknife's intervals are rough, above all if they differ."
-    if data.is_matched and not analysis.strata_as_clusters and analysis.variance.kind != "model":
+    if set_size and not analysis.variance.by_strata and analysis.variance.kind != "model":
         size = "large" if analysis.variance.kind == "jackknife" else "small"
         yield (
-            f"The strata hold {data.subjects_per_stratum:.2g} subjects on average, so errors that take each subject as "
+            f"The strata hold {set_size:.2g} subjects on average, so errors that take each subject as "
             f"independent are too {size}. Name the column of the strata in cluster= too."
         )
     if summary.get("failed_resamples"):
@@ -219,19 +239,38 @@ def _too_few_failures(analysis: Analysis, known: dict[str, int]) -> str:
     return "; ".join(f"{known[cause]} for the {coefficients[cause]} of {cause!r}" for cause in scarce)
 
 
-def _emptied_early(data: Prepared) -> float | None:
+def _moments(data: Prepared, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct times, and some rows' entries and exits along one axis of those, stratum after stratum."""
+    assert data.entry is not None
+    times, ranks = np.unique([np.where(data.entry > 0, data.entry, -1), data.time], return_inverse=True)
+    entries, exits = ranks.reshape(2, -1) + np.int64(len(times)) * partition(data)[0]
+    return times, entries[rows], exits[rows]
+
+
+def _emptied_early(data: Prepared, kept: np.ndarray) -> float | None:
     """The first time at which a whole risk set fails while some of its stratum or group have yet to enter."""
     if data.entry is None:
         return None
-    part = next((codes for codes in (data.groups, data.strata) if codes is not None), 0)
-    times, ranks = np.unique([np.where(data.entry > 0, data.entry, -1), data.time], return_inverse=True)
-    entries, exits = ranks.reshape(2, -1) + np.int64(len(times)) * part  # one axis, part after part
-    moments, failures = np.unique(exits[data.set_sizes > 0], return_counts=True)
+    times, entries, exits = _moments(data, kept)
+    moments, failures = np.unique(exits[data.set_sizes[kept] > 0], return_counts=True)
     entries = np.sort(entries)
     entered = np.searchsorted(entries, moments)
     more_to_come = entered < np.searchsorted(entries, (moments // len(times) + 1) * len(times))
     emptied = (entered - np.searchsorted(np.sort(exits), moments) == failures) & more_to_come
     return float(times[moments[emptied] % len(times)].min()) if emptied.any() else None
+
+
+def _longest_gap(data: Prepared, kept: np.ndarray) -> tuple[float, float] | None:
+    """The longest stretch within a stratum's or a group's follow-up in which nobody is at risk, unless it is short."""
+    if data.entry is None:
+        return None
+    times, entries, exits = _moments(data, kept)
+    ends, starts = np.sort(exits)[:-1], np.sort(entries)[1:]
+    empty = (ends < starts) & (ends // len(times) == starts // len(times))
+    ends, starts = times[ends[empty] % len(times)], times[starts[empty] % len(times)]
+    if not (starts - ends > _SHORT_GAP * (data.time.max() - data.entry.min())).any():
+        return None
+    return float(ends[np.argmax(starts - ends)]), float(starts[np.argmax(starts - ends)])
 
 
 def _unbounded(labels: list[tuple[str, str]], estimate: Estimate) -> str:

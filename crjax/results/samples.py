@@ -48,6 +48,9 @@ def as_sample(data: Prepared, pieces: Pieces | None) -> Sample:
     # Past the limit the number of strata makes no difference, so it need not cost a compilation.
     n_strata = len(data.group_labels) or min(len(data.strata_labels), MOST_STRATA_TERMS + 1)
     sample = Sample.from_arrays(**times, **outcomes, **columns, n_causes=outcomes["cause"].shape[1], n_strata=n_strata)
+    if data.censoring is not None:
+        codes: Any = data.censoring if pieces is None else data.censoring[pieces.row]
+        sample = replace(sample, censoring=codes[np.asarray(sample.order)].astype(np.int32))
     sample = pad(sample, padded_size(len(covariates)))
     return jax.device_put(replace(sample, covariates=in_order(covariates, sample)))
 

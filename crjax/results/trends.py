@@ -60,7 +60,7 @@ def effects_over_time(analysis: Analysis, level: float) -> pd.DataFrame:
 
     frames = []
     if analysis.variance.adaptive:  # a picture is not worth a jackknife for each window
-        analysis = replace(analysis, variance=Variance())
+        analysis = replace(analysis, variance=Variance(by_strata=analysis.variance.by_strata))
     for centre in _CENTRES:
         if (weights := mass * window(ranks, centre)).any():
             values, covariances = analysis.statistics(time_trends.local_effects, window(at_points, centre)[:, None])

@@ -101,6 +101,8 @@ def _with_errors(*arguments: Any) -> Any:
 def _can_walk(solved: Solved, request: Request, profiles: Sequence[Profile]) -> bool:
     if not solved.model.proportional or request.kind in ("hazard", *INTEGRALS) or request.monotone == "isotonic":
         return False
+    if solved.unsettled is not None:
+        return False
     many = len(profiles) >= min(_MANY, 2 * BLOCK // len(solved.sample.time))
     return many and len(profiles) >= 8 * len({one.stratum for one in profiles})
 

@@ -5,14 +5,18 @@ from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from crjax.core import estimates
-from crjax.core.arrays import is_traced
+from crjax.core import estimates, floors
+from crjax.core.arrays import epsilon, is_traced
 from crjax.core.estimates import Estimate, Variance
 from crjax.core.jackknife import Deletions
 from crjax.core.model import Model, Profile, Solution, is_small
 from crjax.core.sample import Sample
+from crjax.core.sorting import namespace
+from crjax.core.status import Status
 from crjax.core.variance import robust_covariances
 from crjax.runtime.padding import padded, widened
 from crjax.runtime.programs import Kept, run, to_numpy
@@ -63,6 +67,14 @@ class Solved:
             return None
         return self.remembered("slopes", lambda: self.run(estimates.slopes))
 
+    @property
+    def unsettled(self) -> Any:
+        """`Model.unsettled`, or None if the likelihood is known to have a finite maximum."""
+        steps, status = to_numpy((self.model.unsettled(self.solution.state), self.solution.status))
+        if steps is None or not (is_traced(steps, status) or (status == Status.INFINITE_COEFFICIENT and steps.any())):
+            return None
+        return steps * (status == Status.INFINITE_COEFFICIENT)
+
     def profile(self, profile: Any, given: Any = None) -> Any:
         """A `Profile` or a `Population`, for the padded covariates and `given` survival to a time."""
         covariates, width = profile.covariates, self.sample.covariates.shape[1]
@@ -89,21 +101,72 @@ class Solved:
             lambda: self.run(estimates.jackknife_slopes, shared, self.slopes, by_strata=by_strata, refits=refits),
         )
 
-    def estimate(self, variance: Variance, *, by_strata: bool = False) -> Estimate:
-        """The coefficients and their covariance. `by_strata` takes the strata for clusters."""
-        slopes, found_too, resampled = None, {}, variance.kind == "bootstrap"
+    def under_rule(self, variance: Variance, result: Callable[["Solved", Variance], T]) -> T:
+        """`result` with the variance that applies, which under a transformation may depend on the data."""
+        if variance.instead is None:
+            return result(self, variance)
+        # Each branch has a copy of its own, since what one of them remembers cannot be used outside it.
+        (condition, other), usual = variance.instead, replace(variance, instead=None)
+        return lax.cond(condition, lambda: result(replace(self), other), lambda: result(replace(self), usual))
+
+    def _unfloored(self, variance: Variance) -> Estimate:
+        slopes, found_too, resampled, by_strata = None, {}, variance.kind == "bootstrap", variance.by_strata
         if variance.kind == "jackknife":
             slopes, deletions = self.jackknife(variance, by_strata=by_strata)
             found_too["refitted"] = to_numpy(deletions.count)
         elif variance.kind == "robust" and self.model.curves_use_coefficients and not is_traced(self.solution):
             slopes = self.slopes  # curves need them too; under a transformation, the compiler sees that for itself
         found = to_numpy(self.run(estimates.estimate, variance.plain, slopes, by_strata=by_strata, refits=resampled))
-        found = replace(found, diagnostics=found.diagnostics | found_too)
+        return replace(found, diagnostics=found.diagnostics | found_too)
+
+    def shortfall(self, variance: Variance, covariance: Any = None) -> Any:
+        """What the floor adds to the padded parameters' `covariance`, which is by `variance`; None if it adds nothing."""
+        if not variance.floored or not floors.has_floor(self.model, self.sample):
+            return None
+
+        def work_out() -> Any:
+            found = self.remembered("support", lambda: run(floors.support, self.sample, quick=is_small(self.sample)))
+            found = to_numpy(found).of(self.model.shape(self.sample))
+            if not is_traced(found) and (found.failures >= floors.FEW_FAILURES).all():
+                return None
+            unfloored = self._unfloored(variance).joint_covariance if covariance is None else covariance
+            added = to_numpy(self.run(floors.shortfall, found, unfloored))
+            return added if is_traced(added) or added.any() else None
+
+        return self.remembered(("shortfall", variance.kind, variance.refits, variance.by_strata), work_out)
+
+    def _floored(self, variance: Variance) -> Estimate:
+        found = self._unfloored(variance)
+        if (added := self.shortfall(variance, found.joint_covariance)) is None:
+            return found
+        xp, size, joint = namespace(found, added), found.coef.size, found.joint_covariance + added
+        raised = xp.diagonal(added) > epsilon(added) ** 0.5 * xp.diagonal(joint)
+        se = xp.sqrt(xp.where(raised, xp.diagonal(joint), 1))[:size].reshape(found.se.shape)
+        return replace(
+            found,
+            se=xp.where(raised[:size].reshape(se.shape), se, found.se),
+            covariance=joint[:size, :size],
+            joint_covariance=joint,
+            diagnostics=found.diagnostics | {"floored": raised},
+        )
+
+    def estimate(self, variance: Variance) -> Estimate:
+        """The coefficients and their covariance."""
+
+        def either_way(solved: Solved, variance: Variance) -> Estimate:
+            found = solved._floored(variance)
+            refitted = jnp.int32(found.diagnostics.get("refitted", 0))
+            return replace(found, diagnostics=found.diagnostics | {"refitted": refitted})
+
+        found = self._floored(variance) if variance.instead is None else self.under_rule(variance, either_way)
+        if variance.floored and self.sample.cluster is not None:
+            df = np.inf if variance.df is None else variance.df
+            found = replace(found, df=namespace(df).asarray(df, found.coef.dtype))
         if self.sample.terms is None:
             return found
         k, real = self.size[1], self._real(len(found.joint_covariance))
         own = real[: len(real) - len(found.ancillary)]
-        by_name: dict[str, Any] = {"aliased": slice(k), "infinite": real, "undefined": real}
+        by_name: dict[str, Any] = {"aliased": slice(k), "infinite": real, "undefined": real, "floored": real}
         return replace(
             found,
             coef=found.coef[..., :k],
@@ -113,8 +176,9 @@ class Solved:
             diagnostics={name: x[by_name[name]] if name in by_name else x for name, x in found.diagnostics.items()},
         )
 
-    def statistics(self, function: Callable[..., Any], variance: Variance, *arguments: Any, by_strata: bool) -> Any:
+    def statistics(self, function: Callable[..., Any], variance: Variance, *arguments: Any) -> Any:
         """The values that `function` gives, and the covariance of each line of them, from the slopes that it gives."""
+        by_strata = variance.by_strata
         deletions = self.jackknife(variance, by_strata=by_strata)[1] if variance.refits else None
         values, slopes = self.run(function, deletions, *arguments, by_strata=by_strata)
         sample = self._clustered(by_strata)

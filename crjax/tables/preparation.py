@@ -38,6 +38,7 @@ def prepare(
     cluster: str | None = None,
     strata: Names = None,
     by: Names = None,
+    censoring: Names = None,
     until: Any = None,
     periods: Any = None,
     categories: Literal["contrasts", "codes"] = "contrasts",
@@ -53,7 +54,7 @@ def prepare(
         formula: A formulaic right-hand side, a list of column names, or None for no covariates.
         missing_model, cause_model: Formulas for the working models, evaluated on failures only.
         weights, counts, subject, cluster: Column names.
-        strata, by: A column name, or several.
+        strata, by, censoring: A column name, or several.
         until: The time at which all follow-up stops.
         periods: The times at which it is cut, for the formula's variable `period`.
         categories: "codes" gives one column to each variable, a categorical one as integer codes.
@@ -79,8 +80,9 @@ def prepare(
         raise DataError("The table has no rows.")
     parsed = parse_formula(formula, rows if periods is None else with_period(rows))
     own = [variable for variable in parsed.variables if periods is None or not is_period(variable.name)]
-    strata, by = as_list(strata), as_list(by)
-    _refuse_outcome(rows, [*(name for name, _ in own), *strata, *by], outcome, outcome.time, outcome.after)
+    strata, by, censoring = as_list(strata), as_list(by), as_list(censoring)
+    names = [*(name for name, _ in own), *strata, *by, *censoring]
+    _refuse_outcome(rows, names, outcome, outcome.time, outcome.after)
 
     for name, whole in ((weights, False), (counts, True)):
         if (values := read_weights(rows, name, whole=whole)) is not None:
@@ -107,8 +109,7 @@ def prepare(
         read_variable(rows, name, categorical=declared or (as_codes and rows.column(name).dtype.kind == "b"))
         for name, declared in own
     ]
-    groupers = [read_grouper(rows, name) for name in (*strata, *by)]
-    names = [*(name for name, _ in own), *strata, *by]
+    groupers = [read_grouper(rows, name) for name in (*strata, *by, *censoring)]
     rows, complete, dropped = _drop_blanks(rows, names, [*variables, *groupers])
     follow_up, status = follow_up.where(complete), status.where(complete)
     groupers = [labels.where(complete) for labels in groupers]
@@ -120,7 +121,9 @@ def prepare(
             f"coding of column {outcome.event or outcome.cause!r}" + ("." if until is None else f", and until={until}.")
         )
     strata_codes, strata_found = combine(rows, strata, groupers[: len(strata)], len(rows), "strata")
-    group_codes, groups_found = combine(rows, by, groupers[len(strata) :], MAX_CATEGORIES, "groups")
+    of_groups, of_censoring = groupers[len(strata) :][: len(by)], groupers[len(strata) + len(by) :]
+    group_codes, groups_found = combine(rows, by, of_groups, MAX_CATEGORIES, "groups")
+    censoring_codes, censoring_found = combine(rows, censoring, of_censoring, MAX_CATEGORIES, "groups of censoring")
     variables = [_where(column, complete) for column in variables]
     cuts = None if periods is None else Periods.read(periods, follow_up.clock, follow_up.time[status.failed])
     if cuts is None:
@@ -152,6 +155,7 @@ def prepare(
         cluster=None if clusters is None else clusters.where(complete).codes,
         strata=strata_codes,
         groups=group_codes,
+        censoring=censoring_codes,
         missing_design=designs.get("missing_model"),
         cause_design=designs.get("cause_model"),
         working_terms={name: tuple(encoding.terms) for name, (_, encoding) in working.items()},
@@ -174,6 +178,7 @@ def prepare(
         _design=design,
         _strata=strata_found,
         _groups=groups_found,
+        _censoring=censoring_found,
         _causes=Categories(causes, causes, status.coding.key, None, rows.value_labels(outcome.cause)),
     )
     for note in prepared.notes:

@@ -19,8 +19,6 @@ from crjax.tables.profiles import Profile, read_profiles
 from crjax.tables.table import Table
 from crjax.tables.units import Grouping
 
-_MANY_STRATA, _SMALL_STRATUM = 20, 20
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prepared:
@@ -33,7 +31,7 @@ class Prepared:
         resolved: (n,) the cause, 1..m, that a second stage found, and 0 if none.
         covariates: (n, k), without an intercept.
         levels: For each term, its number of categories under ``categories="codes"``, or 0 if it is continuous.
-        subject, cluster, strata, groups: (n,) dense codes.
+        subject, cluster, strata, groups, censoring: (n,) dense codes.
         missing_design, cause_design: (n, q) with an intercept, and zeros on rows that are not failures.
         labels: How each label of the cause column was counted: columns label, counted_as and rows.
         dropped: For each column, the rows dropped that were blank in it. `n_dropped` counts each row once.
@@ -61,6 +59,7 @@ class Prepared:
     cluster: np.ndarray | None
     strata: np.ndarray | None
     groups: np.ndarray | None
+    censoring: np.ndarray | None
     missing_design: np.ndarray | None
     cause_design: np.ndarray | None
     working_terms: dict[str, tuple[str, ...]]  # of the working models that were given, after their intercepts
@@ -83,6 +82,7 @@ class Prepared:
     _design: Design
     _strata: Grouping
     _groups: Grouping
+    _censoring: Grouping
     _causes: Categories
 
     @cached_property
@@ -103,24 +103,6 @@ class Prepared:
             if factor is not None:
                 mass *= factor / factor.max()
         return mass
-
-    @cached_property
-    def subjects_per_stratum(self) -> float:
-        """On average, with their counts."""
-        rows = 1 if self.subject is None else np.bincount(self.subject)[self.subject]
-        return float((self.head_counts / rows).sum()) / max(1, len(self.strata_labels))
-
-    @cached_property
-    def is_matched(self) -> bool:
-        """Whether effects are estimated within many small strata, which could serve as clusters but do not.
-
-        The rows of a small stratum have dependent residuals. For pairs, a sandwich over rows gives half the variance.
-        """
-        if self.strata is None or self.cluster is not None or not self.terms:
-            return False
-        if len(self.strata_labels) < _MANY_STRATA or self.subjects_per_stratum > _SMALL_STRATUM:
-            return False
-        return self.subject is None or bool((pd.Series(self.strata).groupby(self.subject).nunique() == 1).all())
 
     def cause_index(self, label: Any) -> int:
         """The position of a cause in `causes`."""

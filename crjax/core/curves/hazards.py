@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import along_rows, divide, prepend, up_to
-from crjax.core.curves.accumulation import Accumulation, Hazards, capped
+from crjax.core.curves.accumulation import Accumulation, Hazards, capped, probability_states
 from crjax.core.curves.smoothing import default_bandwidth, smooth
-from crjax.core.model import INTEGRALS, Curve, Profile
+from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Curve, Edges, Profile
 from crjax.core.sample import Sample, head_counts, in_stratum
 from crjax.core.sorting import invert
 
@@ -133,24 +133,53 @@ class GridCurve(Curve):
         size, occupied = self.sample.timeline.size(self.sample.weights)
         return self.grid.jumps(divide(1, size, occupied))[:, None]
 
-    def one_failure(self, times: Array) -> Array:
+    def edges(self, times: Array, alike: Array | None = None) -> Edges:
+        hazards = self.hazards(self.sample.weights)
+        own, average = self._steps(hazards, times, alike)
+        size, doubt = self._exhaustion(hazards, times)
+        columns = 1 if self.kind in OF_ALL_CAUSES else self.sample.n_causes
+        return Edges(*jnp.broadcast_arrays(*(part[:, :columns] for part in (own, average, size, doubt))))
+
+    def _steps(self, hazards: Hazards, times: Array, alike: Array | None) -> list[Array]:
         """The mean step over the failures of any cause so far and one more now, over the share of causes known."""
         sample, grid, adding = self.sample, self.grid, self.accumulation
         weights, heads = (jnp.where(self.rows, values, 0) for values in (sample.weights, head_counts(sample)))
-        step = jnp.hstack([self.jump_per_weight(), GridCurve.jump_per_weight(self)])
+        own, average, one = self.jump_per_weight(), GridCurve.jump_per_weight(self), divide(weights.sum(), heads.sum())
+        if alike is not None:
+            few = jnp.maximum(grid.rates(sample.timeline.at_risk(weights[:, None] * alike)), one)
+            average = jnp.where(alike.all(axis=0), average, divide(average > 0, few))
+        step = jnp.hstack([own, average])
         if adding.probabilities:
-            step *= jnp.clip(adding.states(self.hazards(sample.weights))[:-1, -1:], 0, 1)
+            step *= jnp.clip(probability_states(hazards, self.product)[:-1, -1:], 0, 1)
         failures = grid.jumps(sample.timeline.at_exits(jnp.stack([heads, weights], axis=1) * sample.failed[:, None]))
         so_far = up_to(jnp.hstack([failures[:, :1], failures[:, 1:] * step]))[adding.locate(times).passed]
         # The next risk set, which a knot that is none of this stratum's points lacks.
         following = jnp.where(step.any(axis=1), jnp.arange(len(step)), len(step) - 1)
         now = step[lax.cummin(following, reverse=True)[jnp.minimum(jnp.searchsorted(grid.time, times), len(step) - 1)]]
-        mean = (so_far[:, 1:] + now * divide(weights.sum(), heads.sum())) / (so_far[:, :1] + 1)
+        mean = (so_far[:, 1:] + now * one) / (so_far[:, :1] + 1)
         mean = jnp.where((times > jnp.maximum(grid.start, adding.since))[:, None] | (so_far[:, :1] > 0), mean, 0)
-        mean = jnp.stack(jnp.broadcast_arrays(mean[:, :-1], mean[:, -1:]), axis=2)
-        if self.kind == "survival":
-            return mean.max(axis=1, keepdims=True)
-        return mean * (heads @ sample.failed + 1) / (heads @ sample.known + 1)
+        parts = jnp.split(mean, [own.shape[1]], axis=1)
+        if self.kind in OF_ALL_CAUSES:
+            return [part.max(axis=1, keepdims=True) for part in parts]
+        return [part * (heads @ sample.failed + 1) / (heads @ sample.known + 1) for part in parts]
+
+    def _exhaustion(self, hazards: Hazards, times: Array) -> tuple[Array, Array]:
+        """`Edges.size` and `Edges.doubt`, which concern the times at which everyone at risk fails."""
+        sample, grid, adding = self.sample, self.grid, self.accumulation
+        heads = jnp.where(self.rows, head_counts(sample), 0)
+        at_risk = grid.jumps(sample.timeline.at_risk(heads))[:, None]
+        failures = grid.jumps(sample.timeline.at_exits(heads * sample.failed))[:, None]
+        final = capped(hazards.jump)[1] & self.product
+        if self.product and self.kind in ("incidence", "survival"):
+            # One more subject, at risk throughout, would have this chance of outliving the rest (Fay et al. 2013).
+            ended = up_to(final.astype(jnp.int32)) > 0
+            outliving = jnp.where(final, 1, at_risk + 1 - failures) / (at_risk + 1)
+            passed, logs = adding.locate(times).passed, jnp.where(ended[:-1] | (failures == 0), 0, jnp.log(outliving))
+            return jnp.where(ended, jnp.expm1(-up_to(logs)), 0)[passed], jnp.zeros_like(times)[:, None]
+        everyone = (failures > 0) & (final | (failures > at_risk - 0.5))
+        lower = hazards._replace(jump=hazards.jump * (1 - everyone / jnp.sqrt(jnp.maximum(failures, 1))))
+        doubt = jnp.abs(adding.at(hazards, times) - adding.at(lower, times))
+        return jnp.zeros_like(doubt), doubt
 
     def defined(self, hazards: Hazards, times: Array) -> Bool[Array, "t #c"]:
         """Where the data say anything."""

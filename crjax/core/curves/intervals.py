@@ -8,7 +8,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import is_traced, pytree, static
-from crjax.core.curves.limits import Limits
+from crjax.core.curves.limits import Limits, root
 from crjax.core.errors import DataError
 from crjax.core.estimates import Variance, check_seed
 from crjax.core.model import KINDS
@@ -85,15 +85,21 @@ def check_level(level: Any) -> None:
         raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
-def with_limits(request: Request, estimate: Any, variance: Any, band: Any, limits: Limits) -> dict[str, Any]:
-    """The arrays of `Curves`. `band` is the critical values, and whether each time is in the band's range; or None."""
-    xp = namespace(request.level, estimate, variance, band)
-    defined, varies = ~xp.isnan(estimate), ~(variance <= 0)  # it can be rounded below 0, and a root has no slope at 0
-    centre, se = xp.where(defined, estimate, 0), xp.where(defined & varies, xp.sqrt(xp.where(varies, variance, 1)), 0)
+def with_limits(
+    request: Request, estimate: Any, variance: Any, band: Any, limits: Limits, known: Any
+) -> dict[str, Any]:
+    """The arrays of `Curves`. `band` is the critical values, and whether each time is in the band's range; or None.
+
+    Where the data leave an estimate's error not `known`, it has none, and no limits.
+    """
+    xp = namespace(request.level, estimate, variance, band, known)
+    defined = ~xp.isnan(estimate)
+    centre, se = xp.where(defined, estimate, 0), xp.where(defined, root(variance), 0)
     tail = (1 + request.level) / 2
     normal = ndtri(tail).astype(se.dtype) if is_traced(tail) else NormalDist().inv_cdf(float(tail))
     lower, upper = limits(centre, se, normal * request.widening, False)
-    found = [xp.where(defined, values, xp.nan) for values in (estimate, se, lower, upper)]
+    defined = defined & known
+    found = [estimate, *(xp.where(defined, values, xp.nan) for values in (se, lower, upper))]
     if band is not None:
         critical, inside = band
         below, above = limits(centre, se, xp.maximum(critical, normal) * request.widening, True)

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from math import inf, pi
-from typing import Any
+from typing import Any, NamedTuple
 
-from crjax.core.arrays import epsilon, is_traced
-from crjax.core.model import INTEGRALS
+from crjax.core.arrays import epsilon
+from crjax.core.model import INTEGRALS, Edges
 from crjax.core.sorting import namespace
 
 Pair = tuple[Any, Any]
@@ -13,6 +13,7 @@ Limits = Callable[[Any, Any, Any, bool], Pair]  # from estimates, errors, a crit
 
 _NEAR = 4  # errors from its start, within which a curve rests on few failures
 _VANISHED = 1e-4  # a relative risk
+_OF_SPAN = 2 / 3  # what a failure adds to an integral's variance over its mean, if it is equally likely at any time
 
 
 def linear(estimate: Any, se: Any, critical: Any, band: bool) -> Pair:
@@ -25,46 +26,112 @@ def logarithmic(estimate: Any, se: Any, critical: Any, band: bool) -> Pair:
     return _transformed(estimate, critical * se, inf, _log)
 
 
-def curve_limits(kind: str, span: Any, steps: Any, estimate: Any, se: Any, critical: Any, band: bool) -> Pair:
+def curve_limits(
+    kind: str, span: Any, level: Any, edges: Edges | None, estimate: Any, se: Any, critical: Any, band: bool
+) -> Pair:
     """Limits on the log scale for hazards, and on log(−log) for probabilities and their means over the `span` of time.
 
-    Bands reach further out, where those scales overdo the skew, so they take the square root and its arcsine. Given the
-    `steps` of `Curve.one_failure`, a curve that rests on few failures has a score limit on the side that it moves to.
+    Bands reach further out, where those scales overdo the skew, so they take the square root and its arcsine. Given its
+    `edges`, a curve that rests on few failures has a score limit on the side that it moves to, and one whose risk set
+    has run out allows for the survivors that a sample of that size could miss at this `level`.
     """
+    xp, unit = namespace(span, edges, estimate, se, critical, level), _unit(kind, span)
+    se = se if edges is None else _hypot(xp, se, edges.doubt)
+    estimate, se = estimate / unit, se / unit
     if "hazard" in kind:
-        limits = _transformed(estimate, critical * se, inf, _root if band else _log)
+        lower, upper = _transformed(estimate, critical * se, inf, _root if band else _log)
     else:
-        unit = namespace(span).where(span > 0, span, 1) if kind in INTEGRALS else 1
-        lower, upper = _transformed(estimate / unit, critical * se / unit, 1, _arcsine if band else _log_log)
-        limits = lower * unit, upper * unit
-    return limits if steps is None else _near_the_start(kind, steps, estimate, se, critical, *limits)
+        lower, upper = _transformed(estimate, critical * se, 1, _arcsine if band else _log_log)
+    if edges is not None:
+        lower, upper = _near_the_start(kind, edges, estimate, se, critical, lower, upper)
+        missed = xp.where(edges.size > 0, 1 - ((1 - level) / 2) ** (1 / xp.where(edges.size > 0, edges.size, 1)), 0)
+        lower = xp.where(missed > 0, xp.maximum(estimate - _hypot(xp, estimate - lower, missed * estimate), 0), lower)
+        rise = _hypot(xp, upper - estimate, missed * (1 - estimate))
+        upper = xp.where(missed > 0, xp.minimum(estimate + rise, 1), upper)
+    return lower * unit, upper * unit
 
 
-def needs_steps(kind: str, estimate: Any, variance: Any) -> bool:
-    """Whether `curve_limits` may have a use for them."""
-    if kind in ("hazard", *INTEGRALS):
-        return False
-    return is_traced(estimate, variance) or (_risen(kind, estimate) <= _NEAR * abs(variance) ** 0.5 + _VANISHED).any()
+def root(variance: Any) -> Any:
+    """A standard error, with a finite slope at 0, from a variance that may have been rounded below 0."""
+    xp, varies = namespace(variance), ~(variance <= 0)
+    return xp.where(varies, xp.sqrt(xp.where(varies, variance, 1)), 0)
 
 
-def _risen(kind: str, estimate: Any) -> Any:
-    return 1 - estimate if "survival" in kind else estimate
+def _unit(kind: str, span: Any) -> Any:
+    """What makes an integral a probability."""
+    return namespace(span).where(span > 0, span, 1) if kind in INTEGRALS else 1
 
 
-def _near_the_start(kind: str, steps: Any, estimate: Any, se: Any, critical: Any, lower: Any, upper: Any) -> Pair:
-    xp = namespace(steps, estimate, se, critical)
-    risen, own, average = _risen(kind, estimate), steps[..., 0], steps[..., 1]
+def _hypot(xp: Any, one: Any, other: Any) -> Any:
+    """Exactly the first where the second is 0, and with a finite slope where both are."""
+    return xp.where(other == 0, one, xp.hypot(one, xp.where(other == 0, 1, other)))
+
+
+def risen(kind: str, span: Any, estimate: Any) -> Any:
+    """How far a curve has come from its start."""
+    return span - estimate if kind == "restricted_mean" else 1 - estimate if "survival" in kind else estimate
+
+
+def nearness(kind: str, span: Any, estimate: Any, se: Any, *, either_end: bool = False) -> Any:
+    """1 within three errors of a curve's start, or of `either_end` of its range, and 0 beyond four."""
+    xp, distance = namespace(span, estimate, se), risen(kind, span, estimate)
+    if kind == "hazard":
+        return xp.zeros_like(estimate)
+    if either_end and kind != "cumulative_hazard":
+        distance = xp.minimum(distance, _unit(kind, span) - distance)
+    distance = xp.where(distance > epsilon(estimate) ** 0.75 * _unit(kind, span), distance, 0)
+    return xp.clip(_NEAR - distance / xp.where(se > 0, se, epsilon(se) ** 2), 0, 1)
+
+
+def _near_the_start(kind: str, edges: Edges, estimate: Any, se: Any, critical: Any, lower: Any, upper: Any) -> Pair:
+    xp = namespace(edges, estimate, se, critical)
+    so_far, own, average = risen(kind, 1, estimate), edges.own_step, edges.average_step
     # Where the model cannot tell the profile's risk from none, as under an infinite coefficient, it may be the average.
-    errors = xp.where(own < _VANISHED * average, 0, risen / xp.where(se > 0, se, epsilon(se)))
-    step = own + xp.maximum(average - own, 0) * xp.clip(2 - errors, 0, 1)
+    errors = xp.where(own < _VANISHED * average, 0, so_far / xp.where(se > 0, se, epsilon(se)))
+    step = (own + xp.maximum(average - own, 0) * xp.clip(2 - errors, 0, 1)) * (_OF_SPAN if kind in INTEGRALS else 1)
     near = xp.clip(_NEAR - errors, 0, 1) * (step > 0)  # so that it gives way gradually to the usual limit
     if kind == "cumulative_hazard":
-        return lower, (1 - near) * upper + near * _score_limit(xp.maximum(risen, 0), se, step, critical)
-    left, near = xp.clip(1 - risen, 0.5, 1), near * xp.clip(5 - 10 * risen, 0, 1)
+        return lower, (1 - near) * upper + near * _score_limit(xp.maximum(so_far, 0), se, step, critical)
+    left, near = xp.clip(1 - so_far, 0.5, 1), near * xp.clip(5 - 10 * so_far, 0, 1)
     score = -xp.expm1(-_score_limit(-xp.log(left), se / left, step / (1 if kind == "net_survival" else left), critical))
-    if kind == "incidence":
+    if kind in ("incidence", "time_lost"):
         return lower, (1 - near) * upper + near * score
     return (1 - near) * lower + near * (1 - score), upper
+
+
+class Side(NamedTuple):
+    """One of the two curves in a contrast."""
+
+    estimate: Any
+    se: Any
+    limits: Limits
+
+
+def combined_limits(
+    sides: list[Side], weight: Any, ratio: bool, estimate: Any, se: Any, critical: Any, band: bool
+) -> Pair:
+    """A difference's or a ratio's limits from the two curves' own (Newcombe 1998; Zou and Donner 2008).
+
+    They replace the usual limits by the fraction `weight`. Each side's distance to its own limit stands for its error,
+    and the sides' correlation is that which gives the contrast its `se`.
+    """
+    xp, below, above, errors = namespace([side[:2] for side in sides], weight, se, critical), [], [], []
+    for side in sides:
+        values = side.estimate, *side.limits(side.estimate, side.se, critical, band)
+        centre, lower, upper = (xp.log(xp.maximum(x, epsilon(se) ** 2)) for x in values) if ratio else values
+        below.append(centre - lower)
+        above.append(upper - centre)
+        errors.append(side.se / xp.maximum(side.estimate, epsilon(se)) if ratio else side.se)
+    error, both = se / xp.maximum(estimate, epsilon(se)) if ratio else se, errors[0] * errors[1]
+    correlation = xp.clip((errors[0] ** 2 + errors[1] ** 2 - error**2) / (2 * xp.where(both > 0, both, 1)), -1, 1)
+    correlation = xp.where(both > 0, correlation, 0)
+
+    def margin(one: Any, other: Any) -> Any:
+        combined = root(one**2 + other**2 - 2 * correlation * one * other)
+        return xp.where(weight > 0, (1 - weight) * critical * error + weight * combined, critical * error)
+
+    down, up = margin(below[0], above[1]), margin(above[0], below[1])
+    return (estimate / _factor(xp, down), estimate * _factor(xp, up)) if ratio else (estimate - down, estimate + up)
 
 
 def _score_limit(estimate: Any, se: Any, step: Any, critical: Any) -> Any:

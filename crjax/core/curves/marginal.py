@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from crjax.core.arrays import divide, map_in_blocks, pytree, static
 from crjax.core.curves.separable import Inputs, Subjects
-from crjax.core.model import Curve, Model, Profile
+from crjax.core.model import Curve, Edges, Model, Profile
 from crjax.core.sample import Sample
 
 
@@ -129,10 +129,10 @@ class MarginalCurve(Curve):
         totals, masses = self._each_stratum(stratum)
         return jnp.where(masses.sum() > 0, _mean(totals, masses), jnp.nan)
 
-    def one_failure(self, times: Array) -> Array:
+    def edges(self, times: Array, alike: Array | None = None) -> Edges:
         """That of the largest stratum's mean subject."""
         mass = self.whom.mass(self.sample.weights)
         largest = mass.sum(axis=1).argmax()
         mean = jnp.tensordot(mass[largest], self.whom.covariates[largest], 1) / mass[largest].sum()
         profile = self._profile(mean, self.whom.strata[largest])
-        return self.model.curve(self.sample, self.state, profile, self.kind, self.bandwidth).one_failure(times)
+        return self.model.curve(self.sample, self.state, profile, self.kind, self.bandwidth).edges(times, alike)

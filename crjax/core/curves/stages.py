@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import prod
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
@@ -17,7 +18,7 @@ from crjax.core.curves.marginal import MarginalCurve, Population
 from crjax.core.curves.running import Fixed, running_variance
 from crjax.core.estimates import Variance, usable
 from crjax.core.jackknife import Deletions, excess_variance
-from crjax.core.model import Curve, Linearised, Model, Profile, Solution, is_small
+from crjax.core.model import Curve, Edges, Linearised, Model, Profile, Solution, is_small
 from crjax.core.sample import Sample
 from crjax.core.small_samples import few_at_risk_scale
 from crjax.core.sorting import namespace
@@ -34,7 +35,7 @@ class Wanted:
     bandwidth: Any = None
     kind: str = static("incidence")
     monotone: bool | str = static(True)
-    corrected: bool = static(False)  # whether `linearised` is, where few are at risk
+    corrected: Any = None  # whether `linearised` is, where few are at risk; None if it never is
     ratio: bool = static(False)
 
     def of(self, model: Model, sample: Sample, state: Any) -> Curve:
@@ -110,9 +111,35 @@ def added_by_jackknife(
     return excess_variance(curve.of_weights(times), sample, deletions)
 
 
-def one_failure(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> Array:
-    """See `Curve.one_failure`."""
-    return wanted.of(model, sample, solution.state).one_failure(times)
+def edges(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> Edges:
+    """See `Curve.edges`. A hazard that an infinite coefficient takes to 0 rests on the rows that share its terms."""
+    alike, (m, k) = None, (sample.n_causes, sample.covariates.shape[1])
+    if k and model.unsettled(solution.state) is not None:
+        infinite = solution.diagnostics["infinite"][: prod(model.shape(sample))].reshape(-1, k) != 0
+        own = jnp.reshape(wanted.profile.covariates, (-1, k))
+        fixed = infinite & (own == own[0]).all(axis=0)
+        alike = (sample.covariates != own[0]).astype(own.dtype) @ fixed.T.astype(own.dtype) == 0
+        alike = jnp.broadcast_to(alike | ~(alike & (sample.weights > 0)[:, None]).any(axis=0), (len(alike), m))
+    return wanted.of(model, sample, solution.state).edges(times, alike)
+
+
+def slopes_along(
+    model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array, steps: Float[Array, "q p"]
+) -> Float[Array, "q t c"]:
+    """The derivative of one profile's curve along each of some steps in the parameters. Steps of 0 cost nothing."""
+    model, sample, solution, wanted, times, steps = lax.stop_gradient((model, sample, solution, wanted, times, steps))
+
+    @jax.jit
+    def curve(step: Array) -> Array:
+        return wanted.of(model, sample, model.moved(solution.state, step)).report(times, False)
+
+    def along(turn: Array, found: Array) -> Array:
+        step = steps[order[turn]]
+        return found.at[order[turn]].set(jax.jvp(curve, (jnp.zeros_like(step),), (step,))[1])
+
+    used = (steps != 0).any(axis=1)
+    order, shape = jnp.argsort(~used), jax.eval_shape(curve, steps[0]).shape
+    return lax.fori_loop(0, used.sum(), along, jnp.zeros((len(steps), *shape), times.dtype))
 
 
 def critical_by_autodiff(
@@ -150,7 +177,7 @@ def fixed(model: Model, sample: Sample, solution: Solution, profile: Profile, in
 
 def linearised(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> Linearised:
     """Every row's influence on one profile's curve or, for a ratio, on its log."""
-    scale = few_at_risk_scale(sample) if wanted.corrected else None
+    scale = None if wanted.corrected is None else jnp.where(wanted.corrected, few_at_risk_scale(sample), 1)
     curve = wanted.of(model, sample, solution.state)
     found = curve.linearised(times, scale)
     if not wanted.ratio:

@@ -116,7 +116,9 @@ def _test_cells(key: Sequence[str], over: str, test: Any) -> list[tuple[Sequence
     return [(key, (over, own), text) for own, text in (texts | {"p": numbers.p_value(test.p)}).items()]
 
 
-def group_tests_table(tests: dict[str, pd.DataFrame], columns: Sequence[Any], names: Names) -> ResultTable:
+def group_tests_table(
+    tests: dict[str, pd.DataFrame], columns: Sequence[Any], names: Names, stratified: bool
+) -> ResultTable:
     """Some results of `test_groups`, by the name of the test."""
     cells = [
         cell
@@ -129,7 +131,13 @@ def group_tests_table(tests: dict[str, pd.DataFrame], columns: Sequence[Any], na
         meanings.get(name) or f"Time lost is the incidence integrated up to {frame['until'].iloc[0]:g}."
         for name, frame in tests.items()
     ]
-    notes += ["They are not adjusted for other covariates or for strata."] * bool(names.data.terms)
+    if stratified:
+        notes.append(
+            "They are made within the strata, and not adjusted for other covariates. Time lost ends sooner in a "
+            "stratum where a group's follow-up does."
+        )
+    elif names.data.terms:
+        notes.append("They are not adjusted for other covariates or for strata.")
     return ResultTable.of(
         f"Tests that the groups of {', '.join(map(names, columns))} are alike", ["cause"], cells, notes
     )

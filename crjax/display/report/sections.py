@@ -18,11 +18,12 @@ from crjax.display.names import Names
 from crjax.display.profiles import MOST_PROFILES, curve_name, describe, narrowed
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import choices
-from crjax.results import comparisons, trends, working_models
-from crjax.results.arms import Arms, in_groups
+from crjax.results import trends, working_models
+from crjax.results.arms import Arms
 from crjax.results.curves import lives
 from crjax.results.curves.predictions import default_kind, round_times
 from crjax.results.findings import Findings
+from crjax.results.group_comparisons import Groups, can_stratify
 from crjax.results.sensitivity import sensitivity
 from crjax.tables.labels import Labels
 from crjax.tables.profiles import as_rows
@@ -161,11 +162,10 @@ class Sections:
         analysis, arms = self.findings.analysis, self._arms
 
         def make() -> Iterator[Any]:
-            grouped = analysis if arms is None else in_groups(analysis, arms.column)
-            tests = {
-                test: comparisons.compare_groups(grouped, None, test) for test in ("gray", "log_rank", "time_lost")
-            }
-            yield results.group_tests_table(tests, grouped.by, self._names)
+            by = None if arms is None else arms.column
+            groups = Groups.of(analysis, by, can_stratify(analysis, by))
+            tests = {test: groups.test(test) for test in ("gray", "log_rank", "time_lost")}
+            yield results.group_tests_table(tests, groups.analysis.by, self._names, groups.strata is not None)
 
         if analysis.data.causes and (arms is not None or 1 < len(analysis.data.group_labels) <= MOST_PROFILES):
             yield from self._checked("A test of the groups", make)

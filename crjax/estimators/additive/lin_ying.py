@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
 from crjax.core.arrays import combine, cross, divide, weighted_squares
 from crjax.core.attribution.base import Shares
-from crjax.core.sample import Sample, centred_covariates
+from crjax.core.sample import Sample, centred_covariates, head_counts
 from crjax.core.solver import Inverse, difference, implicit, invert_symmetric
 from crjax.core.timeline import Take
 
@@ -59,6 +60,26 @@ class LinYing(NamedTuple):
     def event_slopes(self, sample: Sample) -> Float[Array, "n k"]:
         """The derivative of each β̂ⱼ in a row's share of cause j: A⁻¹(Z − Z̄)."""
         return self.deviations(sample) @ self.inverse.matrix
+
+    def least_covariances(self, sample: Sample, shares: Shares) -> Float[Array, "2 m*k m*k"]:
+        """Lin and Ying's covariance, and its expected value if each cause's hazard were the same for everyone.
+
+        A cause with less than one failure is given the rest of one, spread in time like those of all causes.
+        """
+        timeline, failures = sample.timeline, sample.timeline.at_exits(shares.events)
+        (size, occupied), pooled = timeline.size(shares.exposure), failures.sum(axis=1)
+        one = divide(sample.weights.sum(), head_counts(sample).sum())
+
+        def of_cause(columns: tuple[Array, Array]) -> Array:
+            events, failures = columns
+            failures += jnp.maximum(one - failures.sum(), 0) * divide(pooled, pooled.sum())
+            exposed = shares.exposure * timeline.while_at_risk(divide(failures, size, occupied))
+            expected = weighted_squares(self.covariates, exposed) - weighted_squares(self.risk_mean, failures)
+            observed = weighted_squares(self.deviations(sample), jnp.maximum(events, 0))
+            return self.inverse.matrix @ jnp.stack([observed, expected]) @ self.inverse.matrix
+
+        blocks = lax.map(of_cause, (shares.events.T, failures.T))
+        return jax.vmap(lambda own: block_diag(*own), 1)(blocks)
 
     def slopes(self, sample: Sample, shares: Shares, scores: Callable[[Take, Array], Array]) -> Float[Array, "m k n"]:
         """A⁻¹ `scores`, which is given the equations' derivative in each row's exposure: −∫ Y (Z − Z̄) dΛ̂ⱼ(t | Z)."""

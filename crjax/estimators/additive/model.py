@@ -32,6 +32,7 @@ class AdditiveState(NamedTuple):
     attribution: Any
     equations: LinYing
     excess: Float[Array, "m*k n"] | None = None  # see `with_excess`
+    step: Any = 0  # see `Model.moved`
 
 
 @pytree
@@ -70,7 +71,13 @@ class Additive(Model):
         if not state.equations.coef.size:
             return jnp.zeros(0, weights.dtype)
         values = state.equations.coefficients(sample, self.shares(sample, state, weights)).ravel()
-        return with_excess(values, state.excess, sample, weights)
+        return with_excess(values, state.excess, sample, weights) + state.step
+
+    def moved(self, state: AdditiveState, step: Array) -> AdditiveState:
+        return state._replace(step=step)
+
+    def least_covariances(self, sample: Sample, state: AdditiveState) -> Array:
+        return state.equations.least_covariances(sample, self.shares(sample, state, sample.weights))
 
     def loss_in_time(self, sample: Sample, state: AdditiveState, weights: Array, in_time: Array) -> Any:
         return partial(state.equations.loss, sample, self.shares(sample, state, weights), in_time)

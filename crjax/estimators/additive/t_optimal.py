@@ -48,6 +48,7 @@ class _State(NamedTuple):
     gain: Float[Array, "m*k k"]
     covariance: Float[Array, "m*k m*k"]
     combined: Bool[Array, ""]
+    step: Any = 0  # see `Model.moved`
 
 
 def _gap(by_group: Float[Array, "... m+1"]) -> Float[Array, "... 1"]:
@@ -85,7 +86,13 @@ class TOptimal(Model):
 
     def parameters(self, sample: Sample, state: _State, weights: Array) -> Array:
         by_group = _GROUPS.parameters(sample, state.groups, weights).reshape(state.groups.equations.coef.shape)
-        return by_group[:-1].ravel() - state.gain @ _gap(by_group.T)[:, 0]
+        return by_group[:-1].ravel() - state.gain @ _gap(by_group.T)[:, 0] + state.step
+
+    def moved(self, state: _State, step: Array) -> _State:
+        return state._replace(step=step)
+
+    def least_covariances(self, sample: Sample, state: _State) -> Array:
+        return state.groups.equations.least_covariances(sample, self.shares(sample, state, sample.weights))
 
     def model_covariance(self, sample: Sample, state: _State) -> Array:
         return state.covariance

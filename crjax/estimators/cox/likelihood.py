@@ -12,6 +12,9 @@ from crjax.core.arrays import bounded_exp, cross, divide, inner, pytree, weighte
 from crjax.core.sample import Sample, real_terms
 from crjax.core.solver import Derivatives, difference, invert_symmetric
 from crjax.core.timeline import Timeline
+from crjax.estimators.cox.levels import Spells
+
+_NEARLY = 30  # times the information that rounding can hide
 
 
 class RiskSums(NamedTuple):
@@ -57,12 +60,24 @@ class Likelihood:
     covariates: Float[Array, "n k"]
     events: Float[Array, "n c"]  # wJ
     exposure: Float[Array, " n"]  # wr
+    spells: Spells | None  # None leaves the predictors as they are
 
     by_column: ClassVar[tuple[str, ...]] = ("events",)
 
     def column(self, index: Array) -> Self:
         """One column's own likelihood."""
         return replace(self, **{name: getattr(self, name)[:, index, None] for name in self.by_column})
+
+    def levels(self, score: Float[Array, "n c"]) -> Float[Array, "n c"]:
+        """What can be taken from the linear predictors to keep their exponentials in range."""
+        if self.spells is None:
+            return jnp.zeros_like(score)
+        return self.spells.levels(self.timeline, self.exposure != 0, score)
+
+    def score(self, coef: Float[Array, "c k"]) -> Float[Array, "n c"]:
+        """The linear predictors, less their levels."""
+        score = self.covariates @ coef.T
+        return score - self.levels(score)
 
     def sums(self, values: Float[Array, "n c"]) -> Float[Array, "points c"]:
         """The weighted sums of `values` over the risk sets."""
@@ -75,13 +90,13 @@ class Likelihood:
 
     def loss(self, coef: Float[Array, "c k"], in_time: Float[Array, "points #c"] | None = None) -> Array:
         """Minus the log likelihood, summed over the columns. The failures may be weighted `in_time`."""
-        score = self.covariates @ coef.T
+        score = self.score(coef)
         events = self.events if in_time is None else self.events * in_time[self.timeline.exit]
         return self.risk(score).log_sum(self.timeline.at_exits(events)) - (events * score).sum()
 
     def derivatives(self, coef: Float[Array, " k"]) -> Derivatives:
         """`loss` for one column, with its derivatives. Autodiff, which carries k tangents of n rows, is slower."""
-        score, failures = self.covariates @ coef[:, None], self.timeline.at_exits(self.events)
+        score, failures = self.score(coef[None]), self.timeline.at_exits(self.events)
         risk = self.risk(score)
         expected, total, between = self.information(risk.relative_risk(score), risk.breslow(failures), risk.sums)
         gradient = cross(expected[:, None] - self.events, self.covariates)[0]
@@ -97,26 +112,28 @@ class Likelihood:
     def expected(self, coef: Float[Array, "c k"]) -> Float[Array, "n c"]:
         """Each row's expected events, with its weight."""
         failures = self.timeline.at_exits(self.events)
-        return jax.grad(lambda score: self.risk(score).log_sum(failures))(self.covariates @ coef.T)
+        return jax.grad(lambda score: self.risk(score).log_sum(failures))(self.score(coef))
 
     def deviations(self, coef: Float[Array, "c k"]) -> Float[Array, "n c k"]:
         """Z − Z̄ at each row's exit."""
+        score = self.score(coef)
 
         def mean(column: Array) -> Array:
-            score = self.covariates @ coef.T
             return jax.jvp(lambda x: self.risk(x).logs, (score,), (jnp.broadcast_to(column[:, None], score.shape),))[1]
 
         return self.covariates[:, None] - jnp.moveaxis(lax.map(mean, self.covariates.T), 0, 2)[self.timeline.exit]
 
 
-def aliased_terms(sample: Sample, covariates: Float[Array, "n k"], exposure: Float[Array, " n"]) -> Bool[Array, " k"]:
-    """Which covariates are constant or collinear within the risk sets at the failure times."""
+def aliased_terms(sample: Sample, covariates: Float[Array, "n k"], exposure: Float[Array, " n"]) -> tuple[Array, Array]:
+    """Which covariates are constant or collinear within the risk sets at the failure times, and which are nearly so."""
     covariates, exposure = lax.stop_gradient((covariates, exposure))
     timeline, failures = sample.timeline, sample.timeline.at_exits(jnp.where(sample.failed, exposure, 0))
     size, occupied = timeline.size(exposure)
-    plain, jumps = Likelihood(timeline, covariates, failures, exposure), divide(failures, size, occupied)
+    plain, jumps = Likelihood(timeline, covariates, failures, exposure, None), divide(failures, size, occupied)
     _, total, between = plain.information(jnp.ones_like(exposure)[:, None], jumps[:, None], size[:, None])
-    return invert_symmetric(*difference(total, between)).aliased & real_terms(sample)
+    information, scale = difference(total, between)
+    aliased = jax.vmap(invert_symmetric, (None, 0))(information, jnp.stack([scale, _NEARLY * scale])).aliased
+    return aliased[0] & real_terms(sample), aliased[1] & real_terms(sample)
 
 
 def reach(covariates: Float[Array, "n k"]) -> Float[Array, " k"]:

@@ -26,9 +26,11 @@ from crjax.core.solver import (
     implicit,
     inverse_hessian,
     minimise,
+    unsettled_steps,
 )
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.cox import efron
+from crjax.estimators.cox.levels import Levels, Spells
 from crjax.estimators.cox.likelihood import Likelihood, RiskSums, aliased_terms, reach
 
 
@@ -40,7 +42,15 @@ class CoxState(NamedTuple):
     coef: Float[Array, "c k"]
     inverse: Float[Array, "c k k"]
     lost: Bool[Array, " c"]  # the likelihood has no finite supremum that the solver could find
+    spells: Spells | None = None
+    levels: Any = None  # `Levels`, once it is solved
+    unsettled: Float[Array, "2 c*k"] | None = None  # see `Model.unsettled`
     excess: Float[Array, "c*k n"] | None = None  # see `with_excess`
+    step: Any = 0  # see `Model.moved`
+
+    def score(self, coef: Float[Array, "c k"]) -> Float[Array, "n c"]:
+        """The linear predictors, less their fitted levels."""
+        return self.covariates @ coef.T - self.levels.of_rows
 
 
 @pytree
@@ -73,7 +83,7 @@ class Cox(Model):
 
     def likelihood(self, sample: Sample, state: CoxState, weights: Array) -> Likelihood:
         """At these case weights."""
-        parts = sample.timeline, state.covariates, *self.shares(sample, state, weights)
+        parts = sample.timeline, state.covariates, *self.shares(sample, state, weights), state.spells
         if self.ties == "breslow":
             return Likelihood(*parts)
         return efron.Efron(*parts, efron.tied_rows(sample, weights, parts[2]))
@@ -84,7 +94,8 @@ class Cox(Model):
         columns, k = 1 if self.shared else sample.n_causes, covariates.shape[1]
         unsolved = CoxState(attribution, covariates, jnp.zeros((columns, k)), jnp.zeros(0), jnp.zeros(columns, bool))
         if not k:
-            return Solution(unsolved, status, diagnostics)
+            return Solution(unsolved._replace(levels=Levels.none(sample)), status, diagnostics)
+        unsolved = unsolved._replace(spells=Spells.of(sample))
         likelihood = lax.stop_gradient(self.likelihood(sample, unsolved, sample.weights))
         totals, exposure = jnp.abs(likelihood.events).sum(axis=0), likelihood.exposure
 
@@ -97,16 +108,21 @@ class Cox(Model):
         infinite = jax.vmap(diverging, (0, None))(root, reach(covariates))
         lost = ~(root.converged & root.inverse.definite)
         undefined = (lost[:, None] | root.inverse.aliased) & real_terms(sample)
-        aliased = aliased_terms(sample, covariates, exposure)
+        aliased, nearly_aliased = aliased_terms(sample, covariates, exposure)
         status = first_failure(
             flag(~sample.failed.any(), Status.NO_FAILURES),
             status,
             flag(aliased.any(), Status.SINGULAR),
+            flag((undefined & nearly_aliased).any(), Status.TOO_LITTLE_PRECISION),
             flag(lost.all() & ~infinite.any(), Status.NOT_CONVERGED),
             flag(infinite.any() | undefined.any(), Status.INFINITE_COEFFICIENT),
         )
         inverse = jnp.where(lost[:, None, None], 0, divide(root.inverse.matrix, totals[:, None, None]))
-        state = CoxState(attribution, covariates, jnp.where(lost[:, None], 0, root.value), inverse, lost)
+        coef = jnp.where(lost[:, None], 0, root.value)
+        levels = Levels.of(sample.timeline, likelihood.levels(lax.stop_gradient(covariates) @ coef.T))
+        steps = jax.vmap(unsettled_steps, (0, None), 1)(root, reach(covariates))
+        unsettled = jnp.where(lost[:, None] | (totals[:, None] == 0), 0, steps).reshape(2, -1)
+        state = unsolved._replace(coef=coef, inverse=inverse, lost=lost, levels=levels, unsettled=unsettled)
         found = {"aliased": aliased, "infinite": infinite.ravel(), "undefined": undefined.ravel()}
         return Solution(state, status, diagnostics | found | {"steps": root.steps.max()})
 
@@ -120,13 +136,20 @@ class Cox(Model):
         return self.likelihood(sample, state, sample.weights).deviations(state.coef)
 
     def parameters(self, sample: Sample, state: CoxState, weights: Array) -> Array:
-        return with_excess(implicit(*self._problem(sample, state, weights)).ravel(), state.excess, sample, weights)
+        optimum = implicit(*self._problem(sample, state, weights)).ravel()
+        return with_excess(optimum, state.excess, sample, weights) + state.step
+
+    def moved(self, state: CoxState, step: Array) -> CoxState:
+        return state._replace(step=step)
+
+    def unsettled(self, state: CoxState) -> Array | None:
+        return state.unsettled
 
     def model_covariance(self, sample: Sample, state: CoxState) -> Array:
         return inverse_hessian(*self._problem(sample, state, sample.weights))
 
     def relative_risk(self, sample: Sample, state: CoxState, grid: Grid, coef: Array) -> RelativeRisk:
-        shift = lax.stop_gradient((state.covariates @ state.coef.T).max(axis=0))
+        shift = lax.stop_gradient(state.score(state.coef).max(axis=0))
         return RelativeRisk(covariate_mean(sample, grid.rows), coef.reshape(state.coef.shape), -shift)
 
     def increments(
@@ -139,7 +162,7 @@ class Cox(Model):
 
         def terms(nuisance: Any, coef: Array) -> Terms:
             (events, exposure), risk = shares(nuisance), self.relative_risk(sample, state, grid, coef)
-            relative = jnp.exp(state.covariates @ risk.coef.T + risk.offset)
+            relative = jnp.exp(state.score(risk.coef) + risk.offset)
             if tied is not None:
                 events = jnp.hstack([events, (sample.failed[:, None] if self.shared else events) * relative])
             return Terms(events, exposure[:, None] * relative, exposure)
@@ -150,7 +173,7 @@ class Cox(Model):
             if tied is not None:
                 failures, own_sums = jnp.split(failures, [failures.shape[1] - tied.shape[1]], axis=1)
                 failures *= efron.jump_factor(divide(own_sums, at_risk.sums, at_risk.usable), tied)
-            return Hazards(grid.jumps(at_risk.breslow(failures)) * (risk.of(grid.covariates) if own else 1))
+            return Hazards(grid.jumps(at_risk.breslow(failures)) * state.levels.multiplier(grid, risk if own else None))
 
         nuisance = partial(self.attribution.parameters, sample, state.attribution)
         return Increments(sample.timeline, nuisance, partial(self.parameters, sample, state), terms, hazards)
@@ -185,7 +208,7 @@ class Cox(Model):
     def residual_parts(self, sample: Sample, state: CoxState) -> tuple[Array, Array, Array]:
         shares, timeline = self.attribution.fitted(sample, state.attribution), sample.timeline
         events, exposure = shares.times(sample.weights)
-        score = state.covariates @ state.coef.T
+        score = state.score(state.coef)
         risk = RiskSums.of(timeline, exposure, score)
         jumps, spared = risk.breslow(timeline.at_exits(events)), 0
         if self.ties == "efron":

@@ -19,9 +19,10 @@ from crjax.core.model import Curve, Model, Profile, RelativeRisk, Solution
 from crjax.core.optimise import minimise_nonconvex
 from crjax.core.predictors import by_coefficient, derivatives_by_row, intercepts_last, with_intercept
 from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
-from crjax.core.solver import Derivatives, diverging, implicit, inverse_hessian
+from crjax.core.solver import Derivatives, diverging, implicit, inverse_hessian, unsettled_steps
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.timeline import Timeline
+from crjax.estimators.cox.levels import Levels, Spells
 from crjax.estimators.cox.likelihood import RiskSums, aliased_terms, reach
 
 
@@ -30,6 +31,7 @@ class _Data(NamedTuple):
     design: Float[Array, "k+1 n"]
     weights: Float[Array, " n"]
     probabilities: Float[Array, "m n"]  # P(the row's set | cause); 0 for censored rows
+    spells: Spells
 
 
 class _State(NamedTuple):
@@ -41,6 +43,14 @@ class _State(NamedTuple):
     value: Float[Array, " p"]
     inverse: Float[Array, "p p"]
     lost: Bool[Array, ""]
+    spells: Spells
+    levels: Levels
+    unsettled: Float[Array, "2 p"] | None = None  # see `Model.unsettled`
+    step: Any = 0  # see `Model.moved`; in the solver's units
+
+    def scores(self, parameters: Array) -> Float[Array, "m n"]:
+        """The linear predictors, less their fitted levels."""
+        return _scores(parameters, self.design) - self.levels.of_rows.T
 
 
 def _unpack(parameters: Array, k: int) -> tuple[Float[Array, "m k"], Float[Array, " m"]]:
@@ -82,6 +92,10 @@ def _shift(scores: Float[Array, "m n"]) -> Array:
     return _relative(scores)[0].max()
 
 
+def _levels(scores: Float[Array, "m n"], data: _Data) -> Float[Array, "1 n"]:
+    return data.spells.levels(data.timeline, data.weights != 0, _relative(scores)[0][:, None]).T
+
+
 def _log_risk_sets(sums: Float[Array, " points"], shift: Array, data: _Data) -> Array:
     risk = RiskSums.given(data.timeline, data.weights, sums[:, None], shift)
     return risk.log_sum(data.timeline.at_exits(_failures(data))[:, None])
@@ -89,6 +103,7 @@ def _log_risk_sets(sums: Float[Array, " points"], shift: Array, data: _Data) -> 
 
 def _loss(parameters: Array, data: _Data) -> Array:
     scores = _scores(parameters, data.design)
+    scores -= _levels(scores, data)
     shift = _shift(scores)
     sums = data.timeline.at_risk(data.weights * _risks(scores, shift))
     return _log_risk_sets(sums, shift, data) - _failures(data) @ _log_reported(scores, data.probabilities)
@@ -102,20 +117,22 @@ def _newton_terms(parameters: Array, data: _Data) -> Derivatives:
     """
     timeline, coef = data.timeline, _coef(parameters, data.design)
     scores = combine(coef, data.design)
+    levels = _levels(scores, data)
+    scores -= levels
     shift = _shift(scores)
     risks, to_scores = jax.vjp(lambda scores: _risks(scores, shift), scores)
     sums, to_risks = jax.vjp(lambda risks: timeline.at_risk(data.weights * risks), risks)
     logs = jax.value_and_grad(lambda sums: _log_risk_sets(sums, shift, data))
     (value, slopes), (_, curvatures) = jax.jvp(logs, (sums,), (jnp.ones_like(sums),))
 
-    def losses(predictors: list[Array], weights: Array, probabilities: Array) -> Array:
-        risks = _risks(predictors[0], shift)
-        return weights[0] * (risks - lax.stop_gradient(risks)) - weights[1] * _log_reported(
-            predictors[0], probabilities
-        )
+    def losses(predictors: list[Array], weights: Array, rows: tuple[Array, Array]) -> Array:
+        probabilities, levels = rows
+        scores = predictors[0] - levels
+        risks = _risks(scores, shift)
+        return weights[0] * (risks - lax.stop_gradient(risks)) - weights[1] * _log_reported(scores, probabilities)
 
     weights = jnp.stack([to_risks(slopes)[0], _failures(data)])
-    rest, gradient, hessian = derivatives_by_row(losses, [coef], [data.design], weights, data.probabilities)
+    rest, gradient, hessian = derivatives_by_row(losses, [coef], [data.design], weights, (data.probabilities, levels))
     m, k = len(coef), len(data.design) - 1
     free = np.delete(intercepts_last(m, k), m * k)
     risk_slopes = by_coefficient(to_scores(jnp.ones_like(risks))[0], data.design)
@@ -138,27 +155,29 @@ class SharedBaseline(Model):
     def variances(self) -> tuple[str, ...]:
         return ("robust",) if self.masking.kind == "diagnostic" else ("model", "robust")
 
-    def _data(self, sample: Sample, design: Array, weights: Array) -> _Data:
-        return _Data(sample.timeline, design, weights, set_probabilities(self.masking, sample, weights).T)
+    def _data(self, sample: Sample, state: _State, weights: Array) -> _Data:
+        probabilities = set_probabilities(self.masking, sample, weights).T
+        return _Data(sample.timeline, state.design, weights, probabilities, state.spells)
 
     def solve(self, sample: Sample) -> Solution:
         (m, k), (status, diagnostics) = self.shape(sample), check_masking(self.masking, sample)
         centred = centred_covariates(sample, within_strata=False)
         scale = jnp.where(reach(centred) > 0, reach(centred), 1)
         design = with_intercept(centred / scale)
-        state = _State(design, covariate_mean(sample), scale, jnp.zeros(0), jnp.zeros(0), jnp.array(False))
+        unsolved = jnp.zeros(0), jnp.zeros(0), jnp.array(False), Spells.of(sample), Levels.none(sample)
+        state = _State(design, covariate_mean(sample), scale, *unsolved)
         if m == 1 and not k:
             return Solution(state, status, diagnostics)
 
         total = lax.stop_gradient(jnp.where(sample.failed, sample.weights, 0).sum())
-        data = lax.stop_gradient(self._data(sample, state.design, divide(sample.weights, total)))
+        data = lax.stop_gradient(self._data(sample, state, divide(sample.weights, total)))
         rough_shares = divide(data.probabilities, column_sums(data.probabilities)) @ data.weights + 1e-3
         start = jnp.concatenate([jnp.zeros(m * k), jnp.log(rough_shares[1:] / rough_shares[0])])
         root, fell_back = minimise_nonconvex(_loss, _newton_terms, start, data)
 
         infinite = diverging(root, jnp.ones_like(start))
         lost = ~(root.converged & root.inverse.definite)
-        aliased = aliased_terms(sample, centred, sample.weights)
+        aliased, nearly_aliased = aliased_terms(sample, centred, sample.weights)
         # The effects on a cause whose intercept has run to −∞ stay finite, with no information behind them.
         vague = infinite.any() & (jnp.diagonal(root.inverse.matrix) > epsilon(start) ** -0.45)
         undefined = lost | root.inverse.aliased | (vague & (jnp.arange(len(start)) < m * k))
@@ -167,10 +186,14 @@ class SharedBaseline(Model):
             flag(~sample.failed.any(), Status.NO_FAILURES),
             status,
             flag(aliased.any(), Status.SINGULAR),
+            flag((undefined[: m * k].reshape(m, k) & nearly_aliased).any(), Status.TOO_LITTLE_PRECISION),
             flag(lost & ~infinite.any(), Status.NOT_CONVERGED),
             flag(infinite.any() | undefined.any(), Status.INFINITE_COEFFICIENT),
         )
         state = state._replace(value=root.value, inverse=divide(root.inverse.matrix, total), lost=lost)
+        levels = Levels.of(sample.timeline, _levels(_scores(root.value, data.design), data).T)
+        steps = jax.vmap(_uncentred, (0, None))(unsettled_steps(root, jnp.ones_like(start)), state)
+        state = state._replace(levels=levels, unsettled=steps)
         # An intercept at z = 0 can be finite while the one at the mean diverges, and the reverse.
         drift = -_uncentred(jnp.where(infinite != 0, root.step, 0), state)[m * k :]
         infinite = infinite.at[m * k :].set(jnp.where(jnp.abs(drift) > 0.05, jnp.sign(drift), 0).astype(jnp.int8))
@@ -178,7 +201,7 @@ class SharedBaseline(Model):
         return Solution(state, status, diagnostics | found | {"steps": root.steps})
 
     def _problem(self, sample: Sample, state: _State, weights: Array) -> tuple[Any, Array, Array]:
-        data = self._data(sample, state.design, weights)
+        data = self._data(sample, state, weights)
         return lambda parameters: _loss(parameters, data), state.value, state.inverse
 
     def parameters(self, sample: Sample, state: _State, weights: Array) -> Array:
@@ -189,11 +212,19 @@ class SharedBaseline(Model):
         return uncentre(uncentre(inverse_hessian(*self._problem(sample, state, sample.weights)), state).T, state)
 
     def _optimum(self, sample: Sample, state: _State, weights: Array) -> Array:
-        return implicit(*self._problem(sample, state, weights))
+        return implicit(*self._problem(sample, state, weights)) + state.step
+
+    def moved(self, state: _State, step: Array) -> _State:
+        coef, intercept = _unpack(step, len(state.scale))
+        intercept += coef @ state.mean
+        return state._replace(step=jnp.concatenate([(coef * state.scale).ravel(), intercept[1:] - intercept[0]]))
+
+    def unsettled(self, state: _State) -> Array | None:
+        return state.unsettled
 
     def _relative_risk(self, state: _State, parameters: Array) -> RelativeRisk:
         coef, intercept = _unpack(parameters, len(state.scale))
-        shift = lax.stop_gradient(_scores(state.value, state.design).max())
+        shift = lax.stop_gradient(state.scores(state.value).max())
         return RelativeRisk(state.mean, coef / state.scale, intercept - shift)
 
     def curve(
@@ -203,13 +234,13 @@ class SharedBaseline(Model):
         shift = -self._relative_risk(state, state.value).offset[:1]
 
         def terms(parameters: Array, _: None) -> Terms:
-            risk = column_sums(jnp.exp(_scores(parameters, state.design) - shift))
+            risk = column_sums(jnp.exp(state.scores(parameters) - shift))
             return Terms((sample.failed * ones)[:, None], risk[:, None], ones)
 
         def hazards(parameters: Array, _: None, sums: Sums) -> Hazards:
             jumps = RiskSums.given(sample.timeline, sums.exposure, sums.features, shift).breslow(sums.events)
-            risk = self._relative_risk(state, parameters).of(grid.covariates) if own else jnp.ones(sample.n_causes)
-            return Hazards(grid.jumps(jumps) * risk)
+            risk = state.levels.multiplier(grid, self._relative_risk(state, parameters) if own else None)
+            return Hazards(grid.jumps(jumps) * risk * jnp.ones(sample.n_causes, jumps.dtype))
 
         increments = Increments(sample.timeline, partial(self._optimum, sample, state), None, terms, hazards)
         return IncrementCurve(sample, grid, increments, kind, bandwidth, product=False, lost=state.lost[None])
@@ -223,8 +254,8 @@ class SharedBaseline(Model):
 
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
         """A masked failure is shared out by the fitted probabilities of its causes, given its set."""
-        data = self._data(sample, state.design, sample.weights)
-        scores = _scores(self._optimum(sample, state, sample.weights), state.design)
+        data = self._data(sample, state, sample.weights)
+        scores = state.scores(self._optimum(sample, state, sample.weights))
         timeline, shift, reported = sample.timeline, _shift(scores), data.probabilities * _relative(scores)[1]
         sums = timeline.at_risk(data.weights * _risks(scores, shift))
         risk = RiskSums.given(timeline, data.weights, sums[:, None], shift)

@@ -122,7 +122,7 @@ class GlsBaseline(Cox):
         """The inverse of equation 9 at each knot. Sets not yet seen have rows of zeros in both."""
         covariance = jax.vmap(jnp.diag)(variance)
         if state.coef.size:
-            score = state.covariates @ self.parameters(sample, state, sample.weights)[:, None]
+            score = state.score(self.parameters(sample, state, sample.weights)[None])
             risk = RiskSums.of(sample.timeline, sample.weights, score)
             mean = risk.breslow(
                 sample.timeline.at_risk(sample.weights[:, None] * risk.relative_risk(score) * state.covariates)

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from crjax.core.arrays import divide, pytree
+from crjax.core.arrays import divide, pytree, static
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.separable import Separable
 from crjax.core.errors import DataError
-from crjax.core.model import Curve, Model, Profile
+from crjax.core.model import Curve, Edges, Model, Profile, Solution
 from crjax.core.sample import Sample
 from crjax.core.solver import implicit
+from crjax.core.sorting import namespace
+from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import weight_jacobian
 from crjax.estimators.cox.likelihood import RiskSums
 from crjax.estimators.cox.model import Cox, CoxState
@@ -47,12 +49,12 @@ class _EachCause(Curve):
     def __post_init__(self) -> None:
         object.__setattr__(self, "rows", self.grid.rows)
 
-    def _each(self, weights: Array, read: Callable[[GridCurve], Array]) -> Array:
-        def one(jump: Array, per_weight: Array, lost: Array) -> Array:
+    def _each(self, weights: Array, read: Callable[..., Any], *by_cause: Array) -> Any:
+        def one(jump: Array, per_weight: Array, lost: Array, *own: Array) -> Any:
             parts = self.sample, self.grid, lambda _: Hazards(jump[:, None]), self.kind, None, False
-            return read(_OneCause(*parts, lost[None], per_weight[:, None]))[:, 0]
+            return jax.tree.map(lambda x: x[:, 0], read(_OneCause(*parts, lost, per_weight[:, None]), *own))
 
-        return jax.vmap(one, (1, 1, 0), 1)(*self.jumps(weights), self.lost)
+        return jax.vmap(one, 1, 1)(*self.jumps(weights), self.lost[None], *by_cause)
 
     def raw(self, weights: Array, times: Array) -> Array:
         return self._each(weights, lambda curve: curve.raw(weights, times))
@@ -60,15 +62,29 @@ class _EachCause(Curve):
     def report(self, times: Array, monotone: bool | str) -> Array:
         return self._each(self.sample.weights, lambda curve: curve.report(times, monotone))
 
-    def one_failure(self, times: Array) -> Array:
-        return self._each(self.sample.weights, lambda curve: curve.one_failure(times))
+    def edges(self, times: Array, alike: Array | None = None) -> Edges:
+        every = jnp.ones(self.sample.candidates.shape, bool) if alike is None else alike
+        return self._each(self.sample.weights, lambda curve, own: curve.edges(times, own[:, None]), every)
+
+
+def changes_within_subjects(sample: Sample) -> Any:
+    """Whether some subject's rows differ in their covariates, stratum or group. In NumPy unless the sample is traced."""
+    if sample.subject is None:
+        return False
+    xp = namespace(sample)
+    present, subject = xp.asarray(sample.weights) > 0, xp.asarray(sample.subject)
+    order = xp.lexsort((~present, subject))
+    columns = [column for column in (sample.covariates, sample.strata, sample.censoring) if column is not None]
+    differs = (xp.diff(xp.column_stack(columns)[order], axis=0) != 0).any(axis=1)
+    return (differs & (xp.diff(subject[order]) == 0) & present[order][1:]).any()
 
 
 @pytree
 class FineGray(Cox):
-    """The Cox model on other risk sets. G depends on the weights like all else, so errors account for it."""
+    """The Cox model on other risk sets. H depends on the weights like all else, so errors account for it."""
 
     cuts: Float[Array, " periods-1"] | None = None
+    n_groups: int = static(1)  # of `Sample.censoring`, between which censoring and entry may differ
 
     proportional = False
     variances = Model.variances
@@ -78,7 +94,15 @@ class FineGray(Cox):
 
     def likelihood(self, sample: Sample, state: CoxState, weights: Array) -> Subdistribution:
         kept = jnp.where(self.attribution.kept(sample), weights, 0)
-        return Subdistribution.of(sample, state.covariates, self.shares(sample, state, weights), kept, self.cuts)
+        shares = self.shares(sample, state, weights)
+        return Subdistribution.of(sample, state.covariates, shares, kept, self.cuts, self.n_groups)
+
+    def solve(self, sample: Sample) -> Solution:
+        solution, present = super().solve(sample), sample.weights > 0
+        outside = False if sample.censoring is None else (sample.censoring < 0) | (sample.censoring >= self.n_groups)
+        changing = self.cuts is None and changes_within_subjects(sample)
+        status = flag(changing, Status.INVALID_INPUT), flag((outside & present).any(), Status.TOO_MANY_GROUPS)
+        return solution._replace(status=first_failure(*status, solution.status))
 
     def influence(self, sample: Sample, state: CoxState) -> Array:
         """Cause by cause, so that no pass carries the others' running sums."""
@@ -99,7 +123,8 @@ class FineGray(Cox):
 
         def jumps(weights: Array) -> tuple[Array, Array]:
             risk, *baseline = self._baseline(sample, state, grid, weights)
-            return baseline[0] * risk.of(grid.covariates), baseline[1] * risk.of(grid.covariates)
+            multiplier = state.levels.multiplier(grid, risk)
+            return baseline[0] * multiplier, baseline[1] * multiplier
 
         return _EachCause(sample, grid, jumps, self._checked(profile, kind), state.lost)
 
@@ -107,7 +132,7 @@ class FineGray(Cox):
         grid = Grid.build(sample, profile, self.attribution.kept(sample))
 
         def hazards(weights: Array) -> Hazards:
-            return Hazards(self._baseline(sample, state, grid, weights)[1])
+            return Hazards(self._baseline(sample, state, grid, weights)[1] * state.levels.multiplier(grid, None))
 
         curve = GridCurve(sample, grid, hazards, self._checked(profile, kind), None, product=False, lost=state.lost)
         return Separable(curve, partial(self.predictors, sample, state, grid), competing=False)
@@ -123,7 +148,7 @@ class FineGray(Cox):
     def _baseline(self, sample: Sample, state: CoxState, grid: Grid, weights: Array) -> tuple[Any, Array, Array]:
         """What multiplies the baseline's jumps, those jumps, and those that a failure of weight 1 would make."""
         likelihood, relative = self.likelihood(sample, state, weights), self.predictors(sample, state, grid, weights)
-        sums = likelihood.sums(jnp.exp(state.covariates @ relative.coef.T + relative.offset))
+        sums = likelihood.sums(jnp.exp(state.score(relative.coef) + relative.offset))
         risk = RiskSums.given(sample.timeline, likelihood.exposure, sums, -relative.offset)
         per_weight = grid.jumps(risk.breslow(jnp.ones_like(sums)))
         return relative, grid.jumps(sample.timeline.at_exits(likelihood.events)) * per_weight, per_weight

@@ -1,15 +1,21 @@
-"""Fine and Gray's risk sets, in which a failure stays on with the weight w (r − Jⱼ) G(t−)/G(X−)."""
+"""Fine and Gray's risk sets, in which a failure stays on with the weight w (r − Jⱼ) H(t)/H(X).
+
+H(t) = Y(t)/S(t−) is the weight that would be under observation at t had nobody failed (Geskus 2011), within the
+failure's stratum and group of censoring. Without delayed entry it is proportional to G(t−), the chance of not having
+been censored.
+"""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
-from crjax.core.arrays import cumulate, divide, epsilon, prepend, pytree, weighted_squares
+from crjax.core.arrays import cumulate, divide, prepend, pytree, weighted_squares
 from crjax.core.attribution import Shares
 from crjax.core.sample import Sample
+from crjax.estimators.cox.levels import Spells
 from crjax.estimators.cox.likelihood import Likelihood
 
 
@@ -21,12 +27,28 @@ def _before(values: Float[Array, "points c"], segments: Int[Array, " points"] | 
     return cumulate(previous, segments)
 
 
+def _observable(sample: Sample, weights: Float[Array, "n groups"], last: Any) -> Float[Array, "points groups"]:
+    """H for each group. Rows that fail at t are at risk of censoring at t, so those censored at t are not in S."""
+    timeline, present = sample.timeline, (weights > 0).astype(jnp.int32)
+    ends = (sample.failed | last)[:, None]
+    count = timeline.at_risk(present)
+    size = jnp.where(count > 0, timeline.at_risk(weights), 0)
+    failures = timeline.at_exits(weights * sample.failed[:, None])
+    goes_on = count > timeline.at_exits(present * ends)
+    remaining = size - timeline.at_exits(weights * ends)
+    log_survival = _before(-jnp.log1p(divide(failures, remaining, goes_on)), timeline.strata)
+    # Nothing more is learned of censoring in a group whose last members have failed, so they still stand for it.
+    size = jnp.where(count > 0, size, _before(jnp.where(goes_on, 0, failures), timeline.strata))
+    return size * jnp.exp(-log_survival)
+
+
 @pytree
 class Subdistribution(Likelihood):
     """Under periods, a failure has a further row for each later one, with that period's covariates."""
 
-    uncensored: Float[Array, "points 1"]  # G(t−)
-    staying: Float[Array, "n c"]  # w (r − J) / G(X−), from a failure's exit to the end of its segment
+    observable: Float[Array, "points groups"]  # H
+    groups: Int[Array, " n"] | None
+    staying: Float[Array, "n c"]  # w (r − J) / H(X), from a failure's exit to the end of its segment
     carried: Float[Array, "n c"] | None  # the same, on its further rows
     segments: Int[Array, " points"] | None  # of one stratum and period
 
@@ -35,29 +57,44 @@ class Subdistribution(Likelihood):
         return ("events", "staying") if self.carried is None else ("events", "staying", "carried")
 
     @classmethod
-    def of(cls, sample: Sample, covariates: Array, shares: Shares, weights: Array, cuts: Any) -> "Subdistribution":
+    def of(
+        cls, sample: Sample, covariates: Array, shares: Shares, weights: Array, cuts: Any, n_groups: int
+    ) -> "Subdistribution":
         """`weights` are those of the estimate of censoring."""
         timeline, (events, exposure), segments = sample.timeline, shares, sample.timeline.strata
-        further, last = _further_and_last(sample)
-        size, occupied = timeline.size(jnp.where(further, 0, weights))
-        hazard = divide(timeline.at_exits(jnp.where(last & ~sample.failed, weights, 0)), size, occupied)
-        # Where it is 1, nobody is left to need G.
-        logs = jnp.log1p(-jnp.where(hazard < 1 - epsilon(hazard) ** 0.75, hazard, 0))
-        uncensored = jnp.exp(_before(logs[:, None], segments))
-        staying = jnp.where(sample.failed[:, None], exposure[:, None] - events, 0) / uncensored[timeline.exit]
+        further, last = further_and_last(sample)
+        groups = sample.censoring if n_groups > 1 else None
+        member = True if groups is None else groups[:, None] == jnp.arange(n_groups)
+        observable = _observable(sample, jnp.where(further, 0, weights)[:, None] * member, last)
+        own = observable[timeline.exit, 0 if groups is None else groups]
+        staying = divide(jnp.where(sample.failed[:, None], exposure[:, None] - events, 0), own[:, None])
         carried = None
         if cuts is not None and sample.subject is not None:
             carried = jax.ops.segment_sum(staying, sample.subject, len(staying))[sample.subject] * further[:, None]
             segments = jnp.searchsorted(cuts, timeline.time) + (len(cuts) + 1) * (0 if segments is None else segments)
-        return cls(
-            timeline, covariates, events, jnp.where(further, 0, exposure), uncensored, staying, carried, segments
-        )
+        exposure = jnp.where(further, 0, exposure)
+        return cls(timeline, covariates, events, exposure, None, observable, groups, staying, carried, segments)
+
+    def levels(self, score: Array) -> Array:
+        """A failure that stays is in later risk sets too, so no row can be lowered once there has been one."""
+        if self.timeline.row is not None:
+            return super().levels(score)
+        none_stay = cumulate((self.staying != 0).astype(jnp.int32), self.timeline.strata) == 0
+        return Spells(self.timeline.strata, none_stay).levels(self.timeline, self.exposure != 0, score)
 
     def sums(self, values: Array) -> Array:
-        staying = _before(self.timeline.at_own_exits(self.staying * values), self.segments)
-        if self.carried is not None:
-            staying += self.timeline.at_risk(self.carried * values)
-        return super().sums(values) + self.uncensored * staying
+        def of_group(values: Array, observable: Array) -> Array:
+            staying = _before(self.timeline.at_own_exits(self.staying * values), self.segments)
+            if self.carried is not None:
+                staying += self.timeline.at_risk(self.carried * values)
+            return observable[:, None] * staying
+
+        def add(total: Array, group: Array) -> tuple[Array, None]:
+            return total + of_group(values * (self.groups == group)[:, None], self.observable[:, group]), None
+
+        if self.groups is None:
+            return super().sums(values) + of_group(values, self.observable[:, 0])
+        return lax.scan(add, super().sums(values), jnp.arange(self.observable.shape[1]))[0]
 
     def information(self, relative: Array, jumps: Array, sums: Array) -> Any:
         expected = (relative * jax.vjp(self.sums, relative)[1](jumps)[0])[:, 0]
@@ -65,7 +102,7 @@ class Subdistribution(Likelihood):
         return expected, weighted_squares(self.covariates, expected), between
 
 
-def _further_and_last(sample: Sample) -> tuple[Any, Any]:
+def further_and_last(sample: Sample) -> tuple[Any, Any]:
     """The rows that come after their subject's failure, and the last of each subject's other rows."""
     if sample.subject is None or sample.entry is None:
         return False, True

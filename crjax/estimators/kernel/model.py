@@ -12,7 +12,7 @@ from crjax.core.attribution.base import Attribution, Shares, for_whole_subject, 
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
-from crjax.core.model import Curve, Linearised, Model, Profile, Solution
+from crjax.core.model import Curve, Edges, Linearised, Model, Profile, Solution
 from crjax.core.sample import Sample
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import unit_sums
@@ -80,8 +80,8 @@ class _LocalCurve(Curve):
     def linearised(self, times: Array, scale: Array | None = None) -> Linearised:
         return self.inner.linearised(times, scale)
 
-    def one_failure(self, times: Array) -> Array:
-        return self.inner.one_failure(times)[:, : self.sample.n_causes]
+    def edges(self, times: Array, alike: Array | None = None) -> Edges:
+        return self.inner.edges(times, alike)
 
 
 @pytree

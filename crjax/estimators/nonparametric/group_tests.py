@@ -1,60 +1,155 @@
-"""Statistics that compare groups, each a function of the case weights. They give (causes, groups) values."""
+"""Statistics that compare groups, each a function of the case weights. They give (causes, groups) values.
 
-from typing import Any
+The groups are the sample's strata. A stratified statistic sums the scores of some `blocks` of rows.
+"""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import divide
-from crjax.core.curves.accumulation import Hazards, probability_states
+from crjax.core.arrays import along_rows, cumulate, divide, epsilon, prepend
+from crjax.core.attribution import Shares
 from crjax.core.jackknife import Deletions, with_slopes
 from crjax.core.model import Model, Profile, Solution
 from crjax.core.sample import Sample
+from crjax.core.sorting import time_order
+from crjax.core.timeline import Timeline
 
 Statistics = tuple[Float[Array, "m groups"], Float[Array, "m groups n"]]  # with their slopes in the weights
 
 
-def time_lost(
-    model: Model, sample: Sample, solution: Solution, deletions: Deletions | None, groups: Array, until: Array
+class Counts(NamedTuple):
+    """Each group's risk set and failures at the points of a timeline, and its Aalen–Johansen curves."""
+
+    at_risk: Float[Array, "points 1 groups"]
+    failures: Float[Array, "points m groups"]  # 0 after the horizon
+    surviving: Float[Array, "points 1 groups"]  # just before each point
+    increments: Float[Array, "points m groups"]  # of the incidences
+
+    @property
+    def observable(self) -> Float[Array, "points 1 groups"]:
+        """Y/S(t−): the weight that would be under observation had nobody failed."""
+        return divide(self.at_risk, self.surviving)
+
+
+class Comparison(NamedTuple):
+    """The rows of all groups along one timeline, whose strata are the blocks."""
+
+    timeline: Timeline
+    order: Int[Array, " n"]  # that puts the sample's rows in the timeline's order
+    member: Bool[Array, "n groups"]
+    horizon: Float[Array, " points"]
+    sizes: Float[Array, "points groups"]  # the groups' numbers of subjects in each point's block
+
+    @classmethod
+    def of(cls, sample: Sample, groups: Array, until: Array, blocks: Int[Array, " n"] | None) -> "Comparison":
+        """`until` is one time, or one for each block."""
+        assert sample.strata is not None
+        order, n = time_order(sample.time, blocks), len(sample.time)
+        codes = jnp.zeros(n, int) if blocks is None else blocks[order]
+        entry = None if sample.entry is None else sample.entry[order]
+        timeline = Timeline.build(sample.time[order], entry, None if blocks is None else codes)
+        member, weights = sample.strata[order, None] == groups, lax.stop_gradient(sample.weights)
+        if sample.subject is not None:
+            weights = divide(weights, jax.ops.segment_sum(1.0 * (weights > 0), sample.subject, n)[sample.subject])
+        sizes = jax.ops.segment_sum(weights[order, None] * member, codes, n)
+        of_point = timeline.by_point(codes)
+        return cls(timeline, order, member, jnp.atleast_1d(until).at[of_point].get(mode="clip"), sizes[of_point])
+
+    @property
+    def remaining(self) -> Float[Array, " points"]:
+        """The time from each point to the horizon."""
+        return jnp.maximum(self.horizon - self.timeline.time, 0)
+
+    def before(self, values: Array) -> Array:
+        """Sums over the earlier points of each block. At the first of tied points, those are the earlier times."""
+        previous, blocks = prepend(0, values[:-1]), self.timeline.strata
+        if blocks is not None:
+            previous = jnp.where(along_rows(blocks == jnp.roll(blocks, 1), previous), previous, 0)
+        return cumulate(previous, blocks)
+
+    def after(self, values: Array) -> Array:
+        """Sums over the later points of each block."""
+        return cumulate(values, self.timeline.strata, reverse=True) - values
+
+    def by_group(self, values: Float[Array, "n m"]) -> Float[Array, "points m groups"]:
+        """Sums over each group's rows that exit at each point, up to the horizon."""
+        sums = self.timeline.at_exits(values[self.order, :, None] * self.member[:, None])
+        return jnp.where((self.timeline.time <= self.horizon)[:, None, None], sums, 0)
+
+    def counts(self, shares: Shares) -> Counts:
+        """From the weighted shares."""
+        exposure, failures = shares.exposure[self.order, None] * self.member, self.by_group(shares.events)
+        occupied = self.timeline.at_risk((exposure != 0).astype(jnp.int32)) > 0
+        at_risk = jnp.where(occupied, self.timeline.at_risk(exposure), 0)[:, None]
+        jumps = divide(failures, at_risk)
+        total = jumps.sum(axis=1, keepdims=True)
+        final = total > 1 - epsilon(total) ** 0.6
+        logs, ended = self.before(jnp.log1p(-jnp.where(final, 0, total))), self.before(final.astype(jnp.int32)) > 0
+        surviving = jnp.where(ended, 0, jnp.exp(logs))
+        return Counts(at_risk, failures, surviving, surviving * jumps / jnp.where(final, total, 1))
+
+    def centred(self, values: Float[Array, "points m groups"]) -> Float[Array, "points m groups"]:
+        """Each group's values less their mean in its block, times its size there."""
+        sizes = self.sizes[:, None]
+        return sizes * (values - divide((sizes * values).sum(axis=2, keepdims=True), sizes.sum(axis=2, keepdims=True)))
+
+
+def _observed_less_expected(failures: Array, at_risk: Array) -> Float[Array, "m groups"]:
+    expected = failures.sum(axis=2, keepdims=True) * divide(at_risk, at_risk.sum(axis=2, keepdims=True))
+    return (failures - expected).sum(axis=0)
+
+
+def log_rank_score(comparison: Comparison, counts: Counts) -> Float[Array, "m groups"]:
+    """Each group's observed less expected failures of each cause, given who is at risk."""
+    return _observed_less_expected(counts.failures, counts.at_risk)
+
+
+def gray_score(comparison: Comparison, counts: Counts) -> Float[Array, "m groups"]:
+    """The same with Gray's (1988) risk sets, Y (1 − F(t−))/S(t−), which compare incidences."""
+    return _observed_less_expected(counts.failures, counts.observable * (1 - comparison.before(counts.increments)))
+
+
+def time_lost_score(comparison: Comparison, counts: Counts) -> Float[Array, "m groups"]:
+    """The time that each group loses to each cause, less what it would at its block's mean."""
+    return comparison.centred(counts.increments * comparison.remaining[:, None, None]).sum(axis=0)
+
+
+def _statistics(
+    score: Any, model: Model, sample: Sample, solution: Solution, deletions: Deletions | None, *which: Any
 ) -> Statistics:
-    """Each cause's incidence integrated from 0 to `until` in each group; NaN if its follow-up ends before that."""
+    comparison = Comparison.of(sample, *which)
+
+    def scores(weights: Array) -> Array:
+        return score(comparison, comparison.counts(Shares(*model.shares(sample, solution.state, weights))))
+
+    return with_slopes(scores, sample, deletions)
+
+
+def log_rank(*arguments: Any) -> Statistics:
+    """From a model, its sample and its solution, any deletions, and the arguments of `Comparison.of`."""
+    return _statistics(log_rank_score, *arguments)
+
+
+def gray(*arguments: Any) -> Statistics:
+    """The arguments are those of `log_rank`."""
+    return _statistics(gray_score, *arguments)
+
+
+def time_lost(model: Model, sample: Sample, solution: Solution, deletions: Deletions | None, *which: Any) -> Statistics:
+    """Without blocks it is found from the model's own curves, which for `t_optimal` are not those of its shares."""
+    groups, until, blocks = which
+    if blocks is not None:
+        return _statistics(time_lost_score, model, sample, solution, deletions, *which)
 
     def one(group: Array) -> tuple[Array, Array]:
         curve = model.curve(sample, solution.state, Profile(jnp.zeros((1, 0)), None, group), "time_lost", None)
         _, slopes = with_slopes(lambda weights: curve.raw(weights, until[None])[0], sample, deletions)
         return curve.report(until[None], False)[0], slopes
 
-    areas, slopes = lax.map(one, groups)
-    return areas.T, slopes.swapaxes(0, 1)
-
-
-def log_rank(model: Model, sample: Sample, solution: Solution, deletions: Deletions | None, *which: Any) -> Statistics:
-    """Each group's observed less expected failures of each cause, given who is at risk."""
-    return _scores(model, sample, solution, deletions, *which, gray=False)
-
-
-def gray(model: Model, sample: Sample, solution: Solution, deletions: Deletions | None, *which: Any) -> Statistics:
-    """The same with Gray's (1988) risk sets, Y (1 − F(t−))/S(t−), which compare incidences."""
-    return _scores(model, sample, solution, deletions, *which, gray=True)
-
-
-def _scores(
-    model: Model, sample: Sample, solution: Solution, deletions: Any, groups: Array, until: Array, *, gray: bool
-) -> Statistics:
-    assert sample.strata is not None
-    pooled, order = sample.timeline.pooled(sample.time, sample.entry)
-    member = sample.strata[order, None] == groups
-
-    def scores(weights: Array) -> Array:
-        events, exposure = (values[order] for values in model.shares(sample, solution.state, weights))
-        exposure = exposure[:, None] * member
-        at_risk = jnp.where(pooled.at_risk((exposure != 0).astype(jnp.int32)) > 0, pooled.at_risk(exposure), 0)[:, None]
-        failures = pooled.at_exits(events[:, :, None] * member[:, None])
-        if gray:
-            before = probability_states(Hazards(divide(failures, at_risk)), product=True)[:-1]
-            at_risk = divide(at_risk * (1 - before[:, :-1]), before[:, -1:])
-        expected = failures.sum(axis=2, keepdims=True) * divide(at_risk, at_risk.sum(axis=2, keepdims=True))
-        return jnp.where((pooled.time <= until)[:, None, None], failures - expected, 0).sum(axis=0)
-
-    return with_slopes(scores, sample, deletions)
+    (areas, slopes), sizes = lax.map(one, groups), Comparison.of(sample, *which).sizes[0]
+    centring = jnp.diag(sizes) - jnp.outer(sizes, sizes / sizes.sum())
+    return areas.T @ centring, jnp.tensordot(centring, slopes, 1).swapaxes(0, 1)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from crjax.core.arrays import pytree
-from crjax.core.model import Curve, Linearised, Model, Profile, Solution
+from crjax.core.model import Curve, Edges, Linearised, Model, Profile, Solution
 from crjax.core.sample import Sample, in_stratum, restrict, stratum_codes
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.additive.model import Additive
@@ -49,8 +49,8 @@ class _WithinGroup(Curve):
     def linearised(self, times: Array, scale: Array | None = None) -> Linearised:
         return self.inner.linearised(times, scale)
 
-    def one_failure(self, times: Array) -> Array:
-        return self.inner.one_failure(times)
+    def edges(self, times: Array, alike: Array | None = None) -> Edges:
+        return self.inner.edges(times, alike)
 
 
 def _group(sample: Sample, rows: Bool[Array, " n"]) -> Sample:

@@ -79,7 +79,7 @@ class Parametric(Model):
     attribution: Attribution | None = None
     optimizer: Any = static(None)
 
-    costs_by_time, has_ancillary = False, True
+    costs_by_time, has_ancillary, extrapolates = False, True, True
 
     @property
     def variances(self) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ import pandas as pd
 from crjax.core.curves.intervals import Request
 from crjax.core.errors import DataError
 from crjax.core.model import OF_ALL_CAUSES, Profile
+from crjax.core.small_samples import FEW_AT_RISK
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.estimators.parametric.quantiles import FALLING, check_targets, smooth_quantiles
 from crjax.results.analysis import Analysis
@@ -56,19 +57,25 @@ def _by_inversion(
     # An integral, and the curves of a model whose hazards drift, also move between failures.
     moves = request.kind not in (*FALLING, "incidence", "cumulative_hazard")
     moves |= analysis.kind.between_failures == "drifts" and bool(data.terms)
-    knots = np.union1d(data.time[data.set_sizes > 0], [0, data.time.max()])
+    failures = np.union1d(data.time[analysis.kept & (data.set_sizes > 0)], [0, data.time[analysis.kept].max()])
 
-    def first_times(names: tuple[str, ...], at_once: int) -> np.ndarray:
+    def first_times(names: tuple[str, ...], knots: np.ndarray, at_once: int) -> np.ndarray:
         def gaps(times: np.ndarray) -> np.ndarray:
             found = analysis.curves(request, times, profile, errors=names != ("estimate",))
-            values = np.stack([found[name][:, :columns] for name in names], axis=1)
+            # Before anyone is at risk a curve has no limits, and has got nowhere.
+            values = np.stack([np.where(np.isnan(found[name]), found["estimate"], found[name]) for name in names], 1)
+            values = values[:, :, :columns]
             return (sign * (values[:, :, None] - targets[:, None]) / targets[:, None]).reshape(len(times), -1)
 
         return _first_crossings(gaps, knots, moves, at_once).reshape(len(names), len(targets), columns)
 
-    (estimate,) = first_times(("estimate",), 1024)
+    (estimate,) = first_times(("estimate",), failures, 1024)
     at_once = 1024 if analysis.errors_in_one_pass(request, [profile]) else 64
-    lower, upper = first_times(("upper", "lower")[::sign], at_once)
+    # A limit also moves just after an exit that leaves few at risk, so it is tried between the last exits too.
+    last = np.unique(data.time[analysis.kept])[-FEW_AT_RISK:]
+    between = last[:0] if moves else (last[:-1] + last[1:]) / 2
+    limits = first_times(("upper", "lower")[::sign], np.union1d(failures, between), at_once)
+    lower, upper = np.where(np.isin(limits, between), last[np.searchsorted(last, limits) - 1], limits)
     # A limit can cross and come back between the times that were tried, but never lags behind the curve.
     lower = np.fmin(lower, estimate)
     se = (upper - lower) / (2 * critical_value(request.level) * request.widening)

@@ -87,7 +87,7 @@ def _true_difference() -> np.ndarray:
 
 
 def _score(solved: Solved, cause: int, *statistic: Any) -> dict[str, Array]:
-    values, covariances = solved.statistics(statistic[0], Variance(), *statistic[1:], by_strata=False)
+    values, covariances = solved.statistics(statistic[0], Variance(), *statistic[1:])
     return {"coef": values[cause, :1], "se": covariances[cause, 0, :1] ** 0.5, "status": solved.solution.status}
 
 
@@ -102,7 +102,7 @@ def _groups(test: Any, term: int, cause: int, sample: Sample) -> dict[str, Array
     columns: Any = {"strata": sample.covariates[:, term], "auxiliary": sample.covariates[:, :2], "n_strata": 2}
     groups = Sample.from_arrays(sample.time, sample.candidates, n_causes=2, **columns)
     model = nonparametric.build(groups, by_stratum=True, method="dr", missing_model=terms, cause_model=terms)
-    return _score(Solved.of(model, groups), cause, test, jnp.arange(2), jnp.inf)
+    return _score(Solved.of(model, groups), cause, test, jnp.arange(2), jnp.inf, None)
 
 
 def _trends(hypothesis: str, *modules: Any) -> dict[tuple[str, str], Any]:

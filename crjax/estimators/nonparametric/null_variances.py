@@ -1,0 +1,142 @@
+"""The covariance of the groups' scores if the groups are alike.
+
+A group without failures adds nothing to the sandwich, however many it was expected to have. So each test has its
+textbook variance, from the pooled hazard or incidence with shares for counts, and to that is added what it costs not to
+know every cause.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from crjax.core.arrays import cumulate, divide
+from crjax.core.attribution import Shares
+from crjax.core.floors import positive_part
+from crjax.core.model import Model, Solution
+from crjax.core.sample import Sample
+from crjax.core.variance import robust_covariance, weight_jacobian
+from crjax.estimators.nonparametric import group_tests
+from crjax.estimators.nonparametric.group_tests import Comparison, Counts
+
+Covariances = Float[Array, "m groups groups"]
+
+
+def _tied_pairs(failures: Array, squares: Array) -> Array:
+    """d (d − 1) for shares: the products of those of different failures at one time."""
+    return failures**2 - squares
+
+
+def _log_rank(comparison: Comparison, counts: Counts, squares: Array) -> Covariances:
+    """The hypergeometric variance."""
+    size, failures = counts.at_risk.sum(axis=2), counts.failures.sum(axis=2)
+    share = divide(counts.at_risk[:, 0], size)
+    variance = failures - divide(_tied_pairs(failures, squares.sum(axis=2)), size - 1, size > 1.5)
+    own = jax.vmap(jnp.diag)(variance.T @ share)
+    return own - jnp.einsum("tj,tg,th->jgh", variance, share, share)
+
+
+def _by_cause_and_group(counts: Counts, covariance: Callable[[Array, Array], Array]) -> Covariances:
+    """The sum over the groups of what `covariance(cause, group)` says that group's failures add."""
+    m, groups = counts.failures.shape[1:]
+    return lax.map(lambda j: lax.map(lambda k: covariance(j, k), jnp.arange(groups)).sum(axis=0), jnp.arange(m))
+
+
+def _squares(loading: Float[Array, "points groups"], variance: Float[Array, " points"]) -> Array:
+    return (loading * variance[:, None]).T @ loading
+
+
+def _pooled_increments(counts: Counts) -> Float[Array, "points m"]:
+    """Those of the incidences that all groups share under the null (Gray 1988, equation 2.11)."""
+    return divide(counts.failures.sum(axis=2), counts.observable.sum(axis=2))
+
+
+def _gray(comparison: Comparison, counts: Counts, squares: Array) -> Covariances:
+    """Gray's (1988) equation 2.10, with the corrections for ties that R's cmprsk makes."""
+    observable, pooled = counts.observable[:, 0], _pooled_increments(counts)
+    total, free_before = observable.sum(axis=1), 1 - comparison.before(pooled)
+    surviving_after = counts.surviving[:, 0] - counts.increments.sum(axis=1)
+    tied = _tied_pairs(counts.failures.sum(axis=2), squares.sum(axis=2))
+
+    def covariance(j: Array, k: Array) -> Array:
+        own, before, at_risk = observable[:, k], counts.surviving[:, 0, k], counts.at_risk[:, 0, k]
+        direct = own[:, None] * ((jnp.arange(observable.shape[1]) == k) - divide(observable, total[:, None]))
+        later = comparison.after(direct * divide(pooled[:, j], free_before[:, j])[:, None])
+        alive = surviving_after[:, k] > 1e-9
+        odds = divide(free_before[:, j] - pooled[:, j], surviving_after[:, k], alive)[:, None]
+        expected = pooled[:, j] - divide(tied[:, j], total * (total * before - 1), total * before > 1.5)
+        others = counts.failures[:, :, k].sum(axis=1) - counts.failures[:, j, k]
+        others_tied = others * jnp.maximum(others - 1, 0)
+        others -= divide(others_tied, at_risk - 1, at_risk > 1.5)
+        of_cause = _squares(direct + (1 - odds) * later, divide(expected, own))
+        return of_cause + _squares(odds * later, divide(others, own**2))
+
+    return _by_cause_and_group(counts, covariance)
+
+
+def _time_lost(comparison: Comparison, counts: Counts, squares: Array) -> Covariances:
+    """That of each group's Aalen–Johansen area, with the pooled incidence for its own and its other causes as seen."""
+    pooled, remaining, sizes = _pooled_increments(counts), comparison.remaining, comparison.sizes
+    # A group whose last members have failed would have gone on being observed as it was.
+    observable = counts.observable[:, 0]
+    last = cumulate(
+        jnp.where(observable > 0, jnp.arange(len(observable))[:, None], -1.0), comparison.timeline.strata, largest=True
+    )
+    observable = jnp.where(last < 0, 0, jnp.take_along_axis(observable, last.astype(int), axis=0, mode="clip"))
+
+    def covariance(j: Array, k: Array) -> Array:
+        others = counts.increments[:, :, k].sum(axis=1) - counts.increments[:, j, k]
+        either = pooled[:, j] + others
+        surviving = jnp.maximum(1 - comparison.before(either) - either, comparison.after(jnp.abs(pooled[:, j])))
+        spared = divide(comparison.after(pooled[:, j] * remaining), surviving)
+        variance = divide((remaining - spared) ** 2 * pooled[:, j] + spared**2 * others, observable[:, k])
+        centring = (jnp.arange(sizes.shape[1]) == k) - divide(sizes, sizes.sum(axis=1, keepdims=True))
+        return _squares(sizes[:, k, None] * centring, variance)
+
+    return _by_cause_and_group(counts, covariance)
+
+
+def _covariances(
+    score: Any, textbook: Any, model: Model, sample: Sample, solution: Solution, *which: Any
+) -> Covariances:
+    comparison = Comparison.of(sample, *which)
+    shares = Shares(*model.shares(sample, solution.state, sample.weights))
+    events, exposure = divide(shares.events, sample.weights[:, None]), divide(shares.exposure, sample.weights)
+    plain = textbook(comparison, comparison.counts(shares), comparison.by_group(events * shares.events))
+
+    def of_weights(weights: Array) -> Array:
+        return score(comparison, comparison.counts(Shares(*model.shares(sample, solution.state, weights))))
+
+    values, pull_back = jax.vjp(lambda shares: score(comparison, comparison.counts(shares)), shares)
+    slopes, (m, groups) = weight_jacobian(of_weights, sample), values.shape
+
+    def cost_of_missing_causes(j: Array) -> Array:
+        """The sandwich, less what it is expected to be with every cause known and the shares as their chances."""
+        units = (jnp.arange(m)[:, None] == j) * jnp.eye(groups, dtype=values.dtype)[:, None]
+        by_event, by_exposure = jax.vmap(pull_back)(units)[0]
+        through_events = (by_event * events).sum(axis=2)
+        scale = jnp.sqrt(divide(1, jnp.abs(exposure)))
+        complete = robust_covariance((through_events + by_exposure * exposure) * scale, sample)
+        complete += jnp.einsum("gnl,nl,hnl->gh", by_event, shares.events, by_event)
+        complete -= _squares((through_events * scale).T, sample.weights)
+        return positive_part(robust_covariance(slopes[j], sample) - complete, plain[j])
+
+    return plain + lax.map(cost_of_missing_causes, jnp.arange(m))
+
+
+def log_rank(*arguments: Any) -> Covariances:
+    """From a model, its sample and its solution, and the arguments of `Comparison.of`."""
+    return _covariances(group_tests.log_rank_score, _log_rank, *arguments)
+
+
+def gray(*arguments: Any) -> Covariances:
+    """The arguments are those of `log_rank`."""
+    return _covariances(group_tests.gray_score, _gray, *arguments)
+
+
+def time_lost(*arguments: Any) -> Covariances:
+    """The arguments are those of `log_rank`."""
+    return _covariances(group_tests.time_lost_score, _time_lost, *arguments)

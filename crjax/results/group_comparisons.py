@@ -1,0 +1,116 @@
+"""Tests that some groups are alike."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.errors import DataError, warn
+from crjax.estimators.nonparametric import group_tests, null_variances
+from crjax.files.cells import listing
+from crjax.results.analysis import Analysis
+from crjax.results.arms import in_groups
+from crjax.results.wald import against_first, wald_test
+from crjax.tables.clock import as_times
+from crjax.tables.variables import as_categories
+
+TESTS = ("time_lost", "gray", "log_rank")
+
+_FEW_EXPECTED = 5  # failures in a group, below which the sandwich makes a test reject too often
+
+
+def can_stratify(analysis: Analysis, by: Any) -> bool:
+    """Whether the fit has strata, and some hold more than one of the groups of the column `by`."""
+    data = analysis.data
+    if data.strata is None or by is None:
+        return False
+    return bool((pd.Series(as_categories(data, by)[0]).groupby(data.strata).nunique() > 1).any())
+
+
+class Groups(NamedTuple):
+    """An analysis with groups and no model for the hazards, and each row's stratum if its tests are stratified."""
+
+    analysis: Analysis
+    strata: np.ndarray | None
+
+    @classmethod
+    def of(cls, analysis: Analysis, by: Any, stratified: bool | None) -> "Groups":
+        """See `Fit.test_groups`."""
+        if stratified not in (None, True, False):
+            raise DataError(f"stratified must be True or False, not {stratified!r}. The strata are those of the fit.")
+        grouped = analysis if by is None else in_groups(analysis, by, stratified=bool(stratified))
+        if grouped.data.groups is None or len(grouped.data.group_labels) < 2:
+            raise DataError(
+                "test_groups compares two or more groups. Name their column with by=, here or in crjax.nonparametric."
+            )
+        possible = can_stratify(analysis, by)
+        if stratified and not possible:
+            raise DataError(
+                "stratified=True compares the groups within the fit's strata, and no stratum holds more than one group. "
+                "Fit a regression on the groups' column, such as crjax.cox, with other columns as its strata=."
+            )
+        if stratified is None and possible:
+            warn(
+                "This fit has strata, which the test ignores, so the groups may differ only because their strata do. "
+                "Give stratified=True to compare them within the strata, or stratified=False if that is not wanted."
+            )
+        return cls(grouped, analysis.data.strata if stratified else None)
+
+    def test(self, test: str, until: Any = None) -> pd.DataFrame:
+        """See `Fit.test_groups`."""
+        if not isinstance(test, str) or test not in TESTS:
+            raise DataError(f"test must be 'time_lost', 'gray' or 'log_rank', not {test!r}.")
+        analysis, data = self.analysis, self.analysis.data
+        horizons, shortest = self._horizons(test, until)
+        order, groups = np.asarray(analysis.solved.sample.order), np.arange(len(data.group_labels))
+        blocks = None if self.strata is None else self.strata.take(order, mode="clip")
+        which = groups, data.tied(horizons).item() if blocks is None else data.tied(horizons), blocks
+        scores, covariances = analysis.statistics(getattr(group_tests, test), *which)
+        if np.isnan(scores).any():
+            raise DataError(shortest)
+        designed = data.weights is not None or data.cluster is not None
+        if analysis.variance.adaptive and not designed:
+            covariances = analysis.call(getattr(null_variances, test), *which)
+        elif designed or analysis.variance.kind != "robust":
+            self._warn_of_small_groups(horizons.max())
+        contrasts, df = against_first(len(groups)), analysis.variance.df
+        tests = [wald_test(contrasts, scores[j], covariances[j], df) for j in range(len(data.causes))]
+        frame = pd.DataFrame(tests, index=pd.Index(data.causes, name="cause"), columns=["statistic", "df", "p"])
+        return frame.assign(until=horizons.max())
+
+    def _horizons(self, test: str, until: Any) -> tuple[np.ndarray, str]:
+        """The time up to which each stratum is compared, and what to say if a group's follow-up is too short for it."""
+        data = self.analysis.data
+        rows = pd.DataFrame({"time": data.time, "censored": data.set_sizes == 0, "group": data.groups})
+        rows = rows.assign(stratum=0 if self.strata is None else self.strata)[self.analysis.kept]
+        last = rows.sort_values(["time", "censored"]).groupby(["stratum", "group"]).last()
+        count = 1 if self.strata is None else self.strata.max() + 1
+        if until is None:
+            ends = last["time"].groupby("stratum").agg("min" if test == "time_lost" else "max")
+            return ends.reindex(range(count), fill_value=0).to_numpy(), "A group has no follow-up."
+        if np.ndim(until) or not 0 < as_times(until, "until", data.clock.unit)[0] < np.inf:
+            raise DataError(f"until must be a positive time, not {until!r}.")
+        until = data.read_times(until, "until").item()
+        compared = last[last.groupby("stratum")["time"].transform("size") > 1]
+        ended = compared[compared["censored"] & (compared["time"] < data.tied(np.array(until)))]
+        first = (ended if len(ended) else last).reset_index().nsmallest(1, "time").iloc[0]
+        shortest = (
+            f"Follow-up in the group {data.group_labels[first['group']]!r} ends at {first['time']:g}"
+            f"{'' if self.strata is None else ' in one of the strata'}, before until={until:g}. Choose an earlier time."
+        )
+        if test == "time_lost" and len(ended):
+            raise DataError(shortest)
+        return np.full(count, until), shortest
+
+    def _warn_of_small_groups(self, until: float) -> None:
+        data, kept = self.analysis.data, self.analysis.kept
+        follow_up = np.maximum(np.minimum(data.time, until) - (0 if data.entry is None else data.entry), 0)
+        shares = np.bincount(np.asarray(data.groups), kept * data.head_counts * follow_up)
+        failures = (data.head_counts * (data.set_sizes == 1) * (data.time <= until)) @ data.candidates
+        expected = np.outer(failures[failures > 0], shares / (shares.sum() or 1))
+        if few := [label for label, own in zip(data.group_labels, expected.T, strict=True) if any(own < _FEW_EXPECTED)]:
+            warn(
+                f"Fewer than {_FEW_EXPECTED} known failures of some cause are expected in the group {listing(few)}, so "
+                "that cause's p-value may be far too small. Only the default variance, without clusters or sampling "
+                "weights, allows for so few."
+            )
