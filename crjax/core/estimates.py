@@ -175,7 +175,8 @@ def jackknife_slopes(
 ) -> tuple[Array | None, jackknife.Deletions]:
     """Slopes whose robust covariance is the jackknife's, and the units that were deleted to find them."""
     slopes = slopes if slopes is not None and slopes.size else None
-    deletions = jackknife.choose(sample, slopes, variance.refits, variance.needed, exact=not variance.adaptive)
+    how = {"exact": not variance.adaptive, "jointly": slopes is not None and len(slopes) > prod(model.shape(sample))}
+    deletions = jackknife.choose(sample, slopes, variance.refits, variance.needed, **how)
     if slopes is None:
         return None, deletions
     found = jackknife.jackknifed(partial(model.parameters, sample, solution.state), slopes, sample, deletions)

@@ -17,6 +17,7 @@ from crjax.core.sample import Sample, centred_covariates, head_counts, known_to_
 from crjax.core.solver import invert_symmetric
 
 FEW_FAILURES = 10.5  # the effective number behind a coefficient, below which it has a floor
+TOO_FEW_FOR_WALD = 4.5  # and that below which even the model's own variance makes a test reject too often
 
 _IMAGINARY_FAILURES = 0.5  # spread over all follow-up, so that a category without failures is seen to rest on few
 _SIGN_STEPS = 64  # each multiplies a small eigenvalue by 1.5, so those left unsettled are below 1e-10 of the largest

@@ -16,12 +16,13 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import divide, epsilon, pytree, static
 from crjax.core.sample import Sample, head_counts
-from crjax.core.solver import solving_again
+from crjax.core.solver import invert_symmetric, solving_again
 from crjax.core.variance import OfWeights, copies, spread, unit_sums, units, weight_jacobian
 
 EVERY_UNIT = 1000  # up to this many are all refitted, if as many refits are allowed
 
 _MATTERS = 0.005  # the least leverage for which a unit of a larger sample is refitted
+_TIED = 1e-5  # leverages that differ by less than this fraction are alike
 _MOST_STEPS = 40
 
 
@@ -39,23 +40,35 @@ def heads_at_risk(sample: Sample) -> Float[Array, " points"]:
     return sample.timeline.at_risk(head_counts(sample))
 
 
-def choose(sample: Sample, slopes: Float[Array, "p n"] | None, most: int, needed: Any, *, exact: bool) -> Deletions:
-    """The units of greatest leverage: their largest share of a parameter's variance, or else of a curve's."""
+def choose(
+    sample: Sample, slopes: Float[Array, "p n"] | None, most: int, needed: Any, *, exact: bool, jointly: bool = False
+) -> Deletions:
+    """The units of greatest leverage: their largest share of a parameter's variance, or else of a curve's.
+
+    Where parameters depend on an origin, as intercepts do, the share is of all of them `jointly`. A row with a
+    count is as many units, and ties are taken whole or not at all, so it does not matter how the data are written.
+    """
     sample, slopes = lax.stop_gradient((sample, slopes))
-    n, heads, unit = len(sample.time), head_counts(sample), units(sample)
+    n, heads, unit, several = len(sample.time), head_counts(sample), units(sample), copies(sample)
+    row = jnp.where(heads > 0, jnp.arange(n), -1)
+    row = row if unit is None else jax.ops.segment_max(row, unit, n)
+    sizes = (row >= 0) * (1 if several is None else several[jnp.maximum(row, 0)])
     if slopes is None:
         known = heads @ (sample.candidates & sample.known[:, None])
         rarity = jnp.where(sample.candidates, 1 / (1 + known), 0).max(axis=1)
         leverage = (heads > 0) * jnp.maximum(rarity, divide(1, heads_at_risk(sample)[sample.timeline.exit]))
-        leverage = leverage if unit is None else jax.ops.segment_sum(leverage, unit, n)
+        leverage = leverage if unit is None else jax.ops.segment_max(leverage, unit, n)
     else:
-        squares = unit_sums(jnp.where(jnp.isfinite(slopes), slopes, 0), sample) ** 2
-        leverage = divide(squares, squares.sum(axis=1, keepdims=True)).max(axis=0)
-    row = jnp.where(heads > 0, jnp.arange(n), -1)
-    row = row if unit is None else jax.ops.segment_max(row, unit, n)
-    leverage, places = lax.top_k(jnp.where(row >= 0, leverage, -1).astype(jnp.float32), min(most, n))
-    least = jnp.where((row >= 0).sum() <= most, 0, _MATTERS)
-    return Deletions(jnp.maximum(row[places], 0), needed * (leverage >= least).sum(), exact)
+        sums = unit_sums(jnp.where(jnp.isfinite(slopes), slopes, 0), sample)
+        if jointly:
+            leverage = ((invert_symmetric(sums @ sums.T).matrix @ sums) * sums).sum(axis=0)
+        else:
+            leverage = divide(sums**2, (sums**2).sum(axis=1, keepdims=True)).max(axis=0)
+        leverage = divide(leverage, sizes.astype(leverage.dtype))
+    leverage, places = lax.top_k(jnp.where(row >= 0, leverage, -1).astype(jnp.float32), min(most + 1, n))
+    left_out = jnp.where(jnp.cumsum(sizes[places]) > most, leverage, 0).max()
+    chosen = jnp.where(sizes.sum() <= most, leverage >= 0, (leverage >= _MATTERS) & (leverage > left_out * (1 + _TIED)))
+    return Deletions(jnp.maximum(row[places[:most]], 0), needed * chosen.sum(), exact)
 
 
 def _reminimise(

@@ -153,7 +153,7 @@ def attribution(
 
 
 def without_dropped(model: Model, sample: Sample) -> Sample:
-    """The sample with no weight on the subjects whom `cc` drops, so that no count, range or correction includes them."""
+    """The sample with no weight on the subjects whom `cc` drops, so that no count, range or correction has them."""
     dropping = [part for part in attributions_in(model) if isinstance(part, CompleteCase)]
     if not dropping or sample.n_causes == 1:
         return sample

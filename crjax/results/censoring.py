@@ -72,7 +72,7 @@ class _RiskSets:
         return np.cumsum(change) - (0 if just_after else change)
 
     def p_value(self, column: np.ndarray, rows: np.ndarray, entering: bool) -> float:
-        """Whether some rows are like all those at risk as they exit or, if they are `entering`, just after they enter."""
+        """Whether some rows are like those at risk as they exit or, if they are `entering`, just after they enter."""
         place, weights = (self.entries if entering else self.exits)[rows], self.weights[rows]
         column = (column - column.mean()) / (column.std() or 1)
         size, total, squares = (self._at_risk(self.weights * column**p, just_after=entering)[place] for p in range(3))

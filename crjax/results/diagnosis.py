@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.errors import DataError, FitError
 from crjax.core.estimates import Estimate
+from crjax.core.floors import TOO_FEW_FOR_WALD
 from crjax.core.model import Profile
 from crjax.core.small_samples import FEW_AT_RISK, known_failures, matched_set_size
 from crjax.core.status import Status
@@ -17,7 +19,7 @@ from crjax.results import masked_sets, working_models
 from crjax.results.analysis import Analysis
 from crjax.results.censoring import dependent_terms
 from crjax.results.parts import partition
-from crjax.results.wald import chi_square_p
+from crjax.results.wald import chi_square_p, critical_value
 from crjax.tables import Prepared
 
 _SMALL_PROBABILITY = 0.05
@@ -191,6 +193,11 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
             f"There are fewer known failures than coefficients: {scarce}. No interval can be trusted for such a cause. "
             "Merge it with another, or use fewer terms."
         )
+    if rough := _rough_tests(analysis, estimate):
+        yield (
+            f"The p-value is small for {rough}, but rests on about {TOO_FEW_FOR_WALD:.0f} failures or fewer, where a "
+            "5% test can reject twice as often as it should. Treat it as a rough guide."
+        )
     if negative := int(estimate.diagnostics.get("negative_hazards", 0)):
         yield (
             f"A fitted hazard is negative for {negative:,} of the rows, so the family does not suit them and their "
@@ -239,6 +246,20 @@ def _too_few_failures(analysis: Analysis, known: dict[str, int]) -> str:
     return "; ".join(f"{known[cause]} for the {coefficients[cause]} of {cause!r}" for cause in scarce)
 
 
+def _rough_tests(analysis: Analysis, estimate: Estimate) -> str:
+    """The effects that are significant at 5% by the table's rule, with too few failures for that to hold."""
+    if (failures := estimate.diagnostics.get("effective_failures")) is None:
+        return ""
+    significant = np.abs(estimate.coef) > critical_value(0.95, analysis.variance.df) * estimate.se
+    rough = significant & (estimate.se > 0) & (failures < TOO_FEW_FOR_WALD)
+    return _listed(analysis.kind.labels(analysis.data)[: rough.size], rough.ravel())
+
+
+def _listed(labels: list[tuple[str, str]], mask: Any) -> str:
+    chosen = (label for label, wanted in zip(labels, mask, strict=True) if wanted)
+    return "; ".join(f"{term!r} for the cause {cause!r}" for cause, term in chosen)
+
+
 def _moments(data: Prepared, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The distinct times, and some rows' entries and exits along one axis of those, stratum after stratum."""
     assert data.entry is not None
@@ -274,11 +295,7 @@ def _longest_gap(data: Prepared, kept: np.ndarray) -> tuple[float, float] | None
 
 
 def _unbounded(labels: list[tuple[str, str]], estimate: Estimate) -> str:
-    def listed(mask: Any) -> str:
-        return "; ".join(
-            f"{term!r} for the cause {cause!r}" for (cause, term), x in zip(labels, mask, strict=True) if x
-        )
-
+    listed = partial(_listed, labels)
     infinite = estimate.diagnostics["infinite"] != 0
     undefined = estimate.diagnostics["undefined"] & ~infinite
     parts = [f"The coefficient runs to infinity: {listed(infinite)}."] if infinite.any() else []

@@ -46,8 +46,8 @@ class Groups(NamedTuple):
         possible = can_stratify(analysis, by)
         if stratified and not possible:
             raise DataError(
-                "stratified=True compares the groups within the fit's strata, and no stratum holds more than one group. "
-                "Fit a regression on the groups' column, such as crjax.cox, with other columns as its strata=."
+                "stratified=True compares the groups within the fit's strata, and no stratum holds more than one "
+                "group. Fit a regression on the groups' column, such as crjax.cox, with other columns as its strata=."
             )
         if stratified is None and possible:
             warn(

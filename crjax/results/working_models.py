@@ -18,7 +18,7 @@ from crjax.core.attribution.working_designs import MOST_STRATA_TERMS, default_de
 from crjax.core.errors import DataError
 from crjax.core.estimates import check_seed
 from crjax.core.model import is_small
-from crjax.core.sample import Sample
+from crjax.core.sample import Sample, head_counts
 from crjax.core.variance import multiplier_draws, robust_covariance, unit_sums, weight_jacobian
 from crjax.estimators.methods import working_models as models_of
 from crjax.results import wald
@@ -27,6 +27,7 @@ from crjax.results.masked_sets import for_each_attribution, set_name
 from crjax.runtime.padding import attributions_in
 
 _DRAWS, _STEPS = 1000, 32  # of a cumulative residual process
+_COLLAPSED = 2 / 3  # of the model-based variance, below which the sandwich has too few residuals to go by
 _SEPARATED = 1e9  # a standardised coefficient's variance, for one row, once its likelihood has no curvature left
 
 
@@ -77,7 +78,8 @@ def _fitted(attribution: Any, sample: Sample, state: Any) -> list[dict[str, Arra
         classes = model.within if isinstance(model, CauseModel) else model.targets > 0
         covariance = robust_covariance(weight_jacobian(coefficients, sample), sample)
         found = {"coef": model.coef, "covariance": covariance, "inverse": model.inverse, "classes": levels @ classes.T}
-        return found | {"centre": centre, "scale": scale}
+        heads = jnp.where(classes.any(axis=0), head_counts(sample), 0).sum()
+        return found | {"centre": centre, "scale": scale, "heads": heads}
 
     return [one(place, *pair) for place, pair in enumerate(_regressions(attribution, sample, state, sample.weights))]
 
@@ -171,7 +173,9 @@ def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
                     estimate, finite = loading @ fit["coef"], flatness < _SEPARATED
                     keys.append((name, outcome, term))
                     estimates.append(estimate if finite else np.copysign(np.inf, estimate))
-                    variances.append(loading @ fit["covariance"] @ loading if finite else np.nan)
+                    variance, by_model = loading @ fit["covariance"] @ loading, flatness / spread**2 / fit["heads"]
+                    collapsed = analysis.variance.floored and variance < _COLLAPSED * by_model
+                    variances.append(np.nan if not finite else by_model if collapsed else variance)
         index = pd.MultiIndex.from_tuples(keys, names=["model", "outcome", "term"])
         values = pd.Series(estimates, index, float)
         frames.append(wald.coefficient_table(values, variances, level, False, analysis.variance.df))

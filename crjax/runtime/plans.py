@@ -16,6 +16,7 @@ from crjax.core.curves.marginal import Population
 from crjax.core.curves.stages import Wanted
 from crjax.core.curves.unsettled import INTEGRANDS, in_the_limit
 from crjax.core.estimates import Variance
+from crjax.core.floors import TOO_FEW_FOR_WALD, has_floor
 from crjax.core.model import OF_ALL_CAUSES, Edges, Profile, is_small
 from crjax.core.small_samples import FEW_AT_RISK, last_unscaled
 from crjax.core.sorting import namespace
@@ -127,7 +128,10 @@ class Plan:
 
     def edges(self, times: Any) -> list[Edges]:
         """Those of each side."""
-        each = (self.solved.run(stages.edges, replace(side, ratio=False), self.padded(times)) for side in self.sides)
+        solved, thin = self.solved, None
+        if has_floor(solved.model, solved.sample):
+            thin = solved.support.failures < TOO_FEW_FOR_WALD
+        each = (solved.run(stages.edges, replace(side, ratio=False), self.padded(times), thin) for side in self.sides)
         return [Edges(*(part[: len(times)] for part in to_numpy(found))) for found in each]
 
     @property

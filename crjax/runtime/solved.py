@@ -119,14 +119,19 @@ class Solved:
         found = to_numpy(self.run(estimates.estimate, variance.plain, slopes, by_strata=by_strata, refits=resampled))
         return replace(found, diagnostics=found.diagnostics | found_too)
 
+    @property
+    def support(self) -> floors.Support:
+        """What each of the padded effects rests on."""
+        found = self.remembered("support", lambda: run(floors.support, self.sample, quick=is_small(self.sample)))
+        return to_numpy(found).of(self.model.shape(self.sample))
+
     def shortfall(self, variance: Variance, covariance: Any = None) -> Any:
-        """What the floor adds to the padded parameters' `covariance`, which is by `variance`; None if it adds nothing."""
+        """What the floor adds to the padded parameters' `covariance`, which is by `variance`; None if nothing."""
         if not variance.floored or not floors.has_floor(self.model, self.sample):
             return None
 
         def work_out() -> Any:
-            found = self.remembered("support", lambda: run(floors.support, self.sample, quick=is_small(self.sample)))
-            found = to_numpy(found).of(self.model.shape(self.sample))
+            found = self.support
             if not is_traced(found) and (found.failures >= floors.FEW_FAILURES).all():
                 return None
             unfloored = self._unfloored(variance).joint_covariance if covariance is None else covariance
@@ -137,6 +142,9 @@ class Solved:
 
     def _floored(self, variance: Variance) -> Estimate:
         found = self._unfloored(variance)
+        if variance.floored and floors.has_floor(self.model, self.sample):
+            behind = self.support.failures[..., : self.size[1]]
+            found = replace(found, diagnostics=found.diagnostics | {"effective_failures": behind})
         if (added := self.shortfall(variance, found.joint_covariance)) is None:
             return found
         xp, size, joint = namespace(found, added), found.coef.size, found.joint_covariance + added

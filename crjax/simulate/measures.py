@@ -95,6 +95,10 @@ class Cells:
         if "lower" in self._record:
             return _holds(self._field("lower"), value, self._field("upper"))
         margin = NormalDist().inv_cdf((1 + level) / 2) * self.se
+        if "df" in self._record:
+            from scipy.special import stdtrit  # slow to import
+
+            margin = stdtrit(self._field("df"), (1 + level) / 2) * self.se
         return _holds(self.estimate - margin, value, self.estimate + margin)
 
     @property

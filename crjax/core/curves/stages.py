@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from math import prod
 from typing import Any
 
 import jax
@@ -111,15 +110,18 @@ def added_by_jackknife(
     return excess_variance(curve.of_weights(times), sample, deletions)
 
 
-def edges(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> Edges:
-    """See `Curve.edges`. A hazard that an infinite coefficient takes to 0 rests on the rows that share its terms."""
-    alike, (m, k) = None, (sample.n_causes, sample.covariates.shape[1])
-    if k and model.unsettled(solution.state) is not None:
-        infinite = solution.diagnostics["infinite"][: prod(model.shape(sample))].reshape(-1, k) != 0
-        own = jnp.reshape(wanted.profile.covariates, (-1, k))
-        fixed = infinite & (own == own[0]).all(axis=0)
-        alike = (sample.covariates != own[0]).astype(own.dtype) @ fixed.T.astype(own.dtype) == 0
-        alike = jnp.broadcast_to(alike | ~(alike & (sample.weights > 0)[:, None]).any(axis=0), (len(alike), m))
+def edges(
+    model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array, thin: Bool[Array, "*m k"] | None
+) -> Edges:
+    """See `Curve.edges`. Where a category's effect is `thin`, a profile's risk is known from that category's rows."""
+    alike, present = None, (sample.weights > 0)[:, None]
+    if thin is not None:
+        terms, own = sample.covariates, jnp.reshape(wanted.profile.covariates, (-1, sample.covariates.shape[1]))
+        lowest, highest = terms.min(0, where=present, initial=jnp.inf), terms.max(0, where=present, initial=-jnp.inf)
+        two_valued = ((terms == lowest) | (terms == highest) | ~present).all(axis=0)
+        deciding = jnp.broadcast_to(thin, (sample.n_causes, len(two_valued))) & two_valued & (own == own[0]).all(axis=0)
+        alike = (terms != own[0]).astype(own.dtype) @ deciding.T.astype(own.dtype) == 0
+        alike |= ~(alike & present).any(axis=0)
     return wanted.of(model, sample, solution.state).edges(times, alike)
 
 

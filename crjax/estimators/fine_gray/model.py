@@ -68,7 +68,7 @@ class _EachCause(Curve):
 
 
 def changes_within_subjects(sample: Sample) -> Any:
-    """Whether some subject's rows differ in their covariates, stratum or group. In NumPy unless the sample is traced."""
+    """Whether some subject's rows differ in their covariates, stratum or group. In NumPy unless it is traced."""
     if sample.subject is None:
         return False
     xp = namespace(sample)

@@ -1,7 +1,16 @@
 """The papers' simulation tables, run again."""
 
 from crjax.simulate.checks import option, whole_number
-from crjax.simulate.papers import bordes, coverage, effraimidis_dahl, lu_liang, masked, missing_patterns, trials
+from crjax.simulate.papers import (
+    bordes,
+    coverage,
+    effraimidis_dahl,
+    lu_liang,
+    masked,
+    missing_patterns,
+    thin_data,
+    trials,
+)
 from crjax.simulate.papers.reproduction import Reproduction, Runner, compare
 
 __all__ = ["TABLES", "Reproduction", "reproduce"]
@@ -21,6 +30,7 @@ _TABLES = {
     "double-robustness": lu_liang.DOUBLE_ROBUSTNESS,
     "bands": lu_liang.BANDS,
     "coverage": coverage.TABLE,
+    "thin-data": thin_data.TABLE,
     "trials": trials.TABLE,
     "masked-sets": missing_patterns.TABLE,
 }

@@ -13,7 +13,7 @@ from crjax.core.sample import Sample
 from crjax.simulate.designs.design import Design, as_numbers
 from crjax.simulate.runner.estimators import Estimators, NumpyEstimator, keywords, naming
 
-Record = dict[str, Any]  # "estimate", "status", and whichever of `_OPTIONAL` the estimator gives
+Record = dict[str, Any]  # "estimate", "status", and whichever of "df" and `_OPTIONAL` the estimator gives
 Records = dict[str, Record]  # by estimator
 
 ALL = "(all)"
@@ -77,6 +77,8 @@ def read_result(result: Any, xp: ModuleType) -> tuple[Record, bool]:
     given = {field: part(field) for field in _OPTIONAL} | {"estimate": part("estimate" if is_curve else "coef")}
     convert = np.array if xp is np else jnp.asarray  # a copy, since other software may reuse its buffers
     record = {field: convert(values, float) for field, values in given.items() if values is not None}
+    if not is_curve and part("df") is not None:
+        record["df"] = xp.broadcast_to(convert(part("df"), float), record["estimate"].shape)
     return record | {"status": xp.asarray(0 if part("status") is None else part("status"))}, is_curve
 
 

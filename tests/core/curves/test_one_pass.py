@@ -15,7 +15,8 @@ from crjax.core.estimates import Variance
 from crjax.core.model import Profile
 from crjax.core.variance import multiplier_draws
 from crjax.estimators import additive, cox, cox_shared_baseline, cox_shared_effect, kernel, nonparametric
-from crjax.runtime.curves import _Plan, curves
+from crjax.runtime.curves import curves
+from crjax.runtime.plans import Plan
 from crjax.runtime.solved import Solved
 from tests import cohorts
 
@@ -75,7 +76,7 @@ def test_vast_relative_risks_with_delayed_entry_fall_back_on_autodiff():
     state = solved.solution.state
     solved = replace(solved, solution=solved.solution._replace(state=state._replace(coef=state.coef.at[0, 0].set(1))))
     profile, request = Profile(np.array([[2.0]])), Request(Variance(), kind="cumulative_hazard")
-    plan = _Plan(solved, Wanted(solved.profile(profile), kind=request.kind), Variance(), traced=False)
+    plan = Plan(solved, Wanted(solved.profile(profile), kind=request.kind), Variance(), traced=False)
     assert not plan._run(stages.variance_by_states, *plan._states(times))[1]
     expected = by_autodiff(solved, request.kind, times, profile)
     assert_allclose(curves(solved, request, times, profile)["se"] ** 2, expected, rtol=1e-12)
@@ -86,7 +87,7 @@ def test_vast_relative_risks_with_delayed_entry_fall_back_on_autodiff():
 
 def draws(solved, *whom):
     wanted = Wanted(*map(solved.profile, whom))
-    states, parameters, _ = _Plan(solved, wanted, Variance(), traced=True)._states(TIMES)
+    states, parameters, _ = Plan(solved, wanted, Variance(), traced=True)._states(TIMES)
     draw = jax.jit(lambda *parts: bands.draws_from_states(*parts, TIMES, jax.random.key(0)))
     return wanted, draw(solved.sample, *stages._combined(states, parameters))
 

@@ -101,11 +101,15 @@ def test_what_it_cannot_do_and_incidences_past_one():
         fit.predict("survival")
     with pytest.raises(crjax.DataError, match="no curves given survival"):
         fit.predict("incidence", given=1)
-    for periods in (None, [0.5]):
-        with pytest.raises(crjax.DataError, match="no delayed entry"):
+    halves = pd.concat(
+        [table.assign(start=0, t=(table.t + 1) / 2, c="0", x=0.0), table.assign(start=(table.t + 1) / 2, t=table.t + 1)]
+    )
+    for periods in (None, [1.5]):
+        with pytest.raises(crjax.DataError, match="change over a subject's"):
             crjax.fine_gray(
-                table.assign(start=table.t / 2),
+                halves.reset_index(),
                 crjax.Outcome("t", "c", censored="0", entry="start"),
                 "x",
+                subject="index",
                 periods=periods,
             )

@@ -1,0 +1,277 @@
+"""The size of default tests and the coverage of default intervals, in designs that the rule was not tuned on."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from crjax.core import small_samples
+from crjax.core.curves.intervals import Request
+from crjax.core.curves.marginal import Population
+from crjax.core.estimates import Variance
+from crjax.core.floors import TOO_FEW_FOR_WALD
+from crjax.core.model import Profile
+from crjax.core.sample import Sample, restrict
+from crjax.estimators import additive, cox, fine_gray, nonparametric, parametric, time_trends
+from crjax.estimators.nonparametric import group_tests, null_variances
+from crjax.results.wald import critical_value
+from crjax.runtime.curves import curves
+from crjax.runtime.solved import Solved
+from crjax.simulate.designs.design import Design
+from crjax.simulate.designs.draws import uniforms
+from crjax.simulate.measures import mean
+from crjax.simulate.papers.reproduction import Cell, Runner, Table, cells
+
+MOST_REJECTED, LEAST_COVERED = 8.0, 93.0  # in per cent, for tests and intervals at 5%
+
+_MODELS = {"cox": cox, "fine_gray": fine_gray, "additive": additive, "parametric": parametric}
+_EFFECT, _WHEN = 0.5, 0.8  # of x on the first cause, and the time of each incidence
+_ROWS = ["scenario", "model", "method", "size", "estimand"]
+
+Line = tuple[Array, Array, Array]  # an estimate and its limits
+
+
+def _failures(model: str, x: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """From x and two uniforms, a time and whether it is of the first cause. The model is right about that cause."""
+    if model == "fine_gray":
+        ratio = jnp.exp(_EFFECT * x)
+        is_first = first < 1 - 0.5**ratio
+        return -jnp.log(jnp.where(is_first, 2 * (1 - first) ** (1 / ratio) - 1, second)), is_first
+    rate = 0.5 * (1 + _EFFECT * x if model == "additive" else jnp.exp(_EFFECT * x))
+    return -jnp.log(first) / (rate + 0.5), second < rate / (rate + 0.5)
+
+
+def _incidence(x: Any) -> Any:
+    """The first cause's, under proportional hazards; and at x = 0 under every model."""
+    rate = 0.5 * np.exp(_EFFECT * x)
+    return rate / (rate + 0.5) * -np.expm1(-(rate + 0.5) * _WHEN)
+
+
+def _design(model: str, method: str, n: int, *, follow_up: float = 3.2, cluster_size: int = 0) -> Design:
+    """One covariate x. Clusters share an error through a normal copula, which leaves each subject's law as it is."""
+
+    def draw(key: Array) -> Sample:
+        for_rows, for_clusters = jax.random.split(key)
+        level, first, second, end, known = uniforms(for_rows, 5, n)
+        if cluster_size:
+            shared = jax.random.normal(for_clusters, (n // cluster_size,)).repeat(cluster_size)
+            first = jax.scipy.special.ndtr(0.15**0.5 * shared + 0.85**0.5 * jax.scipy.special.ndtri(first))
+        x = 2 * level - 1
+        time, is_first = _failures(model, x, first, second)
+        seen = known < jax.nn.sigmoid(0.85 + (method != "masked") * (0.6 * x - 0.4 * (time - 0.6)))
+        cause = jnp.where(seen, 2 - is_first, -1) * (time < follow_up * end)
+        return Sample.from_arrays(jnp.minimum(time, follow_up * end), cause, x, n_causes=2)
+
+    return Design(draw, np.zeros(1))
+
+
+def _solved(model: str, method: str, sample: Sample) -> tuple[Solved, Variance]:
+    built = _MODELS[model].build(sample, **({} if method == "likelihood" else {"method": method}))
+    return Solved.of(built, sample), small_samples.for_table(built, sample)
+
+
+def _with_term(sample: Sample, term: Array, rows: Array) -> Sample:
+    """The first so many rows, with a 0/1 term that has no effect."""
+    sample = replace(sample, covariates=jnp.column_stack([term, sample.covariates]))
+    return restrict(sample, sample.order < rows)
+
+
+def _wald(estimate: Array, se: Array, df: Any = None) -> Line:
+    margin = critical_value(0.95) * small_samples.widening(0.95, df) * se
+    return estimate, estimate - margin, estimate + margin
+
+
+def _test(estimate: Array, se: Array, df: Any = None) -> Line:
+    """An effect without a finite estimate has no test, and so rejects nothing."""
+    made = jnp.isfinite(estimate + se) & (se > 0)
+    return _wald(jnp.where(made, estimate, 0), jnp.where(made, se, 1), df)
+
+
+def _curve(solved: Solved, variance: Variance, *whom: Any) -> Line:
+    request = Request(variance, widening=small_samples.widening(0.95, variance.df))
+    found = curves(solved, request, jnp.array([_WHEN]), *whom)
+    return found["estimate"][0, 0], found["lower"][0, 0], found["upper"][0, 0]
+
+
+def _categories(model: str, method: str, sample: Sample, members: Array, rows: Array) -> list[Line]:
+    solved, variance = _solved(model, method, _with_term(sample, sample.order < members, rows))
+    fit = solved.estimate(variance)
+    warned = fit.diagnostics["effective_failures"][0, 0] < TOO_FEW_FOR_WALD
+    lines = [_test(fit.coef[0, 0], fit.se[0, 0]), _test(fit.coef[0, 0] * ~warned, fit.se[0, 0])]
+    lines += [_wald(fit.coef[0, 1], fit.se[0, 1]), _curve(solved, variance, Profile(jnp.array([[1.0, 0.0]])))]
+    if not solved.model.has_trends:
+        return lines
+    scores, covariances = solved.statistics(time_trends.scores, variance)
+    return [*lines, _test(scores[0, 0] + 0 * fit.coef[0, 0], covariances[0, 0, 0] ** 0.5)]
+
+
+def _clusters(model: str, method: str, sample: Sample, count: Array, size: Array) -> list[Line]:
+    cluster = (sample.order // size).astype(jnp.int32)
+    sample = replace(_with_term(sample, cluster % 2, count * size), cluster=cluster)
+    solved, variance = _solved(model, method, sample)
+    variance = variance.instead[1] if variance.instead else variance  # there are few in every scenario
+    fit = solved.estimate(variance)
+    curve = _curve(solved, variance, Profile(jnp.array([[1.0, 0.0]])))
+    return [_test(fit.coef[0, 0], fit.se[0, 0], fit.df), _wald(fit.coef[0, 1], fit.se[0, 1], fit.df), curve]
+
+
+def _arms(model: str, method: str, sample: Sample, large: Array, small: Array) -> list[Line]:
+    columns: Any = {"strata": sample.order < small, "counts": sample.order < large + small, "n_strata": 2}
+    arms = Sample.from_arrays(sample.time, sample.candidates, n_causes=2, auxiliary=sample.covariates, **columns)
+
+    def terms(arms: Sample) -> Array:
+        return jnp.column_stack([jnp.ones_like(arms.time), arms.time, arms.strata, arms.auxiliary])
+
+    working: Any = {"ipw": {"missing_model": terms}, "masked": {}, "impute": {"cause_model": terms}}[method]
+    built = nonparametric.build(arms, method=method, **working)
+    solved, lines = Solved.of(built, arms), []
+    shorter = jnp.where(arms.strata == jnp.arange(2)[:, None], arms.time * (arms.weights > 0), 0).max(axis=1).min()
+    for test, until in (("log_rank", jnp.inf), ("gray", jnp.inf), ("time_lost", shorter)):
+        which = jnp.arange(2), until, None
+        scores = solved.statistics(getattr(group_tests, test), Variance(), *which)[0]
+        lines.append(_test(scores[0, 0], solved.run(getattr(null_variances, test), *which)[0, 0, 0] ** 0.5))
+    request, whom = Request(small_samples.for_table(built, arms)), [Profile(jnp.zeros((1, 0)), None, g) for g in (1, 0)]
+    found = curves(solved, request, jnp.array([_WHEN / 8]), *whom)
+    return [*lines, (found["estimate"][0, 0], found["lower"][0, 0], found["upper"][0, 0])]
+
+
+def _marginals(model: str, method: str, sample: Sample, control: Array, treated: Array) -> list[Line]:
+    """x also stands in for a treatment: the second difference is between setting it to 1/2 and to −1/2."""
+    sample = _with_term(sample, sample.order < treated, control + treated)
+
+    def everyone(place: int, value: float) -> Population:
+        covariates, n = sample.covariates.at[:, place].set(value)[None, :, None], len(sample.time)
+        return Population(covariates, jnp.zeros(1, int), jnp.arange(n), None, (sample.time[None],) * 2)
+
+    solved, variance = _solved(model, method, sample)
+    pairs = [everyone(0, 1), everyone(0, 0)], [everyone(1, 0.5), everyone(1, -0.5)]
+    found = lax.map(
+        lambda pair: _curve(replace(solved), variance, *pair), jax.tree.map(lambda *x: jnp.stack(x), *pairs)
+    )
+    return [(found[0][place], found[1][place], found[2][place]) for place in range(2)]
+
+
+class Scenario(NamedTuple):
+    """One design, and some sizes that are cut from each of its samples, so that they share a compiled program."""
+
+    lines: Callable[..., list[Line]]
+    fits: tuple[tuple[str, str], ...]  # models and methods
+    sizes: dict[str, tuple[int, int]]  # the last arguments of `lines`
+    estimands: Callable[[str], dict[str, float | None]]  # for a model: each line's truth, or None for a test
+    design: dict[str, Any]
+
+
+def _effects(model: str, *, category: bool) -> dict[str, float | None]:
+    slope = _EFFECT / 2 if model == "additive" else _EFFECT
+    tests: dict[str, Any] = {"test": None} | ({"unwarned": None} if category else {})
+    trend = {"trend": None} if category and model != "parametric" else {}
+    return tests | {"effect of x": slope, "incidence": _incidence(0.0)} | trend
+
+
+SCENARIOS = {
+    "category": Scenario(
+        _categories,
+        (
+            ("cox", "impute"),
+            ("cox", "ipw"),
+            ("fine_gray", "dr"),
+            ("additive", "masked"),
+            ("parametric", "likelihood"),
+            ("parametric", "dr"),
+        ),
+        {f"{members} of {rows}": (members, rows) for members, rows in ((1, 400), (3, 400), (10, 400), (30, 400))},
+        partial(_effects, category=True),
+        {"n": 400},
+    ),
+    "clusters": Scenario(
+        _clusters,
+        (("cox", "masked"), ("fine_gray", "ipw"), ("additive", "ipw"), ("parametric", "impute")),
+        {f"{count} of 12": (count, 12) for count in (10, 30)},
+        partial(_effects, category=False),
+        {"n": 360, "cluster_size": 12},
+    ),
+    "arms": Scenario(
+        _arms,
+        (("nonparametric", "impute"), ("nonparametric", "ipw"), ("nonparametric", "masked")),
+        {f"{large}:{small}": (large, small) for large, small in ((1000, 30), (100, 20), (110, 10), (60, 60))},
+        lambda _: {"log-rank": None, "Gray": None, "time lost": None, "difference": 0.0},
+        {"n": 1030, "follow_up": 0.6},
+    ),
+    "marginal": Scenario(
+        _marginals,
+        (("cox", "impute"),),
+        {f"{control}:{treated}": (control, treated) for control, treated in ((64, 64), (112, 16))},
+        lambda _: {"no difference": 0.0, "difference": _incidence(0.5) - _incidence(-0.5)},
+        {"n": 128},
+    ),
+}
+
+
+def scenario_cells(run: Runner, name: str, model: str, method: str) -> Iterator[Cell]:
+    """A row for each size and estimand."""
+    scenario, label = SCENARIOS[name], f"{name}, {model}, {method}"
+    estimands, sizes = scenario.estimands(model), jnp.array(list(scenario.sizes.values()))
+
+    def estimator(sample: Sample) -> dict[str, Array]:
+        found = lax.map(lambda size: jnp.array(scenario.lines(model, method, sample, *size)), sizes)
+        return {"coef": found[:, :, 0], "lower": found[:, :, 1], "upper": found[:, :, 2]}
+
+    truth = np.tile([value or 0 for value in estimands.values()], (len(sizes), 1))
+    found = run(label, _design(model, method, **scenario.design), {method: estimator}, truth={method: truth})[method]
+    covers = 100 * found.covers(found.truth, 0.95)
+    for (row, size), (column, estimand) in product(enumerate(scenario.sizes), enumerate(estimands)):
+        measures = {"rejects %": mean(100 - covers)}
+        if estimands[estimand] is not None:
+            measures = {"cover %": mean(covers), "no limits %": mean(100.0 * np.isnan(covers))}
+        yield from cells((name, model, method, size, estimand), measures, (row, column))
+
+
+def _cells(run: Runner) -> Iterator[Cell]:
+    for name, scenario in SCENARIOS.items():
+        for fit in scenario.fits:
+            yield from scenario_cells(run, name, *fit)
+
+
+def misses(frame: pd.DataFrame) -> pd.Series:
+    """Which of a `Reproduction.table`'s figures miss their goal by more than two Monte Carlo errors."""
+    measure, margin = frame.index.get_level_values("measure"), 2 * frame["mcse"]
+    too_often = (measure == "rejects %") & (frame["ours"] - margin > MOST_REJECTED)
+    return too_often | (measure == "cover %") & (frame["ours"] + margin < LEAST_COVERED)
+
+
+def _layout(frame: pd.DataFrame) -> str:
+    """A block for each scenario, with a column for each estimand."""
+    ours, missed = frame["ours"].unstack("measure", sort=False), misses(frame).groupby(_ROWS, sort=False).any()
+    text = ours["rejects %"].fillna(ours["cover %"]).map("{:.1f}".format) + missed.map({True: "*", False: ""})
+    text += ours["no limits %"].map(lambda share: f" [{share:.0f}]" if share >= 1 else "")
+    blocks = []
+    for name, block in text.groupby("scenario", sort=False):
+        lines = block.droplevel("scenario").rename("text").reset_index()
+        grid = lines.pivot(index=_ROWS[1:-1], columns="estimand", values="text")
+        grid = grid.loc[pd.MultiIndex.from_frame(lines[_ROWS[1:-1]]).unique(), lines["estimand"].unique()].fillna("")
+        blocks.append(f"{name}\n{grid.rename_axis(columns=None).reset_index().to_string(index=False)}")
+    return "\n\n".join(blocks)
+
+
+TABLE = Table(
+    "Rejections of true nulls by default 5% tests, and coverage of default 95% intervals, in per cent",
+    1000,
+    _ROWS,
+    _cells,
+    "There are two causes, and 30% of causes are unknown: at random given time and a covariate x, or completely at "
+    "random for masked. The figures concern the first cause. test, trend, log-rank, Gray and time lost are rejections, "
+    "and the rest coverage. test is of a category, or of an arm given to every other cluster, that has no effect; "
+    "unwarned leaves out the rejections of which a table's fit warns, and incidence is that of the category or arm. A "
+    "cluster's times have a latent correlation of 0.15. Of the arms about a quarter fail, and their difference in "
+    f"incidence is taken when 5% have failed of the cause. * marks a figure over {MOST_REJECTED:.0f} or under "
+    f"{LEAST_COVERED:.0f} by more than two Monte Carlo errors, each of which is about 0.7. In brackets is the share of "
+    "replicates without limits, which are left out of the coverage.",
+    _layout,
+)

@@ -1,0 +1,82 @@
+"""The same data give the same answer however they are written.
+
+Each pair of an identity, a model or method, and a result is tried, though not every triple: every result under all the
+rewritings at once, the main results under each identity alone, and the first case in full.
+"""
+
+import warnings
+
+import pytest
+
+import crjax
+from tests.identities.results import RESULTS
+from tests.identities.rewritings import CASES, IDENTITIES, both_sides, offers_cc
+
+MAIN = ("summary", "incidence")
+FIRST = next(iter(CASES))
+
+_SEMIPARAMETRIC = (crjax.cox, crjax.additive, crjax.fine_gray, crjax.cox_shared_effect)
+
+
+def offered(case, identity, result):
+    """Whether the fit has the result. If it has not, the result must refuse it."""
+    model, _, options = CASES[case]
+    method = {"cc_is_deleting": "cc", "nothing_missing": "cc"}.get(identity, options.get("method"))
+    method = method or {"cox-dr": "dr", "kernel-dr": "dr", "fine_gray-masked-censoring": "masked"}.get(
+        case, "likelihood"
+    )
+    return {
+        "effect": model not in (crjax.nonparametric, crjax.kernel),
+        "test": model not in (crjax.nonparametric, crjax.kernel),
+        "lives": model is crjax.parametric,
+        "test_time_trend": model in _SEMIPARAMETRIC,
+        "cause_probabilities": method not in ("cc", "wmc", "ipw", "t_optimal"),
+        "working_models": method in ("dr", "ipw", "impute"),
+        "test_working_models": method in ("dr", "ipw", "impute"),
+        "sensitivity": method in ("dr", "impute"),
+    }.get(result, True)
+
+
+def tried(case, identity, result):
+    if identity == "cc_is_deleting" and not offers_cc(case):
+        return False
+    if identity in ("cc_is_deleting", "nothing_missing") and not offered(case, identity, result):
+        return False
+    if result == "report":  # it is made of the other results
+        return case == FIRST and identity != "nothing_missing"
+    in_full = case == FIRST or identity == "all_at_once" or (case, identity) == ("nonparametric-wmc", "cc_is_deleting")
+    return in_full or result in MAIN or (case, result) == ("weibull", "lives")
+
+
+def cell(case, identity, result):
+    quick = case == FIRST and result in MAIN and identity != "nothing_missing"
+    return pytest.param(case, identity, result, marks=() if quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("case", "identity", "result"),
+    [cell(case, way, name) for case in CASES for way in IDENTITIES for name in RESULTS if tried(case, way, name)],
+)
+def test_identity(case, identity, result):
+    one, other = both_sides(case, identity)
+    with warnings.catch_warnings(action="ignore", category=crjax.CrjaxWarning):
+        if not offered(case, identity, result):
+            with pytest.raises(crjax.DataError):
+                list(RESULTS[result](other))
+            return
+        for expected, found in zip(RESULTS[result](one), RESULTS[result](other), strict=True):
+            # The default jackknife's refits stop at about three digits of what they add to an error.
+            assert found == pytest.approx(expected, rel=1e-5, abs=1e-8, nan_ok=True)
+
+
+def test_every_public_result_is_in_the_table():
+    assert {name for name in dir(crjax.Fit) if not name.startswith("_")} == RESULTS.keys() - {"incidence"}
+
+
+def test_every_model_and_method_is_in_the_table():
+    from crjax.api import models
+    from crjax.display.method_words import METHODS
+
+    assert {model.__name__ for model, _, _ in CASES.values()} == set(models.__all__)
+    named = {options.get("method") for _, _, options in CASES.values()}
+    assert named | {"cc", "masked", "likelihood"} >= METHODS.keys()  # the last two are some cases' defaults
