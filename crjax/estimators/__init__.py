@@ -16,8 +16,8 @@ How failures are shared among causes (an option that the method cannot use is an
         mean MAR. For a tilt that varies by row, a function from the sample to (n, m).
 
 How errors are found:
-    variance: "auto", "robust", "model", "jackknife" or "bootstrap". Curves use the robust variance in place of a
-        model-based one.
+    variance: "auto", "robust", "model", "jackknife", "bootstrap" or "small_sample", which is the rule that tables
+        use by default. Curves use the robust variance in place of a model-based one.
     resamples: for the bootstrap; 500 by default.
     seed: for the bootstrap and for bands; 0 by default.
 

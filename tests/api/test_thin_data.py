@@ -38,7 +38,7 @@ def test_a_category_of_one_has_coxphs_interval(model):
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("model", [crjax.cox, crjax.cox_shared_effect, crjax.cox_shared_baseline, crjax.parametric])
 def test_curves_carry_the_floor(model):
-    """Beside one failure's own error, the baseline's is small, so the log of its hazard has about that of its effect."""
+    """The baseline's error is small beside one failure's, so the log of its hazard has about that of its effect."""
     fit = model(ALONE, OUTCOME, "r")
     rest, alone = fit.predict("cumulative_hazard", {"r": [0, 1]}, [40]).itertuples()
     assert alone.se / alone.estimate == pytest.approx(fit.summary().se.iloc[-1], rel=0.05)

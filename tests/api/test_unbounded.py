@@ -76,13 +76,14 @@ def by_log_sum_exp(z):
 @pytest.mark.parametrize("model", [crjax.cox, partial(crjax.cox, ties="efron"), crjax.cox_shared_baseline])
 def test_a_constant_added_to_everyone_from_one_time_on(model):
     early = PLAIN.assign(t=PLAIN.t.clip(upper=20), c=1 * (PLAIN.t <= 20))
+    results = []
     for shift in (0, 70, 700):
         late = PLAIN[PLAIN.t > 20].assign(start=20, z=PLAIN.z + shift)
         fit = model(pd.concat([early, late]), WITH_ENTRY, "z", subject="id")
         path = crjax.CovariatePath({"start": [0, 20], "z": [0.5, 0.5 + shift]})
         found = fit.summary(), fit.predict("cumulative_hazard", path, [10, 30]), fit.residuals("martingale")
-        expected = found if not shift else expected  # noqa: F821
-        for one, other in zip(found, expected, strict=True):
+        results.append(found)
+        for one, other in zip(found, results[0], strict=True):
             pd.testing.assert_frame_equal(one, other, rtol=1e-5)
     assert_allclose(fit.summary().estimate, by_log_sum_exp(PLAIN.z.to_numpy()), rtol=1e-6)
 

@@ -33,7 +33,7 @@ def test_with_nothing_missing_they_are_rs(test, stratified):
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(("test", "p"), [("log_rank", 0.215), ("gray", 0.210), ("time_lost", 0.249)])
 def test_a_small_arm_without_failures(test, p):
-    """R gives the first two. For the last, 30 draws of the pooled time lost have a mean of 1.67 and an error of 1.47."""
+    """R gives the first two. For the last, the means differ by 1.725, and the pooled variance of a subject's is 65."""
     fit = crjax.nonparametric(SMALL_ARM, crjax.Outcome("t", "c"), by="g")
     assert fit.test_groups(test=test).p.item() == pytest.approx(p, abs=0.001)
 
