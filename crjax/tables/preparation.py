@@ -10,7 +10,7 @@ from crjax.core.errors import DataError, warn
 from crjax.files.cells import as_list
 from crjax.tables.columns import Column, is_blank, read_variable
 from crjax.tables.formulas.design import Design, fit_design
-from crjax.tables.formulas.parsing import Formula, parse_formula
+from crjax.tables.formulas.parsing import CHANGING_EFFECT, Formula, parse_formula
 from crjax.tables.formulas.rank import absorbed_columns
 from crjax.tables.labels import Categories, Labels
 from crjax.tables.limits import MAX_CATEGORIES
@@ -80,6 +80,10 @@ def prepare(
     parsed = parse_formula(formula, rows if periods is None else with_period(rows))
     own = [variable for variable in parsed.variables if periods is None or not is_period(variable.name)]
     strata, by = as_list(strata), as_list(by)
+    if any(rows.locate(name) == rows.locate(outcome.time) for name, _ in own):
+        raise DataError(
+            f"Column {outcome.time!r} is part of the outcome, so it cannot also explain it. {CHANGING_EFFECT}."
+        )
     _refuse_outcome(rows, [*(name for name, _ in own), *strata, *by], outcome, outcome.time, outcome.after)
 
     for name, whole in ((weights, False), (counts, True)):
@@ -132,7 +136,7 @@ def prepare(
         design.leave_out(absorbed, rows)
         covariates = np.delete(covariates, absorbed, axis=1)
     working = {
-        name: _working_design(parse_formula(model, rows), rows, outcome, follow_up, status.failed)
+        name: _working_design(parse_formula(model, rows, name), rows, outcome, follow_up, status.failed)
         for name, model in (("missing_model", missing_model), ("cause_model", cause_model))
         if model is not None
     }

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from crjax.files.cells import value_of
 from crjax.tables.columns import Column
+from crjax.tables.formulas.evaluation import check_ufuncs, evaluate, local_names
 from crjax.tables.formulas.parsing import PLACEHOLDER
-from crjax.tables.formulas.transforms import FUNCTIONS, as_factor
+from crjax.tables.formulas.transforms import FUNCTIONS, as_factor, recoded, replaced
 from crjax.tables.labels import Categories, Labels
 
 _COMPARING = {"isin", "eq", "ne", "lt", "le", "gt", "ge", "between", "map", "replace"}
@@ -25,7 +25,8 @@ _LABEL_KEYWORDS = {"values", "other", "left", "right", "arg", "to_replace", "tes
 _WRAPPERS = {"values", "to_numpy", "array", "asarray", "list", "tuple", "set"}  # which leave labels as they are
 _MASKED = {"where", "mask", "invert", "select"}  # the first argument is a condition
 _SIZES = {"len", "size", "shape"}  # these must follow the new data
-_ROW_BY_ROW = {*FUNCTIONS, "_exactly", "_countable"}
+_RECODING = {"map", "replace", "apply"}
+_NOT_LITERAL = (pd.Interval, pd.Period, pd.Timestamp, pd.Timedelta)
 _PLAIN_DATA = (np.ndarray, pd.Series, pd.Index, pd.Categorical, list, tuple)
 
 
@@ -57,6 +58,18 @@ def _countable(values: Any) -> Any:
     return 1.0 * values if getattr(getattr(values, "dtype", None), "kind", "") == "b" else values
 
 
+def _either(left: Any, right: Any, advice: str) -> Any:
+    """Python's ^, which is for conditions. Between whole numbers it would give a number that nobody meant."""
+    if any(np.asarray(side).dtype.kind != "b" for side in (left, right)):
+        raise ValueError(advice)
+    return left ^ right
+
+
+_HELPERS = {"_exactly": _exactly, "_countable": _countable, "_either": _either}
+_ROW_BY_ROW = {*FUNCTIONS, *_HELPERS}
+_NAMES = FUNCTIONS | _HELPERS | {"_recoded": recoded, "_replaced": replaced}
+
+
 @dataclass(eq=False)
 class Expression:
     """One factor of a formula, with what it has learned from the fitted rows."""
@@ -70,7 +83,9 @@ class Expression:
         """`values` are the `variables` of the `columns`, which the table holds as "bool", "int64" or "float64"."""
         expression, tree = cls(code), ast.parse(code, mode="eval").body
         if not isinstance(tree, ast.Name):
-            tree = expression._summarised(_Types(columns, dtypes).visit(tree), values)
+            check_ufuncs(tree, FUNCTIONS)
+            tree = _Types(columns, dtypes, tree).visit(tree)
+            tree = expression._summarised(_Cells(expression._constant).visit(tree), values, local_names(tree))
         expression.code = ast.unparse(tree)
         return expression
 
@@ -78,30 +93,31 @@ class Expression:
         return as_factor(self._evaluate(self.code, values, self.state))
 
     def _evaluate(self, code: str, values: dict[str, Any], state: dict[str, Any]) -> Any:
-        return stateful_eval(
-            code,
-            FUNCTIONS | {"_exactly": _exactly, "_countable": _countable} | self.constants | values,
-            None,
-            state,
-            None,
-        )
+        return evaluate(code, _NAMES | self.constants | values, state)
 
-    def _summarised(self, node: Any, values: dict[str, Any]) -> Any:
-        """The same tree, with each largest part that sums up the rows replaced by a constant."""
+    def _constant(self, value: Any) -> ast.Name:
+        name = f"_learned{len(self.constants)}"
+        self.constants[name] = value
+        return ast.Name(name)
+
+    def _summarised(self, node: Any, values: dict[str, Any], local: set[str]) -> Any:
+        """The same tree, with each largest part that sums up the rows replaced by a constant.
+
+        A part that uses one of the `local` names of a lambda or a comprehension around it has no value by itself.
+        """
         code = ast.unparse(node)
         if not PLACEHOLDER.search(code) or _name(getattr(node, "func", node)) in _SIZES:
             return node
-        if isinstance(node, ast.Call) and not (isinstance(node.func, ast.Name) and node.func.id in _ROW_BY_ROW):
+        is_call = isinstance(node, ast.Call) and getattr(node.func, "id", "") not in _ROW_BY_ROW
+        if is_call and (local - local_names(node)).isdisjoint(getattr(part, "id", "") for part in ast.walk(node)):
             value, rows = self._evaluate(code, values, {}), len(next(iter(values.values())))
             if np.isscalar(value) or (isinstance(value, _PLAIN_DATA) and rows not in np.shape(value)):
-                name = f"_learned{len(self.constants)}"
-                self.constants[name] = value
-                return ast.Name(name)
+                return self._constant(value)
         for name, part in ast.iter_fields(node):
             if isinstance(part, ast.AST):
-                setattr(node, name, self._summarised(part, values))
+                setattr(node, name, self._summarised(part, values, local))
             elif isinstance(part, list):
-                part[:] = [item and self._summarised(item, values) for item in part]
+                part[:] = [item and self._summarised(item, values, local) for item in part]
         return node
 
 
@@ -109,11 +125,27 @@ def _name(function: ast.AST) -> str:
     return function.attr if isinstance(function, ast.Attribute) else getattr(function, "id", "")
 
 
+def _call(function: str, *arguments: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(function), list(arguments), [])
+
+
+class _Cells(ast.NodeTransformer):
+    """Gives a name to each label that cannot be written as a literal, such as an interval from `pd.cut`."""
+
+    def __init__(self, named: Callable[[Any], ast.Name]) -> None:
+        self.named = named
+
+    def visit_Constant(self, node: ast.Constant) -> ast.AST:
+        return self.named(node.value) if isinstance(node.value, _NOT_LITERAL) else node
+
+
 class _Types(ast.NodeTransformer):
     """Gives each use of a column the type that it needs."""
 
-    def __init__(self, columns: Sequence[Column], dtypes: Sequence[str]) -> None:
+    def __init__(self, columns: Sequence[Column], dtypes: Sequence[str], whole: ast.AST) -> None:
         self.columns, self.dtypes = columns, dtypes
+        power = ast.unparse(whole).replace(" ^ ", "**")
+        self.advice = f"in Python ^ is not a power; write {power if isinstance(whole, ast.Call) else f'I({power})'}"
 
     def _column(self, node: ast.AST) -> Column | None:
         match = PLACEHOLDER.match(node.id) if isinstance(node, ast.Name) else None
@@ -126,7 +158,7 @@ class _Types(ast.NodeTransformer):
             return node
         is_flag = logical and np.isin(column, (0, 1)).all()
         dtype = "bool" if is_flag else self.dtypes[int(node.id[6:-1])]
-        return ast.Call(ast.Name("_exactly"), [node, ast.Constant(dtype)], [])
+        return _call("_exactly", node, ast.Constant(dtype))
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         return ast.Name(f"{node.id}cells") if isinstance(self._column(node), Labels) else node
@@ -138,13 +170,13 @@ class _Types(ast.NodeTransformer):
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
-            raise ValueError(f"inside brackets ^ is not a power; write {ast.unparse(node).replace('^', '**')}")
         self.generic_visit(node)
         if isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
             node.left, node.right = (self._stored(side, logical=True) for side in (node.left, node.right))
         elif isinstance(node.op, ast.Add | ast.Sub):
-            node.left, node.right = (ast.Call(ast.Name("_countable"), [side], []) for side in (node.left, node.right))
+            node.left, node.right = (_call("_countable", side) for side in (node.left, node.right))
+        if isinstance(node.op, ast.BitXor):
+            return _call("_either", node.left, node.right, ast.Constant(self.advice))
         return node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
@@ -154,6 +186,10 @@ class _Types(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         sides = [node.left, *node.comparators]
+        for side in node.comparators:
+            joins = isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
+            if joins and isinstance(getattr(side, "left", None), ast.Constant):
+                raise ValueError("& and | come before a comparison, so put each in brackets, as in (a > 1) & (b < 2)")
         columns = [column for column in map(self._column, map(_unwrapped, sides)) if column is not None]
         if len(columns) == 2 and isinstance(node.ops[0], ast.Eq | ast.NotEq):  # by value, whatever their two types
             node.left, *node.comparators = (_as_objects(side) for side in sides)
@@ -188,7 +224,11 @@ class _Types(ast.NodeTransformer):
             and any("str" in ast.unparse(kind) for kind in node.args)
         ):
             node.func.value = self._stored(node.func.value)
-        return node
+        if name not in _RECODING or not isinstance(node.func, ast.Attribute):
+            return node
+        if name == "replace":
+            node = ast.Call(ast.Name("_replaced"), [node.func.value, *node.args], node.keywords)
+        return _call("_recoded", node)
 
 
 def _unwrapped(node: Any) -> Any:
@@ -233,6 +273,6 @@ def _speller(known: Categories, shown: bool) -> Callable[[Any], Any]:
         if (place := known.find(literal)) < 0:
             return literal
         label = known.values[place] if shown else known.cells[place]
-        return label if type(label) in (str, int, float, bool) else value_of(label)
+        return label if type(label) in (str, int, float, bool, *_NOT_LITERAL) else value_of(label)
 
     return respell

@@ -16,6 +16,7 @@ from formulaic.parser.types import Factor, Term
 from crjax.core.errors import DataError
 from crjax.tables.columns import Column, take_rows
 from crjax.tables.formulas.expressions import Expression, variables
+from crjax.tables.formulas.operators import is_literal, read_terms
 from crjax.tables.formulas.parsing import PLACEHOLDER, Formula
 from crjax.tables.labels import Labels
 from crjax.tables.limits import check_design
@@ -40,7 +41,9 @@ class FormulaMatrix:
     def fit(self, table: Table, columns: Sequence[Column], *, full_rank: bool, strata: np.ndarray | None) -> np.ndarray:
         """Learn the encoding, and give these rows' matrix. Its first column is an intercept."""
         with _explained(self.formula):
-            terms = _with_margins(self._terms(), [_follows(column, strata) for column in columns])
+            terms = _with_margins(
+                read_terms(self.formula, table.notes), [_follows(column, strata) for column in columns]
+            )
             widths = [max(len(column.values) - 1, 1) if isinstance(column, Labels) else 1 for column in columns]
             used = (self.formula.categories_in(str(term)) if full_rank else () for term in terms[1:])
             check_design(len(table), sum(math.prod(widths[place] for place in places) for places in used))
@@ -48,10 +51,10 @@ class FormulaMatrix:
             values = variables(columns)
             kinds = (table.column(name).dtype.kind for name, _ in self.formula.variables)
             dtypes = [{"b": "bool", "i": "int64", "u": "int64"}.get(kind, "float64") for kind in kinds]
-            codes = {factor.expr for term in terms for factor in term.factors if not _is_literal(factor)}
+            codes = {factor.expr for term in terms for factor in term.factors if not is_literal(factor)}
             self._expressions = {code: Expression.learn(code, columns, dtypes, values) for code in sorted(codes)}
-            looked_up = formulaic.SimpleFormula(Term(map(_looked_up, term.factors)) for term in terms)
-            self.spec = formulaic.ModelSpec(looked_up, output="numpy", na_action="ignore", ensure_full_rank=full_rank)
+            parsed = formulaic.SimpleFormula(terms)
+            self.spec = formulaic.ModelSpec(parsed, output="numpy", na_action="ignore", ensure_full_rank=full_rank)
             evaluated = self._evaluate(values, len(table))
         self.spec, matrix = evaluated.model_spec, np.asarray(evaluated, dtype=np.float64)
 
@@ -61,14 +64,6 @@ class FormulaMatrix:
         self._witnesses, self._witnessed = _rows(columns, rows), matrix[rows]
         self._untried = np.searchsorted(rows, np.unique(extremes)).tolist()
         return matrix
-
-    def _terms(self) -> list[Term]:
-        formulaic.Formula(self.formula.code)  # a dangling operator must fail here, not take the "+ 1" below
-        # With an intercept, whatever the formula says, categories get contrasts: the baseline hazard plays its part.
-        parsed = formulaic.Formula(f"{self.formula.code} + 1")
-        if not isinstance(parsed, formulaic.SimpleFormula):
-            raise ValueError("it has several parts; give one right-hand side, without '~' or '|'")
-        return list(parsed)
 
     def _evaluate(self, values: dict[str, Any], rows: int) -> Any:
         factors = {code: expression(values) for code, expression in self._expressions.items()}
@@ -118,14 +113,6 @@ def _joined(first: Column, second: Column) -> Column:
     return first._replace(codes=both) if isinstance(first, Labels) else both
 
 
-def _is_literal(factor: Factor) -> bool:
-    return factor.eval_method is Factor.EvalMethod.LITERAL
-
-
-def _looked_up(factor: Factor) -> Factor:
-    return factor if _is_literal(factor) else Factor(factor.expr, eval_method="lookup")
-
-
 def _follows(column: Column, strata: np.ndarray | None) -> bool:
     """Whether a column is constant within each stratum."""
     if strata is None:
@@ -153,10 +140,12 @@ def _explained(formula: Formula) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
+            warnings.filterwarnings("ignore", "Downcasting behavior in `replace`")  # its result's type is set here
             yield
     except DataError:
         raise
     except Exception as error:  # a formula is Python code, and can raise anything
-        reason = formula.restore(str(error).split("\n")[0]).split(" They are being")[0].rstrip(".")
+        said = error.msg if isinstance(error, SyntaxError) else str(error)
+        reason = formula.restore(said.split("\n")[0]).split(" They are being")[0].rstrip(".")
         advice = _PAST_THE_KNOTS if "extend beyond" in reason else f"{reason[:1].upper()}{reason[1:]}. {_FORMS}"
         raise DataError(f"The formula {formula.restore(formula.code)!r} cannot be evaluated. {advice}") from error

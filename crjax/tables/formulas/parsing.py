@@ -7,28 +7,41 @@ import keyword
 import re
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from crjax.core.errors import DataError
 from crjax.files.cells import as_list
+from crjax.tables.formulas.brackets import TEXT, end_of_group, is_nested, without_text
 from crjax.tables.table import Table
 
 PLACEHOLDER = re.compile(r"_crjax(\d+)_(?:cells)?")
 _PLAIN = re.compile(r"\s*(?:1|_crjax\d+_)\s*")
+_LETTER = r"(?:[\w.]|[^\x00-\x7f\s])"  # \w lacks the vowel signs and other marks of many scripts
 _TOKEN = re.compile(
-    r"""`(?P<quoted>[^`]*)` | \bQ\(\s*(?P<mark>["'])(?P<patsy>.*?)(?P=mark)\s*\) | "[^"]*" | '[^']*' | %in%
-    | (?P<word>[\w.\u0300-\u036f]+(?:[ ]+[\w.\u0300-\u036f]+)*)""",
+    rf"""`(?P<quoted>[^`]*)` | \bQ\(\s*(?P<mark>["'])(?P<patsy>.*?)(?P=mark)\s*\) | {TEXT} | %in%
+    | (?P<word>{_LETTER}+(?:[ ]+(?![rR]["']){_LETTER}+)*)""",
     re.VERBOSE,
 )
+_LAMBDA = re.compile(r"[(,=]\s*lambda\s+(\w[\w\s,]*):")
+_LOOP = re.compile(r"\bfor\s+([\w\s,()]+?)\s+in\b")
 _IN_C = re.compile(r"\bC\s*\(\s*$")
 _LITERAL = re.compile(r"(\d+\.?\d*|\.\d+)([eE]\d*)?")
 _FORMULA_NAMES = {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff", "int", "float", "str", "bool"}
+_BUILT_IN = {"abs", "len", "max", "min", "round", "sum"}  # which may be passed to map or apply
 # What follows, or comes before, a column that is used as text.
 _TEXT_AFTER = re.compile(
-    r"""(\.values|\.to_numpy\(\))?\s*([=!]=|[<>]=?)\s*["'] | \.str\. | \.astype\(\s*str\b
+    r"""(\.values|\.to_numpy\(\))?\s*([=!]=|[<>]=?)\s*["'] | \.str[.\[] | \.astype\(\s*str\b
     | (\.(?!astype)\w+\( | ,\s*[\[({]) [\[({\d\s.,]* ["']  # as in x.isin(['a']) and np.isin(x, ['a'])""",
     re.VERBOSE,
 )
 _TEXT_BEFORE = re.compile(r"""["']\s*([=!]=|[<>]=?)$""")
 
+
+CHANGING_EFFECT = (
+    "For an effect that changes over time, cut follow-up with periods=[...] (--periods on the command line) and write "
+    "x:period. fit.test_time_trend() tests for such a change. For a covariate that changes, give (start, stop] rows "
+    "with entry= and subject="
+)
 
 # What users of R write, and what to write here.
 _FOREIGN = {
@@ -41,7 +54,7 @@ _FOREIGN = {
     "pmin pmax": "Write np.minimum(a, b) or np.maximum(a, b)",
     "cut": "Write C(np.digitize(x, [50, 70])), or make the groups as a column first",
     "as.numeric as.integer": "Convert the column in the table first",
-    "tt": "For an effect that changes over time, give (start, stop] rows with entry= and subject=",
+    "tt": CHANGING_EFFECT,
     "offset": "No model here takes an offset",
     "Surv": "Give only the right-hand side: the Outcome says what is modelled",
 }
@@ -72,6 +85,7 @@ class Formula(NamedTuple):
     @staticmethod
     def categories_in(code: str) -> list[int]:
         """The variables in some code that get a column for each label, if they have labels: alone, or inside C()."""
+        code = without_text(code.replace("`", ""))  # formulaic puts backticks round a factor that has a colon
         alone = (match for match in PLACEHOLDER.finditer(code) if _is_alone(code[: match.start()], code[match.end() :]))
         return sorted({int(match[1]) for match in alone})
 
@@ -81,8 +95,16 @@ class Formula(NamedTuple):
         return PLACEHOLDER.sub(lambda match: names.get(match[1], match[0]), text)
 
 
-def parse_formula(formula: Any, table: Table) -> Formula:
-    """Read a right-hand side, a list of column names or None. An absent column is a DataError."""
+def parse_formula(formula: Any, table: Table, option: str = "formula") -> Formula:
+    """Read a right-hand side, a list of column names or None, given as `option`. An absent column is a DataError."""
+    if callable(formula) or (hasattr(formula, "fit") and not isinstance(formula, pd.DataFrame | pd.Series)):
+        raise DataError(
+            f"{option} takes a formula, such as 'age + ns(dose, df=3)', or a list of column names, not a "
+            f"{type(formula).__name__}. crjax fits the model itself; splines and interactions make it flexible."
+        )
+    source = formula.strip().removeprefix("~") if isinstance(formula, str) else ""
+    bare = without_text(source)
+    scopes = _scopes(bare)
     variables: list[Variable] = []
     places: dict[tuple[int, bool], int] = {}
 
@@ -96,24 +118,33 @@ def parse_formula(formula: Any, table: Table) -> Formula:
         return f"_crjax{place}_"
 
     def substitute(match: re.Match[str]) -> str:
-        before, after = match.string[: match.start()].rstrip(), match.string[match.end() :].lstrip()
+        before, after = bare[: match.start()].rstrip(), source[match.end() :].lstrip()
         if match["word"] is None:
             name = match["quoted"] if match["patsy"] is None else match["patsy"]
             return match[0] if name is None else placeholder(name, before, after)
-        word = match["word"]
-        if " " in word and not _column_in(word, table):
-            if not _is_nested(before) or not any(map(keyword.iskeyword, word.split())):
-                table.locate(word)
-            return re.sub(r"\S+", lambda part: name_or_code(part[0], "(", ""), word)
-        return name_or_code(word, before, after)
+        word, local = match["word"], {name for span, names in scopes if match.start() in span for name in names}
+        if " " not in word or _column_in(word, table):
+            return name_or_code(word, before, after, local)
+        if not is_nested(before) or not any(map(keyword.iskeyword, word.split())):
+            table.locate(word)
 
-    def name_or_code(word: str, before: str, after: str) -> str:
-        root, nested, is_call = word.split(".")[0], _is_nested(before), after.startswith("(")
+        def one_of_several(part: re.Match[str]) -> str:
+            if part[0] == "lambda" and local:
+                return part[0]
+            return name_or_code(part[0], f"{before} {word[: part.start()]}", after * (part.end() == len(word)), local)
+
+        return re.sub(r"\S+", one_of_several, word)
+
+    def name_or_code(word: str, before: str, after: str, local: set[str]) -> str:
+        root, nested, is_call = word.split(".")[0], is_nested(before), after.startswith("(")
+        if root in local or (nested and word in _BUILT_IN and not table.has(word)):
+            return word
         if word == ".":
             raise DataError("'.' in a formula would take in the outcome too. List the covariates.")
         is_attribute = not root and before.endswith((")", "]", "`"))
         if _LITERAL.fullmatch(word) or is_attribute or (nested and re.match(r"=(?!=)", after)):
             return word
+        nested |= after.startswith("[")
         if (
             (is_call or nested)
             and (root in _FORMULA_NAMES or keyword.iskeyword(word))
@@ -135,23 +166,31 @@ def parse_formula(formula: Any, table: Table) -> Formula:
     elif table.has(formula) and not _LITERAL.fullmatch(formula.strip()) and not re.search(r"[-+*:]", formula):
         code = placeholder(formula.strip())
     else:
-        code = _TOKEN.sub(substitute, formula.strip().removeprefix("~"))
+        code = _TOKEN.sub(substitute, source)
         if "~" in formula and re.search(r"^[^({]*~", code):
             raise DataError(f"Give only the right-hand side of {formula!r}: the Outcome says what is modelled.")
     return Formula(code.strip() or "1", tuple(variables))
 
 
-def _is_nested(before: str) -> bool:
-    return before.count("(") + before.count("{") > before.count(")") + before.count("}")
+def _scopes(bare: str) -> list[tuple[range, list[str]]]:
+    """Where each lambda and comprehension is in some code, and its own variables, which are not columns."""
+    spans = [
+        (range(match.start(), end_of_group(bare, match.end(), or_at=",")), match[1]) for match in _LAMBDA.finditer(bare)
+    ]
+    for match in _LOOP.finditer(bare):
+        end = end_of_group(bare, match.start())
+        opening = (at for at in range(match.start()) if bare[at] in "([{" and end_of_group(bare, at + 1) == end)
+        spans += [(range(at, end), match[1]) for at in opening]
+    return [(span, re.findall(r"\w+", names)) for span, names in spans]
 
 
 def _is_alone(before: str, after: str) -> bool:
     """Whether a variable is a factor by itself, perhaps in C() or in brackets that only group terms."""
     if _IN_C.search(before):
         return after.lstrip()[:1] in (",", ")")
-    while (shorter := re.sub(r"\([^()]*\)|\{[^{}]*\}", "", before)) != before:
+    while (shorter := re.sub(r"\([^()]*\)|\{[^{}]*\}|\[[^][]*\]", "", before)) != before:
         before = shorter
-    return not re.search(r"\w\(|\{", before) and not after.startswith(".")
+    return not re.search(r"\w\(|[{[]", before) and not after.startswith((".", "["))
 
 
 def _column_in(word: str, table: Table) -> str:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from crjax.tables.formulas.brackets import end_of_group, without_text
 from crjax.tables.formulas.parsing import PLACEHOLDER, Formula
 
 _WRAPPED = re.compile(r"C\((_crjax\d+_)\s*(?:,.*)?\)|[CI]\((.*)\)", re.DOTALL)
@@ -36,13 +37,12 @@ class Part(NamedTuple):
 
 
 def _first_argument(code: str) -> str:
-    commas = (end for end, letter in enumerate(code) if letter == ",")
-    return code[: next((end for end in commas if code.count("(", 0, end) == code.count(")", 0, end)), None)]
+    return code[: end_of_group(without_text(code), 0, or_at=",")]
 
 
 def _is_balanced(code: str) -> bool:
     """False for the inside of I(a).add(b), which is not one call."""
-    return all(code.count("(", 0, end) >= code.count(")", 0, end) for end in range(len(code) + 1))
+    return end_of_group(without_text(code), 0) == len(code)
 
 
 def parts_of_columns(spec: Any, formula: Formula) -> dict[str, tuple[Part, ...]]:

@@ -27,6 +27,29 @@ def _categories(data: Any, *arguments: Any, **options: Any) -> Any:
     return TRANSFORMS["C"](as_factor(data), *arguments, **options)
 
 
+def replaced(owner: Any, *arguments: Any, **options: Any) -> Any:
+    """`owner.replace(...)`. Categories may get new labels, as text may, and keep their order."""
+    if not isinstance(getattr(owner, "dtype", None), pd.CategoricalDtype):
+        return owner.replace(*arguments, **options)
+    labels = pd.Series(owner.cat.categories, dtype=object).replace(*arguments, **options).astype(object)
+    codes, distinct = pd.factorize(labels)
+    return pd.Series(pd.Categorical.from_codes(np.append(codes, -1)[owner.cat.codes], distinct, owner.cat.ordered))
+
+
+@stateful_transform
+def recoded(values: Any, _state: Any = None) -> Any:
+    """What `map`, `replace` or `apply` gave: numbers if every fitted row got a number, and otherwise labels.
+
+    pandas would decide by its version, by the column's type and by the rows at hand.
+    """
+    if not isinstance(values, pd.Series):
+        return values
+    inferred = values if values.dtype.kind in "biuf" else values.astype(object).infer_objects()
+    if _state.setdefault("numbers", inferred.dtype.kind in "biuf"):
+        return inferred
+    return values.astype(object) if values.dtype.kind in "biuf" else values
+
+
 @stateful_transform
 def _natural_spline(
     x: Any,

@@ -218,7 +218,7 @@ def test_cr_spans_what_formulaics_does_and_goes_on_straight():
         ("factor(visits)", r"C\(x\)"),
         ("as.factor(visits)", r"C\(x\)"),
         ("rcs(age, 4)", r"ns\(x, df=3\)"),
-        ("I(visits^2)", r"visits \*\* 2"),
+        ("I(visits^2)", r"I\(visits\*\*2\)"),
         ("I(age == 'old')", "numbers with the text 'old'"),
         ("ns(drinker, df=3)", "lower df"),
     ],
