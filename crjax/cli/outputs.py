@@ -13,7 +13,7 @@ from crjax.cli.requests import Requests, Result
 from crjax.core.errors import DataError
 from crjax.core.model import KINDS
 from crjax.files.cells import choices
-from crjax.files.writing import check_path, write_bytes, write_csv, write_text
+from crjax.files.writing import check_path, replaced_file, write_bytes, write_csv, write_text
 
 _TABLES = {"csv": "to_csv", "html": "to_html", "htm": "to_html", "tex": "to_latex", "md": "to_markdown", "txt": None}
 _IMAGES = ("png", "pdf", "svg", "tif", "tiff", "jpg", "jpeg")
@@ -37,12 +37,13 @@ def check_outputs(flags: Namespace) -> None:
     """Before any work, refuse a file that could not be written, or that would replace another of this run's."""
     paths = [flags.output, flags.curves, flags.contrasts, flags.cause_probabilities, flags.report]
     inputs = [path for path in (flags.file, flags.masking, flags.recode_file, flags.labels) if path]
-    written: set[str] = set()
+    written: dict[str, bool] = {}  # by real path, whether the file is replaced and not added to
     for path in filter(None, [*paths, *(path for _, path in _named(flags.plot) + _named(flags.table))]):
         check_path(path, protect=inputs)
-        if os.path.realpath(path) in written and (os.path.isfile(path) or not os.path.exists(path)):
+        real, replaces = os.path.realpath(os.path.expanduser(path)), replaced_file(path) is not None
+        if real in written and (replaces or written[real]):
             raise DataError(f"Two flags would both write {path!r}. Choose another name for one.")
-        written.add(os.path.realpath(path))
+        written[real] = replaces
     for _, path in _named(flags.table):
         _form(path, "--table", _TABLES)
     several = flags.compare or len(flags.at or ()) > 1 or (flags.by and not flags.at)

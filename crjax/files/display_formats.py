@@ -38,10 +38,15 @@ _AFTER_LEAP_SECONDS = sorted(
 )
 
 
+def format_name(display: str) -> str:
+    """A SAS or SPSS format without its width and decimals: $SEX, for $sex6. No name ends in a digit."""
+    return display.strip().upper().rstrip("0123456789.")
+
+
 def as_displayed(column: pd.Series, program: str, display: str) -> pd.Series:
     """A numeric column as the dates, moments or durations that its format shows; as it is, under any other format."""
     epoch = np.datetime64(_EPOCHS[program], "us")
-    name = display if program == "Stata" else display.upper().rstrip("0123456789.")
+    name = display if program == "Stata" else format_name(display)
     found = ((kind, unit) for pattern, kind, unit in _FORMATS[program] if re.fullmatch(pattern, name))
     kind, unit = next(found, (None, _DAY))
     period = re.match(r"%-?t([wmqh])", name)

@@ -1,6 +1,5 @@
 """Excel and OpenDocument workbooks, read as their sheets are shown."""
 
-import datetime
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError, warn
-from crjax.files.cells import BLANKS, choices, clean, key_of, listing, text_of
+from crjax.files.cells import choices, key_of, listing, text_of
+from crjax.files.clocks import durations_to_days
 from crjax.files.grid import HEAD, build_table, find_header
 from crjax.files.libraries import library
 from crjax.files.limits import MAX_SHEET_CELLS, check_cells
@@ -18,13 +18,13 @@ from crjax.files.sheet_marks import Marks, check_workbook, read_marks
 
 Grid = list[list[Any]]
 _UNCALCULATED = "#FORMULA!"
-_DAY = datetime.timedelta(days=1)
 
 
 def read_excel(path: Path, sheet: str | int | None, header: int | bool | None, notation: Notation) -> pd.DataFrame:
     with library("python_calamine", "excel", "Excel") as calamine, path.open("rb") as file:
         check_workbook(path)
-        page, marks = _choose_sheet(calamine.CalamineWorkbook.from_filelike(file), path, sheet)
+        book = calamine.CalamineWorkbook.from_filelike(file)
+        page, marks = _choose_sheet(book, path, sheet)
         grid = page.to_python(skip_empty_area=False)
     _show_errors(grid, marks)
     # Found before merged cells are filled, so that a record that is two rows tall is not counted twice.
@@ -34,8 +34,8 @@ def read_excel(path: Path, sheet: str | int | None, header: int | bool | None, n
     names = None if top is None else [cell if isinstance(cell, str) else text_of(cell) for cell in grid[top]]
     body = [place for place in filled if top is None or place > top]
     _point_out(grid, marks, body)
+    durations = durations_to_days(grid, body, path, book.sheet_names.index(page.name))
     rows = [grid[place] for place in body]
-    durations = _durations_to_days(rows)
     cells = [[cell if type(cell) in (str, int, float) else text_of(cell) for cell in row] for row in rows]
     return build_table(names, cells, pd.Index(body, name=SHEET_ROW) + 1, notation, days=durations)
 
@@ -134,32 +134,3 @@ def _letters(column: int) -> str:
 
 def _cell(row: int, column: int) -> str:
     return f"{_letters(column)}{row + 1}"
-
-
-def _durations_to_days(rows: Grid) -> list[int]:
-    """Turn durations into days, in place. Returns the columns that hold nothing else."""
-    pure = []
-    for place, column in enumerate(zip(*rows, strict=True)):
-        kinds = set(map(type, column))
-        if datetime.timedelta not in kinds and not {datetime.time, datetime.datetime} <= kinds:
-            continue
-        lengths = [_length(cell) for cell in column]
-        others = (cell for cell, length in zip(column, lengths, strict=True) if length is None)
-        is_pure = all(isinstance(cell, str) and clean(cell).lower() in BLANKS for cell in others)
-        for row, length in zip(rows, lengths, strict=True):
-            if length is not None and (is_pure or isinstance(row[place], datetime.timedelta)):
-                row[place] = length / _DAY
-        if is_pure:
-            pure.append(place)
-    return pure
-
-
-def _length(cell: Any) -> datetime.timedelta | None:
-    """A cell as a duration. Under a clock's format, one of a day or more arrives as a date early in the calendar."""
-    if isinstance(cell, datetime.time):
-        return datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
-    if isinstance(cell, datetime.date) and cell.year in (1900, 1904):
-        # The 1900 calendar counts a 29 February that never was.
-        zero = "1904-01-01" if cell.year == 1904 else "1899-12-31" if cell.month < 3 else "1899-12-30"
-        return (pd.Timestamp(cell) - pd.Timestamp(zero)).to_pytimedelta()
-    return cell if isinstance(cell, datetime.timedelta) else None

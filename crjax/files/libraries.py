@@ -20,5 +20,8 @@ def library(module: str, extra: str, form: str) -> Iterator[Any]:
         yield imported
     except (DataError, Warning):
         raise
-    except Exception as error:  # each library has its own exceptions for a damaged file
+    except BaseException as error:
+        # Each library has its own exceptions for a damaged file. That of a Rust library is not even an Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
         raise DataError(f"It is not a readable {form} file ({error}). Export it again, or save it as CSV.") from error

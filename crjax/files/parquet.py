@@ -1,6 +1,8 @@
 """Parquet files, and the Arrow tables that they hold."""
 
+import json
 from collections.abc import Container
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,8 @@ def read_parquet(path: Path) -> pd.DataFrame:
         check_cells(file.metadata.num_rows, file.metadata.num_columns, MAX_CELLS)
         table = file.read()
         frame = table.to_pandas()
+        # The value labels. Only later versions of pyarrow restore them unasked.
+        frame.attrs = frame.attrs or json.loads((table.schema.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
         described = (table.schema.pandas_metadata or {}).get("columns", [])
     # An index that pandas stored under a name is a column like any other.
     frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
@@ -28,7 +32,8 @@ def read_parquet(path: Path) -> pd.DataFrame:
             exact = table[name].to_pandas(types_mapper=lambda kind, whole=whole: whole.get(str(kind)))
             frame.isetitem(place, exact.array)
     is_from_r = b"r" in (table.schema.metadata or {})  # a factor's levels are in the order that its author chose
-    return frame if is_from_r else sort_categories(frame, keep=declared)
+    enums = [field.name for field in table.schema if b"ENUM" in b"".join(chain(*(field.metadata or {}).items()))]
+    return frame if is_from_r else sort_categories(frame, keep=[*declared, *enums])  # so are those of a polars Enum
 
 
 def sort_categories(frame: pd.DataFrame, *, keep: Container[Any] = ()) -> pd.DataFrame:

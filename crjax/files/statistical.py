@@ -11,7 +11,7 @@ import pandas as pd
 from crjax.core.errors import warn
 from crjax.files.cells import clean, listing, text_of, value_of
 from crjax.files.decoding import guess_code_page
-from crjax.files.display_formats import as_displayed
+from crjax.files.display_formats import as_displayed, format_name
 from crjax.files.libraries import library
 from crjax.files.limits import MAX_CELLS, check_cells
 from crjax.files.provenance import VALUE_LABELS
@@ -34,10 +34,11 @@ def read_statistical(path: Path, form: str, encoding: str | None) -> pd.DataFram
         check_cells(about.number_rows or 0, about.number_columns, MAX_CELLS)
         frame, about = read(str(path), disable_datetime_conversion=True, **options)
         labelled = dict(about.variable_value_labels)
-        catalogues = [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")] if form == "SAS" else []
-        if catalogue := next(filter(Path.is_file, catalogues), None):
-            formats = pyreadstat.read_sas7bcat(str(catalogue), **options)[1].value_labels
-            labelled = {name: formats[used] for name, used in about.variable_to_label.items() if used in formats}
+        if form == "SAS" and (catalogues := _catalogues(path)):
+            found = (pyreadstat.read_sas7bcat(str(each), **options)[1].value_labels for each in catalogues)
+            formats = {format_name(name): labels for each in found for name, labels in each.items()}
+            used = {column: format_name(name or "") for column, name in about.variable_to_label.items()}
+            labelled = {column: formats[name] for column, name in used.items() if name in formats}
 
     if form == "Stata" and encoding is None and (guess := _undeclared_encoding(path, frame, labelled)):
         return read_statistical(path, form, guess)
@@ -56,6 +57,12 @@ def read_statistical(path: Path, form: str, encoding: str | None) -> pd.DataFram
         frame[name] = column
     frame.attrs[VALUE_LABELS] = value_labels
     return frame
+
+
+def _catalogues(path: Path) -> list[Path]:
+    """The catalogues of formats beside a SAS file, in any case. Its own comes last, and so overrides the folder's."""
+    beside = {each.name.lower(): each for each in path.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]") if each.is_file()}
+    return [beside[name] for name in ("formats.sas7bcat", f"{path.stem.lower()}.sas7bcat") if name in beside]
 
 
 def _undeclared_encoding(path: Path, frame: pd.DataFrame, labelled: dict[str, dict[Any, str]]) -> str | None:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from crjax.files.cells import value_of
 from crjax.runtime.atomic import write_whole
 
 StrPath = str | os.PathLike[str]
+_MOST_LINKS = 40  # in a chain, as in Linux
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@＝＋－＠]")
 
 
@@ -33,21 +35,47 @@ def check_path(path: Any, *, protect: Iterable[StrPath] = ()) -> None:
     """Refuse a file that is in no folder, or is one of those to `protect`. It is worth doing before long work."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path must name a file, such as 'results.html', not {path!r}.")
-    if not os.path.isdir(Path(path).parent):
+    target = os.path.expanduser(path)
+    if not os.path.isdir(Path(target).parent):
         raise DataError(f"Cannot write {str(path)!r}: there is no such folder. Choose another place.")
-    for source in protect if os.path.exists(path) else ():
-        if os.path.exists(source) and os.path.samefile(path, source):
+    for source in map(os.path.expanduser, protect if os.path.exists(target) else ()):
+        if os.path.exists(source) and os.path.samefile(target, source):
             raise DataError(f"Writing {str(path)!r} would overwrite the input. Choose another name.")
+
+
+def replaced_file(path: StrPath) -> Path | None:
+    """The file that writing here would make or replace. None for a pipe, a device or an open stream."""
+    target = os.path.expanduser(path)
+    if _descriptor(target) is not None or (os.path.exists(target) and not os.path.isfile(target)):
+        return None
+    return Path(os.path.realpath(target))
+
+
+def _descriptor(path: str) -> int | None:
+    """The open stream of this process that a path such as /dev/stdout stands for, whatever the shell joined it to."""
+    for _ in range(_MOST_LINKS):
+        folder, name = os.path.split(path)
+        if name.isdigit() and os.path.realpath(folder) in ("/dev/fd", f"/proc/{os.getpid()}/fd"):
+            return int(name)
+        if not os.path.islink(path):
+            break
+        path = os.path.join(folder, os.readlink(path))
+    return None
 
 
 def write_bytes(path: StrPath, content: bytes) -> None:
     """Write bytes, as `write_text` writes text."""
     check_path(path)
     try:
-        if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced by a file
-            Path(path).write_bytes(content)
-        else:
-            write_whole(Path(os.path.realpath(path)), lambda file: file.write(content))
+        if (file := replaced_file(path)) is not None:
+            write_whole(file, lambda draft: draft.write(content))
+        elif (descriptor := _descriptor(os.path.expanduser(path))) is None:
+            Path(path).expanduser().write_bytes(content)
+        else:  # opening it again by name would empty a file that it appends to
+            for printed in filter(None, (sys.stdout, sys.stderr)):
+                printed.flush()
+            with open(descriptor, "wb", closefd=False) as stream:
+                stream.write(content)
     except OSError as error:
         raise DataError(f"Cannot write {str(path)!r}: {error.strerror}. Choose another place.") from error
 

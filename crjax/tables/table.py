@@ -33,8 +33,10 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 
 def _from_arrow(table: Any) -> pd.DataFrame:
+    types = table.schema if isinstance(getattr(table, "schema", None), Mapping) else {}
+    enums = [name for name, kind in types.items() if type(kind).__name__ == "Enum"]  # polars 1 calls them unordered
     try:
-        return sort_categories(table.to_pandas())
+        return sort_categories(table.to_pandas(), keep=enums)
     except ImportError:  # polars without pyarrow
         return pd.DataFrame(table.to_dict(as_series=False))
 

@@ -1,4 +1,5 @@
 import json
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -99,11 +100,15 @@ def test_masking_from_a_file(trial, run, lines, masking):
         (f"fit trial.csv {FLAGS} --masking trial.csv", "needs the columns set, cause"),
         (f"fit trial.csv {FLAGS} --recode other=a --recode other=b", "two meanings"),
         (f"fit trial.csv {FLAGS} --output trial.csv", "would overwrite the input"),
+        (f"fit '~/trial.csv' {FLAGS} --output trial.csv", "would overwrite the input"),
+        (f"fit trial.csv {FLAGS} --output '~/out.csv' --curves out.csv", "Two flags"),
         (f"fit trial.csv {FLAGS} --at age=70", "treated"),
         ("fit trial.csv --time years --cause status", "--formula"),
     ],
 )
-def test_bad_input_is_a_message_and_a_status(trial, run, line, message):
+def test_bad_input_is_a_message_and_a_status(trial, run, line, message, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(Path.cwd()))
     before = Path("trial.csv").read_bytes()
     output = run(line, status=2)
     assert Path("trial.csv").read_bytes() == before
@@ -182,3 +187,15 @@ def test_models_with_flags_of_their_own(trial, run, flags, key):
     assert_allclose(
         pd.DataFrame(found["curves"]).estimate, fit.predict("incidence", {"treated": 1, "age": 70}, [3]).estimate
     )
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not Path("/dev/stdout").exists(), reason="needs /dev/stdout")
+def test_output_to_standard_output_is_added_to_a_log(trial):
+    Path("log.txt").write_text("an earlier line\n")
+    command = [sys.executable, "-m", "crjax", "fit", "trial.csv", *shlex.split(FLAGS), "--output", "/dev/stdout"]
+    with Path("log.txt").open("a") as log:
+        subprocess.run(command, stdout=log, check=True)
+    earlier, header, *rest = Path("log.txt").read_text().splitlines()
+    assert (earlier, header.split(",")[:3]) == ("an earlier line", ["cause", "term", "estimate"])
+    assert any(line.startswith("Method") for line in rest)

@@ -2,6 +2,8 @@
 
 import datetime
 import decimal
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -149,6 +151,28 @@ def test_labels_that_differ_in_case_or_look_blank_are_categories(through):
     assert (column.cat.categories.tolist(), column.cat.codes.tolist()) == (list(labels.values()), [3, 2, 1, 0])
 
 
+@pytest.mark.parametrize("used", ["$SEX", "$SEX6", "$SEX6.", "$sex6."])
+def test_a_sas_format_is_found_whatever_its_width_and_in_either_catalogue(tmp_path, monkeypatch, used):
+    """No library writes SAS's own files, so ReadStat's answers are those for a transport file, with formats added."""
+    pyreadstat.write_xport(pd.DataFrame({"sex": ["m", "f"], "c": [0, 1]}), str(tmp_path / "trial.xpt"))
+    catalogues = {"FORMATS": {"$SEX": {"f": "female", "m": "male"}}, "trial": {"STATUS": {0: "alive", 1: "dead"}}}
+    (tmp_path / "trial.sas7bdat").write_bytes(bytes(12) + b"\xc2\xea\x81\x60")
+    for name in catalogues:
+        (tmp_path / f"{name}.sas7bcat").touch()
+
+    def read_data(_, **options):
+        frame, about = pyreadstat.read_xport(str(tmp_path / "trial.xpt"), **options)
+        about.variable_to_label = {"sex": used, "c": "STATUS8.2"}
+        return frame, about
+
+    def read_catalogue(path):
+        return None, SimpleNamespace(value_labels=catalogues[Path(path).stem])
+
+    monkeypatch.setattr(pyreadstat, "read_sas7bdat", read_data)
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", read_catalogue)
+    assert read_table(tmp_path / "trial.sas7bdat").to_numpy().tolist() == [["male", "alive"], ["female", "dead"]]
+
+
 def test_value_labels_survive_concat_and_parquet(through, tmp_path):
     labels = {"c": {0: "alive", 1: "relapse", 2: "death"}, "age": {99: "refused"}}
     halves = [
@@ -164,8 +188,9 @@ COLUMNS = {"t": [1, 2, 3, 4], "c": [1, 0, 1, 1], "arm": ["z", "a", "a", "z"]}
 
 
 @pytest.mark.parametrize(("kind", "term"), [(pl.Categorical, "arm[T.z]"), (pl.Enum(["z", "a"]), "arm[T.a]")])
-def test_polars_categories_in_parquet(tmp_path, kind, term):
-    table = pl.DataFrame(COLUMNS, schema_overrides={"arm": kind})
+@pytest.mark.parametrize("first", [0, 1])
+def test_polars_categories_in_parquet(tmp_path, kind, term, first):
+    table = pl.DataFrame({name: cells[first:] for name, cells in COLUMNS.items()}, schema_overrides={"arm": kind})
     table.write_parquet(tmp_path / "trial.parquet")
     for source in (table, read_table(tmp_path / "trial.parquet")):
         assert prepare(source, OUTCOME, "arm").terms == (term,)

@@ -31,6 +31,7 @@ class Sheet:
     merged: tuple = ()
     hidden_rows: tuple = ()
     hidden_columns: tuple = ()
+    shown: str = "General"  # the format of the numbers in the first column
 
     def cells(self):
         return [(r, c, cell) for r, row in enumerate(self.rows) for c, cell in enumerate(row) if cell is not None]
@@ -56,7 +57,7 @@ def xlsx(path, *sheets):
         page = book.create_sheet(sheet.name)
         page.sheet_state = "hidden" if sheet.hidden else "visible"
         for row, column, cell in sheet.cells():
-            page.cell(row + 1, column + 1, cell)
+            page.cell(row + 1, column + 1, cell).number_format = "General" if column else sheet.shown
         for top, bottom, left, right in sheet.merged:
             page.merge_cells(None, top + 1, left + 1, bottom + 1, right + 1)
         for row in sheet.hidden_rows:
@@ -75,7 +76,7 @@ def xls(path, *sheets):
             if cell in ERRORS:
                 page.row(row).set_cell_error(column, ERRORS[cell])
             else:
-                page.write(row, column, cell)
+                page.write(row, column, cell, xlwt.easyxf(num_format_str="General" if column else sheet.shown))
         page.merged_ranges.extend(sheet.merged)
         for row in sheet.hidden_rows:
             page.row(row).hidden = True
@@ -101,7 +102,7 @@ def xlsb(path, *sheets):
         body += b"".join(record(60, struct.pack("<4IH", c, c, 0, 0, 1)) for c in sheet.hidden_columns) + record(145)
         for row, column, cell in sheet.cells():
             body += record(0, struct.pack("<2IH3BI", row, 0, 300, 0, 16 * (row in sheet.hidden_rows), 0, 0))
-            place = struct.pack("<2I", column, 0)
+            place = struct.pack("<2I", column, column == 0)
             if cell in ERRORS:
                 body += record(3, place + bytes([ERRORS[cell]]))
             else:
@@ -113,6 +114,9 @@ def xlsb(path, *sheets):
         body += record(146) + b"".join(record(176, struct.pack("<4I", *merged)) for merged in sheet.merged)
         parts[f"xl/{kind}s/sheet{number}.bin"] = (record(129) if sheet.chart else body) + record(130)
     parts["xl/workbook.bin"] = record(131) + record(143) + listed + record(144) + record(157, bytes(26)) + record(132)
+    formats = record(615, struct.pack("<I", 1)) + record(44, struct.pack("<H", 164) + text(sheets[0].shown))
+    styles = b"".join(record(47, struct.pack("<2H12x", 0, number)) for number in (0, 164))
+    parts["xl/styles.bin"] = formats + record(616) + record(617, struct.pack("<I", 2)) + styles + record(618)
     parts["xl/_rels/workbook.bin.rels"] = f"<Relationships>{links}</Relationships>"
     relation = "http://schemas.openxmlformats.org/officeDocument/2006/relationships/officeDocument"
     link = f'<Relationship Id="rId1" Type="{relation}" Target="xl/workbook.bin"/>'
@@ -302,3 +306,50 @@ def test_durations_and_dates_in_both_calendars(path, formats, from_1904):
     table = read_table(path)
     assert prepare(table, Outcome("t", "c", censored=(), unit="hours"), None).time.tolist() == hours
     assert table.loc[0, ["day", "clock"]].tolist() == ["2020-03-02", "02:30:00"]
+
+
+@pytest.mark.parametrize("write", [xlsx, xls, xlsb])
+@pytest.mark.parametrize("shown", ["h:mm", "hh:mm:ss;@", 'h" hours and "mm'])
+@pytest.mark.parametrize("days", [[0.5, 1, 2], [1.5, 2.5], [0.5, 60.5, 59.5, 60], [0.25, -0.5], [400.1, 1.01, 1 / 3]])
+def test_durations_under_a_clocks_format_are_the_stored_numbers(path, write, shown, days):
+    write(path, Sheet([["t", "c"], *([length, 1] for length in days), [None, 1]], shown=shown))
+    found = read_table(path)["t"] / pd.Timedelta(days=1)
+    assert found.tolist() == pytest.approx([*days, float("nan")], abs=1e-10, nan_ok=True)
+
+
+@pytest.mark.parametrize("write", [xlsx, xls, xlsb])
+@pytest.mark.parametrize(
+    ("shown", "stored", "expected"),
+    [
+        ("yyyy-mm-dd", [1, 2], ["1900-01-01", "1900-01-02"]),
+        ("d/m/yy h:mm", [1.5, 2.5], ["1900-01-01 12:00:00", "1900-01-02 12:00:00"]),
+        ("h:mm", [43831.5, 43832.25], ["2020-01-01 12:00:00", "2020-01-02 06:00:00"]),
+        ("h:mm", [0.5, 0.25], ["12:00:00", "06:00:00"]),
+    ],
+)
+def test_early_dates_moments_and_times_of_day_are_not_durations(path, write, shown, stored, expected):
+    write(path, Sheet([["t", "c"], *([value, 1] for value in stored)], shown=shown))
+    assert read_table(path)["t"].tolist() == expected
+
+
+def test_durations_in_opendocument(path):
+    stored = {11: "PT12H00M00S", 12: "PT24H00M00S", 13: "PT1452H00M00S", 14: "-PT06H00M00S"}
+    ods(path, Sheet([["t", "c"], *([number, 1] for number in stored)]))
+    for number, length in stored.items():
+        edit_zip(path, f'float" office:value="{number}'.encode(), f'time" office:time-value="{length}'.encode())
+    assert (read_table(path)["t"] / pd.Timedelta(days=1)).tolist() == [0.5, 1, 60.5, -0.25]
+
+
+@pytest.mark.parametrize("shown", ["yyyy-mm-dd", "[h]:mm"])
+def test_a_date_that_no_calendar_has_is_a_data_error(path, shown):
+    xlsx(path, Sheet([["t", "c"], [-1e18, 1]], shown=shown))
+    with pytest.raises(DataError, match="not a readable Excel file"):
+        read_table(path)
+
+
+def test_an_xls_file_whose_first_row_is_stated_after_its_last(path):
+    xls(path, Sheet(ROWS))
+    right, wrong = (struct.pack("<2H2I", 0x200, 14, first, len(ROWS)) for first in (0, 9))
+    assert right in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(right, wrong))
+    assert read_table(path).to_numpy().tolist() == ROWS[1:]

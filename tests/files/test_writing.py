@@ -26,6 +26,26 @@ def test_the_input_is_never_overwritten(source, link):
         check_path(target, protect=[source.with_name("absent"), source])
 
 
+def test_the_home_folder_is_known_by_either_name(source, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(source.parent))
+    for output, given in ((source, "~/input.csv"), ("~/input.csv", source)):
+        with pytest.raises(DataError, match="would overwrite the input"):
+            check_path(output, protect=[given])
+    write_text("~/out.txt", "done")
+    assert source.with_name("out.txt").read_text() == "done"
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="needs /dev/fd")
+def test_an_open_stream_is_added_to_and_not_replaced(source):
+    with source.open("a") as log:
+        source.with_name("link").symlink_to(f"/dev/fd/{log.fileno()}")
+        write_text(f"/dev/fd/{log.fileno()}", ", more")
+        write_text(source.with_name("link"), ", and more")
+        log.write(", and the end")
+    assert source.read_text() == "data, more, and more, and the end"
+
+
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(source, monkeypatch):
     def full(descriptor):
         raise OSError(28, "No space left on device")

@@ -36,10 +36,10 @@ class _Remembering(ast.NodeTransformer):
         return node if isinstance(node, _SCOPES) else super().visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        function = self.scope.get(getattr(node.func, "id", ""))
+        function: Any = self.scope.get(getattr(node.func, "id", ""))
         if getattr(function, "__is_stateful_transform__", False):
             name, state = f"_stateful{len(self.scope)}", self.state.setdefault(ast.unparse(node), {})
-            self.scope[name] = partial(function, _state=state)  # type: ignore[arg-type]
+            self.scope[name] = partial(function, _state=state)
             node.func = ast.Name(name, ast.Load())
         return self.generic_visit(node)
 
