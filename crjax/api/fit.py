@@ -17,7 +17,7 @@ from crjax.results import checks, comparisons, counts, effects, masked_sets, sen
 from crjax.results.analysis import Analysis
 from crjax.results.curves import lives, predictions, quantiles
 from crjax.results.findings import Findings
-from crjax.runtime.disk_cache import SOURCE
+from crjax.runtime.versions import SOURCE
 
 
 class Fit:

@@ -13,14 +13,17 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
-from jax.experimental import serialize_executable
+import numpy as np
+import scipy
 
 from crjax.runtime.atomic import write_whole
+from crjax.runtime.versions import SOURCE, UNKNOWN, installed
 
 _KEPT = 500  # programs, of up to a megabyte or so each
 
@@ -37,7 +40,7 @@ def default_folder() -> Path | None:
         given = os.environ.get("CRJAX_CACHE")
         if given == "":
             return None
-        folder = Path(given or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "crjax"))
+        folder = Path(given or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "crjax")).expanduser()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         found = folder.stat()
     except (OSError, RuntimeError):
@@ -46,22 +49,17 @@ def default_folder() -> Path | None:
     return None if hasattr(os, "getuid") and (found.st_uid != os.getuid() or found.st_mode & 0o022) else folder
 
 
-def _source_digest() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-
-
-# What identifies this crjax, whatever its version number. It is read now, as the files may be upgraded while it runs.
-SOURCE = _source_digest()
-
-
 @cache
-def _surroundings() -> str:
+def _surroundings() -> str | None:
+    """What decides a program besides its function and arguments. None if some of that cannot be found."""
+    libraries = installed("optax") | {module.__name__: module.__version__ for module in (jax, jaxlib, np, scipy)}
+    if UNKNOWN in (SOURCE, *libraries.values()):
+        return None
     processor = platform.node()
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
-    return repr((SOURCE, jax.__version__, jaxlib.__version__, sys.version, processor, os.cpu_count(), settings))
+    return repr((SOURCE, libraries, sys.version, processor, os.cpu_count(), settings))
 
 
 def _is_ours(value: Any) -> bool:
@@ -73,6 +71,11 @@ def _is_ours(value: Any) -> bool:
     return all(map(_is_ours, value)) if isinstance(value, tuple | list) else isinstance(value, str | int | float | None)
 
 
+def _serialiser() -> Any:
+    """It is experimental, and a JAX without it must lose only this cache."""
+    return import_module("jax.experimental.serialize_executable")
+
+
 def load_or_compile(key: tuple[Any, ...], compile_it: Callable[[], Any]) -> Any:
     """The program for a function of crjax, its arguments' structure, and the rest of `key`.
 
@@ -80,7 +83,7 @@ def load_or_compile(key: tuple[Any, ...], compile_it: Callable[[], Any]) -> Any:
     """
     function, structure, *rest = key
     placed = jax.default_backend() != "cpu" or jax.default_device.value is not None
-    if placed or not _is_ours(structure) or (folder := default_folder()) is None:
+    if placed or not _is_ours(structure) or _surroundings() is None or (folder := default_folder()) is None:
         return compile_it()
     identity = repr((function.__module__, function.__name__, structure, rest, _surroundings()))
     path = folder / f"{hashlib.sha256(identity.encode()).hexdigest()}.program"
@@ -90,12 +93,12 @@ def load_or_compile(key: tuple[Any, ...], compile_it: Callable[[], Any]) -> Any:
             with suppress(OSError):
                 path.touch()  # the least recently used are the first to go
             code, inputs, outputs = pickle.loads(stored[32:])
-            return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
+            return _serialiser().deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     compiled = compile_it()
     if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return compiled  # if it came from JAX's own cache, it would be stored without its machine code
     with suppress(Exception):
-        packed = pickle.dumps(serialize_executable.serialize(compiled))
+        packed = pickle.dumps(_serialiser().serialize(compiled))
         write_whole(path, lambda file: file.write(hashlib.sha256(packed).digest() + packed))
         for old in sorted(folder.glob("*.program"), key=os.path.getmtime)[:-_KEPT]:
             old.unlink()

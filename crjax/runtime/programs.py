@@ -16,6 +16,7 @@ import numpy as np
 
 from crjax.core.arrays import is_traced
 from crjax.runtime import disk_cache
+from crjax.runtime.forks import refuse_forked
 from crjax.runtime.settings import compile_with_own_settings, own_settings
 
 T = TypeVar("T")
@@ -115,11 +116,9 @@ def compiler_options(platform: str, *, quick: bool = False, small_kernels: bool 
 @cache
 def _is_known(name: str, value: Any) -> bool:
     """A later jaxlib may have dropped an option, which must cost only speed."""
-    if jax.__version__.startswith(("0.10.", "0.12.")):
-        return True
     try:
         jax.jit(lambda x: -x, compiler_options={name: value}).lower(1.0).compile()
-    except jax.errors.JaxRuntimeError:
+    except Exception:  # its type has changed between versions
         return False
     return True
 
@@ -133,6 +132,7 @@ def run(function: Callable[..., T], *arguments: Any, quick: bool, refits: bool =
     With `quick`, the machine code is not optimised, which for little work would take far longer than it could save.
     A program that `refits` a hundred times or more is optimised even so, and then runs three to six times faster.
     """
+    refuse_forked()
     if is_traced(arguments) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return _jitted(function)(*arguments)
     x64 = bool(jax.enable_x64.value)

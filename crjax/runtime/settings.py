@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from crjax.core.arrays import ARRAY_SETTINGS, jax_settings
+from crjax.runtime.forks import refuse_forked
 
 # The default device is left to the caller: it says where to compute, and changes results by rounding only.
 OWN_SETTINGS = ARRAY_SETTINGS | {
@@ -47,6 +48,8 @@ def compile_with_own_settings(jitted: Any, *arguments: Any, x64: bool = True) ->
     XLA makes those calls from threads of its own, where JAX would cut their inputs and results down to float32.
     """
 
+    refuse_forked()
+
     def wrapped(callback: Any) -> Any:
         def call(*values: Any) -> Any:
             with own_settings(x64=x64):
@@ -57,7 +60,8 @@ def compile_with_own_settings(jitted: Any, *arguments: Any, x64: bool = True) ->
     # Recording where in Python each operation came from serves only XLA's own debugging, and is slow.
     with own_settings(x64=x64), jax_settings({"traceback_in_locations_limit": 0}):
         lowered = jitted.lower(*arguments)
-        # JAX has no public way to reach them.
-        if callbacks := getattr(lowered._lowering, "compile_args", {}).get("host_callbacks"):
-            lowered._lowering.compile_args["host_callbacks"] = list(map(wrapped, callbacks))
+        # JAX has no public way to reach them. If this one goes, only a callback in float64 needs jax_enable_x64.
+        private = getattr(getattr(lowered, "_lowering", None), "compile_args", None)
+        if isinstance(private, dict) and private.get("host_callbacks"):
+            private["host_callbacks"] = list(map(wrapped, private["host_callbacks"]))
         return lowered.compile()

@@ -1,6 +1,9 @@
 import os
 import shutil
+import sys
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -8,6 +11,7 @@ import pytest
 
 from crjax.runtime import disk_cache, programs
 from crjax.runtime.disk_cache import default_folder
+from crjax.runtime.versions import UNKNOWN, source_digest
 
 traces = []
 
@@ -102,3 +106,69 @@ def test_nothing_is_stored_beside_jaxs_own_cache(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
     disk_cache.load_or_compile(key, lambda: compiled)
     assert len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize(("variable", "inside"), [("CRJAX_CACHE", "x"), ("XDG_CACHE_HOME", "x/crjax")])
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch, variable, inside):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("CRJAX_CACHE")
+    for home in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(home, str(tmp_path / "home"))
+    monkeypatch.setenv(variable, "~/x")
+    assert default_folder() == tmp_path / "home" / inside
+    assert os.listdir(tmp_path) == ["home"]
+
+
+def test_other_versions_have_other_programs_and_unknown_ones_have_none(folder, monkeypatch):
+    monkeypatch.setattr(disk_cache, "_surroundings", disk_cache._surroundings.__wrapped__)
+    stored = []
+    for source, optax in (
+        ("a", "1"),
+        ("a", "1"),
+        ("a", "2"),
+        ("b", "2"),
+        (UNKNOWN, "2"),
+        (UNKNOWN, "2"),
+        ("b", UNKNOWN),
+    ):
+        monkeypatch.setattr(disk_cache, "SOURCE", source)
+        monkeypatch.setattr(disk_cache, "installed", lambda name, number=optax: {name: number})
+        assert in_a_new_process(np.ones(1)) == [2]
+        stored.append(len(list(folder.iterdir())))
+    assert (stored, len(traces)) == ([1, 1, 2, 3, 3, 3, 3], 6)
+
+
+def test_the_source_is_known_in_a_folder_or_a_zip_whatever_an_editor_leaves(tmp_path):
+    def zipped(files):
+        with zipfile.ZipFile(tmp_path / "package.zip", "w") as archive:
+            for name, text in files.items():
+                archive.writestr(f"package/{name}", text)
+        return source_digest(zipfile.Path(tmp_path / "package.zip", "package/"))
+
+    files, package = {"__init__.py": "", "api/fit.py": "x = 1"}, tmp_path / "package"
+    (package / "api").mkdir(parents=True)
+    for name, text in files.items():
+        (package / name).write_text(text)
+    (package / "api" / ".#fit.py").symlink_to("someone@somewhere.123")
+    assert source_digest(package) == zipped(files) != UNKNOWN
+    assert zipped(files | {"api/fit.py": "x = 2"}) not in (source_digest(package), UNKNOWN)
+    assert zipped({"__init__.pyc": ""}) == zipped({"__init__.py": "", "api/fit.pyc": ""}) == UNKNOWN
+
+
+def test_a_jax_without_what_is_private_or_experimental_costs_only_time(folder, monkeypatch):
+    lower = jax.stages.Traced.lower
+
+    def public_only(*arguments, **options):
+        return SimpleNamespace(compile=lower(*arguments, **options).compile)
+
+    monkeypatch.setattr(jax.stages.Traced, "lower", public_only)
+    monkeypatch.setitem(sys.modules, "jax.experimental.serialize_executable", None)
+    assert in_a_new_process(np.ones(1)) == [2]
+    assert not list(folder.iterdir())
+
+
+def test_an_option_that_xla_lacks_is_left_out_whatever_the_version(monkeypatch):
+    monkeypatch.setattr(jax, "__version__", "0.12.9")
+    assert not programs._is_known("xla_cpu_an_option_that_was_dropped", True)
+    assert not programs._is_known("xla_cpu_experimental_ynn_fusion_type", "A_VALUE_THAT_WAS_DROPPED")
+    assert programs._is_known("xla_backend_optimization_level", 0)
