@@ -128,7 +128,7 @@ def attribution(
     given = {"masking": masking, "missing_model": missing_model, "cause_model": cause_model, "tilt": tilt}
     own, method = method, method_name(sample, allowed, {"method": method, "sets": sets, **given})
     if isinstance(own, Attribution):
-        return method, Own.of(own)
+        return method, Own.of(own).for_sample(sample)
     if method in ("masked", "gls"):
         return method, Masked(checked_masking(masking))
     if method in ("wmc", "t_optimal"):

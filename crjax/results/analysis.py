@@ -12,6 +12,7 @@ from crjax.core.attribution import Attribution
 from crjax.core.attribution.base import Modelled
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.masking import Masking, relabel
+from crjax.core.attribution.own import Own
 from crjax.core.curves import intervals
 from crjax.core.curves.marginal import Population
 from crjax.core.errors import DataError
@@ -66,6 +67,10 @@ class Analysis:
         with own_settings():
             pieces = pieces_of(data, failures_stay=kind.subdistribution)
             sample = as_sample(data, pieces)
+            if isinstance(method, Attribution):
+                method = Own.of(method).for_table(
+                    sample, len(data._rows.frame), data._rows.positions, pieces and pieces.row
+                )
             if hasattr(kind.module, "METHODS"):
                 name = method_name(sample, kind.module.METHODS, options | {"method": method})
                 options["method"] = method if own else name

@@ -1,6 +1,8 @@
 """A user's own attribution, made safe to compile, pad and differentiate."""
 
 from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from types import BuiltinFunctionType, FunctionType, MethodType
@@ -12,11 +14,14 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from crjax.core.arrays import pytree, static
+from crjax.core.arrays import is_traced, pytree, static
 from crjax.core.attribution.base import Attribution, Shares
+from crjax.core.attribution.row_arrays import indexed_lengths
+from crjax.core.bindings import Bindings
 from crjax.core.errors import DataError
 from crjax.core.model import Solution
 from crjax.core.sample import Sample
+from crjax.core.status import Status
 
 
 class _Recipe(NamedTuple):
@@ -26,6 +31,7 @@ class _Recipe(NamedTuple):
     structure: Any
     classes: int  # the structure's hash, which unlike its equality tells registered dataclasses apart
     constants: tuple[tuple[type, Any] | None, ...]  # None in the places of the arrays
+    bindings: Bindings  # what its code reads from outside the instance
 
 
 @pytree
@@ -35,9 +41,12 @@ class Own(Attribution):
     arrays: tuple[Any, ...]
     recipe: _Recipe = static(None)
     name: str = static("")
+    rows: int | None = static(None)  # the length of the shortest array that it indexes by sample.order, once known
 
     @classmethod
     def of(cls, method: Attribution) -> "Own":
+        if isinstance(method, Own):
+            return method
         name, plain = type(method).__name__, jax.tree_util.all_leaves([method])
         if type(method).shares is Attribution.shares:
             raise DataError(f"The method {name} needs a shares(self, sample, state, parameters).")
@@ -46,21 +55,81 @@ class Own(Attribution):
         inputs = (Own, Array, np.ndarray, np.generic) + (() if plain else (float,))
         constants = tuple(None if isinstance(leaf, inputs) else _constant(name, leaf) for leaf in leaves)
         arrays = (leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves if isinstance(leaf, inputs))
-        return cls(tuple(arrays), _Recipe(type(method) if plain else None, structure, hash(structure), constants), name)
+        inner = [leaf.recipe.bindings for leaf in leaves if isinstance(leaf, Own)]
+        bindings = Bindings(
+            *type(method).__mro__, *(constant[1] for constant in constants if constant), *_static(structure)
+        )
+        bindings.names.update(*(each.names for each in inner))
+        recipe = _Recipe(type(method) if plain else None, structure, hash(structure), constants, bindings)
+        return cls(tuple(arrays), recipe, name)
 
-    @property
-    def _method(self) -> Any:
-        (plain_class, structure, _, constants), arrays = self.recipe, iter(self.arrays)
-        built = structure.unflatten([next(arrays) if constant is None else constant[1] for constant in constants])
-        if plain_class is None:
-            return built
-        method: Any = object.__new__(plain_class)
-        vars(method).update(built)
-        return method
+    def for_sample(self, sample: Sample) -> "Own":
+        """Refuse an array that `sample.order` would read past its end. Under a transformation the status says so."""
+        rows = self.rows or min(self._indexed(sample), default=None)
+        if rows is not None and not is_traced(sample):
+            needed = np.asarray(sample.order)[np.asarray(sample.weights) > 0].max(initial=-1) + 1
+            if needed > rows:
+                raise DataError(
+                    f"{self.name} indexes an array of {rows:,} values by sample.order, but the sample has {needed:,} "
+                    "rows. Give a value for each row of the input."
+                )
+        return replace(self, rows=rows)
+
+    def for_table(self, sample: Sample, total: int, kept: np.ndarray | None, pieces: np.ndarray | None) -> "Own":
+        """The method for a sample made from a table, with each array that has a value for every row cut to match.
+
+        Of the table's `total` rows, those at the positions `kept` are fitted (all, if None). If periods cut them,
+        `pieces` says which of the kept rows each row of the sample's input is from.
+        """
+        kept = np.arange(total) if kept is None else kept
+        pieces = np.arange(len(kept)) if pieces is None else pieces
+        lengths, picks = self._indexed(sample), {len(kept): pieces, total: kept[pieces]}
+        stale = {length for length in lengths & picks.keys() if not np.array_equal(picks[length], np.arange(length))}
+
+        def cut(array: Any) -> Any:
+            for axis, length in enumerate(np.shape(array)):
+                array = array.take(picks[length], axis) if length in stale else array
+            return array
+
+        method = jax.tree.map(cut, self)
+        lengths = method._indexed(sample) if stale else lengths
+        if wrong := lengths - {len(pieces)} - ({len(sample.time)} - stale):
+            raise DataError(
+                f"{self.name} indexes an array of {min(wrong):,} values by sample.order, but the table has {total:,} "
+                f"rows, of which {len(kept):,} are fitted. Keep an array with a value for each row of the table as an "
+                "attribute of the method, so that it can be cut to match."
+            )
+        return replace(method, rows=len(pieces) if lengths else None)
+
+    def _indexed(self, sample: Sample) -> set[int]:
+        """The lengths of the arrays that it indexes by `sample.order`."""
+
+        def everything(own: Own, sample: Sample) -> Any:
+            state = own.solve(sample).state
+            return own.shares(sample, state, own.parameters(sample, state, sample.weights)), own.kept(sample)
+
+        return indexed_lengths(everything, self, sample) if "order" in self.recipe.bindings.names else set()
+
+    @contextmanager
+    def _method(self) -> Iterator[Any]:
+        """The instance, while its globals are as they were when it was given."""
+        (plain_class, structure, _, constants, bindings), arrays = self.recipe, iter(self.arrays)
+        with bindings.in_force():
+            built = structure.unflatten([next(arrays) if constant is None else constant[1] for constant in constants])
+            if plain_class is None:
+                yield built
+            else:
+                method: Any = object.__new__(plain_class)
+                vars(method).update(built)
+                yield method
 
     def solve(self, sample: Sample) -> Solution:
-        state, status, diagnostics = self._method.solve(sample)
+        with self._method() as method:
+            state, status, diagnostics = method.solve(sample)
         self._check_weights(sample, state)
+        if self.rows is not None:
+            past_the_end = ((sample.order >= self.rows) & (sample.weights > 0)).any()
+            status = jnp.where(past_the_end, Status.INVALID_INPUT, status)
         return Solution(state, jnp.asarray(status, jnp.int32), dict(diagnostics))
 
     def _check_weights(self, sample: Sample, state: Any) -> None:
@@ -90,17 +159,28 @@ class Own(Attribution):
         jax.eval_shape(slope, sample.weights)
 
     def parameters(self, sample: Sample, state: Any, weights: Array) -> Any:
-        return self._method.parameters(replace(sample, weights=weights), state, weights)
+        with self._method() as method:
+            return method.parameters(replace(sample, weights=weights), state, weights)
 
     def shares(self, sample: Sample, state: Any, parameters: Any) -> Shares:
-        found, wanted = self._method.shares(sample, state, parameters), (sample.candidates.shape, sample.time.shape)
+        with self._method() as method:
+            found = method.shares(sample, state, parameters)
+        wanted = sample.candidates.shape, sample.time.shape
         if not isinstance(found, tuple) or tuple(map(np.shape, found)) != wanted:
             raise DataError(f"{self.name}.shares must return Shares(events, exposure), of shapes {wanted}.")
         events, exposure = (jnp.asarray(values, sample.time.dtype) for values in found)
         return Shares(jnp.where(sample.failed[:, None], events, 0), jnp.where(sample.weights > 0, exposure, 0))
 
     def kept(self, sample: Sample) -> Any:
-        return self._method.kept(sample)
+        with self._method() as method:
+            return method.kept(sample)
+
+
+def _static(structure: Any) -> Iterator[Any]:
+    """The functions among the static fields of a pytree."""
+    yield from filter(callable, jax.tree.leaves((structure.node_data() or (None, None))[1]))
+    for child in structure.children():
+        yield from _static(child)
 
 
 def _in_order(value: Any) -> Any:

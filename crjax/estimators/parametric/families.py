@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from crjax.core.arrays import combine, pytree, static
+from crjax.core.bindings import Bound
 from crjax.core.errors import DataError
 from crjax.core.predictors import with_intercept
 from crjax.core.sample import Sample
@@ -231,8 +232,9 @@ def choose_family(family: Any, start: Any, sample: Sample) -> Family:
     if coef is not None and getattr(coef, "shape", None) not in ((m, k), (k,)):
         raise DataError(f"start['coef'] must be an array of shape {(m, k)}, or {(k,)} if the causes share it. {sizes}")
     time, z = (jax.ShapeDtypeStruct(shape, sample.time.dtype) for shape in ((), (k,)))
+    bound = Bound(family)
     try:
-        shape = jax.eval_shape(lambda *arguments: jnp.asarray(family(*arguments)), start, time, z).shape
+        shape = jax.eval_shape(lambda *arguments: jnp.asarray(bound(*arguments)), start, time, z).shape
     except (TypeError, ValueError, LookupError) as error:
         raise DataError(
             f"The family failed when called with start, one time and {k} covariates: {error!r}. {sizes} "
@@ -240,4 +242,4 @@ def choose_family(family: Any, start: Any, sample: Sample) -> Family:
         ) from error
     if shape != (m,):
         raise DataError(f"The family must return one cumulative hazard for each cause, not shape {shape}. {sizes}")
-    return OwnFamily(start, family)
+    return OwnFamily(start, bound)

@@ -1,0 +1,248 @@
+"""What a user's code reads besides its arguments: globals, closures, defaults, and attributes of modules and classes.
+
+A compiled program holds the values that these had when it was traced. So they are part of what identifies a program,
+and a fit that traces another one later, for a prediction, must do so with the values that it was made with.
+"""
+
+import dis
+import hashlib
+import operator
+import sys
+import sysconfig
+import threading
+from argparse import Namespace
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from numbers import Number
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_ABSENT = object()
+_CONTAINERS = (list, tuple, set, frozenset, dict)
+_SCALARS = (Number, str, bytes, np.generic, type(None))
+_DEEPEST = 8  # containers within containers, which may form a cycle
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
+_REBINDING = threading.RLock()
+
+
+class _Variable(NamedTuple):
+    holder: Any  # a dict of globals or of attributes; or a class, a function or a closure's cell
+    name: str
+    label: str  # the same in any process
+
+    def read(self) -> Any:
+        if isinstance(self.holder, dict | type):
+            return (vars(self.holder) if isinstance(self.holder, type) else self.holder).get(self.name, _ABSENT)
+        try:
+            return getattr(self.holder, self.name)
+        except ValueError:  # an empty cell
+            return _ABSENT
+
+    def write(self, value: Any) -> None:
+        assign: Callable[..., None]
+        delete: Callable[..., None]
+        if not isinstance(self.holder, dict):
+            assign, delete = setattr, delattr
+        else:
+            assign, delete = operator.setitem, operator.delitem
+        if value is _ABSENT:
+            delete(self.holder, self.name)
+        else:
+            assign(self.holder, self.name, value)
+
+
+class Bindings:
+    """The present values of all that some functions and classes read. Two are equal if they would trace alike.
+
+    Numbers, text, NumPy arrays, and lists and dicts of them are known by their content. An object of a library, such as
+    a DataFrame, is known only by its identity, so a change inside one is not seen.
+    """
+
+    def __init__(self, *roots: Any, data: dict[str, Any] | None = None) -> None:
+        """`data` are values, by label, that take the place of the present ones."""
+        with _REBINDING:
+            search = _Search(roots)
+            self._roots, self._variables, self.names = roots, search.variables, search.names
+            self._values = [_copied((data or {}).get(each.label, each.read())) for each in self._variables]
+        self._contents = [_content(value, id) for value in self._values]
+        self._key = _content(roots, id), tuple(self._contents)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Bindings) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A module's functions are pickled by name, and would otherwise read the globals of the process that loads."""
+        held = zip(self._variables, self._values, strict=True)
+        data = {variable.label: value for variable, value in held if _is_data(value)}
+        return partial(Bindings, data=data), self._roots
+
+    @property
+    def digest(self) -> str:
+        """The same in another process, if the code and the data that it reads are."""
+        return hashlib.sha256(repr([_content(value, _portable) for value in self._values]).encode()).hexdigest()
+
+    @contextmanager
+    def in_force(self) -> Iterator[None]:
+        """Put back the earlier value of any variable that has changed, for a moment. Usually none is touched."""
+        with _REBINDING, ExitStack() as restore:
+            for variable, value, content in zip(self._variables, self._values, self._contents, strict=True):
+                if (present := variable.read()) is not value and _content(present, id) != content:
+                    restore.callback(variable.write, present)
+                    variable.write(_copied(value))
+            yield
+
+
+class Bound:
+    """A function that goes on reading what it reads now."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.bindings = function, Bindings(function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Bound) and self.bindings == other.bindings
+
+    def __hash__(self) -> int:
+        return hash(self.bindings)
+
+    def __call__(self, *arguments: Any) -> Any:
+        with self.bindings.in_force():
+            return self.function(*arguments)
+
+
+class _Search:
+    """Follows the user's code to every variable that it reads. It does not enter libraries, but for the roots' own."""
+
+    def __init__(self, roots: tuple[Any, ...]) -> None:
+        self.variables: list[_Variable] = []
+        self.names: set[str] = set()  # of the globals and attributes that the code mentions
+        self._seen: set[Hashable] = set()
+        functions = (root.func if isinstance(root, partial) else root for root in roots)
+        self._packages = {_package(getattr(each, "__module__", None)) for each in functions} - {"jax", "numpy"}
+        self._follow(roots, ())
+
+    def _is_users(self, module: str | None) -> bool:
+        file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
+        if _package(module) in ("crjax", *sys.builtin_module_names):
+            return False
+        if "-packages" in file:
+            return module == "__main__" or _package(module) in self._packages
+        return module == "__main__" or not file.startswith(_STANDARD_LIBRARY)
+
+    def _is_new(self, *key: Hashable) -> bool:
+        is_new = key not in self._seen
+        self._seen.add(key)
+        return is_new
+
+    def _add(self, holder: Any, name: str, attributes: tuple[str, ...]) -> None:
+        variable = _Variable(holder, name, f"{len(self.variables)} {name}")
+        if (value := variable.read()) is not _ABSENT:
+            if self._is_new(id(holder), name):
+                self.variables.append(variable)
+            self._follow(value, attributes)
+
+    def _follow(self, value: Any, attributes: tuple[str, ...], depth: int = 0) -> None:
+        """`attributes` are those that the code which reads this value mentions, and so may take from a module."""
+        if isinstance(value, _SCALARS) or depth > _DEEPEST:
+            return
+        for part in _parts(value):
+            self._follow(part, attributes, depth + 1)
+        if isinstance(value, FunctionType):
+            if self._is_users(value.__globals__.get("__name__")) and self._is_new(id(value)):
+                self._function(value)
+        elif isinstance(value, ModuleType):
+            if self._is_users(value.__name__) and self._is_new(id(value), attributes):
+                for name in attributes:
+                    self._add(vars(value), name, attributes)
+        elif isinstance(value, type):
+            if self._is_users(value.__module__) and self._is_new(id(value)):
+                for name in sorted(name for name in vars(value) if name == "__call__" or not name.startswith("__")):
+                    self._add(value, name, attributes)
+                self._follow(value.__bases__, attributes)
+        elif self._holds_settings(value) and self._is_new(id(value)):
+            for name in list(getattr(value, "__dict__", ())):
+                self._add(vars(value), name, attributes)
+            self._follow(type(value), attributes)
+
+    def _holds_settings(self, instance: Any) -> bool:
+        return isinstance(instance, SimpleNamespace | Namespace) or self._is_users(type(instance).__module__)
+
+    def _function(self, function: FunctionType) -> None:
+        codes = list(_codes(function.__code__))
+        attributes = tuple(dict.fromkeys(name for code in codes for name in code.co_names))
+        self.names.update(attributes)
+        for name in ("__code__", "__defaults__", "__kwdefaults__"):  # a notebook's autoreload replaces these
+            self._add(function, name, attributes)
+        for cell in function.__closure__ or ():
+            self._add(cell, "cell_contents", attributes)
+        steps = (step for code in codes for step in dis.get_instructions(code))
+        for name in dict.fromkeys(step.argval for step in steps if step.opname == "LOAD_GLOBAL"):
+            self._add(function.__globals__, name, attributes)
+
+
+def _package(module: str | None) -> str:
+    return (module or "").partition(".")[0]
+
+
+def _codes(code: CodeType) -> Iterator[CodeType]:
+    """Some code, and that of the functions and comprehensions inside it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _codes(constant)
+
+
+def _parts(value: Any) -> list[Any]:
+    """What a container or a wrapper holds."""
+    if isinstance(value, list | tuple | dict):
+        return list(value.values() if isinstance(value, dict) else value)
+    if isinstance(value, partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if isinstance(value, MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, property):
+        return [value.fget]
+    is_wrapper = isinstance(value, classmethod) or (callable(value) and hasattr(value, "__wrapped__"))
+    return [value.__wrapped__] if is_wrapper else []
+
+
+def _copied(value: Any, depth: int = 0) -> Any:
+    """The same value, safe from changes to its arrays, lists and dicts."""
+    if type(value) is np.ndarray:
+        return value.copy()
+    if type(value) not in _CONTAINERS or depth > _DEEPEST:
+        return value
+    if isinstance(value, dict):
+        return {key: _copied(item, depth + 1) for key, item in value.items()}
+    return type(value)(_copied(item, depth + 1) for item in value)
+
+
+def _content(value: Any, identify: Callable[[Any], Hashable], depth: int = 0) -> Hashable:
+    """Equal only for values that trace alike. `identify` stands for whatever is not plain data."""
+    if isinstance(value, _SCALARS):
+        return type(value).__name__, repr(value)
+    if type(value) is np.ndarray:
+        return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).digest()
+    if isinstance(value, MethodType):  # it is made anew each time that it is looked up
+        return identify(value.__func__), identify(value.__self__)
+    if type(value) not in _CONTAINERS or depth > _DEEPEST:
+        return identify(value)
+    items = [_content(item, identify, depth + 1) for item in (value.items() if isinstance(value, dict) else value)]
+    return type(value).__name__, *(sorted(items, key=repr) if isinstance(value, set | frozenset) else items)
+
+
+def _portable(value: Any) -> Hashable:
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_names, _content(value.co_consts, _portable)
+    return type(value).__name__
+
+
+def _is_data(value: Any) -> bool:
+    others: list[Any] = []
+    _content(value, others.append)
+    return not others
