@@ -5,13 +5,14 @@ from itertools import product
 from numbers import Real
 from os import PathLike
 from typing import Any
+from urllib.parse import unquote
 
 import pandas as pd
 
 from crjax.core.errors import DataError
 from crjax.files.cells import as_list, choices, text_of
 from crjax.simulate.checkpoints.folder import as_folder
-from crjax.simulate.checkpoints.grid_folder import folder_name, record_scenarios
+from crjax.simulate.checkpoints.grid_folder import full_name, record_scenarios, scenario_folder
 from crjax.simulate.checks import option
 from crjax.simulate.designs.design import Design
 from crjax.simulate.results import Displayed, Study, stack
@@ -178,7 +179,6 @@ def grid(
         record_scenarios(folder, listed)
     studies = {}
     for scenario, made in zip(listed, designs, strict=True):
-        name = folder_name(scenario)
         own: list[Any] = [given(**scenario) if callable(given) else given for given in (estimators, truth, times)]
         studies[tuple(scenario.values())] = study(
             made,
@@ -187,10 +187,10 @@ def grid(
             times=own[2],
             replicates=replicates,
             seed=seed,
-            checkpoint=None if folder is None else folder / name,
+            checkpoint=None if folder is None else scenario_folder(folder, scenario),
             executor=executor,
             chunk_size=chunk_size,
-            progress=progress and name,
+            progress=progress and unquote(full_name(scenario)),
         )
     if folder is not None:
         record_scenarios(folder, listed)
@@ -216,6 +216,6 @@ def _listed(scenarios: Any) -> list[dict[str, Any]]:
             if not isinstance(value, Real | str | None):
                 raise DataError(f"{factor}={value!r} cannot label a scenario. Give it a name, and look that up.")
     listed = [{factor: scenario[factor] for factor in factors} for scenario in scenarios]
-    if min(len({tuple(each.values()) for each in listed}), len({*map(folder_name, listed)})) < len(listed):
+    if min(len({tuple(each.values()) for each in listed}), len({*map(full_name, listed)})) < len(listed):
         raise DataError("A scenario is listed twice. Keep one.")
     return listed

@@ -9,11 +9,11 @@ from typing import Any
 from tqdm import tqdm
 
 from crjax.core.errors import DataError
-from crjax.simulate.checkpoints.agreement import disagreement
 from crjax.simulate.checkpoints.folder import Checkpoint, as_folder, joined
 from crjax.simulate.checks import whole_number
 from crjax.simulate.designs.design import Design
 from crjax.simulate.results import Study
+from crjax.simulate.runner.agreement import disagreement
 from crjax.simulate.runner.estimators import Estimators, check_estimators
 from crjax.simulate.runner.program import Program
 from crjax.simulate.runner.records import Records, Replicate, Target, targets

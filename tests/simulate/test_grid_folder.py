@@ -67,3 +67,13 @@ def test_studies_that_make_no_grid_are_named(run, tmp_path, second):
     run(second)
     with pytest.raises(crjax.DataError, match="do not make one grid: load each"):
         load(tmp_path)
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_values_too_long_for_a_folders_name(run, tmp_path, listed):
+    made = run({"arm": ["ж" * 46 + "а", "ж" * 46 + "б", "ж" * 41], "n": [1]})
+    if not listed:
+        (tmp_path / "grid.json").unlink()
+    assert set(load(tmp_path)) == set(made)
+    assert (tmp_path / f"arm={'%D0%B6' * 41},n=1").is_dir()  # a name that fits is as it always was
+    assert run({"arm": ["ж" * 46 + "а"], "n": [1]}).summary().equals(made.summary().iloc[:1])

@@ -1,5 +1,6 @@
 """A grid's folder: a study's folder for each scenario, and a list that keeps the scenarios' order and types."""
 
+import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -11,13 +12,29 @@ from urllib.parse import quote, unquote
 from crjax.simulate.checkpoints.folder import MANIFEST, write_json
 
 _LIST = "grid.json"
+_SCENARIO = "scenario.json"  # in a folder whose name is too short to tell its scenario
+_LONGEST = 255  # the bytes in a file's name, on most file systems
 
 Scenarios = dict[str, dict[str, Any]]  # by folder name
 
 
-def folder_name(scenario: Mapping[str, Any]) -> str:
+def full_name(scenario: Mapping[str, Any]) -> str:
     """Such as "mechanism=mar,n=200"."""
     return ",".join(f"{quote(factor, safe='')}={quote(str(scenario[factor]), safe='')}" for factor in sorted(scenario))
+
+
+def folder_name(scenario: Mapping[str, Any]) -> str:
+    """The full name or, if that is too long for a folder, its start and a digest."""
+    name = full_name(scenario)
+    return name if len(name) <= _LONGEST else f"{name[:100]}={hashlib.sha256(name.encode()).hexdigest()[:32]}"
+
+
+def scenario_folder(folder: Path, scenario: Mapping[str, Any]) -> Path:
+    """The folder for a scenario's study. One with a shortened name is made now, with the full name in it."""
+    own = folder / folder_name(scenario)
+    if own.name != full_name(scenario) and not (own / _SCENARIO).exists():
+        write_json(own / _SCENARIO, full_name(scenario))
+    return own
 
 
 def record_scenarios(folder: Path, scenarios: Sequence[Mapping[str, Any]]) -> None:
@@ -29,7 +46,7 @@ def record_scenarios(folder: Path, scenarios: Sequence[Mapping[str, Any]]) -> No
 def stored_scenarios(folder: Path) -> Scenarios:
     """The scenarios that are listed or have a study, with their factors in one order. Empty if they make no grid."""
     names = [path.parent.name for path in folder.glob(f"*=*/{MANIFEST}")]
-    found, parsed = _recorded(folder), {name: _parsed(name) for name in names}
+    found, parsed = _recorded(folder), {name: _parsed(folder / name) for name in names}
     for name in sorted(names, key=lambda name: [_rank(value) for value in parsed[name].values()]):
         found.setdefault(name, parsed[name])
     factors = list(next(iter(found.values()), ()))
@@ -52,7 +69,10 @@ def _plain(value: Any) -> Any:
     return int(value) if isinstance(value, Integral) else float(value)
 
 
-def _parsed(name: str) -> dict[str, Any]:
+def _parsed(folder: Path) -> dict[str, Any]:
+    name = folder.name
+    with suppress(OSError, ValueError):
+        name = str(json.loads((folder / _SCENARIO).read_bytes()))
     pairs = (part.partition("=") for part in name.split(","))
     return {unquote(factor): _value(unquote(text)) for factor, _, text in pairs}
 

@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal
 from jax.extend.core.primitives import jit_p
 
+from crjax.runtime.forks import refuse_forked
 from crjax.runtime.programs import Kept, compiler_options, kept_program
 from crjax.runtime.settings import compile_with_own_settings, own_settings
 from crjax.simulate.runner.lowering import Summary, summarise
@@ -51,8 +52,11 @@ class Program:
     """`function(key)` under crjax's settings. Two programs with the same operations share their compiled code."""
 
     def __init__(self, function: Callable[[Array], Any]) -> None:
+        refuse_forked()
+        # JAX would remember its trace of the same function, though the globals that it reads may have changed.
+        trace = jax.make_jaxpr(lambda key: function(key), return_shape=True)
         with own_settings():
-            self._traced, self.shapes = jax.make_jaxpr(function, return_shape=True)(jax.eval_shape(_key, 0))
+            self._traced, self.shapes = trace(jax.eval_shape(_key, 0))
 
     @cached_property
     def _code(self) -> _Code:

@@ -2,19 +2,22 @@
 
 import pickle
 import threading
+import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 from functools import lru_cache, partial
-from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import cloudpickle
 import jax
 
 from crjax.core.errors import DataError
+from crjax.runtime.forks import USE_SPAWN
 from crjax.runtime.programs import cores
 from crjax.runtime.settings import own_settings
+from crjax.runtime.versions import installed
+from crjax.simulate.runner.identity import Identity, WorkerCheck
 from crjax.simulate.runner.records import Records, Replicate
 from crjax.simulate.runner.replicates import Replicates
 
@@ -25,14 +28,7 @@ _UNPACKING = threading.Lock()
 
 def versions() -> dict[str, str]:
     """The versions that decide what a design or an estimator traces to."""
-
-    def installed(package: str) -> str:
-        try:
-            return version(package)
-        except PackageNotFoundError:
-            return "unknown"
-
-    return {package: installed(package) for package in ("crjax", "jax", "jaxlib")}
+    return installed("crjax", "jax", "jaxlib")
 
 
 def as_executor(executor: Any) -> Executor | None:
@@ -42,10 +38,7 @@ def as_executor(executor: Any) -> Executor | None:
     if executor is not None and not isinstance(executor, Executor):
         raise DataError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
     if (context := getattr(executor, "_mp_context", None)) is not None and context.get_start_method() == "fork":
-        raise DataError(
-            "JAX deadlocks in forked processes. Use "
-            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
-        )
+        raise DataError(f"JAX deadlocks in forked processes. {USE_SPAWN}")
     return executor
 
 
@@ -75,16 +68,18 @@ def run_chunks(
     with ExitStack() as cleanup:
         if executor is None:
             executor = cleanup.enter_context(ThreadPoolExecutor(_threads(), "crjax-study"))
-        task: Callable[..., Records] = partial(_run, replicates)
-        if not isinstance(executor, ThreadPoolExecutor):
+        task: Callable[..., Any] = partial(_run, replicates)
+        check = None if isinstance(executor, ThreadPoolExecutor) else WorkerCheck(replicates, seed, chunk_size)
+        if check is not None:
             # Plain bytes pass through any executor's own pickling, which may not take closures.
-            task = partial(_run_packed, _pack(replicates.replicate), versions())
-        futures: dict[Future[Records], range] = {}
+            task = partial(_run_packed, _pack(replicates.replicate), versions(), uuid.uuid4().hex)
+        futures: dict[Future[Any], range] = {}
         cleanup.callback(lambda: [future.cancel() for future in futures])
         for number, span in enumerate(spans):
             futures[executor.submit(task, seed, span, number, chunk_size)] = span
         for future in as_completed(futures):
-            finished(futures.pop(future), future.result())
+            span, result = futures.pop(future), future.result()
+            finished(span, result if check is None else check.accepted(span, *result))
 
 
 def _threads() -> int:
@@ -108,14 +103,16 @@ def _pack(replicate: Replicate) -> bytes:
 
 
 @lru_cache(maxsize=4)
-def _unpack(packed: bytes) -> Replicates:
+def _unpack(packed: bytes, call: str) -> tuple[Replicates, Identity]:
+    """Each `call` of a study unpacks afresh: the bytes only name a module's functions, which may have been reloaded."""
     with own_settings():  # or float64 arrays would arrive cut down
-        return Replicates(cloudpickle.loads(packed))
+        replicates = Replicates(cloudpickle.loads(packed))
+    return replicates, Identity.of(replicates)
 
 
-def _run_packed(packed: bytes, expected: dict[str, str], *chunk: Any) -> Records:
+def _run_packed(packed: bytes, expected: dict[str, str], call: str, *chunk: Any) -> tuple[Records, Identity]:
     if versions() != expected:
         raise DataError(f"A worker has {versions()}, but the study was started with {expected}. Install the same.")
     with _UNPACKING:
-        replicates = _unpack(packed)
-    return _run(replicates, *chunk)
+        replicates, identity = _unpack(packed, call)
+    return _run(replicates, *chunk), identity

@@ -119,7 +119,7 @@ def test_a_forking_pool_is_refused(design, estimators):
 
 def test_a_worker_with_other_versions_refuses():
     with pytest.raises(crjax.DataError, match="Install the same"):
-        _workers._run_packed(b"", {"jax": "0.1"})
+        _workers._run_packed(b"", {"jax": "0.1"}, "")
 
 
 def test_an_error_cancels_the_waiting_chunks_and_keeps_the_finished_ones(design, estimators, tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""Whether stored replicates are what a study gives now, when fingerprints cannot say."""
+"""Whether a checkpoint's or a worker's replicates are what a study gives here, when fingerprints cannot say."""
 
 from collections.abc import Callable, Collection
 
@@ -9,7 +9,7 @@ from crjax.simulate.runner.records import Record, Records
 from crjax.simulate.runner.replicates import Replicates
 
 # A solver that stops one step sooner moves an error by about the square root of float64's rounding unit.
-_ROUNDING = 1e-7
+ROUNDING = 1e-7
 
 _SPREAD = 128, 1024  # the fewest and most replicates, evenly spread, that are run again: 16 batches if that is between
 _NUMPY_SPREAD = 32  # fewer, since these estimators are slow and are checked each time
@@ -17,7 +17,14 @@ _UNUSUAL = 16  # more for each estimator, of each kind
 
 
 def disagreement(
-    replicates: Replicates, seed: int, chunk_size: int, indices: np.ndarray, stored: Records, names: Collection[str]
+    replicates: Replicates,
+    seed: int,
+    chunk_size: int,
+    indices: np.ndarray,
+    stored: Records,
+    names: Collection[str],
+    *,
+    rounding: float = ROUNDING,
 ) -> str | None:
     """Run some of the stored replicates again, and say where one of these estimators first differs, if it does."""
     device, numpy = jax.local_devices()[0], replicates.replicate.numpy
@@ -36,7 +43,7 @@ def disagreement(
         for rows in np.array_split(telling, -(-len(telling) // count)):
             again = run(seed, indices[rows], device=device, chunk_size=chunk_size)
             for name in group:
-                if found := _difference(stored[name], again[name], rows, indices):
+                if found := _difference(stored[name], again[name], rows, indices, rounding):
                     return f"{name!r} {found}"
     return None
 
@@ -63,7 +70,7 @@ def _telling(record: Record, count: int) -> np.ndarray:
     return np.concatenate([_spread(rows, count), *(_spread(kind, _UNUSUAL) for kind in kinds)])
 
 
-def _difference(stored: Record, again: Record, rows: np.ndarray, indices: np.ndarray) -> str | None:
+def _difference(stored: Record, again: Record, rows: np.ndarray, indices: np.ndarray, rounding: float) -> str | None:
     before, now = ({field: each[field].shape[1:] for field in sorted(each)} for each in (stored, again))
     if before != now:
         return f"gave the fields and shapes {before}, and now gives {now}"
@@ -74,7 +81,7 @@ def _difference(stored: Record, again: Record, rows: np.ndarray, indices: np.nda
     }
     floor = 1e-6 * max(sizes.max() for field, sizes in usual.items() if field != "status")
     for field in sorted(old, key=lambda field: field != "status"):
-        close = np.isclose(new[field], old[field], _ROUNDING, _ROUNDING * (usual[field] + floor), equal_nan=True)
+        close = np.isclose(new[field], old[field], rounding, rounding * (usual[field] + floor), equal_nan=True)
         for row, column in np.argwhere(~(new[field] == old[field] if field == "status" else close))[:1]:
             was, is_now = old[field][row, column], new[field][row, column]
             return f"gave {field} {was:.10g} at replicate {indices[rows[row]]}, and now gives {is_now:.10g}"

@@ -1,0 +1,60 @@
+"""Whether a worker computes what the calling process would.
+
+A module's functions go to a worker by name. It runs its own copy of the module, which may be older than the caller's.
+"""
+
+from collections import Counter
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from crjax.core.bindings import Bindings
+from crjax.core.errors import DataError
+from crjax.simulate.runner.agreement import ROUNDING, disagreement
+from crjax.simulate.runner.records import Records
+from crjax.simulate.runner.replicates import Replicates
+
+_COMPARED = 128  # replicates that must agree before a worker with other code is trusted
+_ACROSS_DEVICES = 1e-4  # another kind of device sums in another order, which can move where a solver stops
+
+
+class Identity(NamedTuple):
+    """What a process would run for a study."""
+
+    program: str | None  # the fingerprint of all that JAX traces
+    python: tuple[str, ...]  # digests of the functions that the fingerprint does not describe
+    platform: str
+
+    @classmethod
+    def of(cls, replicates: Replicates) -> "Identity":
+        replicate, program = replicates.replicate, replicates.program.fingerprint
+        functions = {name: getattr(each, "function", each) for name, each in replicate.estimators.items()}
+        untraced = [functions[name] for name in replicate.numpy] if program else [replicate.draw, *functions.values()]
+        return cls(program, tuple(Bindings(function).digest for function in untraced), jax.default_backend())
+
+
+class WorkerCheck:
+    """Accepts the chunks of a worker that has the caller's identity. Another's first replicates are run again here."""
+
+    def __init__(self, replicates: Replicates, seed: int, chunk_size: int) -> None:
+        self._replicates, self._seed, self._chunk_size = replicates, seed, chunk_size
+        self._own = Identity.of(replicates)
+        self._agreed: Counter[Identity] = Counter()
+
+    def accepted(self, span: range, records: Records, worker: Identity) -> Records:
+        """A worker's records, or a `DataError`."""
+        if worker == self._own or self._agreed[worker] >= _COMPARED:
+            return records
+        rounding = ROUNDING if worker.platform == self._own.platform else _ACROSS_DEVICES
+        difference = disagreement(
+            self._replicates, self._seed, self._chunk_size, np.array(span), records, list(records), rounding=rounding
+        )
+        if difference:
+            raise DataError(
+                f"A worker computes something else than this process: there {difference} here. It has another version "
+                "of the design's or an estimator's module, or other values of its globals. Restart the workers, as "
+                "with Dask's client.restart(), and pass settings as arguments, as with functools.partial."
+            )
+        self._agreed[worker] += len(span)
+        return records
