@@ -15,7 +15,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from crjax.core.errors import DataError
-from crjax.files.cells import BLANKS, clean
+from crjax.files.cells import BLANKS, clean, value_of
 from crjax.files.workbook_parts import Records, cells_of, elements, is_zipped, xls_parts, xlsb_records, zipped_parts
 
 Number = tuple[int, int, int, float]  # a cell's row, column, style and value
@@ -29,7 +29,10 @@ _ISO = re.compile(r"(-?)P(?:(\d+)D)?T(\d+)H(\d+)M(\d+(?:\.\d+)?)S")  # as OpenDo
 
 
 def durations_to_days(grid: list[list[Any]], body: list[int], path: Path, position: int) -> list[int]:
-    """Turn the durations in the `body` rows into days, in place. Returns the columns that hold nothing else."""
+    """Turn the durations in the `body` rows into days, in place.
+
+    Returns the columns that hold nothing else, but for a word in the last row, such as "Total".
+    """
     stored, pure = cache(lambda: _under_clocks(path, position)), []
     for place in range(len(grid[0]) if body else 0):
         cells = {row: grid[row][place] for row in body}
@@ -42,7 +45,9 @@ def durations_to_days(grid: list[list[Any]], body: list[int], path: Path, positi
                 days |= clocks
         for row, length in days.items():
             grid[row][place] = length
-        if days and all(row in days or _is_blank(cell) for row, cell in cells.items()):
+        rest = [row for row, cell in cells.items() if row not in days and not _is_blank(cell)]
+        ends_in_word = rest == body[-1:] and isinstance(value_of(cells[body[-1]]), str)
+        if days and (not rest or ends_in_word):
             pure.append(place)
     return pure
 

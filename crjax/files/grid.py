@@ -76,7 +76,8 @@ def build_table(
     numbers = parse_numbers(titles, list(cells), notation)
     columns = [parse_text(column) if parsed is None else parsed for column, parsed in zip(cells, numbers, strict=True)]
     kept = [place for place in range(width) if given[place] or not pd.isna(columns[place]).all()]
-    frame = pd.DataFrame({place: _from_days(columns[place]) if place in days else columns[place] for place in kept})
+    durations = {place: _from_days(numbers[place]) for place in kept if place in days and numbers[place] is not None}
+    frame = pd.DataFrame({place: durations.get(place, columns[place]) for place in kept})
     frame = frame.set_axis([titles[place] for place in kept], axis=1)
     spellings = {}
     for position, place in enumerate(kept):

@@ -110,14 +110,16 @@ def compiler_options(platform: str, *, quick: bool = False, small_kernels: bool 
     if (quick or small_kernels) and jax.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
         options["xla_cpu_parallel_codegen_split_count"] = cores()  # each part has its cost
-    return {name: value for name, value in options.items() if platform == "cpu" and _is_known(name, value)}
+    if platform != "cpu":
+        return {}
+    return options if _are_known(*options.items()) else dict(filter(_are_known, options.items()))
 
 
 @cache
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     """A later jaxlib may have dropped an option, which must cost only speed."""
     try:
-        jax.jit(lambda x: -x, compiler_options={name: value}).lower(1.0).compile()
+        jax.jit(lambda x: -x, compiler_options=dict(options)).lower(1.0).compile()
     except Exception:  # its type has changed between versions
         return False
     return True

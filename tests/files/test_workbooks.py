@@ -332,6 +332,17 @@ def test_early_dates_moments_and_times_of_day_are_not_durations(path, write, sho
     assert read_table(path)["t"].tolist() == expected
 
 
+@pytest.mark.parametrize("shown", ["h:mm", "[h]:mm"])
+def test_durations_above_a_total_or_a_stray_word(path, shown):
+    rows = [["t", "c"], [0.5, 1], [2, 1], [1.25, 1]]
+    xlsx(path, Sheet([*rows, ["Total", 3]], shown=shown))
+    with pytest.warns(CrjaxWarning, match="taken for a total"):
+        assert (read_table(path)["t"] / pd.Timedelta(hours=1)).tolist() == [12, 48, 30]
+    xlsx(path, Sheet([*rows, ["lost", 1]], shown=shown))
+    with pytest.raises(DataError, match="lost"):
+        prepare(read_table(path), Outcome("t", "c", censored=()), None)
+
+
 def test_durations_in_opendocument(path):
     stored = {11: "PT12H00M00S", 12: "PT24H00M00S", 13: "PT1452H00M00S", 14: "-PT06H00M00S"}
     ods(path, Sheet([["t", "c"], *([number, 1] for number in stored)]))

@@ -169,6 +169,8 @@ def test_a_jax_without_what_is_private_or_experimental_costs_only_time(folder, m
 
 def test_an_option_that_xla_lacks_is_left_out_whatever_the_version(monkeypatch):
     monkeypatch.setattr(jax, "__version__", "0.12.9")
-    assert not programs._is_known("xla_cpu_an_option_that_was_dropped", True)
-    assert not programs._is_known("xla_cpu_experimental_ynn_fusion_type", "A_VALUE_THAT_WAS_DROPPED")
-    assert programs._is_known("xla_backend_optimization_level", 0)
+    assert not programs._are_known(("xla_cpu_an_option_that_was_dropped", True))
+    assert not programs._are_known(("xla_cpu_experimental_ynn_fusion_type", "A_VALUE_THAT_WAS_DROPPED"))
+    assert programs._are_known(("xla_backend_optimization_level", 0))
+    monkeypatch.setattr(programs, "_are_known", lambda *options: not any("ynn" in name for name, _ in options))
+    assert programs.compiler_options("cpu", quick=True) == {"xla_backend_optimization_level": 0}
