@@ -18,7 +18,7 @@ from crjax.results.analysis import Analysis
 from crjax.results.curves import lives, predictions, quantiles
 from crjax.results.findings import Findings
 from crjax.results.group_comparisons import Groups
-from crjax.runtime.disk_cache import SOURCE
+from crjax.runtime.versions import SOURCE
 
 
 class Fit:

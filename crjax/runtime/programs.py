@@ -16,6 +16,7 @@ import numpy as np
 
 from crjax.core.arrays import is_traced
 from crjax.runtime import disk_cache
+from crjax.runtime.forks import refuse_forked
 from crjax.runtime.settings import compile_with_own_settings, own_settings
 
 T = TypeVar("T")
@@ -109,17 +110,17 @@ def compiler_options(platform: str, *, quick: bool = False, small_kernels: bool 
     if (quick or small_kernels) and jax.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
         options["xla_cpu_parallel_codegen_split_count"] = cores()  # each part has its cost
-    return {name: value for name, value in options.items() if platform == "cpu" and _is_known(name, value)}
+    if platform != "cpu":
+        return {}
+    return options if _are_known(*options.items()) else dict(filter(_are_known, options.items()))
 
 
 @cache
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     """A later jaxlib may have dropped an option, which must cost only speed."""
-    if jax.__version__.startswith(("0.10.", "0.12.")):
-        return True
     try:
-        jax.jit(lambda x: -x, compiler_options={name: value}).lower(1.0).compile()
-    except jax.errors.JaxRuntimeError:
+        jax.jit(lambda x: -x, compiler_options=dict(options)).lower(1.0).compile()
+    except Exception:  # its type has changed between versions
         return False
     return True
 
@@ -133,6 +134,7 @@ def run(function: Callable[..., T], *arguments: Any, quick: bool, refits: bool =
     With `quick`, the machine code is not optimised, which for little work would take far longer than it could save.
     A program that `refits` a hundred times or more is optimised even so, and then runs three to six times faster.
     """
+    refuse_forked()
     if is_traced(arguments) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return _jitted(function)(*arguments)
     x64 = bool(jax.enable_x64.value)
