@@ -84,6 +84,7 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--entry", metavar="COLUMN", help="entry time, for delayed entry or (start, stop] rows")
     add("--resolved", metavar="COLUMN", help="the cause that a second stage found for a masked failure; blank if none")
     add("--after", metavar="COLUMN", help="when a failure found at an inspection was last seen working; blank if exact")
+    add("--censor-at", type=value_of, metavar="TIME|DATE", help="censor the rows with a blank time here")
     add("--censored", action="append", metavar="LABEL", help="marks censored rows; repeat for several; '' if none are")
     add("--unknown", action="append", metavar="LABEL", help="marks failures of unknown cause; repeat for several")
     add("--recode", action="append", type=_pair, metavar="LABEL=a|b", help="a label's cause, or set of causes; repeat")

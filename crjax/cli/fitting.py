@@ -24,6 +24,7 @@ _OUTCOME = (
     "entry",
     "resolved",
     "after",
+    "censor_at",
     "censored",
     "unknown",
     "blank",

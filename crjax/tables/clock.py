@@ -15,7 +15,7 @@ DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "y
 # Above the error of a day computed as a difference of calendar years, below a second in a Unix time stamp.
 TIE_TOLERANCE = 1e-10
 
-_DURATIONS = (datetime.timedelta, np.timedelta64)
+DURATIONS = (datetime.timedelta, np.timedelta64)
 _DATES = (datetime.date, datetime.time, np.datetime64, pd.Period)
 
 
@@ -44,7 +44,7 @@ def as_times(given: Any, name: str, unit: str | None) -> np.ndarray:
 def _as_time(cell: Any, name: str, unit: str | None) -> float:
     if isinstance(cell, _DATES):
         raise DataError(f"{name} has the date {cell}, but needs a length of time, counted from the start of follow-up.")
-    if not isinstance(cell, _DURATIONS):
+    if not isinstance(cell, DURATIONS):
         return as_decimals(np.atleast_1d(cell)).item()
     if unit is None:
         raise DataError(

@@ -89,7 +89,7 @@ def prepare(
     if follow_up.entry is not None:
         entered = (follow_up.entry < follow_up.time) | (follow_up.entry == 0)
         rows, follow_up = _keep(rows, entered, f"none enters before until={until}"), follow_up.where(entered)
-    status = read_status(rows, outcome, follow_up.cut)
+    status = read_status(rows, outcome, follow_up)
     if follow_up.after is not None:
         rows.refuse(
             ~np.isnan(follow_up.after) & ~status.failed,
@@ -166,6 +166,7 @@ def prepare(
         dropped=dropped,
         n_dropped=len(complete) - len(rows),
         censored_at_until=int(follow_up.cut.sum()),
+        blank_times=int(follow_up.running.sum()),
         notes=tuple(dict.fromkeys(rows.notes)),
         outcome=outcome,
         clock=follow_up.clock,
@@ -237,7 +238,8 @@ def _working_design(
         failures.refuse(
             is_blank(column),
             f"Column {name!r}, which a working model uses, is blank for the failure",
-            "Dropping failures alone would bias the hazards: fill it in, or take it out of the working model.",
+            "Dropping failures alone would bias the hazards. Fill it in, or make the blanks a category of their own. "
+            "Take it out of the working model only if it does not bear on both the cause and its being known.",
         )
         columns.append(column)
     encoding, terms = fit_design(formula, failures, columns)

@@ -38,6 +38,7 @@ class Prepared:
         labels: How each label of the cause column was counted: columns label, counted_as and rows.
         dropped: For each column, the rows dropped that were blank in it. `n_dropped` counts each row once.
         censored_at_until: The rows whose follow-up was cut short at `until`.
+        blank_times: The rows that were censored at the outcome's `censor_at`.
         absorbed: The terms that were left out, because the strata absorb them.
         notes: Every warning that was issued.
 
@@ -75,6 +76,7 @@ class Prepared:
     dropped: dict[str, int]
     n_dropped: int
     censored_at_until: int
+    blank_times: int
     notes: tuple[str, ...]
     outcome: Outcome
     clock: Clock

@@ -1,5 +1,6 @@
 """From the cause and event columns to each row's candidate causes."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,10 +15,13 @@ from crjax.tables.columns import read_values
 from crjax.tables.labels import Labels, note_merged, read_labels
 from crjax.tables.limits import MAX_CAUSES, MAX_LABELS, check_distinct
 from crjax.tables.outcomes.coding import BLANK, CENSORED, UNKNOWN, Coding, Meaning, named_labels
+from crjax.tables.outcomes.follow_up import FollowUp
 from crjax.tables.outcomes.outcome import Outcome
 from crjax.tables.table import Table
 
 _EVENTS: dict[Label, bool] = {0: False, 1: True, "no": False, "yes": True, "n": False, "y": True, "f": False, "t": True}
+# CDISC's CNSR, "censored" and "os_cens"; but not "uncensored" or "census".
+_SAYS_CENSORED = re.compile(r"(?<!un)(?<!no[nt])(?<!no[nt][ _.-])(cnsr|censor|cens(?![a-z]))")
 
 
 class Status(NamedTuple):
@@ -37,65 +41,91 @@ class Status(NamedTuple):
         return self._replace(codes=self.codes[mask], failed=self.failed[mask], resolved=resolved)
 
 
-def read_status(table: Table, outcome: Outcome, cut: np.ndarray) -> Status:
-    """Who failed, and of what. Rows that are `cut` are censored, whatever they say."""
-    name = outcome.cause
+def read_status(table: Table, outcome: Outcome, follow_up: FollowUp) -> Status:
+    """Who failed, and of what. Rows that `until` cuts are censored, whatever they say."""
+    name, cut, running = outcome.cause, follow_up.cut, follow_up.running
     limit = MAX_LABELS + len(outcome.recode or ())
     # Declarations are checked against the whole column, so that weights and `until` cannot make one absent.
     whole = replace(table, positions=None)
     read = partial(read_labels, whole, limit=limit, named=named_labels(outcome), listed=as_list(outcome.causes))
     (codes, found), resolved = read(name), None if outcome.resolved is None else read(outcome.resolved)
-    coding, values = Coding(outcome, found, () if resolved is None else resolved.values), found.values
+    if table.positions is not None:
+        codes = codes[table.positions]
+    unlabelled = running & (codes < 0)
+    coding = Coding(outcome, found, () if resolved is None else resolved.values, any_censored=unlabelled.any())
+    values = found.values
     for where, groups in coding.spelled_alike().items():
         note_merged(table, where, groups, "list both in causes=")
     meanings = [*map(coding.meaning, values), outcome.blank or BLANK]
-    if table.positions is not None:
-        codes = codes[table.positions]
     if resolved is not None:
         kept = resolved.codes if table.positions is None else resolved.codes[table.positions]
         resolved = resolved._replace(codes=np.where(cut, -1, kept))
     status = Status(codes, ~cut, [*map(str, values), BLANK], meanings, coding, resolved)
 
     says_censored = np.array([meaning == CENSORED for meaning in meanings])[codes]
+    failed = ~says_censored & ~unlabelled if outcome.event is None else _read_event(table, outcome.event, running)
+    table.refuse(
+        failed & running,
+        f"Column {outcome.time!r} is blank, but column {outcome.event or name!r} records a failure,",
+        "censor_at= is for rows that have not failed: if their label means that, give it in censored=. Otherwise "
+        "give the time of the failure or, if it is known only to lie between two times, give the first in after=.",
+    )
     if outcome.event is not None:
-        failed = _read_event(table, outcome.event)
         table.refuse(
             failed & says_censored & ~cut,
             f"Column {outcome.event!r} records a failure, but column {name!r} has a label that means censored,",
             "Correct those rows. If the label marks an unknown cause, give it in unknown=.",
         )
         _check_censored_labels(table, outcome, status, failed, ~failed & ~cut)
+        if _says_censored(outcome.event):
+            table.notes.append(
+                f"The name of column {outcome.event!r} suggests that 1 means censored, but event= takes 1 for a "
+                "failure. If 1 means censored, give event= a column that is 1 minus it; if not, rename the column."
+            )
         return status._replace(failed=failed & ~cut)
     if outcome.blank is None:
         table.refuse(
-            (codes < 0) & ~cut,
+            (codes < 0) & ~cut & ~running,
             f"Column {name!r} is blank",
             "That could mean censored or a failure of unknown cause. Say which with blank='censored' or "
-            "blank='unknown', or name the column that says who failed with event=.",
+            "blank='unknown'. If it can be either, name the column that says who failed with event=.",
         )
-    if coding.assumes_zero and CENSORED not in meanings and len(values) > 1:
+    if coding.assumes_zero and _says_censored(name) and 0 not in found.value_labels:
+        others = [value for value in values if key_of(value) != 0] or [1]
+        table.notes.append(
+            f"The name of column {name!r} suggests that 0 is a failure, as it is in CDISC's CNSR, but 0 was taken as "
+            f"censored. If 0 is a failure, say censored={others}; if 0 does mean censored, say "
+            f"censored={0 if CENSORED in meanings else ()}."
+        )
+    elif coding.assumes_zero and CENSORED not in meanings and len(values) > 1 and not unlabelled.any():
         table.notes.append(
             f"Column {name!r} has no 0, so nobody is counted as censored. If one of its codes ({listing(values)}) "
             "means censored, give it in censored=; if none does, say censored=()."
         )
-    return status._replace(failed=~says_censored & ~cut)
+    return status._replace(failed=failed & ~cut)
 
 
-def _read_event(table: Table, name: str) -> np.ndarray:
+def _says_censored(name: Any) -> bool:
+    return bool(_SAYS_CENSORED.search(str(name).casefold()))
+
+
+def _read_event(table: Table, name: str, running: np.ndarray) -> np.ndarray:
+    """Who failed. It may be blank on the rows that are still `running`."""
     codes, values = read_values(table, name, as_codes=True)
-    table.refuse(codes < 0, f"Column {name!r} is blank", "Give 1 for a failure and 0 for a censored row.")
+    coded = "1 for a failure of any cause, known or not, and 0 for a censored row"
+    table.refuse((codes < 0) & ~running, f"Column {name!r} is blank", f"Give {coded}.")
     keys = [key_of(value) for value in values]
     if set(keys) == {1, 2}:
         remedy = "It looks coded 1/2. If 2 means failed, subtract 1; if these are causes, give it as cause= instead."
     else:
-        remedy = "Recode it as 1 for a failure and 0 for a censored row."
+        remedy = f"Recode it as {coded}; if these are causes, give it as cause= instead."
     strays = listing(sorted(set(keys) - set(_EVENTS), key=order_of))
     table.refuse(
-        np.array([key not in _EVENTS for key in keys])[codes],
+        np.array([*(key not in _EVENTS for key in keys), False])[codes],
         f"The event column {name!r} must be 0/1 or boolean, but has {strays}",
         remedy,
     )
-    return np.array([_EVENTS[key] for key in keys])[codes]
+    return np.array([*(_EVENTS[key] for key in keys), False])[codes]
 
 
 def _check_censored_labels(
@@ -113,13 +143,14 @@ def _check_censored_labels(
         table.refuse(
             censored & np.isin(status.codes, contradictions),
             f"{fault} {listing(status.labels[code] for code in contradictions)}",
-            "Correct the event, or make the cause blank.",
+            "The event must be 1 for a failure of any cause, competing ones too. Make the cause blank only where "
+            "nobody failed.",
         )
     if suspects and len(on_censored) > 1:
         table.notes.append(
             f"{fault} {listing(status.labels[code] for code in suspects)} in "
             f"{table.rows(censored & np.isin(status.codes, suspects))}. They are counted as censored; if that is "
-            "right, give those labels in censored=."
+            "right, give those labels in censored=. If they are competing causes, their event must be 1."
         )
 
 
@@ -138,7 +169,8 @@ def find_candidates(table: Table, status: Status) -> tuple[np.ndarray, tuple[str
             table.refuse(
                 np.isin(kinds, [code for code, members in sets.items() if not members.isdisjoint(extra)]),
                 f"Column {coding.column!r} has {listing(coding.spellings[key] for key in extra)}, not in causes=,",
-                "Add it there, or give its meaning in recode=, unknown= or censored=.",
+                "Add it there, or give its meaning in recode=, unknown= or censored=. A competing cause must stay a "
+                "cause, even if it is of no interest: counted as censored, it inflates the others' incidence.",
             )
         keys = coding.listed
     causes = tuple(coding.spellings[key] for key in keys)
@@ -198,7 +230,11 @@ def find_resolved(table: Table, name: Any, status: Status, candidates: np.ndarra
         table.refuse(rows, f"Column {name!r} has {found}, {fault},", remedy)
 
     resolved = np.array([*map(number, meanings)], np.int32)[codes]
-    refuse((resolved != 0) & ~status.failed, "but nobody failed", "Only a failure can be resolved: make it blank.")
+    refuse(
+        (resolved != 0) & ~status.failed,
+        "but nobody failed",
+        "Only a failure can be resolved. If they failed, say so in the cause; if not, make this blank.",
+    )
     refuse(
         resolved < 0,
         f"which is not one of the causes ({listing(causes)})",

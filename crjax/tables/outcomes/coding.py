@@ -39,7 +39,10 @@ def named_labels(outcome: Outcome) -> list[Any]:
 class Coding:
     """An Outcome's declarations, checked against the labels that its cause column has, and any `resolved` ones."""
 
-    def __init__(self, outcome: Outcome, found: Categories, resolved: Sequence[Label] = ()) -> None:
+    def __init__(
+        self, outcome: Outcome, found: Categories, resolved: Sequence[Label] = (), *, any_censored: bool = False
+    ) -> None:
+        """`any_censored` says that some rows are censored without a label, so that no label need mean that."""
         labels, value_labels = found.values, found.value_labels
         members = [member for cell in found.cells for member in _members(cell)]
         self.key = found.keys.writing(members)
@@ -78,7 +81,7 @@ class Coding:
             raise DataError(f"causes= must name each cause once: {listing(as_list(outcome.causes))}.")
         self._refuse_double_meanings(recode)
         is_unsaid = outcome.censored is ... or outcome.censored is None
-        self.assumes_zero = is_unsaid and self._assume_zero(outcome, labels, value_labels)
+        self.assumes_zero = is_unsaid and self._assume_zero(outcome, labels, value_labels, any_censored)
 
     def _spell(self, label: Any) -> None:
         for member in _members(label):
@@ -148,7 +151,9 @@ class Coding:
                 remedy = f"{choices(label, labels, 'labels')} Correct it, or leave it out."
             raise DataError(f"{option}= names {label!r}, but no row of column {self.column!r} has that label. {remedy}")
 
-    def _assume_zero(self, outcome: Outcome, labels: Sequence[Label], value_labels: dict[Any, str]) -> bool:
+    def _assume_zero(
+        self, outcome: Outcome, labels: Sequence[Label], value_labels: dict[Any, str], any_censored: bool
+    ) -> bool:
         """Take 0 as censored, if the labels are numeric codes and 0 has no other meaning."""
         coded = {key for label in value_labels.values() for key in self._set_key(label)}
         keys = {key for label in labels if self._key(label) not in self._unknown for key in self._set_key(label)}
@@ -160,7 +165,7 @@ class Coding:
         if free and (numeric or outcome.event is not None):
             self._censored.add(zero)
             return True
-        if outcome.event is None and outcome.blank != CENSORED:
+        if outcome.event is None and outcome.blank != CENSORED and not any_censored:
             raise DataError(
                 f"Say which label of column {self.column!r} means censored, with censored= (or censored=() if "
                 f"nobody is). The labels are: {listing(labels, most=20)}."

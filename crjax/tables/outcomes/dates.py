@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Sequence
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.files.cells import listing
+from crjax.files.cells import listing, text_of, value_of
+from crjax.tables.clock import DURATIONS
 from crjax.tables.columns import read_values
 from crjax.tables.table import Table
 
@@ -20,50 +23,78 @@ _NAME_DAY = re.compile(r"([A-Za-z]{3,9})[-/. ]*(\d\d?)(?:st|nd|rd|th)?[-/., ]+(\
 _HALF_DAY = re.compile(r"(\d\d?)(:[\d:.]+) ?([AP])M", re.IGNORECASE)
 _ZONE = re.compile(r"T.*(Z|[+-]\d\d:?(\d\d)?)$")
 _MONTHS = "january february march april may june july august september october november december"
+_FORM = "Write dates as 2020-01-31, with all four digits of the year, and check dayfirst=."
 
 
-def read_dates(table: Table, names: Sequence[str], dayfirst: bool | None) -> list[np.ndarray]:
-    """Columns of dates as datetime64, NaT where blank. They share one order of day and month."""
+def is_length(given: Any) -> bool:
+    """Whether a value is a length of time. A number such as 20200131 is a date, as it is in a column."""
+    return isinstance(given, DURATIONS) or (
+        isinstance(value_of(given), Real) and not _COMPACT.fullmatch(text_of(given))
+    )
+
+
+def read_dates(
+    table: Table, names: Sequence[str], dayfirst: bool | None, censor_at: Any = None
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Columns of dates as datetime64, NaT where blank; and the date `censor_at`, in a vector that is empty without it.
+
+    They all share one order of day and month.
+    """
     stored = {name: table.column(name) for name in names}
     written = {name: read_values(table, name) for name in names if not hasattr(stored[name].array, "tz")}
     texts = {name: [str(value) for value in values] for name, (_, values) in written.items()}
+    last = [] if censor_at is None else [text_of(censor_at)]
     if dayfirst is None:
-        dayfirst = _day_comes_first(texts)
+        dayfirst = _day_comes_first({f"column {name!r}": own for name, own in texts.items()} | {"censor_at=": last})
 
-    dates, zoned = [], set()
+    end, zoned = _parse(last, dayfirst)
+    if end[:-1].hasnans:
+        raise DataError(f"censor_at={censor_at!r} is neither a date nor a length of time. {_FORM}")
+    dates = []
     for name in names:
         if name in written:
-            iso = [_as_iso(text, dayfirst) for text in texts[name]]
-            parsed = pd.to_datetime(pd.Index([*iso, ""], dtype=object), format="ISO8601", errors="coerce", utc=True)
+            parsed, zones = _parse(texts[name], dayfirst)
             codes = written[name][0]
             bad = listing((text for text, fails in zip(texts[name], parsed.isna(), strict=False) if fails), most=3)
             table.refuse(
                 parsed.isna()[codes] & (codes >= 0),
                 f"Column {name!r} should hold dates, but has {bad}",
-                "Write dates as 2020-01-31, with all four digits of the year, and check dayfirst=. "
-                "If the column holds lengths of time, leave out origin=.",
+                f"{_FORM} If the column holds lengths of time, leave out origin=.",
             )
-            zoned |= {bool(_ZONE.search(text)) for text in iso}
+            zoned |= zones
             moments = parsed[codes]
         else:
             moments = pd.DatetimeIndex(stored[name])
             zoned.add(moments.tz is not None)
-        dates.append((moments if moments.tz is None else moments.tz_convert(None)).as_unit("us").to_numpy())
+        dates.append(_as_array(moments))
         table.refuse(
             dates[-1] >= np.datetime64("2200-01-01"),
             f"Column {name!r} has a date after the year 2199",
-            "If it stands for 'still followed', put the date of last contact in its place.",
+            "If it stands for 'still followed', put the date of last contact in its place; or make it blank, and "
+            "give the date of the extract in censor_at=.",
         )
     if len(zoned) > 1:
-        raise DataError(f"Only some dates in columns {listing(names)} have a time zone. Give one to all or to none.")
-    return dates
+        where = f"columns {listing(names)}" + " and censor_at=" * len(last)
+        raise DataError(f"Only some dates in {where} have a time zone. Give one to all or to none.")
+    return dates, _as_array(end[:-1])
+
+
+def _parse(texts: Sequence[str], dayfirst: bool) -> tuple[pd.DatetimeIndex, set[bool]]:
+    """The dates, NaT for any that is not one, and a last NaT for blanks; and whether they state a time zone."""
+    iso = [_as_iso(text, dayfirst) for text in texts]
+    parsed = pd.to_datetime(pd.Index([*iso, ""], dtype=object), format="ISO8601", errors="coerce", utc=True)
+    return parsed, {bool(_ZONE.search(text)) for text in iso}
+
+
+def _as_array(moments: pd.DatetimeIndex) -> np.ndarray:
+    return (moments if moments.tz is None else moments.tz_convert(None)).as_unit("us").to_numpy()
 
 
 def _day_comes_first(texts: dict[str, list[str]]) -> bool:
-    """The order that the dates prove, by having a part above 12."""
+    """The order that the dates prove, by having a part above 12. They are listed by where they were found."""
     found = [(name, match) for name in texts for match in map(_YEAR_LAST.fullmatch, texts[name]) if match]
-    day_first = next((f"{match[0]!r} in column {name!r}" for name, match in found if int(match[1]) > 12), None)
-    month_first = next((f"{match[0]!r} in column {name!r}" for name, match in found if int(match[2]) > 12), None)
+    day_first = next((f"{match[0]!r} in {name}" for name, match in found if int(match[1]) > 12), None)
+    month_first = next((f"{match[0]!r} in {name}" for name, match in found if int(match[2]) > 12), None)
     if day_first and month_first:
         raise DataError(
             f"The dates mix two orders: {day_first} has the day first, and {month_first} the month. "
@@ -73,7 +104,7 @@ def _day_comes_first(texts: dict[str, list[str]]) -> bool:
         for name, match in found:
             if int(match[1]) != int(match[2]):
                 raise DataError(
-                    f"The dates in column {name!r}, such as {match[0]!r}, could be day-first or month-first. "
+                    f"The dates in {name}, such as {match[0]!r}, could be day-first or month-first. "
                     "Say which with dayfirst=True or dayfirst=False."
                 )
     return month_first is None

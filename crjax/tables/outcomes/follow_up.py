@@ -1,18 +1,23 @@
 """Each row's interval of follow-up: from durations or dates, checked, with rounding noise removed."""
 
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from pandas.api import types
 
 from crjax.core.errors import DataError
-from crjax.tables.clock import Clock, as_times, in_unit, merge_ties
+from crjax.tables.clock import TIE_TOLERANCE, Clock, as_times, in_unit, merge_ties
 from crjax.tables.columns import read_numbers
-from crjax.tables.outcomes.dates import read_dates
+from crjax.tables.outcomes.dates import is_length, read_dates
 from crjax.tables.outcomes.outcome import Outcome
 from crjax.tables.table import Table
 
 _DATES_REMEDY = "If it holds dates, name the column of starting dates with origin=."
+_BLANK_TIME_REMEDY = (
+    "If they had not failed when the data were taken, give that time or date in Outcome(censor_at=...), or fill in "
+    "when each was last seen. Keep those rows: without its survivors, a table overstates every risk."
+)
 
 
 class FollowUp(NamedTuple):
@@ -20,6 +25,7 @@ class FollowUp(NamedTuple):
     entry: np.ndarray | None
     after: np.ndarray | None  # NaN unless the row is a failure found at an inspection
     cut: np.ndarray  # followed beyond `until`, and so censored there
+    running: np.ndarray  # with a blank time, and so censored at `censor_at`
     unit: str | None  # None for plain numbers
     observed: np.ndarray  # every time that was read, in order
 
@@ -27,7 +33,9 @@ class FollowUp(NamedTuple):
         if mask.all():
             return self
         entry, after = (None if times is None else times[mask] for times in (self.entry, self.after))
-        return self._replace(time=self.time[mask], entry=entry, after=after, cut=self.cut[mask])
+        return self._replace(
+            time=self.time[mask], entry=entry, after=after, cut=self.cut[mask], running=self.running[mask]
+        )
 
     @property
     def clock(self) -> Clock:
@@ -36,18 +44,26 @@ class FollowUp(NamedTuple):
 
 def read_follow_up(table: Table, outcome: Outcome, until: Any) -> FollowUp:
     """Times, cut at `until`. A row that enters at or after `until` is left with an empty interval."""
-    required = [outcome.time] if outcome.entry is None else [outcome.time, outcome.entry]
-    names = required if outcome.after is None else [*required, outcome.after]
+    names = [name for name in (outcome.time, outcome.entry, outcome.after) if name is not None]
     measured = outcome.origin is not None or any(holds_durations(table, name) for name in names)
     unit = outcome.unit if measured else None
-    if outcome.origin is None:
-        columns = [_read_durations(table, name, outcome.unit) for name in names]
+    columns, extract = _read_columns(table, outcome, names, unit)
+    running = np.isnan(columns[0])
+    if extract is None:
+        table.refuse(running, f"Column {outcome.time!r} is blank", _BLANK_TIME_REMEDY)
     else:
-        origin, *dates = read_dates(table, [outcome.origin, *names], outcome.dayfirst)
-        table.refuse(np.isnat(origin), f"Column {outcome.origin!r} is blank", "Give the date, or remove those rows.")
-        columns = [in_unit(date - origin, outcome.unit) for date in dates]
-    for name, column in zip(required, columns, strict=False):
-        table.refuse(np.isnan(column), f"Column {name!r} is blank", "Give the time, or remove those rows.")
+        columns[0] = np.where(running, extract, columns[0])
+        table.refuse(
+            running & (extract < 0),
+            f"censor_at={outcome.censor_at} is before {outcome.origin!r}",
+            "Give the date up to which they are known not to have failed, or correct their starting dates.",
+        )
+    if outcome.entry is not None:
+        table.refuse(
+            np.isnan(columns[1]),
+            f"Column {outcome.entry!r} is blank",
+            "Give the time at which each came under observation. It is 0 only for those watched from the start.",
+        )
 
     pooled = np.concatenate([*columns, _read_until(until, unit)])
     filled = slice(None) if outcome.after is None else ~np.isnan(pooled)
@@ -56,18 +72,62 @@ def read_follow_up(table: Table, outcome: Outcome, until: Any) -> FollowUp:
     *columns, end = np.split(pooled, len(table) * np.arange(1, len(names) + 1))
     fault = "negative" if outcome.origin is None else f"before {outcome.origin!r}"
     for name, column in zip(names, columns, strict=True):
-        table.refuse(column < 0, f"Column {name!r} is {fault}", "Follow-up starts at 0: correct or remove those rows.")
+        table.refuse(
+            column < 0,
+            f"Column {name!r} is {fault}",
+            "Follow-up starts at 0: correct those times. Removing the rows would lose early failures, and a code for "
+            "'still followed' should be a blank, with censor_at=.",
+        )
     time, entry = columns[0], columns[1] if outcome.entry is not None else None
     if entry is not None:
         table.refuse(
             (entry >= time) & (entry > 0),  # (0, 0] is a row that ends at time 0, as it would be without an entry
             f"The entry {outcome.entry!r} is not before the exit {outcome.time!r}",
-            "A row is at risk on (entry, exit], which must not be empty: correct or remove those rows.",
+            "A row is at risk on (entry, exit], which must not be empty: correct those times. If they are equal by "
+            "rounding, move the entry half a unit earlier. Removing a row that ends in a failure understates the risk.",
         )
     after = None if outcome.after is None else _checked_after(table, outcome, columns[-1], time, end)
-    if not end.size:
-        return FollowUp(time, entry, after, np.zeros(len(time), dtype=bool), unit, observed)
-    return FollowUp(np.minimum(time, end), entry, after, time > end, unit, observed)
+    last = end[0] if end.size else np.inf
+    overdue = np.zeros(len(time), dtype=bool)
+    if extract is not None and running.any():
+        overdue = np.minimum(time, last) > extract * (1 + TIE_TOLERANCE)
+    if overdue.any():
+        table.notes.append(
+            f"Column {outcome.time!r} is later than censor_at={outcome.censor_at} in {table.rows(overdue)}. If the "
+            "rows with a blank time were watched for as long, censoring them earlier overstates the risk. Give the "
+            "true end of observation in censor_at=, or end all follow-up together with until=."
+        )
+    return FollowUp(np.minimum(time, last), entry, after, time > last, running, unit, observed)
+
+
+def _read_columns(
+    table: Table, outcome: Outcome, names: list[str], unit: str | None
+) -> tuple[list[np.ndarray], np.ndarray | None]:
+    """Columns of times, NaN where blank; and `censor_at` as a time, for all rows or for each."""
+    given = outcome.censor_at
+    is_date = given is not None and outcome.origin is not None and not is_length(given)
+    extract = None if given is None or is_date else _read_censor_at(given, unit)
+    if outcome.origin is None:
+        return [_read_durations(table, name, outcome.unit) for name in names], extract
+    (origin, *dates), last = read_dates(table, [outcome.origin, *names], outcome.dayfirst, given if is_date else None)
+    table.refuse(
+        np.isnat(origin),
+        f"Column {outcome.origin!r} is blank",
+        "Give the date. Leaving those rows out is safe only if failures lack it as often as the others do.",
+    )
+    extract = in_unit(last - origin, outcome.unit) if is_date else extract
+    return [in_unit(date - origin, outcome.unit) for date in dates], extract
+
+
+def _read_censor_at(given: Any, unit: str | None) -> np.ndarray:
+    if not isinstance(given, Real) and not is_length(given):
+        raise DataError(
+            f"censor_at={given!r} is not a length of time. For a date, name the column of starting dates with origin=."
+        )
+    extract = as_times(given, "censor_at", unit)
+    if not 0 < extract[0] < np.inf:
+        raise DataError(f"censor_at={given!r} must be a positive, finite time.")
+    return extract
 
 
 def _checked_after(table: Table, outcome: Outcome, after: np.ndarray, time: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -107,7 +167,8 @@ def holds_durations(table: Table, name: str) -> bool:
 def _read_durations(table: Table, name: str, unit: str) -> np.ndarray:
     if holds_durations(table, name):
         return in_unit(table.column(name), unit)
-    durations = read_numbers(table, name, remedy=f"Correct those cells. {_DATES_REMEDY}")
+    remedy = f"Correct those cells: a time such as '>60' is 60, on a censored row. {_DATES_REMEDY}"
+    durations = read_numbers(table, name, remedy=remedy)
     if unit != "days" and not np.isnan(durations).all():
         raise DataError(
             f"unit={unit!r} says how to measure dates, but column {name!r} holds numbers, which are used as they "

@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from pandas.api.types import is_bool, is_scalar
+
 from crjax.core.errors import DataError
-from crjax.files.cells import as_list, listing
+from crjax.files.cells import as_list, listing, value_of
 from crjax.tables.clock import DAYS_IN
 from crjax.tables.labels import spelling
 from crjax.tables.limits import MAX_CAUSES
@@ -28,6 +30,7 @@ class Outcome:
             blank if none was. `cause` keeps what was first reported.
         after: The column of times (or dates) at which a failure found at an inspection was last seen working: it
             failed after this and by `time`. Blank if `time` is exact or censored; 0 if it was never seen working.
+        censor_at: The time or date, such as that of the extract, at which rows with a blank `time` are censored.
         origin: The column of dates from which `time`, `entry` and `after` are measured.
         unit: What dates are measured in: "hours", "days", "weeks", "months" or "years".
         dayfirst: Whether 01/02/2020 is in February. Needed only if the dates leave that open.
@@ -52,6 +55,7 @@ class Outcome:
     entry: str | None = None
     resolved: str | None = None
     after: str | None = None
+    censor_at: Any = None
     origin: str | None = None
     unit: str = "days"
     dayfirst: bool | None = None
@@ -73,6 +77,9 @@ class Outcome:
         ):
             if getattr(self, option) not in allowed:
                 raise DataError(f"{option}={getattr(self, option)!r} is not known. Use one of: {listing(allowed)}.")
+        end = self.censor_at
+        if end is not None and (not is_scalar(end) or is_bool(end) or value_of(end) == ""):
+            raise DataError(f"censor_at= takes one time or date, not {end!r}.")
         if self.dayfirst is not None and self.origin is None:
             raise DataError("dayfirst= applies to dates. Name the column of starting dates with origin=.")
         if self.event is not None and self.blank == "censored":
