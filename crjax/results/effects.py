@@ -8,8 +8,10 @@ import pandas as pd
 from crjax.core.errors import DataError
 from crjax.files.cells import listing
 from crjax.results import wald
+from crjax.results.analysis import Analysis
 from crjax.results.findings import Findings
 from crjax.tables import Prepared
+from crjax.tables.averages import quantiles
 from crjax.tables.columns import finite_numbers
 from crjax.tables.labels import Labels
 from crjax.tables.profiles import as_rows
@@ -19,21 +21,22 @@ from crjax.tables.variables import fitted_column, fitted_columns, typical_values
 _POINTS, _RANGE = 101, (0.01, 0.99)
 
 
-def reference_value(data: Prepared, name: Any, reference: Any) -> float:
+def reference_value(analysis: Analysis, name: Any, reference: Any) -> float:
     """The one given, or the median."""
     if np.ndim(reference):
         raise DataError(f"reference must be one value of {name!r}, not {reference!r}.")
-    value = typical_values(data)[name] if reference is None else reference
+    value = typical_values(analysis.data, analysis.kept)[name] if reference is None else reference
     return finite_numbers(value, "reference must be finite numbers").item()
 
 
-def with_typical(data: Prepared, newdata: Any, name: Any) -> pd.DataFrame:
+def with_typical(analysis: Analysis, newdata: Any, name: Any) -> pd.DataFrame:
     """The profiles in `newdata`, with a typical value in each column that they lack."""
+    data, typical = analysis.data, typical_values(analysis.data, analysis.kept)
     given = pd.DataFrame(index=[0]) if newdata is None else as_rows(newdata)
     given = given.set_axis([fitted_column(data, column)[0] for column in given.columns], axis=1)
     if name in given.columns or given.index.empty:
         raise DataError(f"newdata sets the other columns, in one or more rows. Give {name!r} in values or reference.")
-    columns = {key: given[key].array if key in given else value for key, value in typical_values(data).items()}
+    columns = {key: given[key].array if key in given else value for key, value in typical.items()}
     return pd.DataFrame(columns, given.index)
 
 
@@ -46,18 +49,18 @@ def modifiers(data: Prepared, name: Any) -> list[Any]:
 
 def effect(findings: Findings, term: Any, values: Any, reference: Any, newdata: Any, level: float) -> pd.DataFrame:
     """See `Fit.effect`."""
-    data, found = findings.analysis.data, findings.coefficients
+    analysis, data, found = findings.analysis, findings.analysis.data, findings.coefficients
     if not len(causes := findings.effects()["cause"].unique()):
         raise DataError("This fit has no coefficients of covariates. Use predict or contrast.")
     name, column = fitted_column(data, term)
     if isinstance(column, Labels):
         raise DataError(f"Column {name!r} has categories, {listing(column.values)}. Their effects are in table().")
     if values is None:
-        low, high = np.quantile(column, _RANGE, method="inverted_cdf", weights=data.masses)
+        low, high = quantiles(column, data.masses(analysis.kept), _RANGE)
         values = np.linspace(low, high, _POINTS)
-    values, profiles = finite_numbers(values, "values must be finite numbers"), with_typical(data, newdata, name)
+    values, profiles = finite_numbers(values, "values must be finite numbers"), with_typical(analysis, newdata, name)
     grid = profiles.iloc[np.repeat(np.arange(len(profiles)), 1 + len(values))].reset_index(drop=True)
-    grid[name] = np.tile(np.append(reference_value(data, name, reference), values), len(profiles))
+    grid[name] = np.tile(np.append(reference_value(analysis, name, reference), values), len(profiles))
     table, design = Table(grid, title="the values"), data._design
     terms = design.in_each_period(lambda place: design.read(table, place), table)
     terms = terms.reshape(len(profiles), 1 + len(values), *terms.shape[1:])

@@ -12,7 +12,8 @@ from crjax.files.cells import listing, text_of
 from crjax.tables.columns import Column, take_rows
 from crjax.tables.prepared import Prepared
 from crjax.tables.profiles import read_strata
-from crjax.tables.table import Table, as_frame
+from crjax.tables.table import Table, UnitColumns, as_frame
+from crjax.tables.units import read_identifiers, read_weights
 from crjax.tables.variables import fitted_column, varies_within_subjects
 
 
@@ -22,7 +23,8 @@ class Marginal:
 
     Args:
         values: the value that everyone is given in each of those columns. With none, subjects are as they were.
-        over: a table of other subjects to average over. Errors then take it as fixed, and not as a sample.
+        over: a table of other subjects to average over. Errors then take it as fixed, and not as a sample. The
+            fit's columns of weights, counts and subjects apply to it, if it has them.
 
     Example:
         >>> import crjax
@@ -54,6 +56,7 @@ class Members(NamedTuple):
     covariates: np.ndarray  # (subjects, periods, k)
     strata: np.ndarray
     rows: np.ndarray | None  # a row of the fitted table for each, unless they are from another
+    masses: np.ndarray | None  # their shares in the mean, if they are from another
 
 
 def members(marginal: Marginal, data: Prepared, kept: np.ndarray) -> Members:
@@ -67,31 +70,57 @@ def members(marginal: Marginal, data: Prepared, kept: np.ndarray) -> Members:
         raise DataError(f"Set all of the strata's columns, {listing(strata.names)}, or none.")
 
     if marginal.over is None:
-        rows = _one_row_each(data, kept)
-        table, count = None, len(rows)
+        table, subject, masses, rows = None, data.subject, None, _one_row_each(data, kept)
+        named = Table(pd.DataFrame(index=data.index.take(rows)))
     else:
-        rows, table = None, Table(as_frame(marginal.over), title="the table over=")
-        if not (count := len(table)):
-            raise DataError("The table over= has no rows.")
+        table, subject, masses, rows = _read_over(marginal.over, data._rows.units)
+        named = table.where(np.isin(np.arange(len(table)), rows))
 
     def column(place: int) -> Column:
-        if settings.has(design.formula.variables[place].name):
-            return take_rows(design.read(settings, place), np.zeros(count, int))
-        if table is not None:
-            return design.read(table, place)
-        if varies_within_subjects(design.fitted[place], data.subject):
+        name = design.formula.variables[place].name
+        if settings.has(name):
+            return take_rows(design.read(settings, place), np.zeros(len(rows), int))
+        values = design.fitted[place] if table is None else design.read(table, place)
+        if varies_within_subjects(values, subject):
             raise DataError(
-                f"Column {design.formula.variables[place].name!r} changes over a subject's rows, and nobody knows how "
-                "it would have gone on, so there is no marginal curve. Set it in the Marginal, or give over=."
+                f"Column {name!r} changes over a subject's rows, and nobody knows how it would have gone on, so there "
+                "is no marginal curve. Set it in the Marginal, or give over= a table with one row for each subject, "
+                "such as the first."
             )
-        return take_rows(design.fitted[place], rows)
+        return take_rows(values, rows)
 
-    covariates = design.in_each_period(column, table or Table(pd.DataFrame(index=data.index.take(np.asarray(rows)))))
+    covariates = design.in_each_period(column, named)
     if any(set_strata) or data.strata is None:
-        return Members(covariates, np.full(count, read_strata(settings, strata)[0] if any(set_strata) else 0), rows)
-    if table is None and varies_within_subjects(data.strata, data.subject):
-        raise DataError("Some subjects change stratum, so there is no marginal curve. Set it in the Marginal.")
-    return Members(covariates, data.strata[rows] if table is None else np.array(read_strata(table, strata)), rows)
+        codes = np.full(len(rows), read_strata(settings, strata)[0] if any(set_strata) else 0)
+    else:
+        codes = data.strata if table is None else np.array(read_strata(table, strata))
+        if varies_within_subjects(codes, subject):
+            raise DataError("Some subjects change stratum, so there is no marginal curve. Set it in the Marginal.")
+        codes = codes[rows]
+    return Members(covariates, codes, rows if table is None else None, masses)
+
+
+def _read_over(over: Any, units: UnitColumns) -> tuple[Table, np.ndarray | None, np.ndarray, np.ndarray]:
+    """The table less its rows of weight 0, and their subjects; then each subject's mass, and one of its rows."""
+    table = Table(as_frame(over), title="the table over=")
+    if not len(table):
+        raise DataError("The table over= has no rows.")
+    weights, counts, subject = (name if name is not None and table.has(name) else None for name in units)
+    mass = np.ones(len(table))
+    for name, whole in ((weights, False), (counts, True)):
+        if (values := read_weights(table, name, whole=whole)) is not None:
+            if not (present := values > 0).any():
+                raise DataError(f"The table over= has no rows in which column {name!r} is above 0.")
+            table, mass = table.where(present), (mass * values / values.max())[present]
+    if (subjects := read_identifiers(table, subject)) is None:
+        return table, None, mass, np.arange(len(table))
+    first = np.unique(subjects.codes, return_index=True)[1]
+    table.refuse(
+        mass != mass[first][subjects.codes],
+        f"A subject of column {subject!r} has another weight or count than on its first row",
+        "Give one row for each subject, such as the first.",
+    )
+    return table, subjects.codes, mass[np.sort(first)], np.sort(first)
 
 
 def _one_row_each(data: Prepared, kept: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from crjax.tables.outcomes.follow_up import FollowUp, read_follow_up
 from crjax.tables.outcomes.outcome import Outcome
 from crjax.tables.periods import Periods, is_period, with_period
 from crjax.tables.prepared import Prepared
-from crjax.tables.table import Table, as_frame
+from crjax.tables.table import Table, UnitColumns, as_frame
 from crjax.tables.units import check_subjects, combine, read_grouper, read_identifiers, read_weights
 
 Names = str | Sequence[str] | None
@@ -74,7 +74,7 @@ def prepare(
     for option, name in (("weights", weights), ("counts", counts), ("subject", subject), ("cluster", cluster)):
         if not isinstance(name, str | int | None):
             raise DataError(f"{option}= takes the name of a column, not {type(name).__name__}. Add it to the table.")
-    rows = Table(as_frame(table))
+    rows = Table(as_frame(table), units=UnitColumns(weights, counts, subject))
     if not len(rows):
         raise DataError("The table has no rows.")
     parsed = parse_formula(formula, rows if periods is None else with_period(rows))
@@ -171,7 +171,7 @@ def prepare(
         outcome=outcome,
         clock=follow_up.clock,
         periods=cuts,
-        _rows=Table(pd.DataFrame(index=rows.frame.index), rows.positions),
+        _rows=Table(pd.DataFrame(index=rows.frame.index), rows.positions, units=rows.units),
         _design=design,
         _strata=strata_found,
         _groups=groups_found,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from crjax.core.errors import DataError
 from crjax.files.cells import as_list, choices
+from crjax.tables.averages import commonest
 from crjax.tables.clock import Clock
 from crjax.tables.formulas.design import Design
 from crjax.tables.formulas.terms import Part
@@ -97,13 +98,18 @@ class Prepared:
         """How many observed rows each row stands for, whatever its sampling weight."""
         return np.ones(len(self.time)) if self.counts is None else self.counts
 
-    @property
-    def masses(self) -> np.ndarray:
-        """Each row's share in an average: its weight times its count, up to a constant."""
-        mass = np.ones(len(self.time))
+    def masses(self, kept: np.ndarray | None = None) -> np.ndarray:
+        """Each row's share in an average over the subjects that are `kept`: weight times count, up to a constant.
+
+        A subject counts once. Its rows share that by their lengths, so that cutting a row in two changes nothing.
+        """
+        mass = np.ones(len(self.time)) if kept is None else kept.astype(float)
         for factor in (self.weights, self.counts):
             if factor is not None:
                 mass *= factor / factor.max()
+        if self.subject is not None and self.entry is not None:
+            lengths = np.where(self.time > 0, self.time - self.entry, 1)  # (0, 0] is a subject's only row
+            mass *= lengths / np.bincount(self.subject, lengths)[self.subject]
         return mass
 
     @cached_property
@@ -168,14 +174,14 @@ class Prepared:
         """Name the rows where `mask`, over the kept rows, is true."""
         return self._rows.rows(np.asarray(mask, dtype=bool))
 
-    def profiles(self, newdata: Any) -> list[Profile]:
-        """Encode a dict, a Series, a table or a CovariatePath. None gives the typical subject, in each stratum."""
+    def profiles(self, newdata: Any, kept: np.ndarray | None = None) -> list[Profile]:
+        """Encode a dict, a Series, a table or a CovariatePath. None gives the mean of those `kept`, in each stratum."""
         if newdata is not None:
             return read_profiles(newdata, self._design, self._strata, self.clock, self.periods)
-        mass = self.masses
+        mass = self.masses(kept)
         typical, starts = mass @ self.covariates / mass.sum(), None
         for place in np.flatnonzero(self.levels):
-            typical[place] = np.bincount(self.covariates[:, place].astype(np.intp), mass).argmax()
+            typical[place] = commonest(self.covariates[:, place].astype(np.intp), mass)
         if self.periods is not None:
             each = self._design.in_each_period(self._design.fitted.__getitem__, self._rows)
             typical, starts = np.tensordot(mass, each, 1) / mass.sum(), self.periods.starts

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 from pathlib import PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -52,6 +52,14 @@ def _name_key(name: Any) -> str:
     return clean(str(name)).casefold()
 
 
+class UnitColumns(NamedTuple):
+    """The names of the columns that say whom each row stands for."""
+
+    weights: Any = None
+    counts: Any = None
+    subject: Any = None
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Some rows of a DataFrame (all, if `positions` is None), and the warnings that reading them has raised."""
@@ -60,6 +68,7 @@ class Table:
     positions: np.ndarray | None = None
     title: str = "the table"
     notes: list[str] = field(default_factory=list)
+    units: UnitColumns = field(default_factory=UnitColumns)
 
     def __len__(self) -> int:
         return len(self.frame if self.positions is None else self.positions)

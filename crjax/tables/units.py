@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from crjax.files.cells import key_of, listing
-from crjax.tables.columns import read_numbers
+from crjax.tables.columns import Column, read_numbers
 from crjax.tables.labels import Categories, Labels, check_categories, read_labels
 from crjax.tables.limits import check_distinct
 from crjax.tables.outcomes.follow_up import FollowUp
 from crjax.tables.table import Table
+
+_MOST_REPEATS = 2_000_000  # rows that counts are expanded to; larger counts are scaled down
 
 
 def read_weights(table: Table, name: str | None, *, whole: bool = False) -> np.ndarray | None:
@@ -21,7 +23,11 @@ def read_weights(table: Table, name: str | None, *, whole: bool = False) -> np.n
     if name is None:
         return None
     weights = read_numbers(table, name)
-    table.refuse(np.isnan(weights), f"Column {name!r} is blank", "Give a number, or 0 to leave the row out.")
+    table.refuse(
+        np.isnan(weights),
+        f"Column {name!r} is blank",
+        "Give the number. A 0 leaves the row out, which biases the results if the blanks are related to the outcome.",
+    )
     table.refuse(weights < 0, f"Column {name!r} is negative", "Weights and counts must be 0 or more: correct them.")
     if whole:
         table.refuse(
@@ -39,6 +45,24 @@ def read_identifiers(table: Table, name: str | None) -> Labels | None:
     labels = read_labels(table, name)
     table.refuse(labels.codes < 0, f"Column {name!r} is blank", "Give every row an identifier.")
     return labels
+
+
+def subjects_rows(table: Table, columns: Sequence[Column]) -> np.ndarray | None:
+    """Rows that show some columns as a table with a row for each subject would; None if the table is one already.
+
+    A row is repeated as often as its count. A subject whose values change has a row for each set of them.
+    """
+    subjects, counts = read_identifiers(table, table.units.subject), read_weights(table, table.units.counts, whole=True)
+    if subjects is None and counts is None:
+        return None
+    rows = np.arange(len(table))
+    if subjects is not None:
+        values = [subjects.codes, *(getattr(column, "codes", column) for column in columns)]
+        rows = rows[~pd.DataFrame(dict(enumerate(values))).duplicated().to_numpy()]
+    if counts is None:
+        return rows
+    repeats = counts[rows] * min(1, _MOST_REPEATS / counts[rows].sum())
+    return rows.repeat(np.maximum(1, repeats.round()).astype(int))
 
 
 def check_subjects(

@@ -9,7 +9,8 @@ import pandas as pd
 
 from crjax.core.errors import DataError
 from crjax.files.cells import choices, value_of
-from crjax.tables.columns import Column
+from crjax.tables.averages import commonest, quantiles
+from crjax.tables.columns import Column, take_rows
 from crjax.tables.labels import Labels
 from crjax.tables.prepared import Prepared
 from crjax.tables.table import Table
@@ -60,23 +61,24 @@ def rows_with(data: Prepared, name: Any, value: Any) -> np.ndarray:
     return codes == place
 
 
-def typical_values(data: Prepared) -> dict[Any, Any]:
-    """A subject who could exist: each column's commonest category, or its median."""
+def typical_values(data: Prepared, kept: np.ndarray) -> dict[Any, Any]:
+    """A subject who could exist: each column's commonest category, or its median, among the subjects `kept`."""
+    masses = data.masses(kept)[kept]
 
     def typical(column: Column) -> Any:
         if isinstance(column, Labels):
-            return column.values[int(np.bincount(column.codes, data.masses).argmax())]
-        median = np.quantile(column, 0.5, method="inverted_cdf", weights=data.masses)
+            return column.values[commonest(column.codes, masses)]
+        median = quantiles(column, masses, 0.5)
         if np.isin(median, (column.min(), column.max())):
             return value_of(median)
         return value_of(round(float(median), max(0, 3 - floor(log10(np.ptp(column))))))  # so that it reads well
 
-    return {name: typical(column) for name, column in fitted_columns(data).items()}
+    return {name: typical(take_rows(column, kept)) for name, column in fitted_columns(data).items()}
 
 
-def typical_profiles(data: Prepared, most: int) -> pd.DataFrame:
+def typical_profiles(data: Prepared, kept: np.ndarray, most: int) -> pd.DataFrame:
     """That subject in each of the first strata."""
-    typical, count = typical_values(data), min(most, len(data.strata_labels))
+    typical, count = typical_values(data, kept), min(most, len(data.strata_labels))
     return pd.DataFrame([typical | data._strata.values(stratum) for stratum in range(count)] or [typical])
 
 

@@ -114,8 +114,8 @@ def effect(
         raise DataError("Name the continuous column to draw, as in plot('effect', term='age').")
     frame, data = effects.effect(findings, term, values, reference, newdata, level), findings.analysis.data
     name, (columns, meaning) = fitted_column(data, term)[0], scale_of(findings)
-    base, count = effects.reference_value(data, name, reference), frame["value"].nunique()
-    profiles = effects.with_typical(data, newdata, name)
+    base, count = effects.reference_value(findings.analysis, name, reference), frame["value"].nunique()
+    profiles = effects.with_typical(findings.analysis, newdata, name)
     whom = describe(findings.analysis, profiles[effects.modifiers(data, name)], names)
     frame["row"] = np.repeat(whom.shown, len(frame) // len(whom.shown))
     frame = frame[frame["cause"].isin(chosen_effects([findings], level, None, causes)[0]["cause"])]

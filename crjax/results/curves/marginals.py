@@ -38,14 +38,17 @@ def population(analysis: Analysis, marginal: Marginal) -> Population:
     distinct, which = np.unique(flat, axis=0, return_inverse=True)
     strata, first, stratum, sizes = np.unique(distinct[:, 0].astype(int), True, True, True)
     if len(strata) > _MOST_STRATA:
-        raise DataError(f"A marginal curve can span {_MOST_STRATA} strata, and this has {len(strata):,}. Use fewer.")
+        raise DataError(
+            f"A marginal curve can span {_MOST_STRATA} strata, and this has {len(strata):,}. Set the stratum in the "
+            "Marginal, or average over some of the strata with over=."
+        )
 
     width = padded_count(-(-int(sizes.max()) // SUBJECTS), 1) * SUBJECTS
     covariates = distinct[first[:, None] + np.minimum(np.arange(width), sizes[:, None] - 1), 1:]
     places = (stratum * width + np.arange(len(distinct)) - first[stratum])[which.ravel()]
     of_row = masses = None
     if found.rows is None:
-        masses = np.bincount(places, minlength=len(strata) * width).reshape(-1, width).astype(float)
+        masses = np.bincount(places, found.masses, len(strata) * width).reshape(-1, width)
     else:
         order = np.asarray(analysis.solved.sample.order)
         of_row = np.full(len(order), -1)

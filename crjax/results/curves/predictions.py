@@ -175,7 +175,7 @@ def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Any]]:
     if marginals := marginals_in(newdata):
         return [(str(marginal), population(analysis, marginal)) for marginal in marginals]
     if not analysis.by:
-        found = data.profiles(newdata)
+        found = data.profiles(newdata, analysis.kept)
         if newdata is None and len(found) > MOST_STRATA:
             warn(f"Curves are for the first {_FEW_STRATA} of {len(found):,} strata. Name others in the new data.")
             found = found[:_FEW_STRATA]

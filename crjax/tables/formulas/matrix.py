@@ -20,6 +20,7 @@ from crjax.tables.formulas.parsing import PLACEHOLDER, Formula
 from crjax.tables.labels import Labels
 from crjax.tables.limits import check_design
 from crjax.tables.table import Table
+from crjax.tables.units import subjects_rows
 
 _WITNESSES = 1000  # fitted rows that are kept, to check that new data are encoded as they were
 
@@ -49,7 +50,7 @@ class FormulaMatrix:
             kinds = (table.column(name).dtype.kind for name, _ in self.formula.variables)
             dtypes = [{"b": "bool", "i": "int64", "u": "int64"}.get(kind, "float64") for kind in kinds]
             codes = {factor.expr for term in terms for factor in term.factors if not _is_literal(factor)}
-            self._expressions = {code: Expression.learn(code, columns, dtypes, values) for code in sorted(codes)}
+            self._expressions = {code: _learned(code, table, columns, dtypes, values) for code in sorted(codes)}
             looked_up = formulaic.SimpleFormula(Term(map(_looked_up, term.factors)) for term in terms)
             self.spec = formulaic.ModelSpec(looked_up, output="numpy", na_action="ignore", ensure_full_rank=full_rank)
             evaluated = self._evaluate(values, len(table))
@@ -103,6 +104,19 @@ class FormulaMatrix:
                 f"The term {self.formula.restore(self.spec.column_names[differs.argmax()])!r} depends on the other "
                 "rows of the table, so it cannot be applied to new data. Compute it as a column first."
             )
+
+
+def _learned(
+    code: str, table: Table, columns: Sequence[Column], dtypes: Sequence[str], values: dict[str, Any]
+) -> Expression:
+    """A factor whose knots, centres and medians are those of the subjects, however their rows are written."""
+    used = [columns[int(place)] for place in PLACEHOLDER.findall(code)]
+    if PLACEHOLDER.fullmatch(code) or (rows := subjects_rows(table, used)) is None:
+        return Expression.learn(code, columns, dtypes, values)
+    values = variables(_rows(columns, rows))
+    expression = Expression.learn(code, columns, dtypes, values)
+    expression(values)  # a transform learns from its first call
+    return expression
 
 
 def _numbers(column: Column) -> np.ndarray:
