@@ -111,5 +111,8 @@ def check_rows(columns: Columns, n_causes: int, until: Any) -> Any:
     for rule, rows in faults.items():
         if (bad := np.flatnonzero(rows & present)).size:
             more = f" and {bad.size - 5} more" if bad.size > 5 else ""
-            raise DataError(f"{rule}: see rows {bad[:5].tolist()}{more}. Correct them, or give them weight 0.")
+            raise DataError(
+                f"{rule}: see rows {bad[:5].tolist()}{more}. Correct them; one that has not failed is censored when "
+                "last seen. Weight 0 leaves rows out, which biases the results if their fault depends on the outcome."
+            )
     return np.True_

@@ -53,18 +53,21 @@ _MESSAGES = {
     Status.NO_KNOWN_CAUSE: "There are failures, but none has a known cause. At least some causes must be known.",
     Status.MASKED_SETS: (
         "Some causes are known only to lie in a set, which this method cannot use. "
-        "Use method='impute' or 'masked', which take any sets, or recode those failures as unknown. "
+        "Use method='impute' or 'masked', which take any sets. Do not drop the rows or recode those failures as "
+        "unknown: that is biased if the sets hide some causes more than others. "
         "'dr' takes sets of which any two are nested or disjoint; under jit, list them in sets=."
     ),
     Status.TOO_MANY_STRATA: "There are more strata than the sample has room for. Pass n_strata to from_arrays.",
     Status.SINGULAR: (
         "A covariate is constant or collinear among the rows at risk together, so its effect cannot be estimated. "
-        "Remove it."
+        "Remove it, which changes no fitted hazard; the terms that it is collinear with then carry its effect too."
     ),
-    Status.NOT_CONVERGED: "The solver did not converge. Simplify the model, or merge rare causes or categories.",
+    Status.NOT_CONVERGED: (
+        "The solver did not converge. Merge rare causes or categories, or simplify the model but keep its confounders."
+    ),
     Status.INFINITE_COEFFICIENT: (
         "A coefficient runs to infinity, as when a cause never occurs at one level of a covariate. "
-        "Merge rare causes or categories, or remove the term."
+        "Merge rare causes or categories. Removing the term would leave the other effects unadjusted for it."
     ),
     Status.INVALID_MASKING: (
         "The masking's probabilities are invalid: each must lie in [0, 1], and they must add up as its kind requires."
@@ -73,7 +76,7 @@ _MESSAGES = {
     Status.INDISTINGUISHABLE_CAUSES: "The masking cannot tell some causes apart. Merge them into one cause.",
     Status.CAUSE_ONLY_IN_SETS: (
         "A cause is seen only inside masked sets, so its masking cannot be estimated. "
-        "Merge it with another cause, or give a known masking."
+        "Merge it with the causes that share its sets, or give a known masking."
     ),
     Status.TOO_MANY_SETS: (
         "There are more distinct sets than there is room for. With a second stage, list them all in sets=. "
@@ -81,7 +84,7 @@ _MESSAGES = {
     ),
     Status.UNRESOLVED_SET: (
         "No failure in one of the masked sets was resolved, so nothing says how to share that set out. "
-        "Recode it as a wider set in which some were."
+        "Resolve some of them, merge that set's causes into one, or fit without the second stage and assume a masking."
     ),
     Status.FAILURE_AT_ZERO: (
         "This family cannot take a failure at time 0, where its hazard is 0 or infinite, as a Weibull's is. "

@@ -22,5 +22,5 @@ def check_cells(rows: int, columns: int, limit: int) -> None:
     if rows * columns > limit:
         raise DataError(
             f"It spans {rows:,} rows and {columns:,} columns, and the limit is {limit:,} cells. "
-            "Export only the part that you need."
+            "Export only the columns that you need, or read it yourself and pass the table."
         )

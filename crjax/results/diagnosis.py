@@ -43,7 +43,7 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
     if status == Status.MASKED_SETS and analysis.method == "dr":
         raise DataError(
             f"method='dr' needs sets that are nested or disjoint, but in {column} the set {masked_sets.overlap(data)}. "
-            "Use method='impute' or 'masked', or recode one of them as a set that holds both."
+            "Use method='impute' or 'masked', which take any sets."
         )
     if status == Status.UNRESOLVED_SET:
         detail = f"Column {data.outcome.resolved!r} has no cause for the set "
@@ -70,7 +70,8 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
     elif status == Status.NOT_CONVERGED and found.get("one_inspection"):
         raise DataError(
             f"Every unit was seen once, at the same {data.outcome.time!r}, which says nothing of how hazards change "
-            "with time. Use family='exponential'."
+            "with time. If you can assume that they do not, use family='exponential'; its results at other times rest "
+            "on that alone."
         )
     elif status == Status.NOT_CONVERGED and found.get("negative_shares"):
         raise FitError(
@@ -149,7 +150,8 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
     if summary.get("separated"):
         yield (
             "The model for the cause is separated, as happens with a rare cause or category, so it was fitted with a "
-            "small penalty. The results are usable; a simpler cause_model avoids it."
+            "small penalty. The results are usable. Merging rare categories in cause_model avoids it; keep any term "
+            "that predicts which causes are missing."
         )
     if "strata_left_out" in estimate.diagnostics:
         yield (
@@ -161,7 +163,7 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
             f"Some failures had little chance of a known cause: the smallest probability is "
             f"{summary['smallest_probability']:.2g}, and the largest weight {summary['largest_weight']:.3g}. "
             "Nothing was trimmed, so results may rest on a few rows, or on extrapolation. Compare with a "
-            + ("wider bandwidth." if "bandwidth" in summary and analysis.method == "ipw" else "simpler missing_model.")
+            + ("wider bandwidth." if "bandwidth" in summary and analysis.method == "ipw" else "fit by method='impute'.")
         )
     if not summary.get("combined", True) and summary["unknown"]:
         yield (
@@ -183,7 +185,7 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
     if scarce := _too_few_failures(analysis, known):
         yield (
             f"There are fewer known failures than coefficients: {scarce}. No interval can be trusted for such a cause. "
-            "Merge it with another, or use fewer terms."
+            "Merge it with another. Fewer terms help too, but leave its effects unadjusted for the rest."
         )
     if negative := int(estimate.diagnostics.get("negative_hazards", 0)):
         yield (
@@ -193,7 +195,7 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
     if analysis.kind.product_limit and (when := _emptied_early(data)) is not None:
         yield (
             f"At time {when:g} everyone then at risk fails, so survival is 0 and incidence is fixed from there on, "
-            "although others enter later. For curves, start follow-up after that time."
+            "although others enter later. For curves, pass a later time as given=, and keep all the rows."
         )
     if (clusters := summary.get("clusters", _FEW_CLUSTERS)) < _FEW_CLUSTERS and "df" not in summary:
         yield f"With only {clusters} clusters, robust errors are too small and intervals too narrow."
@@ -244,4 +246,5 @@ def _unbounded(labels: list[tuple[str, str]], estimate: Estimate) -> str:
     undefined = estimate.diagnostics["undefined"] & ~infinite
     parts = [f"The coefficient runs to infinity: {listed(infinite)}."] if infinite.any() else []
     parts += [f"The coefficient cannot be estimated: {listed(undefined)}."] if undefined.any() else []
-    return " ".join(parts) + " The other results are kept. Merge rare causes or categories, or remove the term."
+    remedy = "Merge rare causes or categories. Removing the term would leave the other effects unadjusted for it."
+    return f"{' '.join(parts)} The other results are kept. {remedy}"

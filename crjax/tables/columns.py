@@ -101,7 +101,8 @@ def read_variable(table: Table, name: Any, *, categorical: bool = False) -> Colu
     if not _is_numeric(column) and not _means_numbers(column):
         return read_labels(table, name, limit=MAX_LABELS)
     remedy = (
-        "Correct those cells or make them blank (for decimal commas, read the file with decimal=','). "
+        "Correct those cells (for decimal commas, read the file with decimal=','). A blank drops its row, so give a "
+        "bound such as '<5' a number, and make blank only what is missing. "
         f"If the values really are categories, write C({name}) in the formula."
     )
     return read_numbers(table, name, remedy=remedy)

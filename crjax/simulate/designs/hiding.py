@@ -112,7 +112,9 @@ def _prepare(frame: pd.DataFrame, outcome: Outcome, formula: Any, known: Any) ->
     """The usable rows, and each one's probability of keeping its cause."""
     rows = frame if frame.index.is_unique else frame.reset_index(drop=True)
     if outcome.resolved is not None or outcome.after is not None:
-        raise DataError("Causes can be hidden only where there is no second stage or inspection. Leave those out.")
+        raise DataError(
+            "Causes can be hidden only where there is no second stage or inspection. Use a table with neither."
+        )
     data = prepare(rows, outcome, formula)
     chances = known(frame.copy()) if callable(known) else known
     if isinstance(chances, pd.Series) and not chances.index.equals(frame.index):

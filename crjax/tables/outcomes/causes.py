@@ -243,6 +243,7 @@ def find_resolved(table: Table, name: Any, status: Status, candidates: np.ndarra
     refuse(
         (resolved > 0) & ~(candidates & (resolved[:, None] == np.arange(1, len(causes) + 1))).any(axis=1),
         f"which is outside the set in column {coding.column!r}",
-        "A reported set must hold the true cause: widen the set, or correct the resolved cause.",
+        "A reported set must hold the true cause: correct whichever is mistyped. If first reports can be wrong, "
+        "widening only the sets that were checked hides that for all the others.",
     )
     return resolved
