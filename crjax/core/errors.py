@@ -2,10 +2,14 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 _PACKAGE = str(Path(__file__).parents[1])
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class DataError(ValueError):
@@ -45,8 +49,22 @@ class CrjaxWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `CrjaxWarning` that points at the caller's own line, however deep in crjax it arose."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CrjaxWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """A list that takes this thread's messages to `warn`, which are then not issued. Other threads' still are."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)

@@ -5,10 +5,10 @@ all, and two at once would only double the memory.
 """
 
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -19,6 +19,7 @@ from crjax.core.model import is_small
 from crjax.core.sample import Sample
 from crjax.runtime.programs import cores
 from crjax.runtime.settings import own_settings
+from crjax.runtime.warning_filters import restored_filters
 
 _NAME = "crjax-background"
 
@@ -41,9 +42,9 @@ def background(sample: Sample, *, allowed: bool = True) -> Iterator[Start]:
             return job()
 
     pool = ThreadPoolExecutor(threads, _NAME)
-    with warnings.catch_warnings():  # pandas and formulaic change the filters for a moment, which threads can jumble
+    with restored_filters():
         try:
-            yield lambda job: pool.submit(as_here, job).result
+            yield lambda job: pool.submit(copy_context().run, as_here, job).result
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -1,12 +1,15 @@
 import threading
 import time
+import warnings
 
 import jax
 import pytest
 
 import crjax
+from crjax.core.errors import collected_warnings, warn
 from crjax.runtime.programs import Kept
 from crjax.runtime.threads import together
+from crjax.runtime.warning_filters import restored_filters
 
 
 @pytest.fixture
@@ -39,3 +42,19 @@ def test_one_thread_makes_a_kept_thing_and_a_failure_is_not_kept(sample):
     with pytest.raises(ZeroDivisionError):
         kept.get("key", lambda: 1 / 0)
     assert together(sample, [lambda: kept.get("key", make)] * 4) == made * 4
+
+
+def test_the_warnings_of_jobs_go_to_whoever_collects_the_callers(sample):
+    with collected_warnings() as messages:
+        together(sample, [lambda: warn("a"), lambda: warn("b")])
+    assert sorted(messages) == ["a", "b"]
+
+
+def test_filters_are_restored_by_the_last_to_leave():
+    before, first, second = list(warnings.filters), restored_filters(), restored_filters()
+    first.__enter__()
+    warnings.filterwarnings("ignore", "only for a moment")
+    second.__enter__()
+    first.__exit__(None, None, None)
+    second.__exit__(None, None, None)
+    assert warnings.filters == before

@@ -1,6 +1,8 @@
 """A plot as the contents of a file. It needs no display, and leaves matplotlib's settings as they were."""
 
 import io
+import threading
+import warnings
 from typing import Any
 
 import matplotlib.style
@@ -9,15 +11,19 @@ from matplotlib.figure import Figure
 from crjax.display import plots
 from crjax.display.plots.style import Canvas
 from crjax.results.findings import Findings
+from crjax.runtime.warning_filters import restored_filters
 
 # Text stays text, so that a browser's fonts serve for any alphabet, and a journal can edit it.
 _SETTINGS: Any = ["default", {"svg.fonttype": "none", "svg.hashsalt": "crjax", "pdf.fonttype": 42}]
+_DRAWING = threading.RLock()  # all threads share matplotlib's settings, so one draws at a time
 
 
 def image(findings: Findings, kind: str | None, form: str, **options: Any) -> bytes:
     """In a form that matplotlib writes, such as "svg"."""
     content = io.BytesIO()
-    with matplotlib.style.context(_SETTINGS):
+    with _DRAWING, restored_filters(), matplotlib.style.context(_SETTINGS):
+        if form == "svg":  # its text is set by the viewer, who has other fonts
+            warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         figure = Figure(layout="constrained")
 
         def sized(width: float, height: float) -> Figure:

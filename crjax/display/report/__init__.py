@@ -2,18 +2,18 @@
 
 import base64
 import platform
-import warnings
 from collections.abc import Sequence
 from copy import deepcopy
 from importlib import import_module
 from typing import Any
 
-from crjax.core.errors import CrjaxWarning, DataError, FitError
+from crjax.core.errors import DataError, FitError, collected_warnings
 from crjax.display import pages
 from crjax.display.journal.table import ResultTable
 from crjax.display.names import Names
 from crjax.display.report.sections import Check, Picture, Sections
 from crjax.runtime.threads import Start, background
+from crjax.runtime.warning_filters import restored_filters
 
 _PACKAGES = ("crjax", "jax", "jaxlib", "numpy", "pandas", "formulaic", "matplotlib")
 
@@ -41,8 +41,7 @@ def page(sections: Sections, further: Sequence[ResultTable] = ()) -> str:
     """The report, with any `further` tables after its own."""
     findings, data = sections.findings, sections.findings.analysis.data
     diagnostics = deepcopy(findings.diagnostics)
-    with warnings.catch_warnings(record=True) as caught, background(findings.analysis.solved.sample) as start:
-        warnings.simplefilter("always", CrjaxWarning)
+    with restored_filters(), collected_warnings() as raised, background(findings.analysis.solved.sample) as start:
         # The checks are worked out while all else is.
         listed = sections.all() | {"Further results": further}
         order = sorted(listed, key=lambda name: name in ("Estimates", "Curves"))
@@ -50,8 +49,7 @@ def page(sections: Sections, further: Sequence[ResultTable] = ()) -> str:
         every = sorted((item for own in items.values() for item in own), key=lambda item: isinstance(item, Check))
         shown = {id(item): _shown(sections, item) for item in every}
     parts = {name: [part for item in items[name] for part in shown[id(item)]] for name in listed}
-    raised = sorted(str(one.message) for one in caught if one.category is CrjaxWarning)
-    diagnostics["warnings"] = list(dict.fromkeys([*diagnostics["warnings"], *raised]))
+    diagnostics["warnings"] = list(dict.fromkeys([*diagnostics["warnings"], *sorted(raised)]))
     versions = {name: import_module(name).__version__ for name in _PACKAGES} | {"Python": platform.python_version()}
     return pages.render(
         "report.html",

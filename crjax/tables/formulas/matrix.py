@@ -14,6 +14,7 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 
 from crjax.core.errors import DataError
+from crjax.runtime.warning_filters import restored_filters
 from crjax.tables.columns import Column, take_rows
 from crjax.tables.formulas.expressions import Expression, variables
 from crjax.tables.formulas.parsing import PLACEHOLDER, Formula
@@ -165,7 +166,7 @@ def _with_margins(terms: list[Term], absorbed: Sequence[bool]) -> list[Term]:
 def _explained(formula: Formula) -> Iterator[None]:
     """Turn whatever evaluating the user's formula raises into a DataError, in the user's own names."""
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
+        with np.errstate(all="ignore"), restored_filters():
             warnings.simplefilter("error", DataMismatchWarning)
             yield
     except DataError:
