@@ -8,6 +8,7 @@ from html import escape
 from itertools import groupby
 from typing import NamedTuple
 
+from crjax.display.tex import escaped
 from crjax.display.text import WIDTH
 
 
@@ -109,23 +110,15 @@ def html(table: Layout) -> str:
     )
 
 
-_TEX = {x: f"\\{x}" for x in "#$%&_{}"} | {x: f"{{{x}}}" for x in "[]*"}
-_TEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\`{}", '"': "''"}
-_TEX |= {x: f"${x}$" for x in "<>|"} | {"−": "$-$", "²": "$^2$", "µ": r"$\mu$"}
-_TEX |= {x: f"$\\{name}$" for x, name in zip("×∞≤≥±≠≈", "times infty le ge pm ne approx".split(), strict=True)}  # noqa: SIM905
-_TEX |= {
-    x: "$\\{}$".format((str.title if x.isupper() else str.lower)(unicodedata.name(x).split()[-1].replace("MD", "MBD")))
-    for x in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
-}
-
-
-def _tex(label: str) -> str:
-    return re.sub(r"-(?=-)", "-{}", label.translate(str.maketrans(_TEX)))
-
-
 def latex(table: Layout) -> str:
-    """Letters outside the Latin and Greek alphabets need XeLaTeX or LuaLaTeX."""
+    """A comment in it names any letters that pdfLaTeX cannot print."""
+    first, rest = _environment(table).split("\n", 1)
+    if foreign := " ".join(dict.fromkeys(letter for letter in rest if not letter.isascii())):
+        first += f"\n% This table needs XeLaTeX or LuaLaTeX, with fontspec and a font that has: {foreign}"
+    return f"{first}\n{rest}"
 
+
+def _environment(table: Layout) -> str:
     headings = [table.corner, *(own for _, own in table.columns)]
     wide = sum(max(width, _width(own)) + 3 for width, own in zip(table.widths(), headings, strict=True)) > 80
     size, form = r"\small", "l" * len(headings)
@@ -138,27 +131,27 @@ def latex(table: Layout) -> str:
         return " & ".join(r"\raggedright " * wide + cell for cell in cells) + (r" \tabularnewline" if wide else r" \\")
 
     spans = [
-        " & ".join(["", *(rf"\multicolumn{{{count}}}{{l}}{{{_tex(over)}}}" for over, count in table.spans)]) + r" \\"
+        " & ".join(["", *(rf"\multicolumn{{{count}}}{{l}}{{{escaped(over)}}}" for over, count in table.spans)]) + r" \\"
     ]
     body = []
     for line in table.lines:
-        name = rf"\textbf{{{_tex(line.name)}}}" if line.bold else _tex(line.name)
-        cells = (_tex(cell).replace(" to ", "~to~" if wide else " to ") for cell in line.cells)
+        name = rf"\textbf{{{escaped(line.name)}}}" if line.bold else escaped(line.name)
+        cells = (escaped(cell).replace(" to ", "~to~" if wide else " to ") for cell in line.cells)
         body.append(row([r"\quad " * line.depth + name, *cells]))
     return "\n".join(
         [
             r"\begin{table}",
-            rf"\caption{{{_tex(table.title)}}}",
+            rf"\caption{{{escaped(table.title)}}}",
             rf"\centering{size}",
             rf"\begin{{tabular}}{{{form}}}",
             r"\hline",
             *spans * bool(table.spans),
-            row(map(_tex, headings)),
+            row(map(escaped, headings)),
             r"\hline",
             *body,
             r"\hline",
             r"\end{tabular}",
-            *[rf"\par\smallskip\raggedright\footnotesize {_tex(' '.join(table.notes))}"] * bool(table.notes),
+            *[rf"\par\smallskip\raggedright\footnotesize {escaped(' '.join(table.notes))}"] * bool(table.notes),
             "\\end{table}\n",
         ]
     )

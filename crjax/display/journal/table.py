@@ -77,7 +77,7 @@ class ResultTable:
         return _written(path, text if path is None else f'<meta charset="utf-8">\n{text}')
 
     def to_latex(self, path: Path = None) -> str | None:
-        """A `table` environment, which needs no package."""
+        """A `table` environment, which needs no package, unless a comment in it says that its letters do."""
         return _written(path, formats.latex(self._layout()))
 
     def to_markdown(self, path: Path = None) -> str | None:

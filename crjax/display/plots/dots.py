@@ -35,7 +35,7 @@ def _sizes(keys: Sequence[Key], plots: Sequence[Sequence[Values]]) -> np.ndarray
 
 
 def _label(key: Key) -> str:
-    indent = "\N{NO-BREAK SPACE}" * 4 * (len(key) - 1)  # SVG drops ordinary ones
+    indent = style.literal("\N{NO-BREAK SPACE}" * 4 * (len(key) - 1))  # SVG drops ordinary ones
     return indent + style.plain(key[-1], 40, lines=2).replace("\n", f"\n{indent}")
 
 
@@ -107,7 +107,7 @@ def _redraw(ax: Axes, rows: _Rows, sizes: np.ndarray, reference: float) -> None:
         for row in np.flatnonzero(np.isnan(point) & ~np.isnan(values[:, 0])).tolist():
             high = values[row, 0] == np.inf
             text, x, side = ("→ ∞", 0.99, "right") if high else ("0 ←" if floor == 0 else "−∞ ←", 0.01, "left")
-            ax.text(x, y[row], text, transform=across, ha=side, va="center", c=colour)
+            ax.text(x, y[row], style.literal(text), transform=across, ha=side, va="center", c=colour)
         for row in np.flatnonzero(~np.isnan(point) & np.isnan(lower + upper) & ~np.isnan(values).any(axis=1)).tolist():
             ax.plot([0, 1], [y[row]] * 2, transform=across, color=colour, linewidth=1.3)  # limits that overflow
         # A reference that all series have is drawn once.
@@ -120,7 +120,7 @@ def _redraw(ax: Axes, rows: _Rows, sizes: np.ndarray, reference: float) -> None:
             (at, interval(*x, ratio=floor == 0), colour if len(rows.series) > 1 else "0.1") for at, x in own.items()
         ]
     for at, text, ink in texts if rows.numbers else ():
-        ax.annotate(text, (1, at), (6, 0), across, "offset points", va="center", color=ink, fontsize=8.5)
+        ax.annotate(style.literal(text), (1, at), (6, 0), across, "offset points", va="center", color=ink, fontsize=8.5)
     for row, (key, size) in enumerate(zip(rows.keys, sizes, strict=True)):
         if points[key] and np.isnan(points[key]).all() and not rows.numbers:
             ax.text(0.02, heights[key], "no estimate", transform=across, va="center", color="0.35", fontsize=9)

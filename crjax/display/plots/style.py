@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from crjax.core.errors import DataError
 from crjax.display.names import one_line
+from crjax.display.tex import escaped
 
 WIDTH, HEIGHT, WIDE = 7.5, 4.0, 10.0
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
@@ -32,7 +33,7 @@ def new_figure(width: float, height: float) -> Figure:
     return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
-def new_axes(figure: Figure, *position: int, **options: Any) -> Axes:
+def new_axes(figure: Figure, *position: Any, **options: Any) -> Axes:
     """Axes with a frame on two sides only."""
     ax = figure.add_subplot(*position, **options)
     ax.spines[["top", "right"]].set_visible(False)
@@ -62,6 +63,17 @@ class Canvas:
                 shared = {f"share{axis}": made[0] for axis in share if made}
                 made.append(new_axes(figure, rows, across, place + 1, **shared))
             return np.array(made)
+        return self._given(count)
+
+    def stack(self, heights: Sequence[float]) -> np.ndarray:
+        """A vector of axes. New ones are one above another, with these many inches each."""
+        if self.ax is not None:
+            return self._given(len(heights))
+        figure = self.figure(WIDTH, min(sum(heights), 200))
+        grid = figure.add_gridspec(len(heights), height_ratios=[max(0.2, height - 1.2) for height in heights])
+        return np.array([new_axes(figure, grid[row]) for row in range(len(heights))])
+
+    def _given(self, count: int) -> np.ndarray:
         axes = np.ravel(np.array(self.ax, object))
         if len(axes) != count or not all(isinstance(ax, Axes) for ax in axes):
             raise DataError(f"This plot has {count} panels. Give ax that many matplotlib Axes, or choose causes.")
@@ -130,13 +142,19 @@ def plain(label: Any, width: int = 26, lines: int = 3) -> str:
     wrapped = textwrap.wrap(text, width)
     if len(wrapped) > lines:
         wrapped = [*wrapped[: lines - 1], "…" + text[1 - width :]]
-    text = "\n".join(wrapped)
+    return literal("\n".join(wrapped))
+
+
+def literal(text: str) -> str:
+    """Text that prints as it stands, whether matplotlib sets it or LaTeX does."""
+    if matplotlib.rcParams["text.usetex"]:
+        return escaped(text)
     return text.replace("$", r"\$") if matplotlib.rcParams["text.parse_math"] else text
 
 
 def percent(share: float, position: int) -> str:
     """A tick's label."""
-    return f"{100 * share:.3g}%"
+    return literal(f"{100 * share:.3g}%")
 
 
 def legend_height(labels: Sequence[Any]) -> float:
@@ -174,7 +192,7 @@ def no_effect(ax: Axes, *, ratios: bool) -> None:
 
 def remark(ax: Axes, text: str) -> None:
     """Say why the axes are empty."""
-    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color="0.35")
+    ax.text(0.5, 0.5, literal(text), transform=ax.transAxes, ha="center", va="center", color="0.35")
 
 
 def subtitle(ax: Axes, text: str) -> None:
