@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.files.cells import as_list, choices, text_of
+from crjax.files.cells import as_list, choices, listing, text_of
 from crjax.simulate.checkpoints.folder import as_folder
 from crjax.simulate.checkpoints.grid_folder import folder_name, record_scenarios
 from crjax.simulate.checks import option
@@ -53,7 +53,7 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
     def _stacked(self, table: Callable[[Study], pd.DataFrame]) -> pd.DataFrame:
         return stack({scenario: table(each) for scenario, each in self._studies.items()}, self._factors)
 
-    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, *, level: float | None = None) -> pd.DataFrame:
         """`Study.summary` for every scenario."""
         return self._stacked(lambda each: each.summary(level=level))
 
@@ -81,7 +81,7 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         causes: Any = None,
         terms: Any = None,
         reference: str | None = None,
-        level: float = 0.95,
+        level: float | None = None,
         ax: Any = None,
         labels: Any = None,
         legend: Any = None,
@@ -114,6 +114,10 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         option("measure", measure, dict.fromkeys([*_OF_COEFFICIENTS, *_OF_CURVES, "efficiency"]))
         if (measure == "efficiency") != (reference is not None):
             raise DataError("The measure 'efficiency', and no other, needs the name of an estimator as its reference.")
+        level, notes = self._one_level(level)
+        if notes and measure == "band_coverage":
+            levels = listing(sorted(self._own_levels()))
+            raise DataError(f"The bands were found at the level {levels}. Run the study with bands at {level:g} alone.")
         if reference is not None:
             frame = self.efficiency(reference)
         else:
@@ -122,9 +126,13 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
             against = next((f for f in self._factors if len(frame.index.unique(f)) > 1), self._factors[0])
         option("against", against, dict.fromkeys(self._factors))
         frame = studies.relabelled(_only(_only(frame, "cause", causes), "term", terms), labels)
-        axes = studies.against_factor(frame, measure, str(frame.index.names[self._factors.index(against)]), level, ax)
+        factor = str(frame.index.names[self._factors.index(against)])
+        axes = studies.against_factor(frame, measure, factor, level, ax, notes * (measure in ("coverage", "rejection")))
         legends.draw(axes, legend)
         return axes
+
+    def _own_levels(self) -> set[float]:
+        return {level for each in self.values() for level in each._own_levels()}
 
     def _title(self) -> str:
         counts = [each.replicates for each in self.values()]

@@ -11,6 +11,8 @@ import numpy as np
 
 from crjax.simulate.runner.records import Record, Target
 
+USUAL_LEVEL = 0.95
+
 
 class Measure(NamedTuple):
     """A value, and its Monte Carlo standard error."""
@@ -90,11 +92,11 @@ class Cells:
             self.failed, np.nan, self._target.by_cause(self._record[name]) if name in self._record else np.nan
         )
 
-    def covers(self, value: np.ndarray | float, level: float) -> np.ndarray:
-        """1 where the estimator's own interval, or else the Wald interval, holds `value`."""
-        if "lower" in self._record:
+    def covers(self, value: np.ndarray | float, level: float | None) -> np.ndarray:
+        """1 where an interval holds `value`: the estimator's own, unless that has another level; or else Wald's."""
+        if "lower" in self._record and (level is None or self._target.level in (None, level)):
             return _holds(self._field("lower"), value, self._field("upper"))
-        margin = NormalDist().inv_cdf((1 + level) / 2) * self.se
+        margin = NormalDist().inv_cdf((1 + (level or USUAL_LEVEL)) / 2) * self.se
         return _holds(self.estimate - margin, value, self.estimate + margin)
 
     @property
@@ -106,7 +108,7 @@ class Cells:
         """1 where the band holds the truth, and NaN where there is no band."""
         return _holds(self._field("band_lower"), self.truth, self._field("band_upper"))
 
-    def summary(self, level: float) -> dict[str, Measure]:
+    def summary(self, level: float | None) -> dict[str, Measure]:
         """The pointwise measures, each (causes, terms)."""
         return {
             "bias": mean(self.error),

@@ -11,7 +11,7 @@ from crjax.core.curves.intervals import check_level
 from crjax.core.errors import DataError
 from crjax.core.status import Status
 from crjax.simulate.checks import option
-from crjax.simulate.measures import Cells, Measure, finite, ratio
+from crjax.simulate.measures import USUAL_LEVEL, Cells, Measure, finite, ratio
 from crjax.simulate.runner.records import Records, Target
 
 if TYPE_CHECKING:
@@ -26,12 +26,14 @@ class Displayed:
     summary: Callable[..., pd.DataFrame]
     failures: Callable[..., pd.DataFrame]
     _title: Callable[..., str]
+    _own_levels: Callable[..., set[float]]
 
     def plot(
-        self, *, level: float = 0.95, ax: Any = None, labels: Any = None, legend: Any = None
+        self, *, level: float | None = None, ax: Any = None, labels: Any = None, legend: Any = None
     ) -> "tuple[Axes, Axes]":
         """Draw the bias and the coverage of `summary`, each ± 1.96 Monte Carlo errors, and return their two axes.
 
+        All the intervals, and the line, are at `level`: by default that of the estimators' own limits, or else 0.95.
         `ax` is a pair of axes to draw on, in place of a new figure. `labels` and `legend` are as for `Fit.plot`.
 
         Example:
@@ -46,9 +48,17 @@ class Displayed:
         from crjax.display.plots import legends, studies  # matplotlib is slow to import
 
         legends.check_place(legend)
-        axes = studies.performance(studies.relabelled(self.summary(level=level), labels), level, ax)
+        level, notes = self._one_level(level)
+        axes = studies.performance(studies.relabelled(self.summary(level=level), labels), level, ax, notes)
         legends.draw(axes if legend in ("below", "above") else axes[1], legend)
         return axes
+
+    def _one_level(self, level: float | None) -> tuple[float, list[str]]:
+        """The level for a figure, and a note if some estimators' own limits have another."""
+        own = self._own_levels()
+        if level is None:
+            level = min(own) if len(own) == 1 else USUAL_LEVEL
+        return level, ["Wald intervals stand in for limits that were found at another level"] * bool(own - {level})
 
     def _brief(self) -> pd.DataFrame:
         return self.summary()[["bias", "bias_mcse", "sd", "mean_se", "coverage", "coverage_mcse", "failed"]]
@@ -91,13 +101,14 @@ class Study(Displayed):
     def _cells(self, name: str) -> Cells:
         return Cells(self._records[name], self._targets[name])
 
-    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, *, level: float | None = None) -> pd.DataFrame:
         """By estimator, cause and term: bias, sd, mean_se, coverage, mse and rejection, each with `_mcse`; and failed.
 
         Coverage, and rejection of the value 0, use an estimator's own limits if it gives any, as curves do, and
-        otherwise Wald intervals at `level`.
+        otherwise 95% Wald intervals. With `level`, Wald intervals also stand in for own limits of another level.
         """
-        check_level(level)
+        if level is not None:
+            check_level(level)
         parts = {}
         for name, target in self._targets.items():
             cells = self._cells(name)
@@ -157,6 +168,9 @@ class Study(Displayed):
             columns |= {"truth": target.by_cause(target.truth[None]), "status": record["status"][:, None, None]}
             parts[name] = _frame(columns, replicate=self._indices, cause=target.causes, term=target.terms)
         return stack(parts, "estimator")
+
+    def _own_levels(self) -> set[float]:
+        return {target.level for target in self._targets.values() if target.level is not None}
 
     def _title(self) -> str:
         return f"{self.replicates:,} replicates, seed {self._seed}"

@@ -211,3 +211,33 @@ def test_studies_and_grids():
         assert f"{summary['bias'].iloc[0]:.4g}" in results._repr_html_()
     with pytest.raises(crjax.DataError, match="two matplotlib Axes"):
         grid.plot(ax=Figure().subplots())
+
+
+def test_coverage_and_its_line_have_one_level(tmp_path):
+    def mean(sample):
+        centre, se = sample.covariates.mean(axis=0), sample.covariates.std(axis=0) / len(sample.time) ** 0.5
+        return {"coef": centre, "se": se, "lower": centre - 1.7 * se, "upper": centre + 1.7 * se, "level": 0.9}
+
+    design, options = crjax.simulate.designs.masked_model_1, {"truth": {"mean": [5]}, "checkpoint": tmp_path}
+    grid = crjax.simulate.grid(design, {"n": [20]}, {"mean": mean}, replicates=200, **options)
+    z = grid.estimates().eval("abs(estimate - truth) / se")
+    for results in (grid[20], crjax.simulate.load(tmp_path)):
+        for level, target, critical in ((None, 0.9, 1.7), (0.9, 0.9, 1.7), (0.8, 0.8, 1.28155)):
+            ax = results.plot(level=level)[1]
+            assert ax.lines[0].get_xdata()[0] == target
+            assert line(ax, "mean").get_xdata() == pytest.approx([(z < critical).mean()])
+            assert ("Wald" in ax.get_legend().get_title().get_text()) == (level == 0.8)
+
+
+@pytest.mark.slow
+def test_a_study_knows_the_level_of_curves():
+    design, times = crjax.simulate.designs.bordes_2014(n=50), np.array([0.1, 0.2])
+    estimators = {
+        "curve": lambda sample: crjax.estimators.additive.curves(sample, [0.5], times, method="wmc", band=True)
+    }
+    truth = {"curve": design.curves([0.5], times)}
+    grid = crjax.simulate.grid(lambda n: design, {"n": [50]}, estimators, replicates=50, truth=truth, times=times)
+    inside = grid.estimates().eval("abs(estimate - truth) < 1.28155 * se").groupby(["cause", "term"]).mean()
+    assert_allclose(line(grid.plot(level=0.8)[1], "curve").get_xdata(), inside)
+    with pytest.raises(crjax.DataError, match=r"bands were found at the level 0\.95"):
+        grid.plot("band_coverage", level=0.8)

@@ -27,6 +27,7 @@ class Curves:
         band_lower, band_upper: limits that hold over the whole range at once, for each cause; NaN outside the range,
             and None unless a band was asked for.
         ok, status: as for an `Estimate`.
+        level: that of the limits, or None if it was traced.
     """
 
     estimate: Float[Array, "t c"]
@@ -37,6 +38,7 @@ class Curves:
     band_upper: Float[Array, "t c"] | None
     ok: Bool[Array, ""]
     status: Int[Array, ""]
+    level: float | None = static(None)
 
 
 @pytree
@@ -54,6 +56,11 @@ class Request:
     band: bool = static(False)
     ratio: bool = static(False)  # whether a contrast is one, and not a difference
     given: Any = None  # a time to which the subjects have survived
+
+    @property
+    def known_level(self) -> float | None:
+        """The level, unless a transformation hides it."""
+        return None if is_traced(self.level) else float(self.level)
 
     def checked(self) -> "Request":
         """This request, or a `DataError` if it makes no sense."""

@@ -8,6 +8,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from crjax.core.errors import DataError
+from crjax.display.journal.numbers import percent
 from crjax.display.names import replacements
 from crjax.display.plots import dots, legends, style
 from crjax.display.plots.style import Canvas
@@ -39,7 +40,7 @@ def relabelled(frame: pd.DataFrame, labels: Any) -> pd.DataFrame:
     return frame.set_axis(pd.MultiIndex.from_arrays([pd.Index(x, dtype=object) for x in levels], names=names))
 
 
-def performance(summary: pd.DataFrame, level: float, axes: Any) -> tuple[Axes, Axes]:
+def performance(summary: pd.DataFrame, level: float, axes: Any, notes: list[str]) -> tuple[Axes, Axes]:
     """See `Study.plot`. Index levels before the estimator are a grid's factors."""
     if axes is not None and not (np.shape(axes) == (2,) and all(isinstance(ax, Axes) for ax in axes)):
         raise DataError("ax must be two matplotlib Axes, for bias and for coverage, as from pyplot.subplots(1, 2).")
@@ -57,13 +58,16 @@ def performance(summary: pd.DataFrame, level: float, axes: Any) -> tuple[Axes, A
         values = value + error * [0, -1.96, 1.96]
         series = {name: {key: values[line] for key, line in own.items()} for name, own in cells.items()}
         entries = dots.dot_rows(ax, series, target)
-        ax.set_xlabel(f"{measure.capitalize()}\n{_ERRORS}")
+        name = f"Coverage of {percent(level)} intervals" if measure == "coverage" else "Bias"
+        ax.set_xlabel(style.literal(f"{name}\n{_ERRORS}"))
         ax.locator_params(axis="x", nbins=4)
-    legends.offer(axes[1], entries)
+    legends.offer(axes[1], entries, notes)
     return axes[0], axes[1]
 
 
-def against_factor(frame: pd.DataFrame, measure: str, factor: str, level: float, axes: Any) -> np.ndarray:
+def against_factor(
+    frame: pd.DataFrame, measure: str, factor: str, level: float, axes: Any, notes: list[str]
+) -> np.ndarray:
     """A line for each estimator, in a panel for each cause, term and value of the other factors."""
     others = [name for name in frame.index.names if name not in (factor, "estimator")]
     lines = frame.reset_index(allow_duplicates=True).iloc[:, : frame.index.nlevels].astype(object)
@@ -112,5 +116,5 @@ def against_factor(frame: pd.DataFrame, measure: str, factor: str, level: float,
         cell = ": ".join(str(own[name]) for name in ("cause", "term") if name in own)
         cell = cell if isinstance(own["cause"], str) else f"cause {cell}"
         style.title(ax, "; ".join(filter(None, [_scenario(outer, [own[name] for name in outer]), cell])))
-        legends.offer(ax, entries, [f"Bars are {_ERRORS}"])
+        legends.offer(ax, entries, [f"Bars are {_ERRORS}", *notes])
     return made

@@ -11,7 +11,7 @@ from jax import Array
 
 from crjax.core.arrays import with_array_settings
 from crjax.core.attribution.masking import Masking
-from crjax.core.curves.intervals import Curves
+from crjax.core.curves.intervals import Curves, Request
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import OF_ALL_CAUSES, Model, Solution
@@ -163,7 +163,7 @@ def quantile(sample: Sample, profile: Any, probabilities: Any, **options: Unpack
     check_targets(request.kind, targets)
     evaluate, unit = partial(running.curves, solved, request, profile=whom), solved.solution.state.chart.typical.time
     columns = 1 if request.kind in OF_ALL_CAUSES else sample.n_causes
-    return _as_curves(smooth_quantiles(evaluate, request, targets, columns, unit), solved.solution)
+    return _as_curves(smooth_quantiles(evaluate, request, targets, columns, unit), solved.solution, request)
 
 
 @with_array_settings
@@ -186,12 +186,13 @@ def lives(sample: Sample, profile: Any, *, level: Any = 0.95, **options: Unpack[
     estimate = solved.estimate(request.variance)
     values = namespace(estimate).append(estimate.coef, estimate.ancillary)
     logs, se = to_numpy(run(log_lives, family, values, estimate.joint_covariance, whom.covariates, quick=True))
-    return _as_curves(from_logarithms(logs[0], se[0], request), estimate)
+    return _as_curves(from_logarithms(logs[0], se[0], request), estimate, request)
 
 
-def _as_curves(found: dict[str, Any], ended: Solution | Estimate) -> Curves:
+def _as_curves(found: dict[str, Any], ended: Solution | Estimate, request: Request) -> Curves:
     status = to_numpy(ended.status)
-    return verbs.as_jax(Curves(**found, band_lower=None, band_upper=None, ok=status == Status.OK, status=status))
+    found = found | {"band_lower": None, "band_upper": None, "level": request.known_level}
+    return verbs.as_jax(Curves(**found, ok=status == Status.OK, status=status))
 
 
 def influence(sample: Sample, **options: Unpack[_ModelOptions]) -> Array:

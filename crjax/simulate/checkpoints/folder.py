@@ -208,4 +208,5 @@ def _read_archive(content: bytes) -> dict[str, np.ndarray]:
 
 
 def _target(entry: Mapping[str, Any]) -> Target:
-    return Target(np.array(entry["truth"], float), list(entry["causes"]), list(entry["terms"]), entry["axes"])
+    truth = np.array(entry["truth"], float)
+    return Target(truth, list(entry["causes"]), list(entry["terms"]), entry["axes"], entry.get("level"))

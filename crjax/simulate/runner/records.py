@@ -27,6 +27,7 @@ class Target(NamedTuple):
     causes: list[Any]
     terms: list[Any]
     axes: str  # "coefficients"; "times"; or "positions", for a curve whose times were not given
+    level: float | None = None  # of the estimator's own limits, if it says
 
     def by_cause(self, values: np.ndarray) -> np.ndarray:
         """Rearrange (replicates, *truth.shape) as (replicates, causes, terms)."""
@@ -46,6 +47,7 @@ class Replicate:
         self.numpy = [name for name, estimator in estimators.items() if isinstance(estimator, NumpyEstimator)]
         # Learnt from the first calls:
         self.curves: set[str] = set()
+        self.levels: dict[str, float] = {}
         self.blanks: Records = {}  # each NumPy estimator's record, filled with NaN
         self.n_causes = self.n_covariates = 0
 
@@ -61,10 +63,17 @@ class Replicate:
         if name in self.numpy:
             return sample, options
         with naming(name, tracing=True):
-            record, is_curve = read_result(self.estimators[name](sample, **options), jnp)
+            record, is_curve = self.read(name, self.estimators[name](sample, **options), jnp)
         if is_curve:
             self.curves.add(name)
         return check_record(name, record)
+
+    def read(self, name: str, result: Any, xp: ModuleType) -> tuple[Record, bool]:
+        """As `read_result`. The level of its limits is noted, if it gives one."""
+        level = result.get("level") if isinstance(result, Mapping) else getattr(result, "level", None)
+        if isinstance(level, float) and 0 < level < 1:
+            self.levels[name] = float(level)
+        return read_result(result, xp)
 
 
 def read_result(result: Any, xp: ModuleType) -> tuple[Record, bool]:
@@ -134,7 +143,7 @@ def targets(design: Design, replicate: Replicate, shapes: Records, truth: Any, t
         else:
             rows = _labels(causes, len(values), first=1) if values.ndim == 2 else [ALL]
             found[name] = Target(values, rows, _labels(terms, np.atleast_1d(values).shape[-1], first=0), "coefficients")
-    return found
+    return {name: target._replace(level=replicate.levels.get(name)) for name, target in found.items()}
 
 
 def _names(what: str, given: Sequence[str] | None, default: Sequence[Any]) -> list[Any]:

@@ -10,7 +10,7 @@ from crjax.core.errors import DataError
 from crjax.runtime.settings import own_settings
 from crjax.simulate.runner.estimators import naming
 from crjax.simulate.runner.program import Indices, Program
-from crjax.simulate.runner.records import Record, Records, Replicate, check_record, read_result
+from crjax.simulate.runner.records import Record, Records, Replicate, check_record
 
 _PILOTS = 100  # replicates in which a NumPy estimator must give an estimate, to show its shape
 
@@ -65,7 +65,7 @@ class Replicates:
         for row, index in enumerate(batch):
             sample, options = jax.tree.map(lambda values, row=row: np.array(values[row]), inputs)
             with own_settings(), naming(name, replicate=int(index)):
-                found = read_result(self.replicate.estimators[name](sample, **options), np)
+                found = self.replicate.read(name, self.replicate.estimators[name](sample, **options), np)
             yield int(index), *found
 
     def _blank(self, name: str, seed: int, chunk_size: int) -> Record:
