@@ -124,7 +124,7 @@ class Requests:
         for name, (newdata, against, scale) in views.items():
             request = analysis.request(self.kind, scale=scale, **self.curve_options)
             frame = predict_or_contrast(analysis, request, newdata, against, self.times, errors=not flags.no_intervals)
-            whom = describe(analysis, newdata, names, against)
+            whom = describe(analysis, newdata, names, against, request.given)
             yield Result(name, frame, results.curves_table(frame, request, names, whom))
             if flags.quantiles is not None and against is None:
                 frame = self.fit.quantile(self.kind, flags.quantiles, newdata, level=flags.level, given=flags.given)
@@ -155,7 +155,7 @@ class Requests:
             newdata, against = self.pair or (self.profiles, None)
             curve = {"kind": self.kind, "newdata": newdata, "against": against, "times": self.times}
             curve |= {"scale": flags.scale, "given": flags.given}
-            whom = describe(fit._analysis, newdata, names, against)
+            whom = describe(fit._analysis, newdata, names, against, flags.given)
             what = curve_name(fit._analysis.request(self.kind, scale=flags.scale), contrast=whom.contrast)
         deltas = list(dict.fromkeys(flags.deltas or range(-2, 3)))
         frame = fit.sensitivity(flags.sensitivity, deltas, level=flags.level, where=self.where, **curve)

@@ -46,7 +46,7 @@ def curves_table(
     frame, names = predictions.predict_or_contrast(analysis, request, newdata, against, times), Names(data, labels)
     if causes is not None:
         frame = frame[frame["cause"].isin([data.causes[j] for j in data.cause_indices(causes)])]
-    whom = describe(analysis, newdata, names, against)
+    whom = describe(analysis, newdata, names, against, request.given)
     return results.curves_table(frame, request, names, whom._replace(notes=whom.notes + notes), digits)
 
 

@@ -94,8 +94,25 @@ class Names:
         return (heading, own or ", ".join(levels)) if levels else (own or heading,)
 
     def headings(self, terms: Iterable[str]) -> list[str]:
-        """Those of some columns of the design, each once."""
-        return list(dict.fromkeys(self.term(term)[0] for term in terms))
+        """The formula's terms behind some columns of the design, each once. A spline is as it was written."""
+
+        def written(term: str) -> str:
+            parts = self.data.parts.get(term, ())
+            return " × ".join(part.code if part.basis else self.factor(part) for part in parts) or self(term)
+
+        return list(dict.fromkeys(map(written, terms)))
+
+    def basis(self, term: str) -> str:
+        """Whether a column of the design is part of a "spline" or a "polynomial", and so means nothing alone."""
+        return next((part.basis for part in self.data.parts.get(term, ()) if part.basis), "")
+
+    def wholes(self, terms: Iterable[str]) -> dict[str, list[str]]:
+        """Columns of the design under their names in one phrase. Those of a spline or polynomial share one."""
+        found: dict[str, list[str]] = {}
+        for term in terms:
+            name = f"{self.term(term)[0]} ({basis})" if (basis := self.basis(term)) else self.whole_term(term)
+            found.setdefault(name, []).append(term)
+        return found
 
     def whole_term(self, term: str) -> str:
         """The same in one phrase."""

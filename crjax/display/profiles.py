@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from crjax.core.curves.intervals import Request
 from crjax.core.errors import DataError
@@ -14,11 +15,12 @@ from crjax.results.curves.marginals import marginals_in
 from crjax.results.curves.predictions import MOST_STRATA, find_profiles
 from crjax.results.parts import first_parts, partition, parts_of
 from crjax.tables import CovariatePath, Marginal
-from crjax.tables.profiles import as_rows
+from crjax.tables.profiles import as_rows, read_strata
 from crjax.tables.table import Table
 from crjax.tables.variables import fitted_columns, rows_with
 
 MOST_PROFILES = 12  # unless they are asked for
+_MOST_LISTED = 4  # groups or strata, whose first entries a note gives one by one
 _CURVES = {"incidence": "cumulative incidence", "restricted_mean": "restricted mean survival time"}
 
 
@@ -64,7 +66,57 @@ def part_names(names: Names, labels: Sequence[Any]) -> list[str]:
     ]
 
 
-def describe(analysis: Analysis, newdata: Any, names: Names, against: Any = None) -> Whom:
+def describe(analysis: Analysis, newdata: Any, names: Names, against: Any = None, given: float | None = None) -> Whom:
+    """Whom some curves are for and, with delayed entry, from when their risks are counted."""
+    whom = name_profiles(analysis, newdata, names, against)
+    if analysis.data.entry is None:
+        return whom
+    parts = [part for side in [newdata] + [against] * (against is not None) for part in _parts(analysis, side)]
+    return whom._replace(notes=whom.notes + entry_notes(analysis, names, parts, given))
+
+
+def entry_notes(
+    analysis: Analysis, names: Names, parts: Sequence[int] | None = None, given: float | None = None
+) -> list[str]:
+    """When some groups or strata, by default all, were first at risk; nothing if all were from 0, or by `given`."""
+    data, kept = analysis.data, analysis.kept
+    if data.entry is None:
+        return []
+    codes, labels = partition(data)
+    first = pd.Series(data.entry[kept]).groupby(codes[kept]).min()
+    first = first if parts is None else first[first.index.isin(parts)]
+    if not (first > (given or 0)).any():
+        return []
+    if first.nunique() == 1:
+        when = f"{first.min():g}"
+    elif len(first) > _MOST_LISTED:
+        when = f"{first.min():g} to {first.max():g}, by {'stratum' if data.groups is None else 'group'}"
+    else:
+        shown = part_names(names, [labels[part] for part in first.index])
+        when = "; ".join(f"{time:g} for {name}" for time, name in zip(first, shown, strict=True))
+    entry = f"the first entry ({time_name(names)} = {when})"
+    if analysis.kind.between_failures == "smooth":
+        return [f"Risks are counted from {given or 0:g}, so the model is extrapolated before {entry}"]
+    return [f"Risks are counted from {entry}, given survival until then"]
+
+
+def _parts(analysis: Analysis, newdata: Any) -> list[int]:
+    """The groups or strata that some profiles are in."""
+    data = analysis.data
+    every = list(range(len(partition(data)[1])))
+    if newdata is None or len(every) == 1:
+        return every
+    if analysis.by:
+        return parts_of([profile for _, profile in find_profiles(analysis, newdata)])
+    if not (marginals := marginals_in(newdata)):
+        return [profile.stratum for profile in data.profiles(newdata)]
+    settings = [Table(as_rows(one.values)) for one in marginals]
+    if all(table.has(name) for table in settings for name in data._strata.names):
+        return [read_strata(table, data._strata)[0] for table in settings]
+    return every
+
+
+def name_profiles(analysis: Analysis, newdata: Any, names: Names, against: Any = None) -> Whom:
     """Each profile's own label or, if it has only a row number, the values that set it apart."""
     labels, settings = _settings(analysis, newdata, names)
     count = len(labels)

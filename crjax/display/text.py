@@ -9,6 +9,7 @@ import numpy as np
 from crjax.core.estimates import Variance
 from crjax.display.method_words import CENSORING, MASKINGS, METHODS, NESTED, SECOND_STAGE
 from crjax.display.names import Names
+from crjax.display.profiles import entry_notes
 from crjax.results import working_models
 from crjax.results.analysis import Analysis
 
@@ -29,6 +30,11 @@ def counts_sentence(diagnostics: dict[str, Any]) -> str:
     if diagnostics["dropped"]:
         text += f". {diagnostics['dropped']:,} more dropped for a blank value"
     return text + "."
+
+
+def entry_sentences(analysis: Analysis, labels: Any = None) -> list[str]:
+    """From when risks are counted, if that is not 0."""
+    return [f"{note}." for note in entry_notes(analysis, Names(analysis.data, labels))]
 
 
 def _about_method(analysis: Analysis) -> tuple[str, str]:
@@ -117,7 +123,7 @@ def fit_text(analysis: Analysis, diagnostics: dict[str, Any], tables: Sequence[A
     printed, title = [str(table) for table in tables], Names(analysis.data).model(analysis.kind).title
     counted = analysis.data.labels.to_string(index=False)
     blocks = [
-        f"{title}\n{counts_sentence(diagnostics)}",
+        "\n".join([title, counts_sentence(diagnostics), *(textwrap.fill(x, WIDTH) for x in entry_sentences(analysis))]),
         *(table.removeprefix(f"{textwrap.fill(title, WIDTH)}\n") for table in printed),
         *[_bullets("Warnings:", diagnostics["warnings"])] * bool(diagnostics["warnings"]),
         f"How the labels in column {analysis.data.outcome.cause!r} were counted:\n{counted}",

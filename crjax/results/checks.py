@@ -94,6 +94,11 @@ def cox_snell_hazards(analysis: Analysis) -> list[tuple[np.ndarray, np.ndarray] 
     return [summed, *(_steps(*rows.hazard([j])) for j in range(m))]
 
 
+def has_negative_residuals(curves: list[tuple[np.ndarray, np.ndarray] | None]) -> bool:
+    """Whether any of the `cox_snell_hazards` starts below 0, by more than rounding."""
+    return any(steps is not None and steps[0][0] < -1e-10 for steps in curves)
+
+
 def _steps(hazard: Hazard, start: float = 0) -> tuple[np.ndarray, np.ndarray] | None:
     jumps = hazard.jumps != 0
     if not jumps.any():

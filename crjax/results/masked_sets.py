@@ -34,6 +34,11 @@ def overlap(data: Prepared) -> str:
     return "" if pair is None else f"{describe_set(data, pair[0])}, overlaps {describe_set(data, pair[1])}"
 
 
+def causes_in_doubt(data: Prepared) -> list[str]:
+    """Those that a failure of unknown or masked cause may be due to."""
+    return [data.causes[j] for j in np.flatnonzero(data.candidates[data.set_sizes > 1].any(axis=0))]
+
+
 def resolved_by_set(data: Prepared) -> dict[str, dict[str, int]]:
     """For each set that is reported, its `failures` and how many of them were `resolved`."""
     found = {}

@@ -1,5 +1,6 @@
 """Whether a fit's effects change over time: tests, Schoenfeld residuals, and the effects in moving windows."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -26,14 +27,14 @@ def _labels(analysis: Analysis) -> pd.MultiIndex:
     return pd.MultiIndex.from_tuples(analysis.kind.labels(analysis.data), names=["cause", "term"])
 
 
-def test(findings: Findings) -> pd.DataFrame:
-    """See `Fit.test_time_trend`."""
+def test(findings: Findings, together: Mapping[str, Sequence[str]] | None = None) -> pd.DataFrame:  # noqa: PT028
+    """See `Fit.test_time_trend`. `together` names the sets of terms to test, in place of each one alone."""
     analysis, terms = findings.analysis, findings.analysis.data.terms
     causes, lines = _labels(analysis).unique("cause"), {}
     for cause, score, covariance in zip(causes, *analysis.statistics(time_trends.scores), strict=True):
         finite = np.isfinite(findings.coefficients.estimates[cause][list(terms)].to_numpy())
-        for name, chosen in (*zip(terms, np.eye(len(terms), dtype=bool), strict=True), (ALL_CAUSES, finite)):
-            used = np.flatnonzero(chosen & finite)
+        for name, chosen in {**(together or {term: [term] for term in terms}), ALL_CAUSES: terms}.items():
+            used = np.flatnonzero(np.isin(terms, chosen) & finite)
             found = wald_test(np.eye(len(used)), score[used], covariance[used][:, used], analysis.variance.df)
             lines[cause, name] = found if found["df"] else found | {"statistic": np.nan}
     return pd.DataFrame(list(lines.values()), pd.MultiIndex.from_tuples(lines, names=["cause", "term"]))

@@ -1,5 +1,7 @@
 """Panels, legends, counts, and the plots of effects and of grids."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,6 +56,27 @@ def test_a_contrast(groups):
     expected = groups.contrast("incidence", 1, 0, [2, 4], scale="ratio").query("cause == 'cancer'")
     assert (ax.get_yscale(), ax.get_title("left")) == ("log", "treated = 1 vs treated = 0")
     assert_allclose(line(ax, "cancer").get_ydata(), expected.estimate)
+
+
+def test_early_noise_does_not_stretch_a_ratios_axis(groups):
+    ax = groups.plot(newdata=1, against=0, scale="ratio", causes="cancer")
+    late = groups.contrast("incidence", 1, 0, np.linspace(1, 9, 17), scale="ratio").query("cause == 'cancer'")
+    low, high = ax.get_ylim()
+    assert late.lower.min() / 1.5 < low < late.estimate.min()
+    assert max(1, late.estimate.max()) < high < max(1, late.upper.max()) * 1.5
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(("scale", "count"), [(1.97, 10), (1, 1), (12, 10), (365, 5000)])
+def test_numbers_at_risk_have_room_and_three_ticks(scale, count, trial):
+    fit = crjax.nonparametric(trial.assign(years=trial.years * scale, n=count), OUTCOME, by="treated", counts="n")
+    axes = fit.plot(panels=True, failures=True, intervals=False)
+    axes[0].figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for ax in axes for text in ax.texts]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+    assert len({tuple(ax.get_xticks()) for ax in axes}) == 1
+    assert len(axes[0].get_xticks()) >= 3
+    assert counts(axes[0])[0].get_text().split() == [f"{count * (trial.treated == 0).sum():,}", "(0)"]
 
 
 def test_numbers_at_risk_as_a_table():

@@ -92,6 +92,17 @@ def test_a_family_for_each_cause_from_the_command_line(tmp_path, monkeypatch, ca
     relabelled = fit.table(labels={"pump": "Fuel feed", "fan": "Cooler"})
     assert relabelled.title == "Parametric model (Fuel feed: Weibull; Cooler: lognormal)"
     assert "Hazard ratio for Fuel feed; Time ratio for Cooler." in " ".join(relabelled.notes)
+    assert relabelled.to_frame().iloc[[0, 2], -2].tolist() == ["Time ratio", "Hazard ratio"]
+    for panels in (False, True):
+        fan, pump = fit.plot("forest", panels=panels)
+        assert fan.get_xlabel() == "Time ratio (95% CI)\nAbove 1 is a longer life"
+        assert pump.get_xlabel() == "Hazard ratio (95% CI)\nAbove 1 is a shorter life"
+        assert not fan.get_shared_x_axes().joined(fan, pump)
+        assert [ax.lines[1].get_xdata().item() for ax in (fan, pump)] == fit.summary().ratio[:, "load"].tolist()
+    with pytest.raises(crjax.DataError, match="cannot share an axis"):
+        fit.plot("forest", causes="pump", ax=fit.plot("forest", causes="fan"))
+    assert [ax.get_ylabel() for ax in fit.plot("effect", term="load")] == ["Time ratio", "Hazard ratio"]
+    assert all(len(set(x := ax.get_xticks()) & set(x.clip(*ax.get_xlim()))) >= 3 for ax in fit.plot("probability"))
     fan, pump = fit.plot("probability", newdata={"load": 0})
     assert (fan.get_ylabel(), pump.get_ylabel()) == ("Failed (lognormal paper)", "Failed (Weibull paper)")
     (times, failed), points = drawn(fan)

@@ -2,6 +2,9 @@ import base64
 import re
 import subprocess
 import sys
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
@@ -11,7 +14,11 @@ import pytest
 
 import crjax
 from crjax.cli import main
+from crjax.core.errors import warn
+from crjax.display import plots
 from crjax.display.journal.numbers import interval
+from crjax.display.plots import files
+from crjax.display.report import Sections
 
 FIT = ["fit", "trial.csv", "--time", "years", "--cause", "status", "--censored", "alive", "--unknown", "unknown"]
 
@@ -77,6 +84,63 @@ def test_a_report_that_compares_arms(additive, tmp_path):
     assert f"{additive.test_groups(test='gray', by='treated').statistic.iloc[0]:.2f}" in page.text
     assert "in all but control" in page.text
     assert "active vs control" in page.pictures[2]
+    assert "The curves come from the model" in page.text
+
+
+@pytest.mark.slow
+def test_splines_and_masked_sets_are_reported_as_a_reader_needs(trial, tmp_path):
+    masked = (trial.index % 3 == 0) & trial.status.isin(["cancer", "cardiovascular"])
+    table = trial.assign(status=trial.status.replace("unknown", "other").mask(masked, "cancer|cardiovascular"))
+    outcome, formula = crjax.Outcome("years", "status", censored="alive"), "treated + ns(age, df=3)"
+    fit = crjax.additive(table, outcome, formula, method="dr", cause_model=formula, variance="robust")
+    fit.report(tmp_path / "report.html")
+    html = (tmp_path / "report.html").read_text("utf-8")
+    page = Page(html)
+    sections = {part.partition("<")[0]: Page(part).text for part in html.split("<h2>")[1:]}
+    assert not any("basis" in text for text in [page.text, *page.pictures])
+    assert "age (spline)3 df" in sections["Missing causes"]
+    assert re.search(r"age \(spline\)\d+\.\d\d3", sections["Effects over time"])
+    assert f"cause_model: {formula}" in page.text
+    assert f"cause_model: {formula}" in str(fit)
+    said, tilted = sections["Sensitivity to missing at random"].split("Hazard difference")
+    assert "No masked set holds other" in said
+    assert [cause in tilted for cause in ("cancer", "cardiovascular", "other")] == [True, True, False]
+    assert fit.residuals("cox_snell").min().min() < 0
+    assert "Some residuals are negative" in sections["Fit of the hazards"]
+    assert "the fitted hazard is negative" in page.pictures[-1]
+
+
+def test_reports_in_two_threads_leave_nothing_changed(groups, tmp_path, monkeypatch):
+    """The second report starts after the first, and ends after it."""
+    started = {name: threading.Event() for name in ("first", "second")}
+    draw, ended, every = plots.draw, threading.Event(), Sections.all
+
+    def sections(self):
+        name = threading.current_thread().name.partition("_")[0]
+        warn(f"Only for the {name}.")
+        started[name].set()
+        assert (started["second"] if name == "first" else ended).wait(120)
+        return {"Curves": every(self)["Curves"]}
+
+    def drawn_alone(*arguments, **options):
+        with ThreadPoolExecutor(1) as other:
+            assert not other.submit(files._DRAWING.acquire, blocking=False).result()
+        return draw(*arguments, **options)
+
+    monkeypatch.setattr(Sections, "all", sections)
+    monkeypatch.setattr(plots, "draw", drawn_alone)
+    before = dict(matplotlib.rcParams), list(warnings.filters), warnings.showwarning
+    with ThreadPoolExecutor(1, "first") as one, ThreadPoolExecutor(1, "second") as two:
+        first = one.submit(groups.report, tmp_path / "first.html")
+        first.add_done_callback(lambda _: ended.set())
+        assert started["first"].wait(120)
+        two.submit(groups.report, tmp_path / "second.html").result()
+        first.result()
+    assert (dict(matplotlib.rcParams), warnings.filters, warnings.showwarning) == before
+    for name in started:
+        assert re.findall("Only for the (.*?)\\.", (tmp_path / f"{name}.html").read_text("utf-8")) == [name]
+    with pytest.warns(crjax.CrjaxWarning, match="Later"):
+        warn("Later.")
 
 
 def test_a_check_that_cannot_be_had_costs_a_sentence(additive, tmp_path, monkeypatch):

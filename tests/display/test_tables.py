@@ -11,6 +11,8 @@ from markdown_it import MarkdownIt
 from numpy.testing import assert_allclose
 
 import crjax
+from crjax.display.journal.effects import term_lines
+from crjax.display.journal.joint_tests import joint_tests
 from crjax.display.journal.numbers import interval, p_value
 from crjax.display.names import Names
 from crjax.tables import prepare
@@ -44,6 +46,9 @@ def cells(result):
         ((12345.6, 11000, 14000), False, "12,346 (11,000 to 14,000)"),
         ((3e-11, 1e-11, 5e-11), False, "3.0e−11 (1.0e−11 to 5.0e−11)"),
         ((40, 12, np.nan), False, "40.0 (12.0 to not reached)"),
+        ((40, np.nan, 90), False, "40.0 (no limit to 90.0)"),
+        ((40, 12, np.inf), False, "40.0 (12.0 to ∞)"),
+        ((-0.05, -0.064, 0.071), False, "−0.05 (−0.06 to 0.07)"),
         ((np.inf, np.nan, np.nan), True, "∞"),
         ((np.nan, np.nan, np.nan), True, "No estimate"),
     ],
@@ -108,6 +113,41 @@ def test_a_table_has_the_summary_the_counts_and_the_joint_tests(cox, table):
         assert found[cause, "arm", ""][2] == p_value(cox.test("arm", causes=cause).p)
         assert found[cause, "age", ""] == ["", "Spline, 2 df", p_value(cox.test("age", causes=cause).p)]
     assert f"{(table.status == 'unknown').sum()} more" in str(cox.table())
+
+
+@pytest.mark.slow
+def test_each_joint_p_says_what_it_tests(table):
+    each, differences = (
+        crjax.cox(table, OUTCOME, formula, periods=[2, 5], method="cc", variance="robust")
+        for formula in ("treated:period", "treated * period")
+    )
+    for cause in ("cancer", "other"):
+        change = ["Any change, 2 df", p_value(differences.test("treated:period", causes=cause).p)]
+        found = cells(each.table()).iloc[:, 1:].T.to_dict("list")
+        any_effect = ["Any effect, 3 df", p_value(each.test("treated", causes=cause).p)]
+        assert found[cause, "treated × period", ""] == any_effect
+        assert found[cause, "treated × period", "change between periods"] == change
+        assert cells(differences.table()).iloc[:, 1:].T.to_dict("list")[cause, "treated × period", ""] == change
+    assert "'Any effect' tests for no effect in any period" in " ".join(each.table().notes)
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("arm", ["Any difference, 2 df"]),
+        ("C(arm, contr.sum)", ["Any difference, 2 df"]),
+        ("arm * age", ["Any interaction, 2 df"]),
+        ("age * C(arm, contr.sum)", ["Any interaction, 2 df"]),
+        ("age:arm", ["Any effect, 3 df", "Any interaction, 2 df"]),
+        ("arm:period", ["Any effect, 6 df", "Any change, 4 df"]),
+        ("ns(age, df=2):period", ["Spline, any effect, 6 df", "Any change, 4 df"]),
+    ],
+)
+def test_joint_tests_follow_the_coding(formula, expected, table):
+    data = prepare(table, OUTCOME, formula, periods=[2, 5] if "period" in formula else None)
+    tests = list(joint_tests(Names(data), term_lines(Names(data), data.terms)[-1].siblings))
+    assert [test.short for test in tests] == expected
+    assert not any(test.contrasts.sum(axis=1).any() for test in tests[1:])
 
 
 def test_printed_fits_lead_with_it(cox):

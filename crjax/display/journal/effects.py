@@ -1,6 +1,7 @@
 """Covariates' effects, by cause and term, for one fit or several side by side."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +9,15 @@ import pandas as pd
 
 from crjax.core.errors import DataError
 from crjax.display.journal import numbers
+from crjax.display.journal.joint_tests import JointTest, joint_tests
 from crjax.display.journal.table import Column, ResultTable
 from crjax.display.names import Names
 from crjax.display.text import method_sentence
 from crjax.estimators.kinds import ALL_CAUSES
+from crjax.estimators.parametric.labels import parametric_kind
 from crjax.files.cells import as_list
 from crjax.results.counts import NOT_KNOWN, failures_by_cause
+from crjax.results.curves.lives import families
 from crjax.results.findings import Findings
 from crjax.results.wald import wald_test
 from crjax.tables import Prepared
@@ -33,6 +37,14 @@ def scale_of(findings: Findings) -> tuple[list[str], str]:
     """The columns of the summary to show, and what they are."""
     kind = findings.analysis.kind
     return RATIO if kind.proportional else DIFFERENCE, kind.scale
+
+
+def cause_scale(findings: Findings, cause: str) -> str:
+    """What one cause's effects are. With a family for each cause, hazard ratios and time ratios may be in one fit."""
+    analysis = findings.analysis
+    if not (own := families(analysis)):
+        return analysis.kind.scale
+    return parametric_kind(own[analysis.data.causes.index(cause)], None).scale
 
 
 def named_fits(findings: Findings, others: Any) -> dict[Any, Findings]:
@@ -116,28 +128,32 @@ def _cells(findings: Findings, frame: pd.DataFrame, names: Names, digits: int | 
     totals, lines, cells = failures_by_cause(data), term_lines(names, list(frame["term"])), dict[Any, list[str]]()
     counts, values = [_failures(data, line) for line in lines], frame.set_index(["cause", "term"])
 
-    def joint(cause: str, terms: Sequence[str]) -> str:
+    def joint(cause: str, terms: Sequence[str], test: JointTest) -> list[str]:
         own = [(cause, term) for term in terms]
         estimates, covariance = found.estimates[own].to_numpy(), found.covariance.loc[own, own].to_numpy()
         if not np.isfinite(estimates + covariance).all():
-            return ""
-        return numbers.p_value(wald_test(np.eye(len(own)), estimates, covariance, found.df)["p"])
+            return ["", test.short, ""]
+        return ["", test.short, numbers.p_value(wald_test(test.contrasts, estimates, covariance, found.df)["p"])]
+
+    def single(cause: str, line: TermLine, count: dict[str, int]) -> list[str]:
+        failures = f"{count[cause]:,}" if count else ""
+        if line.term is None:
+            return [failures, numbers.REFERENCE, ""]
+        own: Any = values.loc[cause, line.term]
+        return [failures, numbers.interval(*own[columns], ratio=found.ratios, digits=digits), numbers.p_value(own["p"])]
 
     for cause in frame["cause"].unique():
-        top = names.cause(cause)
-        cells[(top,)] = [f"{totals[cause]:,}", "", ""]
-        for (key, term, siblings), count in zip(lines, counts, strict=True):
-            several, basis = len(siblings) > 1, next((x.basis for x in data.parts[siblings[0]] if x.basis), "")
-            if several and (top, key[0]) not in cells:
-                shape = f"{basis.capitalize()}, {len(siblings)} df" if basis else ""
-                cells[top, key[0]] = ["", shape, joint(cause, siblings)]
-            if several and basis:  # its coefficients mean nothing one by one
-                continue
-            cells[top, *key] = [f"{count[cause]:,}" if count else "", numbers.REFERENCE, ""]
-            if term is not None:
-                own: Any = values.loc[cause, term]
-                shown = numbers.interval(*own[columns], ratio=found.ratios, digits=digits)
-                cells[top, *key][1:] = shown, numbers.p_value(own["p"])
+        top, scale = names.cause(cause), cause_scale(findings, cause)
+        cells[(top,)] = [f"{totals[cause]:,}", names(scale) * (scale != scale_of(findings)[1]), ""]
+        for heading, group in groupby(zip(lines, counts, strict=True), lambda pair: pair[0].key[0]):
+            members = list(group)
+            siblings = members[0][0].siblings
+            tests = list(joint_tests(names, siblings)) if len(siblings) > 1 else []
+            if tests:
+                cells[top, heading] = joint(cause, siblings, tests[0])
+            if not (tests and names.basis(siblings[0])):  # a spline's coefficients mean nothing one by one
+                cells |= {(top, *line.key): single(cause, line, count) for line, count in members}
+            cells |= {(top, heading, test.line): joint(cause, siblings, test) for test in tests[1:]}
     return cells
 
 
@@ -157,12 +173,12 @@ def _notes(fits: Mapping[Any, Findings], frames: Sequence[pd.DataFrame]) -> Iter
     lines = [(data, line) for data, terms in shown for line in term_lines(Names(data), list(terms))]
     if any(len(line.key) == 1 and _failures(data, line) for data, line in lines):
         yield "For a term that is 0 or 1, the failures are those in whom it is 1."
-    if any(len(line.siblings) > 1 for _, line in lines):
-        yield "The p beside a term with several coefficients tests them together."
+    several = ((data, line.siblings) for data, line in lines if len(line.siblings) > 1)
+    yield from dict.fromkeys(test.note for data, terms in several for test in joint_tests(Names(data), terms))
     for data, terms in shown:
         interacting = {part.code for term in data.terms if len(data.parts[term]) > 1 for part in data.parts[term]}
         if any(len(data.parts[term]) == 1 and data.parts[term][0].code in interacting for term in terms):
-            yield "A term that is also in an interaction has this effect where the other is 0, or at its reference."
+            yield "A term that is also in an interaction has this effect and p where the other is 0, or its reference."
             break
 
 

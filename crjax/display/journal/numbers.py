@@ -27,9 +27,14 @@ def _decimals(estimate: float, lower: float, upper: float, ratio: bool) -> int:
     return max(0, least, 1 - floor(log10(min(width, 10 * max(abs(estimate), abs(lower))) or width)))
 
 
+def _is_measured(line: Sequence[float]) -> bool:
+    """False for a curve that is still at 0, or at a starting value without limits."""
+    return isfinite(line[0]) and any(line) and not (line[0] in (0, 1) and isnan(line[1]) and isnan(line[2]))
+
+
 def common_decimals(lines: Iterable[Sequence[float]]) -> int | None:
     """One number of them for some estimates with their limits."""
-    each = sorted(_decimals(line[0], line[1], line[2], False) for line in lines if isfinite(line[0]) and any(line))
+    each = sorted(_decimals(line[0], line[1], line[2], False) for line in lines if _is_measured(line))
     return each[len(each) * 2 // 3] if each else None
 
 
@@ -63,7 +68,7 @@ def interval(
     ]
     if isnan(lower) and isnan(upper):
         return NO_ESTIMATE if isnan(estimate) else texts[0]
-    return "{} ({} to {})".format(*texts)
+    return "{} ({} to {})".format(texts[0], "no limit" if isnan(lower) else texts[1], texts[2])
 
 
 def p_value(p: float) -> str:

@@ -51,6 +51,13 @@ def _estimate(level: float, frame: pd.DataFrame) -> str:
     return f"Estimate ({numbers.percent(level)} CI)" if "lower" in frame else "Estimate"
 
 
+def _without_limits(frame: pd.DataFrame) -> list[str]:
+    """A note, if some estimates lack the limits that were asked for."""
+    if "lower" not in frame or not (frame["estimate"].notna() & frame["lower"].isna() & frame["upper"].isna()).any():
+        return []
+    return ["Where an estimate stands alone the data give no interval, as before anyone is at risk."]
+
+
 def _curve_title(names: Names, request: Request, frame: pd.DataFrame, whom: Whom) -> str:
     given = "" if request.given is None else f", given survival to {request.given:g}"
     limits = f", with {numbers.percent(request.level)} intervals" * ("lower" in frame)
@@ -69,7 +76,8 @@ def curves_table(
     keys = zip(map(names.cause, frame["cause"]), map("{:,.10g}".format, frame["time"]), strict=True)
     cells = _laid_out(keys, _by_profile(frame, whom), 1, columns)
     stub = ["cause", *["profile"] * any(len(key) > 2 for key, *_ in cells), "time"]
-    return ResultTable.of(_curve_title(names, request, frame, whom), stub, cells, whom.sentences, time_name(names))
+    notes = [*whom.sentences, *_without_limits(frame)]
+    return ResultTable.of(_curve_title(names, request, frame, whom), stub, cells, notes, time_name(names))
 
 
 def quantiles_table(frame: pd.DataFrame, request: Request, names: Names, whom: Whom) -> ResultTable:
@@ -78,7 +86,7 @@ def quantiles_table(frame: pd.DataFrame, request: Request, names: Names, whom: W
     keys = zip(map(names.cause, frame["cause"]), map("{:g}".format, frame["probability"]), strict=True)
     cells = _laid_out(keys, _by_profile(frame, whom), 1, {_estimate(request.level, frame): texts})
     title = f"{_curve_title(names, request, frame, whom)}: when it reaches each value, in {time_name(names)}"
-    return ResultTable.of(title, ("cause", "profile", "value"), cells, whom.sentences)
+    return ResultTable.of(title, ("cause", "profile", "value"), cells, [*whom.sentences, *_without_limits(frame)])
 
 
 def lives_table(frame: pd.DataFrame, level: float, names: Names, whom: Whom, digits: int | None = None) -> ResultTable:
@@ -152,33 +160,36 @@ def _working_key(names: Names, index: Any, *, outcomes: bool) -> tuple[str, ...]
         outcome = "cause: " + " vs ".join(map(names.cause, next(pairs)))
     elif outcome.startswith("finer than "):
         outcome = "finer than " + " or ".join(map(names.cause, outcome.removeprefix("finer than ").split("|")))
-    return (
-        *part_names(names, group),
-        outcome[:1].upper() + outcome[1:],
-        "All" if term == ALL_CAUSES else names.whole_term(term),
-    )
+    (name,) = ["All"] if term == ALL_CAUSES else names.wholes([term])
+    return (*part_names(names, group), outcome[:1].upper() + outcome[1:], name)
 
 
 def working_models_table(frame: pd.DataFrame, level: float, names: Names) -> ResultTable:
     """The lines of `working_models`."""
     intercepts = frame.index.get_level_values("term").str.match(r"\((intercept\)$|set )")
     frame = frame if intercepts.all() else frame[~intercepts]
-    separated = bool(np.isinf(frame["estimate"]).any())
-    note = "An odds ratio of 0 or ∞, where a term separates the outcomes, does no harm." * separated
+    bases = np.array([bool(names.basis(term)) for term in frame.index.get_level_values("term")], bool)
+    separated = bool(np.isinf(frame["estimate"][~bases]).any())
+    notes = [
+        "An odds ratio of 0 or ∞, where a term separates the outcomes, does no harm." * separated,
+        "A spline or polynomial has no single odds ratio." * bool(bases.any()),
+    ]
     columns = ("", f"Odds ratio ({numbers.percent(level)} CI)"), ("", "p")
     with np.errstate(over="ignore"):
         odds = frame[DIFFERENCE].map(np.exp)
-    lines = zip(frame.index, _intervals(odds, DIFFERENCE, ratio=True), map(numbers.p_value, frame["p"]), strict=True)
+    keys = [_working_key(names, index, outcomes=True) for index in frame.index]
+    lines = zip(keys, bases, _intervals(odds, DIFFERENCE, ratio=True), map(numbers.p_value, frame["p"]), strict=True)
     cells = [
-        (_working_key(names, index, outcomes=True), column, text)
-        for index, *texts in lines
-        for column, text in zip(columns, texts, strict=True)
+        (key, column, text)
+        for key, basis, *texts in lines
+        for column, text in zip(columns, [f"{keys.count(key)} df", ""] if basis else texts, strict=True)
     ]
-    return ResultTable.of("The working models, among failures", ("model", "term", "level"), cells, [note])
+    return ResultTable.of("The working models, among failures", ("model", "term", "level"), cells, notes)
 
 
 def working_tests_table(frame: pd.DataFrame, names: Names) -> ResultTable:
-    """The lines of `test_working_models`."""
+    """The lines of `test_working_models`. Residuals along one column of a spline are left to the test of them all."""
+    frame = frame[[not names.basis(term) for term in frame.index.get_level_values("along")]]
     lines = zip(frame.index, frame.itertuples(), strict=True)
     cells = [
         cell for index, test in lines for cell in _test_cells(_working_key(names, index, outcomes=False), "", test)

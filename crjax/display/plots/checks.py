@@ -90,7 +90,7 @@ def cox_snell(findings: Findings, canvas: Canvas, names: Names, *, causes: Any =
     axes = canvas.panels(len(curves))
     for ax, curve in zip(axes, curves, strict=True):
         layer = _residuals(ax, [curve], why_not)
-        layers.caption(ax, replace(layer, quantity="Cumulative hazard", key=[]))
+        layers.caption(ax, replace(layer, quantity="Cumulative hazard", key=[], notes=[]), layer.notes)
         style.title(ax, curve[1])
     return axes
 
@@ -108,5 +108,8 @@ def _residuals(ax: Axes, curves: list[tuple[int, str, Any]], why_not: str) -> la
     guides = [(ax.axline((0, 0), slope=1, **style.GUIDE), "a model that fits")] if series else []
     if not series:
         style.remark(ax, why_not)
-    ax.set_xlabel("Cox–Snell residual")
-    return layers.Layer("Cumulative hazard of the residuals", series, guides=guides, symbols=places, dashes=len(series))
+    ax.set_xlabel(style.literal("Cox–Snell residual"))
+    negative = checks.has_negative_residuals([steps for *_, steps in curves])
+    notes = ["A residual is below 0 where the fitted hazard is negative"] * negative
+    quantity = "Cumulative hazard of the residuals"
+    return layers.Layer(quantity, series, guides=guides, notes=notes, symbols=places, dashes=len(series))

@@ -51,6 +51,29 @@ def _heights(kind: str, traces: list[Trace], columns: list[int], given: np.ndarr
     return [np.nanmin(values), estimates[estimates > 0].min(initial=np.inf), np.nanmax(values)]  # one for a log scale
 
 
+def _ratio_heights(traces: list[Trace], columns: list[int], given: np.ndarray | None) -> list[float]:
+    """What to keep in view of ratios: 1, the curves, and their limits to within a factor of three of those.
+
+    The first tenth of the span does not count, but for any times `given`: there, a ratio rests on a few failures.
+    """
+    x = traces[0].times
+
+    def settled(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+        values = values[(times >= x[0] + (x[-1] - x[0]) / 10) | np.isin(times, [] if given is None else given)]
+        return values[:, columns][values[:, columns] > 0]
+
+    estimates = np.concatenate([[1], *(settled(x, one.estimate) for one in traces)])
+    low, high = estimates.min(), estimates[np.isfinite(estimates)].max()
+    limits = [
+        settled(one.limit_times, values).clip(low / 3, high * 3)
+        for one in traces
+        for name, values in one.limits.items()
+        if name.endswith(("lower", "upper"))
+    ]
+    values = np.concatenate([[low, high], *limits])
+    return [values.min(), values.max()]
+
+
 @dataclass(frozen=True)
 class _Curves:
     """Curves that are ready to draw, for any of their causes."""
@@ -86,8 +109,12 @@ class _Curves:
                 lines.draw_limits(ax, traces[row].limit_times, lower, upper, look["color"], **how)
             if self.whom.contrast:
                 style.no_effect(ax, ratios=request.ratio)
-        start = request.ratio if self.whom.contrast else "survival" in request.kind
-        style.frame(ax, x[0], x[-1], _heights(request.kind, traces, list(columns), self.marked, float(start)))
+        if request.ratio:
+            heights = _ratio_heights(traces, list(columns), self.marked)
+        else:
+            start = float("survival" in request.kind and not self.whom.contrast)
+            heights = _heights(request.kind, traces, list(columns), self.marked, start)
+        style.frame(ax, x[0], x[-1], heights)
 
         shown, notes = np.array([one.estimate for one in traces]), list(self.whom.notes)
         if not np.isfinite(shown[..., list(columns)]).any():
@@ -152,7 +179,7 @@ def curves(
         raise DataError("The failures stand beside the numbers at risk. Leave out at_risk=False, or failures.")
     sides = (find_profiles(analysis, newdata), []) if against is None else find_pairs(analysis, newdata, against)
     profiles, less = ([profile for _, profile in side] for side in sides)
-    whom = describe(analysis, newdata, names, against)
+    whom = describe(analysis, newdata, names, against, request.given)
     whom.notes.extend([*left_out, *([] if request.given is None else [f"Given survival to {request.given:g}"])])
     if len(profiles) == 1 and whom.shown[0]:
         whom.notes.insert(0, whom.shown[0])

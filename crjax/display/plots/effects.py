@@ -6,33 +6,36 @@ import numpy as np
 from matplotlib.lines import Line2D
 
 from crjax.core.errors import DataError
-from crjax.display.journal.effects import RATIO, chosen_effects, named_fits, scale_of, term_lines, without_bases
+from crjax.display.journal.effects import (
+    RATIO,
+    cause_scale,
+    chosen_effects,
+    named_fits,
+    scale_of,
+    term_lines,
+    without_bases,
+)
 from crjax.display.journal.numbers import p_value, percent
 from crjax.display.names import Names
 from crjax.display.plots import dots, layers, legends, lines, style
 from crjax.display.plots.memos import recall, remember
 from crjax.display.plots.style import Canvas
 from crjax.display.plots.time_axis import label_time
-from crjax.display.profiles import describe
+from crjax.display.profiles import name_profiles
 from crjax.results import effects, trends
 from crjax.results.findings import Findings
 from crjax.tables.variables import fitted_column
 
-_APART = "Hazard ratios and hazard differences cannot share an axis. Plot those fits apart."
+_APART = "Hazard ratios, time ratios and differences cannot share an axis. Plot those fits apart."
+_OF_TIME = "Time ratio"  # above 1 is a longer life, where any other ratio above 1 is a shorter one
 
 
 class _Scale(NamedTuple):
     """What a forest plot's x axis means."""
 
     ratios: bool
+    of_time: bool
     label: str
-    notes: list[str]
-
-
-def _mixture(findings: Findings, names: Names) -> list[str]:
-    """What each cause's ratios are, if they are not all of one kind."""
-    kind = names.model(findings.analysis.kind)
-    return [kind.effects] * (kind.scale == "Ratio")
 
 
 def forest(
@@ -47,41 +50,46 @@ def forest(
     numbers: bool = True,
     level: float = 0.95,
 ) -> Any:
-    """The covariates' effects with their intervals, by cause, for this fit and any others."""
+    """The covariates' effects with their intervals, by cause, for this fit and any others.
+
+    Time ratios have axes of their own, since one harm would otherwise fall on both sides of 1.
+    """
     fits, columns = named_fits(findings, others), scale_of(findings)[0]
     if any(scale_of(other)[0] != columns for other in fits.values()):
         raise DataError(_APART)
-    meaning = " / ".join(dict.fromkeys(names(scale_of(one)[1]) for one in (findings, *fits.values())))
-    series, frames = dict[str, Any](), chosen_effects(list(fits.values()), level, terms, causes)
-    for (name, fit), frame in zip(fits.items(), frames, strict=True):
+    # Each axes' rows by fit, under its cause (if it is a panel) and whether its ratios are of time.
+    series: dict[tuple[str, bool], dict[str, Any]] = {}
+    meanings: dict[bool, dict[str, None]] = {}
+    for (name, fit), frame in zip(fits.items(), chosen_effects(list(fits.values()), level, terms, causes), strict=True):
         own, values = names.of(fit.analysis.data), frame.set_index(["cause", "term"])[columns]
         shown = without_bases(own.data, list(frame["term"])) if terms is None else list(frame["term"])
-        series[names(name)] = {
-            (own.cause(cause), *line.key): line.term and values.loc[cause, line.term].to_numpy(float)
-            for cause in frame["cause"].unique()
-            for line in term_lines(own, shown)
-        }
-    scale = _Scale(
-        columns == RATIO,
-        style.plain(f"{meaning} ({percent(level)} CI)", 24 if panels else 60),
-        _mixture(findings, names),
-    )
-    if not panels:
-        return _forest(canvas(max(2, dots.rows_height(series))), series, scale, numbers)
-    by_cause = {
-        top: {name: {key[1:]: x for key, x in own.items() if key[0] == top} for name, own in series.items()}
-        for top in dict.fromkeys(key[0] for own in series.values() for key in own)
-    }
-    axes = canvas.panels(len(by_cause), height=max(map(dots.rows_height, by_cause.values())) - 0.3, share="xy")
-    for ax, (top, parts) in zip(axes, by_cause.items(), strict=True):
-        ax.tick_params(labelleft=style.starts_a_row(canvas, ax))
-        style.title(_forest(ax, parts, scale, numbers), top)
-    return axes
+        for cause in frame["cause"].unique():
+            top, meaning = own.cause(cause), cause_scale(fit, cause)
+            meanings.setdefault(meaning == _OF_TIME, {})[names(meaning)] = None
+            rows = series.setdefault((top * panels, meaning == _OF_TIME), {names(each): {} for each in fits})
+            rows[names(name)] |= {
+                (*[top] * (not panels), *line.key): line.term and values.loc[cause, line.term].to_numpy(float)
+                for line in term_lines(own, shown)
+            }
+
+    heights, mixed = list(map(dots.rows_height, series.values())), len(meanings) > 1
+    if panels:
+        axes = canvas.panels(len(series), height=max(heights) - 0.3, share="y" if mixed else "xy")
+    else:
+        axes = canvas.stack(heights) if mixed else np.array([canvas(max(2, *heights))])
+    for ax, ((top, of_time), rows) in zip(axes, series.items(), strict=True):
+        label = style.plain(f"{' / '.join(meanings[of_time])} ({percent(level)} CI)", 24 if panels else 60)
+        label += f"\nAbove 1 is a {'longer' if of_time else 'shorter'} life" * mixed
+        if panels:
+            ax.tick_params(labelleft=style.starts_a_row(canvas, ax))
+            style.title(ax, top)
+        _forest(ax, rows, _Scale(columns == RATIO, of_time, label), numbers)
+    return axes if panels or mixed else axes[0]
 
 
-def _forest(ax: Any, series: dict[str, Any], scale: _Scale, numbers: bool) -> Any:
+def _forest(ax: Any, series: dict[str, Any], scale: _Scale, numbers: bool) -> None:
     scales = recall(ax, _Scale)
-    if any(earlier.ratios != scale.ratios for earlier in scales):
+    if any((earlier.ratios, earlier.of_time) != (scale.ratios, scale.of_time) for earlier in scales):
         raise DataError(_APART)
     scales.append(remember(ax, scale))
     ax.set_xscale("log" if scale.ratios else "linear")
@@ -92,8 +100,7 @@ def _forest(ax: Any, series: dict[str, Any], scale: _Scale, numbers: bool) -> An
         ax.locator_params(axis="x", nbins="auto")
     labels = [layers.numbered(one.label, plot) for plot, one in enumerate(scales, start=1)]
     ax.set_xlabel(scale.label if all(one == scale for one in scales) else "\n".join(labels))
-    legends.offer(ax, entries if len(entries) > 1 else [], scale.notes, "above")
-    return ax
+    legends.offer(ax, entries if len(entries) > 1 else [], place="above")
 
 
 def effect(
@@ -113,18 +120,21 @@ def effect(
     if term is None:
         raise DataError("Name the continuous column to draw, as in plot('effect', term='age').")
     frame, data = effects.effect(findings, term, values, reference, newdata, level), findings.analysis.data
-    name, (columns, meaning) = fitted_column(data, term)[0], scale_of(findings)
+    name, columns = fitted_column(data, term)[0], scale_of(findings)[0]
     base, count = effects.reference_value(findings.analysis, name, reference), frame["value"].nunique()
     profiles = effects.with_typical(findings.analysis, newdata, name)
-    whom = describe(findings.analysis, profiles[effects.modifiers(data, name)], names)
+    whom = name_profiles(findings.analysis, profiles[effects.modifiers(data, name)], names)
     frame["row"] = np.repeat(whom.shown, len(frame) // len(whom.shown))
     frame = frame[frame["cause"].isin(chosen_effects([findings], level, None, causes)[0]["cause"])]
     by_cause = dict(list(frame.groupby("cause", sort=False)))
-    axes = canvas.panels(len(by_cause), share="y") if panels else [canvas(style.HEIGHT)] * len(by_cause)
+    mixed = len({cause_scale(findings, str(cause)) for cause in by_cause}) > 1
+    panels = panels or mixed
+    axes = (
+        canvas.panels(len(by_cause), share="" if mixed else "y") if panels else [canvas(style.HEIGHT)] * len(by_cause)
+    )
     entries, keys = list[Any](), ["row", "period"] if "period" in frame else ["row"]
     guides = [(lines.limits_key(joined=count > 1, wide=False), f"{percent(level)} pointwise interval")]
-    quantity = names(meaning)
-    notes = [f"Against {names.setting({name: base})}", *whom.notes, *_mixture(findings, names)]
+    notes = [f"Against {names.setting({name: base})}", *whom.notes]
     for place, (ax, (cause, own)) in enumerate(zip(axes, by_cause.items(), strict=True)):
         curves, entries = own.groupby(keys, sort=False), [] if panels else entries
         for line, (key, curve) in enumerate(curves):
@@ -137,11 +147,12 @@ def effect(
         if panels or place == len(by_cause) - 1:
             style.no_effect(ax, ratios=columns == RATIO)
             ax.set_xlabel(style.plain(names(name), 60))
+            quantity = names(cause_scale(findings, str(cause)))
             layer = layers.Layer(quantity, entries, [x for x in entries if x[1]], guides, notes=notes * (not panels))
             layers.caption(ax, layer, notes * panels)
         if panels:
             style.title(ax, names.cause(cause))
-            ax.yaxis.label.set_visible(style.starts_a_row(canvas, ax))
+            ax.yaxis.label.set_visible(mixed or style.starts_a_row(canvas, ax))
     return axes if panels else axes[0]
 
 
@@ -181,6 +192,7 @@ def time_trend(
         ax.set_ylabel(style.plain(names(kind.scale)))
         p = p_value(tests["p"][cause, term])
         trend = f"; trend p {'= ' * p[0].isdigit()}{p}".replace("<", "< ").replace(">", "> ") if p else ""
+        trend = style.literal(trend)
         style.subtitle(
             ax, f"{style.plain(names.whole_term(term), 40, 2)}\n{style.plain(names.cause(cause), 30, 1)}{trend}"
         )

@@ -138,8 +138,13 @@ class _Times(ticker.LogLocator):
             return ticker.MaxNLocator(4).tick_values(vmin, vmax)
         space = self.axis.get_tick_space() / 1.3  # type: ignore[union-attr]
         subs = (1, 2, 5) if 3.3 * decades < min(space, 5.7) else (1, 3) if 2 * decades < min(space, 4.5) else (1,)
-        self.set_params(subs=subs, numticks=int(np.clip(space, 3, 7)))
-        return super().tick_values(vmin, vmax)
+        count = int(np.clip(space, 3, 7))
+        for multiples, most in ((subs, count), (subs, 2 * count), ((1, 3), 9), ((1, 2, 5), 9)):  # until three show
+            self.set_params(subs=multiples, numticks=most)
+            ticks = np.asarray(super().tick_values(vmin, vmax))
+            if ((ticks >= vmin) & (ticks <= vmax)).sum() >= 3:
+                break
+        return ticks
 
 
 class _Shares(ticker.Locator):

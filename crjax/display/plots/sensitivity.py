@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from crjax.core.errors import DataError
-from crjax.display.journal.effects import DIFFERENCE, RATIO, chosen_effects, scale_of
+from crjax.display.journal.effects import DIFFERENCE, RATIO, cause_scale, chosen_effects, scale_of
 from crjax.display.names import Names
 from crjax.display.plots import layers, lines, style
 from crjax.display.plots.memos import recall, remember
@@ -15,6 +15,7 @@ from crjax.display.plots.style import Canvas
 from crjax.display.profiles import describe, narrowed
 from crjax.results.curves.predictions import round_times
 from crjax.results.findings import Findings
+from crjax.results.masked_sets import causes_in_doubt
 from crjax.results.sensitivity import read_deltas
 from crjax.results.sensitivity import sensitivity as refit
 
@@ -44,7 +45,7 @@ def sensitivity(
     analysis, data, notes = findings.analysis, findings.analysis.data, list[str]()
     if not data.causes:
         raise DataError("Nobody fails, so there are no causes whose odds could be changed.")
-    cause = data.causes[0 if cause is None else data.cause_index(cause)]
+    cause = [*causes_in_doubt(data), *data.causes][0] if cause is None else data.causes[data.cause_index(cause)]
     causes = [cause] if causes is None else causes
     of_curve = time is not None or newdata is not None or against is not None or findings.effects().empty
     given = np.unique(read_deltas(deltas))
@@ -65,8 +66,11 @@ def sensitivity(
         meaning = f"{'Incidence' if against is None else 'Difference in incidence'} at {time:g}"
     else:
         (chosen,) = chosen_effects([findings], level, data.terms[0] if terms is None else terms, causes)
+        meaning, *others = dict.fromkeys(cause_scale(findings, one) for one in chosen["cause"])
+        if others:
+            raise DataError("Hazard ratios and time ratios cannot share an axis. Choose causes of one kind.")
         frame = refit(analysis, cause, given, level=level, where=where, between=True).merge(chosen[["cause", "term"]])
-        frame["term"], (columns, meaning) = frame["term"].map(names.whole_term), scale_of(findings)
+        frame["term"], columns = frame["term"].map(names.whole_term), scale_of(findings)[0]
     x, tables = frame["delta"].unique(), [table for _, table in frame.groupby(frame.groupby("delta").cumcount())]
     labels = [": ".join(filter(None, [names.cause(x["cause"].iloc[0]), x["term"].iloc[0]])) for x in tables]
 

@@ -7,16 +7,21 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
 from matplotlib.text import Annotation
+from matplotlib.textpath import text_to_path
 
 from crjax.display.names import Names
 from crjax.display.plots import layers, style
 from crjax.display.plots.memos import recall, remember
 from crjax.display.profiles import time_name
+from crjax.estimators.kinds import ALL_CAUSES
 from crjax.results.counts import counts_at
 from crjax.tables import Prepared
 
 LINE_HEIGHT = 13  # of the table, in points
+_GAP = 8  # between neighbouring numbers, in points
+_STEPS = (1, 2, 2.5, 3, 4, 5)  # between round times
 
 
 def label_time(ax: Axes, names: Names) -> None:
@@ -32,21 +37,35 @@ def read_at_risk(data: Prepared, at_risk: Any) -> tuple[bool, np.ndarray | None]
 
 
 class _Ticks(ticker.MaxNLocator):
-    """The times that were chosen for numbers at risk. Failing those, round times in view and the start of follow-up."""
+    """The times that were chosen for numbers at risk. Failing those, round times in view and the start of follow-up.
 
-    def __init__(self, *, few: bool) -> None:
-        super().__init__(4 if few else 6, steps=[1, 2, 3, 5, 10] if few else [1, 2, 5, 10])
-        self.start, self.end, self.chosen = np.inf, -np.inf, np.zeros(0)
+    There are at least three round times, and no more than leave each number its `room`, in points.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(6, steps=[1, 2, 5, 10])
+        self.start, self.end, self.chosen, self.room = np.inf, -np.inf, np.zeros(0), 0.0
 
     def tick_values(self, vmin: float, vmax: float) -> Any:
         low, high = sorted((vmin, vmax))
         if self.chosen.size:
             return _within(self.chosen, low, high)
         last = self.end if 0 < high - self.end < 0.03 * (high - low) else high  # none in the margin
+        least = self.room * (high - low) / _width(self.axis.axes)  # type: ignore[union-attr]
         ticks = _within(np.asarray(super().tick_values(low, high)), low, last)
-        if low <= self.start and ticks.min(initial=high) - self.start > 0.08 * (high - low):
+        if last > low and (len(ticks) < 4 or ticks[1] - ticks[0] < least):
+            steps = np.outer([1, 10], _STEPS).ravel() * 10 ** np.floor(np.log10((last - low) / 7))
+            each = [_within(step * np.arange(low // step, last // step + 2), low, last) for step in steps]
+            each = [times for times in each if 3 <= len(times) <= 7] or [ticks]
+            ticks = next((times for times in each[:-1] if times[1] - times[0] >= least), each[-1])
+        if low <= self.start and ticks.min(initial=high) - self.start > max(least, 0.08 * (high - low)):
             return np.append(self.start, ticks)
         return ticks
+
+
+def _width(ax: Any) -> float:
+    """In points."""
+    return max(1, ax.bbox.width * 72 / ax.figure.dpi)
 
 
 def _within(times: np.ndarray, low: float, high: float) -> np.ndarray:
@@ -62,6 +81,23 @@ class _Row(NamedTuple):
     causes: tuple[str, ...]  # whose failures are counted too
     times: np.ndarray | None  # None to follow the ticks
 
+    @property
+    def size(self) -> int:
+        """Of its font."""
+        return 8 if self.causes else 9
+
+    def text(self, time: float, between: str) -> str:
+        """The number at risk, and then that of any failures."""
+        present, failed = counts_at(self.data, self.who, time)
+        return f"{present:,}" + f"{between}({sum(failed[cause] for cause in self.causes):,})" * bool(self.causes)
+
+    def room(self, between: str) -> float:
+        """What its widest text needs, in points. All failures count, so that every cause's panel has the same ticks."""
+        row = self._replace(causes=(ALL_CAUSES,) * bool(self.causes))
+        times = np.linspace(self.data.clock.start, self.data.time.max(), 7)
+        widest = max((line for time in times for line in row.text(time, between).split("\n")), key=len)
+        return _GAP + text_to_path.get_text_width_height_descent(widest, FontProperties(size=self.size), False)[0]
+
 
 class _Table(Artist):
     """Keeps the numbers at risk under the ticks, whatever is later done to the axes.
@@ -72,6 +108,7 @@ class _Table(Artist):
     def __init__(self, ax: Axes, headed: bool) -> None:
         super().__init__()
         self.headed, self.indent = headed, 24.0
+        self.between = " "  # a number at risk and the failures, or a line break where they would not fit side by side
         self.ax, self.rows, self.texts = ax, list[_Row](), list[Annotation]()
         self.written: list[list[float]] = []
         self.set(zorder=-np.inf, in_layout=False)
@@ -91,30 +128,37 @@ class _Table(Artist):
             self.written = times
             self._rewrite()
 
+    def make_room(self) -> float:
+        """Put the failures below the numbers at risk if need be, and give the room that a column then needs."""
+        gaps = [np.diff(row.times).min() for row in self.rows if row.times is not None and len(row.times) > 1]
+        share = min(gaps) / np.ptp(self.ax.get_xlim()) if gaps else 0.3  # of the axes, which four ticks leave each
+        if (room := max(row.room(" ") for row in self.rows)) > share * _width(self.ax):
+            self.between = "\n"
+            room = max(row.room(self.between) for row in self.rows)
+        self.indent, self.written = max(24, room / 2 + 4), []
+        return room
+
     def _rewrite(self) -> None:
         for text in set(self.texts) & set(self.ax.texts):
             text.remove()
         self.texts = []
         failures = any(row.causes for row in self.rows)
-        self.indent = max(
-            24, *(8 + 2.9 * (len(f"{row.data.head_counts @ row.who:,.0f}") + 4 * failures) for row in self.rows)
-        )
+        pitch = 1.75 if failures and self.between == "\n" else 1
         several = len({row.plot for row in self.rows}) > 1
         named = several or any(row.name for row in self.rows)
         if self.headed:
             self._write("At risk (failures)" if failures else "At risk", None, 0, "bold")
-        for line, (row, times) in enumerate(zip(self.rows, self.written, strict=True), start=named):
+        for place, (row, times) in enumerate(zip(self.rows, self.written, strict=True)):
+            line = named + pitch * place
             name = style.plain(row.name, 18, lines=1)
             if several:
                 name = layers.numbered(name, row.plot) if name else f"plot {row.plot}"
             if named and self.headed:
                 self._write(name, None, line)
             for time in times:
-                present, failed = counts_at(row.data, row.who, time)
-                count = f" ({sum(failed[cause] for cause in row.causes):,})" if row.causes else ""
-                self._write(f"{present:,}{count}", time, line, size=8 if failures else 9)
+                self._write(row.text(time, self.between), time, line, size=row.size)
 
-    def _write(self, text: str, time: float | None, line: int, weight: str = "normal", size: int = 9) -> None:
+    def _write(self, text: str, time: float | None, line: float, weight: str = "normal", size: int = 9) -> None:
         """A number under its time, or else a heading."""
         written = self.ax.annotate(
             text,
@@ -157,7 +201,7 @@ def at_risk_table(
         return
     locator = ax.xaxis.get_major_locator()
     if type(locator) is ticker.AutoLocator:  # any other is the user's own
-        ax.xaxis.set_major_locator(locator := _Ticks(few=bool(causes) and ax.xaxis.get_tick_space() < 9))
+        ax.xaxis.set_major_locator(locator := _Ticks())
     if isinstance(locator, _Ticks):
         locator.start, locator.end = min(locator.start, data.clock.start), max(locator.end, data.time.max())
         locator.chosen = np.union1d(locator.chosen, [] if times is None else times)
@@ -172,6 +216,9 @@ def at_risk_table(
         earlier = [row for row in before if row.data is data and row.causes == causes and (row.who == who).all()]
         if not any(times is None or np.array_equal(row.times, times) for row in earlier):  # type: ignore[arg-type]
             table.rows.append(_Row(name, plot, data, who, causes, times))
+    room = table.make_room()
+    if isinstance(locator, _Ticks):
+        locator.room = max(locator.room, room)
     for other in ax.get_shared_x_axes().get_siblings(ax):
         for table in recall(other, _Table):
             table.refresh()

@@ -1,7 +1,7 @@
 """What the report says about a fit, and in which order."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,14 +12,15 @@ from crjax.core.errors import DataError
 from crjax.core.model import KINDS
 from crjax.display import headline
 from crjax.display.journal import results
-from crjax.display.journal.effects import scale_of, without_bases
+from crjax.display.journal.effects import scale_of
 from crjax.display.journal.numbers import percent
 from crjax.display.names import Names
 from crjax.display.profiles import MOST_PROFILES, curve_name, describe, narrowed
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import choices
-from crjax.results import comparisons, trends, working_models
+from crjax.results import comparisons, masked_sets, trends, working_models
 from crjax.results.arms import Arms, in_groups
+from crjax.results.checks import cox_snell_hazards, has_negative_residuals
 from crjax.results.curves import lives
 from crjax.results.curves.predictions import default_kind, round_times
 from crjax.results.findings import Findings
@@ -111,6 +112,10 @@ class Sections:
     def _panels(self) -> bool:
         return len(self.findings.analysis.data.causes) <= _MOST_PANELS
 
+    def _plain(self, terms: Iterable[str]) -> list[str]:
+        """Those that mean something alone, unlike a column of a spline."""
+        return [term for term in terms if not self._names.basis(term)]
+
     def _checked(self, name: str, make: Callable[[], Iterable[Any]]) -> Iterator[Any]:
         """A check that refits or simulates, if the fit is small enough for that to take seconds."""
         analysis, data = self.findings.analysis, self.findings.analysis.data
@@ -123,7 +128,7 @@ class Sections:
     def _estimates(self) -> Iterator[Any]:
         findings, data, level = self.findings, self.findings.analysis.data, {"level": self.level}
         yield from headline.estimate_tables(findings, self._profiles, labels=self.labels, **level)
-        if 0 < len(findings.effects()) <= _MOST_EFFECTS:
+        if 0 < len(findings.effects()) <= _MOST_EFFECTS and self._plain(data.terms):
             yield Picture("Each term's effect on each cause. The vertical line is no effect.", "forest", level)
         bent = {name for term in data.terms for part in data.parts[term] if part.basis for name in part.pieces[1::2]}
         for name, column in fitted_columns(data).items() if bent and len(findings.effects()) else ():
@@ -154,8 +159,15 @@ class Sections:
             name = curve_name(analysis.request(kind, scale=view.get("scale", "difference")), contrast="against" in view)
             counts = {"at_risk": False} if "against" in view else {"failures": True}
             known = " Failures are those of known cause." * ("failures" in counts and self._incomplete)
-            yield headline.curves_table(self.findings, kind, times=self.times, labels=self.labels, **view)
-            yield Picture(f"{name} over time.{known}", kind, view | counts | self.drawn_with | {"panels": self._panels})
+            table = headline.curves_table(self.findings, kind, times=self.times, labels=self.labels, **view)
+            caption = f"{name} over time."
+            if analysis.data.terms or analysis.kind.between_failures == "smooth":
+                table = replace(table, notes=["Predicted by the model.", *table.notes])
+                caption = f"{name} over time, as the model predicts it."
+                if "failures" in counts:
+                    caption += " The curves come from the model, and may depart from the observed numbers below them."
+            yield table
+            yield Picture(caption + known, kind, view | counts | self.drawn_with | {"panels": self._panels})
 
     def _group_tests(self) -> Iterator[Any]:
         analysis, arms = self.findings.analysis, self._arms
@@ -174,9 +186,10 @@ class Sections:
         findings, data = self.findings, self.findings.analysis.data
 
         def make() -> Iterator[Any]:
-            tests = trends.test(findings)
+            plain, wholes = self._plain(data.terms), self._names.wholes(data.terms)
+            tests = trends.test(findings, {own[0] if own[0] in plain else name: own for name, own in wholes.items()})
             yield results.trend_table(tests, self._names)
-            smallest = tests["p"].groupby("term", sort=False).min()[list(data.terms)].sort_values()
+            smallest = tests["p"].groupby("term", sort=False).min()[plain].sort_values()
             terms = [*self._compared_terms, *smallest.index[smallest < 0.01]]
             if terms := list(dict.fromkeys(terms))[: _MOST_PANELS // len(data.causes)]:
                 caption = "Effects over time: those that are compared, and any whose test has p below 0.01."
@@ -188,7 +201,7 @@ class Sections:
     @property
     def _compared_terms(self) -> list[str]:
         data, name = self.findings.analysis.data, self._arms and str(self._arms.column)
-        return [term for term in data.terms if any(name in part.pieces[1::2] for part in data.parts[term])]
+        return self._plain(term for term in data.terms if any(name in part.pieces[1::2] for part in data.parts[term]))
 
     @property
     def _incomplete(self) -> bool:
@@ -223,6 +236,9 @@ class Sections:
             "The data cannot show whether causes are missing at random (MAR). Here the odds of each cause in turn, "
             "where the cause is not known, are exp(delta) times what MAR says: about a seventh, and seven times."
         )
+        data = self.findings.analysis.data
+        if certain := [cause for cause in data.causes if cause not in masked_sets.causes_in_doubt(data)]:
+            yield f"No masked set holds {' or '.join(map(self._names.cause, certain))}, so nothing there is in doubt."
         yield self._tilted_table(None, "in all subjects")
         if (arms := self._arms) is not None:
             try:
@@ -235,7 +251,7 @@ class Sections:
         """Each cause's results as its own odds change: effects or, without any, incidence at one time."""
         findings, data, arms = self.findings, self.findings.analysis.data, self._arms
         analysis, whom, curve = findings.analysis, None, dict[str, Any]()
-        terms = without_bases(data, data.terms)
+        terms = self._plain(data.terms)
         if rows is not None and arms is not None:
             terms = self._compared_terms * arms.like_formula
         what = self._names(scale_of(findings)[1])
@@ -251,7 +267,7 @@ class Sections:
             whom = describe(analysis, newdata, self._names, against)
             what = curve_name(analysis.request("incidence"), contrast=whom.contrast)
         frames = []
-        for cause in data.causes:
+        for cause in masked_sets.causes_in_doubt(data):
             frame = sensitivity(analysis, cause, _DELTAS, level=self.level, rows=rows, tipping=False, **curve)
             frames.append(frame[(frame["cause"] == cause) & (whom is not None or frame["term"].isin(terms))])
         title = f"{what} ({percent(self.level)} CI), as the odds of the cause change {whose}"
@@ -273,5 +289,10 @@ class Sections:
                 "Cox–Snell residuals follow the diagonal if the model fits. Their sum can do so when a cause's own do "
                 "not. The right-hand end rests on few subjects."
             )
+            if has_negative_residuals(cox_snell_hazards(analysis)):
+                caption += (
+                    " Some residuals are negative, because nothing holds this fit's hazards above 0. A few near 0 are "
+                    "noise; many mean that the model does not suit the subjects of lowest risk."
+                )
             apart = analysis.kind.name == "parametric" and 1 < len(analysis.data.causes) < _MOST_PANELS
             yield Picture(caption, "cox_snell", {"panels": apart})
