@@ -34,6 +34,14 @@ def test_examples_run(page, tmp_path, monkeypatch):
     assert "crjax" in names
 
 
+def test_only_the_example_for_slurm_is_not_run():
+    fenced = r"^ *```(\w+)\n(.*?)^ *```"
+    found = [block for page in PAGES for block in re.findall(fenced, page.read_text(encoding="utf-8"), re.M | re.S)]
+    run = [block for page in PAGES for block in blocks(page)]
+    (left_out,) = [code for language, code in found if language.startswith("py") and (language, code) not in run]
+    assert "SLURMCluster" in left_out
+
+
 @every_page
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
