@@ -103,7 +103,7 @@ def test_splines_and_masked_sets_are_reported_as_a_reader_needs(trial, tmp_path)
     assert f"cause_model: {formula}" in page.text
     assert f"cause_model: {formula}" in str(fit)
     said, tilted = sections["Sensitivity to missing at random"].split("Hazard difference")
-    assert "No masked set holds other" in said
+    assert "in no masked set: other." in said
     assert [cause in tilted for cause in ("cancer", "cardiovascular", "other")] == [True, True, False]
     assert fit.residuals("cox_snell").min().min() < 0
     assert "Some residuals are negative" in sections["Fit of the hazards"]

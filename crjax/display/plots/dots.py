@@ -64,11 +64,12 @@ def dot_rows(ax: Axes, series: Mapping[Any, Values], reference: float, *, number
     shared = [(one, rows) for one in ax.get_shared_y_axes().get_siblings(ax) for rows in recall(one, _Rows)]
     every = nested([*(key for _, rows in shared for key in rows.keys), *(key for x in series.values() for key in x)])
     sizes = _sizes(every, [[values for *_, values in rows.series] for _, rows in shared])
-    ax.set_yticks(_centres(sizes), list(map(_label, every)))
+    headings = {key[:1] for key in every if len(key) > 1}
+    ax.set_yticks(_centres(sizes), [style.bold(_label(key)) if key in headings else _label(key) for key in every])
     for one, rows in shared:
         rows.keys = every
         _redraw(one, rows, sizes, reference)
-        _align_labels(one, every)
+        _align_labels(one, [key in headings for key in every])
     ax.set_ylim(sizes.sum() - 0.5, -0.5)
     return [
         (Line2D([], [], **style.symbol(place)), layers.numbered(name, number) if plot > 1 else name)
@@ -80,11 +81,11 @@ def _centres(sizes: np.ndarray) -> np.ndarray:
     return np.cumsum(sizes) - sizes / 2 - 0.5
 
 
-def _align_labels(ax: Axes, keys: Sequence[Key]) -> None:
+def _align_labels(ax: Axes, heads: Sequence[bool]) -> None:
     """On the left, so that their indents show."""
-    labels, headings = ax.get_yticklabels(), {key[:1] for key in keys if len(key) > 1}
-    for label, key in zip(labels, keys, strict=False):
-        label.set(fontsize=9, fontweight="bold" if key in headings else "normal", ha="left", multialignment="left")
+    labels = ax.get_yticklabels()
+    for label, is_heading in zip(labels, heads, strict=False):
+        label.set(fontsize=9, fontweight="bold" if is_heading else "normal", ha="left", multialignment="left")
     width = max((label.get_window_extent().width for label in labels), default=0) * 72 / ax.figure.dpi
     ax.tick_params(axis="y", length=0, pad=width + 6)
 

@@ -152,6 +152,11 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$") if matplotlib.rcParams["text.parse_math"] else text
 
 
+def bold(text: str) -> str:
+    """Lines that are `literal` already, in bold under LaTeX too, which ignores a font's weight."""
+    return "\n".join(rf"\textbf{{{x}}}" for x in text.split("\n")) if matplotlib.rcParams["text.usetex"] else text
+
+
 def percent(share: float, position: int) -> str:
     """A tick's label."""
     return literal(f"{100 * share:.3g}%")
@@ -202,4 +207,4 @@ def subtitle(ax: Axes, text: str) -> None:
 
 def title(ax: Axes, label: Any) -> None:
     """The name of a panel."""
-    ax.set_title(plain(label, 32, 2), loc="left", fontsize=10, fontweight="bold")
+    ax.set_title(bold(plain(label, 32, 2)), loc="left", fontsize=10, fontweight="bold")

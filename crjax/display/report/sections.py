@@ -163,9 +163,8 @@ class Sections:
             caption = f"{name} over time."
             if analysis.data.terms or analysis.kind.between_failures == "smooth":
                 table = replace(table, notes=["Predicted by the model.", *table.notes])
-                caption = f"{name} over time, as the model predicts it."
-                if "failures" in counts:
-                    caption += " The curves come from the model, and may depart from the observed numbers below them."
+                caption += " The curves come from the model, and are not each group's own estimate."
+                caption += " The numbers below them are observed." * ("failures" in counts)
             yield table
             yield Picture(caption + known, kind, view | counts | self.drawn_with | {"panels": self._panels})
 
@@ -238,7 +237,7 @@ class Sections:
         )
         data = self.findings.analysis.data
         if certain := [cause for cause in data.causes if cause not in masked_sets.causes_in_doubt(data)]:
-            yield f"No masked set holds {' or '.join(map(self._names.cause, certain))}, so nothing there is in doubt."
+            yield f"Left out, as they are in no masked set: {', '.join(map(self._names.cause, certain))}."
         yield self._tilted_table(None, "in all subjects")
         if (arms := self._arms) is not None:
             try:

@@ -60,7 +60,7 @@ class Checkpoint:
         identity = json.dumps([seed, design, sorted(fingerprints.items())])
         entries = [
             {"name": name, "fingerprint": fingerprints[name], "key": str(sorted(targets).index(name))}
-            | target._asdict()
+            | {field: value for field, value in target._asdict().items() if value is not None}
             | {"truth": np.where(np.isfinite(target.truth), target.truth, np.array(None)).tolist()}
             for name, target in targets.items()
         ]
