@@ -25,6 +25,7 @@ from crjax.tables import Prepared
 _SMALL_PROBABILITY = 0.05
 _CONSTANCY_LEVEL = 0.01
 _FEW_CLUSTERS = 10
+_FROM_LATER = "For curves, pass a later time as given=, and keep all the rows."
 _SHORT_GAP = 0.05  # of all follow-up
 
 
@@ -48,7 +49,7 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
     if status == Status.MASKED_SETS and analysis.method == "dr":
         raise DataError(
             f"method='dr' needs sets that are nested or disjoint, but in {column} the set {masked_sets.overlap(data)}. "
-            "Use method='impute' or 'masked', or recode one of them as a set that holds both."
+            "Use method='impute' or 'masked', which take any sets."
         )
     if status == Status.UNRESOLVED_SET:
         detail = f"Column {data.outcome.resolved!r} has no cause for the set "
@@ -75,7 +76,8 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
     elif status == Status.NOT_CONVERGED and found.get("one_inspection"):
         raise DataError(
             f"Every unit was seen once, at the same {data.outcome.time!r}, which says nothing of how hazards change "
-            "with time. Use family='exponential'."
+            "with time. If you can assume that they do not, use family='exponential'; its results at other times rest "
+            "on that alone."
         )
     elif status == Status.NOT_CONVERGED and found.get("negative_shares"):
         raise FitError(
@@ -157,7 +159,8 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
     if summary.get("separated"):
         yield (
             "The model for the cause is separated, as happens with a rare cause or category, so it was fitted with a "
-            "small penalty. The results are usable; a simpler cause_model avoids it."
+            "small penalty. The results are usable. Merging rare categories in cause_model avoids it; keep any term "
+            "that predicts which causes are missing."
         )
     if "strata_left_out" in estimate.diagnostics:
         yield (
@@ -169,7 +172,7 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
             f"Some failures had little chance of a known cause: the smallest probability is "
             f"{summary['smallest_probability']:.2g}, and the largest weight {summary['largest_weight']:.3g}. "
             "Nothing was trimmed, so results may rest on a few rows, or on extrapolation. Compare with a "
-            + ("wider bandwidth." if "bandwidth" in summary and analysis.method == "ipw" else "simpler missing_model.")
+            + ("wider bandwidth." if "bandwidth" in summary and analysis.method == "ipw" else "fit by method='impute'.")
         )
     if not summary.get("combined", True) and summary["unknown"]:
         yield (
@@ -191,7 +194,7 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
     if scarce := _too_few_failures(analysis, known):
         yield (
             f"There are fewer known failures than coefficients: {scarce}. No interval can be trusted for such a cause. "
-            "Merge it with another, or use fewer terms."
+            "Merge it with another. Fewer terms help too, but leave its effects unadjusted for the rest."
         )
     if rough := _rough_tests(analysis, estimate):
         yield (
@@ -214,13 +217,13 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
         effect = "survival is 0 and incidence is fixed" if product_limit else "the weights of failures are unsound"
         yield (
             f"At time {when:g} everyone then at risk fails, so {effect} from there on, although others enter later. "
-            "For curves, start follow-up after that time."
+            + (_FROM_LATER if product_limit else "Use cox, which needs no such weights.")
         )
     elif not analysis.solved.model.extrapolates and not set_size and (gap := _longest_gap(data, analysis.kept)):
         where = "" if data.strata is None and data.groups is None else ", in one of the strata or groups"
         yield (
             f"Nobody is at risk between the times {gap[0]:g} and {gap[1]:g}{where}, so later curves leave out the risk "
-            "of that stretch. For those, start follow-up after it."
+            f"of that stretch. {'Use cox instead. ' * analysis.kind.subdistribution}{_FROM_LATER}"
         )
     if (clusters := summary.get("clusters", _FEW_CLUSTERS)) < _FEW_CLUSTERS and "df" not in summary:
         yield f"With only {clusters} clusters, robust errors are too small and intervals too narrow."
@@ -300,4 +303,5 @@ def _unbounded(labels: list[tuple[str, str]], estimate: Estimate) -> str:
     undefined = estimate.diagnostics["undefined"] & ~infinite
     parts = [f"The coefficient runs to infinity: {listed(infinite)}."] if infinite.any() else []
     parts += [f"The coefficient cannot be estimated: {listed(undefined)}."] if undefined.any() else []
-    return " ".join(parts) + " The other results are kept. Merge rare causes or categories, or remove the term."
+    remedy = "Merge rare causes or categories. Removing the term would leave the other effects unadjusted for it."
+    return f"{' '.join(parts)} The other results are kept. {remedy}"

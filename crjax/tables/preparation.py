@@ -19,7 +19,7 @@ from crjax.tables.outcomes.follow_up import FollowUp, read_follow_up
 from crjax.tables.outcomes.outcome import Outcome
 from crjax.tables.periods import Periods, is_period, with_period
 from crjax.tables.prepared import Prepared
-from crjax.tables.table import Table, as_frame
+from crjax.tables.table import Table, UnitColumns, as_frame
 from crjax.tables.units import check_subjects, combine, read_grouper, read_identifiers, read_weights
 
 Names = str | Sequence[str] | None
@@ -75,7 +75,7 @@ def prepare(
     for option, name in (("weights", weights), ("counts", counts), ("subject", subject), ("cluster", cluster)):
         if not isinstance(name, str | int | None):
             raise DataError(f"{option}= takes the name of a column, not {type(name).__name__}. Add it to the table.")
-    rows = Table(as_frame(table))
+    rows = Table(as_frame(table), units=UnitColumns(weights, counts, subject))
     if not len(rows):
         raise DataError("The table has no rows.")
     parsed = parse_formula(formula, rows if periods is None else with_period(rows))
@@ -95,7 +95,7 @@ def prepare(
     if follow_up.entry is not None:
         entered = (follow_up.entry < follow_up.time) | (follow_up.entry == 0)
         rows, follow_up = _keep(rows, entered, f"none enters before until={until}"), follow_up.where(entered)
-    status = read_status(rows, outcome, follow_up.cut)
+    status = read_status(rows, outcome, follow_up)
     if follow_up.after is not None:
         rows.refuse(
             ~np.isnan(follow_up.after) & ~status.failed,
@@ -174,11 +174,12 @@ def prepare(
         dropped=dropped,
         n_dropped=len(complete) - len(rows),
         censored_at_until=int(follow_up.cut.sum()),
+        blank_times=int(follow_up.running.sum()),
         notes=tuple(dict.fromkeys(rows.notes)),
         outcome=outcome,
         clock=follow_up.clock,
         periods=cuts,
-        _rows=Table(pd.DataFrame(index=rows.frame.index), rows.positions),
+        _rows=Table(pd.DataFrame(index=rows.frame.index), rows.positions, units=rows.units),
         _design=design,
         _strata=strata_found,
         _groups=groups_found,
@@ -246,7 +247,8 @@ def _working_design(
         failures.refuse(
             is_blank(column),
             f"Column {name!r}, which a working model uses, is blank for the failure",
-            "Dropping failures alone would bias the hazards: fill it in, or take it out of the working model.",
+            "Dropping failures alone would bias the hazards. Fill it in, or make the blanks a category of their own. "
+            "Take it out of the working model only if it does not bear on both the cause and its being known.",
         )
         columns.append(column)
     encoding, terms = fit_design(formula, failures, columns)

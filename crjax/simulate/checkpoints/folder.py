@@ -60,7 +60,7 @@ class Checkpoint:
         identity = json.dumps([seed, design, sorted(fingerprints.items())])
         entries = [
             {"name": name, "fingerprint": fingerprints[name], "key": str(sorted(targets).index(name))}
-            | target._asdict()
+            | {field: value for field, value in target._asdict().items() if value is not None}
             | {"truth": np.where(np.isfinite(target.truth), target.truth, np.array(None)).tolist()}
             for name, target in targets.items()
         ]
@@ -208,4 +208,5 @@ def _read_archive(content: bytes) -> dict[str, np.ndarray]:
 
 
 def _target(entry: Mapping[str, Any]) -> Target:
-    return Target(np.array(entry["truth"], float), list(entry["causes"]), list(entry["terms"]), entry["axes"])
+    truth = np.array(entry["truth"], float)
+    return Target(truth, list(entry["causes"]), list(entry["terms"]), entry["axes"], entry.get("level"))

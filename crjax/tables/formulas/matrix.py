@@ -14,6 +14,7 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 
 from crjax.core.errors import DataError
+from crjax.runtime.warning_filters import restored_filters
 from crjax.tables.columns import Column, take_rows
 from crjax.tables.formulas.expressions import Expression, variables
 from crjax.tables.formulas.operators import is_literal, read_terms
@@ -21,6 +22,7 @@ from crjax.tables.formulas.parsing import PLACEHOLDER, Formula
 from crjax.tables.labels import Labels
 from crjax.tables.limits import check_design
 from crjax.tables.table import Table
+from crjax.tables.units import subjects_rows
 
 _WITNESSES = 1000  # fitted rows that are kept, to check that new data are encoded as they were
 
@@ -52,7 +54,7 @@ class FormulaMatrix:
             kinds = (table.column(name).dtype.kind for name, _ in self.formula.variables)
             dtypes = [{"b": "bool", "i": "int64", "u": "int64"}.get(kind, "float64") for kind in kinds]
             codes = {factor.expr for term in terms for factor in term.factors if not is_literal(factor)}
-            self._expressions = {code: Expression.learn(code, columns, dtypes, values) for code in sorted(codes)}
+            self._expressions = {code: _learned(code, table, columns, dtypes, values) for code in sorted(codes)}
             parsed = formulaic.SimpleFormula(terms)
             self.spec = formulaic.ModelSpec(parsed, output="numpy", na_action="ignore", ensure_full_rank=full_rank)
             evaluated = self._evaluate(values, len(table))
@@ -100,6 +102,19 @@ class FormulaMatrix:
             )
 
 
+def _learned(
+    code: str, table: Table, columns: Sequence[Column], dtypes: Sequence[str], values: dict[str, Any]
+) -> Expression:
+    """A factor whose knots, centres and medians are those of the subjects, however their rows are written."""
+    used = [columns[int(place)] for place in PLACEHOLDER.findall(code)]
+    if PLACEHOLDER.fullmatch(code) or (rows := subjects_rows(table, used)) is None:
+        return Expression.learn(code, columns, dtypes, values)
+    values = variables(_rows(columns, rows))
+    expression = Expression.learn(code, columns, dtypes, values)
+    expression(values)  # a transform learns from its first call
+    return expression
+
+
 def _numbers(column: Column) -> np.ndarray:
     return column.codes if isinstance(column, Labels) else column
 
@@ -138,7 +153,7 @@ def _with_margins(terms: list[Term], absorbed: Sequence[bool]) -> list[Term]:
 def _explained(formula: Formula) -> Iterator[None]:
     """Turn whatever evaluating the user's formula raises into a DataError, in the user's own names."""
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
+        with np.errstate(all="ignore"), restored_filters():
             warnings.simplefilter("error", DataMismatchWarning)
             warnings.filterwarnings("ignore", "Downcasting behavior in `replace`")  # its result's type is set here
             yield
