@@ -263,9 +263,10 @@ def parametric(
 ) -> Fit:
     """Maximum likelihood for parametric hazards, with or without covariates.
 
-    It takes `masking` and failures found at inspections, but no `strata`. With a second stage, `method` is "dr", "ipw"
-    or "impute"; without one there are no working models. The arguments are otherwise those of `additive`. The fit's
-    `diagnostics` hold `log_likelihood`, `aic`, and the fitted tree as `parameters`.
+    It takes `masking` and failures found at inspections, but no `strata`. `method` is "likelihood" by default, or "dr",
+    "ipw" or "impute", whose working models may use columns that are not in the formula. A second stage needs one of
+    those, and by default gets "dr". The arguments are otherwise those of `additive`. The fit's `diagnostics` hold
+    `log_likelihood`, `aic` (NaN with shares, sampling weights or clusters), and the fitted tree as `parameters`.
 
     Keyword Args:
         family: "exponential", "weibull", "lognormal", "loglogistic", "gompertz" or "linear"; a dict from each cause to

@@ -93,7 +93,7 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     if "bandwidth" in diagnostics:
         widths = ", ".join(f"{term} {width:.4g}" for term, width in diagnostics["bandwidth"].items())
         lines.append(f"Bandwidths: {widths}.")
-    if "log_likelihood" in diagnostics:
+    if np.isfinite(diagnostics.get("aic", np.nan)):
         lines.append(f"Log-likelihood: {diagnostics['log_likelihood']:.2f}. AIC: {diagnostics['aic']:.2f}.")
     return lines
 

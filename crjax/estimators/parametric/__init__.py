@@ -49,20 +49,17 @@ class _CurveOptions(_ModelOptions, verbs.ShowOptions, total=False):
 
 
 def choose_method(sample: Sample, options: Mapping[str, Any]) -> str:
-    """The likelihood; or a method that gives shares, if there is a second stage or the method is the user's own."""
+    """The likelihood, unless a method that gives shares is named or a second stage needs one."""
     method = options.get("method", "auto")
-    if sample.resolved is not None or not isinstance(method, str):
+    if sample.resolved is not None or not isinstance(method, str) or method in _BY_SHARES:
         return methods.method_name(sample, _BY_SHARES, options)
     if method not in ("auto", "likelihood"):
-        raise DataError(
-            f"Without a second stage (resolved), parametric is always fitted by likelihood, so method={method!r} "
-            "cannot be used. Leave it out."
-        )
-    for name in options.keys() - {"method", "masking"}:
+        names = ", ".join(map(repr, ("auto", "likelihood", *_BY_SHARES)))
+        raise DataError(f"method must be one of {names}, or an Attribution, not {method!r}.")
+    for name in sorted(options.keys() - {"method", "masking"}):
         if options[name] is not None:
             raise DataError(
-                f"Without a second stage (resolved), parametric is fitted by likelihood, which cannot use {name}. "
-                "Leave it out."
+                f"By default parametric is fitted by likelihood, which cannot use {name}. Give method='dr' to use it."
             )
     return "likelihood"
 
@@ -101,9 +98,10 @@ def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
     | "loglogistic" | log_scale + βᵀz + a logistic / shape    | log_scale (m), then log_shape (m) |
 
     With a family for each cause, `ancillary` goes through these names in alphabetical order, and each has an entry for
-    the causes that have it. The sample may have `after`. With `resolved`, the fit is by shares, with robust errors.
+    the causes that have it. The sample may have `after`.
 
-    `diagnostics` holds `log_likelihood`, `aic`, and the fitted tree as `parameters`.
+    `diagnostics` holds `log_likelihood`, `aic`, and the fitted tree as `parameters`. With shares, sampling weights or
+    clusters the first is a pseudo-likelihood, and `aic` is NaN.
 
     Keyword Args:
         family: one of the above, "weibull" by default; a list of them, or a dict from 1..m, with one for each cause; or
@@ -113,9 +111,9 @@ def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
             `coef`. All other leaves go to `ancillary`, in the order of `jax.tree.leaves`.
         optimizer: an optax optimiser to search with, before Newton's method finishes. By default Newton's method
             searches too, with L-BFGS behind it.
-        method, missing_model, cause_model, tilt: with a second stage, "dr" (the default), "ipw" or "impute", and its
-            options. An `Attribution` of your own needs no second stage.
-        masking, variance, resamples, seed: see `crjax.estimators`.
+        method: "likelihood", the default; or "dr", "ipw", "impute" or an `Attribution`, which share the failures among
+            the causes first, and have robust errors. With `resolved` the fit is always by shares, by default "dr".
+        missing_model, cause_model, tilt, sets, masking, variance, resamples, seed: see `crjax.estimators`.
 
     Example:
         >>> import crjax

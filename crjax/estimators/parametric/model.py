@@ -254,9 +254,11 @@ class Parametric(Model):
         log_likelihood = jnp.where(usable, _set_factors(self.masking, sample) - self._loss(x, data), jnp.nan)
         at_exit = self._data(replace(sample, after=None), state.chart, sample.weights)
         negative = jnp.minimum(*self._hazards(x, at_exit)).min(axis=0) < 0
+        # AIC's penalty of one for each parameter holds only for a true likelihood of independent rows.
+        pseudo = self.attribution is not None or sample.has_sampling_weights or sample.cluster is not None
         return {
             "log_likelihood": log_likelihood,
-            "aic": 2 * len(x) - 2 * log_likelihood,
+            "aic": jnp.where(pseudo, jnp.nan, 2 * len(x) - 2 * log_likelihood),
             "parameters": unflatten(jnp.where(usable, self._reported(x, state.chart), jnp.nan), state.chart.start),
             "negative_hazards": jnp.where(negative, head_counts(sample), 0).sum(),
         }
@@ -275,7 +277,7 @@ class Parametric(Model):
         return self._reported(self._optimum(sample, state, weights), state.chart)
 
     def model_covariance(self, sample: Sample, state: _State) -> Array:
-        """The inverse of the observed information."""
+        """The inverse of the observed information, in which any shares are taken as given."""
         slopes = jax.jacfwd(self._reported)(self._optimum(sample, state, sample.weights), state.chart)
         return slopes @ inverse_hessian(*self._problem(sample, state, sample.weights)) @ slopes.T
 
