@@ -259,6 +259,7 @@ def parametric(
     family: str | Mapping[Any, str] | Callable[[Any, Any, Any], Any] = "weibull",
     start: Any = None,
     optimizer: Any = None,
+    nonnegative: bool = False,
     **options: Unpack[Options],
 ) -> Fit:
     """Maximum likelihood for parametric hazards, with or without covariates.
@@ -274,6 +275,7 @@ def parametric(
             time and the (k,) terms to the (m,) cumulative hazards.
         start: for such a function, the tree to start from. A dict's entry "coef" is labelled with the terms.
         optimizer: an optax optimiser to search with, before Newton's method finishes.
+        nonnegative: hold the rates, the slope and the effects of the family "linear" at or above 0.
 
     Example:
         >>> import crjax
@@ -282,5 +284,5 @@ def parametric(
         >>> fit.summary().ratio.round(2).to_dict()
         {('pump', '(log_rate)'): 0.15, ('valve', '(log_rate)'): 0.15}
     """
-    kind = parametric_kind(family, start)
-    return _fit(kind, table, outcome, formula, options, family=family, start=start, optimizer=optimizer)
+    own: dict[str, Any] = {"family": family, "start": start, "optimizer": optimizer, "nonnegative": nonnegative}
+    return _fit(parametric_kind(family, start), table, outcome, formula, options, **own)

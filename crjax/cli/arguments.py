@@ -47,6 +47,11 @@ _OWN_FLAGS: dict[str, dict[str, Any]] = {
     "periods": {"type": _numbers, "metavar": "12,36", "help": "cut follow-up, for a formula such as 'arm:period'"},
     "degree": {"type": int, "help": "0 (default) or 1"},
     "bandwidth": {"type": _bandwidths, "metavar": "cv|age=10,hg=3", "help": "by default cross-validated"},
+    "nonnegative": {
+        "action": "store_true",
+        "default": None,
+        "help": "hold the linear family's parameters at or above 0",
+    },
     "family": {
         "type": _families,
         "metavar": "NAME|pump=weibull,fan=lognormal",

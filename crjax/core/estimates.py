@@ -85,6 +85,8 @@ def choose_variance(
         raise DataError("This method has no model-based variance. Use variance='robust' or 'bootstrap'.")
     if variance == "model" and needs_robust:
         raise DataError("A model-based variance ignores sampling weights and clusters. Use variance='robust'.")
+    if variance == "bootstrap" and model.bounded:
+        raise DataError("The bootstrap understates errors near a bound. Use variance='robust' or 'jackknife'.")
     check_seed(seed)
     if variance == "jackknife":
         return Variance(seed, variance, refits=jackknife.EVERY_UNIT)

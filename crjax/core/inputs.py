@@ -7,6 +7,7 @@ import numpy as np
 
 from crjax.core.arrays import is_traced
 from crjax.core.errors import DataError, warn
+from crjax.core.inspected_subjects import cannot_be_joined
 from crjax.core.sorting import dense_codes, namespace
 
 Columns = dict[str, Any]
@@ -103,6 +104,8 @@ def check_rows(columns: Columns, n_causes: int, until: Any) -> Any:
         after, failed = columns["after"], as_candidates(cause, n_causes).any(axis=1)
         faults["after must be NaN on censored rows"] = ~xp.isnan(after) & ~failed
         faults["after must be before time and not negative, or NaN if time is exact"] = (after < 0) | (after >= time)
+        rule = "a subject's rows since its failure's after must have no gap, and the same covariates and weights"
+        faults[rule] = cannot_be_joined(columns)
         if until is not None:
             faults["until must not fall between a failure's after and time"] = (after < until) & (until < time)
 

@@ -67,6 +67,7 @@ class Curve:
 
     sample: Sample
     rows: Bool[Array, " n"]  # the rows whose failure times set the default range of a band
+    product = False  # see `Accumulation`
 
     def raw(self, weights: Float[Array, " n"], times: Float[Array, " t"]) -> Float[Array, "t c"]:
         """The curve as a differentiable function of the case weights. Finite at all times."""
@@ -111,6 +112,8 @@ class Model:
     closed_form = False  # whether a deletion moves its coefficients by little more than their derivative
     has_trends = False  # whether its effects can be tested for change over time
     smooths = False  # whether it has an `enough_data`
+    exact_hazards = False  # whether they are functions of time, with no jumps to smooth
+    bounded = False  # whether its parameters are held within bounds
     local = False  # whether each profile has its own `Curve.nuisance`
     curves_use_coefficients = False  # whether `Linearised.slopes` ends with theirs, and its state has an `excess`
 

@@ -37,17 +37,21 @@ def descend(
     return lax.while_loop(lambda state: state[1] & (state[0] < max_steps), step, first)[4]
 
 
+def off_centre(start: Float[Array, " p"]) -> Float[Array, " p"]:
+    """A start for a second try, since a symmetric one can lead straight back to a saddle."""
+    return start + 0.1 * jnp.cos(jnp.arange(len(start), dtype=start.dtype))
+
+
 def minimise_nonconvex(
     objective: Objective, derivatives: Callable[[Array, Any], Derivatives], start: Float[Array, " p"], data: Any
 ) -> tuple[Root, Bool[Array, ""]]:
     """Newton's method; and if that stalls or stops at a saddle, L-BFGS and then Newton again. Says if it fell back."""
     start, data = lax.stop_gradient((start, data))
     objective, derivatives = jax.jit(objective), jax.jit(derivatives)  # each is met several times, and traced once
-    # L-BFGS starts a little off centre, since a symmetric start can lead straight back to the saddle.
-    nudge = 0.1 * jnp.cos(jnp.arange(len(start), dtype=start.dtype))
 
     def attempt(fall_back: Array) -> tuple[Root, Array]:
-        closer = descend(None, objective, start + fall_back * nudge, data, max_steps=500 * fall_back)
+        first = jnp.where(fall_back, off_centre(start), start)
+        closer = descend(None, objective, first, data, max_steps=500 * fall_back)
         root = minimise(derivatives, closer, data)
         return root, ~(root.converged & root.inverse.definite)
 

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from crjax.core.arrays import along_rows, divide, is_traced, pytree, row_sums, static, with_array_settings
 from crjax.core.errors import DataError
 from crjax.core.inputs import Columns, as_candidates, as_columns, check_rows
+from crjax.core.inspected_subjects import joined
 from crjax.core.sorting import namespace, time_order
 from crjax.core.timeline import Timeline
 
@@ -106,7 +107,7 @@ class Sample:
             resolved: (n,) the cause, 1..m, that a second stage found for a masked or unknown failure. It is 0, -1 or
                 NaN if none was found. `cause` keeps what the first stage reported.
             after: (n,) the failure was in (after, time]. It is NaN if `time` is exact or censored, and 0 if the unit
-                was never seen working.
+                was never seen working. With `subject`, it may lie in an earlier row, which then ends there.
             until: censor every row at this time, which must not fall inside a failure's (after, time).
             n_strata: an upper bound on the number of strata, needed only if `strata` is traced and has over 16.
 
@@ -124,7 +125,7 @@ class Sample:
         with np.errstate(invalid="ignore"):  # padding rows may hold NaN
             valid = check_rows(columns, n_causes, until)
             xp = namespace(columns, until)
-            columns = _blank_padding(_weigh_and_censor(jax.tree.map(xp.asarray, columns), n_causes, until))
+            columns = _blank_padding(_weigh_and_censor(joined(jax.tree.map(xp.asarray, columns)), n_causes, until))
         order = time_order(columns["time"], columns.get("strata"))
         columns = {name: xp.take(column, order, axis=0, mode="clip") for name, column in columns.items()}
         if strata is None:

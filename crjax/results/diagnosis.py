@@ -13,6 +13,7 @@ from crjax.core.model import Profile
 from crjax.core.small_samples import FEW_AT_RISK, known_failures
 from crjax.core.status import Status
 from crjax.estimators.kinds import ALL_CAUSES
+from crjax.estimators.parametric.cautions import at_the_edge, without_maximum
 from crjax.results import masked_sets, working_models
 from crjax.results.analysis import Analysis
 from crjax.results.wald import chi_square_p
@@ -76,6 +77,11 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
         raise FitError(
             "Some failures have negative shares of a cause, and the likelihood of those shares has no maximum. "
             f"Put log({data.outcome.time}) in cause_model, or use method='ipw' or 'impute'."
+        )
+    elif status == Status.NOT_CONVERGED and (lost := without_maximum(data.causes, found)):
+        raise FitError(
+            f"The likelihood seems to have no maximum for the cause {', '.join(map(repr, lost))}. Merge it with "
+            "another, use fewer terms, or give it the family 'exponential' if a constant hazard suits it."
         )
     elif status == Status.CAUSE_ONLY_IN_SETS:
         raise FitError(f"{where}The share of {_quoted(data.causes, found['only_in_sets'])} is 0. {status.message}")
@@ -207,8 +213,9 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
         )
     if summary.get("failed_resamples"):
         yield f"{summary['failed_resamples']} of {analysis.variance.resamples} resamples failed, and were left out."
+    yield from at_the_edge(analysis.kind.labels(data), data.causes, estimate.diagnostics)
     if estimate.status == Status.INFINITE_COEFFICIENT:
-        yield _unbounded(analysis.kind.labels(data), estimate)
+        yield from _unbounded(analysis.kind.labels(data), estimate, without_maximum(data.causes, estimate.diagnostics))
 
 
 def _too_few_failures(analysis: Analysis, known: dict[str, int]) -> str:
@@ -234,14 +241,16 @@ def _emptied_early(data: Prepared) -> float | None:
     return float(times[moments[emptied] % len(times)].min()) if emptied.any() else None
 
 
-def _unbounded(labels: list[tuple[str, str]], estimate: Estimate) -> str:
+def _unbounded(labels: list[tuple[str, str]], estimate: Estimate, explained: list[str]) -> Iterator[str]:
     def listed(mask: Any) -> str:
         return "; ".join(
             f"{term!r} for the cause {cause!r}" for (cause, term), x in zip(labels, mask, strict=True) if x
         )
 
-    infinite = estimate.diagnostics["infinite"] != 0
-    undefined = estimate.diagnostics["undefined"] & ~infinite
+    others = np.array([cause not in explained for cause, _ in labels])
+    infinite = others & (estimate.diagnostics["infinite"] != 0)
+    undefined = others & estimate.diagnostics["undefined"] & ~infinite
     parts = [f"The coefficient runs to infinity: {listed(infinite)}."] if infinite.any() else []
     parts += [f"The coefficient cannot be estimated: {listed(undefined)}."] if undefined.any() else []
-    return " ".join(parts) + " The other results are kept. Merge rare causes or categories, or remove the term."
+    if parts:
+        yield " ".join(parts) + " The other results are kept. Merge rare causes or categories, or remove the term."

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from crjax.core.arrays import is_traced
+from crjax.core.arrays import epsilon, is_traced
 from crjax.core.attribution.own import Own
 from crjax.core.curves import bands, stages
 from crjax.core.curves.intervals import Request, with_limits
@@ -19,6 +19,7 @@ from crjax.core.estimates import Variance
 from crjax.core.model import OF_ALL_CAUSES, Profile, is_small
 from crjax.core.small_samples import last_unscaled
 from crjax.core.sorting import namespace
+from crjax.core.status import Status
 from crjax.runtime.padding import attributions_in, padded_times
 from crjax.runtime.programs import run, to_numpy
 from crjax.runtime.solved import Solved
@@ -53,6 +54,7 @@ def curves(
         stepped = start(partial(plan.one_failure, times)) if early else partial(plan.one_failure, times)
         band = plan.band(request, times, rows) if request.band else None
         variance = to_numpy(varied())[: len(times)]
+        variance = plan.without_limiting_values(variance, times)
         step = stepped() if careful and needs_steps(request.kind, estimate, variance) else None
     with np.errstate(all="ignore"):
         if wanted.ratio:
@@ -119,6 +121,19 @@ class _Plan:
             ratio = namespace(estimate, other).exp(stages.log_ratio(estimate, other)) if self.wanted.ratio else None
             estimate, rows = estimate - other if ratio is None else ratio, rows | its_rows
         return estimate[: len(times)], rows
+
+    def without_limiting_values(self, variance: Any, times: Any) -> Any:
+        """NaN where a curve with exact hazards stays at its start because a parameter is infinite."""
+        infinite = to_numpy(self.solved.solution.status) == Status.INFINITE_COEFFICIENT
+        if not self.solved.model.exact_hazards or not (self.traced or infinite):
+            return variance
+        for side in self.sides:
+            values = to_numpy(self._stage(stages.report, side, self.padded(times)))[0][: len(times)]
+            elapsed = (times if side.profile.given is None else times - side.profile.given)[:, None]
+            start = elapsed if side.kind == "restricted_mean" else float("survival" in side.kind)
+            unmoved = (abs(values - start) <= 64 * epsilon(values) * start) & (elapsed > 0)
+            variance = namespace(variance, unmoved, infinite).where(infinite & unmoved, np.nan, variance)
+        return variance
 
     def one_failure(self, times: Any) -> Any:
         return to_numpy(self.solved.run(stages.one_failure, self.wanted, self.padded(times)))[: len(times)]

@@ -12,6 +12,7 @@ from crjax.tables.columns import Column, is_blank, read_variable
 from crjax.tables.formulas.design import Design, fit_design
 from crjax.tables.formulas.parsing import Formula, parse_formula
 from crjax.tables.formulas.rank import absorbed_columns
+from crjax.tables.inspected_subjects import check_inspected_subjects
 from crjax.tables.labels import Categories, Labels
 from crjax.tables.limits import MAX_CATEGORIES
 from crjax.tables.outcomes.causes import find_candidates, find_resolved, read_status
@@ -176,6 +177,7 @@ def prepare(
         _groups=groups_found,
         _causes=Categories(causes, causes, status.coding.key, None, rows.value_labels(outcome.cause)),
     )
+    check_inspected_subjects(rows, prepared)
     for note in prepared.notes:
         warn(note)
     return prepared

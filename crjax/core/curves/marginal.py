@@ -69,7 +69,7 @@ class MarginalCurve(Curve):
         whom = self.whom
         profile = self._profile(whom.covariates[place, 0], whom.strata[place])
         parts = self.model.separable(self.sample, self.state, profile, self.kind)
-        if parts is None or self.kind == "hazard":
+        if parts is None:
             return None
         return Subjects(parts, profile, whom.covariates[place], whom.knots[rough][place], whom.coarse[rough], times)
 

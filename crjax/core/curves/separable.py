@@ -64,12 +64,12 @@ class Subjects:
         hazards = Hazards(jnp.zeros_like(increments), increments) if drifting else Hazards(increments)
         return jnp.diff(prepend(0, adding.at(hazards, knots)), axis=0)
 
-    def _on(self, knots: Array, hazards: Hazards, exact: Any) -> Hazards:
+    def _on(self, knots: Array, hazards: Hazards, exact: Any, *, timed: bool = False) -> Hazards:
         """The baseline on other knots. Where jumps are not `exact`, they join the drift, which leaves as many alive."""
         (jump, drift), curve = hazards, self.parts.baseline
         drift = None if drift is None else self._between(knots, drift, drifting=True)
-        # Unless it is in a product or an integral, a jump acts just as a drift does, and sums of them may stay jumps.
-        if exact is True or not (curve.product or curve.kind in INTEGRALS):
+        # Unless it is in a product, or when it comes matters, a jump acts as a drift does, and sums of them stay jumps.
+        if exact is True or not (timed or curve.product or curve.kind in INTEGRALS):
             return Hazards(self._between(knots, jump, drifting=False), drift)
         rest = jnp.where(exact, 0, jump)
         if curve.product:
@@ -107,11 +107,24 @@ class Subjects:
             predictors = jnp.einsum("mk,bsk->smb", coef, self._design)
             so_far = self._own(knots, 0, self._on(knots, hazards, False), predictors)
             mass = mass * bounded_exp(-so_far.total.sum(axis=(0, 1)))
-        nearest = self.kept[jnp.minimum(jnp.searchsorted(self.kept, curve.grid.time), len(self.kept) - 1)]
-        baseline = self._on(self._knots, hazards, (nearest == curve.grid.time)[:, None] if self.coarse else True)
+        baseline = self._on(self._knots, hazards, self._exact)
         after = True if given is None else self._knots[:, None] > given
         baseline, coef = jax.tree.map(lambda x: self._split(jnp.where(after, x, 0), 1), baseline), self._split(coef, 0)
         return Inputs(baseline, coef, jnp.broadcast_to(mass, (len(coef), len(mass))))
+
+    def each(self, weights: Array) -> Callable[[Array], Hazards]:
+        """From some subjects' places to their own hazards from time 0, with a drift, at the `kept` knots."""
+        coef, design = jnp.column_stack(self.parts.predictors(weights)[1:]), self._design
+        jump, drift = self._on(self.kept, self.parts.baseline.hazards(weights), self._exact, timed=True)
+        baseline = Hazards(jump, jnp.zeros_like(jump) if drift is None else drift)
+        return lambda chosen: self._own(self.kept, 0, baseline, jnp.einsum("mk,bsk->smb", coef, design[chosen]))
+
+    @property
+    def _exact(self) -> Any:
+        """Which of the baseline's own knots are kept."""
+        time = self.parts.baseline.grid.time
+        nearest = self.kept[jnp.minimum(jnp.searchsorted(self.kept, time), len(self.kept) - 1)]
+        return (nearest == time)[:, None] if self.coarse else True
 
     @cached_property
     def _knots(self) -> Array:

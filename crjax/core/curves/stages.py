@@ -14,6 +14,7 @@ from crjax.core.arrays import divide, epsilon, pytree, static
 from crjax.core.curves import bands
 from crjax.core.curves.increments import in_parts
 from crjax.core.curves.marginal import MarginalCurve, Population
+from crjax.core.curves.marginal_hazards import MarginalHazards
 from crjax.core.curves.running import Fixed, running_variance
 from crjax.core.estimates import Variance, usable
 from crjax.core.jackknife import Deletions, excess_variance
@@ -40,7 +41,8 @@ class Wanted:
     def of(self, model: Model, sample: Sample, state: Any) -> Curve:
         def curve(whom: Profile | Population) -> Curve:
             if isinstance(whom, Population):
-                return MarginalCurve(model, sample, state, whom, self.kind, self.bandwidth)
+                marginal = MarginalHazards if "hazard" in self.kind else MarginalCurve
+                return marginal(model, sample, state, whom, self.kind, self.bandwidth)
             return model.curve(sample, state, whom, self.kind, self.bandwidth)
 
         return (

@@ -67,6 +67,7 @@ class _LocalCurve(Curve):
 
     def __init__(self, inner: GridCurve, enough: Array) -> None:
         self.inner, self.enough, self.sample, self.rows = inner, enough, inner.sample, inner.rows
+        self.product = inner.product
 
     def raw(self, weights: Array, times: Array) -> Array:
         return self.inner.raw(weights, times)[:, : self.sample.n_causes]

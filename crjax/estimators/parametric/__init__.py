@@ -16,15 +16,14 @@ from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import OF_ALL_CAUSES, Model, Solution
 from crjax.core.sample import Sample
-from crjax.core.sorting import namespace
 from crjax.core.status import Status
 from crjax.estimators import methods, verbs
 from crjax.estimators.parametric.families import CumulativeHazard, choose_family
 from crjax.estimators.parametric.model import Parametric
 from crjax.estimators.parametric.quantiles import check_targets, from_logarithms, smooth_quantiles
-from crjax.estimators.parametric.summaries import check_lives, log_lives
+from crjax.estimators.parametric.summaries import check_lives, fitted_lives
 from crjax.runtime import curves as running
-from crjax.runtime.programs import run, to_numpy
+from crjax.runtime.programs import to_numpy
 
 __all__ = ["curves", "fit", "influence", "lives", "quantile"]
 
@@ -38,6 +37,7 @@ class _ModelOptions(methods.MethodOptions, total=False):
     family: _FamilyOption
     start: Any
     optimizer: Any
+    nonnegative: bool
 
 
 class _FitOptions(_ModelOptions, verbs.VarianceOptions, total=False):
@@ -70,6 +70,7 @@ def build(
     family: _FamilyOption = "weibull",
     start: Any = None,
     optimizer: Any = None,
+    nonnegative: bool = False,
     **options: Unpack[methods.MethodOptions],
 ) -> Model:
     """The model that the options describe."""
@@ -78,10 +79,16 @@ def build(
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise DataError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
     chosen = choose_family(family, start, sample)
+    if not isinstance(nonnegative, bool):
+        raise DataError(f"nonnegative must be True or False, not {nonnegative!r}.")
+    if nonnegative and not chosen.linear:
+        raise DataError("nonnegative bounds the parameters of family='linear', and of no other. Leave it out.")
+    if nonnegative and optimizer is not None:
+        raise DataError("An optimizer cannot keep to the bounds of nonnegative=True. Leave out the optimizer.")
     if choose_method(sample, options) == "likelihood":
-        return Parametric(chosen, methods.checked_masking(options.get("masking")), None, optimizer)
+        return Parametric(chosen, methods.checked_masking(options.get("masking")), None, optimizer, nonnegative)
     attribution = methods.attribution(sample, _BY_SHARES, inspections=True, **options)[1]
-    return Parametric(chosen, Masking.symmetric(), attribution, optimizer)
+    return Parametric(chosen, Masking.symmetric(), attribution, optimizer, nonnegative)
 
 
 def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
@@ -111,6 +118,8 @@ def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
             `coef`. All other leaves go to `ancillary`, in the order of `jax.tree.leaves`.
         optimizer: an optax optimiser to search with, before Newton's method finishes. By default Newton's method
             searches too, with L-BFGS behind it.
+        nonnegative: hold the parameters of "linear" at or above 0. `diagnostics["at_bound"]` marks those that are 0.
+            Errors, and `influence`, are those that there would be with no bound, and there is no bootstrap.
         method: "likelihood", the default; or "dr", "ipw", "impute" or an `Attribution`, which share the failures among
             the causes first, and have robust errors. With `resolved` the fit is always by shares, by default "dr".
         missing_model, cause_model, tilt, sets, masking, variance, resamples, seed: see `crjax.estimators`.
@@ -181,9 +190,7 @@ def lives(sample: Sample, profile: Any, *, level: Any = 0.95, **options: Unpack[
     verbs.check_call("lives", sample, options, build, verbs.VarianceOptions)
     solved, request, whom = verbs.asked(build, sample, profile, {**options, "level": level})
     family = check_lives(solved.model.family)  # type: ignore[attr-defined]
-    estimate = solved.estimate(request.variance)
-    values = namespace(estimate).append(estimate.coef, estimate.ancillary)
-    logs, se = to_numpy(run(log_lives, family, values, estimate.joint_covariance, whom.covariates, quick=True))
+    estimate, logs, se = fitted_lives(family, solved, request.variance, whom.covariates)
     return _as_curves(from_logarithms(logs[0], se[0], request), estimate)
 
 

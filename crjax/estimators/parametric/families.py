@@ -54,6 +54,10 @@ class Family:
         """The same tree in the data's own units."""
         return params
 
+    def working(self, reported: Any, typical: Typical) -> Any:
+        """The inverse of `reported`."""
+        return reported
+
 
 @pytree
 class BuiltIn(Family):
@@ -89,6 +93,10 @@ class BuiltIn(Family):
         levels = [m * k + slots.index((law.level, j)) for j, law in enumerate(self.laws)]
         shapes = {j: m * k + slots.index((law.shape, j)) for j, law in enumerate(self.laws) if (law.shape, j) in slots}
         return np.column_stack([np.arange(m * k).reshape(m, k), levels]), shapes
+
+    def cause_of_each(self, k: int) -> np.ndarray:
+        """Whose each of the flattened parameters is, unless the family is `linear`."""
+        return np.concatenate([np.arange(len(self.names)).repeat(k), *self.owners().values()]).astype(int)
 
     def design(self, covariates: Array, typical: Typical) -> Array:
         return with_intercept(covariates - typical.covariates)
@@ -142,6 +150,9 @@ class BuiltIn(Family):
         at_zero = self._at(params, -typical.covariates)
         pairs = [law.in_units(level, shape, typical.time) for law, level, shape in self._each(at_zero[0], at_zero[-1])]
         return self._tree(params["coef"] / (typical.time if self.linear else 1), pairs)
+
+    def working(self, reported: Any, typical: Typical) -> Any:
+        return self.reported(reported, Typical(1 / typical.time, -typical.covariates))
 
 
 @pytree

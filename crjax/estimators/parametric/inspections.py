@@ -73,4 +73,9 @@ def _integrate(cumulative: Cumulative, after: Array, time: Array, at_start: Arra
         return increment * jnp.exp(-column_sums(risen) * jnp.where(node == 1, 0.5, 1))
 
     nodes, weights = np.append(_NODES, 1), np.append(_WEIGHTS, 0)
-    return jax.vmap(at_node)(nodes.astype(time.dtype), weights.astype(time.dtype)).sum(axis=0)
+    found = jax.vmap(at_node)(nodes.astype(time.dtype), weights.astype(time.dtype)).sum(axis=0)
+    # The chance of any cause is exact, unless it is a small difference. Without that, a likelihood that rises for ever
+    # as a shape grows would have a maximum in the quadrature's error.
+    total = column_sums(rise(top))
+    exact = total > 0.01 * column_sums(at_start)
+    return jnp.where(exact, divide(found, column_sums(found)) * -jnp.expm1(-total), found)

@@ -11,47 +11,32 @@ from jax import Array, lax
 from jax.scipy.special import xlogy
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import column_sums, divide, epsilon, map_in_blocks, pytree, static
+from crjax.core.arrays import column_sums, divide, map_in_blocks, pytree, static
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.masking import Masking, check_masking, is_set, set_probabilities, set_table
 from crjax.core.errors import DataError
+from crjax.core.estimates import usable
 from crjax.core.model import Curve, Model, Profile, Solution
-from crjax.core.optimise import descend, minimise_nonconvex
 from crjax.core.predictors import derivatives_by_row
 from crjax.core.sample import Sample, covariate_mean, head_counts
-from crjax.core.solver import (
-    Derivatives,
-    Root,
-    autodiff,
-    diverging,
-    implicit,
-    inverse_hessian,
-    minimise,
-)
+from crjax.core.solver import Derivatives, autodiff, implicit, inverse_hessian, minimise
 from crjax.core.sorting import invert
 from crjax.core.status import Status, first_failure, flag
+from crjax.estimators.parametric import unbounded
+from crjax.estimators.parametric.bounds import released, search_nonnegative
+from crjax.estimators.parametric.chart import Chart, straightened
 from crjax.estimators.parametric.families import BuiltIn, Family, OwnFamily, Typical, flatten, split, unflatten
 from crjax.estimators.parametric.identification import aliased_terms, one_inspection
 from crjax.estimators.parametric.likelihood import Rows
-from crjax.estimators.parametric.quadrature import Cumulative, ParametricCurve, from_zero
+from crjax.estimators.parametric.quadrature import Cumulative, ParametricCurve, Unknowns, from_zero
+from crjax.estimators.parametric.search import Optimum, search
+from crjax.estimators.parametric.summaries import has_lives
 
-_OPTIMIZER_STEPS = 2000
 _ROUGH_STEPS = 16  # too few to reach an optimum at infinity
 
 
-class _Chart(NamedTuple):
-    """The solver's coordinates: 0 is the start, and a unit step in any one moves no log hazard by more than 1."""
-
-    typical: Typical
-    start: Any
-    scale: Float[Array, " p"]
-
-    def params(self, x: Float[Array, " p"]) -> Any:
-        return unflatten(flatten(self.start) + self.scale * x, self.start)
-
-
 class _Data(NamedTuple):
-    chart: _Chart
+    chart: Chart
     rows: Rows
     design: Float[Array, "q n"]
     weights: Float[Array, " n"]
@@ -59,11 +44,12 @@ class _Data(NamedTuple):
 
 
 class _State(NamedTuple):
-    chart: _Chart
+    chart: Chart
     value: Float[Array, " p"]
-    inverse: Float[Array, "p p"]
-    lost: Bool[Array, ""]
-    loose: Float[Array, " p"]  # a step that does not change the likelihood, or 0 if there is none
+    inverse: Float[Array, "p p"]  # of the Hessian in the parameters that are not held
+    held: Bool[Array, " p"]  # at a bound, or on the way to infinity
+    whole_inverse: Float[Array, "p p"] | None  # with those at a bound too, if there are bounds
+    unknowns: Unknowns
     attribution: Any
 
 
@@ -78,8 +64,13 @@ class Parametric(Model):
     masking: Masking
     attribution: Attribution | None = None
     optimizer: Any = static(None)
+    nonnegative: bool = static(False)  # whether the linear family's parameters are held at or above 0
 
-    costs_by_time, has_ancillary = False, True
+    costs_by_time, has_ancillary, exact_hazards = False, True, True
+
+    @property
+    def bounded(self) -> bool:  # type: ignore[override]
+        return self.nonnegative
 
     @property
     def variances(self) -> tuple[str, ...]:
@@ -97,7 +88,7 @@ class Parametric(Model):
             return None
         return self.attribution.shares(sample, state, self.attribution.parameters(sample, state, weights))
 
-    def _data(self, sample: Sample, chart: _Chart, weights: Array, shares: Shares | None = None) -> _Data:
+    def _data(self, sample: Sample, chart: Chart, weights: Array, shares: Shares | None = None) -> _Data:
         """Rows that add nothing are moved to the middle of the data, where the family is sure to be finite."""
         used = (sample.weights > 0) & (sample.failed | (sample.time > 0))
         time = jnp.where(used, sample.time, chart.typical.time)
@@ -121,13 +112,13 @@ class Parametric(Model):
     def _fitted_data(self, sample: Sample, state: _State, weights: Array) -> _Data:
         return self._data(sample, state.chart, weights, self._shares(sample, state.attribution, weights))
 
-    def _of_rows(self, x: Array, chart: _Chart) -> Cumulative:
+    def _of_rows(self, x: Array, chart: Chart) -> Cumulative:
         return partial(self.family.of_rows, chart.params(x), chart.typical)
 
     def _hazards(self, x: Array, data: _Data) -> tuple[Float[Array, "m n"], Float[Array, "m n"]]:
         return data.rows.follow_up(self._of_rows(x, data.chart), data.chart.typical.time, data.design)
 
-    def _cumulative(self, chart: _Chart, x: Array) -> Any:
+    def _cumulative(self, chart: Chart, x: Array) -> Any:
         params = chart.params(x)
         return lambda time, z: self.family.cumulative(params, chart.typical, time, z)
 
@@ -149,17 +140,18 @@ class Parametric(Model):
         order = np.argsort([*levels.ravel(), *shapes.values()])
         return value, chart.scale * gradient[order], chart.scale[:, None] * hessian[order][:, order] * chart.scale
 
-    def _chart(self, sample: Sample) -> tuple[_Chart, Bool[Array, " n"]]:
+    def _chart(self, sample: Sample) -> tuple[Chart, Bool[Array, " n"]]:
         """The solver's coordinates, and the rows at which the likelihood or its slope is not finite at the start."""
         family, sample = lax.stop_gradient((self.family, sample))
         failures = jnp.where(sample.failed, sample.weights, 0)
         exposure = sample.weights @ (sample.time if sample.entry is None else sample.time - sample.entry)
         unit = divide(failures @ sample.time, failures.sum())
-        typical = Typical(jnp.where(unit > 0, unit, 1), covariate_mean(sample))
+        centre = covariate_mean(sample) * (not self.nonnegative)  # the bounds are on the rates at z = 0
+        typical = Typical(jnp.where(unit > 0, unit, 1), centre)
         counts = failures @ divide(sample.candidates, sample.candidates.sum(axis=1, keepdims=True).astype(unit.dtype))
         start = family.initial(divide(counts + 1e-3 * failures.sum(), exposure), typical)
         zero = jnp.zeros_like(flatten(start))
-        data = self._data(replace(sample, after=None), _Chart(typical, start, zero + 1), sample.weights)
+        data = self._data(replace(sample, after=None), Chart(typical, start, zero + 1), sample.weights)
         total, hazard = self._hazards(zero, data)
         impossible = data.rows.causes.any(axis=0) & ~(column_sums(data.rows.causes * hazard) > 0)
         bad = impossible | ~jnp.isfinite(total + hazard).all(axis=0)
@@ -170,7 +162,7 @@ class Parametric(Model):
         else:
             reaches, steep = self._reaches(data)
             bad |= steep
-        return lax.stop_gradient(_Chart(typical, start, 1 / jnp.where(reaches > 0, reaches, 1))), bad
+        return lax.stop_gradient(Chart(typical, start, 1 / jnp.where(reaches > 0, reaches, 1))), bad
 
     def _reaches(self, data: _Data) -> tuple[Float[Array, " p"], Bool[Array, " n"]]:
         """Each parameter's largest slope of a log hazard at the start, and the rows at which any is not finite."""
@@ -184,19 +176,20 @@ class Parametric(Model):
         reaches, steep = map_in_blocks(reach, len(zero), cost=hazard.size)
         return reaches, steep.any(axis=0)
 
-    def _maximise(self, data: _Data) -> tuple[Root, Array]:
+    def _maximise(self, data: _Data) -> tuple[Chart, Optimum, Array | None]:
+        """The optimum, with the chart that it is in; and with bounds, the inverse Hessian that ignores them."""
         fixed: Parametric = lax.stop_gradient(self)
-        derivatives, start = fixed._newton_terms, jnp.zeros_like(data.chart.scale)
+        derivatives, chart, start = fixed._newton_terms, data.chart, jnp.zeros_like(data.chart.scale)
+        if self.nonnegative:
+            start, chart = flatten(chart.start) / chart.scale, chart._replace(start=unflatten(start, chart.start))
+            return chart, *search_nonnegative(fixed._loss, derivatives, start, data._replace(chart=chart))
         if data.rows.after is not None:
             # Steps cost far less with each failure at the middle of its interval, and those end near the optimum.
             middles = data.rows._replace(time=(data.rows.after + data.rows.time) / 2, after=None)
             rough = minimise(derivatives, start, data._replace(rows=middles), max_steps=_ROUGH_STEPS)
             start = jnp.where(rough.converged, rough.value, start)
-        if self.optimizer is None:
-            return minimise_nonconvex(fixed._loss, derivatives, start, data)
-        # Errors and gradients hold only at an exact optimum, so Newton's method finishes what the optimiser began.
-        near = descend(self.optimizer, fixed._loss, start, data, max_steps=_OPTIMIZER_STEPS)
-        return minimise(derivatives, near, data), jnp.array(False)
+        other = straightened(fixed.family, chart) if has_lives(fixed.family) else None
+        return chart, search(fixed._loss, derivatives, start, data, other, self.optimizer), None
 
     def solve(self, sample: Sample) -> Solution:
         chart, bad = self._chart(sample)
@@ -206,14 +199,8 @@ class Parametric(Model):
             attributed, status, diagnostics = self.attribution.solve(sample)
         failures = lax.stop_gradient(jnp.where(sample.failed, sample.weights, 0).sum())
         shares = self._shares(sample, attributed, sample.weights)
-        root, fell_back = self._maximise(self._data(sample, chart, divide(sample.weights, failures), shares))
-        lost = ~(root.converged & root.inverse.definite)
-        infinite, undefined = self._unbounded(chart, root)
-        # With negative shares there need be no maximum at all.
-        negative = jnp.array(False) if shares is None else (shares.events < 0).any()
-        stuck = lost & (~infinite.any() | negative)
-        if self.family.linear:  # it has no limit at infinity, only hazards that grow ever more negative
-            stuck = lost | infinite.any() | undefined.any()
+        chart, found, whole = self._maximise(self._data(sample, chart, divide(sample.weights, failures), shares))
+        verdict, stuck = self._judge(sample, chart, found, failures)
         if sample.after is not None and isinstance(self.family, BuiltIn) and any(law.shape for law in self.family.laws):
             # The likelihood is then flat, and the solver would find a maximum in the quadrature's error.
             diagnostics = diagnostics | {"one_inspection": one_inspection(sample)}
@@ -226,55 +213,88 @@ class Parametric(Model):
             flag(aliased.any(), Status.SINGULAR),
             flag(bad.any(), Status.INVALID_START),
             flag(stuck, Status.NOT_CONVERGED),
-            flag(infinite.any() | undefined.any(), Status.INFINITE_COEFFICIENT),
+            flag(verdict.undefined.any(), Status.INFINITE_COEFFICIENT),
         )
-        state = _State(chart, root.value, divide(root.inverse.matrix, failures), lost, _loose(root), attributed)
-        found = {"aliased": aliased, "infinite": infinite, "undefined": undefined | lost, "used_lbfgs": fell_back}
-        found |= {} if shares is None else {"negative_shares": negative}
-        found |= self._describe(
-            sample, state, ~lost & ((status == Status.OK) | (status == Status.INFINITE_COEFFICIENT))
-        )
-        return Solution(state, status, diagnostics | found | {"steps": root.steps})
+        inverse, whole = jax.tree.map(lambda matrix: divide(matrix, failures), (found.inverse, whole))
+        flat = jnp.where(verdict.undefined.any(), found.flat, 0)
+        unknowns = Unknowns(flat, verdict.degenerate, verdict.abandoned | stuck)
+        state = _State(chart, found.value, inverse, found.held, whole, unknowns, attributed)
+        described = {"aliased": aliased, "used_lbfgs": found.fell_back, "steps": found.steps}
+        described |= {"infinite": verdict.infinite, "undefined": verdict.undefined & (verdict.infinite == 0) | stuck}
+        described |= {"no_maximum": verdict.degenerate} | ({"at_bound": found.held} if self.nonnegative else {})
+        described |= {} if shares is None else {"negative_shares": (shares.events < 0).any()}
+        return Solution(state, status, diagnostics | described | self._describe(sample, state, verdict, usable(status)))
 
-    def _unbounded(self, chart: _Chart, root: Root) -> tuple[Array, Array]:
-        """The sign of each reported parameter that runs to infinity, and which ones the data say nothing about."""
-        slopes = jax.jacfwd(self._reported)(root.value, chart)
-        running = diverging(root, jnp.ones_like(root.value)) != 0
-        direction = jnp.where(running, jnp.where(root.converged, -root.step, root.value), 0)
-        # A rate at z = 0 can stay finite while the one at the mean diverges, and the reverse.
-        drift = slopes @ direction
-        infinite = jnp.where(jnp.abs(drift) > 1e-3 * jnp.abs(slopes) @ jnp.abs(direction), jnp.sign(drift), 0)
-        # The shape and effects of a cause whose rate has vanished stay finite, with no information behind them.
-        variance = ((slopes @ root.inverse.matrix) * slopes).sum(axis=1)
-        vague = running.any() & (variance > epsilon(variance) ** -0.45 * (slopes**2).sum(axis=1))
-        return infinite.astype(jnp.int8), vague | root.inverse.aliased
+    def _at_exits(self, sample: Sample, chart: Chart, x: Array) -> tuple[Float[Array, "m n"], Float[Array, "m n"]]:
+        """Each row's cumulative hazards over its follow-up, and its hazards at the end of that."""
+        return self._hazards(x, self._data(replace(sample, after=None), chart, sample.weights))
 
-    def _describe(self, sample: Sample, state: _State, usable: Array) -> dict[str, Any]:
+    def _judge(self, sample: Sample, chart: Chart, found: Optimum, failures: Array) -> tuple[unbounded.Verdict, Array]:
+        """Which parameters have no finite estimate, and whether that leaves no results at all."""
+        family, sample = lax.stop_gradient((self.family, sample))
+        verdict = unbounded.by_parameter(found, jax.jacfwd(self._reported)(found.value, chart), sample.n_causes)
+        if not has_lives(family):
+            # Without bounds the linear family has no limit at infinity, only hazards that grow ever more negative.
+            return verdict, ~found.converged | (verdict.undefined.any() & (family.linear and not self.nonnegative))
+        total = self._at_exits(sample, chart, found.value)[0]
+        expected = divide(total @ jnp.where(sample.time > 0, sample.weights, 0), failures)
+        verdict = unbounded.by_cause(verdict, found, family, chart, expected, sample.inspected.any())
+        # Where the search gave a cause up, the others are right only if the likelihood is a product over causes.
+        coupled = sample.inspected.any() | ((self.attribution is None) & (sample.failed & ~sample.known).any())
+        return verdict, ~found.converged | verdict.abandoned.all() | (verdict.abandoned.any() & coupled)
+
+    def _describe(self, sample: Sample, state: _State, verdict: unbounded.Verdict, usable: Array) -> dict[str, Any]:
         x, data = self._optimum(sample, state, sample.weights), self._fitted_data(sample, state, sample.weights)
-        log_likelihood = jnp.where(usable, _set_factors(self.masking, sample) - self._loss(x, data), jnp.nan)
-        at_exit = self._data(replace(sample, after=None), state.chart, sample.weights)
-        negative = jnp.minimum(*self._hazards(x, at_exit)).min(axis=0) < 0
-        # AIC's penalty of one for each parameter holds only for a true likelihood of independent rows.
+        log_likelihood = _set_factors(self.masking, sample) - self._loss(x, data)
+        log_likelihood = jnp.where(usable & ~verdict.degenerate.any(), log_likelihood, jnp.nan)
+        negative = jnp.minimum(*self._at_exits(sample, state.chart, x)).min(axis=0) < 0
+        limits = jnp.where(usable & (verdict.infinite != 0), verdict.infinite * jnp.inf, jnp.nan).astype(x.dtype)
+        reported = jnp.where(usable & ~verdict.undefined, self._reported(x, state.chart), limits)
+        # AIC's penalty of one for each parameter holds only for a true likelihood of independent rows, off any bound.
         pseudo = self.attribution is not None or sample.has_sampling_weights or sample.cluster is not None
+        unjustified = pseudo | (state.held.any() & self.nonnegative)
         return {
             "log_likelihood": log_likelihood,
-            "aic": jnp.where(pseudo, jnp.nan, 2 * len(x) - 2 * log_likelihood),
-            "parameters": unflatten(jnp.where(usable, self._reported(x, state.chart), jnp.nan), state.chart.start),
-            "negative_hazards": jnp.where(negative, head_counts(sample), 0).sum(),
+            "aic": jnp.where(unjustified, jnp.nan, 2 * len(x) - 2 * log_likelihood),
+            "parameters": unflatten(reported, state.chart.start),
+            "negative_hazards": jnp.where(negative & (sample.time > 0), head_counts(sample), 0).sum(),
         }
 
     def _problem(self, sample: Sample, state: _State, weights: Array) -> tuple[Any, Array, Array]:
-        data = self._fitted_data(sample, state, weights)
-        return lambda x: self._loss(x, data), state.value, state.inverse
+        """What `implicit` takes: the loss at these weights, its optimum at the sample's, and its inverse Hessian."""
+
+        def loss_at(weights: Array, held: Any) -> Any:
+            data = self._fitted_data(sample, state, weights)
+            return lambda x: self._loss(jnp.where(held, state.value, x), data)
+
+        if state.whole_inverse is None:
+            return loss_at(weights, state.held), state.value, state.inverse
+        optimum = implicit(loss_at(sample.weights, state.held), state.value, state.inverse)
+        loss = released(loss_at(weights, False), loss_at(sample.weights, False), optimum)
+        return loss, state.value, state.whole_inverse
 
     def _optimum(self, sample: Sample, state: _State, weights: Array) -> Array:
         return implicit(*self._problem(sample, state, weights))
 
-    def _reported(self, x: Array, chart: _Chart) -> Array:
+    def _reported(self, x: Array, chart: Chart) -> Array:
         return flatten(self.family.reported(chart.params(x), chart.typical))
 
     def parameters(self, sample: Sample, state: _State, weights: Array) -> Array:
         return self._reported(self._optimum(sample, state, weights), state.chart)
+
+    def flat_directions(self, sample: Sample, state: _State) -> Float[Array, "p p"]:
+        """`Optimum.flat`, for gradients in the reported parameters."""
+        jacobian = jax.jacfwd(self._reported)(state.value, state.chart)
+        return jacobian @ state.unknowns.flat @ jacobian.T
+
+    def moved(self, state: _State, step: Float[Array, " p"]) -> _State:
+        """The state whose `parameters` are greater by `step`, to first order."""
+        chart = state.chart
+
+        def working(values: Array) -> Array:
+            return flatten(self.family.working(unflatten(values, chart.start), chart.typical)) / chart.scale
+
+        return state._replace(value=state.value + jax.jvp(working, (self._reported(state.value, chart),), (step,))[1])
 
     def model_covariance(self, sample: Sample, state: _State) -> Array:
         """The inverse of the observed information, in which any shares are taken as given."""
@@ -291,8 +311,7 @@ class Parametric(Model):
             state.chart.typical.time,
             profile,
             kind,
-            state.lost,
-            state.loose,
+            state.unknowns,
         )
 
     def inverse_probabilities(self, sample: Sample, state: _State) -> Array:
@@ -302,7 +321,7 @@ class Parametric(Model):
         """Each row's, from 0 to a time of its own."""
         typical, cumulative = state.chart.typical, self._of_rows(state.value, state.chart)
         total = from_zero(cumulative, typical.time)(times, self.family.design(sample.covariates, typical))
-        return jnp.where(state.lost, jnp.nan, total.T)
+        return jnp.where(state.unknowns.lost, jnp.nan, total.T)
 
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
         """A masked failure is shared out by the fitted probabilities of its causes, unless it has shares."""
@@ -314,11 +333,6 @@ class Parametric(Model):
             total = jnp.where(rows.inspected, rows.expected(cumulative, unit, data.design, hazard), total)
         parts = shares.T, exposure, jnp.where(data.weights > 0, total, 0).T
         return parts if data.order is None else jax.tree.map(lambda values: values[invert(data.order)], parts)
-
-
-def _loose(root: Root) -> Float[Array, " p"]:
-    """Further towards an optimum at infinity, or else along the parameters that have no curvature."""
-    return jnp.where(diverging(root, jnp.ones_like(root.value)).any(), -root.step, root.inverse.aliased)
 
 
 def _ends(values: Float[Array, "... n"]) -> Float[Array, "... 2"]:

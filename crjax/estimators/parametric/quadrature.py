@@ -7,6 +7,7 @@ never the hazard, so a hazard that is infinite at 0, or that jumps, does no harm
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +15,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import cumulate, epsilon, prepend, up_to
+from crjax.core.arrays import cumulate, divide, epsilon, prepend, up_to
 from crjax.core.curves.accumulation import failing_share
 from crjax.core.curves.monotone import make_monotone
 from crjax.core.errors import DataError
-from crjax.core.model import INTEGRALS, Curve, Profile
+from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Curve, Profile
 from crjax.core.sample import Sample
 from crjax.core.variance import robust_covariance, weight_jacobian
+from crjax.estimators.parametric.search import undetermined
 
 Cumulative = Callable[[Array, Array], Array]  # from one time and one row of covariates to the m cumulative hazards
 
@@ -56,6 +58,14 @@ def _cells(cumulative: Cumulative, start: Array, end: Array, z: Array) -> tuple[
     return last - first, failing, (4 * _failing(early) + failing) / 6  # by Simpson's rule
 
 
+class Unknowns(NamedTuple):
+    """What a fit leaves open, if its likelihood has no maximum."""
+
+    flat: Float[Array, "p p"]  # for `undetermined`; 0 if every parameter has an estimate
+    degenerate: Bool[Array, " m"]  # causes whose hazards tend to a limit outside the family
+    lost: Bool[Array, " m"]  # causes of which nothing can be said
+
+
 @dataclass(frozen=True)
 class ParametricCurve(Curve):
     """A curve that depends on the case weights only through the fitted parameters."""
@@ -66,8 +76,7 @@ class ParametricCurve(Curve):
     unit: Float[Array, ""]
     profile: Profile
     kind: str
-    lost: Bool[Array, ""]
-    loose: Float[Array, " p"]  # a step in the parameters that the data cannot see
+    unknowns: Unknowns
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rows", self.sample.weights > 0)
@@ -134,21 +143,36 @@ class ParametricCurve(Curve):
         if monotone == "isotonic":
             raise DataError("A parametric curve has no jumps for monotone='isotonic' to pool. Use True or False.")
         x = self.optimum(self.sample.weights)
-        return jnp.where(self.lost | self._arbitrary(x, times), jnp.nan, self._values(x, times, bool(monotone)))
+        values, (arbitrary, vanished) = self._values(x, times, bool(monotone)), self._open(x, times)
+        if self.kind in OF_ALL_CAUSES:
+            vanished = vanished.all(axis=1, keepdims=True)
+        if self._competing:
+            arbitrary = arbitrary.any(axis=1, keepdims=True)
+        elapsed = jnp.maximum(times - (0 if self.profile.given is None else self.profile.given), 0)[:, None]
+        start = elapsed if self.kind == "restricted_mean" else float("survival" in self.kind)
+        return jnp.where(arbitrary, jnp.nan, jnp.where(vanished, start, values))
 
-    def _arbitrary(self, x: Array, times: Array) -> Bool[Array, "t #c"]:
-        """Where a value depends on where the solver happened to stop, as the B10 of a cause that never occurs does."""
-        alone = self.kind in ("cumulative_hazard", "net_survival", "hazard")
-        curve = replace(self, kind="cumulative_hazard" if alone else "incidence")
+    @property
+    def _competing(self) -> bool:
+        """Whether each of the curve's columns depends on every cause."""
+        return self.kind not in ("cumulative_hazard", "net_survival", "hazard")
 
-        def moves() -> Array:
-            here, there = jax.vmap(curve._values, (0, None))(jnp.stack([x, x + self.loose]), times)
-            moved = jnp.abs(there - here) > epsilon(x) ** 0.5 + 1e-3 * jnp.abs(here)
-            return moved if alone else moved.any(axis=1, keepdims=True)
+    def _open(self, x: Array, times: Array) -> tuple[Bool[Array, "t m"], Bool[Array, "t m"]]:
+        """Where a cause's part in the curve depends on where the solver stopped; and where instead it tends to 0."""
+        flat, degenerate, lost = self.unknowns
 
-        return lax.cond(
-            self.loose.any(), moves, lambda: jnp.zeros((len(times), self.sample.n_causes if alone else 1), bool)
-        )
+        def of_causes() -> tuple[Array, Array]:
+            own = replace(self, kind="hazard" if self.kind == "hazard" else "cumulative_hazard")
+            slopes, size = own._slopes(x, times)
+            unknown = degenerate | undetermined(divide(slopes, size[:, :, None]), flat) | (size == 0)
+            if self._competing:
+                size = replace(self, kind="incidence")._values(x, times)
+            negligible = jnp.abs(size) * (self.unit if self.kind == "hazard" else 1) < epsilon(x) ** 0.5
+            return unknown & ~negligible, unknown & negligible
+
+        nowhere = jnp.zeros((len(times), len(lost)), bool)
+        arbitrary, vanished = lax.cond(flat.any() | degenerate.any(), of_causes, lambda: (nowhere, nowhere))
+        return arbitrary | lost, vanished
 
     def variance(self, times: Array) -> Array:
         slopes = self._slopes(self.optimum(self.sample.weights), times)[0]

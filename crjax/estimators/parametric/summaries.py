@@ -1,6 +1,7 @@
 """Each cause's shape, scale, median and mean life for a profile, with errors by the delta method."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +9,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from crjax.core.arrays import standard_error
+from crjax.core.arrays import is_traced, standard_error
 from crjax.core.errors import DataError
+from crjax.core.estimates import Estimate, Variance
+from crjax.core.model import Solution
+from crjax.core.sample import Sample
+from crjax.core.sorting import namespace
+from crjax.core.status import Status
 from crjax.estimators.parametric.families import BuiltIn
+from crjax.estimators.parametric.search import undetermined
+from crjax.runtime.programs import run, to_numpy
+from crjax.runtime.solved import Solved
 
 
-def has_lives(family: Any) -> bool:
+def has_lives(family: Any) -> TypeGuard[BuiltIn]:
     """Whether each cause has a law of its own, in closed form."""
     return isinstance(family, BuiltIn) and not family.linear
 
@@ -25,10 +34,35 @@ def check_lives(family: Any) -> BuiltIn:
     return family
 
 
+def fitted_lives(family: BuiltIn, solved: Solved, variance: Variance, profiles: Any) -> tuple[Estimate, Any, Any]:
+    """The estimate, and its `log_lives`.
+
+    If a cause never occurs in the reference category, its rate and an effect are both infinite, and yet their sum gives
+    the other category finite lives. So those are found where the solver stopped, and kept if the data determine them.
+    """
+    solution, flat = solved.solution, None
+    if is_traced(solution) or to_numpy(solution.status) == Status.INFINITE_COEFFICIENT:
+        found = to_numpy(solution.diagnostics)
+        without_value = found["no_maximum"][family.cause_of_each(profiles.shape[1])]
+        found = found | {"infinite": found["infinite"] * np.int8(0), "undefined": without_value}
+        solved, flat = replace(solved, solution=solution._replace(diagnostics=found)), solved.run(_flat_directions)
+    estimate = solved.estimate(variance)
+    values = namespace(estimate).append(estimate.coef, estimate.ancillary)
+    return estimate, *to_numpy(run(log_lives, family, values, estimate.joint_covariance, profiles, flat, quick=True))
+
+
+def _flat_directions(model: Any, sample: Sample, solution: Solution) -> Array:
+    return model.flat_directions(sample, solution.state)
+
+
 def log_lives(
-    family: BuiltIn, values: Float[Array, " p"], covariance: Float[Array, "p p"], profiles: Float[Array, "r k"]
+    family: BuiltIn,
+    values: Float[Array, " p"],
+    covariance: Float[Array, "p p"],
+    profiles: Float[Array, "r k"],
+    flat: Float[Array, "p p"] | None = None,
 ) -> tuple[Float[Array, "r lives m"], Float[Array, "r lives m"]]:
-    """The logarithms of `LIVES`, and their errors, from the reported parameters."""
+    """The logarithms of `LIVES`, and their errors, from the reported parameters. `flat` is for `undetermined`."""
     levels, shapes = family.places(profiles.shape[1])
 
     def of_cause(j: int, z: Array) -> tuple[Array, Array]:
@@ -41,8 +75,12 @@ def log_lives(
         known = jnp.isfinite(values[places])
         own, spread = jnp.where(known, values[places], 0), covariance[places][:, places]
         logs, slopes = lives(own), jax.jacfwd(lives)(own)
+        # An infinite mean has no gradient, and it is the shape that makes it infinite.
+        gradient = jnp.where(jnp.isfinite(logs)[:, None], slopes, np.arange(len(places)) == len(places) - 1)
         slopes = jnp.where(jnp.isfinite(logs)[:, None], slopes, 0)
         logs = jnp.where(((slopes != 0) & ~known).any(axis=1) | ~known.any(), jnp.nan, logs)
+        if flat is not None:
+            logs = jnp.where(undetermined(gradient, flat[places][:, places]), jnp.nan, logs)
         variance = ((slopes @ jnp.where(known[:, None] & known, spread, 0)) * slopes).sum(axis=1)
         return logs, jnp.where(jnp.isfinite(logs), standard_error(variance), jnp.nan)
 

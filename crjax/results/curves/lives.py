@@ -10,7 +10,7 @@ from crjax.core.model import Profile
 from crjax.estimators.parametric.distributions import LIVES
 from crjax.estimators.parametric.model import Parametric
 from crjax.estimators.parametric.quantiles import from_logarithms
-from crjax.estimators.parametric.summaries import check_lives, has_lives, log_lives
+from crjax.estimators.parametric.summaries import check_lives, fitted_lives, has_lives
 from crjax.results.analysis import Analysis
 from crjax.results.curves.marginals import marginals_in
 from crjax.results.curves.predictions import find_profiles
@@ -18,7 +18,6 @@ from crjax.results.curves.quantiles import quantile
 from crjax.results.curves.thinning import spread
 from crjax.results.findings import Findings
 from crjax.results.residual_hazards import FittedRows
-from crjax.runtime.programs import run, to_numpy
 from crjax.runtime.settings import own_settings
 from crjax.tables import CovariatePath
 
@@ -42,13 +41,12 @@ def fixed_profiles(analysis: Analysis, newdata: Any, what: str) -> tuple[Any, np
 
 def lives(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
     """See `Fit.lives`."""
-    analysis, found = findings.analysis, findings.coefficients
+    analysis = findings.analysis
     family = check_lives(family_of(analysis, "lives"))
     request = analysis.request("net_survival", level=level)
-    (labels, profiles), back = fixed_profiles(analysis, newdata, "lives"), np.argsort(found.order)
-    values, covariance = found.estimates.to_numpy()[back], found.covariance.to_numpy()[back][:, back]
+    labels, profiles = fixed_profiles(analysis, newdata, "lives")
     with own_settings():
-        logs = to_numpy(run(log_lives, family, values, covariance, profiles, quick=True))
+        _, logs, se = fitted_lives(family, analysis.solved, analysis.variance, profiles)
     causes = analysis.data.causes
     keys = {
         "row": pd.Series(labels).array.repeat(len(causes) * len(LIVES)),
@@ -56,7 +54,7 @@ def lives(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
         "family": np.tile(np.repeat(family.names, len(LIVES)), len(labels)),
         "quantity": np.tile(LIVES, len(labels) * len(causes)),
     }
-    frame = pd.DataFrame(keys | {name: x.mT.ravel() for name, x in from_logarithms(*logs, request).items()})
+    frame = pd.DataFrame(keys | {name: x.mT.ravel() for name, x in from_logarithms(logs, se, request).items()})
     return frame[(frame["family"] != "gompertz") | frame["quantity"].isin(LIVES[2:])].reset_index(drop=True)
 
 

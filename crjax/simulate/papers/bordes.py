@@ -71,7 +71,7 @@ _METHODS: dict[str, dict[str, Any]] = {
     "DR": {"method": "dr"},
 }
 _SEMIPARAMETRIC = {name: partial(additive.fit, **options) for name, options in _METHODS.items()}
-_ML = {"ML": partial(parametric.fit, family="linear")}
+_ML = {"ML": partial(parametric.fit, family="linear", nonnegative=True)}
 _SIZES = ("100", "400", "1000")
 _STEPS = 500  # of the midpoint rule for a squared error
 
@@ -135,6 +135,7 @@ def _preprint(run: Runner) -> Iterator[Cell]:
 
 _PAPER, _ROWS = "Bordes, Dauxois and Joly (2014)", ("data", "n", "estimator", "term")
 _GUARD = "T-optimal has its guard off, as in the paper."
+_BOUNDS = "Maximum likelihood holds the parameters at or above 0."
 _INTERCEPT = "Under MAR the logit's intercept is -0.2, not the printed -0.0855."
 
 TABLE_1 = Table(
@@ -156,14 +157,14 @@ TABLE_3 = Table(
     10_000,
     _ROWS,
     partial(_coefficients, ("mcar", "mar"), _ML),
-    f"The likelihood is maximised without bounds on the parameters. {_INTERCEPT}",
+    f"{_BOUNDS} {_INTERCEPT}",
 )
 TABLE_4 = Table(
     f"{_PAPER}, Table 4: MSE over that of maximum likelihood",
     10_000,
     ("data", "n", "cause"),
     _efficiency,
-    f"{_GUARD} {_INTERCEPT}",
+    f"{_GUARD} {_BOUNDS} {_INTERCEPT}",
 )
 TABLE_5 = Table(
     f"{_PAPER}, Table 5: 1000 x MISE of the baseline cumulative hazards",

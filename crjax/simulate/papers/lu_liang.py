@@ -53,7 +53,7 @@ def _measures(result: Cells) -> dict[str, Measure]:
 def _coefficients(censoring: float, printed: str, run: Runner) -> Iterator[Cell]:
     ipw, dr = partial(additive.fit, method="ipw"), partial(additive.fit, method="dr")
     estimators = {
-        "CC": partial(additive.fit, method="cc"),
+        "CC": partial(additive.fit, method="cc", variance="model"),
         "IPW1": ipw,
         "IPW2": partial(ipw, missing_model=_constant),
         "DR1": partial(dr, cause_model=_constant),
@@ -100,7 +100,8 @@ def _bands(run: Runner) -> Iterator[Cell]:
 
 _MODELS = (
     "Cause 1, n = 200. The model for a cause being known is logistic in IPW1, DR1 and DR2, and constant in the others. "
-    "The model for the cause is logistic in DR2 and DR4, and constant in DR1 and DR3."
+    "The model for the cause is logistic in DR2 and DR4, and constant in DR1 and DR3. "
+    "CC has Lin and Ying's model-based errors, and the others robust ones."
 )
 TABLE_1 = Table(
     "Lu and Liang (2008), Table 1: 15% censored",

@@ -82,7 +82,7 @@ def test_options_of_the_likelihood_are_refused(make, resolved, options, message)
         parametric.fit(make(resolved=resolved), **options)
 
 
-OUTCOME = crjax.Outcome("t", "c", unknown=-1)
+OUTCOME = crjax.Outcome("t", "c", unknown=-1, censored=())
 
 
 @pytest.fixture(scope="module")
@@ -149,7 +149,7 @@ def test_the_bootstrap_refits_the_working_models(coins):
 @pytest.mark.slow
 def test_sampling_weights_and_the_command_line(coins, tmp_path, capsys):
     coins.to_csv(tmp_path / "coins.csv", index=False)
-    flags = "--time t --cause c --unknown=-1 --weights n --model parametric --family exponential"
+    flags = "--time t --cause c --unknown=-1 --censored= --weights n --model parametric --family exponential"
     models = "--method dr --missing-model a --cause-model a"
     assert not main(["fit", str(tmp_path / "coins.csv"), *flags.split(), *models.split()])
     printed = capsys.readouterr().out

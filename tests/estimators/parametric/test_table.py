@@ -125,7 +125,7 @@ def test_a_failure_at_zero_is_named(table):
         ({"family": "gamma"}, "family must be one of"),
         ({"strata": "site"}, "no strata"),
         ({"method": "cc"}, "'likelihood', 'dr', 'ipw', 'impute'"),
-        ({"missing_model": "load"}, "cannot use missing_model. Give method='dr'"),
+        ({"missing_model": "load"}, r"cannot use missing_model\. Give method='dr'"),
         ({"optimizer": "adam"}, "optax optimiser"),
         ({"start": {"rate": 1}}, "finds its own"),
         ({"family": steps}, "needs start="),

@@ -1,0 +1,134 @@
+"""A population's hazards and cumulative hazards, which agree with its marginal survival and incidences."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from crjax.core.arrays import epsilon, map_in_blocks, prepend
+from crjax.core.curves.accumulation import Hazards
+from crjax.core.curves.hazards import Grid, GridCurve
+from crjax.core.curves.marginal import MarginalCurve
+from crjax.core.curves.pooled import Pool, in_blocks, log_mass, pooled, shares_alive
+from crjax.core.curves.separable import SUBJECTS, Subjects
+from crjax.core.model import Curve, Profile
+
+_MOST_KNOTS = (2048, 512)  # of all strata together, for values and for derivatives, unless one stratum has more
+
+# Exact hazards have no knots of their own. These are in units of the mean time: 1% apart near 1, and out to exp(±40).
+_MESH = np.exp(0.25 * np.sinh(np.linspace(-5.8, 5.8, 256)))
+_NOBODY_LEFT = 1e6  # a cumulative hazard beyond which a family may overflow
+
+
+class MarginalHazards(MarginalCurve):
+    """The kinds "hazard" and "cumulative_hazard". A hazard that is not exact is smoothed from the pooled increments."""
+
+    def _curve(self, place: Any, index: Any, kind: str) -> Curve:
+        profile = self._profile(self.whom.covariates[place, index], self.whom.strata[place])
+        return self.model.curve(self.sample, self.state, profile._replace(given=None), kind, None)
+
+    def _knots(self, times: Array, rough: bool) -> tuple[Array, bool]:
+        """Those that all strata share, with `times` among them; and whether any failure falls between them."""
+        whom, sample = self.whom, self.sample
+        knots, coarse = jnp.sort(whom.knots[rough].ravel()), whom.coarse[rough]
+        if len(knots) > (most := max(_MOST_KNOTS[rough], whom.knots[rough].shape[1])):
+            knots, coarse = knots[np.linspace(0, len(knots) - 1, most).astype(int)], True
+        if self.model.exact_hazards:
+            unit = sample.weights @ sample.time / sample.weights.sum()
+            knots = lax.stop_gradient(jnp.minimum(unit * _MESH.astype(times.dtype), times.max()))
+        extra = (whom.starts, whom.given, times)
+        return jnp.sort(jnp.maximum(jnp.hstack([knots, *(x for x in extra if x is not None)]), 0)), coarse
+
+    def _increments(self, weights: Array, knots: Array, place: Array, index: Array) -> Hazards:
+        """One subject's, from its own cumulative hazards just before each knot and at it."""
+        curve = self._curve(place, index, "cumulative_hazard")
+        if self.model.exact_hazards:
+            values = curve.raw(weights, knots)
+            drift = jnp.diff(prepend(0, jnp.where(values < _NOBODY_LEFT, values, _NOBODY_LEFT)), axis=0)
+            return Hazards(jnp.zeros_like(drift), drift)
+        just_before = jnp.maximum(knots * (1 - 4 * epsilon(knots)), prepend(0, knots[:-1]))
+        before, at = jnp.split(curve.raw(weights, jnp.concatenate([just_before, knots])), 2)
+        before = before.at[0].set(jnp.where(knots[0] > 0, before[0], 0))
+        return Hazards(at - before, before - prepend(0, at[:-1]))
+
+    def _pooled(self, weights: Array, knots: Array, coarse: bool) -> Hazards:
+        whom, mass = self.whom, self.whom.mass(weights)
+        product = self._curve(0, 0, self.kind).product
+
+        def stratum(place: Array) -> Pool:
+            profile = self._profile(whom.covariates[place, 0], whom.strata[place])._replace(given=None)
+            parts, blocks = self.model.separable(self.sample, self.state, profile, self.kind), mass.shape[1] // SUBJECTS
+            if parts is not None:
+                of_subjects = Subjects(parts, profile, whom.covariates[place], knots, coarse, knots).each(weights)
+            else:
+                of_subjects = jax.vmap(lambda index: self._increments(weights, knots, place, index), out_axes=2)
+
+            def block(number: Array) -> Pool:
+                chosen = number * SUBJECTS + jnp.arange(SUBJECTS)
+                return Pool(of_subjects(chosen), log_mass(mass[place, chosen]))
+
+            return in_blocks(block, blocks, product)
+
+        strata = jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), self._each_stratum(stratum))
+        return strata.hazards if len(whom.strata) == 1 else pooled(strata, product).hazards
+
+    def _follow_up(self, place: Array) -> tuple[Array, Array, Array]:
+        """A stratum's start, end and rows."""
+        curve = self._curve(place, 0, self.kind)
+        profile = Profile(self.whom.covariates[place, 0], stratum=self.whom.strata[place])
+        grid = curve.grid if isinstance(curve, GridCurve) else Grid.build(self.sample, profile)
+        return grid.start, grid.end, grid.rows
+
+    def _on_grid(self, times: Array, rough: bool) -> GridCurve:
+        """The population as if it were one profile. Its hazard is smoothed for as long as all strata are followed."""
+        (starts, ends, rows), smoothed = self._each_stratum(self._follow_up), self.kind == "hazard"
+        # A population's drift is not steady between knots, so the times at which it is read are knots too.
+        knots, coarse = self._knots(ends.min() if smoothed else times, rough)
+        end = ends.min() if smoothed else jnp.array(jnp.inf, times.dtype)
+        counts = (knots <= end) & (True if self.whom.given is None else knots > self.whom.given)
+
+        def hazards(weights: Array) -> Hazards:
+            pool = self._pooled(weights, knots, coarse)
+            return jax.tree.map(lambda part: jnp.where(counts[:, None], part[..., 0], 0), pool)
+
+        grid = Grid(knots, self.whom.covariates[0, 0], None, None, None, knots, starts.min(), end, rows.any(axis=0))
+        return GridCurve(self.sample, grid, hazards, self.kind, self.bandwidth, product=False)
+
+    def _exact_hazards(self, weights: Array, times: Array) -> Float[Array, "t m"]:
+        mass = self.whom.mass(weights)
+
+        def one(number: Array) -> tuple[Array, Array]:
+            place, index = jnp.divmod(number, mass.shape[1])
+            total = self._curve(place, index, "cumulative_hazard").raw(weights, times).sum(axis=1)
+            return jnp.where(total < _NOBODY_LEFT, total, _NOBODY_LEFT), self._curve(place, index, "hazard").raw(
+                weights, times
+            )
+
+        totals, hazards = map_in_blocks(one, mass.size, cost=8 * self.sample.n_causes * (len(times) + 1024))
+        shares = shares_alive(log_mass(mass.ravel()) - totals.T).T[:, :, None]
+        return (shares * jnp.where(shares > 0, hazards, 0)).sum(axis=0)
+
+    def of_weights(self, times: Array) -> Any:
+        if self.model.exact_hazards and self.kind == "hazard":
+            return lambda weights: self._exact_hazards(weights, times)
+        return self._on_grid(times, True).of_weights(times)
+
+    def report(self, times: Array, monotone: bool | str) -> Array:
+        """NaN wherever the marginal incidence is, as that too depends on who survives every cause."""
+        exact = self.model.exact_hazards
+        if exact and self.kind == "hazard":
+            values = self._exact_hazards(self.sample.weights, times)
+            values = jnp.maximum(values, 0) if monotone else values
+        else:
+            values = self._on_grid(times, False).report(times, monotone)
+        of_incidence = MarginalCurve(self.model, self.sample, self.state, self.whom, "incidence", None)
+        incidence = of_incidence.report(times, monotone if exact else False)
+        if exact:
+            # A cause whose rate tends to 0 has an incidence of exactly 0.
+            values = jnp.where((incidence == 0) & (times[:, None] > 0), 0, values)
+            if self.kind == "cumulative_hazard":
+                values = jnp.where(values.sum(axis=1, keepdims=True) > _NOBODY_LEFT / 2, jnp.nan, values)
+        return jnp.where(jnp.isnan(incidence), jnp.nan, values)

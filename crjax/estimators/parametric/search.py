@@ -1,0 +1,150 @@
+"""The search for a likelihood's maximum, and for the directions in which it has none.
+
+Most fits end after one round of Newton's method. The others go on, through whichever of these stages they need:
+
+1. L-BFGS, and Newton's method again, if that stalled or stopped at a saddle.
+2. Newton's method in other `Coordinates`, in which a shape that runs to infinity does so along a straight line.
+   Each time that it stalls, the cause that has gone furthest is held where it is, so that the rest can converge.
+3. Two probes, if the solver was still moving when the likelihood had stopped rising. The second starts where the first
+   ended, and has a smaller ridge. Whatever the data determine has the same variance in both, and all else a far larger
+   one in the second. That test does not depend on the parameters' units, or on how fast they run off.
+
+The stages are rounds of one loop, so that the solver is compiled once.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from crjax.core.arrays import epsilon
+from crjax.core.optimise import Objective, descend, off_centre
+from crjax.core.solver import Derivatives, Inverse, minimise
+
+_NEWTON, _FALL_BACK, _STRAIGHT, _FIRST_PROBE, _SECOND_PROBE, _DONE = range(6)
+_OPTIMIZER_STEPS, _LBFGS_STEPS, _NEWTON_STEPS, _PROBE_STEPS = 2000, 500, 100, 2
+RIDGES = (8, 1)  # of the two probes, in units just large enough that no pivot is lost in rounding
+_GROWTH = 1.5  # of a variance between the probes; each step towards infinity multiplies it by about e
+
+Differentiate = Callable[[Array, Any], Derivatives]
+
+
+class Coordinates(NamedTuple):
+    """Other coordinates for a family whose causes share no parameter. They have the same origin."""
+
+    to_usual: Callable[[Float[Array, " p"]], Float[Array, " p"]]
+    cause: np.ndarray  # of each parameter
+
+
+class Optimum(NamedTuple):
+    """Where the search ended."""
+
+    value: Float[Array, " p"]
+    inverse: Float[Array, "p p"]  # of the Hessian in the parameters that are not held
+    held: Bool[Array, " p"]
+    flat: Float[Array, "p p"]  # see `undetermined`
+    drift: Float[Array, " p"]  # the step that the solver would have taken next
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+    fell_back: Bool[Array, ""]
+
+
+def undetermined(gradients: Float[Array, "*f p"], flat: Float[Array, "p p"]) -> Bool[Array, "*f"]:
+    """Which functions of the parameters the data do not determine, given their gradients."""
+    return ((gradients @ flat) * gradients).sum(axis=-1) > 0
+
+
+def with_ridge(hessian: Float[Array, "p p"], size: Any) -> Float[Array, "p p"]:
+    """The Hessian as one of the probes sees it."""
+    return hessian + jnp.diag(size * epsilon(hessian) ** 0.8 * jnp.abs(jnp.diagonal(hessian)))
+
+
+def flat_directions(first: Float[Array, "p p"], second: Inverse) -> Float[Array, "p p"]:
+    """`Optimum.flat`, from the inverse Hessians of the two probes."""
+    return second.matrix - _GROWTH * first + jnp.diag(second.aliased / epsilon(first)).astype(first.dtype)
+
+
+def in_coordinates(derivatives: Differentiate, to_usual: Callable[[Array], Array], held: Any = False) -> Differentiate:
+    """The same objective's derivatives in other coordinates, by the chain rule. It is constant in those `held`."""
+
+    def chained(y: Array, data: Any) -> Derivatives:
+        value, gradient, hessian = derivatives(to_usual(y), data)
+        free = ~jnp.broadcast_to(held, y.shape)
+        gradient, hessian = jnp.where(free, gradient, 0), jnp.where(free[:, None] & free, hessian, 0)
+        jacobian, bending = jax.jacfwd(to_usual)(y), jax.hessian(lambda y: gradient @ to_usual(y))(y)
+        return value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + bending
+
+    return chained
+
+
+def search(
+    objective: Objective, derivatives: Differentiate, start: Array, data: Any, other: Coordinates | None, optimizer: Any
+) -> Optimum:
+    """Minimise `objective`, a mean loss. An optax `optimizer` goes first, and takes the place of L-BFGS."""
+    start, data = lax.stop_gradient((start, data))
+    objective, derivatives = jax.jit(objective), jax.jit(derivatives)  # each is met several times, and traced once
+    last_resort = _DONE if other is None else _STRAIGHT
+
+    def to_usual(y: Array, straight: Array) -> Array:
+        return y if other is None else jnp.where(straight, other.to_usual(y), y)
+
+    def solve(stage: Array, straight: Array, found: Optimum) -> Any:
+        def damped(y: Array, data: Any) -> Derivatives:
+            own = (
+                derivatives
+                if other is None
+                else in_coordinates(derivatives, lambda y: to_usual(y, straight), found.held)
+            )
+            value, gradient, hessian = own(y, data)
+            size = (stage == _FIRST_PROBE) * RIDGES[0] + (stage == _SECOND_PROBE) * RIDGES[1]
+            return value, gradient, with_ridge(hessian, size.astype(y.dtype))
+
+        # Errors and gradients hold only at an exact optimum, so Newton's method finishes what an optimiser begins.
+        steps = (stage == _FALL_BACK) * _LBFGS_STEPS if optimizer is None else (stage == _NEWTON) * _OPTIMIZER_STEPS
+        near = descend(optimizer, objective, found.value, data, max_steps=steps)
+        most: Any = jnp.where(stage >= _FIRST_PROBE, _PROBE_STEPS, _NEWTON_STEPS)
+        return minimise(damped, near, data, max_steps=most)
+
+    def next_round(state: tuple[Array, Array, Optimum]) -> tuple[Array, Array, Optimum]:
+        stage, straight, found = state
+        root = solve(stage, straight, found)
+        moving = (jnp.abs(root.step) > epsilon(start) ** 0.4).any() | (root.inverse.aliased & ~found.held).any()
+        # Far along a ridge the curvature is next to nothing, and its sign is no evidence of a saddle.
+        converged = root.converged & (root.inverse.definite | (moving & (stage == _STRAIGHT)))
+        retry = jnp.where((stage == _NEWTON) & (optimizer is None), _FALL_BACK, last_resort)
+        retry = jnp.where(found.held.all(), _DONE, retry)
+        following = jnp.where(converged, jnp.where(moving, _FIRST_PROBE, _DONE), retry)
+        following = jnp.where(stage >= _FIRST_PROBE, stage + 1, following).astype(stage.dtype)
+
+        restart = jnp.where(following == _FALL_BACK, off_centre(start), 0)
+        value = jnp.where((stage < following) & (following <= _STRAIGHT), restart, root.value)
+        held = found.held
+        if other is not None:
+            furthest = jnp.asarray(other.cause)[jnp.where(held, -1, jnp.abs(root.value)).argmax()]
+            held |= (stage == _STRAIGHT) & ~converged & (other.cause == furthest)
+        solved = found._replace(
+            inverse=root.inverse.matrix, held=held, drift=-root.step, converged=converged, steps=root.steps
+        )
+        probed = found._replace(
+            inverse=jnp.where(stage == _FIRST_PROBE, root.inverse.matrix, found.inverse),
+            flat=flat_directions(found.inverse, root.inverse),
+            converged=found.converged & jnp.isfinite(root.objective),
+        )
+        found = jax.tree.map(lambda a, b: jnp.where(stage >= _FIRST_PROBE, a, b), probed, solved)
+        found = found._replace(value=value, fell_back=found.fell_back | (stage == _FALL_BACK))
+        return following, straight | (following == _STRAIGHT), found
+
+    no, square = jnp.array(False), jnp.zeros((len(start), len(start)), start.dtype)
+    blank = Optimum(start, square, jnp.zeros(len(start), bool), square, jnp.zeros_like(start), no, jnp.int32(0), no)
+    _, straight, found = lax.while_loop(lambda state: state[0] < _DONE, next_round, (jnp.int32(_NEWTON), no, blank))
+    jacobian = jax.jacfwd(to_usual)(found.value, straight)
+    return found._replace(
+        value=to_usual(found.value, straight),
+        inverse=jacobian @ found.inverse @ jacobian.T,
+        flat=jacobian @ found.flat @ jacobian.T,
+        drift=jacobian @ found.drift,
+    )
