@@ -46,6 +46,8 @@ def test_exact_hazards_of_several_causes():
     for given in (None, 0.1):
         expected = [quad_vec(hazard, given or 0, t)[0] for t in TIMES]
         assert_allclose(values(fit, "cumulative_hazard", TIMES, given=given).T, expected, rtol=1e-5)
+    with pytest.raises(crjax.DataError, match="nothing for bandwidth to smooth"):
+        values(fit, "hazard", TIMES, bandwidth=1)
 
 
 @pytest.mark.slow
@@ -122,6 +124,7 @@ def test_thinned_knots_move_no_value_much(kind, monkeypatch):
     assert_allclose(*found, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_fine_gray_has_no_hazards():
     with pytest.raises(crjax.DataError, match=r"no 'hazard'\. For that, use cox"):
         crjax.fine_gray(TABLE, OUTCOME, "x + arm", variance="robust").predict("hazard", EVERYONE, TIMES)

@@ -28,7 +28,8 @@ class MarginalHazards(MarginalCurve):
 
     def _curve(self, place: Any, index: Any, kind: str) -> Curve:
         profile = self._profile(self.whom.covariates[place, index], self.whom.strata[place])
-        return self.model.curve(self.sample, self.state, profile._replace(given=None), kind, None)
+        bandwidth = self.bandwidth if kind == "hazard" else None
+        return self.model.curve(self.sample, self.state, profile._replace(given=None), kind, bandwidth)
 
     def _knots(self, times: Array, rough: bool) -> tuple[Array, bool]:
         """Those that all strata share, with `times` among them; and whether any failure falls between them."""

@@ -21,9 +21,9 @@ from crjax.estimators import methods, verbs
 from crjax.estimators.parametric.families import CumulativeHazard, choose_family
 from crjax.estimators.parametric.model import Parametric
 from crjax.estimators.parametric.quantiles import check_targets, from_logarithms, smooth_quantiles
-from crjax.estimators.parametric.summaries import check_lives, fitted_lives
+from crjax.estimators.parametric.summaries import check_lives, for_lives, log_lives
 from crjax.runtime import curves as running
-from crjax.runtime.programs import to_numpy
+from crjax.runtime.programs import run, to_numpy
 
 __all__ = ["curves", "fit", "influence", "lives", "quantile"]
 
@@ -190,7 +190,8 @@ def lives(sample: Sample, profile: Any, *, level: Any = 0.95, **options: Unpack[
     verbs.check_call("lives", sample, options, build, verbs.VarianceOptions)
     solved, request, whom = verbs.asked(build, sample, profile, {**options, "level": level})
     family = check_lives(solved.model.family)  # type: ignore[attr-defined]
-    estimate, logs, se = fitted_lives(family, solved, request.variance, whom.covariates)
+    estimate, values, flat = for_lives(family, solved, request.variance)
+    logs, se = to_numpy(run(log_lives, family, values, estimate.joint_covariance, whom.covariates, flat, quick=True))
     return _as_curves(from_logarithms(logs[0], se[0], request), estimate)
 
 

@@ -18,7 +18,7 @@ from crjax.core.sorting import namespace
 from crjax.core.status import Status
 from crjax.estimators.parametric.families import BuiltIn
 from crjax.estimators.parametric.search import undetermined
-from crjax.runtime.programs import run, to_numpy
+from crjax.runtime.programs import to_numpy
 from crjax.runtime.solved import Solved
 
 
@@ -34,21 +34,20 @@ def check_lives(family: Any) -> BuiltIn:
     return family
 
 
-def fitted_lives(family: BuiltIn, solved: Solved, variance: Variance, profiles: Any) -> tuple[Estimate, Any, Any]:
-    """The estimate, and its `log_lives`.
+def for_lives(family: BuiltIn, solved: Solved, variance: Variance) -> tuple[Estimate, Any, Any]:
+    """An estimate, its parameters as one vector, and the `flat` of `log_lives`.
 
     If a cause never occurs in the reference category, its rate and an effect are both infinite, and yet their sum gives
-    the other category finite lives. So those are found where the solver stopped, and kept if the data determine them.
+    the other category finite lives. So these are the values at which the solver stopped, and `flat` says what is sound.
     """
     solution, flat = solved.solution, None
     if is_traced(solution) or to_numpy(solution.status) == Status.INFINITE_COEFFICIENT:
         found = to_numpy(solution.diagnostics)
-        without_value = found["no_maximum"][family.cause_of_each(profiles.shape[1])]
+        without_value = found["no_maximum"][family.cause_of_each(solved.size[1])]
         found = found | {"infinite": found["infinite"] * np.int8(0), "undefined": without_value}
         solved, flat = replace(solved, solution=solution._replace(diagnostics=found)), solved.run(_flat_directions)
     estimate = solved.estimate(variance)
-    values = namespace(estimate).append(estimate.coef, estimate.ancillary)
-    return estimate, *to_numpy(run(log_lives, family, values, estimate.joint_covariance, profiles, flat, quick=True))
+    return estimate, namespace(estimate).append(estimate.coef, estimate.ancillary), flat
 
 
 def _flat_directions(model: Any, sample: Sample, solution: Solution) -> Array:

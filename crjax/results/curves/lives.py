@@ -1,5 +1,6 @@
 """A parametric fit's results as engineers know them: its lives, and its lines and points for probability paper."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from crjax.core.model import Profile
 from crjax.estimators.parametric.distributions import LIVES
 from crjax.estimators.parametric.model import Parametric
 from crjax.estimators.parametric.quantiles import from_logarithms
-from crjax.estimators.parametric.summaries import check_lives, fitted_lives, has_lives
+from crjax.estimators.parametric.summaries import check_lives, for_lives, has_lives, log_lives
 from crjax.results.analysis import Analysis
 from crjax.results.curves.marginals import marginals_in
 from crjax.results.curves.predictions import find_profiles
@@ -18,6 +19,7 @@ from crjax.results.curves.quantiles import quantile
 from crjax.results.curves.thinning import spread
 from crjax.results.findings import Findings
 from crjax.results.residual_hazards import FittedRows
+from crjax.runtime.programs import run, to_numpy
 from crjax.runtime.settings import own_settings
 from crjax.tables import CovariatePath
 
@@ -41,12 +43,17 @@ def fixed_profiles(analysis: Analysis, newdata: Any, what: str) -> tuple[Any, np
 
 def lives(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
     """See `Fit.lives`."""
-    analysis = findings.analysis
+    analysis, found = findings.analysis, findings.coefficients
     family = check_lives(family_of(analysis, "lives"))
     request = analysis.request("net_survival", level=level)
-    labels, profiles = fixed_profiles(analysis, newdata, "lives")
+    (labels, profiles), back = fixed_profiles(analysis, newdata, "lives"), np.argsort(found.order)
+    values, covariance, flat = found.estimates.to_numpy()[back], found.covariance.to_numpy()[back][:, back], None
     with own_settings():
-        _, logs, se = fitted_lives(family, analysis.solved, analysis.variance, profiles)
+        if not np.isfinite(values).all():
+            work_out = partial(for_lives, family, analysis.solved, analysis.variance)
+            estimate, values, flat = analysis.solved.remembered("for lives", work_out)
+            covariance = estimate.joint_covariance
+        logs = to_numpy(run(log_lives, family, values, covariance, profiles, flat, quick=True))
     causes = analysis.data.causes
     keys = {
         "row": pd.Series(labels).array.repeat(len(causes) * len(LIVES)),
@@ -54,7 +61,7 @@ def lives(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
         "family": np.tile(np.repeat(family.names, len(LIVES)), len(labels)),
         "quantity": np.tile(LIVES, len(labels) * len(causes)),
     }
-    frame = pd.DataFrame(keys | {name: x.mT.ravel() for name, x in from_logarithms(logs, se, request).items()})
+    frame = pd.DataFrame(keys | {name: x.mT.ravel() for name, x in from_logarithms(*logs, request).items()})
     return frame[(frame["family"] != "gompertz") | frame["quantity"].isin(LIVES[2:])].reset_index(drop=True)
 
 

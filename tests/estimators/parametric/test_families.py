@@ -5,6 +5,7 @@ import shutil
 import subprocess
 from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 import crjax
 from crjax import DataError, Status
 from crjax.estimators import parametric
+from crjax.estimators.parametric.families import BuiltIn, Typical, flatten, unflatten
 from tests.estimators.parametric.laws import MIXED, assert_at_the_maximum, flat, log_likelihood
 
 ACCELERATED = ["lognormal", "loglogistic"]
@@ -114,3 +116,12 @@ def test_families_by_number_or_in_order(sample):
         parametric.fit(sample, family=["weibull", "lognormal"])
     with pytest.raises(DataError, match="names the cause 0"):
         parametric.fit(sample, family=dict.fromkeys(range(4), "weibull"))
+
+
+@pytest.mark.parametrize("names", [("gompertz", "lognormal", "weibull"), ("linear",) * 3])
+def test_working_parameters_are_the_inverse_of_reported_ones(names):
+    family, typical = BuiltIn(names), Typical(np.array(7.0), np.array([3.0, -2]))
+    like = family.template(2)
+    values = np.cos(np.arange(len(flatten(like))))
+    there_and_back = jax.jit(lambda x: flatten(family.working(family.reported(unflatten(x, like), typical), typical)))
+    assert_allclose(there_and_back(values), values, rtol=1e-12)
