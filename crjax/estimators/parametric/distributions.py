@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erfc, gammaln
 
+from crjax.core.arrays import bounded_exp
 from crjax.core.curves.accumulation import failing_share
 
 LIVES = ("shape", "scale", "median", "mean")
@@ -42,6 +43,13 @@ def _normal_cumulative(w: Array) -> Array:
 
 
 _normal_cumulative.defjvps(lambda slope, value, w: slope * jnp.exp(value - w**2 / 2 - log(2 * pi) / 2))
+
+
+def _gompertz_cumulative(time: Array, log_rate: Array, slope: Array) -> Array:
+    """A steep rise goes with a tiny rate, so the two share one exponential, which then neither overflows nor is 0."""
+    rise = slope * time
+    growth = jnp.where(rise > 0, rise, 0)
+    return bounded_exp(log_rate + growth) * time * failing_share(2 * growth - rise)
 
 
 def _weibull_lives(log_rate: Array, log_shape: Array) -> tuple[Any, ...]:
@@ -87,7 +95,7 @@ BUILT_IN = {
     "gompertz": Distribution(
         "log_rate",
         "slope",
-        lambda time, log_rate, slope: jnp.exp(log_rate) * time * failing_share(-slope * time),
+        _gompertz_cumulative,
         lambda log_rate, slope, unit: (log_rate - jnp.log(unit), slope / unit),
         _gompertz_lives,
     ),

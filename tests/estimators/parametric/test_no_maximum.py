@@ -23,13 +23,14 @@ def sample_of(time, cause, covariates=None, **more):
 
 def weibull(failures, censored=()):
     """The shape and scale, from the profile score."""
-    every = np.append(failures, censored) / np.max(failures)
+    last = max([*failures, *censored])
+    every = np.append(failures, censored) / last
 
     def score(shape):
         return 1 / shape + np.log(every[: len(failures)]).mean() - every**shape @ np.log(every) / (every**shape).sum()
 
     shape = brentq(score, 0.1, 5000)
-    return shape, np.max(failures) * ((every**shape).sum() / len(failures)) ** (1 / shape)
+    return shape, last * ((every**shape).sum() / len(failures)) ** (1 / shape)
 
 
 @pytest.mark.slow_after_first
@@ -68,6 +69,14 @@ def test_a_very_large_shape_is_still_finite():
     found = parametric.fit(sample_of([*PUMPS, *valves], [1] * 10 + [2] * 3))
     assert found.ok
     assert_allclose(np.exp(found.ancillary[3]), weibull(valves)[0], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_very_steep_gompertz_hazard_is_still_finite():
+    valves = np.array([1000, 1001, 1002.0])
+    found = parametric.fit(sample_of([*PUMPS, *valves], [1] * 10 + [2] * 3), family="gompertz")
+    assert found.ok
+    assert_allclose(found.ancillary[3], 1 / stats.gumbel_l.fit(valves)[1], rtol=1e-6)
 
 
 @pytest.mark.slow

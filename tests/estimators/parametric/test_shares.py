@@ -109,7 +109,8 @@ def test_working_models_remove_the_bias_of_a_column_outside_the_formula(coins, m
 
     # The share of cause 1 is the mean over the coin of its share among known causes, and the total rate is n / Σ t.
     share = (0.5 * 0.25 / 0.3 + 0.5 * 0.05 * 0.95 / 0.9 + 0.225**2) / 0.275**2
-    assert_allclose(fit.summary().se.iloc[0] ** 2, (share + coins.t.var(ddof=0)) / 6000, rtol=1e-6)
+    total = coins.t.var(ddof=0) * ((0.5 / 0.3 + 0.5 / 0.9) if method == "ipw" else 1)  # ipw weights the times too
+    assert_allclose(fit.summary().se.iloc[0] ** 2, (share + total) / 6000, rtol=1e-6)
 
 
 @pytest.mark.slow
