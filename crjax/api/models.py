@@ -272,13 +272,15 @@ def parametric(
     family: str | Mapping[Any, str] | Callable[[Any, Any, Any], Any] = "weibull",
     start: Any = None,
     optimizer: Any = None,
+    nonnegative: bool = False,
     **options: Unpack[Options],
 ) -> Fit:
     """Maximum likelihood for parametric hazards, with or without covariates.
 
-    It takes `masking` and failures found at inspections, but no `strata`. With a second stage, `method` is "dr", "ipw"
-    or "impute"; without one there are no working models. The arguments are otherwise those of `additive`. The fit's
-    `diagnostics` hold `log_likelihood`, `aic`, and the fitted tree as `parameters`.
+    It takes `masking` and failures found at inspections, but no `strata`. `method` is "likelihood" by default, or "dr",
+    "ipw" or "impute", whose working models may use columns that are not in the formula. A second stage needs one of
+    those, and by default gets "dr". The arguments are otherwise those of `additive`. The fit's `diagnostics` hold
+    `log_likelihood`, `aic` (NaN with shares, sampling weights or clusters), and the fitted tree as `parameters`.
 
     Keyword Args:
         family: "exponential", "weibull", "lognormal", "loglogistic", "gompertz" or "linear"; a dict from each cause to
@@ -286,6 +288,7 @@ def parametric(
             time and the (k,) terms to the (m,) cumulative hazards.
         start: for such a function, the tree to start from. A dict's entry "coef" is labelled with the terms.
         optimizer: an optax optimiser to search with, before Newton's method finishes.
+        nonnegative: hold the rates, the slope and the effects of the family "linear" at or above 0.
 
     Example:
         >>> import crjax
@@ -294,5 +297,5 @@ def parametric(
         >>> fit.summary().ratio.round(2).to_dict()
         {('pump', '(log_rate)'): 0.15, ('valve', '(log_rate)'): 0.15}
     """
-    kind = parametric_kind(family, start)
-    return _fit(kind, table, outcome, formula, options, family=family, start=start, optimizer=optimizer)
+    own: dict[str, Any] = {"family": family, "start": start, "optimizer": optimizer, "nonnegative": nonnegative}
+    return _fit(parametric_kind(family, start), table, outcome, formula, options, **own)

@@ -48,7 +48,7 @@ def dependent_terms(data: Prepared, kept: np.ndarray) -> dict[str, list[str]]:
     parts = sum(size * codes for size, codes in ((MOST_GROUPS, data.strata), (1, data.censoring)) if codes is not None)
     times, ranks = np.unique([np.where(entry > 0, entry, -1), data.time], return_inverse=True)
     entries, exits = ranks.reshape(2, -1) + np.int64(len(times)) * parts
-    weights = kept * data.masses * data.head_counts.sum() / data.masses.sum()
+    weights = kept * data.head_counts * (1 if data.weights is None else data.weights / data.weights.mean())
     matters = last & (data.set_sizes == 0) & (data.time < data.time[data.set_sizes > 0].max())
     risk_sets = _RiskSets(entries, exits, weights, data.head_counts)
     tests = {"censoring": (matters, False), "entry": (first & (entry > 0), True)}

@@ -15,6 +15,7 @@ from crjax.core.model import Profile
 from crjax.core.small_samples import FEW_AT_RISK, known_failures, matched_set_size
 from crjax.core.status import Status
 from crjax.estimators.kinds import ALL_CAUSES
+from crjax.estimators.parametric.cautions import at_the_edge, without_maximum
 from crjax.results import masked_sets, working_models
 from crjax.results.analysis import Analysis
 from crjax.results.censoring import dependent_terms
@@ -83,6 +84,11 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
         raise FitError(
             "Some failures have negative shares of a cause, and the likelihood of those shares has no maximum. "
             f"Put log({data.outcome.time}) in cause_model, or use method='ipw' or 'impute'."
+        )
+    elif status == Status.NOT_CONVERGED and (lost := without_maximum(data.causes, found)):
+        raise FitError(
+            f"The likelihood seems to have no maximum for the cause {', '.join(map(repr, lost))}. Merge it with "
+            "another, use fewer terms, or give it the family 'exponential' if a constant hazard suits it."
         )
     elif status == Status.CAUSE_ONLY_IN_SETS:
         raise FitError(f"{where}The share of {_quoted(data.causes, found['only_in_sets'])} is 0. {status.message}")
@@ -219,7 +225,7 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
             f"At time {when:g} everyone then at risk fails, so {effect} from there on, although others enter later. "
             + (_FROM_LATER if product_limit else "Use cox, which needs no such weights.")
         )
-    elif not analysis.solved.model.extrapolates and not set_size and (gap := _longest_gap(data, analysis.kept)):
+    elif not analysis.solved.model.exact_hazards and not set_size and (gap := _longest_gap(data, analysis.kept)):
         where = "" if data.strata is None and data.groups is None else ", in one of the strata or groups"
         yield (
             f"Nobody is at risk between the times {gap[0]:g} and {gap[1]:g}{where}, so later curves leave out the risk "
@@ -237,8 +243,9 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
         )
     if summary.get("failed_resamples"):
         yield f"{summary['failed_resamples']} of {analysis.variance.resamples} resamples failed, and were left out."
+    yield from at_the_edge(analysis.kind.labels(data), data.causes, estimate.diagnostics)
     if estimate.status == Status.INFINITE_COEFFICIENT:
-        yield _unbounded(analysis.kind.labels(data), estimate)
+        yield from _unbounded(analysis.kind.labels(data), estimate, without_maximum(data.causes, estimate.diagnostics))
 
 
 def _too_few_failures(analysis: Analysis, known: dict[str, int]) -> str:
@@ -297,11 +304,12 @@ def _longest_gap(data: Prepared, kept: np.ndarray) -> tuple[float, float] | None
     return float(ends[np.argmax(starts - ends)]), float(starts[np.argmax(starts - ends)])
 
 
-def _unbounded(labels: list[tuple[str, str]], estimate: Estimate) -> str:
-    listed = partial(_listed, labels)
-    infinite = estimate.diagnostics["infinite"] != 0
-    undefined = estimate.diagnostics["undefined"] & ~infinite
+def _unbounded(labels: list[tuple[str, str]], estimate: Estimate, explained: list[str]) -> Iterator[str]:
+    others, listed = np.array([cause not in explained for cause, _ in labels]), partial(_listed, labels)
+    infinite = others & (estimate.diagnostics["infinite"] != 0)
+    undefined = others & estimate.diagnostics["undefined"] & ~infinite
     parts = [f"The coefficient runs to infinity: {listed(infinite)}."] if infinite.any() else []
     parts += [f"The coefficient cannot be estimated: {listed(undefined)}."] if undefined.any() else []
     remedy = "Merge rare causes or categories. Removing the term would leave the other effects unadjusted for it."
-    return f"{' '.join(parts)} The other results are kept. {remedy}"
+    if parts:
+        yield f"{' '.join(parts)} The other results are kept. {remedy}"

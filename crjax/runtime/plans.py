@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jax import lax
 
-from crjax.core.arrays import is_traced
+from crjax.core.arrays import epsilon, is_traced
 from crjax.core.attribution.own import Own
 from crjax.core.curves import bands, stages
 from crjax.core.curves.intervals import Request
+from crjax.core.curves.limits import risen
 from crjax.core.curves.marginal import Population
 from crjax.core.curves.stages import Wanted
 from crjax.core.curves.unsettled import INTEGRANDS, in_the_limit
@@ -20,6 +21,7 @@ from crjax.core.floors import TOO_FEW_FOR_WALD, has_floor
 from crjax.core.model import OF_ALL_CAUSES, Edges, Profile, is_small
 from crjax.core.small_samples import FEW_AT_RISK, last_unscaled
 from crjax.core.sorting import namespace
+from crjax.core.status import Status
 from crjax.runtime.padding import attributions_in, padded_times
 from crjax.runtime.programs import run, to_numpy
 from crjax.runtime.solved import Solved
@@ -53,7 +55,7 @@ class Report(NamedTuple):
     estimate: Any
     rows: Any  # that it is about
     sides: list[Any]  # the estimate for each profile
-    watched: Any  # whether anyone has been at risk by each time, or the model reaches back before that
+    watched: Any  # where the data bear on its error, as they do not before anyone is at risk
     vanished: Any  # where an infinite coefficient holds the first profile's curve at its start
 
 
@@ -103,6 +105,12 @@ class Plan:
         slopes, raw = self._slopes_along(probe, times, steps), self._values(probe, times)[0]
         return in_the_limit(side.kind, self.span(times), estimate, raw, slopes, (steps[0] != 0).any())
 
+    def _held_at_start(self, times: Any, estimate: Any) -> Any:
+        """Where a curve with exact hazards has not moved because a parameter is infinite, and so has no limits."""
+        infinite, span = to_numpy(self.solved.solution.status) == Status.INFINITE_COEFFICIENT, self.span(times)
+        start = risen(self.wanted.kind, span, 0 * span)
+        return infinite & (abs(estimate - start) <= 64 * epsilon(estimate) * start) & (span > 0)
+
     def report(self, times: Any, monotone: bool | str) -> Report:
         """The estimate, and what it is made from."""
         entry, found, rows, watched = self.solved.sample.entry, [], False, True
@@ -110,7 +118,9 @@ class Plan:
             estimate, own_rows = self._values(replace(side, monotone=monotone), times)
             found.append(self._settled(side, times, estimate))
             rows, xp = rows | own_rows, namespace(entry, own_rows, times)
-            if entry is not None and not self.solved.model.extrapolates:
+            if self.solved.model.exact_hazards:
+                watched = watched & ~self._held_at_start(times, estimate)
+            elif entry is not None:
                 watched = watched & (times[:, None] >= xp.where(own_rows, xp.asarray(entry), np.inf).min())
         sides = [estimate for estimate, _ in found]
         if len(sides) == 1:
@@ -122,9 +132,9 @@ class Plan:
         """Whether everyone at risk may have failed by one of these times. It is a quick look, on the safe side."""
         sample, model = self.solved.sample, self.solved.model
         if self.traced or sample.entry is not None or sample.strata is not None or model.smooths:
-            return not model.extrapolates
+            return not model.exact_hazards
         last = np.asarray(sample.time)[np.asarray(sample.weights) > 0][-FEW_AT_RISK:]
-        return not model.extrapolates and bool((times.max() >= last).any())
+        return not model.exact_hazards and bool((times.max() >= last).any())
 
     def edges(self, times: Any) -> list[Edges]:
         """Those of each side."""

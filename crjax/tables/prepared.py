@@ -9,7 +9,7 @@ import pandas as pd
 
 from crjax.core.errors import DataError
 from crjax.files.cells import as_list, choices
-from crjax.tables.averages import commonest
+from crjax.tables.averages import commonest, quantiles
 from crjax.tables.clock import Clock
 from crjax.tables.formulas.design import Design
 from crjax.tables.formulas.terms import Part
@@ -156,8 +156,11 @@ class Prepared:
         """Name the rows where `mask`, over the kept rows, is true."""
         return self._rows.rows(np.asarray(mask, dtype=bool))
 
-    def profiles(self, newdata: Any, kept: np.ndarray | None = None) -> list[Profile]:
-        """Encode a dict, a Series, a table or a CovariatePath. None gives the mean of those `kept`, in each stratum."""
+    def profiles(self, newdata: Any, kept: np.ndarray | None = None, unbounded: Any = ()) -> list[Profile]:
+        """Encode a dict, a Series, a table or a CovariatePath. None gives the mean of those `kept`, in each stratum.
+
+        The terms at the places `unbounded` get their median, as an infinite effect leaves a mixture without curves.
+        """
         if newdata is not None:
             return read_profiles(newdata, self._design, self._strata, self.clock, self.periods)
         mass = self.masses(kept)
@@ -167,4 +170,7 @@ class Prepared:
         if self.periods is not None:
             each = self._design.in_each_period(self._design.fitted.__getitem__, self._rows)
             typical, starts = np.tensordot(mass, each, 1) / mass.sum(), self.periods.starts
+        for place in unbounded:
+            values = self.covariates[:, place] if self.periods is None else each[:, :, place]
+            typical[..., place] = np.apply_along_axis(quantiles, 0, values, mass, 0.5)
         return [Profile(label, typical, starts, code) for code, label in enumerate(self.strata_labels or (0,))]

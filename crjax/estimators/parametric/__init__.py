@@ -16,13 +16,12 @@ from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import OF_ALL_CAUSES, Model, Solution
 from crjax.core.sample import Sample
-from crjax.core.sorting import namespace
 from crjax.core.status import Status
 from crjax.estimators import methods, verbs
 from crjax.estimators.parametric.families import CumulativeHazard, choose_family
 from crjax.estimators.parametric.model import Parametric
 from crjax.estimators.parametric.quantiles import check_targets, from_logarithms, smooth_quantiles
-from crjax.estimators.parametric.summaries import check_lives, log_lives
+from crjax.estimators.parametric.summaries import check_lives, for_lives, log_lives
 from crjax.runtime import curves as running
 from crjax.runtime.programs import run, to_numpy
 
@@ -38,6 +37,7 @@ class _ModelOptions(methods.MethodOptions, total=False):
     family: _FamilyOption
     start: Any
     optimizer: Any
+    nonnegative: bool
 
 
 class _FitOptions(_ModelOptions, verbs.VarianceOptions, total=False):
@@ -49,20 +49,17 @@ class _CurveOptions(_ModelOptions, verbs.ShowOptions, total=False):
 
 
 def choose_method(sample: Sample, options: Mapping[str, Any]) -> str:
-    """The likelihood; or a method that gives shares, if there is a second stage or the method is the user's own."""
+    """The likelihood, unless a method that gives shares is named or a second stage needs one."""
     method = options.get("method", "auto")
-    if sample.resolved is not None or not isinstance(method, str):
+    if sample.resolved is not None or not isinstance(method, str) or method in _BY_SHARES:
         return methods.method_name(sample, _BY_SHARES, options)
     if method not in ("auto", "likelihood"):
-        raise DataError(
-            f"Without a second stage (resolved), parametric is always fitted by likelihood, so method={method!r} "
-            "cannot be used. Leave it out."
-        )
-    for name in options.keys() - {"method", "masking"}:
+        names = ", ".join(map(repr, ("auto", "likelihood", *_BY_SHARES)))
+        raise DataError(f"method must be one of {names}, or an Attribution, not {method!r}.")
+    for name in sorted(options.keys() - {"method", "masking"}):
         if options[name] is not None:
             raise DataError(
-                f"Without a second stage (resolved), parametric is fitted by likelihood, which cannot use {name}. "
-                "Leave it out."
+                f"By default parametric is fitted by likelihood, which cannot use {name}. Give method='dr' to use it."
             )
     return "likelihood"
 
@@ -73,6 +70,7 @@ def build(
     family: _FamilyOption = "weibull",
     start: Any = None,
     optimizer: Any = None,
+    nonnegative: bool = False,
     **options: Unpack[methods.MethodOptions],
 ) -> Model:
     """The model that the options describe."""
@@ -81,10 +79,16 @@ def build(
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise DataError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
     chosen = choose_family(family, start, sample)
+    if not isinstance(nonnegative, bool):
+        raise DataError(f"nonnegative must be True or False, not {nonnegative!r}.")
+    if nonnegative and not chosen.linear:
+        raise DataError("nonnegative bounds the parameters of family='linear', and of no other. Leave it out.")
+    if nonnegative and optimizer is not None:
+        raise DataError("An optimizer cannot keep to the bounds of nonnegative=True. Leave out the optimizer.")
     if choose_method(sample, options) == "likelihood":
-        return Parametric(chosen, methods.checked_masking(options.get("masking")), None, optimizer)
+        return Parametric(chosen, methods.checked_masking(options.get("masking")), None, optimizer, nonnegative)
     attribution = methods.attribution(sample, _BY_SHARES, inspections=True, **options)[1]
-    return Parametric(chosen, Masking.symmetric(), attribution, optimizer)
+    return Parametric(chosen, Masking.symmetric(), attribution, optimizer, nonnegative)
 
 
 def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
@@ -101,9 +105,10 @@ def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
     | "loglogistic" | log_scale + βᵀz + a logistic / shape    | log_scale (m), then log_shape (m) |
 
     With a family for each cause, `ancillary` goes through these names in alphabetical order, and each has an entry for
-    the causes that have it. The sample may have `after`. With `resolved`, the fit is by shares, with robust errors.
+    the causes that have it. The sample may have `after`.
 
-    `diagnostics` holds `log_likelihood`, `aic`, and the fitted tree as `parameters`.
+    `diagnostics` holds `log_likelihood`, `aic`, and the fitted tree as `parameters`. With shares, sampling weights or
+    clusters the first is a pseudo-likelihood, and `aic` is NaN.
 
     Keyword Args:
         family: one of the above, "weibull" by default; a list of them, or a dict from 1..m, with one for each cause; or
@@ -113,9 +118,11 @@ def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
             `coef`. All other leaves go to `ancillary`, in the order of `jax.tree.leaves`.
         optimizer: an optax optimiser to search with, before Newton's method finishes. By default Newton's method
             searches too, with L-BFGS behind it.
-        method, missing_model, cause_model, tilt: with a second stage, "dr" (the default), "ipw" or "impute", and its
-            options. An `Attribution` of your own needs no second stage.
-        masking, variance, resamples, seed: see `crjax.estimators`.
+        nonnegative: hold the parameters of "linear" at or above 0. `diagnostics["at_bound"]` marks those that are 0.
+            Errors, and `influence`, are those that there would be with no bound, and there is no bootstrap.
+        method: "likelihood", the default; or "dr", "ipw", "impute" or an `Attribution`, which share the failures among
+            the causes first, and have robust errors. With `resolved` the fit is always by shares, by default "dr".
+        missing_model, cause_model, tilt, sets, masking, variance, resamples, seed: see `crjax.estimators`.
 
     Example:
         >>> import crjax
@@ -183,9 +190,8 @@ def lives(sample: Sample, profile: Any, *, level: Any = 0.95, **options: Unpack[
     verbs.check_call("lives", sample, options, build, verbs.VarianceOptions)
     solved, request, whom = verbs.asked(build, sample, profile, {**options, "level": level})
     family = check_lives(solved.model.family)  # type: ignore[attr-defined]
-    estimate = solved.estimate(request.variance)
-    values = namespace(estimate).append(estimate.coef, estimate.ancillary)
-    logs, se = to_numpy(run(log_lives, family, values, estimate.joint_covariance, whom.covariates, quick=True))
+    estimate, values, flat = for_lives(family, solved, request.variance)
+    logs, se = to_numpy(run(log_lives, family, values, estimate.joint_covariance, whom.covariates, flat, quick=True))
     return _as_curves(from_logarithms(logs[0], se[0], request), estimate, request)
 
 

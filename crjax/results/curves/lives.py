@@ -1,5 +1,6 @@
 """A parametric fit's results as engineers know them: its lives, and its lines and points for probability paper."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from crjax.core.model import Profile
 from crjax.estimators.parametric.distributions import LIVES
 from crjax.estimators.parametric.model import Parametric
 from crjax.estimators.parametric.quantiles import from_logarithms
-from crjax.estimators.parametric.summaries import check_lives, has_lives, log_lives
+from crjax.estimators.parametric.summaries import check_lives, for_lives, has_lives, log_lives
 from crjax.results.analysis import Analysis
 from crjax.results.curves.marginals import marginals_in
 from crjax.results.curves.predictions import find_profiles
@@ -46,9 +47,13 @@ def lives(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
     family = check_lives(family_of(analysis, "lives"))
     request = analysis.request("net_survival", level=level)
     (labels, profiles), back = fixed_profiles(analysis, newdata, "lives"), np.argsort(found.order)
-    values, covariance = found.estimates.to_numpy()[back], found.covariance.to_numpy()[back][:, back]
+    values, covariance, flat = found.estimates.to_numpy()[back], found.covariance.to_numpy()[back][:, back], None
     with own_settings():
-        logs = to_numpy(run(log_lives, family, values, covariance, profiles, quick=True))
+        if not np.isfinite(values).all():
+            work_out = partial(for_lives, family, analysis.solved, analysis.variance)
+            estimate, values, flat = analysis.solved.remembered("for lives", work_out)
+            covariance = estimate.joint_covariance
+        logs = to_numpy(run(log_lives, family, values, covariance, profiles, flat, quick=True))
     causes = analysis.data.causes
     keys = {
         "row": pd.Series(labels).array.repeat(len(causes) * len(LIVES)),

@@ -13,7 +13,9 @@ from crjax.core.curves.intervals import COLUMNS, Request
 from crjax.core.curves.marginal import Population
 from crjax.core.curves.stages import curve_status
 from crjax.core.errors import DataError, warn
+from crjax.core.floors import has_floor
 from crjax.core.model import OF_ALL_CAUSES, Profile
+from crjax.core.small_samples import known_failures
 from crjax.core.status import Status
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import listing
@@ -21,6 +23,7 @@ from crjax.results.analysis import Analysis
 from crjax.results.curves.marginals import marginals_in, population
 from crjax.results.curves.thinning import spread
 from crjax.runtime.profiles import in_blocks
+from crjax.runtime.programs import to_numpy
 from crjax.tables import Prepared
 from crjax.tables.table import Table, as_frame
 
@@ -175,7 +178,7 @@ def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Any]]:
     if marginals := marginals_in(newdata):
         return [(str(marginal), population(analysis, marginal)) for marginal in marginals]
     if not analysis.by:
-        found = data.profiles(newdata, analysis.kept)
+        found = data.profiles(newdata, analysis.kept, _unbounded_terms(analysis))
         if newdata is None and len(found) > MOST_STRATA:
             warn(f"Curves are for the first {_FEW_STRATA} of {len(found):,} strata. Name others in the new data.")
             found = found[:_FEW_STRATA]
@@ -188,6 +191,21 @@ def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Any]]:
     else:
         groups = [data.group_index(label) for label in _group_labels(newdata, analysis.by)]
     return [(data.group_labels[group], Profile(np.zeros((1, 0)), None, group)) for group in groups]
+
+
+def _unbounded_terms(analysis: Analysis) -> list[int]:
+    """The places of the terms whose effect on some cause is infinite or unknown."""
+    solved, k = analysis.solved, len(analysis.data.terms)
+    found = to_numpy(solved.solution.diagnostics)
+    if "infinite" not in found or not has_floor(solved.model, solved.sample):
+        return []
+    shape = solved.model.shape(solved.sample)
+    infinite, undefined = (
+        found[name][: prod(shape)].reshape(-1, shape[-1])[:, :k] for name in ("infinite", "undefined")
+    )
+    # A cause that never occurs has no effects at all, and its curves are 0 for any profile.
+    lacking = (infinite != 0) | (undefined & (known_failures(solved.sample)[: len(undefined), None] > 0))
+    return np.flatnonzero(lacking.any(axis=0)).tolist()
 
 
 def _is_sparse(analysis: Analysis, profile: Profile) -> bool:
