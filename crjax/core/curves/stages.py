@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
@@ -17,7 +17,7 @@ from crjax.core.curves.marginal import MarginalCurve, Population
 from crjax.core.curves.running import Fixed, running_variance
 from crjax.core.estimates import Variance, usable
 from crjax.core.jackknife import Deletions, excess_variance
-from crjax.core.model import Curve, Linearised, Model, Profile, Solution, is_small
+from crjax.core.model import Curve, Edges, Linearised, Model, Profile, Solution, is_small
 from crjax.core.sample import Sample
 from crjax.core.small_samples import few_at_risk_scale
 from crjax.core.sorting import namespace
@@ -34,7 +34,7 @@ class Wanted:
     bandwidth: Any = None
     kind: str = static("incidence")
     monotone: bool | str = static(True)
-    corrected: bool = static(False)  # whether `linearised` is, where few are at risk
+    corrected: Any = None  # whether `linearised` is, where few are at risk; None if it never is
     ratio: bool = static(False)
 
     def of(self, model: Model, sample: Sample, state: Any) -> Curve:
@@ -110,9 +110,38 @@ def added_by_jackknife(
     return excess_variance(curve.of_weights(times), sample, deletions)
 
 
-def one_failure(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> Array:
-    """See `Curve.one_failure`."""
-    return wanted.of(model, sample, solution.state).one_failure(times)
+def edges(
+    model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array, thin: Bool[Array, "*m k"] | None
+) -> Edges:
+    """See `Curve.edges`. Where a category's effect is `thin`, a profile's risk is known from that category's rows."""
+    alike, present = None, (sample.weights > 0)[:, None]
+    if thin is not None:
+        terms, own = sample.covariates, jnp.reshape(wanted.profile.covariates, (-1, sample.covariates.shape[1]))
+        lowest, highest = terms.min(0, where=present, initial=jnp.inf), terms.max(0, where=present, initial=-jnp.inf)
+        two_valued = ((terms == lowest) | (terms == highest) | ~present).all(axis=0)
+        deciding = jnp.broadcast_to(thin, (sample.n_causes, len(two_valued))) & two_valued & (own == own[0]).all(axis=0)
+        alike = (terms != own[0]).astype(own.dtype) @ deciding.T.astype(own.dtype) == 0
+        alike |= ~(alike & present).any(axis=0)
+    return wanted.of(model, sample, solution.state).edges(times, alike)
+
+
+def slopes_along(
+    model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array, steps: Float[Array, "q p"]
+) -> Float[Array, "q t c"]:
+    """The derivative of one profile's curve along each of some steps in the parameters. Steps of 0 cost nothing."""
+    model, sample, solution, wanted, times, steps = lax.stop_gradient((model, sample, solution, wanted, times, steps))
+
+    @jax.jit
+    def curve(step: Array) -> Array:
+        return wanted.of(model, sample, model.moved(solution.state, step)).report(times, False)
+
+    def along(turn: Array, found: Array) -> Array:
+        step = steps[order[turn]]
+        return found.at[order[turn]].set(jax.jvp(curve, (jnp.zeros_like(step),), (step,))[1])
+
+    used = (steps != 0).any(axis=1)
+    order, shape = jnp.argsort(~used), jax.eval_shape(curve, steps[0]).shape
+    return lax.fori_loop(0, used.sum(), along, jnp.zeros((len(steps), *shape), times.dtype))
 
 
 def critical_by_autodiff(
@@ -150,7 +179,7 @@ def fixed(model: Model, sample: Sample, solution: Solution, profile: Profile, in
 
 def linearised(model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Array) -> Linearised:
     """Every row's influence on one profile's curve or, for a ratio, on its log."""
-    scale = few_at_risk_scale(sample) if wanted.corrected else None
+    scale = None if wanted.corrected is None else jnp.where(wanted.corrected, few_at_risk_scale(sample), 1)
     curve = wanted.of(model, sample, solution.state)
     found = curve.linearised(times, scale)
     if not wanted.ratio:
