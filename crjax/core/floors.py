@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import divide, weighted_squares
+from crjax.core.arrays import divide, epsilon, weighted_squares
 from crjax.core.model import Model, Solution
 from crjax.core.sample import Sample, centred_covariates, head_counts, known_to_be, real_terms
 from crjax.core.solver import invert_symmetric
@@ -73,7 +73,8 @@ def positive_part(matrix: Float[Array, "p p"], metric: Float[Array, "p p"]) -> F
     Those are taken relative to the positive semi-definite `metric`, so the result does not depend on how the parameters
     are coded. The matrix sign function, by Newton and Schulz's iteration, gives it without LAPACK.
     """
-    relative = invert_symmetric(metric).matrix @ matrix
+    matrix = (matrix + matrix.T) / 2  # rounding would otherwise give a matrix near 0 complex eigenvalues
+    relative = invert_symmetric(metric, epsilon(metric) ** -0.1 * jnp.diagonal(metric)).matrix @ matrix
     start = divide(relative, jnp.sqrt(jnp.abs((relative * relative.T).sum())))
     steps = jnp.where((matrix != 0).any(), _SIGN_STEPS, 0)
     sign = lax.fori_loop(0, steps, lambda _, sign: 1.5 * sign - sign @ sign @ sign / 2, start)

@@ -81,8 +81,8 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     if "few_at_risk" in diagnostics:
         lines.append(f"Curves' errors are corrected wherever fewer than {diagnostics['few_at_risk']} are at risk.")
     if "floored" in diagnostics:
-        terms = ", ".join(Names(analysis.data).headings(term for _, term in diagnostics["floored"]))
-        lines.append(f"Errors are raised to the model's own for effects that rest on few failures: {terms}.")
+        raised = ", ".join(Names(analysis.data).headings(term for _, term in diagnostics["floored"]))
+        lines.append(f"Errors are raised to the model's own for effects that rest on few failures: {raised}.")
     if "absorbed" in diagnostics:
         baselines = "baseline hazards" if analysis.data.periods else "strata"
         lines.append(f"Left out, as the {baselines} absorb them: {', '.join(diagnostics['absorbed'])}.")

@@ -71,7 +71,7 @@ class Groups(NamedTuple):
         designed = data.weights is not None or data.cluster is not None
         if analysis.variance.adaptive and not designed:
             covariances = analysis.call(getattr(null_variances, test), *which)
-        elif designed or analysis.variance.kind != "robust":
+        elif analysis.variance.adaptive or analysis.variance.kind != "robust":
             self._warn_of_small_groups(horizons.max())
         contrasts, df = against_first(len(groups)), analysis.variance.df
         tests = [wald_test(contrasts, scores[j], covariances[j], df) for j in range(len(data.causes))]

@@ -9,7 +9,17 @@ import numpy as np
 
 from crjax.core.arrays import is_traced
 from crjax.core.curves.intervals import Request, with_limits
-from crjax.core.curves.limits import Limits, Side, combined_limits, curve_limits, linear, logarithmic, nearness, root
+from crjax.core.curves.limits import (
+    Limits,
+    Pair,
+    Side,
+    combined_limits,
+    curve_limits,
+    linear,
+    logarithmic,
+    nearness,
+    root,
+)
 from crjax.core.curves.stages import Wanted
 from crjax.core.estimates import Variance
 from crjax.core.model import Edges, Profile
@@ -60,8 +70,8 @@ def _with_errors(plan: Plan, request: Request, times: Any) -> dict[str, Any]:
         if single:
             near = early or (careful and _anywhere(nearness(kind, span, found.estimate, root(variance))))
             limits: Limits = partial(curve_limits, kind, span, request.level, edges()[0] if near else None)
-            known = found.watched if careful else found.watched & ~found.vanished
-            return with_limits(request, found.estimate, variance * ~found.vanished, band, limits, known)
+            limits = limits if careful else partial(_open_where, found.vanished, limits)
+            return with_limits(request, found.estimate, variance * ~found.vanished, band, limits, found.watched)
         limits = logarithmic if plan.wanted.ratio else linear
         if careful:
             limits = _from_sides(plan, request, times, found, variance, edges, early) or limits
@@ -94,6 +104,13 @@ def _from_sides(
         weight = xp.maximum(weight, xp.where(ran_out, 1, xp.minimum(its_weight, near(side, se))))
         sides.append(Side(xp.nan_to_num(side), se, partial(curve_limits, kind, span, request.level, own)))
     return partial(combined_limits, sides, weight, ratio)
+
+
+def _open_where(vanished: Any, limits: Limits, *arguments: Any) -> Pair:
+    """Without its edges, a curve that an infinite coefficient holds at its start would have an interval of no width."""
+    lower, upper = limits(*arguments)
+    xp = namespace(vanished, lower, upper)
+    return xp.where(vanished, xp.nan, lower), xp.where(vanished, xp.nan, upper)
 
 
 def _anywhere(*values: Any) -> bool:

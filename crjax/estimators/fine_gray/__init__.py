@@ -62,6 +62,7 @@ def _with_groups(sample: Sample, censoring: Any) -> tuple[Callable[..., Model], 
     """A builder that takes the public keywords alone, and the sample with its groups of censoring."""
     verbs.check_call("", sample, {})
     count = 1
+    codes: Any
     if censoring is not None:
         labels = censoring(sample) if callable(censoring) else censoring
         labels = namespace(labels).asarray(labels)

@@ -37,8 +37,6 @@ def _observable(sample: Sample, weights: Float[Array, "n groups"], last: Any) ->
     goes_on = count > timeline.at_exits(present * ends)
     remaining = size - timeline.at_exits(weights * ends)
     log_survival = _before(-jnp.log1p(divide(failures, remaining, goes_on)), timeline.strata)
-    # Nothing more is learned of censoring in a group whose last members have failed, so they still stand for it.
-    size = jnp.where(count > 0, size, _before(jnp.where(goes_on, 0, failures), timeline.strata))
     return size * jnp.exp(-log_survival)
 
 
@@ -90,7 +88,8 @@ class Subdistribution(Likelihood):
             return observable[:, None] * staying
 
         def add(total: Array, group: Array) -> tuple[Array, None]:
-            return total + of_group(values * (self.groups == group)[:, None], self.observable[:, group]), None
+            own = values * jnp.asarray(self.groups == group)[:, None]
+            return total + of_group(own, self.observable[:, group]), None
 
         if self.groups is None:
             return super().sums(values) + of_group(values, self.observable[:, 0])

@@ -127,7 +127,7 @@ def _arms(model: str, method: str, sample: Sample, large: Array, small: Array) -
     arms = Sample.from_arrays(sample.time, sample.candidates, n_causes=2, auxiliary=sample.covariates, **columns)
 
     def terms(arms: Sample) -> Array:
-        return jnp.column_stack([jnp.ones_like(arms.time), arms.time, arms.strata, arms.auxiliary])
+        return jnp.column_stack([jnp.ones_like(arms.time), arms.time, *map(jnp.asarray, (arms.strata, arms.auxiliary))])
 
     working: Any = {"ipw": {"missing_model": terms}, "masked": {}, "impute": {"cause_model": terms}}[method]
     built = nonparametric.build(arms, method=method, **working)
@@ -243,7 +243,7 @@ def misses(frame: pd.DataFrame) -> pd.Series:
     """Which of a `Reproduction.table`'s figures miss their goal by more than two Monte Carlo errors."""
     measure, margin = frame.index.get_level_values("measure"), 2 * frame["mcse"]
     too_often = (measure == "rejects %") & (frame["ours"] - margin > MOST_REJECTED)
-    return too_often | (measure == "cover %") & (frame["ours"] + margin < LEAST_COVERED)
+    return (frame["ours"] + margin < LEAST_COVERED) & (measure == "cover %") | too_often
 
 
 def _layout(frame: pd.DataFrame) -> str:

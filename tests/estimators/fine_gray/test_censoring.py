@@ -87,5 +87,5 @@ def test_entry_that_depends_on_a_term_is_found():
     table["start"] = random.uniform(0, 0.2 + arm)
     table = table[table.start < table.t]
     for censoring, expected in ((None, {"entry": ["arm"]}), ("arm", {})):
-        data = prepare(table, crjax.Outcome("t", "c", entry="start"), "arm + x", censoring=censoring)
+        data = prepare(table, crjax.Outcome("t", "c", censored=(), entry="start"), "arm + x", censoring=censoring)
         assert dependent_terms(data, np.ones(len(table), bool)) == expected
