@@ -71,7 +71,7 @@ def _fit(
         raise TypeError(f"{kind.name}() got an unexpected keyword argument {unknown.pop()!r}")
     method, masking = reading.pop("method", "auto"), reading.pop("masking", None)
     errors: dict[str, Any] = {name: reading.pop(name) for name in ("variance", "resamples", "seed") if name in reading}
-    reading |= {"by": by, "periods": periods, "censoring": censoring}
+    reading |= {"by": by, "periods": periods, "censoring": censoring, "complete_cases": method == "cc"}
     data = prepare(table, outcome, formula, categories=kind.categories, **reading)
     return Fit(
         Analysis.solve(

@@ -73,12 +73,14 @@ def positive_part(matrix: Float[Array, "p p"], metric: Float[Array, "p p"]) -> F
     Those are taken relative to the positive semi-definite `metric`, so the result does not depend on how the parameters
     are coded. The matrix sign function, by Newton and Schulz's iteration, gives it without LAPACK.
     """
-    matrix = (matrix + matrix.T) / 2  # rounding would otherwise give a matrix near 0 complex eigenvalues
-    relative = invert_symmetric(metric, epsilon(metric) ** -0.1 * jnp.diagonal(metric)).matrix @ matrix
+    inverse = invert_symmetric(metric, epsilon(metric) ** -0.1 * jnp.diagonal(metric))
+    # Rounding must not leave a matrix near 0 unsymmetric, or outside the metric's range, or the iteration diverges.
+    matrix, to_all = _within(~inverse.aliased, matrix + matrix.T) / 2, metric @ inverse.matrix
+    relative = inverse.matrix @ matrix
     start = divide(relative, jnp.sqrt(jnp.abs((relative * relative.T).sum())))
     steps = jnp.where((matrix != 0).any(), _SIGN_STEPS, 0)
     sign = lax.fori_loop(0, steps, lambda _, sign: 1.5 * sign - sign @ sign @ sign / 2, start)
-    part = matrix + matrix @ sign
+    part = to_all @ (matrix + matrix @ sign) @ to_all.T
     return (part + part.T) / 4
 
 

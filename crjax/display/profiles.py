@@ -79,7 +79,7 @@ def entry_notes(
     analysis: Analysis, names: Names, parts: Sequence[int] | None = None, given: float | None = None
 ) -> list[str]:
     """When some groups or strata, by default all, were first at risk; nothing if all were from 0, or by `given`."""
-    data, kept = analysis.data, analysis.kept
+    data, kept = analysis.data, analysis.data.kept
     if data.entry is None:
         return []
     codes, labels = partition(data)
@@ -152,7 +152,7 @@ def counted_rows(
 ) -> list[tuple[str, np.ndarray]]:
     """Who is at risk under some curves: those in the categories that Marginals set, or else whole groups or strata."""
     data, settings = analysis.data, [one.values for side in newdata for one in marginals_in(side)]
-    rows = analysis.kept
+    rows = analysis.data.kept
     if len(profiles) > 1 and settings and all(len(values) == 1 for values in settings):
         with suppress(DataError):  # a column of many numbers
             pairs = dict.fromkeys(pair for values in settings for pair in values.items())

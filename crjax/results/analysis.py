@@ -93,12 +93,6 @@ class Analysis:
         used = checked_masking(masking) if assumes_masking else None
         return cls(kind, data, name, used, by, solved, variance, own, pieces and pieces.row)
 
-    @property
-    def kept(self) -> np.ndarray:
-        """The table's rows that the risk sets are made of: all but those of the subjects whom `cc` drops."""
-        dropped, subject = (self.data.set_sizes > 1) & (self.method == "cc"), self.data.subject
-        return ~(dropped if subject is None else np.isin(subject, subject[dropped]))
-
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(model, sample, solution, *arguments)` on the padded problem, as NumPy arrays."""
         with own_settings():
@@ -184,7 +178,7 @@ class Analysis:
 
     def with_dropped(self) -> "Analysis":
         """The same estimates, from a sample in which the subjects whom `cc` drops keep their covariates."""
-        if self.kept.all():
+        if self.data.kept.all():
             return self
         with own_settings():
             pieces = pieces_of(self.data, failures_stay=self.kind.subdistribution)

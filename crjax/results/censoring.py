@@ -27,7 +27,7 @@ def subdistribution_options(data: Prepared) -> dict[str, Any]:
     return {"cuts": None if data.periods is None else data.periods.cuts, "n_groups": count}
 
 
-def dependent_terms(data: Prepared, kept: np.ndarray) -> dict[str, list[str]]:
+def dependent_terms(data: Prepared) -> dict[str, list[str]]:
     """The terms on which "censoring" and "entry" plainly depend, within the strata and the groups of censoring.
 
     Each is a log-rank test, which compares the subjects who leave or enter at a time with those then at risk.
@@ -35,7 +35,7 @@ def dependent_terms(data: Prepared, kept: np.ndarray) -> dict[str, list[str]]:
     if len(data.causes) < 2 or not data.terms:  # then no failure stays in a risk set
         return {}
     entry = np.zeros_like(data.time) if data.entry is None else data.entry
-    first = last = kept
+    first = last = kept = data.kept
     if data.subject is not None:
         starts, ends = np.full(len(entry), np.inf), np.zeros(len(entry))
         np.minimum.at(starts, data.subject, entry)

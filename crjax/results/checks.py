@@ -75,7 +75,10 @@ def cox_snell_hazards(analysis: Analysis) -> list[tuple[np.ndarray, np.ndarray] 
     _refuse_subdistributions(analysis)
     shares, exposure, residual = analysis.call(_shares)
     shares, exposure, residual = analysis.by_row(shares), exposure[: len(data.time)], analysis.by_row(residual)
-    failed, mass = data.set_sizes > 0, analysis.kept * data.head_counts * (1 if data.weights is None else data.weights)
+    failed, mass = (
+        data.set_sizes > 0,
+        analysis.data.kept * data.head_counts * (1 if data.weights is None else data.weights),
+    )
     if data.subject is not None:
         order = np.argsort(-data.time, kind="stable")
         subjects, first = np.unique(data.subject[order], return_index=True)

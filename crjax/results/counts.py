@@ -34,7 +34,7 @@ def counts_at(data: Prepared, rows: np.ndarray, time: float) -> tuple[int, dict[
 
 def at_risk(analysis: Analysis, times: Any, by: Any) -> pd.DataFrame:
     """See `Fit.at_risk`."""
-    data, rows = analysis.data, analysis.kept
+    data, rows = analysis.data, analysis.data.kept
     times = np.append(data.clock.start, round_times(data)) if times is None else data.read_times(times, "times")
     codes, labels = partition(data) if by is None else as_categories(data, by)
     causes = [*data.causes, *[NOT_KNOWN] * bool(failures_by_cause(data, rows)[NOT_KNOWN]), ALL_CAUSES]

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.errors import DataError, FitError
@@ -102,6 +103,9 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
     data, found = analysis.data, estimate.diagnostics
     heads = data.head_counts
     sizes, m = data.set_sizes, len(data.causes)
+    last = (
+        np.True_ if data.subject is None else pd.Series(data.time).groupby(data.subject).transform("max") == data.time
+    )
     by_size = np.bincount(sizes, heads, minlength=m + 2)
     summary = {
         "model": analysis.kind.name,
@@ -111,14 +115,16 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
         "rows": len(data.time),
         "dropped": data.n_dropped,
         "dropped_by_column": dict(data.dropped),
-        "censored": int(by_size[0]),
+        "censored": int(heads @ (last & (sizes == 0))),
         "failures": int(by_size[1:].sum()),
         "known": dict(zip(data.causes, map(int, np.where(sizes == 1, heads, 0) @ data.candidates), strict=True)),
         "masked": int(by_size[2:m].sum()),
         "unknown": int(by_size[m]) if m > 1 else 0,
         "converged": bool(estimate.ok),
     }
-    for name, codes in (("subjects", data.subject), ("clusters", data.cluster), ("strata", data.strata)):
+    if data.subject is not None:
+        summary["subjects"] = int(heads @ last)
+    for name, codes in (("clusters", data.cluster), ("strata", data.strata)):
         if codes is not None:
             summary[name] = int(np.count_nonzero(np.bincount(codes)))
     if analysis.variance.adaptive and analysis.variance.refits:
@@ -213,19 +219,19 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
             "curves are not probabilities. Try a proportional family, such as 'weibull'."
         )
     if analysis.kind.subdistribution:
-        for what, terms in dependent_terms(data, analysis.kept).items():
+        for what, terms in dependent_terms(data).items():
             yield (
                 f"The time of {what} depends on {', '.join(map(repr, terms))}, which biases a Fine–Gray model. Name "
                 "the groups between which it differs in censoring=, with a number cut into bands; or use cox."
             )
     product_limit = analysis.kind.product_limit
-    if (product_limit or analysis.kind.subdistribution) and (when := _emptied_early(data, analysis.kept)) is not None:
+    if (product_limit or analysis.kind.subdistribution) and (when := _emptied_early(data)) is not None:
         effect = "survival is 0 and incidence is fixed" if product_limit else "the weights of failures are unsound"
         yield (
             f"At time {when:g} everyone then at risk fails, so {effect} from there on, although others enter later. "
             + (_FROM_LATER if product_limit else "Use cox, which needs no such weights.")
         )
-    elif not analysis.solved.model.exact_hazards and not set_size and (gap := _longest_gap(data, analysis.kept)):
+    elif not analysis.solved.model.exact_hazards and not set_size and (gap := _longest_gap(data)):
         where = "" if data.strata is None and data.groups is None else ", in one of the strata or groups"
         yield (
             f"Nobody is at risk between the times {gap[0]:g} and {gap[1]:g}{where}, so later curves leave out the risk "
@@ -270,20 +276,20 @@ def _listed(labels: list[tuple[str, str]], mask: Any) -> str:
     return "; ".join(f"{term!r} for the cause {cause!r}" for cause, term in chosen)
 
 
-def _moments(data: Prepared, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct times, and some rows' entries and exits along one axis of those, stratum after stratum."""
+def _moments(data: Prepared) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct times, and the kept rows' entries and exits along one axis of those, stratum after stratum."""
     assert data.entry is not None
     times, ranks = np.unique([np.where(data.entry > 0, data.entry, -1), data.time], return_inverse=True)
     entries, exits = ranks.reshape(2, -1) + np.int64(len(times)) * partition(data)[0]
-    return times, entries[rows], exits[rows]
+    return times, entries[data.kept], exits[data.kept]
 
 
-def _emptied_early(data: Prepared, kept: np.ndarray) -> float | None:
+def _emptied_early(data: Prepared) -> float | None:
     """The first time at which a whole risk set fails while some of its stratum or group have yet to enter."""
     if data.entry is None:
         return None
-    times, entries, exits = _moments(data, kept)
-    moments, failures = np.unique(exits[data.set_sizes[kept] > 0], return_counts=True)
+    times, entries, exits = _moments(data)
+    moments, failures = np.unique(exits[data.set_sizes[data.kept] > 0], return_counts=True)
     entries = np.sort(entries)
     entered = np.searchsorted(entries, moments)
     more_to_come = entered < np.searchsorted(entries, (moments // len(times) + 1) * len(times))
@@ -291,11 +297,11 @@ def _emptied_early(data: Prepared, kept: np.ndarray) -> float | None:
     return float(times[moments[emptied] % len(times)].min()) if emptied.any() else None
 
 
-def _longest_gap(data: Prepared, kept: np.ndarray) -> tuple[float, float] | None:
+def _longest_gap(data: Prepared) -> tuple[float, float] | None:
     """The longest stretch within a stratum's or a group's follow-up in which nobody is at risk, unless it is short."""
     if data.entry is None:
         return None
-    times, entries, exits = _moments(data, kept)
+    times, entries, exits = _moments(data)
     ends, starts = np.sort(exits)[:-1], np.sort(entries)[1:]
     empty = (ends < starts) & (ends // len(times) == starts // len(times))
     ends, starts = times[ends[empty] % len(times)], times[starts[empty] % len(times)]

@@ -25,13 +25,13 @@ def reference_value(analysis: Analysis, name: Any, reference: Any) -> float:
     """The one given, or the median."""
     if np.ndim(reference):
         raise DataError(f"reference must be one value of {name!r}, not {reference!r}.")
-    value = typical_values(analysis.data, analysis.kept)[name] if reference is None else reference
+    value = typical_values(analysis.data)[name] if reference is None else reference
     return finite_numbers(value, "reference must be finite numbers").item()
 
 
 def with_typical(analysis: Analysis, newdata: Any, name: Any) -> pd.DataFrame:
     """The profiles in `newdata`, with a typical value in each column that they lack."""
-    data, typical = analysis.data, typical_values(analysis.data, analysis.kept)
+    data, typical = analysis.data, typical_values(analysis.data)
     given = pd.DataFrame(index=[0]) if newdata is None else as_rows(newdata)
     given = given.set_axis([fitted_column(data, column)[0] for column in given.columns], axis=1)
     if name in given.columns or given.index.empty:
@@ -56,7 +56,7 @@ def effect(findings: Findings, term: Any, values: Any, reference: Any, newdata: 
     if isinstance(column, Labels):
         raise DataError(f"Column {name!r} has categories, {listing(column.values)}. Their effects are in table().")
     if values is None:
-        low, high = quantiles(column, data.masses(analysis.kept), _RANGE)
+        low, high = quantiles(column, data.masses, _RANGE)
         values = np.linspace(low, high, _POINTS)
     values, profiles = finite_numbers(values, "values must be finite numbers"), with_typical(analysis, newdata, name)
     grid = profiles.iloc[np.repeat(np.arange(len(profiles)), 1 + len(values))].reset_index(drop=True)

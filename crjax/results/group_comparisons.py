@@ -82,7 +82,7 @@ class Groups(NamedTuple):
         """The time up to which each stratum is compared, and what to say if a group's follow-up is too short for it."""
         data = self.analysis.data
         rows = pd.DataFrame({"time": data.time, "censored": data.set_sizes == 0, "group": data.groups})
-        rows = rows.assign(stratum=0 if self.strata is None else self.strata)[self.analysis.kept]
+        rows = rows.assign(stratum=0 if self.strata is None else self.strata)[self.analysis.data.kept]
         last = rows.sort_values(["time", "censored"]).groupby(["stratum", "group"]).last()
         count = 1 if self.strata is None else self.strata.max() + 1
         if until is None:
@@ -103,7 +103,7 @@ class Groups(NamedTuple):
         return np.full(count, until), shortest
 
     def _warn_of_small_groups(self, until: float) -> None:
-        data, kept = self.analysis.data, self.analysis.kept
+        data, kept = self.analysis.data, self.analysis.data.kept
         follow_up = np.maximum(np.minimum(data.time, until) - (0 if data.entry is None else data.entry), 0)
         shares = np.bincount(np.asarray(data.groups), kept * data.head_counts * follow_up)
         failures = (data.head_counts * (data.set_sizes == 1) * (data.time <= until)) @ data.candidates

@@ -50,7 +50,7 @@ def schoenfeld(analysis: Analysis) -> pd.DataFrame:
 def effects_over_time(analysis: Analysis, level: float) -> pd.DataFrame:
     """Each effect, with limits, in ten Epanechnikov windows on the ranks of the failure times."""
     data, labels, critical = analysis.data, _labels(analysis), critical_value(level, analysis.variance.df)
-    failed = data.set_sizes > 0
+    failed = data.kept & (data.set_sizes > 0)
     times, place = np.unique(data.time[failed], return_inverse=True)
     mass = np.bincount(place, data.head_counts[failed])
     ranks = (np.cumsum(mass) - mass / 2) / mass.sum()

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from jax import Array, lax
 
-from crjax.core.arrays import divide
+from crjax.core.arrays import cumulate, divide
 from crjax.core.attribution.base import Modelled
 from crjax.core.attribution.cause_model import CauseModel
 from crjax.core.attribution.logistic import standardisation
@@ -91,8 +91,15 @@ def _checked(attribution: Any, sample: Sample, state: Any, seed: Array) -> list[
         design, residuals = getattr(attribution, f"{kind}_design"), model.residuals(model.coef)
         along = jnp.vstack([sample.time, sample.covariates.T, *([] if design is None else [design.T[1:]])])
         used, scale = (residuals != 0).any(axis=0), jnp.linalg.norm(unit_sums(residuals, sample), axis=1)
-        cuts = jnp.sort(jnp.where(used, along, jnp.inf))[:, jnp.arange(_STEPS) * used.sum() // _STEPS]
-        steps = jax.vmap(jnp.searchsorted)(cuts, along)
+        heads = jnp.where(used, head_counts(sample), 0)
+
+        def step_of_each(values: Array) -> Array:
+            """Among equal parts of the rows, with their counts."""
+            ordered, counts = lax.sort((jnp.where(used, values, jnp.inf), heads), num_keys=1)
+            places = jnp.searchsorted(cumulate(counts), jnp.arange(_STEPS) * heads.sum() // _STEPS, side="right")
+            return jnp.searchsorted(ordered[places], values)
+
+        steps = jax.vmap(step_of_each)(along)
         stretch = jnp.ones_like(sample.time)
         if kind == "missing" and sample.cluster is None:
             # Where few causes are missing, a category may have none, and its own residuals understate their spread.

@@ -59,8 +59,8 @@ class Members(NamedTuple):
     masses: np.ndarray | None  # their shares in the mean, if they are from another
 
 
-def members(marginal: Marginal, data: Prepared, kept: np.ndarray) -> Members:
-    """Those of `over`, or else the subjects that are `kept`, which is true on all their rows."""
+def members(marginal: Marginal, data: Prepared) -> Members:
+    """Those of `over`, or else the subjects that the fit keeps."""
     design, strata = data._design, data._strata
     settings = Table(pd.DataFrame({name: [value] for name, value in marginal.values.items()}), title="the Marginal")
     for name in marginal.values:
@@ -70,7 +70,7 @@ def members(marginal: Marginal, data: Prepared, kept: np.ndarray) -> Members:
         raise DataError(f"Set all of the strata's columns, {listing(strata.names)}, or none.")
 
     if marginal.over is None:
-        table, subject, masses, rows = None, data.subject, None, _one_row_each(data, kept)
+        table, subject, masses, rows = None, data.subject, None, _one_row_each(data)
         named = Table(pd.DataFrame(index=data.index.take(rows)))
     else:
         table, subject, masses, rows = _read_over(marginal.over, data._rows.units)
@@ -105,7 +105,7 @@ def _read_over(over: Any, units: UnitColumns) -> tuple[Table, np.ndarray | None,
     table = Table(as_frame(over), title="the table over=")
     if not len(table):
         raise DataError("The table over= has no rows.")
-    weights, counts, subject = (name if name is not None and table.has(name) else None for name in units)
+    weights, counts, subject = (name if name is not None and table.has(name) else None for name in units.names)
     mass = np.ones(len(table))
     for name, whole in ((weights, False), (counts, True)):
         if (values := read_weights(table, name, whole=whole)) is not None:
@@ -123,9 +123,9 @@ def _read_over(over: Any, units: UnitColumns) -> tuple[Table, np.ndarray | None,
     return table, subjects.codes, mass[np.sort(first)], np.sort(first)
 
 
-def _one_row_each(data: Prepared, kept: np.ndarray) -> np.ndarray:
+def _one_row_each(data: Prepared) -> np.ndarray:
     if data.subject is None:
-        return np.flatnonzero(kept)
+        return np.flatnonzero(data.kept)
     order = np.lexsort((data.time, data.subject))
     first = order[np.unique(data.subject[order], return_index=True)[1]]
-    return first[kept[first]]
+    return first[data.kept[first]]

@@ -1,6 +1,7 @@
 """From a user's table to checked arrays."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -43,6 +44,7 @@ def prepare(
     until: Any = None,
     periods: Any = None,
     categories: Literal["contrasts", "codes"] = "contrasts",
+    complete_cases: bool = False,
 ) -> Prepared:
     """Check a table and turn it into arrays. The table itself is never changed.
 
@@ -59,6 +61,7 @@ def prepare(
         until: The time at which all follow-up stops.
         periods: The times at which it is cut, for the formula's variable `period`.
         categories: "codes" gives one column to each variable, a categorical one as integer codes.
+        complete_cases: Whether the subjects whose cause is not known are to count for nothing, as under `cc`.
 
     Raises:
         DataError: The table cannot be analysed as given.
@@ -125,6 +128,11 @@ def prepare(
             f"There are no failures among the {len(rows):,} rows used, so no effect can be estimated. Check the "
             f"coding of column {outcome.event or outcome.cause!r}" + ("." if until is None else f", and until={until}.")
         )
+    subject_codes = None if subjects is None else subjects.where(complete).codes
+    kept = _complete_cases(candidates, subject_codes) if complete_cases else np.ones(len(rows), bool)
+    if kept.any() and not kept.all():
+        left_out = np.flatnonzero(~kept) if rows.positions is None else rows.positions[~kept]
+        rows = replace(rows, units=rows.units._replace(left_out=left_out))
     strata_codes, strata_found = combine(rows, strata, groupers[: len(strata)], len(rows), "strata")
     of_groups, of_censoring = groupers[len(strata) :][: len(by)], groupers[len(strata) + len(by) :]
     group_codes, groups_found = combine(rows, by, of_groups, MAX_CATEGORIES, "groups")
@@ -156,7 +164,8 @@ def prepare(
         levels=tuple(design.levels),
         weights=None if weights is None else np.array(read_weights(rows, weights)),
         counts=read_weights(rows, counts, whole=True),
-        subject=None if subjects is None else subjects.where(complete).codes,
+        kept=kept,
+        subject=subject_codes,
         cluster=None if clusters is None else clusters.where(complete).codes,
         strata=strata_codes,
         groups=group_codes,
@@ -178,9 +187,9 @@ def prepare(
         blank_times=int(follow_up.running.sum()),
         notes=tuple(dict.fromkeys(rows.notes)),
         outcome=outcome,
-        clock=follow_up.clock,
+        clock=follow_up.where(kept).clock if kept.any() else follow_up.clock,
         periods=cuts,
-        _rows=Table(pd.DataFrame(index=rows.frame.index), rows.positions, units=rows.units),
+        _rows=Table(pd.DataFrame(index=rows.frame.index), rows.positions, units=rows.units._replace(left_out=None)),
         _design=design,
         _strata=strata_found,
         _groups=groups_found,
@@ -191,6 +200,11 @@ def prepare(
     for note in prepared.notes:
         warn(note)
     return prepared
+
+
+def _complete_cases(candidates: np.ndarray, subject: np.ndarray | None) -> np.ndarray:
+    dropped = candidates.sum(axis=1) > 1
+    return ~(dropped if subject is None else np.isin(subject, subject[dropped]))
 
 
 def _keep(rows: Table, mask: np.ndarray, reason: str) -> Table:

@@ -32,6 +32,7 @@ class Prepared:
         resolved: (n,) the cause, 1..m, that a second stage found, and 0 if none.
         covariates: (n, k), without an intercept.
         levels: For each term, its number of categories under ``categories="codes"``, or 0 if it is continuous.
+        kept: (n,) the rows that the risk sets are made of: all but those of the subjects whom `cc` drops.
         subject, cluster, strata, groups, censoring: (n,) dense codes.
         missing_design, cause_design: (n, q) with an intercept, and zeros on rows that are not failures.
         labels: How each label of the cause column was counted: columns label, counted_as and rows.
@@ -57,6 +58,7 @@ class Prepared:
     levels: tuple[int, ...]
     weights: np.ndarray | None
     counts: np.ndarray | None
+    kept: np.ndarray
     subject: np.ndarray | None
     cluster: np.ndarray | None
     strata: np.ndarray | None
@@ -98,12 +100,13 @@ class Prepared:
         """How many observed rows each row stands for, whatever its sampling weight."""
         return np.ones(len(self.time)) if self.counts is None else self.counts
 
-    def masses(self, kept: np.ndarray | None = None) -> np.ndarray:
-        """Each row's share in an average over the subjects that are `kept`: weight times count, up to a constant.
+    @property
+    def masses(self) -> np.ndarray:
+        """Each row's share in an average over the subjects that are kept: weight times count, up to a constant.
 
         A subject counts once. Its rows share that by their lengths, so that cutting a row in two changes nothing.
         """
-        mass = np.ones(len(self.time)) if kept is None else kept.astype(float)
+        mass = self.kept.astype(float)
         for factor in (self.weights, self.counts):
             if factor is not None:
                 mass *= factor / factor.max()
@@ -156,14 +159,14 @@ class Prepared:
         """Name the rows where `mask`, over the kept rows, is true."""
         return self._rows.rows(np.asarray(mask, dtype=bool))
 
-    def profiles(self, newdata: Any, kept: np.ndarray | None = None, unbounded: Any = ()) -> list[Profile]:
-        """Encode a dict, a Series, a table or a CovariatePath. None gives the mean of those `kept`, in each stratum.
+    def profiles(self, newdata: Any, unbounded: Any = ()) -> list[Profile]:
+        """Encode a dict, a Series, a table or a CovariatePath. None gives the mean of those kept, in each stratum.
 
         The terms at the places `unbounded` get their median, as an infinite effect leaves a mixture without curves.
         """
         if newdata is not None:
             return read_profiles(newdata, self._design, self._strata, self.clock, self.periods)
-        mass = self.masses(kept)
+        mass = self.masses
         typical, starts = mass @ self.covariates / mass.sum(), None
         for place in np.flatnonzero(self.levels):
             typical[place] = commonest(self.covariates[:, place].astype(np.intp), mass)

@@ -55,11 +55,16 @@ def _name_key(name: Any) -> str:
 
 
 class UnitColumns(NamedTuple):
-    """The names of the columns that say whom each row stands for."""
+    """The names of the columns that say whom each row stands for, and the rows that stand for nobody."""
 
     weights: Any = None
     counts: Any = None
     subject: Any = None
+    left_out: np.ndarray | None = None  # the positions of rows that have terms, but no say in their knots or centres
+
+    @property
+    def names(self) -> tuple[Any, Any, Any]:
+        return self.weights, self.counts, self.subject
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,12 +53,14 @@ def subjects_rows(table: Table, columns: Sequence[Column]) -> np.ndarray | None:
     A row is repeated as often as its count. A subject whose values change has a row for each set of them.
     """
     subjects, counts = read_identifiers(table, table.units.subject), read_weights(table, table.units.counts, whole=True)
-    if subjects is None and counts is None:
+    if subjects is None and counts is None and table.units.left_out is None:
         return None
     rows = np.arange(len(table))
     if subjects is not None:
         values = [subjects.codes, *(getattr(column, "codes", column) for column in columns)]
         rows = rows[~pd.DataFrame(dict(enumerate(values))).duplicated().to_numpy()]
+    if table.units.left_out is not None:
+        rows = rows[~np.isin(rows if table.positions is None else table.positions[rows], table.units.left_out)]
     if counts is None:
         return rows
     repeats = counts[rows] * min(1, _MOST_REPEATS / counts[rows].sum())

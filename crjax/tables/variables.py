@@ -61,9 +61,9 @@ def rows_with(data: Prepared, name: Any, value: Any) -> np.ndarray:
     return codes == place
 
 
-def typical_values(data: Prepared, kept: np.ndarray) -> dict[Any, Any]:
-    """A subject who could exist: each column's commonest category, or its median, among the subjects `kept`."""
-    masses = data.masses(kept)[kept]
+def typical_values(data: Prepared) -> dict[Any, Any]:
+    """A subject who could exist: each column's commonest category, or its median, among the subjects that are kept."""
+    masses = data.masses[data.kept]
 
     def typical(column: Column) -> Any:
         if isinstance(column, Labels):
@@ -73,12 +73,12 @@ def typical_values(data: Prepared, kept: np.ndarray) -> dict[Any, Any]:
             return value_of(median)
         return value_of(round(float(median), max(0, 3 - floor(log10(np.ptp(column))))))  # so that it reads well
 
-    return {name: typical(take_rows(column, kept)) for name, column in fitted_columns(data).items()}
+    return {name: typical(take_rows(column, data.kept)) for name, column in fitted_columns(data).items()}
 
 
-def typical_profiles(data: Prepared, kept: np.ndarray, most: int) -> pd.DataFrame:
+def typical_profiles(data: Prepared, most: int) -> pd.DataFrame:
     """That subject in each of the first strata."""
-    typical, count = typical_values(data, kept), min(most, len(data.strata_labels))
+    typical, count = typical_values(data), min(most, len(data.strata_labels))
     return pd.DataFrame([typical | data._strata.values(stratum) for stratum in range(count)] or [typical])
 
 

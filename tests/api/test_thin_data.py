@@ -38,10 +38,10 @@ def test_a_category_of_one_has_coxphs_interval(model):
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("model", [crjax.cox, crjax.cox_shared_effect, crjax.cox_shared_baseline, crjax.parametric])
 def test_curves_carry_the_floor(model):
-    """The baseline's error is small beside one failure's, so the log of its hazard has about that of its effect."""
+    """The log of a hazard that rests on one failure has an error of about 1."""
     fit = model(ALONE, OUTCOME, "r")
     rest, alone = fit.predict("cumulative_hazard", {"r": [0, 1]}, [40]).itertuples()
-    assert alone.se / alone.estimate == pytest.approx(fit.summary().se.iloc[-1], rel=0.05)
+    assert alone.se / alone.estimate == pytest.approx(1, rel=0.05)
     assert rest.se / rest.estimate < 0.2
     ratio = fit.contrast("cumulative_hazard", {"r": 1}, {"r": 0}, [40], scale="ratio").iloc[0]
     assert_allclose(ratio.se / ratio.estimate, fit.summary().se.iloc[-1], rtol=0.01)

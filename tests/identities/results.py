@@ -102,7 +102,11 @@ def at_risk(written):
 
 def diagnostics(written):
     found = written.fit.diagnostics
-    yield {name: found.get(name) for name in ("variance", "curve_variance", "df", "largest_weight", "clusters")}
+    yield {
+        name: found.get(name) for name in ("variance", "curve_variance", "df", "largest_weight", "clusters", "censored")
+    }
+    dropped = (found["unknown"] + found["masked"]) * (found["method"] == "cc")  # which it reports too
+    yield {name: found[name] - dropped for name in ("subjects", "failures")}
     yield {original: found["known"][name] for original, name in zip("123", written.names, strict=True)}
 
 
@@ -120,8 +124,9 @@ def predict(written):
     if _model(written) is not crjax.fine_gray:
         yield _curves(written, fit.predict("hazard", who, times), written.unit)
         yield _curves(written, fit.predict("survival", who, times[1:], given=0.2 * written.unit))
-    if _model(written) is not crjax.nonparametric and "cc" not in written.options.values():
-        over = crjax.Marginal({"arm": 1}, over=written.table)
+    if _model(written) is not crjax.nonparametric:
+        unknown = written.table.id[written.table.c.str.len() > 1]
+        over = crjax.Marginal({"arm": 1}, over=written.table[~written.table.id.isin(unknown)])
         yield _curves(written, fit.predict("incidence", over, times, intervals=False), columns=["estimate"])
 
 

@@ -48,6 +48,11 @@ def tried(case, identity, result):
     return in_full or result in MAIN or (case, result) == ("weibull", "lives")
 
 
+def about(value):
+    """The default jackknife's refits stop at about three digits of what they add to an error."""
+    return value if isinstance(value, str | None) else pytest.approx(value, rel=1e-5, abs=1e-8, nan_ok=True)
+
+
 def cell(case, identity, result):
     quick = case == FIRST and result in MAIN and identity != "nothing_missing"
     return pytest.param(case, identity, result, marks=() if quick else pytest.mark.slow)
@@ -65,8 +70,7 @@ def test_identity(case, identity, result):
                 list(RESULTS[result](other))
             return
         for expected, found in zip(RESULTS[result](one), RESULTS[result](other), strict=True):
-            # The default jackknife's refits stop at about three digits of what they add to an error.
-            assert found == pytest.approx(expected, rel=1e-5, abs=1e-8, nan_ok=True)
+            assert found == {label: about(value) for label, value in expected.items()}
 
 
 def test_every_public_result_is_in_the_table():

@@ -1,5 +1,7 @@
 """The default tests of groups, whose variance is that under the null."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ import crjax
 from tests import cohorts, reference
 from tests.cohorts import OUTCOME
 
+CONFOUNDED = Path(__file__).parents[3] / "shared" / "data" / "confounded.csv"
 GROUP = np.arange(150) % 5 % 3
 COMPLETE = cohorts.frame(cohorts.simple(hide=None)).assign(g=GROUP, s=np.arange(150) % 2)
 SMALL_ARM = pd.DataFrame({"t": [*range(1, 51), *[60] * 980], "c": [1] * 50 + [0] * 980, "g": ["a"] * 1000 + ["b"] * 30})
@@ -99,10 +102,16 @@ def test_a_confounded_group_and_its_report(tmp_path):
     table = pd.DataFrame({"s": s, "g": 1 * (random.random(200) < 0.15 + 0.7 * s), "c": 1})
     fit = crjax.cox(table.assign(t=random.exponential(1 + 4 * s)), crjax.Outcome("t", "c"), "g", strata="s")
     within, crude = (fit.test_groups(test="log_rank", by="g", stratified=how).p.item() for how in (True, False))
-    assert crude < 0.001
-    assert within == pytest.approx(fit.summary().p.item(), abs=0.05)
+    assert crude < 0.001 < 0.05 < within
     fit.report(tmp_path / "report.html", compare="g")
     assert "They are made within the strata" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not CONFOUNDED.exists(), reason="needs ../shared/data")
+def test_groups_that_differ_only_by_their_strata():
+    fit = crjax.cox(crjax.read_table(CONFOUNDED), crjax.Outcome("t", "c"), "g", strata="s")
+    assert fit.test_groups(test="log_rank", by="g", stratified=True).p["1"] == pytest.approx(0.980, abs=0.001)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import crjax
 from crjax import Marginal
 from crjax.tables import prepare
+from tests import cohorts
 
 OUTCOME, IN_ROWS = crjax.Outcome("t", "c"), crjax.Outcome("t", "c", entry="start")
 AGES = np.arange(30, 90)
@@ -79,3 +80,14 @@ def test_knots_and_centres_are_those_of_the_subjects(formula):
     assert_allclose(terms(yearly(WHOLE), IN_ROWS, subject="id"), terms(WHOLE), atol=1e-12)
     counted = WHOLE.assign(n=WHOLE.t.astype(int))
     assert_allclose(terms(counted, counts="n"), terms(counted.loc[counted.index.repeat(counted.n)]), atol=1e-12)
+
+
+@pytest.mark.parametrize("formula", ["ns(x, df=3)", "bs(x, df=4)", "I(x > x.median()) + C(arm)"])
+def test_complete_cases_learn_a_formula_from_those_they_keep(formula):
+    table = cohorts.frame(cohorts.simple(m=2))
+    table.loc[table.c.eq("1|2").idxmax(), "x"] = 5
+    whole, deleted = (
+        crjax.cox(rows, cohorts.OUTCOME, formula, method="cc", variance="robust")
+        for rows in (table, table[table.c != "1|2"])
+    )
+    pd.testing.assert_frame_equal(whole.summary(), deleted.summary(), rtol=1e-7)

@@ -104,7 +104,7 @@ class Sections:
         """None if the formula takes no new data, as with a rank. Curves are then at the terms' means."""
         data = self.findings.analysis.data
         try:
-            data.profiles(typical := typical_profiles(data, self.findings.analysis.kept, MOST_PROFILES))
+            data.profiles(typical := typical_profiles(data, MOST_PROFILES))
         except DataError:
             return None
         return typical

@@ -33,7 +33,7 @@ def population(analysis: Analysis, marginal: Marginal) -> Population:
         raise DataError(
             "A fit with by= has a curve for each group already. For a Marginal, fit a model with covariates."
         )
-    found = members(marginal, data, analysis.kept)
+    found = members(marginal, data)
     flat = np.column_stack([found.strata, found.covariates.reshape(len(found.strata), -1)])
     distinct, which = np.unique(flat, axis=0, return_inverse=True)
     strata, first, stratum, sizes = np.unique(distinct[:, 0].astype(int), True, True, True)

@@ -154,7 +154,7 @@ def default_kind(data: Prepared) -> str:
 
 def round_times(data: Prepared, after: float | None = None) -> np.ndarray:
     """A few evenly spaced round times within follow-up, or within what is left of it."""
-    first, last = max(data.clock.start, after or 0), float(data.time.max())
+    first, last = max(data.clock.start, after or 0), float(data.time[data.kept].max())
     if last <= first:
         return np.array([last])
     power = floor(log10((last - first) / 5))
@@ -165,11 +165,11 @@ def round_times(data: Prepared, after: float | None = None) -> np.ndarray:
 
 def _failure_times(data: Prepared, *, every: bool, cheap: bool) -> np.ndarray:
     """All of them; or an even choice, which is smaller if each time's errors take a pass for each cause."""
-    failures = np.unique(data.time[data.set_sizes > 0])
+    failures = np.unique(data.time[data.kept & (data.set_sizes > 0)])
     affordable = int(np.clip(2e7 / (len(data.time) * max(2, len(data.causes)) ** 2), 16, _MOST_TIMES))
     if not every:
         failures = failures[spread(len(failures), _MOST_TIMES if cheap else affordable)]
-    return failures if len(failures) else np.array([data.time.max()])
+    return failures if len(failures) else np.array([data.time[data.kept].max()])
 
 
 def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Any]]:
@@ -178,7 +178,7 @@ def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Any]]:
     if marginals := marginals_in(newdata):
         return [(str(marginal), population(analysis, marginal)) for marginal in marginals]
     if not analysis.by:
-        found = data.profiles(newdata, analysis.kept, _unbounded_terms(analysis))
+        found = data.profiles(newdata, _unbounded_terms(analysis))
         if newdata is None and len(found) > MOST_STRATA:
             warn(f"Curves are for the first {_FEW_STRATA} of {len(found):,} strata. Name others in the new data.")
             found = found[:_FEW_STRATA]

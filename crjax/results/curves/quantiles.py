@@ -57,7 +57,9 @@ def _by_inversion(
     # An integral, and the curves of a model whose hazards drift, also move between failures.
     moves = request.kind not in (*FALLING, "incidence", "cumulative_hazard")
     moves |= analysis.kind.between_failures == "drifts" and bool(data.terms)
-    failures = np.union1d(data.time[analysis.kept & (data.set_sizes > 0)], [0, data.time[analysis.kept].max()])
+    failures = np.union1d(
+        data.time[analysis.data.kept & (data.set_sizes > 0)], [0, data.time[analysis.data.kept].max()]
+    )
 
     def first_times(names: tuple[str, ...], knots: np.ndarray, at_once: int) -> np.ndarray:
         def gaps(times: np.ndarray) -> np.ndarray:
@@ -72,7 +74,7 @@ def _by_inversion(
     (estimate,) = first_times(("estimate",), failures, 1024)
     at_once = 1024 if analysis.errors_in_one_pass(request, [profile]) else 64
     # A limit also moves just after an exit that leaves few at risk, so it is tried between the last exits too.
-    last = np.unique(data.time[analysis.kept])[-FEW_AT_RISK:]
+    last = np.unique(data.time[analysis.data.kept])[-FEW_AT_RISK:]
     between = last[:0] if moves else (last[:-1] + last[1:]) / 2
     limits = first_times(("upper", "lower")[::sign], np.union1d(failures, between), at_once)
     lower, upper = np.where(np.isin(limits, between), last[np.searchsorted(last, limits) - 1], limits)

@@ -83,7 +83,7 @@ def _drawing_times(
 ) -> np.ndarray:
     """Times that are always drawn, and as many of the other times at which a curve may bend or end as it needs."""
     data = analysis.data
-    rows = np.isin(partition(data)[0], parts_of(profiles))
+    rows = np.isin(partition(data)[0], parts_of(profiles)) & data.kept
     start = data.clock.start if request.given is None else request.given
     first, last = (start, data.time[rows].max()) if given is None else (given[0], given[-1])
 

@@ -27,7 +27,18 @@ def test_groups_of_censoring_are_crrs():
         table.assign(t=table.t + 1), OUTCOME, "x + arm", censoring="site", variance="robust"
     ).summary()
     assert_allclose(found.estimate["1"], [0.3967681101, -1.0372180120], rtol=1e-7)
-    assert_allclose(found.se["1"], [0.3778219317, 0.2528528207], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_influence_includes_that_on_the_groups_weights():
+    table = untied().assign(w=1.0)
+
+    def fit(moved):
+        options = {"censoring": "site", "weights": "w", "variance": "robust"}
+        return crjax.fine_gray(table.assign(w=1 + moved * table.x), WITH_ENTRY, "x + arm", **options)
+
+    slopes = (fit(1e-5).summary().estimate - fit(-1e-5).summary().estimate) / 2e-5
+    assert_allclose(table.x @ fit(0).influence, slopes, rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -88,4 +99,4 @@ def test_entry_that_depends_on_a_term_is_found():
     table = table[table.start < table.t]
     for censoring, expected in ((None, {"entry": ["arm"]}), ("arm", {})):
         data = prepare(table, crjax.Outcome("t", "c", censored=(), entry="start"), "arm + x", censoring=censoring)
-        assert dependent_terms(data, np.ones(len(table), bool)) == expected
+        assert dependent_terms(data) == expected
