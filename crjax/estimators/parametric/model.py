@@ -189,7 +189,12 @@ class Parametric(Model):
             rough = minimise(derivatives, start, data._replace(rows=middles), max_steps=_ROUGH_STEPS)
             start = jnp.where(rough.converged, rough.value, start)
         other = straightened(fixed.family, chart) if has_lives(fixed.family) else None
-        return chart, search(fixed._loss, derivatives, start, data, other, self.optimizer), None
+        at_exits = lax.stop_gradient(data._replace(rows=data.rows._replace(after=None)))
+
+        def fitted(x: Array) -> Array:
+            return jnp.stack(fixed._hazards(x, at_exits))
+
+        return chart, search(fixed._loss, derivatives, fitted, start, data, other, self.optimizer), None
 
     def solve(self, sample: Sample) -> Solution:
         chart, bad = self._chart(sample)

@@ -82,9 +82,19 @@ def in_coordinates(derivatives: Differentiate, to_usual: Callable[[Array], Array
 
 
 def search(
-    objective: Objective, derivatives: Differentiate, start: Array, data: Any, other: Coordinates | None, optimizer: Any
+    objective: Objective,
+    derivatives: Differentiate,
+    fitted: Callable[[Array], Array],
+    start: Array,
+    data: Any,
+    other: Coordinates | None,
+    optimizer: Any,
 ) -> Optimum:
-    """Minimise `objective`, a mean loss. An optax `optimizer` goes first, and takes the place of L-BFGS."""
+    """Minimise `objective`, a mean loss. An optax `optimizer` goes first, and takes the place of L-BFGS.
+
+    `fitted` gives the rows' hazards, and their cumulative ones. A step towards infinity changes some of them by a good
+    fraction, and a step that is large only because terms are nearly collinear changes none.
+    """
     start, data = lax.stop_gradient((start, data))
     objective, derivatives = jax.jit(objective), jax.jit(derivatives)  # each is met several times, and traced once
     last_resort = _DONE if other is None else _STRAIGHT
@@ -112,7 +122,9 @@ def search(
     def next_round(state: tuple[Array, Array, Optimum]) -> tuple[Array, Array, Optimum]:
         stage, straight, found = state
         root = solve(stage, straight, found)
-        moving = (jnp.abs(root.step) > epsilon(start) ** 0.4).any() | (root.inverse.aliased & ~found.held).any()
+        values, changes = jax.jvp(lambda y: fitted(to_usual(y, straight)), (root.value,), (root.step,))
+        moving = ~(jnp.abs(changes) <= epsilon(start) ** 0.28 * jnp.abs(values)).all()
+        moving |= (root.inverse.aliased & ~found.held).any()
         # Far along a ridge the curvature is next to nothing, and its sign is no evidence of a saddle.
         converged = root.converged & (root.inverse.definite | (moving & (stage == _STRAIGHT)))
         retry = jnp.where((stage == _NEWTON) & (optimizer is None), _FALL_BACK, last_resort)

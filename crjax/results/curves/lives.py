@@ -52,7 +52,7 @@ def lives(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
         if not np.isfinite(values).all():
             work_out = partial(for_lives, family, analysis.solved, analysis.variance)
             estimate, values, flat = analysis.solved.remembered("for lives", work_out)
-            covariance = estimate.joint_covariance
+            covariance = np.asarray(estimate.joint_covariance)
         logs = to_numpy(run(log_lives, family, values, covariance, profiles, flat, quick=True))
     causes = analysis.data.causes
     keys = {

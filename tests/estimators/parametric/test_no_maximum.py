@@ -1,5 +1,6 @@
 """Likelihoods with no maximum. What the data determine is kept, and nothing comes from where the solver stopped."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -184,3 +185,16 @@ def test_negative_shares_of_one_cause_cost_the_other_nothing():
         13 / shape + np.log(failures).sum() - rate * every**shape @ np.log(every),
     ]
     assert_allclose(score, 0, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_nearly_collinear_terms_are_not_infinite_in_float32():
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        age = rng.normal(65, 10, 1000)
+        time, powers = rng.weibull(1.5, 1000) * np.exp(-0.02 * (age - 65)), age[:, None] ** [1, 2, 3]
+        with jax.enable_x64(False):
+            sample = crjax.Sample.from_arrays(
+                time.astype("f4"), rng.integers(0, 3, 1000), powers.astype("f4"), n_causes=2
+            )
+            assert parametric.fit(sample).ok
