@@ -94,9 +94,12 @@ def test_the_pump_keeps_its_lives_and_curves(variance):
     assert_allclose(lives[columns][:4], alone.lives()[columns], rtol=1e-4)
     assert lives[columns][4:].isna().all(axis=None)
 
+    # A curve's jackknife is linear in the solver's coordinates, which measure from the mean of all failure times.
+    same = columns if variance in ("robust", "bootstrap") else ["estimate"]
     for kind, times in (("net_survival", [10, 40]), ("hazard", [10, 40]), ("incidence", [10, 29])):
         found = fit.predict(kind, times=times)
-        assert_allclose(found[columns][:2], alone.predict(kind, times=times)[columns], rtol=1e-3)
+        assert_allclose(found[same][:2], alone.predict(kind, times=times)[same], rtol=1e-6)
+        assert (found.lower[:2] < found.estimate[:2]).all()
         assert found[LIMITS][2:].isna().all(axis=None)
     assert fit.predict("survival", times=[40])[columns].isna().all(axis=None)
     assert "14.6" in str(fit)
