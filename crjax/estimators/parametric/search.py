@@ -128,6 +128,11 @@ def search(
         # Far along a ridge the curvature is next to nothing, and its sign is no evidence of a saddle.
         converged = root.converged & (root.inverse.definite | (moving & (stage == _STRAIGHT)))
         retry = jnp.where((stage == _NEWTON) & (optimizer is None), _FALL_BACK, last_resort)
+        if other is not None:
+            # On a ridge that bends, steps are short and so the solver can seem to have come to rest.
+            vague = jnp.diagonal(root.inverse.matrix).max() > epsilon(start) ** -0.4
+            doubtful = converged & ~moving & vague & (stage < _STRAIGHT)
+            converged, retry = converged & ~doubtful, jnp.where(doubtful, _STRAIGHT, retry)
         retry = jnp.where(found.held.all(), _DONE, retry)
         following = jnp.where(converged, jnp.where(moving, _FIRST_PROBE, _DONE), retry)
         following = jnp.where(stage >= _FIRST_PROBE, stage + 1, following).astype(stage.dtype)

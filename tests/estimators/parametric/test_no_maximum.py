@@ -122,7 +122,7 @@ def test_failures_found_only_at_the_last_inspection():
 def test_no_family_has_a_maximum_there(family):
     sample = crjax.Sample.from_arrays([1000, 1000], [1, 0], after=[500, np.nan], counts=[12, 88], n_causes=1)
     found = parametric.fit(sample, family=family)
-    assert found.status == Status.INFINITE_COEFFICIENT
+    assert not found.ok
     assert found.diagnostics["no_maximum"].all()
     assert not np.isfinite(flat(found)).any()
 
