@@ -128,17 +128,17 @@ def search(
         # Far along a ridge the curvature is next to nothing, and its sign is no evidence of a saddle.
         converged = root.converged & (root.inverse.definite | (moving & (stage == _STRAIGHT)))
         retry = jnp.where((stage == _NEWTON) & (optimizer is None), _FALL_BACK, last_resort)
-        if other is not None:
-            # On a ridge that bends, steps are short and so the solver can seem to have come to rest.
-            vague = jnp.diagonal(root.inverse.matrix).max() > epsilon(start) ** -0.4
-            doubtful = converged & ~moving & vague & (stage < _STRAIGHT)
-            converged, retry = converged & ~doubtful, jnp.where(doubtful, _STRAIGHT, retry)
         retry = jnp.where(found.held.all(), _DONE, retry)
         following = jnp.where(converged, jnp.where(moving, _FIRST_PROBE, _DONE), retry)
         following = jnp.where(stage >= _FIRST_PROBE, stage + 1, following).astype(stage.dtype)
+        flat = jnp.where(stage == _SECOND_PROBE, flat_directions(found.inverse, root.inverse), 0)
+        # On a ridge that bends, steps are so short that the solver can seem to be at rest, even to the probes.
+        vague = (jnp.diagonal(root.inverse.matrix) > epsilon(start) ** -0.4) & (jnp.diagonal(flat) <= 0)
+        doubtful = (following == _DONE) & vague.any() & ~straight & (other is not None)
+        following = jnp.where(doubtful, _STRAIGHT, following)
 
         restart = jnp.where(following == _FALL_BACK, off_centre(start), 0)
-        value = jnp.where((stage < following) & (following <= _STRAIGHT), restart, root.value)
+        value = jnp.where((stage != following) & (following <= _STRAIGHT), restart, root.value)
         held = found.held
         if other is not None:
             furthest = jnp.asarray(other.cause)[jnp.where(held, -1, jnp.abs(root.value)).argmax()]
@@ -148,11 +148,10 @@ def search(
         )
         probed = found._replace(
             inverse=jnp.where(stage == _FIRST_PROBE, root.inverse.matrix, found.inverse),
-            flat=flat_directions(found.inverse, root.inverse),
             converged=found.converged & jnp.isfinite(root.objective),
         )
         found = jax.tree.map(lambda a, b: jnp.where(stage >= _FIRST_PROBE, a, b), probed, solved)
-        found = found._replace(value=value, fell_back=found.fell_back | (stage == _FALL_BACK))
+        found = found._replace(value=value, flat=flat, fell_back=found.fell_back | (stage == _FALL_BACK))
         return following, straight | (following == _STRAIGHT), found
 
     no, square = jnp.array(False), jnp.zeros((len(start), len(start)), start.dtype)
