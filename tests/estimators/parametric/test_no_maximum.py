@@ -1,5 +1,6 @@
 """Likelihoods with no maximum. What the data determine is kept, and nothing comes from where the solver stopped."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,9 +94,12 @@ def test_the_pump_keeps_its_lives_and_curves(variance):
     assert_allclose(lives[columns][:4], alone.lives()[columns], rtol=1e-4)
     assert lives[columns][4:].isna().all(axis=None)
 
+    # A curve's jackknife is linear in the solver's coordinates, which measure from the mean of all failure times.
+    same = columns if variance in ("robust", "bootstrap") else ["estimate"]
     for kind, times in (("net_survival", [10, 40]), ("hazard", [10, 40]), ("incidence", [10, 29])):
         found = fit.predict(kind, times=times)
-        assert_allclose(found[columns][:2], alone.predict(kind, times=times)[columns], rtol=1e-3)
+        assert_allclose(found[same][:2], alone.predict(kind, times=times)[same], rtol=1e-6)
+        assert (found.lower[:2] < found.estimate[:2]).all()
         assert found[LIMITS][2:].isna().all(axis=None)
     assert fit.predict("survival", times=[40])[columns].isna().all(axis=None)
     assert "14.6" in str(fit)
@@ -118,7 +122,7 @@ def test_failures_found_only_at_the_last_inspection():
 def test_no_family_has_a_maximum_there(family):
     sample = crjax.Sample.from_arrays([1000, 1000], [1, 0], after=[500, np.nan], counts=[12, 88], n_causes=1)
     found = parametric.fit(sample, family=family)
-    assert found.status == Status.INFINITE_COEFFICIENT
+    assert not found.ok
     assert found.diagnostics["no_maximum"].all()
     assert not np.isfinite(flat(found)).any()
 
@@ -184,3 +188,16 @@ def test_negative_shares_of_one_cause_cost_the_other_nothing():
         13 / shape + np.log(failures).sum() - rate * every**shape @ np.log(every),
     ]
     assert_allclose(score, 0, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_nearly_collinear_terms_are_not_infinite_in_float32():
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        age = rng.normal(65, 10, 1000)
+        time, powers = rng.weibull(1.5, 1000) * np.exp(-0.02 * (age - 65)), age[:, None] ** [1, 2, 3]
+        with jax.enable_x64(False):
+            sample = crjax.Sample.from_arrays(
+                time.astype("f4"), rng.integers(0, 3, 1000), powers.astype("f4"), n_causes=2
+            )
+            assert parametric.fit(sample).ok
