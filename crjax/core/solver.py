@@ -150,6 +150,14 @@ def diverging(root: Root, reach: Float[Array, " p"]) -> Int[Array, " p"]:
     return jnp.where(still_moving, -jnp.sign(root.step), jnp.sign(root.value) * stuck_far_out).astype(jnp.int8)
 
 
+def without_rounding(root: Root, moved: Float[Array, "..."]) -> Root:
+    """The same with no last step, unless that `moved` the linear predictors apart, as one towards infinity does.
+
+    In nearly collinear terms, rounding alone makes large steps that cancel.
+    """
+    return root._replace(step=root.step * (jnp.ptp(lax.stop_gradient(moved)) > 0.05))
+
+
 def unsettled_steps(root: Root, reach: Float[Array, " p"]) -> Float[Array, "2 p"]:
     """See `Model.unsettled`. Each Newton step towards infinity takes about 1 from the log of a hazard that vanishes."""
     running, flat = diverging(root, reach) != 0, root.inverse.aliased

@@ -99,13 +99,14 @@ def test_an_outlier_on_the_first_failure(model):
 
 
 @pytest.mark.slow
-def test_float32_blames_precision_for_nearly_collinear_powers():
-    statuses = set()
+def test_nearly_collinear_powers_are_fitted_in_float32():
     for seed in range(20):
         random = np.random.default_rng(seed)
         age, time = random.normal(65, 10, 1000), random.exponential(size=1000)
         cause = np.where(random.random(1000) < 0.3, -1, random.integers(0, 3, 1000))
+        columns = (time / np.exp(0.03 * (age - 65))).astype("f"), cause, (age[:, None] ** [1, 2, 3]).astype("f")
+        exact = crjax.estimators.cox.fit(crjax.Sample.from_arrays(*columns, n_causes=2))
         with jax.enable_x64(False):
-            columns = (time / np.exp(0.03 * (age - 65))).astype("f"), cause, (age[:, None] ** [1, 2, 3]).astype("f")
-            statuses.add(int(crjax.estimators.cox.fit(crjax.Sample.from_arrays(*columns, n_causes=2)).status))
-    assert statuses <= {crjax.Status.OK, crjax.Status.TOO_LITTLE_PRECISION}
+            found = crjax.estimators.cox.fit(crjax.Sample.from_arrays(*columns, n_causes=2))
+        assert found.ok
+        assert (np.abs(np.asarray(found.coef) - exact.coef) < 0.05 * exact.se).all()

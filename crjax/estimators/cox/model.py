@@ -27,6 +27,7 @@ from crjax.core.solver import (
     inverse_hessian,
     minimise,
     unsettled_steps,
+    without_rounding,
 )
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.cox import efron
@@ -105,6 +106,7 @@ class Cox(Model):
         root = lax.map(
             lambda j: minimise(per_failure, jnp.zeros(k), (likelihood.column(j), totals[j])), jnp.arange(columns)
         )
+        root = jax.vmap(without_rounding)(root, root.step @ covariates.T)
         infinite = jax.vmap(diverging, (0, None))(root, reach(covariates))
         lost = ~(root.converged & root.inverse.definite)
         undefined = (lost[:, None] | root.inverse.aliased) & real_terms(sample)

@@ -19,7 +19,7 @@ from crjax.core.model import Curve, Model, Profile, RelativeRisk, Solution
 from crjax.core.optimise import minimise_nonconvex
 from crjax.core.predictors import by_coefficient, derivatives_by_row, intercepts_last, with_intercept
 from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
-from crjax.core.solver import Derivatives, diverging, implicit, inverse_hessian, unsettled_steps
+from crjax.core.solver import Derivatives, diverging, implicit, inverse_hessian, unsettled_steps, without_rounding
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.timeline import Timeline
 from crjax.estimators.cox.levels import Levels, Spells
@@ -174,6 +174,7 @@ class SharedBaseline(Model):
         rough_shares = divide(data.probabilities, column_sums(data.probabilities)) @ data.weights + 1e-3
         start = jnp.concatenate([jnp.zeros(m * k), jnp.log(rough_shares[1:] / rough_shares[0])])
         root, fell_back = minimise_nonconvex(_loss, _newton_terms, start, data)
+        root = without_rounding(root, _scores(root.step, data.design))
 
         infinite = diverging(root, jnp.ones_like(start))
         lost = ~(root.converged & root.inverse.definite)
