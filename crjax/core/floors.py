@@ -13,12 +13,13 @@ from jaxtyping import Bool, Float
 
 from crjax.core.arrays import divide, epsilon, weighted_squares
 from crjax.core.model import Model, Solution
-from crjax.core.sample import Sample, centred_covariates, head_counts, known_to_be, real_terms
+from crjax.core.sample import Sample, centred_covariates, durations, head_counts, known_to_be, real_terms
 from crjax.core.solver import invert_symmetric
 
 FEW_FAILURES = 10.5  # the effective number behind a coefficient, below which it has a floor
 TOO_FEW_FOR_WALD = 4.5  # and that below which even the model's own variance makes a test reject too often
 
+_CROWDED = 2
 _IMAGINARY_FAILURES = 0.5  # spread over all follow-up, so that a category without failures is seen to rest on few
 _SIGN_STEPS = 64  # each multiplies a small eigenvalue by 1.5, so those left unsettled are below 1e-10 of the largest
 
@@ -28,6 +29,12 @@ class Support(NamedTuple):
 
     failures: Float[Array, "m+1 k"]  # their effective number; inf for a term that is padding
     weight: Float[Array, "m+1 k"]  # their typical sampling weight
+    excess: Float[Array, "m+1 k"]  # the information that they give, over what as many would if the term had no effect
+
+    @property
+    def rough(self) -> Bool[Array, "m+1 k"]:
+        """Where a few failures crowd into a small category, so that even the floor leaves a p-value too small."""
+        return (self.failures < TOO_FEW_FOR_WALD) & (self.excess > _CROWDED)
 
     def of(self, shape: tuple[int, ...]) -> "Support":
         """The lines that belong to coefficients of this shape."""
@@ -52,8 +59,9 @@ def support(sample: Sample) -> Support:
     means = divide(timeline.at_risk(weights[:, None] * covariates), size[:, None], occupied[:, None])
     design = jnp.pad(covariates - means[timeline.exit], ((0, 0), (1, 0)), constant_values=1)
     sampling, heads = divide(weights, head_counts(sample)), head_counts(sample)
-    follow_up = heads * (sample.time if sample.entry is None else sample.time - sample.entry)
+    follow_up = heads * durations(sample)
     imaginary = _IMAGINARY_FAILURES * divide(follow_up, follow_up.sum())
+    without_effects = invert_symmetric(weighted_squares(design, imaginary * sampling / _IMAGINARY_FAILURES)).matrix
 
     def of_cause(failed: Array) -> Support:
         counts = failed * heads + imaginary
@@ -62,7 +70,8 @@ def support(sample: Sample) -> Support:
         variance = counts @ squares
         effective = divide(1, counts @ divide(squares, variance) ** 2)
         weight = divide(variance, jnp.diagonal(inverse)[1:])
-        return Support(jnp.where(real_terms(sample), effective, jnp.inf), weight)
+        excess = divide(jnp.diagonal(without_effects), counts.sum() * jnp.diagonal(inverse))[1:]
+        return Support(jnp.where(real_terms(sample), effective, jnp.inf), weight, excess)
 
     return lax.map(of_cause, jnp.vstack([known_to_be(sample).T, sample.failed]))
 
@@ -93,7 +102,7 @@ def shortfall(
     """
     model, sample, solution, covariance = lax.stop_gradient((model, sample, solution, covariance))
     effects, count = prod(model.shape(sample)), len(covariance)
-    failures, weight = (jnp.pad(x.ravel(), (0, count - effects), constant_values=jnp.inf) for x in found)
+    failures, weight = (jnp.pad(x.ravel(), (0, count - effects), constant_values=jnp.inf) for x in found[:2])
     finite = jnp.isfinite(jnp.diagonal(covariance))
     thin = finite & (failures < FEW_FAILURES)
     scale = jnp.sqrt(jnp.where(thin, weight, 0))  # a model's variance takes sampling weights for counts

@@ -277,6 +277,18 @@ def head_counts(sample: Sample) -> Float[Array, " n"]:
     return jnp.where(sample.weights > 0, 1 if sample.counts is None else sample.counts, 0).astype(sample.weights.dtype)
 
 
+def durations(sample: Sample) -> Float[Array, " n"]:
+    """How long each row is at risk."""
+    return sample.time if sample.entry is None else sample.time - sample.entry
+
+
+def mean_weight(sample: Sample, rows: Any = True) -> Float[Array, ""]:
+    """The mean sampling weight of some rows, over their time at risk, so that cutting a row changes nothing."""
+    lengths = jnp.where(rows, durations(sample), 0)
+    lengths = jnp.where(lengths @ sample.weights > 0, lengths, rows)
+    return divide(lengths @ sample.weights, lengths @ head_counts(sample))
+
+
 def known_to_be(sample: Sample) -> Any:
     """(n, m): the cause of each failure, if that is known or was resolved. In NumPy unless the sample is traced."""
     xp = namespace(sample)

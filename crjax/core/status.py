@@ -62,7 +62,8 @@ _MESSAGES = {
     Status.TOO_MANY_STRATA: "There are more strata than the sample has room for. Pass n_strata to from_arrays.",
     Status.SINGULAR: (
         "A covariate is constant or collinear among the rows at risk together, so its effect cannot be estimated. "
-        "Remove it, which changes no fitted hazard; the terms that it is collinear with then carry its effect too."
+        "Remove it, which changes no fitted hazard; the terms that it is collinear with then carry its effect too. "
+        "In float32, nearly collinear terms look so too: centre them, or turn on 64-bit mode."
     ),
     Status.NOT_CONVERGED: (
         "The solver did not converge. Merge rare causes or categories, or simplify the model but keep its confounders."

@@ -210,8 +210,8 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
         )
     if rough := _rough_tests(analysis, estimate):
         yield (
-            f"The p-value is small for {rough}, but rests on about {TOO_FEW_FOR_WALD:.0f} failures or fewer, where a "
-            "5% test can reject twice as often as it should. Treat it as a rough guide."
+            f"The p-value is small for {rough}, but rests on about {TOO_FEW_FOR_WALD:.0f} failures or fewer in a "
+            "small category, where a 5% test can reject twice as often as it should. Treat it as a rough guide."
         )
     if negative := int(estimate.diagnostics.get("negative_hazards", 0)):
         yield (
@@ -264,10 +264,10 @@ def _too_few_failures(analysis: Analysis, known: dict[str, int]) -> str:
 
 def _rough_tests(analysis: Analysis, estimate: Estimate) -> str:
     """The effects that are significant at 5% by the table's rule, with too few failures for that to hold."""
-    if (failures := estimate.diagnostics.get("effective_failures")) is None:
+    if "rough" not in estimate.diagnostics:
         return ""
     significant = np.abs(estimate.coef) > critical_value(0.95, analysis.variance.df) * estimate.se
-    rough = significant & (estimate.se > 0) & (failures < TOO_FEW_FOR_WALD)
+    rough = significant & (estimate.se > 0) & estimate.diagnostics["rough"]
     return _listed(analysis.kind.labels(analysis.data)[: rough.size], rough.ravel())
 
 

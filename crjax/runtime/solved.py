@@ -143,8 +143,7 @@ class Solved:
     def _floored(self, variance: Variance) -> Estimate:
         found = self._unfloored(variance)
         if variance.floored and floors.has_floor(self.model, self.sample):
-            behind = self.support.failures[..., : self.size[1]]
-            found = replace(found, diagnostics=found.diagnostics | {"effective_failures": behind})
+            found = replace(found, diagnostics=found.diagnostics | {"rough": self.support.rough[..., : self.size[1]]})
         if (added := self.shortfall(variance, found.joint_covariance)) is None:
             return found
         xp, size, joint = namespace(found, added), found.coef.size, found.joint_covariance + added

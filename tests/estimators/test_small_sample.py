@@ -1,6 +1,6 @@
 """`variance="small_sample"` gives at the array level, traced or not, what a table's user gets."""
 
-from functools import partial
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -26,6 +26,17 @@ CASES = {
 }
 
 
+@cache
+def both(traced, name, stratum=None, **method):
+    """It is kept, so that cases with the same columns are compiled once."""
+    module, options = getattr(crjax.estimators, name), {"variance": "small_sample"} | method
+
+    def run(sample):
+        return module.fit(sample, **options), module.curves(sample, PROFILE, TIMES[:3], stratum=stratum, **options)
+
+    return jax.jit(run) if traced else run
+
+
 @pytest.mark.filterwarnings("ignore::crjax.CrjaxWarning")
 @pytest.mark.parametrize(
     ("case", "traced"),
@@ -36,13 +47,9 @@ def test_it_is_the_tables_rule(case, traced):
     columns = {column: column for column in data.keys() & {"counts", "cluster", "strata"}}
     method = {"method": "cc"} if "strata" in data else {}
     table = getattr(crjax, name)(cohorts.frame(data), OUTCOME, "x + arm", **columns, **method)
-    module, stratum = getattr(crjax.estimators, name), {"stratum": 1} if "strata" in data else {}
+    stratum = {"stratum": 1} if "strata" in data else {}
 
-    def both(sample):
-        options = {"variance": "small_sample"} | method
-        return module.fit(sample, **options), module.curves(sample, PROFILE, TIMES[:3], **options, **stratum)
-
-    fit, curves = (jax.jit(both) if traced else both)(crjax.Sample.from_arrays(**data, n_causes=2))
+    fit, curves = both(traced, name, **method, **stratum)(crjax.Sample.from_arrays(**data, n_causes=2))
     effects = table.summary().query("term != '(intercept)'")
     critical = stats.t.ppf(0.975, np.inf if fit.df is None else fit.df)
     assert_allclose((fit.coef + critical * fit.se).ravel(), effects.upper, rtol=1e-5)

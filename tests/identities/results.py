@@ -102,9 +102,8 @@ def at_risk(written):
 
 def diagnostics(written):
     found = written.fit.diagnostics
-    yield {
-        name: found.get(name) for name in ("variance", "curve_variance", "df", "largest_weight", "clusters", "censored")
-    }
+    yield {name: found.get(name) for name in ("variance", "curve_variance", "df", "clusters", "censored")}
+    yield {"largest_weight": found.get("largest_weight", 1)}
     dropped = (found["unknown"] + found["masked"]) * (found["method"] == "cc")  # which it reports too
     yield {name: found[name] - dropped for name in ("subjects", "failures")}
     yield {original: found["known"][name] for original, name in zip("123", written.names, strict=True)}

@@ -12,7 +12,7 @@ from crjax.core.arrays import along_rows, divide, prepend, up_to
 from crjax.core.curves.accumulation import Accumulation, Hazards, capped, probability_states
 from crjax.core.curves.smoothing import default_bandwidth, smooth
 from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Curve, Edges, Profile
-from crjax.core.sample import Sample, head_counts, in_stratum
+from crjax.core.sample import Sample, head_counts, in_stratum, mean_weight
 from crjax.core.sorting import invert
 
 
@@ -144,7 +144,7 @@ class GridCurve(Curve):
         """The mean step over the failures of any cause so far and one more now, over the share of causes known."""
         sample, grid, adding = self.sample, self.grid, self.accumulation
         weights, heads = (jnp.where(self.rows, values, 0) for values in (sample.weights, head_counts(sample)))
-        own, average, one = self.jump_per_weight(), GridCurve.jump_per_weight(self), divide(weights.sum(), heads.sum())
+        own, average, one = self.jump_per_weight(), GridCurve.jump_per_weight(self), mean_weight(sample, self.rows)
         if alike is not None:
             few = jnp.maximum(grid.rates(sample.timeline.at_risk(weights[:, None] * alike)), one)
             average = jnp.where(alike.all(axis=0), average, divide(average > 0, few))

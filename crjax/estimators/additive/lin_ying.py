@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from crjax.core.arrays import combine, cross, divide, weighted_squares
 from crjax.core.attribution.base import Shares
-from crjax.core.sample import Sample, centred_covariates, head_counts
+from crjax.core.sample import Sample, centred_covariates, durations, mean_weight
 from crjax.core.solver import Inverse, difference, implicit, invert_symmetric
 from crjax.core.timeline import Take
 
@@ -29,7 +29,7 @@ class LinYing(NamedTuple):
     def solve(cls, sample: Sample, shares: Shares) -> "LinYing":
         timeline, covariates = sample.timeline, centred_covariates(sample)
         size, mean = _risk_mean(sample, shares, covariates)
-        total = weighted_squares(covariates, shares.exposure * _duration(sample))
+        total = weighted_squares(covariates, shares.exposure * durations(sample))
         between = weighted_squares(mean, size * timeline.width)
         inverse = invert_symmetric(*difference(total, between))
         score = cross(shares.events, covariates) - cross(timeline.at_exits(shares.events), mean)
@@ -46,7 +46,7 @@ class LinYing(NamedTuple):
         """That quadratic, in which the timeline's points may be weighted `in_time`."""
         timeline, excess = sample.timeline, self.covariates @ coef.T
         size, mean = _risk_mean(sample, shares, excess)
-        width, duration, events = timeline.width[:, None], _duration(sample)[:, None], shares.events
+        width, duration, events = timeline.width[:, None], durations(sample)[:, None], shares.events
         if in_time is not None:
             width, events = width * in_time, events * in_time[timeline.exit]
             duration = timeline.while_at_risk(width)
@@ -68,7 +68,7 @@ class LinYing(NamedTuple):
         """
         timeline, failures = sample.timeline, sample.timeline.at_exits(shares.events)
         (size, occupied), pooled = timeline.size(shares.exposure), failures.sum(axis=1)
-        one = divide(sample.weights.sum(), head_counts(sample).sum())
+        one = mean_weight(sample)
 
         def of_cause(columns: tuple[Array, Array]) -> Array:
             events, failures = columns
@@ -83,7 +83,7 @@ class LinYing(NamedTuple):
 
     def slopes(self, sample: Sample, shares: Shares, scores: Callable[[Take, Array], Array]) -> Float[Array, "m k n"]:
         """A⁻¹ `scores`, which is given the equations' derivative in each row's exposure: −∫ Y (Z − Z̄) dΛ̂ⱼ(t | Z)."""
-        width, jumps, duration = _width(sample, shares), nelson_aalen_jumps(sample, shares), _duration(sample)
+        width, jumps, duration = _width(sample, shares), nelson_aalen_jumps(sample, shares), durations(sample)
 
         def increments(take: Take) -> tuple[Array, Array, Array]:
             mean = take(self.risk_mean)
@@ -121,10 +121,6 @@ def nelson_aalen_jumps(sample: Sample, shares: Shares) -> Float[Array, "points m
 def _width(sample: Sample, shares: Shares) -> Float[Array, "points 1"]:
     """The length of each interval in which anyone is at risk."""
     return jnp.where(sample.timeline.size(shares.exposure)[1], sample.timeline.width, 0)[:, None]
-
-
-def _duration(sample: Sample) -> Float[Array, " n"]:
-    return sample.time if sample.entry is None else sample.time - sample.entry
 
 
 def _risk_mean(sample: Sample, shares: Shares, values: Float[Array, "n c"]) -> tuple[Array, Float[Array, "points c"]]:

@@ -16,7 +16,6 @@ from crjax.core import small_samples
 from crjax.core.curves.intervals import Request
 from crjax.core.curves.marginal import Population
 from crjax.core.estimates import Variance
-from crjax.core.floors import TOO_FEW_FOR_WALD
 from crjax.core.model import Profile
 from crjax.core.sample import Sample, restrict
 from crjax.estimators import additive, cox, fine_gray, nonparametric, parametric, time_trends
@@ -103,7 +102,7 @@ def _curve(solved: Solved, variance: Variance, *whom: Any) -> Line:
 def _categories(model: str, method: str, sample: Sample, members: Array, rows: Array) -> list[Line]:
     solved, variance = _solved(model, method, _with_term(sample, sample.order < members, rows))
     fit = solved.estimate(variance)
-    warned = fit.diagnostics["effective_failures"][0, 0] < TOO_FEW_FOR_WALD
+    warned = fit.diagnostics["rough"][0, 0]
     lines = [_test(fit.coef[0, 0], fit.se[0, 0]), _test(fit.coef[0, 0] * ~warned, fit.se[0, 0])]
     lines += [_wald(fit.coef[0, 1], fit.se[0, 1]), _curve(solved, variance, Profile(jnp.array([[1.0, 0.0]])))]
     if not solved.model.has_trends:
