@@ -85,7 +85,10 @@ def method_name(sample: Sample, allowed: tuple[str, ...], options: Mapping[str, 
     given = {name: options.get(name) for name in ("masking", "missing_model", "cause_model", "tilt", "sets")}
     if sample.resolved is not None:
         if given.pop("masking") is not None:
-            raise DataError("With resolved causes nothing is assumed about the masking. Leave out masking.")
+            raise DataError(
+                "With resolved causes nothing is assumed about the masking. Leave out masking or resolved, and "
+                "rather masking: the resolved causes are evidence of what it only assumes."
+            )
         given["resolved"] = sample.resolved
         if not isinstance(method, Attribution):
             given["sets"] = None  # every method of a second stage can use them

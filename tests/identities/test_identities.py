@@ -10,10 +10,11 @@ import pytest
 
 import crjax
 from tests.identities.results import RESULTS
-from tests.identities.rewritings import CASES, IDENTITIES, both_sides, offers_cc
+from tests.identities.rewritings import CASES, IDENTITIES, REWRITINGS, both_sides, offers_cc
 
 MAIN = ("summary", "incidence")
 FIRST = next(iter(CASES))
+WRITTEN = (*REWRITINGS, "all_at_once")  # the identities whose sides share their compiled programs
 
 _SEMIPARAMETRIC = (crjax.cox, crjax.additive, crjax.fine_gray, crjax.cox_shared_effect)
 
@@ -54,8 +55,13 @@ def about(value):
 
 
 def cell(case, identity, result):
-    quick = case == FIRST and result in MAIN and identity != "nothing_missing"
-    return pytest.param(case, identity, result, marks=() if quick else pytest.mark.slow)
+    """The results that are slow to compile are tried on the first case, and on the others only among the long tests."""
+    marks = () if case == FIRST and result in MAIN and identity != "nothing_missing" else pytest.mark.slow
+    if result in ("predict", "contrast", "test_groups", "test_time_trend") and (
+        case != FIRST or identity not in WRITTEN
+    ):
+        marks = pytest.mark.long
+    return pytest.param(case, identity, result, marks=marks)
 
 
 @pytest.mark.parametrize(

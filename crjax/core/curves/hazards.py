@@ -1,7 +1,7 @@
 """From increments of cause-specific hazards on the data's own time grid to curves at any time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import along_rows, divide, prepend, up_to
-from crjax.core.curves.accumulation import Accumulation, Hazards, capped, probability_states
+from crjax.core.curves.accumulation import Accumulation, Hazards, capped
 from crjax.core.curves.smoothing import default_bandwidth, smooth
 from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Curve, Edges, Profile
 from crjax.core.sample import Sample, head_counts, in_stratum, mean_weight
@@ -148,14 +148,18 @@ class GridCurve(Curve):
         if alike is not None:
             few = jnp.maximum(grid.rates(sample.timeline.at_risk(weights[:, None] * alike)), one)
             average = jnp.where(alike.all(axis=0), average, divide(average > 0, few))
-        step = jnp.hstack([own, average])
+        step = ahead = jnp.hstack([own, average])
         if adding.probabilities:
-            step *= jnp.clip(probability_states(hazards, self.product)[:-1, -1:], 0, 1)
+            alive = replace(adding, kind="survival")
+            step = step * jnp.clip(alive.drifted(alive.states(hazards)[:-1], hazards.drift)[:, -1:], 0, 1)
+            ahead = step if hazards.drift is None else ahead
         failures = grid.jumps(sample.timeline.at_exits(jnp.stack([heads, weights], axis=1) * sample.failed[:, None]))
         so_far = up_to(jnp.hstack([failures[:, :1], failures[:, 1:] * step]))[adding.locate(times).passed]
         # The next risk set, which a knot that is none of this stratum's points lacks.
         following = jnp.where(step.any(axis=1), jnp.arange(len(step)), len(step) - 1)
-        now = step[lax.cummin(following, reverse=True)[jnp.minimum(jnp.searchsorted(grid.time, times), len(step) - 1)]]
+        now = ahead[lax.cummin(following, reverse=True)[jnp.minimum(jnp.searchsorted(grid.time, times), len(step) - 1)]]
+        if adding.probabilities and hazards.drift is not None:  # survival then moves on the way to that risk set
+            now *= jnp.clip(alive.at(hazards, times), 0, 1)
         mean = (so_far[:, 1:] + now * one) / (so_far[:, :1] + 1)
         mean = jnp.where((times > jnp.maximum(grid.start, adding.since))[:, None] | (so_far[:, :1] > 0), mean, 0)
         parts = jnp.split(mean, [own.shape[1]], axis=1)
