@@ -49,6 +49,15 @@ JOBS = {
         [Peer("R: mets::aalenMets, one cause", "R:additive", "mets", None)],
         scales=True,
     ),
+    "cox": Job(
+        "Cox, 10 covariates, 2 causes, 30% unknown, dr",
+        "cohort",
+        "ours:cox_dr",
+        [
+            Peer("survival.coxph (Rust), all causes as one", "peers:rust_cox", "survival", None),
+            Peer("R: survival::coxph, all causes as one", "R:cox", "survival", None),
+        ],
+    ),
     "model1": Job(
         "Model 1, 10 covariates",
         "cohort",

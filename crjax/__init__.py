@@ -15,7 +15,7 @@ from crjax.core.status import Status
 from crjax.files.reading import read_table
 from crjax.tables import CovariatePath, Marginal, Outcome
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CovariatePath",
