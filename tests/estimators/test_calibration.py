@@ -108,7 +108,7 @@ def test_the_group_test_holds_its_level():
 
     def areas(sample, _):
         model = nonparametric.build(sample, by_stratum=True)
-        return Solved.of(model, sample).statistics(time_lost, Variance(), np.arange(3), np.float64(2), by_strata=False)
+        return Solved.of(model, sample).statistics(time_lost, Variance(), np.arange(3), np.float64(2), None)
 
     pairs = zip(*over_replicates(areas, data), strict=True)
     p = [[wald_test(against_first(3), *cause, None)["p"] for cause in zip(*pair, strict=True)] for pair in pairs]

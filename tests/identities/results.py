@@ -199,7 +199,7 @@ def sensitivity(written):
 
 def table(written):
     yield _intervals(str(written.fit.table("incidence", newdata=_who(written), times=TIMES * written.unit)))
-    if _model(written) not in (crjax.nonparametric, crjax.kernel) and _per_time(written) == 1:
+    if _model(written) not in (crjax.nonparametric, crjax.kernel, crjax.additive):  # the last's follow the unit
         yield _intervals(str(written.fit.table("effects")))
 
 

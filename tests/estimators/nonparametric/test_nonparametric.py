@@ -166,7 +166,7 @@ def test_contrast_and_group_test(arms):
     expected = (time_lost(groups[0]) - time_lost(groups[1])) ** 2 / sum(
         reference.robust_se(time_lost, g) ** 2 for g in groups
     )
-    tests = fit.test_groups(until=1)
+    tests = crjax.nonparametric(arms, OUTCOME, by="arm", variance="robust").test_groups(until=1)
     assert_allclose(tests.statistic, expected, rtol=1e-6)
     assert tests.df.tolist() == [1, 1]
 
