@@ -82,7 +82,9 @@ def test_knots_and_centres_are_those_of_the_subjects(formula):
     assert_allclose(terms(counted, counts="n"), terms(counted.loc[counted.index.repeat(counted.n)]), atol=1e-12)
 
 
-@pytest.mark.parametrize("formula", ["ns(x, df=3)", "bs(x, df=4)", "I(x > x.median()) + C(arm)"])
+@pytest.mark.parametrize(
+    "formula", ["ns(x, df=3)", "bs(x, df=4, lower_bound=0, upper_bound=5)", "I(x > x.median()) + C(arm)"]
+)
 def test_complete_cases_learn_a_formula_from_those_they_keep(formula):
     table = cohorts.frame(cohorts.simple(m=2))
     table.loc[table.c.eq("1|2").idxmax(), "x"] = 5
@@ -91,3 +93,10 @@ def test_complete_cases_learn_a_formula_from_those_they_keep(formula):
         for rows in (table, table[table.c != "1|2"])
     )
     pd.testing.assert_frame_equal(whole.summary(), deleted.summary(), rtol=1e-7)
+
+
+def test_a_dropped_subject_beyond_a_splines_bounds_is_no_error():
+    table = cohorts.frame(cohorts.simple(m=2))
+    table.loc[table.c.eq("1|2").idxmax(), "x"] = 5
+    kept, whole = (prepare(table, cohorts.OUTCOME, "bs(x, df=4)", complete_cases=only) for only in (True, False))
+    assert_allclose(kept.covariates, whole.covariates)

@@ -1,6 +1,6 @@
 """Cox's partial likelihood with Breslow's ties, for each column of some weighted shares."""
 
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -60,7 +60,7 @@ class Likelihood:
     covariates: Float[Array, "n k"]
     events: Float[Array, "n c"]  # wJ
     exposure: Float[Array, " n"]  # wr
-    spells: Spells | None  # None leaves the predictors as they are
+    spells: Spells | None = field(default=None, kw_only=True)  # None leaves the predictors as they are
 
     by_column: ClassVar[tuple[str, ...]] = ("events",)
 
@@ -129,7 +129,7 @@ def aliased_terms(sample: Sample, covariates: Float[Array, "n k"], exposure: Flo
     covariates, exposure = lax.stop_gradient((covariates, exposure))
     timeline, failures = sample.timeline, sample.timeline.at_exits(jnp.where(sample.failed, exposure, 0))
     size, occupied = timeline.size(exposure)
-    plain, jumps = Likelihood(timeline, covariates, failures, exposure, None), divide(failures, size, occupied)
+    plain, jumps = Likelihood(timeline, covariates, failures, exposure), divide(failures, size, occupied)
     _, total, between = plain.information(jnp.ones_like(exposure)[:, None], jumps[:, None], size[:, None])
     information, scale = difference(total, between)
     aliased = jax.vmap(invert_symmetric, (None, 0))(information, jnp.stack([scale, _NEARLY * scale])).aliased

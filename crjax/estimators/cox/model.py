@@ -84,10 +84,10 @@ class Cox(Model):
 
     def likelihood(self, sample: Sample, state: CoxState, weights: Array) -> Likelihood:
         """At these case weights."""
-        parts = sample.timeline, state.covariates, *self.shares(sample, state, weights), state.spells
+        parts = sample.timeline, state.covariates, *self.shares(sample, state, weights)
         if self.ties == "breslow":
-            return Likelihood(*parts)
-        return efron.Efron(*parts, efron.tied_rows(sample, weights, parts[2]))
+            return Likelihood(*parts, spells=state.spells)
+        return efron.Efron(*parts, efron.tied_rows(sample, weights, parts[2]), spells=state.spells)
 
     def solve(self, sample: Sample) -> Solution:
         attribution, status, diagnostics = self.attribution.solve(sample)

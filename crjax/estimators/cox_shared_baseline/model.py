@@ -155,9 +155,9 @@ class SharedBaseline(Model):
     def variances(self) -> tuple[str, ...]:
         return ("robust",) if self.masking.kind == "diagnostic" else ("model", "robust")
 
-    def _data(self, sample: Sample, state: _State, weights: Array) -> _Data:
+    def _data(self, sample: Sample, design: Array, weights: Array, spells: Spells | None = None) -> _Data:
         probabilities = set_probabilities(self.masking, sample, weights).T
-        return _Data(sample.timeline, state.design, weights, probabilities, state.spells)
+        return _Data(sample.timeline, design, weights, probabilities, spells or Spells.of(sample))
 
     def solve(self, sample: Sample) -> Solution:
         (m, k), (status, diagnostics) = self.shape(sample), check_masking(self.masking, sample)
@@ -170,7 +170,7 @@ class SharedBaseline(Model):
             return Solution(state, status, diagnostics)
 
         total = lax.stop_gradient(jnp.where(sample.failed, sample.weights, 0).sum())
-        data = lax.stop_gradient(self._data(sample, state, divide(sample.weights, total)))
+        data = lax.stop_gradient(self._data(sample, design, divide(sample.weights, total), state.spells))
         rough_shares = divide(data.probabilities, column_sums(data.probabilities)) @ data.weights + 1e-3
         start = jnp.concatenate([jnp.zeros(m * k), jnp.log(rough_shares[1:] / rough_shares[0])])
         root, fell_back = minimise_nonconvex(_loss, _newton_terms, start, data)
@@ -202,7 +202,7 @@ class SharedBaseline(Model):
         return Solution(state, status, diagnostics | found | {"steps": root.steps})
 
     def _problem(self, sample: Sample, state: _State, weights: Array) -> tuple[Any, Array, Array]:
-        data = self._data(sample, state, weights)
+        data = self._data(sample, state.design, weights, state.spells)
         return lambda parameters: _loss(parameters, data), state.value, state.inverse
 
     def parameters(self, sample: Sample, state: _State, weights: Array) -> Array:
@@ -255,7 +255,7 @@ class SharedBaseline(Model):
 
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
         """A masked failure is shared out by the fitted probabilities of its causes, given its set."""
-        data = self._data(sample, state, sample.weights)
+        data = self._data(sample, state.design, sample.weights, state.spells)
         scores = state.scores(self._optimum(sample, state, sample.weights))
         timeline, shift, reported = sample.timeline, _shift(scores), data.probabilities * _relative(scores)[1]
         sums = timeline.at_risk(data.weights * _risks(scores, shift))

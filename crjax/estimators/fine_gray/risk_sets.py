@@ -71,7 +71,7 @@ class Subdistribution(Likelihood):
             carried = jax.ops.segment_sum(staying, sample.subject, len(staying))[sample.subject] * further[:, None]
             segments = jnp.searchsorted(cuts, timeline.time) + (len(cuts) + 1) * (0 if segments is None else segments)
         exposure = jnp.where(further, 0, exposure)
-        return cls(timeline, covariates, events, exposure, None, observable, groups, staying, carried, segments)
+        return cls(timeline, covariates, events, exposure, observable, groups, staying, carried, segments)
 
     def levels(self, score: Array) -> Array:
         """A failure that stays is in later risk sets too, so no row can be lowered once there has been one."""

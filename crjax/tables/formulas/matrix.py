@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import formulaic
@@ -109,9 +110,14 @@ def _learned(
     used = [columns[int(place)] for place in PLACEHOLDER.findall(code)]
     if PLACEHOLDER.fullmatch(code) or (rows := subjects_rows(table, used)) is None:
         return Expression.learn(code, columns, dtypes, values)
-    values = variables(_rows(columns, rows))
-    expression = Expression.learn(code, columns, dtypes, values)
-    expression(values)  # a transform learns from its first call
+    own = variables(_rows(columns, rows))
+    expression = Expression.learn(code, columns, dtypes, own)
+    expression(own)  # a transform learns from its first call
+    if table.units.left_out is not None:
+        try:
+            expression(values)
+        except ValueError:  # a row that is left out lies beyond the bounds of bs, and must still have its terms
+            return _learned(code, replace(table, units=table.units._replace(left_out=None)), columns, dtypes, values)
     return expression
 
 
