@@ -197,6 +197,14 @@ def cumulate(values: Array, segments: Array | None = None, *, reverse: bool = Fa
     return scan(values, restart, reverse, largest)
 
 
+def before(values: Array, segments: Array | None) -> Array:
+    """Sums over the earlier rows of each segment. At the first of tied points, those are the earlier times."""
+    previous = prepend(0, values[:-1])
+    if segments is not None:
+        previous = jnp.where(along_rows(segments == jnp.roll(segments, 1), previous), previous, 0)
+    return cumulate(previous, segments)
+
+
 def up_to(increments: Array) -> Array:
     """Cumulative sums from 0, to be indexed by the number of rows passed."""
     return prepend(0, cumulate(increments))

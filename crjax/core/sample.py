@@ -272,9 +272,11 @@ def real_terms(sample: Sample) -> Bool[Array, " k"]:
     return jnp.ones(sample.covariates.shape[1], bool) if sample.terms is None else sample.terms
 
 
-def head_counts(sample: Sample) -> Float[Array, " n"]:
-    """How many observed rows each row stands for, whatever their sampling weight."""
-    return jnp.where(sample.weights > 0, 1 if sample.counts is None else sample.counts, 0).astype(sample.weights.dtype)
+def head_counts(sample: Sample) -> Any:
+    """How many observed rows each row stands for, whatever their sampling weight. In NumPy unless it is traced."""
+    xp = namespace(sample)
+    counts = 1 if sample.counts is None else xp.asarray(sample.counts)
+    return xp.where(xp.asarray(sample.weights) > 0, counts, 0).astype(sample.weights.dtype)
 
 
 def durations(sample: Sample) -> Float[Array, " n"]:

@@ -14,7 +14,7 @@ from crjax.core.arrays import is_traced
 from crjax.core.estimates import Variance, choose_variance
 from crjax.core.jackknife import heads_at_risk
 from crjax.core.model import Model, Solution
-from crjax.core.sample import Sample, known_to_be
+from crjax.core.sample import Sample, head_counts, known_to_be
 from crjax.core.sorting import namespace
 from crjax.core.variance import as_t
 
@@ -26,12 +26,6 @@ _REFITS = 100
 _MANY_STRATA, _SMALL_STRATUM = 20, 20
 
 
-def _counts(sample: Sample) -> Any:
-    """`head_counts`, in NumPy unless the sample is traced."""
-    xp = namespace(sample)
-    return (xp.asarray(sample.weights) > 0) * (1.0 if sample.counts is None else xp.asarray(sample.counts))
-
-
 def _by_code(codes: Any, values: Any) -> Any:
     """The sum of `values` for each of some codes, which are below the number of rows."""
     if is_traced(codes, values):
@@ -41,12 +35,12 @@ def _by_code(codes: Any, values: Any) -> Any:
 
 def known_failures(sample: Sample) -> Any:
     """How many failures are known or resolved to be of each cause, with their counts."""
-    return _counts(sample) @ known_to_be(sample)
+    return head_counts(sample) @ known_to_be(sample)
 
 
 def count_clusters(sample: Sample) -> Any:
     """How many have any weight."""
-    return (_by_code(sample.cluster, _counts(sample)) > 0).sum()
+    return (_by_code(sample.cluster, head_counts(sample)) > 0).sum()
 
 
 def matched_set_size(model: Model, sample: Sample) -> Any:
@@ -58,7 +52,7 @@ def matched_set_size(model: Model, sample: Sample) -> Any:
         return 0
     if not prod(model.shape(sample)):
         return 0
-    xp, counts = namespace(sample), _counts(sample)
+    xp, counts = namespace(sample), head_counts(sample)
     strata, present = xp.asarray(sample.strata), counts > 0
     codes = xp.cumsum(xp.diff(strata, prepend=strata[:1]) != 0)
     count, nested = (_by_code(codes, counts) > 0).sum(), True

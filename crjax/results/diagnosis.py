@@ -17,18 +17,13 @@ from crjax.core.small_samples import FEW_AT_RISK, known_failures, matched_set_si
 from crjax.core.status import Status
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.estimators.parametric.cautions import at_the_edge, without_maximum
-from crjax.results import masked_sets, working_models
+from crjax.results import follow_up, masked_sets, working_models
 from crjax.results.analysis import Analysis
-from crjax.results.censoring import dependent_terms
-from crjax.results.parts import partition
 from crjax.results.wald import chi_square_p, critical_value
-from crjax.tables import Prepared
 
 _SMALL_PROBABILITY = 0.05
 _CONSTANCY_LEVEL = 0.01
 _FEW_CLUSTERS = 10
-_FROM_LATER = "For curves, pass a later time as given=, and keep all the rows."
-_SHORT_GAP = 0.05  # of all follow-up
 
 
 def _quoted(labels: Any, mask: Any) -> str:
@@ -218,25 +213,7 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
             f"A fitted hazard is negative for {negative:,} of the rows, so the family does not suit them and their "
             "curves are not probabilities. Try a proportional family, such as 'weibull'."
         )
-    if analysis.kind.subdistribution:
-        for what, terms in dependent_terms(data).items():
-            yield (
-                f"The time of {what} depends on {', '.join(map(repr, terms))}, which biases a Fine–Gray model. Name "
-                "the groups between which it differs in censoring=, with a number cut into bands; or use cox."
-            )
-    product_limit = analysis.kind.product_limit
-    if (product_limit or analysis.kind.subdistribution) and (when := _emptied_early(data)) is not None:
-        effect = "survival is 0 and incidence is fixed" if product_limit else "the weights of failures are unsound"
-        yield (
-            f"At time {when:g} everyone then at risk fails, so {effect} from there on, although others enter later. "
-            + (_FROM_LATER if product_limit else "Use cox, which needs no such weights.")
-        )
-    elif not analysis.solved.model.exact_hazards and not set_size and (gap := _longest_gap(data)):
-        where = "" if data.strata is None and data.groups is None else ", in one of the strata or groups"
-        yield (
-            f"Nobody is at risk between the times {gap[0]:g} and {gap[1]:g}{where}, so later curves leave out the risk "
-            f"of that stretch. {'Use cox instead. ' * analysis.kind.subdistribution}{_FROM_LATER}"
-        )
+    yield from follow_up.cautions(analysis, matched=bool(set_size))
     if (clusters := summary.get("clusters", _FEW_CLUSTERS)) < _FEW_CLUSTERS and "df" not in summary:
         yield f"With only {clusters} clusters, robust errors are too small and intervals too narrow."
     elif clusters < _FEW_CLUSTERS:
@@ -274,40 +251,6 @@ def _rough_tests(analysis: Analysis, estimate: Estimate) -> str:
 def _listed(labels: list[tuple[str, str]], mask: Any) -> str:
     chosen = (label for label, wanted in zip(labels, mask, strict=True) if wanted)
     return "; ".join(f"{term!r} for the cause {cause!r}" for cause, term in chosen)
-
-
-def _moments(data: Prepared) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct times, and the kept rows' entries and exits along one axis of those, stratum after stratum."""
-    assert data.entry is not None
-    times, ranks = np.unique([np.where(data.entry > 0, data.entry, -1), data.time], return_inverse=True)
-    entries, exits = ranks.reshape(2, -1) + np.int64(len(times)) * partition(data)[0]
-    return times, entries[data.kept], exits[data.kept]
-
-
-def _emptied_early(data: Prepared) -> float | None:
-    """The first time at which a whole risk set fails while some of its stratum or group have yet to enter."""
-    if data.entry is None:
-        return None
-    times, entries, exits = _moments(data)
-    moments, failures = np.unique(exits[data.set_sizes[data.kept] > 0], return_counts=True)
-    entries = np.sort(entries)
-    entered = np.searchsorted(entries, moments)
-    more_to_come = entered < np.searchsorted(entries, (moments // len(times) + 1) * len(times))
-    emptied = (entered - np.searchsorted(np.sort(exits), moments) == failures) & more_to_come
-    return float(times[moments[emptied] % len(times)].min()) if emptied.any() else None
-
-
-def _longest_gap(data: Prepared) -> tuple[float, float] | None:
-    """The longest stretch within a stratum's or a group's follow-up in which nobody is at risk, unless it is short."""
-    if data.entry is None:
-        return None
-    times, entries, exits = _moments(data)
-    ends, starts = np.sort(exits)[:-1], np.sort(entries)[1:]
-    empty = (ends < starts) & (ends // len(times) == starts // len(times))
-    ends, starts = times[ends[empty] % len(times)], times[starts[empty] % len(times)]
-    if not (starts - ends > _SHORT_GAP * (data.time.max() - data.entry.min())).any():
-        return None
-    return float(ends[np.argmax(starts - ends)]), float(starts[np.argmax(starts - ends)])
 
 
 def _unbounded(labels: list[tuple[str, str]], estimate: Estimate, explained: list[str]) -> Iterator[str]:

@@ -108,3 +108,15 @@ def test_bad_flags_write_nothing(trial, run, flags, side, message):
     Path("side.csv").write_text(side)
     assert message in run(f"fit trial.csv {FLAGS} {flags}", status=2).err
     assert sorted(path.name for path in Path().iterdir()) == ["side.csv", "trial.csv"]
+
+
+@pytest.mark.slow
+def test_groups_of_censoring_and_stratified_tests(trial, run):
+    line = f"fit trial.csv {FLAGS} --model fine_gray --variance robust --strata advanced --censoring treated"
+    found = frames(run(f"{line} --compare treated --times 3 --no-intervals --test-groups log_rank --stratified --json"))
+    options = {"variance": "robust", "strata": "advanced", "censoring": "treated"}
+    fit = crjax.fine_gray(trial, OUTCOME, "treated + age", **options)
+    assert_allclose(found["coefficients"].estimate, fit.summary().estimate)
+    assert_allclose(found["group_tests"].p, fit.test_groups(test="log_rank", by="treated", stratified=True).p)
+    assert "options of --test-groups" in run(f"{line} --stratified", 2).err
+    assert "belongs to --model fine_gray" in run(f"fit trial.csv {FLAGS} --censoring treated", 2).err

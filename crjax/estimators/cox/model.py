@@ -115,7 +115,7 @@ class Cox(Model):
             flag(~sample.failed.any(), Status.NO_FAILURES),
             status,
             flag(aliased.any(), Status.SINGULAR),
-            flag((undefined & nearly_aliased).any(), Status.TOO_LITTLE_PRECISION),
+            flag((root.inverse.aliased & (totals[:, None] > 0) & nearly_aliased).any(), Status.TOO_LITTLE_PRECISION),
             flag(lost.all() & ~infinite.any(), Status.NOT_CONVERGED),
             flag(infinite.any() | undefined.any(), Status.INFINITE_COEFFICIENT),
         )

@@ -12,19 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from crjax.core.arrays import cumulate, divide, prepend, pytree, weighted_squares
+from crjax.core.arrays import before, cumulate, divide, pytree, weighted_squares
 from crjax.core.attribution import Shares
 from crjax.core.sample import Sample
 from crjax.estimators.cox.levels import Spells
 from crjax.estimators.cox.likelihood import Likelihood
-
-
-def _before(values: Float[Array, "points c"], segments: Int[Array, " points"] | None) -> Float[Array, "points c"]:
-    """Sums over the earlier points of each segment. At the first of tied points, those are the earlier times."""
-    previous = prepend(0, values[:-1])
-    if segments is not None:
-        previous = jnp.where((segments == jnp.roll(segments, 1))[:, None], previous, 0)
-    return cumulate(previous, segments)
 
 
 def _observable(sample: Sample, weights: Float[Array, "n groups"], last: Any) -> Float[Array, "points groups"]:
@@ -36,7 +28,7 @@ def _observable(sample: Sample, weights: Float[Array, "n groups"], last: Any) ->
     failures = timeline.at_exits(weights * sample.failed[:, None])
     goes_on = count > timeline.at_exits(present * ends)
     remaining = size - timeline.at_exits(weights * ends)
-    log_survival = _before(-jnp.log1p(divide(failures, remaining, goes_on)), timeline.strata)
+    log_survival = before(-jnp.log1p(divide(failures, remaining, goes_on)), timeline.strata)
     return size * jnp.exp(-log_survival)
 
 
@@ -82,7 +74,7 @@ class Subdistribution(Likelihood):
 
     def sums(self, values: Array) -> Array:
         def of_group(values: Array, observable: Array) -> Array:
-            staying = _before(self.timeline.at_own_exits(self.staying * values), self.segments)
+            staying = before(self.timeline.at_own_exits(self.staying * values), self.segments)
             if self.carried is not None:
                 staying += self.timeline.at_risk(self.carried * values)
             return observable[:, None] * staying

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import along_rows, cumulate, divide, epsilon, prepend
+from crjax.core.arrays import before, cumulate, divide, epsilon
 from crjax.core.attribution import Shares
 from crjax.core.jackknife import Deletions, with_slopes
 from crjax.core.model import Model, Profile, Solution
@@ -65,11 +65,8 @@ class Comparison(NamedTuple):
         return jnp.maximum(self.horizon - self.timeline.time, 0)
 
     def before(self, values: Array) -> Array:
-        """Sums over the earlier points of each block. At the first of tied points, those are the earlier times."""
-        previous, blocks = prepend(0, values[:-1]), self.timeline.strata
-        if blocks is not None:
-            previous = jnp.where(along_rows(blocks == jnp.roll(blocks, 1), previous), previous, 0)
-        return cumulate(previous, blocks)
+        """Sums over the earlier points of each block."""
+        return before(values, self.timeline.strata)
 
     def after(self, values: Array) -> Array:
         """Sums over the later points of each block."""

@@ -88,7 +88,7 @@ def test_censoring_that_depends_on_a_term_warns_until_it_is_named():
 
 
 def test_entry_that_depends_on_a_term_is_found():
-    from crjax.results.censoring import dependent_terms
+    from crjax.results.follow_up import dependent_terms
     from crjax.tables import prepare
 
     random, arm = np.random.default_rng(0), np.arange(2000) % 2

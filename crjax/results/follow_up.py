@@ -1,0 +1,131 @@
+"""Warnings about who is at risk when: gaps in follow-up, and censoring or entry that depends on a term."""
+
+from collections.abc import Iterator
+from math import erfc, sqrt
+from typing import Any
+
+import numpy as np
+
+from crjax.estimators.fine_gray import MOST_GROUPS
+from crjax.results.analysis import Analysis
+from crjax.results.parts import partition
+from crjax.tables import Prepared
+
+_FROM_LATER = "For curves, pass a later time as given=, and keep all the rows."
+_SHORT_GAP = 0.05  # of all follow-up
+_PLAIN = 0.001  # the p-value, after Bonferroni's correction for the terms, below which a dependence is reported
+
+
+def cautions(analysis: Analysis, *, matched: bool) -> Iterator[str]:
+    """What the analyst should know of it. Gaps are no news within `matched` sets."""
+    data = analysis.data
+    if analysis.kind.subdistribution:
+        for what, terms in dependent_terms(data).items():
+            yield (
+                f"The time of {what} depends on {', '.join(map(repr, terms))}, which biases a Fine–Gray model. Name "
+                "the groups between which it differs in censoring=, with a number cut into bands; or use cox."
+            )
+    product_limit = analysis.kind.product_limit
+    if (product_limit or analysis.kind.subdistribution) and (when := _emptied_early(data)) is not None:
+        effect = "survival is 0 and incidence is fixed" if product_limit else "the weights of failures are unsound"
+        yield (
+            f"At time {when:g} everyone then at risk fails, so {effect} from there on, although others enter later. "
+            + (_FROM_LATER if product_limit else "Use cox, which needs no such weights.")
+        )
+    elif not analysis.solved.model.exact_hazards and not matched and (gap := _longest_gap(data)):
+        where = "" if data.strata is None and data.groups is None else ", in one of the strata or groups"
+        yield (
+            f"Nobody is at risk between the times {gap[0]:g} and {gap[1]:g}{where}, so later curves leave out the risk "
+            f"of that stretch. {'Use cox instead. ' * analysis.kind.subdistribution}{_FROM_LATER}"
+        )
+
+
+def _along_one_axis(data: Prepared, parts: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct times, and the rows' entries and exits along one axis of those, part after part."""
+    entry = np.full_like(data.time, -1) if data.entry is None else np.where(data.entry > 0, data.entry, -1)
+    times, ranks = np.unique([entry, data.time], return_inverse=True)
+    entries, exits = ranks.reshape(2, -1) + np.int64(len(times)) * parts
+    return times, entries, exits
+
+
+def _emptied_early(data: Prepared) -> float | None:
+    """The first time at which a whole risk set fails while some of its stratum or group have yet to enter."""
+    if data.entry is None:
+        return None
+    times, *both = _along_one_axis(data, partition(data)[0])
+    entries, exits = (moments[data.kept] for moments in both)
+    moments, failures = np.unique(exits[data.set_sizes[data.kept] > 0], return_counts=True)
+    entries = np.sort(entries)
+    entered = np.searchsorted(entries, moments)
+    more_to_come = entered < np.searchsorted(entries, (moments // len(times) + 1) * len(times))
+    emptied = (entered - np.searchsorted(np.sort(exits), moments) == failures) & more_to_come
+    return float(times[moments[emptied] % len(times)].min()) if emptied.any() else None
+
+
+def _longest_gap(data: Prepared) -> tuple[float, float] | None:
+    """The longest stretch within a stratum's or a group's follow-up in which nobody is at risk, unless it is short."""
+    if data.entry is None:
+        return None
+    times, *both = _along_one_axis(data, partition(data)[0])
+    entries, exits = (moments[data.kept] for moments in both)
+    ends, starts = np.sort(exits)[:-1], np.sort(entries)[1:]
+    empty = (ends < starts) & (ends // len(times) == starts // len(times))
+    ends, starts = times[ends[empty] % len(times)], times[starts[empty] % len(times)]
+    if not (starts - ends > _SHORT_GAP * (data.time.max() - data.entry.min())).any():
+        return None
+    return float(ends[np.argmax(starts - ends)]), float(starts[np.argmax(starts - ends)])
+
+
+def dependent_terms(data: Prepared) -> dict[str, list[str]]:
+    """The terms on which "censoring" and "entry" plainly depend, within the strata and the groups of censoring.
+
+    Each is a log-rank test, which compares the subjects who leave or enter at a time with those then at risk.
+    """
+    if len(data.causes) < 2 or not data.terms:  # then no failure stays in a risk set
+        return {}
+    entry = np.zeros_like(data.time) if data.entry is None else data.entry
+    first = last = kept = data.kept
+    if data.subject is not None:
+        starts, ends = np.full(len(entry), np.inf), np.zeros(len(entry))
+        np.minimum.at(starts, data.subject, entry)
+        np.maximum.at(ends, data.subject, data.time)
+        first, last = kept & (entry == starts[data.subject]), kept & (data.time == ends[data.subject])
+    covariates = data.covariates
+    if data.periods is not None:  # a row's own terms are those of its last period, which its time decides
+        covariates = data._design.in_each_period(data._design.fitted.__getitem__, data._rows).mean(axis=1)
+    parts = sum(size * codes for size, codes in ((MOST_GROUPS, data.strata), (1, data.censoring)) if codes is not None)
+    _, entries, exits = _along_one_axis(data, parts)
+    weights = kept * data.head_counts * (1 if data.weights is None else data.weights / data.weights.mean())
+    matters = last & (data.set_sizes == 0) & (data.time < data.time[data.set_sizes > 0].max())
+    risk_sets = _RiskSets(entries, exits, weights, data.head_counts)
+    tests = {"censoring": (matters, False), "entry": (first & (entry > 0), True)}
+    found: dict[str, list[str]] = {}
+    for name, test in tests.items():
+        for term, column in zip(data.terms, covariates.T, strict=True) if test[0].any() else ():
+            if risk_sets.p_value(column, *test) * len(data.terms) < _PLAIN:
+                found.setdefault(name, []).append(term)
+    return found
+
+
+class _RiskSets:
+    """Rows that are at risk on (entry, exit]."""
+
+    def __init__(self, entries: np.ndarray, exits: np.ndarray, weights: np.ndarray, counts: np.ndarray) -> None:
+        self.places, codes = np.unique([entries, exits], return_inverse=True)
+        (self.entries, self.exits), self.weights, self.counts = codes.reshape(2, -1), weights, counts
+
+    def _at_risk(self, values: np.ndarray, *, just_after: bool) -> np.ndarray:
+        change = np.bincount(self.entries, values, len(self.places)) - np.bincount(self.exits, values, len(self.places))
+        return np.cumsum(change) - (0 if just_after else change)
+
+    def p_value(self, column: np.ndarray, rows: np.ndarray, entering: bool) -> float:
+        """Whether some rows are like those at risk as they exit or, if they are `entering`, just after they enter."""
+        place, weights = (self.entries if entering else self.exits)[rows], self.weights[rows]
+        column = (column - column.mean()) / (column.std() or 1)
+        size, total, squares = (self._at_risk(self.weights * column**p, just_after=entering)[place] for p in range(3))
+        deviations = column[rows] - total / size
+        others = 1 - np.bincount(place, weights)[place] / size
+        # The larger of the observed and the expected variance suits both small categories and unequal weights.
+        expected = (squares / size - (total / size) ** 2) * others
+        variance = max((weights**2 / self.counts[rows]) @ each for each in (expected, deviations**2 * (others > 1e-9)))
+        return erfc(abs(weights @ deviations) / sqrt(2 * variance)) if variance > 1e-6 else 1.0
