@@ -223,7 +223,7 @@ def scenario_cells(run: Runner, name: str, model: str, method: str) -> Iterator[
         return {"coef": found[:, :, 0], "lower": found[:, :, 1], "upper": found[:, :, 2]}
 
     truth = np.tile([value or 0 for value in estimands.values()], (len(sizes), 1))
-    found = run(label, _design(model, method, **scenario.design), {label: estimator}, truth={label: truth})[label]
+    found = run("thin data", _design(model, method, **scenario.design), {label: estimator}, truth={label: truth})[label]
     covers = 100 * found.covers(found.truth, 0.95)
     for (row, size), (column, estimand) in product(enumerate(scenario.sizes), enumerate(estimands)):
         measures = {"rejects %": mean(100 - covers)}
