@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import divide, epsilon, weighted_squares
+from crjax.core.arrays import divide, epsilon, rarely, sum_in_blocks, weighted_squares
 from crjax.core.model import Model, Solution
-from crjax.core.sample import Sample, centred_covariates, durations, head_counts, known_to_be, real_terms
+from crjax.core.sample import Sample, covariate_mean, durations, head_counts, known_to_be, real_terms
 from crjax.core.solver import invert_symmetric
 
 FEW_FAILURES = 10.5  # the effective number behind a coefficient, below which it has a floor
@@ -25,20 +25,16 @@ _SIGN_STEPS = 64  # each multiplies a small eigenvalue by 1.5, so those left uns
 
 
 class Support(NamedTuple):
-    """What each term's effect rests on: a line for each cause, and a last one for an effect that all causes share."""
+    """What each effect rests on, in the shape of the coefficients."""
 
-    failures: Float[Array, "m+1 k"]  # their effective number; inf for a term that is padding
-    weight: Float[Array, "m+1 k"]  # their typical sampling weight
-    excess: Float[Array, "m+1 k"]  # the information that they give, over what as many would if the term had no effect
+    failures: Float[Array, "*m k"]  # their effective number; inf for a term that is padding
+    weight: Float[Array, "*m k"]  # their typical sampling weight
+    excess: Float[Array, "*m k"]  # the information that they give, over what as many would if the term had no effect
 
     @property
-    def rough(self) -> Bool[Array, "m+1 k"]:
+    def rough(self) -> Bool[Array, "*m k"]:
         """Where a few failures crowd into a small category, so that even the floor leaves a p-value too small."""
         return (self.failures < TOO_FEW_FOR_WALD) & (self.excess > _CROWDED)
-
-    def of(self, shape: tuple[int, ...]) -> "Support":
-        """The lines that belong to coefficients of this shape."""
-        return Support(*(values[-1] if len(shape) == 1 else values[:-1] for values in self))
 
 
 def has_floor(model: Model, sample: Sample) -> bool:
@@ -47,33 +43,54 @@ def has_floor(model: Model, sample: Sample) -> bool:
     return k > 0 and model.shape(sample) in ((k,), (sample.n_causes, k))
 
 
-def support(sample: Sample) -> Support:
-    """Kish's effective number of the known failures behind each effect, whatever the model.
+def support_by_cause(sample: Sample) -> Support:
+    """Kish's effective number of the known failures behind each cause's effects, whatever the model.
 
     A failure counts by its squared slope in the least squares fit of that effect, given the other terms. That makes the
     number about that of a small category's failures, even if it is the reference, and a third of all for a normal term.
     """
+    return _support(sample, known_to_be(sample).T)
+
+
+def shared_support(sample: Sample) -> Support:
+    """The same for effects that all causes share."""
+    return Support(*(values[0] for values in _support(sample, sample.failed[None])))
+
+
+def _support(sample: Sample, failures: Bool[Array, "lines n"]) -> Support:
     sample = lax.stop_gradient(sample)
-    timeline, weights, covariates = sample.timeline, sample.weights, centred_covariates(sample)
-    size, occupied = timeline.size(weights)
-    means = divide(timeline.at_risk(weights[:, None] * covariates), size[:, None], occupied[:, None])
-    design = jnp.pad(covariates - means[timeline.exit], ((0, 0), (1, 0)), constant_values=1)
-    sampling, heads = divide(weights, head_counts(sample)), head_counts(sample)
-    follow_up = heads * durations(sample)
-    imaginary = _IMAGINARY_FAILURES * divide(follow_up, follow_up.sum())
-    without_effects = invert_symmetric(weighted_squares(design, imaginary * sampling / _IMAGINARY_FAILURES)).matrix
+    timeline, weights, heads = sample.timeline, sample.weights, head_counts(sample)
+    covariates, (size, occupied) = sample.covariates - covariate_mean(sample), timeline.size(weights)
+    sums = timeline.at_risk(weights[:, None] * covariates)
+    deviations = covariates - sums[timeline.exit] * divide(1, size, occupied)[timeline.exit, None]
+    sampling, follow_up, cost = divide(weights, heads), heads * durations(sample), covariates.shape[1]
+    follow_up = divide(follow_up, follow_up.sum())
 
-    def of_cause(failed: Array) -> Support:
-        counts = failed * heads + imaginary
-        inverse = invert_symmetric(weighted_squares(design, counts * sampling)).matrix
-        squares = (design @ inverse[:, 1:] * sampling[:, None]) ** 2
-        variance = counts @ squares
-        effective = divide(1, counts @ divide(squares, variance) ** 2)
-        weight = divide(variance, jnp.diagonal(inverse)[1:])
-        excess = divide(jnp.diagonal(without_effects), counts.sum() * jnp.diagonal(inverse))[1:]
-        return Support(jnp.where(real_terms(sample), effective, jnp.inf), weight, excess)
+    def inverse_information(masses: Array) -> tuple[Array, Array]:
+        """Of a least squares fit with an intercept, and the rows' mean."""
+        mean = divide(masses @ deviations, masses.sum())
+        information = weighted_squares(deviations, masses) - masses.sum() * jnp.outer(mean, mean)
+        return invert_symmetric(information).matrix, mean
 
-    return lax.map(of_cause, jnp.vstack([known_to_be(sample).T, sample.failed]))
+    def of_line(failed: Array) -> tuple[Array, Array, Array]:
+        counts = failed * heads + _IMAGINARY_FAILURES * follow_up
+        inverse, mean = inverse_information(counts * sampling)
+        scale = jnp.sqrt(jnp.diagonal(inverse))
+
+        def moments(counts: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
+            squares = ((rows[0] - mean) @ divide(inverse, scale) * rows[1][:, None]) ** 2
+            return counts @ squares, counts @ squares**2
+
+        weight, fourth = sum_in_blocks(moments, counts, (deviations, sampling), cost=cost)
+        return jnp.where(real_terms(sample), divide(weight**2, fourth), jnp.inf), weight, counts.sum() * scale**2
+
+    effective, weight, variance = lax.map(of_line, failures)
+    without_effects = rarely(
+        (effective < TOO_FEW_FOR_WALD).any(),
+        lambda: jnp.diagonal(inverse_information(follow_up * sampling)[0]),
+        jnp.zeros(cost, weights.dtype),
+    )
+    return Support(effective, weight, divide(without_effects, variance))
 
 
 def positive_part(matrix: Float[Array, "p p"], metric: Float[Array, "p p"]) -> Float[Array, "p p"]:

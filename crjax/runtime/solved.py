@@ -122,8 +122,8 @@ class Solved:
     @property
     def support(self) -> floors.Support:
         """What each of the padded effects rests on."""
-        found = self.remembered("support", lambda: run(floors.support, self.sample, quick=is_small(self.sample)))
-        return to_numpy(found).of(self.model.shape(self.sample))
+        support = floors.shared_support if len(self.model.shape(self.sample)) == 1 else floors.support_by_cause
+        return self.remembered("support", lambda: to_numpy(run(support, self.sample, quick=is_small(self.sample))))
 
     def shortfall(self, variance: Variance, covariance: Any = None) -> Any:
         """What the floor adds to the padded parameters' `covariance`, which is by `variance`; None if nothing."""
