@@ -206,7 +206,8 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
     if rough := _rough_tests(analysis, estimate):
         yield (
             f"The p-value is small for {rough}, but rests on about {TOO_FEW_FOR_WALD:.0f} failures or fewer in a "
-            "small category, where a 5% test can reject up to three times as often as it should. Treat it as a rough guide."
+            "small category, where a 5% test can reject up to three times as often as it should. "
+            "Treat it as a rough guide."
         )
     if negative := int(estimate.diagnostics.get("negative_hazards", 0)):
         yield (
