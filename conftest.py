@@ -23,12 +23,14 @@ jax.config.update("jax_enable_x64", True)
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
-    """Docstrings' examples, `long` tests and each case of a `slow_after_first` test but its first are slow."""
+    """Apply the marks for further cases. Docstrings' examples and `long` tests are slow too."""
     seen = set()
     for item in items:
         test = item.nodeid.partition("[")[0]
-        repeated = test in seen and item.get_closest_marker("slow_after_first")
-        if isinstance(item, pytest.DoctestItem) or repeated or item.get_closest_marker("long"):
+        for mark in ("slow", "long"):
+            if test in seen and item.get_closest_marker(f"{mark}_after_first"):
+                item.add_marker(mark)
+        if isinstance(item, pytest.DoctestItem) or item.get_closest_marker("long"):
             item.add_marker("slow")
         seen.add(test)
 

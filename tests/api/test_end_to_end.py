@@ -18,7 +18,7 @@ def is_finite(frame):
     return np.isfinite(frame[["estimate", "se", "lower", "upper"]].to_numpy()).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_flchain_with_all_its_rare_causes():
     table, survival = load_flchain()
     table = table.assign(futime=survival["futime"], death=survival["death"])
@@ -49,6 +49,7 @@ def awkward_table(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(
     ("model", "method", "result"),
     [

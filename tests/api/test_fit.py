@@ -120,7 +120,7 @@ def test_wald_tests(fit):
     assert fit.test(["treated", "age"], equal=True).df == 4
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("model", ["additive", "cox", "cox_shared_effect", "cox_shared_baseline"])
 def test_residuals(model, trial, outcome):
     fit = getattr(crjax, model)(trial, outcome, "treated + age")

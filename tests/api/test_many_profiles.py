@@ -54,6 +54,7 @@ def test_strata_and_a_shared_baseline(trial, outcome, profiles):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("intervals", [False, True])
 def test_any_model_in_blocks(fit, trial, intervals):
     check(fit, "incidence", trial, intervals=intervals)

@@ -60,6 +60,7 @@ def test_drifting_incidences_stop_at_a_total_of_one(monotone):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("model", ["nonparametric", "additive", "cox"])
 def test_a_failure_on_an_empty_first_interval_is_one_at_time_zero(model):
     whole = pd.DataFrame({"t": [0, 0, 2, 3, 4, 5], "c": [1, 0, 1, 0, 1, 1], "z": [1, 0, 0, 1, 1, 0]}).assign(

@@ -35,7 +35,7 @@ def test_a_category_of_one_has_coxphs_interval(model):
     assert "rest on few failures: r." in str(fit)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("model", [crjax.cox, crjax.cox_shared_effect, crjax.cox_shared_baseline, crjax.parametric])
 def test_curves_carry_the_floor(model):
     """The log of a hazard that rests on one failure has an error of about 1."""

@@ -37,6 +37,7 @@ def test_clusters_against_a_transcription():
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(
     ("module", "options", "hide"),
     [

@@ -25,7 +25,7 @@ FROM_R = {
 }
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(("test", "stratified"), FROM_R)
 def test_with_nothing_missing_they_are_rs(test, stratified):
     found = crjax.cox(COMPLETE, OUTCOME, "C(g)", strata="s").test_groups(test=test, by="g", stratified=stratified)
@@ -95,7 +95,7 @@ def test_stratified_time_lost_sums_the_strata():
     assert_allclose(both.until, one.until)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_confounded_group_and_its_report(tmp_path):
     random = np.random.default_rng(1)
     s = np.arange(200) % 2

@@ -51,6 +51,7 @@ def test_exact_hazards_of_several_causes():
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(
     ("model", "product", "options"),
     [
@@ -97,6 +98,7 @@ def test_a_smoothed_hazard_is_made_from_the_populations_own_increments(model):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(
     ("model", "kind"),
     [

@@ -42,7 +42,7 @@ def by_hand(fit, table, kind, given):
 
 
 @pytest.mark.filterwarnings("ignore:The incidences add up")
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(
     ("model", "kind", "given", "options"),
     [
@@ -90,6 +90,7 @@ def test_another_table_is_fixed_and_ratios_are_on_the_log_scale():
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("model", [crjax.cox, crjax.additive])
 def test_thinned_knots_move_no_value_much(model, monkeypatch):
     table, outcome = crjax.demo_table(), crjax.Outcome("years", "status", censored="alive", unknown="unknown")

@@ -140,7 +140,7 @@ def test_an_option_that_cannot_be_used_is_an_error(options, message):
         fit(cohorts.simple(), **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_check_adds_up_residuals_alike_in_small_and_large_samples(monkeypatch):
     outcome = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
     solved = crjax.additive(crjax.demo_table(n=200), outcome, "age", variance="robust")._analysis.solved

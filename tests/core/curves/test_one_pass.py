@@ -39,7 +39,7 @@ def by_autodiff(solved, kind, times, profile, less=None):
     return solved.run(stages.variance_by_autodiff, wanted, times)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(
     ("model", "form", "options", "kind", "whom"),
     [

@@ -82,6 +82,7 @@ def test_t_optimal_gives_wmc_when_a_group_is_small():
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("method", ["ipw", "dr"])
 def test_curves_along_a_covariate_path(method):
     data = cohorts.rich()

@@ -61,7 +61,7 @@ def test_model_2_is_a_cox_fit_on_stacked_data(complete):
     assert_allclose(ours.joint_covariance, theirs.cov_params(), rtol=1e-7)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("case", ["ipw", "dr", "known", "diagnostic", "shared"])
 def test_coefficients_and_curves_along_a_path(case):
     method = case if case in ("ipw", "dr") else "masked"
@@ -84,6 +84,7 @@ def test_coefficients_and_curves_along_a_path(case):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("kind", MASKINGS)
 def test_model_2_maximises_the_papers_likelihood(kind):
     data = cohorts.rich("sets")

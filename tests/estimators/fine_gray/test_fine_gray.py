@@ -66,7 +66,7 @@ def test_under_jit_and_vmap():
     assert_allclose(together.se, [fit(cohorts.sample(data)).se for data in each], rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_competing_failure_stays_at_risk_in_later_periods():
     data = cohorts.simple(hide="sets") | {"strata": np.arange(150) % 2}
     x, arm = data["covariates"].T
