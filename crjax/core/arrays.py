@@ -57,7 +57,7 @@ def with_array_settings(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-@dataclass_transform(frozen_default=True, eq_default=False)
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(field,))
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass that JAX can trace through.
 
