@@ -1,6 +1,7 @@
 """One function for each model, from a table to a `Fit`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
 from crjax.api.fit import Fit
@@ -18,6 +19,7 @@ from crjax.estimators.nonparametric import KIND as NONPARAMETRIC
 from crjax.estimators.parametric.labels import parametric_kind
 from crjax.files.cells import as_list
 from crjax.results.analysis import Analysis
+from crjax.results.censoring import subdistribution_options
 from crjax.tables import Outcome, prepare
 
 # The one list of models. `crjax` exports them, and the command line takes its choices and flags from their signatures.
@@ -174,7 +176,8 @@ def fine_gray(
         >>> crjax.fine_gray(table, crjax.Outcome("t", "c"), "z").summary().index.tolist()
         [('1', 'z'), ('2', 'z')]
     """
-    return _fit(FINE_GRAY, table, outcome, formula, options, periods=periods, censoring=censoring)
+    kind = replace(FINE_GRAY, array_options=subdistribution_options)
+    return _fit(kind, table, outcome, formula, options, periods=periods, censoring=censoring)
 
 
 def cox_shared_effect(

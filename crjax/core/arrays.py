@@ -103,10 +103,10 @@ def divide(top: Any, bottom: Array, valid: Array | None = None) -> Array:
     return jnp.where(valid, top / jnp.where(valid, bottom, 1), 0)
 
 
-def standard_error(variance: Array) -> Array:
-    """A square root whose gradient is finite at 0, and that forgives a variance rounded below 0."""
-    zero = variance <= 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, variance)))
+def standard_error(variance: Any) -> Any:
+    """A square root whose gradient is finite at 0, and that forgives a variance rounded below 0. In NumPy or JAX."""
+    xp, zero = jnp if isinstance(variance, Array) else np, variance <= 0
+    return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, variance)))
 
 
 def along_rows(vector: Array, like: Array) -> Array:

@@ -1,9 +1,8 @@
 """Coefficients with their covariance, for any model."""
 
-from functools import partial
 from math import prod
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +12,11 @@ from jaxtyping import Bool, Float, Int
 from crjax.core import jackknife
 from crjax.core.arrays import divide, pytree, standard_error, static
 from crjax.core.errors import DataError
-from crjax.core.model import Model, Solution
+from crjax.core.model import Model, Parameters, Solution
 from crjax.core.sample import Sample
 from crjax.core.sorting import invert
 from crjax.core.status import Status, first_failure, flag
-from crjax.core.variance import bootstrap, deviations, robust_covariance, satterthwaite_variance, unit_sums
+from crjax.core.variance import bootstrap, centred, robust_covariance, satterthwaite_variance, unit_sums
 
 
 @pytree
@@ -41,8 +40,18 @@ class Variance:
         return "jackknife" if self.refits else "robust" if self.kind == "model" else self.kind
 
     @property
+    def carries(self) -> bool:
+        """Whether curves get the coefficients' jackknife through their derivatives, in place of one of their own."""
+        return self.adaptive and bool(self.refits)
+
+    @property
+    def refits_curves(self) -> bool:
+        """Whether every curve is worked out again for each resample or deletion."""
+        return self.kind == "bootstrap" or (bool(self.refits) and not self.adaptive)
+
+    @property
     def plain(self) -> "Variance":
-        """Without the jackknife, whose slopes come from elsewhere, so that fewer programs differ."""
+        """Without the jackknife, whose refits come from elsewhere, so that fewer programs differ."""
         return Variance(self.seed, self.kind.replace("jackknife", "robust"), self.resamples)
 
 
@@ -88,12 +97,12 @@ def choose_variance(
         raise DataError(f"resamples must be a whole number of at least 2, not {resamples!r}.")
     needs_robust = sample.has_sampling_weights or sample.cluster is not None
     if variance == "auto":
-        variance = "robust" if needs_robust else model.variances[0]
-    if variance == "model" and "model" not in model.variances:
+        variance = "robust" if needs_robust else model.offers.variances[0]
+    if variance == "model" and "model" not in model.offers.variances:
         raise DataError("This method has no model-based variance. Use variance='robust' or 'bootstrap'.")
     if variance == "model" and needs_robust:
         raise DataError("A model-based variance ignores sampling weights and clusters. Use variance='robust'.")
-    if variance == "bootstrap" and model.bounded:
+    if variance == "bootstrap" and not model.offers.bootstrap:
         raise DataError("The bootstrap understates errors near a bound. Use variance='robust' or 'jackknife'.")
     check_seed(seed)
     if variance == "jackknife":
@@ -119,29 +128,40 @@ def solve(model: Model, sample: Sample) -> Solution:
     return solution._replace(status=first_failure(flag(~sample.valid, Status.INVALID_INPUT), solution.status))
 
 
+def _reported(model: Model, state: Any, influence: Float[Array, "p n"]) -> Float[Array, "p n"]:
+    """The influence on the reported coefficients, from that on `Parameters.coef`."""
+    return jax.vmap(jax.linearize(lambda coef: model.reported(state, coef), state.fitted.coef)[1], 1, 1)(influence)
+
+
 @jax.jit
 def estimate(
-    model: Model, sample: Sample, solution: Solution, variance: Variance, slopes: Array | None = None
+    model: Model,
+    sample: Sample,
+    solution: Solution,
+    variance: Variance,
+    influence: Array | None = None,
+    covariance: Array | None = None,
 ) -> Estimate:
-    """The coefficients of a solved model, and their covariance. `slopes` is its influence, if that is at hand."""
-    values = model.parameters(sample, solution.state, sample.weights)
-    diagnostics = dict(solution.diagnostics)
+    """A solved model's coefficients, with their `covariance`. That is found here unless it is given, as is `influence`."""
+    state, diagnostics = solution.state, dict(solution.diagnostics)
+    values = model.reported(state, state.fitted.coef).astype(sample.time.dtype)
     if not values.size:
         covariance = jnp.zeros((0, 0), values.dtype)
     elif variance.kind == "model":
-        covariance = model.model_covariance(sample, solution.state)
-    elif variance.kind == "robust":
-        covariance = robust_covariance(model.influence(sample, solution.state) if slopes is None else slopes, sample)
-    else:
+        covariance = model.model_covariance(sample, state)
+    elif variance.kind == "bootstrap":
 
         def refit(resample: Sample) -> tuple[Array, Array]:
             state, status, _ = model.solve(resample)
-            values = model.parameters(resample, state, resample.weights)
+            values = model.reported(state, state.fitted.coef)
             return values, (status == solution.status) & jnp.isfinite(values).all()
 
         resampled, kept = bootstrap(refit, sample, jax.random.key(variance.seed), variance.resamples)
-        centred = deviations(resampled, kept)
-        covariance, diagnostics["failed_resamples"] = centred.T @ centred, (~kept).sum()
+        changes = centred(resampled, kept)
+        covariance, diagnostics["failed_resamples"] = changes.T @ changes, (~kept).sum()
+    elif covariance is None:
+        influence = model.influence(sample, state) if influence is None else influence
+        covariance = robust_covariance(_reported(model, state, influence), sample)
 
     infinite = diagnostics.get("infinite", jnp.zeros(values.shape, jnp.int8))
     undefined = diagnostics.get("undefined", False) | (infinite != 0)
@@ -167,31 +187,46 @@ def estimate(
     )
 
 
-def slopes(model: Model, sample: Sample, solution: Solution) -> Float[Array, "p n"]:
-    """The derivative of each parameter in the weight of each of the sample's rows."""
+def coefficient_influence(model: Model, sample: Sample, solution: Solution) -> Float[Array, "p n"]:
+    """See `Model.influence`."""
     return model.influence(sample, solution.state)
 
 
-def jackknife_slopes(
-    model: Model, sample: Sample, solution: Solution, variance: Variance, slopes: Array | None
-) -> tuple[Array | None, jackknife.Deletions]:
-    """Slopes whose robust covariance is the jackknife's, and the units that were deleted to find them."""
-    slopes = slopes if slopes is not None and slopes.size else None
-    how = {"exact": not variance.adaptive, "jointly": slopes is not None and len(slopes) > prod(model.shape(sample))}
-    deletions = jackknife.choose(sample, slopes, variance.refits, variance.needed, **how)
-    if slopes is None:
-        return None, deletions
-    found = jackknife.jackknifed(partial(model.parameters, sample, solution.state), slopes, sample, deletions)
-    if variance.adaptive and model.closed_form:
+class Refits(NamedTuple):
+    """A fit's jackknife."""
+
+    deletions: jackknife.Deletions
+    parameters: Parameters  # without each of those units
+    influence: Float[Array, "p n"]  # on `Parameters.coef`, with the jackknife's differences in place
+    covariance: Float[Array, "p p"]  # of the reported coefficients
+
+
+def refits(model: Model, sample: Sample, solution: Solution, variance: Variance, influence: Array) -> Refits:
+    """Refit without each of the units that matter most, given the coefficients' influence."""
+    state, fitted = solution.state, solution.state.fitted
+    reported = _reported(model, state, influence)
+    how = {"exact": not variance.adaptive, "jointly": len(reported) > prod(model.shape(sample))}
+    deletions = jackknife.choose(sample, reported, variance.refits, variance.needed, **how)
+    found = jackknife.without_each(
+        lambda _, weights: model.parameters(sample, state, weights), fitted, sample, deletions
+    )
+
+    def jackknifed(plain: Array, values: Any) -> Array:
+        differences = deletions.differences(sample, values(fitted.coef), jax.vmap(values)(found.coef))
+        changed = jackknife.jackknifed(plain, differences, sample, deletions)
+        if not (variance.adaptive and model.offers.closed_form):
+            return changed
         # Then the jackknife adds little, and intervals fall short because the errors themselves are noisy.
-        short = divide(satterthwaite_variance(slopes, sample), (unit_sums(found, sample) ** 2).sum(axis=1))
-        found *= jnp.sqrt(jnp.maximum(short * variance.needed, 1))[:, None]
-    return found, deletions
+        short = divide(satterthwaite_variance(plain, sample), (unit_sums(changed, sample) ** 2).sum(axis=1))
+        return changed * jnp.sqrt(jnp.maximum(short * variance.needed, 1))[:, None]
+
+    covariance = robust_covariance(jackknifed(reported, lambda coef: model.reported(state, coef)), sample)
+    return Refits(deletions, found, jackknifed(influence, lambda coef: coef), covariance)
 
 
-def influence(model: Model, sample: Sample, solution: Solution, slopes: Array) -> Float[Array, "n p"]:
-    """∂θ̂/∂wᵢ for each row, in the order of the input, and each parameter, coefficients first. 0 for padding."""
-    values = jnp.where(sample.weights[:, None] > 0, slopes.T, 0)
+def influence_by_row(model: Model, sample: Sample, solution: Solution, influence: Array) -> Float[Array, "n p"]:
+    """∂θ̂/∂wᵢ for each row, in the order of the input, and each reported coefficient. 0 for padding."""
+    values = jnp.where(sample.weights[:, None] > 0, _reported(model, solution.state, influence).T, 0)
     undefined = solution.diagnostics.get("undefined", False) | (solution.diagnostics.get("infinite", 0) != 0)
     return jnp.where(undefined | ~usable(solution.status), jnp.nan, values[invert(sample.order)])
 

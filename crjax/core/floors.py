@@ -7,6 +7,7 @@ happens to it. The model's own variance has no such weakness, so for those coeff
 from math import prod
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
@@ -112,10 +113,11 @@ def positive_part(matrix: Float[Array, "p p"], metric: Float[Array, "p p"]) -> F
 
 def shortfall(
     model: Model, sample: Sample, solution: Solution, found: Support, covariance: Float[Array, "p p"]
-) -> Float[Array, "p p"]:
-    """What must be added to the parameters' `covariance` for no combination of thin effects to fall below its floor.
+) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+    """What must be added to the coefficients' `covariance` for no combination of thin effects to fall below its floor.
 
     The other effects keep their errors. Parameters that are not effects, such as intercepts, move with the thin ones.
+    It is given for the reported coefficients, and then for `Parameters.coef`.
     """
     model, sample, solution, covariance = lax.stop_gradient((model, sample, solution, covariance))
     effects, count = prod(model.shape(sample)), len(covariance)
@@ -130,12 +132,13 @@ def shortfall(
         return total + positive_part(floor - _within(thin, covariance) - total, floor), None
 
     added = lax.scan(add, jnp.zeros_like(covariance), floors)[0]
-    if count == effects:
-        return added
-    joint = _within(finite, floors[0])
-    slopes = joint[effects:, :effects] @ invert_symmetric(joint[:effects, :effects]).matrix
-    slopes = jnp.vstack([jnp.eye(effects, dtype=slopes.dtype), slopes])
-    return slopes @ added[:effects, :effects] @ slopes.T
+    if count > effects:
+        joint = _within(finite, floors[0])
+        slopes = joint[effects:, :effects] @ invert_symmetric(joint[:effects, :effects]).matrix
+        slopes = jnp.vstack([jnp.eye(effects, dtype=slopes.dtype), slopes])
+        added = slopes @ added[:effects, :effects] @ slopes.T
+    unreported = jax.vmap(lambda step: model.unreported(solution.state, step))
+    return added, unreported(unreported(added).T)
 
 
 def _within(chosen: Bool[Array, " p"], matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:

@@ -1,23 +1,26 @@
-"""The delete-one jackknife of any function of the case weights.
+"""The delete-one jackknife.
 
 Its variance is Σ (θ̂ − θ̂₍₋ᵤ₎)² over the independent units. A unit that matters little, or whose refit diverges,
 keeps its derivative in place of that difference. A refit starts from the whole fit's optima and Hessians, working
-models included, so it takes a few gradients.
+models included, so it takes a few gradients. A fit makes its refits once, and any result is evaluated at them.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from crjax.core.arrays import divide, epsilon, pytree, static
+from crjax.core.arrays import along_rows, divide, epsilon, pytree, static
 from crjax.core.sample import Sample, head_counts
 from crjax.core.solver import invert_symmetric, solving_again
-from crjax.core.variance import OfWeights, copies, spread, unit_sums, units, weight_jacobian
+from crjax.core.sorting import namespace
+from crjax.core.variance import Pools, copies, spread, unit_sums, units
+
+T = TypeVar("T")
 
 EVERY_UNIT = 1000  # up to this many are all refitted, if as many refits are allowed
 
@@ -34,6 +37,23 @@ class Deletions:
     count: Int[Array, ""]  # how many of the slots are in use
     exact: bool = static(True)  # or else refits stop at about three digits, and cannot be differentiated
 
+    def units(self, sample: Sample) -> Int[Array, " slots"]:
+        """Their places in `unit_sums`."""
+        return self.rows if (unit := units(sample)) is None else unit[self.rows]
+
+    def pools(self, sample: Sample) -> Pools:
+        """Each of them in a pool of its own."""
+        n, slots = len(sample.time), jnp.arange(len(self.rows))
+        used = jnp.where(slots < self.count, self.units(sample), n)
+        return Pools(jnp.full(n, len(slots)).at[used].set(slots, mode="drop"), jnp.ones_like(sample.time), len(slots))
+
+    def differences(self, sample: Sample, whole: Any, without: Any) -> Any:
+        """θ̂ − θ̂₍₋ᵤ₎, on the scale of `unit_sums`, from a value and those `without_each`."""
+        several, change = copies(sample), whole - without
+        if several is None:
+            return change
+        return change * along_rows(namespace(several, self.rows).asarray(several)[self.rows] ** 0.5, change)
+
 
 def heads_at_risk(sample: Sample) -> Float[Array, " points"]:
     """How many are at risk at each point, whatever their sampling weights."""
@@ -41,25 +61,25 @@ def heads_at_risk(sample: Sample) -> Float[Array, " points"]:
 
 
 def choose(
-    sample: Sample, slopes: Float[Array, "p n"] | None, most: int, needed: Any, *, exact: bool, jointly: bool = False
+    sample: Sample, influence: Float[Array, "p n"], most: int, needed: Any, *, exact: bool, jointly: bool
 ) -> Deletions:
     """The units of greatest leverage: their largest share of a parameter's variance, or else of a curve's.
 
     Where parameters depend on an origin, as intercepts do, the share is of all of them `jointly`. A row with a
     count is as many units, and ties are taken whole or not at all, so it does not matter how the data are written.
     """
-    sample, slopes = lax.stop_gradient((sample, slopes))
+    sample, influence = lax.stop_gradient((sample, influence))
     n, heads, unit, several = len(sample.time), head_counts(sample), units(sample), copies(sample)
     row = jnp.where(heads > 0, jnp.arange(n), -1)
     row = row if unit is None else jax.ops.segment_max(row, unit, n)
     sizes = (row >= 0) * (1 if several is None else several[jnp.maximum(row, 0)])
-    if slopes is None:
+    if not len(influence):
         known = heads @ (sample.candidates & sample.known[:, None])
         rarity = jnp.where(sample.candidates, 1 / (1 + known), 0).max(axis=1)
         leverage = (heads > 0) * jnp.maximum(rarity, divide(1, heads_at_risk(sample)[sample.timeline.exit]))
         leverage = leverage if unit is None else jax.ops.segment_max(leverage, unit, n)
     else:
-        sums = unit_sums(jnp.where(jnp.isfinite(slopes), slopes, 0), sample)
+        sums = unit_sums(jnp.where(jnp.isfinite(influence), influence, 0), sample)
         if jointly:
             leverage = ((invert_symmetric(sums @ sums.T).matrix @ sums) * sums).sum(axis=0)
         else:
@@ -114,72 +134,37 @@ def _reminimise(
     return found.reshape(shape)
 
 
-def _members(sample: Sample, row: Array) -> Bool[Array, " n"]:
-    unit = units(sample)
-    return jnp.arange(len(sample.time)) == row if unit is None else unit == unit[row]
+def without_each(function: Callable[[Array, Array], T], like: T, sample: Sample, deletions: Deletions) -> T:
+    """`function(slot, weights)` with each unit deleted in turn, stacked, where it gives a tree `like` this one.
 
+    Slots that are not in use hold NaN. Any optimum that the function takes from `implicit` is found again.
+    """
+    unit, several = units(sample), copies(sample)
+    tolerance = epsilon(sample.weights) ** 0.8 if deletions.exact else 1e-6
 
-def _over_deletions(
-    function: OfWeights, sample: Sample, deletions: Deletions, add: Callable[..., Any], total: Any
-) -> Any:
-    """Fold `add(total, slot, members, difference)` over the deletions. A difference is on the scale of `unit_sums`."""
-    whole, several, eps = function(sample.weights), copies(sample), epsilon(sample.weights)
+    def one(slot: Array, found: T) -> T:
+        row = deletions.rows[slot]
+        members = jnp.arange(len(sample.time)) == row if unit is None else unit == unit[row]
+        kept = 0 if several is None else 1 - 1 / several[row]
+        with solving_again(partial(_reminimise, tolerance)):
+            values = function(slot, jnp.where(members, sample.weights * kept, sample.weights))
+        return jax.tree.map(lambda stack, value: stack.at[slot].set(value), found, values)
 
-    def one(slot: Array, total: Any) -> Any:
-        members = _members(sample, deletions.rows[slot])
-        count = 1 if several is None else several[deletions.rows[slot]]
-        with solving_again(partial(_reminimise, eps**0.8 if deletions.exact else 1e-6)):
-            without = function(jnp.where(members, sample.weights * (1 - 1 / count), sample.weights))
-        return add(total, slot, members, (whole - without) * count**0.5)
+    def if_used(slot: Array, found: T) -> T:
+        return lax.cond(slot < deletions.count, one, lambda _, same: same, slot, found)
+
+    def unknown(leaf: Any) -> Array:
+        return jnp.full((len(deletions.rows), *jnp.shape(leaf)), jnp.nan).astype(jnp.result_type(leaf))
 
     if not deletions.exact:  # under vmap too, this stops once no slot is in use
-        return lax.fori_loop(0, deletions.count, one, total)
-
-    def if_used(slot: Array, total: Any) -> Any:
-        return lax.cond(slot < deletions.count, one, lambda _, same: same, slot, total)
-
-    return lax.fori_loop(0, len(deletions.rows), if_used, total)
+        return lax.fori_loop(0, deletions.count, one, jax.tree.map(unknown, like))
+    return lax.fori_loop(0, len(deletions.rows), if_used, jax.tree.map(unknown, like))
 
 
 def jackknifed(
-    function: OfWeights, slopes: Float[Array, "p n"], sample: Sample, deletions: Deletions
+    influence: Float[Array, "p n"], differences: Float[Array, "slots p"], sample: Sample, deletions: Deletions
 ) -> Float[Array, "p n"]:
-    """The derivatives of `function`, changed so that their robust covariance is the jackknife's."""
-    scale = spread(sample)
-
-    def add(found: Array, slot: Array, _: Array, difference: Array) -> Array:
-        return found.at[slot].set(difference)
-
-    unknown = jnp.full((len(deletions.rows), len(slopes)), jnp.nan, slopes.dtype)
-    differences = _over_deletions(function, sample, deletions, add, unknown).T
-    unit, found = units(sample), jnp.isfinite(differences)
-    linear = unit_sums(slopes, sample)[:, deletions.rows if unit is None else unit[deletions.rows]]
-    excess = jnp.where(found, differences, linear) - linear
-    return slopes.at[:, deletions.rows].add(divide(excess, scale[deletions.rows]))
-
-
-def with_slopes(statistics: OfWeights, sample: Sample, deletions: Deletions | None) -> tuple[Array, Array]:
-    """Their values, and what `robust_covariance` takes for the sandwich or, with `deletions`, for the jackknife."""
-
-    def flat(weights: Array) -> Array:
-        return statistics(weights).ravel()
-
-    values, slopes = statistics(sample.weights), weight_jacobian(flat, sample)
-    slopes = slopes if deletions is None else jackknifed(flat, slopes, sample, deletions)
-    return values, slopes.reshape(*values.shape, -1)
-
-
-def with_excess(values: Float[Array, " p"], excess: Array | None, sample: Sample, weights: Array) -> Array:
-    """Coefficients whose derivatives have the `excess` of `jackknifed` slopes, for all that is made from them."""
-    return values if excess is None else values + excess @ (weights - lax.stop_gradient(sample.weights))
-
-
-def excess_variance(function: OfWeights, sample: Sample, deletions: Deletions) -> Array:
-    """What the jackknife adds to the robust variance of each output, without ever holding their derivatives."""
-    whole, push_forward = jax.linearize(function, sample.weights)
-
-    def add(total: Array, _: Array, members: Array, difference: Array) -> Array:
-        linear = push_forward(jnp.where(members, spread(sample), 0))
-        return total + jnp.where(jnp.isfinite(difference), difference, linear) ** 2 - linear**2
-
-    return _over_deletions(function, sample, deletions, add, jnp.zeros_like(whole))
+    """An influence with those differences in place, so that its robust covariance is the jackknife's."""
+    linear = unit_sums(influence, sample)[:, deletions.units(sample)]
+    excess = jnp.where(jnp.isfinite(differences.T), differences.T, linear) - linear
+    return influence.at[:, deletions.rows].add(divide(excess, spread(sample)[deletions.rows]))

@@ -1,15 +1,20 @@
 """What a hazard model must provide for the rest of `crjax.core` to give it errors, intervals and bands."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import bounded_exp
+from crjax.core.arrays import along_rows, bounded_exp, pytree, static
 from crjax.core.sample import Sample
 from crjax.core.variance import weight_jacobian
+
+T = TypeVar("T")
 
 INTEGRALS = ("time_lost", "restricted_mean")  # of incidence and of survival, over time
 KINDS = ("incidence", "survival", "cumulative_hazard", "net_survival", "hazard", *INTEGRALS)
@@ -22,11 +27,42 @@ def is_small(sample: Sample) -> bool:
 
 
 class Solution(NamedTuple):
-    """Everything that took iteration to find. Later steps start from it, and contain no solver."""
+    """Everything that took iteration to find. A model's `state` is a named tuple with its `fitted` `Parameters`."""
 
     state: Any
     status: Int[Array, ""]
     diagnostics: dict[str, Array]
+
+
+class Parameters(NamedTuple):
+    """All that a model estimates, other than its baseline hazards."""
+
+    working: Any = ()  # a tree: those of the working models
+    coef: Any = np.zeros(0, np.float32)  # a vector: those of the hazards, in the units in which the model is solved
+
+
+@pytree
+class Variables:
+    """What every result is a smooth function of. Its derivative in the weights alone is its own part of its influence."""
+
+    parameters: Parameters
+    weights: Float[Array, " n"]
+    few_at_risk: Float[Array, " points"] | None = None  # a factor for that own part at each of the timeline's points
+    refitted: bool = static(False)  # whether they are away from the fit, and not only being differentiated at it
+
+    @classmethod
+    def fitted(cls, sample: Sample, state: Any) -> "Variables":
+        return cls(state.fitted, sample.weights)
+
+    def by_point(self, sample: Sample, of_weights: Callable[[Array], T]) -> T:
+        """Some arrays over the timeline's points at these weights, with their changes scaled where few are at risk."""
+        if (factor := self.few_at_risk) is None:
+            return of_weights(self.weights)
+        both = of_weights(sample.weights), of_weights(self.weights)
+        return jax.tree.map(lambda fitted, moved: fitted + along_rows(factor, moved) * (moved - fitted), *both)
+
+
+OfVariables = Callable[[Variables], Array]
 
 
 class Profile(NamedTuple):
@@ -39,16 +75,18 @@ class Profile(NamedTuple):
 
 
 class Linearised(NamedTuple):
-    """Every row's influence on a curve at some times: `loading` × its state + `slopes` × its influence on parameters.
+    """Every row's influence on a curve at some times: `loading` × its state + `jacobian` × its influence on parameters.
 
     A row's state is the sum of `settled` over those of its own points that have gone by, and then its `features` if it
     is at risk, or else zeros.
     """
 
+    value: Float[Array, "t c"]
     settled: Float[Array, "points o"]
     features: Float[Array, "n d"]
     loading: Float[Array, "t c o+d"]
-    slopes: Float[Array, "t c q"]
+    jacobian: Float[Array, "t c q"]  # in the flattened `Parameters`
+    local: Float[Array, "q n"] | None = None  # the influence on those, if they are this curve's and not the fit's
 
 
 class RelativeRisk(NamedTuple):
@@ -75,31 +113,20 @@ class Curve:
     """One kind of curve for one profile: a column for each cause, or a single column for survival."""
 
     sample: Sample
+    fitted: Variables
     rows: Bool[Array, " n"]  # the rows whose failure times set the default range of a band
     product = False  # see `Accumulation`
 
-    def raw(self, weights: Float[Array, " n"], times: Float[Array, " t"]) -> Float[Array, "t c"]:
-        """The curve as a differentiable function of the case weights. Finite at all times."""
+    def at(self, times: Float[Array, " t"]) -> OfVariables:
+        """The raw curve, (t, c), which is finite at all times. Work that all variables share is done here, once."""
         raise NotImplementedError
-
-    def of_weights(self, times: Float[Array, " t"]) -> Callable[[Array], Float[Array, "t c"]]:
-        """`raw` at these times. A curve may do here, once, the work that all weights share."""
-        return lambda weights: self.raw(weights, times)
 
     def report(self, times: Float[Array, " t"], monotone: bool | str) -> Float[Array, "t c"]:
         """The curve as the user sees it: made monotone if asked, and NaN where the data say nothing."""
-        return self.raw(self.sample.weights, times)
-
-    def variance(self, times: Float[Array, " t"]) -> Float[Array, "t c"] | None:
-        """The robust variance by a shortcut, or None to have it taken by autodiff."""
-        return None
-
-    def nuisance(self, weights: Float[Array, " n"]) -> Any:
-        """If the model is `in_one_pass`: the parameters of `Linearised.slopes`, which the coefficients' may follow."""
         raise NotImplementedError
 
-    def linearised(self, times: Float[Array, " t"], scale: Float[Array, " points"] | None = None) -> Linearised:
-        """If the model is `in_one_pass`: the derivative of `raw` in the weights, with each point's own part scaled."""
+    def linearised(self, times: Float[Array, " t"], few_at_risk: Float[Array, " points"] | None) -> Linearised:
+        """The derivatives of `at`, if the model offers them in `one_pass`."""
         raise NotImplementedError
 
     def edges(self, times: Float[Array, " t"], alike: Bool[Array, "n m"] | None = None) -> Edges:
@@ -107,33 +134,37 @@ class Curve:
         return Edges(*[jnp.zeros((len(times), 1), times.dtype)] * 4)
 
 
+@dataclass(frozen=True)
+class Offers:
+    """All that the layers above may ask about a model. None of them knows one model from another in any other way."""
+
+    variances: tuple[str, ...] = ("robust",)  # besides the jackknife and the bootstrap, with the default first
+    bootstrap: bool = True  # which would understate the errors of parameters that are held within bounds
+    closed_form: bool = False  # a deletion moves its coefficients by little more than their derivative
+    between_failures: Literal["level", "drifts", "smooth"] = "level"  # what its curves do there, given covariates
+    product_limit: bool = False  # survival is 0 once a whole risk set fails
+    subdistribution: bool = False  # each cause's incidence is a model of its own, with no hazards behind it
+    proportional: bool = False  # its hazards are a `separable` baseline times a relative risk
+    smooths: bool = False  # its curves come from the rows near a profile, of which it says if there are `enough_data`
+    trends: bool = False  # it has `loss_in_time` and `deviations`, to test its effects for change over time
+    one_pass: bool = False  # its curves are `linearised`
+    only_shares: bool = False  # its results see its `attribution` through the shares alone, which may be `Tabulated`
+    pads_terms: bool = False  # it leaves out the covariates that `Sample.terms` marks as padding
+
+    @property
+    def family(self) -> bool:
+        """Whether its hazards are a family of functions of time, which have parameters even without covariates."""
+        return self.between_failures == "smooth"
+
+
 class Model:
     """A hazard model with its options. Subclasses are pytrees, so that they can be arguments of compiled functions.
 
-    `parameters` and `Curve.raw` are evaluated only at the sample's own weights, but must have the right derivatives
-    in them: all robust inference comes from those.
+    `solve` does all the iteration. `working` and `coefficients` are then evaluated only at the sample's own weights, or
+    within `solver.solving_again`, but must have the right derivatives in them: all robust inference comes from those.
     """
 
-    pads_terms = False  # whether it leaves out the covariates that `Sample.terms` marks as padding
-    proportional = False  # whether it has a `baseline`
-    costs_by_time = True  # whether errors that are not `in_one_pass` take a pass over the data for each time
-    has_ancillary = False  # whether it has parameters even without covariates
-    closed_form = False  # whether a deletion moves its coefficients by little more than their derivative
-    has_trends = False  # whether its effects can be tested for change over time
-    smooths = False  # whether it has an `enough_data`
-    exact_hazards = False  # whether they are functions of time, with no jumps to smooth
-    bounded = False  # whether its parameters are held within bounds
-    local = False  # whether each profile has its own `Curve.nuisance`
-    curves_use_coefficients = False  # whether `Linearised.slopes` ends with theirs, and its state has an `excess`
-
-    def in_one_pass(self, profile: Profile) -> bool:
-        """Whether this profile's curves, other than smoothed hazards, are `linearised`."""
-        return False
-
-    @property
-    def variances(self) -> tuple[str, ...]:
-        """The kinds of variance on offer besides the bootstrap, with the default first."""
-        return ("robust",)
+    offers = Offers()
 
     def shape(self, sample: Sample) -> tuple[int, ...]:
         """The shape of `Estimate.coef`."""
@@ -147,28 +178,45 @@ class Model:
         """
         raise NotImplementedError
 
-    def parameters(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> Float[Array, " p"]:
-        """The flattened coefficients, then any other parameters, as a function of the case weights."""
-        raise NotImplementedError
+    def working(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> Any:
+        """`Parameters.working`, as a function of the case weights."""
+        return ()
+
+    def coefficients(self, sample: Sample, state: Any, working: Any, weights: Float[Array, " n"]) -> Float[Array, " p"]:
+        """`Parameters.coef`, as a function of those and the case weights."""
+        return jnp.zeros(0, weights.dtype)
+
+    def parameters(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> Parameters:
+        """Both, as a function of the case weights."""
+        working = self.working(sample, state, weights)
+        return Parameters(working, self.coefficients(sample, state, working, weights))
+
+    def local_size(self, state: Any) -> int:
+        """How many parameters a curve has that are its own, and not the fit's."""
+        return 0
+
+    def reported(self, state: Any, coef: Float[Array, " p"]) -> Float[Array, " p"]:
+        """The coefficients in the user's units: the flattened effects, and then any others."""
+        return coef
+
+    def unreported(self, state: Any, step: Float[Array, " p"]) -> Float[Array, " p"]:
+        """The small step in the fitted `Parameters.coef` that makes this one in the `reported` coefficients."""
+        return step
 
     def influence(self, sample: Sample, state: Any) -> Float[Array, "p n"]:
-        """The derivative of `parameters` in each row's case weight."""
-        return weight_jacobian(lambda weights: self.parameters(sample, state, weights), sample)
+        """The derivative of `Parameters.coef` in each row's case weight."""
+        return weight_jacobian(lambda weights: self.parameters(sample, state, weights).coef, sample)
 
     def model_covariance(self, sample: Sample, state: Any) -> Float[Array, "p p"]:
-        """The model-based covariance, if `variances` offers one."""
+        """The model-based covariance of the reported coefficients, if it offers one."""
         raise NotImplementedError
 
     def least_covariances(self, sample: Sample, state: Any) -> Float[Array, "floors p p"]:
         """Those below which the covariance of effects that rest on few failures may not fall."""
         return self.model_covariance(sample, state)[None]
 
-    def moved(self, state: Any, step: Float[Array, " p"]) -> Any:
-        """The state whose `parameters` are greater by `step`, to first order. Curves are differentiated in that."""
-        raise NotImplementedError
-
     def unsettled(self, state: Any) -> Float[Array, "2 p"] | None:
-        """Two steps that leave the likelihood as it is: a Newton step towards infinity, and one along a flat ridge.
+        """Two steps in `Parameters.coef` that leave the likelihood as it is: towards infinity, and along a flat ridge.
 
         None if the likelihood always has a maximum, or the model's curves see to that for themselves.
         """
@@ -178,30 +226,26 @@ class Model:
         """One of the `KINDS` of curve. `bandwidth` is for smoothing a hazard over time."""
         raise NotImplementedError
 
-    def baseline(self, sample: Sample, state: Any, profile: Profile, kind: str) -> tuple[Curve, RelativeRisk]:
-        """The curve of a relative risk of 1 in the profile's stratum, and what multiplies its hazards."""
-        raise NotImplementedError
-
     def separable(self, sample: Sample, state: Any, profile: Profile, kind: str) -> Any:
-        """The profile's stratum as a `curves.separable.Separable`, if it is one. That speeds marginal curves."""
+        """The profile's stratum as a `curves.separable.Separable`, if it is one. That speeds many subjects' curves."""
         return None
 
     def enough_data(self, sample: Sample, profile: Profile) -> Bool[Array, ""]:
         """Whether there are the data near a profile to give it curves."""
         raise NotImplementedError
 
-    def shares(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> tuple[Float[Array, "n m"], Array]:
-        """wJ and wr as functions of the case weights, if the model takes shares."""
+    def shares(self, sample: Sample, state: Any, at: Variables) -> Any:
+        """The `Shares` wJ and wr, if the model takes any."""
         raise NotImplementedError
 
     def loss_in_time(
-        self, sample: Sample, state: Any, weights: Float[Array, " n"], in_time: Float[Array, "points #c"]
+        self, sample: Sample, state: Any, at: Variables, in_time: Float[Array, "points #c"]
     ) -> Callable[[Float[Array, "c k"]], Array]:
-        """What the coefficients minimise, with each of the timeline's points weighted. Only if it `has_trends`."""
+        """What the coefficients minimise, with each of the timeline's points weighted."""
         raise NotImplementedError
 
     def deviations(self, sample: Sample, state: Any) -> Float[Array, "n #c k"]:
-        """Each row's covariates less their mean in the risk set at its exit. Only if it `has_trends`."""
+        """Each row's covariates less their mean in the risk set at its exit."""
         raise NotImplementedError
 
     def inverse_probabilities(self, sample: Sample, state: Any) -> Float[Array, " n"]:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from crjax.core.arrays import is_traced
 from crjax.core.estimates import Variance, choose_variance
 from crjax.core.jackknife import heads_at_risk
-from crjax.core.model import Model, Solution
+from crjax.core.model import Model
 from crjax.core.sample import Sample, head_counts, known_to_be
 from crjax.core.sorting import namespace
 from crjax.core.variance import as_t
@@ -89,7 +89,7 @@ def _for_few_failures(model: Model, sample: Sample, variance: Variance) -> Varia
     shape, known = model.shape(sample), known_failures(sample)
     variance = replace(variance, adaptive=True, floored=True)
     few = ((known > 0) & (known < FAILURES_PER_TERM * (shape[-1] + 1))).any()
-    if not (prod(shape) or model.has_ancillary) or not (is_traced(few) or few):
+    if not (prod(shape) or model.offers.family) or not (is_traced(few) or few):
         return variance
     kind = "jackknife" if variance.kind == "robust" else variance.kind
     return replace(variance, kind=kind, refits=_REFITS, needed=few if is_traced(few) else True)
@@ -117,9 +117,6 @@ def few_at_risk_scale(sample: Sample) -> Float[Array, " points"]:
     return jnp.where(heads < FEW_AT_RISK - 0.5, 1 + 1 / jnp.maximum(heads - 1, 1), 1)
 
 
-def last_unscaled(model: Model, sample: Sample, solution: Solution) -> Float[Array, ""]:
-    """The time before which that scale changes no curve, in any stratum."""
-    timeline = sample.timeline
-    counts = (timeline.width > 0) | (timeline.at_exits(sample.failed.astype(np.int32)) > 0)  # the first of tied points
-    thin = counts & (few_at_risk_scale(sample) > 1)
-    return jnp.where(thin, timeline.time - timeline.width, jnp.inf).min()
+def corrects_few_at_risk(model: Model, variance: Variance) -> bool:
+    """Whether curves get that scale. A family's do not rest on the risk set at any one time."""
+    return variance.adaptive and not model.offers.family

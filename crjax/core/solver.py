@@ -7,12 +7,14 @@ then gives its result the derivatives that the implicit function theorem implies
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import divide, epsilon, map_in_blocks
@@ -247,8 +249,18 @@ def inverse_hessian(
     objective: Callable[[Array], Array], optimum: Float[Array, "*batch p"], inverse: Float[Array, "*#batch p p"]
 ) -> Float[Array, "size size"]:
     """`inverse` as one matrix, and differentiable: it is how the optimum moves when the objective is tilted."""
+    opened, closed_over = _opened(objective, optimum)
 
-    def tilted(slope: Array) -> Array:
-        return implicit(lambda x: objective(x) - slope @ x.ravel(), optimum, inverse).ravel()
+    def by_tilting(optimum: Array, inverse: Array, inputs: list[Any]) -> Array:
+        def tilted(slope: Array) -> Array:
+            return implicit(lambda x: opened(x, inputs) - slope @ x.ravel(), optimum, inverse).ravel()
 
-    return jax.jacfwd(tilted)(jnp.zeros(optimum.size, optimum.dtype))
+        return jax.jacfwd(tilted)(jnp.zeros(optimum.size, optimum.dtype))
+
+    @jax.custom_jvp  # so that nothing more is traced unless a derivative is wanted
+    def as_found(optimum: Array, inverse: Array, inputs: list[Any]) -> Array:
+        size = optimum.shape[-1]
+        return block_diag(*jnp.broadcast_to(inverse, (*optimum.shape, size)).reshape(-1, size, size))
+
+    as_found.defjvp(partial(jax.jvp, by_tilting))
+    return as_found(*lax.stop_gradient((optimum, inverse)), closed_over)

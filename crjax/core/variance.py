@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from crjax.core.arrays import cross, divide, map_in_blocks, sum_in_blocks
+from crjax.core.arrays import along_rows, cross, divide, map_in_blocks, pytree, static, sum_in_blocks
 from crjax.core.sample import Sample
+from crjax.core.sorting import namespace
 
 OfWeights = Callable[[Float[Array, " n"]], Array]
 
@@ -42,6 +43,18 @@ def unit_sums(influence: Float[Array, "*p n"], sample: Sample) -> Float[Array, "
     return scaled if unit is None else jnp.zeros_like(scaled).at[..., unit].add(scaled)
 
 
+@pytree
+class Pools:
+    """A few groups of units, whose signed sums of `unit_sums` a band's draws and the jackknife are made from."""
+
+    of_unit: Int[Array, " n"]  # a number from `count` on leaves a unit out
+    sign: Float[Array, " n"]
+    count: int = static(0)
+
+    def sums(self, by_unit: Float[Array, "n ..."]) -> Float[Array, "count ..."]:
+        return jax.ops.segment_sum(by_unit * along_rows(self.sign, by_unit), self.of_unit, self.count)
+
+
 def robust_covariance(influence: Float[Array, "p n"], sample: Sample) -> Float[Array, "p p"]:
     """The sandwich covariance."""
 
@@ -52,11 +65,6 @@ def robust_covariance(influence: Float[Array, "p n"], sample: Sample) -> Float[A
         return sum_in_blocks(squares, spread(sample), influence, cost=len(influence), axis=-1)
     sums = unit_sums(influence, sample)
     return cross(sums.T, sums.T)
-
-
-def robust_covariances(influence: Float[Array, "m p n"], sample: Sample) -> Float[Array, "m p p"]:
-    """One for each line."""
-    return jax.vmap(robust_covariance, (0, None))(influence, sample)
 
 
 def as_t(normal: Any, df: Any) -> Any:
@@ -77,26 +85,20 @@ def _cost(sample: Sample) -> int:
     return len(sample.timeline.time) * sample.n_causes
 
 
-def _map_gradients(function: OfWeights, sample: Sample, reduce: OfWeights) -> Array:
-    value, pull_back = jax.vjp(function, sample.weights)
-    if not value.size:
-        return jnp.zeros(value.shape + jax.eval_shape(reduce, sample.weights).shape, sample.weights.dtype)
+def gradients(function: Callable[..., Array], sample: Sample, *arguments: Any) -> tuple[Array, Any]:
+    """A function's value, and the derivative of every output in each argument, by a reverse pass for each."""
+    value, pull_back = jax.vjp(function, *arguments)
 
-    def one(index: Array) -> Array:
-        return reduce(pull_back((jnp.arange(value.size) == index).astype(value.dtype).reshape(value.shape))[0])
+    def one(index: Array) -> Any:
+        return pull_back((jnp.arange(value.size) == index).astype(value.dtype).reshape(value.shape))
 
-    mapped = map_in_blocks(one, value.size, cost=_cost(sample))
-    return mapped.reshape(value.shape + mapped.shape[1:])
+    found = map_in_blocks(one, value.size, cost=_cost(sample))
+    return value, jax.tree.map(lambda each: each.reshape(value.shape + each.shape[1:]), found)
 
 
 def weight_jacobian(function: OfWeights, sample: Sample) -> Float[Array, "*p n"]:
     """The derivative of every output of `function` in every row's case weight."""
-    return _map_gradients(function, sample, lambda gradient: gradient)
-
-
-def robust_variance(function: OfWeights, sample: Sample) -> Array:
-    """The robust variance of each output of `function`, without ever holding the whole Jacobian."""
-    return _map_gradients(function, sample, lambda gradient: (unit_sums(gradient, sample) ** 2).sum())
+    return gradients(function, sample, sample.weights)[1][0]
 
 
 def draw_identity(sample: Sample) -> Int[Array, " n"]:
@@ -141,9 +143,9 @@ def bootstrap(statistic: Callable[[Sample], Any], sample: Sample, key: Array, re
     return map_in_blocks(one, resamples, cost=_cost(sample) * (sample.covariates.shape[1] + 2))
 
 
-def deviations(values: Float[Array, "resamples *p"], kept: Array) -> Float[Array, "resamples *p"]:
+def centred(values: Float[Any, "resamples *p"], kept: Any) -> Float[Any, "resamples *p"]:
     """Resampled values, centred and scaled so that their sum of squares is the variance over the `kept` resamples."""
-    kept = kept.reshape(-1, *(1,) * (values.ndim - 1))
+    xp, kept = namespace(values, kept), along_rows(kept, values)
     count = kept.sum().astype(values.dtype)
-    mean = divide(jnp.where(kept, values, 0).sum(axis=0), count)
-    return jnp.where(kept, values - mean, 0) / jnp.sqrt(count - 1)
+    mean = xp.where(kept, values, 0).sum(axis=0) / xp.maximum(count, 1)
+    return xp.where(kept, values - mean, 0) / xp.sqrt(count - 1)

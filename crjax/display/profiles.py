@@ -95,7 +95,7 @@ def entry_notes(
         shown = part_names(names, [labels[part] for part in first.index])
         when = "; ".join(f"{time:g} for {name}" for time, name in zip(first, shown, strict=True))
     entry = f"the first entry ({time_name(names)} = {when})"
-    if analysis.kind.between_failures == "smooth":
+    if analysis.offers.family:
         return [f"Risks are counted from {given or 0:g}, so the model is extrapolated before {entry}"]
     return [f"Risks are counted from {entry}, given survival until then"]
 

@@ -76,7 +76,7 @@ def _errors(diagnostics: dict[str, Any], variance: Variance, *, widened: bool) -
 
 def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     """The method, and the figures that say how well it went."""
-    errors = _errors(diagnostics, analysis.variance, widened=analysis.solved.model.closed_form)
+    errors = _errors(diagnostics, analysis.variance, widened=analysis.offers.closed_form)
     lines = [f"Method: {diagnostics['method']} ({_about_method(analysis)[0]}). Errors: {errors}."]
     if "few_at_risk" in diagnostics:
         lines.append(f"Curves' errors are corrected wherever fewer than {diagnostics['few_at_risk']} are at risk.")

@@ -34,7 +34,7 @@ def _unchanged(names: Names, options: dict[str, Any]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class ModelKind:
-    """The description of one folder of `crjax.estimators`."""
+    """The words and labels of one folder of `crjax.estimators`. What its model can do is in `Model.offers`."""
 
     name: str  # of the folder, and of the table-level function
     title: str
@@ -46,11 +46,10 @@ class ModelKind:
     categories: Literal["contrasts", "codes"] = "contrasts"  # how categorical covariates are encoded
     array_options: Callable[[Names, dict[str, Any]], dict[str, Any]] = _unchanged  # unlabelled
     methods: dict[str, str] = field(default_factory=dict)  # what a method assumes here, if not what it usually does
-    between_failures: Literal["level", "drifts", "smooth"] = "level"  # what curves do there, given covariates
-    product_limit: bool = False  # whether survival is 0 once a whole risk set fails
     sparse: str = ""  # why a profile has no curves, if the model `smooths`
     scale: str = "Hazard ratio"  # what an effect is: exp(coefficient) if the model is `proportional`, else that itself
-    subdistribution: bool = False  # whether each cause's incidence is a model of its own, with no hazards behind it
+    choose_method: Callable[[Any, dict[str, Any]], str] | None = None  # if it is not among the module's `METHODS`
+    failures_stay: bool = False  # whether they stay at risk, and so need rows for the later periods too
     reworded: Callable[[Callable[[Any], str]], "ModelKind"] | None = None  # if its words name causes: with other names
 
     @property

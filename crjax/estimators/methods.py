@@ -110,6 +110,16 @@ def method_name(sample: Sample, allowed: tuple[str, ...], options: Mapping[str, 
     return chosen
 
 
+def by_likelihood(model: str, sample: Sample, options: Any) -> str:
+    """The method of a `model` that has no other, which refuses the options that only others use."""
+    if (method := options["method"]) not in ("auto", "likelihood"):
+        raise DataError(f"{model} is always fitted by likelihood, so method={method!r} cannot be used. Leave it out.")
+    for name in ("missing_model", "cause_model"):
+        if options[name] is not None:
+            raise DataError(f"{model} is fitted by likelihood, which cannot use {name}. Leave it out.")
+    return "likelihood"
+
+
 def checked_masking(masking: Any) -> Masking:
     """The given masking, or the symmetric one."""
     if masking is not None and not isinstance(masking, Masking):

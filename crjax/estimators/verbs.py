@@ -124,7 +124,7 @@ def curves(build: Callable[..., Model], sample: Sample, profile: Any, times: Any
     if times.ndim > 1 or not times.size:
         raise DataError(f"times must be a vector of at least one time, not an array of shape {times.shape}.")
     found: dict[str, Any] = dict.fromkeys(intervals.COLUMNS) | running.curves(solved, request, times.reshape(-1), whom)
-    status = to_numpy(solved.run(curve_status, whom) if solved.model.smooths else solved.solution.status)
+    status = to_numpy(solved.run(curve_status, whom) if solved.model.offers.smooths else solved.solution.status)
     return as_jax(intervals.Curves(**found, ok=status == Status.OK, status=status, level=request.known_level))
 
 

@@ -17,14 +17,14 @@ from crjax.core.curves import intervals
 from crjax.core.curves.marginal import Population
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate, Variance
-from crjax.core.model import Model, Profile
+from crjax.core.model import Model, Offers, Profile
 from crjax.estimators.kinds import ModelKind
 from crjax.estimators.methods import checked_masking, method_name, without_dropped
-from crjax.results.censoring import subdistribution_options
 from crjax.results.samples import as_function, as_sample, pieces_of
 from crjax.runtime.curves import curves
 from crjax.runtime.plans import in_one_pass
 from crjax.runtime.programs import to_numpy
+from crjax.runtime.route import statistics
 from crjax.runtime.settings import own_settings
 from crjax.runtime.solved import Solved
 from crjax.tables import Prepared
@@ -65,23 +65,16 @@ class Analysis:
         }
         own = (type(method).__name__, str(method.assumes)) if isinstance(method, Attribution) else None
         with own_settings():
-            pieces = pieces_of(data, failures_stay=kind.subdistribution)
+            pieces = pieces_of(data, failures_stay=kind.failures_stay)
             sample = as_sample(data, pieces)
             if isinstance(method, Attribution):
                 method = Own.of(method).for_table(
                     sample, len(data._rows.frame), data._rows.positions, pieces and pieces.row
                 )
-            if hasattr(kind.module, "METHODS"):
-                name = method_name(sample, kind.module.METHODS, options | {"method": method})
-                options["method"] = method if own else name
-            elif hasattr(kind.module, "choose_method"):
-                options["method"] = method
-                name = kind.module.choose_method(sample, options)
-            else:
-                name = _likelihood(kind, method, options)
+            choose = kind.choose_method or (lambda sample, options: method_name(sample, kind.module.METHODS, options))
+            name = choose(sample, options | {"method": method})
+            options["method"] = method if own else None if name == "likelihood" else name
             given = {keyword: value for keyword, value in options.items() if value is not None}
-            if kind.subdistribution:
-                given |= subdistribution_options(data)
             model = kind.module.build(sample, **given, **model_options)
             sample = without_dropped(model, sample)
             variance = small_samples.for_table(model, sample, **errors)
@@ -93,10 +86,14 @@ class Analysis:
         used = checked_masking(masking) if assumes_masking else None
         return cls(kind, data, name, used, by, solved, variance, own, pieces and pieces.row)
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """`function(model, sample, solution, *arguments)` on the padded problem, as NumPy arrays."""
+    @property
+    def offers(self) -> Offers:
+        return self.solved.model.offers
+
+    def call(self, function: Callable[..., Any], *arguments: Any, tabulated: bool = False) -> Any:
+        """`function(model, sample, solution, *arguments)`, as NumPy arrays. See `Solved.tabulated`."""
         with own_settings():
-            return to_numpy(self.solved.run(function, *arguments))
+            return to_numpy((self.solved.tabulated if tabulated else self.solved).run(function, *arguments))
 
     def request(
         self,
@@ -129,13 +126,12 @@ class Analysis:
         ).checked()
         return replace(request, widening=small_samples.widening(request.level, self.variance.df))
 
-    def statistics(self, function: Callable[..., Any], *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Some statistics, (m, p), and each row's covariance, by the fit's own kind of errors.
-
-        `function(model, sample, solution, deletions, *arguments)` gives them as `jackknife.with_slopes` does.
-        """
+    def statistics(
+        self, function: Callable[..., Any], *arguments: Any, **options: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """See `route.statistics`."""
         with own_settings():
-            return self.solved.statistics(function, self.variance, *arguments)
+            return statistics(self.solved, self.variance, function, *arguments, **options)
 
     def estimate(self) -> Estimate:
         """The coefficients and their covariance."""
@@ -165,23 +161,16 @@ class Analysis:
 
     def errors_in_one_pass(self, request: intervals.Request, profiles: Sequence[Profile]) -> bool:
         """Whether errors at many times cost little more than at one. A bootstrap's cost is in its refits."""
-        if any(isinstance(profile, Population) for profile in profiles):
-            return False
-        if request.variance.kind == "bootstrap" or not self.solved.model.costs_by_time:
-            return True
-        with own_settings():
-            forms = {
-                profile.starts is None: self.solved.profile(profile, request.given)
-                for profile in (profiles[0], profiles[-1])
-            }
-            return all(in_one_pass(self.solved, request.kind, profile) for profile in forms.values())
+        if request.variance.kind == "bootstrap":
+            return not any(isinstance(profile, Population) for profile in profiles)
+        return all(in_one_pass(self.solved, request.kind, profile) for profile in (profiles[0], profiles[-1]))
 
     def with_dropped(self) -> "Analysis":
         """The same estimates, from a sample in which the subjects whom `cc` drops keep their covariates."""
         if self.data.kept.all():
             return self
         with own_settings():
-            pieces = pieces_of(self.data, failures_stay=self.kind.subdistribution)
+            pieces = pieces_of(self.data, failures_stay=self.kind.failures_stay)
             return replace(self, solved=Solved.of(self.solved.model, as_sample(self.data, pieces)))
 
     def tilted(self, tilt: np.ndarray) -> "Analysis":
@@ -195,17 +184,6 @@ def _unlabelled(masking: Masking, data: Prepared) -> Masking:
     """A masking as the array level takes it: with causes by number, and breaks on the table's clock."""
     breaks = data.tied(as_times(masking.breaks, "breaks", data.clock.unit))
     return replace(relabel(masking, lambda label: data.cause_index(label) + 1), breaks=tuple(breaks.tolist()))
-
-
-def _likelihood(kind: ModelKind, method: Any, options: dict[str, Any]) -> str:
-    if method not in ("auto", "likelihood"):
-        raise DataError(
-            f"{kind.name} is always fitted by likelihood, so method={method!r} cannot be used. Leave it out."
-        )
-    for name in ("missing_model", "cause_model"):
-        if options[name] is not None:
-            raise DataError(f"{kind.name} is fitted by likelihood, which cannot use {name}. Leave it out.")
-    return "likelihood"
 
 
 def _replace_parts(model: Model, kinds: Any, change: Callable[[Any], Any]) -> Model:

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
+from crjax.core.attribution.working_designs import default_design, dummies
 from crjax.core.errors import DataError
 from crjax.estimators import nonparametric
 from crjax.estimators.methods import working_models
 from crjax.files.cells import as_list, value_of
 from crjax.results.analysis import Analysis
+from crjax.runtime.programs import to_numpy
+from crjax.runtime.settings import own_settings
 from crjax.tables import Marginal, Prepared
 from crjax.tables.labels import Labels
 from crjax.tables.variables import MOST_VALUES, as_categories, fitted_column, rows_with, varies_within_subjects
@@ -78,7 +80,7 @@ def in_groups(analysis: Analysis, name: Any, *, stratified: bool = False) -> Ana
     designs: dict[str, Any] = {"missing_design": None, "cause_design": None}
     for keyword in working_models(method):
         field = keyword.replace("model", "design")
-        designs[field] = _default_design(data) if getattr(data, field) is None else getattr(data, field)
+        designs[field] = _default_design(analysis) if getattr(data, field) is None else getattr(data, field)
     grouped = replace(
         data,
         **designs,
@@ -93,22 +95,27 @@ def in_groups(analysis: Analysis, name: Any, *, stratified: bool = False) -> Ana
         groups=codes,
         group_labels=tuple(labels),
     )
-    chosen = not analysis.variance.adaptive and analysis.variance.kind in ("robust", "jackknife")
+    how, errors = analysis.variance, dict[str, Any]()
+    if not how.adaptive and how.kind != "model":
+        errors = {
+            "variance": how.kind,
+            "seed": how.seed,
+            "resamples": how.resamples if how.kind == "bootstrap" else None,
+        }
     return Analysis.solve(
         nonparametric.KIND,
         grouped,
         method=method,
         masking=analysis.masking,
         by=(name,),
-        errors={"variance": analysis.variance.kind if chosen else "auto"},
+        errors=errors,
         model_options={"by_stratum": False},
     )
 
 
-def _default_design(data: Prepared) -> np.ndarray:
-    columns: list[Any] = [np.ones(len(data.time)), data.time]
-    for column, levels in zip(data.covariates.T, data.levels, strict=True):
-        columns += [column == code for code in range(1, levels)] if levels else [column]
-    if len(data.strata_labels) <= MOST_STRATA_TERMS:
-        columns += [data.strata == code for code in range(1, len(data.strata_labels))]
-    return np.column_stack(columns)
+def _default_design(analysis: Analysis) -> np.ndarray:
+    """The fit's, in the order of the table's rows."""
+    data, solved = analysis.data, analysis.solved
+    with own_settings():
+        design = to_numpy(solved.on_sample(default_design, dummies(data.levels)))
+    return design[np.argsort(solved.sample.order)[: len(data.time)]]

@@ -4,12 +4,11 @@ from typing import Any
 
 from crjax.core.errors import DataError
 from crjax.estimators.fine_gray import CHANGING_COVARIATES, MOST_GROUPS
-from crjax.tables import Prepared
 from crjax.tables.variables import fitted_columns, varies_within_subjects
 
 
-def subdistribution_options(data: Prepared) -> dict[str, Any]:
-    """The keywords of `fine_gray.build` that the table decides."""
+def subdistribution_options(data: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `fine_gray.build` with those that the prepared table decides."""
     columns = [*fitted_columns(data).values(), *([] if data.censoring is None else [data.censoring])]
     if any(varies_within_subjects(column, data.subject) for column in columns):
         raise DataError(CHANGING_COVARIATES)
@@ -19,4 +18,4 @@ def subdistribution_options(data: Prepared) -> dict[str, Any]:
             f"censoring={list(data._censoring.names)} makes {count:,} groups, and the limit is {MOST_GROUPS}. Merge "
             "those with similar follow-up, or cut a number into bands."
         )
-    return {"cuts": None if data.periods is None else data.periods.cuts, "n_groups": count}
+    return options | {"cuts": None if data.periods is None else data.periods.cuts, "n_groups": count}

@@ -11,7 +11,6 @@ from crjax.core.errors import DataError
 from crjax.core.model import Model, Solution
 from crjax.core.sample import Sample
 from crjax.core.sorting import invert
-from crjax.estimators.parametric.model import Parametric
 from crjax.results.analysis import Analysis
 from crjax.results.curves.thinning import refined, thinned
 from crjax.results.residual_hazards import FittedRows, Hazard
@@ -57,7 +56,7 @@ def residuals(analysis: Analysis, kind: str) -> pd.DataFrame:
 
 
 def _refuse_subdistributions(analysis: Analysis) -> None:
-    if analysis.kind.subdistribution:
+    if analysis.offers.subdistribution:
         raise DataError("A Fine–Gray model has no Cox–Snell residuals. Check it with test_time_trend.")
 
 
@@ -89,7 +88,7 @@ def cox_snell_hazards(analysis: Analysis) -> list[tuple[np.ndarray, np.ndarray] 
         return _steps(Hazard.of(values, mass * at_risk, mass * events)) if np.isfinite(values).all() else None
 
     summed = of_subjects(residual.sum(axis=1), 1, failed)
-    if not isinstance(analysis.solved.model, Parametric):
+    if not analysis.offers.family:
         return [summed, *(of_subjects(residual[:, j], exposure, shares[:, j]) for j in range(m))]
     if (rows := FittedRows.of(analysis)) is None:
         return [None] * (m + 1)

@@ -12,8 +12,7 @@ from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.errors import DataError, FitError
 from crjax.core.estimates import Estimate
 from crjax.core.floors import TOO_FEW_FOR_WALD
-from crjax.core.model import Profile
-from crjax.core.small_samples import FEW_AT_RISK, known_failures, matched_set_size
+from crjax.core.small_samples import FEW_AT_RISK, corrects_few_at_risk, known_failures, matched_set_size
 from crjax.core.status import Status
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.estimators.parametric.cautions import at_the_edge, without_maximum
@@ -126,7 +125,7 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
         summary["variance_reason"] = "few known failures"
     if analysis.variance.df is not None:
         summary |= {"variance_reason": "few clusters", "df": analysis.variance.df}
-    elif analysis.variance.adaptive and analysis.solved.model.in_one_pass(Profile(None)):
+    if corrects_few_at_risk(analysis.solved.model, analysis.variance):
         summary["few_at_risk"] = FEW_AT_RISK
     if analysis.variance.by_strata:
         summary["strata_as_clusters"] = True

@@ -19,24 +19,24 @@ _PLAIN = 0.001  # the p-value, after Bonferroni's correction for the terms, belo
 def cautions(analysis: Analysis, *, matched: bool) -> Iterator[str]:
     """What the analyst should know of it. Gaps are no news within `matched` sets."""
     data = analysis.data
-    if analysis.kind.subdistribution:
+    if analysis.offers.subdistribution:
         for what, terms in dependent_terms(data).items():
             yield (
                 f"The time of {what} depends on {', '.join(map(repr, terms))}, which biases a Fine–Gray model. Name "
                 "the groups between which it differs in censoring=, with a number cut into bands; or use cox."
             )
-    product_limit = analysis.kind.product_limit
-    if (product_limit or analysis.kind.subdistribution) and (when := _emptied_early(data)) is not None:
+    product_limit = analysis.offers.product_limit
+    if (product_limit or analysis.offers.subdistribution) and (when := _emptied_early(data)) is not None:
         effect = "survival is 0 and incidence is fixed" if product_limit else "the weights of failures are unsound"
         yield (
             f"At time {when:g} everyone then at risk fails, so {effect} from there on, although others enter later. "
             + (_FROM_LATER if product_limit else "Use cox, which needs no such weights.")
         )
-    elif not analysis.solved.model.exact_hazards and not matched and (gap := _longest_gap(data)):
+    elif not analysis.offers.family and not matched and (gap := _longest_gap(data)):
         where = "" if data.strata is None and data.groups is None else ", in one of the strata or groups"
         yield (
             f"Nobody is at risk between the times {gap[0]:g} and {gap[1]:g}{where}, so later curves leave out the risk "
-            f"of that stretch. {'Use cox instead. ' * analysis.kind.subdistribution}{_FROM_LATER}"
+            f"of that stretch. {'Use cox instead. ' * analysis.offers.subdistribution}{_FROM_LATER}"
         )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError, warn
+from crjax.core.model import Profile
 from crjax.estimators.nonparametric import group_tests, null_variances
 from crjax.files.cells import listing
 from crjax.results.analysis import Analysis
@@ -65,18 +66,28 @@ class Groups(NamedTuple):
         order, groups = np.asarray(analysis.solved.sample.order), np.arange(len(data.group_labels))
         blocks = None if self.strata is None else self.strata.take(order, mode="clip")
         which = groups, data.tied(horizons).item() if blocks is None else data.tied(horizons), blocks
-        scores, covariances = analysis.statistics(getattr(group_tests, test), *which)
-        if np.isnan(scores).any():
+        if test == "time_lost" and blocks is None and self._ends_early(horizons):
             raise DataError(shortest)
-        designed = data.weights is not None or data.cluster is not None
-        if analysis.variance.adaptive and not designed:
-            covariances = analysis.call(getattr(null_variances, test), *which)
-        elif analysis.variance.adaptive or analysis.variance.kind != "robust":
-            self._warn_of_small_groups(horizons.max())
+        if analysis.variance.adaptive and data.weights is None and data.cluster is None:
+            scores, covariances = analysis.call(getattr(null_variances, test), *which, tabulated=True)
+            if not analysis.offers.one_pass:  # its curves are not those of its shares
+                scores = analysis.statistics(getattr(group_tests, test), *which)[0]
+        else:
+            scores, covariances = analysis.statistics(getattr(group_tests, test), *which)
+            if analysis.variance.adaptive or analysis.variance.kind != "robust":
+                self._warn_of_small_groups(horizons.max())
         contrasts, df = against_first(len(groups)), analysis.variance.df
         tests = [wald_test(contrasts, scores[j], covariances[j], df) for j in range(len(data.causes))]
         frame = pd.DataFrame(tests, index=pd.Index(data.causes, name="cause"), columns=["statistic", "df", "p"])
         return frame.assign(until=horizons.max())
+
+    def _ends_early(self, until: np.ndarray) -> bool:
+        """Whether some group's curve is not known that far, as when its last failure leaves a survival above 0."""
+        analysis, data = self.analysis, self.analysis.data
+        ends = pd.Series(np.where(data.kept, data.time, 0)).groupby(data.groups).max()
+        short = (Profile(np.zeros((1, 0)), None, group) for group in ends.index[ends < data.tied(until).item()])
+        curves = (analysis.curves(analysis.request("incidence"), until, profile, errors=False) for profile in short)
+        return any(np.isnan(curve["estimate"]).any() for curve in curves)
 
     def _horizons(self, test: str, until: Any) -> tuple[np.ndarray, str]:
         """The time up to which each stratum is compared, and what to say if a group's follow-up is too short for it."""

@@ -1,6 +1,5 @@
 """A table's masked sets under their labels: how many were resolved, and what caused each failure."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +7,10 @@ import pandas as pd
 
 from crjax.core.attribution.sets import distinct_sets, overlapping_pair
 from crjax.core.errors import DataError
-from crjax.core.model import Model, Solution, is_small
-from crjax.core.sample import Sample, restrict
+from crjax.core.model import Model, Solution
+from crjax.core.sample import Sample
 from crjax.core.sorting import invert
 from crjax.results.analysis import Analysis
-from crjax.runtime.padding import attributions_in
-from crjax.runtime.programs import run, to_numpy
-from crjax.runtime.settings import own_settings
 from crjax.tables import Prepared
 
 
@@ -50,27 +46,22 @@ def resolved_by_set(data: Prepared) -> dict[str, dict[str, int]]:
     return found
 
 
-def for_each_attribution(analysis: Analysis, program: Any, *arguments: Any) -> list[Any]:
-    """`program(attribution, sample, state, *arguments)` for each group of `by`, or else once for all rows."""
-    solved, state = analysis.solved, analysis.solved.solution.state
-    attribution, sample, quick = attributions_in(solved.model)[0], solved.sample, is_small(solved.sample)
-    with own_settings():
-        if analysis.by or not hasattr(state, "attribution"):  # solving again saves knowing where each model keeps it
-            groups = [np.asarray(sample.strata) == group for group in range(len(analysis.data.group_labels))]
-            sample = replace(sample, n_strata=1) if groups else sample
-            groups = groups or [np.ones(len(sample.time), bool)]
-            parts = [run(_solved_on, attribution, sample, rows, quick=quick) for rows in groups]
-        else:
-            parts = [(sample, state.attribution)]
-        return [to_numpy(run(program, attribution, *part, *arguments, quick=quick)) for part in parts]
+def groups_of(analysis: Analysis) -> list[Any]:
+    """The sample's rows in each group of `by`, each of which has its own working models; or else None, for all rows."""
+    return [np.asarray(analysis.solved.sample.strata) == group for group in range(len(analysis.data.group_labels))] or [
+        None
+    ]
 
 
-def _solved_on(attribution: Any, sample: Sample, rows: Any) -> tuple[Sample, Any]:
-    sample = restrict(sample, rows)
-    return sample, attribution.solve(sample).state
+def attribution_in(model: Any, sample: Sample, state: Any, group: Any) -> tuple[Any, Sample, Any]:
+    """A model's attribution, with the sample that it was fitted to and its state, for one of `groups_of`."""
+    if group is not None:
+        return attribution_in(model.inner, *model.of_group(sample, state, group), None)
+    return model.attribution, sample, state.attribution
 
 
-def _by_attribution(attribution: Any, sample: Sample, state: Any) -> Any:
+def _by_attribution(model: Model, sample: Sample, solution: Solution, group: Any) -> Any:
+    attribution, sample, state = attribution_in(model, sample, solution.state, group)
     return attribution.cause_probabilities(sample, state)[invert(sample.order)]
 
 
@@ -89,6 +80,8 @@ def cause_probabilities(analysis: Analysis) -> pd.DataFrame:
         if analysis.method == "likelihood":
             values[masked] = analysis.call(_by_likelihood)[masked]
         else:
-            values[masked] = np.sum(for_each_attribution(analysis, _by_attribution), axis=0)[masked]
+            values[masked] = np.sum([analysis.call(_by_attribution, group) for group in groups_of(analysis)], axis=0)[
+                masked
+            ]
     failed = data.set_sizes > 0
     return pd.DataFrame(values[failed], data.index[failed], pd.Index(data.causes, name="cause"))

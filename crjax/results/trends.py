@@ -19,7 +19,7 @@ _CENTRES, _HALF_WIDTH = np.linspace(0.05, 0.95, 10), 0.25  # as shares of the fa
 
 
 def _labels(analysis: Analysis) -> pd.MultiIndex:
-    if not analysis.solved.model.has_trends or not analysis.data.terms:
+    if not analysis.offers.trends or not analysis.data.terms:
         raise DataError(
             "Effects over time are for a fit with covariates by cox, cox_shared_effect, fine_gray or additive, and "
             f"this is {analysis.kind.name}" + ("." if analysis.data.terms else " without any.")

@@ -1,6 +1,7 @@
 """The working models on view: their formulas, their coefficients, and a check of each against the data."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,14 +17,14 @@ from crjax.core.attribution.logistic import standardisation
 from crjax.core.attribution.sets import reports
 from crjax.core.attribution.working_designs import MOST_STRATA_TERMS, default_design
 from crjax.core.errors import DataError
-from crjax.core.estimates import check_seed
-from crjax.core.model import is_small
+from crjax.core.estimates import Variance, check_seed
+from crjax.core.model import Model, OfVariables, Solution, Variables, is_small
 from crjax.core.sample import Sample, head_counts
-from crjax.core.variance import multiplier_draws, robust_covariance, unit_sums, weight_jacobian
+from crjax.core.variance import multiplier_draws, unit_sums
 from crjax.estimators.methods import working_models as models_of
 from crjax.results import wald
 from crjax.results.analysis import Analysis
-from crjax.results.masked_sets import for_each_attribution, set_name
+from crjax.results.masked_sets import attribution_in, groups_of, set_name
 from crjax.runtime.padding import attributions_in
 
 _DRAWS, _STEPS = 1000, 32  # of a cumulative residual process
@@ -63,29 +64,53 @@ def _regressions(attribution: Any, sample: Sample, state: Any, weights: Array) -
     return [*(("missing", model) for model in missing), *([] if cause is None else [("cause", cause)])]
 
 
-def _fitted(attribution: Any, sample: Sample, state: Any) -> list[dict[str, Array]]:
-    """Each regression's coefficients and their covariance, with what is needed to put them in the table's units."""
-    by_set = sample.resolved is not None
-    levels = reports(sample, attribution.sets)[0] if by_set else sample.failed[None]
+def _fitted(model: Model, sample: Sample, state: Any, group: Any) -> list[dict[str, Array]]:
+    """Each regression's coefficients, with what is needed to put them in the table's units."""
+    attribution, sample, state = attribution_in(model, sample, state, group)
+    levels = sample.failed[None] if sample.resolved is None else reports(sample, attribution.sets)[0]
 
-    def one(place: int, kind: str, model: Any) -> dict[str, Array]:
-        def coefficients(weights: Array) -> Array:
-            return _regressions(attribution, sample, state, weights)[place][1].coefficients(weights)
-
+    def one(kind: str, model: Any) -> dict[str, Array]:
         design = getattr(attribution, f"{kind}_design")
         design = default_design(sample) if design is None else design
         centre, scale, _ = standardisation(design, jnp.where(levels.any(axis=0), sample.weights, 0))
         classes = model.within if isinstance(model, CauseModel) else model.targets > 0
-        covariance = robust_covariance(weight_jacobian(coefficients, sample), sample)
-        found = {"coef": model.coef, "covariance": covariance, "inverse": model.inverse, "classes": levels @ classes.T}
         heads = jnp.where(classes.any(axis=0), head_counts(sample), 0).sum()
+        found = {"coef": model.coef, "inverse": model.inverse, "classes": levels @ classes.T}
         return found | {"centre": centre, "scale": scale, "heads": heads}
 
-    return [one(place, *pair) for place, pair in enumerate(_regressions(attribution, sample, state, sample.weights))]
+    return [one(*pair) for pair in _regressions(attribution, sample, state, sample.weights)]
 
 
-def _checked(attribution: Any, sample: Sample, state: Any, seed: Array) -> list[tuple[Array, Array]]:
+def _as_fitted(model: Model, sample: Sample, solution: Solution, group: Any) -> list[dict[str, Array]]:
+    return _fitted(model, sample, solution.state, group)
+
+
+def _coefficients(model: Model, sample: Sample, state: Any, group: Any, fits: list[dict[str, Array]]) -> OfVariables:
+    """Those of all the regressions in one line, standardised as in `fits`. A resample has a standard of its own."""
+    (attribution, own, attributed), now = (
+        attribution_in(model, sample, state, group),
+        _fitted(model, sample, state, group),
+    )
+
+    def restandardised(coef: Array, old: dict[str, Array], new: dict[str, Array]) -> Array:
+        levels, classes = old["classes"].shape
+        lines = coef.reshape(classes - 1, -1)
+        first = lines.shape[1] - len(old["scale"]) + 1
+        slopes = divide(lines[:, first:], new["scale"][1:])
+        intercepts = lines[:, :first].at[:, :levels].add((slopes @ (old["centre"] - new["centre"])[1:])[:, None])
+        return jnp.hstack([intercepts, slopes * old["scale"][1:]]).ravel()
+
+    def values(at: Variables) -> Array:
+        weights = jnp.where(own.weights > 0, at.weights, 0)
+        each = (model.coefficients(weights) for _, model in _regressions(attribution, own, attributed, weights))
+        return jnp.hstack(list(map(restandardised, each, fits, now)))[None]
+
+    return values
+
+
+def _checked(model: Model, sample: Sample, solution: Solution, group: Any, seed: Array) -> list[tuple[Array, Array]]:
     """Each regression's largest cumulative residual along each variable, and draws of that if the model is right."""
+    attribution, sample, state = attribution_in(model, sample, solution.state, group)
 
     def one(place: int, kind: str, model: Any) -> tuple[Array, Array]:
         design, residuals = getattr(attribution, f"{kind}_design"), model.residuals(model.coef)
@@ -172,15 +197,19 @@ def _joined(analysis: Analysis, frames: list[pd.DataFrame]) -> pd.DataFrame:
 def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
     """See `Fit.working_models`."""
     titles, frames = _titles(analysis), []
-    for fits in for_each_attribution(analysis, _fitted):
-        keys, estimates, variances = [], [], []
+    # The rule's refits are chosen for the hazards' coefficients. These have a floor of their own instead.
+    own_errors = replace(analysis, variance=Variance()) if analysis.variance.adaptive else analysis
+    for group in groups_of(analysis):
+        fits, keys, estimates, variances, end = analysis.call(_as_fitted, group), [], [], [], 0
+        (joint,) = own_errors.statistics(_coefficients, group, fits, tabulated=False)[1]
         for (name, title), fit in zip(titles, fits, strict=True):
+            own, end = slice(end, end + len(fit["coef"])), end + len(fit["coef"])
             for term, spread, outcome, loading in _contrasts(analysis, name, title, fit):
                 if (flatness := spread**2 * loading @ fit["inverse"] @ loading) != 0:
                     estimate, finite = loading @ fit["coef"], flatness < _SEPARATED
                     keys.append((name, outcome, term))
                     estimates.append(estimate if finite else np.copysign(np.inf, estimate))
-                    variance, by_model = loading @ fit["covariance"] @ loading, flatness / spread**2 / fit["heads"]
+                    variance, by_model = loading @ joint[own, own] @ loading, flatness / spread**2 / fit["heads"]
                     collapsed = analysis.variance.floored and variance < _COLLAPSED * by_model
                     variances.append(np.nan if not finite else by_model if collapsed else variance)
         index = pd.MultiIndex.from_tuples(keys, names=["model", "outcome", "term"])
@@ -193,8 +222,8 @@ def check(analysis: Analysis, seed: int) -> pd.DataFrame:
     """See `Fit.test_working_models`."""
     check_seed(seed)
     titles, frames = _titles(analysis), []
-    for checks in for_each_attribution(analysis, _checked, seed):
-        lines = {}
+    for group in groups_of(analysis):
+        checks, lines = analysis.call(_checked, group, seed), {}
         for (name, title), (largest, draws) in zip(titles, checks, strict=True):
             names = dict(zip(range(len(largest)), [*_covariates(analysis), *_terms(analysis, name)], strict=False))
             # Along a model's own binary term, its residuals add up to 0 whatever the data.

@@ -2,29 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from operator import and_, or_
 from typing import Any
 
 import numpy as np
 
-from crjax.core.arrays import is_traced
+from crjax.core.arrays import is_traced, standard_error
 from crjax.core.curves.intervals import Request, with_limits
-from crjax.core.curves.limits import (
-    Limits,
-    Pair,
-    Side,
-    combined_limits,
-    curve_limits,
-    linear,
-    logarithmic,
-    nearness,
-    root,
-)
-from crjax.core.curves.stages import Wanted
+from crjax.core.curves.limits import Limits, Pair, Side, combined_limits, curve_limits, linear, logarithmic, nearness
 from crjax.core.estimates import Variance
 from crjax.core.model import Edges, Profile
 from crjax.core.sorting import namespace
-from crjax.runtime.plans import Plan, Report
+from crjax.runtime.plans import Plan, Shown
 from crjax.runtime.solved import Solved
 from crjax.runtime.threads import background
 
@@ -34,57 +24,49 @@ _NEGLIGIBLE = 0.5  # a doubt of this many errors would widen an interval by abou
 def curves(
     solved: Solved, request: Request, times: Any, profile: Profile, less: Profile | None = None, *, errors: bool = True
 ) -> dict[str, Any]:
-    """The arrays of `Curves` for `profile`, or its difference from `less`; without `errors`, the estimate alone."""
-    sides = [solved.profile(side, request.given) for side in (profile, less) if side is not None]
-    wanted = Wanted(
-        sides[0],
-        None if less is None else sides[1],
-        request.bandwidth,
-        request.kind,
-        ratio=request.ratio and less is not None,
-    )
-    traced = is_traced(solved.solution, request, times, sides)
+    """The arrays of `Curves` for `profile`, or its contrast with `less`; without `errors`, the estimate alone."""
+    profiles = (profile,) if less is None else (profile, less)
     if not errors:
-        return {"estimate": Plan(solved, wanted, request.variance, traced).report(times, request.monotone).estimate}
+        plan = Plan.of(solved, request, times, *profiles)
+        return {"estimate": plan.estimate(plan.shown(times, request.monotone))}
 
     def with_errors(solved: Solved, variance: Variance) -> dict[str, Any]:
-        # The rows stay a curve's units, as a stratum's own baseline does not vary between matched sets.
-        return _with_errors(Plan(solved, wanted, replace(variance, by_strata=False), traced), request, times)
+        return _with_errors(Plan.of(solved, replace(request, variance=variance), times, *profiles), request, times)
 
     with np.errstate(all="ignore"):
         return solved.under_rule(request.variance, with_errors)
 
 
 def _with_errors(plan: Plan, request: Request, times: Any) -> dict[str, Any]:
-    kind, span, single = request.kind, plan.span(times), len(plan.sides) == 1
-    careful = (plan.how.adaptive or plan.how.kind == "jackknife") and kind != "hazard"
+    kind, span, how = request.kind, plan.span(times), plan.route.how
+    careful = (how.adaptive or how.kind == "jackknife") and kind != "hazard"
     with background(plan.solved.sample, allowed=not plan.traced) as start:
-        reported = start(lambda: plan.report(times, request.monotone))
-        varied = start(lambda: plan.variance(times))
-        found = reported()
+        shown, varied = start(lambda: plan.shown(times, request.monotone)), start(lambda: plan.variance(times))
+        sides = shown()
+        estimate, watched = plan.estimate(sides), reduce(and_, (side.watched for side in sides))
         # The usual reasons to need a curve's edges are known before its variance is.
-        early = careful and (plan.may_run_out(times) or _anywhere(nearness(kind, span, found.sides[0], 0 * span)))
+        early = careful and (plan.may_run_out(times) or _anywhere(nearness(kind, span, sides[0].estimate, 0 * span)))
         edges = start(partial(plan.edges, times)) if early else partial(plan.edges, times)
-        band = plan.band(request, times, found.rows) if request.band else None
+        band = plan.band(request, times, reduce(or_, (side.rows for side in sides))) if request.band else None
         variance = varied()
-        if single:
-            near = early or (careful and _anywhere(nearness(kind, span, found.estimate, root(variance))))
+        if len(sides) == 1:
+            near = early or (careful and _anywhere(nearness(kind, span, estimate, standard_error(variance))))
             limits: Limits = partial(curve_limits, kind, span, request.level, edges()[0] if near else None)
-            limits = limits if careful else partial(_open_where, found.vanished, limits)
-            return with_limits(request, found.estimate, variance * ~found.vanished, band, limits, found.watched)
-        limits = logarithmic if plan.wanted.ratio else linear
+            limits = limits if careful else partial(_open_where, sides[0].vanished, limits)
+            return with_limits(request, estimate, variance * ~sides[0].vanished, band, limits, watched)
+        variances, ratio = namespace(variance).split(variance, 3, axis=1), plan.combination.ratio
+        limits = logarithmic if ratio else linear
         if careful:
-            limits = _from_sides(plan, request, times, found, variance, edges, early) or limits
-    variance = variance * found.estimate**2 if plan.wanted.ratio else variance
-    return with_limits(request, found.estimate, variance, band, limits, found.watched)
+            limits = _from_sides(request, span, ratio, sides, variances, edges, early) or limits
+    return with_limits(request, estimate, variances[0] * estimate**2 if ratio else variances[0], band, limits, watched)
 
 
 def _from_sides(
-    plan: Plan,
     request: Request,
-    times: Any,
-    found: Report,
-    variance: Any,
+    span: Any,
+    ratio: bool,
+    shown: list[Shown],
+    variances: list[Any],
     edges: Callable[[], list[Edges]],
     early: bool,
 ) -> Limits | None:
@@ -92,17 +74,18 @@ def _from_sides(
 
     A curve must be near both by its own error and by the contrast's, which a model can make far the smaller.
     """
-    kind, span, ratio, xp = request.kind, plan.span(times), plan.wanted.ratio, namespace(variance, found.sides)
-    near = partial(nearness, kind, span, either_end=True)
-    weights = [near(side, root(variance) * (side if ratio else 1)) for side in found.sides]
+    (of_contrast, *errors), xp = map(standard_error, variances), namespace(variances, shown)
+    near = partial(nearness, request.kind, span, either_end=True)
+    weights = [near(side.estimate, of_contrast * (side.estimate if ratio else 1)) for side in shown]
     if not _anywhere(*weights) and not (early and _anywhere(*(own.size + own.doubt for own in edges()))):
         return None
-    sides, weight = [], xp.zeros_like(variance)
-    for wanted, side, its_weight, own in zip(plan.sides, found.sides, weights, edges(), strict=True):
-        se = root(Plan(plan.solved, replace(wanted, ratio=False), plan.how, plan.traced).variance(times))
-        ran_out = ((own.size > 0) | (own.doubt > _NEGLIGIBLE * se)) & ((variance > 0) | (se == 0))
-        weight = xp.maximum(weight, xp.where(ran_out, 1, xp.minimum(its_weight, near(side, se))))
-        sides.append(Side(xp.nan_to_num(side), se, partial(curve_limits, kind, span, request.level, own)))
+    sides, weight = [], xp.zeros_like(of_contrast)
+    for side, se, its_weight, own in zip(shown, errors, weights, edges(), strict=True):
+        ran_out = ((own.size > 0) | (own.doubt > _NEGLIGIBLE * se)) & ((of_contrast > 0) | (se == 0))
+        weight = xp.maximum(weight, xp.where(ran_out, 1, xp.minimum(its_weight, near(side.estimate, se))))
+        sides.append(
+            Side(xp.nan_to_num(side.estimate), se, partial(curve_limits, request.kind, span, request.level, own))
+        )
     return partial(combined_limits, sides, weight, ratio)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from crjax.core.attribution import Attribution
 from crjax.core.attribution.own import Own
+from crjax.core.model import Model
 from crjax.core.sample import Sample, pad
 from crjax.core.sorting import namespace
 
@@ -69,13 +70,13 @@ def padded(model: T, sample: Sample, *, terms: bool) -> tuple[T, Sample]:
                 columns = 2 + padded_count(value.shape[1] - 2, 8) if terms else value.shape[1]
                 changes[name] = np.pad(value, ((0, rows - n), (0, columns - value.shape[1])))
             elif name == "tilt" and value is None and terms:  # so that a sensitivity analysis compiles nothing
-                changes[name] = np.zeros(sample.n_causes, sample.time.dtype)
+                changes[name] = np.zeros((rows, sample.n_causes), sample.time.dtype)
             elif name == "tilt" and np.ndim(value) == 2:
                 changes[name] = np.pad(value, ((0, rows - n), (0, 0)))
         return replace(part, **changes) if changes else part
 
     sample = pad(sample, rows)
-    if terms and k and getattr(model, "pads_terms", False):
+    if terms and k and isinstance(model, Model) and model.offers.pads_terms:
         columns = padded_count(k, 8)
         real: Any = np.arange(columns) < k
         sample = replace(sample, covariates=widened(sample.covariates, columns), terms=real)

@@ -1,6 +1,7 @@
-"""The stages of one curve, or one contrast of curves, with its variance by the cheapest route that is right."""
+"""The programs that give a combination of curves and its influence. The choice among them changes only the time."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,239 +9,228 @@ import jax
 import numpy as np
 from jax import lax
 
-from crjax.core.arrays import epsilon, is_traced
-from crjax.core.attribution.own import Own
+from crjax.core.arrays import BLOCK, epsilon, is_traced
 from crjax.core.curves import bands, stages
+from crjax.core.curves.combinations import Combination, merged, over_members
 from crjax.core.curves.intervals import Request
-from crjax.core.curves.limits import risen
+from crjax.core.curves.limits import log_ratio, risen
 from crjax.core.curves.marginal import Population
 from crjax.core.curves.stages import Wanted
 from crjax.core.curves.unsettled import INTEGRANDS, in_the_limit
-from crjax.core.estimates import Variance
 from crjax.core.floors import TOO_FEW_FOR_WALD, has_floor
+from crjax.core.influence import FirstOrder
 from crjax.core.model import OF_ALL_CAUSES, Edges, Profile, is_small
-from crjax.core.small_samples import FEW_AT_RISK, last_unscaled
+from crjax.core.small_samples import FEW_AT_RISK
 from crjax.core.sorting import namespace
 from crjax.core.status import Status
-from crjax.runtime.padding import attributions_in, padded_times
+from crjax.core.variance import Pools
+from crjax.runtime.padding import padded_count, padded_times
 from crjax.runtime.programs import run, to_numpy
+from crjax.runtime.route import Route
 from crjax.runtime.solved import Solved
 
 _MOST_INFLUENCE = 150_000_000  # rows × parameters, which one pass holds in memory
+_MOST_BY_UNIT = 2**24  # rows × values of a curve, in one block of passes
+
+
+def _parameter_count(solved: Solved) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(solved.solution.state.fitted)) + solved.model.local_size(
+        solved.solution.state
+    )
 
 
 def in_one_pass(solved: Solved, kind: str, profile: Profile) -> bool:
     """Whether a curve's robust errors at all times cost little more than at one."""
-    if kind == "hazard" or isinstance(profile, Population) or not solved.model.in_one_pass(profile):
+    offers, rows = solved.model.offers, len(solved.sample.time)
+    if isinstance(profile, Population) or not offers.one_pass or (offers.smooths and profile.starts is not None):
         return False
-    if is_small(solved.sample) and not any(isinstance(part, Own) for part in attributions_in(solved.model)):
-        return True
-    count, rows = _parameter_count(solved, profile), len(solved.sample.time)
-    return count * rows <= _MOST_INFLUENCE and count < max(rows, 500)
+    count = _parameter_count(solved)
+    return offers.family or (kind != "hazard" and count * rows <= _MOST_INFLUENCE and count < max(rows, 500))
 
 
-def _parameter_count(solved: Solved, profile: Profile) -> int:
-    def count() -> int:
-        model, sample = solved.model, solved.sample
-        shapes = jax.eval_shape(stages.nuisance, model, sample, solved.solution, profile, sample.weights)
-        coefficients = np.prod(model.shape(sample)) * model.curves_use_coefficients
-        return int(coefficients + sum(leaf.size for leaf in jax.tree.leaves(shapes)))
-
-    return solved.remembered("parameter count", count)
-
-
-class Report(NamedTuple):
-    """A curve or a contrast as the user sees it, before its errors."""
+class Shown(NamedTuple):
+    """A curve as the user sees it, before its errors."""
 
     estimate: Any
     rows: Any  # that it is about
-    sides: list[Any]  # the estimate for each profile
     watched: Any  # where the data bear on its error, as they do not before anyone is at risk
-    vanished: Any  # where an infinite coefficient holds the first profile's curve at its start
+    vanished: Any  # where an infinite coefficient holds it at its start
 
 
+@dataclass(frozen=True)
 class Plan:
-    """Runs the stages. Unless they are `traced` into one program, times are padded so that requests share theirs."""
+    """Unless all is `traced` into one program, times are padded so that requests share their programs."""
 
-    def __init__(self, solved: Solved, wanted: Wanted, how: Variance, traced: bool) -> None:
-        self.solved, self.wanted, self.how, self.traced = solved, wanted, how, traced
-        self.marginal = any(isinstance(one, Population) for one in (wanted.profile, wanted.less))
-        self.sides = [replace(wanted, profile=one, less=None) for one in (wanted.profile, wanted.less) if one]
+    route: Route
+    sides: list[Wanted]  # one curve, or the two of a contrast, without their times
+    combination: Combination
+    traced: bool
+
+    @classmethod
+    def of(cls, solved: Solved, request: Request, times: Any, *profiles: Any) -> "Plan":
+        sides = [Wanted(solved.profile(one, request.given), None, request.bandwidth, request.kind) for one in profiles]
+        combination = Combination(request.kind, request.columns, request.ratio and len(sides) > 1)
+        traced = is_traced(solved.solution, request, times, sides)
+        return cls(Route.of_estimates(solved, request.variance), sides, combination, traced)
+
+    @property
+    def solved(self) -> Solved:
+        return self.route.solved
 
     @cached_property
-    def one_pass(self) -> bool:
-        """Finding out can take a trace, which an estimate alone does not need."""
-        return all(in_one_pass(self.solved, self.wanted.kind, side.profile) for side in self.sides)
+    def _marginal(self) -> bool:
+        return any(isinstance(side.profile, Population) for side in self.sides)
 
-    def padded(self, times: Any, *, each_costs: bool = False) -> Any:
-        return times if self.traced else padded_times(times, each_costs=each_costs or self.marginal)
+    def at(self, times: Any, *, each_costs: bool = False) -> list[Wanted]:
+        """The sides at those times, which may be followed by padding."""
+        padded = times if self.traced else padded_times(times, each_costs=each_costs or self._marginal)
+        return [replace(side, times=padded) for side in self.sides]
 
-    def _run(self, function: Any, *arguments: Any) -> Any:
-        return run(function, self.solved.sample, *arguments, quick=is_small(self.solved.sample))
-
-    def _stage(self, function: Any, *arguments: Any, solution: Any = None) -> Any:
+    def _stage(self, function: Any, *arguments: Any) -> Any:
         """A marginal curve's work grows with the square of the rows, and soon repays optimised code."""
-        solved = self.solved
-        quick = len(solved.sample.time) < 1000 if self.marginal else is_small(solved.sample)
-        return run(function, solved.model, solved.sample, solution or solved.solution, *arguments, quick=quick)
+        return self.solved.tabulated.run(
+            function, *arguments, refits=self._marginal and len(self.solved.sample.time) >= 1000
+        )
 
     def span(self, times: Any) -> Any:
         """How long after the curves' start each time is, as a column."""
-        given = self.wanted.profile.given
+        given = self.sides[0].profile.given
         return namespace(times, given).maximum(times - (0 if given is None else given), 0)[:, None]
 
     def _values(self, side: Wanted, times: Any) -> tuple[Any, Any]:
-        estimate, rows = to_numpy(self._stage(stages.report, replace(side, ratio=False), self.padded(times)))
+        estimate, rows = to_numpy(self._stage(stages.report, side))
         return estimate[: len(times)], rows
 
-    def _slopes_along(self, side: Wanted, times: Any, steps: Any) -> Any:
-        found = self._stage(stages.slopes_along, replace(side, ratio=False), self.padded(times, each_costs=True), steps)
-        return to_numpy(found)[:, : len(times)]
+    def _shown(self, side: Wanted, times: Any) -> Shown:
+        (estimate, rows), span, entry = self._values(side, times), self.span(times), self.solved.sample.entry
+        watched, vanished = np.True_, np.False_
+        if (steps := self.solved.unsettled) is not None:
+            probe = replace(side, monotone=False, kind=INTEGRANDS.get(side.kind, side.kind))
+            slopes, raw = (
+                to_numpy(self._stage(stages.along, probe, steps))[:, : len(times)],
+                self._values(probe, times)[0],
+            )
+            estimate, vanished = in_the_limit(side.kind, span, estimate, raw, slopes, (steps[0] != 0).any())
+        estimate = merged(self.combination.columns, side.kind, estimate)
+        if self.solved.model.offers.family:  # a curve that has not moved because a parameter is infinite has no limits
+            infinite, start = (
+                to_numpy(self.solved.solution.status) == Status.INFINITE_COEFFICIENT,
+                risen(side.kind, span, 0 * span),
+            )
+            watched = ~(infinite & (abs(estimate - start) <= 64 * epsilon(estimate) * start) & (span > 0))
+        elif entry is not None:
+            xp = namespace(entry, rows, times)
+            watched = times[:, None] >= xp.where(rows, xp.asarray(entry), np.inf).min()
+        return Shown(estimate, rows, watched, over_members(self.combination.columns, "all", vanished))
 
-    def _settled(self, side: Wanted, times: Any, estimate: Any) -> tuple[Any, Any]:
-        """See `in_the_limit`."""
-        if (steps := self.solved.unsettled) is None:
-            return estimate, np.False_
-        probe = replace(side, monotone=False, kind=INTEGRANDS.get(side.kind, side.kind))
-        slopes, raw = self._slopes_along(probe, times, steps), self._values(probe, times)[0]
-        return in_the_limit(side.kind, self.span(times), estimate, raw, slopes, (steps[0] != 0).any())
-
-    def _held_at_start(self, times: Any, estimate: Any) -> Any:
-        """Where a curve with exact hazards has not moved because a parameter is infinite, and so has no limits."""
-        infinite, span = to_numpy(self.solved.solution.status) == Status.INFINITE_COEFFICIENT, self.span(times)
-        start = risen(self.wanted.kind, span, 0 * span)
-        return infinite & (abs(estimate - start) <= 64 * epsilon(estimate) * start) & (span > 0)
-
-    def report(self, times: Any, monotone: bool | str) -> Report:
-        """The estimate, and what it is made from."""
-        entry, found, rows, watched = self.solved.sample.entry, [], False, True
-        for side in self.sides:
-            estimate, own_rows = self._values(replace(side, monotone=monotone), times)
-            found.append(self._settled(side, times, estimate))
-            rows, xp = rows | own_rows, namespace(entry, own_rows, times)
-            if self.solved.model.exact_hazards:
-                watched = watched & ~self._held_at_start(times, estimate)
-            elif entry is not None:
-                watched = watched & (times[:, None] >= xp.where(own_rows, xp.asarray(entry), np.inf).min())
-        sides = [estimate for estimate, _ in found]
-        if len(sides) == 1:
-            return Report(sides[0], rows, sides, watched, found[0][1])
-        estimate = namespace(sides).exp(stages.log_ratio(*sides)) if self.wanted.ratio else sides[0] - sides[1]
-        return Report(estimate, rows, sides, watched, found[0][1])
+    def shown(self, times: Any, monotone: bool | str) -> list[Shown]:
+        """Each side."""
+        return [self._shown(replace(side, monotone=monotone), times) for side in self.at(times)]
 
     def may_run_out(self, times: Any) -> bool:
         """Whether everyone at risk may have failed by one of these times. It is a quick look, on the safe side."""
-        sample, model = self.solved.sample, self.solved.model
-        if self.traced or sample.entry is not None or sample.strata is not None or model.smooths:
-            return not model.exact_hazards
-        last = np.asarray(sample.time)[np.asarray(sample.weights) > 0][-FEW_AT_RISK:]
-        return not model.exact_hazards and bool((times.max() >= last).any())
+        sample, offers = self.solved.sample, self.solved.model.offers
+        if offers.family or self.traced or sample.entry is not None or sample.strata is not None or offers.smooths:
+            return not offers.family
+        return bool((times.max() >= np.asarray(sample.time)[np.asarray(sample.weights) > 0][-FEW_AT_RISK:]).any())
 
     def edges(self, times: Any) -> list[Edges]:
-        """Those of each side."""
-        solved, thin = self.solved, None
-        if has_floor(solved.model, solved.sample):
-            thin = solved.support.failures < TOO_FEW_FOR_WALD
-        each = (solved.run(stages.edges, replace(side, ratio=False), self.padded(times), thin) for side in self.sides)
-        return [Edges(*(part[: len(times)] for part in to_numpy(found))) for found in each]
+        """Those of each side. A failure of any of some merged causes moves them, so they have their largest step."""
+        solved, columns = self.solved, self.combination.columns
+        thin = solved.support.failures < TOO_FEW_FOR_WALD if has_floor(solved.model, solved.sample) else None
+        each = (to_numpy(solved.tabulated.run(stages.edges, side, thin)) for side in self.at(times))
+        joins = ("max", "max", "max", "sum")
+        return [
+            Edges(*(over_members(columns, how, x[: len(times)]) for how, x in zip(joins, one, strict=True)))
+            for one in each
+        ]
 
-    @property
-    def _borrows_refits(self) -> bool:
-        """Whether the curve's jackknife is that of the coefficients, carried through its derivatives in them."""
-        return self.how.adaptive and bool(self.how.refits) and self.solved.model.curves_use_coefficients
+    def blocks(self, count: int) -> Iterator[slice]:
+        """Of so many times, as many at once as leave room for each unit's influence."""
+        size = (BLOCK if self.traced else _MOST_BY_UNIT) // self.solved.sample.candidates.size
+        size = size if size < 4 else padded_count(size * 2 // 3)
+        return (slice(start, start + max(size, 1)) for start in range(0, count, max(size, 1)))
 
-    @property
-    def _corrected(self) -> Any:
-        """Whether errors are scaled up where few are at risk, which a curve's own refits would do a second time."""
-        how = self.how
-        if not how.adaptive or (how.refits and not self._borrows_refits and how.needed is True):
-            return None
-        return True if self._borrows_refits or not how.refits else ~how.needed
+    def _by_passes(self, times: Any, pools: Pools | None) -> FirstOrder:
+        """By a pass over the data for each time and cause."""
 
-    def _states(self, times: Any) -> tuple[list[Any], list[Any], Any]:
-        solved, times, borrows = self.solved, self.padded(times), self._borrows_refits
+        def block(times: Any) -> FirstOrder:
+            curves = [self.route.influence(side) for side in self.at(times, each_costs=True)]
+            found = to_numpy(run(stages.by_units, curves, self.combination, pools, quick=is_small(self.solved.sample)))
+            return _first(len(times), found)
 
-        def fixed(profile: Profile) -> Any:
-            if not solved.model.curves_use_coefficients:
-                return solved.run(stages.fixed, profile, None)
-            return solved.run(stages.fixed, profile, solved.jackknife(self.how)[0] if borrows else solved.slopes)
+        parts = [block(times[chosen]) for chosen in self.blocks(len(times))]
+        xp = namespace(parts)
+        variance, jacobian, pooled = zip(*parts, strict=True)
+        return FirstOrder(xp.concatenate(variance), xp.concatenate(jacobian), pools and xp.concatenate(pooled, axis=1))
 
-        if solved.model.local:
-            parameters = [fixed(side.profile) for side in self.sides]
-        else:
-            anyone = Profile(np.zeros((1, solved.sample.covariates.shape[1]), times.dtype))
-            parameters = [solved.remembered(("fixed", borrows), lambda: fixed(anyone))]
-        sides = (replace(side, corrected=self._corrected) for side in self.sides)
-        return [solved.run(stages.linearised, side, times) for side in sides], parameters, times
+    def _states(self, times: Any) -> tuple[Any, ...]:
+        """The arguments of the stages that work `by_states`."""
+        solved, route, sides = self.solved, self.route, self.at(times)
+        curves, parameters = [self._stage(stages.linearised, side, route.few_at_risk) for side in sides], None
+        if curves[0].local is None:
+            key = "fixed", route.carries
+            parameters = solved.remembered(key, lambda: self._stage(stages.fixed, route.on_coefficients))
+        return curves, self.combination, parameters, sides[0].times
+
+    @cached_property
+    def _one_pass(self) -> bool:
+        return all(in_one_pass(self.solved, side.kind, side.profile) for side in self.sides)
+
+    def _first_order(self, times: Any, pools: Pools | None) -> FirstOrder:
+        solved, offers = self.solved, self.solved.model.offers
+        # A pass for each of a few values is cheaper than one for each parameter, but would be one more program.
+        free_choice = (self.traced or not is_small(solved.sample)) and not offers.family
+        values = len(times) * (1 if self.combination.kind in OF_ALL_CAUSES else solved.sample.n_causes)
+        if not self._one_pass or (free_choice and values * (1 if self.traced else 6) <= _parameter_count(solved)):
+            return self._by_passes(times, pools)
+        states = self._states(times)
+        variance, sound, jacobian = to_numpy(solved.on_sample(stages.variance_by_states, *states))
+        pooled = pools and to_numpy(solved.on_sample(stages.pooled_by_states, *states, pools))
+        coefficients = slice(jacobian.shape[2] - solved.solution.state.fitted.coef.size, None)
+        found = _first(len(times), FirstOrder(variance, jacobian[:, :, coefficients], pooled))
+        if solved.sample.entry is None or not offers.proportional:  # only exponentials span magnitudes that are unsound
+            return found
+        if is_traced(sound):
+            return lax.cond(sound, lambda: found, lambda: self._by_passes(times, pools))
+        return found if sound else self._by_passes(times, pools)
 
     def variance(self, times: Any) -> Any:
-        """With what the floor under the coefficients' errors adds."""
-        variance = to_numpy(self._unfloored_variance(times))[: len(times)]
-        added = self.solved.shortfall(replace(self.how, kind=self.how.of_curves))
-        if added is None:
-            return variance
-        xp, slopes = namespace(added, variance), 0
-        steps = xp.diag(xp.diagonal(added) != 0).astype(added.dtype)
-        for sign, side in zip((1, -1), self.sides, strict=False):
-            scale = self._values(replace(side, monotone=False), times)[0] if self.wanted.ratio else 1
-            slopes += sign * self._slopes_along(side, times, steps) / xp.where(scale > 0, scale, 1)
-        return variance + xp.einsum("ptc,pq,qtc->tc", slopes, added, slopes, optimize=True)
+        """That of each column of the combination."""
 
-    def _unfloored_variance(self, times: Any) -> Any:
-        """At `times`, which may be followed by padding."""
-        solved, how = self.solved, self.how
-        if how.kind == "bootstrap":
-            return solved.run(stages.variance_by_bootstrap, self.wanted, self.padded(times), how.plain, refits=True)
-        variance = self._robust_variance(times)
-        if not how.refits or self._borrows_refits:
-            return variance
-        arguments = self.wanted, self.padded(times), solved.jackknife(how)[1]
-        added = to_numpy(solved.run(stages.added_by_jackknife, *arguments, refits=True))
-        return variance[: len(times)] + added[: len(times)]
+        def combined(*curves: Any) -> Any:
+            return self.combination(*(curve[:, : len(times)] for curve in curves))
 
-    def _needs_states(self, times: Any) -> bool:
-        """Whether they would give other errors than autodiff does."""
-        if not self.how.adaptive or self.how.refits:
-            return self._corrected is not None
-        return self.traced or times.max() >= self.solved.remembered(
-            "unscaled", lambda: self.solved.run(last_unscaled).item()
-        )
-
-    def _robust_variance(self, times: Any) -> Any:
-        solved, size = self.solved, len(times)
-
-        def by_autodiff() -> Any:
-            padded = self.padded(times, each_costs=solved.model.costs_by_time)
-            solution = solved.solution
-            if self._borrows_refits:
-                slopes, plain = to_numpy((solved.jackknife(self.how)[0], solved.slopes))
-                solution = solution._replace(state=solution.state._replace(excess=slopes - plain))
-            return to_numpy(self._stage(stages.variance_by_autodiff, self.wanted, padded, solution=solution))[:size]
-
-        if not self.one_pass:
-            return by_autodiff()
-        # A pass for each of a few values is cheaper than one for each parameter, but would be one more program.
-        free_choice = self.traced or not is_small(solved.sample)
-        values = size * (1 if self.wanted.kind in OF_ALL_CAUSES else solved.sample.n_causes)
-        few = free_choice and values * (1 if self.traced else 6) <= _parameter_count(solved, self.wanted.profile)
-        if few and not self._needs_states(times):
-            return by_autodiff()
-        variance, sound = to_numpy(self._run(stages.variance_by_states, *self._states(times)))
-        if solved.sample.entry is None or not solved.model.proportional:  # only exponentials span such magnitudes
-            return variance
-        if is_traced(sound):
-            return lax.cond(sound, lambda: variance[:size], by_autodiff)
-        return variance if sound else by_autodiff()
+        return self.route.variance(self.at(times), combined, lambda pools: self._first_order(times, pools))
 
     def band(self, request: Request, times: Any, rows: Any) -> tuple[Any, Any]:
         """The critical values, and whether each time is within the band's range."""
-        grid, failures = to_numpy(self._run(bands.band_times, rows, request.band_range))
-        if self.marginal:  # each time takes a pass over all the subjects
+        solved = self.solved
+        grid, failures = to_numpy(solved.on_sample(bands.band_times, rows, request.band_range))
+        if self._marginal:  # each time takes a pass over all the subjects
             grid = np.append(np.quantile(np.unique(grid), np.linspace(0, 1, 94), method="nearest"), grid[-2:])
-        inside, estimate = (times >= grid[-2]) & (times <= grid[-1]), self.report(grid, request.monotone).estimate
-        defined = ~namespace(estimate).isnan(estimate)
-        if self.one_pass:
-            critical = self._run(stages.critical_by_states, *self._states(grid), defined, request.seed, request.level)
+        inside, pools = (
+            (times >= grid[-2]) & (times <= grid[-1]),
+            solved.on_sample(bands.multiplier_pools, request.seed),
+        )
+        estimate = self.estimate(self.shown(grid, request.monotone))
+        if self._one_pass:
+            pooled = solved.on_sample(stages.pooled_by_states, *self._states(grid), pools)
         else:
-            critical = self._stage(stages.critical_by_autodiff, self.wanted, grid, defined, request.seed, request.level)
-        return bands.for_noisy_errors(to_numpy(critical), failures), inside
+            pooled = self._by_passes(grid, pools).pooled
+        arguments = pooled, ~namespace(estimate).isnan(estimate), request.seed, request.level
+        critical = to_numpy(run(bands.critical_value, *arguments, quick=is_small(solved.sample)))
+        return bands.for_noisy_errors(critical, failures), inside
+
+    def estimate(self, sides: list[Shown]) -> Any:
+        """The curve or the contrast that they make."""
+        if len(sides) == 1:
+            return sides[0].estimate
+        first, second = (side.estimate for side in sides)
+        return namespace(sides).exp(log_ratio(first, second)) if self.combination.ratio else first - second
+
+
+def _first(count: int, found: FirstOrder) -> FirstOrder:
+    """At the times that are not padding."""
+    variance, jacobian, pooled = found
+    return FirstOrder(variance[:count], jacobian[:count], None if pooled is None else pooled[:, :count])

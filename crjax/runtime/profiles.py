@@ -10,9 +10,9 @@ import numpy as np
 
 from crjax.core.arrays import BLOCK
 from crjax.core.curves import proportional
+from crjax.core.curves.combinations import merged
 from crjax.core.curves.intervals import Request
 from crjax.core.curves.stages import Wanted
-from crjax.core.estimates import Variance
 from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Model, Profile, Solution
 from crjax.core.sample import Sample
 from crjax.runtime.curves import curves
@@ -48,16 +48,12 @@ def in_blocks(
     columns = 1 if request.kind in OF_ALL_CAUSES else solved.sample.n_causes
     cost = (len(solved.sample.timeline.time) + len(times)) * solved.sample.n_causes
     size = min(_MANY, 2 * BLOCK // (cost * (min(64, len(times) * columns) if errors else 1)))
-    heavy = errors and (request.band or request.variance.kind == "bootstrap" or _refits(request.variance))
+    heavy = errors and (request.band or request.variance.refits_curves)
     size = 1 if heavy or not plain or len(profiles) < _MANY or size < 8 else 1 << size.bit_length() - 1
     for start in range(0, len(profiles), size):
         span = slice(start, start + size)
         some = profiles[span], None if less is None else less[span]
         yield _result((span, partial(_vectorised, solved, request, times, *some, size, errors)))
-
-
-def _refits(variance: Variance) -> bool:
-    return bool(variance.refits) and not variance.adaptive
 
 
 def _result(block: Block) -> tuple[Any, Columns]:
@@ -99,7 +95,7 @@ def _with_errors(*arguments: Any) -> Any:
 
 
 def _can_walk(solved: Solved, request: Request, profiles: Sequence[Profile]) -> bool:
-    if not solved.model.proportional or request.kind in ("hazard", *INTEGRALS) or request.monotone == "isotonic":
+    if not solved.model.offers.proportional or request.kind in ("hazard", *INTEGRALS) or request.monotone == "isotonic":
         return False
     if solved.unsettled is not None:
         return False
@@ -117,11 +113,12 @@ def _walked(solved: Solved, request: Request, times: np.ndarray, profiles: Seque
         some = solved.profile(Profile(covariates[np.resize(rows, _WALKERS)]))
         wanted = Wanted(some, kind=request.kind, monotone=request.monotone)
         values = to_numpy(run(proportional.walk, wanted, jumps, passed, risk, quick=False))
-        return {"estimate": np.where(to_numpy(defined)[back], values[: len(rows), back], np.nan)}
+        values = np.where(to_numpy(defined)[back], values[: len(rows), back], np.nan)
+        return {"estimate": merged(request.columns, request.kind, values)}
 
     for stratum in np.unique(strata).tolist():
         rows = np.flatnonzero(strata == stratum)
         with own_settings():
-            wanted = Wanted(solved.profile(profiles[rows[0]]), kind=request.kind)
-            baseline = solved.run(proportional.baseline, wanted, ascending)
+            wanted = Wanted(solved.profile(profiles[rows[0]]), ascending, kind=request.kind)
+            baseline = solved.tabulated.run(proportional.baseline, wanted)
         yield [(some, partial(block, some, *baseline)) for some in np.split(rows, range(_WALKERS, len(rows), _WALKERS))]

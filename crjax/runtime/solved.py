@@ -5,23 +5,25 @@ from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from crjax.core import estimates, floors
 from crjax.core.arrays import epsilon, is_traced
+from crjax.core.attribution.tabulated import Tabulated, tabulate
 from crjax.core.estimates import Estimate, Variance
-from crjax.core.jackknife import Deletions
 from crjax.core.model import Model, Profile, Solution, is_small
 from crjax.core.sample import Sample
 from crjax.core.sorting import namespace
 from crjax.core.status import Status
-from crjax.core.variance import robust_covariances
-from crjax.runtime.padding import padded, widened
+from crjax.runtime.padding import padded, padded_count, widened
 from crjax.runtime.programs import Kept, run, to_numpy
 
 T = TypeVar("T")
+
+_MOST_TABULATED = 1_000_000  # derivatives of shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,19 +55,42 @@ class Solved:
 
     def run(self, function: Callable[..., T], *arguments: Any, by_strata: bool = False, refits: bool = False) -> T:
         """`function(model, sample, solution, *arguments)`, on the padded problem. `by_strata` makes them clusters."""
-        sample = self._clustered(by_strata)
+        sample = replace(self.sample, cluster=self.sample.strata) if by_strata else self.sample
         return run(function, self.model, sample, self.solution, *arguments, quick=is_small(sample), refits=refits)
+
+    def on_sample(self, function: Callable[..., T], *arguments: Any) -> T:
+        """`function(sample, *arguments)`, which serves every model."""
+        return run(function, self.sample, *arguments, quick=is_small(self.sample))
 
     def remembered(self, key: Any, work_out: Callable[[], T]) -> T:
         """Something that many results share."""
         return self._known.get(key, work_out)
 
     @property
-    def slopes(self) -> Any:
-        """The derivative of each padded parameter in the weight of each of the sample's rows; None without any."""
-        if not prod(self.model.shape(self.sample)) and self.model.curves_use_coefficients:
-            return None
-        return self.remembered("slopes", lambda: self.run(estimates.slopes))
+    def tabulated(self) -> "Solved":
+        """The same fit to first order, in the form whose programs all methods share, if it is small enough for that."""
+        model: Any = self.model
+        state, sample = self.solution.state, self.sample
+        count = sum(np.size(leaf) for leaf in jax.tree.leaves(state.fitted.working))
+        small = is_small(sample) and 0 < count * sample.candidates.size <= _MOST_TABULATED
+        if not (small and model.offers.only_shares) or is_traced(model, sample, state):
+            return self
+
+        def work_out() -> Solved:
+            none = np.zeros(padded_count(count, 32), sample.time.dtype)
+            table = run(tabulate, model.attribution, sample, state.attribution, state.fitted.working, none, quick=True)
+            bare = state._replace(attribution=None, fitted=state.fitted._replace(working=none))
+            solution = Solution(bare, self.solution.status, {})
+            return replace(self, model=replace(model, attribution=Tabulated(table)), solution=solution)
+
+        return self.remembered("tabulated", work_out)
+
+    @property
+    def on_coefficients(self) -> Any:
+        """The derivative of each of the padded `Parameters.coef` in the weight of each of the sample's rows."""
+        if not self.solution.state.fitted.coef.size:
+            return np.zeros((0, len(self.sample.time)), self.sample.time.dtype)
+        return self.remembered("influence", lambda: self.tabulated.run(estimates.coefficient_influence))
 
     @property
     def unsettled(self) -> Any:
@@ -88,17 +113,14 @@ class Solved:
         places = np.arange(prod(shape)).reshape(shape)[..., : self.size[1]]
         return np.append(places, np.arange(prod(shape), count)).astype(int)
 
-    def _clustered(self, by_strata: bool) -> Sample:
-        return replace(self.sample, cluster=self.sample.strata) if by_strata else self.sample
-
-    def jackknife(self, variance: Variance, *, by_strata: bool = False) -> tuple[Any, Deletions]:
-        """`slopes` with the jackknife's differences in them, and the units that it deletes."""
+    def refits(self, variance: Variance) -> estimates.Refits:
+        """The jackknife that `variance` asks for."""
         shared = Variance(refits=variance.refits, adaptive=variance.adaptive, needed=variance.needed)
         # Optimising would lengthen the first run of the command line's default fit, the additive one, by a tenth.
-        refits = not (self.model.closed_form and variance.adaptive)
+        how = {"by_strata": variance.by_strata, "refits": not (self.model.offers.closed_form and variance.adaptive)}
         return self.remembered(
-            ("jackknife", variance.refits, by_strata),
-            lambda: self.run(estimates.jackknife_slopes, shared, self.slopes, by_strata=by_strata, refits=refits),
+            ("jackknife", variance.refits, variance.by_strata),
+            lambda: self.run(estimates.refits, shared, self.on_coefficients, **how),
         )
 
     def under_rule(self, variance: Variance, result: Callable[["Solved", Variance], T]) -> T:
@@ -110,23 +132,24 @@ class Solved:
         return lax.cond(condition, lambda: result(replace(self), other), lambda: result(replace(self), usual))
 
     def _unfloored(self, variance: Variance) -> Estimate:
-        slopes, found_too, resampled, by_strata = None, {}, variance.kind == "bootstrap", variance.by_strata
+        influence = covariance = None
+        found_too, how = {}, {"by_strata": variance.by_strata, "refits": variance.kind == "bootstrap"}
         if variance.kind == "jackknife":
-            slopes, deletions = self.jackknife(variance, by_strata=by_strata)
-            found_too["refitted"] = to_numpy(deletions.count)
-        elif variance.kind == "robust" and self.model.curves_use_coefficients and not is_traced(self.solution):
-            slopes = self.slopes  # curves need them too; under a transformation, the compiler sees that for itself
-        found = to_numpy(self.run(estimates.estimate, variance.plain, slopes, by_strata=by_strata, refits=resampled))
+            refits = self.refits(variance)
+            covariance, found_too["refitted"] = refits.covariance, to_numpy(refits.deletions.count)
+        elif variance.kind == "robust":
+            influence = self.on_coefficients
+        found = to_numpy(self.run(estimates.estimate, variance.plain, influence, covariance, **how))
         return replace(found, diagnostics=found.diagnostics | found_too)
 
     @property
     def support(self) -> floors.Support:
         """What each of the padded effects rests on."""
         support = floors.shared_support if len(self.model.shape(self.sample)) == 1 else floors.support_by_cause
-        return self.remembered("support", lambda: to_numpy(run(support, self.sample, quick=is_small(self.sample))))
+        return self.remembered("support", lambda: to_numpy(self.on_sample(support)))
 
     def shortfall(self, variance: Variance, covariance: Any = None) -> Any:
-        """What the floor adds to the padded parameters' `covariance`, which is by `variance`; None if nothing."""
+        """`floors.shortfall` of the padded `covariance`, which is by `variance`; None if it is nothing."""
         if not variance.floored or not floors.has_floor(self.model, self.sample):
             return None
 
@@ -136,7 +159,7 @@ class Solved:
                 return None
             unfloored = self._unfloored(variance).joint_covariance if covariance is None else covariance
             added = to_numpy(self.run(floors.shortfall, found, unfloored))
-            return added if is_traced(added) or added.any() else None
+            return added if is_traced(added) or added[0].any() else None
 
         return self.remembered(("shortfall", variance.kind, variance.refits, variance.by_strata), work_out)
 
@@ -144,8 +167,9 @@ class Solved:
         found = self._unfloored(variance)
         if variance.floored and floors.has_floor(self.model, self.sample):
             found = replace(found, diagnostics=found.diagnostics | {"rough": self.support.rough[..., : self.size[1]]})
-        if (added := self.shortfall(variance, found.joint_covariance)) is None:
+        if (shortfall := self.shortfall(variance, found.joint_covariance)) is None:
             return found
+        added = shortfall[0]
         xp, size, joint = namespace(found, added), found.coef.size, found.joint_covariance + added
         raised = xp.diagonal(added) > epsilon(added) ** 0.5 * xp.diagonal(joint)
         se = xp.sqrt(xp.where(raised, xp.diagonal(joint), 1))[:size].reshape(found.se.shape)
@@ -183,17 +207,7 @@ class Solved:
             diagnostics={name: x[by_name[name]] if name in by_name else x for name, x in found.diagnostics.items()},
         )
 
-    def statistics(self, function: Callable[..., Any], variance: Variance, *arguments: Any) -> Any:
-        """The values that `function` gives, and the covariance of each line of them, from the slopes that it gives."""
-        by_strata = variance.by_strata
-        deletions = self.jackknife(variance, by_strata=by_strata)[1] if variance.refits else None
-        values, slopes = self.run(function, deletions, *arguments, by_strata=by_strata)
-        sample = self._clustered(by_strata)
-        return to_numpy((values, run(robust_covariances, slopes, sample, quick=is_small(sample))))
-
     def influence(self) -> Any:
         """∂θ̂/∂wᵢ for each row, in the order of the input, and each parameter."""
-        if self.slopes is None:
-            return np.zeros((self.size[0], 0), self.sample.time.dtype)
-        values = to_numpy(self.run(estimates.influence, self.slopes))[: self.size[0]]
+        values = to_numpy(self.run(estimates.influence_by_row, self.on_coefficients))[: self.size[0]]
         return values if self.sample.terms is None else values[:, self._real(values.shape[1])]

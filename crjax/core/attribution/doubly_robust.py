@@ -1,12 +1,13 @@
 """The `dr` attribution, where each cause is either known or unknown."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from crjax.core.arrays import pytree
 from crjax.core.attribution.base import Modelled, Shares, WorkingModels, known_causes
@@ -14,6 +15,7 @@ from crjax.core.attribution.inverse_probability import InverseProbability, inver
 from crjax.core.attribution.logistic import Logit, class_probabilities, fit_logit
 from crjax.core.attribution.working_designs import design_status, strata_left_out, working_design
 from crjax.core.model import Solution
+from crjax.core.predictors import by_coefficient
 from crjax.core.sample import Sample, head_counts
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.timeline import Take
@@ -70,21 +72,20 @@ class DoublyRobust(Modelled):
         events = self._events(sample, state.missing.logits(parameters[0]), state.cause.logits(parameters[1]))
         return Shares(events.T, jnp.ones_like(sample.time))
 
-    def indirect_influence(
-        self, sample: Sample, state: _State, values: Float[Array, "n k"]
-    ) -> Callable[[Take], Float[Array, "m k n"]]:
-        """The rows' influence on Σ wJⱼ × `values` by way of the working models."""
-        weights = sample.weights
-        logits = jnp.concatenate([model.logits(model.coefficients(weights)) for model in (state.missing, state.cause)])
+    def loadings(
+        self, sample: Sample, state: _State, parameters: Any, values: Float[Array, "n k"], causes: Int[Array, " c"]
+    ) -> Float[Array, "c*k q"]:
+        """What turns `scores` into the rows' influence on Σ wJⱼ × `values` by way of the working models."""
+        weights, models = sample.weights, (state.missing, state.cause)
+        pull_back = jax.vjp(partial(self._events, sample), *map(Logit.logits, models, parameters))[1]
+        slopes = jax.vmap(lambda cause: pull_back((jnp.arange(sample.n_causes) == cause)[:, None] * weights))(causes)
+        return jnp.hstack([model.loadings(weights, own, values) for model, own in zip(models, slopes, strict=True)])
 
-        def along(unit: Array) -> Array:
-            tangent = jnp.broadcast_to(unit[:, None], logits.shape)
-            return jax.jvp(lambda logits: self._events(sample, logits[:1], logits[1:]), (logits,), (tangent,))[1]
-
-        slopes = jax.vmap(along, out_axes=1)(jnp.eye(len(logits), dtype=logits.dtype)) * weights
-        missing = state.missing.influence_on(weights, logits[:1], slopes[:, :1], values)
-        cause = state.cause.influence_on(weights, logits[1:], slopes[:, 1:], values)
-        return lambda take: missing(take) + cause(take)
+    def scores(self, state: _State, parameters: Any) -> Callable[[Take], Float[Array, "q n"]]:
+        """Some rows' scores in the coefficients of both working models."""
+        models = state.missing, state.cause
+        each = [(model.residuals(coef)[1:], model.design) for model, coef in zip(models, parameters, strict=True)]
+        return lambda take: jnp.vstack([by_coefficient(take(own, -1), take(design, -1)) for own, design in each])
 
     def _events(
         self, sample: Sample, missing: Float[Array, "1 n"], logits: Float[Array, "m-1 n"]

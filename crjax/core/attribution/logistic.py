@@ -11,7 +11,6 @@ from jaxtyping import Bool, Float, Int
 from crjax.core.arrays import column_sums, combine, cross, divide, epsilon, sum_in_blocks
 from crjax.core.predictors import by_coefficient, derivatives_by_row
 from crjax.core.solver import Derivatives, Root, implicit, inverse_hessian, invert_symmetric, minimise, with_second_try
-from crjax.core.timeline import Take
 
 # The logit of a class that never occurs. Its probability is exactly 0, without the NaNs that -inf would bring.
 _NEVER = -1e4
@@ -49,10 +48,8 @@ class Logit(NamedTuple):
         """Each row's score in each class's logit: its indicator, less its probability."""
         return self.targets - column_sums(self.targets) * class_probabilities(self.logits(coef))
 
-    def influence_on(
-        self, weights: Array, logits: Array, slopes: Float[Array, "m c-1 n"], values: Float[Array, "n k"]
-    ) -> Callable[[Take], Float[Array, "m k n"]]:
-        """The rows' influence on Σᵢ fⱼᵢ vᵢₗ by way of this fit, given the `slopes` of fⱼᵢ in its fitted `logits`."""
+    def loadings(self, weights: Array, slopes: Float[Array, "m c-1 n"], values: Float[Array, "n k"]) -> Array:
+        """What turns `scores` into influence on Σᵢ fⱼᵢ vᵢₗ, (m·k, (c−1)·q), given the `slopes` of fⱼᵢ in its logits."""
         (m, free, _), k, terms = slopes.shape, values.shape[1], len(self.design)
 
         def block(slopes: Array, rows: tuple[Array, Array]) -> Array:
@@ -60,14 +57,7 @@ class Logit(NamedTuple):
 
         sums = sum_in_blocks(block, slopes, (values, self.design), cost=m * free * k, axis=(-1, 0, -1))
         inverse = inverse_hessian(*self._problem(weights))  # so that errors have derivatives too
-        loading = sums.reshape(m, free, k, terms).swapaxes(1, 2).reshape(m * k, free * terms) @ inverse / self.total
-        scores = -jax.grad(lambda logits: _losses(logits, self.targets).sum())(logits)
-
-        def influence(take: Take) -> Array:
-            own = by_coefficient(take(scores, -1), take(self.design, -1))
-            return combine(loading, own).reshape(m, k, own.shape[1])
-
-        return influence
+        return sums.reshape(m, free, k, terms).swapaxes(1, 2).reshape(m * k, free * terms) @ inverse / self.total
 
 
 def class_probabilities(logits: Float[Array, "c-1 n"]) -> Float[Array, "c n"]:

@@ -117,9 +117,9 @@ class Masked(Attribution):
         cause_shares = self.parameters(sample, state, sample.weights)[0][periods(self.masking, sample.time)]
         return self._scaled(state.rows, cause_shares) * cause_shares
 
-    def scaled_rows(self, sample: Sample, state: _State, weights: Array) -> Float[Array, "n m"]:
+    def scaled_rows(self, state: _State, parameters: tuple[Array, Array]) -> Float[Array, "n m"]:
         """Each failure's row of D⁻¹P, for a masking with one period."""
-        return self._scaled(state.rows, self.parameters(sample, state, weights)[0])
+        return self._scaled(state.rows, parameters[0])
 
 
 def _constancy_test(sample: Sample, fractions: Float[Array, "periods n"]) -> dict[str, Array]:

@@ -1,6 +1,10 @@
 """The design matrices of the working models."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
@@ -26,12 +30,25 @@ def _too_many_strata(sample: Sample) -> Bool[Array, ""]:
     return (present & (codes - jnp.where(present, codes, len(codes)).min() >= sample.n_strata)).any()
 
 
-def default_design(sample: Sample) -> Float[Array, "n q"]:
-    """An intercept, time, the covariates and the strata. The intercept is NaN if there is no room for them all."""
+def dummies(levels: Sequence[int]) -> np.ndarray:
+    """Each term's covariate, and the code that it indicates or else 0, from the covariates' numbers of categories."""
+    terms = [(column, code) for column, count in enumerate(levels) for code in (range(1, count) if count else [0])]
+    return np.array(terms, int).reshape(-1, 2).T
+
+
+def default_design(sample: Sample, categories: Any = None) -> Float[Array, "n q"]:
+    """An intercept, time, the covariates and the strata. The intercept is NaN if there is no room for them all.
+
+    If some covariates are codes, `categories` is from `dummies`.
+    """
+    covariates = sample.covariates
+    if categories is not None:
+        covariates, codes = covariates[:, categories[0]], categories[1]
+        covariates = jnp.where(codes > 0, covariates == codes, covariates)
     intercept = jnp.ones_like(sample.time)
     if _has_terms(sample):
         intercept = jnp.where(_too_many_strata(sample), jnp.nan, intercept)
-    return jnp.vstack([intercept, sample.time, sample.covariates.T, stratum_terms(sample).T]).T
+    return jnp.vstack([intercept, sample.time, covariates.T, stratum_terms(sample).T]).T
 
 
 def working_design(sample: Sample, design: Array | None) -> Array:

@@ -8,11 +8,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from crjax.core.arrays import cumulate, divide, epsilon
-from crjax.core.curves.running import Fixed, Periods, state_steps
-from crjax.core.model import Linearised
 from crjax.core.sample import Sample, head_counts
 from crjax.core.sorting import namespace
-from crjax.core.variance import as_t, draw_identity, multipliers, units
+from crjax.core.variance import Pools, as_t, multipliers, units
 
 DRAWS = 1000
 _TIMES = 1000  # the most failure times at which a draw's deviation is taken
@@ -43,34 +41,21 @@ def band_times(sample: Sample, rows: Bool[Array, " n"], band_range: Any) -> tupl
     return times, jnp.where(rows & sample.failed, head_counts(sample), 0).sum()
 
 
-def draws_from_states(
-    sample: Sample, curve: Linearised, fixed: Fixed, times: Float[Array, " t"], key: Array
-) -> Float[Array, "draws t c"]:
-    """Draws from the Gaussian limit of a curve's error, with no pass over the data for each."""
-    identity, n = draw_identity(sample), len(sample.time)
-    count, periods = min(n, _MULTIPLIERS), Periods.between(times, sample)
-    signs = jnp.where(jnp.arange(n) < count, 1, jax.random.rademacher(jax.random.fold_in(key, DRAWS), (n,)))
-    signs = signs.astype(times.dtype)
-    initial, steps = state_steps(sample, curve.settled, curve.features)
-    initial = jax.ops.segment_sum(initial * signs[identity, None], identity % count, count)
-    owner = sample.timeline.by_point(identity)
-
-    def add_column(total: Array, column: Any) -> tuple[Array, None]:
-        start, step, loading = column
-        change = jnp.zeros((len(times) + 1, count), step.dtype).at[periods.of_point, owner % count].add(step)
-        return total + loading[:, :, None] * (start + cumulate(change)[:-1])[:, None], None
-
-    unit = identity if units(sample) is None else jnp.arange(n)
-    by_parameter = jax.ops.segment_sum(fixed.influence * signs[unit, None], unit % count, count)
-    columns = initial.T, (steps * signs[owner, None]).T, jnp.moveaxis(curve.loading[periods.order], 2, 0)
-    influence = lax.scan(add_column, curve.slopes[periods.order] @ by_parameter.T, columns)[0]
-    normals = jax.vmap(lambda index: multipliers(key, index, count, times.dtype))(jnp.arange(DRAWS))
-    return jnp.einsum("du,tcu->dtc", normals, influence)[:, jnp.argsort(periods.order)]
+def multiplier_pools(sample: Sample, seed: Any) -> Pools:
+    """The units that share each multiplier. They do not depend on the sort, or on padding at the end of the input."""
+    n = len(sample.time)
+    count, number = min(n, _MULTIPLIERS), sample.order if units(sample) is None else jnp.arange(n)
+    signs = jax.random.rademacher(jax.random.fold_in(jax.random.key(seed), DRAWS), (n,)) if n > count else jnp.ones(n)
+    return Pools(number % count, jnp.where(number < count, 1, signs[number]).astype(sample.time.dtype), count)
 
 
-def critical_value(draws: Float[Array, "draws t c"], defined: Bool[Array, "t c"], level: Any) -> Float[Array, " c"]:
-    """For each column, how many standard errors wide the band is."""
-    draws = lax.stop_gradient(draws)
+def critical_value(
+    influence: Float[Array, "pools t c"], defined: Bool[Array, "t c"], seed: Any, level: Any
+) -> Float[Array, " c"]:
+    """For each column of `defined`, how many standard errors wide the band is, by draws from its error's Gaussian limit."""
+    influence = influence[:, : len(defined), : defined.shape[1]]
+    normals = jax.vmap(lambda index: multipliers(jax.random.key(seed), index, len(influence), influence.dtype))
+    draws = jnp.tensordot(normals(jnp.arange(DRAWS)), lax.stop_gradient(influence), 1)
     sd = jnp.sqrt((draws**2).mean(axis=0))
     varies = defined & (sd > epsilon(sd) ** 0.5 * sd.max(axis=0))
     return jnp.quantile(jnp.abs(divide(draws, sd, varies)).max(axis=1), level, axis=0)

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from crjax.core.arrays import along_rows, divide, prepend, up_to
 from crjax.core.curves.accumulation import Accumulation, Hazards, capped
 from crjax.core.curves.smoothing import default_bandwidth, smooth
-from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Curve, Edges, Profile
+from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Curve, Edges, OfVariables, Profile, Variables
 from crjax.core.sample import Sample, head_counts, in_stratum, mean_weight
 from crjax.core.sorting import invert
 
@@ -86,8 +86,9 @@ class GridCurve(Curve):
     """A curve computed on the data's own grid and then read off, so that the requested times never change a value."""
 
     sample: Sample
+    fitted: Variables
     grid: Grid
-    hazards: Callable[[Float[Array, " n"]], Hazards]
+    hazards: Callable[[Variables], Hazards]
     kind: str
     bandwidth: Array | None
     product: bool  # see `Accumulation`
@@ -105,16 +106,20 @@ class GridCurve(Curve):
         """The given bandwidth, or the default for this curve's rows."""
         return default_bandwidth(self.sample, self.rows) if self.bandwidth is None else self.bandwidth
 
-    def raw(self, weights: Array, times: Array) -> Array:
-        hazards, grid = self.hazards(weights), self.grid
+    def at(self, times: Array) -> OfVariables:
+        return lambda at: self.raw(self.hazards(at), times)
+
+    def raw(self, hazards: Hazards, times: Array) -> Array:
+        """The curve that some hazards make."""
+        grid = self.grid
         if self.kind == "hazard":
             return smooth(grid.time, *hazards, times, self.smoothing_bandwidth(), grid.start, grid.end)
         return self.accumulation.at(hazards, times)
 
     def report(self, times: Array, monotone: bool | str) -> Array:
-        hazards = self.hazards(self.sample.weights)
+        hazards = self.hazards(self.fitted)
         if self.kind == "hazard":
-            values = self.raw(self.sample.weights, times)
+            values = self.raw(hazards, times)
             values = jnp.maximum(values, 0) if monotone else values
         else:
             values = self._shown(hazards, times, monotone)
@@ -134,7 +139,7 @@ class GridCurve(Curve):
         return self.grid.jumps(divide(1, size, occupied))[:, None]
 
     def edges(self, times: Array, alike: Array | None = None) -> Edges:
-        hazards = self.hazards(self.sample.weights)
+        hazards = self.hazards(self.fitted)
         own, average = self._steps(hazards, times, alike)
         size, doubt = self._exhaustion(hazards, times)
         columns = 1 if self.kind in OF_ALL_CAUSES else self.sample.n_causes

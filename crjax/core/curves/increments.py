@@ -19,9 +19,9 @@ from jaxtyping import Float
 from crjax.core.arrays import map_in_blocks, scale_rows, up_to
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import GridCurve
-from crjax.core.model import Linearised, is_small
+from crjax.core.model import Linearised, Parameters, Variables, is_small
 from crjax.core.sample import Sample
-from crjax.core.timeline import Timeline
+from crjax.core.variance import weight_jacobian
 
 
 class Terms(NamedTuple):
@@ -42,33 +42,28 @@ class Sums(NamedTuple):
 
 @dataclass(frozen=True)
 class Increments:
-    """The hazards of one profile. Called with case weights, it gives them as a differentiable function of those.
+    """The hazards of one profile, as a function of the variables.
 
     Attributes:
-        nuisance, coefficients: the parameters, as functions of the weights. The second is the model's `parameters`.
-        terms: from those two to each row's `Terms`.
-        hazards: from those two and the `Sums` to the hazards, in which each knot uses only its own point's sums.
+        terms: from the parameters to each row's `Terms`.
+        hazards: from the parameters and the `Sums` to the hazards, in which each knot uses only its own point's sums.
     """
 
-    timeline: Timeline
-    nuisance: Callable[[Array], Any]
-    coefficients: Callable[[Array], Array] | None
-    terms: Callable[[Any, Any], Terms]
-    hazards: Callable[[Any, Any, Sums], Hazards]
+    sample: Sample
+    terms: Callable[[Parameters], Terms]
+    hazards: Callable[[Parameters, Sums], Hazards]
 
-    def parameters(self, weights: Array) -> tuple[Any, Array | None]:
-        return self.nuisance(weights), None if self.coefficients is None else self.coefficients(weights)
+    def sums(self, terms: Terms, at: Variables) -> Sums:
+        timeline = self.sample.timeline
 
-    def sums(self, terms: Terms, weights: Array) -> Sums:
-        events, features = (scale_rows(values, weights) for values in terms[:2])
-        exposure = lax.stop_gradient(terms.exposure * weights)
-        return Sums(self.timeline.at_exits(events), self.timeline.at_risk(features), exposure)
+        def weighted(weights: Array) -> tuple[Array, Array]:
+            events, features = (scale_rows(values, weights) for values in terms[:2])
+            return timeline.at_exits(events), timeline.at_risk(features)
 
-    def given(self, parameters: tuple[Any, Any], weights: Array) -> Hazards:
-        return self.hazards(*parameters, self.sums(self.terms(*parameters), weights))
+        return Sums(*at.by_point(self.sample, weighted), lax.stop_gradient(terms.exposure * at.weights))
 
-    def __call__(self, weights: Array) -> Hazards:
-        return self.given(self.parameters(weights), weights)
+    def __call__(self, at: Variables) -> Hazards:
+        return self.hazards(at.parameters, self.sums(self.terms(at.parameters), at))
 
 
 def in_parts(parameters: Any, sample: Sample) -> list[tuple[Any, Callable[[Any], Any]]]:
@@ -83,29 +78,33 @@ def in_parts(parameters: Any, sample: Sample) -> list[tuple[Any, Callable[[Any],
     return [(leaf, partial(put_back, place)) for place, leaf in enumerate(leaves)]
 
 
+def influence_on(parameters: Callable[[Array], Any], fitted: Any, sample: Sample) -> Float[Array, "q n"]:
+    """The derivative in each row's weight of the flattened tree that `parameters` gives, which is `fitted` at those."""
+
+    def flat(place: int, weights: Array) -> Array:
+        return ravel_pytree(in_parts(parameters(weights), sample)[place][0])[0].astype(weights.dtype)
+
+    return jnp.vstack([weight_jacobian(partial(flat, place), sample) for place in range(len(in_parts(fitted, sample)))])
+
+
 @dataclass(frozen=True)
 class IncrementCurve(GridCurve):
     """A curve whose errors at any number of times take one pass over the data."""
 
     hazards: Increments
 
-    def nuisance(self, weights: Array) -> Any:
-        return self.hazards.nuisance(weights)
-
     def jump_per_weight(self) -> Array:
-        increments, weights = self.hazards, self.sample.weights
-        parameters = increments.parameters(weights)
-        sums = increments.sums(increments.terms(*parameters), weights)
+        increments, parameters = self.hazards, self.fitted.parameters
+        sums = increments.sums(increments.terms(parameters), self.fitted)
         ones = jnp.zeros_like(sums.events).at[:, : self.sample.n_causes].set(1)  # any further columns are no shares
-        return increments.hazards(*parameters, sums._replace(events=ones)).jump
+        return increments.hazards(parameters, sums._replace(events=ones)).jump
 
-    def linearised(self, times: Array, scale: Array | None = None) -> Linearised:
-        increments, timeline, weights = self.hazards, self.sample.timeline, self.sample.weights
-        parameters = increments.parameters(weights)
-        terms = increments.terms(*parameters)
-        sums = increments.sums(terms, weights)
+    def linearised(self, times: Array, few_at_risk: Array | None) -> Linearised:
+        increments, timeline, parameters = self.hazards, self.sample.timeline, self.fitted.parameters
+        terms = increments.terms(parameters)
+        sums = increments.sums(terms, self.fitted)
         hazards, by_sums = jax.linearize(
-            lambda events, features: increments.hazards(*parameters, Sums(events, features, sums.exposure)), *sums[:2]
+            lambda events, features: increments.hazards(parameters, Sums(events, features, sums.exposure)), *sums[:2]
         )
         states, place = self.accumulation.states(hazards), self.accumulation.locate(times)
         (respond, at_times), outputs = self.accumulation.derivative(hazards, states, place), states.shape[1]
@@ -119,7 +118,7 @@ class IncrementCurve(GridCurve):
 
         def column(values: Array, index: Array) -> Array:
             ones = jnp.broadcast_to(jnp.arange(values.shape[1]) == index, values.shape).astype(values.dtype)
-            return ones if scale is None else ones * scale[:, None]
+            return ones if few_at_risk is None else ones * few_at_risk[:, None]
 
         def add_event(jumps: Array, index: Array) -> tuple[Array, None]:
             change = by_sums(column(sums.events, index), nothing[1])
@@ -136,11 +135,13 @@ class IncrementCurve(GridCurve):
         level, still = jnp.eye(outputs, dtype=events.dtype)[:, None], jax.tree.map(jnp.zeros_like, hazards)
         loading = jnp.concatenate([jax.vmap(lambda total: read(total, still))(level), while_at_risk])
 
-        def slopes_in(part: Any, put_back: Callable[[Any], Any]) -> Array:
+        weights = self.sample.weights
+
+        def jacobian_in(part: Any, put_back: Callable[[Any], Any]) -> Array:
             flat, unravel = ravel_pytree(part)
             if not flat.size:
                 return jnp.zeros((0, *loading.shape[1:]), loading.dtype)
-            by_parameter = jax.linearize(lambda flat: increments.given(put_back(unravel(flat)), weights), flat)[1]
+            by_parameter = jax.linearize(lambda x: increments(Variables(put_back(unravel(x)), weights)), flat)[1]
 
             def slope(index: Array) -> Array:
                 change = by_parameter((jnp.arange(flat.size) == index).astype(flat.dtype))
@@ -148,5 +149,6 @@ class IncrementCurve(GridCurve):
 
             return map_in_blocks(slope, flat.size, cost=hazards.jump.size)
 
-        slopes = jnp.concatenate([slopes_in(*part) for part in in_parts(parameters, self.sample)])
-        return Linearised(settled, features, jnp.moveaxis(loading, 0, 2), jnp.moveaxis(slopes, 0, 2))
+        jacobian = jnp.concatenate([jacobian_in(*part) for part in in_parts(parameters, self.sample)])
+        value = self.accumulation.finish(self.accumulation.read(states, hazards, place))
+        return Linearised(value, settled, features, jnp.moveaxis(loading, 0, 2), jnp.moveaxis(jacobian, 0, 2))

@@ -7,8 +7,9 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import is_traced, pytree, static
-from crjax.core.curves.limits import Limits, root
+from crjax.core.arrays import is_traced, pytree, standard_error, static
+from crjax.core.curves.combinations import Columns
+from crjax.core.curves.limits import Limits
 from crjax.core.errors import DataError
 from crjax.core.estimates import Variance, check_seed
 from crjax.core.model import KINDS
@@ -56,6 +57,7 @@ class Request:
     band: bool = static(False)
     ratio: bool = static(False)  # whether a contrast is one, and not a difference
     given: Any = None  # a time to which the subjects have survived
+    columns: Columns | None = static(None)  # the causes in each, if any are combined
 
     @property
     def known_level(self) -> float | None:
@@ -101,7 +103,7 @@ def with_limits(
     """
     xp = namespace(request.level, estimate, variance, band, known)
     defined = ~xp.isnan(estimate)
-    centre, se = xp.where(defined, estimate, 0), xp.where(defined, root(variance), 0)
+    centre, se = xp.where(defined, estimate, 0), xp.where(defined, standard_error(variance), 0)
     tail = (1 + request.level) / 2
     normal = ndtri(tail).astype(se.dtype) if is_traced(tail) else NormalDist().inv_cdf(float(tail))
     lower, upper = limits(centre, se, normal * request.widening, False)

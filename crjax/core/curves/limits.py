@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import inf, pi
 from typing import Any, NamedTuple
 
-from crjax.core.arrays import epsilon
+from crjax.core.arrays import epsilon, standard_error
 from crjax.core.model import INTEGRALS, Edges
 from crjax.core.sorting import namespace
 
@@ -51,10 +51,11 @@ def curve_limits(
     return lower * unit, upper * unit
 
 
-def root(variance: Any) -> Any:
-    """A standard error, with a finite slope at 0, from a variance that may have been rounded below 0."""
-    xp, varies = namespace(variance), ~(variance <= 0)
-    return xp.where(varies, xp.sqrt(xp.where(varies, variance, 1)), 0)
+def log_ratio(top: Any, bottom: Any) -> Any:
+    """NaN unless both are positive, with finite derivatives."""
+    xp = namespace(top, bottom)
+    valid = (top > epsilon(top) ** 0.75 * bottom) & (bottom > epsilon(top) ** 0.75 * top) & (top > 0)
+    return xp.where(valid, xp.log(xp.where(valid, top, 1) / xp.where(valid, bottom, 1)), xp.nan)
 
 
 def _unit(kind: str, span: Any) -> Any:
@@ -127,7 +128,7 @@ def combined_limits(
     correlation = xp.where(both > 0, correlation, 0)
 
     def margin(one: Any, other: Any) -> Any:
-        combined = root(one**2 + other**2 - 2 * correlation * one * other)
+        combined = standard_error(one**2 + other**2 - 2 * correlation * one * other)
         return xp.where(weight > 0, (1 - weight) * critical * error + weight * combined, critical * error)
 
     down, up = margin(below[0], above[1]), margin(above[0], below[1])

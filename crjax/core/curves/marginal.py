@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from crjax.core.arrays import divide, map_in_blocks, pytree, static
 from crjax.core.curves.separable import Inputs, Subjects
-from crjax.core.model import Curve, Edges, Model, Profile
+from crjax.core.model import Curve, Edges, Model, OfVariables, Profile, Variables
 from crjax.core.sample import Sample
 
 
@@ -51,14 +51,9 @@ class MarginalCurve(Curve):
     """Given survival to a time, each subject counts by their chance of that too."""
 
     def __init__(self, model: Model, sample: Sample, state: Any, whom: Population, kind: str, bandwidth: Any) -> None:
-        self.model, self.sample, self.state, self.whom, self.kind = (
-            model,
-            sample,
-            state,
-            jax.tree.map(jnp.asarray, whom),
-            kind,
-        )
-        self.bandwidth = bandwidth
+        self.model, self.sample, self.state, self.kind, self.bandwidth = model, sample, state, kind, bandwidth
+        self.whom = jax.tree.map(jnp.asarray, whom)
+        self.fitted = Variables.fitted(sample, state)
         self.rows = (sample.weights > 0) & (True if sample.strata is None else jnp.isin(sample.strata, whom.strata))
 
     def _profile(self, covariates: Array, stratum: Array) -> Profile:
@@ -74,42 +69,44 @@ class MarginalCurve(Curve):
         return Subjects(parts, profile, whom.covariates[place], whom.knots[rough][place], whom.coarse[rough], times)
 
     def _each_stratum(self, function: Callable[[Array], Any]) -> Any:
+        if len(self.whom.strata) == 1:  # derivatives of a loop take far longer to trace
+            return jax.tree.map(lambda values: values[None], function(jnp.array(0)))
         return lax.map(function, jnp.arange(len(self.whom.strata)))
 
-    def _one_by_one(self, weights: Array, times: Array, monotone: Any, place: Array) -> tuple[Array, Array]:
+    def _one_by_one(self, at: Variables, times: Array, monotone: Any, place: Array) -> tuple[Array, Array]:
         """Σ mass × curve and Σ mass in one stratum: of the raw curves or, with `monotone`, the reported ones."""
-        covariates, stratum, mass = self.whom.covariates[place], self.whom.strata[place], self.whom.mass(weights)[place]
-        curve_of = partial(self.model.curve, self.sample, self.state)
+        covariates, stratum = self.whom.covariates[place], self.whom.strata[place]
+        curve_of, mass = partial(self.model.curve, self.sample, self.state), self.whom.mass(at.weights)[place]
 
-        def one(weights: Array, index: Array) -> tuple[Array, Array]:
-            profile, surviving = self._profile(covariates[index], stratum), jnp.ones((), weights.dtype)
+        def one(at: Variables, index: Array) -> tuple[Array, Array]:
+            profile, surviving = self._profile(covariates[index], stratum), jnp.ones((), times.dtype)
             curve = curve_of(profile, self.kind, self.bandwidth)
             if profile.given is not None:
                 whole = curve_of(profile._replace(given=None), "survival", None)
-                surviving = whole.raw(weights, jnp.reshape(profile.given, 1))[0, 0]
-            return curve.raw(weights, times) if monotone is None else curve.report(times, monotone), surviving
+                surviving = whole.at(jnp.reshape(profile.given, 1))(at)[0, 0]
+            return curve.at(times)(at) if monotone is None else curve.report(times, monotone), surviving
 
         # Where a curve takes a pass over the data, what its derivative needs is worked out again, not kept for all.
-        each: Any = jax.checkpoint(one) if self.model.costs_by_time else one
-        cost = 8 * self.sample.n_causes * (len(times) + (len(weights) if self.model.costs_by_time else 1024))
-        values, surviving = map_in_blocks(partial(each, weights), len(mass), cost=cost)
+        each: Any = one if self.model.offers.family else jax.checkpoint(one)
+        cost = 8 * self.sample.n_causes * (len(times) + (1024 if self.model.offers.family else len(at.weights)))
+        values, surviving = map_in_blocks(partial(each, at), len(mass), cost=cost)
         mass = mass * surviving
         return jnp.tensordot(mass, jnp.where(mass[:, None, None] != 0, values, 0), 1), mass.sum()
 
-    def of_weights(self, times: Array) -> Callable[[Array], Array]:
-        """Subjects with one baseline are summed once, at the fitted weights. Their sum then follows its derivative."""
+    def at(self, times: Array) -> OfVariables:
+        """Subjects with one baseline are summed once, at the fit. Their sum then follows its derivative."""
         if self._subjects(times, jnp.array(0)) is None:
-            return lambda weights: _mean(*self._each_stratum(partial(self._one_by_one, weights, times, None)))
+            return lambda at: _mean(*self._each_stratum(partial(self._one_by_one, at, times, None)))
         subjects: Any = partial(self._subjects, times, rough=True)
 
-        def inputs(weights: Array) -> Inputs:
-            return self._each_stratum(lambda place: subjects(place).inputs(weights, self.whom.mass(weights)[place]))
+        def inputs(at: Variables) -> Inputs:
+            return self._each_stratum(lambda place: subjects(place).inputs(at, self.whom.mass(at.weights)[place]))
 
-        fitted = inputs(self.sample.weights)
+        fitted = inputs(self.fitted)
         slopes = self._each_stratum(lambda place: subjects(place).slopes(jax.tree.map(lambda x: x[place], fitted)))
 
-        def mean(weights: Array) -> Array:
-            now = inputs(weights)
+        def mean(at: Variables) -> Array:
+            now = inputs(at)
             change = jax.tree.map(jnp.subtract, now, fitted)._replace(mass=now.mass)  # the sum is linear in that
             terms = jax.tree.map(jax.vmap(jax.vmap(lambda slope, x: jnp.tensordot(slope, x, x.ndim))), slopes, change)
             total = jnp.concatenate(jax.tree.leaves(terms)).sum(axis=0)
@@ -117,13 +114,10 @@ class MarginalCurve(Curve):
 
         return mean
 
-    def raw(self, weights: Array, times: Array) -> Array:
-        return self.of_weights(times)(weights)
-
     def report(self, times: Array, monotone: bool | str) -> Array:
         def stratum(place: Array) -> tuple[Array, Array]:
             if (subjects := self._subjects(times, place)) is None:
-                return self._one_by_one(self.sample.weights, times, monotone, place)
+                return self._one_by_one(self.fitted, times, monotone, place)
             return subjects.report(self.whom.mass(self.sample.weights)[place], monotone)
 
         totals, masses = self._each_stratum(stratum)

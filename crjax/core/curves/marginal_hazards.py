@@ -14,7 +14,7 @@ from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.marginal import MarginalCurve
 from crjax.core.curves.pooled import Pool, in_blocks, log_mass, pooled, shares_alive
 from crjax.core.curves.separable import SUBJECTS, Subjects
-from crjax.core.model import Curve, Profile
+from crjax.core.model import Curve, OfVariables, Profile, Variables
 
 _MOST_KNOTS = (2048, 512)  # of all strata together, for values and for derivatives, unless one stratum has more
 
@@ -37,35 +37,35 @@ class MarginalHazards(MarginalCurve):
         knots, coarse = jnp.sort(whom.knots[rough].ravel()), whom.coarse[rough]
         if len(knots) > (most := max(_MOST_KNOTS[rough], whom.knots[rough].shape[1])):
             knots, coarse = knots[np.linspace(0, len(knots) - 1, most).astype(int)], True
-        if self.model.exact_hazards:
+        if self.model.offers.family:
             unit = sample.weights @ sample.time / sample.weights.sum()
             knots = lax.stop_gradient(jnp.minimum(unit * _MESH.astype(times.dtype), times.max()))
         extra = (whom.starts, whom.given, times)
         return jnp.sort(jnp.maximum(jnp.hstack([knots, *(x for x in extra if x is not None)]), 0)), coarse
 
-    def _increments(self, weights: Array, knots: Array, place: Array, index: Array) -> Hazards:
+    def _increments(self, at: Variables, knots: Array, place: Array, index: Array) -> Hazards:
         """One subject's, from its own cumulative hazards just before each knot and at it."""
         curve = self._curve(place, index, "cumulative_hazard")
-        if self.model.exact_hazards:
-            values = curve.raw(weights, knots)
+        if self.model.offers.family:
+            values = curve.at(knots)(at)
             drift = jnp.diff(prepend(0, jnp.where(values < _NOBODY_LEFT, values, _NOBODY_LEFT)), axis=0)
             return Hazards(jnp.zeros_like(drift), drift)
         just_before = jnp.maximum(knots * (1 - 4 * epsilon(knots)), prepend(0, knots[:-1]))
-        before, at = jnp.split(curve.raw(weights, jnp.concatenate([just_before, knots])), 2)
+        before, after = jnp.split(curve.at(jnp.concatenate([just_before, knots]))(at), 2)
         before = before.at[0].set(jnp.where(knots[0] > 0, before[0], 0))
-        return Hazards(at - before, before - prepend(0, at[:-1]))
+        return Hazards(after - before, before - prepend(0, after[:-1]))
 
-    def _pooled(self, weights: Array, knots: Array, coarse: bool) -> Hazards:
-        whom, mass = self.whom, self.whom.mass(weights)
+    def _pooled(self, at: Variables, knots: Array, coarse: bool) -> Hazards:
+        whom, mass = self.whom, self.whom.mass(at.weights)
         product = self._curve(0, 0, self.kind).product
 
         def stratum(place: Array) -> Pool:
             profile = self._profile(whom.covariates[place, 0], whom.strata[place])._replace(given=None)
             parts, blocks = self.model.separable(self.sample, self.state, profile, self.kind), mass.shape[1] // SUBJECTS
             if parts is not None:
-                of_subjects = Subjects(parts, profile, whom.covariates[place], knots, coarse, knots).each(weights)
+                of_subjects = Subjects(parts, profile, whom.covariates[place], knots, coarse, knots).each(at)
             else:
-                of_subjects = jax.vmap(lambda index: self._increments(weights, knots, place, index), out_axes=2)
+                of_subjects = jax.vmap(lambda index: self._increments(at, knots, place, index), out_axes=2)
 
             def block(number: Array) -> Pool:
                 chosen = number * SUBJECTS + jnp.arange(SUBJECTS)
@@ -91,37 +91,36 @@ class MarginalHazards(MarginalCurve):
         end = ends.min() if smoothed else jnp.array(jnp.inf, times.dtype)
         counts = (knots <= end) & (True if self.whom.given is None else knots > self.whom.given)
 
-        def hazards(weights: Array) -> Hazards:
-            pool = self._pooled(weights, knots, coarse)
+        def hazards(at: Variables) -> Hazards:
+            pool = self._pooled(at, knots, coarse)
             return jax.tree.map(lambda part: jnp.where(counts[:, None], part[..., 0], 0), pool)
 
         grid = Grid(knots, self.whom.covariates[0, 0], None, None, None, knots, starts.min(), end, rows.any(axis=0))
-        return GridCurve(self.sample, grid, hazards, self.kind, self.bandwidth, product=False)
+        return GridCurve(self.sample, self.fitted, grid, hazards, self.kind, self.bandwidth, product=False)
 
-    def _exact_hazards(self, weights: Array, times: Array) -> Float[Array, "t m"]:
-        mass = self.whom.mass(weights)
+    def _exact_hazards(self, at: Variables, times: Array) -> Float[Array, "t m"]:
+        mass = self.whom.mass(at.weights)
 
         def one(number: Array) -> tuple[Array, Array]:
             place, index = jnp.divmod(number, mass.shape[1])
-            total = self._curve(place, index, "cumulative_hazard").raw(weights, times).sum(axis=1)
-            return jnp.where(total < _NOBODY_LEFT, total, _NOBODY_LEFT), self._curve(place, index, "hazard").raw(
-                weights, times
-            )
+            total = self._curve(place, index, "cumulative_hazard").at(times)(at).sum(axis=1)
+            hazard = self._curve(place, index, "hazard").at(times)(at)
+            return jnp.where(total < _NOBODY_LEFT, total, _NOBODY_LEFT), hazard
 
         totals, hazards = map_in_blocks(one, mass.size, cost=8 * self.sample.n_causes * (len(times) + 1024))
         shares = shares_alive(log_mass(mass.ravel()) - totals.T).T[:, :, None]
         return (shares * jnp.where(shares > 0, hazards, 0)).sum(axis=0)
 
-    def of_weights(self, times: Array) -> Any:
-        if self.model.exact_hazards and self.kind == "hazard":
-            return lambda weights: self._exact_hazards(weights, times)
-        return self._on_grid(times, True).of_weights(times)
+    def at(self, times: Array) -> OfVariables:
+        if self.model.offers.family and self.kind == "hazard":
+            return lambda at: self._exact_hazards(at, times)
+        return self._on_grid(times, True).at(times)
 
     def report(self, times: Array, monotone: bool | str) -> Array:
         """NaN wherever the marginal incidence is, as that too depends on who survives every cause."""
-        exact = self.model.exact_hazards
+        exact = self.model.offers.family
         if exact and self.kind == "hazard":
-            values = self._exact_hazards(self.sample.weights, times)
+            values = self._exact_hazards(self.fitted, times)
             values = jnp.maximum(values, 0) if monotone else values
         else:
             values = self._on_grid(times, False).report(times, monotone)

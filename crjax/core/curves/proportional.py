@@ -10,7 +10,6 @@ from jaxtyping import Float, Int
 
 from crjax.core.arrays import bounded_exp, cumulate, divide
 from crjax.core.curves.accumulation import failing_share
-from crjax.core.curves.hazards import GridCurve
 from crjax.core.curves.stages import Wanted
 from crjax.core.estimates import usable
 from crjax.core.model import Model, RelativeRisk, Solution
@@ -20,17 +19,16 @@ _State = tuple[Array, list[Array], list[Array]]  # survival, and each column as 
 
 
 def baseline(
-    model: Model, sample: Sample, solution: Solution, wanted: Wanted, times: Float[Array, " t"]
+    model: Model, sample: Sample, solution: Solution, wanted: Wanted
 ) -> tuple[Float[Array, "g m"], Int[Array, " t"], Array, RelativeRisk]:
     """The baseline's jumps, moved to the front; how many lie by each time; where curves are defined; and the risks."""
-    curve, risk = model.baseline(sample, solution.state, wanted.profile, wanted.kind)
-    assert isinstance(curve, GridCurve)
-    hazards = curve.hazards(sample.weights)
+    curve, predictors, *_ = model.separable(sample, solution.state, wanted.profile, wanted.kind)
+    hazards, risk = curve.hazards(curve.fitted), predictors(curve.fitted.parameters.coef)
     jumps = (hazards.jump != 0).any(axis=1)
     count = cumulate(jumps.astype(jnp.int32))
     packed = jnp.zeros_like(hazards.jump).at[jnp.where(jumps, count - 1, len(count))].set(hazards.jump, mode="drop")
-    passed = jnp.append(0, count)[jnp.searchsorted(curve.grid.time, times, side="right")]
-    return packed, passed, curve.defined(hazards, times) & usable(solution.status), risk
+    passed = jnp.append(0, count)[jnp.searchsorted(curve.grid.time, wanted.times, side="right")]
+    return packed, passed, curve.defined(hazards, wanted.times) & usable(solution.status), risk
 
 
 def walk(

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from crjax.core.arrays import cumulate, epsilon, row_sums
 from crjax.core.model import Linearised
 from crjax.core.sample import Sample
-from crjax.core.variance import spread, unit_sums, units
+from crjax.core.variance import Pools, spread, unit_sums, units
 
 
 class Fixed(NamedTuple):
@@ -118,14 +118,16 @@ def running_variance(
 
     It may not have if rows enter later whose features are many orders of magnitude above those of the rows at risk.
     """
+    if not curve.loading.size:
+        return ((curve.jacobian @ fixed.covariance) * curve.jacobian).sum(axis=2), jnp.array(True)
     periods, states = Periods.between(times, sample), track(sample, curve.settled, curve.features)
     variance = running_covariance(periods, states, curve.loading, states, curve.loading)
     if fixed.influence.size:
-        variance += 2 * running_covariance(periods, states, curve.loading, fixed, curve.slopes)
-        variance += ((curve.slopes @ fixed.covariance) * curve.slopes).sum(axis=2)
+        variance += 2 * running_covariance(periods, states, curve.loading, fixed, curve.jacobian)
+        variance += ((curve.jacobian @ fixed.covariance) * curve.jacobian).sum(axis=2)
     if difference:  # its terms can cancel, and a root would turn what rounding leaves of them into an error
         squares = periods.running(states.after**2 - states.before**2, states.at_risk)[:, None]
-        gross = row_sums(curve.loading**2 * squares) + curve.slopes**2 @ jnp.diagonal(fixed.covariance)
+        gross = row_sums(curve.loading**2 * squares) + curve.jacobian**2 @ jnp.diagonal(fixed.covariance)
         variance = jnp.where(variance > 64 * epsilon(variance) * gross, variance, 0 * variance)
     if sample.entry is None:
         return variance, jnp.array(True)
@@ -133,3 +135,23 @@ def running_variance(
     to_come = periods.running(-(states.after[:, first:] ** 2), True)
     rounding = eps * row_sums(curve.loading[:, :, first:] ** 2 * to_come[:, None])
     return variance, (rounding <= eps**0.4 * jnp.maximum(variance, eps**0.5)).all()
+
+
+def pooled_influence(
+    sample: Sample, curve: Linearised, fixed: Fixed, times: Float[Array, " t"], pools: Pools
+) -> Float[Array, "pools t c"]:
+    """The sum of each pool's influence on a curve."""
+    unit = jnp.arange(len(sample.time)) if (unit := units(sample)) is None else unit
+    periods, owner = Periods.between(times, sample), sample.timeline.by_point(unit)
+    initial, steps = state_steps(sample, curve.settled, curve.features)
+    initial = jax.ops.segment_sum(initial * pools.sign[unit, None], pools.of_unit[unit], pools.count)
+
+    def add_column(total: Array, column: Any) -> tuple[Array, None]:
+        start, step, loading = column
+        change = jnp.zeros((len(times) + 1, pools.count), step.dtype)
+        change = change.at[periods.of_point, pools.of_unit[owner]].add(step, mode="drop")
+        return total + loading[:, :, None] * (start + cumulate(change)[:-1])[:, None], None
+
+    columns = initial.T, (steps * pools.sign[owner, None]).T, jnp.moveaxis(curve.loading[periods.order], 2, 0)
+    sums = lax.scan(add_column, curve.jacobian[periods.order] @ pools.sums(fixed.influence).T, columns)[0]
+    return jnp.moveaxis(sums[jnp.argsort(periods.order)], 2, 0)

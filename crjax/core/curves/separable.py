@@ -17,7 +17,7 @@ from jaxtyping import Float
 from crjax.core.arrays import bounded_exp, divide, epsilon, prepend
 from crjax.core.curves.accumulation import Accumulation, Hazards, capped
 from crjax.core.curves.hazards import GridCurve
-from crjax.core.model import INTEGRALS, Profile, RelativeRisk
+from crjax.core.model import INTEGRALS, Profile, RelativeRisk, Variables
 
 SUBJECTS = 32  # at a time; their number must be a multiple of it
 
@@ -26,7 +26,7 @@ class Separable(NamedTuple):
     """One stratum's hazards, taken apart."""
 
     baseline: GridCurve  # where the predictors are 0
-    predictors: Callable[[Array], RelativeRisk]  # from the case weights
+    predictors: Callable[[Array], RelativeRisk]  # from `Parameters.coef`
     exposure: Float[Array, " g"] | None = None  # if they add to the hazards, for this long; or else they multiply them
     competing: bool = True  # or else each cause's curve is that of its own hazard alone
 
@@ -92,16 +92,16 @@ class Subjects:
 
     @cached_property
     def _design(self) -> Float[Array, "profiles s k+1"]:
-        centre = lax.stop_gradient(self.parts.predictors(self.parts.baseline.sample.weights).centre)
+        centre = lax.stop_gradient(self.parts.predictors(self.parts.baseline.fitted.parameters.coef).centre)
         return jnp.pad(self.covariates - centre, ((0, 0), (0, 0), (0, 1)), constant_values=1)
 
     def _split(self, values: Array, axis: int) -> Array:
         return values[None] if self.parts.competing else jnp.expand_dims(jnp.moveaxis(values, axis, 0), axis + 1)
 
-    def inputs(self, weights: Array, mass: Array) -> Inputs:
+    def inputs(self, at: Variables, mass: Array) -> Inputs:
         curve, given = self.parts.baseline, self.profile.given
-        coef = jnp.column_stack(self.parts.predictors(weights)[1:])
-        hazards = curve.hazards(weights)
+        coef = jnp.column_stack(self.parts.predictors(at.parameters.coef)[1:])
+        hazards = curve.hazards(at)
         if given is not None:
             knots = jnp.minimum(self._changes(), given)
             predictors = jnp.einsum("mk,bsk->smb", coef, self._design)
@@ -112,10 +112,10 @@ class Subjects:
         baseline, coef = jax.tree.map(lambda x: self._split(jnp.where(after, x, 0), 1), baseline), self._split(coef, 0)
         return Inputs(baseline, coef, jnp.broadcast_to(mass, (len(coef), len(mass))))
 
-    def each(self, weights: Array) -> Callable[[Array], Hazards]:
+    def each(self, at: Variables) -> Callable[[Array], Hazards]:
         """From some subjects' places to their own hazards from time 0, with a drift, at the `kept` knots."""
-        coef, design = jnp.column_stack(self.parts.predictors(weights)[1:]), self._design
-        jump, drift = self._on(self.kept, self.parts.baseline.hazards(weights), self._exact, timed=True)
+        coef, design = jnp.column_stack(self.parts.predictors(at.parameters.coef)[1:]), self._design
+        jump, drift = self._on(self.kept, self.parts.baseline.hazards(at), self._exact, timed=True)
         baseline = Hazards(jump, jnp.zeros_like(jump) if drift is None else drift)
         return lambda chosen: self._own(self.kept, 0, baseline, jnp.einsum("mk,bsk->smb", coef, design[chosen]))
 
@@ -190,7 +190,7 @@ class Subjects:
     def report(self, mass: Array, monotone: bool | str) -> tuple[Array, Array]:
         """Σ mass × curve, where the mean curve is made monotone if asked; and Σ mass."""
         curve, adding, place = self.parts.baseline, self._adding, self._adding.locate(self.times)
-        inputs, falls = self.inputs(curve.sample.weights, mass), "survival" in curve.kind
+        inputs, falls = self.inputs(curve.fitted, mass), "survival" in curve.kind
 
         def block(baseline: Hazards, predictors: Array, _: Array, mass: Array) -> tuple[Any, None]:
             hazards = self._own(self._knots, adding.since, baseline, predictors)
@@ -206,4 +206,4 @@ class Subjects:
 
         total = inputs.mass[0].sum()
         values = jnp.hstack(jax.vmap(shown)(self._over_subjects(block, inputs)[0], inputs.baseline.jump))
-        return jnp.where(curve.defined(curve.hazards(curve.sample.weights), self.times), values * total, jnp.nan), total
+        return jnp.where(curve.defined(curve.hazards(curve.fitted), self.times), values * total, jnp.nan), total

@@ -162,7 +162,7 @@ class Sections:
             known = " Failures are those of known cause." * ("failures" in counts and self._incomplete)
             table = headline.curves_table(self.findings, kind, times=self.times, labels=self.labels, **view)
             caption = f"{name} over time."
-            if analysis.data.terms or analysis.kind.between_failures == "smooth":
+            if analysis.data.terms or analysis.offers.family:
                 table = replace(table, notes=["Predicted by the model.", *table.notes])
                 caption += " The curves come from the model, and are not each group's own estimate."
                 caption += " The numbers below them are observed." * ("failures" in counts)
@@ -194,7 +194,7 @@ class Sections:
                 caption = "Effects over time: those that are compared, and any whose test has p below 0.01."
                 yield Picture(caption, "time_trend", {"terms": terms, "level": self.level})
 
-        if findings.analysis.solved.model.has_trends and data.terms:
+        if findings.analysis.offers.trends and data.terms:
             yield from self._checked("The test of effects over time", make)
 
     @property
@@ -254,7 +254,7 @@ class Sections:
         if rows is not None and arms is not None:
             terms = self._compared_terms * arms.like_formula
         what = self._names(scale_of(findings)[1])
-        if findings.effects().empty or not terms or analysis.kind.name == "cox_shared_effect":
+        if findings.effects().empty or not terms or (findings.effects()["cause"] == ALL_CAUSES).all():
             newdata, against = (self._profiles, None) if arms is None else (arms.newdata[1:], arms.newdata[0])
             analysis, times = narrowed(analysis, newdata)[0], round_times(data) if self.times is None else self.times
             curve = {
@@ -274,7 +274,7 @@ class Sections:
 
     def _residuals(self) -> Iterator[Any]:
         findings, analysis = self.findings, self.findings.analysis
-        if analysis.kind.name == "parametric":
+        if analysis.offers.family:
             fixed = lives.if_fixed(self._profiles)
             caption = (
                 "Each cause's probability of failure if it acted alone: the fitted line, its pointwise limits, and "
@@ -283,7 +283,7 @@ class Sections:
             )
             first = None if fixed is None else as_rows(fixed)[:1]
             yield Picture(caption, "probability", {"newdata": first, "level": self.level, "panels": True})
-        if findings.diagnostics["failures"] and not findings.coefficients.empty and not analysis.kind.subdistribution:
+        if findings.diagnostics["failures"] and not findings.coefficients.empty and not analysis.offers.subdistribution:
             caption = (
                 "Cox–Snell residuals follow the diagonal if the model fits. Their sum can do so when a cause's own do "
                 "not. The right-hand end rests on few subjects."
@@ -293,5 +293,5 @@ class Sections:
                     " Some residuals are negative, because nothing holds this fit's hazards above 0. A few near 0 are "
                     "noise; many mean that the model does not suit the subjects of lowest risk."
                 )
-            apart = analysis.kind.name == "parametric" and 1 < len(analysis.data.causes) < _MOST_PANELS
+            apart = analysis.offers.family and 1 < len(analysis.data.causes) < _MOST_PANELS
             yield Picture(caption, "cox_snell", {"panels": apart})

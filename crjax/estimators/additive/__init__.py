@@ -28,8 +28,6 @@ KIND = ModelKind(
     "Each covariate adds a constant amount to each cause's hazard.",
     "A hazard difference is the extra failures per unit of time at risk.",
     scale="Hazard difference",
-    between_failures="drifts",
-    product_limit=True,
 )
 
 

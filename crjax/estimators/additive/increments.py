@@ -1,5 +1,8 @@
 """The additive model's hazards for one profile: Nelson–Aalen jumps, and the drift βᵀ(z − Z̄) while anyone is at risk."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -8,25 +11,34 @@ from crjax.core.arrays import divide, scale_rows
 from crjax.core.attribution import Shares
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid
-from crjax.core.curves.increments import Sums, Terms
+from crjax.core.curves.increments import Increments, Sums, Terms
+from crjax.core.model import Parameters
 from crjax.core.sample import Sample, covariate_mean
+from crjax.estimators.additive.lin_ying import LinYing
 
 
-def terms(shares: Shares, covariates: Float[Array, "n k"], coef: Float[Array, "m k"]) -> Terms:
-    """Each row's shares, and its r and rβᵀZ, from centred covariates."""
-    features = shares.exposure[:, None]
-    if coef.size:
-        features = jnp.hstack([features, scale_rows(covariates @ coef.T, shares.exposure)])
-    return Terms(shares.events, features, shares.exposure)
+def of_profile(sample: Sample, grid: Grid, equations: LinYing, shares: Callable[[Any], Shares]) -> Increments:
+    """`shares` gives J and r from the working models' parameters."""
 
+    def effects(parameters: Parameters) -> Float[Array, "m k"]:
+        return parameters.coef.reshape(sample.n_causes, sample.covariates.shape[1])
 
-def hazards(sample: Sample, grid: Grid, coef: Float[Array, "m k"], sums: Sums) -> Hazards:
-    """From the sums of those terms."""
-    size = sums.features[:, :1]
-    occupied = sample.timeline.occupied(sums.exposure, size[:, 0])[:, None]
-    jump = grid.jumps(divide(sums.events, size, occupied))
-    if not coef.size:
-        return Hazards(jump)
-    own = (grid.covariates - covariate_mean(sample, grid.rows)) @ coef.T
-    rate = own - grid.rates(divide(sums.features[:, 1:], size, occupied))
-    return Hazards(jump, jnp.where(grid.rates(occupied), grid.width[:, None], 0) * rate)
+    def terms(parameters: Parameters) -> Terms:
+        """Each row's shares, and its r and rβᵀZ, from centred covariates."""
+        (events, exposure), coef = shares(parameters.working), effects(parameters)
+        features = exposure[:, None]
+        if coef.size:
+            features = jnp.hstack([features, scale_rows(equations.covariates @ coef.T, exposure)])
+        return Terms(events, features, exposure)
+
+    def hazards(parameters: Parameters, sums: Sums) -> Hazards:
+        size, coef = sums.features[:, :1], effects(parameters)
+        occupied = sample.timeline.occupied(sums.exposure, size[:, 0])[:, None]
+        jump = grid.jumps(divide(sums.events, size, occupied))
+        if not coef.size:
+            return Hazards(jump)
+        own = (grid.covariates - covariate_mean(sample, grid.rows)) @ coef.T
+        rate = own - grid.rates(divide(sums.features[:, 1:], size, occupied))
+        return Hazards(jump, jnp.where(grid.rates(occupied), grid.width[:, None], 0) * rate)
+
+    return Increments(sample, terms, hazards)

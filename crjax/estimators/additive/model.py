@@ -1,29 +1,28 @@
 """The additive hazards model for any attribution. With no covariates it is the nonparametric one."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
-from crjax.core.arrays import divide, map_in_blocks, pytree, weighted_squares
-from crjax.core.attribution.base import Attribution, Shares
+from crjax.core.arrays import combine, divide, pytree, weighted_squares
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.doubly_robust import DoublyRobust
 from crjax.core.attribution.scaled_up import ScaledUp
 from crjax.core.curves.hazards import Grid
-from crjax.core.curves.increments import IncrementCurve, Increments, Terms
+from crjax.core.curves.increments import IncrementCurve
 from crjax.core.curves.separable import Separable
-from crjax.core.jackknife import with_excess
-from crjax.core.model import Model, Profile, RelativeRisk, Solution
+from crjax.core.model import Offers, Parameters, Profile, RelativeRisk, Solution, Variables
 from crjax.core.sample import Sample, covariate_mean, in_stratum, real_terms
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.timeline import Take
 from crjax.estimators.additive import increments
 from crjax.estimators.additive.lin_ying import LinYing
+from crjax.estimators.attributed import Attributed, RowDerivatives
 
 
 class AdditiveState(NamedTuple):
@@ -31,56 +30,44 @@ class AdditiveState(NamedTuple):
 
     attribution: Any
     equations: LinYing
-    excess: Float[Array, "m*k n"] | None = None  # see `with_excess`
-    step: Any = 0  # see `Model.moved`
+    fitted: Parameters = Parameters()
+
+
+OFFERS = Offers(closed_form=True, between_failures="drifts", product_limit=True, trends=True)
 
 
 @pytree
-class Additive(Model):
+class Additive(Attributed):
     """λⱼ(t) = λ₀ⱼ(t) + βⱼᵀZ(t), fitted to the shares of an attribution."""
 
-    attribution: Attribution
-
-    pads_terms = closed_form = has_trends = curves_use_coefficients = True
-
-    def in_one_pass(self, profile: Profile) -> bool:
-        return True
-
     @property
-    def variances(self) -> tuple[str, ...]:
-        if isinstance(self.attribution, ScaledUp):
-            return "model", "robust"
-        return ("robust", "model") if isinstance(self.attribution, CompleteCase) else ("robust",)
+    def offers(self) -> Offers:  # type: ignore[override]
+        variances = ("robust", "model") if isinstance(self.attribution, CompleteCase) else ("robust",)
+        variances = ("model", "robust") if isinstance(self.attribution, ScaledUp) else variances
+        return replace(OFFERS, variances=variances, one_pass=True, only_shares=True, pads_terms=True)
 
     def solve(self, sample: Sample) -> Solution:
-        state, status, diagnostics = self.attribution.solve(sample)
-        equations = LinYing.solve(sample, self.attribution.attribute(sample, state, sample.weights))
+        attribution, status, diagnostics = self.attribution.solve(sample)
+        working = self.attribution.parameters(sample, attribution, sample.weights)
+        shares = self.attribution.shares(sample, attribution, working).times(sample.weights)
+        equations = LinYing.solve(sample, shares)
         aliased = equations.inverse.aliased & real_terms(sample)
         status = first_failure(
             flag(bool(aliased.size) & ~sample.failed.any(), Status.NO_FAILURES),
             status,
             flag(aliased.any(), Status.SINGULAR),
         )
-        return Solution(AdditiveState(state, equations), status, diagnostics | {"aliased": aliased})
+        fitted = Parameters(working, equations.coefficients(sample, shares).ravel())
+        return Solution(AdditiveState(attribution, equations, fitted), status, diagnostics | {"aliased": aliased})
 
-    def shares(self, sample: Sample, state: AdditiveState, weights: Array) -> Shares:
-        """wJ and wr."""
-        return self.attribution.attribute(sample, state.attribution, weights)
-
-    def parameters(self, sample: Sample, state: AdditiveState, weights: Array) -> Array:
-        if not state.equations.coef.size:
-            return jnp.zeros(0, weights.dtype)
-        values = state.equations.coefficients(sample, self.shares(sample, state, weights)).ravel()
-        return with_excess(values, state.excess, sample, weights) + state.step
-
-    def moved(self, state: AdditiveState, step: Array) -> AdditiveState:
-        return state._replace(step=step)
+    def coefficients(self, sample: Sample, state: AdditiveState, working: Any, weights: Array) -> Array:
+        return state.equations.coefficients(sample, self.unweighted(sample, state, working).times(weights)).ravel()
 
     def least_covariances(self, sample: Sample, state: AdditiveState) -> Array:
-        return state.equations.least_covariances(sample, self.shares(sample, state, sample.weights))
+        return state.equations.least_covariances(sample, self.shares(sample, state, Variables.fitted(sample, state)))
 
-    def loss_in_time(self, sample: Sample, state: AdditiveState, weights: Array, in_time: Array) -> Any:
-        return partial(state.equations.loss, sample, self.shares(sample, state, weights), in_time)
+    def loss_in_time(self, sample: Sample, state: AdditiveState, at: Variables, in_time: Array) -> Any:
+        return partial(state.equations.loss, sample, self.shares(sample, state, at), in_time)
 
     def deviations(self, sample: Sample, state: AdditiveState) -> Array:
         return state.equations.deviations(sample)[:, None]
@@ -93,26 +80,25 @@ class Additive(Model):
         equations, (m, k) = state.equations, state.equations.coef.shape
         if isinstance(self.attribution, CompleteCase | DoublyRobust):
             return self._influence_by_row(sample, state).reshape(m * k, len(sample.time))
-        shares, pull_back = jax.vjp(lambda weights: self.shares(sample, state, weights), sample.weights)
-        by_event, by_exposure = equations.event_slopes(sample).T, equations.slopes(sample, shares, lambda _, same: same)
+        shares = self.shares(sample, state, Variables.fitted(sample, state))
+        by_event, by_exposure = equations.event_slopes(sample), equations.slopes(sample, shares, lambda _, same: same)
 
-        def one(index: Array) -> Float[Array, " n"]:
-            cause, term = jnp.divmod(index, k)
-            return pull_back(Shares(by_event[term, :, None] * (jnp.arange(m) == cause), by_exposure[cause, term]))[0]
+        def of_cause(cause: Array) -> RowDerivatives:
+            return RowDerivatives(by_event, by_exposure[cause].T, jnp.zeros_like(by_event))
 
-        # Larger blocks than usual: a pass is mostly reading the working designs, which a block does once.
-        return map_in_blocks(one, m * k, cost=shares.events.size // 5)
+        return self.influence_through_shares(sample, state, of_cause).reshape(m * k, len(sample.time))
 
     def _influence_by_row(self, sample: Sample, state: AdditiveState) -> Float[Array, "m k n"]:
         """A row's own part, and its part by way of any working models, with no pass for each coefficient."""
-        shares, deviations = self.attribution.fitted(sample, state.attribution), state.equations.deviations(sample)
-        indirect = None
-        if isinstance(self.attribution, DoublyRobust):
-            indirect = self.attribution.indirect_influence(sample, state.attribution, deviations)
+        shares, deviations = self.unweighted(sample, state, state.fitted.working), state.equations.deviations(sample)
+        arguments, (m, k) = (state.attribution, state.fitted.working), state.equations.coef.shape
+        if indirect := isinstance(self.attribution, DoublyRobust):
+            loadings = self.attribution.loadings(sample, *arguments, deviations, jnp.arange(m))
+            working_scores = self.attribution.scores(*arguments)
 
         def scores(take: Take, by_exposure: Array) -> Array:
             direct = take(shares.events).T[:, None] * take(deviations).T + take(shares.exposure) * by_exposure
-            return direct if indirect is None else direct + indirect(take)
+            return direct + combine(loadings, working_scores(take)).reshape(m, k, -1) if indirect else direct
 
         return state.equations.slopes(sample, shares.times(sample.weights), scores)
 
@@ -139,35 +125,20 @@ class Additive(Model):
         self, sample: Sample, state: AdditiveState, profile: Profile, kind: str, bandwidth: Any
     ) -> IncrementCurve:
         grid = Grid.build(sample, profile, self.attribution.kept(sample))
-        equations, shape = state.equations, state.equations.coef.shape
-
-        def terms(nuisance: Any, coef: Array) -> Terms:
-            shares = self.attribution.shares(sample, state.attribution, nuisance)
-            return increments.terms(shares, equations.covariates, coef.reshape(shape))
-
-        hazards = Increments(
-            sample.timeline,
-            partial(self.attribution.parameters, sample, state.attribution),
-            partial(self.parameters, sample, state),
-            terms,
-            lambda _, coef, sums: increments.hazards(sample, grid, coef.reshape(shape), sums),
-        )
-        return IncrementCurve(sample, grid, hazards, kind, bandwidth, product=True)
+        hazards = increments.of_profile(sample, grid, state.equations, partial(self.unweighted, sample, state))
+        return IncrementCurve(sample, Variables.fitted(sample, state), grid, hazards, kind, bandwidth, product=True)
 
     def separable(self, sample: Sample, state: AdditiveState, profile: Profile, kind: str) -> Separable:
         centre, shape = covariate_mean(sample, in_stratum(sample, profile.stratum)), state.equations.coef.shape
         average = profile._replace(covariates=jnp.broadcast_to(centre, profile.covariates.shape), given=None)
         curve = self.curve(sample, state, average, kind, None)
-        occupied = sample.timeline.size(self.shares(sample, state, sample.weights).exposure)[1]
+        occupied = sample.timeline.size(self.shares(sample, state, curve.fitted).exposure)[1]
 
-        def predictors(weights: Array) -> RelativeRisk:
-            return RelativeRisk(centre, self.parameters(sample, state, weights).reshape(shape), jnp.zeros(shape[0]))
+        def predictors(coef: Array) -> RelativeRisk:
+            return RelativeRisk(centre, coef.reshape(shape), jnp.zeros(shape[0]))
 
         return Separable(curve, predictors, jnp.where(curve.grid.rates(occupied), curve.grid.width, 0))
 
-    def inverse_probabilities(self, sample: Sample, state: AdditiveState) -> Array:
-        return self.attribution.inverse_probabilities(sample, state.attribution)
-
     def residual_parts(self, sample: Sample, state: AdditiveState) -> tuple[Array, Array, Array]:
-        shares = self.attribution.fitted(sample, state.attribution)
+        shares = self.unweighted(sample, state, state.fitted.working)
         return *shares, state.equations.expected(sample, shares.times(sample.weights))

@@ -5,6 +5,7 @@ between the two estimates has mean 0, and the paper's GLS amounts to taking out 
 on that gap. The regression's `gain` is held fixed when influence is taken.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,14 +19,13 @@ from crjax.core.attribution.base import Shares
 from crjax.core.attribution.scaled_up import ScaledUp
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
-from crjax.core.curves.increments import Sums
 from crjax.core.curves.running import Fixed, Periods, running_covariance, track
-from crjax.core.model import Curve, Model, Profile, Solution
+from crjax.core.model import Curve, Model, Parameters, Profile, Solution, Variables
 from crjax.core.sample import Sample, covariate_mean, head_counts
 from crjax.core.solver import invert_symmetric
 from crjax.core.variance import weight_jacobian
 from crjax.estimators.additive import increments
-from crjax.estimators.additive.model import Additive, AdditiveState
+from crjax.estimators.additive.model import OFFERS, Additive, AdditiveState
 
 _FEWEST_FAILURES = 10
 
@@ -48,7 +48,7 @@ class _State(NamedTuple):
     gain: Float[Array, "m*k k"]
     covariance: Float[Array, "m*k m*k"]
     combined: Bool[Array, ""]
-    step: Any = 0  # see `Model.moved`
+    fitted: Parameters = Parameters()
 
 
 def _gap(by_group: Float[Array, "... m+1"]) -> Float[Array, "... 1"]:
@@ -66,11 +66,7 @@ class TOptimal(Model):
 
     guard: bool = static(True)
 
-    has_trends = True
-
-    @property
-    def variances(self) -> tuple[str, ...]:
-        return "model", "robust"
+    offers = replace(OFFERS, variances=("model", "robust"), closed_form=False)
 
     def solve(self, sample: Sample) -> Solution:
         groups, status, diagnostics = _GROUPS.solve(sample)
@@ -82,51 +78,55 @@ class TOptimal(Model):
         with_gap = joint[: m * k] @ to_gap
         gain = jnp.where(combined, with_gap @ invert_symmetric(to_gap.T @ joint @ to_gap).matrix, 0)
         state = _State(groups, gain, joint[: m * k, : m * k] - gain @ with_gap.T, combined)
+        state = state._replace(fitted=Parameters(groups.fitted.working, self._optimal(state, groups.fitted.coef)))
         return Solution(state, status, diagnostics | {"combined": combined, "smallest_group": smallest})
 
-    def parameters(self, sample: Sample, state: _State, weights: Array) -> Array:
-        by_group = _GROUPS.parameters(sample, state.groups, weights).reshape(state.groups.equations.coef.shape)
-        return by_group[:-1].ravel() - state.gain @ _gap(by_group.T)[:, 0] + state.step
+    def _optimal(self, state: _State, by_group: Array) -> Array:
+        by_group = by_group.reshape(state.groups.equations.coef.shape)
+        return by_group[:-1].ravel() - state.gain @ _gap(by_group.T)[:, 0]
 
-    def moved(self, state: _State, step: Array) -> _State:
-        return state._replace(step=step)
+    def working(self, sample: Sample, state: _State, weights: Array) -> Array:
+        return _GROUPS.working(sample, state.groups, weights)
+
+    def coefficients(self, sample: Sample, state: _State, working: Array, weights: Array) -> Array:
+        return self._optimal(state, _GROUPS.coefficients(sample, state.groups, working, weights))
 
     def least_covariances(self, sample: Sample, state: _State) -> Array:
-        return state.groups.equations.least_covariances(sample, self.shares(sample, state, sample.weights))
+        return state.groups.equations.least_covariances(
+            sample, self.shares(sample, state, Variables.fitted(sample, state))
+        )
 
     def model_covariance(self, sample: Sample, state: _State) -> Array:
         return state.covariance
 
-    def shares(self, sample: Sample, state: _State, weights: Array) -> Shares:
-        return ScaledUp().attribute(sample, None, weights)
+    def shares(self, sample: Sample, state: _State, at: Variables) -> Shares:
+        return ScaledUp().shares(sample, None, at.parameters.working).times(at.weights)
 
-    def loss_in_time(self, sample: Sample, state: _State, weights: Array, in_time: Array) -> Any:
-        return partial(state.groups.equations.loss, sample, self.shares(sample, state, weights), in_time)
+    def loss_in_time(self, sample: Sample, state: _State, at: Variables, in_time: Array) -> Any:
+        return partial(state.groups.equations.loss, sample, self.shares(sample, state, at), in_time)
 
     def deviations(self, sample: Sample, state: _State) -> Array:
         return _GROUPS.deviations(sample, state.groups)
 
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
         """The shares of `wmc`, against the hazards with the optimal coefficients."""
-        coef = self.parameters(sample, state, sample.weights).reshape(self.shape(sample))
-        optimal = AdditiveState(None, state.groups.equations._replace(coef=coef))
+        coef = state.fitted.coef.reshape(self.shape(sample))
+        optimal = AdditiveState(None, state.groups.equations._replace(coef=coef), state.fitted)
         return Additive(ScaledUp()).residual_parts(sample, optimal)
 
     def curve(self, sample: Sample, state: _State, profile: Profile, kind: str, bandwidth: Any) -> Curve:
         grid = Grid.build(sample, profile)
         gain = self._curve_gain(sample, state, grid)
+        shares = partial(_GROUPS.unweighted, sample, state.groups)
+        by_group = increments.of_profile(sample, grid, state.groups.equations, shares)
 
-        def hazards(weights: Array) -> Hazards:
-            shares = _GROUPS.shares(sample, state.groups, weights)
-            coef = self.parameters(sample, state, weights).reshape(self.shape(sample))
-            events, features, exposure = increments.terms(shares, state.groups.equations.covariates, coef)
-            sums = Sums(sample.timeline.at_exits(events), sample.timeline.at_risk(features), exposure)
-            jump, drift = increments.hazards(sample, grid, coef, sums)
+        def hazards(at: Variables) -> Hazards:
+            jump, drift = by_group(at)
             # The unknown group's effects are the sum of the causes', so the drifts cancel in the gap.
             correction = prepend(0, gain * cumulate(_gap(jump)))
             return Hazards(jump[:, :-1] - jnp.diff(correction, axis=0), drift)
 
-        return GridCurve(sample, grid, hazards, kind, bandwidth, product=True)
+        return GridCurve(sample, Variables.fitted(sample, state), grid, hazards, kind, bandwidth, product=True)
 
     def _curve_gain(self, sample: Sample, state: _State, grid: Grid) -> Float[Array, "g m"]:
         """Cov(Λ̂ⱼ, gap) / Var(gap) at this profile, robust, renewed at each failure time."""
@@ -141,8 +141,7 @@ class TOptimal(Model):
     def _covariance_with_gap(self, sample: Sample, state: _State, grid: Grid) -> Float[Array, "g m+1"]:
         """The covariance of the gap with each cause's cumulative hazard, and then with itself, at every knot."""
         timeline, equations, (m, k) = sample.timeline, state.groups.equations, self.shape(sample)
-        coef = self.parameters(sample, state, sample.weights).reshape(m, k)
-        alpha = ScaledUp().parameters(sample, None, sample.weights)
+        alpha, coef = state.fitted.working, state.fitted.coef.reshape(m, k)
 
         own = sample.weights * grid.rows  # zeros elsewhere keep other strata out of every sum below
         size, occupied = timeline.size(own)

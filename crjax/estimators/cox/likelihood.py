@@ -90,7 +90,10 @@ class Likelihood:
 
     def loss(self, coef: Float[Array, "c k"], in_time: Float[Array, "points #c"] | None = None) -> Array:
         """Minus the log likelihood, summed over the columns. The failures may be weighted `in_time`."""
-        score = self.score(coef)
+        return self.loss_of_scores(self.score(coef), in_time)
+
+    def loss_of_scores(self, score: Float[Array, "n c"], in_time: Float[Array, "points #c"] | None = None) -> Array:
+        """The same, from each row's linear predictors."""
         events = self.events if in_time is None else self.events * in_time[self.timeline.exit]
         return self.risk(score).log_sum(self.timeline.at_exits(events)) - (events * score).sum()
 

@@ -1,5 +1,6 @@
 """Model 2 for masked causes: one baseline and effects for each cause, λⱼ(t) = λ₀(t) exp(γⱼ + βⱼᵀZ(t)), γ₁ = 0."""
 
+from functools import partial
 from typing import Any, Unpack
 
 from jax import Array
@@ -28,6 +29,7 @@ KIND = ModelKind(
     parameters="An intercept is the log ratio of a cause's hazard to the first cause's, when all terms are 0.",
     proportional=True,
     labels=_with_intercepts,
+    choose_method=partial(methods.by_likelihood, "cox_shared_baseline"),
 )
 
 

@@ -15,7 +15,7 @@ from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid
 from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
 from crjax.core.curves.separable import Separable
-from crjax.core.model import Curve, Model, Profile, RelativeRisk, Solution
+from crjax.core.model import Curve, Model, Offers, Parameters, Profile, RelativeRisk, Solution, Variables
 from crjax.core.optimise import minimise_nonconvex
 from crjax.core.predictors import by_coefficient, derivatives_by_row, intercepts_last, with_intercept
 from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
@@ -46,7 +46,7 @@ class _State(NamedTuple):
     spells: Spells
     levels: Levels
     unsettled: Float[Array, "2 p"] | None = None  # see `Model.unsettled`
-    step: Any = 0  # see `Model.moved`; in the solver's units
+    fitted: Parameters = Parameters()
 
     def scores(self, parameters: Array) -> Float[Array, "m n"]:
         """The linear predictors, less their fitted levels."""
@@ -146,14 +146,10 @@ class SharedBaseline(Model):
 
     masking: Masking
 
-    pads_terms = proportional = True
-
-    def in_one_pass(self, profile: Profile) -> bool:
-        return True
-
     @property
-    def variances(self) -> tuple[str, ...]:
-        return ("robust",) if self.masking.kind == "diagnostic" else ("model", "robust")
+    def offers(self) -> Offers:  # type: ignore[override]
+        variances = ("robust",) if self.masking.kind == "diagnostic" else ("model", "robust")
+        return Offers(variances, proportional=True, one_pass=True, pads_terms=True)
 
     def _data(self, sample: Sample, design: Array, weights: Array, spells: Spells | None = None) -> _Data:
         probabilities = set_probabilities(self.masking, sample, weights).T
@@ -167,7 +163,7 @@ class SharedBaseline(Model):
         unsolved = jnp.zeros(0), jnp.zeros(0), jnp.array(False), Spells.of(sample), Levels.none(sample)
         state = _State(design, covariate_mean(sample), scale, *unsolved)
         if m == 1 and not k:
-            return Solution(state, status, diagnostics)
+            return Solution(state._replace(fitted=Parameters((), state.value)), status, diagnostics)
 
         total = lax.stop_gradient(jnp.where(sample.failed, sample.weights, 0).sum())
         data = lax.stop_gradient(self._data(sample, design, divide(sample.weights, total), state.spells))
@@ -193,8 +189,8 @@ class SharedBaseline(Model):
         )
         state = state._replace(value=root.value, inverse=divide(root.inverse.matrix, total), lost=lost)
         levels = Levels.of(sample.timeline, _levels(_scores(root.value, data.design), data).T)
-        steps = jax.vmap(_uncentred, (0, None))(unsettled_steps(root, jnp.ones_like(start)), state)
-        state = state._replace(levels=levels, unsettled=steps)
+        state = state._replace(levels=levels, unsettled=unsettled_steps(root, jnp.ones_like(start)))
+        state = state._replace(fitted=self.parameters(sample, state, sample.weights))
         # An intercept at z = 0 can be finite while the one at the mean diverges, and the reverse.
         drift = -_uncentred(jnp.where(infinite != 0, root.step, 0), state)[m * k :]
         infinite = infinite.at[m * k :].set(jnp.where(jnp.abs(drift) > 0.05, jnp.sign(drift), 0).astype(jnp.int8))
@@ -205,20 +201,20 @@ class SharedBaseline(Model):
         data = self._data(sample, state.design, weights, state.spells)
         return lambda parameters: _loss(parameters, data), state.value, state.inverse
 
-    def parameters(self, sample: Sample, state: _State, weights: Array) -> Array:
-        return _uncentred(self._optimum(sample, state, weights), state)
+    def coefficients(self, sample: Sample, state: _State, working: Any, weights: Array) -> Array:
+        return implicit(*self._problem(sample, state, weights))
+
+    def reported(self, state: _State, coef: Array) -> Array:
+        return _uncentred(coef, state)
 
     def model_covariance(self, sample: Sample, state: _State) -> Array:
         uncentre = jax.vmap(_uncentred, (0, None))
         return uncentre(uncentre(inverse_hessian(*self._problem(sample, state, sample.weights)), state).T, state)
 
-    def _optimum(self, sample: Sample, state: _State, weights: Array) -> Array:
-        return implicit(*self._problem(sample, state, weights)) + state.step
-
-    def moved(self, state: _State, step: Array) -> _State:
+    def unreported(self, state: _State, step: Array) -> Array:
         coef, intercept = _unpack(step, len(state.scale))
         intercept += coef @ state.mean
-        return state._replace(step=jnp.concatenate([(coef * state.scale).ravel(), intercept[1:] - intercept[0]]))
+        return jnp.concatenate([(coef * state.scale).ravel(), intercept[1:] - intercept[0]])
 
     def unsettled(self, state: _State) -> Array | None:
         return state.unsettled
@@ -234,29 +230,26 @@ class SharedBaseline(Model):
         grid, ones = Grid.build(sample, profile), jnp.ones_like(sample.time)
         shift = -self._relative_risk(state, state.value).offset[:1]
 
-        def terms(parameters: Array, _: None) -> Terms:
-            risk = column_sums(jnp.exp(state.scores(parameters) - shift))
+        def terms(parameters: Parameters) -> Terms:
+            risk = column_sums(jnp.exp(state.scores(parameters.coef) - shift))
             return Terms((sample.failed * ones)[:, None], risk[:, None], ones)
 
-        def hazards(parameters: Array, _: None, sums: Sums) -> Hazards:
+        def hazards(parameters: Parameters, sums: Sums) -> Hazards:
             jumps = RiskSums.given(sample.timeline, sums.exposure, sums.features, shift).breslow(sums.events)
-            risk = state.levels.multiplier(grid, self._relative_risk(state, parameters) if own else None)
+            risk = state.levels.multiplier(grid, self._relative_risk(state, parameters.coef) if own else None)
             return Hazards(grid.jumps(jumps) * risk * jnp.ones(sample.n_causes, jumps.dtype))
 
-        increments = Increments(sample.timeline, partial(self._optimum, sample, state), None, terms, hazards)
-        return IncrementCurve(sample, grid, increments, kind, bandwidth, product=False, lost=state.lost[None])
-
-    def baseline(self, sample: Sample, state: _State, profile: Profile, kind: str) -> tuple[Curve, RelativeRisk]:
-        return self.curve(sample, state, profile, kind, None, own=False), self._relative_risk(state, state.value)
+        fitted, increments = Variables.fitted(sample, state), Increments(sample, terms, hazards)
+        return IncrementCurve(sample, fitted, grid, increments, kind, bandwidth, product=False, lost=state.lost[None])
 
     def separable(self, sample: Sample, state: _State, profile: Profile, kind: str) -> Separable:
         curve: Any = self.curve(sample, state, profile._replace(given=None), kind, None, own=False)
-        return Separable(curve, lambda weights: self._relative_risk(state, self._optimum(sample, state, weights)))
+        return Separable(curve, partial(self._relative_risk, state))
 
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
         """A masked failure is shared out by the fitted probabilities of its causes, given its set."""
         data = self._data(sample, state.design, sample.weights, state.spells)
-        scores = state.scores(self._optimum(sample, state, sample.weights))
+        scores = state.scores(state.fitted.coef)
         timeline, shift, reported = sample.timeline, _shift(scores), data.probabilities * _relative(scores)[1]
         sums = timeline.at_risk(data.weights * _risks(scores, shift))
         risk = RiskSums.given(timeline, data.weights, sums[:, None], shift)

@@ -22,12 +22,13 @@ from crjax.core.attribution.masking import is_set
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.smoothing import kernel_polynomial, window_sums
-from crjax.core.model import Profile, Solution
+from crjax.core.model import Offers, OfVariables, Profile, Solution, Variables
 from crjax.core.sample import Sample, covariate_mean
 from crjax.core.solver import invert_symmetric
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.cox.likelihood import RiskSums
-from crjax.estimators.cox.model import Cox, CoxState
+from crjax.estimators.cox.model import Cox
+from crjax.estimators.cox.regression import CoxState
 
 _ROOM_FOR_SETS = 32
 
@@ -58,7 +59,13 @@ class _SmoothedBySet(GridCurve):
     table: Any = None
     variance_jumps: Any = None
 
-    def raw(self, weights: Array, times: Array) -> Array:
+    def at(self, times: Array) -> OfVariables:
+        return lambda at: self._combined(self.hazards(at), self.table(at), times)
+
+    def raw(self, hazards: Hazards, times: Array) -> Array:
+        return self._combined(hazards, self.table(self.fitted), times)
+
+    def _combined(self, hazards: Hazards, table: Array, times: Array) -> Array:
         grid, bandwidth = self.grid, self.smoothing_bandwidth()
         inside = jnp.clip(times, grid.start, grid.end)
         squared = jax.vmap(lambda kernel: jnp.convolve(kernel, kernel))(
@@ -68,7 +75,7 @@ class _SmoothedBySet(GridCurve):
         marks = (self.variance_jumps > 0).astype(times.dtype)
         seen = window_sums(grid.time, marks, inside, bandwidth, jnp.ones((len(times), 1))) > 0.5
         precision = divide(1, variance, seen & (variance > epsilon(times) ** 0.5 * variance.max(axis=1, keepdims=True)))
-        return _combine(super().raw(weights, times), self.table(weights), jax.vmap(jnp.diag)(precision))
+        return _combine(super().raw(hazards, times), table, jax.vmap(jnp.diag)(precision))
 
 
 @pytree
@@ -78,10 +85,12 @@ class GlsBaseline(Cox):
     attribution: Masked
     n_sets: int = static(1)
 
-    proportional = False
+    @property
+    def offers(self) -> Offers:  # type: ignore[override]
+        return Offers(super().offers.variances, trends=True, pads_terms=True)
 
-    def in_one_pass(self, profile: Profile) -> bool:
-        return False
+    def separable(self, sample: Sample, state: CoxState, profile: Profile, kind: str) -> None:  # type: ignore[override]
+        """The sets are combined at each profile, so there is no one baseline."""
 
     def _sets(self, sample: Sample) -> Bool[Array, "n sets"]:
         """Which of the distinct sets each row reports; none for censored rows."""
@@ -97,24 +106,27 @@ class GlsBaseline(Cox):
         grid, sets = Grid.build(sample, profile), self._sets(sample).astype(sample.time.dtype)
         by_set = self.increments(sample, state, grid, lambda _: Shares(sets, jnp.ones_like(sample.time)))
 
-        def table(weights: Array) -> Float[Array, "sets m"]:
+        def table(at: Variables) -> Float[Array, "sets m"]:
             if self.attribution.masking.kind == "known":
                 return divide(sets.T @ state.attribution.rows, sets.sum(axis=0)[:, None])
-            fractions = divide(sets * weights[:, None], (weights @ sets).sum())
-            return fractions.T @ self.attribution.scaled_rows(sample, state.attribution, weights)
+            fractions = divide(sets * at.weights[:, None], (at.weights @ sets).sum())
+            return fractions.T @ self.attribution.scaled_rows(state.attribution, at.parameters.working)
 
-        jumps = by_set(sample.weights).jump
+        fitted = Variables.fitted(sample, state)
+        jumps = by_set(fitted).jump
         failures = grid.jumps(sample.timeline.at_exits(jnp.where(sample.failed, sample.weights, 0)))[:, None]
         variance_jumps = jumps * divide(jumps.sum(axis=1, keepdims=True), failures)
         if kind == "hazard":
-            return _SmoothedBySet(sample, grid, by_set, kind, bandwidth, False, state.lost, table, variance_jumps)
+            return _SmoothedBySet(
+                sample, fitted, grid, by_set, kind, bandwidth, False, state.lost, table, variance_jumps
+            )
         precision = self._precision(sample, state, grid, jumps, cumulate(variance_jumps))
 
-        def hazards(weights: Array) -> Hazards:
-            cumulative = _combine(cumulate(by_set(weights).jump), table(weights), precision)
+        def hazards(at: Variables) -> Hazards:
+            cumulative = _combine(cumulate(by_set(at).jump), table(at), precision)
             return Hazards(jnp.where(failures > 0, jnp.diff(prepend(0, cumulative), axis=0), 0))
 
-        return GridCurve(sample, grid, hazards, kind, bandwidth, product=False, lost=state.lost)
+        return GridCurve(sample, fitted, grid, hazards, kind, bandwidth, product=False, lost=state.lost)
 
     def _precision(
         self, sample: Sample, state: CoxState, grid: Grid, jumps: Array, variance: Float[Array, "g sets"]
@@ -122,7 +134,7 @@ class GlsBaseline(Cox):
         """The inverse of equation 9 at each knot. Sets not yet seen have rows of zeros in both."""
         covariance = jax.vmap(jnp.diag)(variance)
         if state.coef.size:
-            score = state.score(self.parameters(sample, state, sample.weights)[None])
+            score = state.score(state.fitted.coef[None])
             risk = RiskSums.of(sample.timeline, sample.weights, score)
             mean = risk.breslow(
                 sample.timeline.at_risk(sample.weights[:, None] * risk.relative_risk(score) * state.covariates)

@@ -35,7 +35,7 @@ KIND = ModelKind(
     "A ratio above 1 means a higher cumulative incidence.",
     proportional=True,
     scale="Subdistribution hazard ratio",
-    subdistribution=True,
+    failures_stay=True,
 )
 
 MOST_GROUPS = 100

@@ -7,22 +7,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from crjax.core.arrays import divide, pytree, static
+from crjax.core.attribution.base import Shares
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.separable import Separable
 from crjax.core.errors import DataError
-from crjax.core.model import Curve, Edges, Model, Profile, Solution
+from crjax.core.model import Curve, Edges, Offers, OfVariables, Profile, Solution, Variables
 from crjax.core.sample import Sample
-from crjax.core.solver import implicit
 from crjax.core.sorting import namespace
 from crjax.core.status import Status, first_failure, flag
-from crjax.core.variance import weight_jacobian
 from crjax.estimators.cox.likelihood import RiskSums
-from crjax.estimators.cox.model import Cox, CoxState
+from crjax.estimators.cox.regression import CoxState, PartialLikelihood
 from crjax.estimators.fine_gray.risk_sets import Subdistribution
 
 CURVES = ("incidence", "time_lost")
@@ -41,30 +40,31 @@ class _EachCause(Curve):
     """Each cause's curve is that of a single hazard, with nothing competing."""
 
     sample: Sample
+    fitted: Variables
     grid: Grid
-    jumps: Callable[[Array], tuple[Float[Array, "g m"], Float[Array, "g m"]]]  # and those for a failure of weight 1
+    jumps: Callable[[Variables], tuple[Float[Array, "g m"], Float[Array, "g m"]]]  # and those for a failure of weight 1
     kind: str
     lost: Array
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rows", self.grid.rows)
 
-    def _each(self, weights: Array, read: Callable[..., Any], *by_cause: Array) -> Any:
+    def _each(self, at: Variables, read: Callable[..., Any], *by_cause: Array) -> Any:
         def one(jump: Array, per_weight: Array, lost: Array, *own: Array) -> Any:
-            parts = self.sample, self.grid, lambda _: Hazards(jump[:, None]), self.kind, None, False
+            parts = self.sample, self.fitted, self.grid, lambda _: Hazards(jump[:, None]), self.kind, None, False
             return jax.tree.map(lambda x: x[:, 0], read(_OneCause(*parts, lost, per_weight[:, None]), *own))
 
-        return jax.vmap(one, 1, 1)(*self.jumps(weights), self.lost[None], *by_cause)
+        return jax.vmap(one, 1, 1)(*self.jumps(at), self.lost[None], *by_cause)
 
-    def raw(self, weights: Array, times: Array) -> Array:
-        return self._each(weights, lambda curve: curve.raw(weights, times))
+    def at(self, times: Array) -> OfVariables:
+        return lambda at: self._each(at, lambda curve: curve.at(times)(at))
 
     def report(self, times: Array, monotone: bool | str) -> Array:
-        return self._each(self.sample.weights, lambda curve: curve.report(times, monotone))
+        return self._each(self.fitted, lambda curve: curve.report(times, monotone))
 
     def edges(self, times: Array, alike: Array | None = None) -> Edges:
         every = jnp.ones(self.sample.candidates.shape, bool) if alike is None else alike
-        return self._each(self.sample.weights, lambda curve, own: curve.edges(times, own[:, None]), every)
+        return self._each(self.fitted, lambda curve, own: curve.edges(times, own[:, None]), every)
 
 
 def changes_within_subjects(sample: Sample) -> Any:
@@ -80,21 +80,16 @@ def changes_within_subjects(sample: Sample) -> Any:
 
 
 @pytree
-class FineGray(Cox):
-    """The Cox model on other risk sets. H depends on the weights like all else, so errors account for it."""
+class FineGray(PartialLikelihood):
+    """The censoring's H depends on the weights like all else, so errors account for it."""
 
     cuts: Float[Array, " periods-1"] | None = None
     n_groups: int = static(1)  # of `Sample.censoring`, between which censoring and entry may differ
 
-    proportional = False
-    variances = Model.variances
+    offers = Offers(subdistribution=True, trends=True, only_shares=True, pads_terms=True)
 
-    def in_one_pass(self, profile: Profile) -> bool:
-        return False
-
-    def likelihood(self, sample: Sample, state: CoxState, weights: Array) -> Subdistribution:
+    def likelihood(self, sample: Sample, state: CoxState, shares: Shares, weights: Array) -> Subdistribution:
         kept = jnp.where(self.attribution.kept(sample), weights, 0)
-        shares = self.shares(sample, state, weights)
         return Subdistribution.of(sample, state.covariates, shares, kept, self.cuts, self.n_groups)
 
     def solve(self, sample: Sample) -> Solution:
@@ -104,37 +99,25 @@ class FineGray(Cox):
         status = flag(changing, Status.INVALID_INPUT), flag((outside & present).any(), Status.TOO_MANY_GROUPS)
         return solution._replace(status=first_failure(*status, solution.status))
 
-    def influence(self, sample: Sample, state: CoxState) -> Array:
-        """Cause by cause, so that no pass carries the others' running sums."""
-
-        def of_cause(cause: Array) -> Array:
-            def coef(weights: Array) -> Array:
-                own = self.likelihood(sample, state, weights).column(cause)
-                return implicit(own.loss, state.coef[cause, None], state.inverse[cause, None])[0]
-
-            return weight_jacobian(coef, sample)
-
-        if not state.coef.size:
-            return super().influence(sample, state)
-        return lax.map(of_cause, jnp.arange(sample.n_causes)).reshape(state.coef.size, -1)
-
-    def curve(self, sample: Sample, state: CoxState, profile: Profile, kind: str, bandwidth: Any) -> Curve:  # type: ignore[override]
+    def curve(self, sample: Sample, state: CoxState, profile: Profile, kind: str, bandwidth: Any) -> Curve:
         grid = Grid.build(sample, profile, self.attribution.kept(sample))
 
-        def jumps(weights: Array) -> tuple[Array, Array]:
-            risk, *baseline = self._baseline(sample, state, grid, weights)
-            multiplier = state.levels.multiplier(grid, risk)
+        def jumps(at: Variables) -> tuple[Array, Array]:
+            multiplier = state.levels.multiplier(grid, self.predictors(sample, state, grid, at.parameters.coef))
+            baseline = self._baseline(sample, state, grid, at)
             return baseline[0] * multiplier, baseline[1] * multiplier
 
-        return _EachCause(sample, grid, jumps, self._checked(profile, kind), state.lost)
+        return _EachCause(
+            sample, Variables.fitted(sample, state), grid, jumps, self._checked(profile, kind), state.lost
+        )
 
     def separable(self, sample: Sample, state: CoxState, profile: Profile, kind: str) -> Separable:
-        grid = Grid.build(sample, profile, self.attribution.kept(sample))
+        grid, kind = Grid.build(sample, profile, self.attribution.kept(sample)), self._checked(profile, kind)
 
-        def hazards(weights: Array) -> Hazards:
-            return Hazards(self._baseline(sample, state, grid, weights)[1] * state.levels.multiplier(grid, None))
+        def hazards(at: Variables) -> Hazards:
+            return Hazards(self._baseline(sample, state, grid, at)[0] * state.levels.multiplier(grid, None))
 
-        curve = GridCurve(sample, grid, hazards, self._checked(profile, kind), None, product=False, lost=state.lost)
+        curve = GridCurve(sample, Variables.fitted(sample, state), grid, hazards, kind, None, False, state.lost)
         return Separable(curve, partial(self.predictors, sample, state, grid), competing=False)
 
     def _checked(self, profile: Profile, kind: str) -> str:
@@ -145,16 +128,27 @@ class FineGray(Cox):
             raise DataError(f"A Fine–Gray model has no {what}, as failures stay in its risk sets. Use cox.")
         return kind
 
-    def _baseline(self, sample: Sample, state: CoxState, grid: Grid, weights: Array) -> tuple[Any, Array, Array]:
-        """What multiplies the baseline's jumps, those jumps, and those that a failure of weight 1 would make."""
-        likelihood, relative = self.likelihood(sample, state, weights), self.predictors(sample, state, grid, weights)
-        sums = likelihood.sums(jnp.exp(state.score(relative.coef) + relative.offset))
-        risk = RiskSums.given(sample.timeline, likelihood.exposure, sums, -relative.offset)
+    def _baseline(self, sample: Sample, state: CoxState, grid: Grid, at: Variables) -> tuple[Array, Array]:
+        """The baseline's jumps, and those that a failure of weight 1 would make."""
+        shares = self.unweighted(sample, state, at.parameters.working)
+        relative = self.predictors(sample, state, grid, at.parameters.coef)
+        risks = jnp.exp(state.score(relative.coef) + relative.offset)
+
+        def totals(weights: Array) -> tuple[Array, Array]:
+            likelihood = self.likelihood(sample, state, shares.times(weights), weights)
+            return sample.timeline.at_exits(likelihood.events), likelihood.sums(risks)
+
+        failures, sums = at.by_point(sample, totals)
+        exposure = self.likelihood(sample, state, shares.times(at.weights), at.weights).exposure
+        risk = RiskSums.given(sample.timeline, exposure, sums, -relative.offset)
         per_weight = grid.jumps(risk.breslow(jnp.ones_like(sums)))
-        return relative, grid.jumps(sample.timeline.at_exits(likelihood.events)) * per_weight, per_weight
+        return grid.jumps(failures) * per_weight, per_weight
 
     def residual_parts(self, sample: Sample, state: CoxState) -> tuple[Array, Array, Array]:
         """A row's expected failures are over all its time in the risk sets, so they include its r."""
-        expected = divide(self.likelihood(sample, state, sample.weights).expected(state.coef), sample.weights[:, None])
-        events = self.attribution.fitted(sample, state.attribution).events
+        expected = self.likelihood_at(sample, state, Variables.fitted(sample, state)).expected(state.coef)
+        expected, events = (
+            divide(expected, sample.weights[:, None]),
+            self.unweighted(sample, state, state.fitted.working).events,
+        )
         return events, jnp.ones_like(sample.time), jnp.where(state.lost, jnp.nan, expected)

@@ -9,13 +9,12 @@ from functools import partial
 from numbers import Integral
 from typing import Any, Unpack
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from crjax.core.arrays import is_traced
 from crjax.core.attribution.complete_cases import CompleteCase
-from crjax.core.attribution.working_designs import default_design
+from crjax.core.attribution.working_designs import default_design, dummies
 from crjax.core.curves.intervals import Curves
 from crjax.core.errors import DataError, warn
 from crjax.core.estimates import Estimate
@@ -63,15 +62,6 @@ def _given_bandwidths(sample: Sample, bandwidth: Any, levels: tuple[int, ...]) -
     return methods.floats([1 if isinstance(width, str) else width for width in widths], sample), free
 
 
-def _design_with_dummies(sample: Sample, smoother: Smoother) -> Array:
-    """The working models' usual design, except that codes are not numbers."""
-    columns = [
-        column[:, None] == jnp.arange(1, count) if count else column
-        for column, count in zip(sample.covariates.T, smoother.levels, strict=True)
-    ]
-    return default_design(replace(sample, covariates=jnp.column_stack(columns)))
-
-
 def build(
     sample: Sample,
     *,
@@ -95,7 +85,7 @@ def build(
     # The shares of ipw depend on the bandwidth, so its cross-validation scores those of dr.
     chosen: dict[str, Any] = {**options, "method": "dr"} if smooths_missingness else {**options}
     for name in methods.working_models("dr" if smooths_missingness else method) if max(levels) > 2 else ():
-        chosen[name] = chosen.get(name) or (lambda _: methods.on_padded(_design_with_dummies, sample, smoother))
+        chosen[name] = chosen.get(name) or (lambda _: methods.on_padded(default_design, sample, dummies(levels)))
     attribution = methods.attribution(sample, METHODS, **chosen)[1]
     if free.any():
         complete = not is_traced(sample.candidates) and np.asarray(sample.candidates).sum(axis=1).max() <= 1

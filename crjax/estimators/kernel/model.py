@@ -1,6 +1,8 @@
 """Aalen–Johansen curves with each row weighted by how near it is to the profile (Effraimidis and Dahl 2013)."""
 
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +14,12 @@ from crjax.core.attribution.base import Attribution, Shares, for_whole_subject, 
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
-from crjax.core.model import Curve, Edges, Linearised, Model, Profile, Solution
+from crjax.core.model import Curve, Model, Offers, Parameters, Profile, Solution, Variables
 from crjax.core.sample import Sample
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import unit_sums
 from crjax.estimators.kernel.smoother import Smoother, subject_shares
+from crjax.estimators.local import LocalCurve
 
 # A profile has no curves unless its weights are worth this many equally weighted subjects.
 FEWEST_SUBJECTS = 5
@@ -40,15 +43,10 @@ def _inverse_weighted(smoother: Smoother, sample: Sample, weights: Array, near: 
     return Shares(known_causes(sample) * inverse[:, None], exposure)
 
 
-def _risk(sample: Sample, exposure: Array) -> tuple[Float[Array, " points"], Bool[Array, " points"]]:
-    """Each risk set's weight, and whether it is positive: local linear weights can add up to less than nothing."""
+def _positive(sample: Sample, exposure: Array) -> Bool[Array, " points"]:
+    """Whether each risk set's weight is positive: local linear weights can add up to less than nothing."""
     size, occupied = sample.timeline.size(exposure)
-    return size, occupied & (size > epsilon(size) ** 0.75 * sample.timeline.at_risk(jnp.abs(exposure)))
-
-
-def _nelson_aalen(sample: Sample, shares: Shares) -> Float[Array, "points c"]:
-    size, positive = _risk(sample, shares.exposure)
-    return divide(sample.timeline.at_exits(shares.events), size[:, None], positive[:, None])
+    return occupied & (size > epsilon(size) ** 0.75 * sample.timeline.at_risk(jnp.abs(exposure)))
 
 
 def enough_data(smoother: Smoother, sample: Sample, points: Float[Array, "s k"]) -> Bool[Array, " s"]:
@@ -62,27 +60,10 @@ def enough_data(smoother: Smoother, sample: Sample, points: Float[Array, "s k"])
     return sizes >= jnp.minimum(FEWEST_SUBJECTS, effective_size(jnp.ones_like(sample.time)) / 2) * (1 - 1e-6)
 
 
-class _LocalCurve(Curve):
-    """A curve with only the causes' columns, and NaN if there is too little data."""
-
-    def __init__(self, inner: GridCurve, enough: Array) -> None:
-        self.inner, self.enough, self.sample, self.rows = inner, enough, inner.sample, inner.rows
-        self.product = inner.product
-
-    def raw(self, weights: Array, times: Array) -> Array:
-        return self.inner.raw(weights, times)[:, : self.sample.n_causes]
-
-    def report(self, times: Array, monotone: bool | str) -> Array:
-        return jnp.where(self.enough, self.inner.report(times, monotone)[:, : self.sample.n_causes], jnp.nan)
-
-    def nuisance(self, weights: Array) -> Any:
-        return self.inner.nuisance(weights)
-
-    def linearised(self, times: Array, scale: Array | None = None) -> Linearised:
-        return self.inner.linearised(times, scale)
-
-    def edges(self, times: Array, alike: Array | None = None) -> Edges:
-        return self.inner.edges(times, alike)
+class _State(NamedTuple):
+    attribution: Any
+    working: Any  # its fitted parameters
+    fitted: Parameters = Parameters()  # none, as each curve has its own
 
 
 @pytree
@@ -92,10 +73,9 @@ class Kernel(Model):
     smoother: Smoother
     attribution: Attribution | None
 
-    local = smooths = True
-
-    def in_one_pass(self, profile: Profile) -> bool:
-        return self.attribution is not None and profile.starts is None and profile.given is None
+    @property
+    def offers(self) -> Offers:  # type: ignore[override]
+        return Offers(smooths=True, one_pass=self.attribution is not None)
 
     def shape(self, sample: Sample) -> tuple[int, ...]:
         return sample.n_causes, 0
@@ -111,79 +91,103 @@ class Kernel(Model):
         width, continuous = self.smoother.bandwidth, jnp.array(self.smoother.levels) == 0
         valid = jnp.where(continuous, width > 0, (width >= 0) & (width <= 1)).all()
         status = first_failure(flag(~valid, Status.INVALID_INPUT), solution.status)
-        return Solution(solution.state, status, solution.diagnostics | {"bandwidth": width})
+        state = _State(solution.state, (), Parameters((), sample.time[:0]))
+        if self.attribution is not None:
+            state = state._replace(working=self.attribution.parameters(sample, solution.state, sample.weights))
+        return Solution(state, status, solution.diagnostics | {"bandwidth": width})
 
-    def parameters(self, sample: Sample, state: Any, weights: Array) -> Array:
-        return jnp.zeros(0, weights.dtype)
+    def local_size(self, state: _State) -> int:
+        return sum(jnp.size(leaf) for leaf in jax.tree.leaves(state.working)) + len(self.smoother.levels) + 1
 
     def enough_data(self, sample: Sample, profile: Profile) -> Array:
         return enough_data(self.smoother, sample, profile.covariates).all()
 
-    def _shares(self, sample: Sample, state: Any, weights: Array, near: Bool[Array, " n"]) -> Shares:
+    def _working(self, sample: Sample, state: _State, weights: Array, near: Bool[Array, " n"]) -> Any:
+        """The attribution's parameters or, without one, the shares themselves."""
         if self.attribution is None:
             return _inverse_weighted(self.smoother, sample, weights, near)
-        return self.attribution.shares(sample, state, self.attribution.parameters(sample, state, weights))
+        return self.attribution.parameters(sample, state.attribution, weights)
 
-    def _jumps(self, sample: Sample, shares: Shares, weights: Array, point: Array) -> Float[Array, "points c"]:
-        local = weights * self.smoother.weights_at(sample, weights, point)
-        jumps = _nelson_aalen(sample, shares.times(local))
-        if self.attribution is not None:
-            return jumps
-        # The paper's survival counts every failure, unweighted. One more column makes the jumps add up to that.
-        all_causes = _nelson_aalen(sample, Shares(sample.failed[:, None], jnp.ones_like(local)).times(local))
-        return jnp.hstack([jumps, all_causes - jumps.sum(axis=1, keepdims=True)])
+    def _shares(self, sample: Sample, state: _State, working: Any) -> Shares:
+        return working if self.attribution is None else self.attribution.shares(sample, state.attribution, working)
 
-    def curve(self, sample: Sample, state: Any, profile: Profile, kind: str, bandwidth: Any) -> Curve:
+    def _fitted_shares(self, sample: Sample, state: _State) -> Shares:
+        return self._shares(sample, state, self._working(sample, state, sample.weights, sample.weights > 0))
+
+    def _increments(self, sample: Sample, state: _State, point: Array) -> Increments:
+        """The jumps at one point. Their parameters are the working ones, and the smoother's loading there."""
+        m = sample.n_causes
+
+        def terms(parameters: Parameters) -> Terms:
+            working, loading = parameters.working
+            local = self.smoother.weights_given(sample, loading, point)
+            events, exposure = self._shares(sample, state, working).times(local)
+            if self.attribution is not None:
+                return Terms(events, exposure[:, None], exposure)
+            events, features = jnp.column_stack([events, sample.failed * local]), jnp.column_stack([exposure, local])
+            return Terms(events, features, features.T)
+
+        def hazards(_: Parameters, sums: Sums) -> Hazards:
+            positive = jax.vmap(partial(_positive, sample), out_axes=1)(jnp.atleast_2d(sums.exposure))
+            jumps = divide(sums.events[:, :m], sums.features[:, :1], positive[:, :1])
+            if self.attribution is not None:
+                return Hazards(jumps)
+            # The paper's survival counts every failure, unweighted. One more column makes the jumps add up to that.
+            all_causes = divide(sums.events[:, m:], sums.features[:, 1:], positive[:, 1:])
+            return Hazards(jnp.hstack([jumps, all_causes - jumps.sum(axis=1, keepdims=True)]))
+
+        return Increments(sample, terms, hazards)
+
+    def curve(self, sample: Sample, state: _State, profile: Profile, kind: str, bandwidth: Any) -> Curve:
         points = jnp.asarray(profile.covariates)
         local = jax.vmap(lambda point: self.smoother.weights_at(sample, sample.weights, point))(points)
         near = (self.smoother.kernel(points, sample.covariates) > 0).any(axis=0) & (sample.weights > 0)
         grid = _near(Grid.build(sample, profile), sample, profile, local, near)
 
-        def hazards(weights: Array) -> Hazards:
-            shares = self._shares(sample, state, weights, near)
-            jumps = grid.jumps(jax.vmap(lambda point: self._jumps(sample, shares, weights, point), out_axes=1)(points))
-            if profile.starts is None:
-                return Hazards(jumps[:, 0])
-            in_force = jnp.maximum(jnp.searchsorted(profile.starts, grid.time) - 1, 0)
-            return Hazards(jumps[jnp.arange(len(jumps)), in_force])
+        def variables(weights: Array) -> Variables:
+            loading_at = partial(self.smoother.loading_at, sample, weights)
+            loadings = loading_at(points[0]) if profile.starts is None else jax.vmap(loading_at)(points)
+            return Variables(Parameters((self._working(sample, state, weights, near), loadings), weights[:0]), weights)
 
-        inner = GridCurve(sample, grid, hazards, kind, bandwidth, product=True)
-        if self.attribution is not None and self.in_one_pass(profile):
-            increments = _increments(self.smoother, self.attribution, sample, state, points[0])
-            inner = IncrementCurve(sample, grid, increments, kind, bandwidth, product=True)
-        return _LocalCurve(inner, self.enough_data(sample, profile))
+        def along_path(at: Variables) -> Hazards:
+            working, loadings = at.parameters.working
+
+            def at_point(point: Array, loading: Any) -> Array:
+                own = replace(at, parameters=at.parameters._replace(working=(working, loading)))
+                return self._increments(sample, state, point)(own).jump
+
+            jumps = grid.jumps(jax.vmap(at_point, out_axes=1)(points, loadings))
+            return Hazards(
+                jumps[jnp.arange(len(jumps)), jnp.maximum(jnp.searchsorted(profile.starts, grid.time) - 1, 0)]
+            )
+
+        increments, fitted = self._increments(sample, state, points[0]), variables(sample.weights)
+        on_grid = replace(increments, hazards=lambda *both: Hazards(grid.jumps(increments.hazards(*both).jump)))
+        if profile.starts is None and self.attribution is not None:
+            inner: GridCurve = IncrementCurve(sample, fitted, grid, on_grid, kind, bandwidth, product=True)
+        else:
+            hazards = on_grid if profile.starts is None else along_path
+            inner = GridCurve(sample, fitted, grid, hazards, kind, bandwidth, product=True)
+        return LocalCurve(sample, Variables.fitted(sample, state), inner, variables, self.enough_data(sample, profile))
 
     def inverse_probabilities(self, sample: Sample, state: Any) -> Array:
         if self.attribution is None:
-            return self._shares(sample, state, sample.weights, sample.weights > 0).exposure
-        return self.attribution.inverse_probabilities(sample, state)
+            return self._fitted_shares(sample, state).exposure
+        return self.attribution.inverse_probabilities(sample, state.attribution)
 
     def residual_parts(self, sample: Sample, state: Any) -> tuple[Array, Array, Array]:
         """Each row's hazards are estimated at its own covariates, which takes O(n²) time."""
-        shares = self._shares(sample, state, sample.weights, sample.weights > 0)
+        shares, timeline = self._fitted_shares(sample, state), sample.timeline
 
         def expected(row: Array) -> Array:
-            jumps = self._jumps(sample, shares, sample.weights, sample.covariates[row])
-            return sample.timeline.while_at_risk(jumps[:, : sample.n_causes])[row]
+            local = sample.weights * self.smoother.weights_at(sample, sample.weights, sample.covariates[row])
+            events, exposure = shares.times(local)
+            jumps = divide(
+                timeline.at_exits(events), timeline.at_risk(exposure)[:, None], _positive(sample, exposure)[:, None]
+            )
+            return timeline.while_at_risk(jumps)[row]
 
         return *shares, map_in_blocks(expected, len(sample.time), cost=len(sample.timeline.time) * sample.n_causes)
-
-
-def _increments(smoother: Smoother, attribution: Attribution, sample: Sample, state: Any, point: Array) -> Increments:
-    """The jumps at one point, in the form that gives errors in one pass."""
-
-    def nuisance(weights: Array) -> tuple[Any, Array | None]:
-        return attribution.parameters(sample, state, weights), smoother.loading_at(sample, weights, point)
-
-    def terms(nuisance: Any, _: None) -> Terms:
-        shares = attribution.shares(sample, state, nuisance[0])
-        events, exposure = shares.times(smoother.weights_given(sample, nuisance[1], point))
-        return Terms(events, exposure[:, None], exposure)
-
-    def hazards(_: Any, __: None, sums: Sums) -> Hazards:
-        return Hazards(divide(sums.events, sums.features, _risk(sample, sums.exposure)[1][:, None]))
-
-    return Increments(sample.timeline, nuisance, None, terms, hazards)
 
 
 def _near(grid: Grid, sample: Sample, profile: Profile, local: Float[Array, "s n"], near: Array) -> Grid:
@@ -191,7 +195,7 @@ def _near(grid: Grid, sample: Sample, profile: Profile, local: Float[Array, "s n
 
     def last_time(local: Array) -> Array:
         first_of_tie = jnp.diff(sample.timeline.time, prepend=-1) > 0
-        return jnp.where(_risk(sample, local * sample.weights)[1] & first_of_tie, sample.timeline.time, 0).max()
+        return jnp.where(_positive(sample, local * sample.weights) & first_of_tie, sample.timeline.time, 0).max()
 
     ends = jax.vmap(last_time)(local)
     if profile.starts is not None:  # a path ends in the first period that outlasts its neighbours

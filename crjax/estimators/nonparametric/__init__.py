@@ -24,7 +24,7 @@ __all__ = ["curves", "fit"]
 METHODS = additive.METHODS
 
 
-KIND = ModelKind("nonparametric", "Nonparametric incidence", "The hazards may take any form.", product_limit=True)
+KIND = ModelKind("nonparametric", "Nonparametric incidence", "The hazards may take any form.")
 
 
 def build(

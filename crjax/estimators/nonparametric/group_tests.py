@@ -1,8 +1,9 @@
-"""Statistics that compare groups, each a function of the case weights. They give (causes, groups) values.
+"""Statistics that compare groups, each a function of the variables. They give (causes, groups) values.
 
 The groups are the sample's strata. A stratified statistic sums the scores of some `blocks` of rows.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +13,10 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import before, cumulate, divide, epsilon
 from crjax.core.attribution import Shares
-from crjax.core.jackknife import Deletions, with_slopes
-from crjax.core.model import Model, Profile, Solution
+from crjax.core.model import Model, OfVariables, Profile, Variables
 from crjax.core.sample import Sample
 from crjax.core.sorting import time_order
 from crjax.core.timeline import Timeline
-
-Statistics = tuple[Float[Array, "m groups"], Float[Array, "m groups n"]]  # with their slopes in the weights
 
 
 class Counts(NamedTuple):
@@ -115,38 +113,31 @@ def time_lost_score(comparison: Comparison, counts: Counts) -> Float[Array, "m g
     return comparison.centred(counts.increments * comparison.remaining[:, None, None]).sum(axis=0)
 
 
-def _statistics(
-    score: Any, model: Model, sample: Sample, solution: Solution, deletions: Deletions | None, *which: Any
-) -> Statistics:
+def _scores(score: Any, model: Model, sample: Sample, state: Any, *which: Any) -> OfVariables:
     comparison = Comparison.of(sample, *which)
-
-    def scores(weights: Array) -> Array:
-        return score(comparison, comparison.counts(Shares(*model.shares(sample, solution.state, weights))))
-
-    return with_slopes(scores, sample, deletions)
+    return lambda at: score(comparison, comparison.counts(model.shares(sample, state, at)))
 
 
-def log_rank(*arguments: Any) -> Statistics:
-    """From a model, its sample and its solution, any deletions, and the arguments of `Comparison.of`."""
-    return _statistics(log_rank_score, *arguments)
+def log_rank(*arguments: Any) -> OfVariables:
+    """From a model, its sample and its state, and the arguments of `Comparison.of`."""
+    return _scores(log_rank_score, *arguments)
 
 
-def gray(*arguments: Any) -> Statistics:
+def gray(*arguments: Any) -> OfVariables:
     """The arguments are those of `log_rank`."""
-    return _statistics(gray_score, *arguments)
+    return _scores(gray_score, *arguments)
 
 
-def time_lost(model: Model, sample: Sample, solution: Solution, deletions: Deletions | None, *which: Any) -> Statistics:
-    """Without blocks it is found from the model's own curves, which for `t_optimal` are not those of its shares."""
+def time_lost(model: Model, sample: Sample, state: Any, *which: Any) -> OfVariables:
+    """Without blocks it compares the model's own curves, which for `t_optimal` are not those of its shares."""
     groups, until, blocks = which
-    if blocks is not None:
-        return _statistics(time_lost_score, model, sample, solution, deletions, *which)
+    if blocks is not None or model.offers.one_pass:
+        return _scores(time_lost_score, model, sample, state, *which)
+    sizes = Comparison.of(sample, *which).sizes[0]
 
-    def one(group: Array) -> tuple[Array, Array]:
-        curve = model.curve(sample, solution.state, Profile(jnp.zeros((1, 0)), None, group), "time_lost", None)
-        _, slopes = with_slopes(lambda weights: curve.raw(weights, until[None])[0], sample, deletions)
-        return curve.report(until[None], False)[0], slopes
+    def area(at: Variables, group: Array) -> Array:
+        return model.curve(sample, state, Profile(jnp.zeros((1, 0)), None, group), "time_lost", None).at(until[None])(
+            at
+        )[0]
 
-    (areas, slopes), sizes = lax.map(one, groups), Comparison.of(sample, *which).sizes[0]
-    centring = jnp.diag(sizes) - jnp.outer(sizes, sizes / sizes.sum())
-    return areas.T @ centring, jnp.tensordot(centring, slopes, 1).swapaxes(0, 1)
+    return lambda at: lax.map(partial(area, at), groups).T @ (jnp.diag(sizes) - jnp.outer(sizes, sizes / sizes.sum()))

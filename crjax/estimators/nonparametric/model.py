@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from math import prod
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,51 +12,35 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from crjax.core.arrays import pytree
-from crjax.core.model import Curve, Edges, Linearised, Model, Profile, Solution
+from crjax.core.model import Curve, Model, Offers, Parameters, Profile, Solution, Variables
 from crjax.core.sample import Sample, in_stratum, restrict, stratum_codes
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.additive.model import Additive
 from crjax.estimators.additive.t_optimal import TOptimal
+from crjax.estimators.local import LocalCurve
 
 
 @pytree
 class Nonparametric(Additive):
     """The additive model with no covariates: Nelson–Aalen, Aalen–Johansen and Kaplan–Meier on shares."""
 
-    variances = Model.variances  # with no coefficients, nothing has a model-based variance
+    offers = Offers(product_limit=True, one_pass=True, only_shares=True)
 
 
 @pytree
 class NonparametricTOptimal(TOptimal):
     """T-optimal curves with no covariates."""
 
-    variances = Model.variances
-
-
-class _WithinGroup(Curve):
-    """A curve of a restricted sample, as a function of the whole sample's weights."""
-
-    def __init__(self, inner: Curve, sample: Sample) -> None:
-        self.inner, self.sample, self.rows = inner, sample, inner.rows
-
-    def raw(self, weights: Array, times: Array) -> Array:
-        return self.inner.raw(jnp.where(self.rows, weights, 0), times)
-
-    def report(self, times: Array, monotone: bool | str) -> Array:
-        return self.inner.report(times, monotone)
-
-    def nuisance(self, weights: Array) -> Any:
-        return self.inner.nuisance(jnp.where(self.rows, weights, 0))
-
-    def linearised(self, times: Array, scale: Array | None = None) -> Linearised:
-        return self.inner.linearised(times, scale)
-
-    def edges(self, times: Array, alike: Array | None = None) -> Edges:
-        return self.inner.edges(times, alike)
+    offers = Offers(product_limit=True)
 
 
 def _group(sample: Sample, rows: Bool[Array, " n"]) -> Sample:
     return replace(restrict(sample, rows), n_strata=1)
+
+
+class _State(NamedTuple):
+    groups: Any  # their states, stacked
+    fitted: Parameters = Parameters()  # none, as each curve has its group's own
 
 
 @pytree
@@ -63,10 +49,9 @@ class ByGroup(Model):
 
     inner: Model
 
-    local = True
-
-    def in_one_pass(self, profile: Profile) -> bool:
-        return self.inner.in_one_pass(profile)
+    @property
+    def offers(self) -> Offers:  # type: ignore[override]
+        return replace(self.inner.offers, only_shares=False)
 
     def solve(self, sample: Sample) -> Solution:
         codes = stratum_codes(sample)
@@ -74,19 +59,32 @@ class ByGroup(Model):
         status = first_failure(
             flag(codes[-1] >= sample.n_strata, Status.TOO_MANY_STRATA), each.status[(each.status != Status.OK).argmax()]
         )
-        return Solution(each.state, status, each.diagnostics | {"group_status": each.status})
+        return Solution(
+            _State(each.state, Parameters((), sample.time[:0])),
+            status,
+            each.diagnostics | {"group_status": each.status},
+        )
 
-    def parameters(self, sample: Sample, state: Any, weights: Array) -> Array:
-        return jnp.zeros(0, weights.dtype)
+    def local_size(self, state: _State) -> int:
+        return sum(prod(leaf.shape[1:]) for leaf in jax.tree.leaves(state.groups.fitted))
 
-    def curve(self, sample: Sample, state: Any, profile: Profile, kind: str, bandwidth: Any) -> Curve:
-        rows = in_stratum(sample, profile.stratum)
-        own = jax.tree.map(lambda stacked: stacked[stratum_codes(sample)[rows.argmax()]], state)
-        return _WithinGroup(self.inner.curve(_group(sample, rows), own, profile, kind, bandwidth), sample)
+    def of_group(self, sample: Sample, state: _State, rows: Bool[Array, " n"]) -> tuple[Sample, Any]:
+        """The sample and the state of the inner model, for the group that has these rows."""
+        return _group(sample, rows), jax.tree.map(lambda x: x[stratum_codes(sample)[rows.argmax()]], state.groups)
 
-    def shares(self, sample: Sample, state: Any, weights: Array) -> tuple[Array, Array]:
+    def _variables(self, group: Sample, state: Any, weights: Array) -> Variables:
+        """One group's, from the whole sample's weights."""
+        weights = jnp.where(group.weights > 0, weights, 0)
+        return Variables(self.inner.parameters(group, state, weights), weights)
+
+    def curve(self, sample: Sample, state: _State, profile: Profile, kind: str, bandwidth: Any) -> Curve:
+        group, own = self.of_group(sample, state, in_stratum(sample, profile.stratum))
+        inner = self.inner.curve(group, own, profile, kind, bandwidth)
+        return LocalCurve(sample, Variables.fitted(sample, state), inner, partial(self._variables, group, own))
+
+    def shares(self, sample: Sample, state: _State, at: Variables) -> Any:
         def own(group: Sample, state: Any) -> Any:
-            return self.inner.shares(group, state, jnp.where(group.weights > 0, weights, 0))
+            return self.inner.shares(group, state, self._variables(group, state, at.weights))
 
         return _from_own_group(own, sample, state)
 
@@ -97,9 +95,9 @@ class ByGroup(Model):
         return _from_own_group(self.inner.residual_parts, sample, state)
 
 
-def _from_own_group(by_row: Callable[[Sample, Any], Any], sample: Sample, states: Any) -> Any:
+def _from_own_group(by_row: Callable[[Sample, Any], Any], sample: Sample, state: _State) -> Any:
     codes = stratum_codes(sample)
     parts = jax.vmap(lambda code, state: by_row(_group(sample, codes == code), state))(
-        jnp.arange(sample.n_strata), states
+        jnp.arange(sample.n_strata), state.groups
     )
     return jax.tree.map(lambda part: part[codes, jnp.arange(len(codes))], parts)

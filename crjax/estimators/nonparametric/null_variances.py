@@ -16,13 +16,14 @@ from jaxtyping import Float
 from crjax.core.arrays import cumulate, divide
 from crjax.core.attribution import Shares
 from crjax.core.floors import positive_part
-from crjax.core.model import Model, Solution
+from crjax.core.model import Model, Solution, Variables
 from crjax.core.sample import Sample
-from crjax.core.variance import robust_covariance, weight_jacobian
+from crjax.core.variance import robust_covariance
 from crjax.estimators.nonparametric import group_tests
 from crjax.estimators.nonparametric.group_tests import Comparison, Counts
 
 Covariances = Float[Array, "m groups groups"]
+Scores = tuple[Float[Array, "m groups"], Covariances]  # from the shares, and their covariance
 
 
 def _tied_pairs(failures: Array, squares: Array) -> Array:
@@ -99,44 +100,45 @@ def _time_lost(comparison: Comparison, counts: Counts, squares: Array) -> Covari
     return _by_cause_and_group(counts, covariance)
 
 
-def _covariances(
-    score: Any, textbook: Any, model: Model, sample: Sample, solution: Solution, *which: Any
-) -> Covariances:
-    comparison = Comparison.of(sample, *which)
-    shares = Shares(*model.shares(sample, solution.state, sample.weights))
+def _covariances(score: Any, textbook: Any, model: Model, sample: Sample, solution: Solution, *which: Any) -> Scores:
+    comparison, state = Comparison.of(sample, *which), solution.state
+
+    def of_weights(weights: Array) -> Shares:
+        return model.shares(sample, state, Variables(model.parameters(sample, state, weights), weights))
+
+    def scores(shares: Shares) -> tuple[Array, Counts]:
+        counts = comparison.counts(shares)
+        return score(comparison, counts), counts
+
+    shares, to_weights = jax.vjp(of_weights, sample.weights)
+    values, pull_back, counts = jax.vjp(scores, shares, has_aux=True)
     events, exposure = divide(shares.events, sample.weights[:, None]), divide(shares.exposure, sample.weights)
-    plain = textbook(comparison, comparison.counts(shares), comparison.by_group(events * shares.events))
-
-    def of_weights(weights: Array) -> Array:
-        return score(comparison, comparison.counts(Shares(*model.shares(sample, solution.state, weights))))
-
-    values, pull_back = jax.vjp(lambda shares: score(comparison, comparison.counts(shares)), shares)
-    slopes, (m, groups) = weight_jacobian(of_weights, sample), values.shape
+    plain, (m, groups) = textbook(comparison, counts, comparison.by_group(events * shares.events)), values.shape
 
     def cost_of_missing_causes(j: Array) -> Array:
         """The sandwich, less what it is expected to be with every cause known and the shares as their chances."""
         units = (jnp.arange(m)[:, None] == j) * jnp.eye(groups, dtype=values.dtype)[:, None]
-        by_event, by_exposure = jax.vmap(pull_back)(units)[0]
+        by_event, by_exposure = by_share = jax.vmap(pull_back)(units)[0]
         through_events = (by_event * events).sum(axis=2)
         scale = jnp.sqrt(divide(1, jnp.abs(exposure)))
         complete = robust_covariance((through_events + by_exposure * exposure) * scale, sample)
         complete += jnp.einsum("gnl,nl,hnl->gh", by_event, shares.events, by_event)
         complete -= _squares((through_events * scale).T, sample.weights)
-        return positive_part(robust_covariance(slopes[j], sample) - complete, plain[j])
+        return positive_part(robust_covariance(jax.vmap(to_weights)(by_share)[0], sample) - complete, plain[j])
 
-    return plain + lax.map(cost_of_missing_causes, jnp.arange(m))
+    return values, plain + lax.map(cost_of_missing_causes, jnp.arange(m))
 
 
-def log_rank(*arguments: Any) -> Covariances:
+def log_rank(*arguments: Any) -> Scores:
     """From a model, its sample and its solution, and the arguments of `Comparison.of`."""
     return _covariances(group_tests.log_rank_score, _log_rank, *arguments)
 
 
-def gray(*arguments: Any) -> Covariances:
+def gray(*arguments: Any) -> Scores:
     """The arguments are those of `log_rank`."""
     return _covariances(group_tests.gray_score, _gray, *arguments)
 
 
-def time_lost(*arguments: Any) -> Covariances:
+def time_lost(*arguments: Any) -> Scores:
     """The arguments are those of `log_rank`."""
     return _covariances(group_tests.time_lost_score, _time_lost, *arguments)

@@ -18,6 +18,7 @@ from crjax.core.model import OF_ALL_CAUSES, Model, Solution
 from crjax.core.sample import Sample
 from crjax.core.status import Status
 from crjax.estimators import methods, verbs
+from crjax.estimators.parametric.choice import BY_SHARES, choose_method
 from crjax.estimators.parametric.families import CumulativeHazard, choose_family
 from crjax.estimators.parametric.model import Parametric
 from crjax.estimators.parametric.quantiles import check_targets, from_logarithms, smooth_quantiles
@@ -27,8 +28,6 @@ from crjax.runtime.programs import run, to_numpy
 
 __all__ = ["curves", "fit", "influence", "lives", "quantile"]
 
-
-_BY_SHARES = ("dr", "ipw", "impute")
 
 _FamilyOption = str | Sequence[str] | Mapping[int, str] | CumulativeHazard
 
@@ -46,22 +45,6 @@ class _FitOptions(_ModelOptions, verbs.VarianceOptions, total=False):
 
 class _CurveOptions(_ModelOptions, verbs.ShowOptions, total=False):
     pass
-
-
-def choose_method(sample: Sample, options: Mapping[str, Any]) -> str:
-    """The likelihood, unless a method that gives shares is named or a second stage needs one."""
-    method = options.get("method", "auto")
-    if sample.resolved is not None or not isinstance(method, str) or method in _BY_SHARES:
-        return methods.method_name(sample, _BY_SHARES, options)
-    if method not in ("auto", "likelihood"):
-        names = ", ".join(map(repr, ("auto", "likelihood", *_BY_SHARES)))
-        raise DataError(f"method must be one of {names}, or an Attribution, not {method!r}.")
-    for name in sorted(options.keys() - {"method", "masking"}):
-        if options[name] is not None:
-            raise DataError(
-                f"By default parametric is fitted by likelihood, which cannot use {name}. Give method='dr' to use it."
-            )
-    return "likelihood"
 
 
 def build(
@@ -87,7 +70,7 @@ def build(
         raise DataError("An optimizer cannot keep to the bounds of nonnegative=True. Leave out the optimizer.")
     if choose_method(sample, options) == "likelihood":
         return Parametric(chosen, methods.checked_masking(options.get("masking")), None, optimizer, nonnegative)
-    attribution = methods.attribution(sample, _BY_SHARES, inspections=True, **options)[1]
+    attribution = methods.attribution(sample, BY_SHARES, inspections=True, **options)[1]
     return Parametric(chosen, Masking.symmetric(), attribution, optimizer, nonnegative)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from crjax.core.errors import DataError
 from crjax.estimators.kinds import ALL_CAUSES, Labels, ModelKind, Names, cause_by_term
+from crjax.estimators.parametric.choice import choose_method
 from crjax.estimators.parametric.distributions import BUILT_IN
 from crjax.estimators.parametric.families import BuiltIn, as_tree, family_names, split
 
@@ -58,8 +59,8 @@ def parametric_kind(family: Any, start: Any) -> ModelKind:
         "The hazards have the form of the given family.",
         "Estimates are the family's own parameters.",
         scale="Estimate",
+        choose_method=choose_method,
         labels=partial(_labels, as_tree(start)),
-        between_failures="smooth",
     )
 
 
@@ -98,10 +99,10 @@ def _built_in_kind(family: Any, call: Callable[[Any], str] = str) -> ModelKind:
         " ".join(filter(None, (_BUILT_IN[name][2] for name in used))),
         scale="Ratio" if mixed else scale,
         proportional=used != ["linear"],
+        choose_method=choose_method,
         labels=partial(_built_in_labels, family),
         array_options=_unlabelled,
         reworded=partial(_built_in_kind, family) if len(used) > 1 else None,
-        between_failures="smooth",
     )
 
 

@@ -16,7 +16,7 @@ from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.masking import Masking, check_masking, is_set, set_probabilities, set_table
 from crjax.core.errors import DataError
 from crjax.core.estimates import usable
-from crjax.core.model import Curve, Model, Profile, Solution
+from crjax.core.model import Curve, Model, Offers, Parameters, Profile, Solution, Variables
 from crjax.core.predictors import derivatives_by_row
 from crjax.core.sample import Sample, covariate_mean, head_counts
 from crjax.core.solver import Derivatives, autodiff, implicit, inverse_hessian, minimise
@@ -51,7 +51,7 @@ class _State(NamedTuple):
     whole_inverse: Float[Array, "p p"] | None  # with those at a bound too, if there are bounds
     unknowns: Unknowns
     attribution: Any
-    step: Any = 0  # see `Model.moved`; in the solver's units
+    fitted: Parameters = Parameters()
 
 
 @pytree
@@ -67,16 +67,11 @@ class Parametric(Model):
     optimizer: Any = static(None)
     nonnegative: bool = static(False)  # whether the linear family's parameters are held at or above 0
 
-    costs_by_time, has_ancillary, exact_hazards = False, True, True
-
     @property
-    def bounded(self) -> bool:  # type: ignore[override]
-        return self.nonnegative
-
-    @property
-    def variances(self) -> tuple[str, ...]:
+    def offers(self) -> Offers:  # type: ignore[override]
         exact = self.attribution is None and self.masking.kind != "diagnostic"
-        return ("model", "robust") if exact else ("robust",)
+        variances = ("model", "robust") if exact else ("robust",)
+        return Offers(variances, bootstrap=not self.nonnegative, between_failures="smooth", one_pass=True)
 
     def shape(self, sample: Sample) -> tuple[int, ...]:
         if not isinstance(self.family, OwnFamily):
@@ -225,6 +220,7 @@ class Parametric(Model):
         flat = jnp.where(verdict.undefined.any(), found.flat, 0)
         unknowns = Unknowns(flat, verdict.degenerate, verdict.abandoned | stuck)
         state = _State(chart, found.value, inverse, found.held, whole, unknowns, attributed)
+        state = state._replace(fitted=self.parameters(sample, state, sample.weights))
         described = {"aliased": aliased, "used_lbfgs": found.fell_back, "steps": found.steps}
         described |= {"infinite": verdict.infinite, "undefined": verdict.undefined & (verdict.infinite == 0) | stuck}
         described |= {"no_maximum": verdict.degenerate} | ({"at_bound": found.held} if self.nonnegative else {})
@@ -250,7 +246,7 @@ class Parametric(Model):
         return verdict, ~found.converged | verdict.abandoned.all() | (verdict.abandoned.any() & coupled)
 
     def _describe(self, sample: Sample, state: _State, verdict: unbounded.Verdict, usable: Array) -> dict[str, Any]:
-        x, data = self._optimum(sample, state, sample.weights), self._fitted_data(sample, state, sample.weights)
+        x, data = state.fitted.coef, self._fitted_data(sample, state, sample.weights)
         log_likelihood = _set_factors(self.masking, sample) - self._loss(x, data)
         log_likelihood = jnp.where(usable & ~verdict.degenerate.any(), log_likelihood, jnp.nan)
         negative = jnp.minimum(*self._at_exits(sample, state.chart, x)).min(axis=0) < 0
@@ -279,31 +275,32 @@ class Parametric(Model):
         loss = released(loss_at(weights, False), loss_at(sample.weights, False), optimum)
         return loss, state.value, state.whole_inverse
 
-    def _optimum(self, sample: Sample, state: _State, weights: Array) -> Array:
-        return implicit(*self._problem(sample, state, weights)) + state.step
+    def coefficients(self, sample: Sample, state: _State, working: Any, weights: Array) -> Array:
+        """No curve depends on the working models except through these, so they are not parameters of their own."""
+        return implicit(*self._problem(sample, state, weights))
 
     def _reported(self, x: Array, chart: Chart) -> Array:
         return flatten(self.family.reported(chart.params(x), chart.typical))
 
-    def parameters(self, sample: Sample, state: _State, weights: Array) -> Array:
-        return self._reported(self._optimum(sample, state, weights), state.chart)
+    def reported(self, state: _State, coef: Array) -> Array:
+        return self._reported(coef, state.chart)
 
     def flat_directions(self, sample: Sample, state: _State) -> Float[Array, "p p"]:
         """`Optimum.flat`, for gradients in the reported parameters."""
         jacobian = jax.jacfwd(self._reported)(state.value, state.chart)
         return jacobian @ state.unknowns.flat @ jacobian.T
 
-    def moved(self, state: _State, step: Float[Array, " p"]) -> _State:
+    def unreported(self, state: _State, step: Array) -> Array:
         chart = state.chart
 
         def working(values: Array) -> Array:
             return flatten(self.family.working(unflatten(values, chart.start), chart.typical)) / chart.scale
 
-        return state._replace(step=jax.jvp(working, (self._reported(state.value, chart),), (step,))[1])
+        return jax.jvp(working, (self._reported(state.value, chart),), (step,))[1]
 
     def model_covariance(self, sample: Sample, state: _State) -> Array:
         """The inverse of the observed information, in which any shares are taken as given."""
-        slopes = jax.jacfwd(self._reported)(self._optimum(sample, state, sample.weights), state.chart)
+        slopes = jax.jacfwd(self._reported)(state.fitted.coef, state.chart)
         return slopes @ inverse_hessian(*self._problem(sample, state, sample.weights)) @ slopes.T
 
     def curve(self, sample: Sample, state: _State, profile: Profile, kind: str, bandwidth: Any) -> Curve:
@@ -311,7 +308,7 @@ class Parametric(Model):
             raise DataError("A parametric hazard is exact, so there is nothing for bandwidth to smooth. Leave it out.")
         return ParametricCurve(
             sample,
-            lambda weights: self._optimum(sample, state, weights),
+            Variables.fitted(sample, state),
             lambda x: self._cumulative(state.chart, x),
             state.chart.typical.time,
             profile,
@@ -330,7 +327,7 @@ class Parametric(Model):
 
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
         """A masked failure is shared out by the fitted probabilities of its causes, unless it has shares."""
-        x, data = self._optimum(sample, state, sample.weights), self._fitted_data(sample, state, sample.weights)
+        x, data = state.fitted.coef, self._fitted_data(sample, state, sample.weights)
         rows, cumulative, unit = data.rows, self._of_rows(x, data.chart), data.chart.typical.time
         total, hazard = rows.follow_up(cumulative, unit, data.design)
         shares, exposure = rows.shares(hazard), jnp.ones_like(rows.time) if rows.exposure is None else rows.exposure

@@ -19,9 +19,8 @@ from crjax.core.arrays import cumulate, divide, epsilon, prepend, up_to
 from crjax.core.curves.accumulation import failing_share
 from crjax.core.curves.monotone import make_monotone
 from crjax.core.errors import DataError
-from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Curve, Profile
+from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Curve, Linearised, OfVariables, Profile, Variables
 from crjax.core.sample import Sample
-from crjax.core.variance import robust_covariance, weight_jacobian
 from crjax.estimators.parametric.search import undetermined
 
 Cumulative = Callable[[Array, Array], Array]  # from one time and one row of covariates to the m cumulative hazards
@@ -71,7 +70,7 @@ class ParametricCurve(Curve):
     """A curve that depends on the case weights only through the fitted parameters."""
 
     sample: Sample
-    optimum: Callable[[Float[Array, " n"]], Float[Array, " p"]]
+    fitted: Variables
     cumulative: Callable[[Float[Array, " p"]], Cumulative]
     unit: Float[Array, ""]
     profile: Profile
@@ -133,16 +132,27 @@ class ParametricCurve(Curve):
         slopes, values = jax.jacfwd(lambda x: (self._values(x, times),) * 2, has_aux=True)(x)
         return jnp.where(jnp.isfinite(slopes), slopes, 0), values
 
-    def raw(self, weights: Array, times: Array) -> Array:
-        # Linear in the parameters, so that a band's thousand draws do not each repeat the quadrature.
-        fitted = self.optimum(self.sample.weights)
-        slopes, values = self._slopes(fitted, times)
-        return values + slopes @ (self.optimum(weights) - fitted)
+    def at(self, times: Array) -> OfVariables:
+        """It is differentiated forwards, which keeps an overflow at one time from spoiling the others."""
+        fitted = self.fitted.parameters.coef
+
+        def curve(at: Variables) -> Array:
+            if at.refitted:
+                return self._values(at.parameters.coef, times)
+            jacobian, values = self._slopes(fitted, times)
+            return values + jacobian @ (at.parameters.coef - fitted)
+
+        return curve
+
+    def linearised(self, times: Array, few_at_risk: Array | None) -> Linearised:
+        jacobian, values = self._slopes(self.fitted.parameters.coef, times)
+        settled, features = self.sample.timeline.time[:, None][:, :0], self.sample.covariates[:, :0]
+        return Linearised(values, settled, features, jacobian[:, :, :0], jacobian)
 
     def report(self, times: Array, monotone: bool | str) -> Array:
         if monotone == "isotonic":
             raise DataError("A parametric curve has no jumps for monotone='isotonic' to pool. Use True or False.")
-        x = self.optimum(self.sample.weights)
+        x = self.fitted.parameters.coef
         values, (arbitrary, vanished) = self._values(x, times, bool(monotone)), self._open(x, times)
         if self.kind in OF_ALL_CAUSES:
             vanished = vanished.all(axis=1, keepdims=True)
@@ -173,8 +183,3 @@ class ParametricCurve(Curve):
         nowhere = jnp.zeros((len(times), len(lost)), bool)
         arbitrary, vanished = lax.cond(flat.any() | degenerate.any(), of_causes, lambda: (nowhere, nowhere))
         return arbitrary | lost, vanished
-
-    def variance(self, times: Array) -> Array:
-        slopes = self._slopes(self.optimum(self.sample.weights), times)[0]
-        covariance = robust_covariance(weight_jacobian(self.optimum, self.sample), self.sample)
-        return ((slopes @ covariance) * slopes).sum(axis=2)

@@ -9,7 +9,6 @@ import pandas as pd
 from crjax.core.errors import DataError
 from crjax.core.model import Profile
 from crjax.estimators.parametric.distributions import LIVES
-from crjax.estimators.parametric.model import Parametric
 from crjax.estimators.parametric.quantiles import from_logarithms
 from crjax.estimators.parametric.summaries import check_lives, for_lives, has_lives, log_lives
 from crjax.results.analysis import Analysis
@@ -28,7 +27,7 @@ _MOST_POINTS = 100  # for each cause, besides those at the ends
 
 def family_of(analysis: Analysis, what: str) -> Any:
     """The family of a parametric fit, which `what` needs."""
-    if not isinstance(analysis.solved.model, Parametric):
+    if not analysis.offers.family:
         raise DataError(f"{what} needs a family of distributions. Fit crjax.parametric, not {analysis.kind.name}.")
     return analysis.solved.model.family
 

@@ -55,7 +55,7 @@ def population(analysis: Analysis, marginal: Marginal) -> Population:
         of_row[found.rows] = places
         of_row = of_row[order]
 
-    drifts = analysis.kind.between_failures == "drifts" and bool(data.terms)
+    drifts = analysis.offers.between_failures == "drifts" and bool(data.terms)
     every = [_bends(analysis, code, drifts) for code in strata]
     most = max(map(len, every))
     counts = [padded_count(most, 16) if width * len(strata) * most <= work else few for work, few in _THINNING]

@@ -100,7 +100,7 @@ def _table(
         raise DataError("A band needs the errors that intervals=False leaves out. Give one or the other.")
     if times is None:
         cheap = not errors or analysis.errors_in_one_pass(request, [profiles[0], *(less or ())[:1]])
-        every = cheap and not data.terms and less is None and analysis.kind.product_limit
+        every = cheap and not data.terms and less is None and analysis.offers.product_limit
         times = _failure_times(data, every=every and request.variance.kind != "bootstrap", cheap=cheap)
         if request.given is not None:
             times = np.append(request.given, times[times > request.given])
@@ -137,7 +137,7 @@ def _table(
 
 def warn_of_excess(analysis: Analysis, kind: str, labels: Sequence[Any], estimates: np.ndarray) -> None:
     """Warn if separate models' (profiles, causes, times) incidences add up past 1."""
-    if analysis.kind.subdistribution and kind == "incidence":
+    if analysis.offers.subdistribution and kind == "incidence":
         totals = np.nansum(estimates, axis=1).max(axis=1)
         if (over := np.flatnonzero(totals > 1 + 1e-9)).size:
             warn(

@@ -32,7 +32,7 @@ def quantile(analysis: Analysis, request: Request, probabilities: Any, newdata: 
     check_targets(request.kind, targets)
     causes = (ALL_CAUSES,) if request.kind in OF_ALL_CAUSES else analysis.data.causes
     labels, profiles = zip(*find_profiles(analysis, newdata), strict=True)
-    find = _by_delta_method if analysis.kind.between_failures == "smooth" else _by_inversion
+    find = _by_delta_method if analysis.offers.family else _by_inversion
     found = [find(analysis, request, profile, targets, len(causes)) for profile in profiles] if causes else []
     keys = {
         "row": pd.Series(labels).array.repeat(len(causes) * len(targets)),
@@ -56,7 +56,7 @@ def _by_inversion(
     data, sign = analysis.data, -1 if request.kind in FALLING else 1
     # An integral, and the curves of a model whose hazards drift, also move between failures.
     moves = request.kind not in (*FALLING, "incidence", "cumulative_hazard")
-    moves |= analysis.kind.between_failures == "drifts" and bool(data.terms)
+    moves |= analysis.offers.between_failures == "drifts" and bool(data.terms)
     failures = np.union1d(
         data.time[analysis.data.kept & (data.set_sizes > 0)], [0, data.time[analysis.data.kept].max()]
     )

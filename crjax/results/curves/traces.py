@@ -67,7 +67,7 @@ def trace(
 
 
 def _has_steps(analysis: Analysis, kind: str) -> bool:
-    between = analysis.kind.between_failures
+    between = analysis.offers.between_failures
     drifts = between == "smooth" or (between == "drifts" and bool(analysis.data.terms))
     return not drifts and kind not in ("hazard", *INTEGRALS)
 
@@ -96,7 +96,7 @@ def _drawing_times(
     drawn = [pinned] if steps else [pinned, changes, changes * (1 + _JUST), np.linspace(first, last, 257)]
     failures = inside(data.time[rows & (data.set_sizes > 0)])
     others: list[Any] = [data.time[rows], [] if data.entry is None else data.entry[rows], changes]
-    if analysis.kind.between_failures == "smooth":  # near the start, a power of time has no straight stretch
+    if analysis.offers.family:  # near the start, a power of time has no straight stretch
         drawn.append(first + (last - first) * np.geomspace(_JUST, 1, 1024))
         drawn.append(thinned(failures) if request.band else failures[:0])  # a band starts and ends at a failure
         others = []

@@ -19,9 +19,10 @@ from crjax.core.estimates import Variance
 from crjax.core.model import Profile
 from crjax.core.sample import Sample, restrict
 from crjax.estimators import additive, cox, fine_gray, nonparametric, parametric, time_trends
-from crjax.estimators.nonparametric import group_tests, null_variances
+from crjax.estimators.nonparametric import null_variances
 from crjax.results.wald import critical_value
 from crjax.runtime.curves import curves
+from crjax.runtime.route import statistics
 from crjax.runtime.solved import Solved
 from crjax.simulate.designs.design import Design
 from crjax.simulate.designs.draws import uniforms
@@ -105,9 +106,9 @@ def _categories(model: str, method: str, sample: Sample, members: Array, rows: A
     warned = fit.diagnostics["rough"][0, 0]
     lines = [_test(fit.coef[0, 0], fit.se[0, 0]), _test(fit.coef[0, 0] * ~warned, fit.se[0, 0])]
     lines += [_wald(fit.coef[0, 1], fit.se[0, 1]), _curve(solved, variance, Profile(jnp.array([[1.0, 0.0]])))]
-    if not solved.model.has_trends:
+    if not solved.model.offers.trends:
         return lines
-    scores, covariances = solved.statistics(time_trends.scores, variance)
+    scores, covariances = statistics(solved, variance, time_trends.scores)
     return [*lines, _test(scores[0, 0] + 0 * fit.coef[0, 0], covariances[0, 0, 0] ** 0.5)]
 
 
@@ -134,8 +135,8 @@ def _arms(model: str, method: str, sample: Sample, large: Array, small: Array) -
     shorter = jnp.where(arms.strata == jnp.arange(2)[:, None], arms.time * (arms.weights > 0), 0).max(axis=1).min()
     for test, until in (("log_rank", jnp.inf), ("gray", jnp.inf), ("time_lost", shorter)):
         which = jnp.arange(2), until, None
-        scores = solved.statistics(getattr(group_tests, test), Variance(), *which)[0]
-        lines.append(_test(scores[0, 0], solved.run(getattr(null_variances, test), *which)[0, 0, 0] ** 0.5))
+        scores, covariances = solved.run(getattr(null_variances, test), *which)
+        lines.append(_test(scores[0, 0], covariances[0, 0, 0] ** 0.5))
     request, whom = Request(small_samples.for_table(built, arms)), [Profile(jnp.zeros((1, 0)), None, g) for g in (1, 0)]
     found = curves(solved, request, jnp.array([_WHEN / 8]), *whom)
     return [*lines, (found["estimate"][0, 0], found["lower"][0, 0], found["upper"][0, 0])]

@@ -16,6 +16,7 @@ from crjax.core.sample import Sample
 from crjax.estimators import additive, cox, fine_gray, nonparametric, time_trends
 from crjax.estimators.nonparametric import group_tests
 from crjax.runtime.curves import curves
+from crjax.runtime.route import statistics
 from crjax.runtime.solved import Solved
 from crjax.simulate.designs.design import Design
 from crjax.simulate.designs.draws import uniforms
@@ -87,7 +88,7 @@ def _true_difference() -> np.ndarray:
 
 
 def _score(solved: Solved, cause: int, *statistic: Any) -> dict[str, Array]:
-    values, covariances = solved.statistics(statistic[0], Variance(), *statistic[1:])
+    values, covariances = statistics(solved, Variance(), *statistic)
     return {"coef": values[cause, :1], "se": covariances[cause, 0, :1] ** 0.5, "status": solved.solution.status}
 
 

@@ -1,0 +1,60 @@
+"""Any attribution to first order, as a table of its shares and their derivatives.
+
+A program that is given this in place of the method holds no working model. So it is smaller, and serves every method.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool, Float
+
+from crjax.core.arrays import pytree
+from crjax.core.attribution.base import Attribution, Shares
+from crjax.core.sample import Sample
+from crjax.core.variance import weight_jacobian
+
+
+class Table(NamedTuple):
+    """Each row's columns are its shares J and then its factor r."""
+
+    shares: Float[Array, "n m+1"]
+    jacobian: Float[Array, "n m+1 q"]  # in the working models' parameters
+    influence: Float[Array, "q n"]  # on those
+    kept: Bool[Array, " n"]
+
+
+def tabulate(attribution: Attribution, sample: Sample, state: Any, fitted: Any, none: Float[Array, " q"]) -> Table:
+    """At its `fitted` parameters, which are padded to as many as `none` has zeros."""
+    flat, unravel = ravel_pytree(fitted)
+
+    def shares(change: Array) -> Array:
+        return jnp.column_stack(
+            attribution.shares(sample, state, unravel(flat + change[: len(flat)].astype(flat.dtype)))
+        )
+
+    def parameters(weights: Array) -> Array:
+        return ravel_pytree(attribution.parameters(sample, state, weights))[0].astype(weights.dtype)
+
+    jacobian, values = jax.jacfwd(lambda change: (shares(change),) * 2, has_aux=True)(none)
+    influence = jnp.pad(weight_jacobian(parameters, sample), ((0, len(none) - len(flat)), (0, 0)))
+    return Table(values, jacobian, influence, jnp.broadcast_to(attribution.kept(sample), sample.time.shape))
+
+
+@pytree
+class Tabulated(Attribution):
+    """It needs no state, and its parameters are the changes in the method's own."""
+
+    table: Table
+
+    def parameters(self, sample: Sample, state: Any, weights: Array) -> Array:
+        return self.table.influence @ (weights - sample.weights)
+
+    def shares(self, sample: Sample, state: Any, parameters: Array) -> Shares:
+        columns = self.table.shares + self.table.jacobian @ parameters
+        return Shares(columns[:, :-1], columns[:, -1])
+
+    def kept(self, sample: Sample) -> Array:
+        return self.table.kept

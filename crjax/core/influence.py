@@ -1,0 +1,94 @@
+"""Any result's influence: its own part, plus its derivatives in the parameters times their influence; and its refits.
+
+A result is a pytree whose `of(model, sample, state)` gives it as a function of the `Variables`. Each function here is
+a program that serves every result and every model.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from crjax.core import jackknife
+from crjax.core.arrays import pytree, static
+from crjax.core.estimates import Refits, Variance
+from crjax.core.model import Model, OfVariables, Parameters, Solution, Variables
+from crjax.core.sample import Sample
+from crjax.core.variance import bootstrap, gradients, unit_sums
+
+
+class Result(Protocol):
+    """Anything that can be given errors."""
+
+    def of(self, model: Model, sample: Sample, state: Any) -> OfVariables: ...
+
+
+@pytree
+class Statistic:
+    """The result that `function(model, sample, state, *arguments)` gives."""
+
+    arguments: tuple[Any, ...] = ()
+    function: Callable[..., OfVariables] = static(None)
+
+    def of(self, model: Model, sample: Sample, state: Any) -> OfVariables:
+        return self.function(model, sample, state, *self.arguments)
+
+
+class Influence(NamedTuple):
+    """A result to first order."""
+
+    value: Float[Array, "*shape"]
+    by_unit: Float[Array, "*shape n"]  # its `unit_sums`
+    jacobian: Float[Array, "*shape p"]  # in `Parameters.coef`
+
+
+class FirstOrder(NamedTuple):
+    """As much of a result's influence as its errors need, which can be had without holding each unit's."""
+
+    variance: Any  # the robust one
+    jacobian: Any  # (*shape, p)
+    pooled: Any  # (pools, *shape): its sums over some `Pools`, if any were asked for
+
+
+def influence(
+    model: Model, sample: Sample, solution: Solution, result: Result, on_coefficients: Array, few_at_risk: Array | None
+) -> Influence:
+    """By a reverse pass for each of the result's values. The influence on the coefficients is given."""
+    state, function = solution.state, result.of(model, sample, solution.state)
+
+    def value(coef: Array, weights: Array) -> Array:
+        return function(Variables(Parameters(model.working(sample, state, weights), coef), weights, few_at_risk))
+
+    values, (jacobian, own) = gradients(value, sample, state.fitted.coef, sample.weights)
+    return Influence(values, unit_sums(own + jacobian @ on_coefficients, sample), jacobian)
+
+
+def without_each(model: Model, sample: Sample, solution: Solution, result: Result, refits: Refits) -> Array:
+    """The result at the fit, and then at each of the jackknife's refits."""
+    function = result.of(model, sample, solution.state)
+
+    def value(slot: Array, weights: Array) -> Array:
+        parameters = jax.tree.map(lambda stack: stack[slot], refits.parameters)
+        return function(Variables(parameters, weights, refitted=True))
+
+    whole = function(Variables.fitted(sample, solution.state))
+    return jnp.concatenate([whole[None], jackknife.without_each(value, whole, sample, refits.deletions)])
+
+
+def resampled(
+    model: Model, sample: Sample, solution: Solution, stacks: list[Result], variance: Variance
+) -> tuple[list[Array], Bool[Array, " resamples"]]:
+    """Some stacks of like results, refitted to each of the bootstrap's resamples; and which of those fits ended alike."""
+
+    def refit(resample: Sample) -> tuple[list[Array], Array]:
+        state, status, _ = model.solve(resample)
+
+        def value(result: Result) -> Array:
+            return result.of(model, resample, state)(Variables.fitted(resample, state))
+
+        return [lax.map(value, stack) for stack in stacks], status == solution.status
+
+    return bootstrap(refit, sample, jax.random.key(variance.seed), variance.resamples)

@@ -1,0 +1,160 @@
+"""Effects that maximise a partial likelihood of shares. The Cox and Fine–Gray models differ in its risk sets."""
+
+from collections.abc import Callable
+from functools import partial
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from crjax.core.arrays import divide, pytree
+from crjax.core.attribution.base import Shares
+from crjax.core.curves.hazards import Grid
+from crjax.core.model import Parameters, RelativeRisk, Solution, Variables
+from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
+from crjax.core.solver import (
+    Derivatives,
+    diverging,
+    implicit,
+    inverse_hessian,
+    minimise,
+    unsettled_steps,
+    without_rounding,
+)
+from crjax.core.status import Status, first_failure, flag
+from crjax.estimators.attributed import Attributed, RowDerivatives
+from crjax.estimators.cox.levels import Levels, Spells
+from crjax.estimators.cox.likelihood import Likelihood, aliased_terms, reach
+
+
+class CoxState(NamedTuple):
+    """One set of coefficients for each cause, or one for all (c = 1)."""
+
+    attribution: Any
+    covariates: Float[Array, "n k"]
+    coef: Float[Array, "c k"]
+    inverse: Float[Array, "c k k"]
+    lost: Bool[Array, " c"]  # the likelihood has no finite supremum that the solver could find
+    spells: Spells | None = None
+    levels: Any = None  # `Levels`, once it is solved
+    unsettled: Float[Array, "2 c*k"] | None = None  # see `Model.unsettled`
+    fitted: Parameters = Parameters()
+
+    def score(self, coef: Float[Array, "c k"]) -> Float[Array, "n c"]:
+        """The linear predictors, less their fitted levels."""
+        return self.covariates @ coef.T - self.levels.of_rows
+
+
+@pytree
+class PartialLikelihood(Attributed):
+    """Each column of the shares has a likelihood of its own."""
+
+    def likelihood(self, sample: Sample, state: CoxState, shares: Shares, weights: Array) -> Likelihood:
+        """That of some columns of the weighted shares."""
+        raise NotImplementedError
+
+    def _likelihood_at(self, sample: Sample, state: CoxState, working: Any, weights: Array) -> Likelihood:
+        return self.likelihood(sample, state, self.unweighted(sample, state, working).times(weights), weights)
+
+    def likelihood_at(self, sample: Sample, state: CoxState, at: Variables) -> Likelihood:
+        return self._likelihood_at(sample, state, at.parameters.working, at.weights)
+
+    def solve(self, sample: Sample) -> Solution:
+        attribution, status, diagnostics = self.attribution.solve(sample)
+        covariates, working = (
+            centred_covariates(sample),
+            self.attribution.parameters(sample, attribution, sample.weights),
+        )
+        columns, k = prod(self.shape(sample)[:-1]), covariates.shape[1]
+        unsolved = CoxState(attribution, covariates, jnp.zeros((columns, k)), jnp.zeros(0), jnp.zeros(columns, bool))
+        if not k:
+            return Solution(
+                unsolved._replace(levels=Levels.none(sample), fitted=Parameters(working, sample.time[:0])),
+                status,
+                diagnostics,
+            )
+        unsolved = unsolved._replace(spells=Spells.of(sample))
+        likelihood = lax.stop_gradient(self._likelihood_at(sample, unsolved, working, sample.weights))
+        totals, exposure = jnp.abs(likelihood.events).sum(axis=0), likelihood.exposure
+
+        def per_failure(coef: Array, data: tuple[Likelihood, Array]) -> Derivatives:
+            return tuple(divide(part, data[1]) for part in data[0].derivatives(coef))
+
+        root = lax.map(
+            lambda j: minimise(per_failure, jnp.zeros(k), (likelihood.column(j), totals[j])), jnp.arange(columns)
+        )
+        root = jax.vmap(without_rounding)(root, root.step @ covariates.T)
+        infinite = jax.vmap(diverging, (0, None))(root, reach(covariates))
+        lost = ~(root.converged & root.inverse.definite)
+        undefined = (lost[:, None] | root.inverse.aliased) & real_terms(sample)
+        aliased, nearly_aliased = aliased_terms(sample, covariates, exposure)
+        status = first_failure(
+            flag(~sample.failed.any(), Status.NO_FAILURES),
+            status,
+            flag(aliased.any(), Status.SINGULAR),
+            flag((root.inverse.aliased & (totals[:, None] > 0) & nearly_aliased).any(), Status.TOO_LITTLE_PRECISION),
+            flag(lost.all() & ~infinite.any(), Status.NOT_CONVERGED),
+            flag(infinite.any() | undefined.any(), Status.INFINITE_COEFFICIENT),
+        )
+        inverse = jnp.where(lost[:, None, None], 0, divide(root.inverse.matrix, totals[:, None, None]))
+        coef = jnp.where(lost[:, None], 0, root.value)
+        levels = Levels.of(sample.timeline, likelihood.levels(lax.stop_gradient(covariates) @ coef.T))
+        steps = jax.vmap(unsettled_steps, (0, None), 1)(root, reach(covariates))
+        unsettled = jnp.where(lost[:, None] | (totals[:, None] == 0), 0, steps).reshape(2, -1)
+        state = unsolved._replace(coef=coef, inverse=inverse, lost=lost, levels=levels, unsettled=unsettled)
+        state = state._replace(fitted=Parameters(working, self.coefficients(sample, state, working, sample.weights)))
+        found = {"aliased": aliased, "infinite": infinite.ravel(), "undefined": undefined.ravel()}
+        return Solution(state, status, diagnostics | found | {"steps": root.steps.max()})
+
+    def coefficients(self, sample: Sample, state: CoxState, working: Any, weights: Array) -> Array:
+        return implicit(self._likelihood_at(sample, state, working, weights).loss, state.coef, state.inverse).ravel()
+
+    def influence(self, sample: Sample, state: CoxState) -> Array:
+        """By autodiff in each row's linear predictor and shares, which takes one pass for each cause."""
+        events, exposure = self.shares(sample, state, Variables.fitted(sample, state))
+        coef = state.fitted.coef.reshape(state.coef.shape)
+
+        def loss(score: Array, shares: Shares, weights: Array) -> Array:
+            return self.likelihood(sample, state, shares, weights).loss_of_scores(score)
+
+        def of_cause(cause: Array) -> RowDerivatives:
+            shares, score = Shares(events[:, cause, None], exposure), state.score(coef)[:, cause, None]
+            own = self.likelihood(sample, state, shares, sample.weights)
+            inverse = inverse_hessian(own.loss, state.coef[cause, None], state.inverse[cause, None])
+
+            def along(direction: Array) -> RowDerivatives:
+                by_share, by_weight = jax.jvp(
+                    lambda score: jax.grad(loss, (1, 2))(score, shares, sample.weights), (score,), (direction[:, None],)
+                )[1]
+                return RowDerivatives(by_share.events[:, 0], by_share.exposure, by_weight)
+
+            # The mixed derivatives are symmetric, so moving the predictors along Z A⁻¹ gives those of the coefficients.
+            return jax.vmap(along, 1, 1)(state.covariates @ -inverse)
+
+        return self.influence_through_shares(sample, state, of_cause).reshape(coef.size, -1)
+
+    def loss_in_time(self, sample: Sample, state: CoxState, at: Variables, in_time: Array) -> Callable[[Array], Array]:
+        return partial(self.likelihood_at(sample, state, at).loss, in_time=in_time)
+
+    def deviations(self, sample: Sample, state: CoxState) -> Array:
+        return self.likelihood_at(sample, state, Variables.fitted(sample, state)).deviations(state.coef)
+
+    def unsettled(self, state: CoxState) -> Array | None:
+        return state.unsettled
+
+    def model_covariance(self, sample: Sample, state: CoxState) -> Array:
+        likelihood = self.likelihood_at(sample, state, Variables.fitted(sample, state))
+        return inverse_hessian(likelihood.loss, state.coef, state.inverse)
+
+    def relative_risk(self, sample: Sample, state: CoxState, grid: Grid, coef: Array) -> RelativeRisk:
+        """With a line for each column of the coefficients."""
+        shift = lax.stop_gradient(state.score(state.coef).max(axis=0))
+        return RelativeRisk(covariate_mean(sample, grid.rows), coef.reshape(state.coef.shape), -shift)
+
+    def predictors(self, sample: Sample, state: CoxState, grid: Grid, coef: Array) -> RelativeRisk:
+        """The same, with a line for each cause."""
+        centre, *rest = self.relative_risk(sample, state, grid, coef)
+        return RelativeRisk(centre, *(jnp.broadcast_to(part, (sample.n_causes, *part.shape[1:])) for part in rest))

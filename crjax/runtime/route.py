@@ -1,0 +1,143 @@
+"""The one route from any result to its variance, by the kind of errors that a fit has."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+
+from crjax.core import influence
+from crjax.core.estimates import Variance
+from crjax.core.influence import FirstOrder, Influence, Result, Statistic
+from crjax.core.jackknife import Deletions
+from crjax.core.small_samples import corrects_few_at_risk, few_at_risk_scale
+from crjax.core.sorting import namespace
+from crjax.core.variance import Pools, centred
+from crjax.runtime.programs import run, to_numpy
+from crjax.runtime.solved import Solved
+
+Product = Callable[[Any, Any], Any]  # of two arrays, summed over their first axis
+
+
+def squares(left: Any, right: Any) -> Any:
+    """The `Product` that gives each value's variance."""
+    return (left * right).sum(axis=0)
+
+
+def _within_lines(left: Any, right: Any) -> Any:
+    """The `Product` that gives the covariance of each line of a matrix."""
+    return left.transpose(1, 2, 0) @ right.transpose(1, 0, 2)
+
+
+@dataclass(frozen=True)
+class Route:
+    """A test's score is unlike any other result in two ways.
+
+    Its own part nearly cancels the part that comes through the coefficients, so it cannot take their jackknife or their
+    floor alone: wherever they have a jackknife, it is evaluated at the refits. And matched sets are its clusters, while
+    a curve's units stay the rows, as a stratum's own baseline does not vary between sets.
+    """
+
+    solved: Solved
+    how: Variance
+    scores: bool = False
+    tabulated: bool = True  # or else the result looks inside the working models
+
+    @classmethod
+    def of_estimates(cls, solved: Solved, how: Variance) -> "Route":
+        return cls(solved, replace(how, kind=how.of_curves, by_strata=False))
+
+    @classmethod
+    def of_scores(cls, solved: Solved, how: Variance, tabulated: bool) -> "Route":
+        return cls(solved, replace(how, floored=False), True, tabulated)
+
+    @property
+    def carries(self) -> bool:
+        """Whether the jackknife is that of the coefficients, carried through the result's derivatives in them."""
+        return self.how.carries and not self.scores
+
+    @property
+    def on_coefficients(self) -> Any:
+        return self.solved.refits(self.how).influence if self.carries else self.solved.on_coefficients
+
+    @property
+    def few_at_risk(self) -> Any:
+        """`Variables.few_at_risk`."""
+        if self.scores or not corrects_few_at_risk(self.solved.model, self.how):
+            return None
+        return self.solved.remembered("few at risk", lambda: self.solved.on_sample(few_at_risk_scale))
+
+    def influence(self, result: Result) -> Influence:
+        """By a pass over the data for each of its values."""
+        arguments = result, self.on_coefficients, self.few_at_risk
+        solved = self.solved.tabulated if self.tabulated else self.solved
+        return solved.run(influence.influence, *arguments, by_strata=self.how.by_strata)
+
+    def variance(
+        self,
+        results: Sequence[Result],
+        function: Callable[..., Any],
+        first_order: Callable[[Pools | None], FirstOrder],
+        product: Product = squares,
+    ) -> Any:
+        """That of `function(*values)` of some results, which is given its values at all refits at once, stacked."""
+        solved, how = self.solved, self.how
+        if how.kind == "bootstrap":
+            stacks, places = _stacked(results)
+            values, kept = to_numpy(solved.run(influence.resampled, stacks, how.plain, refits=True))
+            changes = centred(function(*(values[stack][:, place] for stack, place in places)), kept)
+            return product(changes, changes)
+
+        refits = solved.refits(how) if how.refits and not self.carries else None
+        sample = replace(solved.sample, cluster=solved.sample.strata) if how.by_strata else solved.sample
+        found = to_numpy(first_order(refits and run(Deletions.pools, refits.deletions, sample, quick=True)))
+        variance = found.variance
+        if refits is not None:
+            options = {"by_strata": how.by_strata, "refits": not how.adaptive}
+            values = function(
+                *(to_numpy(solved.run(influence.without_each, one, refits, **options)) for one in results)
+            )
+            changes = to_numpy(refits.deletions).differences(sample, values[0], values[1:])
+            xp = namespace(changes, found)
+            changes = xp.where(
+                xp.isfinite(changes), changes, found.pooled
+            )  # a refit that diverged keeps its derivative
+            variance = variance + product(changes, changes) - product(found.pooled, found.pooled)
+        if (shortfall := solved.shortfall(how)) is not None:
+            xp = namespace(found, shortfall)
+            variance = variance + product(
+                *(xp.moveaxis(x, -1, 0) for x in (found.jacobian @ shortfall[1], found.jacobian))
+            )
+        return variance
+
+    def from_units(
+        self, by_unit: Any, jacobian: Any, product: Product = squares
+    ) -> Callable[[Pools | None], FirstOrder]:
+        """The `first_order` of a result whose influence is at hand."""
+        by_unit = namespace(by_unit).moveaxis(by_unit, -1, 0)
+        return lambda pools: FirstOrder(
+            product(by_unit, by_unit), jacobian, pools and run(Pools.sums, pools, by_unit, quick=True)
+        )
+
+
+def statistics(
+    solved: Solved, how: Variance, function: Callable[..., Any], *arguments: Any, tabulated: bool = True
+) -> tuple[Any, Any]:
+    """The values, (lines, p), of a `Statistic` such as a test's scores, and the covariance of each line of them."""
+    route, result = Route.of_scores(solved, how, tabulated), Statistic(arguments, function)
+    value, by_unit, jacobian = to_numpy(route.influence(result))
+    return value, route.variance(
+        [result], lambda same: same, route.from_units(by_unit, jacobian, _within_lines), _within_lines
+    )
+
+
+def _stacked(results: Sequence[Result]) -> tuple[list[Any], list[tuple[int, int]]]:
+    """Stacks of the results that have the same form; and each result's stack, and its place in that."""
+    alike: dict[Any, list[Result]] = {}
+    places = []
+    for result in results:
+        leaves, structure = jax.tree.flatten(result)
+        form = structure, tuple(map(jax.numpy.shape, leaves))
+        alike.setdefault(form, []).append(result)
+        places.append((list(alike).index(form), len(alike[form]) - 1))
+    return [jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each) for each in alike.values()], places
