@@ -1,6 +1,6 @@
 """What every table-level function returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from functools import cached_property
 from importlib import import_module
@@ -13,7 +13,17 @@ from crjax.core.errors import warn
 from crjax.display import headline, text
 from crjax.display.journal.table import ResultTable
 from crjax.files.writing import check_path, write_text
-from crjax.results import checks, comparisons, counts, effects, masked_sets, sensitivity, trends, working_models
+from crjax.results import (
+    checks,
+    comparisons,
+    counts,
+    derived,
+    effects,
+    masked_sets,
+    sensitivity,
+    trends,
+    working_models,
+)
 from crjax.results.analysis import Analysis
 from crjax.results.curves import lives, predictions, quantiles
 from crjax.results.findings import Findings
@@ -64,7 +74,8 @@ class Fit:
             "effects": by cause and term. `others` (a dict from names to fits, side by side), `terms` and `causes`.
             "lives": a parametric fit's, with B10. `newdata`.
             "parameters": those that are not effects of covariates.
-            Any kind of `predict`: `newdata`, `times`, `causes` and `given`; for a contrast, `against` and `scale`.
+            Any kind of `predict`: `newdata`, `times`, `causes`, `given` and `combine`; for a contrast, `against`
+                and `scale`.
 
         Example:
             >>> import crjax
@@ -143,6 +154,7 @@ class Fit:
         intervals: bool = True,
         progress: bool = True,
         given: float | None = None,
+        combine: Mapping[Any, Any] | None = None,
     ) -> pd.DataFrame:
         """Curves, with a line for each profile (`row`), `cause` and `time`.
 
@@ -161,6 +173,8 @@ class Fit:
             intervals: False gives the `estimate` alone, which for many profiles is far quicker.
             progress: whether work on several profiles shows a bar, once it has taken a few seconds.
             given: a time that the subjects are known to have survived. Curves, and integrals, start there.
+            combine: causes to be taken together, in place of their members, as in {"any subtype": ["a", "b"]}. Their
+                incidences and hazards add up, and their net survivals multiply.
         """
         request = self._analysis.request(
             kind,
@@ -171,6 +185,7 @@ class Fit:
             bandwidth=bandwidth,
             seed=seed,
             given=given,
+            combine=combine,
         )
         return predictions.predict(self._analysis, request, newdata, times, errors=intervals, progress=progress)
 
@@ -191,6 +206,7 @@ class Fit:
         progress: bool = True,
         given: float | None = None,
         scale: str = "difference",
+        combine: Mapping[Any, Any] | None = None,
     ) -> pd.DataFrame:
         """The curve for the profile or group `a` less that for `b`, in the form and with the keywords of `predict`.
 
@@ -205,18 +221,57 @@ class Fit:
             bandwidth=bandwidth,
             seed=seed,
             given=given,
+            combine=combine,
             scale=scale,
         )
         return predictions.contrast(self._analysis, request, a, b, times, errors=intervals, progress=progress)
 
+    def derive(
+        self, function: Callable[[Any], Any], *, scale: str = "linear", null: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Any smooth function of the coefficients and curves, with `estimate`, `se`, `lower` and `upper`.
+
+        Its errors are of the fit's own kind, and allow for all that its parts have in common.
+
+        Args:
+            function: from `results` to a number, an array or a dict of those, written with `jax.numpy`.
+                `results.coef(cause, term)` is the estimate in that line of `summary`. `results.predict` takes the
+                arguments of `predict` that choose a curve, and gives its estimates as profiles × times × causes.
+            scale: on which limits and tests are made: "linear", "log" for a positive result, or "logit" for a share.
+            null: a value to test against, or one for each number that the function returns. It adds `z` and the
+                two-sided `p`.
+            level: of the limits.
+
+        Returns:
+            A line for each number, indexed by its key or its place.
+
+        Example:
+            >>> import crjax
+            >>> table = {"t": range(1, 41), "c": [1, 1, 2, 0] * 10}
+            >>> fit = crjax.nonparametric(table, crjax.Outcome("t", "c"))
+            >>> def share(results):
+            ...     first, second = results.predict("cumulative_hazard", times=[32])[0, 0]
+            ...     return first / (first + second)
+            >>> fit.derive(share, scale="logit").columns.tolist()
+            ['estimate', 'se', 'lower', 'upper']
+        """
+        return derived.derive(self._findings, function, scale, null, level)
+
     def quantile(
-        self, kind: str, probabilities: Any, newdata: Any = None, *, level: float = 0.95, given: Any = None
+        self,
+        kind: str,
+        probabilities: Any,
+        newdata: Any = None,
+        *,
+        level: float = 0.95,
+        given: Any = None,
+        combine: Mapping[Any, Any] | None = None,
     ) -> pd.DataFrame:
         """The first time at which a curve reaches each value, in the form of `predict` with `probability` for `time`.
 
         It is NaN where the curve, or one of its limits, never gets there. Limits invert the curve's pointwise ones, or
         for a parametric model are the delta method on log time. The B10 life is `quantile("net_survival", [0.9])` for
-        each cause, and `quantile("survival", [0.9])` for the system. `given` is as for `predict`.
+        each cause, and `quantile("survival", [0.9])` for the system. `given` and `combine` are as for `predict`.
 
         Example:
             >>> import crjax
@@ -224,7 +279,7 @@ class Fit:
             >>> fit.quantile("incidence", [0.5]).estimate.tolist()
             [4.0, nan]
         """
-        request = self._analysis.request(kind, level=level, given=given)
+        request = self._analysis.request(kind, level=level, given=given, combine=combine)
         return quantiles.quantile(self._analysis, request, probabilities, newdata)
 
     def lives(self, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -338,6 +393,7 @@ class Fit:
         against: Any = None,
         scale: str = "difference",
         given: float | None = None,
+        combine: Mapping[Any, Any] | None = None,
         where: Any = None,
     ) -> pd.DataFrame:
         """Refit "dr" or "impute" supposing that, where it is not known, the odds of `cause` are e^Δ times MAR's.
@@ -351,7 +407,9 @@ class Fit:
         `where` is true or false for each row of the table, as `table["arm"] == "treated"` is: Δ applies only there.
         """
         curve = {"kind": kind, "newdata": newdata, "times": times, "against": against, "scale": scale, "given": given}
-        return sensitivity.sensitivity(self._analysis, cause, deltas, level=level, where=where, **curve)
+        return sensitivity.sensitivity(
+            self._analysis, cause, deltas, level=level, where=where, combine=combine, **curve
+        )
 
     def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
         """Draw on `ax`, or on a new figure, and return the axes. By default, each cause's incidence.
@@ -363,11 +421,12 @@ class Fit:
             Any kind of `predict`: its keywords, with `newdata` and `times`; `against` and `scale`, for a contrast;
                 `causes`, `panels` and `intervals`; `at_risk`, which is True for numbers at risk under the ticks, False
                 for none, or a list of times; and `failures`, to count those too.
-            "stacked": one profile's incidences, on top of each other. `newdata`, `times` and `at_risk`.
+            "stacked": one profile's incidences, on top of each other. `newdata`, `times`, `combine`, `at_risk`.
             "forest": the effects. `others`, as for `table`; `terms`, `causes`, `panels`, `numbers`, `level`.
             "effect": that of a continuous `term`. The keywords of `effect`, `causes` and `panels`.
             "time_trend": a panel for each effect over time. `terms`, `causes` and `level`.
-            "sensitivity": `cause`, `deltas`, `where`, `causes`, `level`; `terms`, or `newdata`, `against`, `time`.
+            "sensitivity": `cause`, `deltas`, `where`, `causes`, `level`; `terms`, or `newdata`, `against`, `time`
+                and `combine`.
             "probability": a parametric fit on probability paper. `newdata`, `causes`, `intervals`, `level`, `panels`.
             "cox_snell": `causes` and `panels`.
             "missing" and "weights": none.
@@ -396,6 +455,7 @@ class Fit:
         labels: Any = None,
         level: float = 0.95,
         checks: bool | None = None,
+        combine: Mapping[Any, Any] | None = None,
     ) -> None:
         """Write one self-contained HTML file: estimates, curves, tests, checks, the method and how the data were read.
 
@@ -405,6 +465,7 @@ class Fit:
                 gives its reference, as in {"arm": "placebo"}, or its values, the reference first: {"age": [60, 70]}.
             kind, newdata, against, times, scale, labels, level: as for `table`. Without `compare` or `newdata`, curves
                 are for a subject with each column's median or commonest value.
+            combine: as for `predict`, in the curves and their contrasts.
             checks: whether to include what refits or simulates: tests, working models and sensitivity. By default,
                 up to 20,000 rows and 6 causes, and not for the bootstrap.
 
@@ -419,7 +480,9 @@ class Fit:
         from crjax.display.report import Sections, page  # jinja2 is slow to import
 
         check_path(path)
-        sections = Sections(self._findings, compare, kind, newdata, against, times, scale, labels, level, checks)
+        sections = Sections(
+            self._findings, compare, kind, newdata, against, times, scale, labels, level, checks, combine=combine
+        )
         write_text(path, page(sections))
 
     def _repr_html_(self) -> str:

@@ -130,6 +130,7 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--times", type=_numbers, metavar="12,36,60", help="for curves; by default a few round times")
     add("--quantiles", "--probabilities", type=_numbers, metavar="0.9,0.5", help="also when the curves reach these")
     add("--given", type=float, metavar="TIME", help="curves for those who survive to this time")
+    add("--combine", action="append", type=_pair, metavar="NAME=a|b", help="curves of some causes together; repeat")
     add("--marginal", action="store_true", help="the subjects' mean curves, with the values in each --at set")
     add("--band", action="store_true", help="add simultaneous bands to the curves")
     add("--no-intervals", action="store_true", help="give the curves without their errors")

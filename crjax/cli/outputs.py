@@ -91,7 +91,13 @@ def write_outputs(requests: Requests, results: Sequence[Result]) -> None:
         options = {name: getattr(flags, name) for name in ("times", "scale", "level", "checks", "given")}
         drawn_with = {"band": flags.band, "seed": flags.seed or 0}
         sections = Sections(
-            fit._findings, kind=requests.kind, labels=requests.labels, drawn_with=drawn_with, **whom, **options
+            fit._findings,
+            kind=requests.kind,
+            labels=requests.labels,
+            drawn_with=drawn_with,
+            combine=requests.combine,
+            **whom,
+            **options,
         )
         further = [found[name].table for name in ("quantiles", "sensitivity") if name in found]
         write_text(flags.report, page(sections, further))
@@ -122,7 +128,9 @@ def _plot_options(requests: Requests, name: str, term: str) -> dict[str, Any]:
     flags, profiles = requests.flags, requests.profiles
     level, panels, at_risk = {"level": flags.level}, {"panels": not flags.no_panels}, {"at_risk": _counted(requests)}
     shading = {"intervals": False} if flags.no_intervals else {}
-    of_curve = name == "sensitivity" and not term and (profiles is not None or flags.kind or flags.times)
+    of_curve = (
+        name == "sensitivity" and not term and (profiles is not None or flags.kind or flags.times or flags.combine)
+    )
     if (name == "stacked" or of_curve) and (
         flags.given is not None or flags.scale == "ratio" or requests.kind != "incidence"
     ):
@@ -136,7 +144,11 @@ def _plot_options(requests: Requests, name: str, term: str) -> dict[str, Any]:
             | ({"deltas": flags.deltas} if flags.deltas else {})
         )
         newdata, against = requests.pair or (profiles, None)
-        return options | ({"newdata": newdata, "against": against, "time": max(requests.times)} if of_curve else {})
+        return options | (
+            {"newdata": newdata, "against": against, "time": max(requests.times), "combine": requests.combine}
+            if of_curve
+            else {}
+        )
     if name == "effect":
         others = [
             {key: x for key, x in values.items() if key.casefold() != term.casefold()} for values in flags.at or ()
@@ -145,7 +157,7 @@ def _plot_options(requests: Requests, name: str, term: str) -> dict[str, Any]:
     if name in KINDS:
         return requests.curve_options | panels | at_risk | shading | {"newdata": profiles}
     each: dict[str, Any] = {
-        "stacked": at_risk | {"newdata": profiles},
+        "stacked": at_risk | {"newdata": profiles, "combine": requests.combine},
         "probability": level | panels | shading | {"newdata": profiles},
         "forest": level,
         "time_trend": level,

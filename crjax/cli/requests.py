@@ -80,7 +80,16 @@ class Requests:
             "band": self.flags.band,
             "seed": self.flags.seed or 0,
             "given": self.flags.given,
+            "combine": self.combine,
         }
+
+    @property
+    def combine(self) -> dict[str, list[str]] | None:
+        """From `--combine`. A name that is given twice has the causes of both."""
+        combine: dict[str, list[str]] = {}
+        for name, members in self.flags.combine or ():
+            combine.setdefault(name, []).extend(members.split("|"))
+        return combine or None
 
     @property
     def times(self) -> Any:
@@ -127,7 +136,9 @@ class Requests:
             whom = describe(analysis, newdata, names, against, request.given)
             yield Result(name, frame, results.curves_table(frame, request, names, whom))
             if flags.quantiles is not None and against is None:
-                frame = self.fit.quantile(self.kind, flags.quantiles, newdata, level=flags.level, given=flags.given)
+                frame = self.fit.quantile(
+                    self.kind, flags.quantiles, newdata, level=flags.level, given=flags.given, combine=self.combine
+                )
                 yield Result("quantiles", frame, results.quantiles_table(frame, request, names, whom))
 
     def _tests(self) -> Iterator[Result]:
@@ -153,10 +164,10 @@ class Requests:
     def _sensitivity(self) -> Result:
         fit, flags, names = self.fit, self.flags, self.names
         curve, whom, what = dict[str, Any](), None, scale_of(fit._findings)[1]
-        if flags.kind or self.profiles is not None or fit._findings.effects().empty:
+        if flags.kind or flags.combine or self.profiles is not None or fit._findings.effects().empty:
             newdata, against = self.pair or (self.profiles, None)
             curve = {"kind": self.kind, "newdata": newdata, "against": against, "times": self.times}
-            curve |= {"scale": flags.scale, "given": flags.given}
+            curve |= {"scale": flags.scale, "given": flags.given, "combine": self.combine}
             whom = describe(fit._analysis, newdata, names, against, flags.given)
             what = curve_name(fit._analysis.request(self.kind, scale=flags.scale), contrast=whom.contrast)
         deltas = list(dict.fromkeys(flags.deltas or range(-2, 3)))

@@ -34,18 +34,18 @@ def curves_table(
     scale: str = "difference",
     causes: Any = None,
     given: float | None = None,
+    combine: Any = None,
     labels: Any = None,
     level: float = 0.95,
     digits: int | None = None,
 ) -> ResultTable:
     """Curves, or their contrast with those of `against`, by default at round times."""
     (analysis, notes), data = narrowed(findings.analysis, newdata, _MOST_PARTS), findings.analysis.data
-    request = analysis.request(kind, level=level, given=given, scale=scale)
-    predictions.check_causes(kind, causes)
+    request = analysis.request(kind, level=level, given=given, scale=scale, combine=combine)
+    chosen = analysis.columns(request, causes).values()
     times = predictions.round_times(data, request.given) if times is None else times
     frame, names = predictions.predict_or_contrast(analysis, request, newdata, against, times), Names(data, labels)
-    if causes is not None:
-        frame = frame[frame["cause"].isin([data.causes[j] for j in data.cause_indices(causes)])]
+    frame = frame[frame["cause"].isin(chosen)]
     whom = describe(analysis, newdata, names, against, request.given)
     return results.curves_table(frame, request, names, whom._replace(notes=whom.notes + notes), digits)
 

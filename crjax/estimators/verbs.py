@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from inspect import Parameter, signature
+from numbers import Integral
 from typing import Any, TypedDict
 
 import jax
@@ -12,6 +14,7 @@ from jax import Array
 from crjax.core import estimates, small_samples
 from crjax.core.arrays import is_traced, with_array_settings
 from crjax.core.curves import intervals
+from crjax.core.curves.combinations import read_combine
 from crjax.core.curves.stages import curve_status
 from crjax.core.errors import DataError
 from crjax.core.model import Model, Profile
@@ -43,6 +46,7 @@ class ShowOptions(VarianceOptions, total=False):
     monotone: bool | str
     bandwidth: Any
     given: Any
+    combine: Any
 
 
 class FitOptions(MethodOptions, VarianceOptions, total=False):
@@ -110,6 +114,10 @@ def asked(
     mine, rest = _split(options, ShowOptions)
     whom = _profile(sample, profile, mine.pop("starts", None), mine.pop("stratum", None))
     errors, mine = _split(mine, VarianceOptions)
+    if (combine := mine.pop("combine", None)) is not None:
+        mine["columns"] = tuple(
+            read_combine(combine, range(1, sample.n_causes + 1), partial(_cause_place, sample)).values()
+        )
     solved, variance = _solved(build, sample, rest | errors)
     request = intervals.Request(variance, seed=variance.seed, **mine).checked()
     return solved, replace(request, widening=small_samples.widening(request.level, variance.df)), whom
@@ -126,6 +134,12 @@ def curves(build: Callable[..., Model], sample: Sample, profile: Any, times: Any
     found: dict[str, Any] = dict.fromkeys(intervals.COLUMNS) | running.curves(solved, request, times.reshape(-1), whom)
     status = to_numpy(solved.run(curve_status, whom) if solved.model.offers.smooths else solved.solution.status)
     return as_jax(intervals.Curves(**found, ok=status == Status.OK, status=status, level=request.known_level))
+
+
+def _cause_place(sample: Sample, cause: Any) -> int:
+    if not isinstance(cause, Integral) or not 1 <= int(cause) <= sample.n_causes:
+        raise DataError(f"combine takes causes by their numbers, from 1 to {sample.n_causes}, not {cause!r}.")
+    return int(cause) - 1
 
 
 def _profile(sample: Sample, profile: Any, starts: Any, stratum: Any) -> Profile:

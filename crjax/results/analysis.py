@@ -1,6 +1,6 @@
 """One model fitted to one table: the bridge between labelled data and the array level."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,12 +14,14 @@ from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.masking import Masking, relabel
 from crjax.core.attribution.own import Own
 from crjax.core.curves import intervals
+from crjax.core.curves.combinations import read_combine
 from crjax.core.curves.marginal import Population
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate, Variance
-from crjax.core.model import Model, Offers, Profile
-from crjax.estimators.kinds import ModelKind
+from crjax.core.model import OF_ALL_CAUSES, Model, Offers, Profile
+from crjax.estimators.kinds import ALL_CAUSES, ModelKind
 from crjax.estimators.methods import checked_masking, method_name, without_dropped
+from crjax.files.cells import as_list, choices
 from crjax.results.samples import as_function, as_sample, pieces_of
 from crjax.runtime.curves import curves
 from crjax.runtime.plans import in_one_pass
@@ -104,6 +106,7 @@ class Analysis:
         bandwidth: Any = None,
         given: Any = None,
         scale: str = "difference",
+        combine: Any = None,
         **options: Any,
     ) -> intervals.Request:
         """A checked request for a curve, from the keywords of `Fit.predict`."""
@@ -121,10 +124,27 @@ class Analysis:
         if not isinstance(scale, str) or scale not in ("difference", "ratio"):
             raise DataError(f"scale must be 'difference' or 'ratio', not {scale!r}.")
         options["ratio"] = scale == "ratio"
+        if combine is not None:
+            named = {str(name): own for name, own in combine.items()} if isinstance(combine, Mapping) else combine
+            columns = read_combine(named, self.data.causes, self.data.cause_index)
+            options |= {"columns": tuple(columns.values()), "names": tuple(columns)}
         request = intervals.Request(
             self.variance, kind=kind, band=bool(band), band_range=band_range, bandwidth=bandwidth, **options
         ).checked()
         return replace(request, widening=small_samples.widening(request.level, self.variance.df))
+
+    def columns(self, request: intervals.Request, causes: Any = None) -> dict[int, str]:
+        """The places and the names of a curve's columns: all of them, or those of some `causes`."""
+        if request.kind in OF_ALL_CAUSES:
+            if causes is not None:
+                raise DataError("Survival is from all causes together. Leave out causes, or ask for 'net_survival'.")
+            return {0: ALL_CAUSES}
+        if (names := request.names) is None:
+            return {j: self.data.causes[j] for j in self.data.cause_indices(causes)}
+        chosen = names if causes is None else [str(cause) for cause in as_list(causes)]
+        if unknown := [name for name in chosen if name not in names]:
+            raise DataError(f"With combine there is no cause {unknown[0]!r}. {choices(unknown[0], names, 'causes')}")
+        return {names.index(name): name for name in chosen}
 
     def statistics(
         self, function: Callable[..., Any], *arguments: Any, **options: bool

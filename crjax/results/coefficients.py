@@ -1,12 +1,15 @@
 """A fit's coefficients under their labels, in the order in which they are shown."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.estimators.kinds import ALL_CAUSES
+from crjax.files.cells import choices
 from crjax.results import wald
 from crjax.results.analysis import Analysis
 
@@ -42,6 +45,22 @@ class Coefficients:
     def empty(self) -> bool:
         """Whether the model has none."""
         return not self.order
+
+    @property
+    def unlabelled(self) -> np.ndarray:
+        """The covariance, in the order of the model's parameters."""
+        back = np.argsort(self.order)
+        return self.covariance.to_numpy()[back][:, back]
+
+    def find(self, analysis: Analysis, cause: Any, term: Any) -> tuple[float, int]:
+        """One estimate, and its place among the model's parameters."""
+        data, lines = analysis.data, list(self.estimates.index)
+        name = cause if cause == ALL_CAUSES else data.causes[data.cause_index(cause)]
+        own = {line[1]: place for place, line in enumerate(lines) if line[0] in (name, ALL_CAUSES)}
+        if not isinstance(term, str) or term not in own:
+            advice = choices(term, list(own), "terms") if own else "It has no coefficients."
+            raise DataError(f"The cause {name!r} has no term {term!r}. {advice}")
+        return self.estimates.iloc[own[term]], self.order[own[term]]
 
     def table(self, level: float) -> pd.DataFrame:
         """See `Fit.summary`."""

@@ -31,6 +31,7 @@ def sensitivity(
     against: Any = None,
     scale: str = "difference",
     given: float | None = None,
+    combine: Any = None,
     where: Any = None,
     rows: np.ndarray | None = None,
     between: bool = False,
@@ -42,11 +43,11 @@ def sensitivity(
     """
     of_curve = kind is not None or not analysis.kind.labels(analysis.data)
     if of_curve:
-        request = analysis.request(kind or "incidence", level=level, scale=scale, given=given)
+        request = analysis.request(kind or "incidence", level=level, scale=scale, given=given, combine=combine)
         times = predictions.round_times(analysis.data, request.given) if times is None else times
-    elif scale != "difference" or any(option is not None for option in (newdata, times, against, given)):
+    elif scale != "difference" or any(option is not None for option in (newdata, times, against, given, combine)):
         raise DataError(
-            "newdata, times, against, scale and given are for the sensitivity of a curve. Name its kind too."
+            "newdata, times, against, scale, given and combine are for the sensitivity of a curve. Name its kind too."
         )
     if analysis.method not in ("dr", "impute"):
         raise DataError(f"sensitivity needs a fit with method='dr' or 'impute', and this one has {analysis.method!r}.")

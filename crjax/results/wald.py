@@ -28,13 +28,16 @@ def coefficient_table(estimates: pd.Series, variances: Any, level: float, ratios
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         z = estimate / se
         columns = {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin, "z": z}
-        columns["p"] = np.array(
-            [erfc(abs(x) / sqrt(2)) if df is None else 2 * _special().stdtr(df, -abs(x)) for x in z]
-        )
+        columns["p"] = two_sided_p(z, df)
         if ratios:
             names = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
             columns |= {name: np.exp(columns[source]) for name, source in names.items()}
     return pd.DataFrame(columns, index=estimates.index)
+
+
+def two_sided_p(z: np.ndarray, df: int | None) -> np.ndarray:
+    """From the normal distribution, or from t on `df` degrees of freedom."""
+    return np.array([erfc(abs(x) / sqrt(2)) if df is None else 2 * _special().stdtr(df, -abs(x)) for x in z])
 
 
 def chi_square_p(statistic: float, df: int) -> float:

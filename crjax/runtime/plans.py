@@ -29,7 +29,7 @@ from crjax.runtime.programs import run, to_numpy
 from crjax.runtime.route import Route
 from crjax.runtime.solved import Solved
 
-_MOST_INFLUENCE = 150_000_000  # rows × parameters, which one pass holds in memory
+MOST_INFLUENCE = 150_000_000  # rows × parameters, which one pass holds in memory
 _MOST_BY_UNIT = 2**24  # rows × values of a curve, in one block of passes
 
 
@@ -45,7 +45,7 @@ def in_one_pass(solved: Solved, kind: str, profile: Profile) -> bool:
     if isinstance(profile, Population) or not offers.one_pass or (offers.smooths and profile.starts is not None):
         return False
     count = _parameter_count(solved)
-    return offers.family or (kind != "hazard" and count * rows <= _MOST_INFLUENCE and count < max(rows, 500))
+    return offers.family or (kind != "hazard" and count * rows <= MOST_INFLUENCE and count < max(rows, 500))
 
 
 class Shown(NamedTuple):

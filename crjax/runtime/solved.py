@@ -107,7 +107,7 @@ class Solved:
         changes = {"covariates": wide.reshape(*covariates.shape[:-1], width), "given": given}
         return profile._replace(**changes) if isinstance(profile, Profile) else replace(profile, **changes)
 
-    def _real(self, count: int) -> np.ndarray:
+    def real_places(self, count: int) -> np.ndarray:
         """The places, among `count` parameters, of those that are not padding."""
         shape = self.model.shape(self.sample)
         places = np.arange(prod(shape)).reshape(shape)[..., : self.size[1]]
@@ -195,7 +195,7 @@ class Solved:
             found = replace(found, df=namespace(df).asarray(df, found.coef.dtype))
         if self.sample.terms is None:
             return found
-        k, real = self.size[1], self._real(len(found.joint_covariance))
+        k, real = self.size[1], self.real_places(len(found.joint_covariance))
         own = real[: len(real) - len(found.ancillary)]
         by_name: dict[str, Any] = {"aliased": slice(k), "infinite": real, "undefined": real, "floored": real}
         return replace(
@@ -210,4 +210,4 @@ class Solved:
     def influence(self) -> Any:
         """∂θ̂/∂wᵢ for each row, in the order of the input, and each parameter."""
         values = to_numpy(self.run(estimates.influence_by_row, self.on_coefficients))[: self.size[0]]
-        return values if self.sample.terms is None else values[:, self._real(values.shape[1])]
+        return values if self.sample.terms is None else values[:, self.real_places(values.shape[1])]

@@ -1,5 +1,6 @@
 """Sums over causes, differences and ratios of curves, time by time. They work in NumPy and in JAX."""
 
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -8,9 +9,28 @@ from jaxtyping import Float
 
 from crjax.core.arrays import pytree, static
 from crjax.core.curves.limits import log_ratio
+from crjax.core.errors import DataError
 from crjax.core.sorting import namespace
 
 Columns = tuple[tuple[int, ...], ...]  # the causes in each column of a curve
+
+
+def read_combine(combine: Any, causes: Sequence[Any], place_of: Callable[[Any], int]) -> dict[Any, tuple[int, ...]]:
+    """Each column's name and causes, from the user's `combine`. A combined one stands where its first member did."""
+    if not isinstance(combine, Mapping) or not combine:
+        raise DataError(
+            f"combine must be a dict from new names to causes, such as {{'either': ['a', 'b']}}, not {combine!r}."
+        )
+    groups = {}
+    for name, members in combine.items():
+        members = [members] if isinstance(members, str) or not isinstance(members, Iterable) else list(members)
+        if not members:
+            raise DataError(f"combine names no cause for {name!r}.")
+        groups[name] = tuple(sorted(set(map(place_of, members))))
+    rest = {cause: (j,) for j, cause in enumerate(causes) if not any(j in own for own in groups.values())}
+    if clashes := [name for name in groups if name in rest]:
+        raise DataError(f"combine calls some causes {clashes[0]!r}, which is another cause's name. Choose a new one.")
+    return dict(sorted((rest | groups).items(), key=lambda column: column[1][0]))
 
 
 def over_members(columns: Columns | None, reduce: str, values: Any) -> Any:

@@ -12,7 +12,7 @@ from crjax.core.curves.combinations import Columns
 from crjax.core.curves.limits import Limits
 from crjax.core.errors import DataError
 from crjax.core.estimates import Variance, check_seed
-from crjax.core.model import KINDS
+from crjax.core.model import KINDS, OF_ALL_CAUSES
 from crjax.core.sorting import namespace
 
 COLUMNS = ("estimate", "se", "lower", "upper", "band_lower", "band_upper")
@@ -58,11 +58,18 @@ class Request:
     ratio: bool = static(False)  # whether a contrast is one, and not a difference
     given: Any = None  # a time to which the subjects have survived
     columns: Columns | None = static(None)  # the causes in each, if any are combined
+    names: tuple[str, ...] | None = static(None)  # of those columns, for a table
 
     @property
     def known_level(self) -> float | None:
         """The level, unless a transformation hides it."""
         return None if is_traced(self.level) else float(self.level)
+
+    @property
+    def overlaps(self) -> bool:
+        """Whether some cause is in two columns."""
+        members = [cause for column in self.columns or () for cause in column]
+        return len(set(members)) < len(members)
 
     def checked(self) -> "Request":
         """This request, or a `DataError` if it makes no sense."""
@@ -80,6 +87,8 @@ class Request:
             raise DataError(f"given must be a time that the subjects have survived, not {self.given!r}.")
         if self.given is not None and self.kind == "hazard":
             raise DataError("A hazard is given survival to its own time already. Leave out given.")
+        if self.columns is not None and self.kind in OF_ALL_CAUSES:
+            raise DataError("Survival is from all causes together. Leave out combine, or ask for 'net_survival'.")
         if self.band_range is not None:
             if not self.band:
                 raise DataError("band_range has no effect without band=True.")

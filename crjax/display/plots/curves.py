@@ -15,8 +15,7 @@ from crjax.display.names import Names
 from crjax.display.plots import layers, lines, style, time_axis
 from crjax.display.plots.style import Canvas
 from crjax.display.profiles import Whom, counted_rows, curve_name, describe, narrowed
-from crjax.estimators.kinds import ALL_CAUSES
-from crjax.results.curves.predictions import check_against, check_causes, find_pairs, find_profiles, warn_of_excess
+from crjax.results.curves.predictions import check_against, find_pairs, find_profiles, warn_of_excess
 from crjax.results.curves.traces import Trace, trace
 from crjax.results.findings import Findings
 from crjax.results.parts import partition
@@ -166,14 +165,14 @@ def curves(
     bandwidth: float | None = None,
     seed: int = 0,
     given: float | None = None,
+    combine: Any = None,
 ) -> Any:
     """A line for each profile and cause, on one axes or with a panel for each cause."""
     (analysis, left_out), data = narrowed(findings.analysis, newdata), findings.analysis.data
     options = {"band_range": band_range, "monotone": monotone, "bandwidth": bandwidth, "seed": seed, "given": given}
-    request = analysis.request(kind, level=level, band=band, scale=scale, **options)
+    request = analysis.request(kind, level=level, band=band, scale=scale, combine=combine, **options)
     check_against(request, newdata, against)
-    check_causes(kind, causes)
-    columns = {0: ALL_CAUSES} if kind in OF_ALL_CAUSES else {j: data.causes[j] for j in data.cause_indices(causes)}
+    columns = analysis.columns(request, causes)
     marked, (wanted, count_times) = _given(data, times), time_axis.read_at_risk(data, at_risk)
     if failures and not wanted:
         raise DataError("The failures stand beside the numbers at risk. Leave out at_risk=False, or failures.")
@@ -190,7 +189,7 @@ def curves(
     shades |= {"": f"{100 * level:g}% pointwise interval"} if intervals else {}
     traces = trace(analysis, request, profiles, marked, limits=bool(shades), less=less)
     if against is None:
-        warn_of_excess(analysis, kind, [label for label, _ in sides[0]], np.array([x.estimate.T for x in traces]))
+        warn_of_excess(analysis, request, [label for label, _ in sides[0]], np.array([x.estimate.T for x in traces]))
     drawing = _Curves(request, traces, whom, marked, shades)
     parts = counted_rows(findings.analysis, [against, newdata], [*less, *profiles], names) if wanted else []
     counted, labels = time_axis.Counted(parts, count_times), {j: names.cause(cause) for j, cause in columns.items()}
@@ -212,12 +211,24 @@ def curves(
             ax.yaxis.label.set_visible(first)
         else:
             layers.caption(ax, layer)
-        time_axis.at_risk_table(ax, data, counted, tuple(columns[j] for j in own) * bool(failures), headed=first)
+        members = (
+            [columns[j] for j in own]
+            if request.columns is None
+            else [data.causes[cause] for j in own for cause in request.columns[j]]
+        )
+        time_axis.at_risk_table(ax, data, counted, tuple(dict.fromkeys(members)) * bool(failures), headed=first)
     return axes if panels else axes[0]
 
 
 def stacked(
-    findings: Findings, canvas: Canvas, names: Names, *, newdata: Any = None, times: Any = None, at_risk: Any = True
+    findings: Findings,
+    canvas: Canvas,
+    names: Names,
+    *,
+    newdata: Any = None,
+    times: Any = None,
+    at_risk: Any = True,
+    combine: Any = None,
 ) -> Axes:
     """One profile's incidences on top of each other."""
     analysis, data = narrowed(findings.analysis, newdata)[0], findings.analysis.data
@@ -226,14 +237,17 @@ def stacked(
     if len(profiles) > 1:
         count = len(partition(data)[1] if newdata is None else profiles)
         raise DataError(f"A stacked plot is for one profile, group or stratum, not {count:,}. Name one in newdata.")
-    (one,) = trace(analysis, analysis.request("incidence"), profiles, given, limits=False)
-    warn_of_excess(analysis, "incidence", [0], one.estimate.T[None])
+    request = analysis.request("incidence", combine=combine)
+    if request.overlaps:
+        raise DataError("A stacked plot counts each failure once, so combine may name each cause only once.")
+    (one,), causes = trace(analysis, request, profiles, given, limits=False), list(analysis.columns(request).values())
+    warn_of_excess(analysis, request, [0], one.estimate.T[None])
     tops, whom = np.cumsum(one.estimate, axis=1), describe(analysis, newdata, names)
 
     counted = time_axis.Counted(counted_rows(analysis, [newdata], profiles, names) if wanted else [], count_times)
-    ax, entries = canvas(style.legend_height(data.causes) + counted.height), []
-    places = layers.unused(ax, range(len(data.causes)))
-    for j, (cause, place) in enumerate(zip(data.causes, places, strict=True)):
+    ax, entries = canvas(style.legend_height(causes) + counted.height), []
+    places = layers.unused(ax, range(len(causes)))
+    for j, (cause, place) in enumerate(zip(causes, places, strict=True)):
         look: dict[str, Any] = {"facecolor": (style.colour(place), 0.55), "hatch": _HATCHES[place % len(_HATCHES)]}
         look |= {"edgecolor": "white" if place // len(_HATCHES) % 2 else "0.15", "step": "post" if one.steps else None}
         area = ax.fill_between(one.times, tops[:, j - 1] if j else 0, tops[:, j], linewidth=0.5, **look)

@@ -38,6 +38,7 @@ def sensitivity(
     newdata: Any = None,
     time: Any = None,
     against: Any = None,
+    combine: Any = None,
     where: Any = None,
     level: float = 0.95,
 ) -> Axes:
@@ -46,8 +47,11 @@ def sensitivity(
     if not data.causes:
         raise DataError("Nobody fails, so there are no causes whose odds could be changed.")
     cause = [*causes_in_doubt(data), *data.causes][0] if cause is None else data.causes[data.cause_index(cause)]
-    causes = [cause] if causes is None else causes
-    of_curve = time is not None or newdata is not None or against is not None or findings.effects().empty
+    request = analysis.request("incidence", combine=combine)
+    if causes is None:  # the column that has the cause in it
+        having = zip(request.names or (), request.columns or (), strict=True)
+        causes = [name for name, own in having if data.cause_index(cause) in own] or [cause]
+    of_curve = any(option is not None for option in (time, newdata, against, combine)) or findings.effects().empty
     given = np.unique(read_deltas(deltas))
     if of_curve:
         if terms is not None or np.ndim(time):
@@ -55,12 +59,12 @@ def sensitivity(
         time = round_times(data)[-1] if time is None else data.read_times(time, "time").item()
         shown, notes = narrowed(analysis, newdata)
         curve: dict[str, Any] = {"kind": "incidence", "newdata": newdata, "times": [time], "against": against}
-        frame = refit(shown, cause, given, level=level, where=where, between=True, **curve)
+        frame = refit(shown, cause, given, level=level, where=where, between=True, combine=combine, **curve)
         count = frame["delta"].nunique()
         whom = describe(shown, newdata, names, against)
-        frame["term"], columns = np.tile(np.repeat(whom.shown, len(data.causes)), count), DIFFERENCE
+        frame["term"], columns = np.tile(np.repeat(whom.shown, len(analysis.columns(request))), count), DIFFERENCE
         frame, notes = (
-            frame[frame["cause"].isin([data.causes[j] for j in data.cause_indices(causes)])],
+            frame[frame["cause"].isin(analysis.columns(request, causes).values())],
             whom.notes + notes,
         )
         meaning = f"{'Incidence' if against is None else 'Difference in incidence'} at {time:g}"

@@ -152,7 +152,7 @@ def quantile(sample: Sample, profile: Any, probabilities: Any, **options: Unpack
     targets = targets if targets.ndim else targets[None]
     check_targets(request.kind, targets)
     evaluate, unit = partial(running.curves, solved, request, profile=whom), solved.solution.state.chart.typical.time
-    columns = 1 if request.kind in OF_ALL_CAUSES else sample.n_causes
+    columns = 1 if request.kind in OF_ALL_CAUSES else len(request.columns or range(sample.n_causes))
     return _as_curves(smooth_quantiles(evaluate, request, targets, columns, unit), solved.solution, request)
 
 

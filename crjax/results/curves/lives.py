@@ -46,7 +46,7 @@ def lives(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
     family = check_lives(family_of(analysis, "lives"))
     request = analysis.request("net_survival", level=level)
     (labels, profiles), back = fixed_profiles(analysis, newdata, "lives"), np.argsort(found.order)
-    values, covariance, flat = found.estimates.to_numpy()[back], found.covariance.to_numpy()[back][:, back], None
+    values, covariance, flat = found.estimates.to_numpy()[back], found.unlabelled, None
     with own_settings():
         if not np.isfinite(values).all():
             work_out = partial(for_lives, family, analysis.solved, analysis.variance)

@@ -14,10 +14,9 @@ from crjax.core.curves.marginal import Population
 from crjax.core.curves.stages import curve_status
 from crjax.core.errors import DataError, warn
 from crjax.core.floors import has_floor
-from crjax.core.model import OF_ALL_CAUSES, Profile
+from crjax.core.model import Profile
 from crjax.core.small_samples import known_failures
 from crjax.core.status import Status
-from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import listing
 from crjax.results.analysis import Analysis
 from crjax.results.curves.marginals import marginals_in, population
@@ -62,12 +61,6 @@ def predict_or_contrast(
     return contrast(analysis, request, newdata, against, times, errors=errors, progress=False)
 
 
-def check_causes(kind: str, causes: Any) -> None:
-    """Refuse a choice of causes for a curve that has none."""
-    if kind in OF_ALL_CAUSES and causes is not None:
-        raise DataError("Survival is from all causes together. Leave out causes, or ask for 'net_survival'.")
-
-
 def check_against(request: Request, newdata: Any, against: Any) -> None:
     """Refuse half of a contrast."""
     if against is not None and newdata is None:
@@ -98,17 +91,8 @@ def _table(
     data = analysis.data
     if request.band and not errors:
         raise DataError("A band needs the errors that intervals=False leaves out. Give one or the other.")
-    if times is None:
-        cheap = not errors or analysis.errors_in_one_pass(request, [profiles[0], *(less or ())[:1]])
-        every = cheap and not data.terms and less is None and analysis.offers.product_limit
-        times = _failure_times(data, every=every and request.variance.kind != "bootstrap", cheap=cheap)
-        if request.given is not None:
-            times = np.append(request.given, times[times > request.given])
-        if any(isinstance(one, Population) for one in (profiles[0], *(less or ())[:1])):
-            times = times[spread(len(times), _MARGINAL_TIMES)]
-    else:
-        times = data.read_times(times, "times")
-    causes = (ALL_CAUSES,) if request.kind in OF_ALL_CAUSES else data.causes
+    times = chosen_times(analysis, request, times, [profiles[0], *(less or ())[:1]], errors=errors)
+    causes = list(analysis.columns(request).values())
     shape = len(profiles), len(causes), len(times)
     if prod(shape) > _MOST_LINES:
         raise DataError(
@@ -126,7 +110,7 @@ def _table(
                 columns[name][places] = values[:, :, : len(causes)].swapaxes(1, 2)
             bar.update(len(found["estimate"]))
     if less is None:
-        warn_of_excess(analysis, request.kind, labels, columns["estimate"])
+        warn_of_excess(analysis, request, labels, columns["estimate"])
     keys = {
         "row": pd.Series(labels).array.repeat(len(causes) * len(times)),
         "cause": pd.Series(causes, dtype=str).array.take(np.tile(np.arange(len(causes)).repeat(len(times)), shape[0])),
@@ -135,9 +119,22 @@ def _table(
     return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()}, copy=False)
 
 
-def warn_of_excess(analysis: Analysis, kind: str, labels: Sequence[Any], estimates: np.ndarray) -> None:
+def chosen_times(analysis: Analysis, request: Request, times: Any, sides: Sequence[Any], *, errors: bool) -> np.ndarray:
+    """Those given, or else the default for a profile or the two `sides` of a contrast."""
+    data = analysis.data
+    if times is not None:
+        return data.read_times(times, "times")
+    cheap = not errors or analysis.errors_in_one_pass(request, sides)
+    every = cheap and not data.terms and len(sides) == 1 and analysis.offers.product_limit
+    times = _failure_times(data, every=every and request.variance.kind != "bootstrap", cheap=cheap)
+    if request.given is not None:
+        times = np.append(request.given, times[times > request.given])
+    return times[spread(len(times), _MARGINAL_TIMES)] if any(isinstance(one, Population) for one in sides) else times
+
+
+def warn_of_excess(analysis: Analysis, request: Request, labels: Sequence[Any], estimates: np.ndarray) -> None:
     """Warn if separate models' (profiles, causes, times) incidences add up past 1."""
-    if analysis.offers.subdistribution and kind == "incidence":
+    if analysis.offers.subdistribution and request.kind == "incidence" and not request.overlaps:
         totals = np.nansum(estimates, axis=1).max(axis=1)
         if (over := np.flatnonzero(totals > 1 + 1e-9)).size:
             warn(

@@ -9,9 +9,8 @@ import pandas as pd
 
 from crjax.core.curves.intervals import Request
 from crjax.core.errors import DataError
-from crjax.core.model import OF_ALL_CAUSES, Profile
+from crjax.core.model import Profile
 from crjax.core.small_samples import FEW_AT_RISK
-from crjax.estimators.kinds import ALL_CAUSES
 from crjax.estimators.parametric.quantiles import FALLING, check_targets, smooth_quantiles
 from crjax.results.analysis import Analysis
 from crjax.results.curves.predictions import find_profiles
@@ -30,7 +29,7 @@ def quantile(analysis: Analysis, request: Request, probabilities: Any, newdata: 
     except (TypeError, ValueError):
         raise DataError(f"probabilities must be numbers, such as [0.9, 0.5], not {probabilities!r}.") from None
     check_targets(request.kind, targets)
-    causes = (ALL_CAUSES,) if request.kind in OF_ALL_CAUSES else analysis.data.causes
+    causes = list(analysis.columns(request).values())
     labels, profiles = zip(*find_profiles(analysis, newdata), strict=True)
     find = _by_delta_method if analysis.offers.family else _by_inversion
     found = [find(analysis, request, profile, targets, len(causes)) for profile in profiles] if causes else []
