@@ -37,6 +37,8 @@ def output(*command, **options):
 @cache
 def installed(language, package):
     """The package's version, or None."""
+    if isinstance(package, Path):
+        return package.exists()
     if language == "R":
         script = f'if (nzchar(system.file(package = "{package}"))) cat(format(packageVersion("{package}")))'
         return shutil.which("Rscript") and output("Rscript", "-e", script)
@@ -119,12 +121,15 @@ def processes():
             fit = ["-m", "crjax", "fit", Path(folder, "trial.csv"), "--time", "years", "--cause", "status"]
             fit += ["--censored", "alive", "--unknown", "unknown", "--formula", "treated + advanced + age"]
             analysis = ["-m", "benchmarks.analysis", Path(folder, "report.html")]
+            report = ["-m", "benchmarks.report", Path(folder, "arms.html")]
             for title, arguments, cache_name in (
                 (IMPORT, ["-c", "import jax, pandas"], "none"),
                 ("`crjax fit`, 500 rows, first run", fit, "fit"),
                 ("`crjax fit`, later runs", fit, "fit"),
                 ("The analysis in 13 steps, first run", analysis, "analysis"),
                 ("The analysis, later runs", analysis, "analysis"),
+                ("A Cox fit of 650 rows and its report with `compare`, first run", report, "report"),
+                ("That fit and report, later runs", report, "report"),
             ):
                 start = time.perf_counter()
                 output(sys.executable, *arguments, env=os.environ | {"CRJAX_CACHE": str(Path(folder, cache_name))})

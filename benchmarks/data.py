@@ -6,6 +6,7 @@ import pandas as pd
 from benchmarks import loops
 
 COVARIATES = [f"z{i}" for i in range(1, 11)]
+WIDE = [f"z{i}" for i in range(1, 31)]
 TIMES = np.linspace(0.01, 1, 100)
 
 
@@ -38,6 +39,16 @@ def three_causes(rows):
     z = random.random((rows, 10))
     hazards = [0.5, 0.3, 0.2] * np.exp((z - 0.5) @ np.cos(np.arange(30)).reshape(10, 3) / 2)
     return _followed(random, z, hazards)
+
+
+def wide(rows):
+    """30 terms, of which half are binary, and 10 equally likely causes. `seen` has 30% of the failures unknown (−1)."""
+    random = np.random.default_rng(0)
+    z = random.normal(size=(rows, len(WIDE)))
+    z[:, ::2] = z[:, ::2] > 0.5
+    failure, censoring = random.exponential(np.exp(-0.3 * z[:, 0] - 0.2 * z[:, -1])), random.exponential(1, rows)
+    seen = np.where(random.random(rows) < 0.3, -1, random.integers(1, 11, rows)) * (failure <= censoring)
+    return pd.DataFrame(z, columns=WIDE).assign(time=np.minimum(failure, censoring), seen=seen)
 
 
 def field_returns(rows):

@@ -1,12 +1,15 @@
 """What is timed, on which data, and against whom."""
 
+from pathlib import Path
 from typing import NamedTuple
+
+YARDSTICK = Path(__file__).parents[2] / "shared" / "wide.py"  # Cox dr in plain NumPy, kept beside the test data
 
 
 class Peer(NamedTuple):
     name: str
     side: str  # "module:function" in this package, or "R:function" in peers.R
-    needs: str  # the package that must be installed
+    needs: str | Path  # the package that must be installed, or the file that must be there
     tolerance: float | None  # on the answers' largest relative difference; None if the estimators differ
 
 
@@ -57,6 +60,14 @@ JOBS = {
             Peer("survival.coxph (Rust), all causes as one", "peers:rust_cox", "survival", None),
             Peer("R: survival::coxph, all causes as one", "R:cox", "survival", None),
         ],
+        scales=True,
+    ),
+    "cox-wide": Job(
+        "Cox, 30 covariates, 10 causes, 30% unknown, dr",
+        "wide",
+        "ours:cox_wide",
+        [Peer("plain NumPy", "peers:numpy_wide", YARDSTICK, 1e-5)],
+        share=0.1,
     ),
     "model1": Job(
         "Model 1, 10 covariates",
@@ -117,7 +128,10 @@ JOBS = {
         "Cox with Efron's ties and robust errors, 3 causes",
         "tied_trial",
         "ours:efron",
-        [Peer("R: survival::coxph, one cause", "R:efron", "survival", 1e-5)],
+        [
+            Peer("R: survival::coxph, one cause", "R:efron", "survival", 1e-5),
+            Peer("crjax with Breslow's ties", "ours:breslow", "crjax", None),
+        ],
         share=0.003,
     ),
     # The tests have the same scores as R's but robust variances, so their p-values are only close.

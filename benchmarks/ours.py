@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import crjax
-from benchmarks.data import COVARIATES, TIMES
+from benchmarks.data import COVARIATES, TIMES, WIDE
 from benchmarks.loops import REPLICATES
 from benchmarks.timing import Side
 
@@ -86,7 +86,13 @@ def _first_cause(model, cause, **options):
 fine_gray_dr = _first_cause(crjax.fine_gray, "seen")
 fine_gray = _first_cause(crjax.fine_gray, "cause", variance="robust")
 efron = _first_cause(crjax.cox, "cause", ties="efron", variance="robust")
+breslow = _first_cause(crjax.cox, "cause", variance="robust")
 cox_dr = _first_cause(crjax.cox, "seen")
+
+
+def cox_wide(table):
+    outcome = crjax.Outcome("time", "seen", unknown=-1)
+    return Side(lambda: crjax.cox(table, outcome, WIDE).summary(), lambda lines: np.append(lines.estimate, lines.se))
 
 
 def gray(table):

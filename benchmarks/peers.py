@@ -1,8 +1,11 @@
 """The Python peers' side. The data have no ties, so Efron's and Breslow's likelihoods are the same."""
 
+from runpy import run_path
+
 import numpy as np
 
-from benchmarks.data import COVARIATES
+from benchmarks.data import COVARIATES, WIDE
+from benchmarks.jobs import YARDSTICK
 from benchmarks.timing import Side
 
 
@@ -24,6 +27,12 @@ def lifelines_cox(table):
     return Side(
         lambda: CoxPHFitter().fit(table, "time", "failed"), lambda fit: np.append(fit.params_, fit.standard_errors_)
     )
+
+
+def numpy_wide(table):
+    cox_dr = run_path(str(YARDSTICK))["cox_dr"]
+    columns = table.time.to_numpy(), table.seen.to_numpy(), table[WIDE].to_numpy()
+    return Side(lambda: cox_dr(*columns), lambda found: np.append(found[0], np.sqrt(np.diag(found[1]))))
 
 
 def every_subject(table):

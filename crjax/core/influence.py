@@ -79,15 +79,15 @@ def without_each(model: Model, sample: Sample, solution: Solution, result: Resul
 
 
 def resampled(
-    model: Model, sample: Sample, solution: Solution, stacks: list[Result], variance: Variance
+    model: Model, sample: Sample, solution: Solution, stacks: list[tuple[Array, Result]], variance: Variance
 ) -> tuple[list[Array], Bool[Array, " resamples"]]:
     """Some stacks of like results, refitted to each of the bootstrap's resamples; and which of those fits ended alike."""
 
     def refit(resample: Sample) -> tuple[list[Array], Array]:
         state, status, _ = model.solve(resample)
 
-        def value(result: Result) -> Array:
-            return result.of(model, resample, state)(Variables.fitted(resample, state))
+        def value(numbered: tuple[Array, Result]) -> Array:
+            return numbered[1].of(model, resample, state)(Variables.fitted(resample, state))
 
         return [lax.map(value, stack) for stack in stacks], status == solution.status
 

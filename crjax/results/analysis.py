@@ -195,7 +195,12 @@ class Analysis:
 
     def tilted(self, tilt: np.ndarray) -> "Analysis":
         """The same analysis with `tilt`, for all rows or for each, added to the logits of causes not known."""
-        model = _replace_parts(self.solved.model, Modelled, lambda part: replace(part, tilt=tilt))
+
+        def tilted(part: Any) -> Any:
+            """One that has a tilt for each row already keeps that form, and so its programs."""
+            return replace(part, tilt=tilt if np.ndim(part.tilt) < 2 else np.zeros_like(part.tilt) + tilt)
+
+        model = _replace_parts(self.solved.model, Modelled, tilted)
         with own_settings():
             return replace(self, solved=self.solved.with_model(model))
 

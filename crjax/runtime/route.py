@@ -132,7 +132,7 @@ def statistics(
 
 
 def _stacked(results: Sequence[Result]) -> tuple[list[Any], list[tuple[int, int]]]:
-    """Stacks of the results that have the same form; and each result's stack, and its place in that."""
+    """Numbered stacks of the results that have the same form; and each result's stack, and its place in that."""
     alike: dict[Any, list[Result]] = {}
     places = []
     for result in results:
@@ -140,4 +140,5 @@ def _stacked(results: Sequence[Result]) -> tuple[list[Any], list[tuple[int, int]
         form = structure, tuple(map(jax.numpy.shape, leaves))
         alike.setdefault(form, []).append(result)
         places.append((list(alike).index(form), len(alike[form]) - 1))
-    return [jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each) for each in alike.values()], places
+    stacks = (list(enumerate(each)) for each in alike.values())  # a result may have no array to count them by
+    return [jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each) for each in stacks], places

@@ -12,11 +12,14 @@ from crjax.core.curves import bands, stages
 from crjax.core.curves.intervals import Request
 from crjax.core.curves.stages import Wanted
 from crjax.core.estimates import Variance
-from crjax.core.model import Profile
-from crjax.core.variance import multiplier_draws
+from crjax.core.model import Profile, Variables
+from crjax.core.small_samples import for_table
+from crjax.core.variance import multiplier_draws, multipliers, unit_sums, weight_jacobian
 from crjax.estimators import additive, cox, cox_shared_baseline, cox_shared_effect, kernel, nonparametric
+from crjax.runtime import plans
+from crjax.runtime import solved as solved_module
 from crjax.runtime.curves import curves
-from crjax.runtime.plans import Plan
+from crjax.runtime.plans import Plan, in_one_pass
 from crjax.runtime.solved import Solved
 from tests import cohorts
 
@@ -34,9 +37,30 @@ def solve(model, form, hide="unknown", **options):
     return Solved.of(model.build(sample, **options), sample)
 
 
-def by_autodiff(solved, kind, times, profile, less=None):
-    wanted = Wanted(solved.profile(profile), less and solved.profile(less), kind=kind)
-    return solved.run(stages.variance_by_autodiff, wanted, times)
+def plain(wanted, times):
+    """A curve, or the difference of two, as a function of the case weights, with nothing tabulated or held."""
+
+    def of_weights(model, sample, solution):
+        sides = [replace(one, times=times).of(model, sample, solution.state) for one in wanted]
+
+        def curve(weights):
+            first, *others = (
+                side(Variables(model.parameters(sample, solution.state, weights), weights)) for side in sides
+            )
+            return first - sum(others)
+
+        return curve
+
+    return of_weights
+
+
+def by_autodiff(solved, kind, times, *whom):
+    curve = plain([Wanted(solved.profile(one), kind=kind) for one in whom], times)
+
+    def variance(model, sample, solution):
+        return (unit_sums(weight_jacobian(curve(model, sample, solution), sample), sample) ** 2).sum(axis=2)
+
+    return solved.run(variance)
 
 
 @pytest.mark.long_after_first
@@ -59,7 +83,7 @@ def test_variances(model, form, options, kind, whom):
     solved = solve(model, form, **options)
     found = curves(solved, Request(Variance(), kind=kind), TIMES, *whom)["se"] ** 2
     expected, defined = by_autodiff(solved, kind, TIMES, *whom), ~np.isnan(found)
-    assert ("fixed", False) in solved._known._items or solved.model.local
+    assert all(in_one_pass(solved, kind, one) for one in whom)
     assert defined.mean() > 0.8
     assert_allclose(found[defined], np.asarray(expected)[defined], rtol=1e-9, atol=1e-16)
 
@@ -74,10 +98,11 @@ def test_vast_relative_risks_with_delayed_entry_fall_back_on_autodiff():
     )
     solved, times = Solved.of(cox.build(sample, method="cc"), sample), np.linspace(0.5, 9, 8)
     state = solved.solution.state
-    solved = replace(solved, solution=solved.solution._replace(state=state._replace(coef=state.coef.at[0, 0].set(1))))
+    coef = state.coef.at[0, 0].set(1)
+    state = state._replace(coef=coef, fitted=state.fitted._replace(coef=coef.ravel()))
+    solved = replace(solved, solution=solved.solution._replace(state=state))
     profile, request = Profile(np.array([[2.0]])), Request(Variance(), kind="cumulative_hazard")
-    plan = Plan(solved, Wanted(solved.profile(profile), kind=request.kind), Variance(), traced=False)
-    assert not plan._run(stages.variance_by_states, *plan._states(times))[1]
+    assert not solved.on_sample(stages.variance_by_states, *Plan.of(solved, request, times, profile)._states(times))[1]
     expected = by_autodiff(solved, request.kind, times, profile)
     assert_allclose(curves(solved, request, times, profile)["se"] ** 2, expected, rtol=1e-12)
     assert_allclose(
@@ -85,30 +110,57 @@ def test_vast_relative_risks_with_delayed_entry_fall_back_on_autodiff():
     )
 
 
-def draws(solved, *whom):
-    wanted = Wanted(*map(solved.profile, whom))
-    states, parameters, _ = Plan(solved, wanted, Variance(), traced=True)._states(TIMES)
-    draw = jax.jit(lambda *parts: bands.draws_from_states(*parts, TIMES, jax.random.key(0)))
-    return wanted, draw(solved.sample, *stages._combined(states, parameters))
+def pooled(solved, *whom):
+    """Each of a band's pools' influence on a curve or a contrast, from the states, and by a pass for each value."""
+    plan = Plan.of(solved, Request(Variance()), TIMES, *whom)
+    pools, m = solved.on_sample(bands.multiplier_pools, 0), solved.sample.n_causes
+    by_states = np.asarray(solved.on_sample(stages.pooled_by_states, *plan._states(TIMES), pools))
+    return by_states[:, : len(TIMES), :m], plan._by_passes(TIMES, pools).pooled[:, :, :m]
 
 
 @slow
 @pytest.mark.parametrize(("form", "whom"), [("simple", [ONE]), ("rich", [ONE, OTHER])])
 def test_a_bands_draws_are_forward_derivatives(form, whom):
-    solved = solve(additive, form, method="wmc")
-    wanted, found = draws(solved, *whom)
-
-    def plain(model, sample, solution):
-        curve = wanted.of(model, sample, solution.state)
-        return multiplier_draws(lambda weights: curve.raw(weights, TIMES), sample, jax.random.key(0), 5)
-
-    assert_allclose(found[:5], solved.run(plain), atol=1e-13)
+    solved, key = solve(additive, form, method="wmc"), jax.random.key(0)
+    curve = plain([Wanted(solved.profile(one)) for one in whom], TIMES)
+    expected = solved.run(
+        lambda model, sample, solution: multiplier_draws(curve(model, sample, solution), sample, key, 5)
+    )
+    for influence in pooled(solved, *whom):
+        normals = np.array([multipliers(key, draw, len(influence), float) for draw in range(5)])
+        assert_allclose(np.tensordot(normals, influence, 1), expected, atol=1e-13)
 
 
 @slow
 def test_units_that_share_multipliers_keep_their_covariance():
     sample = cohorts.sample(cohorts.simple(n=6000), 6000)
     solved = Solved.of(cox.build(sample, method="wmc"), sample)
-    found = np.asarray(draws(solved, ONE)[1])
-    # From 1,000 draws and 2,048 multipliers, a variance has a relative error of √(2/1000 + 2/2048) = 5.5%.
-    assert_allclose((found**2).mean(axis=0), by_autodiff(solved, "incidence", TIMES, ONE), rtol=0.2)
+    by_states, by_passes = pooled(solved, ONE)
+    assert_allclose(by_states, by_passes, atol=1e-13)
+    # From 2,048 multipliers, a variance has a relative error of √(2/2048) = 3.1%.
+    assert_allclose((by_states**2).sum(axis=0), by_autodiff(solved, "incidence", TIMES, ONE), rtol=0.2)
+
+
+@pytest.mark.long_after_first
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (cox, {"method": "dr"}),
+        (additive, {"method": "ipw"}),
+        (cox_shared_baseline, {"hide": "sets"}),
+        (kernel, {"degree": 1, "bandwidth": [0.6, 2]}),
+    ],
+)
+def test_no_shortcut_changes_the_rules_errors(model, options, monkeypatch):
+    """With the coefficients' jackknife, their floor, and the correction where few are at risk."""
+
+    def errors():
+        solved = solve(model, "simple", **options)
+        request = Request(for_table(solved.model, solved.sample))
+        return [curves(solved, request, TIMES, *whom)["se"] for whom in ([ONE], [ONE, OTHER])]
+
+    quick = errors()
+    monkeypatch.setattr(plans, "MOST_INFLUENCE", 0)
+    monkeypatch.setattr(plans, "_MOST_BY_UNIT", 3000)  # four times in each block
+    monkeypatch.setattr(solved_module, "_MOST_TABULATED", 0)
+    assert_allclose(errors(), quick, rtol=1e-8, atol=1e-14)
