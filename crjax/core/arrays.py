@@ -17,6 +17,7 @@ from jax._src import config  # some options have no public context manager
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Take = Callable[..., Array]  # `take(values, axis=0)` gives the rows, or the points, that are being worked on
 
 # How many numbers one block of work may hold. Blocks bound memory, and XLA reuses their buffers.
 BLOCK = 2**21
@@ -288,6 +289,40 @@ def sum_in_blocks(function: Callable[[Array, Any], T], weights: Array, rows: Any
     starts = jnp.arange(0, count, size)
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: function(*block(starts[0]))))
     return lax.scan(add, zero, starts)[0]
+
+
+def whole(values: Array, axis: int = 0) -> Array:
+    """The `Take` of all rows."""
+    return values
+
+
+def sum_over(rows: Array, function: Callable[[Take, Array], T], *, cost: int) -> T:
+    """Add up `function(take, counted)` over blocks of the chosen `rows`, so that the other rows cost nothing.
+
+    It must be a sum in which a row adds nothing unless it is `counted`.
+    """
+    count, size = len(rows), block_rows(cost)
+    if count <= size:
+        return function(whole, rows)
+    ranks = cumulate(rows.astype(jnp.int32))
+    chosen = (
+        jnp.zeros(count + size, jnp.int32)
+        .at[jnp.where(rows, ranks - 1, count + size)]
+        .set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+    )
+
+    @jax.jit  # so that finding its shapes does not cost a second trace
+    def block(start: Array) -> T:
+        index = lax.dynamic_slice_in_dim(chosen, start, size)
+        return function(
+            lambda values, axis=0: jnp.take(values, index, axis, mode="clip"), start + jnp.arange(size) < ranks[-1]
+        )
+
+    def add(total: T, start: Array) -> tuple[T, None]:
+        return lax.cond(start < ranks[-1], lambda: jax.tree.map(jnp.add, total, block(start)), lambda: total), None
+
+    starts = jnp.arange(0, count, size)
+    return lax.scan(add, jax.tree.map(jnp.zeros_like, jax.eval_shape(block, starts[0])), starts)[0]
 
 
 def weighted_squares(values: Array, weights: Array) -> Array:

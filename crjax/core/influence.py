@@ -5,6 +5,7 @@ a program that serves every result and every model.
 """
 
 from collections.abc import Callable
+from pkgutil import resolve_name
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -30,11 +31,15 @@ class Result(Protocol):
 class Statistic:
     """The result that `function(model, sample, state, *arguments)` gives."""
 
-    arguments: tuple[Any, ...] = ()
-    function: Callable[..., OfVariables] = static(None)
+    arguments: tuple[Any, ...]
+    name: str = static("")  # of the function, which unlike the function itself identifies a program on disk
+
+    @classmethod
+    def by(cls, function: Callable[..., OfVariables], *arguments: Any) -> "Statistic":
+        return cls(arguments, f"{function.__module__}:{function.__qualname__}")
 
     def of(self, model: Model, sample: Sample, state: Any) -> OfVariables:
-        return self.function(model, sample, state, *self.arguments)
+        return resolve_name(self.name)(model, sample, state, *self.arguments)
 
 
 class Influence(NamedTuple):

@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from crjax.core.arrays import combine, cross, inner, sum_in_blocks
+from crjax.core.arrays import Take, combine, cross, inner, sum_in_blocks, sum_over
 from crjax.core.solver import Derivatives
+
+_WORTH_CHOOSING = 12  # coefficients, from which it pays to pick out the rows that have any weight
 
 
 def by_coefficient(slopes: Float[Array, "*d n"], design: Float[Array, "q n"]) -> Float[Array, "d*q n"]:
@@ -28,10 +30,13 @@ def derivatives_by_row(
     designs: Sequence[Float[Array, "q n"]],
     weights: Float[Array, "... n"],
     rows: Any = None,
+    *,
+    sparse: bool = False,
 ) -> Derivatives:
     """The sum of `losses(predictors, weights, rows)`, with its gradient and Hessian in the flattened `coefs`.
 
     `predictors` lists each `coef @ design`. A row's loss must depend on no other row, and be 0 if its weights are.
+    If those of many rows are, as a working model's are except on failures, they are `sparse`.
     """
     ends = np.cumsum([len(coef) for coef in coefs])
     groups = [slice(end - len(coef), end) for end, coef in zip(ends, coefs, strict=True)]
@@ -53,7 +58,14 @@ def derivatives_by_row(
         slopes, curvatures, each = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(ends[-1], dtype=weights.dtype))
 
         def between(one: int, other: int) -> Array:
-            sums = cross(by_coefficient(curvatures[one][groups[other]], designs[other]).T, designs[one].T)
+            pairs, (rows, columns) = curvatures[one][groups[other]], np.triu_indices(len(coefs[one]))
+            if halved := one == other and len(pairs) > 3:  # a pair of predictors has the same block either way round
+                pairs = pairs[rows, columns]
+            sums = cross(by_coefficient(pairs, designs[other]).T, designs[one].T)
+            if halved:
+                place = np.zeros((len(coefs[one]),) * 2, int)
+                place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+                sums = sums.reshape(len(rows), -1)[place]
             sums = sums.reshape(len(coefs[other]), len(coefs[one]), len(designs[other]), len(designs[one]))
             return sums.transpose(1, 3, 0, 2).reshape(coefs[one].size, coefs[other].size)
 
@@ -63,7 +75,14 @@ def derivatives_by_row(
         gradient = [cross(slope.T, design.T).ravel() for slope, design in zip(slopes, designs, strict=True)]
         return inner(each, jnp.ones_like(each)), jnp.concatenate(gradient), hessian
 
-    return sum_in_blocks(block, weights, (designs, rows), cost=sum(coef.size for coef in coefs), axis=-1)
+    def of_chosen(take: Take, counted: Array) -> Derivatives:
+        part, *others = jax.tree.map(lambda values: take(values, -1), (weights, designs, rows))
+        return block(part * counted, (others[0], others[1]))
+
+    cost = sum(coef.size for coef in coefs)
+    if not sparse or cost < _WORTH_CHOOSING:
+        return sum_in_blocks(block, weights, (designs, rows), cost=cost, axis=-1)
+    return sum_over((jnp.atleast_2d(weights) != 0).any(axis=0), of_chosen, cost=cost)
 
 
 def with_intercept(covariates: Float[Array, "n k"]) -> Float[Array, "k+1 n"]:

@@ -10,10 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import along_rows, block_rows, cumulate, prepend, weighted_squares
+from crjax.core.arrays import Take, along_rows, block_rows, cumulate, prepend, weighted_squares, whole
 from crjax.core.sorting import first_of_tie, invert, namespace, time_order
-
-Take = Callable[..., Array]  # `take(values, axis=0)` gives the rows, or the points, that are being worked on
 
 
 class Timeline(NamedTuple):
@@ -136,33 +134,32 @@ class Timeline(NamedTuple):
             return cumulate(increments, self.strata)
         return _linear(self._since_entry, self._net_of_entries, increments, len(self.exit))
 
-    def after_follow_up(
-        self, increments: Callable[[Take], Any], finish: Callable[[Take, Any], Float[Array, "... n"]], *, cost: int
-    ) -> Float[Array, "... n"]:
-        """`finish` of each array of `increments`, summed while at risk. Without holding those, where that is simple.
+    def in_blocks(
+        self, values: Callable[[Take], Any], finish: Callable[[Take, Any], Array], *, cost: int, at_risk: bool = False
+    ) -> Array:
+        """`finish` of each array of `values`, summed `while_at_risk` or else `at_risk`, without holding those sums.
 
-        Both work row by row, on `cost` numbers for each.
+        Both work row by row, on `cost` numbers for each. `finish` puts its rows last, or its points first. With strata
+        or delayed entry there is a single block.
         """
         count, rows = len(self.exit), block_rows(cost)
-
-        def whole(values: Array, axis: int = 0) -> Array:
-            return values
-
         if self.row is not None or self.strata is not None or count <= rows:
-            return finish(whole, jax.tree.map(self.while_at_risk, increments(whole)))
+            return finish(whole, jax.tree.map(self.at_risk if at_risk else self.while_at_risk, values(whole)))
 
         def block(carried: tuple[Any, Array], start: Array) -> tuple[tuple[Any, Array], None]:
-            first = jnp.minimum(start, count - rows)  # the last block overlaps the one before
+            passed = jnp.minimum(start, count - rows)  # the last block overlaps the one before
+            first, step = count - rows - passed if at_risk else passed, jnp.minimum(rows, count - rows - passed)
 
             def take(values: Array, axis: int = 0) -> Array:
                 return lax.dynamic_slice_in_dim(values, first, rows, axis % values.ndim)
 
-            sums = jax.tree.map(lambda before, part: before + cumulate(part), carried[0], increments(take))
-            result = lax.dynamic_update_slice_in_dim(carried[1], finish(take, sums), first, carried[1].ndim - 1)
-            before_next = jnp.minimum(rows, count - rows - first) - 1
-            return (jax.tree.map(lambda part: part[before_next], sums), result), None
+            sums = jax.tree.map(lambda before, part: before + cumulate(part, reverse=at_risk), carried[0], values(take))
+            result = lax.dynamic_update_slice_in_dim(
+                carried[1], finish(take, sums), first, 0 if at_risk else carried[1].ndim - 1
+            )
+            return (jax.tree.map(lambda part: part[rows - step if at_risk else step - 1], sums), result), None
 
-        shapes = jax.eval_shape(partial(increments, whole))
+        shapes = jax.eval_shape(partial(values, whole))
         nothing = jax.tree.map(lambda part: jnp.zeros(part.shape[1:], part.dtype), shapes)
         blank = jnp.zeros_like(jax.eval_shape(partial(finish, whole), shapes))
         return lax.scan(block, (nothing, blank), jnp.arange(0, count, rows))[0][1]

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from crjax.core.arrays import combine, map_in_blocks, pytree
+from crjax.core.arrays import Take, map_in_blocks, pytree
 from crjax.core.attribution.base import Attribution, Shares
+from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.doubly_robust import DoublyRobust
 from crjax.core.model import Model, Variables
 from crjax.core.sample import Sample
@@ -45,27 +46,43 @@ class Attributed(Model):
     def influence_through_shares(
         self, sample: Sample, state: Any, of_cause: Callable[[Array], RowDerivatives]
     ) -> Float[Array, "c k n"]:
-        """Each row's own part of the influence on the coefficients, and its part by way of the working models."""
-        weights, working = sample.weights, state.fitted.working
+        """Each row's own part of the influence on the coefficients, and its part by way of any working models."""
+        weights = sample.weights
         shares, pull_back = jax.vjp(lambda w: self.unweighted(sample, state, self.working(sample, state, w)), weights)
         causes = jnp.arange(shares.events.shape[1])
-        by_row = isinstance(self.attribution, DoublyRobust) and len(causes) > 1
 
-        def one(cause: Array) -> tuple[Array, Array | None]:
+        def one(cause: Array) -> Float[Array, "k n"]:
             by_event, by_exposure, by_weight = of_cause(cause)
             own = (by_event * shares.events[:, cause, None] + by_exposure * shares.exposure[:, None] + by_weight).T
-            if by_row:
-                return own, self.attribution.loadings(sample, state.attribution, working, by_event, cause[None])
 
             def indirect(term: Array) -> Float[Array, " n"]:
                 changes = Shares(by_event[:, term, None] * (causes == cause), by_exposure[:, term])
                 return pull_back(changes.times(weights))[0]
 
             # Larger blocks than usual: a pass is mostly reading the working designs, which a block does once.
-            return own + map_in_blocks(indirect, len(own), cost=shares.events.size // 5), None
+            return own + map_in_blocks(indirect, len(own), cost=shares.events.size // 5)
 
-        own, loadings = lax.map(one, causes)
-        if loadings is None:
-            return own
-        scores = self.attribution.scores(state.attribution, working)(lambda values, axis=0: values)
-        return own + combine(loadings.reshape(-1, len(scores)), scores).reshape(own.shape)
+        return lax.map(one, causes)
+
+    @property
+    def by_row(self) -> bool:
+        """Whether `scores_by_row` can stand in for that, as each row's shares depend on its own predictors alone."""
+        return isinstance(self.attribution, CompleteCase | DoublyRobust)
+
+    def scores_by_row(
+        self, sample: Sample, state: Any, deviations: Callable[[Take, Any], Array]
+    ) -> Callable[[Take, Array], Array]:
+        """Some rows' influence on the estimating equations, (m, k, n), from their derivatives in the rows' exposures.
+
+        `deviations(take, causes)` gives those in the rows' shares of one cause, (k, n), or of a slice of the causes.
+        """
+        working = state.fitted.working
+        (events, exposure), indirect = self.unweighted(sample, state, working), None
+        if isinstance(self.attribution, DoublyRobust):
+            indirect = self.attribution.indirect_influence(sample, state.attribution, working, deviations)
+
+        def scores(take: Take, by_exposure: Array) -> Array:
+            direct = take(events).T[:, None] * deviations(take, slice(None)) + take(exposure) * by_exposure
+            return direct if indirect is None else direct + indirect(take)
+
+        return scores

@@ -37,7 +37,7 @@ class Part(NamedTuple):
 
     @classmethod
     def coefficient(cls, solved: Solved, value: float, place: int) -> "Part":
-        result = Statistic((solved.real_places(solved.solution.state.fitted.coef.size)[place],), _coefficient)
+        result = Statistic.by(_coefficient, solved.real_places(solved.solution.state.fitted.coef.size)[place])
         return cls(np.array([[value]]), np.isfinite([[value]]), result, [(slice(1), result)], place=place)
 
     @classmethod

@@ -124,7 +124,7 @@ def statistics(
     solved: Solved, how: Variance, function: Callable[..., Any], *arguments: Any, tabulated: bool = True
 ) -> tuple[Any, Any]:
     """The values, (lines, p), of a `Statistic` such as a test's scores, and the covariance of each line of them."""
-    route, result = Route.of_scores(solved, how, tabulated), Statistic(arguments, function)
+    route, result = Route.of_scores(solved, how, tabulated), Statistic.by(function, *arguments)
     value, by_unit, jacobian = to_numpy(route.influence(result))
     return value, route.variance(
         [result], lambda same: same, route.from_units(by_unit, jacobian, _within_lines), _within_lines

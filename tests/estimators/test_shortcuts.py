@@ -15,7 +15,8 @@ from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.model import Model
 from crjax.core.predictors import with_intercept
 from crjax.core.solver import autodiff
-from crjax.estimators import additive, parametric
+from crjax.estimators import additive, cox, fine_gray, parametric
+from crjax.estimators.cox import efron
 from crjax.estimators.cox.likelihood import Likelihood
 from crjax.estimators.cox_shared_baseline import model as _shared_baseline_model
 from crjax.estimators.parametric.distributions import BUILT_IN
@@ -50,6 +51,46 @@ def test_the_additive_sandwich(form, options):
     state = estimates.solve(model, sample).state
     shortcut, plain = jax.jit(lambda *both: (model.influence(*both), Model.influence(model, *both)))(sample, state)
     assert_allclose(shortcut * sample.weights, plain * sample.weights, atol=1e-13)
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(
+    ("module", "form", "options"),
+    [
+        (cox, "simple", {"method": "dr", "tilt": np.array([0, 0.8, -0.3])}),
+        (cox, "rich", {"method": "dr"}),
+        (cox, "simple", {"method": "cc"}),
+        (cox, "rich", {"method": "ipw", "ties": "efron"}),
+        (fine_gray, "simple", {"method": "dr"}),
+    ],
+)
+def test_a_partial_likelihoods_influence_by_row(module, form, options, monkeypatch):
+    monkeypatch.setattr("crjax.estimators.cox.model.is_small", lambda _: False)
+    sample = cohorts.sample(getattr(cohorts, form)())
+    model = module.build(sample, **options)
+    state = estimates.solve(model, sample).state
+    shortcut, plain = jax.jit(lambda *both: (model.influence(*both), Model.influence(model, *both)))(sample, state)
+    assert_allclose(shortcut * sample.weights, plain * sample.weights, atol=1e-12)
+
+
+@pytest.mark.parametrize("form", ["simple", "rich"])
+def test_efrons_derivatives_at_the_tied_points_alone(form, monkeypatch):
+    sample = cohorts.sample(getattr(cohorts, form)(hide=None), 200)
+    events, exposure = CompleteCase().attribute(sample, None, sample.weights)
+    tied = efron.tied_rows(sample, sample.weights, events[:, :1])
+    likelihood, coef = (
+        efron.Efron(sample.timeline, sample.covariates, events[:, :1], exposure, tied),
+        np.array([0.4, -0.7]),
+    )
+    monkeypatch.setattr(efron, "_POINTS", 2)
+    assert (tied > 1).sum() > 2
+    found = jax.jit(lambda one: one.derivatives(coef))(likelihood)
+    monkeypatch.setattr(efron, "mean_log", efron._derivative)
+    for ours, expected in zip(
+        found, jax.jit(autodiff(lambda x, one: one.loss(x[None])))(coef, likelihood), strict=False
+    ):
+        assert_allclose(ours, expected, rtol=1e-11)
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -90,10 +131,11 @@ def test_a_built_in_familys_derivatives_and_chart(family):
 
 
 @pytest.mark.usefixtures("small_blocks")
-@pytest.mark.parametrize(("classes", "terms"), [(2, 3), (4, 7)])
+@pytest.mark.parametrize(("classes", "terms"), [(2, 3), (4, 7), (6, 3)])
 def test_a_working_models_derivatives(classes, terms):
     random = np.random.default_rng(0)
     data = random.normal(size=(terms, 150)), random.random((classes, 150)), random.normal(size=classes - 1)
+    data[1][:, random.random(150) < 0.4] = 0  # rows that are not failures
     point = 0.3 * np.cos(np.arange((classes - 1) * terms))
 
     def loss(coef):

@@ -4,6 +4,7 @@ Each gives a dict of numbers by their labels, or several.
 """
 
 import re
+import warnings
 from html import unescape
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -137,6 +138,24 @@ def contrast(written):
     yield _curves(written, written.fit.contrast("incidence", *pair, TIMES * written.unit))
 
 
+def combine(written):
+    both, times = {"either": list(written.names[:2])}, TIMES * written.unit
+    yield _curves(written, written.fit.predict("incidence", _who(written), times, combine=both))
+
+
+def derive(written):
+    first, last = (list(written.fit.diagnostics["known"]).index(name) for name in written.names[::2])
+
+    def function(results):
+        one, other = (results.predict("incidence", _who(written, arm), TIMES[1:] * written.unit)[0] for arm in (1, 0))
+        effect = 0 if written.fit.summary().empty else results.coef(written.names[0], "x") * _per_time(written)
+        return one[:, first] / one.sum(axis=1) - other[:, last] + effect
+
+    with warnings.catch_warnings(action="ignore", category=crjax.CrjaxWarning):
+        found = written.fit.derive(function, null=0)
+    yield found.stack().to_dict()
+
+
 def quantile(written):
     frame = written.fit.quantile("incidence", [0.1], _who(written))
     yield _numbers(written, frame, ["cause", "probability"], _LIMITS, 1 / written.unit)
@@ -226,6 +245,8 @@ RESULTS = {
     "incidence": incidence,
     "predict": predict,
     "contrast": contrast,
+    "combine": combine,
+    "derive": derive,
     "quantile": quantile,
     "lives": lives,
     "test": wald_tests,

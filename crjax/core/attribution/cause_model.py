@@ -95,7 +95,9 @@ def _newton_terms(coef: Array, data: tuple[Array, Array, _Rows, Array]) -> Deriv
     def losses(predictors: list[Array], weights: Array, rows: _Rows) -> Array:
         return weights * rows.losses(_with_reference(predictors[0]))
 
-    value, gradient, hessian = derivatives_by_row(losses, [coef.reshape(-1, len(design))], [design], weights, rows)
+    value, gradient, hessian = derivatives_by_row(
+        losses, [coef.reshape(-1, len(design))], [design], weights, rows, sparse=True
+    )
     return value, gradient * free, hessian * free * free[:, None]
 
 
@@ -114,12 +116,12 @@ def fit_causes(
 
     # Had every cause been seen on every row, all would be identified that has a bearing on any probability.
     seen = _rows(within, jnp.zeros_like(reported), imaginary)
-    information = _newton_terms(start, lax.stop_gradient((design, jnp.ones_like(imaginary), seen, start == 0)))[2]
+    information = _newton_terms(start, lax.stop_gradient((design, used.astype(design.dtype), seen, start == 0)))[2]
     free = ~invert_symmetric(information, 64 * jnp.diagonal(information)).aliased
 
     def solve(penalised: Array) -> Root:
         rows = _rows(within, reported, penalised * imaginary)
-        root = minimise(_newton_terms, start, (design, sample.weights / total, rows, free))
+        root = minimise(_newton_terms, start, (design, used * sample.weights / total, rows, free))
         return root._replace(converged=root.converged & root.inverse.definite)
 
     root, separated = penalised_if_separated(solve, design, free.sum())

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, Int
+from jax import Array, lax
+from jaxtyping import Float
 
-from crjax.core.arrays import pytree
+from crjax.core.arrays import Take, combine, cross, pytree, sum_over
 from crjax.core.attribution.base import Modelled, Shares, WorkingModels, known_causes
 from crjax.core.attribution.inverse_probability import InverseProbability, inverse_probability
 from crjax.core.attribution.logistic import Logit, class_probabilities, fit_logit
@@ -18,7 +18,6 @@ from crjax.core.model import Solution
 from crjax.core.predictors import by_coefficient
 from crjax.core.sample import Sample, head_counts
 from crjax.core.status import Status, first_failure, flag
-from crjax.core.timeline import Take
 
 
 class _State(NamedTuple):
@@ -72,20 +71,40 @@ class DoublyRobust(Modelled):
         events = self._events(sample, state.missing.logits(parameters[0]), state.cause.logits(parameters[1]))
         return Shares(events.T, jnp.ones_like(sample.time))
 
-    def loadings(
-        self, sample: Sample, state: _State, parameters: Any, values: Float[Array, "n k"], causes: Int[Array, " c"]
-    ) -> Float[Array, "c*k q"]:
-        """What turns `scores` into the rows' influence on Σ wJⱼ × `values` by way of the working models."""
-        weights, models = sample.weights, (state.missing, state.cause)
-        pull_back = jax.vjp(partial(self._events, sample), *map(Logit.logits, models, parameters))[1]
-        slopes = jax.vmap(lambda cause: pull_back((jnp.arange(sample.n_causes) == cause)[:, None] * weights))(causes)
-        return jnp.hstack([model.loadings(weights, own, values) for model, own in zip(models, slopes, strict=True)])
+    def indirect_influence(
+        self, sample: Sample, state: _State, parameters: Any, values: Callable[[Take, Any], Float[Array, "k n"]]
+    ) -> Callable[[Take], Float[Array, "m k n"]]:
+        """Some rows' influence on each Σ wJⱼ × `values(take, j)` by way of the working models.
 
-    def scores(self, state: _State, parameters: Any) -> Callable[[Take], Float[Array, "q n"]]:
-        """Some rows' scores in the coefficients of both working models."""
-        models = state.missing, state.cause
-        each = [(model.residuals(coef)[1:], model.design) for model, coef in zip(models, parameters, strict=True)]
-        return lambda take: jnp.vstack([by_coefficient(take(own, -1), take(design, -1)) for own, design in each])
+        A row's shares depend on its own few logits alone, so autodiff works in those, and the rest is matrix products.
+        """
+        models, causes = (state.missing, state.cause), jnp.arange(sample.n_causes)
+        pull_back = jax.vjp(partial(self._events, sample), *map(Logit.logits, models, parameters))[1]
+
+        def of_cause(cause: Array) -> list[Array]:
+            slopes = pull_back((causes == cause)[:, None] * sample.weights)
+
+            def block(take: Take, counted: Array) -> list[Array]:
+                own = values(take, cause) * counted
+                return [
+                    cross(by_coefficient(take(x, -1), own).T, take(model.design, -1).T)
+                    for x, model in zip(slopes, models, strict=True)
+                ]
+
+            sums = sum_over(sample.failed, block, cost=len(slopes[1]) * len(state.cause.design))
+            return [x.reshape(len(own), -1, x.shape[1]).swapaxes(0, 1) for x, own in zip(sums, slopes, strict=True)]
+
+        each = zip(lax.map(of_cause, causes), models, strict=True)
+        loadings = jnp.hstack(
+            [x.reshape(-1, model.coef.size) @ model.inverse_information(sample.weights) for x, model in each]
+        )
+        scores = [(model.residuals(coef)[1:], model.design) for model, coef in zip(models, parameters, strict=True)]
+
+        def influence(take: Take) -> Array:
+            own = jnp.vstack([by_coefficient(take(residuals, -1), take(design, -1)) for residuals, design in scores])
+            return combine(loadings, own).reshape(len(causes), -1, own.shape[1])
+
+        return influence
 
     def _events(
         self, sample: Sample, missing: Float[Array, "1 n"], logits: Float[Array, "m-1 n"]

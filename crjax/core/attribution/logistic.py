@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import column_sums, combine, cross, divide, epsilon, sum_in_blocks
-from crjax.core.predictors import by_coefficient, derivatives_by_row
+from crjax.core.predictors import derivatives_by_row
 from crjax.core.solver import Derivatives, Root, implicit, inverse_hessian, invert_symmetric, minimise, with_second_try
 
 # The logit of a class that never occurs. Its probability is exactly 0, without the NaNs that -inf would bring.
@@ -40,6 +40,10 @@ class Logit(NamedTuple):
         targets = self.targets * (weights / self.total)
         return lambda coef: _losses(self.logits(coef), targets).sum(), self.coef, self.inverse
 
+    def inverse_information(self, weights: Float[Array, " n"]) -> Float[Array, "(c-1)*q (c-1)*q"]:
+        """With its derivatives, so that errors have theirs."""
+        return inverse_hessian(*self._problem(weights)) / self.total
+
     def logits(self, coef: Float[Array, " (c-1)*q"]) -> Float[Array, "c-1 n"]:
         """Each row's log odds of every class against the first."""
         return _logits(self.design, coef, self.offset)
@@ -47,17 +51,6 @@ class Logit(NamedTuple):
     def residuals(self, coef: Array) -> Float[Array, "c n"]:
         """Each row's score in each class's logit: its indicator, less its probability."""
         return self.targets - column_sums(self.targets) * class_probabilities(self.logits(coef))
-
-    def loadings(self, weights: Array, slopes: Float[Array, "m c-1 n"], values: Float[Array, "n k"]) -> Array:
-        """What turns `scores` into influence on Σᵢ fⱼᵢ vᵢₗ, (m·k, (c−1)·q), given the `slopes` of fⱼᵢ in its logits."""
-        (m, free, _), k, terms = slopes.shape, values.shape[1], len(self.design)
-
-        def block(slopes: Array, rows: tuple[Array, Array]) -> Array:
-            return cross(by_coefficient(slopes, rows[0].T).T, rows[1].T)
-
-        sums = sum_in_blocks(block, slopes, (values, self.design), cost=m * free * k, axis=(-1, 0, -1))
-        inverse = inverse_hessian(*self._problem(weights))  # so that errors have derivatives too
-        return sums.reshape(m, free, k, terms).swapaxes(1, 2).reshape(m * k, free * terms) @ inverse / self.total
 
 
 def class_probabilities(logits: Float[Array, "c-1 n"]) -> Float[Array, "c n"]:
@@ -101,7 +94,9 @@ def _newton_terms(coef: Array, data: tuple[Array, Array, Array]) -> Derivatives:
     def losses(predictors: list[Array], targets: Array, _: None) -> Array:
         return _losses(predictors[0] + offset[:, None], targets)
 
-    return None, *derivatives_by_row(losses, [coef.reshape(len(offset), len(design))], [design], targets)[1:]
+    return None, *derivatives_by_row(losses, [coef.reshape(len(offset), len(design))], [design], targets, sparse=True)[
+        1:
+    ]
 
 
 def standardisation(design: Float[Array, "n q"], weights: Float[Array, " n"]) -> tuple[Array, Array, Bool[Array, " q"]]:

@@ -10,11 +10,10 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
-from crjax.core.arrays import combine, cross, divide, weighted_squares
+from crjax.core.arrays import Take, combine, cross, divide, weighted_squares
 from crjax.core.attribution.base import Shares
 from crjax.core.sample import Sample, centred_covariates, durations, mean_weight
 from crjax.core.solver import Inverse, difference, implicit, invert_symmetric
-from crjax.core.timeline import Take
 
 
 class LinYing(NamedTuple):
@@ -98,7 +97,7 @@ class LinYing(NamedTuple):
             by_exposure = mean_over_hazard + mean_over_time * excess - covariates * expected
             return jax.vmap(combine, (None, 0))(self.inverse.matrix, scores(take, by_exposure))
 
-        return sample.timeline.after_follow_up(increments, finish, cost=2 * self.coef.size)
+        return sample.timeline.in_blocks(increments, finish, cost=2 * self.coef.size)
 
     def _baseline(self, jumps: Array, width: Array, risk_mean: Array) -> Float[Array, "points m"]:
         """The increments of the hazards at Z = 0."""

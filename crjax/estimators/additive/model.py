@@ -9,9 +9,8 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
-from crjax.core.arrays import combine, divide, pytree, weighted_squares
+from crjax.core.arrays import Take, divide, pytree, weighted_squares
 from crjax.core.attribution.complete_cases import CompleteCase
-from crjax.core.attribution.doubly_robust import DoublyRobust
 from crjax.core.attribution.scaled_up import ScaledUp
 from crjax.core.curves.hazards import Grid
 from crjax.core.curves.increments import IncrementCurve
@@ -19,7 +18,6 @@ from crjax.core.curves.separable import Separable
 from crjax.core.model import Offers, Parameters, Profile, RelativeRisk, Solution, Variables
 from crjax.core.sample import Sample, covariate_mean, in_stratum, real_terms
 from crjax.core.status import Status, first_failure, flag
-from crjax.core.timeline import Take
 from crjax.estimators.additive import increments
 from crjax.estimators.additive.lin_ying import LinYing
 from crjax.estimators.attributed import Attributed, RowDerivatives
@@ -78,29 +76,21 @@ class Additive(Attributed):
         Autodiff of `parameters` gives the same, but with running sums for every coefficient it is several times slower.
         """
         equations, (m, k) = state.equations, state.equations.coef.shape
-        if isinstance(self.attribution, CompleteCase | DoublyRobust):
-            return self._influence_by_row(sample, state).reshape(m * k, len(sample.time))
         shares = self.shares(sample, state, Variables.fitted(sample, state))
+        if self.by_row:
+
+            def deviations(take: Take, _: Any) -> Float[Array, "k n"]:
+                return (take(equations.covariates) - equations.risk_mean[take(sample.timeline.exit)]).T
+
+            return equations.slopes(sample, shares, self.scores_by_row(sample, state, deviations)).reshape(
+                m * k, len(sample.time)
+            )
         by_event, by_exposure = equations.event_slopes(sample), equations.slopes(sample, shares, lambda _, same: same)
 
         def of_cause(cause: Array) -> RowDerivatives:
             return RowDerivatives(by_event, by_exposure[cause].T, jnp.zeros_like(by_event))
 
         return self.influence_through_shares(sample, state, of_cause).reshape(m * k, len(sample.time))
-
-    def _influence_by_row(self, sample: Sample, state: AdditiveState) -> Float[Array, "m k n"]:
-        """A row's own part, and its part by way of any working models, with no pass for each coefficient."""
-        shares, deviations = self.unweighted(sample, state, state.fitted.working), state.equations.deviations(sample)
-        arguments, (m, k) = (state.attribution, state.fitted.working), state.equations.coef.shape
-        if indirect := isinstance(self.attribution, DoublyRobust):
-            loadings = self.attribution.loadings(sample, *arguments, deviations, jnp.arange(m))
-            working_scores = self.attribution.scores(*arguments)
-
-        def scores(take: Take, by_exposure: Array) -> Array:
-            direct = take(shares.events).T[:, None] * take(deviations).T + take(shares.exposure) * by_exposure
-            return direct + combine(loadings, working_scores(take)).reshape(m, k, -1) if indirect else direct
-
-        return state.equations.slopes(sample, shares.times(sample.weights), scores)
 
     def model_covariance(self, sample: Sample, state: AdditiveState) -> Float[Array, "p p"]:
         """Bordes, Dauxois and Joly (2014), §4.4; with α = 1, Lin and Ying's."""

@@ -1,6 +1,6 @@
 """Efron's ties: with d tied rows, log S⁰ becomes the mean of log(S⁰ − (l/d) Σ_tied wJ exp(βᵀZ)) over l < d."""
 
-from functools import reduce
+from functools import partial, reduce
 from math import prod
 from typing import Any
 
@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from crjax.core.arrays import divide, epsilon, pytree
+from crjax.core.arrays import cross, cumulate, divide, epsilon, pytree, weighted_squares
 from crjax.core.errors import DataError
 from crjax.core.sample import Sample, head_counts
-from crjax.core.solver import Derivatives, autodiff
+from crjax.core.solver import Derivatives, difference
 from crjax.estimators.cox.likelihood import Likelihood, RiskSums
 
 _ONE_BY_ONE = 8
+_POINTS = 128  # that are tied, in one block
 
 # Of the odd derivatives of log in the midpoint form of the Euler–Maclaurin formula: B₂ₖ(½) / (2k (2k − 1)).
 _SERIES: Any = (-1 / 24, 7 / 2880, -31 / 40320, 127 / 215040, -511 / 608256)
@@ -55,9 +56,34 @@ def _mean_log(share: Array, tied: Array) -> Array:
     return divide(singly + rest, tied)
 
 
+def _derivative(order: int, share: Array, tied: Array) -> Array:
+    if not order:
+        return _mean_log(share, tied)
+    return jax.jvp(lambda share: _derivative(order - 1, share, tied), (share,), (jnp.ones_like(share),))[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def mean_log(order: int, share: Array, tied: Array) -> Array:
+    """That derivative of `_mean_log` in the share. It is 0 without ties, so only the tied points are worked out.
+
+    Autodiff finds each derivative once for each point, however many directions it is then wanted in.
+    """
+    shape, (share, tied) = share.shape, (values.ravel() for values in jnp.broadcast_arrays(share, tied))
+    ranks = cumulate((tied > 1).astype(jnp.int32))
+
+    def block(number: Array, found: Array) -> Array:
+        points = jnp.searchsorted(ranks, 1 + number * _POINTS + jnp.arange(_POINTS))
+        return found.at[points].set(_derivative(order, share[points], tied[points]), mode="drop")
+
+    return lax.fori_loop(0, -(-ranks[-1] // _POINTS), block, jnp.zeros_like(share)).reshape(shape)
+
+
+mean_log.defjvp(lambda order, at, slopes: (mean_log(order, *at), mean_log(order + 1, *at) * slopes[0]))
+
+
 def jump_factor(share: Array, tied: Array) -> Array:
     """The baseline's jump over Breslow's, from the tied rows' `share` of the risk: the mean of 1/(1 − share l/d)."""
-    return 1 - share * jax.jvp(lambda share: _mean_log(share, tied), (share,), (jnp.ones_like(share),))[1]
+    return 1 - share * mean_log(1, share, tied)
 
 
 @pytree
@@ -73,10 +99,37 @@ class Efron(Likelihood):
 
     def risk(self, score: Array) -> RiskSums:
         plain = super().risk(score)
-        return plain._replace(sums=plain.sums * jnp.exp(_mean_log(self._share(plain, score), self.tied)))
+        return plain._replace(sums=plain.sums * jnp.exp(mean_log(0, self._share(plain, score), self.tied)))
 
     def derivatives(self, coef: Array) -> Derivatives:
-        return autodiff(lambda coef, self: self.loss(coef[None]), cost=self.tied.size)(coef, self)
+        """By autodiff in each point's two sums of relative risks: over those at risk, and over its failures."""
+        timeline, score = self.timeline, self.score(coef[None])
+        plain, failures = super().risk(score), timeline.at_exits(self.events)
+        relative = plain.relative_risk(score)
+
+        def both_sums(values: Array) -> tuple[Array, Array]:
+            return self.sums(values), timeline.at_exits(self.events * values)
+
+        def log_sum(sums: tuple[Array, Array]) -> Array:
+            risk = plain._replace(sums=sums[0])
+            return risk._replace(sums=sums[0] * jnp.exp(mean_log(0, risk.breslow(sums[1]), self.tied))).log_sum(
+                failures
+            )
+
+        sums, to_rows = jax.vjp(both_sums, relative)
+        (value, gradient), tangent = jax.linearize(jax.value_and_grad(log_sum), sums)
+        expected, moved = (relative * to_rows(gradient)[0])[:, 0], both_sums(relative * self.covariates)
+        ones, zeros = jnp.ones_like(failures), jnp.zeros_like(failures)
+        curvatures = tangent((ones, zeros))[1], tangent((zeros, ones))[1]
+        between = sum(
+            -cross(own[0] * moved[0] + own[1] * moved[1], x) for own, x in zip(curvatures, moved, strict=True)
+        )
+        slope = cross(expected[:, None] - self.events, self.covariates)[0]
+        return (
+            value - (self.events * score).sum(),
+            slope,
+            *difference(weighted_squares(self.covariates, expected), between),
+        )
 
     def corrected(self, jumps: Float[Array, "points m"], risk: RiskSums, score: Array) -> tuple[Array, Array]:
         """Efron's jumps from Breslow's, and the part of its own time's jump that each tied row is spared."""

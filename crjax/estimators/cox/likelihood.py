@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import bounded_exp, cross, divide, inner, pytree, weighted_squares
+from crjax.core.arrays import Take, bounded_exp, combine, cross, divide, inner, pytree, weighted_squares
 from crjax.core.sample import Sample, real_terms
 from crjax.core.solver import Derivatives, difference, invert_symmetric
 from crjax.core.timeline import Timeline
@@ -111,6 +111,42 @@ class Likelihood:
         expected = risk * self.timeline.while_at_risk(jumps[:, 0])
         between = self.timeline.squares_at_risk(self.covariates, risk, divide(jumps, sums)[:, 0])
         return expected, weighted_squares(self.covariates, expected), between
+
+    def influence(self, score: Array, inverse: Float[Array, "c k k"], scores_by_row: Any) -> Float[Array, "c k n"]:
+        """On the coefficients, by `Attributed.scores_by_row`, for this class's own risk sets and ties.
+
+        Rows interact only through each point's risk-set sum S and failures D. Autodiff works in those two, and the
+        rest is running sums of the covariates.
+        """
+        timeline, covariates, risk = self.timeline, self.covariates, self.risk(score)
+        relative, failures, cost = risk.relative_risk(score), timeline.at_exits(self.events), 2 * inverse[:, 0].size
+        gradient = jax.grad(lambda sums, failures: risk._replace(sums=sums).log_sum(failures), (0, 1))
+        (jumps, _), (curvature, mixed) = jax.jvp(
+            lambda sums: gradient(sums, failures), (risk.sums,), (jnp.ones_like(failures),)
+        )
+
+        def rows_last(values: Array) -> Array:
+            return jnp.moveaxis(values, 0, -1)
+
+        def weighted(take: Take) -> Array:
+            return (take(relative) * take(self.exposure)[:, None])[:, :, None] * take(covariates)[:, None]
+
+        sums = timeline.in_blocks(weighted, lambda _, same: same, cost=cost, at_risk=True)  # ∂S/∂β
+
+        def deviations(take: Take, causes: Any) -> Array:
+            exits = take(timeline.exit)
+            return take(covariates).T - rows_last(mixed[exits, causes, None] * sums[exits, causes])
+
+        def increments(take: Take) -> tuple[Array, Array]:
+            return take(jumps), take(curvature)[:, :, None] * take(sums)
+
+        def finish(take: Take, integrals: tuple[Array, Array]) -> Array:
+            hazard, moved = map(rows_last, integrals)
+            by_exposure = -take(relative).T[:, None] * (take(covariates).T * hazard[:, None] + moved)
+            return jax.vmap(combine)(inverse, scores(take, by_exposure))
+
+        scores = scores_by_row(deviations)
+        return timeline.in_blocks(increments, finish, cost=cost)
 
     def expected(self, coef: Float[Array, "c k"]) -> Float[Array, "n c"]:
         """Each row's expected events, with its weight."""

@@ -15,8 +15,9 @@ from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
 from crjax.core.curves.separable import Separable
-from crjax.core.model import Offers, Parameters, Profile, Variables
+from crjax.core.model import Offers, Parameters, Profile, Variables, is_small
 from crjax.core.sample import Sample
+from crjax.core.solver import inverse_hessian
 from crjax.estimators.cox import efron
 from crjax.estimators.cox.likelihood import Likelihood, RiskSums
 from crjax.estimators.cox.regression import CoxState, PartialLikelihood
@@ -49,6 +50,18 @@ class Cox(PartialLikelihood):
         if self.ties == "breslow":
             return Likelihood(*parts, spells=state.spells)
         return efron.Efron(*parts, efron.tied_rows(sample, weights, shares.events), spells=state.spells)
+
+    def influence(self, sample: Sample, state: CoxState) -> Array:
+        """With Breslow's ties, a large sample's is found block by block, so that it stays in cache."""
+        if self.ties != "breslow" or self.shared or not self.by_row or is_small(sample):
+            return super().influence(sample, state)
+        likelihood, coef = self.likelihood_at(sample, state, Variables.fitted(sample, state)), state.fitted.coef
+        inverse = inverse_hessian(likelihood.loss, state.coef, state.inverse).reshape(2 * state.coef.shape)
+        scores = partial(self.scores_by_row, sample, state)
+        found = likelihood.influence(
+            state.score(coef.reshape(state.coef.shape)), jnp.einsum("jkjl->jkl", inverse), scores
+        )
+        return found.reshape(coef.size, len(sample.time))
 
     def increments(
         self, sample: Sample, state: CoxState, grid: Grid, shares: Callable[[Any], Shares], *, own: bool = True
