@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
+from crjax.api.censoring import subdistribution_options
 from crjax.api.fit import Fit
 from crjax.core.attribution import Attribution
 from crjax.core.attribution.masking import Masking
@@ -19,7 +20,6 @@ from crjax.estimators.nonparametric import KIND as NONPARAMETRIC
 from crjax.estimators.parametric.labels import parametric_kind
 from crjax.files.cells import as_list
 from crjax.results.analysis import Analysis
-from crjax.results.censoring import subdistribution_options
 from crjax.tables import Outcome, prepare
 
 # The one list of models. `crjax` exports them, and the command line takes its choices and flags from their signatures.

@@ -258,8 +258,8 @@ def map_in_blocks(function: Callable[[Array], Any], count: int, *, cost: int) ->
 
 
 def block_rows(cost: int) -> int:
-    """How many rows of `cost` numbers each stay in a core's cache."""
-    return max(64, BLOCK // 32 // max(1, cost))
+    """How many rows of `cost` numbers each stay in a core's cache; but enough for a matrix product to be quick."""
+    return max(min(256, max(64, BLOCK)), BLOCK // 32 // max(1, cost))
 
 
 def sum_in_blocks(function: Callable[[Array, Any], T], weights: Array, rows: Any, *, cost: int, axis: Any = 0) -> T:
@@ -296,12 +296,12 @@ def whole(values: Array, axis: int = 0) -> Array:
     return values
 
 
-def sum_over(rows: Array, function: Callable[[Take, Array], T], *, cost: int) -> T:
+def sum_over(rows: Array, function: Callable[[Take, Array], T], *, size: int) -> T:
     """Add up `function(take, counted)` over blocks of the chosen `rows`, so that the other rows cost nothing.
 
     It must be a sum in which a row adds nothing unless it is `counted`.
     """
-    count, size = len(rows), block_rows(cost)
+    count = len(rows)
     if count <= size:
         return function(whole, rows)
     ranks = cumulate(rows.astype(jnp.int32))

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from crjax.core.arrays import Take, combine, cross, inner, sum_in_blocks, sum_over
+from crjax.core.arrays import Take, block_rows, combine, cross, inner, sum_in_blocks, sum_over
 from crjax.core.solver import Derivatives
 
-_WORTH_CHOOSING = 12  # coefficients, from which it pays to pick out the rows that have any weight
+_WORTH_CHOOSING = 24  # coefficients, from which it pays to pick out the rows that have any weight
 
 
 def by_coefficient(slopes: Float[Array, "*d n"], design: Float[Array, "q n"]) -> Float[Array, "d*q n"]:
@@ -82,7 +82,7 @@ def derivatives_by_row(
     cost = sum(coef.size for coef in coefs)
     if not sparse or cost < _WORTH_CHOOSING:
         return sum_in_blocks(block, weights, (designs, rows), cost=cost, axis=-1)
-    return sum_over((jnp.atleast_2d(weights) != 0).any(axis=0), of_chosen, cost=cost)
+    return sum_over((jnp.atleast_2d(weights) != 0).any(axis=0), of_chosen, size=block_rows(cost))
 
 
 def with_intercept(covariates: Float[Array, "n k"]) -> Float[Array, "k+1 n"]:

@@ -83,7 +83,7 @@ class Analysis:
             if data.set_sizes.max() <= 1:
                 # With nothing missing, π is 1 and the working models have no effect: do not compile or fit them.
                 model = _replace_parts(model, Modelled, lambda _: CompleteCase())
-            solved = Solved.of(model, sample, once=variance.kind != "bootstrap")
+            solved = Solved.of(model, sample, once=variance.kind != "bootstrap", floored=variance.floored)
         assumes_masking = name in ("masked", "gls", "impute", "likelihood") and data.resolved is None
         used = checked_masking(masking) if assumes_masking else None
         return cls(kind, data, name, used, by, solved, variance, own, pieces and pieces.row)

@@ -12,7 +12,6 @@ from crjax.estimators import nonparametric
 from crjax.estimators.methods import working_models
 from crjax.files.cells import as_list, value_of
 from crjax.results.analysis import Analysis
-from crjax.runtime.programs import to_numpy
 from crjax.runtime.settings import own_settings
 from crjax.tables import Marginal, Prepared
 from crjax.tables.labels import Labels
@@ -117,5 +116,5 @@ def _default_design(analysis: Analysis) -> np.ndarray:
     """The fit's, in the order of the table's rows."""
     data, solved = analysis.data, analysis.solved
     with own_settings():
-        design = to_numpy(solved.on_sample(default_design, dummies(data.levels)))
+        design = np.asarray(solved.on_sample(default_design, dummies(data.levels)))
     return design[np.argsort(solved.sample.order)[: len(data.time)]]

@@ -11,9 +11,9 @@ from crjax.core.errors import DataError
 from crjax.core.model import Model, Solution
 from crjax.core.sample import Sample
 from crjax.core.sorting import invert
+from crjax.estimators.parametric.residual_hazards import FittedRows, Hazard
 from crjax.results.analysis import Analysis
 from crjax.results.curves.thinning import refined, thinned
-from crjax.results.residual_hazards import FittedRows, Hazard
 from crjax.tables import Prepared
 
 
@@ -90,7 +90,7 @@ def cox_snell_hazards(analysis: Analysis) -> list[tuple[np.ndarray, np.ndarray] 
     summed = of_subjects(residual.sum(axis=1), 1, failed)
     if not analysis.offers.family:
         return [summed, *(of_subjects(residual[:, j], exposure, shares[:, j]) for j in range(m))]
-    if (rows := FittedRows.of(analysis)) is None:
+    if (rows := FittedRows.of(analysis.solved)) is None:
         return [None] * (m + 1)
     summed = _steps(*rows.hazard(range(m))) if rows.inspected.any() else summed
     return [summed, *(_steps(*rows.hazard([j])) for j in range(m))]

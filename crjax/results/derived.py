@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import jax
@@ -83,7 +84,7 @@ def _index(answer: Any) -> pd.Index:
     """A line for each number: by its places in an array, or by its key and its place in that key's flattened array."""
     if not isinstance(answer, Mapping):
         shape = jnp.asarray(answer).shape
-        return pd.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else pd.RangeIndex(*shape or (1,))
+        return pd.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else pd.RangeIndex(prod(shape))
     if not any(jnp.asarray(x).ndim for x in answer.values()):
         return pd.Index(list(answer), name="name", tupleize_cols=False)
     lines = [(name, place) for name, x in answer.items() for place in range(jnp.asarray(x).size)]
@@ -144,11 +145,11 @@ def derive(findings: Findings, function: Any, scale: str, null: Any, level: floa
                 lambda *values: _flat(function(results._with(list(values)))),
                 on_scale,
             )
-        except jax.errors.JAXTypeError as error:
+        except jax.errors.JAXTypeError as cause:
             raise DataError(
                 "The function cannot be differentiated. Write it with jax.numpy, in place of numpy, math and float, "
                 "and with jax.numpy.where in place of if."
-            ) from error
+            ) from cause
         centre, error = np.where(inside & ~(thin & (se == 0)), link(estimate), np.nan), se / stretch
         columns = {
             "estimate": estimate,

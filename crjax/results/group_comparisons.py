@@ -84,7 +84,7 @@ class Groups(NamedTuple):
     def _ends_early(self, until: np.ndarray) -> bool:
         """Whether some group's curve is not known that far, as when its last failure leaves a survival above 0."""
         analysis, data = self.analysis, self.analysis.data
-        ends = pd.Series(np.where(data.kept, data.time, 0)).groupby(data.groups).max()
+        ends = pd.Series(np.where(data.kept, data.time, 0)).groupby(np.asarray(data.groups)).max()
         short = (Profile(np.zeros((1, 0)), None, group) for group in ends.index[ends < data.tied(until).item()])
         curves = (analysis.curves(analysis.request("incidence"), until, profile, errors=False) for profile in short)
         return any(np.isnan(curve["estimate"]).any() for curve in curves)

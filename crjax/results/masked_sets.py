@@ -56,7 +56,7 @@ def groups_of(analysis: Analysis) -> list[Any]:
 def attribution_in(model: Any, sample: Sample, state: Any, group: Any) -> tuple[Any, Sample, Any]:
     """A model's attribution, with the sample that it was fitted to and its state, for one of `groups_of`."""
     if group is not None:
-        return attribution_in(model.inner, *model.of_group(sample, state, group), None)
+        model, (sample, state) = model.inner, model.of_group(sample, state, group)
     return model.attribution, sample, state.attribution
 
 

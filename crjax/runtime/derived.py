@@ -44,9 +44,9 @@ class Part(NamedTuple):
     def curve(cls, solved: Solved, request: Request, times: np.ndarray, profile: Any) -> "Part":
         plan = Plan.of(solved, request, times, profile)
         ((value, _, watched, _),), span = plan.shown(times, request.monotone), plan.span(times)
-        blocks = [(block, *plan.at(times[block], each_costs=True)) for block in plan.blocks(len(times))]
+        blocks: list[Any] = [(block, plan.at(times[block], each_costs=True)[0]) for block in plan.blocks(len(times))]
         moved = np.where(span > 0, risen(request.kind, span, value), np.inf)
-        return cls(value, np.isfinite(value) & watched, *plan.at(times, each_costs=True), blocks, moved)
+        return cls(value, np.isfinite(value) & watched, plan.at(times, each_costs=True)[0], blocks, moved)
 
 
 def delta_method(

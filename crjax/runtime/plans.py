@@ -1,8 +1,7 @@
 """The programs that give a combination of curves and its influence. The choice among them changes only the time."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -32,11 +31,13 @@ from crjax.runtime.solved import Solved
 MOST_INFLUENCE = 150_000_000  # rows × parameters, which one pass holds in memory
 _MOST_BY_UNIT = 2**24  # rows × values of a curve, in one block of passes
 
+# A marginal curve's work grows with the square of the rows, and with its times. From these on, it repays optimised code.
+_MANY_SUBJECTS, _MANY_TIMES = 1000, 90
+
 
 def _parameter_count(solved: Solved) -> int:
-    return sum(np.size(leaf) for leaf in jax.tree.leaves(solved.solution.state.fitted)) + solved.model.local_size(
-        solved.solution.state
-    )
+    state = solved.solution.state
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(state.fitted)) + solved.model.local_size(state)
 
 
 def in_one_pass(solved: Solved, kind: str, profile: Profile) -> bool:
@@ -83,14 +84,13 @@ class Plan:
 
     def at(self, times: Any, *, each_costs: bool = False) -> list[Wanted]:
         """The sides at those times, which may be followed by padding."""
-        padded = times if self.traced else padded_times(times, each_costs=each_costs or self._marginal)
+        each_costs |= self._marginal and len(self.solved.sample.time) >= _MANY_SUBJECTS
+        padded = times if self.traced else padded_times(times, each_costs=each_costs)
         return [replace(side, times=padded) for side in self.sides]
 
     def _stage(self, function: Any, *arguments: Any) -> Any:
-        """A marginal curve's work grows with the square of the rows, and soon repays optimised code."""
-        return self.solved.tabulated.run(
-            function, *arguments, refits=self._marginal and len(self.solved.sample.time) >= 1000
-        )
+        heavy = self._marginal and len(self.solved.sample.time) >= _MANY_SUBJECTS
+        return self.solved.tabulated.run(function, *arguments, heavy=heavy)
 
     def span(self, times: Any) -> Any:
         """How long after the curves' start each time is, as a column."""
@@ -102,21 +102,17 @@ class Plan:
         return estimate[: len(times)], rows
 
     def _shown(self, side: Wanted, times: Any) -> Shown:
-        (estimate, rows), span, entry = self._values(side, times), self.span(times), self.solved.sample.entry
-        watched, vanished = np.True_, np.False_
-        if (steps := self.solved.unsettled) is not None:
+        (estimate, rows), span, solved = self._values(side, times), self.span(times), self.solved
+        watched, vanished, entry = np.True_, np.False_, solved.sample.entry
+        if (steps := solved.unsettled) is not None:
             probe = replace(side, monotone=False, kind=INTEGRANDS.get(side.kind, side.kind))
-            slopes, raw = (
-                to_numpy(self._stage(stages.along, probe, steps))[:, : len(times)],
-                self._values(probe, times)[0],
-            )
-            estimate, vanished = in_the_limit(side.kind, span, estimate, raw, slopes, (steps[0] != 0).any())
+            slopes = to_numpy(self._stage(stages.along, probe, steps))[:, : len(times)]
+            raw, running = self._values(probe, times)[0], (steps[0] != 0).any()
+            estimate, vanished = in_the_limit(side.kind, span, estimate, raw, slopes, running)
         estimate = merged(self.combination.columns, side.kind, estimate)
-        if self.solved.model.offers.family:  # a curve that has not moved because a parameter is infinite has no limits
-            infinite, start = (
-                to_numpy(self.solved.solution.status) == Status.INFINITE_COEFFICIENT,
-                risen(side.kind, span, 0 * span),
-            )
+        if solved.model.offers.family:  # a curve that has not moved because a parameter is infinite has no limits
+            infinite = to_numpy(solved.solution.status) == Status.INFINITE_COEFFICIENT
+            start = risen(side.kind, span, 0 * span)
             watched = ~(infinite & (abs(estimate - start) <= 64 * epsilon(estimate) * start) & (span > 0))
         elif entry is not None:
             xp = namespace(entry, rows, times)
@@ -145,24 +141,33 @@ class Plan:
             for one in each
         ]
 
-    def blocks(self, count: int) -> Iterator[slice]:
+    def blocks(self, count: int) -> list[slice]:
         """Of so many times, as many at once as leave room for each unit's influence."""
-        size = (BLOCK if self.traced else _MOST_BY_UNIT) // self.solved.sample.candidates.size
-        size = size if size < 4 else padded_count(size * 2 // 3)
-        return (slice(start, start + max(size, 1)) for start in range(0, count, max(size, 1)))
+        room = (BLOCK if self.traced else _MOST_BY_UNIT) // self.solved.sample.candidates.size
+        size = max(room, 1) if room < 4 else padded_count(room * 2 // 3)
+        return [slice(start, start + size) for start in range(0, count, size)]
 
     def _by_passes(self, times: Any, pools: Pools | None) -> FirstOrder:
         """By a pass over the data for each time and cause."""
+        sample, blocks = self.solved.sample, self.blocks(len(times))
+        size = min(blocks[0].stop, len(times))
+        heavy = self._marginal and (len(sample.time) >= _MANY_SUBJECTS or size >= _MANY_TIMES)
 
         def block(times: Any) -> FirstOrder:
-            curves = [self.route.influence(side) for side in self.at(times, each_costs=True)]
-            found = to_numpy(run(stages.by_units, curves, self.combination, pools, quick=is_small(self.solved.sample)))
-            return _first(len(times), found)
+            curves = [self.route.influence(side, heavy=heavy) for side in self.at(times, each_costs=True)]
+            return _first(size, to_numpy(run(stages.by_units, curves, self.combination, pools, quick=is_small(sample))))
 
-        parts = [block(times[chosen]) for chosen in self.blocks(len(times))]
-        xp = namespace(parts)
-        variance, jacobian, pooled = zip(*parts, strict=True)
-        return FirstOrder(xp.concatenate(variance), xp.concatenate(jacobian), pools and xp.concatenate(pooled, axis=1))
+        # All blocks are of one size, so that they share a program.
+        stack = namespace(times).pad(times, (0, size * len(blocks) - len(times)), mode="edge").reshape(-1, size)
+        if self.traced and len(stack) > 1:
+            found = lax.map(block, stack)
+        else:
+            parts = list(map(block, stack))
+            found = jax.tree.map(lambda *each: namespace(each).stack(each), *parts)
+        xp, (variance, jacobian, pooled) = namespace(found), found
+        return _first(
+            len(times), FirstOrder(xp.concatenate(variance), xp.concatenate(jacobian), pools and xp.hstack(pooled))
+        )
 
     def _states(self, times: Any) -> tuple[Any, ...]:
         """The arguments of the stages that work `by_states`."""
@@ -201,11 +206,14 @@ class Plan:
         def combined(*curves: Any) -> Any:
             return self.combination(*(curve[:, : len(times)] for curve in curves))
 
-        return self.route.variance(self.at(times), combined, lambda pools: self._first_order(times, pools))
+        return self.route.variance(
+            self.at(times, each_costs=self._marginal), combined, partial(self._first_order, times)
+        )
 
     def band(self, request: Request, times: Any, rows: Any) -> tuple[Any, Any]:
         """The critical values, and whether each time is within the band's range."""
         solved = self.solved
+        grid: Any
         grid, failures = to_numpy(solved.on_sample(bands.band_times, rows, request.band_range))
         if self._marginal:  # each time takes a pass over all the subjects
             grid = np.append(np.quantile(np.unique(grid), np.linspace(0, 1, 94), method="nearest"), grid[-2:])

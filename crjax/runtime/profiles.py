@@ -113,8 +113,8 @@ def _walked(solved: Solved, request: Request, times: np.ndarray, profiles: Seque
         some = solved.profile(Profile(covariates[np.resize(rows, _WALKERS)]))
         wanted = Wanted(some, kind=request.kind, monotone=request.monotone)
         values = to_numpy(run(proportional.walk, wanted, jumps, passed, risk, quick=False))
-        values = np.where(to_numpy(defined)[back], values[: len(rows), back], np.nan)
-        return {"estimate": merged(request.columns, request.kind, values)}
+        estimate = np.where(to_numpy(defined)[back], values[: len(rows), back], np.nan)
+        return {"estimate": merged(request.columns, request.kind, estimate)}
 
     for stratum in np.unique(strata).tolist():
         rows = np.flatnonzero(strata == stratum)

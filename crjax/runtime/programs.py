@@ -128,11 +128,11 @@ def _are_known(*options: tuple[str, Any]) -> bool:
 _jitted = cache(jax.jit)
 
 
-def run(function: Callable[..., T], *arguments: Any, quick: bool, refits: bool = False) -> T:
+def run(function: Callable[..., T], *arguments: Any, quick: bool, heavy: bool = False) -> T:
     """Call `function`, compiled in the caller's precision: by JAX if it is being transformed, and otherwise here.
 
     With `quick`, the machine code is not optimised, which for little work would take far longer than it could save.
-    A program that `refits` a hundred times or more is optimised even so, and then runs three to six times faster.
+    A `heavy` one, such as one that refits a hundred times, is optimised even so, and then runs three to six times faster.
     """
     refuse_forked()
     if is_traced(arguments) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
@@ -144,12 +144,12 @@ def run(function: Callable[..., T], *arguments: Any, quick: bool, refits: bool =
         return function(*arguments)
 
     def compile_it() -> Any:
-        options = compiler_options(jax.default_backend(), quick=quick and not refits, small_kernels=quick)
+        options = compiler_options(jax.default_backend(), quick=quick and not heavy, small_kernels=quick)
         return compile_with_own_settings(jax.jit(own, compiler_options=options), *arguments, x64=x64)
 
     with own_settings(x64=x64):
         leaves, structure = jax.tree.flatten(arguments)
-        key = function, structure, tuple(map(jax.typeof, leaves)), quick, refits, x64, jax.default_device.value
+        key = function, structure, tuple(map(jax.typeof, leaves)), quick, heavy, x64, jax.default_device.value
         return kept_program(key, lambda: disk_cache.load_or_compile(key, compile_it))(*arguments)
 
 

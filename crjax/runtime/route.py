@@ -67,11 +67,11 @@ class Route:
             return None
         return self.solved.remembered("few at risk", lambda: self.solved.on_sample(few_at_risk_scale))
 
-    def influence(self, result: Result) -> Influence:
+    def influence(self, result: Result, *, heavy: bool = False) -> Influence:
         """By a pass over the data for each of its values."""
         arguments = result, self.on_coefficients, self.few_at_risk
         solved = self.solved.tabulated if self.tabulated else self.solved
-        return solved.run(influence.influence, *arguments, by_strata=self.how.by_strata)
+        return solved.run(influence.influence, *arguments, by_strata=self.how.by_strata, heavy=heavy)
 
     def variance(
         self,
@@ -84,7 +84,7 @@ class Route:
         solved, how = self.solved, self.how
         if how.kind == "bootstrap":
             stacks, places = _stacked(results)
-            values, kept = to_numpy(solved.run(influence.resampled, stacks, how.plain, refits=True))
+            values, kept = to_numpy(solved.run(influence.resampled, stacks, how.plain, heavy=True))
             changes = centred(function(*(values[stack][:, place] for stack, place in places)), kept)
             return product(changes, changes)
 
@@ -93,7 +93,7 @@ class Route:
         found = to_numpy(first_order(refits and run(Deletions.pools, refits.deletions, sample, quick=True)))
         variance = found.variance
         if refits is not None:
-            options = {"by_strata": how.by_strata, "refits": not how.adaptive}
+            options = {"by_strata": how.by_strata, "heavy": not how.adaptive}
             values = function(
                 *(to_numpy(solved.run(influence.without_each, one, refits, **options)) for one in results)
             )

@@ -20,10 +20,16 @@ from crjax.core.sorting import namespace
 from crjax.core.status import Status
 from crjax.runtime.padding import padded, padded_count, widened
 from crjax.runtime.programs import Kept, run, to_numpy
+from crjax.runtime.threads import background
 
 T = TypeVar("T")
 
 _MOST_TABULATED = 1_000_000  # derivatives of shares
+
+
+def _support(model: Model, sample: Sample) -> floors.Support:
+    support = floors.shared_support if len(model.shape(sample)) == 1 else floors.support_by_cause
+    return to_numpy(run(support, sample, quick=is_small(sample)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +43,20 @@ class Solved:
     _known: Kept = field(default_factory=lambda: Kept(32), init=False)
 
     @classmethod
-    def of(cls, model: Model, sample: Sample, *, once: bool = True) -> "Solved":
-        """Fit the model. If that is not to be done just `once`, but for every resample, terms are not padded."""
+    def of(cls, model: Model, sample: Sample, *, once: bool = True, floored: bool = False) -> "Solved":
+        """Fit the model. If that is not to be done just `once`, but for every resample, terms are not padded.
+
+        If its errors are to be `floored`, the failures behind its effects are counted meanwhile.
+        """
         size = sample.covariates.shape[0], sample.covariates.shape[1]
         if not is_traced(model, sample):
             model, sample = padded(model, sample, terms=once)
-        return cls(model, sample, run(estimates.solve, model, sample, quick=is_small(sample)), size)
+        with background(sample, allowed=not is_traced(model), however_large=True) as start:
+            support = start(lambda: _support(model, sample)) if floored and floors.has_floor(model, sample) else None
+            solved = cls(model, sample, run(estimates.solve, model, sample, quick=is_small(sample)), size)
+            if support is not None:
+                solved.remembered("support", support)
+        return solved
 
     def with_model(self, model: Model) -> "Solved":
         """Another model of the same form, fitted to the same sample."""
@@ -53,10 +67,10 @@ class Solved:
         # A JAX array is cut down to float32 when it is unpickled outside 64-bit mode.
         return Solved, (*to_numpy((self.model, self.sample, self.solution)), self.size)
 
-    def run(self, function: Callable[..., T], *arguments: Any, by_strata: bool = False, refits: bool = False) -> T:
+    def run(self, function: Callable[..., T], *arguments: Any, by_strata: bool = False, heavy: bool = False) -> T:
         """`function(model, sample, solution, *arguments)`, on the padded problem. `by_strata` makes them clusters."""
         sample = replace(self.sample, cluster=self.sample.strata) if by_strata else self.sample
-        return run(function, self.model, sample, self.solution, *arguments, quick=is_small(sample), refits=refits)
+        return run(function, self.model, sample, self.solution, *arguments, quick=is_small(sample), heavy=heavy)
 
     def on_sample(self, function: Callable[..., T], *arguments: Any) -> T:
         """`function(sample, *arguments)`, which serves every model."""
@@ -117,7 +131,7 @@ class Solved:
         """The jackknife that `variance` asks for."""
         shared = Variance(refits=variance.refits, adaptive=variance.adaptive, needed=variance.needed)
         # Optimising would lengthen the first run of the command line's default fit, the additive one, by a tenth.
-        how = {"by_strata": variance.by_strata, "refits": not (self.model.offers.closed_form and variance.adaptive)}
+        how = {"by_strata": variance.by_strata, "heavy": not (self.model.offers.closed_form and variance.adaptive)}
         return self.remembered(
             ("jackknife", variance.refits, variance.by_strata),
             lambda: self.run(estimates.refits, shared, self.on_coefficients, **how),
@@ -133,7 +147,7 @@ class Solved:
 
     def _unfloored(self, variance: Variance) -> Estimate:
         influence = covariance = None
-        found_too, how = {}, {"by_strata": variance.by_strata, "refits": variance.kind == "bootstrap"}
+        found_too, how = {}, {"by_strata": variance.by_strata, "heavy": variance.kind == "bootstrap"}
         if variance.kind == "jackknife":
             refits = self.refits(variance)
             covariance, found_too["refitted"] = refits.covariance, to_numpy(refits.deletions.count)
@@ -145,8 +159,7 @@ class Solved:
     @property
     def support(self) -> floors.Support:
         """What each of the padded effects rests on."""
-        support = floors.shared_support if len(self.model.shape(self.sample)) == 1 else floors.support_by_cause
-        return self.remembered("support", lambda: to_numpy(self.on_sample(support)))
+        return self.remembered("support", lambda: _support(self.model, self.sample))
 
     def shortfall(self, variance: Variance, covariance: Any = None) -> Any:
         """`floors.shortfall` of the padded `covariance`, which is by `variance`; None if it is nothing."""

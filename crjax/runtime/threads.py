@@ -1,7 +1,7 @@
 """Independent pieces of a small analysis, at the same time.
 
 Compiling and running leave Python free to trace or draw, and a small program uses only one core. A large one uses them
-all, and two at once would only double the memory.
+all for much of its time, and two at once take more memory.
 """
 
 import threading
@@ -28,11 +28,16 @@ Start = Callable[[Callable[[], Any]], Callable[[], Any]]  # from a job to what w
 
 
 @contextmanager
-def background(sample: Sample, *, allowed: bool = True) -> Iterator[Start]:
+def background(sample: Sample, *, allowed: bool = True, however_large: bool = False) -> Iterator[Start]:
     """A way to start jobs that work on `sample`. Where threads would not help, a job runs when its result is wanted."""
     threads = min(cores(), 4)
     concrete = allowed and not is_traced(sample) and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    if not concrete or threads == 1 or not is_small(sample) or threading.current_thread().name.startswith(_NAME):
+    if (
+        not concrete
+        or threads == 1
+        or not (however_large or is_small(sample))
+        or threading.current_thread().name.startswith(_NAME)
+    ):
         yield cache
         return
     x64, device = bool(jax.enable_x64.value), jax.default_device.value

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-from crjax.core.optimise import minimise_nonconvex
 from crjax.core.solver import autodiff, diverging, implicit, invert_symmetric, minimise
+from crjax.estimators.optimise import minimise_nonconvex
 
 
 def test_the_sweep_inverts_and_drops_aliased_columns():

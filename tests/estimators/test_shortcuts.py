@@ -131,7 +131,7 @@ def test_a_built_in_familys_derivatives_and_chart(family):
 
 
 @pytest.mark.usefixtures("small_blocks")
-@pytest.mark.parametrize(("classes", "terms"), [(2, 3), (4, 7), (6, 3)])
+@pytest.mark.parametrize(("classes", "terms"), [(2, 3), (4, 7), (6, 5)])
 def test_a_working_models_derivatives(classes, terms):
     random = np.random.default_rng(0)
     data = random.normal(size=(terms, 150)), random.random((classes, 150)), random.normal(size=classes - 1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from crjax.core.arrays import Take, combine, cross, pytree, sum_over
+from crjax.core.arrays import Take, block_rows, combine, cross, pytree, sum_over
 from crjax.core.attribution.base import Modelled, Shares, WorkingModels, known_causes
 from crjax.core.attribution.inverse_probability import InverseProbability, inverse_probability
 from crjax.core.attribution.logistic import Logit, class_probabilities, fit_logit
@@ -91,7 +91,7 @@ class DoublyRobust(Modelled):
                     for x, model in zip(slopes, models, strict=True)
                 ]
 
-            sums = sum_over(sample.failed, block, cost=len(slopes[1]) * len(state.cause.design))
+            sums = sum_over(sample.failed, block, size=block_rows(len(slopes[1]) * len(state.cause.design)))
             return [x.reshape(len(own), -1, x.shape[1]).swapaxes(0, 1) for x, own in zip(sums, slopes, strict=True)]
 
         each = zip(lax.map(of_cause, causes), models, strict=True)

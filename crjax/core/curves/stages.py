@@ -126,5 +126,6 @@ def pooled_by_states(
 def by_units(curves: list[Influence], combination: Combination, pools: Pools | None) -> FirstOrder:
     """All of those, from each unit's influence on each curve."""
     factors = combination.jacobians([curve.value for curve in curves])
+    by_unit: Any
     by_unit, jacobian = (sum(map(jnp.matmul, factors, each)) for each in list(zip(*curves, strict=True))[1:])
     return FirstOrder((by_unit**2).sum(axis=2), jacobian, pools and pools.sums(jnp.moveaxis(by_unit, 2, 0)))

@@ -1,5 +1,6 @@
 """Efron's ties: with d tied rows, log S⁰ becomes the mean of log(S⁰ − (l/d) Σ_tied wJ exp(βᵀZ)) over l < d."""
 
+from collections.abc import Sequence
 from functools import partial, reduce
 from math import prod
 from typing import Any
@@ -9,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from crjax.core.arrays import cross, cumulate, divide, epsilon, pytree, weighted_squares
+from crjax.core.arrays import Take, cross, cumulate, divide, epsilon, inner, pytree, sum_over, weighted_squares
 from crjax.core.errors import DataError
 from crjax.core.sample import Sample, head_counts
 from crjax.core.solver import Derivatives, difference
 from crjax.estimators.cox.likelihood import Likelihood, RiskSums
 
 _ONE_BY_ONE = 8
-_POINTS = 128  # that are tied, in one block
+_POINTS = 64  # that are tied, in one block
 
 # Of the odd derivatives of log in the midpoint form of the Euler–Maclaurin formula: B₂ₖ(½) / (2k (2k − 1)).
 _SERIES: Any = (-1 / 24, 7 / 2880, -31 / 40320, 127 / 215040, -511 / 608256)
@@ -62,20 +63,24 @@ def _derivative(order: int, share: Array, tied: Array) -> Array:
     return jax.jvp(lambda share: _derivative(order - 1, share, tied), (share,), (jnp.ones_like(share),))[1]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def mean_log(order: int, share: Array, tied: Array) -> Array:
-    """That derivative of `_mean_log` in the share. It is 0 without ties, so only the tied points are worked out.
-
-    Autodiff finds each derivative once for each point, however many directions it is then wanted in.
-    """
+def _at_ties(orders: Sequence[int], share: Array, tied: Array) -> Float[Array, "orders ..."]:
+    """Some derivatives of `_mean_log` in the share. All are 0 without ties, so only the tied points are worked out."""
     shape, (share, tied) = share.shape, (values.ravel() for values in jnp.broadcast_arrays(share, tied))
     ranks = cumulate((tied > 1).astype(jnp.int32))
 
     def block(number: Array, found: Array) -> Array:
         points = jnp.searchsorted(ranks, 1 + number * _POINTS + jnp.arange(_POINTS))
-        return found.at[points].set(_derivative(order, share[points], tied[points]), mode="drop")
+        values = jnp.stack([_derivative(order, share[points], tied[points]) for order in orders])
+        return found.at[:, points].set(values, mode="drop")
 
-    return lax.fori_loop(0, -(-ranks[-1] // _POINTS), block, jnp.zeros_like(share)).reshape(shape)
+    nothing = jnp.zeros((len(orders), len(share)), share.dtype)
+    return lax.fori_loop(0, -(-ranks[-1] // _POINTS), block, nothing).reshape(len(orders), *shape)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def mean_log(order: int, share: Array, tied: Array) -> Array:
+    """One of those. Autodiff finds the next once for each point, however many directions it is then wanted in."""
+    return _at_ties([order], share, tied)[0]
 
 
 mean_log.defjvp(lambda order, at, slopes: (mean_log(order, *at), mean_log(order + 1, *at) * slopes[0]))
@@ -106,30 +111,32 @@ class Efron(Likelihood):
         timeline, score = self.timeline, self.score(coef[None])
         plain, failures = super().risk(score), timeline.at_exits(self.events)
         relative = plain.relative_risk(score)
-
-        def both_sums(values: Array) -> tuple[Array, Array]:
-            return self.sums(values), timeline.at_exits(self.events * values)
+        sums, to_rows = jax.vjp(lambda values: (self.sums(values), timeline.at_exits(self.events * values)), relative)
+        share = plain.breslow(sums[1])
+        series = _at_ties(range(3), share, self.tied)
 
         def log_sum(sums: tuple[Array, Array]) -> Array:
+            """To second order, which is all that Newton's method needs."""
             risk = plain._replace(sums=sums[0])
-            return risk._replace(sums=sums[0] * jnp.exp(mean_log(0, risk.breslow(sums[1]), self.tied))).log_sum(
-                failures
-            )
+            change = risk.breslow(sums[1]) - share
+            return risk.log_sum(failures) + inner(failures, series[0] + change * (series[1] + change * series[2] / 2))
 
-        sums, to_rows = jax.vjp(both_sums, relative)
         (value, gradient), tangent = jax.linearize(jax.value_and_grad(log_sum), sums)
-        expected, moved = (relative * to_rows(gradient)[0])[:, 0], both_sums(relative * self.covariates)
         ones, zeros = jnp.ones_like(failures), jnp.zeros_like(failures)
-        curvatures = tangent((ones, zeros))[1], tangent((zeros, ones))[1]
-        between = sum(
-            -cross(own[0] * moved[0] + own[1] * moved[1], x) for own, x in zip(curvatures, moved, strict=True)
-        )
+        (in_risk, mixed), (_, in_failures) = tangent((ones, zeros))[1], tangent((zeros, ones))[1]
+        of_risk = self.sums(relative * self.covariates)
+        of_failures = timeline.at_exits(self.events * relative * self.covariates)
+
+        def of_ties(take: Take, counted: Array) -> Array:
+            rows = 2 * take(mixed) * take(of_risk) + take(in_failures) * take(of_failures)
+            return cross(rows * counted[:, None], take(of_failures))
+
+        ties = sum_over(self.tied[:, 0] > 1, of_ties, size=_POINTS)
+        expected = (relative * to_rows(gradient)[0])[:, 0]
+        between = -weighted_squares(of_risk, in_risk[:, 0]) - (ties + ties.T) / 2
         slope = cross(expected[:, None] - self.events, self.covariates)[0]
-        return (
-            value - (self.events * score).sum(),
-            slope,
-            *difference(weighted_squares(self.covariates, expected), between),
-        )
+        total = weighted_squares(self.covariates, expected)
+        return value - (self.events * score).sum(), slope, *difference(total, between)
 
     def corrected(self, jumps: Float[Array, "points m"], risk: RiskSums, score: Array) -> tuple[Array, Array]:
         """Efron's jumps from Breslow's, and the part of its own time's jump that each tied row is spared."""

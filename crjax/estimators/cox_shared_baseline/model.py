@@ -16,7 +16,6 @@ from crjax.core.curves.hazards import Grid
 from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
 from crjax.core.curves.separable import Separable
 from crjax.core.model import Curve, Model, Offers, Parameters, Profile, RelativeRisk, Solution, Variables
-from crjax.core.optimise import minimise_nonconvex
 from crjax.core.predictors import by_coefficient, derivatives_by_row, intercepts_last, with_intercept
 from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
 from crjax.core.solver import Derivatives, diverging, implicit, inverse_hessian, unsettled_steps, without_rounding
@@ -24,6 +23,7 @@ from crjax.core.status import Status, first_failure, flag
 from crjax.core.timeline import Timeline
 from crjax.estimators.cox.levels import Levels, Spells
 from crjax.estimators.cox.likelihood import RiskSums, aliased_terms, reach
+from crjax.estimators.optimise import minimise_nonconvex
 
 
 class _Data(NamedTuple):

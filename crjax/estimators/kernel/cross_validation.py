@@ -18,10 +18,10 @@ from jaxtyping import Bool, Float, Int
 from crjax.core.arrays import cumulate, divide, up_to
 from crjax.core.attribution.base import Attribution
 from crjax.core.curves.accumulation import Hazards, probability_states
-from crjax.core.optimise import descend
 from crjax.core.sample import Sample, head_counts
 from crjax.core.variance import units
 from crjax.estimators.kernel.smoother import LeftOut, Smoother, covariate_spread, subject_shares
+from crjax.estimators.optimise import descend
 
 MOST_ROWS = 2000  # the criterion costs the square of this
 

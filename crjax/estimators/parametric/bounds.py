@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from crjax.core.arrays import epsilon
-from crjax.core.optimise import Objective, minimise_nonconvex
 from crjax.core.solver import invert_symmetric
+from crjax.estimators.optimise import Objective, minimise_nonconvex
 from crjax.estimators.parametric.search import (
     RIDGES,
     Differentiate,

@@ -22,8 +22,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import epsilon
-from crjax.core.optimise import Objective, descend, off_centre
 from crjax.core.solver import Derivatives, Inverse, minimise
+from crjax.estimators.optimise import Objective, descend, off_centre
 
 _NEWTON, _FALL_BACK, _STRAIGHT, _FIRST_PROBE, _SECOND_PROBE, _DONE = range(6)
 _OPTIMIZER_STEPS, _LBFGS_STEPS, _NEWTON_STEPS, _PROBE_STEPS = 2000, 500, 100, 2

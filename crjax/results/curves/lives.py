@@ -10,6 +10,7 @@ from crjax.core.errors import DataError
 from crjax.core.model import Profile
 from crjax.estimators.parametric.distributions import LIVES
 from crjax.estimators.parametric.quantiles import from_logarithms
+from crjax.estimators.parametric.residual_hazards import FittedRows
 from crjax.estimators.parametric.summaries import check_lives, for_lives, has_lives, log_lives
 from crjax.results.analysis import Analysis
 from crjax.results.curves.marginals import marginals_in
@@ -17,7 +18,6 @@ from crjax.results.curves.predictions import find_profiles
 from crjax.results.curves.quantiles import quantile
 from crjax.results.curves.thinning import spread
 from crjax.results.findings import Findings
-from crjax.results.residual_hazards import FittedRows
 from crjax.runtime.programs import run, to_numpy
 from crjax.runtime.settings import own_settings
 from crjax.tables import CovariatePath
@@ -27,9 +27,10 @@ _MOST_POINTS = 100  # for each cause, besides those at the ends
 
 def family_of(analysis: Analysis, what: str) -> Any:
     """The family of a parametric fit, which `what` needs."""
+    model: Any = analysis.solved.model
     if not analysis.offers.family:
         raise DataError(f"{what} needs a family of distributions. Fit crjax.parametric, not {analysis.kind.name}.")
-    return analysis.solved.model.family
+    return model.family
 
 
 def fixed_profiles(analysis: Analysis, newdata: Any, what: str) -> tuple[Any, np.ndarray]:
@@ -107,7 +108,7 @@ def paper_traces(analysis: Analysis, newdata: Any, level: float, *, intervals: b
     seen = data.time[(data.set_sizes > 0) & (data.time > 0)]
     first, last = seen.min(initial=data.time.max()), data.time.max()
     grid = np.geomspace(first / 1000, last * 1000, 1024)
-    fitted, rows = analysis.curves(request, grid, profile, errors=False)["estimate"], FittedRows.of(analysis)
+    fitted, rows = analysis.curves(request, grid, profile, errors=False)["estimate"], FittedRows.of(analysis.solved)
 
     def points(cause: int) -> tuple[np.ndarray, np.ndarray]:
         usable = np.isfinite(fitted[:, cause]) & (fitted[:, cause] > 0)

@@ -12,7 +12,9 @@ import numpy as np
 from crjax.core.model import Solution
 from crjax.core.sample import Sample
 from crjax.estimators.parametric.model import Parametric
-from crjax.results.analysis import Analysis
+from crjax.runtime.programs import to_numpy
+from crjax.runtime.settings import own_settings
+from crjax.runtime.solved import Solved
 
 _CELLS = 16  # of an interval between inspections
 _MOST_INSPECTED = 10_000  # rows; an even choice of them stands for more
@@ -58,9 +60,14 @@ class FittedRows:
     within: np.ndarray  # the share of each of those cells, and of each cause, in its failure
 
     @classmethod
-    def of(cls, analysis: Analysis) -> "FittedRows | None":
+    def of(cls, solved: Solved) -> "FittedRows | None":
         """None if some fitted hazards are not finite."""
-        sample, model = analysis.solved.sample, analysis.solved.model
+
+        def call(function: Any, *arguments: Any) -> Any:
+            with own_settings():
+                return to_numpy(solved.run(function, *arguments))
+
+        sample, model = solved.sample, solved.model
         weights, time = np.array(sample.weights), np.asarray(sample.time)
         entry = np.zeros_like(time) if sample.entry is None else np.asarray(sample.entry)
         after = time if sample.after is None else np.maximum(np.asarray(sample.after), entry)
@@ -69,11 +76,11 @@ class FittedRows:
         weights[found] *= every * (np.arange(len(found)) % every == 0)
         rows, found = weights > 0, found[::every]
 
-        shares, exposure = (values[rows] for values in analysis.call(_parts))
-        at_entry, at_exit = (analysis.call(_cumulative, times)[rows] for times in (entry, time))
+        shares, exposure = (values[rows] for values in call(_parts))
+        at_entry, at_exit = (call(_cumulative, times)[rows] for times in (entry, time))
         edges = np.zeros((_CELLS + 1, len(found), sample.n_causes))
         for edge, fraction in zip(edges, np.linspace(1, 0, _CELLS + 1), strict=True) if len(found) else ():
-            edge[:] = analysis.call(_cumulative, time - fraction * (time - after))[found]
+            edge[:] = call(_cumulative, time - fraction * (time - after))[found]
         if not all(np.isfinite(values).all() for values in (shares, at_entry, at_exit, edges)):
             return None
         inspected = (after < time)[rows]
