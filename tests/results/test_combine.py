@@ -11,7 +11,7 @@ from crjax.cli import main
 from tests import cohorts
 
 OUTCOME = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
-ILL, WHO, TIMES = {"ill": ["heart", "cancer"]}, {"treated": 1, "age": 70}, [0.05, 3, 5]
+ILL, WHO, TIMES = {"ill": ["cardiovascular", "cancer"]}, {"treated": 1, "age": 70}, [0.05, 3, 5]
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +27,7 @@ def fit(table):
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["incidence", "net_survival", "cumulative_hazard", "time_lost", "hazard"])
 def test_it_is_merging_the_causes_where_the_model_allows(table, kind):
-    merged = table.assign(status=table.status.replace({"heart": "ill", "cancer": "ill"}))
+    merged = table.assign(status=table.status.replace({"cardiovascular": "ill", "cancer": "ill"}))
     apart, together = (crjax.nonparametric(one, OUTCOME, by="treated", method="wmc") for one in (table, merged))
     for ask in (
         lambda fit, **options: fit.predict(kind, times=TIMES, band=True, **options),
@@ -42,7 +42,9 @@ def test_it_is_merging_the_causes_where_the_model_allows(table, kind):
 
 
 def test_all_causes_together_are_those_who_do_not_survive(fit):
-    found = fit.predict("incidence", WHO, TIMES, monotone=False, combine={"any": ["cancer", "heart", "other"], **ILL})
+    found = fit.predict(
+        "incidence", WHO, TIMES, monotone=False, combine={"any": ["cancer", "cardiovascular", "other"], **ILL}
+    )
     survival = fit.predict("survival", WHO, TIMES, monotone=False)
     assert found.cause.unique().tolist() == ["any", "ill"]
     assert_allclose(found.estimate[:3], 1 - survival.estimate, atol=1e-12)
@@ -77,11 +79,7 @@ def test_many_profiles_and_the_array_level(fit):
 def test_tables_figures_and_the_command_line(fit, table, tmp_path, capsys):
     expected = fit.predict("incidence", WHO, [5], combine=ILL).iloc[0]
     shown = fit.table("incidence", newdata=WHO, times=[5], combine=ILL, causes="ill", digits=4).to_frame()
-    assert shown.iloc[0].tolist() == [
-        "ill",
-        "5",
-        f"{expected.estimate:.4f} ({expected.lower:.4f} to {expected.upper:.4f})",
-    ]
+    assert shown.iloc[:, -1].tolist() == ["", f"{expected.estimate:.4f} ({expected.lower:.4f} to {expected.upper:.4f})"]
     options = {"newdata": WHO, "times": [1, 5], "combine": ILL, "failures": True}
     line = fit.plot("incidence", ax=Figure().subplots(), causes="ill", **options).lines[0]
     assert_allclose(line.get_ydata()[-1], expected.estimate)
@@ -94,7 +92,7 @@ def test_tables_figures_and_the_command_line(fit, table, tmp_path, capsys):
 
     table.to_csv(tmp_path / "trial.csv", index=False)
     flags = "--time years --cause status --censored alive --unknown unknown --model cox --formula treated+age"
-    flags += " --at treated=1,age=70 --times 5 --combine ill=cancer|heart --no-checks"
+    flags += " --at treated=1,age=70 --times 5 --combine ill=cancer|cardiovascular --no-checks"
     files = ["--curves", str(tmp_path / "curves.csv"), "--report", str(tmp_path / "report.html")]
     assert not main(["fit", str(tmp_path / "trial.csv"), *flags.split(), *files])
     assert_allclose(pd.read_csv(tmp_path / "curves.csv").set_index("cause").se["ill"], expected.se)
@@ -106,10 +104,10 @@ def test_tables_figures_and_the_command_line(fit, table, tmp_path, capsys):
     ("kind", "combine", "message"),
     [
         ("survival", ILL, "Leave out combine"),
-        ("incidence", ["cancer", "heart"], "must be a dict"),
+        ("incidence", ["cancer", "cardiovascular"], "must be a dict"),
         ("incidence", {"ill": []}, "names no cause"),
         ("incidence", {"ill": ["cancer", "hart"]}, "no cause 'hart'"),
-        ("incidence", {"other": ["cancer", "heart"]}, "another cause's name"),
+        ("incidence", {"other": ["cancer", "cardiovascular"]}, "another cause's name"),
     ],
 )
 def test_mistakes(fit, kind, combine, message):
@@ -119,4 +117,6 @@ def test_mistakes(fit, kind, combine, message):
 
 def test_a_stack_cannot_hold_a_cause_twice(fit):
     with pytest.raises(crjax.DataError, match="each cause only once"):
-        fit.plot("stacked", ax=Figure().subplots(), newdata=WHO, combine=ILL | {"not heart": ["cancer", "other"]})
+        fit.plot(
+            "stacked", ax=Figure().subplots(), newdata=WHO, combine=ILL | {"not cardiovascular": ["cancer", "other"]}
+        )

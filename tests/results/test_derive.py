@@ -24,12 +24,12 @@ def fitted(table, model=crjax.cox, **options):
 
 
 def share(results):
-    incidence = results.predict("incidence", TREATED, [5])[0, 0]
+    incidence = results.predict("incidence", TREATED, [5], monotone=False)[0, 0]
     return incidence[0] / incidence.sum() + results.coef("cancer", "age")
 
 
 def share_of(fit):
-    incidence = fit.predict("incidence", TREATED, [5], intervals=False).estimate
+    incidence = fit.predict("incidence", TREATED, [5], intervals=False, monotone=False).estimate
     return incidence[0] / incidence.sum() + fit.summary().estimate["cancer", "age"]
 
 
@@ -82,7 +82,7 @@ def test_a_trend_over_causes_is_a_linear_contrast(table):
 
 def test_a_share_without_censoring_is_binomial():
     table = {"t": np.arange(1, 101), "c": np.tile([1, 1, 2, 1, 2], 20)}
-    fit = crjax.nonparametric(table, crjax.Outcome("t", "c"), variance="robust")
+    fit = crjax.nonparametric(table, crjax.Outcome("t", "c", censored=()), variance="robust")
 
     def first(results):
         incidence = results.predict("incidence", times=[50])[0, 0]
@@ -122,14 +122,14 @@ def test_the_jackknife_refits_the_function(table, model):
 def test_the_form_of_the_answer(table):
     fit = fitted(table)
     found = fit.derive(
-        lambda results: results.predict("incidence", TREATED, TIMES, combine={"ill": ["cancer", "heart"]})
+        lambda results: results.predict("incidence", TREATED, TIMES, combine={"ill": ["cancer", "cardiovascular"]})
     )
     assert found.index.tolist() == [(0, 0, 0), (0, 0, 1), (0, 1, 0), (0, 1, 1)]
-    expected = fit.predict("incidence", TREATED, TIMES, combine={"ill": ["cancer", "heart"]}).sort_values(
+    expected = fit.predict("incidence", TREATED, TIMES, combine={"ill": ["cancer", "cardiovascular"]}).sort_values(
         "time", kind="stable"
     )
     assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], rtol=1e-8)
-    named = fit.derive(lambda results: {"z": results.coef("heart", "age"), "a": 1}, null={"a": 2, "z": 0})
+    named = fit.derive(lambda results: {"z": results.coef("cardiovascular", "age"), "a": 1}, null={"a": 2, "z": 0})
     assert named.index.tolist() == ["z", "a"]
     assert named.se["a"] == 0
 

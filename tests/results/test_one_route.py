@@ -31,7 +31,7 @@ def corrected_influence(at_risk):
 )
 def test_few_at_risk_in_a_cumulative_hazard(model, options, whom):
     table = TWENTY.assign(z=1e-9 * np.cos(np.arange(20)))
-    fit = model(table, crjax.Outcome("t", "c"), **options)
+    fit = model(table, crjax.Outcome("t", "c", censored=()), **options)
     expected = np.linalg.norm(corrected_influence(np.arange(20, 2, -1)).sum(axis=1))
     assert_allclose(fit.predict("cumulative_hazard", whom, [18]).se[0], expected, rtol=1e-8)
     assert "fewer than 30 are at risk" in str(fit)
@@ -45,13 +45,13 @@ def test_few_at_risk_in_a_smoothed_hazard_and_a_subdistribution():
     assert_allclose(smoothed.estimate[0], kernel @ (1 / at_risk[:19]))
     assert_allclose(smoothed.se[0], np.linalg.norm(corrected_influence(at_risk[:19]) @ kernel))
 
-    incidence = crjax.fine_gray(TWENTY, crjax.Outcome("t", "c"), "1").predict("incidence", times=[18])
+    incidence = crjax.fine_gray(TWENTY, crjax.Outcome("t", "c", censored=()), "1").predict("incidence", times=[18])
     expected = np.linalg.norm(corrected_influence(at_risk[:18]).sum(axis=1)) * np.exp(-(1 / at_risk[:18]).sum())
     assert_allclose(incidence.se[0], expected)
 
 
 def test_a_family_does_not_claim_that_correction():
-    fit = crjax.parametric(TWENTY, crjax.Outcome("t", "c"), family="exponential")
+    fit = crjax.parametric(TWENTY, crjax.Outcome("t", "c", censored=()), family="exponential")
     assert "few_at_risk" not in fit.diagnostics
     assert "at risk." not in str(fit)
 
@@ -66,7 +66,7 @@ def test_the_working_models_jackknife(trial):
     def fitted(table, **options):
         return crjax.additive(table, OUTCOME, "treated + age", **options).working_models()
 
-    whole = fitted(trial, cluster="site")
+    whole = fitted(trial, cluster="site", variance="jackknife")
     refits = np.array([fitted(trial[trial.site != site], variance="robust").estimate for site in range(12)])
     assert_allclose(whole.se, np.linalg.norm(refits - whole.estimate.to_numpy(), axis=0), rtol=1e-5)
 
@@ -79,6 +79,7 @@ def resamples(table, count):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Some failures had little chance")
 def test_the_bootstrap_reaches_the_working_models_and_the_tests(trial):
     fit = crjax.additive(trial, OUTCOME, "treated + age", variance="bootstrap", resamples=12)
     refits = [
