@@ -356,7 +356,7 @@ class Fit:
         return masked_sets.cause_probabilities(self._analysis)
 
     def working_models(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The working models' log odds ratios with robust errors, by (model, outcome, term), as `summary` gives them.
+        """The working models' log odds ratios with their errors, by (model, outcome, term), as `summary` gives them.
 
         Example:
             >>> import crjax

@@ -142,7 +142,7 @@ def estimate(
     influence: Array | None = None,
     covariance: Array | None = None,
 ) -> Estimate:
-    """A solved model's coefficients, with their `covariance`. That is found here unless it is given, as is `influence`."""
+    """A solved model's coefficients, with their `covariance`. That and `influence` are found here unless given."""
     state, diagnostics = solution.state, dict(solution.diagnostics)
     values = model.reported(state, state.fitted.coef).astype(sample.time.dtype)
     if not values.size:

@@ -86,7 +86,7 @@ def without_each(model: Model, sample: Sample, solution: Solution, result: Resul
 def resampled(
     model: Model, sample: Sample, solution: Solution, stacks: list[tuple[Array, Result]], variance: Variance
 ) -> tuple[list[Array], Bool[Array, " resamples"]]:
-    """Some stacks of like results, refitted to each of the bootstrap's resamples; and which of those fits ended alike."""
+    """Some stacks of like results, refitted to each bootstrap resample; and which of those fits ended alike."""
 
     def refit(resample: Sample) -> tuple[list[Array], Array]:
         state, status, _ = model.solve(resample)

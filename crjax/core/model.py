@@ -43,7 +43,7 @@ class Parameters(NamedTuple):
 
 @pytree
 class Variables:
-    """What every result is a smooth function of. Its derivative in the weights alone is its own part of its influence."""
+    """What every result is a smooth function of. Its derivative in the weights alone is its influence's own part."""
 
     parameters: Parameters
     weights: Float[Array, " n"]

@@ -63,6 +63,8 @@ def assumptions(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
 
 def _errors(diagnostics: dict[str, Any], variance: Variance, *, widened: bool) -> str:
     errors = _VARIANCES.get(variance.kind, variance.kind)
+    if variance.adaptive and diagnostics.get("refitted") == 0 and not widened:
+        errors += " (which here is the sandwich, as no unit matters enough to be refitted)"
     if variance.kind == "model":
         errors += f" for coefficients, and {_VARIANCES.get(variance.of_curves, variance.of_curves)} for curves"
     if "strata_as_clusters" in diagnostics:

@@ -25,8 +25,8 @@ For `curves` alone:
     kind: "incidence" (default), "survival", "cumulative_hazard", "net_survival", "hazard", "time_lost" or
         "restricted_mean".
     given: a time that the subject is known to have survived.
-    combine: causes, by number, to be taken together, as in {"either": [1, 3]}. The sum stands in the column of its first
-        member, and the other members' columns are left out.
+    combine: causes, by number, to be taken together, as in {"either": [1, 3]}. The sum stands in the column of its
+        first member, and the other members' columns are left out.
     starts: (s,) with an (s, k) profile: the increasing times after which each of its rows is in force.
     stratum: the profile's stratum; required if the sample has strata.
     level: of intervals and bands; 0.95 by default.

@@ -27,7 +27,7 @@ _SCALES: dict[str, tuple[Any, Any, float, float]] = {  # each one's link, the in
 
 
 class Results:
-    """What the function of `Fit.derive` is given. It notes what is asked, so that it can then answer with other values."""
+    """What the function of `Fit.derive` is given. It notes what is asked, so as to answer again with other values."""
 
     def __init__(self, findings: Findings) -> None:
         self._findings, self._asked = findings, list[tuple[list[Part], Any]]()

@@ -59,7 +59,7 @@ def delta_method(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The standard errors of the vector `function(*values)`, and which of its lines use a curve that is near its start.
 
-    A line that uses coefficients alone has their `covariance`, so that it agrees with the summary, unless it is refitted.
+    A line that uses coefficients alone has their `covariance`, as in the summary, unless it is refitted.
     """
     lacking = np.isnan(function(*(np.where(part.known, part.value, np.nan) for part in parts)))
     jacobians = jax.jacrev(lambda values: function(*values))([part.value for part in parts])

@@ -31,7 +31,7 @@ from crjax.runtime.solved import Solved
 MOST_INFLUENCE = 150_000_000  # rows × parameters, which one pass holds in memory
 _MOST_BY_UNIT = 2**24  # rows × values of a curve, in one block of passes
 
-# A marginal curve's work grows with the square of the rows, and with its times. From these on, it repays optimised code.
+# A marginal curve's work grows with the square of the rows, and with its times. From these on, optimising pays.
 _MANY_SUBJECTS, _MANY_TIMES = 1000, 90
 
 

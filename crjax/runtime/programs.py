@@ -132,7 +132,7 @@ def run(function: Callable[..., T], *arguments: Any, quick: bool, heavy: bool = 
     """Call `function`, compiled in the caller's precision: by JAX if it is being transformed, and otherwise here.
 
     With `quick`, the machine code is not optimised, which for little work would take far longer than it could save.
-    A `heavy` one, such as one that refits a hundred times, is optimised even so, and then runs three to six times faster.
+    A `heavy` one, as when it refits a hundred times, is optimised even so, and then runs three to six times faster.
     """
     refuse_forked()
     if is_traced(arguments) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]

@@ -52,7 +52,7 @@ def multiplier_pools(sample: Sample, seed: Any) -> Pools:
 def critical_value(
     influence: Float[Array, "pools t c"], defined: Bool[Array, "t c"], seed: Any, level: Any
 ) -> Float[Array, " c"]:
-    """For each column of `defined`, how many standard errors wide the band is, by draws from its error's Gaussian limit."""
+    """For each column of `defined`, how many standard errors wide the band is, by draws from a Gaussian limit."""
     influence = influence[:, : len(defined), : defined.shape[1]]
     normals = jax.vmap(lambda index: multipliers(jax.random.key(seed), index, len(influence), influence.dtype))
     draws = jnp.tensordot(normals(jnp.arange(DRAWS)), lax.stop_gradient(influence), 1)
