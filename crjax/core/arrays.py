@@ -305,18 +305,13 @@ def sum_over(rows: Array, function: Callable[[Take, Array], T], *, size: int) ->
     if count <= size:
         return function(whole, rows)
     ranks = cumulate(rows.astype(jnp.int32))
-    chosen = (
-        jnp.zeros(count + size, jnp.int32)
-        .at[jnp.where(rows, ranks - 1, count + size)]
-        .set(jnp.arange(count, dtype=jnp.int32), mode="drop")
-    )
+    places = jnp.where(rows, ranks - 1, count + size)
+    chosen = jnp.zeros(count + size, jnp.int32).at[places].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
 
     @jax.jit  # so that finding its shapes does not cost a second trace
     def block(start: Array) -> T:
-        index = lax.dynamic_slice_in_dim(chosen, start, size)
-        return function(
-            lambda values, axis=0: jnp.take(values, index, axis, mode="clip"), start + jnp.arange(size) < ranks[-1]
-        )
+        index, counted = lax.dynamic_slice_in_dim(chosen, start, size), start + jnp.arange(size) < ranks[-1]
+        return function(lambda values, axis=0: jnp.take(values, index, axis, mode="clip"), counted)
 
     def add(total: T, start: Array) -> tuple[T, None]:
         return lax.cond(start < ranks[-1], lambda: jax.tree.map(jnp.add, total, block(start)), lambda: total), None

@@ -65,19 +65,17 @@ class Results:
         def find() -> tuple[list[Part], Any]:
             analysis = self._findings.analysis
             request, profiles = analysis.request(kind, **options), predictions.find_profiles(analysis, newdata)
-            when = analysis.data.tied(
-                predictions.chosen_times(analysis, request, times, [profiles[0][1]], errors=False)
-            )
-            parts = [Part.curve(analysis.solved, replace(request, columns=None), when, one) for _, one in profiles]
+            when = predictions.chosen_times(analysis, request, times, [profiles[0][1]], errors=False)
+            apart = replace(request, columns=None)
+            parts = [Part.curve(analysis.solved, apart, analysis.data.tied(when), one) for _, one in profiles]
             return parts, lambda values: merged(request.columns, kind, jnp.stack(values))
 
         return self._answer(find)
 
 
 def _flat(answer: Any) -> Any:
-    return jnp.concatenate(
-        [jnp.ravel(jnp.asarray(x, float)) for x in (answer.values() if isinstance(answer, Mapping) else [answer])]
-    )
+    arrays = answer.values() if isinstance(answer, Mapping) else [answer]
+    return jnp.concatenate([jnp.asarray(values, float).ravel() for values in arrays])
 
 
 def _index(answer: Any) -> pd.Index:
@@ -94,17 +92,10 @@ def _index(answer: Any) -> pd.Index:
 def _nulls(null: Any, answer: Any, scale: str) -> np.ndarray:
     named = answer if isinstance(answer, Mapping) else {None: answer}
     try:
-        each = (null[name] if isinstance(null, Mapping) else null for name in named)
-        nulls = np.hstack(
-            [
-                np.broadcast_to(np.asarray(x, float), jnp.asarray(like).shape).ravel()
-                for x, like in zip(each, named.values(), strict=True)
-            ]
-        )
+        given = {name: np.asarray(null[name] if isinstance(null, Mapping) else null, float) for name in named}
+        nulls = np.hstack([np.broadcast_to(given[name], np.shape(like)).ravel() for name, like in named.items()])
     except (KeyError, TypeError, ValueError):
-        raise DataError(
-            f"null must be a number, or have the form of the function's result, and not be {null!r}."
-        ) from None
+        raise DataError(f"null must be a number, or have the form of the function's result, not {null!r}.") from None
     low, high = _SCALES[scale][2:]
     if not ((nulls > low) & (nulls < high)).all():
         raise DataError(f"With scale={scale!r}, null must lie between {low:g} and {high:g}, and not be {null!r}.")
@@ -116,9 +107,7 @@ def derive(findings: Findings, function: Any, scale: str, null: Any, level: floa
     if not isinstance(scale, str) or scale not in _SCALES:
         raise DataError(f"There is no scale {scale!r}. {choices(scale, list(_SCALES), 'scales')}")
     if not callable(function):
-        raise DataError(
-            "derive takes a function of the results, such as lambda results: results.coef('cancer', 'age')."
-        )
+        raise DataError("derive takes a function of the results, such as lambda results: results.coef('a', 'age').")
     analysis, results, (link, inverse, low, high) = findings.analysis, Results(findings), _SCALES[scale]
     critical = wald.critical_value(level, analysis.variance.df)
     with own_settings(), np.errstate(all="ignore"):
@@ -136,34 +125,25 @@ def derive(findings: Findings, function: Any, scale: str, null: Any, level: floa
             """Refits are compared on the scale of the limits. This keeps the slope of 1 at the estimate."""
             return np.where(inside, link(values) * stretch, values)
 
+        def of_values(*values: Any) -> Any:
+            return _flat(function(results._with(list(values))))
+
         try:
-            se, thin = delta_method(
-                analysis.solved,
-                analysis.variance,
-                findings.coefficients.unlabelled,
-                parts,
-                lambda *values: _flat(function(results._with(list(values)))),
-                on_scale,
-            )
+            covariance = findings.coefficients.unlabelled
+            se, thin = delta_method(analysis.solved, analysis.variance, covariance, parts, of_values, on_scale)
         except jax.errors.JAXTypeError as cause:
             raise DataError(
                 "The function cannot be differentiated. Write it with jax.numpy, in place of numpy, math and float, "
                 "and with jax.numpy.where in place of if."
             ) from cause
         centre, error = np.where(inside & ~(thin & (se == 0)), link(estimate), np.nan), se / stretch
-        columns = {
-            "estimate": estimate,
-            "se": se,
-            "lower": inverse(centre - critical * error),
-            "upper": inverse(centre + critical * error),
-        }
+        lower, upper = inverse(centre - critical * error), inverse(centre + critical * error)
+        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         if nulls is not None:
             columns["z"] = (centre - link(nulls)) / error
             columns["p"] = wald.two_sided_p(columns["z"], analysis.variance.df)
     if (outside := np.isfinite(estimate) & ~inside).any():
-        warn(
-            f"The estimate in line {listing(index[outside])} is outside the {scale} scale's range, so it has no limits."
-        )
+        warn(f"Line {listing(index[outside])} is outside the {scale} scale's range, so it has no limits.")
     if (thin := thin & np.isfinite(se)).any():
         warn(
             f"Line {listing(index[thin])} uses a curve that is within about two standard errors of its start, as with "

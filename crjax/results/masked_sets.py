@@ -48,9 +48,8 @@ def resolved_by_set(data: Prepared) -> dict[str, dict[str, int]]:
 
 def groups_of(analysis: Analysis) -> list[Any]:
     """The sample's rows in each group of `by`, each of which has its own working models; or else None, for all rows."""
-    return [np.asarray(analysis.solved.sample.strata) == group for group in range(len(analysis.data.group_labels))] or [
-        None
-    ]
+    groups = range(len(analysis.data.group_labels))
+    return [np.asarray(analysis.solved.sample.strata) == group for group in groups] or [None]
 
 
 def attribution_in(model: Any, sample: Sample, state: Any, group: Any) -> tuple[Any, Sample, Any]:
@@ -80,8 +79,6 @@ def cause_probabilities(analysis: Analysis) -> pd.DataFrame:
         if analysis.method == "likelihood":
             values[masked] = analysis.call(_by_likelihood)[masked]
         else:
-            values[masked] = np.sum([analysis.call(_by_attribution, group) for group in groups_of(analysis)], axis=0)[
-                masked
-            ]
+            values[masked] = sum(analysis.call(_by_attribution, group)[masked] for group in groups_of(analysis))
     failed = data.set_sizes > 0
     return pd.DataFrame(values[failed], data.index[failed], pd.Index(data.causes, name="cause"))

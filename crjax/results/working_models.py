@@ -87,10 +87,8 @@ def _as_fitted(model: Model, sample: Sample, solution: Solution, group: Any) -> 
 
 def _coefficients(model: Model, sample: Sample, state: Any, group: Any, fits: list[dict[str, Array]]) -> OfVariables:
     """Those of all the regressions in one line, standardised as in `fits`. A resample has a standard of its own."""
-    (attribution, own, attributed), now = (
-        attribution_in(model, sample, state, group),
-        _fitted(model, sample, state, group),
-    )
+    attribution, own, attributed = attribution_in(model, sample, state, group)
+    now = _fitted(model, sample, state, group)
 
     def restandardised(coef: Array, old: dict[str, Array], new: dict[str, Array]) -> Array:
         levels, classes = old["classes"].shape

@@ -83,9 +83,8 @@ def _from_sides(
     for side, se, its_weight, own in zip(shown, errors, weights, edges(), strict=True):
         ran_out = ((own.size > 0) | (own.doubt > _NEGLIGIBLE * se)) & ((of_contrast > 0) | (se == 0))
         weight = xp.maximum(weight, xp.where(ran_out, 1, xp.minimum(its_weight, near(side.estimate, se))))
-        sides.append(
-            Side(xp.nan_to_num(side.estimate), se, partial(curve_limits, request.kind, span, request.level, own))
-        )
+        limits = partial(curve_limits, request.kind, span, request.level, own)
+        sides.append(Side(xp.nan_to_num(side.estimate), se, limits))
     return partial(combined_limits, sides, weight, ratio)
 
 

@@ -62,7 +62,11 @@ def delta_method(
     A line that uses coefficients alone has their `covariance`, as in the summary, unless it is refitted.
     """
     lacking = np.isnan(function(*(np.where(part.known, part.value, np.nan) for part in parts)))
-    jacobians = jax.jacrev(lambda values: function(*values))([part.value for part in parts])
+    values = tuple(part.value for part in parts)
+    jacobians = jax.jacrev(lambda values: function(*values))(values)
+    if not all(np.isfinite(np.asarray(jacobian)[~lacking]).all() for jacobian in jacobians):
+        # In reverse, a line such as 0/0 spoils the others' derivatives too.
+        jacobians = jax.jacfwd(lambda values: function(*values))(values)
     jacobians = [np.where(part.known, jacobian, 0) for part, jacobian in zip(parts, jacobians, strict=True)]
     in_coefficients, thin = np.zeros((len(lacking), len(covariance))), np.zeros_like(lacking)
     routed = np.full(len(lacking), how.refits_curves)
@@ -73,10 +77,11 @@ def delta_method(
             in_coefficients[:, part.place] += jacobian[:, 0, 0]
     variance = ((in_coefficients @ np.nan_to_num(covariance)) * in_coefficients).sum(axis=1)
     if routed.any():
-        route = Route.of_estimates(solved, how)
-        by_route, thin = _by_route(
-            route, parts, jacobians, lambda *values: on_scale(np.asarray(jax.vmap(function)(*values)))
-        )
+
+        def at_refits(*values: np.ndarray) -> np.ndarray:
+            return on_scale(np.asarray(jax.vmap(function)(*values)))
+
+        by_route, thin = _by_route(Route.of_estimates(solved, how), parts, jacobians, at_refits)
         variance = np.where(routed, by_route, variance)
     return np.where(lacking, np.nan, standard_error(variance)), thin
 

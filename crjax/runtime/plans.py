@@ -160,14 +160,14 @@ class Plan:
         # All blocks are of one size, so that they share a program.
         stack = namespace(times).pad(times, (0, size * len(blocks) - len(times)), mode="edge").reshape(-1, size)
         if self.traced and len(stack) > 1:
+            _ = self.route.on_coefficients, self.route.few_at_risk  # the fit keeps them, so not from within the loop
             found = lax.map(block, stack)
         else:
             parts = list(map(block, stack))
             found = jax.tree.map(lambda *each: namespace(each).stack(each), *parts)
         xp, (variance, jacobian, pooled) = namespace(found), found
-        return _first(
-            len(times), FirstOrder(xp.concatenate(variance), xp.concatenate(jacobian), pools and xp.hstack(pooled))
-        )
+        joined = FirstOrder(xp.concatenate(variance), xp.concatenate(jacobian), pools and xp.hstack(pooled))
+        return _first(len(times), joined)
 
     def _states(self, times: Any) -> tuple[Any, ...]:
         """The arguments of the stages that work `by_states`."""
@@ -206,9 +206,8 @@ class Plan:
         def combined(*curves: Any) -> Any:
             return self.combination(*(curve[:, : len(times)] for curve in curves))
 
-        return self.route.variance(
-            self.at(times, each_costs=self._marginal), combined, partial(self._first_order, times)
-        )
+        sides = self.at(times, each_costs=self._marginal)
+        return self.route.variance(sides, combined, partial(self._first_order, times))
 
     def band(self, request: Request, times: Any, rows: Any) -> tuple[Any, Any]:
         """The critical values, and whether each time is within the band's range."""
@@ -217,10 +216,8 @@ class Plan:
         grid, failures = to_numpy(solved.on_sample(bands.band_times, rows, request.band_range))
         if self._marginal:  # each time takes a pass over all the subjects
             grid = np.append(np.quantile(np.unique(grid), np.linspace(0, 1, 94), method="nearest"), grid[-2:])
-        inside, pools = (
-            (times >= grid[-2]) & (times <= grid[-1]),
-            solved.on_sample(bands.multiplier_pools, request.seed),
-        )
+        inside = (times >= grid[-2]) & (times <= grid[-1])
+        pools = solved.on_sample(bands.multiplier_pools, request.seed)
         estimate = self.estimate(self.shown(grid, request.monotone))
         if self._one_pass:
             pooled = solved.on_sample(stages.pooled_by_states, *self._states(grid), pools)

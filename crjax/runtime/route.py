@@ -31,11 +31,11 @@ def _within_lines(left: Any, right: Any) -> Any:
 
 @dataclass(frozen=True)
 class Route:
-    """A test's score is unlike any other result in two ways.
+    """How one fit's results get their errors. A test's `scores` differ from estimates in two ways.
 
-    Its own part nearly cancels the part that comes through the coefficients, so it cannot take their jackknife or their
-    floor alone: wherever they have a jackknife, it is evaluated at the refits. And matched sets are its clusters, while
-    a curve's units stay the rows, as a stratum's own baseline does not vary between sets.
+    A score's own part nearly cancels the part that comes through the coefficients, so it cannot take their jackknife
+    or their floor alone: wherever they have a jackknife, it is evaluated at the refits. And matched sets are its
+    clusters, while a curve's units stay the rows, as a stratum's own baseline does not vary between sets.
     """
 
     solved: Solved
@@ -94,20 +94,15 @@ class Route:
         variance = found.variance
         if refits is not None:
             options = {"by_strata": how.by_strata, "heavy": not how.adaptive}
-            values = function(
-                *(to_numpy(solved.run(influence.without_each, one, refits, **options)) for one in results)
-            )
+            values = function(*to_numpy([solved.run(influence.without_each, x, refits, **options) for x in results]))
             changes = to_numpy(refits.deletions).differences(sample, values[0], values[1:])
             xp = namespace(changes, found)
-            changes = xp.where(
-                xp.isfinite(changes), changes, found.pooled
-            )  # a refit that diverged keeps its derivative
+            changes = xp.where(xp.isfinite(changes), changes, found.pooled)  # one that diverged keeps its derivative
             variance = variance + product(changes, changes) - product(found.pooled, found.pooled)
         if (shortfall := solved.shortfall(how)) is not None:
             xp = namespace(found, shortfall)
-            variance = variance + product(
-                *(xp.moveaxis(x, -1, 0) for x in (found.jacobian @ shortfall[1], found.jacobian))
-            )
+            jacobian = xp.moveaxis(found.jacobian, -1, 0)
+            variance = variance + product(xp.tensordot(shortfall[1], jacobian, 1), jacobian)
         return variance
 
     def from_units(
@@ -126,9 +121,8 @@ def statistics(
     """The values, (lines, p), of a `Statistic` such as a test's scores, and the covariance of each line of them."""
     route, result = Route.of_scores(solved, how, tabulated), Statistic.by(function, *arguments)
     value, by_unit, jacobian = to_numpy(route.influence(result))
-    return value, route.variance(
-        [result], lambda same: same, route.from_units(by_unit, jacobian, _within_lines), _within_lines
-    )
+    first_order = route.from_units(by_unit, jacobian, _within_lines)
+    return value, route.variance([result], lambda same: same, first_order, _within_lines)
 
 
 def _stacked(results: Sequence[Result]) -> tuple[list[Any], list[tuple[int, int]]]:

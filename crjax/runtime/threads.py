@@ -32,12 +32,8 @@ def background(sample: Sample, *, allowed: bool = True, however_large: bool = Fa
     """A way to start jobs that work on `sample`. Where threads would not help, a job runs when its result is wanted."""
     threads = min(cores(), 4)
     concrete = allowed and not is_traced(sample) and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    if (
-        not concrete
-        or threads == 1
-        or not (however_large or is_small(sample))
-        or threading.current_thread().name.startswith(_NAME)
-    ):
+    nested = threading.current_thread().name.startswith(_NAME)
+    if not concrete or threads == 1 or nested or not (however_large or is_small(sample)):
         yield cache
         return
     x64, device = bool(jax.enable_x64.value), jax.default_device.value

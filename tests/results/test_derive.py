@@ -134,6 +134,16 @@ def test_the_form_of_the_answer(table):
     assert named.se["a"] == 0
 
 
+def test_a_line_that_is_0_over_0_spoils_no_other(table):
+    def ratio(results):
+        treated, control = results.predict("incidence", pd.DataFrame([TREATED, CONTROL]), [0, 5], monotone=False)
+        return treated[:, 0] / control[:, 0]
+
+    fit = fitted(table)
+    expected = fit.contrast("incidence", TREATED, CONTROL, [0, 5], scale="ratio", monotone=False)
+    assert_allclose(fit.derive(ratio, scale="log")[LIMITS[:2]], expected.loc[:1, LIMITS[:2]], rtol=1e-8)
+
+
 def test_what_the_data_cannot_say_has_no_limits():
     table = pd.DataFrame(
         {"t": np.arange(1, 201), "arm": np.arange(200) % 2, "c": np.tile([1, 1, 2, 0, 0, 0, 0, 0], 25)}

@@ -95,9 +95,8 @@ def _newton_terms(coef: Array, data: tuple[Array, Array, _Rows, Array]) -> Deriv
     def losses(predictors: list[Array], weights: Array, rows: _Rows) -> Array:
         return weights * rows.losses(_with_reference(predictors[0]))
 
-    value, gradient, hessian = derivatives_by_row(
-        losses, [coef.reshape(-1, len(design))], [design], weights, rows, sparse=True
-    )
+    coefs = [coef.reshape(-1, len(design))]
+    value, gradient, hessian = derivatives_by_row(losses, coefs, [design], weights, rows, sparse=True)
     return value, gradient * free, hessian * free * free[:, None]
 
 

@@ -94,9 +94,8 @@ def _newton_terms(coef: Array, data: tuple[Array, Array, Array]) -> Derivatives:
     def losses(predictors: list[Array], targets: Array, _: None) -> Array:
         return _losses(predictors[0] + offset[:, None], targets)
 
-    return None, *derivatives_by_row(losses, [coef.reshape(len(offset), len(design))], [design], targets, sparse=True)[
-        1:
-    ]
+    coefs = [coef.reshape(len(offset), len(design))]
+    return None, *derivatives_by_row(losses, coefs, [design], targets, sparse=True)[1:]
 
 
 def standardisation(design: Float[Array, "n q"], weights: Float[Array, " n"]) -> tuple[Array, Array, Bool[Array, " q"]]:

@@ -31,9 +31,8 @@ def tabulate(attribution: Attribution, sample: Sample, state: Any, fitted: Any, 
     flat, unravel = ravel_pytree(fitted)
 
     def shares(change: Array) -> Array:
-        return jnp.column_stack(
-            attribution.shares(sample, state, unravel(flat + change[: len(flat)].astype(flat.dtype)))
-        )
+        moved = unravel(flat + change[: len(flat)].astype(flat.dtype))
+        return jnp.column_stack(attribution.shares(sample, state, moved))
 
     def parameters(weights: Array) -> Array:
         return ravel_pytree(attribution.parameters(sample, state, weights))[0].astype(weights.dtype)

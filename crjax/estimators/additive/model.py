@@ -82,9 +82,8 @@ class Additive(Attributed):
             def deviations(take: Take, _: Any) -> Float[Array, "k n"]:
                 return (take(equations.covariates) - equations.risk_mean[take(sample.timeline.exit)]).T
 
-            return equations.slopes(sample, shares, self.scores_by_row(sample, state, deviations)).reshape(
-                m * k, len(sample.time)
-            )
+            scores = self.scores_by_row(sample, state, deviations)
+            return equations.slopes(sample, shares, scores).reshape(m * k, len(sample.time))
         by_event, by_exposure = equations.event_slopes(sample), equations.slopes(sample, shares, lambda _, same: same)
 
         def of_cause(cause: Array) -> RowDerivatives:

@@ -57,10 +57,8 @@ class Cox(PartialLikelihood):
             return super().influence(sample, state)
         likelihood, coef = self.likelihood_at(sample, state, Variables.fitted(sample, state)), state.fitted.coef
         inverse = inverse_hessian(likelihood.loss, state.coef, state.inverse).reshape(2 * state.coef.shape)
-        scores = partial(self.scores_by_row, sample, state)
-        found = likelihood.influence(
-            state.score(coef.reshape(state.coef.shape)), jnp.einsum("jkjl->jkl", inverse), scores
-        )
+        by_cause, score = jnp.einsum("jkjl->jkl", inverse), state.score(coef.reshape(state.coef.shape))
+        found = likelihood.influence(score, by_cause, partial(self.scores_by_row, sample, state))
         return found.reshape(coef.size, len(sample.time))
 
     def increments(
@@ -69,15 +67,12 @@ class Cox(PartialLikelihood):
         """The jumps for each column of `shares`: for the grid's `own` profile, or for a relative risk of 1."""
         tied = None
         if self.ties == "efron":
-            tied = efron.tied_rows(
-                sample, sample.weights, self.shares(sample, state, Variables.fitted(sample, state)).events
-            )
+            fitted = self.shares(sample, state, Variables.fitted(sample, state))
+            tied = efron.tied_rows(sample, sample.weights, fitted.events)
 
         def terms(parameters: Parameters) -> Terms:
-            (events, exposure), risk = (
-                shares(parameters.working),
-                self.relative_risk(sample, state, grid, parameters.coef),
-            )
+            events, exposure = shares(parameters.working)
+            risk = self.relative_risk(sample, state, grid, parameters.coef)
             relative = jnp.exp(state.score(risk.coef) + risk.offset)
             if tied is not None:
                 events = jnp.hstack([events, (sample.failed[:, None] if self.shared else events) * relative])

@@ -64,18 +64,13 @@ class PartialLikelihood(Attributed):
 
     def solve(self, sample: Sample) -> Solution:
         attribution, status, diagnostics = self.attribution.solve(sample)
-        covariates, working = (
-            centred_covariates(sample),
-            self.attribution.parameters(sample, attribution, sample.weights),
-        )
+        covariates = centred_covariates(sample)
+        working = self.attribution.parameters(sample, attribution, sample.weights)
         columns, k = prod(self.shape(sample)[:-1]), covariates.shape[1]
         unsolved = CoxState(attribution, covariates, jnp.zeros((columns, k)), jnp.zeros(0), jnp.zeros(columns, bool))
         if not k:
-            return Solution(
-                unsolved._replace(levels=Levels.none(sample), fitted=Parameters(working, sample.time[:0])),
-                status,
-                diagnostics,
-            )
+            fitted = Parameters(working, sample.time[:0])
+            return Solution(unsolved._replace(levels=Levels.none(sample), fitted=fitted), status, diagnostics)
         unsolved = unsolved._replace(spells=Spells.of(sample))
         likelihood = lax.stop_gradient(self._likelihood_at(sample, unsolved, working, sample.weights))
         totals, exposure = jnp.abs(likelihood.events).sum(axis=0), likelihood.exposure

@@ -147,8 +147,6 @@ class FineGray(PartialLikelihood):
     def residual_parts(self, sample: Sample, state: CoxState) -> tuple[Array, Array, Array]:
         """A row's expected failures are over all its time in the risk sets, so they include its r."""
         expected = self.likelihood_at(sample, state, Variables.fitted(sample, state)).expected(state.coef)
-        expected, events = (
-            divide(expected, sample.weights[:, None]),
-            self.unweighted(sample, state, state.fitted.working).events,
-        )
+        expected = divide(expected, sample.weights[:, None])
+        events = self.unweighted(sample, state, state.fitted.working).events
         return events, jnp.ones_like(sample.time), jnp.where(state.lost, jnp.nan, expected)

@@ -157,9 +157,8 @@ class Kernel(Model):
                 return self._increments(sample, state, point)(own).jump
 
             jumps = grid.jumps(jax.vmap(at_point, out_axes=1)(points, loadings))
-            return Hazards(
-                jumps[jnp.arange(len(jumps)), jnp.maximum(jnp.searchsorted(profile.starts, grid.time) - 1, 0)]
-            )
+            in_force = jnp.maximum(jnp.searchsorted(profile.starts, grid.time) - 1, 0)
+            return Hazards(jumps[jnp.arange(len(jumps)), in_force])
 
         increments, fitted = self._increments(sample, state, points[0]), variables(sample.weights)
         on_grid = replace(increments, hazards=lambda *both: Hazards(grid.jumps(increments.hazards(*both).jump)))

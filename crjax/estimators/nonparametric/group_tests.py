@@ -136,8 +136,7 @@ def time_lost(model: Model, sample: Sample, state: Any, *which: Any) -> OfVariab
     sizes = Comparison.of(sample, *which).sizes[0]
 
     def area(at: Variables, group: Array) -> Array:
-        return model.curve(sample, state, Profile(jnp.zeros((1, 0)), None, group), "time_lost", None).at(until[None])(
-            at
-        )[0]
+        curve = model.curve(sample, state, Profile(jnp.zeros((1, 0)), None, group), "time_lost", None)
+        return curve.at(until[None])(at)[0]
 
     return lambda at: lax.map(partial(area, at), groups).T @ (jnp.diag(sizes) - jnp.outer(sizes, sizes / sizes.sum()))

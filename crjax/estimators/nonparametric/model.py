@@ -59,11 +59,8 @@ class ByGroup(Model):
         status = first_failure(
             flag(codes[-1] >= sample.n_strata, Status.TOO_MANY_STRATA), each.status[(each.status != Status.OK).argmax()]
         )
-        return Solution(
-            _State(each.state, Parameters((), sample.time[:0])),
-            status,
-            each.diagnostics | {"group_status": each.status},
-        )
+        state = _State(each.state, Parameters((), sample.time[:0]))
+        return Solution(state, status, each.diagnostics | {"group_status": each.status})
 
     def local_size(self, state: _State) -> int:
         return sum(prod(leaf.shape[1:]) for leaf in jax.tree.leaves(state.groups.fitted))

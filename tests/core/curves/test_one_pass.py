@@ -164,3 +164,13 @@ def test_no_shortcut_changes_the_rules_errors(model, options, monkeypatch):
     monkeypatch.setattr(plans, "_MOST_BY_UNIT", 3000)  # four times in each block
     monkeypatch.setattr(solved_module, "_MOST_TABULATED", 0)
     assert_allclose(errors(), quick, rtol=1e-8, atol=1e-14)
+
+
+@slow
+def test_blocks_of_passes_under_a_transformation(monkeypatch):
+    sample, options = cohorts.sample(cohorts.simple()), {"method": "wmc", "kind": "hazard", "variance": "small_sample"}
+    expected = additive.curves(sample, ONE.covariates[0], TIMES, **options).se
+    monkeypatch.setattr(plans, "BLOCK", 3 * sample.candidates.size)
+    with jax.checking_leaks():
+        found = jax.jit(lambda sample: additive.curves(sample, ONE.covariates[0], TIMES, **options).se)(sample)
+    assert_allclose(found, expected, rtol=1e-5)
