@@ -89,8 +89,8 @@ class Plan:
         return [replace(side, times=padded) for side in self.sides]
 
     def _stage(self, function: Any, *arguments: Any) -> Any:
-        heavy = self._marginal and len(self.solved.sample.time) >= _MANY_SUBJECTS
-        return self.solved.tabulated.run(function, *arguments, heavy=heavy)
+        large = self._marginal and len(self.solved.sample.time) >= _MANY_SUBJECTS
+        return self.solved.tabulated.run(function, *arguments, large=large)
 
     def span(self, times: Any) -> Any:
         """How long after the curves' start each time is, as a column."""
@@ -151,10 +151,10 @@ class Plan:
         """By a pass over the data for each time and cause."""
         sample, blocks = self.solved.sample, self.blocks(len(times))
         size = min(blocks[0].stop, len(times))
-        heavy = self._marginal and (len(sample.time) >= _MANY_SUBJECTS or size >= _MANY_TIMES)
+        large = self._marginal and (len(sample.time) >= _MANY_SUBJECTS or size >= _MANY_TIMES)
 
         def block(times: Any) -> FirstOrder:
-            curves = [self.route.influence(side, heavy=heavy) for side in self.at(times, each_costs=True)]
+            curves = [self.route.influence(side, large=large) for side in self.at(times, each_costs=True)]
             return _first(size, to_numpy(run(stages.by_units, curves, self.combination, pools, quick=is_small(sample))))
 
         # All blocks are of one size, so that they share a program.

@@ -67,11 +67,11 @@ class Route:
             return None
         return self.solved.remembered("few at risk", lambda: self.solved.on_sample(few_at_risk_scale))
 
-    def influence(self, result: Result, *, heavy: bool = False) -> Influence:
+    def influence(self, result: Result, *, large: bool = False) -> Influence:
         """By a pass over the data for each of its values."""
         arguments = result, self.on_coefficients, self.few_at_risk
         solved = self.solved.tabulated if self.tabulated else self.solved
-        return solved.run(influence.influence, *arguments, by_strata=self.how.by_strata, heavy=heavy)
+        return solved.run(influence.influence, *arguments, by_strata=self.how.by_strata, large=large)
 
     def variance(
         self,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import prod
 from typing import Any, TypeVar
 
@@ -46,16 +47,17 @@ class Solved:
     def of(cls, model: Model, sample: Sample, *, once: bool = True, floored: bool = False) -> "Solved":
         """Fit the model. If that is not to be done just `once`, but for every resample, terms are not padded.
 
-        If its errors are to be `floored`, the failures behind its effects are counted meanwhile.
+        If its errors are to be `floored`, the failures behind a large sample's effects are counted meanwhile.
         """
         size = sample.covariates.shape[0], sample.covariates.shape[1]
         if not is_traced(model, sample):
             model, sample = padded(model, sample, terms=once)
+        solve = partial(run, estimates.solve, model, sample, quick=is_small(sample))
+        if not (floored and floors.has_floor(model, sample)) or is_small(sample):
+            return cls(model, sample, solve(), size)
         with background(sample, allowed=not is_traced(model), however_large=True) as start:
-            support = start(lambda: _support(model, sample)) if floored and floors.has_floor(model, sample) else None
-            solved = cls(model, sample, run(estimates.solve, model, sample, quick=is_small(sample)), size)
-            if support is not None:
-                solved.remembered("support", support)
+            support, solved = start(lambda: _support(model, sample)), cls(model, sample, solve(), size)
+            solved.remembered("support", support)
         return solved
 
     def with_model(self, model: Model) -> "Solved":
@@ -67,10 +69,21 @@ class Solved:
         # A JAX array is cut down to float32 when it is unpickled outside 64-bit mode.
         return Solved, (*to_numpy((self.model, self.sample, self.solution)), self.size)
 
-    def run(self, function: Callable[..., T], *arguments: Any, by_strata: bool = False, heavy: bool = False) -> T:
-        """`function(model, sample, solution, *arguments)`, on the padded problem. `by_strata` makes them clusters."""
+    def run(
+        self,
+        function: Callable[..., T],
+        *arguments: Any,
+        by_strata: bool = False,
+        heavy: bool = False,
+        large: bool = False,
+    ) -> T:
+        """`function(model, sample, solution, *arguments)`, on the padded problem. `by_strata` makes them clusters.
+
+        It is compiled as for a large sample if its arrays are `large`, as a marginal curve's can be for a small one.
+        """
         sample = replace(self.sample, cluster=self.sample.strata) if by_strata else self.sample
-        return run(function, self.model, sample, self.solution, *arguments, quick=is_small(sample), heavy=heavy)
+        quick = is_small(sample) and not large
+        return run(function, self.model, sample, self.solution, *arguments, quick=quick, heavy=heavy)
 
     def on_sample(self, function: Callable[..., T], *arguments: Any) -> T:
         """`function(sample, *arguments)`, which serves every model."""

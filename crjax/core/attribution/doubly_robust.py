@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
-from crjax.core.arrays import Take, block_rows, combine, cross, pytree, sum_over
+from crjax.core.arrays import Take, block_rows, combine, cross, map_in_blocks, pytree, sum_over
 from crjax.core.attribution.base import Modelled, Shares, WorkingModels, known_causes
 from crjax.core.attribution.inverse_probability import InverseProbability, inverse_probability
 from crjax.core.attribution.logistic import Logit, class_probabilities, fit_logit
@@ -94,7 +94,7 @@ class DoublyRobust(Modelled):
             sums = sum_over(sample.failed, block, size=block_rows(len(slopes[1]) * len(state.cause.design)))
             return [x.reshape(len(own), -1, x.shape[1]).swapaxes(0, 1) for x, own in zip(sums, slopes, strict=True)]
 
-        each = zip(lax.map(of_cause, causes), models, strict=True)
+        each = zip(map_in_blocks(of_cause, len(causes), cost=16 * state.cause.design.size), models, strict=True)
         loadings = jnp.hstack(
             [x.reshape(-1, model.coef.size) @ model.inverse_information(sample.weights) for x, model in each]
         )
