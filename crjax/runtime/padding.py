@@ -24,7 +24,7 @@ def padded_size(rows: int) -> int:
 
     The steps are even on a log scale, finer where padding costs time, and fall halfway between round numbers.
     """
-    steps = 3 if rows <= 14_678 else 10 if rows <= 70_795 else 30  # each limit is the last of the coarser sizes
+    steps = 3 if rows <= 14_678 else 10  # the last of the coarse sizes
     return ceil(10 ** ((ceil(log10(max(rows - 1, 100)) * steps - 0.5) + 0.5) / steps))
 
 

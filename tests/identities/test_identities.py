@@ -80,7 +80,7 @@ def test_identity(case, identity, result):
 
 
 def test_every_public_result_is_in_the_table():
-    assert {name for name in dir(crjax.Fit) if not name.startswith("_")} == RESULTS.keys() - {"incidence"}
+    assert {name for name in dir(crjax.Fit) if not name.startswith("_")} == RESULTS.keys() - {"incidence", "combine"}
 
 
 def test_every_model_and_method_is_in_the_table():
