@@ -41,7 +41,7 @@ def plain(wanted, times):
     """A curve, or the difference of two, as a function of the case weights, with nothing tabulated or held."""
 
     def of_weights(model, sample, solution):
-        sides = [replace(one, times=times).of(model, sample, solution.state) for one in wanted]
+        sides = [jax.device_put(replace(one, times=times)).of(model, sample, solution.state) for one in wanted]
 
         def curve(weights):
             first, *others = (
