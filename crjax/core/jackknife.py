@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 
 from crjax.core.arrays import along_rows, divide, epsilon, pytree, static
 from crjax.core.sample import Sample, head_counts
-from crjax.core.solver import invert_symmetric, solving_again
+from crjax.core.solver import invert_symmetric, quasi_newton, solving_again
 from crjax.core.sorting import namespace
 from crjax.core.variance import Pools, copies, spread, unit_sums, units
 
@@ -26,7 +26,6 @@ EVERY_UNIT = 1000  # up to this many are all refitted, if as many refits are all
 
 _MATTERS = 0.005  # the least leverage for which a unit of a larger sample is refitted
 _TIED = 1e-5  # leverages that differ by less than this fraction are alike
-_MOST_STEPS = 40
 
 
 @pytree
@@ -91,49 +90,6 @@ def choose(
     return Deletions(jnp.maximum(row[places[:most]], 0), needed * chosen.sum(), exact)
 
 
-def _reminimise(
-    tolerance: float, objective: Callable[[Array], Array], start: Array, inverse: Array, settles: bool
-) -> Array:
-    """BFGS from a nearby optimum. A block whose steps do not shrink is running to infinity, and gives NaN."""
-    shape, eps = start.shape, epsilon(start)
-    start = start.reshape(-1, shape[-1])
-    inverse = jnp.broadcast_to(inverse, (len(start), shape[-1], shape[-1]))
-    scale = jnp.sqrt(jnp.abs(jnp.diagonal(inverse, axis1=1, axis2=2)))
-
-    def times(matrix: Array, vector: Array) -> Array:
-        return (matrix * vector[:, None]).sum(axis=2)
-
-    def iterate(state: dict[str, Array]) -> dict[str, Array]:
-        move = -state["length"] * state["step"]
-        value, gradient = jax.value_and_grad(lambda x: objective(x.reshape(shape)))(state["x"] + move)
-        change = gradient - state["gradient"]
-        curvature, pulled = (move * change).sum(axis=1, keepdims=True), times(state["inverse"], change)
-        along = divide(move, curvature, curvature > 1e-8 * (change * pulled).sum(axis=1, keepdims=True))
-        half = along[:, :, None] * (move + along * (change * pulled).sum(axis=1, keepdims=True) - 2 * pulled)[:, None]
-        updated = state["inverse"] + (half + half.mT) / 2
-        step = times(updated, gradient)
-        decrement, rounding = (step * gradient).sum(), eps * (jnp.abs(value) + settles)
-        goal = jnp.where(state["steps"] == 0, jnp.maximum(tolerance * decrement, rounding), state["goal"])
-        forward = {"x": state["x"] + move, "value": value, "gradient": gradient, "inverse": updated, "step": step}
-        forward |= {"length": jnp.ones_like(value), "goal": goal, "done": decrement <= goal}
-        downhill = jnp.isfinite(value + decrement) & (value <= state["value"] + 256 * rounding)
-        back = state | {"length": state["length"] / 4, "done": state["steps"] == 0}
-        return {name: jnp.where(downhill, new, back[name]) for name, new in forward.items()} | {
-            "steps": state["steps"] + 1
-        }
-
-    zero, none = jnp.zeros((), start.dtype), jnp.zeros_like(start)
-    first = {"x": start, "value": zero + jnp.inf, "gradient": none, "inverse": inverse, "step": none, "goal": zero}
-    first |= {"length": zero, "done": jnp.array(False), "steps": jnp.int32(0)}
-    last = lax.while_loop(lambda state: ~state["done"] & (state["steps"] < _MOST_STEPS), iterate, first)
-    found = last["x"] - last["done"] * last["step"]
-    if not settles:
-        to_go, gone = (divide(values, scale) ** 2 for values in (last["step"], found - start))
-        running = (last["steps"] > 6) & (to_go.sum(axis=1, keepdims=True) > 1e-4 * gone.sum())
-        found = jnp.where(running | ~jnp.isfinite(last["value"]), jnp.nan, found)
-    return found.reshape(shape)
-
-
 def without_each(function: Callable[[Array, Array], T], like: T, sample: Sample, deletions: Deletions) -> T:
     """`function(slot, weights)` with each unit deleted in turn, stacked, where it gives a tree `like` this one.
 
@@ -146,7 +102,7 @@ def without_each(function: Callable[[Array, Array], T], like: T, sample: Sample,
         row = deletions.rows[slot]
         members = jnp.arange(len(sample.time)) == row if unit is None else unit == unit[row]
         kept = 0 if several is None else 1 - 1 / several[row]
-        with solving_again(partial(_reminimise, tolerance)):
+        with solving_again(partial(quasi_newton, tolerance)):
             values = function(slot, jnp.where(members, sample.weights * kept, sample.weights))
         return jax.tree.map(lambda stack, value: stack.at[slot].set(value), found, values)
 

@@ -23,6 +23,8 @@ from crjax.core.arrays import divide, epsilon, map_in_blocks
 # A convex objective may give None for its value.
 Derivatives = tuple[Any, ...]
 
+_QUASI_NEWTON_STEPS = 40
+
 
 class Inverse(NamedTuple):
     """A generalised inverse of a symmetric matrix."""
@@ -127,6 +129,53 @@ def minimise(
     root = Root(start, nothing, jnp.zeros_like(start), zero + jnp.inf, jnp.array(False), jnp.zeros((), jnp.int32))
     root = lax.while_loop(unfinished, iterate, (root, zero, zero + 1))[0]
     return root._replace(value=jnp.where(root.converged, root.value - root.step, root.value))
+
+
+def quasi_newton(
+    tolerance: float, objective: Callable[[Array], Array], start: Array, inverse: Array, settles: bool
+) -> Array:
+    """BFGS from near the optimum, with a guess at the `inverse` Hessian. Its arguments are those of `implicit`.
+
+    It stops when the decrement has fallen by the factor `tolerance`, or is lost in rounding. A block whose steps do not
+    shrink is running to infinity, and gives NaN.
+    """
+    shape, eps = start.shape, epsilon(start)
+    start = start.reshape(-1, shape[-1])
+    inverse = jnp.broadcast_to(inverse, (len(start), shape[-1], shape[-1]))
+    scale = jnp.sqrt(jnp.abs(jnp.diagonal(inverse, axis1=1, axis2=2)))
+
+    def times(matrix: Array, vector: Array) -> Array:
+        return (matrix * vector[:, None]).sum(axis=2)
+
+    def iterate(state: dict[str, Array]) -> dict[str, Array]:
+        move = -state["length"] * state["step"]
+        value, gradient = jax.value_and_grad(lambda x: objective(x.reshape(shape)))(state["x"] + move)
+        change = gradient - state["gradient"]
+        curvature, pulled = (move * change).sum(axis=1, keepdims=True), times(state["inverse"], change)
+        along = divide(move, curvature, curvature > 1e-8 * (change * pulled).sum(axis=1, keepdims=True))
+        half = along[:, :, None] * (move + along * (change * pulled).sum(axis=1, keepdims=True) - 2 * pulled)[:, None]
+        updated = state["inverse"] + (half + half.mT) / 2
+        step = times(updated, gradient)
+        decrement, rounding = (step * gradient).sum(), eps * (jnp.abs(value) + settles)
+        goal = jnp.where(state["steps"] == 0, jnp.maximum(tolerance * decrement, rounding), state["goal"])
+        forward = {"x": state["x"] + move, "value": value, "gradient": gradient, "inverse": updated, "step": step}
+        forward |= {"length": jnp.ones_like(value), "goal": goal, "done": decrement <= goal}
+        downhill = jnp.isfinite(value + decrement) & (value <= state["value"] + 256 * rounding)
+        back = state | {"length": state["length"] / 4, "done": state["steps"] == 0}
+        return {name: jnp.where(downhill, new, back[name]) for name, new in forward.items()} | {
+            "steps": state["steps"] + 1
+        }
+
+    zero, none = jnp.zeros((), start.dtype), jnp.zeros_like(start)
+    first = {"x": start, "value": zero + jnp.inf, "gradient": none, "inverse": inverse, "step": none, "goal": zero}
+    first |= {"length": zero, "done": jnp.array(False), "steps": jnp.int32(0)}
+    last = lax.while_loop(lambda state: ~state["done"] & (state["steps"] < _QUASI_NEWTON_STEPS), iterate, first)
+    found = last["x"] - last["done"] * last["step"]
+    if not settles:
+        to_go, gone = (divide(values, scale) ** 2 for values in (last["step"], found - start))
+        running = (last["steps"] > 6) & (to_go.sum(axis=1, keepdims=True) > 1e-4 * gone.sum())
+        found = jnp.where(running | ~jnp.isfinite(last["value"]), jnp.nan, found)
+    return found.reshape(shape)
 
 
 def with_second_try(attempt: Callable[[Bool[Array, ""]], tuple[Root, Array]]) -> tuple[Root, Bool[Array, ""]]:

@@ -163,16 +163,25 @@ class Likelihood:
         return self.covariates[:, None] - jnp.moveaxis(lax.map(mean, self.covariates.T), 0, 2)[self.timeline.exit]
 
 
-def aliased_terms(sample: Sample, covariates: Float[Array, "n k"], exposure: Float[Array, " n"]) -> tuple[Array, Array]:
-    """Which covariates are constant or collinear within the risk sets at the failure times, and which are nearly so."""
+class WithoutEffects(NamedTuple):
+    """What the failures of all causes say of the covariates, at coefficients of 0."""
+
+    aliased: Bool[Array, " k"]  # constant or collinear within the risk sets at the failure times
+    nearly_aliased: Bool[Array, " k"]
+    inverse: Float[Array, "k k"]  # of the information in one failure
+
+
+def without_effects(sample: Sample, covariates: Float[Array, "n k"], exposure: Float[Array, " n"]) -> WithoutEffects:
+    """Those, for rows with this weighted factor in the risk sets."""
     covariates, exposure = lax.stop_gradient((covariates, exposure))
     timeline, failures = sample.timeline, sample.timeline.at_exits(jnp.where(sample.failed, exposure, 0))
     size, occupied = timeline.size(exposure)
     plain, jumps = Likelihood(timeline, covariates, failures, exposure), divide(failures, size, occupied)
     _, total, between = plain.information(jnp.ones_like(exposure)[:, None], jumps[:, None], size[:, None])
     information, scale = difference(total, between)
-    aliased = jax.vmap(invert_symmetric, (None, 0))(information, jnp.stack([scale, _NEARLY * scale])).aliased
-    return aliased[0] & real_terms(sample), aliased[1] & real_terms(sample)
+    inverses = jax.vmap(invert_symmetric, (None, 0))(information, jnp.stack([scale, _NEARLY * scale]))
+    aliased, nearly_aliased = inverses.aliased & real_terms(sample)
+    return WithoutEffects(aliased, nearly_aliased, inverses.matrix[0] * failures.sum())
 
 
 def reach(covariates: Float[Array, "n k"]) -> Float[Array, " k"]:

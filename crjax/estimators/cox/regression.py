@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from crjax.core.arrays import divide, pytree
 from crjax.core.attribution.base import Shares
 from crjax.core.curves.hazards import Grid
-from crjax.core.model import Parameters, RelativeRisk, Solution, Variables
+from crjax.core.model import Parameters, RelativeRisk, Solution, Variables, is_small
 from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
 from crjax.core.solver import (
     Derivatives,
@@ -21,13 +21,17 @@ from crjax.core.solver import (
     implicit,
     inverse_hessian,
     minimise,
+    quasi_newton,
     unsettled_steps,
     without_rounding,
 )
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.attributed import Attributed, RowDerivatives
 from crjax.estimators.cox.levels import Levels, Spells
-from crjax.estimators.cox.likelihood import Likelihood, aliased_terms, reach
+from crjax.estimators.cox.likelihood import Likelihood, reach, without_effects
+
+_MANY_TERMS = 16  # from which a Hessian costs as much as all the gradients that take a large fit to its optimum
+_FAR = 8  # in a log hazard ratio across a term's range; a coefficient beyond it may be running to infinity
 
 
 class CoxState(NamedTuple):
@@ -78,14 +82,18 @@ class PartialLikelihood(Attributed):
         def per_failure(coef: Array, data: tuple[Likelihood, Array]) -> Derivatives:
             return tuple(divide(part, data[1]) for part in data[0].derivatives(coef))
 
+        aliased, nearly_aliased, rough_inverse = without_effects(sample, covariates, exposure)
+        start = unsolved.coef
+        if k >= _MANY_TERMS and not is_small(sample):
+            near = quasi_newton(0, likelihood.loss, start, divide(rough_inverse, totals[:, None, None]), False)
+            start = jnp.where((jnp.abs(near) * reach(covariates) < _FAR).all(axis=1, keepdims=True), near, 0)
         root = lax.map(
-            lambda j: minimise(per_failure, jnp.zeros(k), (likelihood.column(j), totals[j])), jnp.arange(columns)
+            lambda j: minimise(per_failure, start[j], (likelihood.column(j), totals[j])), jnp.arange(columns)
         )
         root = jax.vmap(without_rounding)(root, root.step @ covariates.T)
         infinite = jax.vmap(diverging, (0, None))(root, reach(covariates))
         lost = ~(root.converged & root.inverse.definite)
         undefined = (lost[:, None] | root.inverse.aliased) & real_terms(sample)
-        aliased, nearly_aliased = aliased_terms(sample, covariates, exposure)
         status = first_failure(
             flag(~sample.failed.any(), Status.NO_FAILURES),
             status,

@@ -22,7 +22,7 @@ from crjax.core.solver import Derivatives, diverging, implicit, inverse_hessian,
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.timeline import Timeline
 from crjax.estimators.cox.levels import Levels, Spells
-from crjax.estimators.cox.likelihood import RiskSums, aliased_terms, reach
+from crjax.estimators.cox.likelihood import RiskSums, reach, without_effects
 from crjax.estimators.optimise import minimise_nonconvex
 
 
@@ -174,7 +174,7 @@ class SharedBaseline(Model):
 
         infinite = diverging(root, jnp.ones_like(start))
         lost = ~(root.converged & root.inverse.definite)
-        aliased, nearly_aliased = aliased_terms(sample, centred, sample.weights)
+        aliased, nearly_aliased, _ = without_effects(sample, centred, sample.weights)
         # The effects on a cause whose intercept has run to −∞ stay finite, with no information behind them.
         vague = infinite.any() & (jnp.diagonal(root.inverse.matrix) > epsilon(start) ** -0.45)
         undefined = lost | root.inverse.aliased | (vague & (jnp.arange(len(start)) < m * k))
