@@ -1,8 +1,9 @@
 """Coefficients with their covariance, for any model."""
 
+from collections.abc import Callable
 from math import prod
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from crjax.core.sample import Sample
 from crjax.core.sorting import invert
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import bootstrap, centred, robust_covariance, satterthwaite_variance, unit_sums
+
+T = TypeVar("T")
 
 
 @pytree
@@ -128,6 +131,18 @@ def solve(model: Model, sample: Sample) -> Solution:
     return solution._replace(status=first_failure(flag(~sample.valid, Status.INVALID_INPUT), solution.status))
 
 
+def resample(
+    model: Model, sample: Sample, solution: Solution, variance: Variance, result: Callable[[Sample, Any], T]
+) -> tuple[T, Bool[Array, " resamples"]]:
+    """`result` of each bootstrap resample and the state fitted to it; and which of those fits ended as this one did."""
+
+    def refit(reweighted: Sample) -> tuple[T, Array]:
+        state, status, _ = model.solve(reweighted)
+        return result(reweighted, state), status == solution.status
+
+    return bootstrap(refit, sample, jax.random.key(variance.seed), variance.resamples)
+
+
 def _reported(model: Model, state: Any, influence: Float[Array, "p n"]) -> Float[Array, "p n"]:
     """The influence on the reported coefficients, from that on `Parameters.coef`."""
     return jax.vmap(jax.linearize(lambda coef: model.reported(state, coef), state.fitted.coef)[1], 1, 1)(influence)
@@ -150,13 +165,8 @@ def estimate(
     elif variance.kind == "model":
         covariance = model.model_covariance(sample, state)
     elif variance.kind == "bootstrap":
-
-        def refit(resample: Sample) -> tuple[Array, Array]:
-            state, status, _ = model.solve(resample)
-            values = model.reported(state, state.fitted.coef)
-            return values, (status == solution.status) & jnp.isfinite(values).all()
-
-        resampled, kept = bootstrap(refit, sample, jax.random.key(variance.seed), variance.resamples)
+        resampled, kept = resample(model, sample, solution, variance, lambda _, at: model.reported(at, at.fitted.coef))
+        kept &= jnp.isfinite(resampled).all(axis=1)
         changes = centred(resampled, kept)
         covariance, diagnostics["failed_resamples"] = changes.T @ changes, (~kept).sum()
     elif covariance is None:

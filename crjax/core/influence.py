@@ -15,10 +15,10 @@ from jaxtyping import Bool, Float
 
 from crjax.core import jackknife
 from crjax.core.arrays import pytree, static
-from crjax.core.estimates import Refits, Variance
+from crjax.core.estimates import Refits, Variance, resample
 from crjax.core.model import Model, OfVariables, Parameters, Solution, Variables
 from crjax.core.sample import Sample
-from crjax.core.variance import bootstrap, gradients, unit_sums
+from crjax.core.variance import gradients, unit_sums
 
 
 class Result(Protocol):
@@ -88,12 +88,8 @@ def resampled(
 ) -> tuple[list[Array], Bool[Array, " resamples"]]:
     """Some stacks of like results, refitted to each bootstrap resample; and which of those fits ended alike."""
 
-    def refit(resample: Sample) -> tuple[list[Array], Array]:
-        state, status, _ = model.solve(resample)
+    def values(reweighted: Sample, state: Any) -> list[Array]:
+        at = Variables.fitted(reweighted, state)
+        return [lax.map(lambda numbered: numbered[1].of(model, reweighted, state)(at), stack) for stack in stacks]
 
-        def value(numbered: tuple[Array, Result]) -> Array:
-            return numbered[1].of(model, resample, state)(Variables.fitted(resample, state))
-
-        return [lax.map(value, stack) for stack in stacks], status == solution.status
-
-    return bootstrap(refit, sample, jax.random.key(variance.seed), variance.resamples)
+    return resample(model, sample, solution, variance, values)
