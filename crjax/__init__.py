@@ -6,10 +6,13 @@ from types import ModuleType
 from crjax import estimators
 from crjax.api import models as _models
 from crjax.api.demo import demo_table
+from crjax.api.encoding import encode
 from crjax.api.fit import Fit
 from crjax.api.models import *  # noqa: F403
 from crjax.core.attribution.masking import Masking
+from crjax.core.curves.intervals import Curves
 from crjax.core.errors import CrjaxWarning, DataError, FitError
+from crjax.core.estimates import Estimate
 from crjax.core.sample import Sample, stack
 from crjax.core.status import Status
 from crjax.files.reading import read_table
@@ -20,7 +23,9 @@ __version__ = "0.3.0"
 __all__ = [
     "CovariatePath",
     "CrjaxWarning",
+    "Curves",
     "DataError",
+    "Estimate",
     "Fit",
     "FitError",
     "Marginal",
@@ -29,6 +34,7 @@ __all__ = [
     "Sample",
     "Status",
     "demo_table",
+    "encode",
     "estimators",
     "read_table",
     "simulate",  # noqa: F405

@@ -58,13 +58,16 @@ class Fit:
         # The version comes first, so that its warning is given even if the rest can no longer be read.
         return _unpickled, (_build(),), vars(self)
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, limits: str = "wald") -> pd.DataFrame:
         """The coefficients, indexed by (cause, term), with `estimate`, `se`, `lower`, `upper`, `z` and `p`.
 
         Proportional hazards models add `ratio`, `ratio_lower` and `ratio_upper`. What all causes share has the cause
         "(all)", and terms that are not covariates are in brackets. Empty for a model without coefficients.
+
+        With `limits="profile"`, for a fit by a true likelihood, `lower` and `upper` are where that likelihood falls
+        too far. An infinite coefficient then has one finite limit. `se`, `z` and `p` stay Wald's.
         """
-        return self._findings.coefficients.table(level)
+        return self._findings.with_limits(limits).summary(level)
 
     def table(self, kind: str | None = None, **options: Any) -> ResultTable:
         """The estimates as a journal prints them, with `to_csv`, `to_html`, `to_latex`, `to_markdown` and `to_frame`.
@@ -73,7 +76,7 @@ class Fit:
         `level`; and `digits`, for a fixed number of decimals. The default is the first kind that the fit has:
             "effects": by cause and term. `others` (a dict from names to fits, side by side), `terms` and `causes`.
             "lives": a parametric fit's, with B10. `newdata`.
-            "parameters": those that are not effects of covariates.
+            "parameters": those that are not effects of covariates. These three also take `limits`, as `summary` does.
             Any kind of `predict`: `newdata`, `times`, `causes`, `given` and `combine`; for a contrast, `against`
                 and `scale`.
 
@@ -266,12 +269,14 @@ class Fit:
         level: float = 0.95,
         given: Any = None,
         combine: Mapping[Any, Any] | None = None,
+        limits: str = "wald",
     ) -> pd.DataFrame:
         """The first time at which a curve reaches each value, in the form of `predict` with `probability` for `time`.
 
         It is NaN where the curve, or one of its limits, never gets there. Limits invert the curve's pointwise ones, or
         for a parametric model are the delta method on log time. The B10 life is `quantile("net_survival", [0.9])` for
         each cause, and `quantile("survival", [0.9])` for the system. `given` and `combine` are as for `predict`.
+        A parametric fit by likelihood also takes `limits="profile"`, which suits few failures far better.
 
         Example:
             >>> import crjax
@@ -280,12 +285,14 @@ class Fit:
             [4.0, nan]
         """
         request = self._analysis.request(kind, level=level, given=given, combine=combine)
-        return quantiles.quantile(self._analysis, request, probabilities, newdata)
+        profiled = self._findings.with_limits(limits).profiled
+        return quantiles.quantile(self._analysis, request, probabilities, newdata, profiled=profiled)
 
-    def lives(self, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def lives(self, newdata: Any = None, *, level: float = 0.95, limits: str = "wald") -> pd.DataFrame:
         """A parametric fit's shape, scale, median and mean life, with a line for each `row`, `cause` and `quantity`.
 
-        They are each cause's if it acted alone. A lognormal's shape is its sigma. `newdata` is as for `predict`.
+        They are each cause's if it acted alone. A lognormal's shape is its sigma. `newdata` is as for `predict`,
+        and `limits` as for `summary`.
 
         Example:
             >>> import crjax
@@ -294,15 +301,15 @@ class Fit:
             >>> fit.lives().set_index("quantity").estimate.round(2).to_dict()
             {'shape': 1.0, 'scale': 3.33, 'median': 2.31, 'mean': 3.33}
         """
-        return lives.lives(self._findings, newdata, level)
+        return lives.lives(self._findings.with_limits(limits), newdata, level)
 
-    def test(self, terms: Any, *, causes: Any = None, equal: bool = False) -> pd.Series:
-        """A Wald test, as `statistic`, `df` and `p`, that the terms have no effect on the causes (by default, all).
+    def test(self, terms: Any, *, causes: Any = None, equal: bool = False, kind: str = "wald") -> pd.Series:
+        """A test, as `statistic`, `df` and `p`, that the terms have no effect on the causes (by default, all).
 
         A variable's name stands for all its columns. With `equal`, the test is that the effect is the same on each.
+        `kind` is "wald" or, for a fit by a true likelihood, "likelihood_ratio".
         """
-        found = self._findings.coefficients
-        return comparisons.compare_terms(self._analysis, found.estimates, found.covariance, terms, causes, equal)
+        return comparisons.compare_terms(self._findings, terms, causes, equal, kind)
 
     def test_groups(
         self, *, until: float | None = None, test: str = "time_lost", by: Any = None, stratified: bool | None = None

@@ -6,7 +6,7 @@ from typing import Any, TypedDict, Unpack
 
 from crjax.api.censoring import subdistribution_options
 from crjax.api.fit import Fit
-from crjax.core.attribution import Attribution
+from crjax.core.attribution import Attribution, Shares
 from crjax.core.attribution.masking import Masking
 from crjax.core.errors import DataError
 from crjax.estimators.additive import KIND as ADDITIVE
@@ -72,6 +72,8 @@ def _fit(
     if unknown := reading.keys() - Options.__annotations__.keys():
         raise TypeError(f"{kind.name}() got an unexpected keyword argument {unknown.pop()!r}")
     method, masking = reading.pop("method", "auto"), reading.pop("masking", None)
+    if isinstance(method, Shares):
+        raise DataError("Shares are a method at the array level alone. Name their method here, or use crjax.encode.")
     errors: dict[str, Any] = {name: reading.pop(name) for name in ("variance", "resamples", "seed") if name in reading}
     reading |= {"by": by, "periods": periods, "censoring": censoring, "complete_cases": method == "cc"}
     data = prepare(table, outcome, formula, categories=kind.categories, **reading)

@@ -8,6 +8,7 @@ from crjax.cli import commands
 from crjax.cli.model_flags import MODELS, own_keywords
 from crjax.core.model import KINDS
 from crjax.files.cells import value_of
+from crjax.results.comparisons import TESTS
 
 
 def _names(text: str) -> list[str]:
@@ -143,10 +144,13 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--test-groups", nargs="?", const="time_lost", choices=("time_lost", "gray", "log_rank"), action="append",
         help="test the groups of --by or --compare; repeat for several tests")  # fmt: skip
     add("--stratified", action=BooleanOptionalAction, help="whether those tests are made within the --strata")
+    add("--test", action="append", metavar="TERM", help="test that a term has no effect on any cause; repeat")
+    add("--test-kind", choices=TESTS, help="of those tests; by default wald")
     add("--test-time-trend", action="store_true", help="test that the effects are constant over time")
 
     add = fit.add_argument_group("the output").add_argument
     add("--json", action="store_true", help="print the results alone, as JSON")
+    add("--limits", choices=("wald", "profile"), default="wald", help="of the estimates, lives and --quantiles")
     add("--labels", metavar="FILE", help="a table of each name and the label to show for it")
     add("--table", action="append", metavar="[NAME=]FILE",
         help="the estimates, or curves, contrasts and so on; .csv, .html, .tex, .md or .txt; repeat")  # fmt: skip

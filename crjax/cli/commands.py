@@ -44,7 +44,8 @@ def fit(arguments: Namespace) -> None:
     # Notes on reading can depend on the file's form, so they go to standard error only.
     diagnostics["warnings"] = [note for note in diagnostics["warnings"] if note not in analysis.data.notes]
     found = {name: diagnostics.pop(name) for name in ("model", "method", "variance")} | {"level": arguments.level}
-    found |= {"coefficients": requests.fit.summary(arguments.level).reset_index(), "kind": requests.kind}
+    found |= {"limits": arguments.limits} if arguments.limits != "wald" else {}
+    found |= {"coefficients": requests.summary.reset_index(), "kind": requests.kind}
     found |= {result.name: result.frame for result in results} | requests.lives() | {"diagnostics": diagnostics}
     print(json.dumps(_plain(found), indent=2, allow_nan=False, default=str))
 

@@ -55,6 +55,9 @@ def check_outputs(flags: Namespace) -> None:
             raise DataError(f"A {kind} plot is for one profile or group. Name it with one --at, without --compare.")
     if not flags.plot and (flags.legend or flags.no_panels):
         raise DataError("--legend and --no-panels are for --plot FILE.")
+    draws_effects = any(kind.startswith(("forest", "effect")) for kind, _ in _named(flags.plot))
+    if flags.limits != "wald" and (flags.report or draws_effects):
+        raise DataError("The report and the plots of effects have Wald's limits. Make them without --limits profile.")
     if flags.checks is not None and flags.report is None:
         raise DataError("--checks and --no-checks are for --report FILE.")
 
@@ -62,7 +65,7 @@ def check_outputs(flags: Namespace) -> None:
 def write_outputs(requests: Requests, results: Sequence[Result]) -> None:
     """Those that the flags name."""
     flags, fit, found = requests.flags, requests.fit, {result.name: result for result in results}
-    frames = {name: result.frame for name, result in found.items()} | {"output": fit.summary(flags.level)}
+    frames = {name: result.frame for name, result in found.items()} | {"output": requests.summary}
     if flags.cause_probabilities is not None:
         frames["cause_probabilities"] = fit.cause_probabilities()
     images = {path: _image(requests, kind, _form(path, "", _IMAGES)) for kind, path in _named(flags.plot)}

@@ -109,13 +109,19 @@ class Requests:
     @cached_property
     def estimates(self) -> list[ResultTable]:
         """The tables of the coefficients."""
-        return headline.estimate_tables(self.fit._findings, self.profiles, labels=self.labels, level=self.flags.level)
+        options = {"labels": self.labels, "level": self.flags.level, "limits": self.flags.limits}
+        return headline.estimate_tables(self.fit._findings, self.profiles, **options)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        return self.fit.summary(self.flags.level, limits=self.flags.limits)
 
     def lives(self) -> dict[str, pd.DataFrame]:
         """For JSON, if the fit has any."""
         if not lives.families(self.fit._analysis):
             return {}
-        return {"lives": lives.with_b10(self.fit._findings, lives.if_fixed(self.profiles), self.flags.level)}
+        findings = self.fit._findings.with_limits(self.flags.limits)
+        return {"lives": lives.with_b10(findings, lives.if_fixed(self.profiles), self.flags.level)}
 
     def results(self) -> Iterator[Result]:
         """The curves, and all that was asked for besides the estimates."""
@@ -136,10 +142,10 @@ class Requests:
             whom = describe(analysis, newdata, names, against, request.given)
             yield Result(name, frame, results.curves_table(frame, request, names, whom))
             if flags.quantiles is not None and against is None:
-                frame = self.fit.quantile(
-                    self.kind, flags.quantiles, newdata, level=flags.level, given=flags.given, combine=self.combine
-                )
-                yield Result("quantiles", frame, results.quantiles_table(frame, request, names, whom))
+                options = {"level": flags.level, "given": flags.given, "combine": self.combine, "limits": flags.limits}
+                frame = self.fit.quantile(self.kind, flags.quantiles, newdata, **options)
+                table = results.quantiles_table(frame, request, names, whom)
+                yield Result("quantiles", frame, table if flags.limits == "wald" else results.profiled(table))
 
     def _tests(self) -> Iterator[Result]:
         fit, flags, names = self.fit, self.flags, self.names
@@ -152,6 +158,12 @@ class Requests:
             tests = {test: fit.test_groups(test=test, by=by, stratified=flags.stratified) for test in flags.test_groups}
             table = results.group_tests_table(tests, flags.by or [by], names, bool(flags.stratified))
             yield Result("group_tests", pd.concat(tests, names=["test"]).reset_index(), table)
+        if flags.test_kind and not flags.test:
+            raise DataError("--test-kind is an option of --test TERM. Give that too.")
+        if flags.test:
+            kind = flags.test_kind or "wald"
+            frame = pd.DataFrame({term: fit.test(term, kind=kind) for term in flags.test}).T.astype({"df": int})
+            yield Result("term_tests", frame.rename_axis("term").reset_index(), results.terms_table(frame, kind, names))
         if flags.test_time_trend:
             frame = fit.test_time_trend()
             yield Result("time_trend_tests", frame.reset_index(), results.trend_table(frame, names))

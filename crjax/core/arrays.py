@@ -1,21 +1,18 @@
 """Small JAX idioms that the rest of the array level leans on."""
 
 import operator
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from functools import reduce, wraps
+from functools import reduce
 from itertools import product
 from math import log
-from typing import Any, ParamSpec, TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax._src import config  # some options have no public context manager
 
-P = ParamSpec("P")
 T = TypeVar("T")
 Take = Callable[..., Array]  # `take(values, axis=0)` gives the rows, or the points, that are being worked on
 
@@ -23,39 +20,6 @@ Take = Callable[..., Array]  # `take(values, axis=0)` gives the rows, or the poi
 BLOCK = 2**21
 
 _FEW_COLUMNS = 5
-
-# What the array level is written for. Tables and studies fix these and more, in `crjax.runtime.settings`.
-ARRAY_SETTINGS: dict[str, Any] = {
-    "numpy_dtype_promotion": "standard",
-    "numpy_rank_promotion": "allow",
-    "default_matmul_precision": "highest",  # or a GPU multiplies float32 with ten bits of mantissa
-    "default_prng_impl": "threefry2x32",
-    "legacy_random_uniform": True,
-    "random_normal_mode": "low",
-    "random_seed_offset": 0,
-    "threefry_partitionable": True,
-}
-
-
-@contextmanager
-def jax_settings(values: Mapping[str, Any]) -> Iterator[None]:
-    """Set those of these options that the installed JAX has, in this thread."""
-    with ExitStack() as stack:
-        for name, value in values.items():
-            if hasattr(config, name):
-                stack.enter_context(getattr(config, name)(value))
-        yield
-
-
-def with_array_settings(function: Callable[P, T]) -> Callable[P, T]:
-    """Make a way into the array level run under `ARRAY_SETTINGS`, whatever its caller's are."""
-
-    @wraps(function)
-    def call(*arguments: P.args, **options: P.kwargs) -> T:
-        with jax_settings(ARRAY_SETTINGS):
-            return function(*arguments, **options)
-
-    return call
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(field,))

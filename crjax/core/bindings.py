@@ -18,6 +18,7 @@ from numbers import Number
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 _ABSENT = object()
@@ -66,6 +67,7 @@ class Bindings:
         with _REBINDING:
             search = _Search(roots)
             self._roots, self._variables, self.names = roots, search.variables, search.names
+            self.tracers = search.tracers
             self._values = [_copied((data or {}).get(each.label, each.read())) for each in self._variables]
         self._contents = [_content(value, id) for value in self._values]
         self._key = _content(roots, id), tuple(self._contents)
@@ -121,6 +123,7 @@ class _Search:
     def __init__(self, roots: tuple[Any, ...]) -> None:
         self.variables: list[_Variable] = []
         self.names: set[str] = set()  # of the globals and attributes that the code mentions
+        self.tracers: list[Any] = []  # the values among those that a JAX transformation is tracing
         self._seen: set[Hashable] = set()
         functions = (root.func if isinstance(root, partial) else root for root in roots)
         self._packages = {_package(getattr(each, "__module__", None)) for each in functions} - {"jax", "numpy"}
@@ -152,7 +155,9 @@ class _Search:
             return
         for part in _parts(value):
             self._follow(part, attributes, depth + 1)
-        if isinstance(value, FunctionType):
+        if isinstance(value, jax.core.Tracer):
+            self.tracers.append(value)
+        elif isinstance(value, FunctionType):
             if self._is_users(value.__globals__.get("__name__")) and self._is_new(id(value)):
                 self._function(value)
         elif isinstance(value, ModuleType):

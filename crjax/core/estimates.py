@@ -63,7 +63,7 @@ class Estimate:
     """An array-level fit. Whatever could not be estimated is NaN, and `status` says why.
 
     Attributes:
-        coef: (m, k) each cause's effects; (k,) where all causes share them.
+        coef: (m, k) each cause's effects; (k,) where all causes share them. From `infer`, the statistic.
         se: their standard errors.
         covariance: the joint covariance of `coef.ravel()`.
         ancillary: parameters that are not effects of covariates, such as Model 2's intercepts; often empty.
@@ -73,6 +73,13 @@ class Estimate:
         diagnostics: small arrays that describe the fit, such as `largest_weight`.
         df: with `variance="small_sample"` and clusters, the degrees of freedom of the t quantiles that go with `se`,
             which are infinite if there are many clusters; otherwise None.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4, 5], [1, 2, 2, 1, 0], [1, 0, 1, 0, 1], n_causes=2)
+        >>> estimate = crjax.estimators.cox.fit(sample)
+        >>> isinstance(estimate, crjax.Estimate), estimate.se.shape, bool(estimate.ok)
+        (True, (2, 1), True)
     """
 
     coef: Float[Array, "*shape"]
@@ -98,12 +105,11 @@ def choose_variance(
         raise DataError("resamples has no effect without variance='bootstrap'. Ask for that, or leave it out.")
     if resamples is not None and (not isinstance(resamples, Integral) or resamples < 2):
         raise DataError(f"resamples must be a whole number of at least 2, not {resamples!r}.")
-    needs_robust = sample.has_sampling_weights or sample.cluster is not None
     if variance == "auto":
-        variance = "robust" if needs_robust else model.offers.variances[0]
+        variance = model.offers.variances[0] if sample.is_simple else "robust"
     if variance == "model" and "model" not in model.offers.variances:
         raise DataError("This method has no model-based variance. Use variance='robust' or 'bootstrap'.")
-    if variance == "model" and needs_robust:
+    if variance == "model" and not sample.is_simple:
         raise DataError("A model-based variance ignores sampling weights and clusters. Use variance='robust'.")
     if variance == "bootstrap" and not model.offers.bootstrap:
         raise DataError("The bootstrap understates errors near a bound. Use variance='robust' or 'jackknife'.")

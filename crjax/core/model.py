@@ -147,6 +147,7 @@ class Offers:
     proportional: bool = False  # its hazards are a `separable` baseline times a relative risk
     smooths: bool = False  # its curves come from the rows near a profile, of which it says if there are `enough_data`
     trends: bool = False  # it has `loss_in_time` and `deviations`, to test its effects for change over time
+    likelihood: Literal["", "of shares", "true"] = ""  # what it maximises; that of shares is true if all are known
     one_pass: bool = False  # its curves are `linearised`
     only_shares: bool = False  # its results see its `attribution` through the shares alone, which may be `Tabulated`
     pads_terms: bool = False  # it leaves out the covariates that `Sample.terms` marks as padding
@@ -169,6 +170,10 @@ class Model:
     def shape(self, sample: Sample) -> tuple[int, ...]:
         """The shape of `Estimate.coef`."""
         return sample.n_causes, sample.covariates.shape[1]
+
+    def ancillary_size(self, sample: Sample) -> int:
+        """How many of its coefficients are not effects."""
+        return 0
 
     def solve(self, sample: Sample) -> Solution:
         """Fit the model.
@@ -206,6 +211,14 @@ class Model:
     def influence(self, sample: Sample, state: Any) -> Float[Array, "p n"]:
         """The derivative of `Parameters.coef` in each row's case weight."""
         return weight_jacobian(lambda weights: self.parameters(sample, state, weights).coef, sample)
+
+    def at(self, sample: Sample, values: Float[Array, " p"]) -> Solution:
+        """What `solve` would give if these were the `reported` coefficients: enough for a likelihood and for curves."""
+        raise NotImplementedError
+
+    def log_likelihood(self, sample: Sample, state: Any, coef: Float[Array, " p"]) -> Float[Array, ""]:
+        """The sum that `Parameters.coef` maximises, if there is one."""
+        raise NotImplementedError
 
     def model_covariance(self, sample: Sample, state: Any) -> Float[Array, "p p"]:
         """The model-based covariance of the reported coefficients, if it offers one."""

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import along_rows, divide, is_traced, pytree, row_sums, static, with_array_settings
+from crjax.core.arrays import along_rows, divide, is_traced, pytree, row_sums, static
 from crjax.core.errors import DataError
 from crjax.core.inputs import Columns, as_candidates, as_columns, check_rows
 from crjax.core.inspected_subjects import joined
+from crjax.core.settings import with_array_settings
 from crjax.core.sorting import namespace, time_order
 from crjax.core.timeline import Timeline
 
@@ -158,6 +159,11 @@ class Sample:
     def known(self) -> Bool[Array, " n"]:
         """Which rows are failures of known cause (δR)."""
         return row_sums(self.candidates.astype(np.int32)) == 1
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether it has neither sampling weights nor clusters, as a true likelihood requires."""
+        return not self.has_sampling_weights and self.cluster is None
 
     @property
     def inspected(self) -> Bool[Array, " n"]:

@@ -18,6 +18,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import divide, epsilon, map_in_blocks
+from crjax.core.closures import Opened
 
 # An objective's value, gradient and Hessian; and optionally the `scale` at which that Hessian is lost in rounding.
 # A convex objective may give None for its value.
@@ -217,18 +218,6 @@ def unsettled_steps(root: Root, reach: Float[Array, " p"]) -> Float[Array, "2 p"
     return jnp.stack([onwards, divide(uneven * (flat & ~running), reach)])
 
 
-def _opened(function: Callable[[Array], Array], like: Array) -> tuple[Callable[[Array, list[Any]], Array], list[Any]]:
-    """`function` with all that it closes over as a second argument, and those values.
-
-    `jax.closure_convert` leaves traced integers inside, where they would outlive their trace.
-    """
-    closed = jax.make_jaxpr(function)(like)
-    values = list(closed.consts)
-    # Traced again, because in some versions of JAX the first program cannot be had without its values.
-    bare = jax.make_jaxpr(lambda x, values: jax.core.eval_jaxpr(closed.jaxpr, values, x))(like, values)
-    return lambda x, values: jax.core.eval_jaxpr(bare.jaxpr, bare.consts, x, *values)[0], values
-
-
 # From an objective, its old optimum and inverse Hessian, and whether it `settles`, to its own optimum.
 Resolver = Callable[[Callable[[Array], Array], Array, Array, bool], Array]
 _RESOLVER: ContextVar[Resolver | None] = ContextVar("resolver", default=None)
@@ -259,11 +248,11 @@ def implicit(
     optimum, inverse = lax.stop_gradient((optimum, inverse))
     if not optimum.size:
         return optimum
-    opened, closed_over = _opened(objective, optimum)
-    gradient, resolver = jax.grad(opened), _RESOLVER.get()
+    opened, resolver = Opened.of(objective, optimum), _RESOLVER.get()
+    function = opened.function
+    gradient = jax.grad(lambda x, inputs: function(inputs, x))
     if resolver is not None:
-        fixed = lax.stop_gradient(closed_over)
-        optimum = resolver(lambda x: opened(x, fixed), optimum, inverse, settles)
+        optimum = resolver(lax.stop_gradient(opened), optimum, inverse, settles)
 
     # Unlike `lax.custom_root`, this traces no gradient until one is wanted, and carries no tangents that are all zero.
     @jax.custom_jvp
@@ -291,25 +280,24 @@ def implicit(
         return x, -lax.custom_linear_solve(hessian_times, push, solve, symmetric=True)
 
     root.defjvp(root_jvp, symbolic_zeros=True)
-    return root(optimum, inverse, closed_over)
+    return root(optimum, inverse, opened.closed_over)
 
 
 def inverse_hessian(
     objective: Callable[[Array], Array], optimum: Float[Array, "*batch p"], inverse: Float[Array, "*#batch p p"]
 ) -> Float[Array, "size size"]:
     """`inverse` as one matrix, and differentiable: it is how the optimum moves when the objective is tilted."""
-    opened, closed_over = _opened(objective, optimum)
 
-    def by_tilting(optimum: Array, inverse: Array, inputs: list[Any]) -> Array:
+    def by_tilting(optimum: Array, inverse: Array, opened: Opened) -> Array:
         def tilted(slope: Array) -> Array:
-            return implicit(lambda x: opened(x, inputs) - slope @ x.ravel(), optimum, inverse).ravel()
+            return implicit(lambda x: opened(x) - slope @ x.ravel(), optimum, inverse).ravel()
 
         return jax.jacfwd(tilted)(jnp.zeros(optimum.size, optimum.dtype))
 
     @jax.custom_jvp  # so that nothing more is traced unless a derivative is wanted
-    def as_found(optimum: Array, inverse: Array, inputs: list[Any]) -> Array:
+    def as_found(optimum: Array, inverse: Array, opened: Opened) -> Array:
         size = optimum.shape[-1]
         return block_diag(*jnp.broadcast_to(inverse, (*optimum.shape, size)).reshape(-1, size, size))
 
     as_found.defjvp(partial(jax.jvp, by_tilting))
-    return as_found(*lax.stop_gradient((optimum, inverse)), closed_over)
+    return as_found(*lax.stop_gradient((optimum, inverse)), Opened.of(objective, optimum))

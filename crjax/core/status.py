@@ -39,6 +39,7 @@ class Status(IntEnum):
     UNRESOLVED_SET = 18
     TOO_LITTLE_PRECISION = 19
     TOO_MANY_GROUPS = 20
+    IGNORES_WEIGHTS = 21
 
     @property
     def message(self) -> str:
@@ -108,6 +109,10 @@ _MESSAGES = {
     Status.TOO_MANY_GROUPS: (
         "The groups of censoring are not whole numbers from 0 to 7, as they must be if they are traced. Renumber them, "
         "or fit outside jit."
+    ),
+    Status.IGNORES_WEIGHTS: (
+        "A statistic that does not change with sample.weights would have errors of 0. Weight its sums over rows by "
+        "those of the sample that it is given. If it changes only in steps, as a median does, use the bootstrap."
     ),
     Status.NOT_FINITE: "An estimate or its error is not finite. Check for extreme covariates, weights or times.",
 }

@@ -6,7 +6,7 @@ from typing import Any
 from crjax.core.errors import DataError
 from crjax.core.model import KINDS
 from crjax.display.journal import numbers, results
-from crjax.display.journal.effects import effects_table
+from crjax.display.journal.effects import effects_table, named_fits
 from crjax.display.journal.table import ResultTable
 from crjax.display.names import Names
 from crjax.display.profiles import describe, narrowed
@@ -63,7 +63,7 @@ def parameters_table(
     findings: Findings, *, labels: Any = None, level: float = 0.95, digits: int | None = None
 ) -> ResultTable:
     """Those that are not effects of covariates."""
-    summary = findings.coefficients.table(level)
+    summary = findings.summary(level)
     summary = summary[~summary.index.get_level_values("term").isin(findings.analysis.data.terms)]
     if summary.empty:
         raise DataError("This fit has no parameters besides the effects of covariates.")
@@ -89,8 +89,18 @@ def table(findings: Findings, kind: str | None, **options: Any) -> ResultTable:
         name = [*estimate_kinds(findings), predictions.default_kind(findings.analysis.data)][0]
     if name not in (*_TABLES, *KINDS):
         raise DataError(f"There is no table {kind!r}. {choices(kind, [*_TABLES, *KINDS], 'tables')}")
-    check_options(f"{name} table", _TABLES.get(name, curves_table), options)
-    return _TABLES[name](findings, **options) if name in _TABLES else curves_table(findings, name, **options)
+    if name not in _TABLES:
+        check_options(f"{name} table", curves_table, options)
+        return curves_table(findings, name, **options)
+    limits = options.pop("limits", "wald")
+    check_options(f"{name} table", _TABLES[name], options, "limits")
+    if limits == "wald":
+        return _TABLES[name](findings, **options)
+    shown = findings.with_limits(limits)
+    if others := options.get("others"):
+        each = named_fits(findings, others).items()
+        options["others"] = {key: shown if fit is findings else fit.with_limits(limits) for key, fit in each}
+    return results.profiled(_TABLES[name](shown, **options), with_tests=name == "effects")
 
 
 def estimate_tables(findings: Findings, newdata: Any = None, **options: Any) -> list[ResultTable]:

@@ -1,13 +1,15 @@
 """The array level: one module for each model, each with the verbs `fit` and `curves`.
 
 `fit(sample, ...)` returns an `Estimate`, and `curves(sample, profile, times, ...)` returns `Curves`. Models with
-coefficients also have `influence(sample, ...)`. All of them work under `jax.jit`, `jax.vmap` and `jax.grad`, and report
-failure through a `crjax.Status`. Their shared keywords are these.
+coefficients also have `influence(sample, ...)`. Those that maximise a likelihood have `log_likelihood(sample, coef,
+...)` and `predict(sample, coef, profiles, times, ...)`, for effects that you give; `minimise` and `infer` make an
+estimator of your own from them. All of them work under `jax.jit`, `jax.vmap` and `jax.grad`, and report failure through
+a `crjax.Status`, or as NaN. Their shared keywords are these.
 
 How failures are shared among causes (an option that the method cannot use is an error):
     method: "auto" is "masked" if `masking` is given or the sample has masked sets, and otherwise, or with a second
         stage, "dr". Under `jit` a sample's sets cannot be seen, so there ask for a method by name. An `Attribution` is
-        a method of your own.
+        a method of your own. `Shares`, as `shares` gives them, are taken as known, and no working model is fitted.
     sets: for "dr" under `jit`, the masked sets, such as [(2, 3)]. With a second stage they are needed only past 16.
     masking: a `crjax.Masking`; symmetric by default.
     missing_model, cause_model: functions from the sample to the (n, q) design matrix, intercept included, of π and of
@@ -21,7 +23,7 @@ How errors are found:
     resamples: for the bootstrap; 500 by default.
     seed: for the bootstrap and for bands; 0 by default.
 
-For `curves` alone:
+For `curves`, and but for `starts`, `level` and a band, for `predict`:
     kind: "incidence" (default), "survival", "cumulative_hazard", "net_survival", "hazard", "time_lost" or
         "restricted_mean".
     given: a time that the subject is known to have survived.
@@ -39,6 +41,7 @@ from importlib import import_module
 from pkgutil import iter_modules
 
 from crjax.core.attribution import Attribution, Shares
+from crjax.estimators.own_estimators import infer, minimise
 from crjax.estimators.regressions import logistic, multinomial
 from crjax.estimators.sharing import shares
 
@@ -47,5 +50,5 @@ _MODELS = [found.name for found in iter_modules(__path__) if found.ispkg]
 for _name in _MODELS:
     import_module(f"{__name__}.{_name}")
 
-__all__ = ["Attribution", "Shares", "logistic", "multinomial", "shares"]
+__all__ = ["Attribution", "Shares", "infer", "logistic", "minimise", "multinomial", "shares"]
 __all__ += _MODELS

@@ -17,11 +17,11 @@ from crjax.core.sample import Sample
 
 
 class RowDerivatives(NamedTuple):
-    """Those of one cause's coefficients, with the working models held fixed."""
+    """Those of one coefficient, with the working models held fixed."""
 
-    by_event: Float[Array, "n k"]  # in each row's weighted share of that cause
-    by_exposure: Float[Array, "n k"]  # in its weighted factor in the risk sets
-    by_weight: Float[Array, "n k"]  # in its weight, other than through those
+    by_event: Float[Array, " n"]  # in each row's weighted share of its cause
+    by_exposure: Float[Array, " n"]  # in its weighted factor in the risk sets
+    by_weight: Float[Array, " n"] | float  # in its weight, other than through those
 
 
 @pytree
@@ -44,23 +44,25 @@ class Attributed(Model):
         return self.attribution.inverse_probabilities(sample, state.attribution)
 
     def influence_through_shares(
-        self, sample: Sample, state: Any, of_cause: Callable[[Array], RowDerivatives]
+        self, sample: Sample, state: Any, of_cause: Callable[[Array], Callable[[Array], RowDerivatives]]
     ) -> Float[Array, "c k n"]:
-        """Each row's own part of the influence on the coefficients, and its part by way of any working models."""
+        """Each row's own part of the influence on the coefficients, and its part by way of any working models.
+
+        `of_cause(cause)(term)` gives the derivatives of one coefficient.
+        """
         weights = sample.weights
         shares, pull_back = jax.vjp(lambda w: self.unweighted(sample, state, self.working(sample, state, w)), weights)
         causes = jnp.arange(shares.events.shape[1])
 
         def one(cause: Array) -> Float[Array, "k n"]:
-            by_event, by_exposure, by_weight = of_cause(cause)
-            own = (by_event * shares.events[:, cause, None] + by_exposure * shares.exposure[:, None] + by_weight).T
+            of_term = of_cause(cause)
 
-            def indirect(term: Array) -> Float[Array, " n"]:
-                changes = Shares(by_event[:, term, None] * (causes == cause), by_exposure[:, term])
-                return pull_back(changes.times(weights))[0]
+            def on_coefficient(term: Array) -> Float[Array, " n"]:
+                by_event, by_exposure, by_weight = of_term(term)
+                own = by_event * shares.events[:, cause] + by_exposure * shares.exposure + by_weight
+                return own + pull_back(Shares(by_event[:, None] * (causes == cause), by_exposure).times(weights))[0]
 
-            # Larger blocks than usual: a pass is mostly reading the working designs, which a block does once.
-            return own + map_in_blocks(indirect, len(own), cost=shares.events.size // 5)
+            return map_in_blocks(on_coefficient, sample.covariates.shape[1], cost=shares.events.size // 2)
 
         return lax.map(one, causes)
 

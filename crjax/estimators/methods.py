@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from crjax.core.arrays import is_traced
-from crjax.core.attribution.base import Attribution
+from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.doubly_robust import DoublyRobust
+from crjax.core.attribution.given import Given
 from crjax.core.attribution.imputed import Imputed
 from crjax.core.attribution.inverse_probability import InverseProbability
 from crjax.core.attribution.masked import Masked
@@ -35,7 +36,7 @@ Design = Callable[[Sample], Any]
 class MethodOptions(TypedDict, total=False):
     """How failures are shared among causes; see `crjax.estimators`."""
 
-    method: str | Attribution
+    method: str | Attribution | Shares
     masking: Masking | None
     missing_model: Design | None
     cause_model: Design | None
@@ -43,7 +44,7 @@ class MethodOptions(TypedDict, total=False):
     sets: Any
 
 
-OWN = "own"  # the name that stands for any of a user's own methods
+OWN = "own"  # the name that stands for any of a user's own methods, and for shares that are given
 
 _USES = {
     "ipw": {"missing_model", "resolved"},
@@ -82,6 +83,7 @@ def refuse_inspections(sample: Sample) -> None:
 def method_name(sample: Sample, allowed: tuple[str, ...], options: Mapping[str, Any]) -> str:
     """Resolve "auto", and refuse a method that is not on offer or that cannot use one of the options."""
     chosen = method = options.get("method", "auto")
+    own = isinstance(method, Attribution | Shares)
     given = {name: options.get(name) for name in ("masking", "missing_model", "cause_model", "tilt", "sets")}
     if sample.resolved is not None:
         if given.pop("masking") is not None:
@@ -90,16 +92,16 @@ def method_name(sample: Sample, allowed: tuple[str, ...], options: Mapping[str, 
                 "rather masking: the resolved causes are evidence of what it only assumes."
             )
         given["resolved"] = sample.resolved
-        if not isinstance(method, Attribution):
+        if not own:
             given["sets"] = None  # every method of a second stage can use them
-    if isinstance(method, Attribution):
+    if own:
         chosen = OWN
     elif isinstance(method, type) and issubclass(method, Attribution):
         raise DataError(f"method takes an instance, such as {method.__name__}(), not the class.")
     elif method == "auto":
         masked = given.get("masking") is not None or given["sets"] is not None or has_masked_sets(sample)
         chosen = "masked" if masked and sample.resolved is None else "dr"
-    if not isinstance(method, Attribution) and chosen not in allowed:
+    if not own and chosen not in allowed:
         names = ", ".join(map(repr, ("auto", *allowed)))
         raise DataError(f"method must be one of {names}, or an Attribution, not {method!r}.")
     for name, value in given.items():
@@ -131,7 +133,7 @@ def attribution(
     sample: Sample,
     allowed: tuple[str, ...],
     *,
-    method: str | Attribution = "auto",
+    method: str | Attribution | Shares = "auto",
     masking: Masking | None = None,
     missing_model: Design | None = None,
     cause_model: Design | None = None,
@@ -146,6 +148,8 @@ def attribution(
     own, method = method, method_name(sample, allowed, {"method": method, "sets": sets, **given})
     if isinstance(own, Attribution):
         return method, Own.of(own).for_sample(sample)
+    if isinstance(own, Shares):
+        return method, Given.of(own, sample)
     if method in ("masked", "gls"):
         return method, Masked(checked_masking(masking))
     if method in ("wmc", "t_optimal"):

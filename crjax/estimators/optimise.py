@@ -1,6 +1,7 @@
 """Minimising objectives that need not be convex: Newton's method, with an optax optimiser behind it."""
 
 from collections.abc import Callable
+from numbers import Number
 from typing import Any
 
 import jax
@@ -9,9 +10,23 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from crjax.core.arrays import epsilon
+from crjax.core.errors import DataError
 from crjax.core.solver import Derivatives, Root, minimise, with_second_try
+from crjax.core.sorting import namespace
 
 Objective = Callable[[Array, Any], Array]
+
+
+def as_tree(start: Any, dtype: Any = float, *, name: str = "start") -> Any:
+    """A user's tree with float arrays for leaves. A list of numbers is one array, not a branch."""
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) and all(isinstance(item, Number) or is_array(item) for item in node)
+
+    try:
+        return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, dtype), start, is_leaf=is_array)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be a tree, such as a dict, of numbers and arrays: {error}") from error
 
 
 def descend(

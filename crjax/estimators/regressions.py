@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import divide, pytree, with_array_settings
+from crjax.core.arrays import divide, pytree
 from crjax.core.attribution.logistic import fit_logit, probabilities, standardisation, standardise
 from crjax.core.errors import DataError
+from crjax.core.settings import with_array_settings
 
 
 @pytree

@@ -1,15 +1,19 @@
 """Any method's shares, on their own."""
 
-from typing import Any, Unpack
+from dataclasses import replace
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from crjax.core.arrays import is_traced, with_array_settings
+from crjax.core.arrays import is_traced
 from crjax.core.attribution import Attribution, Shares
+from crjax.core.attribution.given import Given
 from crjax.core.model import is_small
 from crjax.core.sample import Sample
-from crjax.core.sorting import invert
+from crjax.core.settings import with_array_settings
+from crjax.core.sorting import invert, namespace
 from crjax.core.status import Status
 from crjax.estimators import methods, verbs
 from crjax.runtime.padding import padded
@@ -18,10 +22,21 @@ from crjax.runtime.programs import run, to_numpy
 _METHODS = ("cc", "wmc", "ipw", "dr", "impute", "masked")
 
 
-def _shares(attribution: Attribution, sample: Sample) -> Any:
-    state, status, _ = attribution.solve(sample)
-    sound, back = (status == Status.OK) & sample.valid, invert(sample.order)
-    return jax.tree.map(lambda values: jnp.where(sound, values[back], jnp.nan), attribution.fitted(sample, state))
+def _given(attribution: Attribution, sample: Sample) -> Given:
+    state, status, _ = attribution.solve(replace(sample, weights=lax.stop_gradient(sample.weights)))
+    sound, kept = (status == Status.OK) & sample.valid, jnp.broadcast_to(attribution.kept(sample), sample.time.shape)
+    return Given(*(jnp.where(sound, values, jnp.nan) for values in attribution.fitted(sample, state)), kept)
+
+
+def found_once(attribution: Attribution, sample: Sample) -> Given:
+    """A method's shares, as a differentiable function of the sample. They are NaN if it cannot be used on that."""
+    if isinstance(attribution, Given):
+        return attribution
+    rows = len(sample.time)
+    if not is_traced(attribution, sample):
+        attribution, sample = padded(attribution, sample, terms=False)
+    found = to_numpy(run(_given, attribution, sample, quick=is_small(sample)))
+    return jax.tree.map(lambda values: values[:rows], found)
 
 
 @with_array_settings
@@ -30,6 +45,7 @@ def shares(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Shares:
 
     They are not yet multiplied by the case weights, and are NaN if the method cannot be used on the sample. `method` is
     "cc", "wmc", "ipw", "dr", "impute", "masked" or an `Attribution`; see `crjax.estimators` for the other keywords.
+    The result can itself be a `method`, for a sample of the same rows.
 
     Example:
         >>> import crjax
@@ -38,9 +54,6 @@ def shares(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Shares:
         [[1.5, 0.0], [0.0, 1.5], [0.0, 0.0]]
     """
     verbs.check_call("shares", sample, options, methods.MethodOptions)
-    attribution = methods.attribution(sample, _METHODS, inspections=True, **options)[1]
-    rows = len(sample.time)
-    if not is_traced(attribution, sample):
-        attribution, sample = padded(attribution, sample, terms=False)
-    found = to_numpy(run(_shares, attribution, sample, quick=is_small(sample)))
-    return verbs.as_jax(Shares(found.events[:rows], found.exposure[:rows]))
+    found = found_once(methods.attribution(sample, _METHODS, inspections=True, **options)[1], sample)
+    xp, back = namespace(found, sample), invert(to_numpy(sample.order))
+    return verbs.as_jax(Shares(*(xp.asarray(values)[back] for values in (found.events, found.exposure))))

@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 
 from crjax.core import estimates, small_samples
-from crjax.core.arrays import is_traced, with_array_settings
+from crjax.core.arrays import is_traced
 from crjax.core.curves import intervals
 from crjax.core.curves.combinations import read_combine
 from crjax.core.curves.stages import curve_status
 from crjax.core.errors import DataError
 from crjax.core.model import Model, Profile
 from crjax.core.sample import Sample
+from crjax.core.settings import with_array_settings
 from crjax.core.status import Status
 from crjax.estimators.methods import MethodOptions, floats, without_dropped
 from crjax.runtime import curves as running
@@ -57,7 +58,7 @@ class CurveOptions(MethodOptions, ShowOptions, total=False):
     """The keywords of `curves`."""
 
 
-def _split(options: Any, own: type) -> tuple[dict[str, Any], dict[str, Any]]:
+def split(options: Any, own: type) -> tuple[dict[str, Any], dict[str, Any]]:
     """The options that belong to `own`, and the rest, which are the model's."""
     mine = {name: value for name, value in options.items() if name in own.__annotations__}
     return mine, {name: value for name, value in options.items() if name not in mine}
@@ -84,7 +85,7 @@ def as_jax(tree: Any) -> Any:
 
 
 def _solved(build: Callable[..., Model], sample: Sample, options: Any) -> tuple[Solved, estimates.Variance]:
-    errors, rest = _split(options, VarianceOptions)
+    errors, rest = split(options, VarianceOptions)
     model = build(sample, **rest)
     sample = without_dropped(model, sample)
     choose = small_samples.for_table if errors.get("variance") == "small_sample" else estimates.choose_variance
@@ -111,15 +112,11 @@ def asked(
     build: Callable[..., Model], sample: Sample, profile: Any, options: Any
 ) -> tuple[Solved, intervals.Request, Profile]:
     """The solved model, the curve that the options ask of it, and whom that is for."""
-    mine, rest = _split(options, ShowOptions)
+    mine, rest = split(options, ShowOptions)
     whom = _profile(sample, profile, mine.pop("starts", None), mine.pop("stratum", None))
-    errors, mine = _split(mine, VarianceOptions)
-    if (combine := mine.pop("combine", None)) is not None:
-        mine["columns"] = tuple(
-            read_combine(combine, range(1, sample.n_causes + 1), partial(_cause_place, sample)).values()
-        )
+    errors, mine = split(mine, VarianceOptions)
     solved, variance = _solved(build, sample, rest | errors)
-    request = intervals.Request(variance, seed=variance.seed, **mine).checked()
+    request = intervals.Request(variance, seed=variance.seed, **with_columns(mine, sample)).checked()
     return solved, replace(request, widening=small_samples.widening(request.level, variance.df)), whom
 
 
@@ -128,12 +125,33 @@ def curves(build: Callable[..., Model], sample: Sample, profile: Any, times: Any
     """The `curves` verb."""
     check_call("curves", sample, options, build, ShowOptions)
     solved, request, whom = asked(build, sample, profile, options)
+    times = read_times(times, sample)
+    found: dict[str, Any] = dict.fromkeys(intervals.COLUMNS) | running.curves(solved, request, times, whom)
+    status = to_numpy(solved.run(curve_status, whom) if solved.model.offers.smooths else solved.solution.status)
+    return as_jax(intervals.Curves(**found, ok=status == Status.OK, status=status, level=request.known_level))
+
+
+def read_times(times: Any, sample: Sample) -> Any:
+    """The times of some curves, as a vector."""
     times = floats(times, sample)
     if times.ndim > 1 or not times.size:
         raise DataError(f"times must be a vector of at least one time, not an array of shape {times.shape}.")
-    found: dict[str, Any] = dict.fromkeys(intervals.COLUMNS) | running.curves(solved, request, times.reshape(-1), whom)
-    status = to_numpy(solved.run(curve_status, whom) if solved.model.offers.smooths else solved.solution.status)
-    return as_jax(intervals.Curves(**found, ok=status == Status.OK, status=status, level=request.known_level))
+    return times.reshape(-1)
+
+
+def with_columns(options: dict[str, Any], sample: Sample) -> dict[str, Any]:
+    """The same options, with a `Request`'s `columns` in place of `combine`."""
+    others = {name: value for name, value in options.items() if name != "combine"}
+    if options.get("combine") is None:
+        return others
+    columns = read_combine(options["combine"], range(1, sample.n_causes + 1), partial(_cause_place, sample))
+    return others | {"columns": tuple(columns.values())}
+
+
+def check_stratum(sample: Sample, stratum: Any) -> None:
+    """A profile must have one if the sample has strata."""
+    if (stratum is None) != (sample.strata is None):
+        raise DataError("Give stratum= if the sample has strata, and only then.")
 
 
 def _cause_place(sample: Sample, cause: Any) -> int:
@@ -151,8 +169,7 @@ def _profile(sample: Sample, profile: Any, starts: Any, stratum: Any) -> Profile
         raise DataError(f"The profile has shape {covariates.shape}, but must have shape {shape}.")
     if starts is not None and not is_traced(starts) and not (np.diff(starts) > 0).all():
         raise DataError(f"starts must increase, but is {starts.tolist()}.")
-    if (stratum is None) != (sample.strata is None):
-        raise DataError("Give stratum= if the sample has strata, and only then.")
+    check_stratum(sample, stratum)
     return Profile(
         covariates.reshape(1 if starts is None else starts.size, k), starts, 0 if stratum is None else stratum
     )

@@ -4,26 +4,26 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from crjax.core import small_samples
 from crjax.core.attribution import Attribution
 from crjax.core.attribution.base import Modelled
 from crjax.core.attribution.complete_cases import CompleteCase
-from crjax.core.attribution.masking import Masking, relabel
+from crjax.core.attribution.masking import Masking
 from crjax.core.attribution.own import Own
 from crjax.core.curves import intervals
 from crjax.core.curves.combinations import read_combine
 from crjax.core.curves.marginal import Population
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate, Variance
-from crjax.core.model import OF_ALL_CAUSES, Model, Offers, Profile
+from crjax.core.model import OF_ALL_CAUSES, Offers, Profile
 from crjax.estimators.kinds import ALL_CAUSES, ModelKind
 from crjax.estimators.methods import checked_masking, method_name, without_dropped
 from crjax.files.cells import as_list, choices
-from crjax.results.samples import as_function, as_sample, pieces_of
+from crjax.results.samples import as_function, as_sample, pieces_of, unlabelled
 from crjax.runtime.curves import curves
+from crjax.runtime.padding import replace_parts
 from crjax.runtime.plans import in_one_pass
 from crjax.runtime.programs import to_numpy
 from crjax.runtime.route import statistics
@@ -61,7 +61,7 @@ class Analysis:
     ) -> "Analysis":
         """Fit the model. `errors` are the keywords of `choose_variance`; `model_options` go to its `build`."""
         options: dict[str, Any] = {
-            "masking": masking and _unlabelled(checked_masking(masking), data),
+            "masking": masking and unlabelled(masking, data),
             "missing_model": as_function(data.missing_design),
             "cause_model": as_function(data.cause_design),
         }
@@ -82,7 +82,7 @@ class Analysis:
             variance = small_samples.for_table(model, sample, **errors)
             if data.set_sizes.max() <= 1:
                 # With nothing missing, π is 1 and the working models have no effect: do not compile or fit them.
-                model = _replace_parts(model, Modelled, lambda _: CompleteCase())
+                model = replace_parts(model, Modelled, lambda _: CompleteCase())
             solved = Solved.of(model, sample, once=variance.kind != "bootstrap", floored=variance.floored)
         assumes_masking = name in ("masked", "gls", "impute", "likelihood") and data.resolved is None
         used = checked_masking(masking) if assumes_masking else None
@@ -200,19 +200,6 @@ class Analysis:
             """One that has a tilt for each row already keeps that form, and so its programs."""
             return replace(part, tilt=tilt if np.ndim(part.tilt) < 2 else np.zeros_like(part.tilt) + tilt)
 
-        model = _replace_parts(self.solved.model, Modelled, tilted)
+        model = replace_parts(self.solved.model, Modelled, tilted)
         with own_settings():
             return replace(self, solved=self.solved.with_model(model))
-
-
-def _unlabelled(masking: Masking, data: Prepared) -> Masking:
-    """A masking as the array level takes it: with causes by number, and breaks on the table's clock."""
-    breaks = data.tied(as_times(masking.breaks, "breaks", data.clock.unit))
-    return replace(relabel(masking, lambda label: data.cause_index(label) + 1), breaks=tuple(breaks.tolist()))
-
-
-def _replace_parts(model: Model, kinds: Any, change: Callable[[Any], Any]) -> Model:
-    def wanted(part: Any) -> bool:
-        return isinstance(part, kinds)
-
-    return jax.tree.map(lambda part: change(part) if wanted(part) else part, model, is_leaf=wanted)

@@ -8,10 +8,11 @@ import pandas as pd
 
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
-from crjax.estimators.kinds import ALL_CAUSES
+from crjax.estimators.kinds import ALL_CAUSES, Labels
 from crjax.files.cells import choices
 from crjax.results import wald
 from crjax.results.analysis import Analysis
+from crjax.tables import Prepared
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,20 +27,21 @@ class Coefficients:
 
     @classmethod
     def of(cls, analysis: Analysis, estimate: Estimate) -> "Coefficients":
+        """A fit's."""
+        values, labels = np.append(estimate.coef, estimate.ancillary), analysis.kind.labels(analysis.data)
+        how = analysis.kind.proportional, analysis.variance.df
+        return cls.labelled(analysis.data, labels, values, np.asarray(estimate.joint_covariance), *how)
+
+    @classmethod
+    def labelled(
+        cls, data: Prepared, labels: Labels, values: np.ndarray, covariance: np.ndarray, ratios: bool, df: int | None
+    ) -> "Coefficients":
         """Cause by cause, with the covariates last."""
-        data, labels = analysis.data, analysis.kind.labels(analysis.data)
         place = {cause: position for position, cause in enumerate((*data.causes, ALL_CAUSES))}
         order = sorted(range(len(labels)), key=lambda i: (place[labels[i][0]], labels[i][1] in data.terms))
         index = pd.MultiIndex.from_tuples([labels[i] for i in order], names=["cause", "term"])
-        values = np.concatenate([np.ravel(estimate.coef), estimate.ancillary])[order]
-        covariance = np.asarray(estimate.joint_covariance)[order][:, order]
-        return cls(
-            pd.Series(values, index),
-            pd.DataFrame(covariance, index, index),
-            order,
-            analysis.kind.proportional,
-            analysis.variance.df,
-        )
+        ordered = pd.DataFrame(covariance[order][:, order], index, index)
+        return cls(pd.Series(values[order], index), ordered, order, ratios, df)
 
     @property
     def empty(self) -> bool:

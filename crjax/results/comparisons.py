@@ -8,15 +8,21 @@ import pandas as pd
 from crjax.core.errors import DataError, FitError
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import as_list
-from crjax.results.analysis import Analysis
+from crjax.results import likelihoods
+from crjax.results.findings import Findings
 from crjax.results.wald import against_first, wald_test
 
+TESTS = ("wald", "likelihood_ratio")
 
-def compare_terms(
-    analysis: Analysis, estimates: pd.Series, covariance: pd.DataFrame, terms: Any, causes: Any, equal: bool
-) -> pd.Series:
+
+def compare_terms(findings: Findings, terms: Any, causes: Any, equal: bool, kind: str) -> pd.Series:
     """See `Fit.test`."""
-    data, index = analysis.data, estimates.index
+    analysis, found = findings.analysis, findings.coefficients
+    data, estimates, index = analysis.data, found.estimates, found.estimates.index
+    if not isinstance(kind, str) or kind not in TESTS:
+        raise DataError(f"kind must be 'wald' or 'likelihood_ratio', not {kind!r}.")
+    if kind != "wald":
+        likelihoods.require_likelihood(analysis, "A ratio test needs", "Leave out kind, for the Wald test.")
     if estimates.empty:
         raise DataError("This fit has no coefficients to test. To compare groups, use test_groups.")
     names: list[str] = []
@@ -38,8 +44,10 @@ def compare_terms(
         rows.extend((against_first(len(places)) if equal else np.eye(len(places))) @ np.eye(len(index))[places])
     contrasts = np.array(rows)
     used, values = contrasts.any(axis=0), estimates.to_numpy()
-    if not np.isfinite(values[used]).all():
-        raise FitError(f"{list(index[used & ~np.isfinite(values)])} has no finite estimate, so cannot be tested.")
-    return pd.Series(
-        wald_test(contrasts[:, used], values[used], covariance.to_numpy()[used][:, used], analysis.variance.df)
-    )
+    if (lacking := used & (~np.isfinite(values) if kind == "wald" else np.isnan(values))).any():
+        raise FitError(f"{list(index[lacking])} has no finite estimate, so cannot be tested.")
+    if kind != "wald":
+        by_parameter = contrasts[:, np.argsort(found.order)]
+        return pd.Series(likelihoods.ratio_test(analysis, by_parameter, np.diagonal(found.unlabelled)))
+    covariance = found.covariance.to_numpy()[used][:, used]
+    return pd.Series(wald_test(contrasts[:, used], values[used], covariance, found.df))

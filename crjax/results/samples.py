@@ -8,10 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from crjax.core.attribution.masking import Masking, relabel
 from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.sample import Sample, pad
+from crjax.estimators.methods import checked_masking
 from crjax.runtime.padding import padded_size
 from crjax.tables import Prepared
+from crjax.tables.clock import as_times
 from crjax.tables.periods import Pieces, covariates_of
 
 
@@ -26,8 +29,8 @@ def pieces_of(data: Prepared, *, failures_stay: bool) -> Pieces | None:
     return data.periods.pieces(data.time, data.entry, until)
 
 
-def as_sample(data: Prepared, pieces: Pieces | None) -> Sample:
-    """The table's rows keep their places in the input. Any further pieces of them follow."""
+def as_arrays(data: Prepared, pieces: Pieces | None) -> dict[str, Any]:
+    """The arguments of `Sample.from_arrays`. The table's rows keep their places, and any further pieces follow."""
     # If nobody fails there may be no causes at all, and the array level needs one.
     outcomes = {"cause": data.candidates if data.causes else np.zeros((len(data.time), 1), bool)}
     outcomes |= {"resolved": data.resolved} if data.resolved is not None else {}
@@ -47,7 +50,15 @@ def as_sample(data: Prepared, pieces: Pieces | None) -> Sample:
         )
     # Past the limit the number of strata makes no difference, so it need not cost a compilation.
     n_strata = len(data.group_labels) or min(len(data.strata_labels), MOST_STRATA_TERMS + 1)
-    sample = Sample.from_arrays(**times, **outcomes, **columns, n_causes=outcomes["cause"].shape[1], n_strata=n_strata)
+    sizes = {"n_causes": outcomes["cause"].shape[1], "n_strata": n_strata}
+    return times | outcomes | columns | sizes | {"covariates": covariates}
+
+
+def as_sample(data: Prepared, pieces: Pieces | None) -> Sample:
+    """Those arrays as a padded sample."""
+    arrays = as_arrays(data, pieces)
+    covariates = arrays.pop("covariates")
+    sample = Sample.from_arrays(**arrays)
     if data.censoring is not None:
         codes: Any = data.censoring if pieces is None else data.censoring[pieces.row]
         sample = replace(sample, censoring=codes[np.asarray(sample.order)].astype(np.int32))
@@ -67,3 +78,9 @@ def in_order(matrix: np.ndarray, sample: Sample) -> Any:
 def as_function(design: np.ndarray | None) -> Callable[[Sample], np.ndarray] | None:
     """A working model's design, as the array level takes it."""
     return None if design is None else partial(in_order, design)
+
+
+def unlabelled(masking: Masking, data: Prepared) -> Masking:
+    """A masking as the array level takes it: with causes by number, and breaks on the table's clock."""
+    breaks = data.tied(as_times(checked_masking(masking).breaks, "breaks", data.clock.unit))
+    return replace(relabel(masking, lambda label: data.cause_index(label) + 1), breaks=tuple(breaks.tolist()))

@@ -1,5 +1,6 @@
 """A few fixed sizes for rows, terms and times, so that similar problems share their compiled programs."""
 
+from collections.abc import Callable
 from dataclasses import fields, replace
 from math import ceil, log10
 from typing import Any, TypeVar
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from crjax.core.attribution import Attribution
+from crjax.core.attribution.given import Given
 from crjax.core.attribution.own import Own
 from crjax.core.model import Model
 from crjax.core.sample import Sample, pad
@@ -50,6 +52,15 @@ def attributions_in(tree: Any) -> list[Attribution]:
     return [part for part in jax.tree.leaves(tree, is_leaf=_is_attribution) if _is_attribution(part)]
 
 
+def replace_parts(model: T, kind: Any, change: Callable[[Any], Any]) -> T:
+    """The same model, with each of its parts of that `kind` changed."""
+
+    def wanted(part: Any) -> bool:
+        return isinstance(part, kind)
+
+    return jax.tree.map(lambda part: change(part) if wanted(part) else part, model, is_leaf=wanted)
+
+
 def _is_attribution(part: Any) -> bool:
     return isinstance(part, Attribution)
 
@@ -63,6 +74,8 @@ def padded(model: T, sample: Sample, *, terms: bool) -> tuple[T, Sample]:
     terms = terms and not own and rows * sample.n_causes**2 <= _LITTLE_WORK
 
     def fit_to_sample(part: Any) -> Any:
+        if isinstance(part, Given):
+            return jax.tree.map(lambda values: np.pad(values, [(0, rows - n)] + [(0, 0)] * (values.ndim - 1)), part)
         changes: dict[str, Any] = {}
         for name in (field.name for field in fields(part)) if _is_attribution(part) else ():
             value = getattr(part, name)

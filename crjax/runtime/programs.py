@@ -135,7 +135,9 @@ def run(function: Callable[..., T], *arguments: Any, quick: bool, heavy: bool = 
     A `heavy` one, as when it refits a hundred times, is optimised even so, and then runs three to six times faster.
     """
     refuse_forked()
-    if is_traced(arguments) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    # Within a trace, a mesh cannot be set aside for a program to run on one device.
+    traces_on_mesh = not jax.sharding.get_abstract_mesh().empty and is_traced(jax.device_put(False))
+    if is_traced(arguments) or traces_on_mesh or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return _jitted(function)(*arguments)
     x64 = bool(jax.enable_x64.value)
 

@@ -49,7 +49,7 @@ class Profile(NamedTuple):
 
 
 def read_profiles(
-    newdata: Any, design: Design, strata: Grouping, clock: Clock, periods: Periods | None
+    newdata: Any, design: Design, strata: Grouping | None, clock: Clock, periods: Periods | None
 ) -> list[Profile]:
     """One profile for each row of `newdata`, or one for a whole path."""
     is_path = isinstance(newdata, CovariatePath)
@@ -73,7 +73,7 @@ def read_profiles(
             f"The path's column {name!r} begins at {starts.min():g}, after follow-up starts at {clock.start:g}. "
             "Add a row for the covariates until then."
         )
-    if len(set(stratum)) > 1:
+    if strata is not None and len(set(stratum)) > 1:
         raise DataError(f"A path must stay in one stratum. Give {listing(strata.names)} one value in all its rows.")
     order = np.argsort(starts)
     if periods is None:
@@ -92,9 +92,9 @@ def as_rows(newdata: Any) -> pd.DataFrame:
     return as_frame(newdata)
 
 
-def read_strata(table: Table, strata: Grouping) -> list[int]:
+def read_strata(table: Table, strata: Grouping | None) -> list[int]:
     """Each row's stratum."""
-    if not strata.names:
+    if strata is None or not strata.names:
         return [0] * len(table)
     columns = zip(strata.names, strata.categories, strict=True)
     found = strata.places([match_labels(table, *column).codes for column in columns])

@@ -77,3 +77,45 @@ def test_influence_is_the_gradient_in_the_weights():
 
     expected = jax.jit(jax.jacrev(coef))(np.ones(150)).T
     assert_allclose(additive.influence(cohorts.sample(data), method="dr")[:150], expected, atol=1e-12)
+
+
+def test_a_drawn_time_has_the_derivative_of_its_inverse_hazard():
+    def mean_time(rate):
+        design = crjax.simulate.designs.from_hazards(lambda t, z: jnp.array([rate * t, rate * t]), [0.0], n=200)
+        return design.draw(jax.random.key(0)).time.mean()
+
+    value, slope = jax.jit(jax.value_and_grad(mean_time))(2.0)
+    assert_allclose(slope, -value / 2, rtol=1e-10)  # each time is an exponential draw over twice the rate
+
+
+@pytest.mark.slow
+def test_a_family_may_close_over_a_traced_value():
+    sample, time = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 1, 0, 1], n_causes=1), np.arange(1.0, 5)
+
+    def fitted(a):
+        estimate = crjax.estimators.parametric.fit(sample, family=lambda p, t, z: jnp.exp(p) * t**a, start=[0.0])
+        return jnp.append(estimate.diagnostics["log_likelihood"], estimate.ancillary)
+
+    def by_hand(a):
+        level = jnp.log(3 / (time**a).sum())
+        return jnp.array([3 * (level + jnp.log(a) - 1) + (a - 1) * np.log(8), level])
+
+    assert_allclose(jax.jit(fitted)(1.5)[0], -5.952, atol=5e-4)
+    powers = jnp.array([1.5, 0.7])
+    assert_allclose(jax.vmap(jax.jacrev(fitted))(powers), jax.vmap(jax.jacrev(by_hand))(powers), rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_so_may_a_method():
+    sample = cohorts.sample(cohorts.simple(m=2))
+
+    def effect(share):
+        class Split(crjax.estimators.Attribution):
+            def shares(self, sample, state, parameters):
+                events = jnp.where(sample.known[:, None], sample.candidates, jnp.array([share, 1 - share]))
+                return crjax.estimators.Shares(events, jnp.ones_like(sample.time))
+
+        return additive.fit(sample, method=Split()).coef[0, 0]
+
+    value, slope = jax.jit(jax.value_and_grad(effect))(0.3)
+    assert_allclose([value, slope], [effect(0.3), (effect(0.4) - effect(0.3)) / 0.1])  # it is linear in the shares

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from crjax.core.arrays import is_traced, pytree, static
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.row_arrays import indexed_lengths
 from crjax.core.bindings import Bindings
+from crjax.core.closures import has_derivative
 from crjax.core.errors import DataError
 from crjax.core.model import Solution
 from crjax.core.sample import Sample
@@ -42,6 +42,7 @@ class Own(Attribution):
     recipe: _Recipe = static(None)
     name: str = static("")
     rows: int | None = static(None)  # the length of the shortest array that it indexes by sample.order, once known
+    tracers: tuple[Any, ...] = ()  # that its code closes over; as leaves, they say that it must be traced too
 
     @classmethod
     def of(cls, method: Attribution) -> "Own":
@@ -61,7 +62,7 @@ class Own(Attribution):
         )
         bindings.names.update(*(each.names for each in inner))
         recipe = _Recipe(type(method) if plain else None, structure, hash(structure), constants, bindings)
-        return cls(tuple(arrays), recipe, name)
+        return cls(tuple(arrays), recipe, name, tracers=tuple(bindings.tracers))
 
     def for_sample(self, sample: Sample) -> "Own":
         """Refuse an array that `sample.order` would read past its end. Under a transformation the status says so."""
@@ -135,28 +136,14 @@ class Own(Attribution):
     def _check_weights(self, sample: Sample, state: Any) -> None:
         """What `shares` estimated from the sample's own weights would be missing from the errors."""
 
-        @jax.custom_jvp
-        def probe(values: Array) -> Array:
-            return values
+        def shares(weights: Array) -> Shares:
+            return self.shares(replace(sample, weights=weights), state, self.parameters(sample, state, sample.weights))
 
-        def refuse(values: tuple[Array], slopes: tuple[Any]) -> tuple[Array, Any]:
-            if not isinstance(slopes[0], SymbolicZero):
-                raise DataError(
-                    f"The shares of {self.name} depend on sample.weights. Estimate what they need in "
-                    "parameters(self, sample, state, weights), so that errors can account for it."
-                )
-            return values[0], slopes[0]
-
-        def slope(weights: Array) -> Any:
-            parameters = self.parameters(sample, state, sample.weights)
-
-            def shares(weights: Array) -> Any:
-                return jax.tree.map(probe, self.shares(replace(sample, weights=weights), state, parameters))
-
-            return jax.jvp(shares, (weights,), (weights,))
-
-        probe.defjvp(refuse, symbolic_zeros=True)
-        jax.eval_shape(slope, sample.weights)
+        if any(has_derivative(shares, sample.weights)):
+            raise DataError(
+                f"The shares of {self.name} depend on sample.weights. Estimate what they need in "
+                "parameters(self, sample, state, weights), so that errors can account for it."
+            )
 
     def parameters(self, sample: Sample, state: Any, weights: Array) -> Any:
         with self._method() as method:

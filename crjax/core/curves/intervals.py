@@ -29,6 +29,13 @@ class Curves:
             and None unless a band was asked for.
         ok, status: as for an `Estimate`.
         level: that of the limits, or None if it was traced.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 2, 0, 1], n_causes=2)
+        >>> curves = crjax.estimators.nonparametric.curves(sample, None, [2])
+        >>> isinstance(curves, crjax.Curves), curves.estimate.round(2).tolist()
+        (True, [[0.25, 0.25]])
     """
 
     estimate: Float[Array, "t c"]

@@ -1,6 +1,7 @@
 """Curves, lives, tests and other tidy results as tables to print."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -149,6 +150,20 @@ def group_tests_table(
     return ResultTable.of(
         f"Tests that the groups of {', '.join(map(names, columns))} are alike", ["cause"], cells, notes
     )
+
+
+def terms_table(frame: pd.DataFrame, kind: str, names: Names) -> ResultTable:
+    """The results of `test`, with a line for each term."""
+    lines = zip(frame.index, frame.itertuples(), strict=True)
+    cells = [cell for term, test in lines for cell in _test_cells((names(term),), "", test)]
+    title = f"{'Wald' if kind == 'wald' else 'Likelihood ratio'} tests that a term has no effect on any cause"
+    return ResultTable.of(title, ("term",), cells, [])
+
+
+def profiled(table: ResultTable, *, with_tests: bool = False) -> ResultTable:
+    """The same table, which says that its limits are by profile likelihood."""
+    note = "Limits are by profile likelihood" + (", and p-values by Wald's test." if with_tests else ".")
+    return replace(table, notes=(*table.notes, note))
 
 
 def trend_table(frame: pd.DataFrame, names: Names) -> ResultTable:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -86,8 +87,8 @@ class Additive(Attributed):
             return equations.slopes(sample, shares, scores).reshape(m * k, len(sample.time))
         by_event, by_exposure = equations.event_slopes(sample), equations.slopes(sample, shares, lambda _, same: same)
 
-        def of_cause(cause: Array) -> RowDerivatives:
-            return RowDerivatives(by_event, by_exposure[cause].T, jnp.zeros_like(by_event))
+        def of_cause(cause: Array) -> Callable[[Array], RowDerivatives]:
+            return lambda term: RowDerivatives(by_event[:, term], by_exposure[cause, term], 0)
 
         return self.influence_through_shares(sample, state, of_cause).reshape(m * k, len(sample.time))
 

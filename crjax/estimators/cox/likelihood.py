@@ -9,6 +9,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from crjax.core.arrays import Take, bounded_exp, combine, cross, divide, inner, pytree, weighted_squares
+from crjax.core.estimates import usable
+from crjax.core.model import Model, Solution
 from crjax.core.sample import Sample, real_terms
 from crjax.core.solver import Derivatives, difference, invert_symmetric
 from crjax.core.timeline import Timeline
@@ -182,6 +184,14 @@ def without_effects(sample: Sample, covariates: Float[Array, "n k"], exposure: F
     inverses = jax.vmap(invert_symmetric, (None, 0))(information, jnp.stack([scale, _NEARLY * scale]))
     aliased, nearly_aliased = inverses.aliased & real_terms(sample)
     return WithoutEffects(aliased, nearly_aliased, inverses.matrix[0] * failures.sum())
+
+
+def with_log_likelihood(model: Model, sample: Sample, solution: Solution, true: Bool[Array, ""]) -> Solution:
+    """The same solution, whose diagnostics hold its maximum if that is of a `true` likelihood, and otherwise NaN."""
+    state, nothing = solution.state, jnp.full((), jnp.nan, sample.time.dtype)
+    wanted = true & usable(solution.status) & sample.valid
+    value = lax.cond(wanted, lambda: model.log_likelihood(sample, state, state.fitted.coef), lambda: nothing)
+    return solution._replace(diagnostics=solution.diagnostics | {"log_likelihood": value})
 
 
 def reach(covariates: Float[Array, "n k"]) -> Float[Array, " k"]:

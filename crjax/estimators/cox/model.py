@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from crjax.core.arrays import divide, pytree, static
+from crjax.core.arrays import divide, epsilon, pytree, row_sums, static
 from crjax.core.attribution.base import Shares
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.masked import Masked
@@ -15,11 +15,11 @@ from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
 from crjax.core.curves.separable import Separable
-from crjax.core.model import Offers, Parameters, Profile, Variables, is_small
+from crjax.core.model import Offers, Parameters, Profile, Solution, Variables, is_small
 from crjax.core.sample import Sample
 from crjax.core.solver import inverse_hessian
 from crjax.estimators.cox import efron
-from crjax.estimators.cox.likelihood import Likelihood, RiskSums
+from crjax.estimators.cox.likelihood import Likelihood, RiskSums, with_log_likelihood
 from crjax.estimators.cox.regression import CoxState, PartialLikelihood
 
 
@@ -35,10 +35,27 @@ class Cox(PartialLikelihood):
         diagnostic = isinstance(self.attribution, Masked) and self.attribution.masking.kind == "diagnostic"
         variances = ("robust", "model") if self.shared or isinstance(self.attribution, CompleteCase) else ("robust",)
         variances = ("model", "robust") if self.shared and not diagnostic else variances
-        return Offers(variances, proportional=True, trends=True, one_pass=True, only_shares=True, pads_terms=True)
+        return Offers(
+            variances,
+            proportional=True,
+            trends=True,
+            likelihood="of shares" if not self.shared else "" if diagnostic else "true",
+            one_pass=True,
+            only_shares=True,
+            pads_terms=True,
+        )
 
     def shape(self, sample: Sample) -> tuple[int, ...]:
         return super().shape(sample)[1:] if self.shared else super().shape(sample)
+
+    def solve(self, sample: Sample) -> Solution:
+        solution = super().solve(sample)
+        state, true = solution.state, sample.is_simple and bool(self.offers.likelihood)
+        if not self.shared:
+            events, exposure = self.unweighted(sample, state, state.fitted.working)
+            departure = row_sums(jnp.abs(events - sample.candidates)) + jnp.abs(exposure - 1) * (sample.weights > 0)
+            true &= (sample.known == sample.failed).all() & (departure.max() < epsilon(events) ** 0.5)
+        return with_log_likelihood(self, sample, solution, true & ~state.lost.any())
 
     def unweighted(self, sample: Sample, state: CoxState, working: Any) -> Shares:
         if not self.shared:

@@ -112,6 +112,18 @@ class PartialLikelihood(Attributed):
         found = {"aliased": aliased, "infinite": infinite.ravel(), "undefined": undefined.ravel()}
         return Solution(state, status, diagnostics | found | {"steps": root.steps.max()})
 
+    def at(self, sample: Sample, values: Array) -> Solution:
+        attribution, status, _ = self.attribution.solve(sample)
+        coef, covariates = values.reshape(prod(self.shape(sample)[:-1]), -1), centred_covariates(sample)
+        fitted = Parameters(self.attribution.parameters(sample, attribution, sample.weights), values)
+        state = CoxState(attribution, covariates, coef, jnp.zeros(0), jnp.zeros(len(coef), bool), Spells.of(sample))
+        likelihood = self._likelihood_at(sample, state, fitted.working, sample.weights)
+        levels = Levels.of(sample.timeline, likelihood.levels(covariates @ coef.T))
+        return Solution(state._replace(levels=levels, fitted=fitted), status, {})
+
+    def log_likelihood(self, sample: Sample, state: CoxState, coef: Array) -> Array:
+        return -self.likelihood_at(sample, state, Variables.fitted(sample, state)).loss(coef.reshape(state.coef.shape))
+
     def coefficients(self, sample: Sample, state: CoxState, working: Any, weights: Array) -> Array:
         return implicit(self._likelihood_at(sample, state, working, weights).loss, state.coef, state.inverse).ravel()
 
@@ -123,19 +135,18 @@ class PartialLikelihood(Attributed):
         def loss(score: Array, shares: Shares, weights: Array) -> Array:
             return self.likelihood(sample, state, shares, weights).loss_of_scores(score)
 
-        def of_cause(cause: Array) -> RowDerivatives:
+        def of_cause(cause: Array) -> Callable[[Array], RowDerivatives]:
             shares, score = Shares(events[:, cause, None], exposure), state.score(coef)[:, cause, None]
             own = self.likelihood(sample, state, shares, sample.weights)
             inverse = inverse_hessian(own.loss, state.coef[cause, None], state.inverse[cause, None])
+            along = jax.linearize(lambda score: jax.grad(loss, (1, 2))(score, shares, sample.weights), score)[1]
 
-            def along(direction: Array) -> RowDerivatives:
-                by_share, by_weight = jax.jvp(
-                    lambda score: jax.grad(loss, (1, 2))(score, shares, sample.weights), (score,), (direction[:, None],)
-                )[1]
+            def of_term(term: Array) -> RowDerivatives:
+                """Mixed derivatives are symmetric, so moving the predictors along Z A⁻¹ gives the coefficient's."""
+                by_share, by_weight = along(state.covariates @ -inverse[:, term, None])
                 return RowDerivatives(by_share.events[:, 0], by_share.exposure, by_weight)
 
-            # The mixed derivatives are symmetric, so moving the predictors along Z A⁻¹ gives those of the coefficients.
-            return jax.vmap(along, 1, 1)(state.covariates @ -inverse)
+            return of_term
 
         return self.influence_through_shares(sample, state, of_cause).reshape(coef.size, -1)
 

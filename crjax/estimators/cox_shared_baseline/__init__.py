@@ -11,11 +11,11 @@ from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
-from crjax.estimators import methods, verbs
+from crjax.estimators import likelihoods, methods, verbs
 from crjax.estimators.cox_shared_baseline.model import SharedBaseline
 from crjax.estimators.kinds import Labels, ModelKind, Names, cause_by_term
 
-__all__ = ["curves", "fit", "influence"]
+__all__ = ["curves", "fit", "influence", "log_likelihood", "predict"]
 
 
 def _with_intercepts(names: Names) -> Labels:
@@ -80,3 +80,47 @@ def influence(sample: Sample, *, masking: Masking | None = None) -> Array:
         (5, 3)
     """
     return verbs.influence(build, sample, {"masking": masking})
+
+
+def log_likelihood(
+    sample: Sample, coef: likelihoods.Effects, ancillary: Any = None, *, masking: Masking | None = None, **others: Any
+) -> Array:
+    """The log partial likelihood of the failures and their reported sets, which `fit` maximises.
+
+    `coef` is (m, k), with the intercepts γ₂ to γₘ in `ancillary`. Or it is a JAX function from one row's (k,)
+    covariates to its (m,) log relative hazards, to which any `ancillary` is added. `others` are refused by name.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4, 5], [1, 2, 2, 1, 0], [1, 0, 1, 0, 1], n_causes=2)
+        >>> round(float(crjax.estimators.cox_shared_baseline.log_likelihood(sample, [[0.0], [0.0]], [0.0])), 3)
+        -7.56
+    """
+    return likelihoods.log_likelihood(build, sample, coef, ancillary, _only_masking(masking, others))
+
+
+def predict(
+    sample: Sample,
+    coef: likelihoods.Effects,
+    profiles: Any,
+    times: Any,
+    *,
+    ancillary: Any = None,
+    masking: Masking | None = None,
+    **options: Unpack[likelihoods.ShowOptions],
+) -> Array:
+    """Curves, (profiles, times, m), for the effects of `log_likelihood`, as `cox.predict` gives them.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4, 5], [1, 2, 2, 1, 0], [1, 0, 1, 0, 1], n_causes=2)
+        >>> crjax.estimators.cox_shared_baseline.predict(sample, [[0.5], [0]], [[1]], [1, 2], ancillary=[0]).shape
+        (1, 2, 2)
+    """
+    return likelihoods.predict(build, sample, coef, ancillary, profiles, times, _only_masking(masking, options))
+
+
+def _only_masking(masking: Masking | None, others: Any) -> dict[str, Any]:
+    for name in sorted(others.keys() & methods.MethodOptions.__annotations__.keys()):
+        raise DataError(f"cox_shared_baseline's likelihood has no shares, so it cannot use {name}. Leave it out.")
+    return {**others, "masking": masking}

@@ -1,5 +1,6 @@
 """Model 2's partial likelihood (equation 17 of the paper) and Breslow baseline (equation 18)."""
 
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from crjax.core.solver import Derivatives, diverging, implicit, inverse_hessian,
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.timeline import Timeline
 from crjax.estimators.cox.levels import Levels, Spells
-from crjax.estimators.cox.likelihood import RiskSums, reach, without_effects
+from crjax.estimators.cox.likelihood import RiskSums, reach, with_log_likelihood, without_effects
 from crjax.estimators.optimise import minimise_nonconvex
 
 
@@ -47,6 +48,13 @@ class _State(NamedTuple):
     levels: Levels
     unsettled: Float[Array, "2 p"] | None = None  # see `Model.unsettled`
     fitted: Parameters = Parameters()
+
+    @classmethod
+    def unsolved(cls, sample: Sample) -> "_State":
+        centred, nothing = centred_covariates(sample, within_strata=False), sample.time[:0]
+        scale = jnp.where(reach(centred) > 0, reach(centred), 1)
+        design, mean = with_intercept(centred / scale), covariate_mean(sample)
+        return cls(design, mean, scale, nothing, nothing, jnp.array(False), Spells.of(sample), Levels.none(sample))
 
     def scores(self, parameters: Array) -> Float[Array, "m n"]:
         """The linear predictors, less their fitted levels."""
@@ -148,25 +156,38 @@ class SharedBaseline(Model):
 
     @property
     def offers(self) -> Offers:  # type: ignore[override]
-        variances = ("robust",) if self.masking.kind == "diagnostic" else ("model", "robust")
-        return Offers(variances, proportional=True, one_pass=True, pads_terms=True)
+        offers = Offers(("model", "robust"), proportional=True, likelihood="true", one_pass=True, pads_terms=True)
+        return replace(offers, variances=("robust",), likelihood="") if self.masking.kind == "diagnostic" else offers
+
+    def ancillary_size(self, sample: Sample) -> int:
+        return sample.n_causes - 1
 
     def _data(self, sample: Sample, design: Array, weights: Array, spells: Spells | None = None) -> _Data:
         probabilities = set_probabilities(self.masking, sample, weights).T
         return _Data(sample.timeline, design, weights, probabilities, spells or Spells.of(sample))
 
+    def at(self, sample: Sample, values: Array) -> Solution:
+        state = _State.unsolved(sample)
+        value, data = self.unreported(state, values), self._data(sample, state.design, sample.weights, state.spells)
+        levels = Levels.of(sample.timeline, _levels(_scores(value, state.design), data).T)
+        state = state._replace(value=value, levels=levels, fitted=Parameters((), value))
+        return Solution(state, check_masking(self.masking, sample)[0], {})
+
+    def log_likelihood(self, sample: Sample, state: _State, coef: Array) -> Array:
+        return -_loss(coef, self._data(sample, state.design, sample.weights, state.spells))
+
     def solve(self, sample: Sample) -> Solution:
+        solution, true = self._maximised(sample), sample.is_simple and bool(self.offers.likelihood)
+        return with_log_likelihood(self, sample, solution, true & ~solution.state.lost)
+
+    def _maximised(self, sample: Sample) -> Solution:
         (m, k), (status, diagnostics) = self.shape(sample), check_masking(self.masking, sample)
-        centred = centred_covariates(sample, within_strata=False)
-        scale = jnp.where(reach(centred) > 0, reach(centred), 1)
-        design = with_intercept(centred / scale)
-        unsolved = jnp.zeros(0), jnp.zeros(0), jnp.array(False), Spells.of(sample), Levels.none(sample)
-        state = _State(design, covariate_mean(sample), scale, *unsolved)
+        state = _State.unsolved(sample)
         if m == 1 and not k:
             return Solution(state._replace(fitted=Parameters((), state.value)), status, diagnostics)
 
         total = lax.stop_gradient(jnp.where(sample.failed, sample.weights, 0).sum())
-        data = lax.stop_gradient(self._data(sample, design, divide(sample.weights, total), state.spells))
+        data = lax.stop_gradient(self._data(sample, state.design, divide(sample.weights, total), state.spells))
         rough_shares = divide(data.probabilities, column_sums(data.probabilities)) @ data.weights + 1e-3
         start = jnp.concatenate([jnp.zeros(m * k), jnp.log(rough_shares[1:] / rough_shares[0])])
         root, fell_back = minimise_nonconvex(_loss, _newton_terms, start, data)
@@ -174,6 +195,7 @@ class SharedBaseline(Model):
 
         infinite = diverging(root, jnp.ones_like(start))
         lost = ~(root.converged & root.inverse.definite)
+        centred = centred_covariates(sample, within_strata=False)
         aliased, nearly_aliased, _ = without_effects(sample, centred, sample.weights)
         # The effects on a cause whose intercept has run to −∞ stay finite, with no information behind them.
         vague = infinite.any() & (jnp.diagonal(root.inverse.matrix) > epsilon(start) ** -0.45)

@@ -6,7 +6,7 @@ combines at z = 0. Here it is at the requested profile, so that the origin of z 
 held fixed when influence is taken.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -87,7 +87,7 @@ class GlsBaseline(Cox):
 
     @property
     def offers(self) -> Offers:  # type: ignore[override]
-        return Offers(super().offers.variances, trends=True, pads_terms=True)
+        return replace(super().offers, proportional=False, one_pass=False, only_shares=False)
 
     def separable(self, sample: Sample, state: CoxState, profile: Profile, kind: str) -> None:  # type: ignore[override]
         """The sets are combined at each profile, so there is no one baseline."""

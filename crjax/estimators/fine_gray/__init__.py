@@ -18,11 +18,11 @@ from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
 from crjax.core.sorting import namespace
-from crjax.estimators import cox, methods, verbs
+from crjax.estimators import cox, likelihoods, methods, verbs
 from crjax.estimators.fine_gray.model import FineGray, changes_within_subjects
 from crjax.estimators.kinds import ModelKind
 
-__all__ = ["curves", "fit", "influence"]
+__all__ = ["curves", "fit", "influence", "log_likelihood", "predict"]
 
 METHODS = cox.METHODS
 
@@ -133,3 +133,45 @@ def influence(sample: Sample, *, censoring: Any = None, **options: Unpack[method
         (5, 2)
     """
     return verbs.influence(*_with_groups(sample, censoring), options)
+
+
+def log_likelihood(
+    sample: Sample,
+    coef: likelihoods.Effects,
+    ancillary: None = None,
+    *,
+    censoring: Any = None,
+    **options: Unpack[methods.MethodOptions],
+) -> Array:
+    """The weighted log partial likelihood that `fit` maximises, summed over the causes. It is not a true likelihood.
+
+    `coef` is as for `cox.log_likelihood`, but gives log relative subdistribution hazards.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4, 5], [1, 2, 2, 1, 0], [1, 0, 1, 0, 1], n_causes=2)
+        >>> round(float(crjax.estimators.fine_gray.log_likelihood(sample, [[0.0], [0.0]])), 3)
+        -5.991
+    """
+    return likelihoods.log_likelihood(*_with_groups(sample, censoring), coef, ancillary, {"method": "auto", **options})
+
+
+def predict(
+    sample: Sample,
+    coef: likelihoods.Effects,
+    profiles: Any,
+    times: Any,
+    *,
+    censoring: Any = None,
+    **options: Unpack[likelihoods.PredictOptions],
+) -> Array:
+    """Incidence or time lost, (profiles, times, m), for the effects of `log_likelihood`, as `cox.predict` gives them.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4, 5], [1, 2, 2, 1, 0], [1, 0, 1, 0, 1], n_causes=2)
+        >>> crjax.estimators.fine_gray.predict(sample, [[0.5], [0.0]], [[0], [1]], [1, 2, 3]).shape
+        (2, 3, 2)
+    """
+    builder, sample = _with_groups(sample, censoring)
+    return likelihoods.predict(builder, sample, coef, None, profiles, times, {"method": "auto", **options})

@@ -93,7 +93,13 @@ class FineGray(PartialLikelihood):
         return Subdistribution.of(sample, state.covariates, shares, kept, self.cuts, self.n_groups)
 
     def solve(self, sample: Sample) -> Solution:
-        solution, present = super().solve(sample), sample.weights > 0
+        return self._with_own_checks(sample, super().solve(sample))
+
+    def at(self, sample: Sample, values: Array) -> Solution:
+        return self._with_own_checks(sample, super().at(sample, values))
+
+    def _with_own_checks(self, sample: Sample, solution: Solution) -> Solution:
+        present = sample.weights > 0
         outside = False if sample.censoring is None else (sample.censoring < 0) | (sample.censoring >= self.n_groups)
         changing = self.cuts is None and changes_within_subjects(sample)
         status = flag(changing, Status.INVALID_INPUT), flag((outside & present).any(), Status.TOO_MANY_GROUPS)

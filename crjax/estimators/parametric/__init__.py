@@ -9,15 +9,15 @@ from typing import Any, Unpack
 
 from jax import Array
 
-from crjax.core.arrays import with_array_settings
 from crjax.core.attribution.masking import Masking
 from crjax.core.curves.intervals import Curves, Request
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import OF_ALL_CAUSES, Model, Solution
 from crjax.core.sample import Sample
+from crjax.core.settings import with_array_settings
 from crjax.core.status import Status
-from crjax.estimators import methods, verbs
+from crjax.estimators import likelihoods, methods, verbs
 from crjax.estimators.parametric.choice import BY_SHARES, choose_method
 from crjax.estimators.parametric.families import CumulativeHazard, choose_family
 from crjax.estimators.parametric.model import Parametric
@@ -26,7 +26,7 @@ from crjax.estimators.parametric.summaries import check_lives, for_lives, log_li
 from crjax.runtime import curves as running
 from crjax.runtime.programs import run, to_numpy
 
-__all__ = ["curves", "fit", "influence", "lives", "quantile"]
+__all__ = ["curves", "fit", "influence", "lives", "log_likelihood", "predict", "quantile"]
 
 
 _FamilyOption = str | Sequence[str] | Mapping[int, str] | CumulativeHazard
@@ -44,6 +44,10 @@ class _FitOptions(_ModelOptions, verbs.VarianceOptions, total=False):
 
 
 class _CurveOptions(_ModelOptions, verbs.ShowOptions, total=False):
+    pass
+
+
+class _PredictOptions(_ModelOptions, likelihoods.ShowOptions, total=False):
     pass
 
 
@@ -194,3 +198,33 @@ def influence(sample: Sample, **options: Unpack[_ModelOptions]) -> Array:
         (4, 2)
     """
     return verbs.influence(build, sample, options)
+
+
+def log_likelihood(sample: Sample, coef: Any, ancillary: Any = None, **options: Unpack[_ModelOptions]) -> Array:
+    """The log-likelihood that `fit` maximises, at a `coef` and an `ancillary` like those of its `Estimate`.
+
+    It takes the keywords of `fit` that describe the model. Without covariates `coef` may be None. A family of your own
+    needs its `start`, for the form of its tree.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 2, -1, 0], n_causes=2)
+        >>> round(float(crjax.estimators.parametric.log_likelihood(sample, None, [0, 0], family="exponential")), 3)
+        -19.307
+    """
+    return likelihoods.log_likelihood(build, sample, coef, ancillary, options)
+
+
+def predict(
+    sample: Sample, coef: Any, profiles: Any, times: Any, *, ancillary: Any = None, **options: Unpack[_PredictOptions]
+) -> Array:
+    """Curves, (profiles, times, m), at the parameters of `log_likelihood`. `profiles` has a row of covariates for each.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 2, -1, 0], n_causes=2)
+        >>> curves = crjax.estimators.parametric.predict(sample, None, None, [9], ancillary=[0, 0, 0, 0])
+        >>> curves.round(3).tolist()
+        [[[0.5, 0.5]]]
+    """
+    return likelihoods.predict(build, sample, coef, ancillary, profiles, times, options)

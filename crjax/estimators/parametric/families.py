@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from numbers import Number
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +11,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from crjax.core.arrays import combine, pytree, static
+from crjax.core.arrays import combine, is_traced, pytree, static
 from crjax.core.bindings import Bound
+from crjax.core.closures import Opened
 from crjax.core.errors import DataError
 from crjax.core.predictors import with_intercept
 from crjax.core.sample import Sample
-from crjax.core.sorting import namespace
+from crjax.estimators.optimise import as_tree
 from crjax.estimators.parametric.distributions import BUILT_IN, Distribution
 
 CumulativeHazard = Callable[[Any, Array, Array], Array]
@@ -162,9 +162,10 @@ class OwnFamily(Family):
 
     start: Any
     function: CumulativeHazard = static(None)
+    opened: Opened | None = None  # in its place, if it closes over values that are being traced
 
     def cumulative(self, params: Any, typical: Typical, time: Array, z: Array) -> Array:
-        return jnp.asarray(self.function(params, time, z))
+        return jnp.asarray((self.opened or self.function)(params, time, z))
 
     def initial(self, rates: Array, typical: Typical) -> Any:
         return self.start
@@ -186,18 +187,6 @@ def unflatten(values: Float[Array, " p"], like: Any) -> Any:
     """The inverse of `flatten`."""
     coef, rest = ravel_pytree(split(like))[1](values)
     return rest if coef is None else {"coef": coef, **rest}
-
-
-def as_tree(start: Any, dtype: Any = float) -> Any:
-    """A starting tree with float arrays for leaves. A list of numbers is one array, not a branch."""
-
-    def is_array(node: Any) -> bool:
-        return isinstance(node, list) and all(isinstance(item, Number) or is_array(item) for item in node)
-
-    try:
-        return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, dtype), start, is_leaf=is_array)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"start must be a tree, such as a dict, of numbers and arrays: {error}") from error
 
 
 def built_in_name(name: Any) -> str | None:
@@ -245,7 +234,8 @@ def choose_family(family: Any, start: Any, sample: Sample) -> Family:
     time, z = (jax.ShapeDtypeStruct(shape, sample.time.dtype) for shape in ((), (k,)))
     bound = Bound(family)
     try:
-        shape = jax.eval_shape(lambda *arguments: jnp.asarray(bound(*arguments)), start, time, z).shape
+        opened = Opened.of(lambda *arguments: jnp.asarray(bound(*arguments), time.dtype), start, time, z)
+        shape = jax.eval_shape(opened.__call__, start, time, z).shape
     except (TypeError, ValueError, LookupError) as error:
         raise DataError(
             f"The family failed when called with start, one time and {k} covariates: {error!r}. {sizes} "
@@ -253,4 +243,4 @@ def choose_family(family: Any, start: Any, sample: Sample) -> Family:
         ) from error
     if shape != (m,):
         raise DataError(f"The family must return one cumulative hazard for each cause, not shape {shape}. {sizes}")
-    return OwnFamily(start, bound)
+    return OwnFamily(start, opened=opened) if is_traced(opened) else OwnFamily(start, bound)

@@ -9,9 +9,10 @@ import numpy as np
 
 from crjax.core.errors import DataError
 from crjax.estimators.kinds import ALL_CAUSES, Labels, ModelKind, Names, cause_by_term
+from crjax.estimators.optimise import as_tree
 from crjax.estimators.parametric.choice import choose_method
 from crjax.estimators.parametric.distributions import BUILT_IN
-from crjax.estimators.parametric.families import BuiltIn, as_tree, family_names, split
+from crjax.estimators.parametric.families import BuiltIn, family_names, split
 
 # Each family's title, what it assumes, and what its parameters mean if no lives restate them.
 _BUILT_IN = {
@@ -60,7 +61,7 @@ def parametric_kind(family: Any, start: Any) -> ModelKind:
         "Estimates are the family's own parameters.",
         scale="Estimate",
         choose_method=choose_method,
-        labels=partial(_labels, as_tree(start)),
+        labels=partial(tree_labels, as_tree(start)),
     )
 
 
@@ -124,12 +125,12 @@ def _unlabelled(names: Names, options: dict[str, Any]) -> dict[str, Any]:
 def _built_in_labels(family: Any, names: Names) -> Labels:
     built = BuiltIn(_by_cause(family, names))
     if built.linear:
-        return _labels(built.template(len(names.terms)), names)
+        return tree_labels(built.template(len(names.terms)), names)
     others = [(names.causes[j], f"({key})") for key, causes in built.owners().items() for j in causes]
     return cause_by_term(names) + others
 
 
-def _labels(params: Any, names: Names) -> Labels:
+def tree_labels(params: Any, names: Names) -> Labels:
     """(cause, term) for each parameter, in the order in which the array level flattens them."""
     coef, rest = split(params)
     labels: Labels = []

@@ -71,13 +71,20 @@ class Parametric(Model):
     def offers(self) -> Offers:  # type: ignore[override]
         exact = self.attribution is None and self.masking.kind != "diagnostic"
         variances = ("model", "robust") if exact else ("robust",)
-        return Offers(variances, bootstrap=not self.nonnegative, between_failures="smooth", one_pass=True)
+        likelihood: Any = "true" if exact else "" if self.attribution is None else "of shares"
+        bootstrap = not self.nonnegative
+        return Offers(variances, bootstrap, between_failures="smooth", likelihood=likelihood, one_pass=True)
 
     def shape(self, sample: Sample) -> tuple[int, ...]:
         if not isinstance(self.family, OwnFamily):
             return super().shape(sample)
         coef = split(self.family.start)[0]
         return (sample.n_causes, 0) if coef is None else coef.shape
+
+    def ancillary_size(self, sample: Sample) -> int:
+        family: Any = self.family
+        others = split(family.start if isinstance(family, OwnFamily) else family.template(0))[1]
+        return sum(leaf.size for leaf in jax.tree.leaves(others))
 
     def _shares(self, sample: Sample, state: Any, weights: Array) -> Shares | None:
         if self.attribution is None:
@@ -136,15 +143,19 @@ class Parametric(Model):
         order = np.argsort([*levels.ravel(), *shapes.values()])
         return value, chart.scale * gradient[order], chart.scale[:, None] * hessian[order][:, order] * chart.scale
 
+    def _typical(self, sample: Sample) -> Typical:
+        failures = jnp.where(sample.failed, sample.weights, 0)
+        unit = lax.stop_gradient(divide(failures @ sample.time, failures.sum()))
+        centre = covariate_mean(sample) * (not self.nonnegative)  # the bounds are on the rates at z = 0
+        return Typical(jnp.where(unit > 0, unit, 1), centre)
+
     def _chart(self, sample: Sample) -> tuple[Chart, Bool[Array, " n"]]:
         """The solver's coordinates, and the rows at which the likelihood or its slope is not finite at the start."""
         family, sample = lax.stop_gradient((self.family, sample))
         failures = jnp.where(sample.failed, sample.weights, 0)
         exposure = sample.weights @ (sample.time if sample.entry is None else sample.time - sample.entry)
-        unit = divide(failures @ sample.time, failures.sum())
-        centre = covariate_mean(sample) * (not self.nonnegative)  # the bounds are on the rates at z = 0
-        typical = Typical(jnp.where(unit > 0, unit, 1), centre)
-        counts = failures @ divide(sample.candidates, sample.candidates.sum(axis=1, keepdims=True).astype(unit.dtype))
+        typical, sizes = self._typical(sample), sample.candidates.sum(axis=1, keepdims=True)
+        counts = failures @ divide(sample.candidates, sizes.astype(failures.dtype))
         start = family.initial(divide(counts + 1e-3 * failures.sum(), exposure), typical)
         zero = jnp.zeros_like(flatten(start))
         data = self._data(replace(sample, after=None), Chart(typical, start, zero + 1), sample.weights)
@@ -192,12 +203,27 @@ class Parametric(Model):
 
         return chart, search(fixed._loss, derivatives, fitted, start, data, other, self.optimizer), None
 
-    def solve(self, sample: Sample) -> Solution:
-        chart, bad = self._chart(sample)
+    def _attributed(self, sample: Sample) -> Solution:
         if self.attribution is None:
-            attributed, (status, diagnostics) = None, check_masking(self.masking, sample)
-        else:
-            attributed, status, diagnostics = self.attribution.solve(sample)
+            return Solution(None, *check_masking(self.masking, sample))
+        return self.attribution.solve(sample)
+
+    def at(self, sample: Sample, values: Array) -> Solution:
+        typical, (attributed, status, _) = self._typical(sample), self._attributed(sample)
+        like = self.family.initial(jnp.ones(sample.n_causes, values.dtype), typical)
+        chart = Chart(typical, jax.tree.map(jnp.zeros_like, like), jnp.ones_like(values))
+        value = flatten(self.family.working(unflatten(values, like), typical))
+        zeros, none = jnp.zeros((len(value), len(value)), value.dtype), jnp.zeros(sample.n_causes, bool)
+        held, unknowns = jnp.zeros(len(value), bool), Unknowns(zeros, none, none)
+        state = _State(chart, value, zeros, held, None, unknowns, attributed, Parameters((), value))
+        return Solution(state, status, {})
+
+    def log_likelihood(self, sample: Sample, state: _State, coef: Array) -> Array:
+        data = self._fitted_data(sample, state, sample.weights)
+        return _set_factors(self.masking, sample) - self._loss(jnp.where(state.held, state.value, coef), data)
+
+    def solve(self, sample: Sample) -> Solution:
+        (chart, bad), (attributed, status, diagnostics) = self._chart(sample), self._attributed(sample)
         failures = lax.stop_gradient(jnp.where(sample.failed, sample.weights, 0).sum())
         shares = self._shares(sample, attributed, sample.weights)
         chart, found, whole = self._maximise(self._data(sample, chart, divide(sample.weights, failures), shares))
@@ -246,14 +272,13 @@ class Parametric(Model):
         return verdict, ~found.converged | verdict.abandoned.all() | (verdict.abandoned.any() & coupled)
 
     def _describe(self, sample: Sample, state: _State, verdict: unbounded.Verdict, usable: Array) -> dict[str, Any]:
-        x, data = state.fitted.coef, self._fitted_data(sample, state, sample.weights)
-        log_likelihood = _set_factors(self.masking, sample) - self._loss(x, data)
-        log_likelihood = jnp.where(usable & ~verdict.degenerate.any(), log_likelihood, jnp.nan)
+        x = state.fitted.coef
+        log_likelihood = jnp.where(usable & ~verdict.degenerate.any(), self.log_likelihood(sample, state, x), jnp.nan)
         negative = jnp.minimum(*self._at_exits(sample, state.chart, x)).min(axis=0) < 0
         limits = jnp.where(usable & (verdict.infinite != 0), verdict.infinite * jnp.inf, jnp.nan).astype(x.dtype)
         reported = jnp.where(usable & ~verdict.undefined, self._reported(x, state.chart), limits)
         # AIC's penalty of one for each parameter holds only for a true likelihood of independent rows, off any bound.
-        pseudo = self.attribution is not None or sample.has_sampling_weights or sample.cluster is not None
+        pseudo = self.attribution is not None or not sample.is_simple
         unjustified = pseudo | (state.held.any() & self.nonnegative)
         return {
             "log_likelihood": log_likelihood,

@@ -8,13 +8,18 @@ from math import ceil, log
 from statistics import NormalDist
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from crjax.core.arrays import epsilon, is_traced
+from crjax.core.curves.combinations import Combination
 from crjax.core.curves.intervals import Request
+from crjax.core.curves.stages import Wanted
 from crjax.core.errors import DataError
+from crjax.core.model import Model, OfVariables
+from crjax.core.sample import Sample
 from crjax.core.sorting import namespace
 
 # From times, and whether `errors` are wanted, to the curve's `estimate` and `se`: each (times, columns).
@@ -45,6 +50,20 @@ def from_logarithms(logarithm: Any, se: Any, request: Request) -> dict[str, Any]
     with np.errstate(over="ignore", invalid="ignore"):
         estimate, lower, upper = (xp.exp(logarithm + shift) for shift in (0, -margin, margin))
         return {"estimate": estimate, "se": estimate * se, "lower": lower, "upper": upper}
+
+
+def short_of_target(
+    model: Model, sample: Sample, state: Any, wanted: Wanted, combination: Combination, column: Any, target: Any
+) -> OfVariables:
+    """How far one column of a curve is from the `target` at its one time, on a scale that is nearly linear."""
+    curve, kind = wanted.of(model, sample, state), wanted.kind
+
+    def link(value: Array) -> Array:
+        if kind in (*FALLING, "incidence"):
+            value = -jnp.log(value) if kind in FALLING else -jnp.log1p(-value)
+        return jnp.log(value)
+
+    return lambda at: link(combination(curve(at))[0, column]) - link(target)
 
 
 def smooth_quantiles(evaluate: Evaluate, request: Request, targets: Any, columns: int, unit: Any) -> dict[str, Any]:

@@ -1,21 +1,23 @@
 """Each cause's shape, scale, median and mean life for a profile, with errors by the delta method."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from crjax.core.arrays import is_traced, standard_error
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate, Variance
-from crjax.core.model import Solution
+from crjax.core.model import OfVariables, Solution
 from crjax.core.sample import Sample
 from crjax.core.sorting import namespace
 from crjax.core.status import Status
+from crjax.estimators.parametric.distributions import LIVES
 from crjax.estimators.parametric.families import BuiltIn
 from crjax.estimators.parametric.search import undetermined
 from crjax.runtime.programs import to_numpy
@@ -52,6 +54,18 @@ def for_lives(family: BuiltIn, solved: Solved, variance: Variance) -> tuple[Esti
 
 def _flat_directions(model: Any, sample: Sample, solution: Solution) -> Array:
     return model.flat_directions(sample, solution.state)
+
+
+def log_life_less(model: Any, sample: Sample, state: Any, z: Array, cause: Any, life: Any, value: Any) -> OfVariables:
+    """The logarithm of one cause's entry in `LIVES` for the covariates `z`, less a `value`."""
+    family, (levels, shapes) = model.family, model.family.places(len(z))
+
+    def one(j: int, place: int, values: Array) -> Array:
+        level = values[levels[j, :-1]] @ z + values[levels[j, -1]]
+        return jnp.asarray(family.laws[j].log_lives(level, values[shapes.get(j, 0)])[place], values.dtype)
+
+    each = [partial(one, j, place) for j in range(len(levels)) for place in range(len(LIVES))]
+    return lambda at: lax.switch(cause * len(LIVES) + life, each, model.reported(state, at.parameters.coef)) - value
 
 
 def log_lives(

@@ -1,17 +1,20 @@
 """A parametric fit's results as engineers know them: its lives, and its lines and points for probability paper."""
 
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
+from crjax.core.influence import Statistic
 from crjax.core.model import Profile
 from crjax.estimators.parametric.distributions import LIVES
 from crjax.estimators.parametric.quantiles import from_logarithms
 from crjax.estimators.parametric.residual_hazards import FittedRows
-from crjax.estimators.parametric.summaries import check_lives, for_lives, has_lives, log_lives
+from crjax.estimators.parametric.summaries import check_lives, for_lives, has_lives, log_life_less, log_lives
+from crjax.results import likelihoods
 from crjax.results.analysis import Analysis
 from crjax.results.curves.marginals import marginals_in
 from crjax.results.curves.predictions import find_profiles
@@ -62,6 +65,10 @@ def lives(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
         "quantity": np.tile(LIVES, len(labels) * len(causes)),
     }
     frame = pd.DataFrame(keys | {name: x.mT.ravel() for name, x in from_logarithms(*logs, request).items()})
+    if findings.profiled:
+        lines = product(profiles, range(len(causes)), range(len(LIVES)))
+        holdings = (partial(Statistic.by, log_life_less, *line) for line in lines)
+        frame = likelihoods.with_log_limits(analysis, frame, holdings, level)
     return frame[(frame["family"] != "gompertz") | frame["quantity"].isin(LIVES[2:])].reset_index(drop=True)
 
 
@@ -81,7 +88,8 @@ def with_b10(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
     analysis = findings.analysis
     found, kinds = lives(findings, newdata, level), ("net_survival", "survival")[: len(analysis.data.causes)]
     requests = [analysis.request(kind, level=level) for kind in kinds]
-    b10 = pd.concat([quantile(analysis, request, 0.9, newdata) for request in requests], ignore_index=True)
+    each = [quantile(analysis, request, 0.9, newdata, profiled=findings.profiled) for request in requests]
+    b10 = pd.concat(each, ignore_index=True)
     names = b10["cause"].map(dict(zip(found["cause"], found["family"], strict=True))).fillna("")
     frame = pd.concat([found, b10.drop(columns="probability").assign(family=names, quantity="B10")])
     count = len(b10) // (len(analysis.data.causes) + len(kinds) - 1)  # of the profiles, whose labels may repeat

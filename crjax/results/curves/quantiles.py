@@ -2,17 +2,23 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from crjax.core.curves.combinations import Combination
 from crjax.core.curves.intervals import Request
+from crjax.core.curves.stages import Wanted
 from crjax.core.errors import DataError
+from crjax.core.influence import Result, Statistic
 from crjax.core.model import Profile
 from crjax.core.small_samples import FEW_AT_RISK
-from crjax.estimators.parametric.quantiles import FALLING, check_targets, smooth_quantiles
+from crjax.estimators.parametric.quantiles import FALLING, check_targets, short_of_target, smooth_quantiles
+from crjax.results import likelihoods
 from crjax.results.analysis import Analysis
+from crjax.results.curves.marginals import marginals_in
 from crjax.results.curves.predictions import find_profiles
 from crjax.results.curves.thinning import spread
 from crjax.results.wald import critical_value
@@ -22,8 +28,17 @@ _ROUNDING = 1e-10  # a curve that is this near a value has reached it, as Kaplan
 _PRECISION = 1e-9  # of a time between failures
 
 
-def quantile(analysis: Analysis, request: Request, probabilities: Any, newdata: Any) -> pd.DataFrame:
-    """See `Fit.quantile`."""
+def quantile(
+    analysis: Analysis, request: Request, probabilities: Any, newdata: Any, *, profiled: bool = False
+) -> pd.DataFrame:
+    """See `Fit.quantile`. Its limits may be `profiled`, if the fit has a true likelihood."""
+    if profiled and not analysis.offers.family:
+        raise DataError(
+            "A partial likelihood says nothing of the baseline hazards, so it gives no profile limits for a quantile. "
+            "Leave out limits, or fit crjax.parametric."
+        )
+    if profiled and marginals_in(newdata):
+        raise DataError("A Marginal also varies with its subjects, which no likelihood describes. Leave out limits.")
     try:
         targets = np.atleast_1d(np.asarray(probabilities, float))
     except (TypeError, ValueError):
@@ -38,7 +53,17 @@ def quantile(analysis: Analysis, request: Request, probabilities: Any, newdata: 
         "cause": pd.Series(np.tile(np.repeat(causes, len(targets)), len(profiles)), dtype=str),
         "probability": np.tile(targets, len(profiles) * len(causes)),
     }
-    return pd.DataFrame(keys | {name: np.ravel([one[name].T for one in found]) for name in _COLUMNS})
+    frame = pd.DataFrame(keys | {name: np.ravel([one[name].T for one in found]) for name in _COLUMNS})
+    if not profiled:
+        return frame
+    holdings = (partial(_reaching, analysis, request, *line) for line in product(profiles, range(len(causes)), targets))
+    return likelihoods.with_log_limits(analysis, frame, holdings, request.level).replace({"upper": np.inf}, np.nan)
+
+
+def _reaching(analysis: Analysis, request: Request, profile: Profile, column: int, target: float, log: float) -> Result:
+    """The constraint that a curve reaches the target at the time whose logarithm is given."""
+    wanted = Wanted(analysis.solved.profile(profile, request.given), np.exp([log]), kind=request.kind)
+    return Statistic.by(short_of_target, wanted, Combination(request.kind, request.columns), column, target)
 
 
 def _by_delta_method(

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import with_array_settings
+from crjax.core.arrays import divide
 from crjax.core.attribution.masking import Masking, periods, set_table
 from crjax.core.attribution.sets import listed_sets
 from crjax.core.errors import DataError
 from crjax.core.sample import Sample
+from crjax.core.settings import with_array_settings
 from crjax.simulate.checks import probability, whole_number
 from crjax.simulate.designs.design import CumulativeHazards, Design
 from crjax.simulate.designs.draws import choose, uniforms
@@ -123,7 +124,12 @@ def _invert(total: Callable[[Array], Array], target: Float[Array, " n"]) -> Floa
         return middle + jnp.where(total(jnp.exp(middle)) < target, step, -step), step / 2
 
     log_time, _ = lax.fori_loop(0, _HALVINGS, halve, (jnp.zeros_like(target), jnp.array(_LOG_RANGE / 2, target.dtype)))
-    return jnp.where(log_time < _LOG_RANGE - 1, jnp.exp(log_time), jnp.inf)
+    reached, log_time = log_time < _LOG_RANGE - 1, lax.stop_gradient(log_time)
+    # Bisection has no derivative. A Newton step of no length gives it that of the implicit function theorem.
+    value, slope = jax.jvp(lambda x: total(jnp.exp(x)), (jnp.where(reached, log_time, 0),), (jnp.ones_like(log_time),))
+    slope = lax.stop_gradient(slope)
+    log_time -= divide(value - lax.stop_gradient(value), slope, jnp.isfinite(value + slope) & (slope > 0))
+    return jnp.where(reached, jnp.exp(log_time), jnp.inf)
 
 
 def _drawn_sets(chances: Any, cause: Int[Array, " n"], m: int, uniform: Array) -> tuple[Bool[Array, "n m"], Array]:

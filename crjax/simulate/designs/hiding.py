@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from crjax.core.arrays import with_array_settings
 from crjax.core.errors import DataError, FitError
 from crjax.core.sample import Sample
+from crjax.core.settings import with_array_settings
 from crjax.core.status import Status
 from crjax.runtime.settings import own_settings
 from crjax.simulate.checks import whole_number

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from crjax.core.arrays import with_array_settings
 from crjax.core.sample import Sample
+from crjax.core.settings import with_array_settings
 from crjax.simulate.checks import option, probability, whole_number
 from crjax.simulate.designs.design import Design
 from crjax.simulate.designs.draws import choose, uniforms

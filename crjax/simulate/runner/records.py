@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from crjax.core.errors import DataError
+from crjax.core.estimates import Estimate
 from crjax.core.sample import Sample
 from crjax.simulate.designs.design import Design, as_numbers
 from crjax.simulate.runner.estimators import Estimators, NumpyEstimator, keywords, naming
@@ -84,6 +86,8 @@ def read_result(result: Any, xp: ModuleType) -> tuple[Record, bool]:
 
     is_curve = part("coef") is None
     given = {field: part(field) for field in _OPTIONAL} | {"estimate": part("estimate" if is_curve else "coef")}
+    if isinstance(result, Estimate) and not hasattr(result.coef, "shape"):  # a statistic of `infer` that is a tree
+        given |= {"estimate": ravel_pytree(result.coef)[0], "se": ravel_pytree(result.se)[0]}
     convert = np.array if xp is np else jnp.asarray  # a copy, since other software may reuse its buffers
     record = {field: convert(values, float) for field, values in given.items() if values is not None}
     if not is_curve and part("df") is not None:

@@ -1,0 +1,47 @@
+"""Shares that were found beforehand, and are taken as known."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from crjax.core.arrays import pytree
+from crjax.core.attribution.base import Attribution, Shares
+from crjax.core.errors import DataError
+from crjax.core.model import Solution
+from crjax.core.sample import Sample
+from crjax.core.sorting import namespace
+from crjax.core.status import Status, flag
+
+
+@pytree
+class Given(Attribution):
+    """Its arrays are in the order of the sample's rows."""
+
+    events: Float[Array, "n m"]
+    exposure: Float[Array, " n"]
+    rows: Bool[Array, " n"] | None = None  # those that are kept, unless all are
+
+    @classmethod
+    def of(cls, shares: Shares, sample: Sample) -> "Given":
+        """From the user's shares, which are in the order of the input."""
+        xp, wanted = namespace(shares, sample), (sample.candidates.shape, sample.time.shape)
+        events, exposure = (xp.asarray(values, sample.time.dtype) for values in shares)
+        if (events.shape, exposure.shape) != wanted:
+            raise DataError(
+                f"The shares have shapes {(events.shape, exposure.shape)}, but this sample needs {wanted}. For some "
+                "of the rows, take the same rows of the shares' events and exposure."
+            )
+        return cls(*(xp.take(values, xp.asarray(sample.order), axis=0, mode="clip") for values in (events, exposure)))
+
+    def solve(self, sample: Sample) -> Solution:
+        events, exposure = self.shares(sample, None, ())
+        return Solution(None, flag(~jnp.isfinite(events.sum() + exposure.sum()), Status.INVALID_INPUT), {})
+
+    def shares(self, sample: Sample, state: Any, parameters: Any) -> Shares:
+        events = jnp.where(sample.failed[:, None], self.events, 0)
+        return Shares(events, jnp.where(sample.weights > 0, self.exposure, 0))
+
+    def kept(self, sample: Sample) -> Any:
+        return True if self.rows is None else self.rows

@@ -1,0 +1,83 @@
+"""Calls on a batch that is spread over devices.
+
+JAX gives such arrays types that say how they are spread, and a loop fails unless its first state has the type of its
+later ones. Every solver starts from constants, and so do optax's. So the work is traced without those types, which are
+put back on its results. Each device works on samples of its own, so nothing else depends on them.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax._src import config
+from jax.custom_derivatives import SymbolicZero
+from jax.sharding import PartitionSpec, auto_axes, get_abstract_mesh, use_abstract_mesh
+
+from crjax.core.closures import Opened
+
+T = TypeVar("T")
+
+
+def on_any_mesh(function: Callable[..., T], *arguments: Any, **options: Any) -> T:
+    """Call `function`, also within `jax.shard_map`, or under `vmap` of a batch that is placed on a mesh."""
+    tracers = [leaf for leaf in jax.tree.leaves((arguments, options)) if isinstance(leaf, jax.core.Tracer)]
+
+    def call(*untyped: Any) -> T:
+        new = dict(zip(map(id, tracers), untyped, strict=True))
+        own, keywords = jax.tree.map(lambda leaf: new.get(id(leaf), leaf), (arguments, options))
+        return function(*own, **keywords)
+
+    if get_abstract_mesh().manual_axes and config._check_vma.value:
+        with config._check_vma(False):
+            opened = Opened.of(lambda: call(*map(_untyped, tracers)))
+        return _within_shard_map(opened)
+    for mesh in (jax.typeof(leaf).sharding.mesh for leaf in tracers):
+        if mesh.explicit_axes:
+            with use_abstract_mesh(mesh):
+                return auto_axes(call, out_sharding=PartitionSpec())(*tracers)
+    return function(*arguments, **options)
+
+
+def _untyped(value: Any) -> Any:
+    """While JAX does not check how values vary between devices, the result of an operation does not say so."""
+    return lax.select(True, value, value)
+
+
+def _axes(value: Any) -> frozenset[Any]:
+    """Those of the mesh along which a value differs between devices."""
+    return jax.typeof(value).mat.varying
+
+
+def _within_shard_map(opened: Opened) -> Any:
+    """Its reverse derivative is given by hand, as JAX would sum that of an untyped result over the devices."""
+    function, axes = opened.function, frozenset().union(*map(_axes, opened.closed_over))
+
+    def typed(work: Callable[[], Any]) -> Any:
+        with config._check_vma(False):
+            results = work()
+        return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - _axes(x)), to="varying"), results)
+
+    @jax.custom_vjp
+    def call(*values: Any) -> Any:
+        return typed(partial(function, values))
+
+    def forward(*inputs: Any) -> tuple[Any, Any]:
+        values = [each.value for each in inputs]
+        return call(*values), (values, {place: each.value for place, each in enumerate(inputs) if each.perturbed})
+
+    def backward(kept: Any, cotangents: Any) -> tuple[Any, ...]:
+        values, moving = kept
+        used = {place: x for place, x in enumerate(jax.tree.leaves(cotangents)) if not isinstance(x, SymbolicZero)}
+
+        def weighted_sum(moved: dict[int, Any]) -> Any:
+            leaves = jax.tree.leaves(function([moved.get(place, value) for place, value in enumerate(values)]))
+            return sum(((leaves[place] * weight).sum() for place, weight in used.items()), 0.0)
+
+        found = typed(lambda: jax.grad(weighted_sum)(jax.tree.map(_untyped, moving)))
+        # A value that the devices share gets the sum of their gradients.
+        return tuple(lax.psum(found[i], tuple(axes - _axes(x))) if i in found else None for i, x in enumerate(values))
+
+    call.defvjp(forward, backward, symbolic_zeros=True)
+    return call(*opened.closed_over)

@@ -1,0 +1,55 @@
+"""The most that a fit's likelihood can be while some result is held at 0. Ratio tests and profile limits rest on it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from crjax.core.influence import Result
+from crjax.core.model import Model, Solution, Variables
+from crjax.core.sample import Sample
+from crjax.core.solver import autodiff, minimise
+
+_STIFFER = 100  # the factor by which the penalty grows in each round
+_ROUNDS = 9
+_NEARLY_THERE = 1e-4  # the penalty's share of the deviance, whose square is then about the deviance's relative error
+
+
+class Constrained(NamedTuple):
+    """Where a constrained search ended."""
+
+    deviance: Float[Array, ""]  # twice the fall in the log-likelihood from the fit's; NaN if the search failed
+    coef: Float[Array, " p"]  # `Parameters.coef`
+
+
+def maximise(model: Model, sample: Sample, solution: Solution, constraint: Result, start: Array) -> Constrained:
+    """By a quadratic penalty that grows, so that Newton's method follows a constraint that bends.
+
+    The constraint's values should be on a scale on which their standard errors are about 1, or less.
+    """
+    state, function = solution.state, constraint.of(model, sample, solution.state)
+    failures = jnp.where(sample.failed, sample.weights, 0).sum()  # the solver's tolerance suits a mean
+    highest = model.log_likelihood(sample, state, state.fitted.coef)
+
+    @jax.jit  # it is met several times, and traced once
+    def fall_and_penalty(coef: Array, stiffness: Array) -> tuple[Array, Array]:
+        values = function(Variables(state.fitted._replace(coef=coef), sample.weights, refitted=True))
+        return highest - model.log_likelihood(sample, state, coef), stiffness * (values**2).sum() / 2
+
+    def objective(coef: Array, stiffness: Array) -> Array:
+        # With `highest` put back, the solver sees how large its rounding errors are.
+        return (jnp.add(*fall_and_penalty(coef, stiffness)) - highest) / failures
+
+    def next_round(last: tuple[Array, Bool[Array, ""], Constrained]) -> tuple[Array, Array, Constrained]:
+        stiffness = last[0] * _STIFFER
+        root = minimise(autodiff(objective, cost=sample.candidates.size), last[2].coef, stiffness)
+        fall, penalty = fall_and_penalty(root.value, stiffness)
+        done = root.converged & (penalty <= _NEARLY_THERE * jnp.maximum(fall, 1e-6))
+        # To first order, the rest of the way to the constraint costs twice the penalty.
+        deviance = jnp.where(done, 2 * jnp.maximum(fall + 2 * penalty, 0), jnp.nan)
+        return stiffness, done, Constrained(deviance, root.value)
+
+    first = jnp.ones_like(highest), jnp.array(False), Constrained(highest * jnp.nan, start)
+    return lax.while_loop(lambda last: ~last[1] & (last[0] < float(_STIFFER) ** _ROUNDS), next_round, first)[2]

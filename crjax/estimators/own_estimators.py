@@ -1,0 +1,191 @@
+"""A user's own estimator: the minimum of any loss, and the errors of any statistic of the case weights."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from crjax.core.arrays import divide, epsilon, is_traced, pytree, static
+from crjax.core.closures import Opened, has_derivative
+from crjax.core.errors import DataError
+from crjax.core.estimates import Estimate, Variance, choose_variance
+from crjax.core.model import Model, Parameters, Solution, is_small
+from crjax.core.sample import Sample
+from crjax.core.settings import with_array_settings
+from crjax.core.solver import Derivatives, autodiff, implicit
+from crjax.core.status import Status, first_failure, flag
+from crjax.core.variance import gradients
+from crjax.estimators import verbs
+from crjax.estimators.optimise import as_tree, minimise_nonconvex
+from crjax.runtime.programs import run
+from crjax.runtime.solved import Solved
+
+T = TypeVar("T")
+
+
+def _minimum(loss: Opened, start: Array) -> Array:
+    fixed, eps = lax.stop_gradient(loss), epsilon(start)
+    derivatives = jax.jit(autodiff(lambda x, loss: loss(x), cost=max(map(np.size, [start, *loss.closed_over]))))
+    value, _, hessian = derivatives(lax.stop_gradient(start), fixed)
+    # The solver's tolerance suits a loss of order 1 or more, so a smaller one is scaled up.
+    curvature = jnp.abs(jnp.diagonal(hessian))
+    size = jnp.minimum(jnp.maximum(jnp.abs(value), (curvature * (1 + start**2)).max()), 1)
+    size = lax.stop_gradient(jnp.where(size > 0, size, 1))
+
+    def scaled(x: Array, data: tuple[Opened, Array]) -> Derivatives:
+        return tuple(part / data[1] for part in derivatives(x, data[0]))
+
+    root, _ = minimise_nonconvex(lambda x, data: data[0](x) / data[1], scaled, start, (fixed, size))
+    # On the way to infinity a loss flattens out too, but the steps do not shrink.
+    unit = jnp.abs(root.value) + jnp.abs(start) + jnp.sqrt(divide(size, curvature))
+    found = root.converged & root.inverse.definite & ~root.inverse.aliased.any()
+    found &= (jnp.abs(root.step) <= eps**0.35 * unit).all()
+    return implicit(loss, root.value, root.inverse.matrix / size) * jnp.where(found, 1, jnp.nan)
+
+
+@with_array_settings
+def minimise(loss: Callable[[T], Any], start: T) -> T:
+    """The parameters at which a smooth `loss` is least, as a tree like `start`.
+
+    The result has derivatives of every order in all that `loss` closes over, such as case weights or a penalty. It is
+    NaN unless an isolated minimum is found: not if the loss falls for ever, or does not depend on some parameter.
+    Newton's method holds the whole Hessian, so it suits up to a few hundred parameters.
+
+    Args:
+        loss: a JAX function from a tree like `start` to one number.
+        start: an array, or a tree of them, such as a dict.
+
+    Example:
+        >>> import crjax
+        >>> best = crjax.estimators.minimise(lambda p: (p["a"] - 1) ** 2 + (p["b"] - p["a"]) ** 2, {"a": 0, "b": 0})
+        >>> round(float(best["b"]), 6)
+        1.0
+    """
+    if not callable(loss):
+        raise DataError(f"minimise takes a function of the parameters, and then their start, not {loss!r}.")
+    flat, unravel = ravel_pytree(as_tree(start, jax.dtypes.canonicalize_dtype(float)))
+    if not flat.size:
+        raise DataError("start holds no parameters. Give an array of them, or a tree of arrays.")
+
+    def flat_loss(x: Array) -> Array:
+        if (value := jnp.asarray(loss(unravel(x)))).shape:
+            raise DataError(f"The loss must give one number, not shape {value.shape}. Take its sum.")
+        return value.astype(x.dtype)
+
+    return unravel(run(_minimum, Opened.of(flat_loss, flat), flat, quick=True, heavy=True))
+
+
+class _State(NamedTuple):
+    fitted: Parameters
+    influence: Array | None
+
+
+@pytree
+class _Statistic(Model):
+    """A model whose coefficients are a user's statistic, so that they get errors as any model's do."""
+
+    function: Opened  # of the case weights and the counts
+    size: int = static(0)
+    smooth: bool = static(True)  # or else it is only ever resampled
+
+    def shape(self, sample: Sample) -> tuple[int, ...]:
+        return (self.size,)
+
+    def solve(self, sample: Sample) -> Solution:
+        if not self.smooth:
+            values, influence = self.function(sample.weights, sample.counts), None
+        else:
+            values, (influence,) = gradients(lambda w: self.function(w, sample.counts), sample, sample.weights)
+            influence = jnp.where(sample.weights > 0, influence, 0)
+        return Solution(_State(Parameters((), values), influence), flag(False, Status.OK), {})
+
+    def coefficients(self, sample: Sample, state: _State, working: Any, weights: Array) -> Array:
+        """For the jackknife, which deletes one of the units that a row with a count stands for."""
+        if sample.counts is None:
+            return self.function(weights, None)
+        return self.function(weights, sample.counts * divide(weights, sample.weights) + (weights == 0))
+
+    def influence(self, sample: Sample, state: _State) -> Any:
+        return state.influence
+
+
+def _estimate(model: _Statistic, sample: Sample, variance: Variance) -> Estimate:
+    found = Solved.of(model, sample).estimate(variance)
+    unmoved = (found.se <= 4 * epsilon(found.se) * jnp.abs(found.coef)).all()
+    status, spoilt = first_failure(found.status, flag(unmoved, Status.IGNORES_WEIGHTS)), jnp.where(unmoved, jnp.nan, 1)
+    errors = {name: getattr(found, name) * spoilt for name in ("se", "covariance", "joint_covariance")}
+    return replace(found, **errors, ok=status == Status.OK, status=status)
+
+
+@with_array_settings
+def infer(
+    statistic: Callable[[Sample], Any],
+    sample: Sample,
+    *,
+    variance: str = "robust",
+    resamples: int | None = None,
+    seed: Any = 0,
+) -> Estimate:
+    """An `Estimate` of `statistic(sample)`, with errors from the way in which it depends on `sample.weights`.
+
+    Its `coef` and `se` have the form of the statistic, and its `covariance` is over their leaves, flattened in JAX's
+    order. Clusters, subjects, counts and sampling weights are the sample's, and count as they do in any fit.
+
+    Args:
+        statistic: a JAX function from a sample to an array, or to a tree of them. Every sum in it over the rows must be
+            weighted by `sample.weights`, as those of `log_likelihood` and of the built-in fits are.
+        sample: one `crjax.Sample`.
+        variance: "robust", "jackknife" or "bootstrap", which alone needs no derivative.
+        resamples, seed: for the bootstrap; 500 and 0 by default.
+
+    Raises:
+        DataError: the statistic ignores the weights, and so would have errors of 0.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 6], [1, 2, -1, 0], n_causes=2)
+        >>> mean = crjax.estimators.infer(lambda sample: sample.weights @ sample.time / sample.weights.sum(), sample)
+        >>> float(mean.coef), round(float(mean.se), 3)
+        (3.0, 0.935)
+    """
+    verbs.check_call("infer", sample, {})
+    if not callable(statistic):
+        raise DataError(f"infer takes a function of a sample, and then the sample, not {statistic!r}.")
+    if not isinstance(variance, str) or variance not in ("robust", "jackknife", "bootstrap"):
+        raise DataError(f"For your own statistic, variance is 'robust', 'jackknife' or 'bootstrap', not {variance!r}.")
+
+    def of_weights(weights: Array, counts: Array | None) -> Any:
+        """Only these are traced, so that "auto" still sees the sample's masked sets."""
+        return _numbers(statistic(replace(sample, weights=weights, counts=counts)), weights.dtype)
+
+    opened, smooth = Opened.of(of_weights, sample.weights, sample.counts), variance != "bootstrap"
+    like = jax.eval_shape(opened.__call__, sample.weights, sample.counts)
+    flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like))
+    if smooth:
+        moved = has_derivative(lambda weights: opened(weights, sample.counts), sample.weights)
+        for (path, leaf), has_one in zip(jax.tree.leaves_with_path(like), moved, strict=True):
+            if leaf.size and not has_one:
+                raise DataError(f"The statistic{jax.tree_util.keystr(path)} has no derivative in the case weights. "
+                                + Status.IGNORES_WEIGHTS.message)  # fmt: skip
+    flattened = Opened.of(lambda *inputs: ravel_pytree(opened(*inputs))[0], sample.weights, sample.counts)
+    model = _Statistic(flattened, len(flat), smooth)
+    how = choose_variance(model, sample, variance, resamples, seed)
+    found = run(_estimate, model, sample, how, quick=is_small(sample), heavy=variance != "robust")
+    if not is_traced(found) and found.status == Status.IGNORES_WEIGHTS:
+        raise DataError(Status.IGNORES_WEIGHTS.message)
+    return replace(found, coef=unravel(found.coef), se=unravel(found.se))
+
+
+def _numbers(result: Any, dtype: Any) -> Any:
+    """A statistic's result, with arrays of one type for leaves."""
+    if isinstance(result, Estimate):
+        raise DataError("The statistic gives an Estimate, which has errors already. Give its coef.")
+    tree = as_tree(result, dtype, name="The statistic")
+    if not any(leaf.size for leaf in jax.tree.leaves(tree)):
+        raise DataError("The statistic gives no numbers. It must return an array, or a tree of arrays.")
+    return tree

@@ -1,0 +1,176 @@
+"""What only a true likelihood gives: ratio tests, and limits by profiling it."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from crjax.core.errors import DataError, FitError, warn
+from crjax.core.influence import Result, Statistic
+from crjax.core.model import Model, OfVariables, Solution
+from crjax.core.sample import Sample
+from crjax.estimators import constrained
+from crjax.files.cells import listing
+from crjax.results.analysis import Analysis
+from crjax.results.wald import chi_square_p, critical_value
+from crjax.runtime.programs import to_numpy
+from crjax.runtime.settings import own_settings
+
+_MOST_STEPS = 40  # outwards from the estimate
+_LEVEL_OFF = 1e-5  # a root of the deviance that grows by less, while the distance doubles, has reached its bound
+
+
+def is_profile(analysis: Analysis, limits: Any) -> bool:
+    """Whether the user's `limits` asks for a profile likelihood, which the fit must then have."""
+    if not isinstance(limits, str) or limits not in ("wald", "profile"):
+        raise DataError(f"limits must be 'wald' or 'profile', not {limits!r}.")
+    if limits == "profile":
+        require_likelihood(analysis, "Profile limits need", "Leave out limits, for Wald's.")
+    return limits == "profile"
+
+
+def require_likelihood(analysis: Analysis, what: str, remedy: str) -> None:
+    """Refuse a fit that maximises no true likelihood, and say why."""
+    if reason := _why_not(analysis):
+        raise DataError(f"{what} a true likelihood, and {reason}. {remedy}")
+    if not np.isfinite(to_numpy(analysis.solved.solution.diagnostics["log_likelihood"])):
+        raise FitError(f"{what} the likelihood's maximum, and this fit found none. See its warnings.")
+
+
+def _why_not(analysis: Analysis) -> str:
+    data, offers, masking = analysis.data, analysis.offers, analysis.masking
+    if masking is not None and masking.kind == "diagnostic":
+        return "a diagnostic masking is estimated from the data"
+    if not offers.likelihood:
+        return f"{analysis.kind.name} solves estimating equations that are not the scores of one"
+    if offers.likelihood == "of shares" and (data.set_sizes.max() > 1 or analysis.own or (masking and masking.entries)):
+        way = "Its method 'likelihood' has one" if offers.family else "cox_shared_baseline and parametric have one"
+        return f"this fit has only the shares that its method gives the failures. {way}, whatever causes are missing"
+    if data.weights is not None:
+        return "sampling weights make this one a pseudo-likelihood"
+    if data.cluster is not None:
+        return "the rows of a cluster are not independent, as this one takes them to be"
+    return "" if offers.bootstrap else "near the bounds of nonnegative=True its ratios are not χ²"
+
+
+def _linear(model: Model, sample: Sample, state: Any, matrix: Any, target: Any) -> OfVariables:
+    return lambda at: matrix @ model.reported(state, at.parameters.coef) - target
+
+
+def _reported(model: Model, sample: Sample, solution: Solution) -> Any:
+    return model.reported(solution.state, solution.state.fitted.coef)
+
+
+def _holding(analysis: Analysis, contrasts: np.ndarray, target: Any = 0.0) -> Result:
+    """The constraint that some contrasts of the model's parameters have these values."""
+    solved = analysis.solved
+    matrix = np.zeros((len(contrasts), solved.solution.state.fitted.coef.size))
+    matrix[:, solved.real_places(matrix.shape[1])] = contrasts
+    return Statistic.by(_linear, matrix, np.float64(target))
+
+
+def _maximise(analysis: Analysis, constraint: Result, start: Any = None) -> constrained.Constrained:
+    start = to_numpy(analysis.solved.solution.state.fitted.coef) if start is None else start
+    with own_settings():
+        return to_numpy(analysis.solved.run(constrained.maximise, constraint, start, heavy=True))
+
+
+def _units(analysis: Analysis, variances: np.ndarray) -> np.ndarray:
+    """A fair step in each of the model's parameters: its error, or if it has none, one across its term's range."""
+    data = analysis.data
+    ranges = dict(zip(data.terms, np.ptp(data.covariates, axis=0), strict=True))
+    across = np.array([1 / (ranges.get(term) or 1) for _, term in analysis.kind.labels(data)])
+    return np.sqrt(np.where(variances > 0, variances, across**2))
+
+
+def ratio_test(analysis: Analysis, contrasts: np.ndarray, variances: np.ndarray) -> dict[str, float]:
+    """That some contrasts of the model's parameters are 0."""
+    scales = np.abs(contrasts) @ _units(analysis, variances)
+    statistic = float(_maximise(analysis, _holding(analysis, contrasts / scales[:, None])).deviance)
+    if np.isnan(statistic):
+        raise FitError("The likelihood's maximum under this hypothesis could not be found. Use the Wald test.")
+    df = int(np.linalg.matrix_rank(contrasts))
+    return {"statistic": statistic, "df": df, "p": chi_square_p(statistic, df)}
+
+
+def profile_limit(
+    analysis: Analysis, holding: Callable[[float], Result], estimate: float, step: float, level: float
+) -> float:
+    """The value, on the side of the `estimate` that `step` points to, at which the deviance is χ²'s quantile.
+
+    `holding(value)` is the constraint that the quantity has that value, and `step` is about its standard error. The
+    limit is infinite if the deviance levels off first, and NaN if the search fails.
+    """
+    from scipy.optimize import brentq  # slow to import
+
+    critical = critical_value(level)
+    known: dict[float, Any] = {0.0: (0.0, None)}  # by distance in steps: the deviance's root, and the maximum's place
+
+    def excess(distance: float) -> float:
+        if distance not in known:
+            nearest = min(known, key=lambda other: abs(other - distance))
+            found = _maximise(analysis, holding(estimate + distance * step), known[nearest][1])
+            if np.isnan(found.deviance):
+                return np.nan
+            known[distance] = float(np.sqrt(found.deviance)), found.coef
+        return known[distance][0] - critical
+
+    inner, stride = 0.0, 1.05 * critical
+    for _ in range(_MOST_STEPS):
+        outer = inner + stride
+        if np.isnan(beyond := excess(outer)):
+            stride /= 4
+        elif beyond >= 0:
+            try:
+                return estimate + step * brentq(excess, inner, outer, xtol=1e-7)
+            except ValueError:  # a search between them failed
+                break
+        elif stride >= inner and beyond - excess(inner) < _LEVEL_OFF and (beyond > 0.01 - critical or outer > 1e3):
+            return np.copysign(np.inf, step)
+        else:
+            inner, stride = outer, min(outer, 4 * stride)
+    return np.nan
+
+
+def warn_of_failures(names: Iterable[Any]) -> None:
+    """Say which quantities have an estimate, but lack a limit."""
+    if names := list(names):
+        warn(f"The search for a profile limit failed for {listing(names)}, so it is NaN. The data say little there.")
+
+
+def coefficient_limits(analysis: Analysis, estimates: np.ndarray, variances: np.ndarray, level: float) -> np.ndarray:
+    """The lower and upper limit of each of the model's parameters. One that is infinite has a limit on one side."""
+    units, limits = _units(analysis, variances), np.full((len(estimates), 2), np.nan)
+    stopped = analysis.call(_reported)
+    stopped = stopped[analysis.solved.real_places(len(stopped))]
+
+    def holding(place: int, value: float) -> Result:
+        return _holding(analysis, np.eye(len(units))[place, None] / units[place], value / units[place])
+
+    for place in np.flatnonzero(~np.isnan(estimates)):
+        for side, sign in enumerate((-1, 1)):
+            if estimates[place] == sign * np.inf:
+                limits[place, side] = estimates[place]
+            else:
+                step = sign * units[place]
+                limits[place, side] = profile_limit(analysis, partial(holding, place), stopped[place], step, level)
+    failed = np.isnan(limits).any(axis=1) & ~np.isnan(estimates)
+    warn_of_failures(label for label, lacks in zip(analysis.kind.labels(analysis.data), failed, strict=True) if lacks)
+    return limits
+
+
+def with_log_limits(analysis: Analysis, frame: Any, holdings: Iterable[Any], level: float) -> Any:
+    """A table of positive quantities, with profile limits in place of the delta method's.
+
+    For each of its lines, a holding gives the constraint that its logarithm has some value.
+    """
+    limits = frame[["lower", "upper"]].to_numpy(copy=True)
+    for line, (holding, estimate, se) in enumerate(zip(holdings, frame["estimate"], frame["se"], strict=True)):
+        if np.isfinite(estimate) and se > 0:
+            steps = min(se / estimate, 1) * np.array([-1, 1])
+            with np.errstate(over="ignore"):
+                limits[line] = np.exp([profile_limit(analysis, holding, np.log(estimate), x, level) for x in steps])
+    failed = np.isnan(limits).any(axis=1) & np.isfinite(frame["estimate"])
+    warn_of_failures(frame.loc[failed, ["cause", "quantity" if "quantity" in frame else "probability"]].values.tolist())
+    return frame.assign(lower=limits[:, 0], upper=limits[:, 1])
