@@ -69,6 +69,12 @@ JOBS = {
         [Peer("plain NumPy", "peers:numpy_wide", YARDSTICK, 1e-5)],
         share=0.1,
     ),
+    "likelihood": Job(
+        "Cox's likelihood and its gradient in each row's 2 predictors, 30% unknown, on a prepared sample",
+        "cohort",
+        "ours:likelihood",
+        [Peer("TorchSurv, one cause", "peers:torch_likelihood", "torchsurv", 1e-8)],
+    ),
     "model1": Job(
         "Model 1, 10 covariates",
         "cohort",

@@ -95,6 +95,29 @@ def cox_wide(table):
     return Side(lambda: crjax.cox(table, outcome, WIDE).summary(), lambda lines: np.append(lines.estimate, lines.se))
 
 
+def likelihood(table):
+    """The covariate is the row's number, by which the function finds its predictors. The answer has nothing missing."""
+    jax.config.update("jax_enable_x64", True)
+    predictors, rows = jax.numpy.asarray(table[COVARIATES[:2]]), np.arange(len(table))
+
+    @jax.jit
+    @jax.value_and_grad
+    def function(predictors, sample, shares):
+        return crjax.estimators.cox.log_likelihood(sample, lambda row: predictors[row[0].astype(int)], method=shares)
+
+    def prepared(cause):
+        columns = table.time.to_numpy(), cause.to_numpy()
+        with_covariates = crjax.Sample.from_arrays(*columns, table[COVARIATES[:2]].to_numpy(), n_causes=2)
+        shares = crjax.estimators.shares(with_covariates, method="impute")
+        return jax.device_put((crjax.Sample.from_arrays(*columns, rows, n_causes=2), shares))
+
+    inputs = prepared(table.seen)
+    return Side(
+        lambda: jax.block_until_ready(function(predictors, *inputs)),
+        lambda _: function(predictors, *prepared(table.cause))[1][:1000, 0],
+    )
+
+
 def gray(table):
     def run():
         return crjax.nonparametric(table, crjax.Outcome("time", "cause"), "z1").test_groups(test="gray")

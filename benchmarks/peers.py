@@ -29,6 +29,20 @@ def lifelines_cox(table):
     )
 
 
+def torch_likelihood(table):
+    import torch
+    from torchsurv.loss.cox import neg_partial_log_likelihood
+
+    time, failed = torch.tensor(table.time.to_numpy()), torch.tensor(table.cause.to_numpy() == 1)
+    predictors = torch.tensor(table[COVARIATES[0]].to_numpy(), requires_grad=True)
+
+    def run():
+        loss = neg_partial_log_likelihood(predictors, failed, time, reduction="sum", checks=False)
+        return torch.autograd.grad(-loss, predictors)[0]
+
+    return Side(run, lambda gradient: gradient[:1000].numpy())
+
+
 def numpy_wide(table):
     cox_dr = run_path(str(YARDSTICK))["cox_dr"]
     columns = table.time.to_numpy(), table.seen.to_numpy(), table[WIDE].to_numpy()

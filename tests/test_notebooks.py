@@ -31,6 +31,12 @@ assert (summary.xs((4500, "dr"), level=["n", "estimator"]).coverage < 0.7).all()
 assert np.allclose(np.sqrt((influence**2).sum(axis=0)), estimate.se.ravel())
 assert (fits["Complete cases"].summary().upper < 0).all()
 """,
+    "4-likelihoods": """
+assert estimate.ok and np.isfinite(path).all() and (abs(path[-1]) < 0.02).all()
+assert abs((cohort.cause == "unknown").sum() / (cohort.cause != "alive").sum() - 1 / 3) < 0.03
+assert errors["Shared out"] < errors["Dropped"] / 2 and (risks["Dropped"] < truth)[along > 0].all()
+assert np.allclose(limits.iloc[:, :2], limits.iloc[:, 2:], atol=0.15)
+""",
 }
 
 

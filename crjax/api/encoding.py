@@ -71,7 +71,8 @@ class Encoded:
         """An `Estimate` in the form of `Fit.summary`.
 
         An array of shape (m, k) or (k,) is labelled with the causes and terms, and so is a dict's entry "coef". Other
-        parameters have their names in brackets, and a first axis of length m is taken to run over the causes.
+        parameters have their names, in brackets unless they are terms', and a first axis of length m is taken to run
+        over the causes.
 
         Args:
             estimate: from a `fit` or from `infer`.
@@ -109,7 +110,10 @@ class Encoded:
             return parametric_kind(family, None).labels(self._data)
         if "parameters" in estimate.diagnostics:
             return tree_labels(estimate.diagnostics["parameters"], self._data)
-        return cox_shared_baseline.KIND.labels(self._data) if estimate.ancillary.size else tree_labels(coef, self._data)
+        if estimate.ancillary.size:
+            return cox_shared_baseline.KIND.labels(self._data)
+        terms = {f"({term})": term for term in self.terms}
+        return [(cause, terms.get(name, name)) for cause, name in tree_labels(coef, self._data)]
 
     def __repr__(self) -> str:
         return f"<{len(self.index):,} encoded rows, with the causes {self.causes} and the terms {self.terms}>"

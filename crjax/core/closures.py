@@ -31,7 +31,7 @@ class Opened:
 
         def call(values: list[Any], *arguments: Any) -> Any:
             results = jax.core.eval_jaxpr(bare.jaxpr, bare.consts, *values, *jax.tree.leaves(arguments))
-            return structure.unflatten(results)
+            return jax.tree.unflatten(structure, results)
 
         return cls(values, call)
 

@@ -5,7 +5,7 @@ later ones. Every solver starts from constants, and so do optax's. So the work i
 put back on its results. Each device works on samples of its own, so nothing else depends on them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, MappingView
 from functools import partial
 from typing import Any, TypeVar
 
@@ -22,11 +22,12 @@ T = TypeVar("T")
 
 def on_any_mesh(function: Callable[..., T], *arguments: Any, **options: Any) -> T:
     """Call `function`, also within `jax.shard_map`, or under `vmap` of a batch that is placed on a mesh."""
-    tracers = [leaf for leaf in jax.tree.leaves((arguments, options)) if isinstance(leaf, jax.core.Tracer)]
+    leaves, structure = jax.tree.flatten((arguments, options), is_leaf=lambda x: isinstance(x, Iterator | MappingView))
+    tracers = [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
 
     def call(*untyped: Any) -> T:
         new = dict(zip(map(id, tracers), untyped, strict=True))
-        own, keywords = jax.tree.map(lambda leaf: new.get(id(leaf), leaf), (arguments, options))
+        own, keywords = jax.tree.unflatten(structure, [new.get(id(leaf), leaf) for leaf in leaves])
         return function(*own, **keywords)
 
     if get_abstract_mesh().manual_axes and config._check_vma.value:

@@ -25,7 +25,8 @@ _METHODS = ("cc", "wmc", "ipw", "dr", "impute", "masked")
 def _given(attribution: Attribution, sample: Sample) -> Given:
     state, status, _ = attribution.solve(replace(sample, weights=lax.stop_gradient(sample.weights)))
     sound, kept = (status == Status.OK) & sample.valid, jnp.broadcast_to(attribution.kept(sample), sample.time.shape)
-    return Given(*(jnp.where(sound, values, jnp.nan) for values in attribution.fitted(sample, state)), kept)
+    events, exposure = (jnp.where(sound, values, jnp.nan) for values in attribution.fitted(sample, state))
+    return Given(events, exposure, kept)
 
 
 def found_once(attribution: Attribution, sample: Sample) -> Given:

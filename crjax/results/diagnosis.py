@@ -152,7 +152,7 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
     for name in ("steps", "refitted", "failed_resamples", "used_lbfgs", "log_likelihood", "aic"):
         if name in found:
             summary[name] = found[name].item()
-    if "aic" not in found and not np.isfinite(summary.get("log_likelihood", 0)):
+    if "aic" not in found and not np.isfinite(found.get("log_likelihood", 0)):
         del summary["log_likelihood"]  # it is not a true one
     if "parameters" in found:
         summary["parameters"] = found["parameters"]

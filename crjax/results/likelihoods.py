@@ -18,7 +18,8 @@ from crjax.runtime.programs import to_numpy
 from crjax.runtime.settings import own_settings
 
 _MOST_STEPS = 40  # outwards from the estimate
-_LEVEL_OFF = 1e-5  # a root of the deviance that grows by less, while the distance doubles, has reached its bound
+_STARTS = 3  # from which a constrained maximum is sought
+_DOUBLINGS = 100  # a limit is infinite if, at the pace at which the deviance grows, it lies 2 ** this times as far out
 
 
 def is_profile(analysis: Analysis, limits: Any) -> bool:
@@ -108,13 +109,18 @@ def profile_limit(
     known: dict[float, Any] = {0.0: (0.0, None)}  # by distance in steps: the deviance's root, and the maximum's place
 
     def excess(distance: float) -> float:
-        if distance not in known:
-            nearest = min(known, key=lambda other: abs(other - distance))
-            found = _maximise(analysis, holding(estimate + distance * step), known[nearest][1])
-            if np.isnan(found.deviance):
-                return np.nan
-            known[distance] = float(np.sqrt(found.deviance)), found.coef
-        return known[distance][0] - critical
+        # Along an infinite coefficient the steps are rounding errors, so a search may fail from one start alone.
+        for near in sorted(known, key=lambda other: abs(other - distance))[:_STARTS]:
+            if distance not in known:
+                found = _maximise(analysis, holding(estimate + distance * step), known[near][1])
+                if not np.isnan(found.deviance):
+                    known[distance] = float(np.sqrt(found.deviance)), found.coef
+        return known[distance][0] - critical if distance in known else np.nan
+
+    def has_levelled_off(inner: float, outer: float) -> bool:
+        """Near an infinite estimate the deviance is level too, but there it grows quickly for its size."""
+        root, pace = known[outer][0], (excess(outer) - excess(inner)) / np.log2(outer / inner)
+        return _DOUBLINGS * pace < min(root, critical - root) if root > 0.01 else outer > 1e3
 
     inner, stride = 0.0, 1.05 * critical
     for _ in range(_MOST_STEPS):
@@ -126,7 +132,7 @@ def profile_limit(
                 return estimate + step * brentq(excess, inner, outer, xtol=1e-7)
             except ValueError:  # a search between them failed
                 break
-        elif stride >= inner and beyond - excess(inner) < _LEVEL_OFF and (beyond > 0.01 - critical or outer > 1e3):
+        elif inner and has_levelled_off(inner, outer):
             return np.copysign(np.inf, step)
         else:
             inner, stride = outer, min(outer, 4 * stride)
@@ -148,7 +154,7 @@ def coefficient_limits(analysis: Analysis, estimates: np.ndarray, variances: np.
     def holding(place: int, value: float) -> Result:
         return _holding(analysis, np.eye(len(units))[place, None] / units[place], value / units[place])
 
-    for place in np.flatnonzero(~np.isnan(estimates)):
+    for place in np.flatnonzero(~np.isnan(estimates)).tolist():
         for side, sign in enumerate((-1, 1)):
             if estimates[place] == sign * np.inf:
                 limits[place, side] = estimates[place]
@@ -160,17 +166,20 @@ def coefficient_limits(analysis: Analysis, estimates: np.ndarray, variances: np.
     return limits
 
 
-def with_log_limits(analysis: Analysis, frame: Any, holdings: Iterable[Any], level: float) -> Any:
+def with_log_limits(analysis: Analysis, frame: Any, holdings: Iterable[Any], level: float, endless: Any = False) -> Any:
     """A table of positive quantities, with profile limits in place of the delta method's.
 
-    For each of its lines, a holding gives the constraint that its logarithm has some value.
+    For each of its lines, a holding gives the constraint that its logarithm has some value. The lines that are
+    `endless` are known to have no upper limit.
     """
     limits = frame[["lower", "upper"]].to_numpy(copy=True)
-    for line, (holding, estimate, se) in enumerate(zip(holdings, frame["estimate"], frame["se"], strict=True)):
+    lines = zip(holdings, frame["estimate"], frame["se"], np.broadcast_to(endless, len(frame)), strict=True)
+    for line, (holding, estimate, se, has_no_end) in enumerate(lines):
         if np.isfinite(estimate) and se > 0:
-            steps = min(se / estimate, 1) * np.array([-1, 1])
+            search, step = partial(profile_limit, analysis, holding, np.log(estimate)), min(se / estimate, 1)
             with np.errstate(over="ignore"):
-                limits[line] = np.exp([profile_limit(analysis, holding, np.log(estimate), x, level) for x in steps])
+                limits[line] = np.exp([search(-step, level), np.inf if has_no_end else search(step, level)])
     failed = np.isnan(limits).any(axis=1) & np.isfinite(frame["estimate"])
-    warn_of_failures(frame.loc[failed, ["cause", "quantity" if "quantity" in frame else "probability"]].values.tolist())
+    names = frame.loc[failed, ["cause", "quantity" if "quantity" in frame else "probability"]]
+    warn_of_failures(names.itertuples(index=False, name=None))
     return frame.assign(lower=limits[:, 0], upper=limits[:, 1])

@@ -70,6 +70,8 @@ def test_a_statistics_tree_is_labelled():
     assert summary.index.tolist() == [*((c, "(by)") for c in "xyz"), *(("(all)", t) for t in ("(any)", "x", "arm"))]
     columns = [*(TABLE.c.str.contains(cause) for cause in "xyz"), TABLE.c != "0", TABLE.x, TABLE.arm]
     assert_allclose(summary[["estimate", "se"]], [(x.mean(), x.std(ddof=0) / 150**0.5) for x in columns])
+    named = estimators.infer(lambda sample: {"arm": statistic(sample)["any"]}, encoded.sample)
+    assert encoded.summary(named).index.tolist() == [("(all)", "arm")]
     plain = estimators.infer(lambda sample: jnp.ones(5) * (sample.weights @ sample.time), encoded.sample)
     assert encoded.summary(plain).index[0] == ("(all)", "(estimate[0])")
 

@@ -120,3 +120,15 @@ def test_groups_of_censoring_and_stratified_tests(trial, run):
     assert_allclose(found["group_tests"].p, fit.test_groups(test="log_rank", by="treated", stratified=True).p)
     assert "options of --test-groups" in run(f"{line} --stratified", 2).err
     assert "belongs to --model fine_gray" in run(f"fit trial.csv {FLAGS} --censoring treated", 2).err
+
+
+@pytest.mark.slow
+def test_ratio_tests_and_profile_limits(trial, run):
+    line = f"fit trial.csv {FLAGS} --model cox_shared_baseline --limits profile --test age --test-kind likelihood_ratio"
+    found, fit = frames(run(f"{line} --json")), crjax.cox_shared_baseline(trial, OUTCOME, "treated + age")
+    assert_allclose(found["coefficients"].upper, fit.summary(limits="profile").upper)
+    assert_allclose(found["term_tests"].iloc[0, 1:].astype(float), fit.test("age", kind="likelihood_ratio"))
+    printed = " ".join(run(line).out.split())
+    assert "Limits are by profile likelihood" in printed and "Likelihood ratio tests" in printed
+    assert "Wald's limits" in run(f"{line} --report r.html", 2).err
+    assert "true likelihood" in run(f"fit trial.csv {FLAGS} --limits profile", 2).err

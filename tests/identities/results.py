@@ -173,6 +173,15 @@ def wald_tests(written):
         yield dict(written.fit.test("x", equal=True))
 
 
+def likelihood(written):
+    fit = written.fit
+    yield dict(fit.test("arm", kind="likelihood_ratio"))
+    yield _numbers(written, fit.summary(limits="profile"), ["cause", "term"], _LIMITS)
+    if _model(written) is crjax.parametric:
+        frame = fit.quantile("net_survival", [0.9], _who(written), limits="profile")
+        yield _numbers(written, frame, ["cause", "probability"], _LIMITS, 1 / written.unit)
+
+
 def group_tests(written):
     options = {"by": "arm", "stratified": "strata" in CASES[written.case][2]}
     for test in ("time_lost", "gray", "log_rank"):
@@ -250,6 +259,7 @@ RESULTS = {
     "quantile": quantile,
     "lives": lives,
     "test": wald_tests,
+    "likelihood": likelihood,
     "test_groups": group_tests,
     "test_time_trend": trend_tests,
     "residuals": residuals,

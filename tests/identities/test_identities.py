@@ -26,7 +26,11 @@ def offered(case, identity, result):
     method = method or {"cox-dr": "dr", "kernel-dr": "dr", "fine_gray-masked-censoring": "masked"}.get(
         case, "likelihood"
     )
+    true_likelihoods = ["weibull", "model2"]
+    if identity == "nothing_missing":
+        true_likelihoods += ["cox-dr", "cox-impute-efron-strata", "exponential-dr"]
     return {
+        "likelihood": case in true_likelihoods,
         "effect": model not in (crjax.nonparametric, crjax.kernel),
         "test": model not in (crjax.nonparametric, crjax.kernel),
         "lives": model is crjax.parametric,
@@ -80,7 +84,8 @@ def test_identity(case, identity, result):
 
 
 def test_every_public_result_is_in_the_table():
-    assert {name for name in dir(crjax.Fit) if not name.startswith("_")} == RESULTS.keys() - {"incidence", "combine"}
+    options = {"incidence", "combine", "likelihood"}
+    assert {name for name in dir(crjax.Fit) if not name.startswith("_")} == RESULTS.keys() - options
 
 
 def test_every_model_and_method_is_in_the_table():

@@ -1,8 +1,8 @@
 """The additive hazards model for any attribution. With no covariates it is the nonparametric one."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp

@@ -68,7 +68,11 @@ def lives(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
     if findings.profiled:
         lines = product(profiles, range(len(causes)), range(len(LIVES)))
         holdings = (partial(Statistic.by, log_life_less, *line) for line in lines)
-        frame = likelihoods.with_log_limits(analysis, frame, holdings, level)
+        # A Gompertz mean leaps to infinity as its slope falls below 0, where no search can follow it.
+        endless = (frame["family"] == "gompertz") & (frame["quantity"] == "mean")
+        if endless.any():
+            endless &= frame["cause"].map(findings.summary(level)["lower"].xs("(slope)", level="term")) < 0
+        frame = likelihoods.with_log_limits(analysis, frame, holdings, level, endless)
     return frame[(frame["family"] != "gompertz") | frame["quantity"].isin(LIVES[2:])].reset_index(drop=True)
 
 
