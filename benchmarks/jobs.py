@@ -70,10 +70,14 @@ JOBS = {
         share=0.1,
     ),
     "likelihood": Job(
-        "Cox's likelihood and its gradient in each row's 2 predictors, 30% unknown, on a prepared sample",
+        "Cox's likelihood and its gradient in each row's 2 predictors, 30% unknown, float32",
         "cohort",
         "ours:likelihood",
-        [Peer("TorchSurv, one cause", "peers:torch_likelihood", "torchsurv", 1e-8)],
+        # TorchSurv casts its input to float32, so that is the precision of the comparison.
+        [
+            Peer("TorchSurv, one cause", "peers:torch_likelihood", "torchsurv", 1e-4),
+            Peer("crjax in float64", "ours:likelihood_float64", "crjax", 1e-4),
+        ],
     ),
     "model1": Job(
         "Model 1, 10 covariates",

@@ -1,5 +1,6 @@
 """crjax's side of each job, through the public interface alone."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -95,27 +96,29 @@ def cox_wide(table):
     return Side(lambda: crjax.cox(table, outcome, WIDE).summary(), lambda lines: np.append(lines.estimate, lines.se))
 
 
-def likelihood(table):
-    """The covariate is the row's number, by which the function finds its predictors. The answer has nothing missing."""
-    jax.config.update("jax_enable_x64", True)
-    predictors, rows = jax.numpy.asarray(table[COVARIATES[:2]]), np.arange(len(table))
+def likelihood(table, x64=False):
+    """The predictors stand in the sample's covariates, as a network's would. The answer has nothing missing."""
+    jax.config.update("jax_enable_x64", x64)
 
     @jax.jit
     @jax.value_and_grad
     def function(predictors, sample, shares):
-        return crjax.estimators.cox.log_likelihood(sample, lambda row: predictors[row[0].astype(int)], method=shares)
+        return crjax.estimators.cox.log_likelihood(replace(sample, covariates=predictors), lambda z: z, method=shares)
 
     def prepared(cause):
-        columns = table.time.to_numpy(), cause.to_numpy()
-        with_covariates = crjax.Sample.from_arrays(*columns, table[COVARIATES[:2]].to_numpy(), n_causes=2)
-        shares = crjax.estimators.shares(with_covariates, method="impute")
-        return jax.device_put((crjax.Sample.from_arrays(*columns, rows, n_causes=2), shares))
+        columns = table.time.to_numpy(), cause.to_numpy(), table[COVARIATES[:2]].to_numpy()
+        sample = crjax.Sample.from_arrays(*(x if x64 else x.astype(np.float32) for x in columns), n_causes=2)
+        return jax.device_put((sample.covariates, sample, crjax.estimators.shares(sample, method="impute")))
+
+    def answer(_):
+        inputs = prepared(table.cause)
+        return np.asarray(function(*inputs)[1])[np.argsort(inputs[1].order)[:1000], 0]
 
     inputs = prepared(table.seen)
-    return Side(
-        lambda: jax.block_until_ready(function(predictors, *inputs)),
-        lambda _: function(predictors, *prepared(table.cause))[1][:1000, 0],
-    )
+    return Side(lambda: jax.block_until_ready(function(*inputs)), answer)
+
+
+likelihood_float64 = partial(likelihood, x64=True)
 
 
 def gray(table):

@@ -37,7 +37,7 @@ def torch_likelihood(table):
     predictors = torch.tensor(table[COVARIATES[0]].to_numpy(), requires_grad=True)
 
     def run():
-        loss = neg_partial_log_likelihood(predictors, failed, time, reduction="sum", checks=False)
+        loss = neg_partial_log_likelihood(predictors, failed, time, reduction="sum")
         return torch.autograd.grad(-loss, predictors)[0]
 
     return Side(run, lambda gradient: gradient[:1000].numpy())

@@ -20,6 +20,7 @@ Take = Callable[..., Array]  # `take(values, axis=0)` gives the rows, or the poi
 BLOCK = 2**21
 
 _FEW_COLUMNS = 5
+_LONG = 2**15  # terms, past which adding them in sequence can lose digits
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(field,))
@@ -83,7 +84,7 @@ def along_rows(vector: Array, like: Array) -> Array:
 def cross(left: Array, right: Array) -> Array:
     """`left.T @ right` for tall matrices. With few columns, one loop that keeps all the sums is much faster."""
     # That loop adds in sequence, which on very many rows would lose digits.
-    if not 0 < left.shape[1] * right.shape[1] <= _FEW_COLUMNS**2 or len(left) > 2**15:
+    if not 0 < left.shape[1] * right.shape[1] <= _FEW_COLUMNS**2 or len(left) > _LONG:
         return _product(left, right)
     pairs = product(range(left.shape[1]), range(right.shape[1]))
     return jnp.stack(_totals([left[:, i] * right[:, j] for i, j in pairs])).reshape(left.shape[1], right.shape[1])
@@ -113,8 +114,39 @@ combine.defjvps(
 
 
 def inner(left: Array, right: Array) -> Array:
-    """`(left * right).sum()`, by way of `cross`."""
+    """`(left * right).sum()`, for arrays of one shape."""
+    if left.size > _LONG:
+        terms = left * right.reshape(left.shape)
+        # This `where` changes no value. It keeps XLA from handing all that makes the terms to a far slower library.
+        return jnp.where(jnp.isnan(terms), jnp.nan, terms).sum()
     return cross(left.reshape(-1, 1), right.reshape(-1, 1))[0, 0]
+
+
+def linear_predictors(covariates: Array, coef: Array) -> Array:
+    """`covariates @ coef.T`. For a few long columns, XLA's matrix product is slower than the sums written out."""
+    if len(covariates) > _LONG and coef.size and max(coef.shape) <= _FEW_COLUMNS:
+        return _written_out(covariates, coef)
+    return covariates @ coef.T
+
+
+@jax.custom_jvp
+def _written_out(covariates: Array, coef: Array) -> Array:
+    return jnp.stack([reduce(operator.add, map(operator.mul, covariates.T, line)) for line in coef], axis=1)
+
+
+_written_out.defjvps(
+    lambda slope, _, __, coef: _written_out.fun(slope, coef),
+    lambda slope, _, covariates, __: _product(covariates.T, slope.T),
+)
+
+
+def column_maxima(values: Array) -> Array:
+    """`values.max(axis=0)`, as a constant. A few long columns go through one loop."""
+    values = lax.stop_gradient(values)
+    if len(values) <= _LONG or not 1 < values.shape[1] <= _FEW_COLUMNS:
+        return values.max(axis=0)
+    lowest = [np.array(-np.inf, values.dtype)] * values.shape[1]
+    return jnp.stack(lax.reduce(list(values.T), lowest, lambda old, new: list(map(lax.max, old, new)), (0,)))
 
 
 def _totals(vectors: list[Array]) -> list[Array]:
@@ -157,7 +189,9 @@ def prepend(first: Any, values: Array) -> Array:
 def cumulate(values: Array, segments: Array | None = None, *, reverse: bool = False, largest: bool = False) -> Array:
     """Cumulative sums down the first axis, or the `largest` so far, starting afresh where sorted `segments` change."""
     # On a CPU, a sequential scan compiles and runs several times faster than XLA's tree-shaped cumsum.
-    scan = _cumulate_in_sequence if jax.default_backend() == "cpu" else _cumulate_in_parallel
+    # But in float32 its rounding errors add up, to a hundredth of the sum after a million like terms.
+    rounds = values.dtype == np.float32 and len(values) > _LONG and not largest
+    scan = _cumulate_in_sequence if jax.default_backend() == "cpu" and not rounds else _cumulate_in_parallel
     restart = None if segments is None else segments != jnp.roll(segments, -1 if reverse else 1)
     return scan(values, restart, reverse, largest)
 

@@ -108,7 +108,7 @@ def _problem(
         count, present = shape[0] if len(shape) == 2 else 1, jnp.asarray(sample.weights) > 0
         terms, covariates = partial(_predictors, coef, count), jnp.asarray(sample.covariates)
         # The function may not be finite at a padding row's zeros, so it is given a real row in their place.
-        predictors = terms(jnp.where(present[:, None], covariates, covariates[present.argmax()]))
+        predictors = terms(jnp.where(present[:, None], covariates, jax.lax.stop_gradient(covariates)[present.argmax()]))
         sample = replace(sample, covariates=jnp.where(present[:, None], predictors, 0))
         shape = model.shape(sample)
         coef, ancillary = np.eye(count).reshape(shape), np.zeros(others) if ancillary is None else ancillary

@@ -129,6 +129,7 @@ def test_ratio_tests_and_profile_limits(trial, run):
     assert_allclose(found["coefficients"].upper, fit.summary(limits="profile").upper)
     assert_allclose(found["term_tests"].iloc[0, 1:].astype(float), fit.test("age", kind="likelihood_ratio"))
     printed = " ".join(run(line).out.split())
-    assert "Limits are by profile likelihood" in printed and "Likelihood ratio tests" in printed
+    assert "Limits are by profile likelihood" in printed
+    assert "Likelihood ratio tests" in printed
     assert "Wald's limits" in run(f"{line} --report r.html", 2).err
     assert "true likelihood" in run(f"fit trial.csv {FLAGS} --limits profile", 2).err

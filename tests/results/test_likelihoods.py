@@ -142,7 +142,8 @@ def test_lives_have_limits_beside_infinite_coefficients():
 def test_a_mean_has_no_upper_limit_if_the_data_allow_an_infinite_one():
     fit = crjax.parametric(rows(), OUTCOME, "x + arm", family={"1": "gompertz", "2": "loglogistic"}, variance="robust")
     lower = fit.summary(limits="profile").lower
-    assert lower["1", "(slope)"] < 0 and lower["2", "(log_shape)"] < 0
+    assert lower["1", "(slope)"] < 0
+    assert lower["2", "(log_shape)"] < 0
     lives = fit.lives(WHO, limits="profile")
     assert np.isinf(lives.upper).tolist() == (lives.quantity == "mean").tolist()
 

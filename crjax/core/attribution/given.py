@@ -37,7 +37,8 @@ class Given(Attribution):
 
     def solve(self, sample: Sample) -> Solution:
         events, exposure = self.shares(sample, None, ())
-        return Solution(None, flag(~jnp.isfinite(events.sum() + exposure.sum()), Status.INVALID_INPUT), {})
+        finite = jnp.isfinite(events).all() & jnp.isfinite(exposure).all()
+        return Solution(None, flag(~finite, Status.INVALID_INPUT), {})
 
     def shares(self, sample: Sample, state: Any, parameters: Any) -> Shares:
         events = jnp.where(sample.failed[:, None], self.events, 0)

@@ -8,7 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import Take, bounded_exp, combine, cross, divide, inner, pytree, weighted_squares
+from crjax.core.arrays import (
+    Take,
+    bounded_exp,
+    column_maxima,
+    combine,
+    cross,
+    divide,
+    inner,
+    linear_predictors,
+    pytree,
+    weighted_squares,
+)
 from crjax.core.estimates import usable
 from crjax.core.model import Model, Solution
 from crjax.core.sample import Sample, real_terms
@@ -28,12 +39,14 @@ class RiskSums(NamedTuple):
 
     @classmethod
     def of(cls, timeline: Timeline, exposure: Float[Array, " n"], score: Float[Array, "n c"]) -> "RiskSums":
-        shift = lax.stop_gradient(score.max(axis=0))
+        shift = column_maxima(score)
         return cls.given(timeline, exposure, timeline.at_risk(exposure[:, None] * jnp.exp(score - shift)), shift)
 
     @classmethod
     def given(cls, timeline: Timeline, exposure: Float[Array, " n"], sums: Array, shift: Array) -> "RiskSums":
         floor = float(jnp.finfo(sums.dtype).tiny) ** 0.4 * lax.stop_gradient(exposure.max())
+        if timeline.row is None:  # no entries are taken away, so an empty risk set's sum is exactly 0
+            return cls(sums, sums > floor, shift)
         return cls(sums, timeline.size(exposure)[1][:, None] & (sums > floor), shift)
 
     @property
@@ -78,7 +91,7 @@ class Likelihood:
 
     def score(self, coef: Float[Array, "c k"]) -> Float[Array, "n c"]:
         """The linear predictors, less their levels."""
-        score = self.covariates @ coef.T
+        score = linear_predictors(self.covariates, coef)
         return score - self.levels(score)
 
     def sums(self, values: Float[Array, "n c"]) -> Float[Array, "points c"]:
@@ -87,7 +100,7 @@ class Likelihood:
 
     def risk(self, score: Float[Array, "n c"]) -> RiskSums:
         """The likelihood's denominators."""
-        shift = lax.stop_gradient(score.max(axis=0))
+        shift = column_maxima(score)
         return RiskSums.given(self.timeline, self.exposure, self.sums(jnp.exp(score - shift)), shift)
 
     def loss(self, coef: Float[Array, "c k"], in_time: Float[Array, "points #c"] | None = None) -> Array:
@@ -97,7 +110,7 @@ class Likelihood:
     def loss_of_scores(self, score: Float[Array, "n c"], in_time: Float[Array, "points #c"] | None = None) -> Array:
         """The same, from each row's linear predictors."""
         events = self.events if in_time is None else self.events * in_time[self.timeline.exit]
-        return self.risk(score).log_sum(self.timeline.at_exits(events)) - (events * score).sum()
+        return self.risk(score).log_sum(self.timeline.at_exits(events)) - inner(*jnp.broadcast_arrays(events, score))
 
     def derivatives(self, coef: Float[Array, " k"]) -> Derivatives:
         """`loss` for one column, with its derivatives. Autodiff, which carries k tangents of n rows, is slower."""

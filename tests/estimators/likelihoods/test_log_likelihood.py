@@ -1,5 +1,6 @@
 """`log_likelihood`: against literal transcriptions, at the fits, and under JAX's transformations."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -206,3 +207,34 @@ WRONG = {
 def test_wrong_shapes_and_options_are_refused(message):
     with pytest.raises(crjax.DataError, match=message):
         WRONG[message]()
+
+
+def test_float32_keeps_its_digits_in_long_sums_of_like_terms():
+    """Added in sequence, these risk sets would be wrong in their third digit."""
+    n, arm = 200_000, np.arange(200_000) % 10 == 0
+    risk = np.where(arm, 10.0, 1)
+    expected = (arm - np.cumsum((arm * risk)[::-1])[::-1] / np.cumsum(risk[::-1])[::-1]).sum()
+    with jax.enable_x64(False):
+        sample = crjax.Sample.from_arrays(np.arange(n, dtype="f4"), np.ones(n, int), arm.astype("f4"), n_causes=1)
+        found = jax.jit(jax.grad(cox_shared_effect.log_likelihood, 1))(sample, jnp.log(jnp.array([10.0])))
+    assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_long_samples_shortcuts_change_no_derivative(monkeypatch):
+    sample = cohorts.sample(cohorts.simple())
+    shares = estimators.shares(sample, method="dr")
+
+    def derivatives():
+        def function(coef, weights, covariates):
+            return cox.log_likelihood(replace(sample, weights=weights, covariates=covariates), coef, method=shares)
+
+        jax.clear_caches()
+        inputs, every = (COEF, sample.weights, sample.covariates), (0, 1, 2)
+        return jax.jit(lambda *x: (*jax.grad(function, every)(*x), *jax.jacfwd(jax.grad(function, every))(*x)))(*inputs)
+
+    expected = derivatives()
+    monkeypatch.setattr("crjax.core.arrays._LONG", 10)
+    for found, plain in zip(derivatives(), expected, strict=True):
+        assert_allclose(found, plain, rtol=1e-9, atol=1e-12)
+    jax.clear_caches()
