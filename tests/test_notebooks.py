@@ -55,6 +55,7 @@ def assert_same(fresh, stored):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_walkthrough(path, tmp_path):
     stored = nbformat.read(path, 4)

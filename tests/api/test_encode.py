@@ -27,7 +27,7 @@ CASES = {
 }
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("name", CASES)
 def test_the_way_there_and_back_gives_the_tables_summary(name):
     (reading, own), model = CASES[name], name.partition(",")[0]

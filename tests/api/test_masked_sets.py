@@ -127,7 +127,7 @@ def test_a_contrast_touches_zero_at_its_tipping_point():
     assert fit.sensitivity("b", [point], **options).query("cause == 'b'").lower.item() == pytest.approx(0, abs=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_cause_probabilities_of_a_constant_model_are_the_em_ones():
     data = cohort("overlapping")
     table, outcome = as_table(data), crjax.Outcome("t", "c", censored="alive")
@@ -160,6 +160,7 @@ def test_the_command_line(tmp_path, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.skipif(not DATA.exists(), reason="the prostate data are not part of the repository")
 @pytest.mark.parametrize("model", ["cox", "additive"])
 def test_the_prostate_trial(model):

@@ -89,7 +89,7 @@ def test_a_mistyped_keyword_names_the_function(fit):
         fit.contrast("incidence", {"treated": 1, "age": 70}, {"treated": 0, "age": 70}, typo=1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_matched_pairs():
     """In pairs, the hazard ratio is the ratio of the counts in which each member fails first."""
     pairs, random = 20_000, np.random.default_rng(0)

@@ -50,6 +50,7 @@ def test_shared_models(expected):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(
     ("model", "kind"),
     [("additive", "cumulative_hazard"), ("cox_shared_effect", "cumulative_hazard"), ("nonparametric", "incidence")],
@@ -62,7 +63,7 @@ def test_curves(expected, model, kind):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_trials_further_analyses(expected):
     further, times = json.loads((DATA / "prostate_further.json").read_text()), expected["times"]
     for method, entry in further["fine_gray"].items():

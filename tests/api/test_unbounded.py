@@ -25,7 +25,7 @@ def unbounded(model, table, formula, **options):
         return model(table, OUTCOME, formula, **options)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @every_model
 def test_a_cause_that_never_occurs_at_one_level(model):
     fit = unbounded(model, NEVER_AT_ZERO, "x")
@@ -38,7 +38,7 @@ def test_a_cause_that_never_occurs_at_one_level(model):
     assert first.estimate.isna().tolist() == first.upper.isna().tolist() == [False, True, False, True]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_other_routes_give_the_same_limits():
     fit, who = unbounded(crjax.cox, NEVER_AT_ZERO, "x", variance="robust"), {"x": [0, 0.5, 1, 2]}
     expected = fit.predict("incidence", who, [30])
@@ -88,7 +88,7 @@ def test_a_constant_added_to_everyone_from_one_time_on(model):
     assert_allclose(fit.summary().estimate, by_log_sum_exp(PLAIN.z.to_numpy()), rtol=1e-6)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @every_model
 def test_an_outlier_on_the_first_failure(model):
     table = PLAIN.assign(z=PLAIN.z.where(PLAIN.t > 1, 999))

@@ -110,7 +110,7 @@ def test_bad_flags_write_nothing(trial, run, flags, side, message):
     assert sorted(path.name for path in Path().iterdir()) == ["side.csv", "trial.csv"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_groups_of_censoring_and_stratified_tests(trial, run):
     line = f"fit trial.csv {FLAGS} --model fine_gray --variance robust --strata advanced --censoring treated"
     found = frames(run(f"{line} --compare treated --times 3 --no-intervals --test-groups log_rank --stratified --json"))

@@ -57,6 +57,7 @@ def test_rows_with_counts(module, options, hide):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(("module", "profile"), [(cox, PROFILE), (nonparametric, None)])
 def test_curves(module, profile):
     data, curves = (
@@ -67,7 +68,7 @@ def test_curves(module, profile):
     assert_allclose(curves(cohorts.sample(data), variance="jackknife").se, expected, rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_under_jit_vmap_and_grad():
     each = [cohorts.simple(n=60, m=2, seed=seed) for seed in (1, 2)]
     fit = partial(additive.fit, method="dr", variance="jackknife")

@@ -13,7 +13,7 @@ from tests.display.figures import at_risk, legend, line, seen
 TIMES = [1.3, 2.7, 3.3, 4.9]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_limits_of_a_falling_weibull_hazard():
     table = {"t": [0.01, 0.05, 0.3, 1, 2, 6, 14, 40], "c": [1, 2, 2, 1, 0, 1, 2, 1]}
     fit = crjax.parametric(table, crjax.Outcome("t", "c"), family="weibull")

@@ -39,7 +39,7 @@ def test_contrasts_later_starts_and_the_report(fit, tmp_path):
     assert BOTH in (tmp_path / "report.html").read_text("utf-8").partition("<h2>")[0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_strata_and_parametric_models():
     table = TABLE.assign(x=ROWS % 3)
     strata = crjax.cox(table, OUTCOME, "x", strata="g", variance="robust")

@@ -60,6 +60,7 @@ def test_a_stack_is_the_incidences_of_predict(additive):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(
     ("model", "options", "kind", "steps"),
     [
@@ -130,7 +131,7 @@ def test_cox_snell_is_nelson_aalen_of_the_residuals(additive, trial):
     assert_allclose(y[1:], np.cumsum([(failed & (residual == v)).sum() / (residual >= v).sum() for v in values]))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_awkward_labels_and_estimates(awkward, awkward_table):
     ax = awkward.plot("cumulative_hazard")
     ax.figure.savefig(io.BytesIO())  # the labels are not valid mathematics

@@ -45,7 +45,7 @@ def test_a_causes_own_residuals(additive):
     assert len(additive.plot("cox_snell", panels=True)) == 4
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_points_follow_the_truth_when_the_family_is_wrong():
     """Most causes are masked, and every failure is found at one of a unit's own inspections."""
     random, n = np.random.default_rng(0), 6000
@@ -70,7 +70,7 @@ def test_points_follow_the_truth_when_the_family_is_wrong():
     assert np.interp(0.1, x, y) < 0.03
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_family_for_each_cause_from_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     random = np.random.default_rng(0)

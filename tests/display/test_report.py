@@ -87,7 +87,7 @@ def test_a_report_that_compares_arms(additive, tmp_path):
     assert "The curves come from the model" in page.text
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_splines_and_masked_sets_are_reported_as_a_reader_needs(trial, tmp_path):
     masked = (trial.index % 3 == 0) & trial.status.isin(["cancer", "cardiovascular"])
     table = trial.assign(status=trial.status.replace("unknown", "other").mask(masked, "cancer|cardiovascular"))

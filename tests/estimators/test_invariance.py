@@ -43,7 +43,7 @@ def assert_same(first, second, rtol=1e-9):
         assert_allclose(one, other, rtol=rtol, atol=rtol * np.abs(other).max())
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @every_case
 def test_row_order(case):
     order = np.random.default_rng(0).permutation(150)
@@ -106,6 +106,7 @@ def test_all_additive_methods_agree_when_nothing_is_missing(method):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("method", ["wmc", "ipw", "dr", "masked"])
 def test_all_cox_methods_agree_when_nothing_is_missing(method):
     ours, ordinary = (cox.fit(cohorts.sample(cohorts.rich(None)), method=name) for name in (method, "cc"))

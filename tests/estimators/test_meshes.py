@@ -31,7 +31,7 @@ RESULTS = {
     "additive": lambda sample: estimators.additive.fit(sample, variance="small_sample").se,
     "model1": lambda sample: estimators.cox_shared_effect.curves(sample, PROFILE, TIMES).upper,
     "model2": lambda sample: estimators.cox_shared_baseline.fit(sample).se,
-    "fine_gray": lambda sample: estimators.fine_gray.fit(sample, method="wmc").se,
+    "fine_gray": lambda sample: estimators.fine_gray.fit(sample, method="impute").se,
     "nonparametric": lambda sample: estimators.nonparametric.curves(sample, None, TIMES, method="wmc").se,
     "kernel": lambda sample: estimators.kernel.curves(sample, PROFILE, TIMES, bandwidth=[0.8, 2]).se,
     "parametric": lambda sample: estimators.parametric.fit(sample, family="exponential").se,
@@ -77,9 +77,8 @@ def compare_gradients(mesh, batch, placed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["cox", "gradients", *(pytest.param(name, marks=pytest.mark.long) for name in list(RESULTS)[1:])]
-)
+@pytest.mark.long_after_first
+@pytest.mark.parametrize("name", [*RESULTS, "gradients"])
 def test_two_devices_give_the_results_of_one(name):
     program = f"from tests.estimators.test_meshes import compare; compare({name!r})"
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}

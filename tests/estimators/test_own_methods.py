@@ -45,7 +45,7 @@ class ByPrior(Attribution):
         return Shares(odds / jnp.where(sample.failed, odds.sum(axis=1), 1)[:, None], jnp.ones_like(sample.time))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_has_the_estimates_and_errors_of_the_built_in_method():
     table = crjax.demo_table(n=600)
     mine, built_in = (crjax.cox(table, OUTCOME, "treated + age", method=method) for method in (MyDoublyRobust(), "dr"))
@@ -57,6 +57,7 @@ def test_it_has_the_estimates_and_errors_of_the_built_in_method():
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(
     "analyse",
     [
@@ -71,7 +72,7 @@ def test_every_model_that_takes_shares(analyse):
     pd.testing.assert_frame_equal(*(fit.predict("incidence", times=[2, 5]) for fit in fits), rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_in_a_study():
     methods = {"mine": MyDoublyRobust(), "dr": "dr"}
     fits = {name: partial(estimators.additive.fit, method=method) for name, method in methods.items()}

@@ -53,8 +53,8 @@ def test_the_additive_sandwich(form, options):
     assert_allclose(shortcut * sample.weights, plain * sample.weights, atol=1e-13)
 
 
+@pytest.mark.long_after_first
 @pytest.mark.usefixtures("small_blocks")
-@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("module", "form", "options"),
     [

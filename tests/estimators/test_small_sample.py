@@ -37,6 +37,7 @@ def both(traced, name, stratum=None, **method):
     return jax.jit(run) if traced else run
 
 
+@pytest.mark.long_after_first
 @pytest.mark.filterwarnings("ignore::crjax.CrjaxWarning")
 @pytest.mark.parametrize(
     ("case", "traced"),

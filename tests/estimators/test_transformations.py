@@ -26,7 +26,7 @@ CURVES = {
 }
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("name", ["additive-dr", "cox-ipw", "model2"])
 def test_vmap_over_samples_of_different_sizes(name):
     data = [cohorts.simple(n, seed=n) for n in (90, 150, 120)]
@@ -38,7 +38,7 @@ def test_vmap_over_samples_of_different_sizes(name):
         assert_allclose(batch.se[place], alone.se, rtol=1e-7)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(("verb", "name"), [*(("fit", name) for name in FITS), *(("curves", name) for name in CURVES)])
 def test_gradients_match_finite_differences_and_vanish_on_padding(verb, name):
     data, random = cohorts.take(cohorts.simple(), np.r_[0:150, 0:10]), np.random.default_rng(0)

@@ -59,11 +59,13 @@ def about(value):
 
 
 def cell(case, identity, result):
-    """The results that are slow to compile are tried on the first case, and on the others only among the long tests."""
+    """What is slow to compile is tried on the first case, and on the others only among the long tests."""
     marks = () if case == FIRST and result in MAIN and identity != "nothing_missing" else pytest.mark.slow
     if result in ("predict", "contrast", "test_groups", "test_time_trend") and (
         case != FIRST or identity not in WRITTEN
     ):
+        marks = pytest.mark.long
+    if case != FIRST and (identity not in WRITTEN or result == "likelihood") and not case.startswith("nonparametric"):
         marks = pytest.mark.long
     return pytest.param(case, identity, result, marks=marks)
 

@@ -33,7 +33,7 @@ def quietly(model, *arguments, **options):
         return model(*arguments, **options)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(
     ("ties", "maximum", "statistics", "equal", "limits"),
     [
@@ -53,7 +53,7 @@ def test_cox_with_strata_entry_and_ties_agrees_with_r(ties, maximum, statistics,
     assert profiled[["estimate", "se", "p"]].equals(fit.summary()[["estimate", "se", "p"]])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_model_1_agrees_with_r_whatever_is_masked():
     table = rows()
     table.loc[(table.c != "0") & (table.index % 3 == 0), "c"] = "1|2"
@@ -91,7 +91,7 @@ def test_lives_and_b_lives_agree_with_r(family, statistic, shape, b10, median):
     assert_allclose(quantiles.loc[quantiles.cause == "1", LIMITS], [b10, median], rtol=2e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_with_masked_sets_the_systems_b10_matches_a_profile_of_the_transcription():
     """The first cause's level is solved for, so that the system's survival at the limit is 0.9."""
     data = cohorts.simple(hide="sets")

@@ -32,7 +32,7 @@ def test_two_exponential_groups():
     assert_allclose([hazard, cumulative], [surviving @ [0.1, 1] / surviving.sum(), -np.log(surviving.mean())])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_exact_hazards_of_several_causes():
     fit = fit_of(crjax.parametric)
     tree, z = fit.diagnostics["parameters"], np.column_stack([TABLE.x, np.ones(150)])
@@ -73,6 +73,7 @@ def test_jumps_give_back_the_marginal_incidences(model, product, options):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("method", ["dr", "t_optimal"])
 def test_additive_hazards_are_the_integral_of_incidence_over_survival(method):
     fit, failures = fit_of(crjax.additive, method=method), np.unique(TABLE.t[TABLE.t < 1])
@@ -86,6 +87,7 @@ def test_additive_hazards_are_the_integral_of_incidence_over_survival(method):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("model", [crjax.cox, crjax.additive])
 def test_a_smoothed_hazard_is_made_from_the_populations_own_increments(model):
     fit, times = fit_of(model), np.unique([*TABLE.t[TABLE.t < 0.9], *np.linspace(0.2, 0.8, 301)])
@@ -116,6 +118,7 @@ def test_errors_are_those_of_moving_the_weights(model, kind):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("kind", ["cumulative_hazard", "hazard"])
 def test_thinned_knots_move_no_value_much(kind, monkeypatch):
     table, outcome = crjax.demo_table(), crjax.Outcome("years", "status", censored="alive", unknown="unknown")

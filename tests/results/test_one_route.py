@@ -19,7 +19,7 @@ def corrected_influence(at_risk):
     return ((subject == jump) - (subject >= jump) / at_risk) / (at_risk - 1)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(
     ("model", "options", "whom"),
     [
@@ -78,7 +78,7 @@ def resamples(table, count):
         return [table.assign(w=np.asarray(jax.random.exponential(key, (len(table),)))) for key in keys]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Some failures had little chance")
 def test_the_bootstrap_reaches_the_working_models_and_the_tests(trial):
     fit = crjax.additive(trial, OUTCOME, "treated + age", variance="bootstrap", resamples=12)

@@ -55,7 +55,7 @@ def test_groups_of_a_regression_share_its_working_models():
     assert_allclose(found.statistic, chi_squares(scores)[:, -1], rtol=1e-5)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("model", ["cox", "additive", "fine_gray"])
 def test_time_trend(model):
     shares, exposure = reference.attribution(DATA, "dr")

@@ -51,7 +51,7 @@ def test_other_rows_terms_and_times_compile_nothing(analyse, compilations):
     assert compilations == []
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nor_do_other_rows_where_terms_are_not_padded(compilations):
     for n in range(200, 204):
         compilations.clear()

@@ -115,6 +115,7 @@ def test_a_mesh_does_not_reach_a_study():
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("kind", ["spawn", "dask"])
 def test_workers_draw_the_same_samples_whatever_their_environment(kind, monkeypatch, tmp_path):
     for name, value in ENVIRONMENT.items():

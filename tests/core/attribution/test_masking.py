@@ -15,7 +15,7 @@ def constant(sample):
     return np.ones((len(sample.time), 1))
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("module", [additive, cox])
 def test_masked_is_dr_with_constant_models_when_there_are_no_sets(module):
     data = sample(cohorts.rich())
@@ -42,6 +42,7 @@ def test_each_period_has_its_own_shares():
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("module", [additive, cox, cox_shared_baseline])
 def test_derivative_in_the_masking_probabilities(module):
     data = sample(cohorts.simple(hide="sets"))

@@ -154,6 +154,7 @@ def test_an_option_that_cannot_be_used_is_an_error(pattern, options, message):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("name", ["nested", "resolved-dr"])
 def test_under_transformations_and_in_float32(name):
     data, options, attribute = case(name)

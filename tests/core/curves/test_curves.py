@@ -133,6 +133,7 @@ def test_intervals_and_bands(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("units", ["rows", "counts", "clusters"])
 def test_the_bootstrap_agrees_with_the_sandwich(units):
     data = cohorts.simple(n=300)

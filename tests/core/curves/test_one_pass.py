@@ -118,6 +118,7 @@ def pooled(solved, *whom):
     return by_states[:, : len(TIMES), :m], plan._by_passes(TIMES, pools).pooled[:, :, :m]
 
 
+@pytest.mark.long_after_first
 @slow
 @pytest.mark.parametrize(("form", "whom"), [("simple", [ONE]), ("rich", [ONE, OTHER])])
 def test_a_bands_draws_are_forward_derivatives(form, whom):

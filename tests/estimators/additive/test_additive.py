@@ -81,8 +81,7 @@ def test_t_optimal_gives_wmc_when_a_group_is_small():
     assert np.abs(additive.fit(sample(data), method="t_optimal", guard=False).coef - plain.coef).max() > 1e-3
 
 
-@pytest.mark.slow
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["ipw", "dr"])
 def test_curves_along_a_covariate_path(method):
     data = cohorts.rich()
@@ -101,7 +100,7 @@ def test_curves_along_a_covariate_path(method):
     assert_allclose(ours[1].estimate.sum(axis=1) + ours[2].estimate[:, 0], 1, rtol=1e-14)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("rich", [False, True])
 def test_t_optimal_curves_are_gls_at_the_profile(rich):
     data = cohorts.rich(m=2) if rich else cohorts.simple(m=2)

@@ -83,8 +83,7 @@ def test_coefficients_and_curves_along_a_path(case):
     assert_allclose(np.append(estimate.se, curves.se), reference.robust_se(literal, data), rtol=1e-5, atol=1e-9)
 
 
-@pytest.mark.slow
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize("kind", MASKINGS)
 def test_model_2_maximises_the_papers_likelihood(kind):
     data = cohorts.rich("sets")

@@ -27,7 +27,7 @@ def test_coefficients(method, make):
     assert_allclose(cox.fit(cohorts.sample(data), method=method, ties="efron").coef, expected, rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_baseline_and_its_errors_and_counts():
     data = cohorts.simple(hide=None)
     data["counts"] = 1.0 + 9 * (np.arange(150) % 7 == 0)
@@ -50,7 +50,7 @@ def test_baseline_and_its_errors_and_counts():
     assert_allclose(cox.curves(cohorts.sample(long, 400), PROFILE, TIMES, **options).se[:, 0], expected, rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_shared_effect_and_the_residuals():
     data = cohorts.simple(hide="sets")
     expected = reference_trials.efron(data, data["cause"].any(axis=1, keepdims=True) * 1.0, 1)[0]

@@ -29,7 +29,7 @@ def transcribed(method, data):
     return beta, reference_trials.fine_gray_incidence(data, J, r, beta, PROFILE, TIMES, 7)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("method", ["dr", "ipw", "cc", "masked"])
 def test_coefficients(method):
     data = clustered("sets" if method == "masked" else "unknown")

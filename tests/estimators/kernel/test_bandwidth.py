@@ -31,8 +31,7 @@ def wavy(seed, n):
     )
 
 
-@pytest.mark.slow
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize(("degree", "n", "replicates"), [(1, 800, 3), (0, 3 * MOST_ROWS, 1)])
 def test_the_chosen_bandwidth_beats_a_quarter_and_four_times_it(degree, n, replicates):
     total = rates(POINTS).sum(axis=1)[:, None, None]

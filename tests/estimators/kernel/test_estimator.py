@@ -70,7 +70,7 @@ def slopes_in_weights(columns, *arguments):
     return np.array([(at(w + step) - at(w - step)) / 2e-5 for step in 1e-5 * np.eye(len(w))])
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(("degree", "method"), [(0, "ipw"), (1, "ipw"), (1, "dr")])
 def test_estimates_and_errors_follow_the_formulas(degree, method, sample, columns):
     curves = kernel.curves(sample, PROFILE, TIMES, degree=degree, **options(method))

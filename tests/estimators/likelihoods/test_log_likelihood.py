@@ -95,7 +95,7 @@ FITS = {
 }
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("name", FITS)
 def test_the_fit_is_its_maximum_and_a_true_one_has_the_models_covariance(name):
     module, hide, options, true = FITS[name]
@@ -146,7 +146,8 @@ def test_a_fit_takes_given_shares_as_known(module):
         assert_allclose(estimate.se, reference.robust_se(lambda data: fit(data, *shares), data), rtol=1e-6)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("module", [cox, cox_shared_baseline, fine_gray], ids=["cox", "model2", "fine_gray"])
 def test_vmap_padding_and_float32(module):
     options = {} if module is cox_shared_baseline else {"method": "impute"}

@@ -75,9 +75,8 @@ CASES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [name if name in ("cox-dr", "model1") else pytest.param(name, marks=pytest.mark.long) for name in CASES]
-)
+@pytest.mark.long_after_first
+@pytest.mark.parametrize("name", CASES)
 def test_the_likelihoods_maximum_has_the_fits_estimates_and_robust_errors(name):
     module, data, options = CASES[name]
     sample = cohorts.sample(data())

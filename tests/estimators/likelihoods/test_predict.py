@@ -46,6 +46,7 @@ CASES = {
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("name", CASES)
 def test_at_a_fit_they_are_its_curves(name):
     module, options, shown = CASES[name]

@@ -13,7 +13,7 @@ TIMES = np.array([0.5, 0, 0.23, 1.0, 0.5, 0.1, 1.5, 0.7])  # unsorted, with a re
 KINDS = ["cumulative_hazard", "incidence", "survival", "net_survival"]
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize(
     ("method", "form", "kinds"),
     [
@@ -119,6 +119,7 @@ OUTCOME = crjax.Outcome("t", "c", unknown=-1, causes=[1, 2])
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("method", ["dr", "t_optimal"])
 def test_each_group_is_fitted_alone(arms, method):
     grouped = crjax.nonparametric(arms, OUTCOME, "arm", method=method)

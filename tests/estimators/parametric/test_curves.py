@@ -69,7 +69,7 @@ def test_errors_are_the_delta_method_on_the_sandwich(sample, hazards):
     assert not curves.upper[0].any()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_hazards_are_exact(sample, hazards):
     hazard, total = hazards("gompertz", fitted(sample, "gompertz"), TIMES / 10, PROFILE[None])
     for kind, expected in (("hazard", hazard), ("net_survival", np.exp(-total))):

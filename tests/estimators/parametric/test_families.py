@@ -21,6 +21,7 @@ ACCELERATED = ["lognormal", "loglogistic"]
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("family", [MIXED, *((name,) * 3 for name in ACCELERATED)])
 def test_each_maximises_its_likelihood(family, sample, columns):
     estimate = parametric.fit(sample, family=family)

@@ -28,7 +28,7 @@ def columns(table):
     return {name: table[column].to_numpy() for name, column in names.items()}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_split_rows_give_the_fit_of_whole_ones():
     seen = stats.CensoredData(interval=[[0, 4], [4, 8], [8, 12]], right=[12])
     b10 = stats.weibull_min(*stats.weibull_min.fit(seen, floc=0)).ppf(0.1)

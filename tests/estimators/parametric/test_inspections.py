@@ -63,7 +63,7 @@ def test_short_intervals_tend_to_exact_times(make, columns):
         assert_allclose(found.joint_covariance, exact.joint_covariance, atol=width + 1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_inspection_for_all_leaves_the_shapes_unknown(make, columns):
     after = np.where(columns["cause"].any(axis=1), 0, np.nan)
     sample = make(time=np.ones(150), entry=np.zeros(150), after=after)
@@ -101,14 +101,14 @@ def weibull(params, t, z):
     return jnp.exp(params["baseline"][0] + params["coef"] @ z) * t ** jnp.exp(params["baseline"][1])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_family_of_ones_own(make, inspected):
     start = {"coef": np.zeros((3, 2)), "baseline": ([0, 0, 0], [0, 0, 0])}
     estimate = parametric.fit(make(**inspected), family=weibull, start=start)
     assert_at_the_maximum(partial(log_likelihood, WEIBULL, columns=inspected), estimate)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_jit_vmap_and_grad_in_float32(make, inspected):
     single = {name: column.astype("f4" if column.dtype == float else bool) for name, column in inspected.items()}
 

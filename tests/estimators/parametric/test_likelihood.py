@@ -41,7 +41,7 @@ def assert_maximises(estimate, hazards, family, columns, probabilities):
     return covariance
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("family", ["exponential", "weibull", "gompertz", "linear"])
 def test_each_family_maximises_its_likelihood(family, sample, columns, hazards):
     estimate = parametric.fit(sample, family=family)
@@ -207,7 +207,7 @@ def test_jit_vmap_and_grad(columns):
     assert_allclose(slopes, -values / scales, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_intervals_cover_the_truth():
     rng, replicates, n = np.random.default_rng(0), 1000, 400
     coef, log_rate, shape = np.array([0.5, -0.3]), np.array([0, -0.3]), np.array([0.7, 1.5])

@@ -29,7 +29,7 @@ def delta_method(function, estimate):
     return np.sqrt(np.einsum("i...,ij,j...->...", slopes, estimate.joint_covariance, slopes))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_lives_and_their_limits(sample):
     def expected(values):
         each = laws(MIXED, values, PROFILE)
@@ -100,7 +100,7 @@ def test_bad_requests(sample, probabilities, options, message):
         parametric.quantile(sample, PROFILE, probabilities, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_integrals_and_curves_given_survival(sample):
     each, times = laws(WEIBULL, flat(parametric.fit(sample)), PROFILE), np.array([0.1, 0.4, 1.5, 200])
     solved = Solved.of(parametric.build(sample), sample)
@@ -119,7 +119,7 @@ def test_integrals_and_curves_given_survival(sample):
         assert_allclose(ours("net_survival", given).T, [one.sf(ends) / one.sf(given) for one in each], rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_jit_vmap_and_grad_in_float32(sample, columns):
     single = {name: column.astype("f4" if column.dtype == float else bool) for name, column in columns.items()}
 

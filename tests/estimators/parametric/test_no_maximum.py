@@ -34,7 +34,7 @@ def weibull(failures, censored=()):
     return shape, last * ((every**shape).sum() / len(failures)) ** (1 / shape)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("family", [*SHAPED, ["gompertz", "loglogistic"]])
 def test_one_last_failure_costs_the_other_cause_nothing(family):
     time, own = [*PUMPS, 30], family if isinstance(family, str) else family[0]
@@ -80,7 +80,7 @@ def test_a_very_steep_gompertz_hazard_is_still_finite():
     assert_allclose(found.ancillary[3], 1 / stats.gumbel_l.fit(valves)[1], rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:There are fewer known failures")
 @pytest.mark.parametrize("variance", ["auto", "robust", "jackknife", "bootstrap"])
 def test_the_pump_keeps_its_lives_and_curves(variance):
@@ -105,7 +105,7 @@ def test_the_pump_keeps_its_lives_and_curves(variance):
     assert "14.6" in str(fit)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_failures_found_only_at_the_last_inspection():
     table = pd.DataFrame({"t": 1000, "c": [1, 0], "after": [500, np.nan], "n": [12, 88]})
     with pytest.warns(CrjaxWarning, match="likelihood has no maximum for the cause '1'"):
@@ -117,7 +117,7 @@ def test_failures_found_only_at_the_last_inspection():
         assert found[LIMITS].isna().all(axis=None)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("family", SHAPED[1:])
 def test_no_family_has_a_maximum_there(family):
     sample = crjax.Sample.from_arrays([1000, 1000], [1, 0], after=[500, np.nan], counts=[12, 88], n_causes=1)
@@ -127,13 +127,14 @@ def test_no_family_has_a_maximum_there(family):
     assert not np.isfinite(flat(found)).any()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_failures_found_only_at_the_first_inspection_have_a_shape_of_zero():
     found = parametric.fit(sample_of([500, 500, 1000], [1, 2, 0], after=[0, 0, np.nan], counts=[12, 3, 88]))
     assert_allclose(found.ancillary, [np.nan, np.nan, -np.inf, -np.inf])
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("family", ["weibull", "lognormal", "exponential"])
 def test_a_category_of_one_leaves_the_other_its_lives_whichever_is_the_reference(family):
     time, outcome = np.arange(1.0, 21), crjax.Outcome("t", "c")
@@ -152,7 +153,7 @@ def test_a_category_of_one_leaves_the_other_its_lives_whichever_is_the_reference
     assert_allclose(*found, rtol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_risk_that_tends_to_zero_has_no_limits_and_no_ratio():
     table = pd.DataFrame({"t": np.arange(1.0, 41), "x": [0, 1] * 20, "c": [2, 1, 0, 2, 0, 1, 2, 0] * 5})
     with pytest.warns(CrjaxWarning, match="runs to infinity"):

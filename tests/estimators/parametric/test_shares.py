@@ -43,12 +43,12 @@ def test_the_fit_maximises_the_likelihood_of_its_shares(make, columns, resolved)
     assert_maximises_by_shares(make(resolved=resolved), columns, "dr")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_ipw_with_inspections(make, inspected, resolved):
     assert_maximises_by_shares(make(**inspected, resolved=resolved), inspected, "ipw")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["dr", "impute"])
 def test_nested_sets_and_inspections_without_a_second_stage(make, inspected, method):
     assert_maximises_by_shares(make(**inspected), inspected, method)
@@ -99,7 +99,7 @@ def by_coin(table, method, outcome=OUTCOME, **options):
     return crjax.parametric(table, outcome, family="exponential", method=method, **options)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("method", ["dr", "ipw", "impute"])
 def test_working_models_remove_the_bias_of_a_column_outside_the_formula(coins, method):
     fit = by_coin(coins, method)
@@ -123,6 +123,7 @@ def test_a_fit_by_shares_shows_its_working_models_and_its_sensitivity(coins):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("method", ["dr", "ipw"])
 def test_the_jackknife_refits_the_working_models_without_each_subject(coins, method):
     few = coins[:12].assign(id=range(12), start=0.0)
@@ -147,7 +148,7 @@ def test_the_bootstrap_refits_the_working_models(coins):
     assert_allclose(resampled, robust, rtol=3 / np.sqrt(2 * 500))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sampling_weights_and_the_command_line(coins, tmp_path, capsys):
     coins.to_csv(tmp_path / "coins.csv", index=False)
     flags = "--time t --cause c --unknown=-1 --censored= --weights n --model parametric --family exponential"

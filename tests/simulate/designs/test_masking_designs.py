@@ -31,7 +31,7 @@ def test_sets_and_second_stages_are_drawn_with_their_probabilities():
     assert_allclose([3 * lost[0, 0], alive.item()], [1 + np.expm1(-3) / 3, -np.expm1(-3) / 3], rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("label", "names"),
     [

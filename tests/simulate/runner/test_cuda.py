@@ -18,6 +18,7 @@ def full_precision(text):
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("name", MODULES)
 def test_lowers_for_cuda(name, monkeypatch):
     # Take the branches that a GPU takes, at a size that no other test has traced or will.

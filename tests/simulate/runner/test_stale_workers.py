@@ -58,6 +58,7 @@ def test_only_a_worker_that_differs_is_checked_and_it_passes_if_it_agrees(design
 
 
 @pytest.mark.slow
+@pytest.mark.long_after_first
 @pytest.mark.parametrize("kind", [lambda function: function, numpy_estimator], ids=["jax", "numpy"])
 def test_a_module_that_is_edited_while_the_workers_stay_up(design, kind, tmp_path, monkeypatch):
     def run(executor, **options):
