@@ -147,6 +147,10 @@ def _profiles(sample: Sample, profiles: Any, stratum: Any) -> tuple[Any, Any]:
     strata = namespace(stratum).asarray(0 if stratum is None else stratum)
     if strata.shape not in ((), (len(rows),)):
         raise DataError(f"stratum has shape {strata.shape}, but must be one stratum, or one for each of the profiles.")
+    if stratum is not None and not is_traced(sample, strata):
+        own = np.unique(np.asarray(sample.strata)[np.asarray(sample.weights) > 0])
+        if len(absent := np.setdiff1d(strata, own)):
+            raise DataError(f"The sample has no stratum {absent[0]}. Its strata run from {own[0]} to {own[-1]}.")
     return rows, namespace(strata).broadcast_to(strata, len(rows))
 
 

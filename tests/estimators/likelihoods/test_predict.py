@@ -93,3 +93,8 @@ def test_many_profiles_gradients_and_float32_agree_with_few():
 def test_refusals(message, module, profiles, options):
     with pytest.raises(crjax.DataError, match=message):
         module.predict(cohorts.sample(cohorts.simple()), bent, profiles, TIMES, **options)
+
+
+def test_a_stratum_that_the_sample_lacks_is_refused():
+    with pytest.raises(crjax.DataError, match="has no stratum 4"):
+        cox.predict(cohorts.sample(cohorts.rich()), bent, PROFILES, TIMES, stratum=[3, 4])
