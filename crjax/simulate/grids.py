@@ -54,9 +54,9 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
     def _stacked(self, table: Callable[[Study], pd.DataFrame]) -> pd.DataFrame:
         return stack({scenario: table(each) for scenario, each in self._studies.items()}, self._factors)
 
-    def summary(self, *, level: float | None = None) -> pd.DataFrame:
+    def summary(self, *, level: float | None = None, null: Any = 0, alternative: str = "two-sided") -> pd.DataFrame:
         """`Study.summary` for every scenario."""
-        return self._stacked(lambda each: each.summary(level=level))
+        return self._stacked(lambda each: each.summary(level=level, null=null, alternative=alternative))
 
     def curve_summary(self) -> pd.DataFrame:
         """`Study.curve_summary` for every scenario."""

@@ -4,14 +4,16 @@ Replicates run down the first axis, and NaN marks one that does not count. Each 
 of means whose error comes from the delta method, so none assumes that the estimates are normal.
 """
 
+from math import isclose
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crjax.simulate.runner.records import Record, Target
 
 USUAL_LEVEL = 0.95
+ALTERNATIVES = ("two-sided", "less", "greater")
 
 
 class Measure(NamedTuple):
@@ -94,15 +96,29 @@ class Cells:
 
     def covers(self, value: np.ndarray | float, level: float | None) -> np.ndarray:
         """1 where an interval holds `value`: the estimator's own, unless that has another level; or else Wald's."""
-        if "lower" in self._record and (level is None or self._target.level in (None, level)):
-            return _holds(self._field("lower"), value, self._field("upper"))
-        tail = (1 + (level or USUAL_LEVEL)) / 2
+        own = level is None or self._target.level in (None, level)
+        lower, upper = self._limits(own, (1 + (level or USUAL_LEVEL)) / 2)
+        return _holds(lower, value, upper)
+
+    def rejects(self, null: Any, level: float | None, alternative: str) -> np.ndarray:
+        """1 where a test of size 1 − `level` rejects the `null`, which is a number or is shaped like the truth."""
+        null = self._target.by_cause(np.broadcast_to(null, self._target.truth.shape)[None])[0]
+        if alternative == "two-sided":
+            return 1 - self.covers(null, level)
+        tail = level or USUAL_LEVEL
+        lower, upper = self._limits(isclose(self._target.level or 0, 2 * tail - 1), tail)
+        return 1 - (_holds(-np.inf, null, upper) if alternative == "less" else _holds(lower, null, np.inf))
+
+    def _limits(self, own: bool, tail: float) -> tuple[np.ndarray, np.ndarray]:
+        """The estimator's `own`, if it has any; or else Wald's, each of which holds with the probability `tail`."""
+        if own and "lower" in self._record:
+            return self._field("lower"), self._field("upper")
         margin = NormalDist().inv_cdf(tail) * self.se
         if "df" in self._record:
             from scipy.special import stdtrit  # slow to import
 
             margin = stdtrit(self._field("df"), tail) * self.se
-        return _holds(self.estimate - margin, value, self.estimate + margin)
+        return self.estimate - margin, self.estimate + margin
 
     @property
     def widths(self) -> np.ndarray:
@@ -113,7 +129,7 @@ class Cells:
         """1 where the band holds the truth, and NaN where there is no band."""
         return _holds(self._field("band_lower"), self.truth, self._field("band_upper"))
 
-    def summary(self, level: float | None) -> dict[str, Measure]:
+    def summary(self, level: float | None, null: Any = 0, alternative: str = "two-sided") -> dict[str, Measure]:
         """The pointwise measures, each (causes, terms)."""
         return {
             "bias": mean(self.error),
@@ -121,7 +137,7 @@ class Cells:
             "mean_se": mean(self.se),
             "coverage": mean(self.covers(self.truth, level)),
             "mse": mean(self.error**2),
-            "rejection": mean(1 - self.covers(0, level)),
+            "rejection": mean(self.rejects(null, level, alternative)),
         }
 
     def curve_summary(self) -> dict[str, Measure]:
@@ -136,5 +152,5 @@ class Cells:
         }
 
 
-def _holds(lower: np.ndarray, value: np.ndarray | float, upper: np.ndarray) -> np.ndarray:
+def _holds(lower: np.ndarray | float, value: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:
     return np.where(np.isnan(lower) | np.isnan(upper) | np.isnan(value), np.nan, (lower <= value) & (value <= upper))

@@ -11,7 +11,8 @@ from crjax.core.curves.intervals import check_level
 from crjax.core.errors import DataError
 from crjax.core.status import Status
 from crjax.simulate.checks import option
-from crjax.simulate.measures import USUAL_LEVEL, Cells, Measure, finite, ratio
+from crjax.simulate.designs.design import as_numbers
+from crjax.simulate.measures import ALTERNATIVES, USUAL_LEVEL, Cells, Measure, finite, ratio
 from crjax.simulate.runner.records import Records, Target
 
 if TYPE_CHECKING:
@@ -101,20 +102,35 @@ class Study(Displayed):
     def _cells(self, name: str) -> Cells:
         return Cells(self._records[name], self._targets[name])
 
-    def summary(self, *, level: float | None = None) -> pd.DataFrame:
+    def summary(self, *, level: float | None = None, null: Any = 0, alternative: str = "two-sided") -> pd.DataFrame:
         """By estimator, cause and term: bias, sd, mean_se, coverage, mse and rejection, each with `_mcse`; and failed.
 
-        Coverage, and rejection of the value 0, use an estimator's own limits if it gives any, as curves do, and
-        otherwise 95% Wald intervals. With `level`, Wald intervals also stand in for own limits of another level.
+        Coverage and rejection use an estimator's own limits if it gives any, as curves do, and otherwise 95% Wald
+        intervals. With `level`, Wald intervals also stand in for own limits of another level.
+
+        Rejection is of the value `null`: a number, or a dict of arrays by estimator, like a study's `truth`. The test
+        has the size 1 − `level`, whether its `alternative` is "two-sided", "less" or "greater".
         """
         if level is not None:
             check_level(level)
+        option("alternative", alternative, dict.fromkeys(ALTERNATIVES))
+        nulls = self._nulls(null)
         parts = {}
         for name, target in self._targets.items():
             cells = self._cells(name)
-            columns = _columns(cells.summary(level)) | {"failed": cells.failed.sum(axis=0)}
+            columns = _columns(cells.summary(level, nulls[name], alternative)) | {"failed": cells.failed.sum(axis=0)}
             parts[name] = _frame(columns, cause=target.causes, term=target.terms)
         return stack(parts, "estimator")
+
+    def _nulls(self, null: Any) -> dict[str, np.ndarray]:
+        """For each estimator. One that a dict leaves out is tested against 0."""
+        given = null if isinstance(null, Mapping) else dict.fromkeys(self._targets, null)
+        nulls = dict.fromkeys(self._targets, np.zeros(()))
+        for name, values in given.items():
+            shape, nulls[name] = option("A name in null", name, self._targets).truth.shape, as_numbers("null", values)
+            if nulls[name].shape not in ((), shape):
+                raise DataError(f"null has shape {nulls[name].shape}, but {name!r} needs one number or shape {shape}.")
+        return nulls
 
     def curve_summary(self) -> pd.DataFrame:
         """By estimator and cause, for curves: mise and band_coverage, each with `_mcse`; and failed.

@@ -33,6 +33,33 @@ def test_six_replicates_by_hand():
         result.curve_summary()
 
 
+def test_other_nulls_and_one_sided_tests_by_hand():
+    plain = {"estimate": [[-1.0], [-0.8], [1], [2.7], [3]], "se": [[1.0]] * 5, "status": [0] * 5}
+    result = made([1], a=plain, b=plain)
+
+    def rejection(**options):
+        return result.summary(**options)["rejection"].tolist()
+
+    assert rejection(null=1) == [0.4, 0.4]
+    assert rejection(null={"b": [-2]}) == [0.4, 0.6]
+    assert rejection(null=1, alternative="less") == rejection(null=1, alternative="greater") == [0.4, 0.4]
+    assert rejection(null=1, alternative="less", level=0.975) == [0.2, 0.2]
+    for wrong, message in [
+        ({"null": [1, 2]}, "shape"),
+        ({"null": {"c": 1}}, "'a', 'b'"),
+        ({"alternative": "<"}, "less"),
+    ]:
+        with pytest.raises(crjax.DataError, match=message):
+            result.summary(**wrong)
+
+
+def test_a_one_sided_test_uses_own_limits_only_at_their_level():
+    record = {"estimate": [[-3.0]], "se": [[1.0]], "lower": [[-4.0]], "upper": [[0.5]], "status": [0]}
+    target = Target(np.zeros(1), [1], ["z"], "coefficients", 0.95)
+    result = Study({"a": {name: np.array(x) for name, x in record.items()}}, {"a": target}, np.arange(1), 0)
+    assert [result.summary(alternative="less", level=x)["rejection"].item() for x in (0.975, 0.95)] == [0, 1]
+
+
 def test_what_cannot_be_measured_is_nan_without_a_warning(recwarn):
     lost = {"estimate": [[1.0], [2.0]], "se": [[1.0], [1.0]], "status": [99, 99]}
     result = made([1], lost=lost, bare={"estimate": [[1.0], [2.0]], "status": [0, 0]})
