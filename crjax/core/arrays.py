@@ -4,7 +4,6 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import reduce
-from itertools import product
 from math import log
 from typing import Any, TypeVar, dataclass_transform
 
@@ -13,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from crjax.core.kernels import LONG, cross, matrix_product, running
+
 T = TypeVar("T")
 Take = Callable[..., Array]  # `take(values, axis=0)` gives the rows, or the points, that are being worked on
 
@@ -20,7 +21,6 @@ Take = Callable[..., Array]  # `take(values, axis=0)` gives the rows, or the poi
 BLOCK = 2**21
 
 _FEW_COLUMNS = 5
-_LONG = 2**15  # terms, past which adding them in sequence can lose digits
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(field,))
@@ -81,41 +81,24 @@ def along_rows(vector: Array, like: Array) -> Array:
 
 
 @jax.custom_jvp
-def cross(left: Array, right: Array) -> Array:
-    """`left.T @ right` for tall matrices. With few columns, one loop that keeps all the sums is much faster."""
-    # That loop adds in sequence, which on very many rows would lose digits.
-    if not 0 < left.shape[1] * right.shape[1] <= _FEW_COLUMNS**2 or len(left) > _LONG:
-        return _product(left, right)
-    pairs = product(range(left.shape[1]), range(right.shape[1]))
-    return jnp.stack(_totals([left[:, i] * right[:, j] for i, j in pairs])).reshape(left.shape[1], right.shape[1])
-
-
-def _product(left: Array, right: Array) -> Array:
-    # A derivative's rule is traced only when a caller differentiates, and so under that caller's settings.
-    return jnp.matmul(left.T, right, precision=lax.Precision.HIGHEST)
-
-
-cross.defjvps(lambda slope, _, __, right: _product(slope, right), lambda slope, _, left, __: _product(left, slope))
-
-
-@jax.custom_jvp
 def combine(coef: Array, design: Array) -> Array:
     """`coef @ design` for a wide design. XLA's matrix product is slow with few terms, and with few lines of `coef`."""
     if 0 < len(design) <= _FEW_COLUMNS:
         return reduce(operator.add, (coef[:, term, None] * design[term] for term in range(len(design))))
     if 1 < len(coef) <= _FEW_COLUMNS:
-        return jnp.stack([_product(line, design) for line in coef])
-    return _product(coef.T, design)
+        return jnp.stack([matrix_product(line, design) for line in coef])
+    return matrix_product(coef.T, design)
 
 
 combine.defjvps(
-    lambda slope, _, __, design: _product(slope.T, design), lambda slope, _, coef, __: _product(coef.T, slope)
+    lambda slope, _, __, design: matrix_product(slope.T, design),
+    lambda slope, _, coef, __: matrix_product(coef.T, slope),
 )
 
 
 def inner(left: Array, right: Array) -> Array:
     """`(left * right).sum()`, for arrays of one shape."""
-    if left.size > _LONG:
+    if left.size > LONG:
         terms = left * right.reshape(left.shape)
         # This `where` changes no value. It keeps XLA from handing all that makes the terms to a far slower library.
         return jnp.where(jnp.isnan(terms), jnp.nan, terms).sum()
@@ -124,7 +107,7 @@ def inner(left: Array, right: Array) -> Array:
 
 def linear_predictors(covariates: Array, coef: Array) -> Array:
     """`covariates @ coef.T`. For a few long columns, XLA's matrix product is slower than the sums written out."""
-    if len(covariates) > _LONG and coef.size and max(coef.shape) <= _FEW_COLUMNS:
+    if len(covariates) > LONG and coef.size and max(coef.shape) <= _FEW_COLUMNS:
         return _written_out(covariates, coef)
     return covariates @ coef.T
 
@@ -136,25 +119,17 @@ def _written_out(covariates: Array, coef: Array) -> Array:
 
 _written_out.defjvps(
     lambda slope, _, __, coef: _written_out.fun(slope, coef),
-    lambda slope, _, covariates, __: _product(covariates.T, slope.T),
+    lambda slope, _, covariates, __: matrix_product(covariates.T, slope.T),
 )
 
 
 def column_maxima(values: Array) -> Array:
     """`values.max(axis=0)`, as a constant. A few long columns go through one loop."""
     values = lax.stop_gradient(values)
-    if len(values) <= _LONG or not 1 < values.shape[1] <= _FEW_COLUMNS:
+    if len(values) <= LONG or not 1 < values.shape[1] <= _FEW_COLUMNS:
         return values.max(axis=0)
     lowest = [np.array(-np.inf, values.dtype)] * values.shape[1]
     return jnp.stack(lax.reduce(list(values.T), lowest, lambda old, new: list(map(lax.max, old, new)), (0,)))
-
-
-def _totals(vectors: list[Array]) -> list[Array]:
-    """The sum of each vector, in one loop that XLA fuses with whatever makes them."""
-    if len(vectors) == 1:  # XLA would hand a lone sum to a library that is ten times slower at what is fused into it
-        return [operator.add(*_totals([jnp.maximum(vectors[0], 0), jnp.minimum(vectors[0], 0)]))]
-    zeros = [np.zeros((), vector.dtype) for vector in vectors]
-    return lax.reduce(vectors, zeros, lambda sums, terms: list(map(lax.add, sums, terms)), (0,))
 
 
 def scale_rows(values: Array, factor: Array) -> Array:
@@ -188,12 +163,8 @@ def prepend(first: Any, values: Array) -> Array:
 
 def cumulate(values: Array, segments: Array | None = None, *, reverse: bool = False, largest: bool = False) -> Array:
     """Cumulative sums down the first axis, or the `largest` so far, starting afresh where sorted `segments` change."""
-    # On a CPU, a sequential scan compiles and runs several times faster than XLA's tree-shaped cumsum.
-    # But in float32 its rounding errors add up, to a hundredth of the sum after a million like terms.
-    rounds = values.dtype == np.float32 and len(values) > _LONG and not largest
-    scan = _cumulate_in_sequence if jax.default_backend() == "cpu" and not rounds else _cumulate_in_parallel
-    restart = None if segments is None else segments != jnp.roll(segments, -1 if reverse else 1)
-    return scan(values, restart, reverse, largest)
+    codes = () if segments is None else (along_rows(segments, values),)
+    return running.bind(values, *codes, reverse=reverse, largest=largest)
 
 
 def before(values: Array, segments: Array | None) -> Array:
@@ -207,28 +178,6 @@ def before(values: Array, segments: Array | None) -> Array:
 def up_to(increments: Array) -> Array:
     """Cumulative sums from 0, to be indexed by the number of rows passed."""
     return prepend(0, cumulate(increments))
-
-
-def _cumulate_in_sequence(values: Array, restart: Array | None, reverse: bool, largest: bool = False) -> Array:
-    join, nothing = (jnp.maximum, -jnp.inf) if largest else (jnp.add, 0)
-
-    def add(total: Array, row: tuple[Array, Array | None]) -> tuple[Array, Array]:
-        value, afresh = row
-        total = join(value, total if afresh is None else jnp.where(afresh, nothing, total))
-        return total, total
-
-    return lax.scan(add, jnp.full(values.shape[1:], nothing, values.dtype), (values, restart), reverse=reverse)[1]
-
-
-def _cumulate_in_parallel(values: Array, restart: Array | None, reverse: bool, largest: bool = False) -> Array:
-    if restart is None:
-        return (lax.cummax if largest else lax.cumsum)(values, reverse=reverse)
-
-    def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
-        both = jnp.maximum(later[0], earlier[0]) if largest else later[0] + earlier[0]
-        return jnp.where(later[1], later[0], both), earlier[1] | later[1]
-
-    return lax.associative_scan(join, (values, along_rows(restart, values)), reverse=reverse)[0]
 
 
 def rarely(needed: Array, work: Callable[[], T], otherwise: T) -> T:

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from crjax.core.arrays import Take, block_rows, combine, cross, inner, sum_in_blocks, sum_over
+from crjax.core.arrays import Take, block_rows, combine, inner, sum_in_blocks, sum_over
+from crjax.core.kernels import cross
 from crjax.core.solver import Derivatives
 
 _WORTH_CHOOSING = 24  # coefficients, from which it pays to pick out the rows that have any weight

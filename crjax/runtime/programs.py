@@ -128,6 +128,12 @@ def _are_known(*options: tuple[str, Any]) -> bool:
 _jitted = cache(jax.jit)
 
 
+def _target() -> str:
+    """The platform that JAX will compile for."""
+    device: Any = jax.default_device.value or jax.default_backend()
+    return device if isinstance(device, str) else device.platform
+
+
 def run(function: Callable[..., T], *arguments: Any, quick: bool, heavy: bool = False) -> T:
     """Call `function`, compiled in the caller's precision: by JAX if it is being transformed, and otherwise here.
 
@@ -146,7 +152,7 @@ def run(function: Callable[..., T], *arguments: Any, quick: bool, heavy: bool = 
         return function(*arguments)
 
     def compile_it() -> Any:
-        options = compiler_options(jax.default_backend(), quick=quick and not heavy, small_kernels=quick)
+        options = compiler_options(_target(), quick=quick and not heavy, small_kernels=quick)
         return compile_with_own_settings(jax.jit(own, compiler_options=options), *arguments, x64=x64)
 
     with own_settings(x64=x64):

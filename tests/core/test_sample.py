@@ -75,18 +75,6 @@ def test_risk_sets_match_their_definition():
     assert_allclose(sums, [reference.at_risk(data, t, stratum) @ data["weights"] for t, stratum in pairs], rtol=1e-12)
 
 
-@pytest.mark.parametrize("reverse", [False, True])
-def test_the_accelerator_scan_matches_the_cpu_scan(reverse, monkeypatch):
-    values, segments = np.random.default_rng(0).random((9, 2)), np.array([0, 0, 0, 1, 2, 2, 2, 2, 5])
-
-    def both():
-        return jax.jit(lambda: [arrays.cumulate(values, s, reverse=reverse) for s in (segments, None)])()
-
-    on_cpu = both()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert_allclose(both(), on_cpu, rtol=1e-14)
-
-
 def test_work_in_blocks_equals_work_at_once(monkeypatch):
     monkeypatch.setattr(arrays, "BLOCK", 30)
     for cost in (1, 10, 100):

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from crjax.core.arrays import Take, block_rows, combine, cross, map_in_blocks, pytree, sum_over
+from crjax.core.arrays import Take, block_rows, combine, map_in_blocks, pytree, sum_over
 from crjax.core.attribution.base import Modelled, Shares, WorkingModels, known_causes
 from crjax.core.attribution.inverse_probability import InverseProbability, inverse_probability
 from crjax.core.attribution.logistic import Logit, class_probabilities, fit_logit
 from crjax.core.attribution.working_designs import design_status, strata_left_out, working_design
+from crjax.core.kernels import cross
 from crjax.core.model import Solution
 from crjax.core.predictors import by_coefficient
 from crjax.core.sample import Sample, head_counts

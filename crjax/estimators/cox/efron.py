@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from crjax.core.arrays import Take, cross, cumulate, divide, epsilon, inner, pytree, sum_over, weighted_squares
+from crjax.core.arrays import Take, cumulate, divide, epsilon, inner, pytree, sum_over, weighted_squares
 from crjax.core.errors import DataError
+from crjax.core.kernels import cross
 from crjax.core.sample import Sample, head_counts
 from crjax.core.solver import Derivatives, difference
 from crjax.estimators.cox.likelihood import Likelihood, RiskSums

@@ -13,7 +13,6 @@ from crjax.core.arrays import (
     bounded_exp,
     column_maxima,
     combine,
-    cross,
     divide,
     inner,
     linear_predictors,
@@ -21,6 +20,7 @@ from crjax.core.arrays import (
     weighted_squares,
 )
 from crjax.core.estimates import usable
+from crjax.core.kernels import cross
 from crjax.core.model import Model, Solution
 from crjax.core.sample import Sample, real_terms
 from crjax.core.solver import Derivatives, difference, invert_symmetric

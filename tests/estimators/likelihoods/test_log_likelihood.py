@@ -235,7 +235,7 @@ def test_a_long_samples_shortcuts_change_no_derivative(monkeypatch):
         return jax.jit(lambda *x: (*jax.grad(function, every)(*x), *jax.jacfwd(jax.grad(function, every))(*x)))(*inputs)
 
     expected = derivatives()
-    monkeypatch.setattr("crjax.core.arrays._LONG", 10)
+    monkeypatch.setattr("crjax.core.arrays.LONG", 10)
     for found, plain in zip(derivatives(), expected, strict=True):
         assert_allclose(found, plain, rtol=1e-9, atol=1e-12)
     jax.clear_caches()

@@ -20,9 +20,7 @@ def full_precision(text):
 @pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.parametrize("name", MODULES)
-def test_lowers_for_cuda(name, monkeypatch):
-    # Take the branches that a GPU takes, at a size that no other test has traced or will.
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_lowers_for_cuda(name):
     module, draw = MODULES[name], designs.lu_liang(n=37).draw
     options = [{"method": method} for method in getattr(module, "METHODS", ())] or [{}]
 
@@ -40,9 +38,7 @@ def test_lowers_for_cuda(name, monkeypatch):
 
 
 @pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])
-def test_derivatives_in_float32_keep_full_precision_under_any_settings(differentiate, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-
+def test_derivatives_in_float32_keep_full_precision_under_any_settings(differentiate):
     def error(z):
         sample = crjax.Sample.from_arrays(np.arange(13, dtype="f4"), np.arange(13) % 3, z, n_causes=2)
         return crjax.estimators.cox.fit(sample, method="cc").se[0, 0]

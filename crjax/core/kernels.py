@@ -1,0 +1,134 @@
+"""The two sums whose best algorithm depends on the device: running sums, and products of tall matrices.
+
+Each is a JAX primitive, so its algorithm is chosen when a program is lowered, by the device that it is lowered for.
+`lax.platform_dependent` would do that too, but would trace and differentiate both algorithms in every program.
+"""
+
+import operator
+from functools import partial, reduce
+from itertools import product
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+LONG = 2**15  # terms, past which adding them in sequence can lose digits
+_FEW_SUMS = 25
+
+
+def _primitive(name: str, on_cpu: Any, elsewhere: Any, settings: list[str]) -> Primitive:
+    made = Primitive(name)
+    made.def_impl(jax.jit(on_cpu, static_argnames=settings))  # outside any program
+    mlir.register_lowering(made, mlir.lower_fun(elsewhere, multiple_results=False))
+    mlir.register_lowering(made, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
+    return made
+
+
+def _restarts(segments: Array, reverse: bool) -> Array:
+    return segments != jnp.roll(segments, -1 if reverse else 1, axis=0)
+
+
+def _cumulate_in_sequence(values: Array, *segments: Array, reverse: bool, largest: bool) -> Array:
+    """On a CPU, this compiles and runs several times faster than XLA's tree-shaped sums."""
+    # But in float32 its rounding errors add up, to a hundredth of the sum after a million like terms.
+    if values.dtype == np.float32 and len(values) > LONG and not largest:
+        return _cumulate_in_parallel(values, *segments, reverse=reverse, largest=largest)
+    join, nothing = (jnp.maximum, -jnp.inf) if largest else (jnp.add, 0)
+
+    def add(total: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        total = join(row[0], jnp.where(row[1], nothing, total) if segments else total)
+        return total, total
+
+    rows = values, *(_restarts(codes, reverse) for codes in segments)
+    return lax.scan(add, jnp.full(values.shape[1:], nothing, values.dtype), rows, reverse=reverse)[1]
+
+
+def _cumulate_in_parallel(values: Array, *segments: Array, reverse: bool, largest: bool) -> Array:
+    if not segments:
+        return (lax.cummax if largest else lax.cumsum)(values, reverse=reverse)
+
+    def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        both = jnp.maximum(later[0], earlier[0]) if largest else later[0] + earlier[0]
+        return jnp.where(later[1], later[0], both), earlier[1] | later[1]
+
+    return lax.associative_scan(join, (values, _restarts(segments[0], reverse)), reverse=reverse)[0]
+
+
+# It takes the values and, if there are any, their segments, which have as many axes and broadcast against them.
+running = _primitive("running_sums", _cumulate_in_sequence, _cumulate_in_parallel, ["reverse", "largest"])
+running.def_abstract_eval(lambda values, *_, **__: values.update(weak_type=False))
+
+
+def _running_tangent(inputs: Any, tangents: Any, *, reverse: bool, largest: bool) -> tuple[Array, Array]:
+    if largest:
+        raise NotImplementedError("A running maximum is for constants alone.")
+    sums = partial(running.bind, reverse=reverse, largest=False)
+    return sums(*inputs), sums(tangents[0], *inputs[1:])
+
+
+def _running_transposed(cotangent: Any, _: Any, *segments: Array, reverse: bool, largest: bool) -> list[Any]:
+    if not isinstance(cotangent, ad.Zero):
+        cotangent = running.bind(cotangent, *segments, reverse=not reverse, largest=largest)
+    return [cotangent, *(None for _ in segments)]
+
+
+def _running_batched(inputs: Any, axes: Any, **settings: bool) -> tuple[Array, int]:
+    pairs = list(zip(inputs, axes, strict=True))
+    values, *segments = (lax.expand_dims(x, [1]) if axis is None else jnp.moveaxis(x, axis, 1) for x, axis in pairs)
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    return running.bind(jnp.broadcast_to(values, (len(values), size, *values.shape[2:])), *segments, **settings), 1
+
+
+ad.primitive_jvps[running] = _running_tangent
+ad.primitive_transposes[running] = _running_transposed
+batching.primitive_batchers[running] = _running_batched
+
+
+def matrix_product(left: Array, right: Array) -> Array:
+    """`left.T @ right`. A derivative's rule is traced under its caller's settings, so the precision is spelt out."""
+    return jnp.matmul(left.T, right, precision=lax.Precision.HIGHEST)
+
+
+def _sums_in_one_loop(left: Array, right: Array) -> Array:
+    """On a CPU, XLA fuses this loop with whatever makes its terms. A GPU may lack the shared memory for it."""
+    terms = [left[:, i] * right[:, j] for i, j in product(range(left.shape[1]), range(right.shape[1]))]
+    alone = len(terms) == 1
+    if alone:  # XLA would hand a lone sum to a library that is ten times slower at what is fused into it
+        terms = [jnp.maximum(terms[0], 0), jnp.minimum(terms[0], 0)]
+    zeros = [np.zeros((), left.dtype)] * len(terms)
+    sums = lax.reduce(terms, zeros, lambda totals, more: list(map(lax.add, totals, more)), (0,))
+    return (operator.add(*sums) if alone else jnp.stack(sums)).reshape(left.shape[1], right.shape[1])
+
+
+def _mapped(function: Any, left: Array, right: Array, *, maps: tuple[Any, ...]) -> Array:
+    return reduce(jax.vmap, maps, function)(left, right)
+
+
+# Its `maps` are the axes of each `vmap` that it has met, from the innermost. They are applied when it is lowered.
+_few_sums = _primitive("few_sums", partial(_mapped, _sums_in_one_loop), partial(_mapped, matrix_product), ["maps"])
+batching.primitive_batchers[_few_sums] = lambda both, axes, maps: (_few_sums.bind(*both, maps=(*maps, tuple(axes))), 0)
+ad.defjvp(
+    _few_sums,
+    lambda tangent, _, right, maps: _mapped(matrix_product, tangent, right, maps=maps),
+    lambda tangent, left, _, maps: _mapped(matrix_product, left, tangent, maps=maps),
+)
+
+
+@_few_sums.def_abstract_eval
+def _few_sums_type(left: Any, right: Any, *, maps: tuple[Any, ...]) -> Any:
+    shapes, batch = [list(left.shape), list(right.shape)], []
+    for axes in reversed(maps):
+        batch.append(max(shape.pop(axis) for shape, axis in zip(shapes, axes, strict=True) if axis is not None))
+    return jax.core.ShapedArray((*batch, shapes[0][1], shapes[1][1]), left.dtype)
+
+
+def cross(left: Array, right: Array) -> Array:
+    """`left.T @ right` for tall matrices. With few columns, one loop that keeps all the sums is much faster."""
+    if not 0 < left.shape[1] * right.shape[1] <= _FEW_SUMS or len(left) > LONG:
+        return matrix_product(left, right)
+    dtype = jnp.result_type(left, right)
+    return _few_sums.bind(left.astype(dtype), right.astype(dtype), maps=())
