@@ -12,6 +12,7 @@ from crjax.core.estimates import Variance
 from crjax.estimators import additive, cox, cox_shared_baseline, nonparametric
 from crjax.estimators.nonparametric.group_tests import time_lost
 from crjax.results.wald import against_first, wald_test
+from crjax.runtime.route import statistics
 from crjax.runtime.solved import Solved
 from tests import cohorts
 
@@ -108,7 +109,7 @@ def test_the_group_test_holds_its_level():
 
     def areas(sample, _):
         model = nonparametric.build(sample, by_stratum=True)
-        return Solved.of(model, sample).statistics(time_lost, Variance(), np.arange(3), np.float64(2), None)
+        return statistics(Solved.of(model, sample), Variance(), time_lost, np.arange(3), np.float64(2), None)
 
     pairs = zip(*over_replicates(areas, data), strict=True)
     p = [[wald_test(against_first(3), *cause, None)["p"] for cause in zip(*pair, strict=True)] for pair in pairs]

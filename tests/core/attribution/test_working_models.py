@@ -144,7 +144,7 @@ def test_an_option_that_cannot_be_used_is_an_error(options, message):
 def test_the_check_adds_up_residuals_alike_in_small_and_large_samples(monkeypatch):
     outcome = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
     solved = crjax.additive(crjax.demo_table(n=200), outcome, "age", variance="robust")._analysis.solved
-    arguments = solved.model.attribution, solved.sample, solved.solution.state.attribution, 0
+    arguments = solved.model, solved.sample, solved.solution, None, 0
     small = jax.jit(lambda *x: working_models._checked(*x))(*arguments)
     monkeypatch.setattr(working_models, "is_small", lambda _: False)
     large = jax.jit(lambda *x: working_models._checked(*x))(*arguments)
