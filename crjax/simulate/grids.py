@@ -10,12 +10,12 @@ from urllib.parse import unquote
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.files.cells import as_list, choices, listing, text_of
+from crjax.files.cells import listing
 from crjax.simulate.checkpoints.folder import as_folder
 from crjax.simulate.checkpoints.grid_folder import full_name, record_scenarios, scenario_folder
 from crjax.simulate.checks import option
 from crjax.simulate.designs.design import Design
-from crjax.simulate.results import Displayed, Study, stack
+from crjax.simulate.results import Displayed, Study, only, stack
 from crjax.simulate.runner.estimators import Estimators
 from crjax.simulate.studies import study
 
@@ -126,7 +126,7 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         if against is None:
             against = next((f for f in self._factors if len(frame.index.unique(f)) > 1), self._factors[0])
         option("against", against, dict.fromkeys(self._factors))
-        frame = studies.relabelled(_only(_only(frame, "cause", causes), "term", terms), labels)
+        frame = studies.relabelled(only(only(frame, "cause", causes), "term", terms), labels)
         factor = str(frame.index.names[self._factors.index(against)])
         axes = studies.against_factor(frame, measure, factor, level, ax, notes * (measure in ("coverage", "rejection")))
         legends.draw(axes, legend)
@@ -139,16 +139,6 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         counts = [each.replicates for each in self.values()]
         ends = " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
         return f"{len(self)} scenarios of {ends} replicates"
-
-
-def _only(frame: pd.DataFrame, level: str, wanted: Any) -> pd.DataFrame:
-    if wanted is None:
-        return frame
-    labels = list(map(text_of, frame.index.get_level_values(level))) if level in frame.index.names else []
-    for label in as_list(wanted) or [None]:
-        if text_of(label) not in labels:
-            raise DataError(f"There is no {level} {label!r}. {choices(label, dict.fromkeys(labels), level + 's')}")
-    return frame[pd.Index(labels).isin(list(map(text_of, as_list(wanted))))]
 
 
 def grid(

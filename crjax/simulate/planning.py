@@ -17,10 +17,10 @@ from numpy.polynomial import Polynomial
 
 from crjax.core.curves.intervals import check_level
 from crjax.core.errors import DataError, FitError, warn
-from crjax.files.cells import choices, text_of
 from crjax.simulate.checks import option, whole_number
 from crjax.simulate.designs.design import Design
 from crjax.simulate.measures import ALTERNATIVES
+from crjax.simulate.results import only
 from crjax.simulate.studies import study
 
 _NORMAL = NormalDist()
@@ -114,7 +114,8 @@ def sample_size(
         if n not in lines:
             how: dict[str, Any] = {"seed": seed << 32 | n, "executor": executor, "progress": progress and f"n={n}"}
             done = study(design(n), {"estimator": estimator}, replicates=replicates, **how)
-            line = _line(done.summary(level=level, null=null, alternative=alternative), cause, term)
+            summary = done.summary(level=level, null=null, alternative=alternative)
+            line = only(only(summary, "cause", [cause]), "term", [term]).iloc[0]
             failed = int(line["failed"])
             if failed < replicates and np.isnan(line["rejection"]):
                 raise DataError("The estimator gives no se, and no limits that suit this test. Try estimators.infer.")
@@ -130,15 +131,6 @@ def sample_size(
         warn(f"At n = {nearest:,}, {failed:,} of {replicates:,} fits failed. They count as not rejecting.")
     n, lower, upper = (int(np.ceil(size)) for size in found)
     return SampleSize(n, lower, upper, curve)
-
-
-def _line(summary: pd.DataFrame, cause: Any, term: Any) -> pd.Series:
-    for name, wanted in (("cause", cause), ("term", term)):
-        labels = pd.Index(map(text_of, summary.index.get_level_values(name)))
-        if text_of(wanted) not in labels:
-            raise DataError(f"There is no {name} {wanted!r}. {choices(wanted, dict.fromkeys(labels), name + 's')}")
-        summary = summary[labels == text_of(wanted)]
-    return summary.iloc[0]
 
 
 def _search(

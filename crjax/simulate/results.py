@@ -10,6 +10,7 @@ import pandas as pd
 from crjax.core.curves.intervals import check_level
 from crjax.core.errors import DataError
 from crjax.core.status import Status
+from crjax.files.cells import as_list, choices, text_of
 from crjax.simulate.checks import option
 from crjax.simulate.designs.design import as_numbers
 from crjax.simulate.measures import ALTERNATIVES, USUAL_LEVEL, Cells, Measure, finite, ratio
@@ -207,6 +208,17 @@ def _frame(columns: Mapping[str, np.ndarray], **axes: Any) -> pd.DataFrame:
     codes: Any = list(np.indices(shape).reshape(len(shape), -1))
     index = pd.MultiIndex(levels=list(axes.values()), codes=codes, names=list(axes))
     return pd.DataFrame({name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()}, index=index)
+
+
+def only(frame: pd.DataFrame, level: str, wanted: Any) -> pd.DataFrame:
+    """The lines of a table that have the `wanted` labels in one level of its index; all of them for None."""
+    if wanted is None:
+        return frame
+    labels = list(map(text_of, frame.index.get_level_values(level))) if level in frame.index.names else []
+    for label in as_list(wanted) or [None]:
+        if text_of(label) not in labels:
+            raise DataError(f"There is no {level} {label!r}. {choices(label, dict.fromkeys(labels), level + 's')}")
+    return frame[pd.Index(labels).isin(list(map(text_of, as_list(wanted))))]
 
 
 def stack(parts: Mapping[Any, pd.DataFrame], names: str | Sequence[str]) -> pd.DataFrame:
