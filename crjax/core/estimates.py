@@ -130,11 +130,15 @@ def usable(status: Array) -> Array:
     return (status == Status.OK) | (status == Status.INFINITE_COEFFICIENT)
 
 
+def unless_invalid(solution: Solution, sample: Sample) -> Solution:
+    """The same solution, whose status says first of all whether the sample is invalid."""
+    return solution._replace(status=first_failure(flag(~sample.valid, Status.INVALID_INPUT), solution.status))
+
+
 @jax.jit
 def solve(model: Model, sample: Sample) -> Solution:
     """Fit a model, compiled."""
-    solution = model.solve(sample)
-    return solution._replace(status=first_failure(flag(~sample.valid, Status.INVALID_INPUT), solution.status))
+    return unless_invalid(model.solve(sample), sample)
 
 
 def resample(

@@ -18,12 +18,12 @@ from crjax.core.arrays import is_traced, map_in_blocks
 from crjax.core.attribution import Attribution
 from crjax.core.curves.intervals import Request
 from crjax.core.errors import DataError
-from crjax.core.estimates import Variance
+from crjax.core.estimates import Variance, unless_invalid
 from crjax.core.model import Model, Profile, Solution, is_small
 from crjax.core.sample import Sample
 from crjax.core.settings import with_array_settings
 from crjax.core.sorting import namespace
-from crjax.core.status import Status, first_failure, flag
+from crjax.core.status import Status
 from crjax.estimators import methods, verbs
 from crjax.estimators.sharing import found_once
 from crjax.runtime.curves import curves
@@ -119,8 +119,7 @@ def _problem(
 
 
 def _at(model: Model, sample: Sample, values: Array) -> Solution:
-    solution = model.at(sample, values)
-    return solution._replace(status=first_failure(flag(~sample.valid, Status.INVALID_INPUT), solution.status))
+    return unless_invalid(model.at(sample, values), sample)
 
 
 def _log_likelihood(model: Model, sample: Sample, values: Array) -> Array:
