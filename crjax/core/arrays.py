@@ -15,10 +15,6 @@ from jax import Array, lax
 from crjax.core.kernels import LONG, cross, matrix_product, running
 
 T = TypeVar("T")
-Take = Callable[..., Array]  # `take(values, axis=0)` gives the rows, or the points, that are being worked on
-
-# How many numbers one block of work may hold. Blocks bound memory, and XLA reuses their buffers.
-BLOCK = 2**21
 
 _FEW_COLUMNS = 5
 
@@ -186,87 +182,3 @@ def rarely(needed: Array, work: Callable[[], T], otherwise: T) -> T:
     It cannot be differentiated in reverse, so what `work` reads should have its gradient stopped.
     """
     return lax.while_loop(lambda state: state[0], lambda _: (jnp.array(False), work()), (needed, otherwise))[1]
-
-
-def map_in_blocks(function: Callable[[Array], Any], count: int, *, cost: int) -> Any:
-    """Stack `function(i)` for i below `count`, vectorising as many calls as fit a block if each holds `cost` numbers.
-
-    Unlike `lax.map(batch_size=...)`, this compiles `function` once: the last block repeats the last index.
-    """
-    blocks = -(-count // max(1, BLOCK // max(1, cost)))
-    if blocks <= 1:
-        return jax.vmap(function)(jnp.arange(count))
-    if blocks == count:
-        return lax.map(function, jnp.arange(count))
-    size = -(-count // blocks)
-    index = jnp.minimum(jnp.arange(blocks * size), count - 1).reshape(blocks, size)
-    stacked = lax.map(jax.vmap(function), index)
-    return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:count], stacked)
-
-
-def block_rows(cost: int) -> int:
-    """How many rows of `cost` numbers each stay in a core's cache; but enough for a matrix product to be quick."""
-    return max(min(256, max(64, BLOCK)), BLOCK // 32 // max(1, cost))
-
-
-def sum_in_blocks(function: Callable[[Array, Any], T], weights: Array, rows: Any, *, cost: int, axis: Any = 0) -> T:
-    """Add up `function(weights, rows)` over blocks of rows that each hold `cost` numbers.
-
-    `function` must be a weighted sum: the last block overlaps the one before, with the overlap's weights set to 0.
-    Rows run along `axis`, which may be given for each array in turn.
-    """
-    arrays, structure = jax.tree.flatten((weights, rows))
-    axes = [int(own) % x.ndim for own, x in zip(np.broadcast_to(axis, len(arrays)), arrays, strict=True)]
-    count, size = weights.shape[axes[0]], block_rows(cost)
-    if count <= size:
-        return function(weights, rows)
-    function = jax.jit(function)  # so that finding its shapes does not cost a second trace
-
-    def block(start: Array) -> Any:
-        first = jnp.minimum(start, count - size)
-        part, *others = (lax.dynamic_slice_in_dim(x, first, size, own) for x, own in zip(arrays, axes, strict=True))
-        fresh = first + lax.broadcasted_iota(first.dtype, part.shape, axes[0]) >= start
-        return jax.tree.unflatten(structure, [jnp.where(fresh, part, 0), *others])
-
-    def add(total: T, start: Array) -> tuple[T, None]:
-        # Always true. It keeps XLA from fusing the slices into everything that reads them, which runs slower.
-        part = lax.cond(start < count, function, lambda *_: zero, *block(start))
-        return jax.tree.map(jnp.add, total, part), None
-
-    starts = jnp.arange(0, count, size)
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: function(*block(starts[0]))))
-    return lax.scan(add, zero, starts)[0]
-
-
-def whole(values: Array, axis: int = 0) -> Array:
-    """The `Take` of all rows."""
-    return values
-
-
-def sum_over(rows: Array, function: Callable[[Take, Array], T], *, size: int) -> T:
-    """Add up `function(take, counted)` over blocks of the chosen `rows`, so that the other rows cost nothing.
-
-    It must be a sum in which a row adds nothing unless it is `counted`.
-    """
-    count = len(rows)
-    if count <= size:
-        return function(whole, rows)
-    ranks = cumulate(rows.astype(jnp.int32))
-    places = jnp.where(rows, ranks - 1, count + size)
-    chosen = jnp.zeros(count + size, jnp.int32).at[places].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
-
-    @jax.jit  # so that finding its shapes does not cost a second trace
-    def block(start: Array) -> T:
-        index, counted = lax.dynamic_slice_in_dim(chosen, start, size), start + jnp.arange(size) < ranks[-1]
-        return function(lambda values, axis=0: jnp.take(values, index, axis, mode="clip"), counted)
-
-    def add(total: T, start: Array) -> tuple[T, None]:
-        return lax.cond(start < ranks[-1], lambda: jax.tree.map(jnp.add, total, block(start)), lambda: total), None
-
-    starts = jnp.arange(0, count, size)
-    return lax.scan(add, jax.tree.map(jnp.zeros_like, jax.eval_shape(block, starts[0])), starts)[0]
-
-
-def weighted_squares(values: Array, weights: Array) -> Array:
-    """Σ w x xᵀ over the rows x of `values`, without a weighted copy of them all."""
-    return sum_in_blocks(lambda w, rows: cross(rows * w[:, None], rows), weights, values, cost=values.shape[1])

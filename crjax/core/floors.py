@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import divide, epsilon, rarely, sum_in_blocks, weighted_squares
+from crjax.core.arrays import divide, epsilon, rarely
+from crjax.core.blocks import sum_in_blocks, weighted_squares
 from crjax.core.model import Model, Solution
 from crjax.core.sample import Sample, covariate_mean, durations, head_counts, known_to_be, real_terms
 from crjax.core.solver import invert_symmetric

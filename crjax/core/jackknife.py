@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from crjax.core.arrays import along_rows, divide, epsilon, pytree, static
+from crjax.core.blocks import by_blocks
 from crjax.core.sample import Sample, head_counts
 from crjax.core.solver import invert_symmetric, quasi_newton, solving_again
 from crjax.core.sorting import namespace
@@ -97,24 +98,33 @@ def without_each(function: Callable[[Array, Array], T], like: T, sample: Sample,
     """
     unit, several = units(sample), copies(sample)
     tolerance = epsilon(sample.weights) ** 0.8 if deletions.exact else 1e-6
+    slots = len(deletions.rows)
 
-    def one(slot: Array, found: T) -> T:
+    def one(slot: Array) -> T:
         row = deletions.rows[slot]
         members = jnp.arange(len(sample.time)) == row if unit is None else unit == unit[row]
         kept = 0 if several is None else 1 - 1 / several[row]
         with solving_again(partial(quasi_newton, tolerance)):
-            values = function(slot, jnp.where(members, sample.weights * kept, sample.weights))
-        return jax.tree.map(lambda stack, value: stack.at[slot].set(value), found, values)
+            return function(slot, jnp.where(members, sample.weights * kept, sample.weights))
 
-    def if_used(slot: Array, found: T) -> T:
-        return lax.cond(slot < deletions.count, one, lambda _, same: same, slot, found)
+    def work(size: int) -> T:
+        def block(number: Array, found: T) -> T:
+            if size == 1:
+                return jax.tree.map(lambda stack, value: stack.at[number].set(value), found, one(number))
+            # A slot that is not in use repeats the last that is, and its value is dropped.
+            own = number * size + jnp.arange(size)
+            values, own = jax.vmap(one)(jnp.minimum(own, deletions.count - 1)), own + slots * (own >= deletions.count)
+            return jax.tree.map(lambda stack, value: stack.at[own].set(value, mode="drop"), found, values)
 
-    def unknown(leaf: Any) -> Array:
-        return jnp.full((len(deletions.rows), *jnp.shape(leaf)), jnp.nan).astype(jnp.result_type(leaf))
+        def if_used(number: Array, found: T) -> T:
+            return lax.cond(number * size < deletions.count, block, lambda _, same: same, number, found)
 
-    if not deletions.exact:  # under vmap too, this stops once no slot is in use
-        return lax.fori_loop(0, deletions.count, one, jax.tree.map(unknown, like))
-    return lax.fori_loop(0, len(deletions.rows), if_used, jax.tree.map(unknown, like))
+        unknown = jax.tree.map(lambda x: jnp.full((slots, *jnp.shape(x)), jnp.nan).astype(jnp.result_type(x)), like)
+        if not deletions.exact:  # under vmap too, this stops once no slot is in use
+            return lax.fori_loop(0, -(-deletions.count // size), block, unknown)
+        return lax.fori_loop(0, -(-slots // size), if_used, unknown)
+
+    return by_blocks(work, slots, cost=len(sample.timeline.time) * sample.n_causes, on_cpu=1)
 
 
 def jackknifed(

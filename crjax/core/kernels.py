@@ -1,7 +1,7 @@
 """The two sums whose best algorithm depends on the device: running sums, and products of tall matrices.
 
 Each is a JAX primitive, so its algorithm is chosen when a program is lowered, by the device that it is lowered for.
-`lax.platform_dependent` would do that too, but would trace and differentiate both algorithms in every program.
+`by_target` would do that too, but would trace and differentiate both algorithms in every program that a user jits.
 """
 
 import operator
@@ -16,15 +16,20 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from crjax.core.targets import targeting
+
 LONG = 2**15  # terms, past which adding them in sequence can lose digits
 _FEW_SUMS = 25
 
 
 def _primitive(name: str, on_cpu: Any, elsewhere: Any, settings: list[str]) -> Primitive:
+    def on_any_cpu(*values: Array, **options: Any) -> Array:
+        return (on_cpu if targeting.value in (None, "cpu") else elsewhere)(*values, **options)
+
     made = Primitive(name)
     made.def_impl(jax.jit(on_cpu, static_argnames=settings))  # outside any program
     mlir.register_lowering(made, mlir.lower_fun(elsewhere, multiple_results=False))
-    mlir.register_lowering(made, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
+    mlir.register_lowering(made, mlir.lower_fun(on_any_cpu, multiple_results=False), platform="cpu")
     return made
 
 

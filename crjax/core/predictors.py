@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from crjax.core.arrays import Take, block_rows, combine, inner, sum_in_blocks, sum_over
+from crjax.core.arrays import combine, inner
+from crjax.core.blocks import Take, sum_in_blocks, sum_over
 from crjax.core.kernels import cross
 from crjax.core.solver import Derivatives
 
@@ -83,7 +84,7 @@ def derivatives_by_row(
     cost = sum(coef.size for coef in coefs)
     if not sparse or cost < _WORTH_CHOOSING:
         return sum_in_blocks(block, weights, (designs, rows), cost=cost, axis=-1)
-    return sum_over((jnp.atleast_2d(weights) != 0).any(axis=0), of_chosen, size=block_rows(cost))
+    return sum_over((jnp.atleast_2d(weights) != 0).any(axis=0), of_chosen, cost=cost)
 
 
 def with_intercept(covariates: Float[Array, "n k"]) -> Float[Array, "k+1 n"]:

@@ -17,7 +17,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import divide, epsilon, map_in_blocks
+from crjax.core.arrays import divide, epsilon
+from crjax.core.blocks import map_in_blocks
 from crjax.core.closures import Opened
 
 # An objective's value, gradient and Hessian; and optionally the `scale` at which that Hessian is lost in rounding.

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import Take, along_rows, block_rows, cumulate, prepend, weighted_squares, whole
+from crjax.core.arrays import along_rows, cumulate, prepend
+from crjax.core.blocks import Take, by_blocks, weighted_squares, whole
 from crjax.core.sorting import first_of_tie, invert, namespace, time_order
 
 
@@ -98,19 +99,27 @@ class Timeline(NamedTuple):
         self, values: Float[Array, "n k"], scale: Float[Array, " n"], weights: Float[Array, " points"]
     ) -> Float[Array, "k k"]:
         """Σ w S Sᵀ over the points, where S is `at_risk(scale × values)`. Without holding S, where that is simple."""
-        rows = block_rows(values.shape[1])
-        if self.row is not None or self.strata is not None or len(values) <= rows:
-            return weighted_squares(self.at_risk(values * scale[:, None]), weights)
 
-        def block(carried: tuple[Array, Array], stop: Array) -> tuple[tuple[Array, Array], None]:
-            first = jnp.maximum(stop - rows, 0)
-            part, factor, weight = (lax.dynamic_slice_in_dim(x, first, rows) for x in (values, scale, weights))
-            fresh = first + jnp.arange(rows) < stop  # the last block overlaps the one before
-            sums = carried[0] + cumulate(part * jnp.where(fresh, factor, 0)[:, None], reverse=True)
-            return (sums[0], carried[1] + weighted_squares(sums, jnp.where(fresh, weight, 0))), None
+        def work(rows: int) -> Array:
+            if len(values) <= rows:
+                return weighted_squares(self.at_risk(values * scale[:, None]), weights)
 
-        zeros = jnp.zeros_like(values[0]), jnp.zeros(2 * values.shape[1:], values.dtype)
-        return lax.scan(block, zeros, jnp.arange(len(values), 0, -rows))[0][1]
+            def block(carried: tuple[Array, Array], stop: Array) -> tuple[tuple[Array, Array], None]:
+                first = jnp.maximum(stop - rows, 0)
+                part, factor, weight = (lax.dynamic_slice_in_dim(x, first, rows) for x in (values, scale, weights))
+                fresh = first + jnp.arange(rows) < stop  # the last block overlaps the one before
+                sums = carried[0] + cumulate(part * jnp.where(fresh, factor, 0)[:, None], reverse=True)
+                return (sums[0], carried[1] + weighted_squares(sums, jnp.where(fresh, weight, 0))), None
+
+            zeros = jnp.zeros_like(values[0]), jnp.zeros(2 * values.shape[1:], values.dtype)
+            return lax.scan(block, zeros, jnp.arange(len(values), 0, -rows))[0][1]
+
+        return self._by_blocks(work, values.shape[1])
+
+    def _by_blocks(self, work: Callable[[int], Array], cost: int) -> Array:
+        """With strata or delayed entry there is a single block."""
+        simple = self.row is None and self.strata is None
+        return by_blocks(work, len(self.exit), cost=cost) if simple else work(len(self.exit))
 
     def size(self, exposure: Float[Array, " n"]) -> tuple[Float[Array, " points"], Bool[Array, " points"]]:
         """Each risk set's total `exposure` (S⁰), and whether anyone is in it."""
@@ -139,11 +148,14 @@ class Timeline(NamedTuple):
     ) -> Array:
         """`finish` of each array of `values`, summed `while_at_risk` or else `at_risk`, without holding those sums.
 
-        Both work row by row, on `cost` numbers for each. `finish` puts its rows last, or its points first. With strata
-        or delayed entry there is a single block.
+        Both work row by row, on `cost` numbers for each. `finish` puts its rows last, or its points first.
         """
-        count, rows = len(self.exit), block_rows(cost)
-        if self.row is not None or self.strata is not None or count <= rows:
+        return self._by_blocks(partial(self._in_blocks_of, values, finish, at_risk), cost)
+
+    def _in_blocks_of(
+        self, values: Callable[[Take], Any], finish: Callable[[Take, Any], Array], at_risk: bool, rows: int
+    ) -> Array:
+        if (count := len(self.exit)) <= rows:
             return finish(whole, jax.tree.map(self.at_risk if at_risk else self.while_at_risk, values(whole)))
 
         def block(carried: tuple[Any, Array], start: Array) -> tuple[tuple[Any, Array], None]:

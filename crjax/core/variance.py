@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from crjax.core.arrays import along_rows, divide, map_in_blocks, pytree, static, sum_in_blocks
+from crjax.core.arrays import along_rows, divide, pytree, static
+from crjax.core.blocks import map_in_blocks, sum_in_blocks
 from crjax.core.kernels import cross
 from crjax.core.sample import Sample
 from crjax.core.sorting import namespace

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from crjax.core.arrays import Take, map_in_blocks, pytree
+from crjax.core.arrays import pytree
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.doubly_robust import DoublyRobust
+from crjax.core.blocks import Take, map_in_blocks
 from crjax.core.model import Model, Variables
 from crjax.core.sample import Sample
 

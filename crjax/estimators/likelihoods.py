@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from crjax.core.arrays import is_traced, map_in_blocks
+from crjax.core.arrays import is_traced
 from crjax.core.attribution import Attribution
+from crjax.core.blocks import map_in_blocks
 from crjax.core.curves.intervals import Request
 from crjax.core.errors import DataError
 from crjax.core.estimates import Variance, unless_invalid

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from crjax.core.arrays import BLOCK, epsilon, is_traced
+from crjax.core.arrays import epsilon, is_traced
+from crjax.core.blocks import BLOCK, by_blocks
 from crjax.core.curves import bands, stages
 from crjax.core.curves.combinations import Combination, merged, over_members
 from crjax.core.curves.intervals import Request
@@ -143,14 +144,23 @@ class Plan:
 
     def blocks(self, count: int) -> list[slice]:
         """Of so many times, as many at once as leave room for each unit's influence."""
-        room = (BLOCK if self.traced else _MOST_BY_UNIT) // self.solved.sample.candidates.size
-        size = max(room, 1) if room < 4 else padded_count(room * 2 // 3)
+        size = self._times_at_once()
         return [slice(start, start + size) for start in range(0, count, size)]
+
+    def _times_at_once(self) -> int:
+        room = (BLOCK if self.traced else _MOST_BY_UNIT) // self.solved.sample.candidates.size
+        return max(room, 1) if room < 4 else padded_count(room * 2 // 3)
 
     def _by_passes(self, times: Any, pools: Pools | None) -> FirstOrder:
         """By a pass over the data for each time and cause."""
-        sample, blocks = self.solved.sample, self.blocks(len(times))
-        size = min(blocks[0].stop, len(times))
+        work, size = partial(self._in_blocks, times, pools), min(self._times_at_once(), len(times))
+        if not self.traced or size == len(times):
+            return work(size)
+        _ = self.route.on_coefficients, self.route.few_at_risk  # the fit keeps them, so not from within a loop
+        return by_blocks(work, len(times), cost=self.solved.sample.candidates.size, on_cpu=size)
+
+    def _in_blocks(self, times: Any, pools: Pools | None, size: int) -> FirstOrder:
+        sample = self.solved.sample
         large = self._marginal and (len(sample.time) >= _MANY_SUBJECTS or size >= _MANY_TIMES)
 
         def block(times: Any) -> FirstOrder:
@@ -158,9 +168,8 @@ class Plan:
             return _first(size, to_numpy(run(stages.by_units, curves, self.combination, pools, quick=is_small(sample))))
 
         # All blocks are of one size, so that they share a program.
-        stack = namespace(times).pad(times, (0, size * len(blocks) - len(times)), mode="edge").reshape(-1, size)
+        stack = namespace(times).pad(times, (0, -len(times) % size), mode="edge").reshape(-1, size)
         if self.traced and len(stack) > 1:
-            _ = self.route.on_coefficients, self.route.few_at_risk  # the fit keeps them, so not from within the loop
             found = lax.map(block, stack)
         else:
             parts = list(map(block, stack))

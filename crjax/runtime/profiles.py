@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from crjax.core.arrays import BLOCK
+from crjax.core.blocks import BLOCK, GPU_BLOCK
 from crjax.core.curves import proportional
 from crjax.core.curves.combinations import merged
 from crjax.core.curves.intervals import Request
@@ -17,9 +17,10 @@ from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Model, Profile, Solution
 from crjax.core.sample import Sample
 from crjax.runtime.curves import curves
 from crjax.runtime.padding import padded_times
-from crjax.runtime.programs import cores, run, to_numpy
+from crjax.runtime.programs import cores, run, target, to_numpy
 from crjax.runtime.settings import own_settings
 from crjax.runtime.solved import Solved
+from crjax.runtime.threads import like_this_thread
 
 Columns = dict[str, np.ndarray]
 Block = tuple[Any, Callable[[], Columns]]  # which profiles, and how to get their (profiles, times, columns) arrays
@@ -38,27 +39,25 @@ def in_blocks(
     errors: bool,
 ) -> Iterator[tuple[Any, Columns]]:
     """The places of some profiles, and their curves or their differences from `less`, block by block. In float64."""
+    as_here = like_this_thread()
     plain = all(isinstance(one, Profile) and one.starts is None for one in (*profiles, *(less or ())))
     if plain and not errors and less is None and request.given is None and _can_walk(solved, request, profiles):
         blocks = _walked(solved, request, times, profiles)
         with ThreadPoolExecutor(cores()) as pool:  # a walk keeps one core busy
             for stratum in blocks:
-                yield from pool.map(_result, stratum)
+                places, jobs = zip(*stratum, strict=True)
+                yield from zip(places, pool.map(as_here, jobs), strict=True)
         return
     columns = 1 if request.kind in OF_ALL_CAUSES else solved.sample.n_causes
     cost = (len(solved.sample.timeline.time) + len(times)) * solved.sample.n_causes
-    size = min(_MANY, 2 * BLOCK // (cost * (min(64, len(times) * columns) if errors else 1)))
+    room = 2 * BLOCK if target() == "cpu" else GPU_BLOCK
+    size = min(_MANY, room // (cost * (min(64, len(times) * columns) if errors else 1)))
     heavy = errors and (request.band or request.variance.refits_curves)
     size = 1 if heavy or not plain or len(profiles) < _MANY or size < 8 else 1 << size.bit_length() - 1
     for start in range(0, len(profiles), size):
         span = slice(start, start + size)
         some = profiles[span], None if less is None else less[span]
-        yield _result((span, partial(_vectorised, solved, request, times, *some, size, errors)))
-
-
-def _result(block: Block) -> tuple[Any, Columns]:
-    with own_settings():
-        return block[0], block[1]()
+        yield span, as_here(partial(_vectorised, solved, request, times, *some, size, errors))
 
 
 def _vectorised(
@@ -97,7 +96,7 @@ def _with_errors(*arguments: Any) -> Any:
 def _can_walk(solved: Solved, request: Request, profiles: Sequence[Profile]) -> bool:
     if not solved.model.offers.proportional or request.kind in ("hazard", *INTEGRALS) or request.monotone == "isotonic":
         return False
-    if solved.unsettled is not None:
+    if solved.unsettled is not None or target() != "cpu":  # a GPU would wait for the host at each failure
         return False
     many = len(profiles) >= min(_MANY, 2 * BLOCK // len(solved.sample.time))
     return many and len(profiles) >= 8 * len({one.stratum for one in profiles})

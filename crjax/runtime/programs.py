@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from crjax.core.arrays import is_traced
+from crjax.core.targets import targeting
 from crjax.runtime import disk_cache
 from crjax.runtime.forks import refuse_forked
 from crjax.runtime.settings import compile_with_own_settings, own_settings
@@ -128,10 +129,15 @@ def _are_known(*options: tuple[str, Any]) -> bool:
 _jitted = cache(jax.jit)
 
 
-def _target() -> str:
+def default_platform() -> str:
     """The platform that JAX will compile for."""
     device: Any = jax.default_device.value or jax.default_backend()
     return device if isinstance(device, str) else device.platform
+
+
+def target() -> str:
+    """The platform whose algorithms `run` uses."""
+    return targeting.value or default_platform()
 
 
 def run(function: Callable[..., T], *arguments: Any, quick: bool, heavy: bool = False) -> T:
@@ -152,12 +158,13 @@ def run(function: Callable[..., T], *arguments: Any, quick: bool, heavy: bool = 
         return function(*arguments)
 
     def compile_it() -> Any:
-        options = compiler_options(_target(), quick=quick and not heavy, small_kernels=quick)
+        options = compiler_options(default_platform(), quick=quick and not heavy, small_kernels=quick)
         return compile_with_own_settings(jax.jit(own, compiler_options=options), *arguments, x64=x64)
 
-    with own_settings(x64=x64):
+    with own_settings(x64=x64), targeting(target()):
         leaves, structure = jax.tree.flatten(arguments)
-        key = function, structure, tuple(map(jax.typeof, leaves)), quick, heavy, x64, jax.default_device.value
+        where = targeting.value, jax.default_device.value
+        key = function, structure, tuple(map(jax.typeof, leaves)), quick, heavy, x64, where
         return kept_program(key, lambda: disk_cache.load_or_compile(key, compile_it))(*arguments)
 
 

@@ -17,6 +17,7 @@ import jax
 from crjax.core.arrays import is_traced
 from crjax.core.model import is_small
 from crjax.core.sample import Sample
+from crjax.core.targets import targeting
 from crjax.runtime.programs import cores
 from crjax.runtime.settings import own_settings
 from crjax.runtime.warning_filters import restored_filters
@@ -25,6 +26,17 @@ _NAME = "crjax-background"
 
 T = TypeVar("T")
 Start = Callable[[Callable[[], Any]], Callable[[], Any]]  # from a job to what waits for its result
+
+
+def like_this_thread(*, x64: bool = True) -> Callable[[Callable[[], Any]], Any]:
+    """JAX's settings belong to a thread. This gives a way to run a job in another, as it would run here."""
+    device, platform = jax.default_device.value, targeting.value
+
+    def run(job: Callable[[], T]) -> T:
+        with own_settings(x64=x64), jax.default_device(device), targeting(platform):
+            return job()
+
+    return run
 
 
 @contextmanager
@@ -36,13 +48,7 @@ def background(sample: Sample, *, allowed: bool = True, however_large: bool = Fa
     if not concrete or threads == 1 or nested or not (however_large or is_small(sample)):
         yield cache
         return
-    x64, device = bool(jax.enable_x64.value), jax.default_device.value
-
-    def as_here(job: Callable[[], T]) -> T:  # JAX's settings belong to a thread
-        with own_settings(x64=x64), jax.default_device(device):
-            return job()
-
-    pool = ThreadPoolExecutor(threads, _NAME)
+    as_here, pool = like_this_thread(x64=bool(jax.enable_x64.value)), ThreadPoolExecutor(threads, _NAME)
     with restored_filters():
         try:
             yield lambda job: pool.submit(copy_context().run, as_here, job).result

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crjax
-from crjax.core import arrays
+from crjax.core import arrays, blocks
 from crjax.core.sorting import time_order
 from crjax.estimators import additive
 from tests import cohorts, reference
@@ -76,11 +76,11 @@ def test_risk_sets_match_their_definition():
 
 
 def test_work_in_blocks_equals_work_at_once(monkeypatch):
-    monkeypatch.setattr(arrays, "BLOCK", 30)
+    monkeypatch.setattr(blocks, "BLOCK", 30)
     for cost in (1, 10, 100):
-        assert_array_equal(arrays.map_in_blocks(lambda i: i**2, 7, cost=cost), np.arange(7) ** 2)
+        assert_array_equal(blocks.map_in_blocks(lambda i: i**2, 7, cost=cost), np.arange(7) ** 2)
     weights, rows = jnp.asarray(np.random.default_rng(0).random((2, 150)))
-    assert_allclose(arrays.sum_in_blocks(jnp.dot, weights, rows, cost=1), weights @ rows, rtol=1e-14)
+    assert_allclose(blocks.sum_in_blocks(jnp.dot, weights, rows, cost=1), weights @ rows, rtol=1e-14)
 
 
 def test_stack_refuses_samples_of_different_layout():

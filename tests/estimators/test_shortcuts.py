@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import crjax
-from crjax.core import arrays, estimates
+from crjax.core import blocks, estimates
 from crjax.core.attribution import logistic
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.model import Model
@@ -25,7 +25,7 @@ from tests import cohorts
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(arrays, "BLOCK", 1)  # blocks of 64 rows, the last of which overlaps
+    monkeypatch.setattr(blocks, "BLOCK", 1)  # blocks of 64 rows, the last of which overlaps
 
 
 def assert_plain(derivatives, loss, point, data):

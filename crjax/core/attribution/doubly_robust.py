@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from crjax.core.arrays import Take, block_rows, combine, map_in_blocks, pytree, sum_over
+from crjax.core.arrays import combine, pytree
 from crjax.core.attribution.base import Modelled, Shares, WorkingModels, known_causes
 from crjax.core.attribution.inverse_probability import InverseProbability, inverse_probability
 from crjax.core.attribution.logistic import Logit, class_probabilities, fit_logit
 from crjax.core.attribution.working_designs import design_status, strata_left_out, working_design
+from crjax.core.blocks import Take, map_in_blocks, sum_over
 from crjax.core.kernels import cross
 from crjax.core.model import Solution
 from crjax.core.predictors import by_coefficient
@@ -92,7 +93,7 @@ class DoublyRobust(Modelled):
                     for x, model in zip(slopes, models, strict=True)
                 ]
 
-            sums = sum_over(sample.failed, block, size=block_rows(len(slopes[1]) * len(state.cause.design)))
+            sums = sum_over(sample.failed, block, cost=len(slopes[1]) * len(state.cause.design))
             return [x.reshape(len(own), -1, x.shape[1]).swapaxes(0, 1) for x, own in zip(sums, slopes, strict=True)]
 
         each = zip(map_in_blocks(of_cause, len(causes), cost=16 * state.cause.design.size), models, strict=True)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import column_sums, combine, divide, epsilon, sum_in_blocks
+from crjax.core.arrays import column_sums, combine, divide, epsilon
+from crjax.core.blocks import sum_in_blocks
 from crjax.core.kernels import cross
 from crjax.core.predictors import derivatives_by_row
 from crjax.core.solver import Derivatives, Root, implicit, inverse_hessian, invert_symmetric, minimise, with_second_try

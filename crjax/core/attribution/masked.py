@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from crjax.core.arrays import divide, epsilon, pytree, sum_in_blocks
+from crjax.core.arrays import divide, epsilon, pytree
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.masking import Masking, check_masking, given_rows, periods, set_table
 from crjax.core.attribution.working_designs import stratum_terms
+from crjax.core.blocks import sum_in_blocks
 from crjax.core.model import Solution
 from crjax.core.sample import Sample
 from crjax.core.solver import Derivatives, autodiff, implicit, invert_symmetric, minimise

@@ -16,7 +16,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from crjax.core.arrays import map_in_blocks, scale_rows, up_to
+from crjax.core.arrays import scale_rows, up_to
+from crjax.core.blocks import map_in_blocks
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import GridCurve
 from crjax.core.model import Linearised, Parameters, Variables, is_small

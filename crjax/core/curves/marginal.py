@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from crjax.core.arrays import divide, map_in_blocks, pytree, static
+from crjax.core.arrays import divide, pytree, static
+from crjax.core.blocks import map_in_blocks
 from crjax.core.curves.separable import Inputs, Subjects
 from crjax.core.model import Curve, Edges, Model, OfVariables, Profile, Variables
 from crjax.core.sample import Sample

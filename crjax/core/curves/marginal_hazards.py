@@ -1,5 +1,6 @@
 """A population's hazards and cumulative hazards, which agree with its marginal survival and incidences."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from crjax.core.arrays import epsilon, map_in_blocks, prepend
+from crjax.core.arrays import epsilon, prepend
+from crjax.core.blocks import map_in_blocks
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.marginal import MarginalCurve
 from crjax.core.curves.pooled import Pool, in_blocks, log_mass, pooled, shares_alive
-from crjax.core.curves.separable import SUBJECTS, Subjects
+from crjax.core.curves.separable import Subjects, by_subjects
 from crjax.core.model import Curve, OfVariables, Profile, Variables
 
 _MOST_KNOTS = (2048, 512)  # of all strata together, for values and for derivatives, unless one stratum has more
@@ -61,17 +63,22 @@ class MarginalHazards(MarginalCurve):
 
         def stratum(place: Array) -> Pool:
             profile = self._profile(whom.covariates[place, 0], whom.strata[place])._replace(given=None)
-            parts, blocks = self.model.separable(self.sample, self.state, profile, self.kind), mass.shape[1] // SUBJECTS
+            parts, count = self.model.separable(self.sample, self.state, profile, self.kind), mass.shape[1]
             if parts is not None:
                 of_subjects = Subjects(parts, profile, whom.covariates[place], knots, coarse, knots).each(at)
             else:
                 of_subjects = jax.vmap(lambda index: self._increments(at, knots, place, index), out_axes=2)
 
-            def block(number: Array) -> Pool:
-                chosen = number * SUBJECTS + jnp.arange(SUBJECTS)
+            def block(size: int, number: Array) -> Pool:
+                chosen = number * size + jnp.arange(size)
                 return Pool(of_subjects(chosen), log_mass(mass[place, chosen]))
 
-            return in_blocks(block, blocks, product)
+            def work(size: int) -> Pool:
+                return in_blocks(partial(block, size), count // size, product)
+
+            # A subject whose hazards share no baseline takes a pass over the data, unless they are a family's.
+            passes = parts is None and not self.model.offers.family
+            return by_subjects(work, count, len(knots) + passes * len(at.weights), self.sample.n_causes)
 
         strata = jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), self._each_stratum(stratum))
         return strata.hazards if len(whom.strata) == 1 else pooled(strata, product).hazards

@@ -7,7 +7,7 @@ in two steps (`Accumulation.derivative`), so the derivative of the sum in the ba
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,23 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from crjax.core.arrays import bounded_exp, divide, epsilon, prepend
+from crjax.core.blocks import by_blocks
 from crjax.core.curves.accumulation import Accumulation, Hazards, capped
 from crjax.core.curves.hazards import GridCurve
 from crjax.core.model import INTEGRALS, Profile, RelativeRisk, Variables
 
-SUBJECTS = 32  # at a time; their number must be a multiple of it
+T = TypeVar("T")
+
+SUBJECTS = 32  # at a time, on a CPU; their number must be a multiple of it
+
+
+def by_subjects(work: Callable[[int], T], count: int, knots: int, causes: int) -> T:
+    """`by_blocks` for subjects' curves, with a size that divides their `count`."""
+
+    def dividing(most: int) -> T:
+        return work(max(size for size in range(SUBJECTS, most + 1, SUBJECTS) if not count % size))
+
+    return by_blocks(dividing, count, cost=2 * knots * causes * (causes + 1), on_cpu=SUBJECTS)
 
 
 class Separable(NamedTuple):
@@ -137,20 +149,24 @@ class Subjects:
 
     def _over_subjects(self, function: Callable[..., tuple[Any, Any]], inputs: Inputs) -> tuple[Any, Any]:
         """For each problem: the sum over blocks of subjects of one thing that `function` gives, and each's other."""
-        design = self._design.reshape(-1, SUBJECTS, *self._design.shape[1:])
+        design = self._design
 
-        def problem(own: Inputs) -> tuple[Any, Any]:
+        def problem(size: int, own: Inputs) -> tuple[Any, Any]:
             baseline, coef, mass = own
 
             def add(total: Any, block: tuple[Array, Array]) -> tuple[Any, Any]:
                 summed, each = function(baseline, jnp.einsum("mk,bsk->smb", coef, block[0]), *block)
                 return summed if total is None else jax.tree.map(jnp.add, total, summed), each
 
-            blocks = design, mass.reshape(-1, SUBJECTS)
+            blocks = design.reshape(-1, size, *design.shape[1:]), mass.reshape(-1, size)
             shapes = jax.eval_shape(partial(add, None), (blocks[0][0], blocks[1][0]))[0]
-            return lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), blocks)
+            total, each = lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), blocks)
+            return total, None if each is None else jnp.moveaxis(each, 0, -2).reshape(*each.shape[1:-1], -1)
 
-        return lax.map(problem, inputs)
+        def work(size: int) -> tuple[Any, Any]:
+            return lax.map(partial(problem, size), inputs)
+
+        return by_subjects(work, len(design), len(self._knots), inputs.coef.shape[1])
 
     def slopes(self, inputs: Inputs) -> Inputs:
         """The derivative of Σ mass × curve in each input, with axes for the times and columns after the first."""
@@ -185,7 +201,7 @@ class Subjects:
         (by_knot, by_coef), each = self._over_subjects(block, inputs)
         by_knot = jnp.where(so_far[:, None, :, None], by_knot, 0)
         by_knot = Hazards(by_knot[..., :m], None if inputs.baseline.drift is None else by_knot[..., m : 2 * m])
-        return Inputs(by_knot, by_coef, jnp.moveaxis(each, 1, 3).reshape(len(each), *each.shape[2:4], -1))
+        return Inputs(by_knot, by_coef, each)
 
     def report(self, mass: Array, monotone: bool | str) -> tuple[Array, Array]:
         """Σ mass × curve, where the mean curve is made monotone if asked; and Σ mass."""

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
-from crjax.core.arrays import Take, combine, divide, weighted_squares
+from crjax.core.arrays import combine, divide
 from crjax.core.attribution.base import Shares
+from crjax.core.blocks import Take, weighted_squares
 from crjax.core.kernels import cross
 from crjax.core.sample import Sample, centred_covariates, durations, mean_weight
 from crjax.core.solver import Inverse, difference, implicit, invert_symmetric

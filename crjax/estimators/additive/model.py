@@ -10,9 +10,10 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
-from crjax.core.arrays import Take, divide, pytree, weighted_squares
+from crjax.core.arrays import divide, pytree
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.scaled_up import ScaledUp
+from crjax.core.blocks import Take, weighted_squares
 from crjax.core.curves.hazards import Grid
 from crjax.core.curves.increments import IncrementCurve
 from crjax.core.curves.separable import Separable

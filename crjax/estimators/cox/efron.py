@@ -10,15 +10,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from crjax.core.arrays import Take, cumulate, divide, epsilon, inner, pytree, sum_over, weighted_squares
+from crjax.core.arrays import cumulate, divide, epsilon, inner, pytree
+from crjax.core.blocks import Take, sum_over, weighted_squares
 from crjax.core.errors import DataError
 from crjax.core.kernels import cross
 from crjax.core.sample import Sample, head_counts
 from crjax.core.solver import Derivatives, difference
+from crjax.core.targets import by_target
 from crjax.estimators.cox.likelihood import Likelihood, RiskSums
 
 _ONE_BY_ONE = 8
-_POINTS = 64  # that are tied, in one block
+_POINTS = 64  # that are tied, in one of a CPU's blocks
 
 # Of the odd derivatives of log in the midpoint form of the Euler–Maclaurin formula: B₂ₖ(½) / (2k (2k − 1)).
 _SERIES: Any = (-1 / 24, 7 / 2880, -31 / 40320, 127 / 215040, -511 / 608256)
@@ -65,17 +67,22 @@ def _derivative(order: int, share: Array, tied: Array) -> Array:
 
 
 def _at_ties(orders: Sequence[int], share: Array, tied: Array) -> Float[Array, "orders ..."]:
-    """Some derivatives of `_mean_log` in the share. All are 0 without ties, so only the tied points are worked out."""
+    """Some derivatives of `_mean_log` in the share. All are 0 without ties, so a CPU works out only the tied points."""
     shape, (share, tied) = share.shape, (values.ravel() for values in jnp.broadcast_arrays(share, tied))
-    ranks = cumulate((tied > 1).astype(jnp.int32))
 
-    def block(number: Array, found: Array) -> Array:
-        points = jnp.searchsorted(ranks, 1 + number * _POINTS + jnp.arange(_POINTS))
-        values = jnp.stack([_derivative(order, share[points], tied[points]) for order in orders])
-        return found.at[:, points].set(values, mode="drop")
+    def at(points: Any) -> Array:
+        return jnp.stack([_derivative(order, share[points], tied[points]) for order in orders])
 
-    nothing = jnp.zeros((len(orders), len(share)), share.dtype)
-    return lax.fori_loop(0, -(-ranks[-1] // _POINTS), block, nothing).reshape(len(orders), *shape)
+    def where_tied() -> Array:
+        ranks = cumulate((tied > 1).astype(jnp.int32))
+
+        def block(number: Array, found: Array) -> Array:
+            points = jnp.searchsorted(ranks, 1 + number * _POINTS + jnp.arange(_POINTS))
+            return found.at[:, points].set(at(points), mode="drop")
+
+        return lax.fori_loop(0, -(-ranks[-1] // _POINTS), block, jnp.zeros((len(orders), len(share)), share.dtype))
+
+    return by_target(where_tied, partial(at, slice(None))).reshape(len(orders), *shape)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -132,7 +139,7 @@ class Efron(Likelihood):
             rows = 2 * take(mixed) * take(of_risk) + take(in_failures) * take(of_failures)
             return cross(rows * counted[:, None], take(of_failures))
 
-        ties = sum_over(self.tied[:, 0] > 1, of_ties, size=_POINTS)
+        ties = sum_over(self.tied[:, 0] > 1, of_ties, cost=len(coef), on_cpu=_POINTS)
         expected = (relative * to_rows(gradient)[0])[:, 0]
         between = -weighted_squares(of_risk, in_risk[:, 0]) - (ties + ties.T) / 2
         slope = cross(expected[:, None] - self.events, self.covariates)[0]

@@ -8,17 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import (
-    Take,
-    bounded_exp,
-    column_maxima,
-    combine,
-    divide,
-    inner,
-    linear_predictors,
-    pytree,
-    weighted_squares,
-)
+from crjax.core.arrays import bounded_exp, column_maxima, combine, divide, inner, linear_predictors, pytree
+from crjax.core.blocks import Take, weighted_squares
 from crjax.core.estimates import usable
 from crjax.core.kernels import cross
 from crjax.core.model import Model, Solution

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import divide, epsilon, map_in_blocks, pytree
+from crjax.core.arrays import divide, epsilon, pytree
 from crjax.core.attribution.base import Attribution, Shares, for_whole_subject, known_causes, unknown_only_status
+from crjax.core.blocks import map_in_blocks
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms

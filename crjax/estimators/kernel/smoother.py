@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import BLOCK, divide, is_traced, pytree, standard_error, static
+from crjax.core.arrays import divide, is_traced, pytree, standard_error, static
+from crjax.core.blocks import BLOCK, by_blocks
 from crjax.core.errors import DataError
 from crjax.core.sample import Sample, centred_covariates, covariate_mean
 from crjax.core.solver import invert_symmetric
@@ -96,11 +97,7 @@ class Smoother:
     ) -> Float[Array, "n q"]:
         """Σₗ K(Zᵢ, Zₗ) valuesₗ for each `needed` row i. Memory is one block of rows, in derivatives too."""
         n = len(covariates)
-        blocks = -(-n // max(1, BLOCK // n))
-        size = -(-n // blocks)
-        # Needed rows come first, so that whole blocks can be skipped. The last block repeats a row to fill up.
-        order = jnp.argsort(~needed, stable=True)
-        rows = jnp.pad(order, (0, blocks * size - n), mode="edge").reshape(blocks, size)
+        order = jnp.argsort(~needed, stable=True)  # needed rows come first, so that whole blocks can be skipped
 
         def block(rows: Array) -> Array:
             kernel = self.kernel(covariates[rows], covariates)
@@ -110,9 +107,14 @@ class Smoother:
 
         @jax.checkpoint
         def if_needed(rows: Array) -> Array:
-            return lax.cond(needed[rows[0]], block, lambda _: jnp.zeros((size, values.shape[1]), values.dtype), rows)
+            return lax.cond(needed[rows[0]], block, lambda _: jnp.zeros_like(values[: len(rows)]), rows)
 
-        sums = block(rows[0]) if blocks == 1 else lax.map(if_needed, rows).reshape(blocks * size, -1)[:n]
+        def work(most: int) -> Array:
+            blocks = -(-n // most)
+            rows = jnp.pad(order, (0, -n % blocks), mode="edge").reshape(blocks, -1)  # the last repeats a row
+            return block(order) if blocks == 1 else lax.map(if_needed, rows).reshape(rows.size, -1)[:n]
+
+        sums = by_blocks(work, n, cost=n, on_cpu=BLOCK // n)
         return jnp.where(needed[:, None], jnp.zeros_like(sums).at[order].set(sums), 0)
 
     def local_sums(

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool
 
-from crjax.core.arrays import divide, epsilon, sum_in_blocks
+from crjax.core.arrays import divide, epsilon
+from crjax.core.blocks import sum_in_blocks
 from crjax.core.kernels import cross
 from crjax.core.sample import Sample, covariate_mean
 from crjax.core.solver import invert_symmetric

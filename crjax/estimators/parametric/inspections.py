@@ -17,12 +17,13 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from crjax.core.arrays import column_sums, divide, epsilon
+from crjax.core.blocks import by_blocks
 from crjax.estimators.parametric.quadrature import Cumulative
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(56)
 _NEAR = 0.3  # the depth up to which the nodes are spaced as they would be in log time
 _NOBODY_LEFT = 40  # of the total hazard since the interval began
-_BLOCK = 64  # rows
+_CPU_ROWS = 64  # in one block
 
 
 def chances(cumulative: Cumulative, after: Array, time: Array, at_start: Array, rows: Any) -> Float[Array, "m n"]:
@@ -33,16 +34,18 @@ def chances(cumulative: Cumulative, after: Array, time: Array, at_start: Array, 
     """
     count, integrate = len(time), jax.checkpoint(partial(_integrate, cumulative), prevent_cse=False)
 
-    def in_blocks(values: Array) -> Array:
-        filler = jnp.repeat(values[..., -1:], -count % _BLOCK, axis=-1)
-        whole = jnp.concatenate([values, filler], axis=-1)
-        return jnp.moveaxis(whole.reshape(*values.shape[:-1], -(-count // _BLOCK), _BLOCK), -2, 0)
+    def work(inputs: Any, size: int) -> Array:
+        def split(values: Array) -> Array:
+            whole = jnp.concatenate([values, jnp.repeat(values[..., -1:], -count % size, axis=-1)], axis=-1)
+            return jnp.moveaxis(whole.reshape(*values.shape[:-1], -(-count // size), size), -2, 0)
 
-    def by_blocks(*inputs: Any) -> Array:
-        found = lax.map(lambda block: _unless_empty(integrate, *block), jax.tree.map(in_blocks, inputs))
+        found = lax.map(lambda block: _unless_empty(integrate, *block), jax.tree.map(split, inputs))
         return jnp.moveaxis(found, 0, 1).reshape(found.shape[1], -1)[:, :count]
 
-    return _unless_empty(by_blocks, after, time, at_start, rows)
+    def in_blocks(*inputs: Any) -> Array:
+        return by_blocks(partial(work, inputs), count, cost=4 * len(_NODES) * len(at_start), on_cpu=_CPU_ROWS)
+
+    return _unless_empty(in_blocks, after, time, at_start, rows)
 
 
 def _unless_empty(function: Callable[..., Array], after: Array, time: Array, at_start: Array, rows: Any) -> Array:

@@ -11,9 +11,10 @@ from jax import Array, lax
 from jax.scipy.special import xlogy
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import column_sums, divide, map_in_blocks, pytree, static
+from crjax.core.arrays import column_sums, divide, pytree, static
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.masking import Masking, check_masking, is_set, set_probabilities, set_table
+from crjax.core.blocks import map_in_blocks
 from crjax.core.errors import DataError
 from crjax.core.estimates import usable
 from crjax.core.model import Curve, Model, Offers, Parameters, Profile, Solution, Variables
