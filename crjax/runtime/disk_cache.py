@@ -79,13 +79,19 @@ def _serialiser() -> Any:
 def load_or_compile(key: tuple[Any, ...], compile_it: Callable[[], Any]) -> Any:
     """The program for a function of crjax, its arguments' structure, and the rest of `key`.
 
-    A file that is damaged or cannot be written costs only time. A user's own code is not in the key, so is not stored.
+    A user's own code is not in the key, so a program that holds any is not stored.
     """
     function, structure, *rest = key
-    placed = jax.default_backend() != "cpu" or jax.default_device.value is not None
-    if placed or not _is_ours(structure) or _surroundings() is None or (folder := default_folder()) is None:
+    if jax.default_device.value is not None or not _is_ours(structure):
         return compile_it()
-    identity = repr((function.__module__, function.__name__, structure, rest, _surroundings()))
+    return on_disk((function.__module__, function.__name__, structure, rest), jax.devices()[0], compile_it)
+
+
+def on_disk(description: tuple[Any, ...], device: Any, compile_it: Callable[[], Any]) -> Any:
+    """The program that `description` identifies, if it is for a CPU. A damaged or unwritable file costs only time."""
+    if device.platform != "cpu" or _surroundings() is None or (folder := default_folder()) is None:
+        return compile_it()
+    identity = repr((description, device.id, _surroundings()))
     path = folder / f"{hashlib.sha256(identity.encode()).hexdigest()}.program"
     with suppress(Exception):
         stored = path.read_bytes()
@@ -93,7 +99,9 @@ def load_or_compile(key: tuple[Any, ...], compile_it: Callable[[], Any]) -> Any:
             with suppress(OSError):
                 path.touch()  # the least recently used are the first to go
             code, inputs, outputs = pickle.loads(stored[32:])
-            return _serialiser().deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
+            return _serialiser().deserialize_and_load(
+                code, inputs, outputs, backend=device.client, execution_devices=[device]
+            )
     compiled = compile_it()
     if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return compiled  # if it came from JAX's own cache, it would be stored without its machine code

@@ -13,11 +13,12 @@ from crjax.core.errors import DataError
 from crjax.files.cells import listing
 from crjax.simulate.checkpoints.folder import as_folder
 from crjax.simulate.checkpoints.grid_folder import full_name, record_scenarios, scenario_folder
-from crjax.simulate.checks import option
+from crjax.simulate.checks import option, whole_number
 from crjax.simulate.designs.design import Design
 from crjax.simulate.results import Displayed, Study, only, stack
 from crjax.simulate.runner.estimators import Estimators
-from crjax.simulate.studies import study
+from crjax.simulate.runner.sizes import shared_sizes
+from crjax.simulate.studies import check_design, padded_study
 
 _RESERVED = ("estimator", "replicate", "cause", "term", "reason")
 _OF_COEFFICIENTS, _OF_CURVES = ("bias", "sd", "mean_se", "coverage", "mse", "rejection"), ("mise", "band_coverage")
@@ -172,17 +173,25 @@ def grid(
         raise DataError("For a grid, design is a function of the scenario, such as designs.bordes_2014, not called.")
     listed = _listed(scenarios)
     designs = [design(**scenario) for scenario in listed]  # so that a mistake in the last one shows at once
+    for made in designs:
+        check_design(made)
+    replicates = whole_number("replicates", replicates)
+
+    def own(given: Any, scenario: dict[str, Any]) -> Any:
+        return given(**scenario) if callable(given) else given
+
+    sizes = shared_sizes(designs, lambda place: own(estimators, listed[place]), replicates)
     folder = None if checkpoint is None else as_folder(checkpoint)
     if folder is not None and not any(folder.glob("*")):  # any other folder stays as it is until it is accepted
         record_scenarios(folder, listed)
     studies = {}
-    for scenario, made in zip(listed, designs, strict=True):
-        own: list[Any] = [given(**scenario) if callable(given) else given for given in (estimators, truth, times)]
-        studies[tuple(scenario.values())] = study(
+    for scenario, made, rows in zip(listed, designs, sizes, strict=True):
+        studies[tuple(scenario.values())] = padded_study(
             made,
-            own[0],
-            truth=own[1],
-            times=own[2],
+            own(estimators, scenario),
+            rows,
+            truth=own(truth, scenario),
+            times=own(times, scenario),
             replicates=replicates,
             seed=seed,
             checkpoint=None if folder is None else scenario_folder(folder, scenario),

@@ -9,7 +9,7 @@ from typing import Any
 from tqdm import tqdm
 
 from crjax.core.errors import DataError
-from crjax.simulate.checkpoints.folder import Checkpoint, as_folder, joined
+from crjax.simulate.checkpoints.folder import MANIFEST, Checkpoint, as_folder, joined
 from crjax.simulate.checks import whole_number
 from crjax.simulate.designs.design import Design
 from crjax.simulate.results import Study
@@ -17,8 +17,8 @@ from crjax.simulate.runner.agreement import disagreement
 from crjax.simulate.runner.estimators import Estimators, check_estimators
 from crjax.simulate.runner.program import Program
 from crjax.simulate.runner.records import Records, Replicate, Target, targets
-from crjax.simulate.runner.replicates import Replicates
-from crjax.simulate.runner.workers import as_executor, default_chunk_size, run_chunks
+from crjax.simulate.runner.replicates import Replicates, padded_program
+from crjax.simulate.runner.workers import Workers
 
 
 def study(
@@ -61,22 +61,50 @@ def study(
         >>> bool((summary["bias"].abs() < 4 * summary["bias_mcse"]).all())
         True
     """
+    options: Any = {
+        "truth": truth,
+        "times": times,
+        "checkpoint": checkpoint,
+        "executor": executor,
+        "chunk_size": chunk_size,
+    }
+    return padded_study(design, estimators, None, replicates=replicates, seed=seed, progress=progress, **options)
+
+
+def check_design(design: Any) -> None:
+    """Refuse anything but a design."""
     if not isinstance(design, Design):
         raise DataError(f"design must be a crjax.simulate.Design, such as designs.bordes_2014(), not {design!r}.")
+
+
+def padded_study(
+    design: Design,
+    estimators: Estimators,
+    rows: int | None,
+    *,
+    replicates: int,
+    seed: int,
+    executor: Any,
+    progress: bool | str,
+    truth: Any = None,
+    times: Any = None,
+    checkpoint: Any = None,
+    chunk_size: Any = None,
+) -> Study:
+    """`study`, in which the estimators that allow it get samples padded to so many `rows`, if that is not None."""
+    check_design(design)
     check_estimators(estimators)
     replicates, seed = whole_number("replicates", replicates), whole_number("seed", seed, least=0, most=2**63 - 1)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
-    folder, executor = None if checkpoint is None else as_folder(checkpoint), as_executor(executor)
+    folder, workers = None if checkpoint is None else as_folder(checkpoint), Workers(executor)
 
-    replicate = Replicate(design.draw, estimators)
-    source = Replicates(replicate)
-    trial_size = chunk_size or default_chunk_size(source, replicates, executor)
-    wanted = targets(design, replicate, source.shapes(seed, trial_size), truth, times)
+    replicate, here = Replicate(design.draw, estimators, rows), workers.processors[0]
+    source = Replicates(replicate, chunk_size)
+    wanted = targets(design, replicate, source.shapes(seed, here), truth, times)
     store = None if folder is None else _checkpoint(folder, replicate, seed, wanted)
-    chunks = {} if store is None else store.resume(partial(disagreement, source, seed, trial_size))
+    chunks = {} if store is None else store.resume(partial(disagreement, source, seed, here))
     left = sum(map(len, _missing(chunks, replicates, replicates)))
-    size = chunk_size or default_chunk_size(source, left, executor)
-    spans = _missing(chunks, replicates, size)
+    spans = _missing(chunks, replicates, chunk_size or workers.default_chunk_size(source, left)) if left else []
 
     label, done = progress if isinstance(progress, str) else None, replicates - left
     with tqdm(desc=label, total=replicates, initial=done, unit="", delay=1, leave=False, disable=not progress) as bar:
@@ -87,28 +115,34 @@ def study(
                 store.save(span, records)
             bar.update(len(span))
 
-        run_chunks(source, seed, spans, chunk_size=size, executor=executor, finished=finished)
+        workers.run(source, seed, spans, finished)
     indices, records = joined(chunks, replicates)
     return Study(records, wanted, indices, seed)
 
 
 def _checkpoint(folder: Path, replicate: Replicate, seed: int, wanted: dict[str, Target]) -> Checkpoint:
-    def fingerprint(what: str, function: Any) -> str:
-        if (found := Program(function).fingerprint) is None:
+    def fingerprint(what: str, program: Program) -> str:
+        if (found := program.fingerprint) is None:
             raise DataError(
                 f"{what} calls back into Python, so a checkpoint could not tell whether it has changed. "
                 "Remove the callback or debug print, make it a crjax.simulate.numpy_estimator, or leave out checkpoint."
             )
         return found
 
-    design = fingerprint("The design", replicate.draw)
+    def program(function: Any) -> Program:
+        alone = Replicate(replicate.draw, {"": function}, rows)
+        return padded_program(alone) or Program(alone)
+
+    # A folder keeps the padding of its first fingerprints, so that other sizes in a grid do not look like other code.
+    drawing = Program(replicate.sample)
+    rows = Checkpoint.open(folder).rows if (folder / MANIFEST).exists() else replicate.rows
+    rows = rows if rows is not None and rows >= drawing.shapes.time.size else None
+    design = fingerprint("The design", drawing)
     estimators = {
-        name: None
-        if name in replicate.numpy
-        else fingerprint(f"Estimator {name!r}", Replicate(replicate.draw, {"": function}))
+        name: None if name in replicate.numpy else fingerprint(f"Estimator {name!r}", program(function))
         for name, function in replicate.estimators.items()
     }
-    return Checkpoint.describe(folder, seed, design, estimators, wanted)
+    return Checkpoint.describe(folder, seed, design, estimators, wanted, rows)
 
 
 def _missing(finished: Iterable[range], replicates: int, size: int) -> list[range]:

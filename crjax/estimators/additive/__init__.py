@@ -16,6 +16,7 @@ from crjax.estimators import methods, verbs
 from crjax.estimators.additive.model import Additive
 from crjax.estimators.additive.t_optimal import TOptimal
 from crjax.estimators.kinds import ModelKind
+from crjax.estimators.sealed import opens_seals
 
 __all__ = ["curves", "fit", "influence"]
 
@@ -41,6 +42,7 @@ def build(sample: Sample, *, guard: bool = True, **options: Unpack[methods.Metho
     return Additive(attribution)
 
 
+@opens_seals
 def fit(sample: Sample, *, guard: bool = True, **options: Unpack[verbs.FitOptions]) -> Estimate:
     """Each cause's hazard differences, (m, k), and their joint covariance.
 
@@ -59,6 +61,7 @@ def fit(sample: Sample, *, guard: bool = True, **options: Unpack[verbs.FitOption
     return verbs.fit(build, sample, {**options, "guard": guard})
 
 
+@opens_seals
 def curves(
     sample: Sample, profile: Any, times: Any, *, guard: bool = True, **options: Unpack[verbs.CurveOptions]
 ) -> Curves:

@@ -12,6 +12,7 @@ from crjax.estimators import likelihoods, methods, verbs
 from crjax.estimators.cox.efron import checked_ties
 from crjax.estimators.cox.model import Cox
 from crjax.estimators.kinds import ModelKind
+from crjax.estimators.sealed import opens_seals
 
 __all__ = ["curves", "fit", "influence", "log_likelihood", "predict"]
 
@@ -31,6 +32,7 @@ def build(sample: Sample, *, ties: str = "breslow", **options: Unpack[methods.Me
     return Cox(methods.attribution(sample, METHODS, **options)[1], ties=checked_ties(ties))
 
 
+@opens_seals
 def fit(sample: Sample, *, ties: str = "breslow", **options: Unpack[verbs.FitOptions]) -> Estimate:
     """Each cause's log hazard ratios, (m, k), and their joint covariance.
 
@@ -47,6 +49,7 @@ def fit(sample: Sample, *, ties: str = "breslow", **options: Unpack[verbs.FitOpt
     return verbs.fit(build, sample, {**options, "ties": ties})
 
 
+@opens_seals
 def curves(
     sample: Sample, profile: Any, times: Any, *, ties: str = "breslow", **options: Unpack[verbs.CurveOptions]
 ) -> Curves:

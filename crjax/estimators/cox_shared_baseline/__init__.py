@@ -14,6 +14,7 @@ from crjax.core.sample import Sample
 from crjax.estimators import likelihoods, methods, verbs
 from crjax.estimators.cox_shared_baseline.model import SharedBaseline
 from crjax.estimators.kinds import Labels, ModelKind, Names, cause_by_term
+from crjax.estimators.sealed import opens_seals
 
 __all__ = ["curves", "fit", "influence", "log_likelihood", "predict"]
 
@@ -41,6 +42,7 @@ def build(sample: Sample, *, masking: Masking | None = None) -> Model:
     return SharedBaseline(methods.checked_masking(masking))
 
 
+@opens_seals
 def fit(sample: Sample, *, masking: Masking | None = None, **options: Unpack[verbs.VarianceOptions]) -> Estimate:
     """Each cause's log hazard ratios, (m, k), by partial likelihood. `ancillary` holds the intercepts γ₂ to γₘ.
 
@@ -56,6 +58,7 @@ def fit(sample: Sample, *, masking: Masking | None = None, **options: Unpack[ver
     return verbs.fit(build, sample, {**options, "masking": masking})
 
 
+@opens_seals
 def curves(
     sample: Sample, profile: Any, times: Any, *, masking: Masking | None = None, **options: Unpack[verbs.ShowOptions]
 ) -> Curves:

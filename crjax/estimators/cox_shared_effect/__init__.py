@@ -17,6 +17,7 @@ from crjax.estimators.cox.efron import checked_ties
 from crjax.estimators.cox.model import Cox
 from crjax.estimators.cox_shared_effect.gls_baseline import GlsBaseline, room_for_sets
 from crjax.estimators.kinds import ALL_CAUSES, Labels, ModelKind, Names
+from crjax.estimators.sealed import opens_seals
 
 __all__ = ["curves", "fit", "influence", "log_likelihood", "predict"]
 
@@ -46,6 +47,7 @@ def build(sample: Sample, *, ties: str = "breslow", **options: Unpack[methods.Me
     return GlsBaseline(attribution, shared=True, ties=checked_ties(ties), n_sets=room_for_sets(sample))
 
 
+@opens_seals
 def fit(sample: Sample, *, ties: str = "breslow", **options: Unpack[verbs.FitOptions]) -> Estimate:
     """The shared log hazard ratios, (k,), and their covariance.
 
@@ -61,6 +63,7 @@ def fit(sample: Sample, *, ties: str = "breslow", **options: Unpack[verbs.FitOpt
     return verbs.fit(build, sample, {**options, "ties": ties})
 
 
+@opens_seals
 def curves(
     sample: Sample, profile: Any, times: Any, *, ties: str = "breslow", **options: Unpack[verbs.CurveOptions]
 ) -> Curves:

@@ -21,6 +21,7 @@ from crjax.core.sorting import namespace
 from crjax.estimators import cox, likelihoods, methods, verbs
 from crjax.estimators.fine_gray.model import FineGray, changes_within_subjects
 from crjax.estimators.kinds import ModelKind
+from crjax.estimators.sealed import opens_seals
 
 __all__ = ["curves", "fit", "influence", "log_likelihood", "predict"]
 
@@ -91,6 +92,7 @@ def _coded(labels: np.ndarray) -> tuple[np.ndarray, int]:
     return codes, len(distinct)
 
 
+@opens_seals
 def fit(sample: Sample, *, censoring: Any = None, **options: Unpack[verbs.FitOptions]) -> Estimate:
     """Each cause's log subdistribution hazard ratios, (m, k), and their joint covariance. Ties are Breslow's.
 
@@ -109,6 +111,7 @@ def fit(sample: Sample, *, censoring: Any = None, **options: Unpack[verbs.FitOpt
     return verbs.fit(*_with_groups(sample, censoring), options)
 
 
+@opens_seals
 def curves(
     sample: Sample, profile: Any, times: Any, *, censoring: Any = None, **options: Unpack[verbs.CurveOptions]
 ) -> Curves:

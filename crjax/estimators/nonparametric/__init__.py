@@ -18,6 +18,7 @@ from crjax.estimators import additive, methods, verbs
 from crjax.estimators.additive.model import Additive
 from crjax.estimators.kinds import ModelKind
 from crjax.estimators.nonparametric.model import ByGroup, Nonparametric, NonparametricTOptimal
+from crjax.estimators.sealed import opens_seals
 
 __all__ = ["curves", "fit"]
 
@@ -50,6 +51,7 @@ def _without_covariates(sample: Sample) -> tuple[Any, Sample]:
     return builder, replace(sample, covariates=none)
 
 
+@opens_seals
 def fit(
     sample: Sample, *, by_stratum: bool = False, guard: bool = True, **options: Unpack[verbs.FitOptions]
 ) -> Estimate:
@@ -69,6 +71,7 @@ def fit(
     return verbs.fit(*_without_covariates(sample), {**options, "by_stratum": by_stratum, "guard": guard})
 
 
+@opens_seals
 def curves(
     sample: Sample,
     profile: Any,

@@ -23,6 +23,7 @@ from crjax.estimators.parametric.families import CumulativeHazard, choose_family
 from crjax.estimators.parametric.model import Parametric
 from crjax.estimators.parametric.quantiles import check_targets, from_logarithms, smooth_quantiles
 from crjax.estimators.parametric.summaries import check_lives, for_lives, log_lives
+from crjax.estimators.sealed import opens_seals
 from crjax.runtime import curves as running
 from crjax.runtime.programs import run, to_numpy
 
@@ -78,6 +79,7 @@ def build(
     return Parametric(chosen, Masking.symmetric(), attribution, optimizer, nonnegative)
 
 
+@opens_seals
 def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
     """Each cause's effects, (m, k), with errors from the observed information.
 
@@ -121,6 +123,7 @@ def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
     return verbs.fit(build, sample, options)
 
 
+@opens_seals
 def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[_CurveOptions]) -> Curves:
     """Curves, (times, m), for the covariates `profile`, (k,). They start at time 0, and go on past the data.
 

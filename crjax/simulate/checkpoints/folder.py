@@ -51,10 +51,17 @@ class Checkpoint:
         self.targets = {entry["name"]: _target(entry) for entry in manifest["estimators"]}
         self.fingerprints = {entry["name"]: entry["fingerprint"] for entry in manifest["estimators"]}
         self.id, self.design, self.versions = manifest["id"], manifest["design"], dict(manifest["versions"])
+        self.rows = int(manifest["rows"]) if "rows" in manifest else None
 
     @classmethod
     def describe(
-        cls, folder: Path, seed: int, design: str, fingerprints: Mapping[str, str | None], targets: Mapping[str, Target]
+        cls,
+        folder: Path,
+        seed: int,
+        design: str,
+        fingerprints: Mapping[str, str | None],
+        targets: Mapping[str, Target],
+        rows: int | None,
     ) -> "Checkpoint":
         """The checkpoint that a study would have. Nothing is read or written."""
         identity = json.dumps([seed, design, sorted(fingerprints.items())])
@@ -65,6 +72,7 @@ class Checkpoint:
             for name, target in targets.items()
         ]
         manifest = {"format": FORMAT, "id": hashlib.sha256(identity.encode()).hexdigest(), "seed": seed}
+        manifest |= {} if rows is None else {"rows": rows}
         return cls(folder, manifest | {"versions": versions(), "design": design, "estimators": entries})
 
     @classmethod

@@ -1,6 +1,7 @@
 """A design from any cause-specific hazards, censoring and masking."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from crjax.core.settings import with_array_settings
 from crjax.simulate.checks import probability, whole_number
 from crjax.simulate.designs.design import CumulativeHazards, Design
 from crjax.simulate.designs.draws import choose, uniforms
+from crjax.simulate.designs.numbers import with_numbers_as_inputs
 
 _LOG_RANGE = 32.0  # failure times are sought between exp(-32) and exp(32)
 _HALVINGS = 50
@@ -87,7 +89,8 @@ def from_hazards(
         if z.ndim not in (1, 2) or len(z) != n:
             raise DataError(f"covariates must give shape ({n}, k), not {z.shape}.")
         z = z[:, None] if z.ndim == 1 else z
-        failure = _invert(lambda times: cumulative(times, z).sum(axis=1), -jnp.log(for_time))
+        total = partial(with_numbers_as_inputs, lambda times: cumulative(times, z).sum(axis=1))  # it is in a loop
+        failure = _invert(total, -jnp.log(for_time))
         censored = jnp.inf if censoring is None else _per_row("censoring", censoring(for_censoring, z), n)
         time, failed = jnp.minimum(failure, censored), failure <= censored
         hazards = jax.jvp(lambda times: cumulative(times, z), (time,), (jnp.ones_like(time),))[1]

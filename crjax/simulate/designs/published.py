@@ -1,7 +1,4 @@
-"""The papers' designs, each drawn in closed form.
-
-Their parameters enter as arrays, not Python numbers, so that scenarios of one size share one compiled program.
-"""
+"""The papers' designs, each drawn in closed form."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -77,7 +74,7 @@ def bordes_2010(*, n: int = 1000) -> Design:
 
 def _lu_liang(n: int, censoring: float, time_effect: float) -> Design:
     n = whole_number("n", n)
-    bound = np.array([option("censoring", censoring, {0.15: 3.68, 0.4: 1.29})])
+    bound = option("censoring", censoring, {0.15: 3.68, 0.4: 1.29})
     gamma = np.array([-2.5, time_effect, 2, 2])
 
     @with_array_settings

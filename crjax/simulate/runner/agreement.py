@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Collection
 
-import jax
 import numpy as np
 
+from crjax.simulate.runner.processors import Processor
 from crjax.simulate.runner.records import Record, Records
 from crjax.simulate.runner.replicates import Replicates
 
@@ -19,20 +19,18 @@ _UNUSUAL = 16  # more for each estimator, of each kind
 def disagreement(
     replicates: Replicates,
     seed: int,
-    chunk_size: int,
+    processor: Processor,
     indices: np.ndarray,
     stored: Records,
     names: Collection[str],
-    *,
-    rounding: float = ROUNDING,
 ) -> str | None:
     """Run some of the stored replicates again, and say where one of these estimators first differs, if it does."""
-    device, numpy = jax.local_devices()[0], replicates.replicate.numpy
+    numpy = replicates.replicate.numpy
     groups: list[tuple[list[str], Callable[..., Records], int]] = [
         (
             [name for name in names if name not in numpy],
             replicates.traced,
-            int(np.clip(16 * replicates.program.batch_size(device), *_SPREAD)),
+            int(np.clip(16 * replicates.batch_size(processor), *_SPREAD)),
         ),
         ([name for name in names if name in numpy], replicates.run, _NUMPY_SPREAD),
     ]
@@ -41,9 +39,9 @@ def disagreement(
             continue
         telling = np.unique(np.concatenate([_telling(stored[name], count) for name in group]))
         for rows in np.array_split(telling, -(-len(telling) // count)):
-            again = run(seed, indices[rows], device=device, chunk_size=chunk_size)
+            again = run(seed, indices[rows], processor)
             for name in group:
-                if found := _difference(stored[name], again[name], rows, indices, rounding):
+                if found := _difference(stored[name], again[name], rows, indices, ROUNDING):
                     return f"{name!r} {found}"
     return None
 

@@ -6,17 +6,16 @@ A module's functions go to a worker by name. It runs its own copy of the module,
 from collections import Counter
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from crjax.core.bindings import Bindings
 from crjax.core.errors import DataError
-from crjax.simulate.runner.agreement import ROUNDING, disagreement
+from crjax.simulate.runner.agreement import disagreement
+from crjax.simulate.runner.processors import Processor
 from crjax.simulate.runner.records import Records
 from crjax.simulate.runner.replicates import Replicates
 
 _COMPARED = 128  # replicates that must agree before a worker with other code is trusted
-_ACROSS_DEVICES = 1e-4  # another kind of device sums in another order, which can move where a solver stops
 
 
 class Identity(NamedTuple):
@@ -24,21 +23,20 @@ class Identity(NamedTuple):
 
     program: str | None  # the fingerprint of all that JAX traces
     python: tuple[str, ...]  # digests of the functions that the fingerprint does not describe
-    platform: str
 
     @classmethod
     def of(cls, replicates: Replicates) -> "Identity":
-        replicate, program = replicates.replicate, replicates.program.fingerprint
+        replicate, program = replicates.replicate, replicates.fingerprint
         functions = {name: getattr(each, "function", each) for name, each in replicate.estimators.items()}
         untraced = [functions[name] for name in replicate.numpy] if program else [replicate.draw, *functions.values()]
-        return cls(program, tuple(Bindings(function).digest for function in untraced), jax.default_backend())
+        return cls(program, tuple(Bindings(function).digest for function in untraced))
 
 
 class WorkerCheck:
     """Accepts the chunks of a worker that has the caller's identity. Another's first replicates are run again here."""
 
-    def __init__(self, replicates: Replicates, seed: int, chunk_size: int) -> None:
-        self._replicates, self._seed, self._chunk_size = replicates, seed, chunk_size
+    def __init__(self, replicates: Replicates, seed: int, processor: Processor) -> None:
+        self._replicates, self._seed, self._processor = replicates, seed, processor
         self._own = Identity.of(replicates)
         self._agreed: Counter[Identity] = Counter()
 
@@ -46,10 +44,7 @@ class WorkerCheck:
         """A worker's records, or a `DataError`."""
         if worker == self._own or self._agreed[worker] >= _COMPARED:
             return records
-        rounding = ROUNDING if worker.platform == self._own.platform else _ACROSS_DEVICES
-        difference = disagreement(
-            self._replicates, self._seed, self._chunk_size, np.array(span), records, list(records), rounding=rounding
-        )
+        difference = disagreement(self._replicates, self._seed, self._processor, np.array(span), records, list(records))
         if difference:
             raise DataError(
                 f"A worker computes something else than this process: there {difference} here. It has another version "

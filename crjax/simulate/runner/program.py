@@ -4,8 +4,7 @@ import hashlib
 import threading
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -15,17 +14,18 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal
 from jax.extend.core.primitives import jit_p
 
+from crjax.core.targets import targeting
+from crjax.runtime.disk_cache import on_disk
 from crjax.runtime.forks import refuse_forked
 from crjax.runtime.programs import Kept, compiler_options, kept_program
 from crjax.runtime.settings import compile_with_own_settings, own_settings
 from crjax.simulate.runner.lowering import Summary, summarise
+from crjax.simulate.runner.processors import Processor
 
 Indices = range | np.ndarray  # replicates' numbers
 
-# A batch's largest array may hold this many numbers, and a batch this many replicates. On a CPU it should stay in
-# cache; an accelerator needs far more work at once.
-_CPU_BATCH = 2**17, 64
-_ACCELERATOR_BATCH = 2**24, 4096
+# On a CPU a batch should stay in cache: its largest array may hold this many numbers, and it this many replicates.
+_CPU_NUMBERS, _CPU_REPLICATES = 2**17, 64
 
 # jaxlib spreads a batched LAPACK call of this many operations over XLA's thread pool, and waits for it from inside that
 # pool, so as many such calls at once as there are cores deadlock. Batches stay below it, or else run one at a time.
@@ -37,8 +37,10 @@ _ALONE = threading.Lock()
 class _Code:
     """A program without the values of its constant arrays, which are passed in at each call."""
 
-    function: Callable[[list[Any], Array], list[Array]]
+    function: Callable[[list[Any], Array, list[Any]], list[Array]]
     lowered: Summary
+    bytes_held: int  # by one replicate, at most
+    too_many: dict[Any, int] = field(default_factory=dict)  # for each device, a batch that ran out of memory
 
 
 _CODES = Kept(16)
@@ -49,62 +51,117 @@ def _key(seed: Any) -> Array:
 
 
 class Program:
-    """`function(key)` under crjax's settings. Two programs with the same operations share their compiled code."""
+    """`function(key, *inputs)` under crjax's settings, for inputs of the shapes of those `like`.
 
-    def __init__(self, function: Callable[[Array], Any]) -> None:
+    Two programs with the same operations share their compiled code, in memory and on disk.
+    """
+
+    def __init__(self, function: Callable[..., Any], *like: Any) -> None:
         refuse_forked()
-        # JAX would remember its trace of the same function, though the globals that it reads may have changed.
-        trace = jax.make_jaxpr(lambda key: function(key), return_shape=True)
-        with own_settings():
-            self._traced, self.shapes = trace(jax.eval_shape(_key, 0))
+        self._function, self._like, self._known = function, like, Kept(8)
+        self.shapes = self._traced("cpu")[1]
 
-    @cached_property
-    def _code(self) -> _Code:
+    def _traced(self, platform: str) -> tuple[Any, Any]:
+        def trace() -> tuple[Any, Any]:
+            # JAX would remember its trace of the same function, though the globals that it reads may have changed.
+            make = jax.make_jaxpr(lambda *inputs: self._function(*inputs), return_shape=True)
+            with own_settings(), targeting(platform):
+                return make(jax.eval_shape(_key, 0), *self._like)
+
+        return self._known.get(("trace", platform), trace)
+
+    def _code(self, platform: str) -> _Code:
+        jaxpr = self._traced(platform)[0].jaxpr
+
         def lower() -> _Code:
-            code = _lower(self._traced)
+            code = _lower(jaxpr)
             same = (other for other in _CODES.values() if other.lowered.digest == code.lowered.digest)
-            return code if code.lowered.digest is None else next(same, code)
+            return code if code.lowered.digest is None or platform != "cpu" else next(same, code)
 
         # Lowering takes as long as thousands of replicates, so first look for these very operations.
-        with own_settings():
-            return _CODES.get(_operations(self._traced.jaxpr), lower)
+        with own_settings(), targeting(platform):
+            return self._known.get(("code", platform), lambda: _CODES.get((platform, _operations(jaxpr)), lower))
 
     @property
     def fingerprint(self) -> str | None:
         """A digest of the operations and constants, the same in any process; None if it calls back into Python."""
-        if self._code.lowered.digest is None:
+        if (operations := self._code("cpu").lowered.digest) is None:
             return None
-        digest = hashlib.sha256(self._code.lowered.digest.encode())
+        digest = hashlib.sha256(operations.encode())
         with own_settings():
-            for constant in self._traced.consts:
+            for constant in self._traced("cpu")[0].consts:
                 digest.update(_bytes(constant))
         return digest.hexdigest()
 
-    def batch_size(self, device: Any, share: int = 2**31) -> int:
-        """How many replicates to vectorise on this device, a power of 2, if it is to run `share` of them."""
-        numbers, most = _CPU_BATCH if device.platform == "cpu" else _ACCELERATOR_BATCH
-        most = min(most, max(share, _CPU_BATCH[1]))  # a CPU's batch does not vary, so that it compiles once
-        if device.platform == "cpu":
-            most = min(most, (_LAPACK_SPREADS - 1) // self._code.lowered.lapack_work)
-        return 1 << max(1, min(most, numbers // self._code.lowered.largest_array)).bit_length() - 1
+    def batch_size(self, processor: Processor) -> int:
+        """How many replicates to vectorise, a power of 2. It does not depend on their number, so it compiles once."""
+        code = self._code(processor.platform)
+        if processor.platform == "cpu":
+            most = min(_CPU_REPLICATES, _CPU_NUMBERS // code.lowered.largest_array)
+        else:
+            most = min(processor.replicates, processor.memory // code.bytes_held)
+        if processor.device.platform == "cpu":
+            most = min(most, (_LAPACK_SPREADS - 1) // code.lowered.lapack_work)
+        most = min(most, code.too_many.get(processor.device, 2 * most) - 1)
+        return 1 << max(1, most).bit_length() - 1
 
-    def run(self, seed: int, replicates: Indices, *, device: Any, chunk_size: int) -> Any:
-        """The function's results for these replicates, stacked as NumPy arrays."""
-        code, size = self._code, min(self.batch_size(device), chunk_size)
+    def compiled(self, processor: Processor, size: int) -> Any:
+        """The machine code for a batch: a function of the constants, the seed, the replicates' numbers and inputs."""
+        code, device = self._code(processor.platform), processor.device
 
-        def batch(constants: list[Any], seed: Array, indices: Array) -> list[Array]:
-            return jax.vmap(lambda index: code.function(constants, jax.random.fold_in(_key(seed), index)))(indices)
+        def batch(constants: list[Any], seed: Array, indices: Array, inputs: list[Array]) -> list[Array]:
+            def one(index: Array, own: list[Array]) -> list[Array]:
+                return code.function(constants, jax.random.fold_in(_key(seed), index), own)
 
-        # A short last batch repeats its last replicate, so that there is one shape to compile.
-        batches = np.pad(np.array(replicates, np.uint32), (0, -len(replicates) % size), mode="edge").reshape(-1, size)
-        with own_settings():
-            fixed = jax.device_put((list(self._traced.consts), np.int64(seed)), device)
+            return jax.vmap(one)(indices, inputs)
+
+        def compile_it() -> Any:
+            jaxpr, placed = self._traced(processor.platform)[0].jaxpr, jax.sharding.SingleDeviceSharding(device)
+            constants, inputs = _shapes(jaxpr.constvars, placed), _shapes(jaxpr.invars[1:], placed, size)
+            seed, indices = (jax.ShapeDtypeStruct(*x, sharding=placed) for x in (((), np.int64), ((size,), np.uint32)))
             jitted = jax.jit(batch, compiler_options=compiler_options(device.platform, small_kernels=True))
-            compiled = kept_program((code, size, device), lambda: compile_with_own_settings(jitted, *fixed, batches[0]))
-            with _ALONE if device.platform == "cpu" and code.lowered.lapack_work >= _LAPACK_SPREADS else nullcontext():
-                results = [list(map(np.asarray, compiled(*fixed, each))) for each in batches]
-        stacked = [np.concatenate(parts)[: len(replicates)] for parts in zip(*results, strict=True)]
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), stacked)
+            with targeting(processor.platform):
+                return compile_with_own_settings(jitted, constants, seed, indices, inputs)
+
+        def load_or_compile() -> Any:
+            digest = code.lowered.digest
+            return compile_it() if digest is None else on_disk((digest, processor.platform, size), device, compile_it)
+
+        with own_settings():
+            return kept_program((code, size, device), load_or_compile)
+
+    def run(self, seed: int, replicates: Indices, *inputs: Any, processor: Processor, most: int | None) -> Any:
+        """The results for these replicates, `most` at a time, stacked as NumPy arrays. So are their `inputs`."""
+        code, arrays = self._code(processor.platform), [np.array(replicates, np.uint32), *jax.tree.leaves(inputs)]
+        while True:
+            size = min(self.batch_size(processor), most or 2**31)
+            try:
+                results = self._in_batches(seed, arrays, processor, size)
+            except jax.errors.JaxRuntimeError as error:  # as when another process has taken some of a card's memory
+                if "RESOURCE_EXHAUSTED" not in str(error) or size == 1:
+                    raise
+                code.too_many[processor.device] = size
+            else:
+                stacked = [np.concatenate(parts)[: len(replicates)] for parts in zip(*results, strict=True)]
+                return jax.tree.unflatten(jax.tree.structure(self.shapes), stacked)
+
+    def _in_batches(self, seed: int, arrays: list[np.ndarray], processor: Processor, size: int) -> list[list[Any]]:
+        compiled, count, results = self.compiled(processor, size), len(arrays[0]), []
+        lapack_work = self._code(processor.platform).lowered.lapack_work
+        alone = processor.device.platform == "cpu" and lapack_work >= _LAPACK_SPREADS
+        with own_settings(), _ALONE if alone else nullcontext():
+            constants = list(self._traced(processor.platform)[0].consts)
+            fixed = jax.device_put((constants, np.int64(seed)), processor.device)
+            for start in range(0, count, size):
+                # A short last batch repeats its last replicate, so that there is one shape to compile.
+                indices, *inputs = (x.take(range(start, start + size), axis=0, mode="clip") for x in arrays)
+                results.append(list(map(np.asarray, compiled(*fixed, indices, inputs))))
+        return results
+
+
+def _shapes(variables: Any, sharding: Any = None, *batch: int) -> list[Any]:
+    types = [variable.aval for variable in variables]
+    return [jax.ShapeDtypeStruct(batch + x.shape, x.dtype, weak_type=x.weak_type, sharding=sharding) for x in types]
 
 
 def _bytes(constant: Any) -> bytes:
@@ -133,11 +190,10 @@ def _operations(jaxpr: Any) -> Hashable:
     return *steps, names(jaxpr.outvars)
 
 
-def _lower(traced: Any) -> _Code:
-    def function(constants: list[Any], key: Array) -> list[Array]:
-        return [jnp.asarray(result) for result in jax.core.eval_jaxpr(traced.jaxpr, constants, key)]
+def _lower(jaxpr: Any) -> _Code:
+    def function(constants: list[Any], key: Array, inputs: list[Any]) -> list[Array]:
+        return [jnp.asarray(result) for result in jax.core.eval_jaxpr(jaxpr, constants, key, *inputs)]
 
-    constants = [
-        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in traced.jaxpr.constvars
-    ]
-    return _Code(function, summarise(jax.jit(function, keep_unused=True), constants, jax.eval_shape(_key, 0)))
+    arguments = _shapes(jaxpr.constvars), jax.eval_shape(_key, 0), _shapes(jaxpr.invars[1:])
+    lowered = summarise(jax.jit(function, keep_unused=True), *arguments)
+    return _Code(function, lowered, 8 * 24 * lowered.largest_array)

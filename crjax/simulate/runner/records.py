@@ -1,6 +1,7 @@
 """What a study keeps of each estimate, and what it compares that with."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -11,8 +12,10 @@ from jax.flatten_util import ravel_pytree
 
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
-from crjax.core.sample import Sample
+from crjax.core.sample import Sample, pad
+from crjax.estimators.sealed import Sealed, Unsealable
 from crjax.simulate.designs.design import Design, as_numbers
+from crjax.simulate.designs.numbers import with_numbers_as_inputs
 from crjax.simulate.runner.estimators import Estimators, NumpyEstimator, keywords, naming
 
 Record = dict[str, Any]  # "estimate", "status", and whichever of "df" and `_OPTIONAL` the estimator gives
@@ -41,26 +44,44 @@ class Target(NamedTuple):
 class Replicate:
     """Draw one sample and apply every JAX estimator to it. Only what the measures need is returned, and so computed.
 
-    In place of a NumPy estimator's record, it returns the sample and the keywords to call that estimator with.
+    In place of a NumPy estimator's record, it returns the sample and the keywords to call that estimator with. If it is
+    given `rows`, the estimators that can take a `Sealed` sample are left to `on_padded`, whose program serves any
+    smaller size too, and it returns the padded sample in their place.
     """
 
-    def __init__(self, draw: Callable[[Array], Sample], estimators: Estimators) -> None:
-        self.draw, self.estimators = draw, dict(estimators)
+    def __init__(self, draw: Callable[[Array], Sample], estimators: Estimators, rows: int | None = None) -> None:
+        self.draw, self.estimators, self.rows = draw, dict(estimators), rows
         self.numpy = [name for name, estimator in estimators.items() if isinstance(estimator, NumpyEstimator)]
         # Learnt from the first calls:
         self.curves: set[str] = set()
         self.levels: dict[str, float] = {}
         self.blanks: Records = {}  # each NumPy estimator's record, filled with NaN
+        self.sealed: dict[str, int] = {}  # the estimators that `on_padded` applies, and the fits that each makes
         self.n_causes = self.n_covariates = 0
 
-    def __call__(self, key: Array) -> dict[str, Any]:
-        sample = self.draw(key)
+    def sample(self, key: Array) -> Sample:
+        """The design's draw."""
+        sample = with_numbers_as_inputs(self.draw, key)
         if not isinstance(sample, Sample) or sample.time.ndim != 1:
             raise DataError(f"A design's draw must return one crjax.Sample, not {type(sample).__name__}.")
         self.n_causes, self.n_covariates = sample.n_causes, sample.covariates.shape[1]
-        return {name: self._apply(name, sample, key) for name in sorted(self.estimators)}
+        return sample
 
-    def _apply(self, name: str, sample: Sample, key: Array) -> Any:
+    def __call__(self, key: Array) -> tuple[dict[str, Any], Sample | None]:
+        sample, names = self.sample(key), sorted(self.estimators.keys() - self.sealed.keys())
+        records = {name: self._apply(name, sample, key) for name in names}
+        return records, pad(sample, self.rows) if self.rows and self.sealed else None
+
+    def on_padded(self, key: Array, sample: Sample) -> Records:
+        """The records of the estimators that can take it sealed. Any other is left out, to meet the sample itself."""
+        records = {}
+        for name in sorted(self.estimators.keys() - {*self.numpy}):
+            with suppress(Exception, Unsealable):
+                records[name] = self._apply(name, sealed := Sealed(sample), key)
+                self.sealed[name] = sealed.fits
+        return records
+
+    def _apply(self, name: str, sample: Any, key: Array) -> Any:
         options = keywords(self.estimators[name], key)
         if name in self.numpy:
             return sample, options
