@@ -40,7 +40,7 @@ class Noise(Runner):
     def __call__(self, label, design, estimators, truth=None, times=None):
         if self.shapes is None or not estimators.keys() <= self.shapes.keys():
             replicate = Replicate(design.draw, estimators)
-            shapes = crjax.simulate.runner.program.Program(replicate).shapes
+            shapes = crjax.simulate.runner.program.Program(replicate).shapes[0]
             self.shapes = (self.shapes or {}) | shapes
             self.targets = getattr(self, "targets", {}) | targets(design, replicate, shapes, truth, times)
         rng, results = np.random.default_rng(0), {}

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import crjax
+from crjax.core.targets import targeting
 from crjax.estimators import additive
 from crjax.simulate import designs, grid, load, study
 from crjax.simulate.checkpoints import folder as _checkpoint
@@ -69,6 +70,33 @@ def test_small_steps_cannot_drift_far(run, refused):
     with carries_on():
         run(version(1 + 1.5e-7))
     refused(version(1 + 3e-7), "another estimator")
+
+
+def test_a_few_replicates_may_differ_as_ill_conditioned_ones_do_but_no_further(run, refused):
+    highest = np.sort(run(version()).estimates()["se"].to_numpy())[-1]
+    refused(version(se_cap=highest * (1 - 3e-4)), "gave se")
+    with carries_on():
+        run(version(se_cap=highest * (1 - 3e-5)))
+
+
+@pytest.mark.long
+def test_ill_conditioned_fits_are_extended_under_a_gpus_order_of_summing(tmp_path):
+    def run(replicates, **options):
+        estimators = {"dr": partial(crjax.estimators.cox.fit, method="dr", **options)}
+        return study(designs.lu_liang(n=40), estimators, replicates=replicates, **folder).estimates()
+
+    folder = {}
+    with targeting("gpu"):
+        elsewhere = run(2000)
+    folder = {"checkpoint": tmp_path}
+    assert (np.abs(run(2000)["se"] / elsewhere["se"] - 1) > 1e-6).any()
+    (manifest := tmp_path / "study.json").write_text(json.dumps(json.loads(manifest.read_text()) | {"design": "other"}))
+    with targeting("gpu"):
+        with pytest.raises(crjax.DataError, match="gave estimate"):
+            run(2100, tilt=np.array([0, 1e-3]))
+        with carries_on():
+            run(2100)
+    assert load(tmp_path).replicates == 2100
 
 
 @pytest.mark.parametrize(("field", "option"), [("estimate", "cap"), ("se", "se_cap")])

@@ -9,7 +9,11 @@ from crjax.simulate.runner.records import Record, Records
 from crjax.simulate.runner.replicates import Replicates
 
 # A solver that stops one step sooner moves an error by about the square root of float64's rounding unit.
-ROUNDING = 1e-7
+_ROUNDING = 1e-7
+# Under separation a working model's information is nearly singular, and rounding moves the standard errors further.
+# Of 40,000 Cox `dr` fits of 40 rows, a GPU's order of summing moved 1.6% by over 1e-7, and none by over 1.3e-5.
+_ILL_CONDITIONED = 1e-4
+_BY_CHANCE = 4  # replicates that may all be ill-conditioned
 
 _SPREAD = 128, 1024  # the fewest and most replicates, evenly spread, that are run again: 16 batches if that is between
 _NUMPY_SPREAD = 32  # fewer, since these estimators are slow and are checked each time
@@ -41,7 +45,7 @@ def disagreement(
         for rows in np.array_split(telling, -(-len(telling) // count)):
             again = run(seed, indices[rows], processor)
             for name in group:
-                if found := _difference(stored[name], again[name], rows, indices, ROUNDING):
+                if found := difference({f: x[rows] for f, x in stored[name].items()}, again[name], indices[rows]):
                     return f"{name!r} {found}"
     return None
 
@@ -60,27 +64,45 @@ def _telling(record: Record, count: int) -> np.ndarray:
     good = columns["estimate"][(record["status"] == 0) & np.isfinite(columns["estimate"]).any(axis=1)]
     if not len(good) or ((good == good[0]) | np.isnan(good)).all():
         return rows  # agreeing on failures or on a constant says nothing of the other rows
-    gaps = np.column_stack([(~np.isfinite(values)).sum(axis=1) for values in columns.values()])
-    kinds = [np.unique(ways, axis=0, return_index=True)[1] for ways in (record["status"], gaps)]
+    missing = np.column_stack([(~np.isfinite(values)).sum(axis=1) for values in columns.values()])
+    kinds = [np.unique(ways, axis=0, return_index=True)[1] for ways in (record["status"], missing)]
     for values in columns.values():
         ends = [np.where(np.isfinite(values), sign * values, -np.inf).argmax(axis=0) for sign in (1, -1)]
         kinds.append(np.unique(ends))
     return np.concatenate([_spread(rows, count), *(_spread(kind, _UNUSUAL) for kind in kinds)])
 
 
-def _difference(stored: Record, again: Record, rows: np.ndarray, indices: np.ndarray, rounding: float) -> str | None:
-    before, now = ({field: each[field].shape[1:] for field in sorted(each)} for each in (stored, again))
-    if before != now:
-        return f"gave the fields and shapes {before}, and now gives {now}"
-    old, new = _columns({field: values[rows] for field, values in stored.items()}), _columns(again)
+def gaps(stored: Record, again: Record) -> dict[str, np.ndarray]:
+    """For each field, how far each replicate's numbers are from the stored ones, as a share of their size."""
+    old, new = _columns(stored), _columns(again)
     # A value near 0 has the rounding of its column's usual size, and a column of zeros that of the other columns.
     usual = {
         field: np.median(np.where(np.isfinite(values), np.abs(values), 0), axis=0) for field, values in old.items()
     }
     floor = 1e-6 * max(sizes.max() for field, sizes in usual.items() if field != "status")
+    found = {}
     for field in sorted(old, key=lambda field: field != "status"):
-        close = np.isclose(new[field], old[field], rounding, rounding * (usual[field] + floor), equal_nan=True)
-        for row, column in np.argwhere(~(new[field] == old[field] if field == "status" else close))[:1]:
-            was, is_now = old[field][row, column], new[field][row, column]
-            return f"gave {field} {was:.10g} at replicate {indices[rows[row]]}, and now gives {is_now:.10g}"
+        was, now = old[field], new[field]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            gap = np.abs(now - was) / (np.abs(was) + usual[field] + floor)
+        same = (now == was) | (np.isnan(now) & np.isnan(was))
+        found[field] = np.where(same, 0, np.where(np.isnan(gap) | (field == "status"), np.inf, gap))
+    return found
+
+
+def difference(stored: Record, again: Record, indices: np.ndarray) -> str | None:
+    """Where two runs of these replicates differ by more than rounding, if they do.
+
+    Most replicates must agree closely, and the rest as well as ill-conditioned ones do.
+    """
+    before, now = ({field: each[field].shape[1:] for field in sorted(each)} for each in (stored, again))
+    if before != now:
+        return f"gave the fields and shapes {before}, and now gives {now}"
+    found = gaps(stored, again)
+    moved = (np.column_stack(list(found.values())) > _ROUNDING).any(axis=1).sum()
+    tolerance = _ROUNDING if moved > max(len(indices) / 2, _BY_CHANCE) else _ILL_CONDITIONED
+    for field, gap in found.items():
+        for row, column in np.argwhere(gap > tolerance)[:1]:
+            was, is_now = (_columns(each)[field][row, column] for each in (stored, again))
+            return f"gave {field} {was:.10g} at replicate {indices[row]}, and now gives {is_now:.10g}"
     return None

@@ -4,7 +4,7 @@ import hashlib
 import threading
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -17,9 +17,10 @@ from jax.extend.core.primitives import jit_p
 from crjax.core.targets import targeting
 from crjax.runtime.disk_cache import on_disk
 from crjax.runtime.forks import refuse_forked
-from crjax.runtime.programs import Kept, compiler_options, kept_program
+from crjax.runtime.programs import Kept, compiler_options, kept_program, target
 from crjax.runtime.settings import compile_with_own_settings, own_settings
 from crjax.simulate.runner.lowering import Summary, summarise
+from crjax.simulate.runner.memory import bytes_held
 from crjax.simulate.runner.processors import Processor
 
 Indices = range | np.ndarray  # replicates' numbers
@@ -27,20 +28,36 @@ Indices = range | np.ndarray  # replicates' numbers
 # On a CPU a batch should stay in cache: its largest array may hold this many numbers, and it this many replicates.
 _CPU_NUMBERS, _CPU_REPLICATES = 2**17, 64
 
+# Elsewhere a batch should fill the memory. Compiled for an A100, a replicate takes up to this many times `bytes_held`.
+_MEMORY_MARGIN = 1.5
+
 # jaxlib spreads a batched LAPACK call of this many operations over XLA's thread pool, and waits for it from inside that
 # pool, so as many such calls at once as there are cores deadlock. Batches stay below it, or else run one at a time.
 _LAPACK_SPREADS = 200_000
 _ALONE = threading.Lock()
 
 
-@dataclass(eq=False)
 class _Code:
     """A program without the values of its constant arrays, which are passed in at each call."""
 
-    function: Callable[[list[Any], Array, list[Any]], list[Array]]
-    lowered: Summary
-    bytes_held: int  # by one replicate, at most
-    too_many: dict[Any, int] = field(default_factory=dict)  # for each device, a batch that ran out of memory
+    def __init__(self, jaxpr: Any, platform: str) -> None:
+        self.jaxpr, self.platform = jaxpr, platform
+        self.too_many: dict[Any, int] = {}  # for each device, a batch that ran out of memory
+
+    def __call__(self, constants: list[Any], key: Array, inputs: list[Any]) -> list[Array]:
+        return [jnp.asarray(result) for result in jax.core.eval_jaxpr(self.jaxpr, constants, key, *inputs)]
+
+    @cached_property
+    def lowered(self) -> Summary:
+        """Only a CPU needs this."""
+        with own_settings(), targeting(self.platform):
+            arguments = _shapes(self.jaxpr.constvars), jax.eval_shape(_key, 0), _shapes(self.jaxpr.invars[1:])
+            return summarise(jax.jit(lambda *given: self(*given), keep_unused=True), *arguments)
+
+    @cached_property
+    def memory(self) -> int:
+        """The bytes to allow for each replicate."""
+        return int(_MEMORY_MARGIN * bytes_held(self.jaxpr)) + 1
 
 
 _CODES = Kept(16)
@@ -59,7 +76,7 @@ class Program:
     def __init__(self, function: Callable[..., Any], *like: Any) -> None:
         refuse_forked()
         self._function, self._like, self._known = function, like, Kept(8)
-        self.shapes = self._traced("cpu")[1]
+        self.shapes = self._traced(target())[1]
 
     def _traced(self, platform: str) -> tuple[Any, Any]:
         def trace() -> tuple[Any, Any]:
@@ -73,14 +90,16 @@ class Program:
     def _code(self, platform: str) -> _Code:
         jaxpr = self._traced(platform)[0].jaxpr
 
-        def lower() -> _Code:
-            code = _lower(jaxpr)
-            same = (other for other in _CODES.values() if other.lowered.digest == code.lowered.digest)
-            return code if code.lowered.digest is None or platform != "cpu" else next(same, code)
+        def new_or_known() -> _Code:
+            code = _Code(jaxpr, platform)
+            if platform != "cpu" or (digest := code.lowered.digest) is None:
+                return code
+            return next(
+                (old for old in _CODES.values() if old.platform == "cpu" and old.lowered.digest == digest), code
+            )
 
         # Lowering takes as long as thousands of replicates, so first look for these very operations.
-        with own_settings(), targeting(platform):
-            return self._known.get(("code", platform), lambda: _CODES.get((platform, _operations(jaxpr)), lower))
+        return self._known.get(("code", platform), lambda: _CODES.get((platform, _operations(jaxpr)), new_or_known))
 
     @property
     def fingerprint(self) -> str | None:
@@ -96,12 +115,11 @@ class Program:
     def batch_size(self, processor: Processor) -> int:
         """How many replicates to vectorise, a power of 2. It does not depend on their number, so it compiles once."""
         code = self._code(processor.platform)
-        if processor.platform == "cpu":
-            most = min(_CPU_REPLICATES, _CPU_NUMBERS // code.lowered.largest_array)
-        else:
-            most = min(processor.replicates, processor.memory // code.bytes_held)
         if processor.device.platform == "cpu":
-            most = min(most, (_LAPACK_SPREADS - 1) // code.lowered.lapack_work)
+            in_cache, in_lapack = _CPU_NUMBERS // code.lowered.largest_array, code.lowered.lapack_work
+            most = min(_CPU_REPLICATES, in_cache, (_LAPACK_SPREADS - 1) // in_lapack)
+        else:
+            most = min(processor.replicates, processor.memory // code.memory)
         most = min(most, code.too_many.get(processor.device, 2 * most) - 1)
         return 1 << max(1, most).bit_length() - 1
 
@@ -111,7 +129,7 @@ class Program:
 
         def batch(constants: list[Any], seed: Array, indices: Array, inputs: list[Array]) -> list[Array]:
             def one(index: Array, own: list[Array]) -> list[Array]:
-                return code.function(constants, jax.random.fold_in(_key(seed), index), own)
+                return code(constants, jax.random.fold_in(_key(seed), index), own)
 
             return jax.vmap(one)(indices, inputs)
 
@@ -124,7 +142,7 @@ class Program:
                 return compile_with_own_settings(jitted, constants, seed, indices, inputs)
 
         def load_or_compile() -> Any:
-            digest = code.lowered.digest
+            digest = code.lowered.digest if device.platform == "cpu" else None
             return compile_it() if digest is None else on_disk((digest, processor.platform, size), device, compile_it)
 
         with own_settings():
@@ -147,8 +165,8 @@ class Program:
 
     def _in_batches(self, seed: int, arrays: list[np.ndarray], processor: Processor, size: int) -> list[list[Any]]:
         compiled, count, results = self.compiled(processor, size), len(arrays[0]), []
-        lapack_work = self._code(processor.platform).lowered.lapack_work
-        alone = processor.device.platform == "cpu" and lapack_work >= _LAPACK_SPREADS
+        code = self._code(processor.platform)
+        alone = processor.device.platform == "cpu" and code.lowered.lapack_work >= _LAPACK_SPREADS
         with own_settings(), _ALONE if alone else nullcontext():
             constants = list(self._traced(processor.platform)[0].consts)
             fixed = jax.device_put((constants, np.int64(seed)), processor.device)
@@ -188,12 +206,3 @@ def _operations(jaxpr: Any) -> Hashable:
         for variable in step.outvars:
             numbers[variable] = len(numbers)
     return *steps, names(jaxpr.outvars)
-
-
-def _lower(jaxpr: Any) -> _Code:
-    def function(constants: list[Any], key: Array, inputs: list[Any]) -> list[Array]:
-        return [jnp.asarray(result) for result in jax.core.eval_jaxpr(jaxpr, constants, key, *inputs)]
-
-    arguments = _shapes(jaxpr.constvars), jax.eval_shape(_key, 0), _shapes(jaxpr.invars[1:])
-    lowered = summarise(jax.jit(function, keep_unused=True), *arguments)
-    return _Code(function, lowered, 8 * 24 * lowered.largest_array)

@@ -7,54 +7,40 @@ import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
-from types import SimpleNamespace
 
-import jax
 import pytest
 
 import crjax
 from crjax.estimators import additive
 from crjax.simulate import designs, load, study
 from crjax.simulate.checkpoints.folder import Checkpoint
-from crjax.simulate.runner import program as _program
 from crjax.simulate.runner import workers as _workers
 
 TWO_DEVICES = """
 import sys
 from functools import partial
-import crjax
+import crjax, jax
 from crjax.simulate.runner import program as _program
+
+def used():
+    return sorted({key[2].id for key in crjax.runtime.programs._PROGRAMS._items if isinstance(key[0], _program._Code)})
 
 wmc = {"wmc": partial(crjax.estimators.additive.fit, method="wmc")}
 design = crjax.simulate.designs.bordes_2014(n=50)
+with jax.default_device(jax.devices()[1]):
+    crjax.simulate.study(design, wmc, replicates=20, chunk_size=10, checkpoint=sys.argv[1])
+print(used())
 crjax.simulate.study(design, wmc, replicates=40, chunk_size=10, checkpoint=sys.argv[1])
-print(sorted({key[2].id for key in crjax.runtime.programs._PROGRAMS._items if isinstance(key[0], _program._Code)}))
+print(used())
 """
 
 
 @pytest.mark.slow
-def test_two_devices_give_what_one_does(python, tmp_path, assert_same):
+def test_the_default_device_alone_or_two_devices_give_what_one_does(python, tmp_path, assert_same):
     done = python(TWO_DEVICES, tmp_path, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
-    assert done.stdout.strip() == "[0, 1]", done.stderr
+    assert done.stdout.splitlines() == ["[1]", "[0, 1]"], done.stderr
     one = study(designs.bordes_2014(n=50), {"wmc": partial(additive.fit, method="wmc")}, replicates=40)
     assert_same(load(tmp_path), one)
-
-
-@pytest.mark.parametrize(("platform", "count"), [("gpu", 1), ("gpu", 4), ("gpu", 8), ("cpu", 64)])
-def test_every_device_has_chunks_by_default(design, estimators, monkeypatch, platform, count):
-    devices, used, run = [SimpleNamespace(platform=platform, id=id) for id in range(count)], [], _program.Program.run
-    real = jax.local_devices()[0]
-
-    def on_the_real_device(program, seed, replicates, *, device, chunk_size):
-        used.append((device.id, min(program.batch_size(device), chunk_size), len(replicates)))
-        return run(program, seed, replicates, device=real, chunk_size=chunk_size)
-
-    monkeypatch.setattr(jax, "local_devices", lambda: devices)
-    monkeypatch.setattr(_program.Program, "run", on_the_real_device)
-    assert study(design, estimators, replicates=10_000).replicates == 10_000
-    assert {device for device, _, _ in used} == set(range(count))
-    assert len(used) > count
-    assert sum(length % batch > 0 for _, batch, length in used) <= 1  # only the last chunk ends in a padded batch
 
 
 MEMORY = """
@@ -119,7 +105,7 @@ def test_a_forking_pool_is_refused(design, estimators):
 
 def test_a_worker_with_other_versions_refuses():
     with pytest.raises(crjax.DataError, match="Install the same"):
-        _workers._run_packed(b"", {"jax": "0.1"}, "")
+        _workers._run_remotely(_workers._Packed(b"", {"jax": "0.1"}, "", 1))
 
 
 def test_an_error_cancels_the_waiting_chunks_and_keeps_the_finished_ones(design, estimators, tmp_path, monkeypatch):
