@@ -22,8 +22,7 @@ from benchmarks import data
 from benchmarks.jobs import JOBS
 
 HERE = Path(__file__).parent
-IMPORT = '`python -c "import jax, pandas"`'
-OTHERS = ("curves", "processes")
+OTHERS = ("curves", "processes", "grid")
 NO_CACHE = os.environ | {"CRJAX_CACHE": ""}
 
 
@@ -109,34 +108,50 @@ def curves(rows):
         line(title, f"{seconds:.2f}", f"{seconds / found['seconds']['the fit']:.2f}×")
 
 
-def processes():
-    """Whole processes, interleaved. Each first run has an empty cache of compiled code."""
-    import crjax
+def whole_processes(commands, yardstick):
+    """Time processes in turn, three times over, beside the first of them.
 
-    compileall.compile_dir(Path(crjax.__file__).parent, quiet=1)  # as installing does, and did for jax and pandas
+    `commands` gives, for an empty folder, each one's title, its arguments and the name of its cache of compiled code.
+    """
+    compileall.compile_dir(HERE.parent / "crjax", quiet=1)  # as installing does, and did for jax and pandas
     times = defaultdict(list)
     for _ in range(3):
         with tempfile.TemporaryDirectory() as folder:
-            crjax.demo_table(n=500).to_csv(Path(folder, "trial.csv"), index=False)
-            fit = ["-m", "crjax", "fit", Path(folder, "trial.csv"), "--time", "years", "--cause", "status"]
-            fit += ["--censored", "alive", "--unknown", "unknown", "--formula", "treated + advanced + age"]
-            analysis = ["-m", "benchmarks.analysis", Path(folder, "report.html")]
-            report = ["-m", "benchmarks.report", Path(folder, "arms.html")]
-            for title, arguments, cache_name in (
-                (IMPORT, ["-c", "import jax, pandas"], "none"),
-                ("`crjax fit`, 500 rows, first run", fit, "fit"),
-                ("`crjax fit`, later runs", fit, "fit"),
-                ("The analysis in 13 steps, first run", analysis, "analysis"),
-                ("The analysis, later runs", analysis, "analysis"),
-                ("A Cox fit of 650 rows and its report with `compare`, first run", report, "report"),
-                ("That fit and report, later runs", report, "report"),
-            ):
+            for title, arguments, cache_name in commands(Path(folder)):
                 start = time.perf_counter()
                 output(sys.executable, *arguments, env=os.environ | {"CRJAX_CACHE": str(Path(folder, cache_name))})
                 times[title].append(time.perf_counter() - start)
-    heading("whole process", "seconds", "times the import")
-    for title, seconds in zip(times, map(statistics.median, times.values()), strict=True):
-        line(title, f"{seconds:.2f}", f"{seconds / statistics.median(times[IMPORT]):.2f}×")
+    heading("whole process", "seconds", f"times {yardstick}")
+    medians = list(map(statistics.median, times.values()))
+    for title, seconds in zip(times, medians, strict=True):
+        line(title, f"{seconds:.2f}", f"{seconds / medians[0]:.2f}×")
+
+
+def analyses(folder):
+    import crjax
+
+    crjax.demo_table(n=500).to_csv(folder / "trial.csv", index=False)
+    fit = ["-m", "crjax", "fit", folder / "trial.csv", "--time", "years", "--cause", "status"]
+    fit += ["--censored", "alive", "--unknown", "unknown", "--formula", "treated + advanced + age"]
+    analysis = ["-m", "benchmarks.analysis", folder / "report.html"]
+    report = ["-m", "benchmarks.report", folder / "arms.html"]
+    return [
+        ('`python -c "import jax, pandas"`', ["-c", "import jax, pandas"], "none"),
+        ("`crjax fit`, 500 rows, first run", fit, "fit"),
+        ("`crjax fit`, later runs", fit, "fit"),
+        ("The analysis in 13 steps, first run", analysis, "analysis"),
+        ("The analysis, later runs", analysis, "analysis"),
+        ("A Cox fit of 650 rows and its report with `compare`, first run", report, "report"),
+        ("That fit and report, later runs", report, "report"),
+    ]
+
+
+def grids(_):
+    return [
+        ("One scenario, first run", ["-m", "benchmarks.grid", "one"], "one"),
+        ("4 sizes × 2 rates of censoring, first run", ["-m", "benchmarks.grid", "all"], "all"),
+        ("That grid, later runs", ["-m", "benchmarks.grid", "all"], "all"),
+    ]
 
 
 def main():
@@ -166,7 +181,9 @@ def main():
     if "curves" in names:
         curves(arguments.rows // 10)
     if "processes" in names:
-        processes()
+        whole_processes(analyses, "the import")
+    if "grid" in names:
+        whole_processes(grids, "one scenario")
     return 0 if all(agreed) else "Some answers disagree."
 
 

@@ -32,6 +32,9 @@ JOBS = {
             Peer("NumPy loop", "loops:study", "numpy", 1e-6),
         ],
     ),
+    "study-cox": Job(
+        "The same study with Cox dr", "bordes", "ours:study_cox", [Peer("NumPy loop", "loops:study_cox", "numpy", 1e-6)]
+    ),
     "study-model2": Job(
         "Study: Model 2, n = 500; 10,000 replicates",
         "masked",

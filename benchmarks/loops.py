@@ -1,4 +1,4 @@
-"""The two studies as a careful methodologist would write them in NumPy, with analytic derivatives."""
+"""The studies as a careful methodologist would write them in NumPy, with analytic derivatives."""
 
 import numpy as np
 from scipy.optimize import minimize
@@ -35,10 +35,11 @@ def logistic(design, outcome):
     return coef, ((outcome - p)[:, None] * design) @ np.linalg.inv(information)
 
 
-def doubly_robust(time, cause, z):
-    """Both causes' estimates and errors, by the formulas of Lu and Liang (2008, §3.3), for untied times."""
-    order = np.argsort(time)
-    time, cause, z = time[order], cause[order], z[order]
+def doubly_robust_shares(time, cause, z):
+    """Each row's shares of the two causes (Lu and Liang 2008, §3.3), and a function for the working models' part.
+
+    That takes each row's terms of the two causes' scores, per share, and gives what each row adds to those scores.
+    """
     failed = np.flatnonzero(cause)
     design = np.column_stack([np.ones(len(failed)), time[failed], z[failed]])
     known, first = cause[failed] > 0, cause[failed] == 1
@@ -50,6 +51,20 @@ def doubly_robust(time, cause, z):
     shares[failed, 0] = weight * first + (1 - weight) * h
     shares[failed, 1] = 1 - shares[failed, 0]
 
+    def through_working_models(deviation):
+        signed, added = deviation[failed] * [1, -1], np.zeros_like(shares)
+        added[failed] = on_gamma @ (design.T * (weight * (pi - 1) * (first - h)) @ signed)
+        added[failed[known]] += on_theta @ (design.T * ((1 - weight) * h * (1 - h)) @ signed)
+        return added
+
+    return shares, through_working_models
+
+
+def doubly_robust(time, cause, z):
+    """Both causes' additive effects and their errors, for untied times."""
+    order = np.argsort(time)
+    time, cause, z = time[order], cause[order], z[order]
+    shares, through_working_models = doubly_robust_shares(time, cause, z)
     at_risk, width = np.arange(len(time), 0, -1), np.diff(time, prepend=0)
     mean = tail_sums(z) / at_risk
     deviation = z - mean
@@ -59,9 +74,28 @@ def doubly_robust(time, cause, z):
     squares = time * z**2 - 2 * z * np.cumsum(width * mean) + np.cumsum(width * mean**2)
     scores = deviation[:, None] * shares - np.outer(squares, beta)
     scores -= z[:, None] * np.cumsum(jumps, axis=0) - np.cumsum(mean[:, None] * jumps, axis=0)
-    working = on_gamma @ (deviation[failed] * weight * (pi - 1) * (first - h) @ design)
-    working[known] += on_theta @ (deviation[failed] * (1 - weight) * h * (1 - h) @ design)
-    scores[failed] += np.outer(working, [1, -1])
+    scores += through_working_models(deviation[:, None])
+    return np.append(beta, np.sqrt((scores**2).sum(axis=0)) / information)
+
+
+def cox_doubly_robust(time, cause, z):
+    """Both causes' log hazard ratios and their errors, for untied times. Newton's method takes both causes at once."""
+    order = np.argsort(time)
+    time, cause, z = time[order], cause[order], z[order]
+    shares, through_working_models = doubly_robust_shares(time, cause, z)
+    z, beta = (z - z.mean())[:, None], np.zeros(2)
+    for _ in range(25):
+        relative = np.exp(z * beta)
+        risk = tail_sums(relative)
+        mean = tail_sums(relative * z) / risk
+        hazard = np.cumsum(shares / risk, axis=0)
+        information = (relative * hazard * z**2 - shares * mean**2).sum(axis=0)
+        step = (shares * (z - mean)).sum(axis=0) / information
+        beta += step
+        if np.abs(step).max() < 1e-8:
+            break
+    scores = shares * (z - mean) - relative * (z * hazard - np.cumsum(shares * mean / risk, axis=0))
+    scores += through_working_models(z - mean)
     return np.append(beta, np.sqrt((scores**2).sum(axis=0)) / information)
 
 
@@ -115,6 +149,10 @@ def _loop(fit, draw, answer, replicates):
 
 def study(table):
     return _loop(doubly_robust, draw_bordes, doubly_robust(*(table[name].to_numpy() for name in table)), 2000)
+
+
+def study_cox(table):
+    return _loop(cox_doubly_robust, draw_bordes, cox_doubly_robust(*(table[name].to_numpy() for name in table)), 2000)
 
 
 def study_model2(table):

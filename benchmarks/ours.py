@@ -23,9 +23,12 @@ def _study(design, fit, columns):
     )
 
 
-def study(table):
+def study(table, model=crjax.estimators.additive):
     design = crjax.simulate.designs.bordes_2014(n=1000, mechanism="mar")
-    return _study(design, partial(crjax.estimators.additive.fit, method="dr"), (table.time, table.cause, table.z))
+    return _study(design, partial(model.fit, method="dr"), (table.time, table.cause, table.z))
+
+
+study_cox = partial(study, model=crjax.estimators.cox)
 
 
 def study_model2(table):

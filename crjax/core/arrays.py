@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from crjax.core.kernels import LONG, cross, matrix_product, running
 
@@ -176,9 +177,22 @@ def up_to(increments: Array) -> Array:
     return prepend(0, cumulate(increments))
 
 
-def rarely(needed: Array, work: Callable[[], T], otherwise: T) -> T:
-    """`work()` if it is `needed`. Unlike a cond, it costs nothing under vmap unless some member of the batch needs it.
+@custom_vmap
+def _for_any_member(needed: Array) -> Array:
+    """The same flag; under `vmap`, one flag for the whole batch."""
+    return needed
 
-    It cannot be differentiated in reverse, so what `work` reads should have its gradient stopped.
+
+_for_any_member.def_vmap(lambda _, __, needed: (_for_any_member(needed.any()), False))
+
+
+def rarely(needed: Array, work: Callable[[], T], otherwise: T) -> T:
+    """`work()` if it is `needed`. Unlike a plain cond, it costs nothing under vmap unless some member needs it.
+
+    A loop that runs once or never would not do: XLA would move the work out of it, and so always do it.
     """
-    return lax.while_loop(lambda state: state[0], lambda _: (jnp.array(False), work()), (needed, otherwise))[1]
+
+    def for_some() -> T:
+        return jax.tree.map(lambda found, usual: jnp.where(needed, found, usual), work(), otherwise)
+
+    return lax.cond(_for_any_member(needed), for_some, lambda: otherwise)

@@ -48,8 +48,11 @@ def _cumulate_in_sequence(values: Array, *segments: Array, reverse: bool, larges
         total = join(row[0], jnp.where(row[1], nothing, total) if segments else total)
         return total, total
 
-    rows = values, *(_restarts(codes, reverse) for codes in segments)
-    return lax.scan(add, jnp.full(values.shape[1:], nothing, values.dtype), rows, reverse=reverse)[1]
+    # XLA gives an axis of length 1 a place of its own in the layout, and then copies the array to move it.
+    single = tuple(axis for axis in range(1, values.ndim) if values.shape[axis] == 1)
+    rows = tuple(lax.squeeze(x, single) for x in (values, *(_restarts(codes, reverse) for codes in segments)))
+    sums = lax.scan(add, jnp.full(rows[0].shape[1:], nothing, values.dtype), rows, reverse=reverse)[1]
+    return lax.expand_dims(sums, single)
 
 
 def _cumulate_in_parallel(values: Array, *segments: Array, reverse: bool, largest: bool) -> Array:

@@ -10,7 +10,7 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 from crjax.core import kernels
-from crjax.core.arrays import cumulate
+from crjax.core.arrays import cumulate, rarely
 
 RANDOM = np.random.default_rng(0)
 VALUES, SEGMENTS = RANDOM.normal(size=(3, 9, 2)), np.sort(RANDOM.integers(0, 4, (3, 9)))
@@ -56,3 +56,15 @@ def test_the_target_chooses_and_not_the_default_device():
     on_cpu, on_gpu = text("cpu"), text("cuda")
     assert ("stablehlo.while" in on_cpu, "stablehlo.dot_general" in on_cpu) == (True, False)
     assert ("stablehlo.while" in on_gpu, "stablehlo.dot_general" in on_gpu) == (False, True)
+
+
+def test_rare_work_is_done_for_those_that_need_it_and_is_otherwise_skipped():
+    def function(x):
+        return rarely(x > 5, lambda: jnp.sin(x), -x)
+
+    both, values = jax.jit(jax.vmap(jax.vmap(function))), np.array([[1.0, 6], [2, 3]])
+    assert_allclose(both(values), np.where(values > 5, np.sin(values), -values))
+    assert_allclose(jax.grad(lambda x: both(x).sum())(values), np.where(values > 5, np.cos(values), -1))
+    always = both.lower(values).compile().as_text().partition("ENTRY")[2]
+    assert "conditional(" in always
+    assert "/sin" not in always

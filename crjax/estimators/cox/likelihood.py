@@ -107,7 +107,8 @@ class Likelihood:
         """`loss` for one column, with its derivatives. Autodiff, which carries k tangents of n rows, is slower."""
         score, failures = self.score(coef[None]), self.timeline.at_exits(self.events)
         risk = self.risk(score)
-        expected, total, between = self.information(risk.relative_risk(score), risk.breslow(failures), risk.sums)
+        relative = jnp.exp(score - risk.shift)  # the very array that `risk` has summed
+        expected, total, between = self.information(relative, risk.breslow(failures), risk.sums)
         gradient = cross(expected[:, None] - self.events, self.covariates)[0]
         return risk.log_sum(failures) - (self.events * score).sum(), gradient, *difference(total, between)
 
