@@ -78,6 +78,11 @@ def parser() -> ArgumentParser:
     reproduce = command("reproduce", "Rerun the simulation tables of the source papers.")
     reproduce.add_argument("tables", nargs="*", metavar="TABLE", help="by default, all of them")
     reproduce.add_argument("--replicates", type=int, metavar="N", help="by default, as many as in the paper")
+    devices = command("devices", "Check a GPU's results against the CPU's, and time both.")
+    devices.add_argument(
+        "cases", nargs="*", metavar="CASE", help="a model, band, jackknife or bootstrap; by default all"
+    )
+    devices.add_argument("--n", type=int, default=300, help="the rows in each sample; by default 300")
     return top
 
 

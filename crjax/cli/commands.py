@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from crjax.cli.demo import demo
+from crjax.cli.devices import devices
 from crjax.cli.fitting import fit_file
 from crjax.cli.outputs import check_outputs, write_outputs
 from crjax.cli.requests import Requests
 from crjax.core.errors import DataError
 from crjax.display import text
 
-__all__ = ["demo", "fit", "reproduce"]
+__all__ = ["demo", "devices", "fit", "reproduce"]
 
 
 def _plain(value: Any) -> Any:

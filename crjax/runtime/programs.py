@@ -26,6 +26,9 @@ T = TypeVar("T")
 _MOST_MAPPINGS = 45_000
 _CALLS, _PAUSING = count(1), threading.Lock()
 
+# XLA would hand some sums and products to Triton, which in jaxlib 0.10 fails to compile those that read a joined array.
+_GPU_OPTIONS = {"xla_disable_hlo_passes": "triton-softmax-rewriter", "xla_gpu_enable_triton_gemm": False}
+
 
 class Kept:
     """The most recently used of some things that are costly to make."""
@@ -112,7 +115,7 @@ def compiler_options(platform: str, *, quick: bool = False, small_kernels: bool 
         options["xla_cpu_use_fusion_emitters"] = False
         options["xla_cpu_parallel_codegen_split_count"] = cores()  # each part has its cost
     if platform != "cpu":
-        return {}
+        options = _GPU_OPTIONS
     return options if _are_known(*options.items()) else dict(filter(_are_known, options.items()))
 
 
