@@ -162,6 +162,8 @@ def grid(
     scenario. Values are numbers, text or None. `estimators`, `truth` and `times` may be functions of the scenario, as
     `design` is. A `checkpoint` has a folder inside it for each scenario. The rest is as for `study`.
 
+    Scenarios that differ in a design's numbers share a compiled program, and so do sizes where padding saves time.
+
     Example:
         >>> import crjax
         >>> mean = {"mean": lambda sample: {"coef": sample.covariates.mean(axis=0)}}

@@ -79,6 +79,20 @@ def test_a_few_replicates_may_differ_as_ill_conditioned_ones_do_but_no_further(r
         run(version(se_cap=highest * (1 - 3e-5)))
 
 
+def test_of_a_failed_fit_only_the_status_is_compared(run, refused):
+    def diverging(sign, status=8):
+        def mean(sample):
+            coef = sample.covariates.mean(axis=0)
+            return {"coef": jnp.where(coef > 1.1, sign * jnp.inf, coef), "status": jnp.where(coef[0] > 1.1, status, 0)}
+
+        return {"mean": mean}
+
+    assert run(diverging(1)).failures()["failed"].item() > 5
+    refused(diverging(1, status=7), "gave status 8")
+    with carries_on():
+        run(diverging(-1))
+
+
 @pytest.mark.long
 def test_ill_conditioned_fits_are_extended_under_a_gpus_order_of_summing(tmp_path):
     def run(replicates, **options):

@@ -67,14 +67,18 @@ def _telling(record: Record, count: int) -> np.ndarray:
     missing = np.column_stack([(~np.isfinite(values)).sum(axis=1) for values in columns.values()])
     kinds = [np.unique(ways, axis=0, return_index=True)[1] for ways in (record["status"], missing)]
     for values in columns.values():
-        ends = [np.where(np.isfinite(values), sign * values, -np.inf).argmax(axis=0) for sign in (1, -1)]
+        counted = np.isfinite(values) & (record["status"] == 0)[:, None]
+        ends = [np.where(counted, sign * values, -np.inf).argmax(axis=0) for sign in (1, -1)]
         kinds.append(np.unique(ends))
     return np.concatenate([_spread(rows, count), *(_spread(kind, _UNUSUAL) for kind in kinds)])
 
 
 def gaps(stored: Record, again: Record) -> dict[str, np.ndarray]:
-    """For each field, how far each replicate's numbers are from the stored ones, as a share of their size."""
-    old, new = _columns(stored), _columns(again)
+    """For each field, how far each replicate's numbers are from the stored ones, as a share of their size.
+
+    A failed fit's numbers depend on where its solver stopped, and no measure uses them, so only its status counts.
+    """
+    old, new, failed = _columns(stored), _columns(again), stored["status"][:, None] != 0
     # A value near 0 has the rounding of its column's usual size, and a column of zeros that of the other columns.
     usual = {
         field: np.median(np.where(np.isfinite(values), np.abs(values), 0), axis=0) for field, values in old.items()
@@ -85,7 +89,7 @@ def gaps(stored: Record, again: Record) -> dict[str, np.ndarray]:
         was, now = old[field], new[field]
         with np.errstate(invalid="ignore", divide="ignore"):
             gap = np.abs(now - was) / (np.abs(was) + usual[field] + floor)
-        same = (now == was) | (np.isnan(now) & np.isnan(was))
+        same = (now == was) | (np.isnan(now) & np.isnan(was)) | (failed & (field != "status"))
         found[field] = np.where(same, 0, np.where(np.isnan(gap) | (field == "status"), np.inf, gap))
     return found
 
@@ -100,7 +104,7 @@ def difference(stored: Record, again: Record, indices: np.ndarray) -> str | None
         return f"gave the fields and shapes {before}, and now gives {now}"
     found = gaps(stored, again)
     moved = (np.column_stack(list(found.values())) > _ROUNDING).any(axis=1).sum()
-    tolerance = _ROUNDING if moved > max(len(indices) / 2, _BY_CHANCE) else _ILL_CONDITIONED
+    tolerance = _ROUNDING if moved > max((stored["status"] == 0).sum() / 2, _BY_CHANCE) else _ILL_CONDITIONED
     for field, gap in found.items():
         for row, column in np.argwhere(gap > tolerance)[:1]:
             was, is_now = (_columns(each)[field][row, column] for each in (stored, again))
