@@ -68,7 +68,9 @@ def _models():
             options = {"method": method or usual, "variance": variance}
             options = {name: value for name, value in options.items() if value is not None}
             draw = masked_sets if options.get("method") in ("masked", "gls", "likelihood", None) else unknown_causes
-            fixed = {"bandwidth": [0.3, 0.5]} if model == "kernel" and variance else {}
+            fixed = (
+                {"bandwidth": [3.0] if draw is masked_sets else [0.3, 0.5]} if model == "kernel" and variance else {}
+            )
             yield " ".join([model, *options.values()]), Case(draw, fit_and_curve(model, **options, **fixed))
 
 

@@ -26,6 +26,7 @@ from crjax.core.closures import Opened
 Derivatives = tuple[Any, ...]
 
 _QUASI_NEWTON_STEPS = 40
+_SOARS = 1e4  # times the first decrement
 
 
 class Inverse(NamedTuple):
@@ -139,7 +140,8 @@ def quasi_newton(
     """BFGS from near the optimum, with a guess at the `inverse` Hessian. Its arguments are those of `implicit`.
 
     It stops when the decrement has fallen by the factor `tolerance`, or is lost in rounding. A block whose steps do not
-    shrink is running to infinity, and gives NaN.
+    shrink is running to infinity, and gives NaN. So does one whose decrement soars, as where negative shares leave the
+    objective with no lower bound. It is held where it is, so that the other blocks can converge.
     """
     shape, eps = start.shape, epsilon(start)
     start = start.reshape(-1, shape[-1])
@@ -158,10 +160,15 @@ def quasi_newton(
         half = along[:, :, None] * (move + along * (change * pulled).sum(axis=1, keepdims=True) - 2 * pulled)[:, None]
         updated = state["inverse"] + (half + half.mT) / 2
         step = times(updated, gradient)
+        by_block = (step * gradient).sum(axis=1, keepdims=True)
+        initial = jnp.where(state["steps"] == 0, by_block.sum(), state["initial"])
+        unbounded = state["unbounded"] | ((by_block > _SOARS * initial) & (not settles))
+        step = jnp.where(unbounded, 0, step)
         decrement, rounding = (step * gradient).sum(), eps * (jnp.abs(value) + settles)
-        goal = jnp.where(state["steps"] == 0, jnp.maximum(tolerance * decrement, rounding), state["goal"])
+        goal = jnp.where(state["steps"] == 0, jnp.maximum(tolerance * initial, rounding), state["goal"])
         forward = {"x": state["x"] + move, "value": value, "gradient": gradient, "inverse": updated, "step": step}
         forward |= {"length": jnp.ones_like(value), "goal": goal, "done": decrement <= goal}
+        forward |= {"initial": initial, "unbounded": unbounded}
         downhill = jnp.isfinite(value + decrement) & (value <= state["value"] + 256 * rounding)
         back = state | {"length": state["length"] / 4, "done": state["steps"] == 0}
         return {name: jnp.where(downhill, new, back[name]) for name, new in forward.items()} | {
@@ -171,12 +178,13 @@ def quasi_newton(
     zero, none = jnp.zeros((), start.dtype), jnp.zeros_like(start)
     first = {"x": start, "value": zero + jnp.inf, "gradient": none, "inverse": inverse, "step": none, "goal": zero}
     first |= {"length": zero, "done": jnp.array(False), "steps": jnp.int32(0)}
+    first |= {"initial": zero, "unbounded": jnp.zeros((len(start), 1), bool)}
     last = lax.while_loop(lambda state: ~state["done"] & (state["steps"] < _QUASI_NEWTON_STEPS), iterate, first)
     found = last["x"] - last["done"] * last["step"]
     if not settles:
-        to_go, gone = (divide(values, scale) ** 2 for values in (last["step"], found - start))
+        to_go, gone = (divide(values, scale) ** 2 for values in (last["step"], (found - start) * ~last["unbounded"]))
         running = (last["steps"] > 6) & (to_go.sum(axis=1, keepdims=True) > 1e-4 * gone.sum())
-        found = jnp.where(running | ~jnp.isfinite(last["value"]), jnp.nan, found)
+        found = jnp.where(running | last["unbounded"] | ~jnp.isfinite(last["value"]), jnp.nan, found)
     return found.reshape(shape)
 
 

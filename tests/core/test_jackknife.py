@@ -97,6 +97,20 @@ def test_a_refit_that_diverges_keeps_its_derivative():
 
 
 @pytest.mark.slow
+def test_a_refit_whose_likelihood_has_no_bound_keeps_its_derivative():
+    """Doubly robust shares can be negative. Without any one of nine rows here, the second cause has no maximum."""
+    sample = crjax.simulate.designs.lu_liang(n=60).draw(jax.random.fold_in(jax.random.key(0), 198))
+    data = {"time": sample.time, "cause": sample.candidates, "covariates": sample.covariates}
+    data = jax.tree.map(np.asarray, data)
+    whole = cox.fit(cohorts.sample(data), variance="jackknife")
+    refits = np.array([cox.fit(cohorts.sample(cohorts.take(data, np.arange(60) != row))).coef for row in range(60)])
+    diverged = ~np.isfinite(refits).all(axis=2, keepdims=True)
+    assert diverged.sum(axis=0).ravel().tolist() == [0, 9]
+    slopes = np.asarray(cox.influence(cohorts.sample(data)))[:60].reshape(60, 2, 2)
+    assert_allclose(whole.se, np.sqrt((np.where(diverged, slopes, refits - whole.coef) ** 2).sum(axis=0)), rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_a_large_sample_refits_only_the_units_that_matter():
     data = cohorts.simple(n=3000, m=2, hide=None)
     rare = np.flatnonzero(data["cause"][:, 1])

@@ -144,7 +144,9 @@ def test_padding_changes_no_result(design, estimator):
     assert shared_sizes([design(n=25), design(n=130)], lambda _: {"it": estimator}, 40) == [130, 130]
     padded = grid(design, {"n": [25, 130]}, {"it": estimator}, **options)[25].estimates()
     alone = study(design(n=25), {"it": estimator}, **options).estimates()
-    assert (alone["status"] == 0).mean() > 0.5
+    assert padded["status"].equals(alone["status"])
+    padded, alone = (each[each["status"] == 0] for each in (padded, alone))  # the others' numbers are never used
+    assert len(alone.index.unique("replicate")) >= 10
     np.testing.assert_allclose(padded, alone, rtol=1e-4, atol=1e-9)
     np.testing.assert_allclose(padded["estimate"], alone["estimate"], rtol=1e-7, atol=1e-9)
 
