@@ -28,7 +28,7 @@ Indices = range | np.ndarray  # replicates' numbers
 # On a CPU a batch should stay in cache: its largest array may hold this many numbers, and it this many replicates.
 _CPU_NUMBERS, _CPU_REPLICATES = 2**17, 64
 
-# Elsewhere a batch should fill the memory. Compiled for an A100, a replicate takes up to this many times `bytes_held`.
+# Elsewhere a batch should fill the memory. Compiled for an A100, replicates take 0.2 to 1.6 times `bytes_held`.
 _MEMORY_MARGIN = 1.5
 
 # jaxlib spreads a batched LAPACK call of this many operations over XLA's thread pool, and waits for it from inside that
