@@ -134,7 +134,7 @@ class Program:
             return jax.vmap(one)(indices, inputs)
 
         def compile_it() -> Any:
-            jaxpr, placed = self._traced(processor.platform)[0].jaxpr, jax.sharding.SingleDeviceSharding(device)
+            jaxpr, placed = code.jaxpr, jax.sharding.make_single_device_sharding(device)
             constants, inputs = _shapes(jaxpr.constvars, placed), _shapes(jaxpr.invars[1:], placed, size)
             seed, indices = (jax.ShapeDtypeStruct(*x, sharding=placed) for x in (((), np.int64), ((size,), np.uint32)))
             jitted = jax.jit(batch, compiler_options=compiler_options(device.platform, small_kernels=True))
