@@ -108,14 +108,18 @@ def compiler_options(platform: str, *, quick: bool = False, small_kernels: bool 
     `quick` cuts compile time about fourfold. jaxlib 0.10's older code generator is quicker to run, and makes better
     code for `small_kernels`, such as a study's.
     """
+    if platform != "cpu":
+        return _known(_GPU_OPTIONS)
     options: dict[str, Any] = {"xla_backend_optimization_level": 0} if quick else {"xla_cpu_prefer_vector_width": 512}
     # XLA would hand sums along short axes, and all that is fused into them, to a library that is far slower at those.
     options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if (quick or small_kernels) and jax.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
         options["xla_cpu_parallel_codegen_split_count"] = cores()  # each part has its cost
-    if platform != "cpu":
-        options = _GPU_OPTIONS
+    return _known(options)
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
     return options if _are_known(*options.items()) else dict(filter(_are_known, options.items()))
 
 

@@ -61,14 +61,19 @@ def study(
         >>> bool((summary["bias"].abs() < 4 * summary["bias_mcse"]).all())
         True
     """
-    options: Any = {
-        "truth": truth,
-        "times": times,
-        "checkpoint": checkpoint,
-        "executor": executor,
-        "chunk_size": chunk_size,
-    }
-    return padded_study(design, estimators, None, replicates=replicates, seed=seed, progress=progress, **options)
+    return padded_study(
+        design,
+        estimators,
+        rows=None,
+        replicates=replicates,
+        seed=seed,
+        truth=truth,
+        times=times,
+        checkpoint=checkpoint,
+        executor=executor,
+        chunk_size=chunk_size,
+        progress=progress,
+    )
 
 
 def check_design(design: Any) -> None:
@@ -84,12 +89,12 @@ def padded_study(
     *,
     replicates: int,
     seed: int,
+    truth: Any,
+    times: Any,
+    checkpoint: Any,
     executor: Any,
+    chunk_size: Any,
     progress: bool | str,
-    truth: Any = None,
-    times: Any = None,
-    checkpoint: Any = None,
-    chunk_size: Any = None,
 ) -> Study:
     """`study`, in which the estimators that allow it get samples padded to so many `rows`, if that is not None."""
     check_design(design)

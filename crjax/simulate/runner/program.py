@@ -116,11 +116,12 @@ class Program:
         """How many replicates to vectorise, a power of 2. It does not depend on their number, so it compiles once."""
         code = self._code(processor.platform)
         if processor.device.platform == "cpu":
-            in_cache, in_lapack = _CPU_NUMBERS // code.lowered.largest_array, code.lowered.lapack_work
-            most = min(_CPU_REPLICATES, in_cache, (_LAPACK_SPREADS - 1) // in_lapack)
+            in_cache = _CPU_NUMBERS // code.lowered.largest_array
+            most = min(_CPU_REPLICATES, in_cache, (_LAPACK_SPREADS - 1) // code.lowered.lapack_work)
         else:
             most = min(processor.replicates, processor.memory // code.memory)
-        most = min(most, code.too_many.get(processor.device, 2 * most) - 1)
+        if processor.device in code.too_many:
+            most = min(most, code.too_many[processor.device] - 1)
         return 1 << max(1, most).bit_length() - 1
 
     def compiled(self, processor: Processor, size: int) -> Any:

@@ -1,7 +1,6 @@
 """How many replicates a device computes at once. The GPUs here are mocks, and the CPU does their work."""
 
 import os
-from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 
 import jax
@@ -13,6 +12,7 @@ from crjax.simulate import Design, designs, study
 from crjax.simulate.runner.memory import bytes_held
 from crjax.simulate.runner.processors import local_processors
 from crjax.simulate.runner.program import Program
+from tests.simulate.runner.executors import Patched
 
 CPU = local_processors()[0]
 
@@ -75,18 +75,8 @@ def test_memory_is_counted_by_hand():
     assert bytes_held(jax.make_jaxpr(function)(np.ones(10)).jaxpr) == 8 * (500 + 3)  # the tile, and three scalars
 
 
-class WithACard(Executor):
-    """Runs each task at once, on a machine that has a GPU."""
-
-    def __init__(self, workers):
-        self._max_workers = workers
-
-    def submit(self, task, *arguments):
-        future = Future()
-        with pytest.MonkeyPatch.context() as patch:
-            install(patch, Card(memory=2**26))
-            future.set_result(task(*arguments))
-        return future
+def with_a_card(workers):
+    return Patched(lambda patch: install(patch, Card(memory=2**26)), workers)
 
 
 def test_workers_size_their_own_batches_and_share_a_card(design, estimators, batches, monkeypatch):
@@ -94,7 +84,7 @@ def test_workers_size_their_own_batches_and_share_a_card(design, estimators, bat
 
     def size(workers):
         batches.clear()
-        study(design, estimators, replicates=4096, executor=WithACard(workers))
+        study(design, estimators, replicates=4096, executor=with_a_card(workers))
         ((device, size, length),) = set(batches)
         assert (device.platform, length % size) == ("gpu", 0)
         return size

@@ -3,13 +3,14 @@
 import importlib
 import multiprocessing
 import sys
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 
 from crjax import DataError
 from crjax.simulate import load, numpy_estimator, study
 from crjax.simulate.runner import identity
+from tests.simulate.runner.executors import Patched
 
 SHIFT = 0
 
@@ -22,18 +23,9 @@ def at_least_zero(sample):
     return {"coef": sample.covariates.mean(axis=0) + max(SHIFT, 0)}
 
 
-class Elsewhere(Executor):
-    """Runs each task at once, with a SHIFT of its own."""
-
-    def __init__(self, shift):
-        self.shift = shift
-
-    def submit(self, task, *arguments):
-        future = Future()
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setitem(globals(), "SHIFT", self.shift)
-            future.set_result(task(*arguments))
-        return future
+def elsewhere(shift):
+    """Workers with a SHIFT of their own."""
+    return Patched(lambda patch: patch.setitem(globals(), "SHIFT", shift))
 
 
 @pytest.mark.parametrize("kind", [lambda function: function, numpy_estimator], ids=["jax", "numpy"])
@@ -42,18 +34,18 @@ def test_other_globals_are_refused_and_nothing_is_stored(design, kind, tmp_path,
         return study(design, {"mean": kind(shifted)}, replicates=20, chunk_size=10, **options)
 
     with pytest.raises(DataError, match=r"A worker computes something else.*'mean' gave estimate.*Restart the workers"):
-        run(executor=Elsewhere(500), checkpoint=tmp_path)
+        run(executor=elsewhere(500), checkpoint=tmp_path)
     assert not list(tmp_path.glob("*.npz"))
-    assert_same(run(executor=Elsewhere(0), checkpoint=tmp_path), run())
+    assert_same(run(executor=elsewhere(0), checkpoint=tmp_path), run())
 
 
 def test_only_a_worker_that_differs_is_checked_and_it_passes_if_it_agrees(design, monkeypatch, assert_same):
     compared, compare = [], identity.disagreement
     monkeypatch.setattr(identity, "disagreement", lambda *a, **k: compared.append(len(a[3])) or compare(*a, **k))
     estimators = {"mean": numpy_estimator(at_least_zero)}
-    same = study(design, estimators, replicates=200, chunk_size=10, executor=Elsewhere(0))
+    same = study(design, estimators, replicates=200, chunk_size=10, executor=elsewhere(0))
     assert compared == []
-    assert_same(study(design, estimators, replicates=200, chunk_size=10, executor=Elsewhere(-1)), same)
+    assert_same(study(design, estimators, replicates=200, chunk_size=10, executor=elsewhere(-1)), same)
     assert sum(compared) == 130
 
 
