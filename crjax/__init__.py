@@ -9,6 +9,7 @@ from crjax.api.demo import demo_table
 from crjax.api.encoding import encode
 from crjax.api.fit import Fit
 from crjax.api.models import *  # noqa: F403
+from crjax.api.scores import plot_calibration, score
 from crjax.core.attribution.masking import Masking
 from crjax.core.curves.intervals import Curves
 from crjax.core.errors import CrjaxWarning, DataError, FitError
@@ -36,7 +37,9 @@ __all__ = [
     "demo_table",
     "encode",
     "estimators",
+    "plot_calibration",
     "read_table",
+    "score",
     "simulate",  # noqa: F405
     "stack",
 ]

@@ -26,8 +26,11 @@ from crjax.results import (
 )
 from crjax.results.analysis import Analysis
 from crjax.results.curves import lives, predictions, quantiles
+from crjax.results.curves.schedules import Schedule
 from crjax.results.findings import Findings
+from crjax.results.forecasts.forecast import Forecast
 from crjax.results.group_comparisons import Groups
+from crjax.results.scores import validation
 from crjax.runtime.versions import SOURCE
 
 
@@ -77,8 +80,9 @@ class Fit:
             "effects": by cause and term. `others` (a dict from names to fits, side by side), `terms` and `causes`.
             "lives": a parametric fit's, with B10. `newdata`.
             "parameters": those that are not effects of covariates. These three also take `limits`, as `summary` does.
-            Any kind of `predict`: `newdata`, `times`, `causes`, `given` and `combine`; for a contrast, `against`
-                and `scale`.
+            "forecast" and "score": the arguments of those methods, but for `groups`.
+            Any kind of `predict`: `newdata`, `times`, `causes`, `given`, `ahead`, `combine` and `without`; for a
+                contrast, `against` and `scale`.
 
         Example:
             >>> import crjax
@@ -156,8 +160,10 @@ class Fit:
         seed: int = 0,
         intervals: bool = True,
         progress: bool = True,
-        given: float | None = None,
+        given: float | str | None = None,
+        ahead: Any = None,
         combine: Mapping[Any, Any] | None = None,
+        without: Any = None,
     ) -> pd.DataFrame:
         """Curves, with a line for each profile (`row`), `cause` and `time`.
 
@@ -175,10 +181,15 @@ class Fit:
             seed: for the band's random draws.
             intervals: False gives the `estimate` alone, which for many profiles is far quicker.
             progress: whether work on several profiles shows a bar, once it has taken a few seconds.
-            given: a time that the subjects are known to have survived. Curves, and integrals, start there.
+            given: a time that the subjects are known to have survived. Curves, and integrals, start there. Or the
+                name of a column of `newdata`, with each profile's own.
+            ahead: in place of `times`, times counted from `given`. The answer then has both `time` and `ahead`.
             combine: causes to be taken together, in place of their members, as in {"any subtype": ["a", "b"]}. Their
                 incidences and hazards add up, and their net survivals multiply.
+            without: causes to remove, as if their hazards were 0 and the others' stayed as they are. That supposes that
+                the causes act independently, which no data can confirm. Their lines are left out.
         """
+        when = Schedule.read(times, ahead, given)
         request = self._analysis.request(
             kind,
             level=level,
@@ -187,10 +198,11 @@ class Fit:
             monotone=monotone,
             bandwidth=bandwidth,
             seed=seed,
-            given=given,
+            given=when.given,
             combine=combine,
+            without=without,
         )
-        return predictions.predict(self._analysis, request, newdata, times, errors=intervals, progress=progress)
+        return predictions.predict(self._analysis, request, newdata, when, errors=intervals, progress=progress)
 
     def contrast(
         self,
@@ -207,14 +219,17 @@ class Fit:
         seed: int = 0,
         intervals: bool = True,
         progress: bool = True,
-        given: float | None = None,
+        given: float | str | None = None,
+        ahead: Any = None,
         scale: str = "difference",
         combine: Mapping[Any, Any] | None = None,
+        without: Any = None,
     ) -> pd.DataFrame:
         """The curve for the profile or group `a` less that for `b`, in the form and with the keywords of `predict`.
 
         With `scale="ratio"` it is the first over the second, with limits on the log scale; NaN unless both exceed 0.
         """
+        when = Schedule.read(times, ahead, given)
         request = self._analysis.request(
             kind,
             level=level,
@@ -223,11 +238,80 @@ class Fit:
             monotone=monotone,
             bandwidth=bandwidth,
             seed=seed,
-            given=given,
+            given=when.given,
             combine=combine,
+            without=without,
             scale=scale,
         )
-        return predictions.contrast(self._analysis, request, a, b, times, errors=intervals, progress=progress)
+        return predictions.contrast(self._analysis, request, a, b, when, errors=intervals, progress=progress)
+
+    def forecast(
+        self,
+        ahead: Any,
+        newdata: Any = None,
+        *,
+        given: float | str | None = None,
+        level: float = 0.95,
+        combine: Mapping[Any, Any] | None = None,
+        without: Any = None,
+    ) -> pd.DataFrame:
+        """The failures to come among some units, with a line for each `cause`, and "(all)", and each time `ahead`.
+
+        `estimate`, `se`, `lower` and `upper` are for the expected number. `count_lower` and `count_upper` are limits
+        for the number that will in fact fail. A unit fails once, and is not replaced. Only a parametric fit can see
+        past the end of follow-up: any other gives NaN, with a warning, at a horizon that takes some unit there.
+
+        Args:
+            ahead: lengths of time, counted from each unit's present age.
+            newdata: a table with a row for each unit; the fit's column of counts applies, if it has that. By default,
+                every fitted subject who has not failed, from their last time and with their last covariates.
+            given: the column of `newdata` that has the present ages, or one age for all. By default they are new.
+            level: of both pairs of limits.
+            combine, without: as for `predict`.
+
+        Example:
+            >>> import crjax
+            >>> table = {"t": [1, 2, 3, 4, 5, 5], "c": [1, 2, 0, 1, 0, 0]}
+            >>> fit = crjax.parametric(table, crjax.Outcome("t", "c"), family="exponential", variance="robust")
+            >>> fit.forecast([2]).set_index("cause").estimate.round(2).to_dict()
+            {'1': 0.52, '2': 0.26, '(all)': 0.78}
+        """
+        return Forecast.read(
+            self._analysis, ahead, newdata, given, level=level, combine=combine, without=without
+        ).frame()
+
+    def score(
+        self,
+        times: Any,
+        newdata: Any = None,
+        *,
+        folds: int | None = None,
+        seed: int = 0,
+        causes: Any = None,
+        groups: int | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """How well the fit's incidences predict, in the form of `crjax.score`, and by the fit's own method.
+
+        Scores of the fitted rows are optimistic, and warn of it, unless they are cross-validated.
+
+        Args:
+            times: counted from each subject's entry.
+            newdata: other subjects, with the fitted table's columns for the outcome and the terms. Its columns of
+                weights, counts, subjects and clusters apply, if they have them.
+            folds: cross-validate in so many parts, each of whole clusters or subjects.
+            seed: for the choice of those parts.
+            causes, groups, level: as for `crjax.score`.
+
+        Example:
+            >>> import crjax
+            >>> outcome = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
+            >>> fit = crjax.cox(crjax.demo_table(n=500), outcome, "treated + age")
+            >>> fit.score([3], folds=5).measure.unique().tolist()
+            ['brier', 'null_brier', 'skill', 'auc', 'observed_expected']
+        """
+        options = {"causes": causes, "groups": groups, "level": level}
+        return validation.score(self._analysis, times, newdata, folds=folds, seed=seed, **options)
 
     def derive(
         self, function: Callable[[Any], Any], *, scale: str = "linear", null: Any = None, level: float = 0.95
@@ -240,6 +324,7 @@ class Fit:
             function: from `results` to a number, an array or a dict of those, written with `jax.numpy`.
                 `results.coef(cause, term)` is the estimate in that line of `summary`. `results.predict` takes the
                 arguments of `predict` that choose a curve, and gives its estimates as profiles × times × causes.
+                `results.forecast` takes those of `forecast`, and gives horizons × causes, with all causes last.
             scale: on which limits and tests are made: "linear", "log" for a positive result, or "logit" for a share.
             null: a value to test against, or one for each number that the function returns. It adds `z` and the
                 two-sided `p`.
@@ -269,14 +354,15 @@ class Fit:
         level: float = 0.95,
         given: Any = None,
         combine: Mapping[Any, Any] | None = None,
+        without: Any = None,
         limits: str = "wald",
     ) -> pd.DataFrame:
         """The first time at which a curve reaches each value, in the form of `predict` with `probability` for `time`.
 
         It is NaN where the curve, or one of its limits, never gets there. Limits invert the curve's pointwise ones, or
         for a parametric model are the delta method on log time. The B10 life is `quantile("net_survival", [0.9])` for
-        each cause, and `quantile("survival", [0.9])` for the system. `given` and `combine` are as for `predict`.
-        A parametric fit by likelihood also takes `limits="profile"`, which suits few failures far better.
+        each cause, and `quantile("survival", [0.9])` for the system. `given`, `combine` and `without` are as for
+        `predict`. A parametric fit by likelihood also takes `limits="profile"`, which suits few failures far better.
 
         Example:
             >>> import crjax
@@ -284,9 +370,10 @@ class Fit:
             >>> fit.quantile("incidence", [0.5]).estimate.tolist()
             [4.0, nan]
         """
-        request = self._analysis.request(kind, level=level, given=given, combine=combine)
+        when = Schedule.read(None, None, given)
+        request = self._analysis.request(kind, level=level, given=when.given, combine=combine, without=without)
         profiled = self._findings.with_limits(limits).profiled
-        return quantiles.quantile(self._analysis, request, probabilities, newdata, profiled=profiled)
+        return quantiles.quantile(self._analysis, request, probabilities, newdata, when.column, profiled=profiled)
 
     def lives(self, newdata: Any = None, *, level: float = 0.95, limits: str = "wald") -> pd.DataFrame:
         """A parametric fit's shape, scale, median and mean life, with a line for each `row`, `cause` and `quantity`.
@@ -399,8 +486,10 @@ class Fit:
         times: Any = None,
         against: Any = None,
         scale: str = "difference",
-        given: float | None = None,
+        given: float | str | None = None,
+        ahead: Any = None,
         combine: Mapping[Any, Any] | None = None,
+        without: Any = None,
         where: Any = None,
     ) -> pd.DataFrame:
         """Refit "dr" or "impute" supposing that, where it is not known, the odds of `cause` are e^Δ times MAR's.
@@ -414,9 +503,8 @@ class Fit:
         `where` is true or false for each row of the table, as `table["arm"] == "treated"` is: Δ applies only there.
         """
         curve = {"kind": kind, "newdata": newdata, "times": times, "against": against, "scale": scale, "given": given}
-        return sensitivity.sensitivity(
-            self._analysis, cause, deltas, level=level, where=where, combine=combine, **curve
-        )
+        curve |= {"ahead": ahead, "combine": combine, "without": without}
+        return sensitivity.sensitivity(self._analysis, cause, deltas, level=level, where=where, **curve)
 
     def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
         """Draw on `ax`, or on a new figure, and return the axes. By default, each cause's incidence.
@@ -428,13 +516,16 @@ class Fit:
             Any kind of `predict`: its keywords, with `newdata` and `times`; `against` and `scale`, for a contrast;
                 `causes`, `panels` and `intervals`; `at_risk`, which is True for numbers at risk under the ticks, False
                 for none, or a list of times; and `failures`, to count those too.
-            "stacked": one profile's incidences, on top of each other. `newdata`, `times`, `combine`, `at_risk`.
+            "stacked": one profile's incidences, on top of each other. `newdata`, `times`, `combine`, `without`
+                and `at_risk`.
             "forest": the effects. `others`, as for `table`; `terms`, `causes`, `panels`, `numbers`, `level`.
             "effect": that of a continuous `term`. The keywords of `effect`, `causes` and `panels`.
             "time_trend": a panel for each effect over time. `terms`, `causes` and `level`.
-            "sensitivity": `cause`, `deltas`, `where`, `causes`, `level`; `terms`, or `newdata`, `against`, `time`
-                and `combine`.
+            "sensitivity": `cause`, `deltas`, `where`, `causes`, `level`; `terms`, or `newdata`, `against`, `time`,
+                `combine` and `without`.
             "probability": a parametric fit on probability paper. `newdata`, `causes`, `intervals`, `level`, `panels`.
+            "forecast": the failures to come, up to the last of `ahead`. Its arguments, `causes` and `panels`.
+            "calibration": observed against predicted risk, with a panel for each cause and time. Those of `score`.
             "cox_snell": `causes` and `panels`.
             "missing" and "weights": none.
 
@@ -463,6 +554,7 @@ class Fit:
         level: float = 0.95,
         checks: bool | None = None,
         combine: Mapping[Any, Any] | None = None,
+        without: Any = None,
     ) -> None:
         """Write one self-contained HTML file: estimates, curves, tests, checks, the method and how the data were read.
 
@@ -472,7 +564,7 @@ class Fit:
                 gives its reference, as in {"arm": "placebo"}, or its values, the reference first: {"age": [60, 70]}.
             kind, newdata, against, times, scale, labels, level: as for `table`. Without `compare` or `newdata`, curves
                 are for a subject with each column's median or commonest value.
-            combine: as for `predict`, in the curves and their contrasts.
+            combine, without: as for `predict`, in the curves and their contrasts.
             checks: whether to include what refits or simulates: tests, working models and sensitivity. By default,
                 up to 20,000 rows and 6 causes, and not for the bootstrap.
 
@@ -487,10 +579,8 @@ class Fit:
         from crjax.display.report import Sections, page  # jinja2 is slow to import
 
         check_path(path)
-        sections = Sections(
-            self._findings, compare, kind, newdata, against, times, scale, labels, level, checks, combine=combine
-        )
-        write_text(path, page(sections))
+        shown = compare, kind, newdata, against, times, scale, labels, level, checks
+        write_text(path, page(Sections(self._findings, *shown, combine=combine, without=without)))
 
     def _repr_html_(self) -> str:
         from crjax.display import pages

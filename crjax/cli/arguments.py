@@ -1,6 +1,7 @@
 """The command line's flags. Each is the Python keyword of the same name."""
 
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from collections.abc import Callable
 from typing import Any
 
 import crjax
@@ -31,6 +32,13 @@ def _pair(text: str) -> tuple[str, str]:
 
 def _pairs(text: str) -> dict[str, str]:
     return dict(map(_pair, text.split(",")))
+
+
+def _time_or_column(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _bandwidths(text: str) -> Any:
@@ -75,6 +83,7 @@ def parser() -> ArgumentParser:
 
     command("demo", "Analyse a simulated trial, and write its report to crjax-demo.html.")
     _add_fit_flags(command("fit", "Fit a model to a file."))
+    _add_score_flags(command("score", "Score any model's predicted risks against the outcomes in a file."))
     reproduce = command("reproduce", "Rerun the simulation tables of the source papers.")
     reproduce.add_argument("tables", nargs="*", metavar="TABLE", help="by default, all of them")
     reproduce.add_argument("--replicates", type=int, metavar="N", help="by default, as many as in the paper")
@@ -86,10 +95,10 @@ def parser() -> ArgumentParser:
     return top
 
 
-def _add_fit_flags(fit: ArgumentParser) -> None:
-    fit.add_argument("file", metavar="FILE", help="CSV or other text, Excel, Parquet, Stata, SAS or SPSS")
+def _add_outcome_flags(command: ArgumentParser) -> None:
+    command.add_argument("file", metavar="FILE", help="CSV or other text, Excel, Parquet, Stata, SAS or SPSS")
 
-    add = fit.add_argument_group("the outcome").add_argument
+    add = command.add_argument_group("the outcome").add_argument
     add("--time", required=True, metavar="COLUMN", help="follow-up time, or the end date")
     add("--cause", required=True, metavar="COLUMN", help="the cause of failure")
     add("--event", metavar="COLUMN", help="0/1: who failed; a blank cause on a failure is then unknown")
@@ -108,10 +117,8 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--dayfirst", action="store_true", default=None, help="01/02/2020 is in February")
     add("--monthfirst", action="store_false", dest="dayfirst", default=None, help="01/02/2020 is in January")
 
-    add = fit.add_argument_group("the model").add_argument
-    add("--formula", help="the covariates, such as 'age + arm * stage'")
-    add("--model", default="additive", choices=MODELS, type=lambda name: name.replace("-", "_"), metavar="MODEL",
-        help=f"{', '.join(MODELS)}; by default additive")  # fmt: skip
+
+def _add_method_flags(add: Callable[..., Any]) -> None:
     add("--method", help="auto (default), cc, wmc, t_optimal, ipw, dr, impute, masked or gls")
     add("--missing-model", metavar="FORMULA", help="for whether a cause is known")
     add("--cause-model", metavar="FORMULA", help="for the cause")
@@ -120,11 +127,53 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--counts", metavar="COLUMN", help="frequency counts")
     add("--subject", metavar="COLUMN", help="joins one subject's rows")
     add("--cluster", metavar="COLUMN", help="joins rows that may be dependent")
-    add("--strata", action="append", metavar="COLUMN", help="separate baselines; repeat for several")
-    add("--until", type=float, metavar="TIME", help="censor every row here")
     add("--variance", help="auto (default), robust, model, jackknife or bootstrap")
     add("--resamples", type=int, metavar="N", help="for the bootstrap")
-    add("--seed", type=int, metavar="N", help="for the bootstrap and bands")
+    add("--seed", type=int, metavar="N", help="for the bootstrap, bands and folds")
+
+
+def _add_reading_flags(command: ArgumentParser) -> None:
+    add = command.add_argument_group("reading the file, if crjax guesses wrongly or cannot tell").add_argument
+    add("--sep", type=lambda text: "\t" if text in ("tab", r"\t") else text, help="between cells; 'tab' for a tab")
+    add("--decimal", help="the decimal mark")
+    add("--thousands", help="the thousands separator; '' for none")
+    add("--encoding", help="such as cp1250")
+    add("--header", type=lambda text: False if text == "none" else int(text), metavar="N|none",
+        help="the number of lines above the column names")  # fmt: skip
+    add("--sheet", help="a workbook's sheet, by name or by position from 0")
+
+
+def _add_score_flags(score: ArgumentParser) -> None:
+    _add_outcome_flags(score)
+
+    add = score.add_argument_group("the scores").add_argument
+    add("--risks", required=True, action="append", metavar="[NAME=]FILE",
+        help="a model's predictions, with columns row, cause, time and estimate; repeat for several")  # fmt: skip
+    add("--id", metavar="COLUMN", help="whose labels are those of row; by default rows are counted from 0")
+    add("--times", type=_numbers, metavar="12,36", help="by default, all that the first risks have")
+    add("--censoring", **_OWN_FLAGS["censoring"])
+    add("--groups", type=int, metavar="N", help="of predicted risk, for calibration; by default 10 for --plot")
+    add("--level", type=float, default=0.95, help="of intervals; by default 0.95")
+    _add_method_flags(add)
+
+    add = score.add_argument_group("the output").add_argument
+    add("--json", action="store_true", help="print the results alone, as JSON")
+    add("--labels", metavar="FILE", help="a table of each name and the label to show for it")
+    add("--output", metavar="FILE", help="write the scores as CSV")
+    add("--plot", metavar="FILE", help="draw the calibration; .png, .pdf or .svg")
+    _add_reading_flags(score)
+
+
+def _add_fit_flags(fit: ArgumentParser) -> None:
+    _add_outcome_flags(fit)
+
+    add = fit.add_argument_group("the model").add_argument
+    add("--formula", help="the covariates, such as 'age + arm * stage'")
+    add("--model", default="additive", choices=MODELS, type=lambda name: name.replace("-", "_"), metavar="MODEL",
+        help=f"{', '.join(MODELS)}; by default additive")  # fmt: skip
+    _add_method_flags(add)
+    add("--strata", action="append", metavar="COLUMN", help="separate baselines; repeat for several")
+    add("--until", type=float, metavar="TIME", help="censor every row here")
     for keyword, owners in own_keywords().items():
         settings = _OWN_FLAGS.get(keyword, {"type": value_of, "help": f"see help(crjax.{owners[0]})"})
         settings = settings | {"help": f"{', '.join(owners)}: {settings['help']}"}
@@ -135,12 +184,37 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--at", action="append", type=_pairs, metavar="age=70,hx=0", help="a profile for curves; by default the means")
     add("--times", type=_numbers, metavar="12,36,60", help="for curves; by default a few round times")
     add("--quantiles", "--probabilities", type=_numbers, metavar="0.9,0.5", help="also when the curves reach these")
-    add("--given", type=float, metavar="TIME", help="curves for those who survive to this time")
+    add(
+        "--given",
+        type=_time_or_column,
+        metavar="TIME|COLUMN",
+        help="the time survived, or its name in --at or --newdata",
+    )
+    add("--ahead", type=_numbers, metavar="1,5", help="in place of --times, times counted from --given")
+    add("--without", action="append", metavar="CAUSE", help="curves and forecasts with this cause removed; repeat")
     add("--combine", action="append", type=_pair, metavar="NAME=a|b", help="curves of some causes together; repeat")
     add("--marginal", action="store_true", help="the subjects' mean curves, with the values in each --at set")
     add("--band", action="store_true", help="add simultaneous bands to the curves")
     add("--no-intervals", action="store_true", help="give the curves without their errors")
     add("--level", type=float, default=0.95, help="of intervals and bands; by default 0.95")
+
+    add = fit.add_argument_group("forecasts and scores").add_argument
+    add(
+        "--forecast",
+        nargs="?",
+        const=[],
+        type=_numbers,
+        metavar="1,5",
+        help="the failures to come; by default at --ahead",
+    )
+    add("--score", nargs="?", const=[], type=_numbers, metavar="12,36", help="the fit's scores; by default at --times")
+    add(
+        "--newdata",
+        metavar="FILE",
+        help="the units of --forecast, or the subjects of --score; by default the fitted ones",
+    )
+    add("--folds", type=int, metavar="N", help="cross-validate --score")
+    add("--groups", type=int, metavar="N", help="of predicted risk, for --score; by default 10 for a calibration plot")
 
     add = fit.add_argument_group("comparisons and tests").add_argument
     add("--compare", metavar="arm[=placebo]", help="marginal curves, or groups, and their contrasts with the reference")
@@ -175,12 +249,4 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--sensitivity", metavar="CAUSE", help="refit with this cause's odds changed among the missing ones")
     add("--deltas", type=_numbers, metavar="0,1,2", help="its log odds ratios; by default --deltas=-2,-1,0,1,2")
     add("--where", type=_pairs, metavar="arm=treated", help="change them on these rows only")
-
-    add = fit.add_argument_group("reading the file, if crjax guesses wrongly or cannot tell").add_argument
-    add("--sep", type=lambda text: "\t" if text in ("tab", r"\t") else text, help="between cells; 'tab' for a tab")
-    add("--decimal", help="the decimal mark")
-    add("--thousands", help="the thousands separator; '' for none")
-    add("--encoding", help="such as cp1250")
-    add("--header", type=lambda text: False if text == "none" else int(text), metavar="N|none",
-        help="the number of lines above the column names")  # fmt: skip
-    add("--sheet", help="a workbook's sheet, by name or by position from 0")
+    _add_reading_flags(fit)

@@ -13,10 +13,11 @@ from crjax.cli.devices import devices
 from crjax.cli.fitting import fit_file
 from crjax.cli.outputs import check_outputs, write_outputs
 from crjax.cli.requests import Requests
+from crjax.cli.scoring import score_file
 from crjax.core.errors import DataError
 from crjax.display import text
 
-__all__ = ["demo", "devices", "fit", "reproduce"]
+__all__ = ["demo", "devices", "fit", "reproduce", "score"]
 
 
 def _plain(value: Any) -> Any:
@@ -29,7 +30,7 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return None if value is pd.NA or (isinstance(value, float) and not math.isfinite(value)) else value
 
 
 def fit(arguments: Namespace) -> None:
@@ -49,6 +50,13 @@ def fit(arguments: Namespace) -> None:
     found |= {"coefficients": requests.summary.reset_index(), "kind": requests.kind}
     found |= {result.name: result.frame for result in results} | requests.lives() | {"diagnostics": diagnostics}
     print(json.dumps(_plain(found), indent=2, allow_nan=False, default=str))
+
+
+def score(arguments: Namespace) -> None:
+    """`crjax score`."""
+    frame, table = score_file(arguments)
+    found = _plain({"level": arguments.level, "scores": frame})
+    print(json.dumps(found, indent=2, allow_nan=False, default=str) if arguments.json else table)
 
 
 def reproduce(arguments: Namespace) -> None:

@@ -79,6 +79,20 @@ def _reference_first(table: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
     return table
 
 
+def read_file(path: str, arguments: Namespace) -> pd.DataFrame:
+    """A table of subjects, as the flags say to read it."""
+    return numbered_as_shown(crjax.read_table(path, **given(arguments, _READING)))
+
+
+def outcome_and_masking(arguments: Namespace, table: pd.DataFrame) -> tuple[crjax.Outcome, dict[str, Any]]:
+    """The outcome, and the keyword for any file of masking probabilities."""
+    outcome = _outcome(arguments, table)
+    if arguments.masking is None:
+        return outcome, {}
+    labels = read_labels(Table(table), outcome.cause, listed=outcome.causes or ())
+    return outcome, {"masking": read_masking(arguments.masking, labels.categories.keys)}
+
+
 def fit_file(arguments: Namespace) -> tuple[Fit, pd.DataFrame]:
     """The fit, and the table that it is of."""
     owners, formula = own_keywords(), signature(MODELS[arguments.model]).parameters.get("formula")
@@ -95,10 +109,7 @@ def fit_file(arguments: Namespace) -> tuple[Fit, pd.DataFrame]:
         raise DataError(
             f"--model {arguments.model} has no covariates. Leave out --formula; --by gives curves by group."
         )
-    table = numbered_as_shown(crjax.read_table(arguments.file, **given(arguments, _READING)))
+    table = read_file(arguments.file, arguments)
     table = table if arguments.compare is None else _reference_first(table, arguments)
-    outcome = _outcome(arguments, table)
-    if "masking" in options:
-        labels = read_labels(Table(table), outcome.cause, listed=outcome.causes or ())
-        options["masking"] = read_masking(options["masking"], labels.categories.keys)
-    return MODELS[arguments.model](table, outcome, **options), table
+    outcome, masking = outcome_and_masking(arguments, table)
+    return MODELS[arguments.model](table, outcome, **options | masking), table

@@ -16,10 +16,11 @@ from crjax.files.cells import choices
 from crjax.files.writing import check_path, replaced_file, write_bytes, write_csv, write_text
 
 _TABLES = {"csv": "to_csv", "html": "to_html", "htm": "to_html", "tex": "to_latex", "md": "to_markdown", "txt": None}
-_IMAGES = ("png", "pdf", "svg", "tif", "tiff", "jpg", "jpeg")
+IMAGES = ("png", "pdf", "svg", "tif", "tiff", "jpg", "jpeg")
 
 
-def _form(path: str, flag: str, forms: Any) -> str:
+def file_form(path: str, flag: str, forms: Any) -> str:
+    """The end of a file's name, which must be one of the `forms`."""
     if (form := Path(path).suffix.lower().lstrip(".")) not in forms:
         raise DataError(
             f"{flag} goes by the end of its file's name, so {path!r} must end in one of: {', '.join(forms)}."
@@ -27,35 +28,40 @@ def _form(path: str, flag: str, forms: Any) -> str:
     return form
 
 
-def _named(texts: list[str] | None) -> list[tuple[str, str]]:
-    """Each plot's or table's kind, which may be blank, and its file."""
+def named_files(texts: list[str] | None) -> list[tuple[str, str]]:
+    """From flags of the form [NAME=]FILE: each name, which may be blank, and its file."""
     matches = (re.fullmatch(r"(?:([\w-]{2,}(?::[^=]*)?)=)?(.*)", text, re.DOTALL) for text in texts or ())
     return [(match[1] or "", match[2]) for match in matches if match]
 
 
-def check_outputs(flags: Namespace) -> None:
-    """Before any work, refuse a file that could not be written, or that would replace another of this run's."""
-    paths = [flags.output, flags.curves, flags.contrasts, flags.cause_probabilities, flags.report]
-    inputs = [path for path in (flags.file, flags.masking, flags.recode_file, flags.labels) if path]
+def check_paths(paths: Sequence[str | None], inputs: Sequence[str]) -> None:
+    """Refuse a file that could not be written, or that would replace another of this run's."""
     written: dict[str, bool] = {}  # by real path, whether the file is replaced and not added to
-    for path in filter(None, [*paths, *(path for _, path in _named(flags.plot) + _named(flags.table))]):
+    for path in filter(None, paths):
         check_path(path, protect=inputs)
         real, replaces = os.path.realpath(os.path.expanduser(path)), replaced_file(path) is not None
         if real in written and (replaces or written[real]):
             raise DataError(f"Two flags would both write {path!r}. Choose another name for one.")
         written[real] = replaces
-    for _, path in _named(flags.table):
-        _form(path, "--table", _TABLES)
+
+
+def check_outputs(flags: Namespace) -> None:
+    """Before any work, refuse what could not be written or drawn."""
+    paths = [flags.output, flags.curves, flags.contrasts, flags.cause_probabilities, flags.report]
+    inputs = [path for path in (flags.file, flags.masking, flags.recode_file, flags.labels, flags.newdata) if path]
+    check_paths([*paths, *(path for _, path in named_files(flags.plot) + named_files(flags.table))], inputs)
+    for _, path in named_files(flags.table):
+        file_form(path, "--table", _TABLES)
     several = flags.compare or len(flags.at or ()) > 1 or (flags.by and not flags.at)
-    for kind, path in _named(flags.plot):
-        _form(path, "--plot", _IMAGES)
+    for kind, path in named_files(flags.plot):
+        file_form(path, "--plot", IMAGES)
         if kind == "effect":
             raise DataError("Name the continuous column to draw, as in --plot effect:age=FILE.")
         if kind in ("stacked", "probability") and several:
             raise DataError(f"A {kind} plot is for one profile or group. Name it with one --at, without --compare.")
     if not flags.plot and (flags.legend or flags.no_panels):
         raise DataError("--legend and --no-panels are for --plot FILE.")
-    draws_effects = any(kind.startswith(("forest", "effect")) for kind, _ in _named(flags.plot))
+    draws_effects = any(kind.startswith(("forest", "effect")) for kind, _ in named_files(flags.plot))
     if flags.limits != "wald" and (flags.report or draws_effects):
         raise DataError("The report and the plots of effects have Wald's limits. Make them without --limits profile.")
     if flags.checks is not None and flags.report is None:
@@ -68,11 +74,11 @@ def write_outputs(requests: Requests, results: Sequence[Result]) -> None:
     frames = {name: result.frame for name, result in found.items()} | {"output": requests.summary}
     if flags.cause_probabilities is not None:
         frames["cause_probabilities"] = fit.cause_probabilities()
-    images = {path: _image(requests, kind, _form(path, "", _IMAGES)) for kind, path in _named(flags.plot)}
+    images = {path: _image(requests, kind, file_form(path, "", IMAGES)) for kind, path in named_files(flags.plot)}
     estimates = requests.estimates if flags.table else []
     tables = {name: result.table for name, result in found.items()} | {"": [*estimates, results[0].table][0]}
     tables.update(("lives", table) for table in estimates if "quantity" in table.stub)
-    for name, _ in _named(flags.table):
+    for name, _ in named_files(flags.table):
         if name not in tables:
             raise DataError(f"--table: this run has no table {name!r}. {choices(name, filter(None, tables), 'tables')}")
     for path, image in images.items():  # only now that no flag can be at fault
@@ -80,8 +86,8 @@ def write_outputs(requests: Requests, results: Sequence[Result]) -> None:
     for name in ("output", "curves", "contrasts", "cause_probabilities"):
         if (path := getattr(flags, name)) is not None:
             write_csv(path, frames[name])
-    for name, path in _named(flags.table):
-        if export := _TABLES[_form(path, "", _TABLES)]:
+    for name, path in named_files(flags.table):
+        if export := _TABLES[file_form(path, "", _TABLES)]:
             getattr(tables[name], export)(path)
         else:
             write_text(path, f"{tables[name]}\n")
@@ -91,18 +97,19 @@ def write_outputs(requests: Requests, results: Sequence[Result]) -> None:
         whom = {"compare": requests.compare}
         if requests.compare is None:
             whom = {"newdata": requests.profiles, "against": requests.pair and requests.pair[1]}
-        options = {name: getattr(flags, name) for name in ("times", "scale", "level", "checks", "given")}
+        options = {name: getattr(flags, name) for name in ("times", "scale", "level", "checks")}
         drawn_with = {"band": flags.band, "seed": flags.seed or 0}
         sections = Sections(
             fit._findings,
             kind=requests.kind,
             labels=requests.labels,
             drawn_with=drawn_with,
-            combine=requests.combine,
+            given=requests.given,
+            **requests.causes,
             **whom,
             **options,
         )
-        further = [found[name].table for name in ("quantiles", "sensitivity") if name in found]
+        further = [found[name].table for name in ("quantiles", "forecast", "scores", "sensitivity") if name in found]
         write_text(flags.report, page(sections, further))
 
 
@@ -122,7 +129,7 @@ def _image(requests: Requests, kind: str, form: str) -> bytes:
 
 
 def _counted(requests: Requests) -> Any:
-    start = requests.flags.given or requests.fit._analysis.data.clock.start
+    start = requests.when.given or requests.fit._analysis.data.clock.start
     return [start, *requests.flags.times] if requests.flags.times else True
 
 
@@ -132,10 +139,12 @@ def _plot_options(requests: Requests, name: str, term: str) -> dict[str, Any]:
     level, panels, at_risk = {"level": flags.level}, {"panels": not flags.no_panels}, {"at_risk": _counted(requests)}
     shading = {"intervals": False} if flags.no_intervals else {}
     of_curve = (
-        name == "sensitivity" and not term and (profiles is not None or flags.kind or flags.times or flags.combine)
+        name == "sensitivity"
+        and not term
+        and (profiles is not None or flags.kind or flags.times or flags.combine or flags.without)
     )
     if (name == "stacked" or of_curve) and (
-        flags.given is not None or flags.scale == "ratio" or requests.kind != "incidence"
+        requests.given is not None or flags.scale == "ratio" or requests.kind != "incidence"
     ):
         raise DataError(
             f"The {name} plot is of incidence, and cannot follow --kind, --given or --scale. Draw it apart."
@@ -148,9 +157,7 @@ def _plot_options(requests: Requests, name: str, term: str) -> dict[str, Any]:
         )
         newdata, against = requests.pair or (profiles, None)
         return options | (
-            {"newdata": newdata, "against": against, "time": max(requests.times), "combine": requests.combine}
-            if of_curve
-            else {}
+            {"newdata": newdata, "against": against, "time": max(requests.times), **requests.causes} if of_curve else {}
         )
     if name == "effect":
         others = [
@@ -158,9 +165,11 @@ def _plot_options(requests: Requests, name: str, term: str) -> dict[str, Any]:
         ]
         return level | panels | {"newdata": pd.DataFrame(others).drop_duplicates() if any(others) else None}
     if name in KINDS:
-        return requests.curve_options | panels | at_risk | shading | {"newdata": profiles}
+        return requests.curve_options | panels | at_risk | shading | {"newdata": profiles, "given": requests.given}
+    if name in ("forecast", "calibration"):
+        return requests.forecast_options | panels if name == "forecast" else requests.score_options
     each: dict[str, Any] = {
-        "stacked": at_risk | {"newdata": profiles, "combine": requests.combine},
+        "stacked": at_risk | {"newdata": profiles, **requests.causes},
         "probability": level | panels | shading | {"newdata": profiles},
         "forest": level,
         "time_trend": level,

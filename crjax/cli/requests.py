@@ -11,11 +11,11 @@ import pandas as pd
 
 import crjax
 from crjax.api.fit import Fit
-from crjax.cli.fitting import compared
+from crjax.cli.fitting import compared, read_file
 from crjax.cli.side_files import read_names
 from crjax.core.errors import DataError
 from crjax.display import headline
-from crjax.display.journal import results
+from crjax.display.journal import predictions, results
 from crjax.display.journal.effects import scale_of
 from crjax.display.journal.numbers import percent
 from crjax.display.journal.table import ResultTable
@@ -25,6 +25,8 @@ from crjax.files.cells import choices
 from crjax.results.arms import Arms
 from crjax.results.curves import lives
 from crjax.results.curves.predictions import default_kind, predict_or_contrast, round_times
+from crjax.results.curves.schedules import Schedule
+from crjax.results.forecasts.forecast import Forecast
 from crjax.tables.labels import read_labels
 from crjax.tables.table import Table
 
@@ -79,9 +81,29 @@ class Requests:
             "level": self.flags.level,
             "band": self.flags.band,
             "seed": self.flags.seed or 0,
-            "given": self.flags.given,
-            "combine": self.combine,
+            "given": self.when.given,
+            **self.causes,
         }
+
+    @property
+    def causes(self) -> dict[str, Any]:
+        """The keywords that combine causes, or remove them."""
+        return {"combine": self.combine, "without": self.flags.without}
+
+    @cached_property
+    def when(self) -> Schedule:
+        """That of the curves. Beside a forecast, they are left alone by what only it can use."""
+        flags = self.flags
+        given, ahead = flags.given, flags.ahead
+        if flags.forecast is not None:
+            given = None if isinstance(given, str) and not flags.at else given
+            ahead = None if given is None or flags.times else ahead
+        return Schedule.read(flags.times, ahead, given)
+
+    @property
+    def given(self) -> Any:
+        """The curves' time survived, or its column."""
+        return self.when.column or self.when.given
 
     @property
     def combine(self) -> dict[str, list[str]] | None:
@@ -93,7 +115,7 @@ class Requests:
 
     @property
     def times(self) -> Any:
-        return self.flags.times or round_times(self.fit._analysis.data, self.flags.given)
+        return self.flags.times or round_times(self.fit._analysis.data, self.when.given)
 
     @property
     def where(self) -> np.ndarray | None:
@@ -129,8 +151,46 @@ class Requests:
             raise DataError("--deltas and --where need --sensitivity CAUSE.")
         # These are the likeliest to be refused, so they are tried before the curves are waited for.
         tilted = [] if self.flags.sensitivity is None else [self._sensitivity()]
-        tests = list(self._tests())
+        tests = [*self._tests(), *self._predictions()]
         yield from (*self._curves(), *tests, *tilted)
+
+    @cached_property
+    def newdata(self) -> pd.DataFrame | None:
+        return None if self.flags.newdata is None else read_file(self.flags.newdata, self.flags)
+
+    @property
+    def forecast_options(self) -> dict[str, Any]:
+        """The arguments of `Fit.forecast`."""
+        flags = self.flags
+        if not (ahead := flags.forecast is not None and (flags.forecast or flags.ahead)):
+            raise DataError("Say how far ahead to forecast, as in --forecast 1,5.")
+        given = None if flags.newdata is None and flags.at else flags.given  # or else it is the curves' alone
+        return {"ahead": ahead, "newdata": self.newdata, "given": given, "level": flags.level, **self.causes}
+
+    @property
+    def score_options(self) -> dict[str, Any]:
+        """The arguments of `Fit.score`."""
+        flags = self.flags
+        if not (times := flags.score is not None and (flags.score or flags.times)):
+            raise DataError("Say at which times to score the fit, as in --score 12,36.")
+        if flags.without or flags.combine:
+            raise DataError("--score is of each cause as it was seen. Ask for --without and --combine in another run.")
+        options = {"times": times, "newdata": self.newdata, "folds": flags.folds, "seed": flags.seed or 0}
+        return options | {"level": flags.level} | ({} if flags.groups is None else {"groups": flags.groups})
+
+    def _predictions(self) -> Iterator[Result]:
+        flags, names = self.flags, self.names
+        if flags.score is None and (flags.folds is not None or flags.groups is not None):
+            raise DataError("--folds and --groups are options of --score. Give that too.")
+        if flags.newdata is not None and flags.score is None and flags.forecast is None:
+            raise DataError("--newdata is for --forecast or --score. For curves, name profiles with --at.")
+        if flags.forecast is not None:
+            asked = Forecast.read(self.fit._analysis, **self.forecast_options)
+            frame, notes = asked.frame(), predictions.whose(asked, names, self.newdata)
+            yield Result("forecast", frame, predictions.forecast_table(frame, flags.level, names, notes))
+        if flags.score is not None:
+            frame, note = self.fit.score(**self.score_options), predictions.validation_note(self.newdata, flags.folds)
+            yield Result("scores", frame, predictions.scores_table(frame, flags.level, predictions.naming(names), note))
 
     def _curves(self) -> Iterator[Result]:
         analysis, flags, names = self.fit._analysis, self.flags, self.names
@@ -138,11 +198,12 @@ class Requests:
         views |= {"contrasts": (*self.pair, flags.scale)} if self.pair else {}
         for name, (newdata, against, scale) in views.items():
             request = analysis.request(self.kind, scale=scale, **self.curve_options)
-            frame = predict_or_contrast(analysis, request, newdata, against, self.times, errors=not flags.no_intervals)
-            whom = describe(analysis, newdata, names, against, request.given)
+            when = self.when.by_default(self.times)
+            frame = predict_or_contrast(analysis, request, newdata, against, when, errors=not flags.no_intervals)
+            whom = describe(analysis, newdata, names, against, request, when.column)
             yield Result(name, frame, results.curves_table(frame, request, names, whom))
             if flags.quantiles is not None and against is None:
-                options = {"level": flags.level, "given": flags.given, "combine": self.combine, "limits": flags.limits}
+                options = {"level": flags.level, "given": self.given, "limits": flags.limits, **self.causes}
                 frame = self.fit.quantile(self.kind, flags.quantiles, newdata, **options)
                 table = results.quantiles_table(frame, request, names, whom)
                 yield Result("quantiles", frame, table if flags.limits == "wald" else results.profiled(table))
@@ -176,12 +237,22 @@ class Requests:
     def _sensitivity(self) -> Result:
         fit, flags, names = self.fit, self.flags, self.names
         curve, whom, what = dict[str, Any](), None, scale_of(fit._findings)[1]
-        if flags.kind or flags.combine or self.profiles is not None or fit._findings.effects().empty:
+        if flags.kind or flags.combine or flags.without or self.profiles is not None or fit._findings.effects().empty:
             newdata, against = self.pair or (self.profiles, None)
-            curve = {"kind": self.kind, "newdata": newdata, "against": against, "times": self.times}
-            curve |= {"scale": flags.scale, "given": flags.given, "combine": self.combine}
-            whom = describe(fit._analysis, newdata, names, against, flags.given)
-            what = curve_name(fit._analysis.request(self.kind, scale=flags.scale), contrast=whom.contrast)
+            when, request = (
+                self.when.by_default(self.times),
+                fit._analysis.request(self.kind, scale=flags.scale, given=self.when.given, **self.causes),
+            )
+            curve = {
+                "kind": self.kind,
+                "newdata": newdata,
+                "against": against,
+                "times": when.times,
+                "ahead": when.ahead,
+            }
+            curve |= {"scale": flags.scale, "given": self.given, **self.causes}
+            whom = describe(fit._analysis, newdata, names, against, request, when.column)
+            what = curve_name(request, contrast=whom.contrast)
         deltas = list(dict.fromkeys(flags.deltas or range(-2, 3)))
         frame = fit.sensitivity(flags.sensitivity, deltas, level=flags.level, where=self.where, **curve)
         whose = f", for {names.setting(flags.where)}" if flags.where else ""

@@ -71,6 +71,11 @@ def influence(
     return Influence(values, unit_sums(own + jacobian @ on_coefficients, sample), jacobian)
 
 
+def at_fit(model: Model, sample: Sample, solution: Solution, result: Result) -> Array:
+    """The result's values."""
+    return result.of(model, sample, solution.state)(Variables.fitted(sample, solution.state))
+
+
 def without_each(model: Model, sample: Sample, solution: Solution, result: Result, refits: Refits) -> Array:
     """The result at the fit, and then at each of the jackknife's refits."""
     function = result.of(model, sample, solution.state)

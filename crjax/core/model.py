@@ -72,6 +72,7 @@ class Profile(NamedTuple):
     starts: Any = None  # None for covariates that never change, with s = 1
     stratum: Any = 0
     given: Any = None  # a time that the subject is known to have survived: only the hazards after it count
+    removed: Any = None  # (m,) booleans: the causes whose hazards are taken to be 0
 
 
 class Linearised(NamedTuple):
@@ -133,6 +134,14 @@ class Curve:
         """Those at each time. Each cause's average risk is that of the rows `alike`, and by default of all."""
         return Edges(*[jnp.zeros((len(times), 1), times.dtype)] * 4)
 
+    def without(self, removed: Bool[Array, " m"]) -> "Curve":
+        """The curve if those causes' hazards were 0, and the others' stayed as they are."""
+        raise NotImplementedError
+
+    def on_grid(self) -> Any:
+        """The same curve as a `GridCurve` of the fit's `Variables`, unless its hazards are a family's."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True)
 class Offers:
@@ -144,7 +153,8 @@ class Offers:
     between_failures: Literal["level", "drifts", "smooth"] = "level"  # what its curves do there, given covariates
     product_limit: bool = False  # survival is 0 once a whole risk set fails
     subdistribution: bool = False  # each cause's incidence is a model of its own, with no hazards behind it
-    proportional: bool = False  # its hazards are a `separable` baseline times a relative risk
+    separable: bool = False  # all of a stratum's profiles share a baseline, which `Model.separable` gives
+    proportional: bool = False  # its hazards are that baseline times a relative risk
     smooths: bool = False  # its curves come from the rows near a profile, of which it says if there are `enough_data`
     trends: bool = False  # it has `loss_in_time` and `deviations`, to test its effects for change over time
     likelihood: Literal["", "of shares", "true"] = ""  # what it maximises; that of shares is true if all are known
@@ -242,6 +252,20 @@ class Model:
     def separable(self, sample: Sample, state: Any, profile: Profile, kind: str) -> Any:
         """The profile's stratum as a `curves.separable.Separable`, if it is one. That speeds many subjects' curves."""
         return None
+
+    def curve_of(self, sample: Sample, state: Any, profile: Profile, kind: str, bandwidth: Array | None) -> Curve:
+        """`curve`, without the causes that the profile has `removed`."""
+        curve = self.curve(sample, state, profile, kind, bandwidth)
+        return curve if profile.removed is None else curve.without(profile.removed)
+
+    def parts_of(self, sample: Sample, state: Any, profile: Profile, kind: str) -> Any:
+        """`separable`, without those causes."""
+        parts = self.separable(sample, state, profile, kind)
+        return parts if parts is None or profile.removed is None else parts.without(profile.removed)
+
+    def cumulative_for(self, state: Any, coef: Array, covariates: Float[Array, "u k"]) -> Callable[[Array], Array]:
+        """For a family: from a time for each of some profiles to their cumulative hazards, (m, u)."""
+        raise NotImplementedError
 
     def enough_data(self, sample: Sample, profile: Profile) -> Bool[Array, ""]:
         """Whether there are the data near a profile to give it curves."""

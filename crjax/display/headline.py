@@ -6,13 +6,17 @@ from typing import Any
 from crjax.core.errors import DataError
 from crjax.core.model import KINDS
 from crjax.display.journal import numbers, results
+from crjax.display.journal import predictions as predicted
 from crjax.display.journal.effects import effects_table, named_fits
 from crjax.display.journal.table import ResultTable
 from crjax.display.names import Names
 from crjax.display.profiles import describe, narrowed
 from crjax.files.cells import choices, listing
 from crjax.results.curves import lives, predictions
+from crjax.results.curves.schedules import Schedule
 from crjax.results.findings import Findings
+from crjax.results.forecasts.forecast import Forecast
+from crjax.results.scores import validation
 
 _MOST_PARTS = 100  # each group's or stratum's curves take passes over all the data
 
@@ -33,20 +37,23 @@ def curves_table(
     against: Any = None,
     scale: str = "difference",
     causes: Any = None,
-    given: float | None = None,
+    given: Any = None,
+    ahead: Any = None,
     combine: Any = None,
+    without: Any = None,
     labels: Any = None,
     level: float = 0.95,
     digits: int | None = None,
 ) -> ResultTable:
     """Curves, or their contrast with those of `against`, by default at round times."""
     (analysis, notes), data = narrowed(findings.analysis, newdata, _MOST_PARTS), findings.analysis.data
-    request = analysis.request(kind, level=level, given=given, scale=scale, combine=combine)
+    when = Schedule.read(times, ahead, given)
+    request = analysis.request(kind, level=level, given=when.given, scale=scale, combine=combine, without=without)
     chosen = analysis.columns(request, causes).values()
-    times = predictions.round_times(data, request.given) if times is None else times
-    frame, names = predictions.predict_or_contrast(analysis, request, newdata, against, times), Names(data, labels)
+    when = when.by_default(predictions.round_times(data, request.given))
+    frame, names = predictions.predict_or_contrast(analysis, request, newdata, against, when), Names(data, labels)
     frame = frame[frame["cause"].isin(chosen)]
-    whom = describe(analysis, newdata, names, against, request.given)
+    whom = describe(analysis, newdata, names, against, request, when.column)
     return results.curves_table(frame, request, names, whom._replace(notes=whom.notes + notes), digits)
 
 
@@ -71,6 +78,43 @@ def parameters_table(
     return results.parameters_table(summary, level, findings.analysis.kind.parameters, names, digits)
 
 
+def forecast_table(
+    findings: Findings,
+    *,
+    ahead: Any = None,
+    newdata: Any = None,
+    given: Any = None,
+    combine: Any = None,
+    without: Any = None,
+    labels: Any = None,
+    level: float = 0.95,
+    digits: int | None = None,
+) -> ResultTable:
+    """The failures to come."""
+    asked = Forecast.read(findings.analysis, ahead, newdata, given, level=level, combine=combine, without=without)
+    names = Names(findings.analysis.data, labels)
+    return predicted.forecast_table(asked.frame(), level, names, predicted.whose(asked, names, newdata), digits)
+
+
+def score_table(
+    findings: Findings,
+    *,
+    times: Any = None,
+    newdata: Any = None,
+    folds: int | None = None,
+    seed: int = 0,
+    causes: Any = None,
+    labels: Any = None,
+    level: float = 0.95,
+    digits: int | None = None,
+) -> ResultTable:
+    """How well the fit predicts."""
+    frame = validation.score(findings.analysis, times, newdata, folds=folds, seed=seed, causes=causes, level=level)
+    names, note = Names(findings.analysis.data, labels), predicted.validation_note(newdata, folds)
+    return predicted.scores_table(frame, level, predicted.naming(names), note, digits)
+
+
+_OF_PREDICTIONS: dict[str, Any] = {"forecast": forecast_table, "score": score_table}
 _TABLES: dict[str, Any] = {"effects": effects_table, "lives": lives_table, "parameters": parameters_table}
 
 
@@ -87,8 +131,11 @@ def table(findings: Findings, kind: str | None, **options: Any) -> ResultTable:
     name = str(kind).lower().replace("-", "_")
     if kind is None:
         name = [*estimate_kinds(findings), predictions.default_kind(findings.analysis.data)][0]
-    if name not in (*_TABLES, *KINDS):
-        raise DataError(f"There is no table {kind!r}. {choices(kind, [*_TABLES, *KINDS], 'tables')}")
+    if name not in (every := [*_TABLES, *_OF_PREDICTIONS, *KINDS]):
+        raise DataError(f"There is no table {kind!r}. {choices(kind, every, 'tables')}")
+    if name in _OF_PREDICTIONS:
+        check_options(f"{name} table", _OF_PREDICTIONS[name], options)
+        return _OF_PREDICTIONS[name](findings, **options)
     if name not in _TABLES:
         check_options(f"{name} table", curves_table, options)
         return curves_table(findings, name, **options)

@@ -1,7 +1,9 @@
 """Saying whom curves are for, and what they are."""
 
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,13 +68,46 @@ def part_names(names: Names, labels: Sequence[Any]) -> list[str]:
     ]
 
 
-def describe(analysis: Analysis, newdata: Any, names: Names, against: Any = None, given: float | None = None) -> Whom:
-    """Whom some curves are for and, with delayed entry, from when their risks are counted."""
-    whom = name_profiles(analysis, newdata, names, against)
+def describe(
+    analysis: Analysis,
+    newdata: Any,
+    names: Names,
+    against: Any = None,
+    request: Request | None = None,
+    column: str | None = None,
+) -> Whom:
+    """Whom some curves are for, any causes that they are without and, with delayed entry, when their risks start.
+
+    `column` is that of each profile's own time survived, if they have one.
+    """
+    whom, given = name_profiles(analysis, newdata, names, against), None if request is None else request.given
+    whom.notes.extend(removal_notes(names, request))
+    if column is not None:
+        survived = [profile.given for _, profile in find_profiles(analysis, newdata, column)]
+        whom, given = _with_survival(whom, survived), min(survived)
     if analysis.data.entry is None:
         return whom
     parts = [part for side in [newdata] + [against] * (against is not None) for part in _parts(analysis, side)]
     return whom._replace(notes=whom.notes + entry_notes(analysis, names, parts, given))
+
+
+def _with_survival(whom: Whom, survived: Sequence[float]) -> Whom:
+    """Each profile's time joins its name, which then needs no number unless it is still like another's."""
+    bare = [re.sub(r"^profile \d+$| \(\d+\)$", "", name) for name in whom.shown]
+    shown = [", ".join(filter(None, [name, f"from {time:,.10g}"])) for name, time in zip(bare, survived, strict=True)]
+    return whom._replace(shown=_told_apart(shown), notes=[*whom.notes, "Each is given survival to its own time"])
+
+
+def _told_apart(shown: list[str]) -> list[str]:
+    return shown if len(set(shown)) == len(shown) else [f"{one} ({row})" for row, one in enumerate(shown)]
+
+
+def removal_notes(names: Names, request: Request | None) -> list[str]:
+    """Which causes some curves are without, if any."""
+    if request is None or request.removed is None:
+        return []
+    removed = " and ".join(map(names.cause, compress(names.data.causes, request.removed)))
+    return [f"Without {removed}, supposing that the causes act independently"]
 
 
 def entry_notes(
@@ -137,14 +172,12 @@ def name_profiles(analysis: Analysis, newdata: Any, names: Names, against: Any =
     shown = [name(*each, row) for row, each in enumerate(zip(labels, settings, strict=True))]
     if against is not None:
         shown = [f"{a} vs {b}" for a, b in zip(shown[:count], shown[count:] * count, strict=False)]
-    if len(set(shown)) < len(shown):
-        shown = [f"{one} ({row})" for row, one in enumerate(shown)]
     notes = [f"For {names.setting(common)}"] if common else []
     if marginals:
         notes = [f"Averaged over {_population(marginals)}" + (f", with {names.setting(common)}" if common else "")]
     elif newdata is None and analysis.data.terms:
         notes = ["At the mean of each term" + " (or its commonest category)" * any(analysis.data.levels)]
-    return Whom(shown, notes, against is not None)
+    return Whom(_told_apart(shown), notes, against is not None)
 
 
 def counted_rows(

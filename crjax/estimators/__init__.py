@@ -3,8 +3,8 @@
 `fit(sample, ...)` returns an `Estimate`, and `curves(sample, profile, times, ...)` returns `Curves`. Models with
 coefficients also have `influence(sample, ...)`. Those that maximise a likelihood have `log_likelihood(sample, coef,
 ...)` and `predict(sample, coef, profiles, times, ...)`, for effects that you give; `minimise` and `infer` make an
-estimator of your own from them. All of them work under `jax.jit`, `jax.vmap` and `jax.grad`, and report failure through
-a `crjax.Status`, or as NaN. Their shared keywords are these.
+estimator of your own from them, and `brier` and `auc` score any predictions. All of them work under `jax.jit`,
+`jax.vmap` and `jax.grad`, and report failure through a `crjax.Status`, or as NaN. Their shared keywords are these.
 
 How failures are shared among causes (an option that the method cannot use is an error):
     method: "auto" is "masked" if `masking` is given or the sample has masked sets, and otherwise, or with a second
@@ -29,6 +29,7 @@ For `curves`, and but for `starts`, `level` and a band, for `predict`:
     given: a time that the subject is known to have survived.
     combine: causes, by number, to be taken together, as in {"either": [1, 3]}. The sum stands in the column of its
         first member, and the other members' columns are left out.
+    without: causes, by number, whose hazards are taken to be 0. Their columns are left out.
     starts: (s,) with an (s, k) profile: the increasing times after which each of its rows is in force.
     stratum: the profile's stratum; required if the sample has strata.
     level: of intervals and bands; 0.95 by default.
@@ -43,6 +44,7 @@ from pkgutil import iter_modules
 from crjax.core.attribution import Attribution, Shares
 from crjax.estimators.own_estimators import infer, minimise
 from crjax.estimators.regressions import logistic, multinomial
+from crjax.estimators.scores import auc, brier
 from crjax.estimators.sharing import shares
 
 # Each folder is a model.
@@ -50,5 +52,5 @@ _MODELS = [found.name for found in iter_modules(__path__) if found.ispkg]
 for _name in _MODELS:
     import_module(f"{__name__}.{_name}")
 
-__all__ = ["Attribution", "Shares", "infer", "logistic", "minimise", "multinomial", "shares"]
+__all__ = ["Attribution", "Shares", "auc", "brier", "infer", "logistic", "minimise", "multinomial", "shares"]
 __all__ += _MODELS

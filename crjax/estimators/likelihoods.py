@@ -47,6 +47,7 @@ class ShowOptions(TypedDict, total=False):
     bandwidth: Any
     given: Any
     combine: Any
+    without: Any
 
 
 class PredictOptions(methods.MethodOptions, ShowOptions, total=False):

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from crjax.core.curves.hazards import GridCurve
 from crjax.core.curves.increments import influence_on
 from crjax.core.model import Curve, Edges, Linearised, OfVariables, Variables
 from crjax.core.sample import Sample
@@ -26,9 +27,17 @@ class LocalCurve(Curve):
         object.__setattr__(self, "rows", self.inner.rows)
         object.__setattr__(self, "product", self.inner.product)
 
+    def _own(self, at: Variables) -> Variables:
+        return replace(self.variables(at.weights), few_at_risk=at.few_at_risk)
+
     def at(self, times: Array) -> OfVariables:
         inner, m = self.inner.at(times), self.sample.n_causes
-        return lambda at: inner(replace(self.variables(at.weights), few_at_risk=at.few_at_risk))[:, :m]
+        return lambda at: inner(self._own(at))[:, :m]
+
+    def on_grid(self) -> GridCurve:
+        inner, lost = self.inner.on_grid(), jnp.reshape(jnp.logical_not(self.enough), 1)
+        shown = inner.kind, inner.bandwidth, inner.product
+        return GridCurve(self.sample, self.fitted, inner.grid, lambda at: inner.hazards(self._own(at)), *shown, lost)
 
     def report(self, times: Array, monotone: bool | str) -> Array:
         return jnp.where(self.enough, self.inner.report(times, monotone)[:, : self.sample.n_causes], jnp.nan)
@@ -41,3 +50,6 @@ class LocalCurve(Curve):
 
     def edges(self, times: Array, alike: Array | None = None) -> Edges:
         return self.inner.edges(times, alike)
+
+    def without(self, removed: Array) -> Curve:
+        return replace(self, inner=self.inner.without(removed))

@@ -14,7 +14,7 @@ from jax import Array
 from crjax.core import estimates, small_samples
 from crjax.core.arrays import is_traced
 from crjax.core.curves import intervals
-from crjax.core.curves.combinations import read_combine
+from crjax.core.curves.combinations import read_columns
 from crjax.core.curves.stages import curve_status
 from crjax.core.errors import DataError
 from crjax.core.model import Model, Profile
@@ -48,6 +48,7 @@ class ShowOptions(VarianceOptions, total=False):
     bandwidth: Any
     given: Any
     combine: Any
+    without: Any
 
 
 class FitOptions(MethodOptions, VarianceOptions, total=False):
@@ -140,12 +141,11 @@ def read_times(times: Any, sample: Sample) -> Any:
 
 
 def with_columns(options: dict[str, Any], sample: Sample) -> dict[str, Any]:
-    """The same options, with a `Request`'s `columns` in place of `combine`."""
-    others = {name: value for name, value in options.items() if name != "combine"}
-    if options.get("combine") is None:
-        return others
-    columns = read_combine(options["combine"], range(1, sample.n_causes + 1), partial(_cause_place, sample))
-    return others | {"columns": tuple(columns.values())}
+    """The same options, with a `Request`'s `columns` and `removed` in place of `combine` and `without`."""
+    others = dict(options)
+    asked = others.get("kind", "incidence"), others.pop("combine", None), others.pop("without", None)
+    columns, removed = read_columns(*asked, range(1, sample.n_causes + 1), partial(_cause_place, sample))
+    return others | {"columns": columns and tuple(columns.values()), "removed": removed}
 
 
 def check_stratum(sample: Sample, stratum: Any) -> None:
@@ -156,7 +156,9 @@ def check_stratum(sample: Sample, stratum: Any) -> None:
 
 def _cause_place(sample: Sample, cause: Any) -> int:
     if not isinstance(cause, Integral) or not 1 <= int(cause) <= sample.n_causes:
-        raise DataError(f"combine takes causes by their numbers, from 1 to {sample.n_causes}, not {cause!r}.")
+        raise DataError(
+            f"combine and without take causes by their numbers, from 1 to {sample.n_causes}, not {cause!r}."
+        )
     return int(cause) - 1
 
 

@@ -13,7 +13,7 @@ from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.masking import Masking
 from crjax.core.attribution.own import Own
 from crjax.core.curves import intervals
-from crjax.core.curves.combinations import read_combine
+from crjax.core.curves.combinations import read_columns
 from crjax.core.curves.marginal import Population
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate, Variance
@@ -31,6 +31,7 @@ from crjax.runtime.settings import own_settings
 from crjax.runtime.solved import Solved
 from crjax.tables import Prepared
 from crjax.tables.clock import as_times
+from crjax.tables.profiles import names_a_column
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class Analysis:
     by: tuple[str, ...]
     solved: Solved
     variance: Variance
-    own: tuple[str, str] | None  # the name of a method of the user's own, and what it assumes
+    own_method: Attribution | None  # if it is the user's own
     rows: np.ndarray | None  # of the table, for each of the sample's in the order of its input, if periods cut them
 
     @classmethod
@@ -65,7 +66,7 @@ class Analysis:
             "missing_model": as_function(data.missing_design),
             "cause_model": as_function(data.cause_design),
         }
-        own = (type(method).__name__, str(method.assumes)) if isinstance(method, Attribution) else None
+        own = method if isinstance(method, Attribution) else None
         with own_settings():
             pieces = pieces_of(data, failures_stay=kind.failures_stay)
             sample = as_sample(data, pieces)
@@ -75,7 +76,7 @@ class Analysis:
                 )
             choose = kind.choose_method or (lambda sample, options: method_name(sample, kind.module.METHODS, options))
             name = choose(sample, options | {"method": method})
-            options["method"] = method if own else None if name == "likelihood" else name
+            options["method"] = method if own is not None else None if name == "likelihood" else name
             given = {keyword: value for keyword, value in options.items() if value is not None}
             model = kind.module.build(sample, **given, **model_options)
             sample = without_dropped(model, sample)
@@ -87,6 +88,24 @@ class Analysis:
         assumes_masking = name in ("masked", "gls", "impute", "likelihood") and data.resolved is None
         used = checked_masking(masking) if assumes_masking else None
         return cls(kind, data, name, used, by, solved, variance, own, pieces and pieces.row)
+
+    @property
+    def own(self) -> tuple[str, str] | None:
+        """The name of a method of the user's own, and what it assumes."""
+        return None if self.own_method is None else (type(self.own_method).__name__, str(self.own_method.assumes))
+
+    @property
+    def method_of_shares(self) -> str:
+        """The method that shares failures out as this one does, where there is no model for the hazards."""
+        return {"gls": "masked", "likelihood": "impute"}.get(self.method, self.method)
+
+    @property
+    def error_options(self) -> dict[str, Any]:
+        """The `errors` that give another analysis the same kind, or a robust one in place of a model's."""
+        how = self.variance
+        if how.adaptive or how.kind == "model":
+            return {}
+        return {"variance": how.kind, "seed": how.seed, "resamples": how.resamples if how.kind == "bootstrap" else None}
 
     @property
     def offers(self) -> Offers:
@@ -107,6 +126,7 @@ class Analysis:
         given: Any = None,
         scale: str = "difference",
         combine: Any = None,
+        without: Any = None,
         **options: Any,
     ) -> intervals.Request:
         """A checked request for a curve, from the keywords of `Fit.predict`."""
@@ -118,15 +138,18 @@ class Analysis:
                 raise DataError(f"bandwidth must be one length of time, not {bandwidth!r}.")
             bandwidth = as_times(bandwidth, "bandwidth", unit).item()
         if given is not None:
-            if np.ndim(given):
-                raise DataError(f"given must be one time that the subjects have survived, not {given!r}.")
+            if np.ndim(given) or names_a_column(given):
+                raise DataError(
+                    f"given must be one time that the subjects have survived, not {given!r}. A column of the new data "
+                    "serves for predict, contrast, quantile, forecast and their tables."
+                )
             options["given"] = self.data.tied(self.data.read_times(given, "given")).item()
         if not isinstance(scale, str) or scale not in ("difference", "ratio"):
             raise DataError(f"scale must be 'difference' or 'ratio', not {scale!r}.")
         options["ratio"] = scale == "ratio"
-        if combine is not None:
-            named = {str(name): own for name, own in combine.items()} if isinstance(combine, Mapping) else combine
-            columns = read_combine(named, self.data.causes, self.data.cause_index)
+        named = {str(name): own for name, own in combine.items()} if isinstance(combine, Mapping) else combine
+        columns, options["removed"] = read_columns(kind, named, without, self.data.causes, self.data.cause_index)
+        if columns is not None:
             options |= {"columns": tuple(columns.values()), "names": tuple(columns)}
         request = intervals.Request(
             self.variance, kind=kind, band=bool(band), band_range=band_range, bandwidth=bandwidth, **options
@@ -143,7 +166,8 @@ class Analysis:
             return {j: self.data.causes[j] for j in self.data.cause_indices(causes)}
         chosen = names if causes is None else [str(cause) for cause in as_list(causes)]
         if unknown := [name for name in chosen if name not in names]:
-            raise DataError(f"With combine there is no cause {unknown[0]!r}. {choices(unknown[0], names, 'causes')}")
+            option = "combine" if request.removed is None else "without"
+            raise DataError(f"With {option} there is no cause {unknown[0]!r}. {choices(unknown[0], names, 'causes')}")
         return {names.index(name): name for name in chosen}
 
     def statistics(

@@ -75,7 +75,7 @@ def in_groups(analysis: Analysis, name: Any, *, stratified: bool = False) -> Ana
     if analysis.own or varies_within_subjects(codes, data.subject):
         reason = "your own method may need the covariates" if analysis.own else "it changes over a subject's rows"
         raise DataError(f"Groups of {name!r} cannot be tested from this fit, as {reason}. Use crjax.nonparametric.")
-    method = {"gls": "masked", "likelihood": "impute"}.get(analysis.method, analysis.method)
+    method = analysis.method_of_shares
     designs: dict[str, Any] = {"missing_design": None, "cause_design": None}
     for keyword in working_models(method):
         field = keyword.replace("model", "design")
@@ -94,20 +94,13 @@ def in_groups(analysis: Analysis, name: Any, *, stratified: bool = False) -> Ana
         groups=codes,
         group_labels=tuple(labels),
     )
-    how, errors = analysis.variance, dict[str, Any]()
-    if not how.adaptive and how.kind != "model":
-        errors = {
-            "variance": how.kind,
-            "seed": how.seed,
-            "resamples": how.resamples if how.kind == "bootstrap" else None,
-        }
     return Analysis.solve(
         nonparametric.KIND,
         grouped,
         method=method,
         masking=analysis.masking,
         by=(name,),
-        errors=errors,
+        errors=analysis.error_options,
         model_options={"by_stratum": False},
     )
 

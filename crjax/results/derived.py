@@ -15,15 +15,11 @@ from crjax.core.errors import DataError, warn
 from crjax.files.cells import choices, listing
 from crjax.results import wald
 from crjax.results.curves import predictions
+from crjax.results.curves.schedules import Schedule
 from crjax.results.findings import Findings
+from crjax.results.forecasts.forecast import Forecast
 from crjax.runtime.derived import Part, delta_method
 from crjax.runtime.settings import own_settings
-
-_SCALES: dict[str, tuple[Any, Any, float, float]] = {  # each one's link, the inverse of that, and its range
-    "linear": (lambda x: x, lambda x: x, -np.inf, np.inf),
-    "log": (np.log, np.exp, 0, np.inf),
-    "logit": (lambda x: np.log(x / (1 - x)), lambda x: 1 / (1 + np.exp(-x)), 0, 1),
-}
 
 
 class Results:
@@ -59,16 +55,29 @@ class Results:
 
     def predict(self, kind: str, newdata: Any = None, times: Any = None, **options: Any) -> Any:
         """The estimates of `Fit.predict`, as profiles × times × causes."""
-        if unused := options.keys() - {"monotone", "bandwidth", "given", "combine"}:
+        if unused := options.keys() - {"monotone", "bandwidth", "given", "ahead", "combine", "without"}:
             raise DataError(f"Within derive, predict gives the curves alone, and cannot use {listing(sorted(unused))}.")
 
         def find() -> tuple[list[Part], Any]:
             analysis = self._findings.analysis
-            request, profiles = analysis.request(kind, **options), predictions.find_profiles(analysis, newdata)
-            when = predictions.chosen_times(analysis, request, times, [profiles[0][1]], errors=False)
-            apart = replace(request, columns=None)
-            parts = [Part.curve(analysis.solved, apart, analysis.data.tied(when), one) for _, one in profiles]
+            when = Schedule.read(times, options.pop("ahead", None), options.pop("given", None))
+            request = analysis.request(kind, given=when.given, **options)
+            profiles = [profile for _, profile in predictions.find_profiles(analysis, newdata, when.column)]
+            each = analysis.data.tied(predictions.scheduled(analysis, request, when, profiles, errors=False)[0])
+            lines = zip(np.broadcast_to(each, (len(profiles), each.shape[-1])), profiles, strict=True)
+            parts = [Part.curve(analysis.solved, replace(request, columns=None), *line) for line in lines]
             return parts, lambda values: merged(request.columns, kind, jnp.stack(values))
+
+        return self._answer(find)
+
+    def forecast(
+        self, ahead: Any, newdata: Any = None, *, given: Any = None, combine: Any = None, without: Any = None
+    ) -> Any:
+        """The estimates of `Fit.forecast`, as horizons × causes. The last column is that of all causes."""
+
+        def find() -> tuple[list[Part], Any]:
+            asked = Forecast.read(self._findings.analysis, ahead, newdata, given, combine=combine, without=without)
+            return asked.parts(), lambda values: jnp.vstack(values) @ asked.matrix.T
 
         return self._answer(find)
 
@@ -96,7 +105,7 @@ def _nulls(null: Any, answer: Any, scale: str) -> np.ndarray:
         nulls = np.hstack([np.broadcast_to(given[name], np.shape(like)).ravel() for name, like in named.items()])
     except (KeyError, TypeError, ValueError):
         raise DataError(f"null must be a number, or have the form of the function's result, not {null!r}.") from None
-    low, high = _SCALES[scale][2:]
+    low, high = wald.SCALES[scale][2:]
     if not ((nulls > low) & (nulls < high)).all():
         raise DataError(f"With scale={scale!r}, null must lie between {low:g} and {high:g}, and not be {null!r}.")
     return nulls
@@ -104,11 +113,11 @@ def _nulls(null: Any, answer: Any, scale: str) -> np.ndarray:
 
 def derive(findings: Findings, function: Any, scale: str, null: Any, level: float) -> pd.DataFrame:
     """See `Fit.derive`."""
-    if not isinstance(scale, str) or scale not in _SCALES:
-        raise DataError(f"There is no scale {scale!r}. {choices(scale, list(_SCALES), 'scales')}")
+    if not isinstance(scale, str) or scale not in wald.SCALES:
+        raise DataError(f"There is no scale {scale!r}. {choices(scale, list(wald.SCALES), 'scales')}")
     if not callable(function):
         raise DataError("derive takes a function of the results, such as lambda results: results.coef('a', 'age').")
-    analysis, results, (link, inverse, low, high) = findings.analysis, Results(findings), _SCALES[scale]
+    analysis, results, (link, inverse, low, high) = findings.analysis, Results(findings), wald.SCALES[scale]
     critical = wald.critical_value(level, analysis.variance.df)
     with own_settings(), np.errstate(all="ignore"):
         answer = function(results)
@@ -119,7 +128,7 @@ def derive(findings: Findings, function: Any, scale: str, null: Any, level: floa
         if not (parts := [part for own, _ in results._asked for part in own]) or not estimate.size:
             raise DataError("The function must return something that it makes from results.coef or results.predict.")
         nulls, inside = None if null is None else _nulls(null, answer, scale), (estimate > low) & (estimate < high)
-        stretch = np.where(inside, {"linear": 1, "log": estimate, "logit": estimate * (1 - estimate)}[scale], 1)
+        stretch = np.where(inside, wald.stretch(scale, estimate), 1)
 
         def on_scale(values: np.ndarray) -> np.ndarray:
             """Refits are compared on the scale of the limits. This keeps the slope of 1 at the estimate."""

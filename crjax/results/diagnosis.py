@@ -161,9 +161,8 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
     return summary
 
 
-def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) -> Iterator[str]:
-    """What the analyst should know before trusting the results."""
-    data, set_size = analysis.data, matched_set_size(analysis.solved.model, analysis.solved.sample)
+def about_shares(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) -> Iterator[str]:
+    """What the analyst should know about how failures were shared among causes."""
     if summary.get("separated"):
         yield (
             "The model for the cause is separated, as happens with a rare cause or category, so it was fitted with a "
@@ -195,6 +194,20 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
             "(docs/choosing.md). If masking depends on the true cause, this test can also reject just because the mix "
             "of causes varies."
         )
+
+
+def about_clusters(summary: dict[str, Any]) -> Iterator[str]:
+    """That they are few, if they are."""
+    if (clusters := summary.get("clusters", _FEW_CLUSTERS)) < _FEW_CLUSTERS and "df" not in summary:
+        yield f"With only {clusters} clusters, robust errors are too small and intervals too narrow."
+    elif clusters < _FEW_CLUSTERS:
+        yield f"With only {clusters} clusters, even the jackknife's intervals are rough, above all if they differ."
+
+
+def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) -> Iterator[str]:
+    """What the analyst should know before trusting the results."""
+    data, set_size = analysis.data, matched_set_size(analysis.solved.model, analysis.solved.sample)
+    yield from about_shares(analysis, estimate, summary)
     known = dict(zip(data.causes, map(round, known_failures(analysis.solved.sample)), strict=False))
     never = [count == 0 for count in known.values()]
     if data.terms and any(never):
@@ -216,10 +229,7 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
             "curves are not probabilities. Try a proportional family, such as 'weibull'."
         )
     yield from follow_up.cautions(analysis, matched=bool(set_size))
-    if (clusters := summary.get("clusters", _FEW_CLUSTERS)) < _FEW_CLUSTERS and "df" not in summary:
-        yield f"With only {clusters} clusters, robust errors are too small and intervals too narrow."
-    elif clusters < _FEW_CLUSTERS:
-        yield f"With only {clusters} clusters, even the jackknife's intervals are rough, above all if they differ."
+    yield from about_clusters(summary)
     if set_size and not analysis.variance.by_strata and analysis.variance.kind != "model":
         size = "large" if analysis.variance.kind == "jackknife" else "small"
         yield (

@@ -11,6 +11,7 @@ from crjax.core.errors import DataError
 from crjax.results.analysis import Analysis
 from crjax.results.coefficients import Coefficients
 from crjax.results.curves import predictions
+from crjax.results.curves.schedules import Schedule
 from crjax.runtime.threads import together
 from crjax.tables import Prepared
 from crjax.tables.columns import finite_numbers
@@ -30,8 +31,10 @@ def sensitivity(
     times: Any = None,
     against: Any = None,
     scale: str = "difference",
-    given: float | None = None,
+    given: Any = None,
+    ahead: Any = None,
     combine: Any = None,
+    without: Any = None,
     where: Any = None,
     rows: np.ndarray | None = None,
     between: bool = False,
@@ -43,11 +46,13 @@ def sensitivity(
     """
     of_curve = kind is not None or not analysis.kind.labels(analysis.data)
     if of_curve:
-        request = analysis.request(kind or "incidence", level=level, scale=scale, given=given, combine=combine)
-        times = predictions.round_times(analysis.data, request.given) if times is None else times
-    elif scale != "difference" or any(option is not None for option in (newdata, times, against, given, combine)):
+        when, causes = Schedule.read(times, ahead, given), {"combine": combine, "without": without}
+        request = analysis.request(kind or "incidence", level=level, scale=scale, given=when.given, **causes)
+        when = when.by_default(predictions.round_times(analysis.data, request.given))
+    elif scale != "difference" or any(x is not None for x in (newdata, times, against, given, ahead, combine, without)):
         raise DataError(
-            "newdata, times, against, scale, given and combine are for the sensitivity of a curve. Name its kind too."
+            "newdata, times, against, scale, given, ahead, combine and without are for the sensitivity of a curve. "
+            "Name its kind too."
         )
     if analysis.method not in ("dr", "impute"):
         raise DataError(f"sensitivity needs a fit with method='dr' or 'impute', and this one has {analysis.method!r}.")
@@ -64,7 +69,7 @@ def sensitivity(
         # A tilt for each row makes other programs, and a curve's are too slow to compile twice.
         tilted = analysis.tilted(delta * direction) if delta or (of_curve and rows is not None) else analysis
         if of_curve:
-            return predictions.predict_or_contrast(tilted, request, newdata, against, times)
+            return predictions.predict_or_contrast(tilted, request, newdata, against, when)
         return Coefficients.of(tilted, tilted.estimate()).table(level).reset_index()
 
     each = partial(together, analysis.solved.sample)

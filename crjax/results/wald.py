@@ -10,6 +10,27 @@ import pandas as pd
 
 from crjax.core.curves.intervals import check_level
 
+SCALES: dict[str, tuple[Any, Any, float, float]] = {  # each one's link, the inverse of that, and its range
+    "linear": (lambda x: x, lambda x: x, -np.inf, np.inf),
+    "log": (np.log, np.exp, 0, np.inf),
+    "logit": (lambda x: np.log(x / (1 - x)), lambda x: 1 / (1 + np.exp(-x)), 0, 1),
+}
+
+
+def stretch(scale: str, estimate: np.ndarray) -> np.ndarray:
+    """How far an estimate moves for each unit on one of the `SCALES`. NaN outside that scale's range."""
+    low, high = SCALES[scale][2:]
+    slope = {"linear": 1.0, "log": estimate, "logit": estimate * (1 - estimate)}[scale]
+    return np.where((estimate > low) & (estimate < high), slope, np.nan)
+
+
+def limits(scale: str, estimate: np.ndarray, margin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those that are symmetric on that scale, from a `margin` on the estimate's own."""
+    link, inverse = SCALES[scale][:2]
+    with np.errstate(all="ignore"):
+        centre, margin = link(estimate), margin / stretch(scale, estimate)
+        return inverse(centre - margin), inverse(centre + margin)
+
 
 def critical_value(level: float, df: int | None = None) -> float:
     """The normal quantile for a two-sided interval, or that of t on `df` degrees of freedom."""

@@ -38,8 +38,8 @@ def padded_count(count: int, least: int = 4) -> int:
 
 def padded_times(times: Any, *, each_costs: bool) -> Any:
     """The same times, with the last repeated. Unless each takes a pass over the data, a thousand cost nothing."""
-    size = padded_count(len(times), 4 if each_costs else 1024)
-    return namespace(times).pad(times, (0, size - len(times)), mode="edge")
+    more = padded_count(times.shape[-1], 4 if each_costs else 1024) - times.shape[-1]
+    return namespace(times).pad(times, [(0, 0)] * (times.ndim - 1) + [(0, more)], mode="edge")
 
 
 def widened(matrix: Any, columns: int) -> Any:

@@ -70,7 +70,7 @@ class Plan:
 
     @classmethod
     def of(cls, solved: Solved, request: Request, times: Any, *profiles: Any) -> "Plan":
-        sides = [Wanted(solved.profile(one, request.given), None, request.bandwidth, request.kind) for one in profiles]
+        sides = [Wanted(solved.profile(one, request), None, request.bandwidth, request.kind) for one in profiles]
         combination = Combination(request.kind, request.columns, request.ratio and len(sides) > 1)
         traced = is_traced(solved.solution, request, times, sides)
         return cls(Route.of_estimates(solved, request.variance), sides, combination, traced)

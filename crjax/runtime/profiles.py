@@ -38,10 +38,13 @@ def in_blocks(
     *,
     errors: bool,
 ) -> Iterator[tuple[Any, Columns]]:
-    """The places of some profiles, and their curves or their differences from `less`, block by block. In float64."""
+    """The places of some profiles, and their curves or their differences from `less`, block by block. In float64.
+
+    If each profile is `given` a time of its own, then `times` has a line for each.
+    """
     as_here = like_this_thread()
     plain = all(isinstance(one, Profile) and one.starts is None for one in (*profiles, *(less or ())))
-    if plain and not errors and less is None and request.given is None and _can_walk(solved, request, profiles):
+    if plain and not errors and less is None and _can_walk(solved, request, profiles):
         blocks = _walked(solved, request, times, profiles)
         with ThreadPoolExecutor(cores()) as pool:  # a walk keeps one core busy
             for stratum in blocks:
@@ -49,15 +52,15 @@ def in_blocks(
                 yield from zip(places, pool.map(as_here, jobs), strict=True)
         return
     columns = 1 if request.kind in OF_ALL_CAUSES else solved.sample.n_causes
-    cost = (len(solved.sample.timeline.time) + len(times)) * solved.sample.n_causes
+    cost = (len(solved.sample.timeline.time) + times.shape[-1]) * solved.sample.n_causes
     room = 2 * BLOCK if target() == "cpu" else GPU_BLOCK
-    size = min(_MANY, room // (cost * (min(64, len(times) * columns) if errors else 1)))
+    size = min(_MANY, room // (cost * (min(64, times.shape[-1] * columns) if errors else 1)))
     heavy = errors and (request.band or request.variance.refits_curves)
     size = 1 if heavy or not plain or len(profiles) < _MANY or size < 8 else 1 << size.bit_length() - 1
     for start in range(0, len(profiles), size):
         span = slice(start, start + size)
-        some = profiles[span], None if less is None else less[span]
-        yield span, as_here(partial(_vectorised, solved, request, times, *some, size, errors))
+        some = times[span] if times.ndim > 1 else times, profiles[span], None if less is None else less[span]
+        yield span, as_here(partial(_vectorised, solved, request, *some, size, errors))
 
 
 def _vectorised(
@@ -70,23 +73,26 @@ def _vectorised(
     errors: bool,
 ) -> Columns:
     if size == 1:
-        found = curves(solved, request, times, profiles[0], less[0] if less else None, errors=errors)
+        found = curves(solved, request, times.ravel(), profiles[0], less[0] if less else None, errors=errors)
         return {name: values[None] for name, values in found.items()}
+    filled = np.minimum(np.arange(size), len(profiles) - 1)
 
     def stacked(some: Sequence[Profile]) -> Profile:
-        some = [*some, *[some[-1]] * (size - len(some))]
-        return Profile(np.stack([one.covariates for one in some]), None, np.array([one.stratum for one in some]))
+        return jax.tree.map(lambda *each: np.stack(each)[filled], *some)
 
-    arguments = request, padded_times(times, each_costs=True), stacked(profiles), less and stacked(less)
+    when = padded_times(times[filled] if times.ndim > 1 else times, each_costs=True)
+    arguments = request, when, stacked(profiles), less and stacked(less)
     found = to_numpy(solved.run(_with_errors if errors else _without_errors, *arguments))
-    return {name: values[: len(profiles), : len(times)] for name, values in found.items()}
+    return {name: values[: len(profiles), : times.shape[-1]] for name, values in found.items()}
 
 
 def _without_errors(
     model: Model, sample: Sample, solution: Solution, request: Request, times: Any, *whom: Any, errors: bool = False
 ) -> Any:
     solved = Solved(model, sample, solution, (len(sample.time), sample.covariates.shape[1]))
-    return jax.vmap(partial(curves, solved, request, times, errors=errors))(*whom)
+    return jax.vmap(partial(curves, solved, request, errors=errors), (0 if times.ndim > 1 else None, 0, 0))(
+        times, *whom
+    )
 
 
 def _with_errors(*arguments: Any) -> Any:
@@ -94,6 +100,9 @@ def _with_errors(*arguments: Any) -> Any:
 
 
 def _can_walk(solved: Solved, request: Request, profiles: Sequence[Profile]) -> bool:
+    """Whether the estimates of profiles whose covariates never change are found by `proportional.walk`."""
+    if request.given is not None or profiles[0].given is not None:
+        return False
     if not solved.model.offers.proportional or request.kind in ("hazard", *INTEGRALS) or request.monotone == "isotonic":
         return False
     if solved.unsettled is not None or target() != "cpu":  # a GPU would wait for the host at each failure
@@ -109,7 +118,7 @@ def _walked(solved: Solved, request: Request, times: np.ndarray, profiles: Seque
     covariates = np.concatenate([one.covariates for one in profiles])
 
     def block(rows: np.ndarray, jumps: Any, passed: Any, defined: Any, risk: Any) -> Columns:
-        some = solved.profile(Profile(covariates[np.resize(rows, _WALKERS)]))
+        some = solved.profile(Profile(covariates[np.resize(rows, _WALKERS)]), request)
         wanted = Wanted(some, kind=request.kind, monotone=request.monotone)
         values = to_numpy(run(proportional.walk, wanted, jumps, passed, risk, quick=False))
         estimate = np.where(to_numpy(defined)[back], values[: len(rows), back], np.nan)
@@ -118,6 +127,6 @@ def _walked(solved: Solved, request: Request, times: np.ndarray, profiles: Seque
     for stratum in np.unique(strata).tolist():
         rows = np.flatnonzero(strata == stratum)
         with own_settings():
-            wanted = Wanted(solved.profile(profiles[rows[0]]), ascending, kind=request.kind)
+            wanted = Wanted(solved.profile(profiles[rows[0]], request), ascending, kind=request.kind)
             baseline = solved.tabulated.run(proportional.baseline, wanted)
         yield [(some, partial(block, some, *baseline)) for some in np.split(rows, range(_WALKERS, len(rows), _WALKERS))]

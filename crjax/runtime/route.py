@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from crjax.core import influence
 from crjax.core.estimates import Variance
@@ -15,6 +17,7 @@ from crjax.core.sorting import namespace
 from crjax.core.variance import Pools, centred
 from crjax.runtime.programs import run, to_numpy
 from crjax.runtime.solved import Solved
+from crjax.runtime.threads import background
 
 Product = Callable[[Any, Any], Any]  # of two arrays, summed over their first axis
 
@@ -104,6 +107,30 @@ class Route:
             jacobian = xp.moveaxis(found.jacobian, -1, 0)
             variance = variance + product(xp.tensordot(shortfall[1], jacobian, 1), jacobian)
         return variance
+
+    def variance_of_sums(self, batches: Sequence[Sequence[Result]], matrix: np.ndarray, *, large: bool = False) -> Any:
+        """(batches, lines): that of `matrix` times the values of each batch of results, put end to end.
+
+        Only a few batches' influence is held at once, and all share one set of refits or resamples.
+        """
+
+        def of_batch(batch: Sequence[Result], pools: Pools | None) -> FirstOrder:
+            each = [to_numpy(self.influence(result, large=large)) for result in batch]
+            lines = [[x.reshape(one.value.size, x.shape[-1]) for x in one[1:]] for one in each]
+            by_unit, jacobian = (matrix @ np.vstack(parts) for parts in zip(*lines, strict=True))
+            return to_numpy(self.from_units(by_unit, jacobian)(pools))
+
+        def first_order(pools: Pools | None) -> FirstOrder:
+            with background(self.solved.sample, however_large=True) as start:
+                jobs = [start(partial(of_batch, batch, pools)) for batch in batches]
+                variances, jacobians, pooled = zip(*(job() for job in jobs), strict=True)
+            return FirstOrder(np.stack(variances), np.stack(jacobians), pools and np.stack(pooled, axis=1))
+
+        def sums(*values: np.ndarray) -> np.ndarray:
+            joined = np.hstack([stack.reshape(len(stack), -1) for stack in values])
+            return joined.reshape(len(joined), len(batches), -1) @ matrix.T
+
+        return self.variance([result for batch in batches for result in batch], sums, first_order)
 
     def from_units(
         self, by_unit: Any, jacobian: Any, product: Product = squares

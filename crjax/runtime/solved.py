@@ -14,6 +14,7 @@ from jax import lax
 from crjax.core import estimates, floors
 from crjax.core.arrays import epsilon, is_traced
 from crjax.core.attribution.tabulated import Tabulated, tabulate
+from crjax.core.curves.intervals import Request
 from crjax.core.estimates import Estimate, Variance
 from crjax.core.model import Model, Profile, Solution, is_small
 from crjax.core.sample import Sample
@@ -127,11 +128,13 @@ class Solved:
             return None
         return steps * (status == Status.INFINITE_COEFFICIENT)
 
-    def profile(self, profile: Any, given: Any = None) -> Any:
-        """A `Profile` or a `Population`, for the padded covariates and `given` survival to a time."""
+    def profile(self, profile: Any, request: Request | None = None) -> Any:
+        """A `Profile` or a `Population`, for the padded covariates and under the conditions of a request."""
         covariates, width = profile.covariates, self.sample.covariates.shape[1]
         wide = widened(covariates.reshape(prod(covariates.shape[:-1]), covariates.shape[-1]), width)
-        changes = {"covariates": wide.reshape(*covariates.shape[:-1], width), "given": given}
+        changes = {"covariates": wide.reshape(*covariates.shape[:-1], width)}
+        if request is not None:
+            changes |= {"given": profile.given if request.given is None else request.given, "removed": request.removed}
         return profile._replace(**changes) if isinstance(profile, Profile) else replace(profile, **changes)
 
     def real_places(self, count: int) -> np.ndarray:

@@ -187,6 +187,8 @@ def prepare(
         blank_times=int(follow_up.running.sum()),
         notes=tuple(dict.fromkeys(rows.notes)),
         outcome=outcome,
+        options={"missing_model": missing_model, "cause_model": cause_model, "strata": strata, "by": by}
+        | {"censoring": censoring, "weights": weights, "counts": counts, "subject": subject, "cluster": cluster},
         clock=follow_up.where(kept).clock if kept.any() else follow_up.clock,
         periods=cuts,
         _rows=Table(pd.DataFrame(index=rows.frame.index), rows.positions, units=rows.units._replace(left_out=None)),

@@ -81,6 +81,7 @@ class Prepared:
     blank_times: int
     notes: tuple[str, ...]
     outcome: Outcome
+    options: dict[str, Any]  # the keywords of `prepare` that would read the outcomes of another such table
     clock: Clock
     periods: Periods | None
     _rows: Table  # the index alone, so that a fit does not keep the user's table alive

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.errors import DataError
-from crjax.files.cells import listing
+from crjax.files.cells import listing, value_of
 from crjax.tables.clock import Clock, as_times
 from crjax.tables.columns import read_numbers
 from crjax.tables.formulas.design import Design
@@ -62,10 +62,7 @@ def read_profiles(
         return [Profile(label, each[row], cuts, stratum[row]) for row, label in enumerate(table.index)]
 
     name = newdata.start
-    if holds_durations(table, name):
-        starts = clock.tied(as_times(table.column(name), f"Column {name!r}", clock.unit))
-    else:
-        starts = clock.tied(read_numbers(table, name, remedy="Give lengths of time, from the start of follow-up."))
+    starts = _read_lengths(table, name, clock)
     table.refuse(np.isnan(starts), f"Column {name!r} is blank", "Give the time from which each row holds.")
     table.refuse(pd.Index(starts).duplicated(keep=False), f"Column {name!r} repeats a time", "Keep one row for each.")
     if starts.min() > clock.start:
@@ -81,6 +78,24 @@ def read_profiles(
     changes = np.union1d(starts, periods.cuts[periods.cuts > starts.min()])
     rows = order[np.searchsorted(starts[order], changes, side="right") - 1]
     return [Profile(0, covariates[rows, np.searchsorted(periods.cuts, changes, side="right")], changes, stratum[0])]
+
+
+def _read_lengths(table: Table, name: Any, clock: Clock) -> np.ndarray:
+    if holds_durations(table, name):
+        return clock.tied(as_times(table.column(name), f"Column {name!r}", clock.unit))
+    return clock.tied(read_numbers(table, name, remedy="Give lengths of time, from the start of follow-up."))
+
+
+def names_a_column(given: Any) -> bool:
+    """Whether `given` is a column's name, and not a time."""
+    return isinstance(given, str) and isinstance(value_of(given), str)
+
+
+def read_survived(table: Table, name: str, clock: Clock) -> np.ndarray:
+    """The time to which each row is known to have survived, from the column that `given` names."""
+    times = _read_lengths(table, name, clock)
+    table.refuse(~(times >= 0), f"Column {name!r} is blank or negative", "Give the time that has been survived.")
+    return times
 
 
 def as_rows(newdata: Any) -> pd.DataFrame:

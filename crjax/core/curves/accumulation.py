@@ -27,6 +27,11 @@ class Hazards(NamedTuple):
     def total(self) -> Float[Array, "g m ..."]:
         return self.jump if self.drift is None else self.jump + self.drift
 
+    def without(self, removed: Bool[Array, " m"]) -> "Hazards":
+        """With 0 for those causes. Any columns after the causes' stay."""
+        removed = jnp.pad(removed, (0, self.jump.shape[1] - len(removed)))
+        return jax.tree.map(lambda part: jnp.where(removed, 0, part), self)
+
 
 def _all_causes(values: Float[Array, "g m ..."]) -> Float[Array, "g 1 ..."]:
     return column_sums(jnp.moveaxis(values, 1, 0))[:, None]

@@ -4,27 +4,49 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from crjax.core.arrays import pytree, static
 from crjax.core.curves.limits import log_ratio
 from crjax.core.errors import DataError
+from crjax.core.model import OF_ALL_CAUSES
 from crjax.core.sorting import namespace
 
 Columns = tuple[tuple[int, ...], ...]  # the causes in each column of a curve
 
 
-def read_combine(combine: Any, causes: Sequence[Any], place_of: Callable[[Any], int]) -> dict[Any, tuple[int, ...]]:
-    """Each column's name and causes, from the user's `combine`. A combined one stands where its first member did."""
+def read_columns(
+    kind: str, combine: Any, without: Any, causes: Sequence[Any], place_of: Callable[[Any], int]
+) -> tuple[dict[Any, tuple[int, ...]] | None, np.ndarray | None]:
+    """Each column's name and causes, and which causes are removed. Either is None if the user changed nothing in it."""
+    columns = None if combine is None else _read_combine(combine, causes, place_of)
+    removed = np.isin(np.arange(len(causes)), [] if without is None else list(map(place_of, _listed(without))))
+    if not removed.any():
+        return columns, None
+    if removed.all():
+        raise DataError("without names every cause, so nobody would fail. Keep at least one.")
+    if columns is None and kind in OF_ALL_CAUSES:
+        return None, removed
+    columns = columns or {cause: (j,) for j, cause in enumerate(causes)}
+    left = {name: tuple(j for j in own if not removed[j]) for name, own in columns.items()}
+    return {name: own for name, own in left.items() if own}, removed
+
+
+def _listed(causes: Any) -> list[Any]:
+    return [causes] if isinstance(causes, str) or not isinstance(causes, Iterable) else list(causes)
+
+
+def _read_combine(combine: Any, causes: Sequence[Any], place_of: Callable[[Any], int]) -> dict[Any, tuple[int, ...]]:
+    """A combined column stands where its first member did."""
     if not isinstance(combine, Mapping) or not combine:
         raise DataError(
             f"combine must be a dict from new names to causes, such as {{'either': ['a', 'b']}}, not {combine!r}."
         )
     groups = {}
     for name, members in combine.items():
-        members = [members] if isinstance(members, str) or not isinstance(members, Iterable) else list(members)
-        if not members:
+        if not (members := _listed(members)):
             raise DataError(f"combine names no cause for {name!r}.")
         groups[name] = tuple(sorted(set(map(place_of, members))))
     rest = {cause: (j,) for j, cause in enumerate(causes) if not any(j in own for own in groups.values())}

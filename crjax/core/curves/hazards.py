@@ -1,7 +1,7 @@
 """From increments of cause-specific hazards on the data's own time grid to curves at any time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -53,8 +53,6 @@ class Grid(NamedTuple):
         covariates, knot = profile.covariates, invert(order)[: len(time)]
         if profile.starts is not None:
             covariates = covariates[jnp.maximum(jnp.searchsorted(profile.starts, merged[order]) - 1, 0)]
-        if profile.given is not None:
-            owns_jump &= merged[order] > profile.given
         return cls(merged[order], covariates, point, owns_jump, knot, time, start, end, rows, profile.given)
 
     def points_passed(self, times: Float[Array, " t"]) -> Int[Array, " t"]:
@@ -77,8 +75,17 @@ class Grid(NamedTuple):
 
     def jumps(self, values: Float[Array, "points ..."]) -> Float[Array, "g ..."]:
         """Carry over values that belong to each point's instant."""
-        values = self.rates(values)
+        values = self.since_given(self.rates(values))
         return values if self.owns_jump is None else jnp.where(along_rows(self.owns_jump, values), values, 0)
+
+    def since_given(self, values: Float[Array, "g ..."]) -> Float[Array, "g ..."]:
+        """Increments at the knots, with 0 up to the time that has been survived."""
+        return values if self.given is None else jnp.where(along_rows(self.time > self.given, values), values, 0)
+
+    @property
+    def whole(self) -> "Grid":
+        """The same knots with no time left out, for hazards whose increments also depend on earlier failures."""
+        return self._replace(given=None)
 
 
 @dataclass(frozen=True)
@@ -93,6 +100,7 @@ class GridCurve(Curve):
     bandwidth: Array | None
     product: bool  # see `Accumulation`
     lost: Bool[Array, " m"] | None = None  # causes whose hazards could not be estimated
+    removed: Bool[Array, " m"] | None = field(default=None, kw_only=True)  # causes whose hazards were set to 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rows", self.grid.rows)
@@ -101,6 +109,21 @@ class GridCurve(Curve):
     def accumulation(self) -> Accumulation:
         since = 0 if self.grid.given is None else self.grid.given
         return Accumulation(self.grid.time, self.kind, self.sample.n_causes, self.product, since)
+
+    def without(self, removed: Array) -> "GridCurve":
+        lost = None if self.lost is None else self.lost & ~removed
+        return replace(self, hazards=self._hazards_without(removed), lost=lost, removed=removed)
+
+    def on_grid(self) -> "GridCurve":
+        return self
+
+    def _hazards_without(self, removed: Array) -> Any:
+        return lambda at: self.hazards(at).without(removed)
+
+    @property
+    def _failed(self) -> Bool[Array, " n"]:
+        """The failures that may be of a cause that still acts."""
+        return self.sample.failed if self.removed is None else (self.sample.candidates & ~self.removed).any(axis=1)
 
     def smoothing_bandwidth(self) -> Array:
         """The given bandwidth, or the default for this curve's rows."""
@@ -158,7 +181,7 @@ class GridCurve(Curve):
             alive = replace(adding, kind="survival")
             step = step * jnp.clip(alive.drifted(alive.states(hazards)[:-1], hazards.drift)[:, -1:], 0, 1)
             ahead = step if hazards.drift is None else ahead
-        failures = grid.jumps(sample.timeline.at_exits(jnp.stack([heads, weights], axis=1) * sample.failed[:, None]))
+        failures = grid.jumps(sample.timeline.at_exits(jnp.stack([heads, weights], axis=1) * self._failed[:, None]))
         so_far = up_to(jnp.hstack([failures[:, :1], failures[:, 1:] * step]))[adding.locate(times).passed]
         # The next risk set, which a knot that is none of this stratum's points lacks.
         following = jnp.where(step.any(axis=1), jnp.arange(len(step)), len(step) - 1)
@@ -177,7 +200,7 @@ class GridCurve(Curve):
         sample, grid, adding = self.sample, self.grid, self.accumulation
         heads = jnp.where(self.rows, head_counts(sample), 0)
         at_risk = grid.jumps(sample.timeline.at_risk(heads))[:, None]
-        failures = grid.jumps(sample.timeline.at_exits(heads * sample.failed))[:, None]
+        failures = grid.jumps(sample.timeline.at_exits(heads * self._failed))[:, None]
         final = capped(hazards.jump)[1] & self.product
         if self.product and self.kind in ("incidence", "survival"):
             # One more subject, at risk throughout, would have this chance of outliving the rest (Fay et al. 2013).

@@ -5,7 +5,7 @@ at all times is a short state for each row, times a loading for each time. Every
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -93,6 +93,9 @@ class IncrementCurve(GridCurve):
     """A curve whose errors at any number of times take one pass over the data."""
 
     hazards: Increments
+
+    def _hazards_without(self, removed: Array) -> Increments:
+        return replace(self.hazards, hazards=lambda *inputs: self.hazards.hazards(*inputs).without(removed))
 
     def jump_per_weight(self) -> Array:
         increments, parameters = self.hazards, self.fitted.parameters

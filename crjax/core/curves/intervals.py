@@ -64,7 +64,8 @@ class Request:
     band: bool = static(False)
     ratio: bool = static(False)  # whether a contrast is one, and not a difference
     given: Any = None  # a time to which the subjects have survived
-    columns: Columns | None = static(None)  # the causes in each, if any are combined
+    removed: Any = None  # (m,) booleans: the causes whose hazards are taken to be 0
+    columns: Columns | None = static(None)  # the causes in each, if any are combined or removed
     names: tuple[str, ...] | None = static(None)  # of those columns, for a table
 
     @property

@@ -35,6 +35,7 @@ class Population:
     knots: tuple[Float[Any, "strata g"], Float[Any, "strata fewer"]]
     starts: Any = None
     given: Any = None
+    removed: Any = None
     coarse: tuple[bool, bool] = static((False, False))
 
     def mass(self, weights: Float[Array, " n"]) -> Float[Array, "strata profiles"]:
@@ -58,13 +59,13 @@ class MarginalCurve(Curve):
         self.rows = (sample.weights > 0) & (True if sample.strata is None else jnp.isin(sample.strata, whom.strata))
 
     def _profile(self, covariates: Array, stratum: Array) -> Profile:
-        return Profile(covariates, self.whom.starts, stratum, self.whom.given)
+        return Profile(covariates, self.whom.starts, stratum, self.whom.given, self.whom.removed)
 
     def _subjects(self, times: Array, place: Array, *, rough: bool = False) -> Subjects | None:
         """One stratum's, unless their hazards share no baseline."""
         whom = self.whom
         profile = self._profile(whom.covariates[place, 0], whom.strata[place])
-        parts = self.model.separable(self.sample, self.state, profile, self.kind)
+        parts = self.model.parts_of(self.sample, self.state, profile, self.kind)
         if parts is None:
             return None
         return Subjects(parts, profile, whom.covariates[place], whom.knots[rough][place], whom.coarse[rough], times)
@@ -77,7 +78,7 @@ class MarginalCurve(Curve):
     def _one_by_one(self, at: Variables, times: Array, monotone: Any, place: Array) -> tuple[Array, Array]:
         """Σ mass × curve and Σ mass in one stratum: of the raw curves or, with `monotone`, the reported ones."""
         covariates, stratum = self.whom.covariates[place], self.whom.strata[place]
-        curve_of, mass = partial(self.model.curve, self.sample, self.state), self.whom.mass(at.weights)[place]
+        curve_of, mass = partial(self.model.curve_of, self.sample, self.state), self.whom.mass(at.weights)[place]
 
         def one(at: Variables, index: Array) -> tuple[Array, Array]:
             profile, surviving = self._profile(covariates[index], stratum), jnp.ones((), times.dtype)
@@ -130,4 +131,4 @@ class MarginalCurve(Curve):
         largest = mass.sum(axis=1).argmax()
         mean = jnp.tensordot(mass[largest], self.whom.covariates[largest], 1) / mass[largest].sum()
         profile = self._profile(mean, self.whom.strata[largest])
-        return self.model.curve(self.sample, self.state, profile, self.kind, self.bandwidth).edges(times, alike)
+        return self.model.curve_of(self.sample, self.state, profile, self.kind, self.bandwidth).edges(times, alike)

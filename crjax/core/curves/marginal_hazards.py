@@ -31,7 +31,7 @@ class MarginalHazards(MarginalCurve):
     def _curve(self, place: Any, index: Any, kind: str) -> Curve:
         profile = self._profile(self.whom.covariates[place, index], self.whom.strata[place])
         bandwidth = self.bandwidth if kind == "hazard" else None
-        return self.model.curve(self.sample, self.state, profile._replace(given=None), kind, bandwidth)
+        return self.model.curve_of(self.sample, self.state, profile._replace(given=None), kind, bandwidth)
 
     def _knots(self, times: Array, rough: bool) -> tuple[Array, bool]:
         """Those that all strata share, with `times` among them; and whether any failure falls between them."""
@@ -63,7 +63,7 @@ class MarginalHazards(MarginalCurve):
 
         def stratum(place: Array) -> Pool:
             profile = self._profile(whom.covariates[place, 0], whom.strata[place])._replace(given=None)
-            parts, count = self.model.separable(self.sample, self.state, profile, self.kind), mass.shape[1]
+            parts, count = self.model.parts_of(self.sample, self.state, profile, self.kind), mass.shape[1]
             if parts is not None:
                 of_subjects = Subjects(parts, profile, whom.covariates[place], knots, coarse, knots).each(at)
             else:

@@ -22,7 +22,7 @@ def baseline(
     model: Model, sample: Sample, solution: Solution, wanted: Wanted
 ) -> tuple[Float[Array, "g m"], Int[Array, " t"], Array, RelativeRisk]:
     """The baseline's jumps, moved to the front; how many lie by each time; where curves are defined; and the risks."""
-    curve, predictors, *_ = model.separable(sample, solution.state, wanted.profile, wanted.kind)
+    curve, predictors, *_ = model.parts_of(sample, solution.state, wanted.profile, wanted.kind)
     hazards, risk = curve.hazards(curve.fitted), predictors(curve.fitted.parameters.coef)
     jumps = (hazards.jump != 0).any(axis=1)
     count = cumulate(jumps.astype(jnp.int32))

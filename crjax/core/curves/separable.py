@@ -42,6 +42,15 @@ class Separable(NamedTuple):
     exposure: Float[Array, " g"] | None = None  # if they add to the hazards, for this long; or else they multiply them
     competing: bool = True  # or else each cause's curve is that of its own hazard alone
 
+    def without(self, removed: Array) -> "Separable":
+        """See `Curve.without`. Effects that add to the hazards go too."""
+
+        def predictors(coef: Array) -> RelativeRisk:
+            risk = self.predictors(coef)
+            return risk if self.exposure is None else risk._replace(coef=jnp.where(removed[:, None], 0, risk.coef))
+
+        return self._replace(baseline=self.baseline.without(removed), predictors=predictors)
+
 
 class Inputs(NamedTuple):
     """All that the sum depends on. Each has a first axis over the problems: one, or else one for each cause."""

@@ -35,7 +35,7 @@ class Wanted:
         if isinstance(self.profile, Population):
             marginal = MarginalHazards if "hazard" in self.kind else MarginalCurve
             return marginal(model, sample, state, self.profile, self.kind, self.bandwidth)
-        return model.curve(sample, state, self.profile, self.kind, self.bandwidth)
+        return model.curve_of(sample, state, self.profile, self.kind, self.bandwidth)
 
     def of(self, model: Model, sample: Sample, state: Any) -> OfVariables:
         return self.curve(model, sample, state).at(self.times)

@@ -74,11 +74,12 @@ def curves_table(
     if request.band:
         bands = _intervals(frame, ["estimate", "band_lower", "band_upper"], **how)
         columns["Simultaneous band"] = [band.partition("(")[2].rstrip(")") for band in bands]
-    keys = zip(map(names.cause, frame["cause"]), map("{:,.10g}".format, frame["time"]), strict=True)
+    when = "ahead" if "ahead" in frame else "time"
+    keys = zip(map(names.cause, frame["cause"]), map("{:,.10g}".format, frame[when]), strict=True)
     cells = _laid_out(keys, _by_profile(frame, whom), 1, columns)
-    stub = ["cause", *["profile"] * any(len(key) > 2 for key, *_ in cells), "time"]
-    notes = [*whom.sentences, *_without_limits(frame)]
-    return ResultTable.of(_curve_title(names, request, frame, whom), stub, cells, notes, time_name(names))
+    stub = ["cause", *["profile"] * any(len(key) > 2 for key, *_ in cells), when]
+    notes, corner = [*whom.sentences, *_without_limits(frame)], time_name(names) + " ahead" * (when == "ahead")
+    return ResultTable.of(_curve_title(names, request, frame, whom), stub, cells, notes, corner)
 
 
 def quantiles_table(frame: pd.DataFrame, request: Request, names: Names, whom: Whom) -> ResultTable:

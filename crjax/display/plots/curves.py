@@ -166,11 +166,12 @@ def curves(
     seed: int = 0,
     given: float | None = None,
     combine: Any = None,
+    without: Any = None,
 ) -> Any:
     """A line for each profile and cause, on one axes or with a panel for each cause."""
     (analysis, left_out), data = narrowed(findings.analysis, newdata), findings.analysis.data
     options = {"band_range": band_range, "monotone": monotone, "bandwidth": bandwidth, "seed": seed, "given": given}
-    request = analysis.request(kind, level=level, band=band, scale=scale, combine=combine, **options)
+    request = analysis.request(kind, level=level, band=band, scale=scale, combine=combine, without=without, **options)
     check_against(request, newdata, against)
     columns = analysis.columns(request, causes)
     marked, (wanted, count_times) = _given(data, times), time_axis.read_at_risk(data, at_risk)
@@ -178,7 +179,7 @@ def curves(
         raise DataError("The failures stand beside the numbers at risk. Leave out at_risk=False, or failures.")
     sides = (find_profiles(analysis, newdata), []) if against is None else find_pairs(analysis, newdata, against)
     profiles, less = ([profile for _, profile in side] for side in sides)
-    whom = describe(analysis, newdata, names, against, request.given)
+    whom = describe(analysis, newdata, names, against, request)
     whom.notes.extend([*left_out, *([] if request.given is None else [f"Given survival to {request.given:g}"])])
     if len(profiles) == 1 and whom.shown[0]:
         whom.notes.insert(0, whom.shown[0])
@@ -229,6 +230,7 @@ def stacked(
     times: Any = None,
     at_risk: Any = True,
     combine: Any = None,
+    without: Any = None,
 ) -> Axes:
     """One profile's incidences on top of each other."""
     analysis, data = narrowed(findings.analysis, newdata)[0], findings.analysis.data
@@ -237,12 +239,12 @@ def stacked(
     if len(profiles) > 1:
         count = len(partition(data)[1] if newdata is None else profiles)
         raise DataError(f"A stacked plot is for one profile, group or stratum, not {count:,}. Name one in newdata.")
-    request = analysis.request("incidence", combine=combine)
+    request = analysis.request("incidence", combine=combine, without=without)
     if request.overlaps:
         raise DataError("A stacked plot counts each failure once, so combine may name each cause only once.")
     (one,), causes = trace(analysis, request, profiles, given, limits=False), list(analysis.columns(request).values())
     warn_of_excess(analysis, request, [0], one.estimate.T[None])
-    tops, whom = np.cumsum(one.estimate, axis=1), describe(analysis, newdata, names)
+    tops, whom = np.cumsum(one.estimate, axis=1), describe(analysis, newdata, names, request=request)
 
     counted = time_axis.Counted(counted_rows(analysis, [newdata], profiles, names) if wanted else [], count_times)
     ax, entries = canvas(style.legend_height(causes) + counted.height), []

@@ -3,6 +3,7 @@
 import io
 import threading
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib.style
@@ -19,7 +20,12 @@ _DRAWING = threading.RLock()  # all threads share matplotlib's settings, so one 
 
 
 def image(findings: Findings, kind: str | None, form: str, **options: Any) -> bytes:
-    """In a form that matplotlib writes, such as "svg"."""
+    """One of a fit's plots, in a form that matplotlib writes, such as "svg"."""
+    return drawn(lambda canvas: plots.draw(findings, kind, canvas, **options), form)
+
+
+def drawn(draw: Callable[[Canvas], Any], form: str) -> bytes:
+    """Whatever `draw` puts on a new canvas."""
     content = io.BytesIO()
     with _DRAWING, restored_filters(), matplotlib.style.context(_SETTINGS):
         if form == "svg":  # its text is set by the viewer, who has other fonts
@@ -30,7 +36,7 @@ def image(findings: Findings, kind: str | None, form: str, **options: Any) -> by
             figure.set_size_inches(width, height)
             return figure
 
-        plots.draw(findings, kind, Canvas(figure=sized), **options)
+        draw(Canvas(figure=sized))
         own: dict[str, Any] = {"metadata": {"Date": None, "Creator": None}} if form == "svg" else {"dpi": 300}
         figure.savefig(content, format=form, **own)
     return content.getvalue()

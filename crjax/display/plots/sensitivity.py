@@ -39,6 +39,7 @@ def sensitivity(
     time: Any = None,
     against: Any = None,
     combine: Any = None,
+    without: Any = None,
     where: Any = None,
     level: float = 0.95,
 ) -> Axes:
@@ -47,11 +48,11 @@ def sensitivity(
     if not data.causes:
         raise DataError("Nobody fails, so there are no causes whose odds could be changed.")
     cause = [*causes_in_doubt(data), *data.causes][0] if cause is None else data.causes[data.cause_index(cause)]
-    request = analysis.request("incidence", combine=combine)
+    request = analysis.request("incidence", combine=combine, without=without)
     if causes is None:  # the column that has the cause in it
         having = zip(request.names or (), request.columns or (), strict=True)
-        causes = [name for name, own in having if data.cause_index(cause) in own] or [cause]
-    of_curve = any(option is not None for option in (time, newdata, against, combine)) or findings.effects().empty
+        causes = [name for name, own in having if data.cause_index(cause) in own] or request.names or [cause]
+    of_curve = any(x is not None for x in (time, newdata, against, combine, without)) or findings.effects().empty
     given = np.unique(read_deltas(deltas))
     if of_curve:
         if terms is not None or np.ndim(time):
@@ -59,9 +60,10 @@ def sensitivity(
         time = round_times(data)[-1] if time is None else data.read_times(time, "time").item()
         shown, notes = narrowed(analysis, newdata)
         curve: dict[str, Any] = {"kind": "incidence", "newdata": newdata, "times": [time], "against": against}
-        frame = refit(shown, cause, given, level=level, where=where, between=True, combine=combine, **curve)
+        curve |= {"combine": combine, "without": without}
+        frame = refit(shown, cause, given, level=level, where=where, between=True, **curve)
         count = frame["delta"].nunique()
-        whom = describe(shown, newdata, names, against)
+        whom = describe(shown, newdata, names, against, request)
         frame["term"], columns = np.tile(np.repeat(whom.shown, len(analysis.columns(request))), count), DIFFERENCE
         frame, notes = (
             frame[frame["cause"].isin(analysis.columns(request, causes).values())],

@@ -66,6 +66,7 @@ class Sections:
     checks: bool | None = None
     given: float | None = None
     combine: Any = None
+    without: Any = None
     drawn_with: dict[str, Any] = field(default_factory=dict)  # further keywords for the figures of curves
 
     def all(self) -> dict[str, Iterable[Any]]:
@@ -157,7 +158,7 @@ class Sections:
         if pair[1] is not None or self.scale != "difference":
             views.append({"newdata": pair[0], "against": pair[1], "scale": self.scale})
         for view in views:
-            view |= {"level": self.level, "given": self.given, "combine": self.combine}
+            view |= {"level": self.level, "given": self.given, "combine": self.combine, "without": self.without}
             name = curve_name(analysis.request(kind, scale=view.get("scale", "difference")), contrast="against" in view)
             counts = {"at_risk": False} if "against" in view else {"failures": True}
             known = " Failures are those of known cause." * ("failures" in counts and self._incomplete)

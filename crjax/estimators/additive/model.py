@@ -44,7 +44,7 @@ class Additive(Attributed):
     def offers(self) -> Offers:  # type: ignore[override]
         variances = ("robust", "model") if isinstance(self.attribution, CompleteCase) else ("robust",)
         variances = ("model", "robust") if isinstance(self.attribution, ScaledUp) else variances
-        return replace(OFFERS, variances=variances, one_pass=True, only_shares=True, pads_terms=True)
+        return replace(OFFERS, variances=variances, separable=True, one_pass=True, only_shares=True, pads_terms=True)
 
     def solve(self, sample: Sample) -> Solution:
         attribution, status, diagnostics = self.attribution.solve(sample)

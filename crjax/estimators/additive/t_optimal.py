@@ -116,15 +116,15 @@ class TOptimal(Model):
 
     def curve(self, sample: Sample, state: _State, profile: Profile, kind: str, bandwidth: Any) -> Curve:
         grid = Grid.build(sample, profile)
-        gain = self._curve_gain(sample, state, grid)
+        gain = self._curve_gain(sample, state, grid.whole)
         shares = partial(_GROUPS.unweighted, sample, state.groups)
-        by_group = increments.of_profile(sample, grid, state.groups.equations, shares)
+        by_group = increments.of_profile(sample, grid.whole, state.groups.equations, shares)
 
         def hazards(at: Variables) -> Hazards:
             jump, drift = by_group(at)
             # The unknown group's effects are the sum of the causes', so the drifts cancel in the gap.
             correction = prepend(0, gain * cumulate(_gap(jump)))
-            return Hazards(jump[:, :-1] - jnp.diff(correction, axis=0), drift)
+            return jax.tree.map(grid.since_given, Hazards(jump[:, :-1] - jnp.diff(correction, axis=0), drift))
 
         return GridCurve(sample, Variables.fitted(sample, state), grid, hazards, kind, bandwidth, product=True)
 

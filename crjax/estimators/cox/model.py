@@ -37,6 +37,7 @@ class Cox(PartialLikelihood):
         variances = ("model", "robust") if self.shared and not diagnostic else variances
         return Offers(
             variances,
+            separable=True,
             proportional=True,
             trends=True,
             likelihood="of shares" if not self.shared else "" if diagnostic else "true",

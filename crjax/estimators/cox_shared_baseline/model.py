@@ -156,7 +156,9 @@ class SharedBaseline(Model):
 
     @property
     def offers(self) -> Offers:  # type: ignore[override]
-        offers = Offers(("model", "robust"), proportional=True, likelihood="true", one_pass=True, pads_terms=True)
+        offers = Offers(
+            ("model", "robust"), separable=True, proportional=True, likelihood="true", one_pass=True, pads_terms=True
+        )
         return replace(offers, variances=("robust",), likelihood="") if self.masking.kind == "diagnostic" else offers
 
     def ancillary_size(self, sample: Sample) -> int:

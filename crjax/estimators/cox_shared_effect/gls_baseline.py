@@ -62,6 +62,10 @@ class _SmoothedBySet(GridCurve):
     def at(self, times: Array) -> OfVariables:
         return lambda at: self._combined(self.hazards(at), self.table(at), times)
 
+    def without(self, removed: Array) -> GridCurve:
+        """No cause's hazard depends on whether another acts."""
+        return self
+
     def raw(self, hazards: Hazards, times: Array) -> Array:
         return self._combined(hazards, self.table(self.fitted), times)
 
@@ -87,7 +91,7 @@ class GlsBaseline(Cox):
 
     @property
     def offers(self) -> Offers:  # type: ignore[override]
-        return replace(super().offers, proportional=False, one_pass=False, only_shares=False)
+        return replace(super().offers, proportional=False, separable=False, one_pass=False, only_shares=False)
 
     def separable(self, sample: Sample, state: CoxState, profile: Profile, kind: str) -> None:  # type: ignore[override]
         """The sets are combined at each profile, so there is no one baseline."""
@@ -104,7 +108,7 @@ class GlsBaseline(Cox):
 
     def curve(self, sample: Sample, state: CoxState, profile: Profile, kind: str, bandwidth: Any) -> GridCurve:  # type: ignore[override]
         grid, sets = Grid.build(sample, profile), self._sets(sample).astype(sample.time.dtype)
-        by_set = self.increments(sample, state, grid, lambda _: Shares(sets, jnp.ones_like(sample.time)))
+        by_set = self.increments(sample, state, grid.whole, lambda _: Shares(sets, jnp.ones_like(sample.time)))
 
         def table(at: Variables) -> Float[Array, "sets m"]:
             if self.attribution.masking.kind == "known":
@@ -114,17 +118,17 @@ class GlsBaseline(Cox):
 
         fitted = Variables.fitted(sample, state)
         jumps = by_set(fitted).jump
-        failures = grid.jumps(sample.timeline.at_exits(jnp.where(sample.failed, sample.weights, 0)))[:, None]
+        failures = grid.whole.jumps(sample.timeline.at_exits(jnp.where(sample.failed, sample.weights, 0)))[:, None]
         variance_jumps = jumps * divide(jumps.sum(axis=1, keepdims=True), failures)
         if kind == "hazard":
             return _SmoothedBySet(
                 sample, fitted, grid, by_set, kind, bandwidth, False, state.lost, table, variance_jumps
             )
-        precision = self._precision(sample, state, grid, jumps, cumulate(variance_jumps))
+        precision = self._precision(sample, state, grid.whole, jumps, cumulate(variance_jumps))
 
         def hazards(at: Variables) -> Hazards:
             cumulative = _combine(cumulate(by_set(at).jump), table(at), precision)
-            return Hazards(jnp.where(failures > 0, jnp.diff(prepend(0, cumulative), axis=0), 0))
+            return Hazards(grid.since_given(jnp.where(failures > 0, jnp.diff(prepend(0, cumulative), axis=0), 0)))
 
         return GridCurve(sample, fitted, grid, hazards, kind, bandwidth, product=False, lost=state.lost)
 

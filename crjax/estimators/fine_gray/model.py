@@ -86,7 +86,7 @@ class FineGray(PartialLikelihood):
     cuts: Float[Array, " periods-1"] | None = None
     n_groups: int = static(1)  # of `Sample.censoring`, between which censoring and entry may differ
 
-    offers = Offers(subdistribution=True, trends=True, only_shares=True, pads_terms=True)
+    offers = Offers(subdistribution=True, separable=True, trends=True, only_shares=True, pads_terms=True)
 
     def likelihood(self, sample: Sample, state: CoxState, shares: Shares, weights: Array) -> Subdistribution:
         kept = jnp.where(self.attribution.kept(sample), weights, 0)
@@ -129,6 +129,8 @@ class FineGray(PartialLikelihood):
     def _checked(self, profile: Profile, kind: str) -> str:
         if kind not in CURVES:
             raise DataError(f"A Fine–Gray model gives 'incidence' and 'time_lost', and no {kind!r}. For that, use cox.")
+        if profile.removed is not None:
+            raise DataError("A Fine–Gray model has no hazard for each cause, so it cannot be without one. Use cox.")
         if profile.given is not None or (profile.starts is not None and self.cuts is None):
             what = "covariates that change over time" if profile.given is None else "curves given survival to a time"
             raise DataError(f"A Fine–Gray model has no {what}, as failures stay in its risk sets. Use cox.")

@@ -17,8 +17,8 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import cumulate, divide, up_to
 from crjax.core.attribution.base import Attribution
-from crjax.core.curves.accumulation import Hazards, probability_states
 from crjax.core.sample import Sample, head_counts
+from crjax.core.scores import Followed, squared_errors
 from crjax.core.variance import units
 from crjax.estimators.kernel.smoother import LeftOut, Smoother, covariate_spread, subject_shares
 from crjax.estimators.optimise import descend
@@ -43,19 +43,12 @@ class _Scored(NamedTuple):
 
 
 def _outcomes(sample: Sample, shares: Float[Array, "n m"]) -> tuple[Float[Array, "n q"], Float[Array, "n q m"]]:
-    """Weights and outcomes. The chance of being under observation is proportional to the risk set over survival."""
-    timeline, failures = sample.timeline, jnp.where(sample.failed, sample.weights, 0)
-    running = cumulate(failures)
+    """Weights and outcomes. Its curves are counted from time 0, so the clock does not start again at entry."""
+    running, present = cumulate(jnp.where(sample.failed, sample.weights, 0)), sample.weights > 0
     times = sample.time[jnp.searchsorted(running, (_QUANTILES - 1e-6).astype(running.dtype) * running[-1])]
-    size, occupied = timeline.size(sample.weights)
-    jumps = divide(timeline.at_exits(failures), size, occupied)
-    survival = probability_states(Hazards(jumps[:, None]), product=True)[:, -1]
-    failed = sample.failed[:, None] & (sample.time[:, None] <= times)
-    at_risk = (sample.time[:, None] > times) & (True if sample.entry is None else sample.entry[:, None] <= times)
-    if_failed = divide(survival[:-1], size, occupied)[timeline.exit]
-    if_at_risk = divide(survival[jnp.searchsorted(timeline.time, times, side="right")], sample.weights @ at_risk)
-    weights = sample.weights[:, None] * (failed * if_failed[:, None] + at_risk * if_at_risk)
-    return weights, failed[:, :, None] * shares[:, None]
+    followed = Followed(jnp.arange(len(present)), present, sample.time, sample.failed, sample.timeline, sample.entry)
+    inverse = jax.vmap(followed.inverse_chances, (None, 0), 1)(sample.weights, times)
+    return sample.weights[:, None] * inverse, (sample.time[:, None] <= times)[:, :, None] * shares[:, None]
 
 
 def _evenly_chosen(sample: Sample) -> Int[Array, " r"]:
@@ -81,14 +74,14 @@ def _scored(sample: Sample, shares: Array, rows: Int[Array, " r"]) -> _Scored:
 
 def _brier_score(smoother: Smoother, sample: Sample, scored: _Scored) -> Array:
     (r, q, m), weights = scored.outcomes.shape, scored.weights[:, :, None]
-    values = jnp.concatenate([weights * scored.outcomes, weights], axis=2)
-    overall = divide(values[:, :, :m].sum(axis=0), weights.sum(axis=0))
+    cases = weights * scored.outcomes
+    values, overall = jnp.concatenate([cases, weights], axis=2), divide(cases.sum(axis=0), weights.sum(axis=0))
     sums, _, near = smoother.local_sums(
         sample, scored.covariates, scored.mass, values.reshape(r, -1), scored.mass > 0, scored.left_out
     )
     sums = sums.reshape(r, q, m + 1) * near[:, None, None]
     predicted = (sums[:, :, :m] + _PRIOR_ROWS * overall) / (jnp.maximum(sums[:, :, m:], 0) + _PRIOR_ROWS)
-    return (weights * (scored.outcomes - jnp.clip(predicted, 0, 1)) ** 2).sum() / q
+    return squared_errors(cases, weights - cases, jnp.clip(predicted, 0, 1)).sum() / q
 
 
 def cross_validate(smoother: Smoother, free: Bool[Array, " k"], attribution: Attribution, sample: Sample) -> Array:

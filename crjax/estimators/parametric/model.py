@@ -345,10 +345,13 @@ class Parametric(Model):
     def inverse_probabilities(self, sample: Sample, state: _State) -> Array:
         return (self.attribution or Attribution()).inverse_probabilities(sample, state.attribution)
 
+    def cumulative_for(self, state: _State, coef: Array, covariates: Array) -> Any:
+        typical, design = state.chart.typical, self.family.design(covariates, state.chart.typical)
+        return lambda times: from_zero(self._of_rows(coef, state.chart), typical.time)(times, design)
+
     def cumulative_hazards(self, sample: Sample, state: _State, times: Float[Array, " n"]) -> Float[Array, "n m"]:
         """Each row's, from 0 to a time of its own."""
-        typical, cumulative = state.chart.typical, self._of_rows(state.value, state.chart)
-        total = from_zero(cumulative, typical.time)(times, self.family.design(sample.covariates, typical))
+        total = self.cumulative_for(state, state.value, sample.covariates)(times)
         return jnp.where(state.unknowns.lost, jnp.nan, total.T)
 
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:

@@ -80,6 +80,13 @@ class ParametricCurve(Curve):
     def __post_init__(self) -> None:
         object.__setattr__(self, "rows", self.sample.weights > 0)
 
+    def without(self, removed: Array) -> "ParametricCurve":
+        def cumulative(x: Array) -> Cumulative:
+            return lambda time, z: jnp.where(removed, 0, self.cumulative(x)(time, z))
+
+        flat, degenerate, lost = self.unknowns
+        return replace(self, cumulative=cumulative, unknowns=Unknowns(flat, degenerate & ~removed, lost & ~removed))
+
     def _in_force(self, times: Array) -> Float[Array, "t k"]:
         covariates, starts = jnp.asarray(self.profile.covariates), self.profile.starts
         row = jnp.zeros(len(times), int) if starts is None else jnp.maximum(jnp.searchsorted(starts, times) - 1, 0)

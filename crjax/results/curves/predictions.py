@@ -20,10 +20,12 @@ from crjax.core.status import Status
 from crjax.files.cells import listing
 from crjax.results.analysis import Analysis
 from crjax.results.curves.marginals import marginals_in, population
+from crjax.results.curves.schedules import Labelled, Schedule, check_same_survival, given_each, table_with
 from crjax.results.curves.thinning import spread
 from crjax.runtime.profiles import in_blocks
 from crjax.runtime.programs import to_numpy
 from crjax.tables import Prepared
+from crjax.tables.profiles import as_rows, read_survived
 from crjax.tables.table import Table, as_frame
 
 # Each stratum's curves take a pass over all the data, so for matched sets the default is a few of them.
@@ -34,31 +36,32 @@ _PATIENCE = 3  # seconds before a progress bar shows
 
 
 def predict(
-    analysis: Analysis, request: Request, newdata: Any, times: Any, *, errors: bool = True, progress: bool = True
+    analysis: Analysis, request: Request, newdata: Any, when: Any, *, errors: bool = True, progress: bool = True
 ) -> pd.DataFrame:
-    """See `Fit.predict`."""
-    labels, profiles = zip(*find_profiles(analysis, newdata), strict=True)
-    return _table(analysis, request, times, labels, profiles, None, errors, progress)
+    """See `Fit.predict`. `when` is a `Schedule`, or the times alone."""
+    labels, profiles = zip(*find_profiles(analysis, newdata, Schedule.of(when).column), strict=True)
+    return _table(analysis, request, Schedule.of(when), labels, profiles, None, errors, progress)
 
 
 def contrast(
-    analysis: Analysis, request: Request, a: Any, b: Any, times: Any, *, errors: bool, progress: bool
+    analysis: Analysis, request: Request, a: Any, b: Any, when: Any, *, errors: bool, progress: bool
 ) -> pd.DataFrame:
     """See `Fit.contrast`."""
-    (labels, profiles), (others, less) = (zip(*side, strict=True) for side in find_pairs(analysis, a, b))
+    sides = find_pairs(analysis, a, b, Schedule.of(when).column)
+    (labels, profiles), (others, less) = (zip(*side, strict=True) for side in sides)
     form = "{} ~ {}" if analysis.by else "({}) ~ ({})" if isinstance(profiles[0], Population) else ""
     rows = list(map(form.replace("~", "/" if request.ratio else "-").format, labels, others)) if form else labels
-    return _table(analysis, request, times, rows, profiles, less, errors, progress)
+    return _table(analysis, request, Schedule.of(when), rows, profiles, less, errors, progress)
 
 
 def predict_or_contrast(
-    analysis: Analysis, request: Request, newdata: Any, against: Any, times: Any, *, errors: bool = True
+    analysis: Analysis, request: Request, newdata: Any, against: Any, when: Any, *, errors: bool = True
 ) -> pd.DataFrame:
     """The contrast, if there is something to set `newdata` `against`."""
     check_against(request, newdata, against)
     if against is None:
-        return predict(analysis, request, newdata, times, errors=errors)
-    return contrast(analysis, request, newdata, against, times, errors=errors, progress=False)
+        return predict(analysis, request, newdata, when, errors=errors)
+    return contrast(analysis, request, newdata, against, when, errors=errors, progress=False)
 
 
 def check_against(request: Request, newdata: Any, against: Any) -> None:
@@ -69,18 +72,23 @@ def check_against(request: Request, newdata: Any, against: Any) -> None:
         raise DataError("scale is that of a contrast. Name the profile or group to compare with in against.")
 
 
-def find_pairs(analysis: Analysis, a: Any, b: Any) -> tuple[list[tuple[Any, Any]], list[tuple[Any, Any]]]:
-    """The labelled profiles of `a`, and for each the one of `b` that it is compared with."""
-    first, second = find_profiles(analysis, a), find_profiles(analysis, b)
+def find_pairs(analysis: Analysis, a: Any, b: Any, column: str | None = None) -> tuple[Labelled, Labelled]:
+    """The labelled profiles of `a`, and for each the one of `b` that it is compared with, given the same time."""
+    first, second = find_profiles(analysis, a, column), find_profiles(analysis, b)
     if len(second) != 1 and len(first) != len(second):
         raise DataError(f"a has {len(first)} profiles and b has {len(second)}. Give b one, or one for each of a's.")
-    return first, second * (len(first) // len(second))
+    second *= len(first) // len(second)
+    if column is None:
+        return first, second
+    survived = np.array([profile.given for _, profile in first])
+    check_same_survival(analysis, b, column, survived)
+    return first, given_each(second, survived)
 
 
 def _table(
     analysis: Analysis,
     request: Request,
-    times: Any,
+    when: Schedule,
     labels: Sequence[Any],
     profiles: Sequence[Profile],
     less: Sequence[Profile] | None,
@@ -91,9 +99,9 @@ def _table(
     data = analysis.data
     if request.band and not errors:
         raise DataError("A band needs the errors that intervals=False leaves out. Give one or the other.")
-    times = chosen_times(analysis, request, times, [profiles[0], *(less or ())[:1]], errors=errors)
+    times, ahead = scheduled(analysis, request, when, profiles, less, errors=errors)
     causes = list(analysis.columns(request).values())
-    shape = len(profiles), len(causes), len(times)
+    shape = len(profiles), len(causes), times.shape[-1]
     if prod(shape) > _MOST_LINES:
         raise DataError(
             f"{shape[0]:,} profiles at {shape[2]:,} times would make {prod(shape):,} lines, and the limit is "
@@ -112,14 +120,30 @@ def _table(
     if less is None:
         warn_of_excess(analysis, request, labels, columns["estimate"])
     keys = {
-        "row": pd.Series(labels).array.repeat(len(causes) * len(times)),
-        "cause": pd.Series(causes, dtype=str).array.take(np.tile(np.arange(len(causes)).repeat(len(times)), shape[0])),
-        "time": np.tile(times, shape[0] * len(causes)),
+        "row": pd.Series(labels).array.repeat(prod(shape[1:])),
+        "cause": pd.Series(causes, dtype=str).array.take(np.tile(np.arange(len(causes)).repeat(shape[2]), shape[0])),
+        "time": np.broadcast_to(times[..., None, :], shape).flatten(),
     }
+    keys |= {} if ahead is None else {"ahead": np.broadcast_to(ahead[..., None, :], shape).flatten()}
     return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()}, copy=False)
 
 
-def chosen_times(analysis: Analysis, request: Request, times: Any, sides: Sequence[Any], *, errors: bool) -> np.ndarray:
+def scheduled(
+    analysis: Analysis, request: Request, when: Schedule, profiles: Sequence[Any], less: Any = None, *, errors: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The times of some curves, and how far ahead they are if they were asked for so.
+
+    The times have a line for each profile if each is given a time of its own.
+    """
+    survived: Any = request.given if when.column is None else np.array([[one.given] for one in profiles])
+    if when.ahead is not None:
+        ahead = analysis.data.read_times(when.ahead, "ahead")
+        return survived + ahead, ahead
+    times = _chosen_times(analysis, request, when.times, [profiles[0], *(less or ())[:1]], errors=errors)
+    return times if when.column is None else np.broadcast_to(times, (len(profiles), len(times))), None
+
+
+def _chosen_times(analysis: Analysis, request: Request, times: Any, sides: list[Any], *, errors: bool) -> np.ndarray:
     """Those given, or else the default for a profile or the two `sides` of a contrast."""
     data = analysis.data
     if times is not None:
@@ -169,9 +193,12 @@ def _failure_times(data: Prepared, *, every: bool, cheap: bool) -> np.ndarray:
     return failures if len(failures) else np.array([data.time[data.kept].max()])
 
 
-def find_profiles(analysis: Analysis, newdata: Any) -> list[tuple[Any, Any]]:
-    """The profiles, groups or populations that `newdata` names, each with its label."""
+def find_profiles(analysis: Analysis, newdata: Any, column: str | None = None) -> Labelled:
+    """The profiles, groups or populations that `newdata` names, each with its label, and any time in its `column`."""
     data = analysis.data
+    if column is not None:
+        survived = read_survived(table_with(newdata, column), column, data.clock)
+        return given_each(find_profiles(analysis, as_rows(newdata)), survived)
     if marginals := marginals_in(newdata):
         return [(str(marginal), population(analysis, marginal)) for marginal in marginals]
     if not analysis.by:

@@ -29,9 +29,18 @@ _PRECISION = 1e-9  # of a time between failures
 
 
 def quantile(
-    analysis: Analysis, request: Request, probabilities: Any, newdata: Any, *, profiled: bool = False
+    analysis: Analysis,
+    request: Request,
+    probabilities: Any,
+    newdata: Any,
+    column: Any = None,
+    *,
+    profiled: bool = False,
 ) -> pd.DataFrame:
-    """See `Fit.quantile`. Its limits may be `profiled`, if the fit has a true likelihood."""
+    """See `Fit.quantile`. Its limits may be `profiled`, if the fit has a true likelihood.
+
+    `column` is that of each profile's own time survived, if they have one.
+    """
     if profiled and not analysis.offers.family:
         raise DataError(
             "A partial likelihood says nothing of the baseline hazards, so it gives no profile limits for a quantile. "
@@ -45,7 +54,7 @@ def quantile(
         raise DataError(f"probabilities must be numbers, such as [0.9, 0.5], not {probabilities!r}.") from None
     check_targets(request.kind, targets)
     causes = list(analysis.columns(request).values())
-    labels, profiles = zip(*find_profiles(analysis, newdata), strict=True)
+    labels, profiles = zip(*find_profiles(analysis, newdata, column), strict=True)
     find = _by_delta_method if analysis.offers.family else _by_inversion
     found = [find(analysis, request, profile, targets, len(causes)) for profile in profiles] if causes else []
     keys = {
@@ -62,7 +71,7 @@ def quantile(
 
 def _reaching(analysis: Analysis, request: Request, profile: Profile, column: int, target: float, log: float) -> Result:
     """The constraint that a curve reaches the target at the time whose logarithm is given."""
-    wanted = Wanted(analysis.solved.profile(profile, request.given), np.exp([log]), kind=request.kind)
+    wanted = Wanted(analysis.solved.profile(profile, request), np.exp([log]), kind=request.kind)
     return Statistic.by(short_of_target, wanted, Combination(request.kind, request.columns), column, target)
 
 

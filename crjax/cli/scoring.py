@@ -1,0 +1,75 @@
+"""From the flags of `crjax score` to scores, and to the files that it writes."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import crjax
+from crjax.cli.fitting import given, outcome_and_masking, read_file
+from crjax.cli.outputs import IMAGES, check_paths, file_form
+from crjax.cli.side_files import read_names
+from crjax.core.errors import DataError
+from crjax.display.journal.predictions import relabelling, scores_table
+from crjax.display.journal.table import ResultTable
+from crjax.files.cells import text_of
+from crjax.files.provenance import numbered_as_shown
+from crjax.files.writing import write_bytes, write_csv
+from crjax.tables.labels import match_labels, read_labels
+from crjax.tables.table import Table
+
+_KEYWORDS = (
+    *("times", "groups", "level", "method", "missing_model", "cause_model", "censoring"),
+    *("weights", "counts", "subject", "cluster", "variance", "resamples", "seed"),
+)
+
+
+def _models(texts: list[str]) -> dict[str, str]:
+    """Each file of risks, under the name that it was given, or else its own."""
+    pairs = [
+        (Path(text).stem, text) if "=" not in text or Path(text).exists() else text.split("=", 1) for text in texts
+    ]
+    if len(models := {name: path for name, path in pairs}) < len(pairs):  # noqa: C416
+        raise DataError("Two files of risks have the same name. Name each model, as in --risks old=FILE.")
+    return models
+
+
+def _read_risks(path: str, table: pd.DataFrame, identifier: str | None) -> pd.DataFrame:
+    """With the labels of the table's index in `row`, in place of those of its column `identifier`, or of positions."""
+    risks = Table(numbered_as_shown(crjax.read_table(path)), title=f"the risks file {path!r}")
+    frame = risks.frame.drop(columns=risks.frame.columns[risks.locate("row")])
+    if identifier is None:
+        places = pd.Index(map(str, range(len(table)))).get_indexer(pd.Index(map(text_of, risks.column("row"))))
+        remedy = (
+            f"The data's rows are counted from 0 to {len(table) - 1}. If these are labels, name their column in --id."
+        )
+        risks.refuse(places < 0, "Column 'row' is not the position of a row of the data", remedy)
+    else:
+        codes, known = read_labels(Table(table), identifier)
+        Table(table).refuse(codes < 0, f"Column {identifier!r} is blank", "Give each subject a label.")
+        # Each of a subject's rows gets its risks, of which those on the first are used.
+        rows = pd.DataFrame({"code": codes, "place": range(len(table))})
+        lines = pd.DataFrame({"code": match_labels(risks, "row", known).codes, "line": range(len(risks))}).merge(rows)
+        frame, places = frame.iloc[lines["line"]], lines["place"].to_numpy()
+    return frame.assign(row=table.index.take(places))
+
+
+def score_file(flags: Namespace) -> tuple[pd.DataFrame, ResultTable]:
+    """The scores, as numbers and as a table to print, once any files have been written."""
+    models = _models(flags.risks)
+    inputs = [flags.file, flags.masking, flags.recode_file, flags.labels, *models.values()]
+    check_paths([flags.output, flags.plot], list(filter(None, inputs)))
+    form, labels = flags.plot and file_form(flags.plot, "--plot", IMAGES), flags.labels and read_names(flags.labels)
+    table = read_file(flags.file, flags)
+    outcome, masking = outcome_and_masking(flags, table)
+    risks = {name: _read_risks(path, table, flags.id) for name, path in models.items()}
+    options: dict[str, Any] = ({"groups": 10} if flags.plot else {}) | given(flags, _KEYWORDS) | masking
+    frame = crjax.score(table, outcome, risks, **options)
+    if flags.plot:
+        from crjax.display.plots import files, predictions  # matplotlib is slow to import
+
+        write_bytes(flags.plot, files.drawn(lambda canvas: predictions.of_scores(frame, canvas, labels), form))
+    if flags.output:
+        write_csv(flags.output, frame)
+    return frame, scores_table(frame, flags.level, relabelling(labels))

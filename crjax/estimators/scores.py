@@ -1,0 +1,183 @@
+"""Scores of predicted risks at the array level, and the model behind all scores: an attribution with no hazards."""
+
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from crjax.core import scores
+from crjax.core.arrays import is_traced, pytree, static
+from crjax.core.blocks import map_in_blocks
+from crjax.core.errors import DataError
+from crjax.core.estimates import Estimate
+from crjax.core.model import Model, Offers, Parameters, Solution, Variables
+from crjax.core.sample import Sample
+from crjax.core.settings import with_array_settings
+from crjax.core.status import Status, first_failure, flag
+from crjax.estimators import methods, verbs
+from crjax.estimators.attributed import Attributed
+from crjax.estimators.kinds import ModelKind
+from crjax.estimators.nonparametric.model import ByGroup
+from crjax.runtime.padding import padded_size
+
+METHODS = ("cc", "wmc", "ipw", "dr", "impute", "masked")
+
+KIND = ModelKind("scores", "Scores of predicted risks", "", labels=lambda names: [])
+
+NEEDS_EXACT_TIMES = (
+    "A score needs to know who had failed by each time, and after= says that some failures were only found at "
+    "inspections. Compare parametric fits by their AIC or their probability plots instead."
+)
+
+
+class _State(NamedTuple):
+    attribution: Any
+    fitted: Parameters
+    subjects: Any = None  # `Followed`, and their risks and the ranks of those, each as (times × causes, n)
+
+
+@pytree
+class Sharing(Attributed):
+    """It has no coefficients. The sample's covariates serve the working models alone."""
+
+    offers = Offers(only_shares=True, pads_terms=True)
+
+    def shape(self, sample: Sample) -> tuple[int, ...]:
+        return sample.n_causes, 0
+
+    def solve(self, sample: Sample) -> Solution:
+        attribution, status, diagnostics = self.attribution.solve(sample)
+        fitted = Parameters(self.attribution.parameters(sample, attribution, sample.weights), sample.time[:0])
+        return Solution(_State(attribution, fitted), status, diagnostics)
+
+
+def build(sample: Sample, *, by_stratum: bool = False, **options: Unpack[methods.MethodOptions]) -> Model:
+    """The model that the options describe."""
+    model = Sharing(methods.attribution(sample, METHODS, **options)[1])
+    return ByGroup(model) if by_stratum else model
+
+
+@pytree
+class _Scores(Sharing):
+    """Its coefficients are one kind of score, so that they get errors as any model's do."""
+
+    risks: Float[Array, "rows t m"]  # in the order of the input
+    times: Float[Array, " t"]
+    of_ranks: bool = static(False)  # whether they are AUCs, and not Brier scores
+
+    offers = Offers()
+
+    def shape(self, sample: Sample) -> tuple[int, ...]:
+        return self.risks.shape[1:]
+
+    def solve(self, sample: Sample) -> Solution:
+        state, status, diagnostics = super().solve(sample)
+        counted, first = scores.from_entry(sample.time, sample.entry, sample.subject, sample.weights > 0)
+        length = sample.time if sample.entry is None else sample.time - sample.entry[first]
+        followed = scores.Followed.of(jnp.arange(len(length)), counted, length, sample.failed)
+        risks = self.risks.reshape(len(self.risks), -1)[sample.order[first][followed.rows]].T
+        risks = jnp.where(followed.counted, risks, 0)
+        invalid = ~((risks >= 0) & (risks <= 1)).all() | (self.times.max() >= jnp.where(counted, length, 0).max())
+        state = state._replace(subjects=(followed, risks, jax.vmap(scores.ranks_of)(risks) if self.of_ranks else None))
+        found, pairs = self._found(sample, state, state.fitted.working, sample.weights)
+        state = state._replace(fitted=state.fitted._replace(coef=found))
+        undefined = {"undefined": ~(pairs > 0)} if self.of_ranks else {}
+        return Solution(state, first_failure(flag(invalid, Status.INVALID_INPUT), status), diagnostics | undefined)
+
+    def _found(self, sample: Sample, state: _State, working: Any, weights: Array) -> tuple[Array, Array]:
+        """Each score, and the weight of its pairs of a case and a control."""
+        (followed, risks, ranks), at = state.subjects, Variables(Parameters(working), weights)
+        shares = self.shares(sample, state, at)
+
+        def one(place: Array) -> tuple[Array, Array]:
+            time, cause = jnp.divmod(place, sample.n_causes)
+            outcomes = scores.Outcomes.of(sample, followed, shares, at, self.times[time], cause)
+            found = scores.auc(outcomes, ranks[place]) if self.of_ranks else scores.brier(outcomes, risks[place])
+            return found, scores.pairs(outcomes)
+
+        return map_in_blocks(one, len(risks), cost=len(weights))
+
+    def coefficients(self, sample: Sample, state: _State, working: Any, weights: Array) -> Array:
+        return self._found(sample, state, working, weights)[0]
+
+
+def _checked(sample: Sample, risks: Any, times: Any) -> tuple[Any, Any]:
+    """The risks, padded as the sample will be, and the times."""
+    risks, times = methods.floats(risks, sample), verbs.read_times(times, sample)
+    if risks.ndim != 3 or risks.shape[1:] != (len(times), sample.n_causes) or not _has_rows(sample, len(risks)):
+        wanted = (len(sample.time), len(times), sample.n_causes)
+        raise DataError(f"risks has shape {risks.shape}, but must be rows × times × causes: {wanted}.")
+    if sample.after is not None and (is_traced(sample) or (np.asarray(sample.after) < np.asarray(sample.time)).any()):
+        raise DataError(NEEDS_EXACT_TIMES)
+    if is_traced(sample, risks, times):
+        return risks, times
+    time, entry, subject, present = jax.tree.map(
+        np.asarray, (sample.time, sample.entry, sample.subject, sample.weights > 0)
+    )
+    counted, first = scores.from_entry(time, entry, subject, present)
+    rows = np.sort(np.asarray(sample.order)[first[counted]])
+    if len(wrong := rows[~((risks[rows] >= 0) & (risks[rows] <= 1)).all(axis=(1, 2))]):
+        raise DataError(f"risks must lie between 0 and 1: see rows {wrong[:5].tolist()}.")
+    longest = (time if entry is None else time - entry[first])[counted].max(initial=0)
+    if not (times.min() >= 0 and times.max() < longest):
+        raise DataError(f"times must lie from 0 to below {longest:g}, after which nobody is left under follow-up.")
+    return np.pad(risks, [(0, padded_size(len(time)) - len(risks)), (0, 0), (0, 0)]), times
+
+
+def _has_rows(sample: Sample, count: int) -> bool:
+    """Whether the sample has so many rows, or so many and then padding."""
+    if count >= len(sample.time) or is_traced(sample):
+        return count == len(sample.time)
+    return not (np.asarray(sample.weights)[np.asarray(sample.order) >= count] > 0).any()
+
+
+def _estimate(verb: str, sample: Sample, risks: Any, times: Any, options: Any) -> Estimate:
+    verbs.check_call(verb, sample, options, verbs.FitOptions)
+    risks, times = _checked(sample, risks, times)
+
+    def scored(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Model:
+        return _Scores(methods.attribution(sample, METHODS, **options)[1], risks, times, verb == "auc")
+
+    return verbs.fit(scored, sample, options)
+
+
+@with_array_settings
+def brier(sample: Sample, risks: Any, times: Any, **options: Unpack[verbs.FitOptions]) -> Estimate:
+    """The Brier score of some predicted incidences, as an `Estimate` whose `coef` and `se` are (times, m).
+
+    Errors hold the risks fixed. Invalid risks or times raise `DataError` or, when traced, give `INVALID_INPUT`.
+
+    Args:
+        sample: the subjects who are scored. Its covariates serve the default working models, so it should have those
+            that the risks depend on.
+        risks: (rows, times, m), in the order of the input, as `predict` gives them. A subject's first row counts.
+        times: counted from each subject's entry.
+        **options: those of `fit`. `method` is "cc", "wmc", "ipw", "dr", "impute", "masked" or one of your own.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 0, 1, 0], n_causes=1)
+        >>> risks = [[[0.9]], [[0.5]], [[0.4]], [[0.2]]]
+        >>> crjax.estimators.brier(sample, risks, [1.5]).coef.round(3).tolist()
+        [[0.115]]
+    """
+    return _estimate("brier", sample, risks, times, options)
+
+
+@with_array_settings
+def auc(sample: Sample, risks: Any, times: Any, **options: Unpack[verbs.FitOptions]) -> Estimate:
+    """The chance that a case has a higher risk than a control, with the arguments and the result of `brier`.
+
+    Those who failed of another cause are controls too. It is NaN where there is no case, or no control.
+
+    Example:
+        >>> import crjax
+        >>> sample = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 0, 1, 0], n_causes=1)
+        >>> risks = [[[0.3]], [[0.5]], [[0.4]], [[0.2]]]
+        >>> crjax.estimators.auc(sample, risks, [1.5]).coef.round(3).tolist()
+        [[0.333]]
+    """
+    return _estimate("auc", sample, risks, times, options)

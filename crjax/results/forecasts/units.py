@@ -1,0 +1,102 @@
+"""Rows of a table as the units whose chances of failing are wanted."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.curves.fleets import NEW
+from crjax.core.errors import DataError, warn
+from crjax.results.analysis import Analysis
+from crjax.results.curves.marginals import marginals_in
+from crjax.runtime.fleets import Outlook, Units
+from crjax.tables import CovariatePath, Prepared
+from crjax.tables.columns import take_rows
+from crjax.tables.profiles import as_rows, names_a_column, read_strata, read_survived
+from crjax.tables.table import Table
+from crjax.tables.units import read_identifiers, read_weights
+
+
+def fitted_units(data: Prepared, rows: np.ndarray, given: np.ndarray) -> Units:
+    """Some of the fitted rows, which have survived to those times."""
+    covariates, parts = data.covariates[rows, None], data.strata if data.groups is None else data.groups
+    if data.periods is not None:
+        named = Table(pd.DataFrame(index=data.index.take(rows)))
+        covariates = data._design.in_each_period(lambda place: take_rows(data._design.fitted[place], rows), named)
+    return Units(covariates, np.zeros(len(rows), int) if parts is None else parts[rows], given, data.head_counts[rows])
+
+
+def new_units(data: Prepared, table: Table, given: np.ndarray, counts: np.ndarray | None = None) -> Units:
+    """The rows of another table, encoded as the fitted ones were."""
+    covariates = data._design.in_each_period(lambda place: data._design.read(table, place), table)
+    parts = np.array(read_strata(table, data._strata if data.groups is None else data._groups))
+    return Units(covariates, parts, given, np.ones(len(table)) if counts is None else counts)
+
+
+def outlook(analysis: Analysis, units: Units, ahead: np.ndarray, **options: Any) -> Outlook:
+    """Those units at some times ahead. `options` are those of a request for their incidence."""
+    data, request = analysis.data, analysis.request("incidence", **options)
+    if analysis.offers.subdistribution and (units.given != NEW).any():
+        raise DataError(
+            "A Fine–Gray model has no curves given survival to a time, as failures stay in its risk sets, so it "
+            "predicts only for subjects who start at time 0. Use cox or parametric."
+        )
+    until = np.maximum(units.given, 0)[:, None] + ahead
+    until = until if analysis.offers.family else data.tied(until)
+    return Outlook(analysis.solved, request, units, until, None if data.periods is None else data.periods.starts)
+
+
+def read_fleet(data: Prepared, newdata: Any, given: Any) -> Units:
+    """The units of a forecast."""
+    if newdata is None:
+        if given is not None:
+            raise DataError("The fitted subjects are each taken from their last time. given is for those of newdata.")
+        return _still_at_risk(data)
+    if isinstance(newdata, CovariatePath) or marginals_in(newdata):
+        raise DataError("A forecast is for a table with a row for each unit. For a path or a Marginal, use predict.")
+    table, (weights, counted, subject) = Table(as_rows(newdata), title="the new data"), data._rows.units.names
+    counts = read_weights(table, counted, whole=True) if counted is not None and table.has(counted) else None
+    if counts is not None:
+        table, counts = table.where(counts > 0), counts[counts > 0]
+    if not len(table):
+        raise DataError("The new data have no units to forecast.")
+    if subject is not None and table.has(subject) and (subjects := read_identifiers(table, subject)) is not None:
+        repeated = pd.Index(subjects.codes).duplicated(keep=False)
+        table.refuse(
+            repeated, f"Column {subject!r} repeats a subject", "Keep each one's last row, or leave out that column."
+        )
+    if weights is not None and table.has(weights):
+        _warn_of_weights(weights)
+    return new_units(data, table, _survived(data, table, given), counts)
+
+
+def _survived(data: Prepared, table: Table, given: Any) -> np.ndarray:
+    if names_a_column(given):
+        return read_survived(table, given, data.clock)
+    if np.ndim(given):
+        raise DataError("given must be one time, or the name of the column of the new data that has each unit's.")
+    if given is not None:
+        return np.full(len(table), data.tied(data.read_times(given, "given")).item())
+    if table.has(data.outcome.time):
+        warn(
+            f"Every unit of the new data is taken to be new, though they have a column {data.outcome.time!r}. Name the "
+            "column of their present ages in given, or give given=0."
+        )
+    return np.full(len(table), NEW)
+
+
+def _still_at_risk(data: Prepared) -> Units:
+    """The last row of each subject who has not failed."""
+    last = True if data.subject is None else pd.Series(data.time).groupby(data.subject).transform("max") == data.time
+    if not len(rows := np.flatnonzero((data.set_sizes == 0) & last)):
+        raise DataError("Every fitted subject has failed, so none is left to forecast. Give other units in newdata.")
+    if data.weights is not None:
+        _warn_of_weights(data._rows.units.weights)
+    return fitted_units(data, rows, data.time[rows])
+
+
+def _warn_of_weights(name: Any) -> None:
+    warn(
+        f"The forecast counts the rows themselves, and not the population that their weights in column {name!r} stand "
+        "for. For that population, give its units as newdata."
+    )

@@ -1,0 +1,187 @@
+"""Scores with their errors, as a tidy table."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations, product
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from crjax.core import influence, scores
+from crjax.core.arrays import divide, pytree, standard_error, static
+from crjax.core.curves.intervals import check_level
+from crjax.core.errors import DataError, warn
+from crjax.core.model import Model, OfVariables, Variables
+from crjax.core.sample import Sample
+from crjax.estimators.scores import KIND
+from crjax.results import diagnosis, wald
+from crjax.results.analysis import Analysis
+from crjax.results.scores.subjects import Subjects
+from crjax.runtime.programs import to_numpy
+from crjax.runtime.route import Route
+from crjax.runtime.settings import own_settings
+from crjax.runtime.threads import background
+from crjax.tables import Prepared
+from crjax.tables.risks import Risks
+
+# Each measure, and the scale of its limits. Those of the skill are on the log scale of one less it.
+OVERALL = {"brier": "logit", "null_brier": "logit", "skill": "log", "auc": "logit", "observed_expected": "log"}
+IN_GROUPS = {"expected": "logit", "observed": "logit", "observed_expected": "log"}
+
+_MOST_GROUPS = 100
+
+
+@pytree
+class Score:
+    """One model's risks of one cause at one time, as a result: the `OVERALL` measures, or those `IN_GROUPS`."""
+
+    followed: scores.Followed
+    time: Any
+    cause: Any
+    risks: Any
+    codes: Any  # the risks' ranks, or their groups
+    groups: int = static(0)
+
+    def of(self, model: Model, sample: Sample, state: Any) -> OfVariables:
+        def measures(at: Variables) -> Array:
+            outcomes = scores.Outcomes.of(
+                sample, self.followed, model.shares(sample, state, at), at, self.time, self.cause
+            )
+            columns = outcomes.weights, outcomes.weights * self.risks, outcomes.cases
+            if self.groups:
+                total, expected, observed = (jax.ops.segment_sum(x, self.codes, self.groups) for x in columns)
+                return jnp.stack([divide(expected, total), divide(observed, total), divide(observed, expected)], axis=1)
+            brier, null = scores.brier(outcomes, self.risks), scores.null_brier(outcomes)
+            ratio = divide(outcomes.cases.sum(), columns[1].sum())
+            return jnp.stack([brier, null, 1 - divide(brier, null), scores.auc(outcomes, self.codes), ratio])
+
+        return measures
+
+
+def sharing(data: Prepared, *, cautions: bool = True, by: tuple[str, ...] = (), **options: Any) -> Analysis:
+    """The failures of `data`, shared among causes. `options` are the `method`, `masking` and `errors`."""
+    analysis = Analysis.solve(KIND, data, by=by, model_options={"by_stratum": bool(by)}, **options)
+    estimate = analysis.estimate()
+    diagnosis.raise_for_status(analysis, estimate)
+    if cautions:
+        summary = diagnosis.summarise(analysis, estimate)
+        for caution in (*diagnosis.about_shares(analysis, estimate, summary), *diagnosis.about_clusters(summary)):
+            warn(caution)
+    return analysis
+
+
+def check_options(groups: Any, level: Any) -> None:
+    """Before any work is done."""
+    check_level(level)
+    if groups is not None and (not isinstance(groups, Integral) or not 2 <= int(groups) <= _MOST_GROUPS):
+        raise DataError(f"groups must be a number of groups of risk, from 2 to {_MOST_GROUPS}, not {groups!r}.")
+
+
+def _quantile_groups(ranks: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Groups of about equal weight, numbered from 0 by their risks. Tied risks stay together."""
+    tied = np.bincount(ranks, weights, len(ranks))
+    middle = ((np.cumsum(tied) - tied / 2) / tied.sum())[ranks]
+    codes = np.minimum(middle * count + 1e-9, count - 1).astype(np.int32)
+    return (np.cumsum(np.bincount(codes, weights, count) > 0) - 1).astype(np.int32)[codes].clip(0)
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """Some subjects, the way in which their failures are shared out, and their risks, (subjects, times, causes)."""
+
+    analysis: Analysis
+    subjects: Subjects
+    risks: Risks
+    level: float
+
+    def frame(self, groups: int | None) -> pd.DataFrame:
+        """See `crjax.score`."""
+        risks, horizons = self.risks, self.subjects.horizons(self.risks.times)
+        self.subjects.warn_of_few(horizons, risks.causes)
+        followed, which = self.subjects.followed(self.analysis)
+        with own_settings(), background(self.analysis.solved.sample, however_large=True) as start:
+            on_device = jax.device_put(followed)
+
+            def score(values: np.ndarray, cause: int, time: int) -> Score:
+                own = np.ascontiguousarray(values[:, time, cause])[which]
+                return Score(
+                    on_device, horizons[time], risks.causes[cause], *jax.device_put((own, scores.ranks_of(own)))
+                )
+
+            places = list(product(range(len(risks.causes)), range(len(horizons))))
+            jobs = [[start(partial(score, values, *place)) for values in risks.by_model.values()] for place in places]
+            batches = [[job() for job in batch] for batch in jobs]
+        keys = [(self.analysis.data.causes[risks.causes[cause]], risks.times[time]) for cause, time in places]
+        lines = list(self._overall(keys, batches))
+        lines += [] if groups is None else self._in_groups(keys, batches, int(groups))
+        frame = pd.DataFrame(
+            lines, columns=["model", "cause", "time", "group", "measure", "estimate", "se", "lower", "upper"]
+        )
+        order = np.argsort(pd.factorize(frame["model"])[0], kind="stable")
+        frame = frame.iloc[order].reset_index(drop=True).astype({"group": "Int64"})
+        return frame.drop(columns="group") if groups is None else frame
+
+    def _with_errors(self, batches: list[list[Score]], matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each batch's values, end to end; and the standard errors of `matrix` times those."""
+        solved = self.analysis.solved
+        with own_settings():
+            values = [
+                np.ravel([to_numpy(solved.tabulated.run(influence.at_fit, one)) for one in own]) for own in batches
+            ]
+            variance = Route.of_estimates(solved, self.analysis.variance).variance_of_sums(batches, matrix)
+        return np.array(values), standard_error(variance)
+
+    def _with_limits(self, measure: str, scale: str, estimate: float, se: float) -> tuple[Any, ...]:
+        margin = np.array(wald.critical_value(self.level, self.analysis.variance.df) * se)
+        if measure == "skill" and scale == "log":
+            lower, upper = (1 - limit for limit in wald.limits(scale, np.array(1 - estimate), margin)[::-1])
+        else:
+            lower, upper = wald.limits(scale, np.array(estimate), margin)
+        return measure, estimate, np.nan if np.isnan(estimate) else se, float(lower), float(upper)
+
+    def _overall(self, keys: list[tuple[str, float]], batches: list[list[Score]]) -> Iterator[tuple[Any, ...]]:
+        """Each model's lines, and those of each later model less each earlier one."""
+        names, each = list(self.risks.by_model), np.eye(len(self.risks.by_model))
+        pairs = list(combinations(range(len(names)), 2))
+        contrasts = np.vstack([each, *(each[later] - each[earlier] for earlier, later in pairs)])
+        names += [f"{names[later]} - {names[earlier]}" for earlier, later in pairs]
+        values, errors = self._with_errors(batches, np.kron(contrasts, np.eye(len(OVERALL))))
+        for key, batch, own, se in zip(keys, batches, values, errors, strict=True):
+            own = own.reshape(len(batch), len(OVERALL))
+            one_sided = ~(own[:, 1] > 1e-12)  # there is no case, or no control
+            none_expected = [not (np.asarray(one.risks) * np.asarray(one.followed.counted)).any() for one in batch]
+            lacking = np.column_stack([0 * one_sided, 0 * one_sided, one_sided, one_sided, none_expected])
+            estimates = np.where(np.abs(contrasts) @ lacking > 0, np.nan, contrasts @ own)
+            for place, (name, line, its_se) in enumerate(
+                zip(names, estimates, se.reshape(len(names), -1), strict=True)
+            ):
+                for (measure, scale), *pair in zip(OVERALL.items(), line, its_se, strict=True):
+                    if place < len(batch):
+                        yield name, *key, None, *self._with_limits(measure, scale, *pair)
+                    elif measure != "null_brier":
+                        yield name, *key, None, *self._with_limits(measure, "linear", *pair)
+
+    def _in_groups(self, keys: list[tuple[str, float]], batches: list[list[Score]], count: int) -> Iterator[Any]:
+        """Each model's calibration, in groups of its own risks."""
+        followed = to_numpy(batches[0][0].followed)
+        weights = np.asarray(self.analysis.solved.sample.weights)[followed.rows] * followed.counted
+        grouped = [
+            [replace(one, codes=_quantile_groups(np.asarray(one.codes), weights, count), groups=count)]
+            for batch in batches
+            for one in batch
+        ]
+        values, errors = self._with_errors(grouped, np.eye(count * len(IN_GROUPS)))
+        for (key, name), (one,), own, se in zip(
+            product(keys, self.risks.by_model), grouped, values, errors, strict=True
+        ):
+            own, se = own.reshape(count, -1), se.reshape(count, -1)
+            own[own[:, 0] == 0, 2] = np.nan
+            for group in range(one.codes[weights > 0].max() + 1):
+                for (measure, scale), *pair in zip(IN_GROUPS.items(), own[group], se[group], strict=True):
+                    yield name, *key, group + 1, *self._with_limits(measure, scale, *pair)

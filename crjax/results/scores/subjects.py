@@ -1,0 +1,96 @@
+"""The subjects of a table as a score sees them: each one once, on a clock that starts at its entry."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crjax.core.errors import DataError, warn
+from crjax.core.scores import Followed, from_entry
+from crjax.core.sorting import invert
+from crjax.estimators.scores import NEEDS_EXACT_TIMES
+from crjax.files.cells import listing
+from crjax.results.analysis import Analysis
+from crjax.tables import Prepared
+from crjax.tables.clock import Clock, merge_ties
+
+_FEW = 10  # cases or controls, below which limits may be too narrow
+
+
+class Subjects(NamedTuple):
+    """The rows of `data` that begin and end each one's follow-up."""
+
+    data: Prepared
+    first: np.ndarray
+    last: np.ndarray
+    length: np.ndarray  # of that follow-up
+    clock: Clock  # of those lengths
+
+    @classmethod
+    def of(cls, data: Prepared) -> "Subjects":
+        if not data.causes:
+            raise DataError("Nobody fails, so there is no cause whose risks could be scored.")
+        if data.after is not None:
+            raise DataError(NEEDS_EXACT_TIMES)
+        ends, first = from_entry(data.time, data.entry, data.subject, data.kept)
+        if not len(last := np.flatnonzero(ends)):
+            raise DataError(
+                "No failure has a known cause, and nobody is censored, so method='cc' leaves nobody to score."
+            )
+        if data.entry is None:
+            return cls(data, first[last], last, data.time[last], data.clock)
+        length = data.time[last] - data.entry[first[last]]
+        return cls(data, first[last], last, length, Clock(data.clock.unit, 0.0, merge_ties(length)))
+
+    @property
+    def entry(self) -> np.ndarray:
+        return np.zeros(len(self.first)) if self.data.entry is None else self.data.entry[self.first]
+
+    def rows(self, chosen: Any = slice(None)) -> np.ndarray:
+        """Which of the rows of `data` are the first of those subjects'."""
+        return np.bincount(self.first[chosen], minlength=len(self.data.time)) > 0
+
+    def horizons(self, times: np.ndarray) -> np.ndarray:
+        """The times on this clock. A time past some group's follow-up is refused, unless all of that group failed."""
+        data, times = self.data, self.clock.tied(times)
+        censored, groups = data.set_sizes[self.last] == 0, data._censoring
+        ends = {"": self.length.max()}
+        for code, label in enumerate(groups.labels if data.censoring is not None else ()):
+            own = np.where(np.asarray(data.censoring)[self.last] == code, self.length, -1)
+            if (censored & (own == own.max()) & (own >= 0)).any():
+                ends[f" in the group {label!r}"] = own.max()
+        where, end = min(ends.items(), key=lambda pair: pair[1])
+        if len(late := times[times >= end]):
+            raise DataError(
+                f"Nobody{where} is left under follow-up after the time {listing(late.tolist())}, so nobody can "
+                f"stand in for those who were censored. The longest follow-up is {end:g}. Choose times below that."
+            )
+        return times
+
+    def followed(self, analysis: Analysis) -> tuple[Followed, np.ndarray]:
+        """At the size of its sample; and which of the subjects each of those is, with 0 for padding."""
+        data, order = self.data, np.asarray(analysis.solved.sample.order)
+        which = np.pad(np.arange(len(self.last)), (0, len(order) - len(self.last)))
+        counted, last = np.arange(len(order)) < len(self.last), self.last[which]
+        groups = None if data.censoring is None else data.censoring[last]
+        count = max(len(data._censoring.labels), 1)
+        found = Followed.of(which, counted, self.length[which], data.set_sizes[last] > 0, groups, count)
+        which = np.asarray(found.rows)
+        return replace(found, rows=invert(order)[self.last[which]]), which
+
+    def warn_of_few(self, times: np.ndarray, causes: list[int]) -> None:
+        """Where a score rests on few cases of known cause, or on few controls."""
+        data, few = self.data, []
+        heads, failed = data.head_counts[self.last], data.set_sizes[self.last] > 0
+        known = np.where(data.set_sizes == 1, data.candidates.argmax(axis=1) + 1, 0)
+        known = (known if data.resolved is None else np.maximum(known, data.resolved))[self.last]
+        for time in times:
+            ended = self.length <= time
+            cases = np.bincount(known * ended, heads * ended * failed, len(data.causes) + 1)[1:]
+            controls = heads @ ~ended + cases.sum() - cases
+            few += [f"{data.causes[j]!r} at {time:g}" for j in causes if min(cases[j], controls[j]) < _FEW]
+        if few:
+            warn(
+                f"There are fewer than {_FEW} known cases, or controls, for {', '.join(few)}, so those limits may "
+                "be too narrow. With no case there is no AUC and no skill."
+            )

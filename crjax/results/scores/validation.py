@@ -1,0 +1,145 @@
+"""A fit's own risks, scored on the fitted subjects, on each fold of them in turn, or on new ones."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.attribution.working_designs import dummies
+from crjax.core.curves.fleets import NEW
+from crjax.core.errors import DataError, warn
+from crjax.core.estimates import check_seed
+from crjax.core.sample import restrict
+from crjax.results.analysis import Analysis
+from crjax.results.forecasts.units import fitted_units, new_units, outlook
+from crjax.results.scores.measures import Scoring, check_options, sharing
+from crjax.results.scores.subjects import Subjects
+from crjax.runtime.fleets import Units
+from crjax.runtime.settings import own_settings
+from crjax.tables import Prepared, prepare
+from crjax.tables.clock import merge_ties
+from crjax.tables.risks import Risks
+from crjax.tables.table import Table, as_frame
+
+OPTIMISTIC = (
+    "These scores are optimistic, as they are of the very rows that the model was fitted to. Give folds=, to "
+    "cross-validate them, or other subjects as newdata."
+)
+
+
+def score(
+    analysis: Analysis,
+    times: Any,
+    newdata: Any = None,
+    *,
+    folds: int | None = None,
+    seed: int = 0,
+    causes: Any = None,
+    groups: int | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """See `Fit.score`."""
+    check_options(groups, level)
+    if folds is not None and newdata is not None:
+        raise DataError(
+            "folds cross-validates the fitted table, and newdata is scored as it is. Give one or the other."
+        )
+    fitted = analysis.data
+    times, chosen = fitted.read_times(times, "times"), fitted.cause_indices(causes)
+    data, every = (fitted, None) if newdata is None else _read(analysis, newdata)
+    subjects = Subjects.of(data)
+    subjects.horizons(times)
+    given = np.where(subjects.entry > 0, subjects.entry, NEW)
+    units = (
+        fitted_units(data, subjects.first, given) if every is None else every.take(subjects.first)._replace(given=given)
+    )
+    risks = (
+        _risks(analysis, units, times) if folds is None else _held_out(analysis, subjects, units, times, folds, seed)
+    )
+    risks = np.ascontiguousarray(risks[:, :, chosen].T)
+    if (lacking := np.isnan(risks).any(axis=(0, 1))).any():
+        raise DataError(
+            f"The fit{'' if folds is None else ', without their fold,'} has no risks at these times for "
+            f"{data.describe_rows(subjects.rows(lacking))}, and leaving them out would bias the scores. That happens "
+            "past the end of a stratum's follow-up, or where there are too few data for an effect. Choose earlier "
+            "times, merge rare categories, or fit crjax.parametric, which can extrapolate."
+        )
+    for column in risks.reshape(-1, len(given)):  # risks that differ only by rounding are ties for the AUC
+        merge_ties(column)
+    if folds is None and (newdata is None or _is_fitted_table(fitted, data)):
+        warn(OPTIMISTIC)
+    method = analysis.own_method or {"t_optimal": "wmc"}.get(analysis.method, analysis.method_of_shares)
+    options = {"method": method, "masking": analysis.masking, "errors": analysis.error_options}
+    shared = sharing(_for_working_models(analysis, data), cautions=newdata is not None, by=analysis.by, **options)
+    return Scoring(shared, subjects, Risks(times, chosen, {analysis.kind.name: risks.T}), level).frame(groups)
+
+
+def _risks(analysis: Analysis, units: Units, times: np.ndarray) -> np.ndarray:
+    with own_settings():
+        return outlook(analysis, units, times).risks()
+
+
+def _read(analysis: Analysis, newdata: Any) -> tuple[Prepared, Units]:
+    """Another table with the fit's outcome and terms, and each of its rows as a unit."""
+    fitted, frame = analysis.data, as_frame(newdata)
+    optional = ("weights", "counts", "subject", "cluster")
+    options = {
+        name: x for name, x in fitted.options.items() if name not in optional or x is None or Table(frame).has(x)
+    }
+    outcome = replace(fitted.outcome, causes=fitted.causes)
+    data = prepare(frame, outcome, None, **options, complete_cases=analysis.method == "cc")
+    units = new_units(fitted, Table(frame, data._rows.positions, "the new data"), np.zeros(len(data.time)))
+    return replace(data, covariates=units.covariates.mean(axis=1), terms=fitted.terms, levels=fitted.levels), units
+
+
+def _is_fitted_table(fitted: Prepared, data: Prepared) -> bool:
+    return np.array_equal(np.sort(fitted.time), np.sort(data.time))
+
+
+def _for_working_models(analysis: Analysis, data: Prepared) -> Prepared:
+    """The same rows, with any category that is a code as its indicators, and with matched sets as clusters."""
+    if analysis.variance.by_strata and data.cluster is None:
+        data = replace(data, cluster=data.strata)
+    if max(data.levels, default=0) <= 2:
+        return data
+    columns, codes = dummies(data.levels)
+    covariates = np.where(codes > 0, data.covariates[:, columns] == codes, data.covariates[:, columns])
+    return replace(data, covariates=covariates, terms=tuple(data.terms[j] for j in columns), levels=(0,) * len(codes))
+
+
+def assign_folds(data: Prepared, folds: Any, seed: int) -> np.ndarray:
+    """Each row's fold. Clusters, or else subjects, are dealt out at random, and each kind of outcome evenly."""
+    check_seed(seed)
+    if data.cluster is None and data.head_counts.max() > 1:
+        raise DataError(
+            "folds needs a row for each subject, and with counts a row stands for many, who would all be left out "
+            "together. Repeat each row by its count, and fit that table."
+        )
+    unit = next(codes for codes in (data.cluster, data.subject, np.arange(len(data.time))) if codes is not None)
+    present = np.unique(unit[data.kept])
+    if not isinstance(folds, Integral) or not 2 <= int(folds) <= len(present):
+        what = "subjects" if data.cluster is None else "clusters"
+        raise DataError(
+            f"folds must be a whole number from 2 to {len(present):,}, the number of {what}, not {folds!r}."
+        )
+    outcome = np.where(data.set_sizes == 1, data.candidates.argmax(axis=1) + 2, data.set_sizes > 0)
+    outcome = np.bincount(unit, outcome * (data.cluster is None))[present]
+    order, fold = np.lexsort((np.random.default_rng(seed).random(len(present)), outcome)), np.zeros(unit.max() + 1, int)
+    fold[present[order]] = np.arange(len(present)) % int(folds)
+    return fold[unit]
+
+
+def _held_out(analysis: Analysis, subjects: Subjects, units: Units, times: np.ndarray, folds: Any, seed: int) -> Any:
+    """Each subject's risks, from a fit in which its fold has no weight."""
+    fold, solved = assign_folds(analysis.data, folds, seed), analysis.solved
+    by_piece = fold if analysis.rows is None else fold[analysis.rows]
+    in_sample = by_piece.take(np.asarray(solved.sample.order), mode="clip")
+    risks = np.empty((len(subjects.first), len(times), solved.sample.n_causes))
+    for number in range(folds):
+        with own_settings():
+            rest = replace(solved, sample=solved.on_sample(restrict, in_sample != number)).with_model(solved.model)
+        own = fold[subjects.first] == number
+        risks[own] = _risks(replace(analysis, solved=rest), units.take(own), times)
+    return risks
