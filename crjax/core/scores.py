@@ -38,7 +38,7 @@ def from_entry(time: Any, entry: Any, subject: Any, present: Any) -> tuple[Any, 
 class Followed:
     """Subjects, sorted by their group of censoring and by how long they were followed."""
 
-    rows: Int[Array, " n"]  # of the sample: the last of each subject's
+    rows: Int[Array, " n"] | None  # of the sample: the last of each subject's; None if they are its rows as they stand
     counted: Bool[Array, " n"]  # or else it is padding
     time: Float[Array, " n"]
     failed: Bool[Array, " n"]
@@ -52,6 +52,10 @@ class Followed:
         order = time_order(time, groups)
         timeline = Timeline.build(time[order], None, None if groups is None else groups[order])
         return cls(rows[order], counted[order], time[order], failed[order], timeline, None, n_groups)
+
+    def of_rows(self, values: Any) -> Any:
+        """A column of the sample, for each of these subjects."""
+        return namespace(values, self).where(self.counted, values if self.rows is None else values[self.rows], 0)
 
     def inverse_chances(self, weights: Float[Array, " n"], time: Any) -> Float[Array, " n"]:
         """1/G(X−) for a failure by `time`, 1/G(time) for a subject who is still followed after it, and otherwise 0.
@@ -87,12 +91,11 @@ class Outcomes(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, followed: Followed, shares: Shares, at: Variables, time: Any, cause: Any) -> "Outcomes":
         """`shares` are already multiplied by the case weights."""
-        columns = at.weights, shares.events[:, cause], shares.exposure
-        weights, events, exposure = (jnp.where(followed.counted, x[followed.rows], 0) for x in columns)
+        weights, events, exposure = map(followed.of_rows, (at.weights, shares.events.T[cause], shares.exposure))
         inverse, copies = followed.inverse_chances(weights, time), jnp.ones((), weights.dtype)
         cases = jnp.where(followed.time <= time, inverse * events, 0)
         if sample.counts is not None:  # the jackknife deletes one of a row's copies
-            copies = (sample.counts * (divide(at.weights, sample.weights) if at.refitted else 1))[followed.rows]
+            copies = followed.of_rows(sample.counts * (divide(at.weights, sample.weights) if at.refitted else 1))
         return cls(weights, cases, inverse * exposure - cases, copies)
 
 

@@ -78,7 +78,7 @@ class _Scores(Sharing):
         counted, first = scores.from_entry(sample.time, sample.entry, sample.subject, sample.weights > 0)
         length = sample.time if sample.entry is None else sample.time - sample.entry[first]
         followed = scores.Followed.of(jnp.arange(len(length)), counted, length, sample.failed)
-        risks = self.risks.reshape(len(self.risks), -1)[sample.order[first][followed.rows]].T
+        risks = self.risks.reshape(len(self.risks), -1)[followed.of_rows(sample.order[first])].T
         risks = jnp.where(followed.counted, risks, 0)
         invalid = ~((risks >= 0) & (risks <= 1)).all() | (self.times.max() >= jnp.where(counted, length, 0).max())
         state = state._replace(subjects=(followed, risks, jax.vmap(scores.ranks_of)(risks) if self.of_ranks else None))

@@ -12,6 +12,7 @@ from crjax.core.curves import fleets
 from crjax.core.curves.intervals import Request
 from crjax.core.influence import Result, Statistic
 from crjax.core.model import Profile
+from crjax.core.sorting import dense_codes
 from crjax.core.status import Status
 from crjax.runtime.padding import padded_count
 from crjax.runtime.profiles import in_blocks
@@ -24,7 +25,7 @@ _MOST_CELLS = (2**24, 2**20)
 _FEWEST_CELLS = 32  # for each unit
 
 # A family's cells are doubled from the first number to the second, until some of the units are within the tolerance.
-_FAMILY_CELLS, _PROBED, _TOLERANCE = (16, 512), 256, 1e-6
+_FAMILY_CELLS, _PROBED, _TOLERANCE = (8, 512), 256, 1e-6
 
 _IN_CACHE = 2**16  # cells in one block
 _MANY_UNITS = 50_000  # for which padding the number of blocks would cost more than compiling does
@@ -51,8 +52,9 @@ def _alike(*columns: np.ndarray) -> np.ndarray:
     """A code, from 0, that rows share if they agree in every column."""
     codes = np.zeros(len(columns[0]), int)
     for column in columns:
-        own = np.unique(column, return_inverse=True)[1]
-        codes = np.unique(codes * len(own) + own, return_inverse=True)[1] if codes.any() else own
+        if np.ptp(column):
+            own = dense_codes(column).astype(int)
+            codes = dense_codes(codes * len(own) + own).astype(int) if codes.any() else own
         if codes.max() == len(codes) - 1:
             break
     return codes
@@ -85,7 +87,7 @@ class Outlook:
             cells = max(_FAMILY_CELLS[0], min(_FAMILY_CELLS[1], _power_of_two(_MOST_CELLS[0] / 8 / count)))
             while cells < _FAMILY_CELLS[1] and not self._is_enough(cells):
                 cells *= 2
-            return cells, cells // 4
+            return cells, max(cells // 4, 4)
         drifts = offers.between_failures == "drifts" and sample.covariates.size > 0
         times = np.unique(
             sample.timeline.time if drifts else np.asarray(sample.time)[np.asarray(sample.candidates).any(1)]
@@ -120,9 +122,12 @@ class Outlook:
         source[places[order]] = np.arange(count)
         rows = order[np.maximum.accumulate(source)].reshape(total, size)
         counts = np.bincount(places, units.counts, rows.size).reshape(rows.shape)
-        covariates = self.solved.profile(Profile(units.covariates.take(rows, axis=0))).covariates
-        shared = jax.device_put(fleets.Block(covariates, units.strata[rows[:, 0]], units.given[rows], None, counts))
-        return places, shared._replace(until=self.until.T[:, rows])
+        covariates = np.zeros((total, units.covariates.shape[1], self.solved.sample.covariates.shape[1], size))
+        for block, own in zip(covariates, rows, strict=True):  # the sample's terms may be padded
+            block[:, : units.covariates.shape[2]] = units.covariates.take(own, axis=0).transpose(1, 2, 0)
+        spans = rows if np.ptp(units.given) else rows[:, :1]
+        shared = jax.device_put(fleets.Block(covariates, units.strata[rows[:, 0]], units.given[spans], None, counts))
+        return places, shared._replace(until=self.until.T[:, spans])
 
     @cached_property
     def _layout(self) -> tuple[np.ndarray, fleets.Block]:
@@ -173,7 +178,9 @@ class Outlook:
 
     def risks(self) -> np.ndarray:
         """The same as `predict` shows them, found by its own programs unless those would take minutes."""
-        _, rows, codes = np.unique(_alike(*self._terms, self.units.strata, self.units.given), True, True)
+        codes = _alike(*self._terms, self.units.strata, self.units.given)
+        rows = np.zeros(codes.max() + 1, int)
+        rows[codes] = np.arange(len(codes))
         own, offers = replace(self, units=self.units.take(rows), until=self.until[rows]), self.solved.model.offers
         knots = _FAMILY_KNOTS if offers.family else len(self.solved.sample.timeline.time)
         walks = offers.proportional and (self.units.given == fleets.NEW).all()
@@ -182,7 +189,8 @@ class Outlook:
             quick = len(rows) <= _MOST_PATHS
         if quick or not self._settled or not (offers.separable or offers.family):
             return own._as_predicted(True)[codes]
-        return own._in_cells(own._layout, own._cells[0], True).clip(0, 1)[codes]
+        may_fall = not (offers.proportional or offers.subdistribution)  # over a whole cell
+        return own._in_cells(own._layout, own._cells[0], may_fall).clip(0, 1)[codes]
 
     def results(self) -> list[Result]:
         """The expected failures of each cause, at each horizon."""

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
 import jax
@@ -108,29 +109,38 @@ class Route:
             variance = variance + product(xp.tensordot(shortfall[1], jacobian, 1), jacobian)
         return variance
 
-    def variance_of_sums(self, batches: Sequence[Sequence[Result]], matrix: np.ndarray, *, large: bool = False) -> Any:
-        """(batches, lines): that of `matrix` times the values of each batch of results, put end to end.
+    def in_batches(
+        self, batches: Sequence[Sequence[Result]], jacobian_at: Callable[[Any], Any], *, large: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each batch of like results' values, and the variances of some lines that are made from those.
 
-        Only a few batches' influence is held at once, and all share one set of refits or resamples.
+        `jacobian_at` gives the lines' derivatives in a batch's flattened values. Only a few batches' influence is held
+        at once, and all share one set of refits or resamples.
         """
+        values: list[Any] = [None] * len(batches)
+        if self.how.kind == "bootstrap":  # which needs no influence
+            values = [np.array([self.solved.run(influence.at_fit, one, large=large) for one in own]) for own in batches]
 
-        def of_batch(batch: Sequence[Result], pools: Pools | None) -> FirstOrder:
-            each = [to_numpy(self.influence(result, large=large)) for result in batch]
-            lines = [[x.reshape(one.value.size, x.shape[-1]) for x in one[1:]] for one in each]
-            by_unit, jacobian = (matrix @ np.vstack(parts) for parts in zip(*lines, strict=True))
+        def of_batch(place: int, pools: Pools | None) -> FirstOrder:
+            each = [to_numpy(self.influence(result, large=large)) for result in batches[place]]
+            values[place] = np.array([one.value for one in each])
+            lines = ([part.reshape(one.value.size, part.shape[-1]) for part in one[1:]] for one in each)
+            blocks = np.hsplit(jacobian_at(values[place]), len(each))
+            by_unit, jacobian = (reduce(add, map(np.matmul, blocks, parts)) for parts in zip(*lines, strict=True))
             return to_numpy(self.from_units(by_unit, jacobian)(pools))
 
         def first_order(pools: Pools | None) -> FirstOrder:
             with background(self.solved.sample, however_large=True) as start:
-                jobs = [start(partial(of_batch, batch, pools)) for batch in batches]
+                jobs = [start(partial(of_batch, place, pools)) for place in range(len(batches))]
                 variances, jacobians, pooled = zip(*(job() for job in jobs), strict=True)
             return FirstOrder(np.stack(variances), np.stack(jacobians), pools and np.stack(pooled, axis=1))
 
-        def sums(*values: np.ndarray) -> np.ndarray:
-            joined = np.hstack([stack.reshape(len(stack), -1) for stack in values])
-            return joined.reshape(len(joined), len(batches), -1) @ matrix.T
+        def lines(*refitted: np.ndarray) -> np.ndarray:
+            joined = np.stack(refitted, axis=1).reshape(len(refitted[0]), len(batches), -1, 1)
+            return (np.array(list(map(jacobian_at, values))) @ joined)[..., 0]
 
-        return self.variance([result for batch in batches for result in batch], sums, first_order)
+        variance = self.variance([result for batch in batches for result in batch], lines, first_order)
+        return np.array(values), variance
 
     def from_units(
         self, by_unit: Any, jacobian: Any, product: Product = squares

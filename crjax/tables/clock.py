@@ -78,6 +78,15 @@ def merge_ties(times: np.ndarray) -> np.ndarray:
     return ordered
 
 
+def _places(ordered: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """`searchsorted`, which is several times quicker for very many times if they are sorted first."""
+    if np.size(times) < 100_000:
+        return np.searchsorted(ordered, times)
+    order, places = np.argsort(times, axis=None), np.empty(times.size, int)
+    places[order] = np.searchsorted(ordered, times.ravel()[order])
+    return places.reshape(times.shape)
+
+
 @dataclass(frozen=True, eq=False)
 class Clock:
     """The time axis of a table: its unit, as for `as_times`, when follow-up starts, and all its times in order."""
@@ -96,7 +105,7 @@ class Clock:
     def tied(self, times: np.ndarray) -> np.ndarray:
         """Each time, or the observed one from which it differs only by rounding."""
         observed = self.observed
-        above = np.minimum(np.searchsorted(observed, times), len(observed) - 1)
+        above = np.minimum(_places(observed, times), len(observed) - 1)
         for neighbour in (observed[np.maximum(above - 1, 0)], observed[above]):
             times = np.where(np.abs(times - neighbour) <= TIE_TOLERANCE * neighbour, neighbour, times)
         return np.where(np.abs(times) <= _noise(observed), 0.0, times)

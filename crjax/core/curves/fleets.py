@@ -7,6 +7,7 @@ cells. So is its division among the causes, once no cell holds more than one ste
 Arrays run over causes, then the cells' edges, and then units.
 """
 
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from crjax.core.arrays import bounded_exp, column_sums, divide, epsilon, pytree, static, up_to
+from crjax.core.arrays import bounded_exp, divide, epsilon, pytree, static, up_to
 from crjax.core.curves.accumulation import Hazards, capped
 from crjax.core.curves.hazards import GridCurve
 from crjax.core.estimates import usable
@@ -29,10 +30,10 @@ NEW = -1.0  # as the time that a unit has survived: none, so that even a failure
 class Block(NamedTuple):
     """Units that share a baseline: those of one stratum or, if the model is not separable, of one profile."""
 
-    covariates: Float[Any, "u s k"]
+    covariates: Float[Any, "s k u"]
     stratum: Any
-    given: Float[Any, " u"]
-    until: Float[Any, " u"]
+    given: Float[Any, " #u"]  # one for all, if they share their span
+    until: Float[Any, " #u"]
     counts: Float[Any, " u"]  # 0 for padding, which repeats a real unit
 
 
@@ -47,27 +48,34 @@ class Fleet:
     monotone: bool = static(False)  # whether a unit's chance is its running maximum, as `predict` shows it
 
 
-def _failing(cumulative: Float[Array, "m edges u"], monotone: bool) -> Float[Array, "m u"]:
-    """The chance of each cause between the first edge and the last, given survival to the first."""
-    total = column_sums(cumulative)
-    survival, step = bounded_exp(total[0] - total), jnp.diff(total, axis=0)
-    small = jnp.abs(step) < epsilon(step) ** (1 / 3)
-    mean_survival = jnp.where(
-        small, (survival[:-1] + survival[1:]) / 2, divide(-jnp.diff(survival, axis=0), step, ~small)
-    )
-    by_cell = jnp.diff(cumulative, axis=1) * mean_survival
+def _in_cells(origin: Float[Array, "m 1 u"], start: Array, end: Array) -> Float[Array, "m cells u"]:
+    """The chance of each cause in each cell, given survival to the origin, from the cumulative hazards at those."""
+    first, last = ((origin - totals).sum(axis=0) for totals in (start, end))
+    before, after, small = bounded_exp(first), bounded_exp(last), jnp.abs(first - last) < epsilon(first) ** (1 / 3)
+    return (end - start) * jnp.where(small, (before + after) / 2, divide(before - after, first - last, ~small))
+
+
+def _added(by_cell: Float[Array, "m cells u"], monotone: bool) -> Float[Array, "m u"]:
     return jnp.cumsum(by_cell, axis=1).max(axis=1, initial=0) if monotone else by_cell.sum(axis=1)
 
 
 def _of_family(model: Model, state: Any, fleet: Fleet, at: Variables, block: Block) -> Float[Array, "m u"]:
     """Cells are even in the square root of time, since a hazard can be infinite at 0."""
-    first, last = jnp.sqrt(jnp.maximum(block.given, 0)), jnp.sqrt(block.until)
-    edges = (first + (last - first) * np.linspace(0, 1, fleet.cells + 1, dtype=first.dtype)[:, None]) ** 2
-    cumulative = jax.vmap(model.cumulative_for(state, at.parameters.coef, block.covariates[:, 0]), out_axes=1)(edges)
-    if fleet.removed is not None:
-        cumulative = jnp.where(fleet.removed[:, None, None], 0, cumulative)
-    fine, coarse = (_failing(cumulative[:, ::step], fleet.monotone) for step in (1, 2))
-    return fine + (fine - coarse) / 3  # halving the cells quarters the error, which Richardson's extrapolation removes
+    first, last, _ = jnp.broadcast_arrays(jnp.sqrt(jnp.maximum(block.given, 0)), jnp.sqrt(block.until), block.counts)
+    of_times = jax.vmap(model.cumulative_for(state, at.parameters.coef, block.covariates[0].T), out_axes=1)
+
+    def cumulative(edges: np.ndarray) -> Array:
+        totals = of_times((first + (last - first) * (edges / fleet.cells).astype(first.dtype)[:, None]) ** 2)
+        return totals if fleet.removed is None else jnp.where(fleet.removed[:, None, None], 0, totals)
+
+    # Slices of one array of edges would save a third of these, but XLA runs their derivatives far slower.
+    origin, (start, middle, end) = (
+        cumulative(np.zeros(1)),
+        (cumulative(np.arange(0, fleet.cells, 2) + x) for x in range(3)),
+    )
+    halves = _in_cells(origin, start, middle) + _in_cells(origin, middle, end)
+    # Halving a cell quarters the error, so Richardson's extrapolation removes it.
+    return _added(halves + (halves - _in_cells(origin, start, end)) / 3, fleet.monotone)
 
 
 class _Steps(NamedTuple):
@@ -137,7 +145,7 @@ class _Steps(NamedTuple):
 def _on_grid(
     model: Model, sample: Sample, state: Any, fleet: Fleet, at: Variables, block: Block
 ) -> tuple[Array, Array]:
-    profile = Profile(block.covariates[0], fleet.starts, block.stratum, None, fleet.removed)
+    profile = Profile(block.covariates[:, :, 0], fleet.starts, block.stratum, None, fleet.removed)
     parts = model.parts_of(sample, state, profile, "incidence") if model.offers.separable else None
     curve = model.curve_of(sample, state, profile, "incidence", None).on_grid() if parts is None else parts.baseline
     hazards = curve.hazards(at)
@@ -145,8 +153,7 @@ def _on_grid(
     passed, cumulative = steps.edges(block.given, block.until, fleet.cells)
     if parts is not None:
         risk = parts.predictors(at.parameters.coef)
-        # m causes, k terms, u units and s periods.
-        predictors = jnp.einsum("mk,usk->smu", risk.coef, block.covariates - risk.centre) + risk.offset[:, None]
+        predictors = risk.coef @ (block.covariates - risk.centre[:, None]) + risk.offset[:, None]
 
         def own(totals: Array, predictor: Array) -> Array:
             if parts.exposure is None:
@@ -154,11 +161,11 @@ def _on_grid(
             return totals if hazards.drift is None else totals[:-1] + totals[-1] * predictor[:, None]
 
         cumulative = reduce(jnp.add, map(own, steps.by_period(passed, cumulative, fleet.starts), predictors))
-    if parts is None or parts.competing:
-        failing = _failing(cumulative, fleet.monotone)[: sample.n_causes]
-    else:
-        failing = jax.vmap(partial(_failing, monotone=fleet.monotone))(cumulative[:, None])[:, 0]
-    return failing, steps.known(hazards, block.given, block.until)
+    ends = cumulative[:, :1], cumulative[:, :-1], cumulative[:, 1:]
+    by_cell = (
+        _in_cells(*ends) if parts is None or parts.competing else jax.vmap(_in_cells)(*(x[:, None] for x in ends))[:, 0]
+    )
+    return _added(by_cell, fleet.monotone)[: sample.n_causes], steps.known(hazards, block.given, block.until)
 
 
 def _of_block(model: Model, sample: Sample, state: Any, fleet: Fleet, at: Variables, block: Block) -> tuple[Array, Any]:
@@ -175,7 +182,9 @@ def chances(model: Model, sample: Sample, solution: Solution, fleet: Fleet) -> F
         failing, known = _of_block(
             model, sample, solution.state, fleet, Variables.fitted(sample, solution.state), block
         )
-        return jnp.where(known & usable(solution.status), failing, jnp.nan)
+        return jnp.where(
+            known & usable(solution.status), jnp.broadcast_to(failing, (len(failing), len(block.counts))), jnp.nan
+        )
 
     return lax.map(of_block, fleet.blocks)
 
@@ -192,4 +201,16 @@ def expected(model: Model, sample: Sample, state: Any, fleet: Fleet) -> OfVariab
         # What a derivative needs is worked out again for each block, and not kept for all.
         return lax.map(partial(jax.checkpoint(of_block), at), fleet.blocks).sum(axis=0, keepdims=True)
 
-    return total
+    def along_jacobian(at: Variables) -> Array:
+        """A family's depend on a few parameters alone, so each block's derivatives are found while it is in cache."""
+        fitted = Variables.fitted(sample, state)
+
+        def with_value(coef: Array, block: Block) -> tuple[Array, Array]:
+            value = of_block(replace(fitted, parameters=state.fitted._replace(coef=coef)), block)
+            return value, value
+
+        each = lax.map(partial(jax.jacrev(with_value, has_aux=True), state.fitted.coef), fleet.blocks)
+        jacobian, value = (stack.sum(axis=0) for stack in each)
+        return (value + jacobian @ (at.parameters.coef - state.fitted.coef))[None]
+
+    return lambda at: along_jacobian(at) if model.offers.family and not at.refitted else total(at)

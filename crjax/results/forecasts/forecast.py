@@ -100,7 +100,8 @@ class Forecast(NamedTuple):
         analysis, se = self.analysis, np.full_like(mean, np.nan)
         if len(wanted := np.flatnonzero(np.isfinite(mean).any(axis=1))):
             route, results = Route.of_estimates(analysis.solved, analysis.variance), self.outlook.results()
-            variance = route.variance_of_sums([[results[i]] for i in wanted], self.matrix, large=self.outlook.is_large)
+            batches = [[results[place]] for place in wanted]
+            _, variance = route.in_batches(batches, lambda _: self.matrix, large=self.outlook.is_large)
             se[wanted] = standard_error(variance)
         if analysis.offers.family:  # a cause whose rate tends to 0 has no limits, as its curves have none
             return np.where((mean > 0) | (self.ahead[:, None] == 0), se, np.nan)

@@ -29,7 +29,8 @@ def fitted_units(data: Prepared, rows: np.ndarray, given: np.ndarray) -> Units:
 def new_units(data: Prepared, table: Table, given: np.ndarray, counts: np.ndarray | None = None) -> Units:
     """The rows of another table, encoded as the fitted ones were."""
     covariates = data._design.in_each_period(lambda place: data._design.read(table, place), table)
-    parts = np.array(read_strata(table, data._strata if data.groups is None else data._groups))
+    grouping = data._strata if data.groups is None else data._groups
+    parts = np.array(read_strata(table, grouping)) if grouping.names else np.zeros(len(table), int)
     return Units(covariates, parts, given, np.ones(len(table)) if counts is None else counts)
 
 
@@ -41,8 +42,8 @@ def outlook(analysis: Analysis, units: Units, ahead: np.ndarray, **options: Any)
             "A Fine–Gray model has no curves given survival to a time, as failures stay in its risk sets, so it "
             "predicts only for subjects who start at time 0. Use cox or parametric."
         )
-    until = np.maximum(units.given, 0)[:, None] + ahead
-    until = until if analysis.offers.family else data.tied(until)
+    until = np.maximum(units.given if np.ptp(units.given) else units.given[:1], 0)[:, None] + ahead
+    until = np.broadcast_to(until if analysis.offers.family else data.tied(until), (len(units.given), len(ahead)))
     return Outlook(analysis.solved, request, units, until, None if data.periods is None else data.periods.starts)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from crjax.core import influence, scores
+from crjax.core import scores
 from crjax.core.arrays import divide, pytree, standard_error, static
 from crjax.core.curves.intervals import check_level
 from crjax.core.errors import DataError, warn
@@ -35,11 +35,15 @@ OVERALL = {"brier": "logit", "null_brier": "logit", "skill": "log", "auc": "logi
 IN_GROUPS = {"expected": "logit", "observed": "logit", "observed_expected": "log"}
 
 _MOST_GROUPS = 100
+_NOTHING = 1e-12  # as a Brier score
 
 
 @pytree
 class Score:
-    """One model's risks of one cause at one time, as a result: the `OVERALL` measures, or those `IN_GROUPS`."""
+    """One model's risks of one cause at one time, as a result.
+
+    Its values are the `OVERALL` measures but for the skill, which follows from the first two; or those `IN_GROUPS`.
+    """
 
     followed: scores.Followed
     time: Any
@@ -59,7 +63,7 @@ class Score:
                 return jnp.stack([divide(expected, total), divide(observed, total), divide(observed, expected)], axis=1)
             brier, null = scores.brier(outcomes, self.risks), scores.null_brier(outcomes)
             ratio = divide(outcomes.cases.sum(), columns[1].sum())
-            return jnp.stack([brier, null, 1 - divide(brier, null), scores.auc(outcomes, self.codes), ratio])
+            return jnp.stack([brier, null, scores.auc(outcomes, self.codes), ratio])
 
         return measures
 
@@ -81,6 +85,14 @@ def check_options(groups: Any, level: Any) -> None:
     check_level(level)
     if groups is not None and (not isinstance(groups, Integral) or not 2 <= int(groups) <= _MOST_GROUPS):
         raise DataError(f"groups must be a number of groups of risk, from 2 to {_MOST_GROUPS}, not {groups!r}.")
+
+
+def _with_skill(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `OVERALL` measures, and their derivatives in some scores' values, which run along the last axis."""
+    brier, null = values[..., 0], np.maximum(values[..., 1], _NOTHING)
+    jacobians = np.tile(np.insert(np.eye(4), 2, 0, axis=0), (*brier.shape, 1, 1))
+    jacobians[..., 2, 0], jacobians[..., 2, 1] = -1 / null, brier / null**2
+    return np.insert(values, 2, 1 - brier / null, axis=-1), jacobians
 
 
 def _quantile_groups(ranks: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
@@ -118,8 +130,9 @@ class Scoring:
             jobs = [[start(partial(score, values, *place)) for values in risks.by_model.values()] for place in places]
             batches = [[job() for job in batch] for batch in jobs]
         keys = [(self.analysis.data.causes[risks.causes[cause]], risks.times[time]) for cause, time in places]
-        lines = list(self._overall(keys, batches))
-        lines += [] if groups is None else self._in_groups(keys, batches, int(groups))
+        with own_settings():
+            lines = list(self._overall(keys, batches))
+            lines += [] if groups is None else self._in_groups(keys, batches, int(groups))
         frame = pd.DataFrame(
             lines, columns=["model", "cause", "time", "group", "measure", "estimate", "se", "lower", "upper"]
         )
@@ -127,15 +140,11 @@ class Scoring:
         frame = frame.iloc[order].reset_index(drop=True).astype({"group": "Int64"})
         return frame.drop(columns="group") if groups is None else frame
 
-    def _with_errors(self, batches: list[list[Score]], matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each batch's values, end to end; and the standard errors of `matrix` times those."""
-        solved = self.analysis.solved
-        with own_settings():
-            values = [
-                np.ravel([to_numpy(solved.tabulated.run(influence.at_fit, one)) for one in own]) for own in batches
-            ]
-            variance = Route.of_estimates(solved, self.analysis.variance).variance_of_sums(batches, matrix)
-        return np.array(values), standard_error(variance)
+    def _with_errors(self, batches: list[list[Score]], jacobian_at: Any) -> tuple[np.ndarray, np.ndarray]:
+        values, variance = Route.of_estimates(self.analysis.solved, self.analysis.variance).in_batches(
+            batches, jacobian_at
+        )
+        return values, standard_error(variance)
 
     def _with_limits(self, measure: str, scale: str, estimate: float, se: float) -> tuple[Any, ...]:
         margin = np.array(wald.critical_value(self.level, self.analysis.variance.df) * se)
@@ -151,10 +160,14 @@ class Scoring:
         pairs = list(combinations(range(len(names)), 2))
         contrasts = np.vstack([each, *(each[later] - each[earlier] for earlier, later in pairs)])
         names += [f"{names[later]} - {names[earlier]}" for earlier, later in pairs]
-        values, errors = self._with_errors(batches, np.kron(contrasts, np.eye(len(OVERALL))))
-        for key, batch, own, se in zip(keys, batches, values, errors, strict=True):
-            own = own.reshape(len(batch), len(OVERALL))
-            one_sided = ~(own[:, 1] > 1e-12)  # there is no case, or no control
+
+        def jacobian_at(values: np.ndarray) -> np.ndarray:
+            # d is a model or a difference, m a model, l a measure, and v one of a score's values.
+            return np.einsum("dm,mlv->dlmv", contrasts, _with_skill(values)[1]).reshape(-1, values.size)
+
+        values, errors = self._with_errors(batches, jacobian_at)
+        for key, batch, own, se in zip(keys, batches, _with_skill(values)[0], errors, strict=True):
+            one_sided = ~(own[:, 1] > _NOTHING)  # there is no case, or no control
             none_expected = [not (np.asarray(one.risks) * np.asarray(one.followed.counted)).any() for one in batch]
             lacking = np.column_stack([0 * one_sided, 0 * one_sided, one_sided, one_sided, none_expected])
             estimates = np.where(np.abs(contrasts) @ lacking > 0, np.nan, contrasts @ own)
@@ -169,14 +182,13 @@ class Scoring:
 
     def _in_groups(self, keys: list[tuple[str, float]], batches: list[list[Score]], count: int) -> Iterator[Any]:
         """Each model's calibration, in groups of its own risks."""
-        followed = to_numpy(batches[0][0].followed)
-        weights = np.asarray(self.analysis.solved.sample.weights)[followed.rows] * followed.counted
+        weights = to_numpy(batches[0][0].followed).of_rows(np.asarray(self.analysis.solved.sample.weights))
         grouped = [
             [replace(one, codes=_quantile_groups(np.asarray(one.codes), weights, count), groups=count)]
             for batch in batches
             for one in batch
         ]
-        values, errors = self._with_errors(grouped, np.eye(count * len(IN_GROUPS)))
+        values, errors = self._with_errors(grouped, lambda values: np.eye(values.size))
         for (key, name), (one,), own, se in zip(
             product(keys, self.risks.by_model), grouped, values, errors, strict=True
         ):

@@ -68,15 +68,19 @@ class Subjects(NamedTuple):
         return times
 
     def followed(self, analysis: Analysis) -> tuple[Followed, np.ndarray]:
-        """At the size of its sample; and which of the subjects each of those is, with 0 for padding."""
+        """At the size of its sample; and which of the subjects each of those is, with any of them for padding."""
         data, order = self.data, np.asarray(analysis.solved.sample.order)
-        which = np.pad(np.arange(len(self.last)), (0, len(order) - len(self.last)))
+        which = np.pad(
+            np.arange(len(self.last)), (0, len(order) - len(self.last)), constant_values=self.length.argmax()
+        )
         counted, last = np.arange(len(order)) < len(self.last), self.last[which]
         groups = None if data.censoring is None else data.censoring[last]
         count = max(len(data._censoring.labels), 1)
         found = Followed.of(which, counted, self.length[which], data.set_sizes[last] > 0, groups, count)
         which = np.asarray(found.rows)
-        return replace(found, rows=invert(order)[self.last[which]]), which
+        rows = invert(order)[self.last[which]]
+        as_they_stand = ((rows == np.arange(len(rows))) | ~np.asarray(found.counted)).all()
+        return replace(found, rows=None if as_they_stand else rows), which
 
     def warn_of_few(self, times: np.ndarray, causes: list[int]) -> None:
         """Where a score rests on few cases of known cause, or on few controls."""

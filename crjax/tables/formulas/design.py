@@ -63,7 +63,8 @@ class Design:
         """(rows, periods, k), from a function that gives each of the other variables."""
         columns: Any = [None if place == self.period else variable(place) for place in range(len(self.categories))]
         if self.period is None:
-            return np.repeat(self.matrix(columns, table)[:, None], self.n_periods, axis=1)
+            matrix = self.matrix(columns, table)[:, None]
+            return matrix if self.n_periods == 1 else np.repeat(matrix, self.n_periods, axis=1)
         each = (self.in_periods(columns, np.full(len(table), period), table) for period in range(self.n_periods))
         return np.stack(list(each), axis=1)
 
@@ -80,7 +81,7 @@ class Design:
             matrix = self._plain(columns, len(table))
         else:
             matrix = self._finish(table, self.evaluator, self.evaluator.encode(columns, len(table)))
-        return np.delete(matrix, list(self.absorbed.values()), axis=1)
+        return np.delete(matrix, list(self.absorbed.values()), axis=1) if self.absorbed else matrix
 
     def leave_out(self, places: list[int], table: Table) -> None:
         """Drop columns that the strata absorb. That is worth a warning unless they only made way for an interaction."""
