@@ -143,6 +143,24 @@ def combine(written):
     yield _curves(written, written.fit.predict("incidence", _who(written), times, combine=both))
 
 
+def without(written):
+    frame = written.fit.predict("incidence", _who(written), TIMES * written.unit, without=written.names[1])
+    yield _curves(written, frame)
+
+
+def forecast(written):
+    """Among the younger of those who still run, as only a parametric fit can see past the oldest."""
+    last = written.table.sort_values("t").groupby("id").tail(1)
+    running = last[(last.c == "0") & (last.t < 1.21 * written.unit)]
+    frame = written.fit.forecast(TIMES[1:] * written.unit, running, given="t").rename(columns={"ahead": "time"})
+    yield _numbers(written, frame, ["cause", "time"], [*_LIMITS, "count_lower", "count_upper"])
+
+
+def score(written):
+    frame = written.fit.score(TIMES[1:2] * written.unit, groups=3).fillna({"group": 0})
+    yield _numbers(written, frame, ["cause", "time", "group", "measure"], _LIMITS)
+
+
 def derive(written):
     first, last = (list(written.fit.diagnostics["known"]).index(name) for name in written.names[::2])
 
@@ -255,6 +273,9 @@ RESULTS = {
     "predict": predict,
     "contrast": contrast,
     "combine": combine,
+    "without": without,
+    "forecast": forecast,
+    "score": score,
     "derive": derive,
     "quantile": quantile,
     "lives": lives,

@@ -33,6 +33,7 @@ def offered(case, identity, result):
         "likelihood": case in true_likelihoods,
         "effect": model not in (crjax.nonparametric, crjax.kernel),
         "test": model not in (crjax.nonparametric, crjax.kernel),
+        **dict.fromkeys(("without", "forecast", "score"), model is not crjax.fine_gray),  # each needs hazards, or given
         "lives": model is crjax.parametric,
         "test_time_trend": model in _SEMIPARAMETRIC,
         "cause_probabilities": method not in ("cc", "wmc", "ipw", "t_optimal"),
@@ -61,7 +62,7 @@ def about(value):
 def cell(case, identity, result):
     """What is slow to compile is tried on the first case, and on the others only among the long tests."""
     marks = () if case == FIRST and result in MAIN and identity != "nothing_missing" else pytest.mark.slow
-    if result in ("predict", "contrast", "test_groups", "test_time_trend") and (
+    if result in ("predict", "contrast", "test_groups", "test_time_trend", "without", "forecast", "score") and (
         case != FIRST or identity not in WRITTEN
     ):
         marks = pytest.mark.long
@@ -86,7 +87,7 @@ def test_identity(case, identity, result):
 
 
 def test_every_public_result_is_in_the_table():
-    options = {"incidence", "combine", "likelihood"}
+    options = {"incidence", "combine", "without", "likelihood"}
     assert {name for name in dir(crjax.Fit) if not name.startswith("_")} == RESULTS.keys() - options
 
 

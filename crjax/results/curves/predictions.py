@@ -1,6 +1,7 @@
 """Curves as tidy tables."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from math import floor, log10, prod
 from typing import Any
@@ -135,6 +136,8 @@ def scheduled(
 
     The times have a line for each profile if each is given a time of its own.
     """
+    if when.column is not None:
+        replace(request, given=0.0).checked()
     survived: Any = request.given if when.column is None else np.array([[one.given] for one in profiles])
     if when.ahead is not None:
         ahead = analysis.data.read_times(when.ahead, "ahead")
