@@ -7,6 +7,7 @@ from benchmarks import loops
 
 COVARIATES = [f"z{i}" for i in range(1, 11)]
 WIDE = [f"z{i}" for i in range(1, 31)]
+HORIZONS = [0.25, 0.5, 1.0]
 TIMES = np.linspace(0.01, 1, 100)
 
 

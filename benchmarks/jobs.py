@@ -107,6 +107,23 @@ JOBS = {
         [Peer("R: survival::survreg, one cause", "R:weibull", "survival", 1e-5)],
         scales=True,
     ),
+    "forecast": Job(
+        "That fit's forecast for all its units, from their own ages, at 3 horizons",
+        "cohort",
+        "ours:forecast",
+        [Peer("the Weibull fit", "ours:weibull", "crjax", None)],
+        scales=True,
+    ),
+    "scores": Job(
+        "Scores of given risks, 2 causes, 3 times, 30% unknown, dr",
+        "cohort",
+        "ours:scores",
+        [Peer("the Cox fit", "ours:cox_dr", "crjax", None)],
+        scales=True,
+    ),
+    "own-scores": Job(
+        "The same of the Cox fit's own risks, with predicting", "cohort", "ours:own_scores", [], scales=True
+    ),
     "inspections": Job(
         "Weibull, 2 covariates, 4 causes, 30% masked, a tenth of the units found failed at inspections",
         "field_returns",

@@ -1,5 +1,6 @@
 """crjax's side of each job, through the public interface alone."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 
 import crjax
-from benchmarks.data import COVARIATES, TIMES, WIDE
+from benchmarks.data import COVARIATES, HORIZONS, TIMES, WIDE
 from benchmarks.loops import REPLICATES
 from benchmarks.timing import Side
 
@@ -61,6 +62,23 @@ def weibull(table):
         return np.append(own[COVARIATES], np.exp(own["(log_shape)"]))
 
     return Side(lambda: crjax.parametric(table, crjax.Outcome("time", "cause"), COVARIATES).summary(), answer)
+
+
+def forecast(table):
+    fit = crjax.parametric(table, crjax.Outcome("time", "cause"), COVARIATES)
+    return Side(lambda: fit.forecast(HORIZONS, table, given="time"), lambda found: found.estimate)
+
+
+def scores(table):
+    risks = table[COVARIATES[:2]].to_numpy()[:, None] * np.array(HORIZONS)[:, None] / 2
+    outcome = crjax.Outcome("time", "seen", unknown=-1)
+    return Side(lambda: crjax.score(table, outcome, risks, HORIZONS), lambda found: found.estimate)
+
+
+def own_scores(table):
+    warnings.filterwarnings("ignore", "These scores are optimistic")
+    fit = crjax.cox(table, crjax.Outcome("time", "seen", unknown=-1), COVARIATES)
+    return Side(lambda: fit.score(HORIZONS), lambda found: found.estimate)
 
 
 def inspections(table):

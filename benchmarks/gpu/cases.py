@@ -10,6 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import crjax
+from crjax.core.curves import fleets
+from crjax.core.estimates import Variance
+from crjax.core.influence import Statistic
+from crjax.runtime.route import Route
+from crjax.runtime.solved import Solved
 from crjax.simulate import designs
 
 TIMES = np.linspace(0.1, 1, 10)
@@ -91,6 +96,27 @@ def _lives(sample):
     return crjax.estimators.parametric.lives(sample, np.full(2, 0.5)).lower
 
 
+def _scores(sample):
+    risks = jax.nn.sigmoid(sample.covariates[:, None] - TIMES[:3, None])
+    found = [function(sample, risks, TIMES[:3]) for function in (crjax.estimators.brier, crjax.estimators.auc)]
+    return [(one.coef, one.se) for one in found]
+
+
+def _forecast(model):
+    """The programs behind a table's forecast, for a block of 100 units."""
+
+    def results(sample):
+        solved = Solved.of(MODELS[model].build(sample), sample)
+        block = fleets.Block(
+            sample.covariates[None, :100].mT, 0, sample.time[:100], sample.time[:100] + 0.5, jnp.ones(100)
+        )
+        fleet = fleets.Fleet(jax.tree.map(lambda values: jnp.asarray(values)[None], block))
+        found = Route(solved, Variance()).influence(Statistic.by(fleets.expected, fleet))
+        return solved.run(fleets.chances, fleet), (found.by_unit**2).sum(axis=-1)
+
+    return results
+
+
 def _gradient(sample):
     return jax.grad(partial(crjax.estimators.cox.log_likelihood, sample))(jnp.eye(2))
 
@@ -108,6 +134,10 @@ CASES = dict(_models()) | {
     "cox hazard": Case(unknown_causes, fit_and_curve("cox", {"kind": "hazard", "bandwidth": 0.2})),
     "cox profiles": Case(unknown_causes, _many_profiles),
     "cox gradient": Case(unknown_causes, _gradient),
+    "cox without": Case(unknown_causes, fit_and_curve("cox", {"without": [2], "given": 0.05})),
+    "additive forecast": Case(unknown_causes, _forecast("additive")),
+    "parametric forecast": Case(unknown_causes, _forecast("parametric")),
+    "scores": Case(unknown_causes, _scores),
     "additive isotonic": Case(unknown_causes, fit_and_curve("additive", {"kind": "time_lost", "monotone": "isotonic"})),
     "parametric inspections": Case(rebuilt(_inspections), fit_and_curve("parametric")),
     "parametric lives": Case(unknown_causes, _lives),

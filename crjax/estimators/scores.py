@@ -36,7 +36,7 @@ NEEDS_EXACT_TIMES = (
 class _State(NamedTuple):
     attribution: Any
     fitted: Parameters
-    subjects: Any = None  # `Followed`, and their risks and the ranks of those, each as (times × causes, n)
+    subjects: Any = None  # `Followed`, and their risks and the ranks of those, each as (causes × times, n)
 
 
 @pytree
@@ -71,14 +71,14 @@ class _Scores(Sharing):
     offers = Offers()
 
     def shape(self, sample: Sample) -> tuple[int, ...]:
-        return self.risks.shape[1:]
+        return sample.n_causes, len(self.times)
 
     def solve(self, sample: Sample) -> Solution:
         state, status, diagnostics = super().solve(sample)
         counted, first = scores.from_entry(sample.time, sample.entry, sample.subject, sample.weights > 0)
         length = sample.time if sample.entry is None else sample.time - sample.entry[first]
         followed = scores.Followed.of(jnp.arange(len(length)), counted, length, sample.failed)
-        risks = self.risks.reshape(len(self.risks), -1)[followed.of_rows(sample.order[first])].T
+        risks = self.risks.mT.reshape(len(self.risks), -1)[followed.of_rows(sample.order[first])].T
         risks = jnp.where(followed.counted, risks, 0)
         invalid = ~((risks >= 0) & (risks <= 1)).all() | (self.times.max() >= jnp.where(counted, length, 0).max())
         state = state._replace(subjects=(followed, risks, jax.vmap(scores.ranks_of)(risks) if self.of_ranks else None))
@@ -93,7 +93,7 @@ class _Scores(Sharing):
         shares = self.shares(sample, state, at)
 
         def one(place: Array) -> tuple[Array, Array]:
-            time, cause = jnp.divmod(place, sample.n_causes)
+            cause, time = jnp.divmod(place, len(self.times))
             outcomes = scores.Outcomes.of(sample, followed, shares, at, self.times[time], cause)
             found = scores.auc(outcomes, ranks[place]) if self.of_ranks else scores.brier(outcomes, risks[place])
             return found, scores.pairs(outcomes)
@@ -146,7 +146,7 @@ def _estimate(verb: str, sample: Sample, risks: Any, times: Any, options: Any) -
 
 @with_array_settings
 def brier(sample: Sample, risks: Any, times: Any, **options: Unpack[verbs.FitOptions]) -> Estimate:
-    """The Brier score of some predicted incidences, as an `Estimate` whose `coef` and `se` are (times, m).
+    """The Brier score of some predicted incidences, as an `Estimate` whose `coef` and `se` are (m, times).
 
     Errors hold the risks fixed. Invalid risks or times raise `DataError` or, when traced, give `INVALID_INPUT`.
 

@@ -33,9 +33,9 @@ def literal(table, shares, risks, horizon=1.0, **options):
 
 
 def test_against_risk_regression():
-    """riskRegression 2022.11.28: Score(list(a, b), Hist(time, status) ~ 1, times = c(0.5, 1), cause = 1, summary = "ipa").
+    """From riskRegression 2022.11.28, whose errors divide by n − 1 and so differ a little:
 
-    Its errors divide by n − 1, and follow the censoring's Nelson–Aalen estimate.
+    Score(list(a = a, b = b), Hist(time, status) ~ 1, times = c(0.5, 1), cause = 1, summary = "ipa")
     """
     table = table_of(300, m=2, hide=None)
     found = (
@@ -213,9 +213,7 @@ def test_the_array_level_is_the_same_under_jit_and_vmap(table, lines):
         for name in ("brier", "auc"):
             function = partial(getattr(crjax.estimators, name), sample, times=TIMES, method="dr")
             found = function(array)
-            assert_allclose(
-                np.ravel([found.coef.T, found.se.T]), expected.loc[name, ["estimate", "se"]].T.values.ravel()
-            )
+            assert_allclose(np.ravel([found.coef, found.se]), expected.loc[name, ["estimate", "se"]].T.values.ravel())
         batch = jax.jit(jax.vmap(function))(np.stack([array, array + 1]))
         assert_allclose(batch.se[0], found.se)
         assert batch.status.tolist() == [crjax.Status.OK, crjax.Status.INVALID_INPUT]
