@@ -48,8 +48,8 @@ def test_on_the_fitted_rows_and_on_others(cox):
                 (crjax.additive, "x + arm", {"method": "t_optimal"}, {"method": "wmc"}),
                 (crjax.fine_gray, "x + arm", {"censoring": "arm"}, WORKING | {"censoring": "arm"}),
                 (crjax.cox_shared_effect, "x + arm", {"method": "gls"}, {"method": "masked"}),
-                (crjax.cox_shared_baseline, "x + arm", {}, {"method": "impute", "cause_model": "t + x + arm"}),
-                (crjax.parametric, "x + arm", {}, {"method": "impute", "cause_model": "t + x + arm"}),
+                (crjax.cox_shared_baseline, "x + arm", {}, WORKING),
+                (crjax.parametric, "x + arm", {}, WORKING),
                 (crjax.kernel, "x + arm", {"bandwidth": {"x": 0.6, "arm": 2}}, WORKING),
             ]
         ),

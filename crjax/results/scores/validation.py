@@ -12,6 +12,7 @@ from crjax.core.curves.fleets import NEW
 from crjax.core.errors import DataError, warn
 from crjax.core.estimates import check_seed
 from crjax.core.sample import restrict
+from crjax.estimators.methods import checked_masking
 from crjax.results.analysis import Analysis
 from crjax.results.forecasts.units import fitted_units, new_units, outlook
 from crjax.results.scores.measures import Scoring, check_options, sharing
@@ -70,10 +71,18 @@ def score(
         merge_ties(column)
     if folds is None and (newdata is None or _is_fitted_table(fitted, data)):
         warn(OPTIMISTIC)
-    method = analysis.own_method or {"t_optimal": "wmc"}.get(analysis.method, analysis.method_of_shares)
-    options = {"method": method, "masking": analysis.masking, "errors": analysis.error_options}
+    options = _method(analysis, data) | {"errors": analysis.error_options}
     shared = sharing(_for_working_models(analysis, data), cautions=newdata is not None, by=analysis.by, **options)
     return Scoring(shared, subjects, Risks(times, chosen, {analysis.kind.name: risks.T}), level).frame(groups)
+
+
+def _method(analysis: Analysis, data: Prepared) -> dict[str, Any]:
+    """The fit's own way of sharing failures out or, if that rests on its hazards, one that assumes no more."""
+    only_unknown = np.isin(data.set_sizes, (0, 1, len(data.causes))).all()
+    if analysis.method == "likelihood" and only_unknown and checked_masking(analysis.masking).kind == "symmetric":
+        return {"method": "dr", "masking": None}
+    named = "wmc" if analysis.method == "t_optimal" else analysis.method_of_shares
+    return {"method": named if analysis.own_method is None else analysis.own_method, "masking": analysis.masking}
 
 
 def _risks(analysis: Analysis, units: Units, times: np.ndarray) -> np.ndarray:
