@@ -67,7 +67,7 @@ def score(
         >>> table = {"t": range(1, 61), "c": [1, 1, 0] * 20}
         >>> found = crjax.score(table, crjax.Outcome("t", "c"), np.linspace(0.9, 0.1, 60), [30])
         >>> found.set_index("measure").estimate.round(2).to_dict()
-        {'brier': 0.1, 'null_brier': 0.23, 'skill': 0.56, 'auc': 1.0, 'observed_expected': 0.75}
+        {'brier': 0.1, 'null_brier': 0.23, 'skill': 0.56, 'auc': 1.0, 'observed_expected': 0.73}
     """
     check_options(groups, level)
     if isinstance(method, Shares):

@@ -96,8 +96,8 @@ class Requests:
         flags = self.flags
         given, ahead = flags.given, flags.ahead
         if flags.forecast is not None:
-            given = None if isinstance(given, str) and not flags.at else given
-            ahead = None if given is None or flags.times else ahead
+            given = None if isinstance(given, str) and not Table(pd.DataFrame(flags.at)).has(given) else given
+            ahead = None if not flags.forecast and (given is None or flags.times) else ahead
         return Schedule.read(flags.times, ahead, given)
 
     @property
@@ -164,7 +164,7 @@ class Requests:
         flags = self.flags
         if not (ahead := flags.forecast is not None and (flags.forecast or flags.ahead)):
             raise DataError("Say how far ahead to forecast, as in --forecast 1,5.")
-        given = None if flags.newdata is None and flags.at else flags.given  # or else it is the curves' alone
+        given = None if flags.newdata is None and flags.at and self.given else flags.given  # or it is the curves' alone
         return {"ahead": ahead, "newdata": self.newdata, "given": given, "level": flags.level, **self.causes}
 
     @property
@@ -175,7 +175,10 @@ class Requests:
             raise DataError("Say at which times to score the fit, as in --score 12,36.")
         if flags.without or flags.combine:
             raise DataError("--score is of each cause as it was seen. Ask for --without and --combine in another run.")
-        options = {"times": times, "newdata": self.newdata, "folds": flags.folds, "seed": flags.seed or 0}
+        newdata = (
+            None if flags.folds is not None and flags.forecast is not None else self.newdata
+        )  # the forecast's alone
+        options = {"times": times, "newdata": newdata, "folds": flags.folds, "seed": flags.seed or 0}
         return options | {"level": flags.level} | ({} if flags.groups is None else {"groups": flags.groups})
 
     def _predictions(self) -> Iterator[Result]:

@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import crjax
@@ -16,7 +17,7 @@ from crjax.display.journal.table import ResultTable
 from crjax.files.cells import text_of
 from crjax.files.provenance import numbered_as_shown
 from crjax.files.writing import write_bytes, write_csv
-from crjax.tables.labels import match_labels, read_labels
+from crjax.tables.labels import read_labels
 from crjax.tables.table import Table
 
 _KEYWORDS = (
@@ -48,9 +49,16 @@ def _read_risks(path: str, table: pd.DataFrame, identifier: str | None) -> pd.Da
     else:
         codes, known = read_labels(Table(table), identifier)
         Table(table).refuse(codes < 0, f"Column {identifier!r} is blank", "Give each subject a label.")
+        cells, labels = pd.factorize(risks.written("row"), use_na_sentinel=False)
+        named = np.array([known.find(label) for label in labels], int)[cells]
+        risks.refuse(
+            named < 0,
+            f"Column 'row' has a label that the data's column {identifier!r} lacks",
+            "Predict for the subjects who are scored.",
+        )
         # Each of a subject's rows gets its risks, of which those on the first are used.
         rows = pd.DataFrame({"code": codes, "place": range(len(table))})
-        lines = pd.DataFrame({"code": match_labels(risks, "row", known).codes, "line": range(len(risks))}).merge(rows)
+        lines = pd.DataFrame({"code": named, "line": range(len(risks))}).merge(rows)
         frame, places = frame.iloc[lines["line"]], lines["place"].to_numpy()
     return frame.assign(row=table.index.take(places))
 

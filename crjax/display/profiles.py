@@ -50,6 +50,12 @@ def time_name(names: Names) -> str:
     return names(outcome.time if outcome.origin is None else f"{outcome.unit} since {outcome.origin}")
 
 
+def ahead_name(names: Names) -> str:
+    """The same, for times that are counted from the one survived."""
+    outcome = names.data.outcome
+    return f"{names(outcome.time if outcome.origin is None else outcome.unit)} ahead"
+
+
 def narrowed(analysis: Analysis, newdata: Any, most: int = MOST_PROFILES) -> tuple[Analysis, list[str]]:
     """The analysis with its first few groups or strata if it has over `most`, and then a note that says so."""
     count = len(partition(analysis.data)[1])

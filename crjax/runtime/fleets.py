@@ -48,7 +48,7 @@ class Units(NamedTuple):
         return Units(*(values[rows] for values in self))
 
 
-def _alike(*columns: np.ndarray) -> np.ndarray:
+def alike(*columns: np.ndarray) -> np.ndarray:
     """A code, from 0, that rows share if they agree in every column."""
     codes = np.zeros(len(columns[0]), int)
     for column in columns:
@@ -111,7 +111,7 @@ class Outlook:
         offers, units, count = self.solved.model.offers, self.units, len(self.until)
         room, order, sizes = _IN_CACHE if target() == "cpu" else GPU_BLOCK, np.arange(count), np.array([count])
         if not offers.family:
-            groups = _alike(units.strata, *(() if offers.separable else self._terms))
+            groups = alike(units.strata, *(() if offers.separable else self._terms))
             order, sizes = np.lexsort((units.given, groups)), np.bincount(groups)
             room = max(room, 4 * len(self.solved.sample.time))  # each block works out its baseline again
         size = min(_power_of_two(room / cells), _power_of_two(2 * sizes.max() - 1))
@@ -168,17 +168,17 @@ class Outlook:
         return len(self.until) > 100
 
     @property
-    def _settled(self) -> bool:
+    def is_settled(self) -> bool:
         """Whether every coefficient is finite. If not, only `predict` can tell which units have curves."""
         return bool(to_numpy(self.solved.solution.status) == Status.OK)
 
     def chances(self) -> np.ndarray:
         """(units, horizons, m): each unit's raw incidences."""
-        return self._in_cells(self._layout, self._cells[0], False) if self._settled else self._as_predicted(False)
+        return self._in_cells(self._layout, self._cells[0], False) if self.is_settled else self._as_predicted(False)
 
     def risks(self) -> np.ndarray:
         """The same as `predict` shows them, found by its own programs unless those would take minutes."""
-        codes = _alike(*self._terms, self.units.strata, self.units.given)
+        codes = alike(*self._terms, self.units.strata, self.units.given)
         rows = np.zeros(codes.max() + 1, int)
         rows[codes] = np.arange(len(codes))
         own, offers = replace(self, units=self.units.take(rows), until=self.until[rows]), self.solved.model.offers
@@ -187,7 +187,7 @@ class Outlook:
         quick = len(rows) * knots <= (_MOST_WALKED if walks else _MOST_IN_FULL)
         if self.starts is not None:
             quick = len(rows) <= _MOST_PATHS
-        if quick or not self._settled or not (offers.separable or offers.family):
+        if quick or not self.is_settled or not (offers.separable or offers.family):
             return own._as_predicted(True)[codes]
         may_fall = not (offers.proportional or offers.subdistribution)  # over a whole cell
         return own._in_cells(own._layout, own._cells[0], may_fall).clip(0, 1)[codes]

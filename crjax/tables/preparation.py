@@ -45,6 +45,7 @@ def prepare(
     periods: Any = None,
     categories: Literal["contrasts", "codes"] = "contrasts",
     complete_cases: bool = False,
+    new: bool = False,
 ) -> Prepared:
     """Check a table and turn it into arrays. The table itself is never changed.
 
@@ -62,6 +63,7 @@ def prepare(
         periods: The times at which it is cut, for the formula's variable `period`.
         categories: "codes" gives one column to each variable, a categorical one as integer codes.
         complete_cases: Whether the subjects whose cause is not known are to count for nothing, as under `cc`.
+        new: Whether the outcome was written for another table, so that this one need not have all its labels.
 
     Raises:
         DataError: The table cannot be analysed as given.
@@ -79,7 +81,9 @@ def prepare(
     for option, name in (("weights", weights), ("counts", counts), ("subject", subject), ("cluster", cluster)):
         if not isinstance(name, str | int | None):
             raise DataError(f"{option}= takes the name of a column, not {type(name).__name__}. Add it to the table.")
-    rows = Table(as_frame(table), units=UnitColumns(weights, counts, subject))
+    rows = Table(
+        as_frame(table), title="the new data" if new else "the table", units=UnitColumns(weights, counts, subject)
+    )
     if not len(rows):
         raise DataError("The table has no rows.")
     parsed = parse_formula(formula, rows if periods is None else with_period(rows))
@@ -99,7 +103,7 @@ def prepare(
     if follow_up.entry is not None:
         entered = (follow_up.entry < follow_up.time) | (follow_up.entry == 0)
         rows, follow_up = _keep(rows, entered, f"none enters before until={until}"), follow_up.where(entered)
-    status = read_status(rows, outcome, follow_up)
+    status = read_status(rows, outcome, follow_up, new=new)
     if follow_up.after is not None:
         rows.refuse(
             ~np.isnan(follow_up.after) & ~status.failed,

@@ -1,12 +1,13 @@
 """Any model's predicted risks, matched to the rows of a table."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from crjax.core.errors import DataError
+from crjax.core.errors import DataError, warn
 from crjax.files.cells import listing, text_of
 from crjax.tables.clock import TIE_TOLERANCE
 from crjax.tables.columns import read_numbers
@@ -46,21 +47,32 @@ def read_risks(data: Prepared, risks: Any, times: Any, causes: Any, needed: np.n
         raise DataError("Give the times that the risks are for.")
     times = data.read_times(pd.unique(_times_of(first)) if first is not None and times is None else times, "times")
     if causes is None and first is not None:
-        causes = sorted(pd.unique(first.column("cause")), key=data.cause_index)
+        causes = sorted(pd.unique(first.column("cause")), key=partial(_cause_place, data))
     chosen, found = data.cause_indices(causes), {}
     for name, own in named.items():
         if name in tables:
             values = _from_table(data, tables[name], times, chosen, needed)
         else:
             values = _from_array(data, own, len(times), chosen, titles[name])
-        check_risks(data, values, needed, titles[name])
+        _check_risks(data, values, needed, titles[name])
+        if (values[:, times.argmax()] < values[:, times.argmin()])[needed].mean() > 0.5:
+            warn(f"Most of {titles[name]} fall over time, which incidences cannot. Are they survivals?")
         found["model" if name is None else text_of(name)] = values
     if len(found) < len(named):
         raise DataError(f"Two models have the same name, among {listing(named)}. Rename one.")
     return Risks(times, chosen, found)
 
 
-def check_risks(data: Prepared, values: np.ndarray, needed: np.ndarray, title: str) -> None:
+def _cause_place(data: Prepared, label: Any) -> int:
+    try:
+        return data.cause_index(label)
+    except DataError as error:
+        raise DataError(
+            f"{error} The risks have it. If it is a cause that nobody here had, list all in Outcome(causes=)."
+        ) from None
+
+
+def _check_risks(data: Prepared, values: np.ndarray, needed: np.ndarray, title: str) -> None:
     """Refuse what is not a probability."""
     if values.size and values.min() >= 0 and values.max() <= 1:
         return
@@ -108,7 +120,7 @@ def _from_table(data: Prepared, table: Table, times: np.ndarray, causes: list[in
     rows = _rows_of(data, table)
     kept = np.arange(len(data.time)) if data._rows.positions is None else data._rows.positions
     codes, labels = pd.factorize(table.column("cause"), use_na_sentinel=False)
-    cause = np.array([data.cause_index(label) for label in labels], int)[codes]
+    cause = np.array([_cause_place(data, label) for label in labels], int)[codes]
     codes, own_times = pd.factorize(_times_of(table), use_na_sentinel=False)
     nearest = np.abs(own_times - times[:, None]).argmin(axis=1) if len(own_times) else []
     if absent := [t for t in times.tolist() if not (np.abs(own_times - t) <= 1e3 * TIE_TOLERANCE * t).any()]:

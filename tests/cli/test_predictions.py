@@ -26,7 +26,8 @@ def test_a_forecast_and_curves_from_each_age(trial, run):
         crjax.cox(trial, OUTCOME, "treated + age"),
         f"fit trial.csv {FLAGS} --model cox --given now --without other",
     )
-    found = run(f"{line} --forecast --ahead 1,2 --newdata units.csv --json --table forecast=f.md --plot forecast=f.svg")
+    files = "--table forecast=f.md --plot forecast=f.svg"
+    found = run(f"{line} --forecast --ahead 1,2 --newdata units.csv --at treated=1,age=60 --json {files}")
     expected = fit.forecast([1, 2], units, given="now", without="other")
     assert_allclose(lines(found, "forecast").iloc[:, 1:], expected.iloc[:, 1:])
     assert all("Among the 40 units of the new data" in Path(name).read_text() for name in ("f.md", "f.svg"))
@@ -69,6 +70,7 @@ def test_scores_of_a_fit_and_of_files(trial, run):
         ("--score", "at which times"),
         ("--score 4 --without other", "as it was seen"),
         ("--ahead 1", "in given"),
+        ("--forecast 1 --ahead 3", "in given"),
         ("--forecast 1 --given years", "given is for those of newdata"),
     ],
 )

@@ -13,7 +13,7 @@ import crjax
 from crjax.results.forecasts.count_limits import count_limits
 from crjax.runtime import fleets
 from tests import cohorts
-from tests.identities.rewritings import CASES, original
+from tests.identities.rewritings import CASES, OUTCOME, original
 
 TABLE = cohorts.frame(cohorts.simple()).assign(t=lambda table: table.t + 0.05)
 YOUNG, AHEAD = TABLE[(TABLE.c == "0") & (TABLE.t < 1.2)], [0.2, 0.5]
@@ -102,6 +102,9 @@ def test_by_default_it_is_for_each_subject_who_still_runs_once():
     pd.testing.assert_frame_equal(fit.forecast(AHEAD), fit.forecast(AHEAD, running, given="t"))
     with pytest.raises(crjax.DataError, match="repeats a subject"):
         fit.forecast(AHEAD, split, given="t")
+    unjoined = crjax.parametric(split[split.source.isin(table.source[table.start == 0])], OUTCOME, "x + arm")
+    with pytest.warns(crjax.CrjaxWarning, match="name the column that joins them"):
+        unjoined.forecast(AHEAD)
 
 
 @pytest.mark.slow
@@ -126,6 +129,7 @@ def test_a_large_weibull_fleet_against_quadrature(monkeypatch):
 
         return integrate.quad(density, age, age + ahead, epsabs=1e-12)[0]
 
+    assert_allclose(*(fit.forecast([far], {"age": [0, 1]}, given="age").iloc[:2, 2:4] for far in (5, 1e9)), rtol=2e-4)
     found = fit.forecast([0.1, 3], {"age": [0, 0.001, 1]}, given="age")
     assert_allclose(found.estimate[:2], [sum(chance(age, a) for age in (0, 0.001, 1)) for a in (0.1, 3)], rtol=2e-6)
 
@@ -182,6 +186,24 @@ def test_a_cause_without_failures_may_still_have_some():
     assert (line.estimate, line.lower, line.count_lower) == (0, 0, 0)
     assert 15 < line.upper < 19
     assert line.upper < line.count_upper < 25
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"formula": "x + small"}, pytest.param({"formula": "x", "strata": "small"}, marks=pytest.mark.long)]
+)
+def test_a_small_kind_without_failures_may_too(options):
+    """None of its six subjects fails. Its units have a curve's upper limit, both alone and among others."""
+    table = TABLE.assign(small=TABLE.index.isin(TABLE[(TABLE.c == "0") & (TABLE.t > 0.6)].index[:6]))
+    with warnings.catch_warnings(action="ignore", category=crjax.CrjaxWarning):
+        fit = crjax.cox(table, cohorts.OUTCOME, **options)
+    units = pd.DataFrame({"x": 0.5, "small": np.arange(200) < 100})
+    alone, others, both = (
+        fit.forecast([0, 0.5], own).set_index(["ahead", "cause"]) for own in (units[:100], units[100:], units)
+    )
+    assert_allclose(alone.upper[0.5, "(all)"], 100 * -np.expm1(-(1.96**2) / 6), rtol=1e-3)
+    assert (both.upper[0.5] - others.estimate[0.5] >= alone.upper[0.5]).all()
+    assert others.upper[0].max() < 100 * 6 / 144  # with nobody failing at time 0
 
 
 @pytest.mark.slow

@@ -120,3 +120,19 @@ def test_forecasts(model):
     assert_calibrated(found)
     # Limits that are whole numbers cover more often than they need to, above all for a small count.
     assert found.count_covers.between(0.95 - MARGIN, np.where(found.truth < 10, 0.995, 0.95 + 1.5 * MARGIN)).all()
+
+
+def test_a_forecast_for_a_small_group():
+    """For 100 new units of a group that had ten subjects, among whom about one fails of each cause by then."""
+    random, draws, units = np.random.default_rng(0), [], pd.DataFrame({"small": [True] * 100})
+    truth = 100 * -np.expm1(-0.25) * np.array([0.5, 0.5, 1])
+    for _ in range(REPLICATES):
+        table = observed(random, np.zeros(240), random.exponential(4, (240, 2)), random.uniform(1, 4, 240))
+        with warnings.catch_warnings(action="ignore", category=crjax.CrjaxWarning):
+            fit = crjax.nonparametric(table.assign(small=table.index < 10), OUTCOME, strata="small", method="wmc")
+            found = fit.forecast([0.5], units)
+        count = random.binomial(100, truth / 100)
+        draws.append(
+            found.assign(truth=truth, count_covers=(found.count_lower <= count) & (count <= found.count_upper))
+        )
+    assert (performance(draws, ["cause"])[["covers", "count_covers"]] > 0.95 - MARGIN).all(axis=None)

@@ -90,6 +90,17 @@ def test_folds_keep_clusters_whole_and_share_outcomes_evenly():
         assign_folds(crjax.tables.prepare(TABLE.assign(n=2), OUTCOME, None, counts="n"), 4, 0)
 
 
+@pytest.mark.slow
+def test_new_data_need_not_have_every_label_or_optional_column():
+    outcome = crjax.Outcome("t", "c", censored="0", unknown="?")
+    fit = crjax.cox(TABLE.replace("1|2|3", "?").assign(w=2.0), outcome, "x + arm", weights="w")
+    adjudicated = OTHER[OTHER.c.str.len() == 1]
+    with pytest.warns(crjax.CrjaxWarning, match="without the fit's weights='w'"):
+        found = fit.score(TIMES, adjudicated)
+    expected = crjax.score(adjudicated, OUTCOME, fit.predict("incidence", adjudicated, TIMES, intervals=False))
+    assert_allclose(found[NUMBERS], expected[NUMBERS])
+
+
 def test_what_is_refused(cox):
     for ask, message in [
         (lambda: cox.score(TIMES, OTHER, folds=5), "one or the other"),

@@ -26,6 +26,8 @@ from crjax.core.sample import Sample
 
 NEW = -1.0  # as the time that a unit has survived: none, so that even a failure at time 0 lies ahead of it
 
+_NOBODY_LEFT = 40  # as a cumulative hazard
+
 
 class Block(NamedTuple):
     """Units that share a baseline: those of one stratum or, if the model is not separable, of one profile."""
@@ -64,15 +66,19 @@ def _of_family(model: Model, state: Any, fleet: Fleet, at: Variables, block: Blo
     first, last, _ = jnp.broadcast_arrays(jnp.sqrt(jnp.maximum(block.given, 0)), jnp.sqrt(block.until), block.counts)
     of_times = jax.vmap(model.cumulative_for(state, at.parameters.coef, block.covariates[0].T), out_axes=1)
 
-    def cumulative(edges: np.ndarray) -> Array:
+    def cumulative(edges: np.ndarray, last: Array) -> Array:
         totals = of_times((first + (last - first) * (edges / fleet.cells).astype(first.dtype)[:, None]) ** 2)
         return totals if fleet.removed is None else jnp.where(fleet.removed[:, None, None], 0, totals)
 
+    def shortened(span: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Half of each span whose second half nobody would reach, so that a far horizon wastes no cells."""
+        so_far = lax.stop_gradient(cumulative(np.array([fleet.cells / 2]), span[0]) - origin).sum(axis=0)[0]
+        return jnp.where(so_far > _NOBODY_LEFT, (first + span[0]) / 2, span[0]), (so_far > _NOBODY_LEFT).any()
+
+    origin = cumulative(np.zeros(1), last)
+    last = lax.while_loop(lambda span: span[1], shortened, (last, jnp.array(True)))[0]
     # Slices of one array of edges would save a third of these, but XLA runs their derivatives far slower.
-    origin, (start, middle, end) = (
-        cumulative(np.zeros(1)),
-        (cumulative(np.arange(0, fleet.cells, 2) + x) for x in range(3)),
-    )
+    start, middle, end = (cumulative(np.arange(0, fleet.cells, 2) + step, last) for step in range(3))
     halves = _in_cells(origin, start, middle) + _in_cells(origin, middle, end)
     # Halving a cell quarters the error, so Richardson's extrapolation removes it.
     return _added(halves + (halves - _in_cells(origin, start, end)) / 3, fleet.monotone)

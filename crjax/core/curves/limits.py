@@ -92,9 +92,9 @@ def _near_the_start(kind: str, edges: Edges, estimate: Any, se: Any, critical: A
     step = (own + xp.maximum(average - own, 0) * xp.clip(2 - errors, 0, 1)) * (_OF_SPAN if kind in INTEGRALS else 1)
     near = xp.clip(_NEAR - errors, 0, 1) * (step > 0)  # so that it gives way gradually to the usual limit
     if kind == "cumulative_hazard":
-        return lower, (1 - near) * upper + near * _score_limit(xp.maximum(so_far, 0), se, step, critical)
+        return lower, (1 - near) * upper + near * score_limit(xp.maximum(so_far, 0), se, step, critical)
     left, near = xp.clip(1 - so_far, 0.5, 1), near * xp.clip(5 - 10 * so_far, 0, 1)
-    score = -xp.expm1(-_score_limit(-xp.log(left), se / left, step / (1 if kind == "net_survival" else left), critical))
+    score = -xp.expm1(-score_limit(-xp.log(left), se / left, step / (1 if kind == "net_survival" else left), critical))
     if kind in ("incidence", "time_lost"):
         return lower, (1 - near) * upper + near * score
     return (1 - near) * lower + near * (1 - score), upper
@@ -135,7 +135,7 @@ def combined_limits(
     return (estimate / _factor(xp, down), estimate * _factor(xp, up)) if ratio else (estimate - down, estimate + up)
 
 
-def _score_limit(estimate: Any, se: Any, step: Any, critical: Any) -> Any:
+def score_limit(estimate: Any, se: Any, step: Any, critical: Any) -> Any:
     """The U at which U − estimate is `critical` errors, if the variance grows by `step` for each unit of the way there.
 
     For a Poisson count of 0, 1 or 10 it is 3.84, 5.66 or 18.4 at 95%, where the exact limit is 3.69, 5.57 or 18.4.

@@ -8,7 +8,7 @@ import pandas as pd
 from crjax.display.journal import numbers
 from crjax.display.journal.table import ResultTable
 from crjax.display.names import Names, replacements
-from crjax.display.profiles import removal_notes, time_name
+from crjax.display.profiles import ahead_name, removal_notes, time_name
 from crjax.files.cells import text_of
 from crjax.results.forecasts.forecast import Forecast
 
@@ -42,7 +42,7 @@ def forecast_table(
             (key, ("", count), limits),
         ]
     notes = [*(f"{note}." for note in notes), "The count varies by chance too. No unit is repaired or replaced."]
-    return ResultTable.of("Failures to come", ("cause", "ahead"), cells, notes, f"{time_name(names)} ahead")
+    return ResultTable.of("Failures to come", ("cause", "ahead"), cells, notes, ahead_name(names))
 
 
 def naming(names: Names) -> Callable[[Any], str]:

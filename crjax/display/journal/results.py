@@ -12,7 +12,7 @@ from crjax.display.journal import numbers
 from crjax.display.journal.effects import DIFFERENCE, scale_of
 from crjax.display.journal.table import Column, ResultTable
 from crjax.display.names import Names
-from crjax.display.profiles import Whom, curve_name, part_names, time_name
+from crjax.display.profiles import Whom, ahead_name, curve_name, part_names, time_name
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.results.findings import Findings
 
@@ -78,7 +78,7 @@ def curves_table(
     keys = zip(map(names.cause, frame["cause"]), map("{:,.10g}".format, frame[when]), strict=True)
     cells = _laid_out(keys, _by_profile(frame, whom), 1, columns)
     stub = ["cause", *["profile"] * any(len(key) > 2 for key, *_ in cells), when]
-    notes, corner = [*whom.sentences, *_without_limits(frame)], time_name(names) + " ahead" * (when == "ahead")
+    notes, corner = [*whom.sentences, *_without_limits(frame)], (ahead_name if when == "ahead" else time_name)(names)
     return ResultTable.of(_curve_title(names, request, frame, whom), stub, cells, notes, corner)
 
 

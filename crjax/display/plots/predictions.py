@@ -13,7 +13,7 @@ from crjax.display.journal.predictions import TIME, naming, relabelling, validat
 from crjax.display.names import Names
 from crjax.display.plots import layers, legends, lines, style
 from crjax.display.plots.style import Canvas
-from crjax.display.profiles import time_name
+from crjax.display.profiles import ahead_name
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import as_list
 from crjax.results.findings import Findings
@@ -69,7 +69,7 @@ def forecast(
         style.frame(ax, 0, x[-1], heights)
         if frame["estimate"][frame["ahead"] > 0].isna().all():
             style.remark(ax, "The fit cannot see this far ahead for every unit.")
-        ax.set_xlabel(style.plain(f"{time_name(names)} ahead", 60))
+        ax.set_xlabel(style.plain(ahead_name(names), 60))
         key: Any = [] if panels else None
         return layers.Layer(
             names("Failures to come"),

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.arrays import standard_error
-from crjax.core.curves.limits import curve_limits, nearness
-from crjax.core.errors import warn
-from crjax.core.model import Edges
+from crjax.core.curves.limits import curve_limits
+from crjax.core.errors import DataError, warn
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import listing
 from crjax.results.analysis import Analysis
 from crjax.results.forecasts.count_limits import count_limits
+from crjax.results.forecasts.few_failures import Kinds, thin_kinds
 from crjax.results.forecasts.units import outlook, read_fleet
 from crjax.results.wald import critical_value
 from crjax.runtime.derived import Part
@@ -33,7 +33,10 @@ class Forecast(NamedTuple):
     def read(cls, analysis: Analysis, ahead: Any, newdata: Any, given: Any, **options: Any) -> "Forecast":
         """`options` are `level`, `combine` and `without`."""
         ahead, units = analysis.data.read_times(ahead, "ahead"), read_fleet(analysis.data, newdata, given)
-        return cls(analysis, ahead, outlook(analysis, units, ahead, **options))
+        found = outlook(analysis, units, ahead, **options)
+        if ALL_CAUSES in (found.request.names or ()):
+            raise DataError(f"A forecast has lines for {ALL_CAUSES!r} already. Give combine another name.")
+        return cls(analysis, ahead, found)
 
     @property
     def causes(self) -> list[str]:
@@ -70,13 +73,23 @@ class Forecast(NamedTuple):
         analysis, counts, level = self.analysis, self.outlook.units.counts, self.outlook.request.level
         with own_settings(), np.errstate(all="ignore"):
             mean, squares = np.empty((2, len(self.ahead), len(self.matrix)))
+            kinds, vanished = list[Kinds](), np.zeros(mean.shape, bool)
             for place, chances in enumerate(self._chances()):
                 each = np.stack([chances[members > 0].sum(axis=0) for members in self.matrix])
                 mean[place], squares[place] = (each @ counts).clip(0, self.size), each.clip(0, 1) ** 2 @ counts
-            se = self._standard_errors(mean)
-            limits = partial(self._limits, mean, se, self._edges(mean, se))
-            lower, upper = limits(critical_value(level, analysis.variance.df))
+                if not analysis.offers.family:
+                    kinds.append(thin_kinds(analysis, self.outlook, self.outlook.until[:, place], each))
+                elif not self.outlook.is_settled and self.ahead[place]:
+                    vanished[place] = (each == 0).any(axis=1)  # a family's rate that tends to 0 gives no limits
+            se = np.where(vanished, np.nan, self._standard_errors(mean))
+            limits = partial(self._limits, mean, se, kinds)
+            lower, upper = (limit[0] for limit in limits(np.array([critical_value(level, analysis.variance.df)])))
             count = count_limits(mean, squares, self.size, lambda z: limits(z * self.outlook.request.widening), level)
+        if vanished.any():
+            warn(
+                "Some units have a hazard that tends to 0, as none like them has failed of that cause. The data set no "
+                "limit to it, so those lines have none. Merge rare categories or causes."
+            )
         if analysis.data.cluster is not None:
             warn(
                 "The limits for the count take the units to fail independently. If those of a cluster tend to fail "
@@ -103,35 +116,16 @@ class Forecast(NamedTuple):
             batches = [[results[place]] for place in wanted]
             _, variance = route.in_batches(batches, lambda _: self.matrix, large=self.outlook.is_large)
             se[wanted] = standard_error(variance)
-        if analysis.offers.family:  # a cause whose rate tends to 0 has no limits, as its curves have none
-            return np.where((mean > 0) | (self.ahead[:, None] == 0), se, np.nan)
         return np.where(mean == 0, np.nan_to_num(se), np.where(np.isnan(mean), np.nan, se))
 
-    def _limits(self, mean: np.ndarray, se: np.ndarray, edges: Edges | None, critical: Any) -> tuple[Any, Any]:
-        """Those of the share of the units that fail, as for any incidence."""
-        shares = mean / self.size, se / self.size
-        lower, upper = curve_limits("incidence", 1, self.outlook.request.level, edges, *shares, critical, False)
-        return lower * self.size, upper * self.size
-
-    def _edges(self, mean: np.ndarray, se: np.ndarray) -> Edges | None:
-        """For a forecast that rests on few failures: about how far one more would move the share that fail.
-
-        A failure at time u adds N(u)/Y(u), where N of the units are then of that age and Y of the subjects at risk.
-        """
-        data, units = self.analysis.data, self.outlook.units
-        if self.analysis.offers.family or not (nearness("incidence", 1, mean, se) > 0).any():
-            return None
-        heads, steps = data.head_counts * data.kept, np.zeros((len(self.ahead), 1))
-        for place, until in enumerate(self.outlook.until.T):
-            ages = np.linspace(max(units.given.min(), 0), until.max(), 513)[1::2]
-            fleet = _spanning(units.given, until, units.counts, ages)
-            at_risk = _spanning(0 * data.time if data.entry is None else data.entry, data.time, heads, ages)
-            steps[place] = (fleet**2 / np.maximum(at_risk, 1)).sum() / max(fleet.sum(), 1) / self.size
-        known = np.append(
-            (heads @ (data.set_sizes > 0) + 1) / (heads @ (data.set_sizes == 1) + 1) * np.ones(len(self.causes) - 1), 1
-        )
-        step: Any = steps * known
-        return Edges(step, step, 0 * step, 0 * step)
+    def _limits(self, mean: np.ndarray, se: np.ndarray, kinds: list[Kinds], critical: np.ndarray) -> tuple[Any, Any]:
+        """For each of some critical values: those of the share of the units that fail, as for any incidence."""
+        shares, critical = (mean / self.size, se / self.size), critical.reshape(-1, 1, 1)
+        lower, upper = (self.size * x for x in curve_limits("incidence", 1, None, None, *shares, critical, False))
+        if kinds:
+            further = np.stack([own.further_variance(critical) for own in kinds], axis=1)
+            upper = np.maximum(upper, np.minimum(mean + np.sqrt((critical * se) ** 2 + further), self.size))
+        return lower, upper
 
     def _warn_of_gaps(self, lacking: np.ndarray) -> None:
         """Say why a horizon is NaN, from the units that lack a chance at each; and if any is younger than the data."""
@@ -154,9 +148,3 @@ class Forecast(NamedTuple):
                 f"{units.counts @ early:,.0f} of the units are younger than the first entry, at {data.clock.start:g}. "
                 "Their failures before that age are not counted. crjax.parametric can extrapolate to them."
             )
-
-
-def _spanning(starts: np.ndarray, ends: np.ndarray, counts: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """How many of some spans (start, end] hold each of some sorted times."""
-    begun, ended = (np.bincount(np.searchsorted(times, x, "right"), counts, len(times) + 1) for x in (starts, ends))
-    return np.cumsum(begun - ended)[:-1]

@@ -40,7 +40,7 @@ def outlook(analysis: Analysis, units: Units, ahead: np.ndarray, **options: Any)
     if analysis.offers.subdistribution and (units.given != NEW).any():
         raise DataError(
             "A Fine–Gray model has no curves given survival to a time, as failures stay in its risk sets, so it "
-            "predicts only for subjects who start at time 0. Use cox or parametric."
+            "predicts only for subjects who start at time 0. Leave out given, or use cox or parametric."
         )
     until = np.maximum(units.given if np.ptp(units.given) else units.given[:1], 0)[:, None] + ahead
     until = np.broadcast_to(until if analysis.offers.family else data.tied(until), (len(units.given), len(ahead)))
@@ -81,7 +81,7 @@ def _survived(data: Prepared, table: Table, given: Any) -> np.ndarray:
     if table.has(data.outcome.time):
         warn(
             f"Every unit of the new data is taken to be new, though they have a column {data.outcome.time!r}. Name the "
-            "column of their present ages in given, or give given=0."
+            "column of their present ages in given or, if they are new, leave that one out."
         )
     return np.full(len(table), NEW)
 
@@ -91,9 +91,23 @@ def _still_at_risk(data: Prepared) -> Units:
     last = True if data.subject is None else pd.Series(data.time).groupby(data.subject).transform("max") == data.time
     if not len(rows := np.flatnonzero((data.set_sizes == 0) & last)):
         raise DataError("Every fitted subject has failed, so none is left to forecast. Give other units in newdata.")
+    warn_of_pieces(data)
     if data.weights is not None:
         _warn_of_weights(data._rows.units.weights)
     return fitted_units(data, rows, data.time[rows])
+
+
+def warn_of_pieces(data: Prepared) -> None:
+    """Where rows look like the (start, stop] pieces of subjects, but would each be counted as one."""
+    if data.subject is not None or data.entry is None or not len(late := data.entry[data.entry > data.clock.start]):
+        return
+    entries, ends = (pd.Series(times).value_counts() for times in (late, data.time[data.set_sizes == 0]))
+    if np.minimum(entries, ends.reindex(entries.index, fill_value=0)).sum() > 0.9 * len(late):
+        warn(
+            "Each row is counted as a subject, though nearly all that enter late do so just as another is censored. If "
+            "they are pieces of one subject's follow-up, this result is wrong: "
+            "name the column that joins them in subject=."
+        )
 
 
 def _warn_of_weights(name: Any) -> None:

@@ -11,6 +11,7 @@ from crjax.core.sorting import invert
 from crjax.estimators.scores import NEEDS_EXACT_TIMES
 from crjax.files.cells import listing
 from crjax.results.analysis import Analysis
+from crjax.results.forecasts.units import warn_of_pieces
 from crjax.tables import Prepared
 from crjax.tables.clock import Clock, merge_ties
 
@@ -32,6 +33,7 @@ class Subjects(NamedTuple):
             raise DataError("Nobody fails, so there is no cause whose risks could be scored.")
         if data.after is not None:
             raise DataError(NEEDS_EXACT_TIMES)
+        warn_of_pieces(data)
         ends, first = from_entry(data.time, data.entry, data.subject, data.kept)
         if not len(last := np.flatnonzero(ends)):
             raise DataError(

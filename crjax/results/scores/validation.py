@@ -24,7 +24,10 @@ from crjax.tables.clock import merge_ties
 from crjax.tables.risks import Risks
 from crjax.tables.table import Table, as_frame
 
-OPTIMISTIC = (
+# The columns that new data may lack.
+_OF_UNITS, _OF_OUTCOME = ("weights", "counts", "subject", "cluster"), ("entry", "resolved", "after")
+
+_OPTIMISTIC = (
     "These scores are optimistic, as they are of the very rows that the model was fitted to. Give folds=, to "
     "cross-validate them, or other subjects as newdata."
 )
@@ -70,7 +73,7 @@ def score(
     for column in risks.reshape(-1, len(given)):  # risks that differ only by rounding are ties for the AUC
         merge_ties(column)
     if folds is None and (newdata is None or _is_fitted_table(fitted, data)):
-        warn(OPTIMISTIC)
+        warn(_OPTIMISTIC)
     options = _method(analysis, data) | {"errors": analysis.error_options}
     shared = sharing(_for_working_models(analysis, data), cautions=newdata is not None, by=analysis.by, **options)
     return Scoring(shared, subjects, Risks(times, chosen, {analysis.kind.name: risks.T}), level).frame(groups)
@@ -93,12 +96,15 @@ def _risks(analysis: Analysis, units: Units, times: np.ndarray) -> np.ndarray:
 def _read(analysis: Analysis, newdata: Any) -> tuple[Prepared, Units]:
     """Another table with the fit's outcome and terms, and each of its rows as a unit."""
     fitted, frame = analysis.data, as_frame(newdata)
-    optional = ("weights", "counts", "subject", "cluster")
-    options = {
-        name: x for name, x in fitted.options.items() if name not in optional or x is None or Table(frame).has(x)
-    }
-    outcome = replace(fitted.outcome, causes=fitted.causes)
-    data = prepare(frame, outcome, None, **options, complete_cases=analysis.method == "cc")
+    table, names = Table(frame), fitted.options | {x: getattr(fitted.outcome, x) for x in _OF_OUTCOME}
+    absent = {x: names[x] for x in (*_OF_UNITS, *_OF_OUTCOME) if names[x] is not None and not table.has(names[x])}
+    if absent:
+        listed = ", ".join(f"{option}={name!r}" for option, name in absent.items())
+        warn(f"The new data are scored without the fit's {listed}, as they have no such column.")
+    lacking: dict[str, Any] = dict.fromkeys(absent.keys() & _OF_OUTCOME)
+    outcome = replace(fitted.outcome, causes=fitted.causes, **lacking)
+    options = {option: value for option, value in fitted.options.items() if option not in absent}
+    data = prepare(frame, outcome, None, **options, complete_cases=analysis.method == "cc", new=True)
     units = new_units(fitted, Table(frame, data._rows.positions, "the new data"), np.zeros(len(data.time)))
     return replace(data, covariates=units.covariates.mean(axis=1), terms=fitted.terms, levels=fitted.levels), units
 

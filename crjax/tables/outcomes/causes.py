@@ -41,7 +41,7 @@ class Status(NamedTuple):
         return self._replace(codes=self.codes[mask], failed=self.failed[mask], resolved=resolved)
 
 
-def read_status(table: Table, outcome: Outcome, follow_up: FollowUp) -> Status:
+def read_status(table: Table, outcome: Outcome, follow_up: FollowUp, *, new: bool = False) -> Status:
     """Who failed, and of what. Rows that `until` cuts are censored, whatever they say."""
     name, cut, running = outcome.cause, follow_up.cut, follow_up.running
     limit = MAX_LABELS + len(outcome.recode or ())
@@ -52,7 +52,7 @@ def read_status(table: Table, outcome: Outcome, follow_up: FollowUp) -> Status:
     if table.positions is not None:
         codes = codes[table.positions]
     unlabelled = running & (codes < 0)
-    coding = Coding(outcome, found, () if resolved is None else resolved.values, any_censored=unlabelled.any())
+    coding = Coding(outcome, found, () if resolved is None else resolved.values, any_censored=unlabelled.any(), new=new)
     values = found.values
     for where, groups in coding.spelled_alike().items():
         note_merged(table, where, groups, "list both in causes=")

@@ -40,9 +40,18 @@ class Coding:
     """An Outcome's declarations, checked against the labels that its cause column has, and any `resolved` ones."""
 
     def __init__(
-        self, outcome: Outcome, found: Categories, resolved: Sequence[Label] = (), *, any_censored: bool = False
+        self,
+        outcome: Outcome,
+        found: Categories,
+        resolved: Sequence[Label] = (),
+        *,
+        any_censored: bool = False,
+        new: bool = False,
     ) -> None:
-        """`any_censored` says that some rows are censored without a label, so that no label need mean that."""
+        """`any_censored` says that some rows are censored without a label, so that no label need mean that.
+
+        A `new` table need not have every label that the outcome declares.
+        """
         labels, value_labels = found.values, found.value_labels
         members = [member for cell in found.cells for member in _members(cell)]
         self.key = found.keys.writing(members)
@@ -71,11 +80,12 @@ class Coding:
         if both := [label for label in censored if self._key(label) in self._unknown]:
             raise DataError(f"{listing(both)} is given in both censored= and unknown=. Keep it in one.")
 
-        present = {self._key(part) for label in (*labels, *resolved) for part in (label, *_members(label))}
-        self._require("recode", list(recode), present, labels)
-        present |= set(self._recode.values())
-        self._require("censored", censored, present, labels)
-        self._require("unknown", as_list(outcome.unknown), present, labels)
+        if not new:  # a label that is declared for this very table, and is not in it, is probably misspelled
+            present = {self._key(part) for label in (*labels, *resolved) for part in (label, *_members(label))}
+            self._require("recode", list(recode), present, labels)
+            present |= set(self._recode.values())
+            self._require("censored", censored, present, labels)
+            self._require("unknown", as_list(outcome.unknown), present, labels)
         self.listed = None if outcome.causes is None else [self._cause_key(cause) for cause in as_list(outcome.causes)]
         if self.listed and len(set(self.listed)) < len(self.listed):
             raise DataError(f"causes= must name each cause once: {listing(as_list(outcome.causes))}.")
