@@ -1,5 +1,6 @@
 """Scores of predicted risks at the array level, and the model behind all scores: an attribution with no hazards."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from crjax.core import scores
-from crjax.core.arrays import is_traced, pytree, static
+from crjax.core.arrays import is_traced, pytree, standard_error, static
 from crjax.core.blocks import map_in_blocks
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
@@ -22,6 +23,7 @@ from crjax.estimators.attributed import Attributed
 from crjax.estimators.kinds import ModelKind
 from crjax.estimators.nonparametric.model import ByGroup
 from crjax.runtime.padding import padded_size
+from crjax.runtime.programs import to_numpy
 
 METHODS = ("cc", "wmc", "ipw", "dr", "impute", "masked")
 
@@ -62,7 +64,7 @@ def build(sample: Sample, *, by_stratum: bool = False, **options: Unpack[methods
 
 @pytree
 class _Scores(Sharing):
-    """Its coefficients are one kind of score, so that they get errors as any model's do."""
+    """Its ancillary coefficients are one kind of score, so that they get errors as any model's do."""
 
     risks: Float[Array, "rows t m"]  # in the order of the input
     times: Float[Array, " t"]
@@ -70,8 +72,8 @@ class _Scores(Sharing):
 
     offers = Offers()
 
-    def shape(self, sample: Sample) -> tuple[int, ...]:
-        return sample.n_causes, len(self.times)
+    def ancillary_size(self, sample: Sample) -> int:
+        return sample.n_causes * len(self.times)
 
     def solve(self, sample: Sample) -> Solution:
         state, status, diagnostics = super().solve(sample)
@@ -141,7 +143,10 @@ def _estimate(verb: str, sample: Sample, risks: Any, times: Any, options: Any) -
     def scored(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Model:
         return _Scores(methods.attribution(sample, METHODS, **options)[1], risks, times, verb == "auc")
 
-    return verbs.fit(scored, sample, options)
+    found = to_numpy(verbs.fit(scored, sample, options))
+    values, covariance, shape = found.ancillary, found.joint_covariance, (sample.n_causes, len(times))
+    coef, se = values.reshape(shape), standard_error(covariance.diagonal()).reshape(shape)
+    return verbs.as_jax(replace(found, coef=coef, se=se, covariance=covariance, ancillary=values[:0]))
 
 
 @with_array_settings

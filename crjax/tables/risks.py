@@ -42,6 +42,8 @@ def read_risks(data: Prepared, risks: Any, times: Any, causes: Any, needed: np.n
                 f"There is no column {listing(lacking)} in {table.title}. A table of risks is in the form of predict, "
                 f"with {listing(_COLUMNS)}. For a column for each time or cause, give an array instead."
             )
+        blank = np.isnan(_times_of(table)) | table.column("cause").isna().to_numpy()
+        table.refuse(blank, "The time or the cause is blank", "Say what each risk is for.")
     first = next(iter(tables.values()), None)
     if times is None and first is None:
         raise DataError("Give the times that the risks are for.")

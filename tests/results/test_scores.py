@@ -179,6 +179,7 @@ def test_what_is_refused(table, lines):
         (lambda: score(array, TIMES, groups=1), "groups must be"),
         (lambda: score(array, TIMES, method="t_optimal"), "method must be one of"),
         (lambda: score(lines.replace({"cause": {"3": "4"}})), r"list all in Outcome\(causes=\)"),
+        (lambda: score(lines.assign(time=lines.time.shift()), TIMES), "blank in row 0"),
         (lambda: score({}, TIMES), "empty"),
         (lambda: score("risks.csv", TIMES), "Expected numbers"),
     ]:
@@ -227,3 +228,30 @@ def test_the_array_level_is_the_same_under_jit_and_vmap(table, lines):
         ]:
             with pytest.raises(crjax.DataError, match=message):
                 crjax.estimators.brier(sample, risks, times)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("options", [{"variance": "small_sample"}, {"variance": "bootstrap", "resamples": 20}])
+def test_other_errors_at_the_array_level(table, lines, options):
+    """There are as many times as covariates, so that the scores have the shape of effects."""
+    table, array = table.assign(g=np.arange(150) % 12), lines.estimate.to_numpy().reshape(150, 2, 3)
+    working = dict.fromkeys(WORKING, "t + x + arm")
+    expected = crjax.score(table, OUTCOME, array, TIMES, **working, cluster="g", **options).set_index("measure")
+    with jax.enable_x64(True):
+        sample = crjax.encode(table, OUTCOME, "x + arm", cluster="g").sample
+        assert_allclose(crjax.estimators.auc(sample, array, TIMES, **options).se.ravel(), expected.se["auc"], rtol=1e-6)
+
+
+@pytest.mark.long
+def test_the_brier_score_has_a_gradient_in_the_risks(table, lines):
+    array, step = (
+        lines.estimate.to_numpy().reshape(150, 2, 3) + 0.1,
+        np.random.default_rng(0).uniform(0, 0.01, (150, 2, 3)),
+    )
+    with jax.enable_x64(True):
+        sample = crjax.encode(table, OUTCOME, "x").sample
+
+        def total(risks):
+            return crjax.estimators.brier(sample, risks, TIMES).coef.sum()
+
+        assert_allclose((jax.grad(total)(array) * step).sum(), (total(array + step) - total(array - step)) / 2)
