@@ -81,6 +81,15 @@ def test_with_delayed_entry_each_is_predicted_from_there():
         crjax.score(table, outcome, fit.predict("incidence", table, TIMES, intervals=False))
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("model", [crjax.cox, crjax.additive, crjax.fine_gray])
+def test_a_large_fit_serves_for_its_own_shares(model):
+    table = cohorts.frame(cohorts.simple(8000))
+    fit = model(table, OUTCOME, "x", strata="arm")
+    with pytest.warns(crjax.CrjaxWarning, match="optimistic"):
+        pd.testing.assert_frame_equal(fit.score(TIMES), fit.score(TIMES, table), rtol=1e-8)
+
+
 def test_folds_keep_clusters_whole_and_share_outcomes_evenly():
     data = crjax.tables.prepare(TABLE.assign(g=np.arange(150) % 11), OUTCOME, None, cluster="g")
     assert (pd.Series(assign_folds(data, 4, 0)).groupby(data.cluster).nunique() == 1).all()

@@ -11,6 +11,7 @@ from crjax.core.attribution.working_designs import dummies
 from crjax.core.curves.fleets import NEW
 from crjax.core.errors import DataError, warn
 from crjax.core.estimates import check_seed
+from crjax.core.model import is_small
 from crjax.core.sample import restrict
 from crjax.estimators.methods import checked_masking
 from crjax.results.analysis import Analysis
@@ -55,28 +56,55 @@ def score(
     data, every = (fitted, None) if newdata is None else _read(analysis, newdata)
     subjects = Subjects.of(data)
     subjects.horizons(times)
+    risks = Risks(
+        times, chosen, {analysis.kind.name: _own_risks(analysis, subjects, every, times, chosen, folds, seed)}
+    )
+    if folds is None and (newdata is None or _is_fitted_table(fitted, data)):
+        warn(_OPTIMISTIC)
+    if newdata is not None or not _has_the_shares(analysis):
+        options = _method(analysis, data) | {"errors": analysis.error_options}
+        analysis = sharing(_for_working_models(analysis, data), cautions=newdata is not None, by=analysis.by, **options)
+    return Scoring(analysis, subjects, risks, level).frame(groups)
+
+
+def _own_risks(
+    analysis: Analysis,
+    subjects: Subjects,
+    new: Units | None,
+    times: np.ndarray,
+    causes: list[int],
+    folds: Any,
+    seed: int,
+) -> np.ndarray:
+    """(subjects, times, causes), from each one's entry. If the subjects are `new`, those are all their rows."""
     given = np.where(subjects.entry > 0, subjects.entry, NEW)
     units = (
-        fitted_units(data, subjects.first, given) if every is None else every.take(subjects.first)._replace(given=given)
+        fitted_units(subjects.data, subjects.first, given)
+        if new is None
+        else new.take(subjects.first)._replace(given=given)
     )
     risks = (
         _risks(analysis, units, times) if folds is None else _held_out(analysis, subjects, units, times, folds, seed)
     )
-    risks = np.ascontiguousarray(risks[:, :, chosen].T)
+    risks = np.ascontiguousarray(risks[:, :, causes].T)
     if (lacking := np.isnan(risks).any(axis=(0, 1))).any():
         raise DataError(
             f"The fit{'' if folds is None else ', without their fold,'} has no risks at these times for "
-            f"{data.describe_rows(subjects.rows(lacking))}, and leaving them out would bias the scores. That happens "
-            "past the end of a stratum's follow-up, or where there are too few data for an effect. Choose earlier "
-            "times, merge rare categories, or fit crjax.parametric, which can extrapolate."
+            f"{subjects.data.describe_rows(subjects.rows(lacking))}, and leaving them out would bias the scores. That "
+            "happens past the end of a stratum's follow-up, or where there are too few data for an effect. Choose "
+            "earlier times, merge rare categories, or fit crjax.parametric, which can extrapolate."
         )
     for column in risks.reshape(-1, len(given)):  # risks that differ only by rounding are ties for the AUC
         merge_ties(column)
-    if folds is None and (newdata is None or _is_fitted_table(fitted, data)):
-        warn(_OPTIMISTIC)
-    options = _method(analysis, data) | {"errors": analysis.error_options}
-    shared = sharing(_for_working_models(analysis, data), cautions=newdata is not None, by=analysis.by, **options)
-    return Scoring(shared, subjects, Risks(times, chosen, {analysis.kind.name: risks.T}), level).frame(groups)
+    return risks.T
+
+
+def _has_the_shares(analysis: Analysis) -> bool:
+    """Whether a large fit can serve for its own scores as it stands, which saves fitting its working models again."""
+    solved, how = analysis.solved, analysis.variance
+    by_cause = solved.model.offers.only_shares and len(solved.model.shape(solved.sample)) == 2
+    plain = how.of_curves == "robust" and not how.by_strata and solved.unsettled is None and analysis.rows is None
+    return by_cause and plain and not is_small(solved.sample)
 
 
 def _method(analysis: Analysis, data: Prepared) -> dict[str, Any]:
