@@ -89,13 +89,10 @@ class Outlook:
                 cells *= 2
             return cells, max(cells // 4, 4)
         drifts = offers.between_failures == "drifts" and sample.covariates.size > 0
-        times = np.unique(
-            sample.timeline.time if drifts else np.asarray(sample.time)[np.asarray(sample.candidates).any(1)]
-        )
-        within = np.searchsorted(times, self.until.max(axis=1), "right") - np.searchsorted(
-            times, self.units.given, "right"
-        )
-        steps = (within.max() + (0 if self.starts is None else len(self.starts)) + 1) * (1 + drifts)
+        failed = np.asarray(sample.candidates).any(axis=1)
+        times = np.unique(sample.timeline.time if drifts else np.asarray(sample.time)[failed])
+        first, last = (np.searchsorted(times, ends, "right") for ends in (self.units.given, self.until.max(axis=1)))
+        steps = ((last - first).max() + (0 if self.starts is None else len(self.starts)) + 1) * (1 + drifts)
         exact = _power_of_two(2 * steps)
         values, slopes = (max(_FEWEST_CELLS, min(exact, _power_of_two(most / count))) for most in _MOST_CELLS)
         return values, slopes

@@ -43,12 +43,13 @@ class _Scored(NamedTuple):
 
 
 def _outcomes(sample: Sample, shares: Float[Array, "n m"]) -> tuple[Float[Array, "n q"], Float[Array, "n q m"]]:
-    """Weights and outcomes. Its curves are counted from time 0, so the clock does not start again at entry."""
+    """Weights that add up to 1, and outcomes. Curves are counted from time 0, so no clock starts again at entry."""
     running, present = cumulate(jnp.where(sample.failed, sample.weights, 0)), sample.weights > 0
     times = sample.time[jnp.searchsorted(running, (_QUANTILES - 1e-6).astype(running.dtype) * running[-1])]
     followed = Followed(None, present, sample.time, sample.failed, sample.timeline, sample.entry)
     inverse = jax.vmap(followed.inverse_chances, (None, 0), 1)(sample.weights, times)
-    return sample.weights[:, None] * inverse, (sample.time[:, None] <= times)[:, :, None] * shares[:, None]
+    weights = divide(sample.weights, sample.weights.sum())[:, None] * inverse
+    return weights, (sample.time[:, None] <= times)[:, :, None] * shares[:, None]
 
 
 def _evenly_chosen(sample: Sample) -> Int[Array, " r"]:

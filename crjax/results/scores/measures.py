@@ -122,9 +122,8 @@ class Scoring:
 
             def score(values: np.ndarray, cause: int, time: int) -> Score:
                 own = np.ascontiguousarray(values[:, time, cause])[which]
-                return Score(
-                    on_device, horizons[time], risks.causes[cause], *jax.device_put((own, scores.ranks_of(own)))
-                )
+                columns = jax.device_put((own, scores.ranks_of(own)))
+                return Score(on_device, horizons[time], risks.causes[cause], *columns)
 
             places = list(product(range(len(risks.causes)), range(len(horizons))))
             jobs = [[start(partial(score, values, *place)) for values in risks.by_model.values()] for place in places]
@@ -141,9 +140,8 @@ class Scoring:
         return frame.drop(columns="group") if groups is None else frame
 
     def _with_errors(self, batches: list[list[Score]], jacobian_at: Any) -> tuple[np.ndarray, np.ndarray]:
-        values, variance = Route.of_estimates(self.analysis.solved, self.analysis.variance).in_batches(
-            batches, jacobian_at
-        )
+        route = Route.of_estimates(self.analysis.solved, self.analysis.variance)
+        values, variance = route.in_batches(batches, jacobian_at)
         return values, standard_error(variance)
 
     def _with_limits(self, measure: str, scale: str, estimate: float, se: float) -> tuple[Any, ...]:
@@ -171,9 +169,8 @@ class Scoring:
             none_expected = [not (np.asarray(one.risks) * np.asarray(one.followed.counted)).any() for one in batch]
             lacking = np.column_stack([0 * one_sided, 0 * one_sided, one_sided, one_sided, none_expected])
             estimates = np.where(np.abs(contrasts) @ lacking > 0, np.nan, contrasts @ own)
-            for place, (name, line, its_se) in enumerate(
-                zip(names, estimates, se.reshape(len(names), -1), strict=True)
-            ):
+            by_model = zip(names, estimates, se.reshape(len(names), -1), strict=True)
+            for place, (name, line, its_se) in enumerate(by_model):
                 for (measure, scale), *pair in zip(OVERALL.items(), line, its_se, strict=True):
                     if place < len(batch):
                         yield name, *key, None, *self._with_limits(measure, scale, *pair)
@@ -189,9 +186,8 @@ class Scoring:
             for one in batch
         ]
         values, errors = self._with_errors(grouped, lambda values: np.eye(values.size))
-        for (key, name), (one,), own, se in zip(
-            product(keys, self.risks.by_model), grouped, values, errors, strict=True
-        ):
+        labels = product(keys, self.risks.by_model)
+        for (key, name), (one,), own, se in zip(labels, grouped, values, errors, strict=True):
             own, se = own.reshape(count, -1), se.reshape(count, -1)
             own[own[:, 0] == 0, 2] = np.nan
             for group in range(one.codes[weights > 0].max() + 1):
