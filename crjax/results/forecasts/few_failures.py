@@ -16,6 +16,9 @@ from crjax.results.analysis import Analysis
 from crjax.results.parts import partition
 from crjax.runtime.fleets import Outlook, alike
 
+# Just off the middle of a span. On rounded data the middle itself is often a tie, which rounding would decide.
+_MIDDLE = 0.5 + 2**0.5 / 1e4
+
 
 class Kinds(NamedTuple):
     """Some kinds of unit, at one horizon."""
@@ -70,7 +73,8 @@ def thin_kinds(analysis: Analysis, outlook: Outlook, until: np.ndarray, chances:
     A failure at time u adds N(u)/Y(u), where N of a kind's units are then of that age and Y of its subjects at risk.
     """
     data, units, found = analysis.data, outlook.units, []
-    heads, middle = data.head_counts * data.kept, (np.maximum(units.given, 0) + until) / 2
+    heads, start = data.head_counts * data.kept, np.maximum(units.given, 0)
+    middle = start + _MIDDLE * (until - start)
     entry = np.full(len(heads), -1.0) if data.entry is None else np.where(data.entry > 0, data.entry, -1)
     per_known = np.full(len(chances), (heads @ (data.set_sizes > 0) + 1) / (heads @ (data.set_sizes == 1) + 1))
     per_known[-1] = 1
