@@ -35,6 +35,8 @@ assert (fits["Complete cases"].summary().upper < 0).all()
 assert estimate.ok and np.isfinite(path).all() and (abs(path[-1]) < 0.02).all()
 assert abs((cohort.cause == "unknown").sum() / (cohort.cause != "alive").sum() - 1 / 3) < 0.03
 assert errors["Shared out"] < errors["Dropped"] / 2 and (risks["Dropped"] < truth)[along > 0].all()
+of_a = overall[overall.cause == "a"].set_index(["model", "measure"])
+assert of_a.upper["Dropped - Shared out", "skill"] < 0 and 1.2 < of_a.estimate["Dropped", "observed_expected"] < 1.3
 assert np.allclose(limits.iloc[:, :2], limits.iloc[:, 2:], atol=0.15)
 """,
 }
