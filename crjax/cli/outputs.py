@@ -28,7 +28,7 @@ def file_form(path: str, flag: str, forms: Any) -> str:
     return form
 
 
-def named_files(texts: list[str] | None) -> list[tuple[str, str]]:
+def _named(texts: list[str] | None) -> list[tuple[str, str]]:
     """From flags of the form [NAME=]FILE: each name, which may be blank, and its file."""
     matches = (re.fullmatch(r"(?:([\w-]{2,}(?::[^=]*)?)=)?(.*)", text, re.DOTALL) for text in texts or ())
     return [(match[1] or "", match[2]) for match in matches if match]
@@ -49,11 +49,11 @@ def check_outputs(flags: Namespace) -> None:
     """Before any work, refuse what could not be written or drawn."""
     paths = [flags.output, flags.curves, flags.contrasts, flags.cause_probabilities, flags.report]
     inputs = [path for path in (flags.file, flags.masking, flags.recode_file, flags.labels, flags.newdata) if path]
-    check_paths([*paths, *(path for _, path in named_files(flags.plot) + named_files(flags.table))], inputs)
-    for _, path in named_files(flags.table):
+    check_paths([*paths, *(path for _, path in _named(flags.plot) + _named(flags.table))], inputs)
+    for _, path in _named(flags.table):
         file_form(path, "--table", _TABLES)
     several = flags.compare or len(flags.at or ()) > 1 or (flags.by and not flags.at)
-    for kind, path in named_files(flags.plot):
+    for kind, path in _named(flags.plot):
         file_form(path, "--plot", IMAGES)
         if kind == "effect":
             raise DataError("Name the continuous column to draw, as in --plot effect:age=FILE.")
@@ -61,7 +61,7 @@ def check_outputs(flags: Namespace) -> None:
             raise DataError(f"A {kind} plot is for one profile or group. Name it with one --at, without --compare.")
     if not flags.plot and (flags.legend or flags.no_panels):
         raise DataError("--legend and --no-panels are for --plot FILE.")
-    draws_effects = any(kind.startswith(("forest", "effect")) for kind, _ in named_files(flags.plot))
+    draws_effects = any(kind.startswith(("forest", "effect")) for kind, _ in _named(flags.plot))
     if flags.limits != "wald" and (flags.report or draws_effects):
         raise DataError("The report and the plots of effects have Wald's limits. Make them without --limits profile.")
     if flags.checks is not None and flags.report is None:
@@ -74,11 +74,11 @@ def write_outputs(requests: Requests, results: Sequence[Result]) -> None:
     frames = {name: result.frame for name, result in found.items()} | {"output": requests.summary}
     if flags.cause_probabilities is not None:
         frames["cause_probabilities"] = fit.cause_probabilities()
-    images = {path: _image(requests, kind, file_form(path, "", IMAGES)) for kind, path in named_files(flags.plot)}
+    images = {path: _image(requests, kind, file_form(path, "", IMAGES)) for kind, path in _named(flags.plot)}
     estimates = requests.estimates if flags.table else []
     tables = {name: result.table for name, result in found.items()} | {"": [*estimates, results[0].table][0]}
     tables.update(("lives", table) for table in estimates if "quantity" in table.stub)
-    for name, _ in named_files(flags.table):
+    for name, _ in _named(flags.table):
         if name not in tables:
             raise DataError(f"--table: this run has no table {name!r}. {choices(name, filter(None, tables), 'tables')}")
     for path, image in images.items():  # only now that no flag can be at fault
@@ -86,7 +86,7 @@ def write_outputs(requests: Requests, results: Sequence[Result]) -> None:
     for name in ("output", "curves", "contrasts", "cause_probabilities"):
         if (path := getattr(flags, name)) is not None:
             write_csv(path, frames[name])
-    for name, path in named_files(flags.table):
+    for name, path in _named(flags.table):
         if export := _TABLES[file_form(path, "", _TABLES)]:
             getattr(tables[name], export)(path)
         else:

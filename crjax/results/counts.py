@@ -17,8 +17,7 @@ NOT_KNOWN = "(not known)"
 
 def failures_by_cause(data: Prepared, rows: Any = slice(None)) -> dict[str, int]:
     """Among some rows: those known or resolved to be of each cause, the rest, and all."""
-    cause = np.where(data.set_sizes[rows] == 1, data.candidates[rows] @ np.arange(1, len(data.causes) + 1), 0)
-    cause = cause if data.resolved is None else np.maximum(cause, data.resolved[rows])
+    cause = data._known_causes[rows]
     failures = data.head_counts[rows] * (data.set_sizes[rows] > 0)
     unknown, *known = np.bincount(cause, failures, minlength=len(data.causes) + 1).round().astype(int).tolist()
     return dict(zip(data.causes, known, strict=True)) | {NOT_KNOWN: unknown, ALL_CAUSES: unknown + sum(known)}

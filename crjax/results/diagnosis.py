@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.errors import DataError, FitError
@@ -97,9 +96,7 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
     data, found = analysis.data, estimate.diagnostics
     heads = data.head_counts
     sizes, m = data.set_sizes, len(data.causes)
-    last = (
-        np.True_ if data.subject is None else pd.Series(data.time).groupby(data.subject).transform("max") == data.time
-    )
+    last = data._ends_follow_up
     by_size = np.bincount(sizes, heads, minlength=m + 2)
     summary = {
         "model": analysis.kind.name,

@@ -96,6 +96,19 @@ class Prepared:
         """How many candidate causes each row has; 0 if it is censored."""
         return np.einsum("ij->i", self.candidates.view(np.uint8), dtype=np.int32)
 
+    @cached_property
+    def _known_causes(self) -> np.ndarray:
+        """Each row's cause, 1..m, where it is known or a second stage resolved it, and 0 elsewhere."""
+        known = np.where(self.set_sizes == 1, self.candidates.argmax(axis=1) + 1, 0)
+        return known if self.resolved is None else np.maximum(known, self.resolved)
+
+    @property
+    def _ends_follow_up(self) -> np.ndarray:
+        """Whether each row is the last of its subject."""
+        if self.subject is None:
+            return np.ones(len(self.time), bool)
+        return pd.Series(self.time).groupby(self.subject).transform("max").to_numpy() == self.time
+
     @property
     def head_counts(self) -> np.ndarray:
         """How many observed rows each row stands for, whatever its sampling weight."""

@@ -88,8 +88,7 @@ def _survived(data: Prepared, table: Table, given: Any) -> np.ndarray:
 
 def _still_at_risk(data: Prepared) -> Units:
     """The last row of each subject who has not failed."""
-    last = True if data.subject is None else pd.Series(data.time).groupby(data.subject).transform("max") == data.time
-    if not len(rows := np.flatnonzero((data.set_sizes == 0) & last)):
+    if not len(rows := np.flatnonzero((data.set_sizes == 0) & data._ends_follow_up)):
         raise DataError("Every fitted subject has failed, so none is left to forecast. Give other units in newdata.")
     warn_of_pieces(data)
     if data.weights is not None:

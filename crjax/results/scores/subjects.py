@@ -88,8 +88,7 @@ class Subjects(NamedTuple):
         """Where a score rests on few cases of known cause, or on few controls."""
         data, few = self.data, []
         heads, failed = data.head_counts[self.last], data.set_sizes[self.last] > 0
-        known = np.where(data.set_sizes == 1, data.candidates.argmax(axis=1) + 1, 0)
-        known = (known if data.resolved is None else np.maximum(known, data.resolved))[self.last]
+        known = data._known_causes[self.last]
         for time in times:
             ended = self.length <= time
             cases = np.bincount(known * ended, heads * ended * failed, len(data.causes) + 1)[1:]
