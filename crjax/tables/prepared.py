@@ -99,7 +99,7 @@ class Prepared:
     @cached_property
     def _known_causes(self) -> np.ndarray:
         """Each row's cause, 1..m, where it is known or a second stage resolved it, and 0 elsewhere."""
-        known = np.where(self.set_sizes == 1, self.candidates.argmax(axis=1) + 1, 0)
+        known = np.where(self.set_sizes == 1, self.candidates @ np.arange(1, len(self.causes) + 1), 0)
         return known if self.resolved is None else np.maximum(known, self.resolved)
 
     @property

@@ -167,7 +167,7 @@ def assign_folds(data: Prepared, folds: Any, seed: int) -> np.ndarray:
         raise DataError(
             f"folds must be a whole number from 2 to {len(present):,}, the number of {what}, not {folds!r}."
         )
-    outcome = np.where(data.set_sizes == 1, data.candidates.argmax(axis=1) + 2, data.set_sizes > 0)
+    outcome = data._known_causes + (data.set_sizes > 0)
     outcome = np.bincount(unit, outcome * (data.cluster is None))[present]
     order, fold = np.lexsort((np.random.default_rng(seed).random(len(present)), outcome)), np.zeros(unit.max() + 1, int)
     fold[present[order]] = np.arange(len(present)) % int(folds)
