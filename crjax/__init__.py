@@ -11,13 +11,14 @@ from crjax.api.fit import Fit
 from crjax.api.models import *  # noqa: F403
 from crjax.api.scores import plot_calibration, score
 from crjax.core.attribution.masking import Masking
+from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.curves.intervals import Curves
 from crjax.core.errors import CrjaxWarning, DataError, FitError
 from crjax.core.estimates import Estimate
 from crjax.core.sample import Sample, stack
 from crjax.core.status import Status
 from crjax.files.reading import read_table
-from crjax.tables import CovariatePath, Marginal, Outcome
+from crjax.tables import CovariatePath, Learner, Marginal, Outcome
 
 __version__ = "0.3.0"
 
@@ -29,8 +30,10 @@ __all__ = [
     "Estimate",
     "Fit",
     "FitError",
+    "Learner",
     "Marginal",
     "Masking",
+    "Misclassification",
     "Outcome",
     "Sample",
     "Status",

@@ -67,6 +67,14 @@ def rich(hide="unknown", m=3):
     return data
 
 
+def verified(n=300, hide="unknown"):
+    """`simple`, in which a third of the single labels are drawn at random, and over half the failures are verified."""
+    data, true, random = simple(n, hide=hide), simple(n, hide=None)["cause"], np.random.default_rng(2)
+    redrawn = (data["cause"].sum(axis=1) == 1) & (random.random(n) < 1 / 3)
+    data["cause"][redrawn] = np.eye(3, dtype=bool)[random.integers(0, 3, n)][redrawn]
+    return data | {"verified": (true @ [1, 2, 3]) * (random.logistic(size=n) < data["covariates"][:, 0])}
+
+
 def split(data, rows, cut):
     """The same subjects, with each of `rows` cut in two at its time in `cut`. The first halves go last."""
     first = take(data, rows) | {"time": cut[rows], "cause": data["cause"][rows] & False}

@@ -55,6 +55,14 @@ def impute(data, tilt=0, **masking):
     return _all_rows(failed, _given(h * np.exp(tilt), P), np.zeros(data["cause"].shape)), np.ones(len(failed))
 
 
+def impute_mislabelled(data, matrices):
+    """J and r, given each row's P(reported cause | true cause), with a line for each true one."""
+    failed = data["cause"].any(axis=1)
+    P = np.einsum("ijk,ik->ij", matrices, data["cause"])[failed]
+    h = _fit(_slopes(working_design(data)[failed], P.shape[1]), 1, P, weights_of(data)[failed])
+    return _all_rows(failed, _given(h, P), np.zeros(data["cause"].shape)), np.ones(len(failed))
+
+
 def nested(data, tilt=0):
     """J and r, by following each failure's path."""
     cause, w, design = data["cause"], weights_of(data), working_design(data)
@@ -75,10 +83,11 @@ def nested(data, tilt=0):
 
 
 def second_stage(data, method, tilt=0):
-    """J and r."""
-    (n, m), masked = data["cause"].shape, data["cause"].sum(axis=1) > 1
+    """J and r. If causes were `verified`, every failure is open, and may have had any cause."""
+    (n, m), verified = data["cause"].shape, "verified" in data
+    masked = data["cause"].sum(axis=1) > (0 if verified else 1)
     cause, w, X = data["cause"][masked], weights_of(data)[masked], working_design(data)[masked, 1:]
-    found = data["resolved"][masked, None] == np.arange(1, m + 1)
+    found = data["verified" if verified else "resolved"][masked, None] == np.arange(1, m + 1)
     R, design = found.any(axis=1), np.hstack([(cause[:, None] == np.unique(cause, axis=0)).all(axis=2), X])
     inverse = (R / (1 if method == "impute" else multinomial(design, np.column_stack([~R, R]), w)[:, 1]))[:, None]
     J, r = found * inverse, np.ones(n)
@@ -87,7 +96,8 @@ def second_stage(data, method, tilt=0):
         for i, factor in zip(np.flatnonzero(masked), inverse[:, 0], strict=True):
             r[subject == subject[i]] = factor
     else:
-        h = _fit(_slopes(design, m), cause, np.where(R[:, None], found, cause), w)
+        possible = cause | verified
+        h = _fit(_slopes(design, m), possible, np.where(R[:, None], found, possible), w)
         tilted = _given(h, np.exp(np.broadcast_to(tilt, (n, m))[masked]))
         J = J + (1 - inverse) * h + ~R[:, None] * (tilted - h)
     return _all_rows(masked, J, data["cause"] * 1.0), r

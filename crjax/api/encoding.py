@@ -10,18 +10,21 @@ import pandas as pd
 
 from crjax.api.models import Columns
 from crjax.core.attribution.masking import Masking
+from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.errors import DataError, FitError
 from crjax.core.estimates import Estimate, usable
 from crjax.core.sample import Sample
 from crjax.core.sorting import namespace
 from crjax.core.status import Status
 from crjax.estimators import cox_shared_baseline
+from crjax.estimators.cross_fitted import check_method
 from crjax.estimators.kinds import Labels
 from crjax.estimators.parametric.families import flatten
 from crjax.estimators.parametric.labels import parametric_kind, tree_labels
 from crjax.results.coefficients import Coefficients
-from crjax.results.samples import as_arrays, unlabelled
-from crjax.tables import CovariatePath, Outcome, Prepared, prepare
+from crjax.results.samples import as_arrays, cross_fitted_options, numbered, unlabelled
+from crjax.tables import CovariatePath, Learner, Outcome, Prepared, prepare
+from crjax.tables.cross_fitting import cross_fitted, learners_of
 from crjax.tables.profiles import read_profiles
 
 
@@ -31,7 +34,8 @@ class Encoded:
 
     Attributes:
         sample: the rows that were used. The order of its input is the table's.
-        options: the array level's keywords for any `missing_model`, `cause_model` and `masking` that were given.
+        options: the array level's keywords for any working models, masking and misclassification that were given. A
+            learner has been cross-fitted, and stands there as its probabilities.
     """
 
     sample: Sample
@@ -130,15 +134,17 @@ def encode(
     outcome: Outcome,
     formula: Columns = None,
     *,
-    missing_model: Columns = None,
-    cause_model: Columns = None,
+    missing_model: Columns | Learner = None,
+    cause_model: Columns | Learner = None,
     masking: Masking | None = None,
+    misclassification: Misclassification | None = None,
     weights: str | None = None,
     counts: str | None = None,
     subject: str | None = None,
     cluster: str | None = None,
     strata: Columns = None,
     until: float | None = None,
+    seed: int = 0,
 ) -> Encoded:
     """A table as a `Sample` for the array level, read and checked as for a fit. The arguments are those of `additive`.
 
@@ -159,9 +165,16 @@ def encode(
     """
     working: dict[str, Any] = {"missing_model": missing_model, "cause_model": cause_model}
     units: dict[str, Any] = {"weights": weights, "counts": counts, "subject": subject, "cluster": cluster}
-    data = prepare(table, outcome, formula, **working, **units, strata=strata, until=until)
+    data = prepare(
+        table, outcome, formula, **working, **units, strata=strata, until=until, misclassification=misclassification
+    )
     designs = zip(working, (data.missing_design, data.cause_design), strict=True)
     options: dict[str, Any] = {name: partial(_rows_of, design) for name, design in designs if design is not None}
+    if learners := learners_of(data):
+        check_method("dr", learners)
+        options = cross_fitted_options(cross_fitted(data, seed), len(data.time))
+    if misclassification is not None:
+        options["misclassification"] = numbered(data, len(data.time))
     if masking is not None:
         options["masking"] = unlabelled(masking, data)
     return Encoded(Sample.from_arrays(**as_arrays(data, None)), options, data)

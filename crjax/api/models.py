@@ -8,6 +8,7 @@ from crjax.api.censoring import subdistribution_options
 from crjax.api.fit import Fit
 from crjax.core.attribution import Attribution, Shares
 from crjax.core.attribution.masking import Masking
+from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.errors import DataError
 from crjax.estimators.additive import KIND as ADDITIVE
 from crjax.estimators.cox import KIND as COX
@@ -20,7 +21,7 @@ from crjax.estimators.nonparametric import KIND as NONPARAMETRIC
 from crjax.estimators.parametric.labels import parametric_kind
 from crjax.files.cells import as_list
 from crjax.results.analysis import Analysis
-from crjax.tables import Outcome, prepare
+from crjax.tables import Learner, Outcome, prepare
 
 # The one list of models. `crjax` exports them, and the command line takes its choices and flags from their signatures.
 __all__ = [
@@ -42,9 +43,10 @@ class Options(TypedDict, total=False):
     """The keywords that the table-level functions share; `additive` describes them."""
 
     method: str | Attribution
-    missing_model: Columns
-    cause_model: Columns
+    missing_model: Columns | Learner
+    cause_model: Columns | Learner
     masking: Masking | None
+    misclassification: Misclassification | None
     weights: str | None
     counts: str | None
     subject: str | None
@@ -106,8 +108,9 @@ def additive(
             of your own. An option that the method cannot use is an error.
         missing_model, cause_model: formulas for whether a failure's cause is known (π), and for its cause (h). They
             may name the time column, and columns that exist only for failures. Both default to time, the covariates
-            and the strata.
+            and the strata. For "dr", both may be a `Learner` instead.
         masking: a `Masking`, with causes named by their labels; symmetric by default.
+        misclassification: a `Misclassification`, if the reported causes can be wrong.
         weights, counts: the columns of sampling weights, and of frequency counts.
         subject, cluster: the columns that join one subject's (start, stop] rows, and rows that may be dependent.
         strata: the column, or columns, whose every value has its own baseline hazards.
@@ -115,7 +118,7 @@ def additive(
         periods: times at which to cut follow-up. The formula then has a category `period`, as in "arm:period + age".
         variance: "auto", "robust", "model", "jackknife" or "bootstrap". "auto", which may be called "small_sample"
             as at the array level, corrects for few failures, few clusters and few at risk.
-        resamples, seed: for the bootstrap; 500 and 0 by default.
+        resamples, seed: for the bootstrap; 500 and 0 by default. The seed serves the learners too.
 
     Raises:
         DataError: the table or an option is invalid.
@@ -210,8 +213,8 @@ def cox_shared_baseline(
 ) -> Fit:
     """Model 2 for masked causes: one baseline, and an intercept and hazard ratios for each cause.
 
-    It is fitted by partial likelihood, so it takes `masking` but no working models. The arguments are otherwise those
-    of `additive`.
+    It is fitted by partial likelihood, so it takes `masking` and `misclassification` but no working models. The
+    arguments are otherwise those of `additive`.
 
     Example:
         >>> import crjax

@@ -9,10 +9,11 @@ import pandas as pd
 from crjax.api.models import Columns
 from crjax.core.attribution import Attribution, Shares
 from crjax.core.attribution.masking import Masking
+from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.errors import DataError
 from crjax.results.scores.measures import Scoring, check_options, sharing
 from crjax.results.scores.subjects import Subjects
-from crjax.tables import Outcome, Prepared, prepare
+from crjax.tables import Learner, Outcome, Prepared, prepare
 from crjax.tables.risks import Risks, read_risks
 
 _SURE = 1e-4  # a risk that is nearer to 0 or 1 enters the working models as if it were only this near
@@ -28,9 +29,10 @@ def score(
     groups: int | None = None,
     level: float = 0.95,
     method: str | Attribution = "auto",
-    missing_model: Columns = None,
-    cause_model: Columns = None,
+    missing_model: Columns | Learner = None,
+    cause_model: Columns | Learner = None,
     masking: Masking | None = None,
+    misclassification: Misclassification | None = None,
     censoring: Columns = None,
     weights: str | None = None,
     counts: str | None = None,
@@ -54,7 +56,7 @@ def score(
         level: of the limits.
         missing_model, cause_model: as for a fit. They default to time, any entry, and the log odds of all the risks.
         censoring: the column, or columns, of groups between which censoring may differ.
-        method, masking, weights, counts, subject, cluster, variance, resamples, seed: as for `cox`.
+        method, masking, misclassification, weights, counts, subject, cluster, variance, resamples, seed: as for `cox`.
 
     Returns:
         A line for each `model`, `cause`, `time` and `measure`, with `estimate`, `se`, `lower` and `upper`. The measures
@@ -76,7 +78,7 @@ def score(
         )
     reading: dict[str, Any] = {"missing_model": missing_model, "cause_model": cause_model, "censoring": censoring}
     reading |= {"weights": weights, "counts": counts, "subject": subject, "cluster": cluster}
-    data = prepare(table, outcome, None, **reading, complete_cases=method == "cc")
+    data = prepare(table, outcome, None, **reading, misclassification=misclassification, complete_cases=method == "cc")
     subjects = Subjects.of(data)
     found = read_risks(data, risks, times, causes, subjects.rows())
     subjects.horizons(found.times)

@@ -11,7 +11,7 @@ import crjax
 from crjax.api.fit import Fit
 from crjax.api.models import Options
 from crjax.cli.model_flags import MODELS, own_keywords
-from crjax.cli.side_files import read_masking, read_recodings
+from crjax.cli.side_files import read_masking, read_misclassification, read_recodings
 from crjax.core.errors import DataError, warn
 from crjax.files.cells import as_list
 from crjax.files.provenance import numbered_as_shown
@@ -23,6 +23,7 @@ _OUTCOME = (
     "event",
     "entry",
     "resolved",
+    "verified",
     "after",
     "censor_at",
     "censored",
@@ -84,13 +85,23 @@ def read_file(path: str, arguments: Namespace) -> pd.DataFrame:
     return numbered_as_shown(crjax.read_table(path, **given(arguments, _READING)))
 
 
-def outcome_and_masking(arguments: Namespace, table: pd.DataFrame) -> tuple[crjax.Outcome, dict[str, Any]]:
-    """The outcome, and the keyword for any file of masking probabilities."""
-    outcome = _outcome(arguments, table)
-    if arguments.masking is None:
-        return outcome, {}
-    labels = read_labels(Table(table), outcome.cause, listed=outcome.causes or ())
-    return outcome, {"masking": read_masking(arguments.masking, labels.categories.keys)}
+def side_files(arguments: Namespace) -> list[str]:
+    """Those that say how to read the causes and what to call things, which no output may overwrite."""
+    return list(given(arguments, ("masking", "misclassification", "recode_file", "labels")).values())
+
+
+def outcome_and_reporting(arguments: Namespace, table: pd.DataFrame) -> tuple[crjax.Outcome, dict[str, Any]]:
+    """The outcome, and the keywords for any files of a masking and of a misclassification."""
+    outcome, options = _outcome(arguments, table), dict[str, Any]()
+    if arguments.misclassification is None and arguments.misclassification_by is not None:
+        raise DataError("--misclassification-by names a column of --misclassification FILE. Give that file too.")
+    if given(arguments, ("masking", "misclassification")):
+        keys = read_labels(Table(table), outcome.cause, listed=outcome.causes or ()).categories.keys
+    if arguments.masking is not None:
+        options["masking"] = read_masking(arguments.masking, keys)
+    if (path := arguments.misclassification) is not None:
+        options["misclassification"] = read_misclassification(path, arguments.misclassification_by, keys)
+    return outcome, options
 
 
 def fit_file(arguments: Namespace) -> tuple[Fit, pd.DataFrame]:
@@ -111,5 +122,5 @@ def fit_file(arguments: Namespace) -> tuple[Fit, pd.DataFrame]:
         )
     table = read_file(arguments.file, arguments)
     table = table if arguments.compare is None else _reference_first(table, arguments)
-    outcome, masking = outcome_and_masking(arguments, table)
-    return MODELS[arguments.model](table, outcome, **options | masking), table
+    outcome, reporting = outcome_and_reporting(arguments, table)
+    return MODELS[arguments.model](table, outcome, **options | reporting), table

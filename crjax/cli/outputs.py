@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from crjax.cli.fitting import side_files
 from crjax.cli.requests import Requests, Result
 from crjax.core.errors import DataError
 from crjax.core.model import KINDS
@@ -48,7 +49,7 @@ def check_paths(paths: Sequence[str | None], inputs: Sequence[str]) -> None:
 def check_outputs(flags: Namespace) -> None:
     """Before any work, refuse what could not be written or drawn."""
     paths = [flags.output, flags.curves, flags.contrasts, flags.cause_probabilities, flags.report]
-    inputs = [path for path in (flags.file, flags.masking, flags.recode_file, flags.labels, flags.newdata) if path]
+    inputs = [path for path in (flags.file, *side_files(flags), flags.newdata) if path]
     check_paths([*paths, *(path for _, path in _named(flags.plot) + _named(flags.table))], inputs)
     for _, path in _named(flags.table):
         file_form(path, "--table", _TABLES)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import crjax
-from crjax.cli.fitting import given, outcome_and_masking, read_file
+from crjax.cli.fitting import given, outcome_and_reporting, read_file, side_files
 from crjax.cli.outputs import IMAGES, check_paths, file_form
 from crjax.cli.side_files import read_names
 from crjax.core.errors import DataError
@@ -66,13 +66,13 @@ def _read_risks(path: str, table: pd.DataFrame, identifier: str | None) -> pd.Da
 def score_file(flags: Namespace) -> tuple[pd.DataFrame, ResultTable]:
     """The scores, as numbers and as a table to print, once any files have been written."""
     models = _models(flags.risks)
-    inputs = [flags.file, flags.masking, flags.recode_file, flags.labels, *models.values()]
+    inputs = [flags.file, *side_files(flags), *models.values()]
     check_paths([flags.output, flags.plot], list(filter(None, inputs)))
     form, labels = flags.plot and file_form(flags.plot, "--plot", IMAGES), flags.labels and read_names(flags.labels)
     table = read_file(flags.file, flags)
-    outcome, masking = outcome_and_masking(flags, table)
+    outcome, reporting = outcome_and_reporting(flags, table)
     risks = {name: _read_risks(path, table, flags.id) for name, path in models.items()}
-    options: dict[str, Any] = ({"groups": 10} if flags.plot else {}) | given(flags, _KEYWORDS) | masking
+    options: dict[str, Any] = ({"groups": 10} if flags.plot else {}) | given(flags, _KEYWORDS) | reporting
     frame = crjax.score(table, outcome, risks, **options)
     if flags.plot:
         from crjax.display.plots import files, predictions  # matplotlib is slow to import

@@ -1,16 +1,17 @@
-"""The small tables that go with a data file: masking probabilities, recodings and labels."""
+"""The small tables that go with a data file: a masking, a misclassification, recodings and labels."""
 
 from typing import Any
 
 import numpy as np
 
 from crjax.core.attribution.masking import Masking
+from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.errors import DataError, warn
 from crjax.files.cells import as_list, key_of, listing, text_of
 from crjax.files.provenance import numbered_as_shown
 from crjax.files.reading import read_table
 from crjax.tables.columns import read_numbers
-from crjax.tables.labels import Categories, Keys, spelling
+from crjax.tables.labels import Categories, Keys, read_labels, spelling
 from crjax.tables.table import Table
 
 _KNOWN, _DIAGNOSTIC = "p_set_given_cause", "p_cause_given_set"
@@ -97,3 +98,38 @@ def read_masking(path: str, key: Keys) -> Masking:
     if column == _DIAGNOSTIC:
         return Masking.diagnostic(periods.get(np.inf, {}))
     return Masking.known(list(periods.values()) or {}, breaks=list(periods)[:-1])
+
+
+def read_misclassification(path: str, by: str | None, key: Keys) -> Misclassification:
+    """A line for each `true` and `reported` cause, with its `probability` or its `count`, and any group `by`.
+
+    `key` says which spellings of a cause are one, as they are in the data.
+    """
+    table = _read(path, "misclassification file")
+    if table.has("probability") == table.has("count") or not (table.has("true") and table.has("reported")):
+        raise DataError(
+            f"The misclassification file {path!r} needs the columns true, reported and either probability or count."
+        )
+    column = "count" if table.has("count") else "probability"
+    numbers = read_numbers(table, column)
+    table.refuse(np.isnan(numbers), f"Column {column!r} is blank", f"Give a {column}, which may be 0.")
+    for name in ("true", "reported", *as_list(by)):
+        table.refuse(
+            np.array([not text_of(x) for x in table.written(name)]), f"Column {name!r} is blank", "Fill it in."
+        )
+    groups: list[Any] = [None] * len(table)
+    if by is not None:
+        codes, categories = read_labels(table, by, named=table.written(by))
+        groups = [categories.cells[code] for code in codes]
+
+    tables: dict[Any, dict[Any, dict[Any, float]]] = {}
+    lines = zip(groups, table.written("true"), table.written("reported"), numbers, strict=True)
+    for place, (group, true, reported, number) in enumerate(lines):
+        line = tables.setdefault(group, {}).setdefault(key(true), {})
+        if key(reported) in line:
+            fault = f"The cause {spelling(true)!r} is listed twice as reported {spelling(reported)!r}, the second time"
+            remedy = "Keep one. If they are of different groups, name that column with --misclassification-by."
+            table.refuse(np.arange(len(table)) == place, fault, remedy)
+        line[key(reported)] = float(number)
+    make = Misclassification.from_counts if column == "count" else Misclassification.known
+    return make(tables.get(None, {})) if by is None else make(tables, by=by)

@@ -15,6 +15,8 @@ from jaxtyping import Bool, Float
 
 from crjax.core import jackknife
 from crjax.core.arrays import pytree, static
+from crjax.core.attribution.confusion import confusion_in, with_deviations
+from crjax.core.blocks import map_in_blocks
 from crjax.core.estimates import Refits, Variance, resample
 from crjax.core.model import Model, OfVariables, Parameters, Solution, Variables
 from crjax.core.sample import Sample
@@ -71,6 +73,11 @@ def influence(
     return Influence(values, unit_sums(own + jacobian @ on_coefficients, sample), jacobian)
 
 
+def coefficients(model: Model, sample: Sample, state: Any) -> OfVariables:
+    """The reported coefficients, for a `Statistic`."""
+    return lambda at: model.reported(state, at.parameters.coef)
+
+
 def at_fit(model: Model, sample: Sample, solution: Solution, result: Result) -> Array:
     """The result's values."""
     return result.of(model, sample, solution.state)(Variables.fitted(sample, solution.state))
@@ -86,6 +93,25 @@ def without_each(model: Model, sample: Sample, solution: Solution, result: Resul
 
     whole = function(Variables.fitted(sample, solution.state))
     return jnp.concatenate([whole[None], jackknife.without_each(value, whole, sample, refits.deletions)])
+
+
+def by_other_study(model: Model, sample: Sample, solution: Solution, result: Result) -> tuple[Array, Array]:
+    """The result, and its derivative along each independent error of the study that estimated the misclassification."""
+    state, confusion = solution.state, confusion_in(model)
+    assert confusion is not None
+    none = jnp.zeros(confusion.free, sample.time.dtype)
+
+    def value(step: Array) -> Array:
+        moved = with_deviations(model, step)
+        return result.of(moved, sample, state)(
+            Variables(moved.parameters(sample, state, sample.weights), sample.weights)
+        )
+
+    def along(index: Array) -> tuple[Array, Array]:
+        return jax.jvp(value, (none,), (none.at[index].set(1),))
+
+    values, derivatives = map_in_blocks(along, len(none), cost=sample.candidates.size)
+    return values[0], derivatives
 
 
 def resampled(

@@ -14,7 +14,7 @@ Columns = dict[str, Any]
 
 _MATRICES = ("covariates", "auxiliary")
 _UNITS = ("subject", "cluster")
-_CODES = ("cause", "strata", "resolved")
+_CODES = ("cause", "strata", "resolved", "verified")
 
 
 def as_columns(given: Columns, n_causes: int) -> Columns:
@@ -95,11 +95,13 @@ def check_rows(columns: Columns, n_causes: int, until: Any) -> Any:
         faults[f"cause must be 0 (censored), -1 (unknown) or a whole number from 1 to {n_causes}"] = ~known_code
     else:
         faults["candidates must be true or false"] = ((cause != 0) & (cause != 1)).any(axis=1)
-    if "resolved" in columns:
-        resolved = columns["resolved"]
-        none = xp.isnan(resolved) | (resolved == 0) | (resolved == -1)
-        allowed = none | (as_candidates(resolved, n_causes) & as_candidates(cause, n_causes)).any(axis=1)
-        faults["resolved must be one of a failure's candidate causes, or 0 if none was found"] = ~allowed
+    for name in sorted({"resolved", "verified"} & columns.keys()):
+        found, possible, which = columns[name], as_candidates(cause, n_causes), "a failure's candidate causes"
+        if name == "verified":
+            possible, which = possible.any(axis=1, keepdims=True), "the causes, on a failure"
+        none = xp.isnan(found) | (found == 0) | (found == -1)
+        allowed = none | (as_candidates(found, n_causes) & possible).any(axis=1)
+        faults[f"{name} must be one of {which}, or 0 if none was found"] = ~allowed
     if "after" in columns:
         after, failed = columns["after"], as_candidates(cause, n_causes).any(axis=1)
         faults["after must be NaN on censored rows"] = ~xp.isnan(after) & ~failed

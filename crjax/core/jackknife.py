@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 
 from crjax.core.arrays import along_rows, divide, epsilon, pytree, static
 from crjax.core.blocks import by_blocks
-from crjax.core.sample import Sample, head_counts
+from crjax.core.sample import Sample, first_known, head_counts, known_to_be
 from crjax.core.solver import invert_symmetric, quasi_newton, solving_again
 from crjax.core.sorting import namespace
 from crjax.core.variance import Pools, copies, spread, unit_sums, units
@@ -74,8 +74,9 @@ def choose(
     row = row if unit is None else jax.ops.segment_max(row, unit, n)
     sizes = (row >= 0) * (1 if several is None else several[jnp.maximum(row, 0)])
     if not len(influence):
-        known = heads @ (sample.candidates & sample.known[:, None])
-        rarity = jnp.where(sample.candidates, 1 / (1 + known), 0).max(axis=1)
+        candidates = jnp.where(first_known(sample)[:, None], known_to_be(sample), sample.candidates)
+        known = heads @ (candidates & first_known(sample)[:, None])
+        rarity = jnp.where(candidates, 1 / (1 + known), 0).max(axis=1)
         leverage = (heads > 0) * jnp.maximum(rarity, divide(1, heads_at_risk(sample)[sample.timeline.exit]))
         leverage = leverage if unit is None else jax.ops.segment_max(leverage, unit, n)
     else:

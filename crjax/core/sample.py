@@ -21,8 +21,19 @@ from crjax.core.timeline import Timeline
 # Traced strata cannot be counted in Python. Without `n_strata`, there is room for this many.
 _ROOM_FOR_STRATA = 16
 
-_OPTIONAL = ("entry", "counts", "subject", "cluster", "strata", "auxiliary", "resolved", "after", "censoring")
-_ZERO_AS_PADDING = ("weights", "candidates", "covariates", "auxiliary", "resolved")
+_OPTIONAL = (
+    "entry",
+    "counts",
+    "subject",
+    "cluster",
+    "strata",
+    "auxiliary",
+    "resolved",
+    "after",
+    "censoring",
+    "reported",
+)
+_ZERO_AS_PADDING = ("weights", "candidates", "covariates", "auxiliary", "resolved", "reported")
 
 
 @pytree
@@ -38,7 +49,9 @@ class Sample:
         covariates: (n, k).
         weights: (n,) case weights: sampling weights times counts.
         entry, counts, subject, cluster, strata, auxiliary: as given, or None.
-        resolved: (n,) the cause, 1..m, that a second stage found, and 0 if none; or None.
+        resolved: (n,) the cause, 1..m, that a second stage found or verified, and 0 if none; or None.
+        reported: (n, m) the labels, if some were verified; or None. As any label may then be wrong, every failure has
+            all the causes as its `candidates`.
         after: (n,) when each failure was last seen working, and `time` on exact and censored rows; or None.
 
     Example:
@@ -67,6 +80,7 @@ class Sample:
     terms: Bool[Array, " k"] | None = None  # which covariates are not padding, if any are
     n_strata: int = static(1)
     has_sampling_weights: bool = static(False)
+    reported: Bool[Array, "n m"] | None = None
 
     @classmethod
     @with_array_settings
@@ -85,6 +99,7 @@ class Sample:
         strata: Any = None,
         auxiliary: Any = None,
         resolved: Any = None,
+        verified: Any = None,
         after: Any = None,
         until: Any = None,
         n_strata: int | None = None,
@@ -108,6 +123,8 @@ class Sample:
             auxiliary: (n, a) columns for `missing_model` and `cause_model` to use. Censored rows may hold NaN.
             resolved: (n,) the cause, 1..m, that a second stage found for a masked or unknown failure. It is 0, -1 or
                 NaN if none was found. `cause` keeps what the first stage reported.
+            verified: (n,) in place of `resolved`, if reports can be wrong: the true cause of some failures, whatever
+                `cause` says of them.
             after: (n,) the failure was in (after, time]. It is NaN if `time` is exact or censored, and 0 if the unit
                 was never seen working. With `subject`, it may lie in an earlier row, which then ends there.
             until: censor every row at this time, which must not fall inside a failure's (after, time).
@@ -121,7 +138,9 @@ class Sample:
         """
         given = {"time": time, "cause": cause, "covariates": covariates, "entry": entry, "weights": weights}
         given |= {"counts": counts, "subject": subject, "cluster": cluster, "strata": strata, "auxiliary": auxiliary}
-        columns = as_columns(given | {"resolved": resolved, "after": after}, n_causes)
+        columns = as_columns(given | {"resolved": resolved, "verified": verified, "after": after}, n_causes)
+        if resolved is not None and verified is not None:
+            raise DataError("Give resolved or verified, not both. A cause that was resolved counts as verified.")
         if until is not None and not is_traced(until) and not until > 0:
             raise DataError(f"until must be a positive time, not {until}.")
         with np.errstate(invalid="ignore"):  # padding rows may hold NaN
@@ -182,6 +201,9 @@ def _weigh_and_censor(columns: Columns, n_causes: int, until: Any) -> Columns:
         time = xp.minimum(time, until).astype(time.dtype)
         if "entry" in columns:
             weights = (columns["entry"] < until).astype(time.dtype) * (1 if weights is None else weights)
+    if "verified" in columns:
+        columns["resolved"], columns["reported"] = columns.pop("verified"), candidates
+        candidates = candidates | candidates.any(axis=1, keepdims=True)
     if "resolved" in columns:
         found = (columns["resolved"] > 0) & candidates.any(axis=1)
         columns["resolved"] = xp.where(found, columns["resolved"], 0).astype(np.int32)
@@ -200,7 +222,7 @@ def _blank_padding(columns: Columns) -> Columns:
     present = columns["weights"] > 0
     if xp is np and present.all():
         return columns
-    fill = {"candidates": False, "counts": 1}
+    fill = {"candidates": False, "reported": False, "counts": 1}
     for name in sorted({"time", "subject", "cluster", "strata"} & columns.keys()):  # the same program in every process
         largest = xp.where(present, columns[name], 0 if name == "time" else columns[name].min()).max()
         fill[name] = lax.stop_gradient(largest) if xp is jnp else largest
@@ -270,7 +292,18 @@ def restrict(sample: Sample, keep: Bool[Array, " n"]) -> Sample:
         weights=jnp.where(keep, sample.weights, 0),
         candidates=sample.candidates & keep[:, None],
         resolved=None if sample.resolved is None else jnp.where(keep, sample.resolved, 0),
+        reported=None if sample.reported is None else sample.reported & keep[:, None],
     )
+
+
+def as_reported(sample: Sample) -> Sample:
+    """The same sample, in which every label is taken to be right."""
+    return sample if sample.reported is None else replace(sample, candidates=sample.reported, reported=None)
+
+
+def first_known(sample: Sample) -> Bool[Array, " n"]:
+    """The failures whose cause was known from the start or, if labels can be wrong, was verified."""
+    return sample.known if sample.reported is None else known_to_be(sample).any(axis=1)
 
 
 def real_terms(sample: Sample) -> Bool[Array, " k"]:

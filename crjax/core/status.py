@@ -40,6 +40,8 @@ class Status(IntEnum):
     TOO_LITTLE_PRECISION = 19
     TOO_MANY_GROUPS = 20
     IGNORES_WEIGHTS = 21
+    INVALID_MISCLASSIFICATION = 22
+    INVALID_PROBABILITIES = 23
 
     @property
     def message(self) -> str:
@@ -113,6 +115,14 @@ _MESSAGES = {
     Status.IGNORES_WEIGHTS: (
         "A statistic that does not change with sample.weights would have errors of 0. Weight its sums over rows by "
         "those of the sample that it is given. If it changes only in steps, as a median does, use the bootstrap."
+    ),
+    Status.INVALID_MISCLASSIFICATION: (
+        "The misclassification is invalid: each true cause's probabilities must add up to 1, the matrix must not be "
+        "singular, and each failure's group must have one. Make it outside jit to see which."
+    ),
+    Status.INVALID_PROBABILITIES: (
+        "The probabilities given as working models are invalid. Each must lie in [0, 1], and each failure's "
+        "probabilities of the causes must add up to 1. A cause that is known cannot have had no chance of that."
     ),
     Status.NOT_FINITE: "An estimate or its error is not finite. Check for extreme covariates, weights or times.",
 }

@@ -20,19 +20,41 @@ METHODS = {
     "likelihood": ("maximum likelihood over each failure's candidate causes", ""),
 }
 
-_RESOLVED = (
+# Each design's words for what it adds to a method's name, and for what it assumes besides its working models.
+RESOLVED = (
+    "with a second stage",
     "Given a masked failure's set, time and the terms of the working models, whether it is resolved does not depend "
-    "on its cause, and {} is right. Nothing is assumed about the first stage's masking."
+    "on its cause, and {}. Nothing is assumed about the first stage's masking.",
 )
-SECOND_STAGE = {
-    "ipw": _RESOLVED.format("the model for whether it is resolved"),
-    "dr": _RESOLVED.format("the model for whether it is resolved, or the model for the cause,"),
-    "impute": _RESOLVED.format("the model for the cause"),
-}
-
+VERIFIED = (
+    "with verified causes",
+    "Given a failure's label, time and the terms of the working models, whether it is verified does not depend on its "
+    "true cause, and {}. Verified causes are right. Nothing is assumed about how often the other labels are.",
+)
 NESTED = (
+    "for nested sets",
     "Given time and the terms of the working models, a set is equally likely to be reported whichever of its causes "
-    "is the true one (MAR), and the models for how finely a cause is reported, or the model for the cause, are right."
+    "is the true one (MAR), and {}.",
+)
+
+# Which working models must be right: those of each method with a second stage, and those of `dr` with nested sets.
+RIGHT_MODELS = {
+    "ipw": "the model for whether it is {} is right",
+    "dr": "the model for whether it is {}, or the model for the cause, is right",
+    "impute": "the model for the cause is right",
+}
+RIGHT_NESTED = "the models for how finely a cause is reported, or the model for the cause, are right"
+
+RIGHT_LEARNERS = "both learners are about right: with learners, one alone does not make the errors right"
+LEARNED = f"{_MAR}, and {RIGHT_LEARNERS}."
+
+MISCLASSIFICATIONS = {
+    "known": "The given probabilities of each reported cause, given the true one, are exact.",
+    "estimated": "Causes are mistaken here as they were in the other study, which shares no subjects with this one.",
+}
+CONSTANT_MISTAKES = (
+    "Given the true cause{}, a mistake depends on neither time nor the covariates, nor on whether the cause is then "
+    "masked or unknown."
 )
 
 MASKINGS = {

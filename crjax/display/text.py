@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from crjax.core.estimates import Variance
-from crjax.display.method_words import CENSORING, MASKINGS, METHODS, NESTED, SECOND_STAGE
+from crjax.display import method_words as words
 from crjax.display.names import Names
 from crjax.display.profiles import entry_notes
 from crjax.results import working_models
@@ -24,9 +24,9 @@ def counts_sentence(diagnostics: dict[str, Any]) -> str:
         f"{diagnostics[name]:,} {name}" for name in ("rows", "subjects", "clusters", "strata") if name in diagnostics
     ]
     text = f"{', '.join(parts)}: {diagnostics['censored']:,} censored, {failures:,} failures"
-    for name, words in (("unknown", "of unknown cause"), ("masked", "masked")):
+    for name, said in (("unknown", "of unknown cause"), ("masked", "masked")):
         if diagnostics[name]:
-            text += f", {diagnostics[name]:,} {words} ({diagnostics[name] / failures:.1%})"
+            text += f", {diagnostics[name]:,} {said} ({diagnostics[name] / failures:.1%})"
     if diagnostics["dropped"]:
         text += f". {diagnostics['dropped']:,} more dropped for a blank value"
     return text + "."
@@ -41,24 +41,58 @@ def _about_method(analysis: Analysis) -> tuple[str, str]:
     """What the method is, and what it assumes."""
     if analysis.own:
         return "your own", analysis.own[1]
-    title, assumes = METHODS[analysis.method]
-    if analysis.data.resolved is not None:
-        return f"{title}, with a second stage", SECOND_STAGE[analysis.method]
-    if analysis.method == "dr" and np.isin(analysis.data.set_sizes, range(2, len(analysis.data.causes))).any():
-        return f"{title}, for nested sets", NESTED
-    return title, analysis.kind.methods.get(analysis.method, assumes)
+    (title, assumes), data = words.METHODS[analysis.method], analysis.data
+    if data.learned is not None:
+        title, assumes = f"{title}, by learners", words.LEARNED
+    if data.resolved is not None:
+        design, found = (words.VERIFIED, "verified") if data.is_verified else (words.RESOLVED, "resolved")
+        right = words.RIGHT_MODELS[analysis.method].format(found)
+    elif analysis.method == "dr" and np.isin(data.set_sizes, range(2, len(data.causes))).any():
+        design, right = words.NESTED, words.RIGHT_NESTED
+    else:
+        return title, analysis.kind.methods.get(analysis.method, assumes)
+    return f"{title}, {design[0]}", design[1].format(right if data.learned is None else words.RIGHT_LEARNERS)
+
+
+def _about_misclassification(analysis: Analysis) -> list[str]:
+    """What is assumed of wrong labels, if their probabilities are given."""
+    if (given := analysis.data.misclassification) is None:
+        return []
+    within = f" and {given.by!r}" if given.groups else ""
+    sentences = [words.MISCLASSIFICATIONS[given.kind], words.CONSTANT_MISTAKES.format(within)]
+    if analysis.method == "impute":
+        sentences.append("The model for the cause is right about the true causes.")
+    if analysis.method == "likelihood" and given.groups:
+        sentences.append(f"Given the covariates, the hazards do not depend on {given.by!r}.")
+    return sentences
+
+
+def _misclassification_lines(described: dict[str, Any]) -> list[str]:
+    """Where its probabilities come from, and how often each cause is reported rightly."""
+    source = "known, and taken as exact"
+    if described["kind"] == "estimated":
+        source = f"estimated from {described['validated']:,} failures in another study, which the errors allow for"
+    by, lines = described["by"], [f"Misclassification: {source}."]
+    tables = {"": described["probabilities"]} if by is None else described["probabilities"]
+    for group, table in tables.items():
+        rightly = ", ".join(f"{cause} {line[cause]:.1%}" for cause, line in table.items())
+        lines.append(f"Reported rightly{'' if by is None else f', where {by} is {group}'}: {rightly}.")
+    return lines
 
 
 def assumptions(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     """What the results rest on."""
     about_method = _about_method(analysis)[1]
-    about_causes = [about_method, MASKINGS[analysis.masking.kind] if analysis.masking else ""]
+    about_causes = [about_method, words.MASKINGS[analysis.masking.kind] if analysis.masking else ""]
     complete = not diagnostics["unknown"] and not diagnostics["masked"] and not analysis.own
-    if complete and not (analysis.masking and analysis.masking.entries):
-        about_causes = ["Every cause is known, so this is the ordinary estimator."]
+    if complete and not (analysis.masking and analysis.masking.entries) and not analysis.data.is_verified:
+        about_causes = (
+            [] if analysis.data.has_wrong_labels else ["Every cause is known, so this is the ordinary estimator."]
+        )
+    about_causes += _about_misclassification(analysis)
     ties = getattr(analysis.solved.model, "ties", None)
     about_model = f"{analysis.kind.assumes} Ties are {ties.capitalize()}'s." if ties else analysis.kind.assumes
-    return [sentence for sentence in (*about_causes, about_model, CENSORING) if sentence]
+    return [sentence for sentence in (*about_causes, about_model, words.CENSORING) if sentence]
 
 
 def _errors(diagnostics: dict[str, Any], variance: Variance, *, widened: bool) -> str:
@@ -91,9 +125,19 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     if resolved := diagnostics.get("resolved"):
         each = (f"{count['resolved']:,} of {count['failures']:,} {name}" for name, count in resolved.items())
         lines.append(f"Resolved by the second stage: {'; '.join(each)}.")
+    if verified := diagnostics.get("verified"):
+        each = (
+            f"{own['verified']:,} of {own['failures']:,} {name}" + f" ({own['wrong']:,} wrong)" * (own["wrong"] > 0)
+            for name, own in verified.items()
+        )
+        lines.append(f"Verified, by label: {'; '.join(each)}.")
+    if "misclassification" in diagnostics:
+        lines += _misclassification_lines(diagnostics["misclassification"])
     for name, terms in working_models.terms_of_each(analysis).items():
         formula = " + ".join(Names(analysis.data).headings(terms)) or "1"
         lines.append(f"{name}: {textwrap.shorten(formula, WIDTH - 16, placeholder=' ...')}")
+        if "learners" in diagnostics:
+            lines[-1] += f", by {diagnostics['learners'][name]}"
     if diagnostics.get("largest_weight", 1) > 1:
         lines.append(
             f"Smallest probability of a known cause: {diagnostics['smallest_probability']:.3g}. "
@@ -111,10 +155,17 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
 
 def method_sentence(analysis: Analysis, not_known: int) -> str:
     """What became of the failures whose cause is not known, to follow a count of the others."""
+    mistakes = "" if analysis.data.misclassification is None else "Estimates allow for those reports being wrong."
     if not not_known:
-        return ""
+        return mistakes
     fate = "were left out" if analysis.method == "cc" else f"are allowed for ({_about_method(analysis)[0]})"
-    return f"{not_known:,} more, of unknown or masked cause, {fate}."
+    which = "not verified" if analysis.data.is_verified else "of unknown or masked cause"
+    return f"{not_known:,} more, {which}, {fate}. {mistakes}".strip()
+
+
+def counted_by(analysis: Analysis) -> str:
+    """Which cause of a failure it is counted under, in tables and figures."""
+    return "verified" if analysis.data.is_verified else "reported" if analysis.data.has_wrong_labels else "known"
 
 
 def _bullets(title: str, sentences: list[str]) -> str:

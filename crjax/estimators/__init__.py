@@ -12,8 +12,11 @@ How failures are shared among causes (an option that the method cannot use is an
         a method of your own. `Shares`, as `shares` gives them, are taken as known, and no working model is fitted.
     sets: for "dr" under `jit`, the masked sets, such as [(2, 3)]. With a second stage they are needed only past 16.
     masking: a `crjax.Masking`; symmetric by default.
+    misclassification: a `crjax.Misclassification`, if the reported causes can be wrong.
     missing_model, cause_model: functions from the sample to the (n, q) design matrix, intercept included, of π and of
         h. Both default to an intercept, time, the covariates and the strata, and not the auxiliary columns.
+        Or, for "dr", both are cross-fitted probabilities in the order of the input: (n,) that a failure's cause is
+        known, or that a second stage found it, and (n, m) of its causes. For nested sets the first is a dict by set.
     tilt: (m,) for "dr" and "impute": added to each cause's logit among the failures whose cause is not known. Zeros
         mean MAR. For a tilt that varies by row, a function from the sample to (n, m).
 

@@ -11,7 +11,10 @@ from jaxtyping import Float
 from crjax.core.arrays import pytree
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.complete_cases import CompleteCase
+from crjax.core.attribution.confusion import confusion_in
+from crjax.core.attribution.corrected import uncorrected
 from crjax.core.attribution.doubly_robust import DoublyRobust
+from crjax.core.attribution.learned import Learned
 from crjax.core.blocks import Take, map_in_blocks
 from crjax.core.model import Model, Variables
 from crjax.core.sample import Sample
@@ -70,7 +73,7 @@ class Attributed(Model):
     @property
     def by_row(self) -> bool:
         """Whether `scores_by_row` can stand in for that, as each row's shares depend on its own predictors alone."""
-        return isinstance(self.attribution, CompleteCase | DoublyRobust)
+        return isinstance(uncorrected(self.attribution), CompleteCase | DoublyRobust | Learned)
 
     def scores_by_row(
         self, sample: Sample, state: Any, deviations: Callable[[Take, Any], Array]
@@ -81,8 +84,8 @@ class Attributed(Model):
         """
         working = state.fitted.working
         (events, exposure), indirect = self.unweighted(sample, state, working), None
-        if isinstance(self.attribution, DoublyRobust):
-            indirect = self.attribution.indirect_influence(sample, state.attribution, working, deviations)
+        if isinstance(method := uncorrected(self.attribution), DoublyRobust):
+            indirect = method.indirect_influence(sample, state.attribution, working, deviations, confusion_in(self))
 
         def scores(take: Take, by_exposure: Array) -> Array:
             direct = take(events).T[:, None] * deviations(take, slice(None)) + take(exposure) * by_exposure

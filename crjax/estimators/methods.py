@@ -12,21 +12,27 @@ from jax import Array
 from crjax.core.arrays import is_traced
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.complete_cases import CompleteCase
+from crjax.core.attribution.confusion import Confusion
+from crjax.core.attribution.corrected import Corrected
 from crjax.core.attribution.doubly_robust import DoublyRobust
 from crjax.core.attribution.given import Given
 from crjax.core.attribution.imputed import Imputed
 from crjax.core.attribution.inverse_probability import InverseProbability
 from crjax.core.attribution.masked import Masked
 from crjax.core.attribution.masking import Masking
+from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.attribution.nested import Nested
 from crjax.core.attribution.own import Own
 from crjax.core.attribution.scaled_up import ScaledUp
 from crjax.core.attribution.second_stage import SecondStage
-from crjax.core.attribution.sets import listed_sets, observed_sets, overlapping_pair
+from crjax.core.attribution.sets import listed_sets, observed_sets, overlapping_pair, staged_sets
+from crjax.core.attribution.working_designs import default_design
 from crjax.core.errors import DataError
 from crjax.core.model import Model
 from crjax.core.sample import Sample
 from crjax.core.sorting import namespace
+from crjax.estimators import cross_fitted
+from crjax.estimators.wrong_labels import confusion_for, with_group_terms
 from crjax.runtime.padding import attributions_in, padded
 from crjax.runtime.programs import run, to_numpy
 
@@ -38,8 +44,9 @@ class MethodOptions(TypedDict, total=False):
 
     method: str | Attribution | Shares
     masking: Masking | None
-    missing_model: Design | None
-    cause_model: Design | None
+    misclassification: Misclassification | None
+    missing_model: Any  # a `Design`, or cross-fitted probabilities
+    cause_model: Any
     tilt: Any
     sets: Any
 
@@ -47,11 +54,13 @@ class MethodOptions(TypedDict, total=False):
 OWN = "own"  # the name that stands for any of a user's own methods, and for shares that are given
 
 _USES = {
-    "ipw": {"missing_model", "resolved"},
-    "dr": {"missing_model", "cause_model", "tilt", "sets", "resolved"},
-    "impute": {"cause_model", "masking", "tilt", "resolved"},
-    OWN: {"resolved"},
-    "masked": {"masking"},
+    "cc": {"misclassification"},
+    "wmc": {"misclassification"},
+    "ipw": {"missing_model", "resolved", "verified", "misclassification"},
+    "dr": {"missing_model", "cause_model", "tilt", "sets", "resolved", "verified", "misclassification"},
+    "impute": {"cause_model", "masking", "tilt", "resolved", "verified", "misclassification"},
+    OWN: {"resolved", "verified", "misclassification"},
+    "masked": {"masking", "misclassification"},
     "gls": {"masking"},
 }
 
@@ -69,6 +78,11 @@ def has_masked_sets(sample: Sample) -> bool:
     return bool(((sizes > 1) & (sizes < sample.n_causes)).any())
 
 
+def second_stage_name(sample: Sample) -> str:
+    """The keyword by which its second stage was given."""
+    return "resolved" if sample.reported is None else "verified"
+
+
 def refuse_inspections(sample: Sample) -> None:
     """For a model that needs exact times. If the times are traced, any `after` counts as an inspection."""
     if sample.after is None:
@@ -84,14 +98,15 @@ def method_name(sample: Sample, allowed: tuple[str, ...], options: Mapping[str, 
     """Resolve "auto", and refuse a method that is not on offer or that cannot use one of the options."""
     chosen = method = options.get("method", "auto")
     own = isinstance(method, Attribution | Shares)
-    given = {name: options.get(name) for name in ("masking", "missing_model", "cause_model", "tilt", "sets")}
+    given = {name: options.get(name) for name in MethodOptions.__annotations__ if name != "method"}
     if sample.resolved is not None:
+        found = second_stage_name(sample)
         if given.pop("masking") is not None:
             raise DataError(
-                "With resolved causes nothing is assumed about the masking. Leave out masking or resolved, and "
-                "rather masking: the resolved causes are evidence of what it only assumes."
+                f"With {found} causes nothing is assumed about the masking. Leave out masking or {found}, and "
+                f"rather masking: the {found} causes are evidence of what it only assumes."
             )
-        given["resolved"] = sample.resolved
+        given[found] = sample.resolved
         if not own:
             given["sets"] = None  # every method of a second stage can use them
     if own:
@@ -100,14 +115,16 @@ def method_name(sample: Sample, allowed: tuple[str, ...], options: Mapping[str, 
         raise DataError(f"method takes an instance, such as {method.__name__}(), not the class.")
     elif method == "auto":
         masked = given.get("masking") is not None or given["sets"] is not None or has_masked_sets(sample)
-        chosen = "masked" if masked and sample.resolved is None else "dr"
+        learned = any(cross_fitted.is_learned(given[name]) for name in working_models("dr"))
+        chosen = "masked" if masked and sample.resolved is None and not learned else "dr"
     if not own and chosen not in allowed:
         names = ", ".join(map(repr, ("auto", *allowed)))
         raise DataError(f"method must be one of {names}, or an Attribution, not {method!r}.")
+    cross_fitted.check_method(chosen, given)
     for name, value in given.items():
         if value is not None and name not in _USES.get(chosen, ()):
             users = " or ".join(repr(other) for other in allowed if name in _USES.get(other, ()))
-            why = "" if method != "auto" else " (chosen because of masked sets or masking)"
+            why = "" if method != "auto" or chosen != "masked" else " (chosen because of masked sets or masking)"
             raise DataError(f"The method {chosen!r}{why} cannot use {name}. Leave it out, or use method={users}.")
     return chosen
 
@@ -129,44 +146,53 @@ def checked_masking(masking: Any) -> Masking:
     return Masking.symmetric() if masking is None else masking
 
 
+def for_likelihood(sample: Sample, masking: Any, misclassification: Any) -> Masking:
+    """How each true cause is reported: as another cause, if there is a misclassification, and then as a set."""
+    return replace(checked_masking(masking), confusion=confusion_for(sample, misclassification, masking))
+
+
 def attribution(
-    sample: Sample,
-    allowed: tuple[str, ...],
-    *,
-    method: str | Attribution | Shares = "auto",
-    masking: Masking | None = None,
-    missing_model: Design | None = None,
-    cause_model: Design | None = None,
-    tilt: Any = None,
-    sets: Any = None,
-    inspections: bool = False,
+    sample: Sample, allowed: tuple[str, ...], *, inspections: bool = False, **options: Any
 ) -> tuple[str, Attribution]:
     """The method's name and its attribution. `inspections` says whether the model takes failures found at those."""
     if not inspections:
         refuse_inspections(sample)
-    given = {"masking": masking, "missing_model": missing_model, "cause_model": cause_model, "tilt": tilt}
-    own, method = method, method_name(sample, allowed, {"method": method, "sets": sets, **given})
-    if isinstance(own, Attribution):
-        return method, Own.of(own).for_sample(sample)
+    method = method_name(sample, allowed, options)
+    confusion = confusion_for(sample, options.get("misclassification"), options.get("masking"))
+    found = _attribution(sample, method, confusion, options)
+    return method, found if confusion is None or isinstance(found, Imputed) else Corrected(found, confusion)
+
+
+def _attribution(sample: Sample, method: str, confusion: Confusion | None, options: Mapping[str, Any]) -> Attribution:
+    """One that shares out the reported causes. Only `impute` allows for a `confusion` itself."""
+    if isinstance(own := options.get("method"), Attribution):
+        return Own.of(own).for_sample(sample)
     if isinstance(own, Shares):
-        return method, Given.of(own, sample)
+        return Given.of(own, sample)
     if method in ("masked", "gls"):
-        return method, Masked(checked_masking(masking))
+        return Masked(checked_masking(options.get("masking")))
     if method in ("wmc", "t_optimal"):
-        return method, ScaledUp()
+        return ScaledUp()
     if method == "cc" or sample.n_causes == 1:
-        return method, CompleteCase()
-    designs = _design(sample, missing_model, "missing_model"), _design(sample, cause_model, "cause_model")
-    tilt, listed = _checked_tilt(sample, tilt), None if sets is None else listed_sets(sets, sample.n_causes)
+        return CompleteCase()
+    missing, cause = options.get("missing_model"), options.get("cause_model")
+    tilt, sets = _checked_tilt(sample, options.get("tilt")), cross_fitted.sets_in(missing, options.get("sets"))
+    listed = None if sets is None else listed_sets(sets, sample.n_causes)
     if sample.resolved is not None:
-        sets = observed_sets(sample) if listed is None else listed
-        return method, SecondStage(sets, *designs, tilt, method)
+        sets = staged_sets(sample, listed)
+    elif method == "dr":
+        sets = _nested_sets(sample, listed)
+    if cross_fitted.is_learned(cause):
+        return cross_fitted.learned(sample, missing, cause, sets, tilt)
+    designs = {name: _design(sample, options.get(name), name, confusion) for name in working_models(method)}
+    missing, cause = designs.get("missing_model"), designs.get("cause_model")
+    if sample.resolved is not None:
+        return SecondStage(sets, missing, cause, tilt, method)
     if method == "ipw":
-        return method, InverseProbability(designs[0])
+        return InverseProbability(missing)
     if method == "impute":
-        return method, Imputed(checked_masking(masking), designs[1], tilt)
-    nested = _nested_sets(sample, listed)
-    return method, DoublyRobust(*designs, tilt) if nested is None else Nested(nested, *designs, tilt)
+        return Imputed(replace(checked_masking(options.get("masking")), confusion=confusion), cause, tilt)
+    return DoublyRobust(missing, cause, tilt) if len(sets) == 1 else Nested(sets, missing, cause, tilt)
 
 
 def without_dropped(model: Model, sample: Sample) -> Sample:
@@ -185,15 +211,15 @@ def without_dropped(model: Model, sample: Sample) -> Sample:
 
 
 def _nested_sets(sample: Sample, listed: np.ndarray | None) -> Any:
-    """The masked sets for `dr`. None if there are none; or if a sample's own overlap, which its status will say."""
+    """All causes, and the masked sets for `dr`; but not a sample's own if they overlap, which its status will say."""
     if listed is None and not has_masked_sets(sample):
-        return None
+        return np.ones((1, sample.n_causes), bool)
     sets = observed_sets(sample) if listed is None else listed
     pair = overlapping_pair(sets)
     if pair is not None and listed is not None:
         one, other = ({*(np.flatnonzero(members) + 1).tolist()} for members in pair)
         raise DataError(f"The sets {one} and {other} overlap, which 'dr' cannot take. Use method='impute' or 'masked'.")
-    return sets if pair is None and len(sets) > 1 else None
+    return sets if pair is None else sets[:1]
 
 
 def _checked_tilt(sample: Sample, tilt: Any) -> Any:
@@ -222,7 +248,10 @@ def on_padded(function: Callable[..., Any], sample: Sample, *arguments: Any) -> 
     return to_numpy(run(function, whole, *arguments, quick=True))[: len(sample.time)]
 
 
-def _design(sample: Sample, function: Design | None, name: str) -> Array | None:
+def _design(sample: Sample, function: Design | None, name: str, confusion: Confusion | None) -> Array | None:
+    if confusion is not None and confusion.group is not None:
+        design = on_padded(default_design, sample) if function is None else _design(sample, function, name, None)
+        return with_group_terms(design, confusion, sample)
     if function is None:
         return None
     if not callable(function):

@@ -33,6 +33,8 @@ class Sealed:
     def _opened_for(self, options: Mapping[str, Any]) -> Sample:
         """The sample, unless an option would show it to the user's code or has a value for each row."""
         by_row = options.get("censoring") is not None or not isinstance(options.get("method", ""), str)
+        by_row |= any(options.get(name) is not None for name in ("missing_model", "cause_model"))
+        by_row |= bool(getattr(options.get("misclassification"), "groups", ()))
         if by_row or any(map(callable, options.values())):
             raise Unsealable
         self.fits += 1 + (options.get("resamples") or _FITS.get(options.get("variance", ""), 0))

@@ -11,6 +11,7 @@ from crjax.core.attribution import Attribution
 from crjax.core.attribution.base import Modelled
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.masking import Masking
+from crjax.core.attribution.misclassification import as_confusion
 from crjax.core.attribution.own import Own
 from crjax.core.curves import intervals
 from crjax.core.curves.combinations import read_columns
@@ -21,16 +22,17 @@ from crjax.core.model import OF_ALL_CAUSES, Offers, Profile
 from crjax.estimators.kinds import ALL_CAUSES, ModelKind
 from crjax.estimators.methods import checked_masking, method_name, without_dropped
 from crjax.files.cells import as_list, choices
-from crjax.results.samples import as_function, as_sample, pieces_of, unlabelled
+from crjax.results.samples import as_function, as_sample, cross_fitted_options, numbered, pieces_of, unlabelled
 from crjax.runtime.curves import curves
 from crjax.runtime.padding import replace_parts
 from crjax.runtime.plans import in_one_pass
 from crjax.runtime.programs import to_numpy
-from crjax.runtime.route import statistics
+from crjax.runtime.route import covariance_by_other_study, statistics
 from crjax.runtime.settings import own_settings
 from crjax.runtime.solved import Solved
 from crjax.tables import Prepared
 from crjax.tables.clock import as_times
+from crjax.tables.cross_fitting import cross_fitted, learners_of
 from crjax.tables.profiles import names_a_column
 
 
@@ -66,6 +68,7 @@ class Analysis:
             "missing_model": as_function(data.missing_design),
             "cause_model": as_function(data.cause_design),
         }
+        options |= learners_of(data)
         own = method if isinstance(method, Attribution) else None
         with own_settings():
             pieces = pieces_of(data, failures_stay=kind.failures_stay)
@@ -74,14 +77,19 @@ class Analysis:
                 method = Own.of(method).for_table(
                     sample, len(data._rows.frame), data._rows.positions, pieces and pieces.row
                 )
+            if (misclassification := numbered(data, len(sample.time))) is not None:
+                options["misclassification"] = as_confusion(misclassification, sample)
             choose = kind.choose_method or (lambda sample, options: method_name(sample, kind.module.METHODS, options))
             name = choose(sample, options | {"method": method})
+            if learners := learners_of(data):
+                data = cross_fitted(data, errors.get("seed", 0))
+                options |= dict.fromkeys(learners) | cross_fitted_options(data, len(sample.time))
             options["method"] = method if own is not None else None if name == "likelihood" else name
             given = {keyword: value for keyword, value in options.items() if value is not None}
             model = kind.module.build(sample, **given, **model_options)
             sample = without_dropped(model, sample)
             variance = small_samples.for_table(model, sample, **errors)
-            if data.set_sizes.max() <= 1:
+            if not data.is_open.any() and not (name == "impute" and data.has_wrong_labels):
                 # With nothing missing, π is 1 and the working models have no effect: do not compile or fit them.
                 model = replace_parts(model, Modelled, lambda _: CompleteCase())
             solved = Solved.of(model, sample, once=variance.kind != "bootstrap", floored=variance.floored)
@@ -176,6 +184,11 @@ class Analysis:
         """See `route.statistics`."""
         with own_settings():
             return statistics(self.solved, self.variance, function, *arguments, **options)
+
+    def covariance_by_other_study(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """See `route.covariance_by_other_study`."""
+        with own_settings():
+            return covariance_by_other_study(self.solved, function, *arguments)
 
     def estimate(self) -> Estimate:
         """The coefficients and their covariance."""

@@ -15,9 +15,11 @@ from crjax.core.small_samples import FEW_AT_RISK, corrects_few_at_risk, known_fa
 from crjax.core.status import Status
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.estimators.parametric.cautions import at_the_edge, without_maximum
-from crjax.results import follow_up, masked_sets, working_models
+from crjax.results import follow_up, masked_sets, working_models, wrong_labels
 from crjax.results.analysis import Analysis
 from crjax.results.wald import chi_square_p, critical_value
+from crjax.tables.cross_fitting import learners_of
+from crjax.tables.learners import learner_name
 
 _SMALL_PROBABILITY = 0.05
 _CONSTANCY_LEVEL = 0.01
@@ -45,6 +47,12 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
         raise DataError(
             f"method='dr' needs sets that are nested or disjoint, but in {column} the set {masked_sets.overlap(data)}. "
             "Use method='impute' or 'masked', which take any sets."
+        )
+    if status == Status.UNRESOLVED_SET and data.is_verified:
+        raise DataError(
+            f"{where}Column {data.outcome.verified!r} verifies no failure that is reported as "
+            f"{masked_sets.describe_set(data, found['unresolved_set'], rows)}, so nothing says what caused those. "
+            "Verify some of them, or merge that label with another."
         )
     if status == Status.UNRESOLVED_SET:
         detail = f"Column {data.outcome.resolved!r} has no cause for the set "
@@ -135,7 +143,11 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
         summary["smallest_probability"] = float(np.min(found.get("smallest_probability", 1)))
         summary["largest_weight"] = float(np.max(found.get("largest_weight", 1)))
     if data.resolved is not None:
-        summary["resolved"] = masked_sets.resolved_by_set(data)
+        summary["verified" if data.is_verified else "resolved"] = masked_sets.resolved_by_set(data)
+    if data.misclassification is not None:
+        summary["misclassification"] = wrong_labels.described(data.misclassification)
+    if data.learned is not None:
+        summary["learners"] = {name: learner_name(learner) for name, learner in learners_of(data).items()}
     if terms := working_models.terms_of_each(analysis):
         summary["working_models"] = {name: " + ".join(own) or "1" for name, own in terms.items()}
     if analysis.method in ("dr", "impute"):
@@ -160,6 +172,7 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
 
 def about_shares(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) -> Iterator[str]:
     """What the analyst should know about how failures were shared among causes."""
+    yield from wrong_labels.cautions(analysis.data, estimate.diagnostics, summary)
     if summary.get("separated"):
         yield (
             "The model for the cause is separated, as happens with a rare cause or category, so it was fitted with a "
@@ -176,7 +189,7 @@ def about_shares(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]
             f"Some failures had little chance of a known cause: the smallest probability is "
             f"{summary['smallest_probability']:.2g}, and the largest weight {summary['largest_weight']:.3g}. "
             "Nothing was trimmed, so results may rest on a few rows, or on extrapolation. Compare with a "
-            + ("wider bandwidth." if "bandwidth" in summary and analysis.method == "ipw" else "fit by method='impute'.")
+            f"{_steadier(analysis, summary)}."
         )
     if not summary.get("combined", True) and summary["unknown"]:
         yield (
@@ -191,6 +204,13 @@ def about_shares(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]
             "(docs/choosing.md). If masking depends on the true cause, this test can also reject just because the mix "
             "of causes varies."
         )
+
+
+def _steadier(analysis: Analysis, summary: dict[str, Any]) -> str:
+    """What would give less extreme weights."""
+    if "learners" in summary:
+        return "smoother learner for missing_model"
+    return "wider bandwidth" if "bandwidth" in summary and analysis.method == "ipw" else "fit by method='impute'"
 
 
 def about_clusters(summary: dict[str, Any]) -> Iterator[str]:

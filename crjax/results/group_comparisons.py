@@ -70,6 +70,7 @@ class Groups(NamedTuple):
             raise DataError(shortest)
         if analysis.variance.adaptive and data.weights is None and data.cluster is None:
             scores, covariances = analysis.call(getattr(null_variances, test), *which, tabulated=True)
+            covariances = covariances + analysis.covariance_by_other_study(getattr(group_tests, test), *which)
             if not analysis.offers.one_pass:  # its curves are not those of its shares
                 scores = analysis.statistics(getattr(group_tests, test), *which)[0]
         else:
@@ -117,7 +118,7 @@ class Groups(NamedTuple):
         data, kept = self.analysis.data, self.analysis.data.kept
         follow_up = np.maximum(np.minimum(data.time, until) - (0 if data.entry is None else data.entry), 0)
         shares = np.bincount(np.asarray(data.groups), kept * data.head_counts * follow_up)
-        failures = (data.head_counts * (data.set_sizes == 1) * (data.time <= until)) @ data.candidates
+        failures = np.bincount(data._known_causes, data.head_counts * (data.time <= until))[1:]
         expected = np.outer(failures[failures > 0], shares / (shares.sum() or 1))
         if few := [label for label, own in zip(data.group_labels, expected.T, strict=True) if any(own < _FEW_EXPECTED)]:
             warn(

@@ -43,9 +43,12 @@ def _why_not(analysis: Analysis) -> str:
     data, offers, masking = analysis.data, analysis.offers, analysis.masking
     if masking is not None and masking.kind == "diagnostic":
         return "a diagnostic masking is estimated from the data"
+    if analysis.solved.has_other_study and analysis.solved.model.shape(analysis.solved.sample)[:-1]:
+        return "this one would take a misclassification that was estimated from counts as known"
     if not offers.likelihood:
         return f"{analysis.kind.name} solves estimating equations that are not the scores of one"
-    if offers.likelihood == "of shares" and (data.set_sizes.max() > 1 or analysis.own or (masking and masking.entries)):
+    in_doubt = data.set_sizes.max() > 1 or data.has_wrong_labels
+    if offers.likelihood == "of shares" and (in_doubt or analysis.own or (masking and masking.entries)):
         way = "Its method 'likelihood' has one" if offers.family else "cox_shared_baseline and parametric have one"
         return f"this fit has only the shares that its method gives the failures. {way}, whatever causes are missing"
     if data.weights is not None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crjax.core.attribution.corrected import uncorrected
 from crjax.core.attribution.sets import distinct_sets, overlapping_pair
 from crjax.core.errors import DataError
 from crjax.core.model import Model, Solution
@@ -32,17 +33,23 @@ def overlap(data: Prepared) -> str:
 
 def causes_in_doubt(data: Prepared) -> list[str]:
     """Those that a failure of unknown or masked cause may be due to."""
+    if data.has_wrong_labels:
+        return list(data.causes)
     return [data.causes[j] for j in np.flatnonzero(data.candidates[data.set_sizes > 1].any(axis=0))]
 
 
 def resolved_by_set(data: Prepared) -> dict[str, dict[str, int]]:
-    """For each set that is reported, its `failures` and how many of them were `resolved`."""
-    found = {}
-    for members in distinct_sets(data.candidates):
-        heads = np.where((data.set_sizes > 1) & (data.candidates == members).all(axis=1), data.head_counts, 0)
-        if heads.any():
-            resolved = heads @ np.asarray(data.resolved, bool)
-            found[set_name(data, members)] = {"failures": int(heads.sum()), "resolved": int(resolved)}
+    """For each set that is reported, its `failures` and how many of them were `resolved`.
+
+    If labels were verified, it is for each label, with how many were `verified` and how many of those were `wrong`.
+    """
+    found, causes = {}, np.asarray(data.resolved)
+    for members in data.open_reports:
+        heads = np.where((data.candidates == members).all(axis=1), data.head_counts, 0)
+        counts = {"failures": heads.sum(), "verified" if data.is_verified else "resolved": heads @ (causes > 0)}
+        if data.is_verified:
+            counts["wrong"] = heads @ ~np.append(True, members)[causes]
+        found[set_name(data, members)] = {name: int(count) for name, count in counts.items()}
     return found
 
 
@@ -56,7 +63,7 @@ def attribution_in(model: Any, sample: Sample, state: Any, group: Any) -> tuple[
     """A model's attribution, with the sample that it was fitted to and its state, for one of `groups_of`."""
     if group is not None:
         model, (sample, state) = model.inner, model.of_group(sample, state, group)
-    return model.attribution, sample, state.attribution
+    return uncorrected(model.attribution), sample, state.attribution
 
 
 def _by_attribution(model: Model, sample: Sample, solution: Solution, group: Any) -> Any:
@@ -74,8 +81,13 @@ def cause_probabilities(analysis: Analysis) -> pd.DataFrame:
     if analysis.method not in ("dr", "impute", "masked", "gls", "likelihood"):
         name = analysis.own[0] if analysis.own else analysis.method
         raise DataError(f"The method {name!r} has no model for the cause. Fit with method='dr' or 'impute'.")
+    if data.misclassification is not None and analysis.method not in ("impute", "likelihood"):
+        raise DataError(
+            f"With misclassification, the method {analysis.method!r} has a model for the reported cause alone. "
+            "For the probabilities of the true causes, fit with method='impute'."
+        )
     values = data.candidates.astype(float)
-    if (masked := np.flatnonzero(data.set_sizes > 1)).size:
+    if (masked := np.flatnonzero(data.set_sizes > (0 if data.has_wrong_labels else 1))).size and len(data.causes) > 1:
         if analysis.method == "likelihood":
             values[masked] = analysis.call(_by_likelihood)[masked]
         else:

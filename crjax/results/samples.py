@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from crjax.core.attribution.masking import Masking, relabel
+from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.sample import Sample, pad
 from crjax.estimators.methods import checked_masking
@@ -33,7 +34,8 @@ def as_arrays(data: Prepared, pieces: Pieces | None) -> dict[str, Any]:
     """The arguments of `Sample.from_arrays`. The table's rows keep their places, and any further pieces follow."""
     # If nobody fails there may be no causes at all, and the array level needs one.
     outcomes = {"cause": data.candidates if data.causes else np.zeros((len(data.time), 1), bool)}
-    outcomes |= {"resolved": data.resolved} if data.resolved is not None else {}
+    if data.resolved is not None:
+        outcomes["verified" if data.is_verified else "resolved"] = data.resolved
     columns: dict[str, Any] = {name: getattr(data, name) for name in ("weights", "counts", "subject", "cluster")}
     columns["strata"] = data.strata if data.groups is None else data.groups
     times, covariates = {"time": data.time, "entry": data.entry, "after": data.after}, data.covariates
@@ -78,6 +80,24 @@ def in_order(matrix: np.ndarray, sample: Sample) -> Any:
 def as_function(design: np.ndarray | None) -> Callable[[Sample], np.ndarray] | None:
     """A working model's design, as the array level takes it."""
     return None if design is None else partial(in_order, design)
+
+
+def numbered(data: Prepared, rows: int) -> Misclassification | None:
+    """The table's misclassification as the array level takes it, for a sample of so many rows."""
+    if (given := data.misclassification) is None:
+        return None
+    causes, groups = tuple(range(1, len(given.causes) + 1)), tuple(range(len(given.groups)))
+    return replace(given, causes=causes, groups=groups, by=None, codes=_extended(given.codes, rows))
+
+
+def cross_fitted_options(data: Prepared, rows: int) -> dict[str, Any]:
+    """The keywords for its learners' probabilities, for a sample of so many rows."""
+    return jax.tree.map(lambda values: _extended(values, rows), data.learned or {})
+
+
+def _extended(values: np.ndarray | None, rows: int) -> Any:
+    """The rows after the table's own are padding, or further pieces, so none is a failure."""
+    return None if values is None else np.pad(values, [(0, rows - len(values))] + [(0, 0)] * (values.ndim - 1))
 
 
 def unlabelled(masking: Masking, data: Prepared) -> Masking:

@@ -26,6 +26,7 @@ from crjax.results import wald
 from crjax.results.analysis import Analysis
 from crjax.results.masked_sets import attribution_in, groups_of, set_name
 from crjax.runtime.padding import attributions_in
+from crjax.tables.cross_fitting import learners_of
 
 _DRAWS, _STEPS = 1000, 32  # of a cumulative residual process
 _COLLAPSED = 2 / 3  # of the model-based variance, below which the sandwich has too few residuals to go by
@@ -38,6 +39,14 @@ def _attribution(analysis: Analysis) -> Any:
 
 def _terms(analysis: Analysis, name: str) -> list[str | None]:
     """Of a working model, after its intercept. None is a column of padding."""
+    given = analysis.data.misclassification
+    if given is None or not given.groups or learners_of(analysis.data):
+        return _own_terms(analysis, name)
+    return [*filter(None, _own_terms(analysis, name)), *(f"{given.by}[{group}]" for group in given.groups[1:])]
+
+
+def _own_terms(analysis: Analysis, name: str) -> list[str | None]:
+    """Those before any for the groups of a misclassification."""
     data = analysis.data
     if name in data.working_terms:
         return list(data.working_terms[name])
@@ -152,9 +161,14 @@ def _titles(analysis: Analysis) -> list[tuple[str, str]]:
             "This fit has no working models. They belong to method='dr', 'impute' and 'ipw' (but not kernel's own), "
             "when some causes are not known."
         )
+    if learners_of(data):
+        raise DataError(
+            "This fit's working models were learned, so they have no coefficients to show or to test. Their "
+            "cross-fitted predictions are in cause_probabilities() and plot('weights')."
+        )
     missing = ["cause known"]
     if data.resolved is not None:
-        missing = ["resolved"]
+        missing = ["verified" if data.is_verified else "resolved"]
     elif hasattr(attribution, "sets"):
         missing = [f"finer than {set_name(data, members)}" for members in np.asarray(attribution.sets)]
     titles = {"missing_model": missing, "cause_model": ["cause"]}
@@ -170,7 +184,8 @@ def _contrasts(analysis: Analysis, name: str, title: str, fit: dict[str, np.ndar
     intercepts = unit[:, : len(classes)] - (fit["centre"][1:] @ slopes)[:, None]
     levels = ["(intercept)"]
     if data.resolved is not None:
-        levels = [f"(set {set_name(data, members)})" for members in np.asarray(_attribution(analysis).sets)]
+        what = "label" if data.is_verified else "set"
+        levels = [f"({what} {set_name(data, members)})" for members in np.asarray(_attribution(analysis).sets)]
 
     def compared(one: int, first: int, values: np.ndarray) -> tuple[str, np.ndarray]:
         if name == "missing_model":

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from crjax.core.attribution import Attribution
+from crjax.core.attribution.corrected import Corrected
 from crjax.core.attribution.given import Given
 from crjax.core.attribution.own import Own
 from crjax.core.model import Model
@@ -62,7 +63,8 @@ def replace_parts(model: T, kind: Any, change: Callable[[Any], Any]) -> T:
 
 
 def _is_attribution(part: Any) -> bool:
-    return isinstance(part, Attribution)
+    """A correction for misclassification is looked into, for the method that it holds."""
+    return isinstance(part, Attribution) and not isinstance(part, Corrected)
 
 
 def padded(model: T, sample: Sample, *, terms: bool) -> tuple[T, Sample]:
@@ -84,7 +86,7 @@ def padded(model: T, sample: Sample, *, terms: bool) -> tuple[T, Sample]:
                 changes[name] = np.pad(value, ((0, rows - n), (0, columns - value.shape[1])))
             elif name == "tilt" and value is None and terms:  # so that a sensitivity analysis compiles nothing
                 changes[name] = np.zeros((rows, sample.n_causes), sample.time.dtype)
-            elif name == "tilt" and np.ndim(value) == 2:
+            elif (name == "tilt" or name.endswith("_chances")) and np.ndim(value) == 2:
                 changes[name] = np.pad(value, ((0, rows - n), (0, 0)))
         return replace(part, **changes) if changes else part
 

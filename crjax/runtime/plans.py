@@ -1,5 +1,6 @@
 """The programs that give a combination of curves and its influence. The choice among them changes only the time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -211,12 +212,15 @@ class Plan:
 
     def variance(self, times: Any) -> Any:
         """That of each column of the combination."""
+        return self.route.variance(*self._as_results(times), partial(self._first_order, times))
+
+    def _as_results(self, times: Any) -> tuple[list[Wanted], Callable[..., Any]]:
+        """The sides, and the function that makes the combination from stacks of their values."""
 
         def combined(*curves: Any) -> Any:
             return self.combination(*(curve[:, : len(times)] for curve in curves))
 
-        sides = self.at(times, each_costs=self._marginal)
-        return self.route.variance(sides, combined, partial(self._first_order, times))
+        return self.at(times, each_costs=self._marginal), combined
 
     def band(self, request: Request, times: Any, rows: Any) -> tuple[Any, Any]:
         """The critical values, and whether each time is within the band's range."""
@@ -232,6 +236,8 @@ class Plan:
             pooled = solved.on_sample(stages.pooled_by_states, *self._states(grid), pools)
         else:
             pooled = self._by_passes(grid, pools).pooled
+        if (changes := self.route.by_other_study(*self._as_results(grid))) is not None:
+            pooled = namespace(pooled, changes).concatenate([to_numpy(pooled)[:, : len(grid)], changes])
         arguments = pooled, ~namespace(estimate).isnan(estimate), request.seed, request.level
         critical = to_numpy(run(bands.critical_value, *arguments, quick=is_small(solved.sample)))
         return bands.for_noisy_errors(critical, failures), inside

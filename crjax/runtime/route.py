@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from crjax.core import influence
+from crjax.core.arrays import epsilon
 from crjax.core.estimates import Variance
 from crjax.core.influence import FirstOrder, Influence, Result, Statistic
 from crjax.core.jackknife import Deletions
@@ -85,6 +86,29 @@ class Route:
         product: Product = squares,
     ) -> Any:
         """That of `function(*values)` of some results, which is given its values at all refits at once, stacked."""
+        variance = self._by_sample(results, function, first_order, product)
+        changes = self.by_other_study(results, function)
+        return variance if changes is None else variance + product(changes, changes)
+
+    def by_other_study(self, results: Sequence[Result], function: Callable[..., Any]) -> Any:
+        """The derivatives of that function along the independent errors of an estimated misclassification, or None."""
+        if not self.solved.has_other_study:
+            return None
+        found = to_numpy([self.solved.run(influence.by_other_study, result) for result in results])
+        # The results' derivatives are exact. The function may be in NumPy, so its own is a central difference.
+        step = epsilon(self.solved.sample.time) ** (1 / 3)
+        above, below = (function(*(value + way * change for value, change in found)) for way in (step, -step))
+        changes, xp = (above - below) / (2 * step), namespace(above, below)
+        return xp.where(xp.isfinite(changes), changes, 0)
+
+    def _by_sample(
+        self,
+        results: Sequence[Result],
+        function: Callable[..., Any],
+        first_order: Callable[[Pools | None], FirstOrder],
+        product: Product,
+    ) -> Any:
+        """The part of the variance that comes from the sample."""
         solved, how = self.solved, self.how
         if how.kind == "bootstrap":
             stacks, places = _stacked(results)
@@ -160,6 +184,12 @@ def statistics(
     value, by_unit, jacobian = to_numpy(route.influence(result))
     first_order = route.from_units(by_unit, jacobian, _within_lines)
     return value, route.variance([result], lambda same: same, first_order, _within_lines)
+
+
+def covariance_by_other_study(solved: Solved, function: Callable[..., Any], *arguments: Any) -> Any:
+    """The part of those covariances that comes from an estimated misclassification; 0 if there is none."""
+    changes = Route(solved, Variance()).by_other_study([Statistic.by(function, *arguments)], lambda same: same)
+    return 0 if changes is None else _within_lines(changes, changes)
 
 
 def _stacked(results: Sequence[Result]) -> tuple[list[Any], list[tuple[int, int]]]:

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from crjax.core import estimates, floors
-from crjax.core.arrays import epsilon, is_traced
+from crjax.core import estimates, floors, influence
+from crjax.core.arrays import epsilon, is_traced, standard_error
+from crjax.core.attribution.confusion import confusion_in
 from crjax.core.attribution.tabulated import Tabulated, tabulate
 from crjax.core.curves.intervals import Request
 from crjax.core.estimates import Estimate, Variance
@@ -162,14 +163,14 @@ class Solved:
         return lax.cond(condition, lambda: result(replace(self), other), lambda: result(replace(self), usual))
 
     def _unfloored(self, variance: Variance) -> Estimate:
-        influence = covariance = None
+        on_coefficients = covariance = None
         found_too, how = {}, {"by_strata": variance.by_strata, "heavy": variance.kind == "bootstrap"}
         if variance.kind == "jackknife":
             refits = self.refits(variance)
             covariance, found_too["refitted"] = refits.covariance, to_numpy(refits.deletions.count)
         elif variance.kind == "robust":
-            influence = self.on_coefficients
-        found = to_numpy(self.run(estimates.estimate, variance.plain, influence, covariance, **how))
+            on_coefficients = self.on_coefficients
+        found = to_numpy(self.run(estimates.estimate, variance.plain, on_coefficients, covariance, **how))
         return replace(found, diagnostics=found.diagnostics | found_too)
 
     @property
@@ -210,6 +211,19 @@ class Solved:
             diagnostics=found.diagnostics | {"floored": raised},
         )
 
+    @property
+    def has_other_study(self) -> bool:
+        """Whether the misclassification was estimated from another study, whose error then adds to every result's."""
+        return (confusion := confusion_in(self.model)) is not None and confusion.free > 0
+
+    def _with_other_study(self, found: Estimate) -> Estimate:
+        if not (self.has_other_study and found.joint_covariance.size):
+            return found
+        changes = to_numpy(self.run(influence.by_other_study, influence.Statistic.by(influence.coefficients)))[1]
+        size, joint = found.coef.size, found.joint_covariance + changes.T @ changes
+        se = standard_error(joint.diagonal()[:size]).reshape(found.se.shape)
+        return replace(found, se=se, covariance=joint[:size, :size], joint_covariance=joint)
+
     def estimate(self, variance: Variance) -> Estimate:
         """The coefficients and their covariance."""
 
@@ -219,6 +233,7 @@ class Solved:
             return replace(found, diagnostics=found.diagnostics | {"refitted": refitted})
 
         found = self._floored(variance) if variance.instead is None else self.under_rule(variance, either_way)
+        found = self._with_other_study(found)
         if variance.floored and self.sample.cluster is not None:
             df = np.inf if variance.df is None else variance.df
             found = replace(found, df=namespace(df).asarray(df, found.coef.dtype))

@@ -15,10 +15,12 @@ from crjax.tables.formulas.parsing import CHANGING_EFFECT, Formula, parse_formul
 from crjax.tables.formulas.rank import absorbed_columns
 from crjax.tables.inspected_subjects import check_inspected_subjects
 from crjax.tables.labels import Categories, Labels
+from crjax.tables.learners import Learner, terms_of
 from crjax.tables.limits import MAX_CATEGORIES
+from crjax.tables.misclassification import read_misclassification
 from crjax.tables.outcomes.causes import find_candidates, find_resolved, read_status
 from crjax.tables.outcomes.follow_up import FollowUp, read_follow_up
-from crjax.tables.outcomes.outcome import Outcome
+from crjax.tables.outcomes.outcome import Outcome, second_stage_column
 from crjax.tables.periods import Periods, is_period, with_period
 from crjax.tables.prepared import Prepared
 from crjax.tables.table import Table, UnitColumns, as_frame
@@ -32,8 +34,9 @@ def prepare(
     outcome: Outcome,
     formula: Names,
     *,
-    missing_model: Names = None,
-    cause_model: Names = None,
+    missing_model: Names | Learner = None,
+    cause_model: Names | Learner = None,
+    misclassification: Any = None,
     weights: str | None = None,
     counts: str | None = None,
     subject: str | None = None,
@@ -56,7 +59,8 @@ def prepare(
         table: A pandas, polars or pyarrow table, or a dict of columns.
         outcome: Where the times and causes are, and how they are coded.
         formula: A formulaic right-hand side, a list of column names, or None for no covariates.
-        missing_model, cause_model: Formulas for the working models, evaluated on failures only.
+        missing_model, cause_model: Formulas for the working models, or learners, evaluated on failures only.
+        misclassification: How often each cause is reported as another.
         weights, counts, subject, cluster: Column names.
         strata, by, censoring: A column name, or several.
         until: The time at which all follow-up stops.
@@ -152,7 +156,7 @@ def prepare(
         design.leave_out(absorbed, rows)
         covariates = np.delete(covariates, absorbed, axis=1)
     working = {
-        name: _working_design(parse_formula(model, rows, name), rows, outcome, follow_up, status.failed)
+        name: _working_design(parse_formula(terms_of(model, name), rows, name), rows, outcome, follow_up, status.failed)
         for name, model in (("missing_model", missing_model), ("cause_model", cause_model))
         if model is not None
     }
@@ -163,7 +167,7 @@ def prepare(
         entry=follow_up.entry,
         after=None if follow_up.after is None or np.isnan(follow_up.after).all() else follow_up.after,
         candidates=candidates,
-        resolved=find_resolved(rows, outcome.resolved, status, candidates, causes),
+        resolved=find_resolved(rows, outcome, status, candidates, causes),
         covariates=covariates,
         levels=tuple(design.levels),
         weights=None if weights is None else np.array(read_weights(rows, weights)),
@@ -192,6 +196,7 @@ def prepare(
         notes=tuple(dict.fromkeys(rows.notes)),
         outcome=outcome,
         options={"missing_model": missing_model, "cause_model": cause_model, "strata": strata, "by": by}
+        | {"misclassification": misclassification}
         | {"censoring": censoring, "weights": weights, "counts": counts, "subject": subject, "cluster": cluster},
         clock=follow_up.where(kept).clock if kept.any() else follow_up.clock,
         periods=cuts,
@@ -203,6 +208,9 @@ def prepare(
         _causes=Categories(causes, causes, status.coding.key, None, rows.value_labels(outcome.cause)),
     )
     check_inspected_subjects(rows, prepared)
+    if misclassification is not None:
+        found = read_misclassification(rows, prepared, misclassification)
+        prepared = replace(prepared, misclassification=found, notes=tuple(dict.fromkeys(rows.notes)))
     for note in prepared.notes:
         warn(note)
     return prepared
@@ -226,9 +234,8 @@ def _where(column: Column, mask: np.ndarray) -> Column:
 
 
 def _refuse_outcome(rows: Table, names: Sequence[Any], outcome: Outcome, *others: str | None) -> None:
-    taken = {
-        rows.locate(name) for name in (outcome.cause, outcome.event, outcome.resolved, *others) if name is not None
-    }
+    columns = outcome.cause, outcome.event, second_stage_column(outcome), *others
+    taken = {rows.locate(name) for name in columns if name is not None}
     for name in names:
         if rows.locate(name) in taken:
             raise DataError(f"Column {name!r} is part of the outcome, so it cannot also explain it. Leave it out.")

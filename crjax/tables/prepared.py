@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.errors import DataError
 from crjax.files.cells import as_list, choices
 from crjax.tables.averages import commonest, quantiles
@@ -29,7 +30,7 @@ class Prepared:
         time, entry: (n,) ends and starts of follow-up.
         candidates: (n, m) booleans. None set: censored; one: known; all: unknown; otherwise masked.
         after: (n,) when a failure found at an inspection was last seen working, and NaN elsewhere; None if none was.
-        resolved: (n,) the cause, 1..m, that a second stage found, and 0 if none.
+        resolved: (n,) the cause, 1..m, that a second stage found or verified, and 0 if none.
         covariates: (n, k), without an intercept.
         levels: For each term, its number of categories under ``categories="codes"``, or 0 if it is continuous.
         kept: (n,) the rows that the risk sets are made of: all but those of the subjects whom `cc` drops.
@@ -41,6 +42,8 @@ class Prepared:
         blank_times: The rows that were censored at the outcome's `censor_at`.
         absorbed: The terms that were left out, because the strata absorb them.
         notes: Every warning that was issued.
+        misclassification: With the table's own causes, in order; and the groups that it has, with each row's place.
+        learned: Once they are cross-fitted, the probabilities that stand for each working model.
 
     Example:
         >>> from crjax.tables import prepare
@@ -90,16 +93,38 @@ class Prepared:
     _groups: Grouping
     _censoring: Grouping
     _causes: Categories
+    misclassification: Misclassification | None = None
+    learned: dict[str, Any] | None = None
 
     @cached_property
     def set_sizes(self) -> np.ndarray:
         """How many candidate causes each row has; 0 if it is censored."""
         return np.einsum("ij->i", self.candidates.view(np.uint8), dtype=np.int32)
 
+    @property
+    def is_verified(self) -> bool:
+        """Whether its second stage checks labels that can be wrong, in place of resolving masked ones."""
+        return self.outcome.verified is not None
+
+    @property
+    def has_wrong_labels(self) -> bool:
+        """Whether a failure that is reported as one cause may have had another."""
+        return self.is_verified or self.misclassification is not None
+
+    @property
+    def is_open(self) -> np.ndarray:
+        """The failures that a second stage may follow up: those that are masked or unknown or, to verify them, all."""
+        return self.set_sizes > (0 if self.is_verified else 1)
+
+    @property
+    def open_reports(self) -> np.ndarray:
+        """The distinct sets, (s, m), that those are reported as."""
+        return np.unique(self.candidates[self.is_open], axis=0)[::-1]
+
     @cached_property
     def _known_causes(self) -> np.ndarray:
-        """Each row's cause, 1..m, where it is known or a second stage resolved it, and 0 elsewhere."""
-        known = np.where(self.set_sizes == 1, self.candidates @ np.arange(1, len(self.causes) + 1), 0)
+        """Each row's cause, 1..m, where it is known or a second stage found it, and 0 elsewhere."""
+        known = np.where(~self.is_open, self.candidates @ np.arange(1, len(self.causes) + 1), 0)
         return known if self.resolved is None else np.maximum(known, self.resolved)
 
     @property

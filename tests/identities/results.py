@@ -226,7 +226,7 @@ def working_models(written):
     """The cause model's reference follows the names, so its contrast of the first and last cause is compared."""
     frame = written.fit.working_models().reset_index()
     first, _, last = sorted(written.names)
-    frame = frame[frame.outcome.isin(["cause known", f"{last} vs {first}"])]
+    frame = frame[frame.outcome.isin(["cause known", "verified", f"{last} vs {first}"])]
     frame = frame.assign(estimate=frame.estimate.abs())[~frame.term.str.startswith("(")]
     yield _numbers(
         written, frame, ["model", "term"], _LIMITS[:2], np.where(frame.term == "t", written.unit, 1)[:, None]

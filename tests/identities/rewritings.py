@@ -13,6 +13,31 @@ from tests import cohorts
 OUTCOME = crjax.Outcome("t", "c", censored="0", entry="start")
 FORMULA = "x + arm"
 
+RIGHTLY = np.array([[0.9, 0.06, 0.04], [0.03, 0.92, 0.05], [0.05, 0.02, 0.93]])
+
+
+def estimated_by_site(names):
+    counts = {site: pd.DataFrame(np.round(RIGHTLY * size), [*names], [*names]) for site, size in ((0, 100), (1, 60))}
+    return crjax.Misclassification.from_counts(counts, by="site")
+
+
+def known_mistakes(names):
+    return crjax.Misclassification.known(pd.DataFrame(RIGHTLY, [*names], [*names]))
+
+
+class ByArm:
+    """A classifier that learns nothing, as folds follow the rows. Of three classes, the middle one depends on the arm."""
+
+    def fit(self, X, y):
+        self.count = y.max() + 1
+
+    def predict_proba(self, X):
+        return np.where(X == 1, *{2: ([0.4, 0.6], [0.2, 0.8]), 3: ([0.3, 0.4, 0.3], [0.4, 0.2, 0.4])}[self.count])
+
+
+LEARNERS = dict.fromkeys(("missing_model", "cause_model"), crjax.Learner(ByArm(), "arm"))
+
+# A misclassification is given as a function of the causes' names.
 # Between them they have every model and every method, and each option of the rows with several of both.
 CASES = {
     "cox-dr": (crjax.cox, "unknown", {}),
@@ -26,10 +51,17 @@ CASES = {
     "nonparametric-wmc": (crjax.nonparametric, "unknown", {"method": "wmc", "by": "arm"}),
     "kernel-dr": (crjax.kernel, "unknown", {"bandwidth": {"x": 0.6, "arm": 2}}),
     "exponential-dr": (crjax.parametric, "unknown", {"method": "dr", "family": "exponential"}),
+    "cox-dr-estimated-mistakes": (crjax.cox, "unknown", {"misclassification": estimated_by_site}),
+    "weibull-known-mistakes": (crjax.parametric, "sets", {"misclassification": known_mistakes}),
+    "additive-dr-verified": (crjax.additive, "unknown", {}),
+    "cox-dr-learners-clusters": (crjax.cox, "unknown", LEARNERS | {"cluster": "clinic"}),
 }
 
 
 def offers_cc(case):
+    """Verified causes and learners need other methods."""
+    if case.endswith("verified") or "learners" in case:
+        return False
     return CASES[case][0] in (crjax.cox, crjax.additive, crjax.fine_gray, crjax.nonparametric)
 
 
@@ -48,8 +80,12 @@ class Written:
     def fit(self):
         model, _, options = CASES[self.case]
         formula = () if model is crjax.nonparametric else (FORMULA,)
+        options = options | self.options
+        if options.get("misclassification") is not None:
+            options["misclassification"] = options["misclassification"](self.names)
+        outcome = replace(OUTCOME, verified="v") if "v" in self.table else OUTCOME
         with warnings.catch_warnings(action="ignore", category=crjax.CrjaxWarning):
-            return model(self.table, OUTCOME, *formula, subject="id", counts="n", **options | self.options)
+            return model(self.table, outcome, *formula, subject="id", counts="n", **options)
 
     def rows(self, table):
         return replace(self, table=table.reset_index(drop=True))
@@ -66,6 +102,10 @@ def original(case, complete=False):
     table["t"] += 0.05
     table["start"] = np.floor(table.t * random.random(n) * (random.random(n) < 0.2) * 20) / 20
     table = table.assign(site=random.integers(0, 2, n), clinic=random.integers(0, 12, n), w=random.uniform(1, 3, n))
+    if case.endswith("verified"):
+        true = cohorts.frame(cohorts.simple(175, hide=None)).c
+        mistaken = table.c.where((random.random(n) < 0.6) | ~table.c.isin([*"123"]), random.choice([*"123"], n))
+        table = table.assign(c=mistaken, v=true.where((true != "0") & (complete | (random.random(n) < 0.7)), ""))
     return Written(case, table)
 
 
@@ -77,7 +117,7 @@ def repeated(written):
 def split(written):
     table = written.table
     cut = (table.start + 0.37 * (table.t - table.start)).where(table.source % 4 == 0)
-    first = table.assign(t=cut, c="0")[cut.notna()]
+    first = table.assign(t=cut, c="0", **dict.fromkeys({"v"} & {*table}, ""))[cut.notna()]
     return written.rows(pd.concat([table.assign(start=cut.fillna(table.start)), first]))
 
 
@@ -87,7 +127,8 @@ def shuffled(written):
 
 def renamed(written):
     """The new names sort the other way round."""
-    return replace(written.rows(written.table.assign(c=written.table.c.str.translate(_RENAMING))), names="zyx")
+    labels = {name: written.table[name].str.translate(_RENAMING) for name in {"c", "v"} & {*written.table}}
+    return replace(written.rows(written.table.assign(**labels)), names="zyx")
 
 
 _RENAMING = str.maketrans("123", "zyx")
@@ -116,6 +157,11 @@ def both_sides(case, identity):
         return written, written.rows(written.table[~written.table.id.isin(dropped)])
     if identity == "nothing_missing":
         written = original(case, complete=True).using(variance="robust")
+        if "misclassification" in CASES[case][2]:  # labels that are never wrong
+            never = written.using(misclassification=lambda names: crjax.Misclassification.known(np.eye(3)))
+            return never, written.using(misclassification=None)
+        if case.endswith("verified"):  # all of them
+            return written, written.rows(written.table.drop(columns="v").assign(c=written.table.v.replace("", "0")))
         return written, written.using(method="cc" if offers_cc(case) else "auto")
     ways = REWRITINGS.values() if identity == "all_at_once" else [REWRITINGS[identity]]
     return written, reduce(lambda so_far, way: way(so_far), ways, written)

@@ -14,6 +14,7 @@ from tests.identities.rewritings import CASES, IDENTITIES, REWRITINGS, both_side
 
 MAIN = ("summary", "incidence")
 FIRST = next(iter(CASES))
+OF_LABELS = [case for case in CASES if case.endswith(("mistakes", "verified")) or "learners" in case]
 WRITTEN = (*REWRITINGS, "all_at_once")  # the identities whose sides share their compiled programs
 
 _SEMIPARAMETRIC = (crjax.cox, crjax.additive, crjax.fine_gray, crjax.cox_shared_effect)
@@ -23,10 +24,9 @@ def offered(case, identity, result):
     """Whether the fit has the result. If it has not, the result must refuse it."""
     model, _, options = CASES[case]
     method = {"cc_is_deleting": "cc", "nothing_missing": "cc"}.get(identity, options.get("method"))
-    method = method or {"cox-dr": "dr", "kernel-dr": "dr", "fine_gray-masked-censoring": "masked"}.get(
-        case, "likelihood"
-    )
-    true_likelihoods = ["weibull", "model2"]
+    method = method or next((name for name in ("dr", "masked") if name in case.split("-")), "likelihood")
+    true_likelihoods = ["weibull", "model2", "weibull-known-mistakes"]
+    logistic = method in ("dr", "ipw", "impute") and "learners" not in case
     if identity == "nothing_missing":
         true_likelihoods += ["cox-dr", "cox-impute-efron-strata", "exponential-dr"]
     return {
@@ -36,9 +36,9 @@ def offered(case, identity, result):
         **dict.fromkeys(("without", "forecast", "score"), model is not crjax.fine_gray),  # each needs hazards, or given
         "lives": model is crjax.parametric,
         "test_time_trend": model in _SEMIPARAMETRIC,
-        "cause_probabilities": method not in ("cc", "wmc", "ipw", "t_optimal"),
-        "working_models": method in ("dr", "ipw", "impute"),
-        "test_working_models": method in ("dr", "ipw", "impute"),
+        "cause_probabilities": method not in ("cc", "wmc", "ipw", "t_optimal") and case != "cox-dr-estimated-mistakes",
+        "working_models": logistic,
+        "test_working_models": logistic,
         "sensitivity": method in ("dr", "impute"),
     }.get(result, True)
 
@@ -67,6 +67,8 @@ def cell(case, identity, result):
     ):
         marks = pytest.mark.long
     if case != FIRST and (identity not in WRITTEN or result == "likelihood") and not case.startswith("nonparametric"):
+        marks = pytest.mark.long
+    if case in OF_LABELS and (identity != "all_at_once" or result not in MAIN):
         marks = pytest.mark.long
     return pytest.param(case, identity, result, marks=marks)
 

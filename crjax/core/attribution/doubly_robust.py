@@ -1,7 +1,6 @@
 """The `dr` attribution, where each cause is either known or unknown."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jaxtyping import Float
 
 from crjax.core.arrays import combine, pytree
 from crjax.core.attribution.base import Modelled, Shares, WorkingModels, known_causes
+from crjax.core.attribution.confusion import Confusion
 from crjax.core.attribution.inverse_probability import InverseProbability, inverse_probability
 from crjax.core.attribution.logistic import Logit, class_probabilities, fit_logit
 from crjax.core.attribution.working_designs import design_status, strata_left_out, working_design
@@ -74,14 +74,25 @@ class DoublyRobust(Modelled):
         return Shares(events.T, jnp.ones_like(sample.time))
 
     def indirect_influence(
-        self, sample: Sample, state: _State, parameters: Any, values: Callable[[Take, Any], Float[Array, "k n"]]
+        self,
+        sample: Sample,
+        state: _State,
+        parameters: Any,
+        values: Callable[[Take, Any], Float[Array, "k n"]],
+        confusion: Confusion | None,
     ) -> Callable[[Take], Float[Array, "m k n"]]:
         """Some rows' influence on each Σ wJⱼ × `values(take, j)` by way of the working models.
 
         A row's shares depend on its own few logits alone, so autodiff works in those, and the rest is matrix products.
+        With a `confusion`, J is corrected for it.
         """
+
+        def events(missing: Array, logits: Array) -> Array:
+            found = self._events(sample, missing, logits)
+            return found if confusion is None else confusion.true_shares(sample, found)
+
         models, causes = (state.missing, state.cause), jnp.arange(sample.n_causes)
-        pull_back = jax.vjp(partial(self._events, sample), *map(Logit.logits, models, parameters))[1]
+        pull_back = jax.vjp(events, *map(Logit.logits, models, parameters))[1]
 
         def of_cause(cause: Array) -> list[Array]:
             slopes = pull_back((causes == cause)[:, None] * sample.weights)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from crjax.core.arrays import divide, pytree
 from crjax.core.attribution.base import Modelled, Shares, WorkingModels
 from crjax.core.attribution.cause_model import CauseModel, fit_causes
-from crjax.core.attribution.masking import Masking, check_masking, given_rows, set_probabilities
+from crjax.core.attribution.masking import Masking, check_masking, given_rows, set_probabilities, true_rows
 from crjax.core.attribution.working_designs import design_status, strata_left_out, working_design
 from crjax.core.model import Solution
 from crjax.core.sample import Sample
@@ -19,15 +19,18 @@ from crjax.core.status import Status, first_failure, flag
 
 def solve_causes(sample: Sample, masking: Masking, design: Array | None) -> Solution:
     """The model h over all failures, which maximises Σ w log Σⱼ P[g, j] hⱼ."""
-    reported = set_probabilities(masking, sample, sample.weights)
+    reported = set_probabilities(replace(masking, confusion=None), sample, sample.weights)
     # As in `dr`, a cause gets no share if only reports that say nothing, such as "unknown", allow it.
     telling = (reported != reported[:, :1]).any(axis=1)
     occurs = ((reported > 0) & telling[:, None]).any(axis=0)
     seen = replace(sample, candidates=sample.candidates & occurs) if masking.kind == "symmetric" else sample
     status, diagnostics = check_masking(masking, seen)
     # With nothing missing h has no effect, and fitting it could only raise a false alarm of separation.
-    within = occurs[:, None] & sample.failed & (sample.failed & ~sample.known).any()
-    model = fit_causes(sample, working_design(sample, design), reported.T, within)
+    needed = (sample.failed & ~sample.known).any()
+    if masking.confusion is not None:
+        reported, needed = true_rows(masking, sample), jnp.array(True)
+        occurs = ((reported > 0) & telling[:, None]).any(axis=0)
+    model = fit_causes(sample, working_design(sample, design), reported.T, occurs[:, None] & sample.failed & needed)
     status = first_failure(
         status,
         flag(sample.failed.any() & ~occurs.any(), Status.NO_KNOWN_CAUSE),
@@ -66,9 +69,13 @@ class Imputed(Modelled):
         return coef, divide(weights @ given_rows(self.masking, sample), jnp.where(sample.failed, weights, 0).sum())
 
     def shares(self, sample: Sample, state: CauseModel, parameters: tuple[Array, Array | None]) -> Shares:
-        (coef, cause_shares), rows = parameters, given_rows(self.masking, sample)
+        (coef, cause_shares), rows = parameters, true_rows(self.masking, sample)
         rows = rows if cause_shares is None else divide(rows, cause_shares)
-        return Shares(imputed(sample, state, coef, rows.T, self.tilt).T, jnp.ones_like(sample.time))
+        if self.masking.confusion is None:
+            return Shares(imputed(sample, state, coef, rows.T, self.tilt).T, jnp.ones_like(sample.time))
+        # No label is sure, but a departure from MAR concerns only the failures that lack one.
+        tilt = None if self.tilt is None else jnp.where(sample.known[:, None], 0, self.tilt)
+        return Shares(state.given(coef, rows.T, tilt).T, jnp.ones_like(sample.time))
 
     def cause_probabilities(self, sample: Sample, state: Any) -> Array:
         return self.fitted(sample, state).events

@@ -12,14 +12,13 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import divide, is_traced, pytree, static
+from crjax.core.attribution.confusion import ROUNDING, Confusion
 from crjax.core.errors import DataError
 from crjax.core.sample import Sample
 from crjax.core.solver import invert_symmetric
 from crjax.core.status import Status, first_failure, flag
 
 Table = Mapping[Any, Mapping[Hashable, Any]]
-
-_ROUNDING = 1e-6  # how far typed probabilities may be from adding up
 
 
 @pytree
@@ -39,6 +38,7 @@ class Masking:
     breaks: tuple[Any, ...] = ()
     kind: str = static("symmetric")
     entries: tuple[tuple[tuple[Hashable, ...], Hashable], ...] = static(())  # (set, cause)
+    confusion: Confusion | None = None  # set by a fit whose labels can be wrong, before any of them is masked
 
     @classmethod
     def symmetric(cls) -> "Masking":
@@ -111,10 +111,10 @@ def _checked(masking: Masking) -> Masking:
             key = cause if masking.kind == "known" else members
             totals[key] = totals.get(key, 0) + float(value)
         for key, total in totals.items():
-            if masking.kind == "diagnostic" and abs(total - 1) > _ROUNDING:
+            if masking.kind == "diagnostic" and abs(total - 1) > ROUNDING:
                 raise DataError(f"The probabilities of the causes in the set {_name(key)} add up to {total:g}, not 1.")
-            short = ((key,), key) in masking.entries and total < 1 - _ROUNDING
-            if masking.kind == "known" and (total > 1 + _ROUNDING or short):
+            short = ((key,), key) in masking.entries and total < 1 - ROUNDING
+            if masking.kind == "known" and (total > 1 + ROUNDING or short):
                 sets = ", ".join(_name(members) for members, cause in masking.entries if cause == key)
                 raise DataError(f"The probabilities that cause {key!r} is reported as {sets} add up to {total:g}. "
                                 "With its singleton, which gets any remainder, they must make 1.")  # fmt: skip
@@ -143,7 +143,7 @@ def set_table(masking: Masking, n_causes: int) -> tuple[np.ndarray, Float[Array,
     values = jnp.array(masking.values, float)
     table = jnp.zeros((len(values), len(sets), n_causes)).at[:, rows, columns].set(values)[:, n_causes:]
     alone = 1 - table.sum(axis=1) if masking.kind == "known" else jnp.ones((1, n_causes))
-    alone = jnp.where(jnp.abs(alone) < _ROUNDING, 0, alone)
+    alone = jnp.where(jnp.abs(alone) < ROUNDING, 0, alone)
     membership = np.array([np.isin(np.arange(1, n_causes + 1), members) for members in sets])  # type: ignore[arg-type]
     return membership, jnp.concatenate([alone[:, None] * jnp.eye(n_causes), table], axis=1)
 
@@ -168,9 +168,15 @@ def given_rows(masking: Masking, sample: Sample) -> Float[Array, "n m"]:
     return jnp.where(matches.any(axis=1)[:, None], table[periods(masking, sample.time), matches.argmax(axis=1)], 0)
 
 
+def true_rows(masking: Masking, sample: Sample) -> Float[Array, "n m"]:
+    """`given_rows`, for the true causes if the labels can be wrong: P[g, j] is the sum of P[g, k] C[k, j] over k."""
+    rows = given_rows(masking, sample)
+    return rows if masking.confusion is None else masking.confusion.given_true_causes(sample, rows)
+
+
 def set_probabilities(masking: Masking, sample: Sample, weights: Float[Array, " n"]) -> Float[Array, "n m"]:
     """P(each failure's set | cause), up to a factor for each row, as a function of the case weights."""
-    rows = given_rows(masking, sample)
+    rows = true_rows(masking, sample)
     if masking.kind != "diagnostic":
         return rows
     return divide(rows * jnp.where(sample.failed, weights, 0).sum(), weights @ rows)
@@ -182,7 +188,7 @@ def check_masking(masking: Masking, sample: Sample) -> tuple[Int[Array, ""], dic
     table = rows[None]
     if masking.kind != "symmetric":
         given = set_table(masking, sample.n_causes)[1]
-        valid = (given >= 0).all() & (masking.kind == "known" or (jnp.abs(given.sum(axis=2) - 1) <= _ROUNDING).all())
+        valid = (given >= 0).all() & (masking.kind == "known" or (jnp.abs(given.sum(axis=2) - 1) <= ROUNDING).all())
         table = given if masking.kind == "known" else table
 
     # The causes that appear in a null vector of the table are those that it cannot tell apart.
@@ -196,6 +202,7 @@ def check_masking(masking: Masking, sample: Sample) -> tuple[Int[Array, ""], dic
     impossible = sample.failed & ~(rows > 0).any(axis=1)
     nothing_known = sample.failed.any() & ~sample.known.any() & (sample.failed == sample.candidates.all(axis=1)).all()
     status = first_failure(
+        *([] if masking.confusion is None else [masking.confusion.status(sample)]),
         flag(~valid, Status.INVALID_MASKING),
         flag(nothing_known & (masking.kind == "symmetric"), Status.NO_KNOWN_CAUSE),
         flag(impossible.any(), Status.IMPOSSIBLE_SET),

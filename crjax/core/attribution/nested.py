@@ -20,6 +20,36 @@ from crjax.core.sample import Sample
 from crjax.core.status import Status, first_failure, flag
 
 
+def places(sample: Sample, sets: Bool[Array, "s m"]) -> tuple[Bool[Array, "s n"], Bool[Array, "s n"], Array]:
+    """The failures that are reported more finely than each set, and as exactly it; and whether the sets will do."""
+    exactly, unlisted = reports(sample, sets)
+    inside = sample.failed & ~(~sets @ sample.candidates.T)
+    return inside & ~exactly, exactly, flag(unlisted, Status.MASKED_SETS)
+
+
+def factors(
+    sets: Bool[Array, "s m"], exactly: Bool[Array, "s n"], odds: Float[Array, "s n"]
+) -> tuple[Float[Array, "s n"], Float[Array, " n"]]:
+    """Those of each h|a, and of a known cause. `odds` is 1/πₐ − 1 where a failure is finer than a, and 0 elsewhere."""
+    encloses = ~(sets @ ~sets.T) & ~jnp.eye(len(sets), dtype=bool)
+    surprise = jnp.log1p(odds)
+    return (exactly - odds) * jnp.exp(encloses.astype(odds.dtype) @ surprise), jnp.exp(surprise.sum(axis=0))
+
+
+def augmentation(sets: Bool[Array, "s m"], by_set: Float[Array, "s n"], h: Float[Array, "m n"]) -> Float[Array, "m n"]:
+    """The sum over the sets of each h|a times its factor."""
+    members = sets.astype(h.dtype)
+    return h * (members.T @ divide(by_set, members @ h))
+
+
+def path_diagnostics(finer: Array, exactly: Array, surprise: Float[Array, "s n"]) -> dict[str, Array]:
+    """How extreme the πₐ are along the failures' paths, from −log πₐ."""
+    return {
+        "smallest_probability": jnp.exp(-jnp.where(finer | exactly, surprise, 0).sum(axis=0).max()),
+        "largest_weight": jnp.exp(jnp.where(finer, surprise, 0).sum(axis=0).max()),
+    }
+
+
 class _State(NamedTuple):
     design: Float[Array, "q n"]  # of every πₐ
     missing: Logit  # the πₐ, stacked, without that design
@@ -52,23 +82,18 @@ class Nested(Modelled):
     tilt: Float[Array, "*n m"] | None = None
 
     def solve(self, sample: Sample) -> Solution:
-        design, (exactly, unlisted) = working_design(sample, self.missing_design), reports(sample, self.sets)
-        inside = sample.failed & ~(~self.sets @ sample.candidates.T)
+        design, (finer, exactly, listed) = working_design(sample, self.missing_design), places(sample, self.sets)
 
         def fit(classes: Array) -> Logit:
             return fit_logit(design, classes, sample.weights)._replace(design=None)  # type: ignore[arg-type]
 
-        missing = lax.map(fit, jnp.stack([inside & ~exactly, exactly], axis=-1))
+        missing = lax.map(fit, jnp.stack([finer, exactly], axis=-1))
         cause = solve_causes(sample, Masking.symmetric(), self.cause_design)
         state = _State(design.T, missing, cause.state)
-        surprise = jax.nn.softplus(state.logits(missing.coef))  # −log πₐ
-        diagnostics = {
-            "smallest_probability": jnp.exp(-jnp.where(inside, surprise, 0).sum(axis=0).max()),
-            "largest_weight": jnp.exp(jnp.where(state.finer, surprise, 0).sum(axis=0).max()),
-            "missing_model_steps": missing.steps.max(),
-        }
+        diagnostics = path_diagnostics(finer, exactly, jax.nn.softplus(state.logits(missing.coef)))
+        diagnostics["missing_model_steps"] = missing.steps.max()
         status = first_failure(
-            flag(unlisted, Status.MASKED_SETS),
+            listed,
             cause.status,
             design_status(sample, self.missing_design),
             flag(~missing.converged.all(), Status.NOT_CONVERGED),
@@ -82,15 +107,12 @@ class Nested(Modelled):
     def _factors(self, sample: Sample, state: _State, coef: Array) -> tuple[Float[Array, "s n"], Float[Array, " n"]]:
         """Those of each h|a, and of a known cause."""
         odds = jnp.where(state.finer, jnp.exp(jnp.where(state.finer, state.logits(coef), 0)), 0)
-        encloses = ~(self.sets @ ~self.sets.T) & ~jnp.eye(len(self.sets), dtype=bool)
-        surprise = jnp.log1p(odds)
-        by_set = (state.exactly - odds) * jnp.exp(encloses.astype(odds.dtype) @ surprise)
-        return by_set, jnp.where(sample.known, jnp.exp(surprise.sum(axis=0)), 0)
+        by_set, inverse = factors(self.sets, state.exactly, odds)
+        return by_set, jnp.where(sample.known, inverse, 0)
 
     def shares(self, sample: Sample, state: _State, parameters: tuple[Array, Array]) -> Shares:
         (by_set, inverse), model, coef = self._factors(sample, state, parameters[0]), state.cause, parameters[1]
-        h, members = model.given(coef), self.sets.astype(coef.dtype)
-        events = known_causes(sample).T * inverse + h * (members.T @ divide(by_set, members @ h))
+        events = known_causes(sample).T * inverse + augmentation(self.sets, by_set, model.given(coef))
         if self.tilt is not None:
             events += model.given(coef, sample.candidates.T, self.tilt) - model.given(coef, sample.candidates.T)
         return Shares(events.T, jnp.ones_like(sample.time))

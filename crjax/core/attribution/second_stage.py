@@ -1,6 +1,7 @@
 """`dr`, `ipw` and `impute` where a second stage, such as an autopsy, resolves some of the masked failures.
 
 Nothing is assumed about the first stage's masking: only that being resolved is MAR given the set and the working terms.
+Verified causes are the same design, in which every failure is open and its label takes the place of the set.
 """
 
 from typing import Any, NamedTuple
@@ -27,11 +28,20 @@ class _State(NamedTuple):
     cause: CauseModel | None  # h, within a failure's set
 
 
-def _outcomes(sample: Sample) -> tuple[Bool[Array, "m n"], Bool[Array, " n"], Bool[Array, " n"]]:
+def outcomes(sample: Sample) -> tuple[Bool[Array, "m n"], Bool[Array, " n"], Bool[Array, " n"]]:
     """The causes found for masked failures, the failures that have one, and those that stay masked."""
     masked = sample.failed & ~sample.known
     found = as_candidates(sample.resolved, sample.n_causes).T & masked
     return found, found.any(axis=0), masked & ~found.any(axis=0)
+
+
+def followed_up(sample: Sample, sets: Bool[Array, "s m"]) -> Solution:
+    """Whether some failures were resolved in each set. Its state is each set's failures, and the causes found in it."""
+    in_set, unlisted = reports(sample, sets)
+    found_in_set = in_set @ outcomes(sample)[0].T
+    untouched = in_set.any(axis=1) & ~found_in_set.any(axis=1)
+    status = first_failure(flag(unlisted, Status.TOO_MANY_SETS), flag(untouched.any(), Status.UNRESOLVED_SET))
+    return Solution((in_set, found_in_set), status, {"unresolved_set": sets[untouched.argmax()] & untouched.any()})
 
 
 @pytree
@@ -45,11 +55,9 @@ class SecondStage(Modelled):
     method: str = static("dr")
 
     def solve(self, sample: Sample) -> Solution:
-        (found, resolved, unresolved), (in_set, unlisted) = _outcomes(sample), reports(sample, self.sets)
-        found_in_set = in_set @ found.T
-        untouched = in_set.any(axis=1) & ~found_in_set.any(axis=1)
-        statuses = [flag(unlisted, Status.TOO_MANY_SETS), flag(untouched.any(), Status.UNRESOLVED_SET)]
-        diagnostics = {"unresolved_set": self.sets[untouched.argmax()] & untouched.any()}
+        found, resolved, unresolved = outcomes(sample)
+        (in_set, found_in_set), status, diagnostics = followed_up(sample, self.sets)
+        statuses = [status]
         missing = cause = None
         if self.method != "impute":
             design = design_by_set(sample, self.missing_design, in_set)
@@ -74,7 +82,7 @@ class SecondStage(Modelled):
         return tuple(None if model is None else model.coefficients(weights) for model in state)
 
     def shares(self, sample: Sample, state: _State, parameters: tuple[Any, ...]) -> Shares:
-        (found, resolved, unresolved), ones = _outcomes(sample), jnp.ones_like(sample.time)
+        (found, resolved, unresolved), ones = outcomes(sample), jnp.ones_like(sample.time)
         inverse = resolved * ones
         if state.missing is not None:
             inverse = inverse_probability(resolved, state.missing.logits(parameters[0]))
@@ -89,7 +97,7 @@ class SecondStage(Modelled):
     def inverse_probabilities(self, sample: Sample, state: _State) -> Array:
         if state.missing is None:
             return super().inverse_probabilities(sample, state)
-        return sample.known + inverse_probability(_outcomes(sample)[1], state.missing.logits(state.missing.coef))
+        return sample.known + inverse_probability(outcomes(sample)[1], state.missing.logits(state.missing.coef))
 
     def cause_probabilities(self, sample: Sample, state: _State) -> Array:
         return self.fitted(sample, state._replace(missing=None)).events

@@ -12,7 +12,8 @@ from jaxtyping import Bool
 from crjax.core.arrays import is_traced
 from crjax.core.attribution.masking import is_set
 from crjax.core.errors import DataError
-from crjax.core.sample import Sample
+from crjax.core.sample import Sample, as_reported
+from crjax.core.sorting import namespace
 
 # Traced sets cannot be counted in Python. Unless they are listed, there is room for this many.
 ROOM_FOR_SETS = 16
@@ -47,6 +48,12 @@ def observed_sets(sample: Sample) -> Bool[Any, "s m"]:
     return jnp.vstack([everything, lax.scan(take_one, left, length=min(2**m - m - 2, ROOM_FOR_SETS))[1]])
 
 
+def staged_sets(sample: Sample, listed: np.ndarray | None) -> Bool[Any, "s m"]:
+    """The reports that a second stage may follow up. If labels can be wrong, each single cause is one too."""
+    sets = observed_sets(as_reported(sample)) if listed is None else listed
+    return sets if sample.reported is None else namespace(sets).vstack([sets, np.eye(sample.n_causes, dtype=bool)])
+
+
 def overlapping_pair(sets: np.ndarray) -> Bool[np.ndarray, "2 m"] | None:
     """Two sets that are neither nested nor disjoint, if there are any."""
     shared, sizes = sets.astype(int) @ sets.T, sets.sum(axis=1)
@@ -55,7 +62,7 @@ def overlapping_pair(sets: np.ndarray) -> Bool[np.ndarray, "2 m"] | None:
 
 
 def reports(sample: Sample, sets: Bool[Array, "s m"]) -> tuple[Bool[Array, "s n"], Bool[Array, ""]]:
-    """Which masked or unknown failures report each set, and whether any reports a set that is not there."""
+    """Which failures of open cause report each set, and whether any reports a set that is not there."""
     masked = sample.failed & ~sample.known
-    found = is_set(sample, sets).T & masked
+    found = is_set(as_reported(sample), sets).T & masked
     return found, (masked & ~found.any(axis=0)).any()

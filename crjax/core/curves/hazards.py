@@ -12,7 +12,7 @@ from crjax.core.arrays import along_rows, divide, prepend, up_to
 from crjax.core.curves.accumulation import Accumulation, Hazards, capped
 from crjax.core.curves.smoothing import default_bandwidth, smooth
 from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Curve, Edges, OfVariables, Profile, Variables
-from crjax.core.sample import Sample, head_counts, in_stratum, mean_weight
+from crjax.core.sample import Sample, first_known, head_counts, in_stratum, mean_weight
 from crjax.core.sorting import invert
 
 
@@ -193,7 +193,7 @@ class GridCurve(Curve):
         parts = jnp.split(mean, [own.shape[1]], axis=1)
         if self.kind in OF_ALL_CAUSES:
             return [part.max(axis=1, keepdims=True) for part in parts]
-        return [part * (heads @ sample.failed + 1) / (heads @ sample.known + 1) for part in parts]
+        return [part * (heads @ sample.failed + 1) / (heads @ first_known(sample) + 1) for part in parts]
 
     def _exhaustion(self, hazards: Hazards, times: Array) -> tuple[Array, Array]:
         """`Edges.size` and `Edges.doubt`, which concern the times at which everyone at risk fails."""

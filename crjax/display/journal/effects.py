@@ -12,7 +12,7 @@ from crjax.display.journal import numbers
 from crjax.display.journal.joint_tests import JointTest, joint_tests
 from crjax.display.journal.table import Column, ResultTable
 from crjax.display.names import Names
-from crjax.display.text import method_sentence
+from crjax.display.text import counted_by, method_sentence
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.estimators.parametric.labels import parametric_kind
 from crjax.files.cells import as_list
@@ -165,7 +165,8 @@ def _notes(fits: Mapping[Any, Findings], frames: Sequence[pd.DataFrame]) -> Iter
         if (frame["cause"] != ALL_CAUSES).any()  # or else every failure is counted
     }
     if any(each.values()):
-        yield "Failures are counted by their known cause."
+        kinds = dict.fromkeys(counted_by(fit.analysis) for fit in fits.values())
+        yield f"Failures are counted by their {' or '.join(kinds)} cause."
     if len(set(each.values())) == 1 and len(each) == len(fits):
         yield next(iter(each.values()))
     else:

@@ -16,11 +16,13 @@ from crjax.display.journal.effects import scale_of
 from crjax.display.journal.numbers import percent
 from crjax.display.names import Names
 from crjax.display.profiles import MOST_PROFILES, curve_name, describe, narrowed
+from crjax.display.text import counted_by
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import choices
 from crjax.results import masked_sets, trends, working_models
 from crjax.results.arms import Arms
 from crjax.results.checks import cox_snell_hazards, has_negative_residuals
+from crjax.results.counts import NOT_KNOWN, failures_by_cause
 from crjax.results.curves import lives
 from crjax.results.curves.predictions import default_kind, round_times
 from crjax.results.findings import Findings
@@ -161,7 +163,8 @@ class Sections:
             view |= {"level": self.level, "given": self.given, "combine": self.combine, "without": self.without}
             name = curve_name(analysis.request(kind, scale=view.get("scale", "difference")), contrast="against" in view)
             counts = {"at_risk": False} if "against" in view else {"failures": True}
-            known = " Failures are those of known cause." * ("failures" in counts and self._incomplete)
+            in_doubt = "failures" in counts and (self._incomplete or analysis.data.has_wrong_labels)
+            known = f" Failures are those of {counted_by(analysis)} cause." * in_doubt
             table = headline.curves_table(self.findings, kind, times=self.times, labels=self.labels, **view)
             caption = f"{name} over time."
             if analysis.data.terms or analysis.offers.family:
@@ -225,11 +228,14 @@ class Sections:
         if diagnostics.get("largest_weight", 1) > 1:
             caption = "How many failures each one of known cause stands for. Results can rest on a few large weights."
             yield Picture(caption, "weights", {})
-        if "working_models" in diagnostics and len(analysis.data.group_labels) <= MOST_PROFILES:
+        logistic = "working_models" in diagnostics and "learners" not in diagnostics
+        if logistic and len(analysis.data.group_labels) <= MOST_PROFILES:
             yield from self._checked("A look at the working models", make)
 
     def _sensitivity(self) -> Iterator[Any]:
-        if self._incomplete and self.findings.analysis.method in ("dr", "impute"):
+        analysis = self.findings.analysis
+        in_doubt = failures_by_cause(analysis.data)[NOT_KNOWN] if analysis.data.is_verified else self._incomplete
+        if in_doubt and analysis.method in ("dr", "impute"):
             yield from self._checked("The sensitivity analysis", self._tilted)
 
     def _tilted(self) -> Iterator[Any]:

@@ -1,11 +1,12 @@
 """Model 2 for masked causes: one baseline and effects for each cause, λⱼ(t) = λ₀(t) exp(γⱼ + βⱼᵀZ(t)), γ₁ = 0."""
 
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, TypedDict, Unpack
 
 from jax import Array
 
 from crjax.core.attribution.masking import Masking
+from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.curves.intervals import Curves
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
@@ -17,6 +18,25 @@ from crjax.estimators.kinds import Labels, ModelKind, Names, cause_by_term
 from crjax.estimators.sealed import opens_seals
 
 __all__ = ["curves", "fit", "influence", "log_likelihood", "predict"]
+
+
+class _Reporting(TypedDict, total=False):
+    """How true causes turn into labels."""
+
+    masking: Masking | None
+    misclassification: Misclassification | None
+
+
+class _FitOptions(_Reporting, verbs.VarianceOptions, total=False):
+    pass
+
+
+class _CurveOptions(_Reporting, verbs.ShowOptions, total=False):
+    pass
+
+
+class _PredictOptions(_Reporting, likelihoods.ShowOptions, total=False):
+    pass
 
 
 def _with_intercepts(names: Names) -> Labels:
@@ -34,16 +54,17 @@ KIND = ModelKind(
 )
 
 
-def build(sample: Sample, *, masking: Masking | None = None) -> Model:
+def build(sample: Sample, *, masking: Masking | None = None, misclassification: Any = None) -> Model:
     """The model that the options describe."""
     methods.refuse_inspections(sample)
     if sample.resolved is not None:
-        raise DataError("cox_shared_baseline is fitted by likelihood, which cannot use resolved. Use cox.")
-    return SharedBaseline(methods.checked_masking(masking))
+        found = methods.second_stage_name(sample)
+        raise DataError(f"cox_shared_baseline is fitted by likelihood, which cannot use {found}. Use cox.")
+    return SharedBaseline(methods.for_likelihood(sample, masking, misclassification))
 
 
 @opens_seals
-def fit(sample: Sample, *, masking: Masking | None = None, **options: Unpack[verbs.VarianceOptions]) -> Estimate:
+def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
     """Each cause's log hazard ratios, (m, k), by partial likelihood. `ancillary` holds the intercepts γ₂ to γₘ.
 
     Under the default, symmetric `masking` it needs only that causes are masked at random. See `crjax.estimators` for
@@ -55,13 +76,11 @@ def fit(sample: Sample, *, masking: Masking | None = None, **options: Unpack[ver
         >>> crjax.estimators.cox_shared_baseline.fit(sample).coef.shape
         (2, 1)
     """
-    return verbs.fit(build, sample, {**options, "masking": masking})
+    return verbs.fit(build, sample, options)
 
 
 @opens_seals
-def curves(
-    sample: Sample, profile: Any, times: Any, *, masking: Masking | None = None, **options: Unpack[verbs.ShowOptions]
-) -> Curves:
+def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[_CurveOptions]) -> Curves:
     """Curves, (times, m), for the covariates `profile`, (k,). See `crjax.estimators` for the keywords.
 
     Example:
@@ -70,10 +89,10 @@ def curves(
         >>> crjax.estimators.cox_shared_baseline.curves(sample, [0.5], [1, 2, 3]).estimate.shape
         (3, 2)
     """
-    return verbs.curves(build, sample, profile, times, {**options, "masking": masking})
+    return verbs.curves(build, sample, profile, times, options)
 
 
-def influence(sample: Sample, *, masking: Masking | None = None) -> Array:
+def influence(sample: Sample, **options: Unpack[_Reporting]) -> Array:
     """(n, m·k + m − 1): the derivative of `coef.ravel()` and then `ancillary` in each input row's case weight.
 
     Example:
@@ -82,16 +101,16 @@ def influence(sample: Sample, *, masking: Masking | None = None) -> Array:
         >>> crjax.estimators.cox_shared_baseline.influence(sample).shape
         (5, 3)
     """
-    return verbs.influence(build, sample, {"masking": masking})
+    return verbs.influence(build, sample, options)
 
 
 def log_likelihood(
-    sample: Sample, coef: likelihoods.Effects, ancillary: Any = None, *, masking: Masking | None = None, **others: Any
+    sample: Sample, coef: likelihoods.Effects, ancillary: Any = None, **options: Unpack[_Reporting]
 ) -> Array:
     """The log partial likelihood of the failures and their reported sets, which `fit` maximises.
 
     `coef` is (m, k), with the intercepts γ₂ to γₘ in `ancillary`. Or it is a JAX function from one row's (k,)
-    covariates to its (m,) log relative hazards, to which any `ancillary` is added. `others` are refused by name.
+    covariates to its (m,) log relative hazards, to which any `ancillary` is added.
 
     Example:
         >>> import crjax
@@ -99,7 +118,7 @@ def log_likelihood(
         >>> round(float(crjax.estimators.cox_shared_baseline.log_likelihood(sample, [[0.0], [0.0]], [0.0])), 3)
         -7.56
     """
-    return likelihoods.log_likelihood(build, sample, coef, ancillary, _only_masking(masking, others))
+    return likelihoods.log_likelihood(build, sample, coef, ancillary, _without_shares(options))
 
 
 def predict(
@@ -109,8 +128,7 @@ def predict(
     times: Any,
     *,
     ancillary: Any = None,
-    masking: Masking | None = None,
-    **options: Unpack[likelihoods.ShowOptions],
+    **options: Unpack[_PredictOptions],
 ) -> Array:
     """Curves, (profiles, times, m), for the effects of `log_likelihood`, as `cox.predict` gives them.
 
@@ -120,10 +138,12 @@ def predict(
         >>> crjax.estimators.cox_shared_baseline.predict(sample, [[0.5], [0]], [[1]], [1, 2], ancillary=[0]).shape
         (1, 2, 2)
     """
-    return likelihoods.predict(build, sample, coef, ancillary, profiles, times, _only_masking(masking, options))
+    return likelihoods.predict(build, sample, coef, ancillary, profiles, times, _without_shares(options))
 
 
-def _only_masking(masking: Masking | None, others: Any) -> dict[str, Any]:
-    for name in sorted(others.keys() & methods.MethodOptions.__annotations__.keys()):
+def _without_shares(options: Any) -> dict[str, Any]:
+    for name in sorted(
+        options.keys() & methods.MethodOptions.__annotations__.keys() - _Reporting.__annotations__.keys()
+    ):
         raise DataError(f"cox_shared_baseline's likelihood has no shares, so it cannot use {name}. Leave it out.")
-    return {**others, "masking": masking}
+    return options

@@ -81,14 +81,18 @@ def build(
     smooths_missingness = method == "ipw" and sample.resolved is None
     if smooths_missingness and options.get("missing_model") is not None:
         raise DataError("kernel's 'ipw' smooths π, so cannot use missing_model. Leave it out, or use method='dr'.")
+    if smooths_missingness and options.get("misclassification") is not None:
+        raise DataError("kernel's 'ipw' is its paper's own, which cannot use misclassification. Use method='dr'.")
 
     # The shares of ipw depend on the bandwidth, so its cross-validation scores those of dr.
     chosen: dict[str, Any] = {**options, "method": "dr"} if smooths_missingness else {**options}
     for name in methods.working_models("dr" if smooths_missingness else method) if max(levels) > 2 else ():
-        chosen[name] = chosen.get(name) or (lambda _: methods.on_padded(default_design, sample, dummies(levels)))
+        if chosen.get(name) is None:
+            chosen[name] = lambda _: methods.on_padded(default_design, sample, dummies(levels))
     attribution = methods.attribution(sample, METHODS, **chosen)[1]
     if free.any():
         complete = not is_traced(sample.candidates) and np.asarray(sample.candidates).sum(axis=1).max() <= 1
+        complete &= options.get("misclassification") is None
         scoring = CompleteCase() if complete and methods.working_models(method) else attribution
         if not is_traced(smoother, scoring, sample):
             scoring, sample = padded(scoring, sample, terms=False)

@@ -43,7 +43,8 @@ def _without_covariates(sample: Sample) -> tuple[Any, Sample]:
     def builder(_: Sample, *, by_stratum: bool, guard: bool, **options: Any) -> Model:
         if sample.covariates.size:
             for name in methods.working_models(methods.method_name(sample, METHODS, options)):
-                options[name] = options.get(name) or partial(methods.on_padded, default_design)
+                if options.get(name) is None:
+                    options[name] = partial(methods.on_padded, default_design)
         return build(sample, by_stratum=by_stratum, guard=guard, **options)
 
     verbs.check_call("", sample, {})

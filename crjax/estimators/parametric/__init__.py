@@ -74,7 +74,8 @@ def build(
     if nonnegative and optimizer is not None:
         raise DataError("An optimizer cannot keep to the bounds of nonnegative=True. Leave out the optimizer.")
     if choose_method(sample, options) == "likelihood":
-        return Parametric(chosen, methods.checked_masking(options.get("masking")), None, optimizer, nonnegative)
+        masking = methods.for_likelihood(sample, options.get("masking"), options.get("misclassification"))
+        return Parametric(chosen, masking, None, optimizer, nonnegative)
     attribution = methods.attribution(sample, BY_SHARES, inspections=True, **options)[1]
     return Parametric(chosen, Masking.symmetric(), attribution, optimizer, nonnegative)
 
@@ -110,8 +111,9 @@ def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
         nonnegative: hold the parameters of "linear" at or above 0. `diagnostics["at_bound"]` marks those that are 0.
             Errors, and `influence`, are those that there would be with no bound, and there is no bootstrap.
         method: "likelihood", the default; or "dr", "ipw", "impute" or an `Attribution`, which share the failures among
-            the causes first, and have robust errors. With `resolved` the fit is always by shares, by default "dr".
-        missing_model, cause_model, tilt, sets, masking, variance, resamples, seed: see `crjax.estimators`.
+            the causes first, and have robust errors. With a second stage it is always by shares, by default "dr".
+        missing_model, cause_model, tilt, sets, masking, misclassification, variance, resamples, seed: see
+            `crjax.estimators`.
 
     Example:
         >>> import crjax

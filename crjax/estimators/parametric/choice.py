@@ -18,7 +18,7 @@ def choose_method(sample: Sample, options: Mapping[str, Any]) -> str:
     if method not in ("auto", "likelihood"):
         names = ", ".join(map(repr, ("auto", "likelihood", *BY_SHARES)))
         raise DataError(f"method must be one of {names}, or an Attribution, not {method!r}.")
-    for name in sorted(options.keys() - {"method", "masking"}):
+    for name in sorted(options.keys() - {"method", "masking", "misclassification"}):
         if options[name] is not None:
             raise DataError(
                 f"By default parametric is fitted by likelihood, which cannot use {name}. Give method='dr' to use it."

@@ -269,7 +269,8 @@ class Parametric(Model):
         expected = divide(total @ jnp.where(sample.time > 0, sample.weights, 0), failures)
         verdict = unbounded.by_cause(verdict, found, family, chart, expected, sample.inspected.any())
         # Where the search gave a cause up, the others are right only if the likelihood is a product over causes.
-        coupled = sample.inspected.any() | ((self.attribution is None) & (sample.failed & ~sample.known).any())
+        in_doubt = (sample.failed & ~sample.known).any() | (self.masking.confusion is not None)
+        coupled = sample.inspected.any() | ((self.attribution is None) & in_doubt)
         return verdict, ~found.converged | verdict.abandoned.all() | (verdict.abandoned.any() & coupled)
 
     def _describe(self, sample: Sample, state: _State, verdict: unbounded.Verdict, usable: Array) -> dict[str, Any]:

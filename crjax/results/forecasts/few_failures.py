@@ -76,7 +76,8 @@ def thin_kinds(analysis: Analysis, outlook: Outlook, until: np.ndarray, chances:
     heads, start = data.head_counts * data.kept, np.maximum(units.given, 0)
     middle = start + _MIDDLE * (until - start)
     entry = np.full(len(heads), -1.0) if data.entry is None else np.where(data.entry > 0, data.entry, -1)
-    per_known = np.full(len(chances), (heads @ (data.set_sizes > 0) + 1) / (heads @ (data.set_sizes == 1) + 1))
+    known = data._known_causes > 0 if data.is_verified else data.set_sizes == 1
+    per_known = np.full(len(chances), (heads @ (data.set_sizes > 0) + 1) / (heads @ known + 1))
     per_known[-1] = 1
     for codes in _divisions(analysis, outlook):
         # Each kind is moved along to its own stretch of the time axis, so that one search serves them all.

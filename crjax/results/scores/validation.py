@@ -1,7 +1,6 @@
 """A fit's own risks, scored on the fitted subjects, on each fold of them in turn, or on new ones."""
 
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 from crjax.core.attribution.working_designs import dummies
 from crjax.core.curves.fleets import NEW
 from crjax.core.errors import DataError, warn
-from crjax.core.estimates import check_seed
 from crjax.core.model import is_small
 from crjax.core.sample import restrict
 from crjax.estimators.methods import checked_masking
@@ -22,11 +20,12 @@ from crjax.runtime.fleets import Units
 from crjax.runtime.settings import own_settings
 from crjax.tables import Prepared, prepare
 from crjax.tables.clock import merge_ties
+from crjax.tables.folds import assign_folds
 from crjax.tables.risks import Risks
 from crjax.tables.table import Table, as_frame
 
 # The columns that new data may lack.
-_OF_UNITS, _OF_OUTCOME = ("weights", "counts", "subject", "cluster"), ("entry", "resolved", "after")
+_OF_UNITS, _OF_OUTCOME = ("weights", "counts", "subject", "cluster"), ("entry", "resolved", "verified", "after")
 
 _OPTIMISTIC = (
     "These scores are optimistic, as they are of the very rows that the model was fitted to. Give folds=, to "
@@ -62,7 +61,7 @@ def score(
     if folds is None and (newdata is None or _is_fitted_table(fitted, data)):
         warn(_OPTIMISTIC)
     if newdata is not None or not _has_the_shares(analysis):
-        options = _method(analysis, data) | {"errors": analysis.error_options}
+        options = _method(analysis, data) | {"errors": {"seed": analysis.variance.seed} | analysis.error_options}
         analysis = sharing(_for_working_models(analysis, data), cautions=newdata is not None, by=analysis.by, **options)
     return Scoring(analysis, subjects, risks, level).frame(groups)
 
@@ -150,28 +149,6 @@ def _for_working_models(analysis: Analysis, data: Prepared) -> Prepared:
     columns, codes = dummies(data.levels)
     covariates = np.where(codes > 0, data.covariates[:, columns] == codes, data.covariates[:, columns])
     return replace(data, covariates=covariates, terms=tuple(data.terms[j] for j in columns), levels=(0,) * len(codes))
-
-
-def assign_folds(data: Prepared, folds: Any, seed: int) -> np.ndarray:
-    """Each row's fold. Clusters, or else subjects, are dealt out at random, and each kind of outcome evenly."""
-    check_seed(seed)
-    if data.cluster is None and data.head_counts.max() > 1:
-        raise DataError(
-            "folds needs a row for each subject, and with counts a row stands for many, who would all be left out "
-            "together. Repeat each row by its count, and fit that table."
-        )
-    unit = next(codes for codes in (data.cluster, data.subject, np.arange(len(data.time))) if codes is not None)
-    present = np.unique(unit[data.kept])
-    if not isinstance(folds, Integral) or not 2 <= int(folds) <= len(present):
-        what = "subjects" if data.cluster is None else "clusters"
-        raise DataError(
-            f"folds must be a whole number from 2 to {len(present):,}, the number of {what}, not {folds!r}."
-        )
-    outcome = data._known_causes + (data.set_sizes > 0)
-    outcome = np.bincount(unit, outcome * (data.cluster is None))[present]
-    order, fold = np.lexsort((np.random.default_rng(seed).random(len(present)), outcome)), np.zeros(unit.max() + 1, int)
-    fold[present[order]] = np.arange(len(present)) % int(folds)
-    return fold[unit]
 
 
 def _held_out(analysis: Analysis, subjects: Subjects, units: Units, times: np.ndarray, folds: Any, seed: int) -> Any:

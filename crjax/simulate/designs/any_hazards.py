@@ -1,4 +1,4 @@
-"""A design from any cause-specific hazards, censoring and masking."""
+"""A design from any cause-specific hazards, censoring, masking and misclassification."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import divide
 from crjax.core.attribution.masking import Masking, periods, set_table
+from crjax.core.attribution.misclassification import Misclassification, by_number, checked_misclassification
 from crjax.core.attribution.sets import listed_sets
 from crjax.core.errors import DataError
 from crjax.core.sample import Sample
@@ -34,6 +35,8 @@ def from_hazards(
     masking: Masking | Callable[[Array, Array, Array], Mapping[Any, Any]] | None = None,
     known: float | Callable[[Array, Array, Array], Any] = 1.0,
     resolved: float | Callable[[Array, Array, Array], Any] | None = None,
+    misclassification: Misclassification | None = None,
+    verified: float | Callable[[Array, Array, Array], Any] | None = None,
     terms: Sequence[str] | None = None,
     causes: Sequence[str] | None = None,
 ) -> Design:
@@ -54,6 +57,9 @@ def from_hazards(
             the (n,) times, (n, k) covariates and (n,) true causes, 1..m, to (n,) probabilities.
         resolved: the probability that a second stage finds a masked or unknown failure's cause: a number, or a
             function from the times, the covariates and the (n, m) reported candidates. By default there is none.
+        misclassification: a `Misclassification.known`, without groups, by which causes are mistaken before any is
+            masked. `masking` and `known` then see the mistaken causes.
+        verified: in place of `resolved`, the probability that any failure's true cause is found, in the same form.
         terms, causes: the names of the covariates and of the causes.
 
     Example:
@@ -69,7 +75,12 @@ def from_hazards(
     for name, function in functions.items():
         if not callable(function) and (function is not None or name == "cumulative_hazards"):
             raise DataError(f"{name} must be a function, not {function!r}.")
-    for name, given in (("known", known), ("resolved", 0 if resolved is None else resolved)):
+    stage, finding = ("resolved", resolved) if verified is None else ("verified", verified)
+    if resolved is not None and (verified is not None or misclassification is not None):
+        raise DataError("resolved is for labels that are right. With a misclassification, give verified in its place.")
+    if misclassification is not None:
+        _check_drawable(checked_misclassification(misclassification))
+    for name, given in (("known", known), (stage, 0 if finding is None else finding)):
         if not callable(given):
             probability(name, given)
     if masking is not None and not callable(masking) and not (isinstance(masking, Masking) and masking.kind == "known"):
@@ -94,22 +105,34 @@ def from_hazards(
         censored = jnp.inf if censoring is None else _per_row("censoring", censoring(for_censoring, z), n)
         time, failed = jnp.minimum(failure, censored), failure <= censored
         hazards = jax.jvp(lambda times: cumulative(times, z), (time,), (jnp.ones_like(time),))[1]
-        cause, m = choose(for_cause, list(hazards.T))[0], hazards.shape[1]
+        true, m = choose(for_cause, list(hazards.T))[0], hazards.shape[1]
+        cause = true if misclassification is None else _mistaken(misclassification, true, m, for_rest)
         chance = _per_row("known", known(time, z, cause + 1) if callable(known) else known, n)
         if callable(masking):
             candidates, possible = _drawn_sets(masking(time, z, cause + 1), cause, m, for_set)
         else:
             candidates, possible = _reported(masking, cause, m, time, for_set), jnp.array(True)
-        candidates, found = (candidates | (for_known >= chance)[:, None]) & failed[:, None], None
-        if resolved is not None:
-            finding = _per_row("resolved", resolved(time, z, candidates) if callable(resolved) else resolved, n)
-            looked = uniforms(jax.random.fold_in(for_rest, 1), 1, n)[0] < finding
-            found = jnp.where(looked & (candidates.sum(axis=1) > 1), cause + 1, 0)
-            possible &= (finding >= 0) & (finding <= 1)
+        candidates, found = (candidates | (for_known >= chance)[:, None]) & failed[:, None], dict[str, Any]()
+        if finding is not None:
+            of_finding = _per_row(stage, finding(time, z, candidates) if callable(finding) else finding, n)
+            looked = uniforms(jax.random.fold_in(for_rest, 1), 1, n)[0] < of_finding
+            found[stage] = jnp.where(looked & (candidates.sum(axis=1) > (1 if verified is None else 0)), true + 1, 0)
+            possible &= (of_finding >= 0) & (of_finding <= 1)
         sound = ~(hazards < 0).any(axis=1) & (~failed | possible & (chance >= 0) & (chance <= 1))
-        return Sample.from_arrays(jnp.where(sound, time, jnp.nan), candidates, z, n_causes=m, resolved=found)
+        return Sample.from_arrays(jnp.where(sound, time, jnp.nan), candidates, z, n_causes=m, **found)
 
     return Design(draw, truth, terms=terms, causes=causes, cumulative_hazards=cumulative_hazards)
+
+
+def _check_drawable(misclassification: Misclassification) -> None:
+    if misclassification.kind != "known" or misclassification.groups:
+        raise DataError("To draw wrong labels, give one matrix for all, made by crjax.Misclassification.known.")
+
+
+def _mistaken(misclassification: Misclassification, true: Int[Array, " n"], m: int, key: Array) -> Int[Array, " n"]:
+    """The cause that is given for each, numbered from 0 as the `true` ones are."""
+    chances = jnp.asarray(by_number(misclassification, m), float)[0]
+    return choose(uniforms(jax.random.fold_in(key, 2), 1, len(true))[0], list(chances[true].T))[0]
 
 
 def _per_row(name: str, values: Any, n: int) -> Float[Array, " n"]:

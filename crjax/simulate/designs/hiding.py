@@ -19,6 +19,7 @@ from crjax.simulate.checks import whole_number
 from crjax.simulate.designs.design import Design, as_numbers
 from crjax.simulate.designs.draws import uniforms
 from crjax.tables import Outcome, Prepared, prepare
+from crjax.tables.outcomes.outcome import second_stage_column
 from crjax.tables.table import Table, as_frame
 
 _CENSORED, _UNKNOWN = "(censored)", "(unknown)"
@@ -111,7 +112,7 @@ def from_table(
 def _prepare(frame: pd.DataFrame, outcome: Outcome, formula: Any, known: Any) -> tuple[Prepared, np.ndarray]:
     """The usable rows, and each one's probability of keeping its cause."""
     rows = frame if frame.index.is_unique else frame.reset_index(drop=True)
-    if outcome.resolved is not None or outcome.after is not None:
+    if second_stage_column(outcome) is not None or outcome.after is not None:
         raise DataError(
             "Causes can be hidden only where there is no second stage or inspection. Use a table with neither."
         )

@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array
 from jax.nn import sigmoid
 
+from crjax.simulate.checks import option
 from crjax.simulate.designs.any_hazards import from_hazards
 from crjax.simulate.designs.design import Design
 
 _RATES, _SHAPE = np.array([0.4, 0.3, 0.3]), 1.5
 _EFFECTS = np.array([[0.5, -0.5], [-0.5, 0.5], [0.5, 0.5]])
+_DIFFERENCES = np.array([[0.2, -0.1], [-0.2, 0.3], [0.1, 0.3]])
 
 
 def _covariates(key: Array, n: int) -> Array:
@@ -20,11 +22,14 @@ def _covariates(key: Array, n: int) -> Array:
     return jnp.column_stack([2 * first - 1, second < 0.5])
 
 
-def _three_causes(n: int, **reporting: Any) -> Design:
-    """With one shape for all causes, the default model for the cause is right."""
+def three_causes(n: int, hazards: str = "proportional", **reporting: Any) -> Design:
+    """The proportional hazards have one shape for all causes, so that the default model for the cause is right."""
+    models = {
+        "proportional": (lambda time, z: _RATES * time**_SHAPE * jnp.exp(_EFFECTS @ z), _EFFECTS),
+        "additive": (lambda time, z: (_RATES + _DIFFERENCES @ z) * time, _DIFFERENCES),
+    }
     return from_hazards(
-        lambda time, z: _RATES * time**_SHAPE * jnp.exp(_EFFECTS @ z),
-        _EFFECTS,
+        *option("hazards", hazards, models),
         n=n,
         covariates=_covariates,
         censoring=lambda key, z: 3 * jax.random.uniform(key, (len(z),)),
@@ -43,7 +48,7 @@ def nested_sets(*, n: int = 1500) -> Design:
         >>> crjax.simulate.designs.nested_sets().truth.shape
         (3, 2)
     """
-    return _three_causes(
+    return three_causes(
         n,
         masking=lambda time, z, cause: {(2, 3): sigmoid(-1.5 - z[:, 0] + z[:, 1] + 0.3 * time)},
         known=lambda time, z, cause: sigmoid(2 - z[:, 0] - z[:, 1] - 0.3 * time),
@@ -68,4 +73,4 @@ def second_stage(*, n: int = 1500) -> Design:
     def resolved(time: Array, z: Array, candidates: Array) -> Array:
         return sigmoid(0.5 * candidates[:, 0] - 0.5 * z[:, 0] - 0.5 * z[:, 1] + 0.3 * time)
 
-    return _three_causes(n, masking=masking, resolved=resolved)
+    return three_causes(n, masking=masking, resolved=resolved)

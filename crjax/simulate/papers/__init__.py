@@ -5,11 +5,13 @@ from crjax.simulate.papers import (
     bordes,
     coverage,
     effraimidis_dahl,
+    learners,
     lu_liang,
     masked,
     missing_patterns,
     thin_data,
     trials,
+    wrong_labels,
 )
 from crjax.simulate.papers.reproduction import Reproduction, Runner, compare
 
@@ -33,6 +35,8 @@ _TABLES = {
     "thin-data": thin_data.TABLE,
     "trials": trials.TABLE,
     "masked-sets": missing_patterns.TABLE,
+    "wrong-labels": wrong_labels.TABLE,
+    "learners": learners.TABLE,
 }
 TABLES = tuple(_TABLES)
 

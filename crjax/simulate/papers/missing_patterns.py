@@ -13,7 +13,7 @@ from crjax.core.inputs import as_candidates
 from crjax.core.sample import Sample
 from crjax.estimators import cox, parametric
 from crjax.simulate.designs.masked_sets import nested_sets, second_stage
-from crjax.simulate.measures import Cells, Measure, mean
+from crjax.simulate.measures import Cells, mean
 from crjax.simulate.papers.reproduction import Cell, Runner, Table
 
 
@@ -47,22 +47,23 @@ ESTIMATORS: dict[str, dict[str, Any]] = {
 }
 
 
-def _measures(result: Cells) -> dict[str, Measure]:
+def extremes(row: tuple[Any, ...], result: Cells) -> Iterator[Cell]:
+    """The largest bias among an estimator's coefficients, and their least and most coverage."""
     bias, cover = mean(result.error), mean(100 * result.covers(result.truth, 0.95))
     worst = {
         "largest bias": (bias, np.abs(bias.value).argmax()),
         "least cover %": (cover, cover.value.argmin()),
         "most cover %": (cover, cover.value.argmax()),
     }
-    return {name: Measure(*(part.flat[place] for part in measure)) for name, (measure, place) in worst.items()}
+    for name, ((value, mcse), place) in worst.items():
+        yield Cell(row, name, float(value.flat[place]), float(mcse.flat[place]), "")
 
 
 def _cells(run: Runner) -> Iterator[Cell]:
     for label, design in (("nested sets", nested_sets()), ("second stage", second_stage())):
         estimators = {f"{label}: {name}": estimator for name, estimator in ESTIMATORS[label].items()}
         for name, result in zip(ESTIMATORS[label], run(label, design, estimators).values(), strict=True):
-            for measure, (value, mcse) in _measures(result).items():
-                yield Cell((label, name), measure, float(value), float(mcse), "")
+            yield from extremes((label, name), result)
 
 
 TABLE = Table(

@@ -16,7 +16,7 @@ from crjax.tables.labels import Labels, note_merged, read_labels
 from crjax.tables.limits import MAX_CAUSES, MAX_LABELS, check_distinct
 from crjax.tables.outcomes.coding import BLANK, CENSORED, UNKNOWN, Coding, Meaning, named_labels
 from crjax.tables.outcomes.follow_up import FollowUp
-from crjax.tables.outcomes.outcome import Outcome
+from crjax.tables.outcomes.outcome import Outcome, second_stage_column
 from crjax.tables.table import Table
 
 _EVENTS: dict[Label, bool] = {0: False, 1: True, "no": False, "yes": True, "n": False, "y": True, "f": False, "t": True}
@@ -48,7 +48,8 @@ def read_status(table: Table, outcome: Outcome, follow_up: FollowUp, *, new: boo
     # Declarations are checked against the whole column, so that weights and `until` cannot make one absent.
     whole = replace(table, positions=None)
     read = partial(read_labels, whole, limit=limit, named=named_labels(outcome), listed=as_list(outcome.causes))
-    (codes, found), resolved = read(name), None if outcome.resolved is None else read(outcome.resolved)
+    (codes, found), later = read(name), second_stage_column(outcome)
+    resolved = None if later is None else read(later)
     if table.positions is not None:
         codes = codes[table.positions]
     unlabelled = running & (codes < 0)
@@ -209,14 +210,14 @@ def find_candidates(table: Table, status: Status) -> tuple[np.ndarray, tuple[str
     return patterns.take(kinds, axis=0), causes, labels
 
 
-def find_resolved(table: Table, name: Any, status: Status, candidates: np.ndarray, causes: Sequence[str]) -> Any:
+def find_resolved(table: Table, outcome: Outcome, status: Status, candidates: np.ndarray, causes: Sequence[str]) -> Any:
     """The number, from 1, of the cause that a second stage found for each row, or 0; None if there was no such stage.
 
     Its labels mean what they do in the cause column. One that means unknown or censored is as good as a blank.
     """
     if status.resolved is None:
         return None
-    (codes, labels), coding = status.resolved, status.coding
+    (codes, labels), coding, name = status.resolved, status.coding, second_stage_column(outcome)
     meanings = [*map(coding.meaning, labels.values), BLANK]
     numbers = {cause: number for number, cause in enumerate(causes, 1)}
 
@@ -233,17 +234,19 @@ def find_resolved(table: Table, name: Any, status: Status, candidates: np.ndarra
     refuse(
         (resolved != 0) & ~status.failed,
         "but nobody failed",
-        "Only a failure can be resolved. If they failed, say so in the cause; if not, make this blank.",
+        "Only a failure has a cause to find. If they failed, say so in the cause; if not, make this blank.",
     )
     refuse(
         resolved < 0,
         f"which is not one of the causes ({listing(causes)})",
         "Give one cause, or a blank if none was found. List any cause that only the second stage finds in causes=.",
     )
+    if outcome.verified is not None:
+        return resolved
     refuse(
         (resolved > 0) & ~(candidates & (resolved[:, None] == np.arange(1, len(causes) + 1))).any(axis=1),
         f"which is outside the set in column {coding.column!r}",
         "A reported set must hold the true cause: correct whichever is mistyped. If first reports can be wrong, "
-        "widening only the sets that were checked hides that for all the others.",
+        "give the column as verified= instead. Widening only the sets that were checked hides that for all the others.",
     )
     return resolved

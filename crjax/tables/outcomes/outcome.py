@@ -28,6 +28,8 @@ class Outcome:
         entry: The column of entry times (or dates), for delayed entry and (start, stop] rows.
         resolved: The column of causes that a second stage, such as an autopsy, found for masked or unknown failures;
             blank if none was. `cause` keeps what was first reported.
+        verified: In place of `resolved`, if reports can be wrong: the column of true causes for the failures that were
+            checked, whatever was reported; blank for the rest.
         after: The column of times (or dates) at which a failure found at an inspection was last seen working: it
             failed after this and by `time`. Blank if `time` is exact or censored; 0 if it was never seen working.
         censor_at: The time or date, such as that of the extract, at which rows with a blank `time` are censored.
@@ -54,6 +56,7 @@ class Outcome:
     event: str | None = None
     entry: str | None = None
     resolved: str | None = None
+    verified: str | None = None
     after: str | None = None
     censor_at: Any = None
     origin: str | None = None
@@ -66,7 +69,7 @@ class Outcome:
     causes: Sequence[Any] | None = None
 
     def __post_init__(self) -> None:
-        for role in ("time", "cause", "event", "entry", "resolved", "after", "origin"):
+        for role in ("time", "cause", "event", "entry", "resolved", "verified", "after", "origin"):
             name = getattr(self, role)
             if not isinstance(name, str | int) and (name is not None or role in ("time", "cause")):
                 raise DataError(f"{role}= takes the name of a column, not {type(name).__name__}.")
@@ -77,6 +80,11 @@ class Outcome:
         ):
             if getattr(self, option) not in allowed:
                 raise DataError(f"{option}={getattr(self, option)!r} is not known. Use one of: {listing(allowed)}.")
+        if self.resolved is not None and self.verified is not None:
+            raise DataError(
+                "Give resolved= or verified=, not both. A cause that was resolved counts as verified, so put all the "
+                "findings in one column."
+            )
         end = self.censor_at
         if end is not None and (not is_scalar(end) or is_bool(end) or value_of(end) == ""):
             raise DataError(f"censor_at= takes one time or date, not {end!r}.")
@@ -91,3 +99,8 @@ class Outcome:
             raise DataError(f"causes= must name each cause once, with no blanks or sets: {listing(causes)}.")
         if len(causes) > MAX_CAUSES:
             raise DataError(f"causes= lists {len(causes)} causes, and the limit is {MAX_CAUSES}. Merge some.")
+
+
+def second_stage_column(outcome: Outcome) -> str | None:
+    """The column of causes that were resolved or verified, if there is one."""
+    return outcome.resolved if outcome.verified is None else outcome.verified

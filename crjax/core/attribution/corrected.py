@@ -1,0 +1,43 @@
+"""Any attribution's shares of the reported causes, corrected for misclassification."""
+
+from typing import Any
+
+from jax import Array
+
+from crjax.core.arrays import pytree
+from crjax.core.attribution.base import Attribution, Shares
+from crjax.core.attribution.confusion import Confusion
+from crjax.core.model import Solution
+from crjax.core.sample import Sample
+from crjax.core.status import first_failure
+
+
+@pytree
+class Corrected(Attribution):
+    """The shares of `of_labels`, times the inverse of the confusion matrix. Its state and parameters are that one's."""
+
+    of_labels: Attribution
+    confusion: Confusion
+
+    def solve(self, sample: Sample) -> Solution:
+        state, status, diagnostics = self.of_labels.solve(sample)
+        implied = {"implied_failures": sample.weights @ self.fitted(sample, state).events}
+        return Solution(state, first_failure(self.confusion.status(sample), status), diagnostics | implied)
+
+    def parameters(self, sample: Sample, state: Any, weights: Array) -> Any:
+        return self.of_labels.parameters(sample, state, weights)
+
+    def shares(self, sample: Sample, state: Any, parameters: Any) -> Shares:
+        events, exposure = self.of_labels.shares(sample, state, parameters)
+        return Shares(self.confusion.true_shares(sample, events.T).T, exposure)
+
+    def kept(self, sample: Sample) -> Any:
+        return self.of_labels.kept(sample)
+
+    def inverse_probabilities(self, sample: Sample, state: Any) -> Array:
+        return self.of_labels.inverse_probabilities(sample, state)
+
+
+def uncorrected(attribution: Any) -> Any:
+    """The method itself, without any correction around it."""
+    return attribution.of_labels if isinstance(attribution, Corrected) else attribution

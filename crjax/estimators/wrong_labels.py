@@ -1,0 +1,44 @@
+"""From the option `misclassification` to what an attribution or a likelihood holds, and what it cannot go with."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from crjax.core.arrays import is_traced
+from crjax.core.attribution.confusion import Confusion
+from crjax.core.attribution.masking import Masking
+from crjax.core.attribution.misclassification import as_confusion, cautions, checked_misclassification
+from crjax.core.errors import DataError, warn
+from crjax.core.sample import Sample
+from crjax.core.sorting import namespace
+from crjax.runtime.padding import padded_size
+
+
+def confusion_for(sample: Sample, given: Any, masking: Any) -> Confusion | None:
+    """The matrices of a `Misclassification`, if one is given. The table level has made them already."""
+    if given is None:
+        return None
+    if sample.resolved is not None:
+        raise DataError(
+            "misclassification cannot be used with resolved or verified causes. Give all the causes that were found as "
+            "verified, and leave it out: they then say how often labels are wrong."
+        )
+    if isinstance(masking, Masking) and masking.kind == "diagnostic":
+        raise DataError(
+            "A diagnostic masking takes every single label to be right, so it cannot be used with misclassification. "
+            "Give a known masking, or none."
+        )
+    if not isinstance(given, Confusion):
+        warnings, given = cautions(checked_misclassification(given)), as_confusion(given, sample)
+        for caution in warnings:
+            warn(caution)
+    if given.group is None or is_traced(given.group):
+        return given
+    return replace(given, group=np.pad(given.group, (0, padded_size(len(sample.time)) - len(given.group))))
+
+
+def with_group_terms(design: Any, confusion: Confusion, sample: Sample) -> Any:
+    """A working design with a term for each group but the first, since the groups report their causes differently."""
+    terms = confusion.groups_of(sample)[:, None] == np.arange(1, len(confusion.values))
+    return namespace(design, terms).hstack([design, terms.astype(design.dtype)])

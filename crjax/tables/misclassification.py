@@ -1,0 +1,68 @@
+"""Matching a misclassification's causes and groups to a table's."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from crjax.core.arrays import is_traced
+from crjax.core.attribution.misclassification import Misclassification, checked_misclassification
+from crjax.core.errors import DataError
+from crjax.files.cells import listing
+from crjax.tables.prepared import Prepared
+from crjax.tables.table import Table
+from crjax.tables.units import read_grouper
+
+
+def read_misclassification(rows: Table, data: Prepared, given: Any) -> Misclassification:
+    """With the table's causes, in their order; and the groups that its failures are in, with each row's place."""
+    given = checked_misclassification(given)
+    if is_traced(given.values):
+        raise DataError("A table's fit cannot be differentiated. Use crjax.encode, and then crjax.estimators.")
+    order = _places_of_causes(data, given.causes)
+    given = replace(given, values=np.asarray(given.values)[:, order][:, :, order], causes=data.causes)
+    return _in_groups(rows, data.set_sizes > 0, given) if given.groups else given
+
+
+def _places_of_causes(data: Prepared, named: Any) -> np.ndarray:
+    places = [data._causes.find(cause) for cause in named]
+    if others := [cause for cause, place in zip(named, places, strict=True) if place < 0]:
+        raise DataError(
+            f"The misclassification names {listing(others)}, but the causes in column {data.outcome.cause!r} are "
+            f"{listing(data.causes)}. Correct it. A cause that no failure is reported as must be listed in causes=."
+        )
+    if len(set(places)) < len(places):
+        raise DataError("The misclassification names one cause twice, in different spellings. Keep one.")
+    if lacking := [cause for place, cause in enumerate(data.causes) if place not in places]:
+        raise DataError(
+            f"The misclassification has no line for the cause {listing(lacking)}. Give one for every cause; if it is "
+            f"never mistaken, that is {{{lacking[0]!r}: 1}} among known probabilities."
+        )
+    return np.argsort(places)
+
+
+def _in_groups(rows: Table, failed: np.ndarray, given: Misclassification) -> Misclassification:
+    """Only a failure has a label, so the column may be blank on other rows."""
+    if not isinstance(name := given.by, str | int):
+        raise DataError("For a table, a misclassification's by= is the name of a column. Add the groups to the table.")
+    failures = rows.where(failed)
+    labels = read_grouper(failures, name)
+    failures.refuse(
+        labels.codes < 0,
+        f"Column {name!r}, which has the misclassification's groups, is blank for the failure",
+        "Dropping failures alone would bias the hazards. Fill it in, or make the blanks a group of their own.",
+    )
+    found = [labels.categories.find(group) for group in given.groups]
+    failures.refuse(
+        ~np.isin(labels.codes, found),
+        f"Column {name!r} has {listing(x for code, x in enumerate(labels.values) if code not in found)}, for which the "
+        "misclassification has no table,",
+        f"It has those of {listing(given.groups)}. Give one for each group.",
+    )
+    if any(found.count(code) > 1 for code in range(len(labels.values))):
+        raise DataError("The misclassification names one group twice, in different spellings. Keep one.")
+    codes, places = np.zeros(len(failed), np.int32), [found.index(code) for code in range(len(labels.values))]
+    codes[failed] = labels.codes
+    if not places:  # nobody fails, so any group's table will do
+        return replace(given, values=given.values[:1], groups=(), by=None)
+    return replace(given, values=given.values[places], groups=tuple(labels.values), codes=codes)
