@@ -117,6 +117,18 @@ def _forecast(model):
     return results
 
 
+_COUNTED = crjax.Misclassification.from_counts(110 * np.eye(3) + 15)
+
+
+def _wrong_labels(n, key, **options):
+    return designs.wrong_labels(n=n, **options).draw(key)
+
+
+def _learned(sample):
+    chances = jax.nn.sigmoid(sample.covariates[:, 0])
+    return fit_and_curve("cox", missing_model=chances, cause_model=jnp.column_stack([chances, 1 - chances]))(sample)
+
+
 def _gradient(sample):
     return jax.grad(partial(crjax.estimators.cox.log_likelihood, sample))(jnp.eye(2))
 
@@ -131,6 +143,10 @@ CASES = dict(_models()) | {
         lambda n, key: designs.nested_sets(n=n).draw(key), fit_and_curve("cox", method="dr", sets=[(2, 3)])
     ),
     "cox resolved": Case(lambda n, key: designs.second_stage(n=n).draw(key), fit_and_curve("cox")),
+    "cox mistakes": Case(_wrong_labels, fit_and_curve("cox", misclassification=_COUNTED)),
+    "parametric mistakes": Case(_wrong_labels, fit_and_curve("parametric", misclassification=_COUNTED)),
+    "cox verified": Case(partial(_wrong_labels, verified=True), fit_and_curve("cox")),
+    "cox learned": Case(unknown_causes, _learned),
     "cox hazard": Case(unknown_causes, fit_and_curve("cox", {"kind": "hazard", "bandwidth": 0.2})),
     "cox profiles": Case(unknown_causes, _many_profiles),
     "cox gradient": Case(unknown_causes, _gradient),
