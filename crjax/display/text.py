@@ -27,6 +27,8 @@ def counts_sentence(diagnostics: dict[str, Any]) -> str:
     for name, said in (("unknown", "of unknown cause"), ("masked", "masked")):
         if diagnostics[name]:
             text += f", {diagnostics[name]:,} {said} ({diagnostics[name] / failures:.1%})"
+    if "verified" in diagnostics:
+        text += f", as reported; {sum(own['verified'] for own in diagnostics['verified'].values()):,} were verified"
     if diagnostics["dropped"]:
         text += f". {diagnostics['dropped']:,} more dropped for a blank value"
     return text + "."
@@ -140,7 +142,7 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
             lines[-1] += f", by {diagnostics['learners'][name]}"
     if diagnostics.get("largest_weight", 1) > 1:
         lines.append(
-            f"Smallest probability of a known cause: {diagnostics['smallest_probability']:.3g}. "
+            f"Smallest probability of a {analysis.data.found_as} cause: {diagnostics['smallest_probability']:.3g}. "
             f"Largest weight: {diagnostics['largest_weight']:.3g}."
         )
     if "constancy_p" in diagnostics:
@@ -165,7 +167,7 @@ def method_sentence(analysis: Analysis, not_known: int) -> str:
 
 def counted_by(analysis: Analysis) -> str:
     """Which cause of a failure it is counted under, in tables and figures."""
-    return "verified" if analysis.data.is_verified else "reported" if analysis.data.has_wrong_labels else "known"
+    return analysis.data.found_as if analysis.data.misclassification is None else "reported"
 
 
 def _bullets(title: str, sentences: list[str]) -> str:

@@ -26,13 +26,12 @@ from crjax.core.attribution.own import Own
 from crjax.core.attribution.scaled_up import ScaledUp
 from crjax.core.attribution.second_stage import SecondStage
 from crjax.core.attribution.sets import listed_sets, observed_sets, overlapping_pair, staged_sets
-from crjax.core.attribution.working_designs import default_design
 from crjax.core.errors import DataError
 from crjax.core.model import Model
 from crjax.core.sample import Sample
 from crjax.core.sorting import namespace
 from crjax.estimators import cross_fitted
-from crjax.estimators.wrong_labels import confusion_for, with_group_terms
+from crjax.estimators.wrong_labels import confusion_for
 from crjax.runtime.padding import attributions_in, padded
 from crjax.runtime.programs import run, to_numpy
 
@@ -184,8 +183,7 @@ def _attribution(sample: Sample, method: str, confusion: Confusion | None, optio
         sets = _nested_sets(sample, listed)
     if cross_fitted.is_learned(cause):
         return cross_fitted.learned(sample, missing, cause, sets, tilt)
-    designs = {name: _design(sample, options.get(name), name, confusion) for name in working_models(method)}
-    missing, cause = designs.get("missing_model"), designs.get("cause_model")
+    missing, cause = _design(sample, missing, "missing_model"), _design(sample, cause, "cause_model")
     if sample.resolved is not None:
         return SecondStage(sets, missing, cause, tilt, method)
     if method == "ipw":
@@ -248,10 +246,7 @@ def on_padded(function: Callable[..., Any], sample: Sample, *arguments: Any) -> 
     return to_numpy(run(function, whole, *arguments, quick=True))[: len(sample.time)]
 
 
-def _design(sample: Sample, function: Design | None, name: str, confusion: Confusion | None) -> Array | None:
-    if confusion is not None and confusion.group is not None:
-        design = on_padded(default_design, sample) if function is None else _design(sample, function, name, None)
-        return with_group_terms(design, confusion, sample)
+def _design(sample: Sample, function: Design | None, name: str) -> Array | None:
     if function is None:
         return None
     if not callable(function):

@@ -11,7 +11,6 @@ from crjax.core.attribution.masking import Masking
 from crjax.core.attribution.misclassification import as_confusion, cautions, checked_misclassification
 from crjax.core.errors import DataError, warn
 from crjax.core.sample import Sample
-from crjax.core.sorting import namespace
 from crjax.runtime.padding import padded_size
 
 
@@ -36,9 +35,3 @@ def confusion_for(sample: Sample, given: Any, masking: Any) -> Confusion | None:
     if given.group is None or is_traced(given.group):
         return given
     return replace(given, group=np.pad(given.group, (0, padded_size(len(sample.time)) - len(given.group))))
-
-
-def with_group_terms(design: Any, confusion: Confusion, sample: Sample) -> Any:
-    """A working design with a term for each group but the first, since the groups report their causes differently."""
-    terms = confusion.groups_of(sample)[:, None] == np.arange(1, len(confusion.values))
-    return namespace(design, terms).hstack([design, terms.astype(design.dtype)])

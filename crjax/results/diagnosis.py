@@ -186,7 +186,7 @@ def about_shares(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]
         )
     if summary.get("smallest_probability", 1) < _SMALL_PROBABILITY:
         yield (
-            f"Some failures had little chance of a known cause: the smallest probability is "
+            f"Some failures had little chance of a {analysis.data.found_as} cause: the smallest probability is "
             f"{summary['smallest_probability']:.2g}, and the largest weight {summary['largest_weight']:.3g}. "
             "Nothing was trimmed, so results may rest on a few rows, or on extrapolation. Compare with a "
             f"{_steadier(analysis, summary)}."

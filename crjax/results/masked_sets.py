@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crjax.core.attribution.confusion import confusion_in
 from crjax.core.attribution.corrected import uncorrected
 from crjax.core.attribution.sets import distinct_sets, overlapping_pair
+from crjax.core.attribution.working_designs import with_group_terms
 from crjax.core.errors import DataError
 from crjax.core.model import Model, Solution
 from crjax.core.sample import Sample
@@ -63,7 +65,7 @@ def attribution_in(model: Any, sample: Sample, state: Any, group: Any) -> tuple[
     """A model's attribution, with the sample that it was fitted to and its state, for one of `groups_of`."""
     if group is not None:
         model, (sample, state) = model.inner, model.of_group(sample, state, group)
-    return uncorrected(model.attribution), sample, state.attribution
+    return with_group_terms(uncorrected(model.attribution), confusion_in(model), sample), sample, state.attribution
 
 
 def _by_attribution(model: Model, sample: Sample, solution: Solution, group: Any) -> Any:

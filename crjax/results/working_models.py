@@ -42,11 +42,11 @@ def _terms(analysis: Analysis, name: str) -> list[str | None]:
     given = analysis.data.misclassification
     if given is None or not given.groups or learners_of(analysis.data):
         return _own_terms(analysis, name)
-    return [*filter(None, _own_terms(analysis, name)), *(f"{given.by}[{group}]" for group in given.groups[1:])]
+    return [*(f"{given.by}[{group}]" for group in given.groups[1:]), *_own_terms(analysis, name)]
 
 
 def _own_terms(analysis: Analysis, name: str) -> list[str | None]:
-    """Those before any for the groups of a misclassification."""
+    """Those besides any for the groups of a misclassification."""
     data = analysis.data
     if name in data.working_terms:
         return list(data.working_terms[name])

@@ -242,6 +242,7 @@ class Solved:
         k, real = self.size[1], self.real_places(len(found.joint_covariance))
         own = real[: len(real) - len(found.ancillary)]
         by_name: dict[str, Any] = {"aliased": slice(k), "infinite": real, "undefined": real, "floored": real}
+        by_name["implied_by_term"] = slice(k)
         return replace(
             found,
             coef=found.coef[..., :k],

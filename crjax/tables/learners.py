@@ -89,6 +89,8 @@ def _weighting(classifier: Any, weights: np.ndarray | None) -> dict[str, Any]:
     """The keyword for some rows' weights, unless they are all alike."""
     if weights is None or np.ptp(weights) == 0:
         return {}
+    if steps := getattr(classifier, "steps", None):  # a pipeline passes a keyword on to the step that it names
+        return {f"{steps[-1][0]}__{name}": value for name, value in _weighting(steps[-1][1], weights).items()}
     taken = signature(classifier.fit).parameters.values()
     if not any(each.name == "sample_weight" or each.kind is Parameter.VAR_KEYWORD for each in taken):
         raise DataError(

@@ -107,6 +107,11 @@ class Prepared:
         return self.outcome.verified is not None
 
     @property
+    def found_as(self) -> str:
+        """The word for a cause that is not in doubt."""
+        return "verified" if self.is_verified else "known"
+
+    @property
     def has_wrong_labels(self) -> bool:
         """Whether a failure that is reported as one cause may have had another."""
         return self.is_verified or self.misclassification is not None

@@ -26,9 +26,9 @@ def known_mistakes(names):
 
 
 class ByArm:
-    """A classifier that learns nothing, as folds follow the rows. Of three classes, the middle one depends on the arm."""
+    """A classifier that learns nothing, since the folds follow the order of the rows. Its answers go by the arm."""
 
-    def fit(self, X, y):
+    def fit(self, X, y, sample_weight=None):
         self.count = y.max() + 1
 
     def predict_proba(self, X):

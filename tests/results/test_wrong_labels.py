@@ -142,7 +142,7 @@ def test_groups_are_matched_by_their_labels_and_may_be_blank_without_a_failure()
     rows["site"] = rows.site.where(rows.c != "0")
     by_site = Misclassification.known({"South": right, "east": right, "north": [[0.9, 0.1], [0.2, 0.8]]}, by="site")
     fit = crjax.cox(rows, cohorts.OUTCOME, "x + arm", misclassification=by_site, variance="robust")
-    assert fit.diagnostics["working_models"]["cause_model"] == "t + x + arm + site[south]"
+    assert fit.diagnostics["working_models"]["cause_model"] == "site[south] + t + x + arm"
     assert ("cause_model", "2 vs 1", "site[south]") in fit.working_models().index
     assert "where site is north: 1 90.0%, 2 80.0%" in str(fit)
 
@@ -183,6 +183,19 @@ def test_warnings(given, message):
     with pytest.warns(crjax.CrjaxWarning, match=message) as caught:
         fit = crjax.nonparametric(rows, crjax.Outcome("t", "c", censored=()), misclassification=given)
     assert [str(one.message) for one in caught] == fit.diagnostics["warnings"]
+
+
+@pytest.mark.slow
+def test_a_negative_number_of_failures_in_one_arm_or_in_all():
+    rows = table().query("c != '1|2'")
+    in_one_arm = rows.assign(c=rows.c.mask((rows.c == "2") & (rows.arm == 1) & (rows.index % 10 > 0), "1"))
+    in_all = rows.assign(c=rows.c.mask((rows.c == "2") & (rows.index % 10 > 0), "1"))
+    for changed, where in ((in_one_arm, "'2' where 'arm' is 1 than"), (in_all, "'2' than")):
+        with pytest.warns(crjax.CrjaxWarning) as caught:
+            fit = crjax.cox(changed, cohorts.OUTCOME, "x + arm", misclassification=known(0.1, 0.1), variance="robust")
+        assert f"Fewer failures are reported as {where}" in str(caught[0].message)
+        assert np.isfinite(fit.summary().se["1"]).all()
+    assert fit.summary().estimate["2"].isna().all()  # and not infinite, in a direction that means nothing
 
 
 @pytest.mark.slow

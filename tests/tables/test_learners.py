@@ -165,6 +165,8 @@ def test_weights_reach_the_classifier():
     table = cohorts.frame(cohorts.simple())
     table["w"] = np.where(table.c == "1", 50, 1)
     assert (learned(table, weights="w", **both(Frequencies()))["cause_model"][table.c != "0", 0] > 0.85).all()
+    in_pipeline = make_pipeline(StandardScaler(), LogisticRegression())
+    assert learned(table, weights="w", **both(in_pipeline))["cause_model"][table.c != "0", 0].mean() > 0.9
     with pytest.raises(crjax.DataError, match="takes no sample_weight"):
         learned(table, weights="w", **both(Constant(0.5, 0.5)))
 

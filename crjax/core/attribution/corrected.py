@@ -7,6 +7,8 @@ from jax import Array
 from crjax.core.arrays import pytree
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.confusion import Confusion
+from crjax.core.attribution.working_designs import designs_of, strata_left_out, with_group_terms
+from crjax.core.kernels import cross
 from crjax.core.model import Solution
 from crjax.core.sample import Sample
 from crjax.core.status import first_failure
@@ -20,8 +22,12 @@ class Corrected(Attribution):
     confusion: Confusion
 
     def solve(self, sample: Sample) -> Solution:
-        state, status, diagnostics = self.of_labels.solve(sample)
-        implied = {"implied_failures": sample.weights @ self.fitted(sample, state).events}
+        state, status, diagnostics = with_group_terms(self.of_labels, self.confusion, sample).solve(sample)
+        for design in designs_of(self.of_labels).values():
+            diagnostics = diagnostics | strata_left_out(sample, design)
+        events = self.fitted(sample, state).times(sample.weights).events
+        # The corrected numbers of failures, in all and where a term of 0 or 1 is 1. Nothing keeps them above 0.
+        implied = {"implied_failures": events.sum(axis=0), "implied_by_term": cross(sample.covariates, events)}
         return Solution(state, first_failure(self.confusion.status(sample), status), diagnostics | implied)
 
     def parameters(self, sample: Sample, state: Any, weights: Array) -> Any:

@@ -46,7 +46,7 @@ class DoublyRobust(Modelled):
         # With nothing missing h has no effect, and fitting it could only raise a false alarm of separation.
         classes = sample.candidates & sample.known[:, None] & (sample.failed & ~sample.known).any()
         failures = jnp.where(sample.failed, head_counts(sample), 0)
-        same_design = self.missing_design is None and self.cause_design is None
+        same_design = self.missing_design is self.cause_design
         design = missingness.state.design.T if same_design else working_design(sample, self.cause_design)
         model = fit_logit(design, classes, sample.weights, applied_to=failures)
         status = first_failure(

@@ -11,7 +11,7 @@ from crjax.core.arrays import divide, pytree
 from crjax.core.attribution.base import Modelled, Shares, WorkingModels
 from crjax.core.attribution.cause_model import CauseModel, fit_causes
 from crjax.core.attribution.masking import Masking, check_masking, given_rows, set_probabilities, true_rows
-from crjax.core.attribution.working_designs import design_status, strata_left_out, working_design
+from crjax.core.attribution.working_designs import design_status, strata_left_out, with_group_terms, working_design
 from crjax.core.model import Solution
 from crjax.core.sample import Sample
 from crjax.core.status import Status, first_failure, flag
@@ -57,7 +57,9 @@ class Imputed(Modelled):
     tilt: Float[Array, "*n m"] | None = None
 
     def solve(self, sample: Sample) -> Solution:
-        return solve_causes(sample, self.masking, self.cause_design)
+        design = with_group_terms(self, self.masking.confusion, sample).cause_design
+        state, status, diagnostics = solve_causes(sample, self.masking, design)
+        return Solution(state, status, diagnostics | strata_left_out(sample, self.cause_design))
 
     def _at(self, sample: Sample, state: CauseModel, weights: Array) -> CauseModel:
         return state._replace(reported=set_probabilities(self.masking, sample, weights).T)

@@ -1,16 +1,20 @@
 """The design matrices of the working models."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from crjax.core.attribution.confusion import Confusion
 from crjax.core.attribution.logistic import standardisation, standardise
 from crjax.core.sample import Sample, stratum_codes
 from crjax.core.status import Status, first_failure, flag
+
+T = TypeVar("T")
 
 # Past this many strata, as with matched sets, few have the failures to estimate a term of their own.
 MOST_STRATA_TERMS = 100
@@ -54,6 +58,31 @@ def default_design(sample: Sample, categories: Any = None) -> Float[Array, "n q"
 def working_design(sample: Sample, design: Array | None) -> Array:
     design = default_design(sample) if design is None else design
     return standardise(design, jnp.where(sample.failed, sample.weights, 0))
+
+
+def designs_of(attribution: Any) -> dict[str, Array | None]:
+    """Those that it has, by their names."""
+    return {
+        name: getattr(attribution, name) for name in ("missing_design", "cause_design") if hasattr(attribution, name)
+    }
+
+
+def with_group_terms(attribution: T, confusion: Confusion | None, sample: Sample) -> T:
+    """The same attribution, whose designs have a term for each group of a misclassification but the first.
+
+    The groups report their causes differently, so a model for the cause would be wrong without them. The terms follow
+    the intercept. Two default designs stay one and the same array.
+    """
+    if confusion is None or confusion.group is None:
+        return attribution
+    terms = confusion.groups_of(sample)[None] == jnp.arange(1, len(confusion.values))[:, None]
+
+    def extended(design: Array) -> Array:
+        return jnp.vstack([design.T[:1], terms, design.T[1:]]).T
+
+    default, designs = extended(default_design(sample)), designs_of(attribution).items()
+    changes = {name: default if design is None else extended(design) for name, design in designs}
+    return replace(attribution, **changes) if changes else attribution  # type: ignore[type-var]
 
 
 def design_by_set(sample: Sample, design: Array | None, in_set: Bool[Array, "s n"]) -> Float[Array, "n s+q"]:

@@ -70,7 +70,7 @@ def weights(findings: Findings, canvas: Canvas, names: Names) -> Axes:
     elif len(shown) < len(order):
         notes.append(f"The {half:,} largest weights, and {half:,} of the other {len(order) - half:,}")
     label_time(ax, names)
-    quantity = "Weight: 1 / P(the cause is known)"
+    quantity = f"Weight: 1 / P(the cause is {findings.analysis.data.found_as})"
     layers.caption(ax, layers.Layer(quantity, [(points, "weights")], [], notes=notes, symbols=[place]))
     return ax
 

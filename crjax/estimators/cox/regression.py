@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from crjax.core.arrays import divide, pytree
+from crjax.core.arrays import divide, epsilon, pytree
 from crjax.core.attribution.base import Shares
 from crjax.core.curves.hazards import Grid
 from crjax.core.model import Parameters, RelativeRisk, Solution, Variables, is_small
@@ -91,8 +91,10 @@ class PartialLikelihood(Attributed):
             lambda j: minimise(per_failure, start[j], (likelihood.column(j), totals[j])), jnp.arange(columns)
         )
         root = jax.vmap(without_rounding)(root, root.step @ covariates.T)
-        infinite = jax.vmap(diverging, (0, None))(root, reach(covariates))
-        lost = ~(root.converged & root.inverse.definite)
+        # Where a cause's shares add up to less than 0, its likelihood rises in every direction, and none is the limit.
+        negative = likelihood.events.sum(axis=0) < -(epsilon(totals) ** 0.5) * totals
+        infinite = jax.vmap(diverging, (0, None))(root, reach(covariates)) * ~negative[:, None]
+        lost = ~(root.converged & root.inverse.definite) | negative
         undefined = (lost[:, None] | root.inverse.aliased) & real_terms(sample)
         status = first_failure(
             flag(~sample.failed.any(), Status.NO_FAILURES),
