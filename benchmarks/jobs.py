@@ -141,6 +141,9 @@ JOBS = {
     "additive-mistakes": _mislabelled(
         "Additive dr, 2 causes, estimated", "cohort", "additive_estimated_mistakes", "additive_dr"
     ),
+    "weibull-of-three": _mislabelled(
+        "Weibull, 3 causes, estimated", "three_causes", "weibull_estimated_mistakes", "weibull_unknown"
+    ),
     "weibull-mistakes": _mislabelled(
         "Weibull, 2 causes, estimated", "cohort", "weibull_estimated_mistakes", "weibull_unknown"
     ),

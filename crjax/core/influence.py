@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from crjax.core import jackknife
 from crjax.core.arrays import pytree, static
-from crjax.core.attribution.confusion import confusion_in, with_deviations
+from crjax.core.attribution.confusion import estimated_in, with_deviations
 from crjax.core.blocks import map_in_blocks
 from crjax.core.estimates import Refits, Variance, resample
 from crjax.core.model import Model, OfVariables, Parameters, Solution, Variables
@@ -73,11 +73,6 @@ def influence(
     return Influence(values, unit_sums(own + jacobian @ on_coefficients, sample), jacobian)
 
 
-def coefficients(model: Model, sample: Sample, state: Any) -> OfVariables:
-    """The reported coefficients, for a `Statistic`."""
-    return lambda at: model.reported(state, at.parameters.coef)
-
-
 def at_fit(model: Model, sample: Sample, solution: Solution, result: Result) -> Array:
     """The result's values."""
     return result.of(model, sample, solution.state)(Variables.fitted(sample, solution.state))
@@ -95,23 +90,38 @@ def without_each(model: Model, sample: Sample, solution: Solution, result: Resul
     return jnp.concatenate([whole[None], jackknife.without_each(value, whole, sample, refits.deletions)])
 
 
+def _with_other_error(model: Model, sample: Sample, state: Any, step: Array) -> tuple[Model, Variables]:
+    """The model and its parameters, if the study that estimated the misclassification had erred by a step."""
+    moved = with_deviations(model, step)
+    return moved, Variables(moved.parameters(sample, state, sample.weights), sample.weights)
+
+
 def by_other_study(model: Model, sample: Sample, solution: Solution, result: Result) -> tuple[Array, Array]:
-    """The result, and its derivative along each independent error of the study that estimated the misclassification."""
-    state, confusion = solution.state, confusion_in(model)
-    assert confusion is not None
-    none = jnp.zeros(confusion.free, sample.time.dtype)
+    """The result, and its derivative along each independent error of that study."""
+    none = jnp.zeros(estimated_in(model), sample.time.dtype)
 
     def value(step: Array) -> Array:
-        moved = with_deviations(model, step)
-        return result.of(moved, sample, state)(
-            Variables(moved.parameters(sample, state, sample.weights), sample.weights)
-        )
+        moved, at = _with_other_error(model, sample, solution.state, step)
+        return result.of(moved, sample, solution.state)(at)
 
     def along(index: Array) -> tuple[Array, Array]:
-        return jax.jvp(value, (none,), (none.at[index].set(1),))
+        return jax.jvp(value, (none,), (none.at[index].set(1),))  # unlike `linearize`, it keeps no intermediate values
 
     values, derivatives = map_in_blocks(along, len(none), cost=sample.candidates.size)
     return values[0], derivatives
+
+
+def coefficients_by_other_study(model: Model, sample: Sample, solution: Solution) -> Float[Array, "free p"]:
+    """Those derivatives of the reported coefficients."""
+    state, none = solution.state, jnp.zeros(estimated_in(model), sample.time.dtype)
+    if (found := model.by_other_study(sample, state)) is not None:
+        return found
+
+    def coefficients(step: Array) -> Array:
+        return model.reported(state, _with_other_error(model, sample, state, step)[1].parameters.coef)
+
+    along = jax.linearize(coefficients, none)[1]
+    return map_in_blocks(lambda index: along(none.at[index].set(1)), len(none), cost=sample.candidates.size)
 
 
 def resampled(

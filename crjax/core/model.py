@@ -222,6 +222,10 @@ class Model:
         """The derivative of `Parameters.coef` in each row's case weight."""
         return weight_jacobian(lambda weights: self.parameters(sample, state, weights).coef, sample)
 
+    def by_other_study(self, sample: Sample, state: Any) -> Float[Array, "free p"] | None:
+        """The reported coefficients' derivatives along `Confusion.deviations`, if it has a shortcut to those."""
+        return None
+
     def at(self, sample: Sample, values: Float[Array, " p"]) -> Solution:
         """What `solve` would give if these were the `reported` coefficients: enough for a likelihood and for curves."""
         raise NotImplementedError

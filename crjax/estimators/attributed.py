@@ -1,6 +1,7 @@
 """What the models that take any attribution's shares have in common, and their influence by way of those shares."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,10 @@ from jaxtyping import Float
 from crjax.core.arrays import pytree
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.complete_cases import CompleteCase
-from crjax.core.attribution.confusion import confusion_in
-from crjax.core.attribution.corrected import uncorrected
+from crjax.core.attribution.confusion import confusion_in, with_deviations
+from crjax.core.attribution.corrected import Corrected, uncorrected
 from crjax.core.attribution.doubly_robust import DoublyRobust
+from crjax.core.attribution.given import Given
 from crjax.core.attribution.learned import Learned
 from crjax.core.blocks import Take, map_in_blocks
 from crjax.core.model import Model, Variables
@@ -69,6 +71,34 @@ class Attributed(Model):
             return map_in_blocks(on_coefficient, sample.covariates.shape[1], cost=shares.events.size // 2)
 
         return lax.map(one, causes)
+
+    def by_other_study(self, sample: Sample, state: Any) -> Float[Array, "free p"] | None:
+        """Where each cause's effects depend on its own shares alone, one pass serves all causes.
+
+        Those shares are a combination of the reported causes' shares. So it takes a pass for each reported cause in
+        each group, and not one for each estimated probability.
+        """
+        method, m = self.attribution, sample.n_causes
+        if not isinstance(method, Corrected) or self.shape(sample)[:-1] != (m,) or self.ancillary_size(sample):
+            return None
+        confusion, reported = method.confusion, method.of_labels.shares(sample, state.attribution, state.fitted.working)
+        group, kept = 0 if confusion.group is None else confusion.groups_of(sample), method.kept(sample)
+
+        def coefficients(events: Array) -> Array:
+            given = Given(events, reported.exposure, jnp.broadcast_to(kept, sample.time.shape))
+            return replace(self, attribution=given).coefficients(sample, state, (), sample.weights)
+
+        def of_reported(place: Array) -> Array:
+            column = jnp.where(group == place // m, reported.events[:, place % m], 0)
+            return along(jnp.broadcast_to(column[:, None], reported.events.shape))
+
+        along = jax.linearize(coefficients, confusion.true_shares(sample, reported.events.T).T)[1]
+        in_inverse = map_in_blocks(of_reported, len(confusion.values) * m, cost=reported.events.size)
+        none = jnp.zeros(confusion.free, in_inverse.dtype)
+        of_inverse = jax.jacfwd(lambda step: with_deviations(confusion, step).inverses()[0])(none)
+        # g is a group, r a reported cause, j a true one, k a term, and f one of the other study's errors.
+        found = jnp.einsum("grjk,grjf->fjk", in_inverse.reshape(*confusion.values.shape, -1), of_inverse)
+        return found.reshape(len(none), -1)
 
     @property
     def by_row(self) -> bool:

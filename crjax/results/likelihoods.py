@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from crjax.core.attribution.confusion import estimated_in
 from crjax.core.errors import DataError, FitError, warn
 from crjax.core.influence import Result, Statistic
 from crjax.core.model import Model, OfVariables, Solution
@@ -43,7 +44,8 @@ def _why_not(analysis: Analysis) -> str:
     data, offers, masking = analysis.data, analysis.offers, analysis.masking
     if masking is not None and masking.kind == "diagnostic":
         return "a diagnostic masking is estimated from the data"
-    if analysis.solved.has_other_study and analysis.solved.model.shape(analysis.solved.sample)[:-1]:
+    shared = len(analysis.solved.model.shape(analysis.solved.sample)) == 1  # then no label bears on the effects
+    if estimated_in(analysis.solved.model) and not shared:
         return "this one would take a misclassification that was estimated from counts as known"
     if not offers.likelihood:
         return f"{analysis.kind.name} solves estimating equations that are not the scores of one"

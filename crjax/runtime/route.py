@@ -11,6 +11,7 @@ import numpy as np
 
 from crjax.core import influence
 from crjax.core.arrays import epsilon
+from crjax.core.attribution.confusion import estimated_in
 from crjax.core.estimates import Variance
 from crjax.core.influence import FirstOrder, Influence, Result, Statistic
 from crjax.core.jackknife import Deletions
@@ -92,7 +93,7 @@ class Route:
 
     def by_other_study(self, results: Sequence[Result], function: Callable[..., Any]) -> Any:
         """The derivatives of that function along the independent errors of an estimated misclassification, or None."""
-        if not self.solved.has_other_study:
+        if not estimated_in(self.solved.model):
             return None
         found = to_numpy([self.solved.run(influence.by_other_study, result) for result in results])
         # The results' derivatives are exact. The function may be in NumPy, so its own is a central difference.

@@ -13,7 +13,7 @@ from jax import lax
 
 from crjax.core import estimates, floors, influence
 from crjax.core.arrays import epsilon, is_traced, standard_error
-from crjax.core.attribution.confusion import confusion_in
+from crjax.core.attribution.confusion import estimated_in
 from crjax.core.attribution.tabulated import Tabulated, tabulate
 from crjax.core.curves.intervals import Request
 from crjax.core.estimates import Estimate, Variance
@@ -211,15 +211,10 @@ class Solved:
             diagnostics=found.diagnostics | {"floored": raised},
         )
 
-    @property
-    def has_other_study(self) -> bool:
-        """Whether the misclassification was estimated from another study, whose error then adds to every result's."""
-        return (confusion := confusion_in(self.model)) is not None and confusion.free > 0
-
     def _with_other_study(self, found: Estimate) -> Estimate:
-        if not (self.has_other_study and found.joint_covariance.size):
+        if not (estimated_in(self.model) and found.joint_covariance.size):
             return found
-        changes = to_numpy(self.run(influence.by_other_study, influence.Statistic.by(influence.coefficients)))[1]
+        changes = to_numpy(self.run(influence.coefficients_by_other_study))
         size, joint = found.coef.size, found.joint_covariance + changes.T @ changes
         se = standard_error(joint.diagonal()[:size]).reshape(found.se.shape)
         return replace(found, se=se, covariance=joint[:size, :size], joint_covariance=joint)

@@ -42,7 +42,7 @@ class Confusion:
         xp = namespace(self.group, sample.order)
         return xp.take(xp.asarray(self.group), xp.asarray(sample.order), mode="clip")
 
-    def _inverses(self) -> tuple[Float[Array, "groups m m"], Bool[Array, ""]]:
+    def inverses(self) -> tuple[Float[Array, "groups m m"], Bool[Array, ""]]:
         """The inverse matrices, found without LAPACK, and whether any is singular."""
         matrices = self.matrices
         of_squares = jax.vmap(invert_symmetric)(matrices.mT @ matrices)
@@ -61,13 +61,13 @@ class Confusion:
 
     def true_shares(self, sample: Sample, reported: Float[Array, "m n"]) -> Float[Array, "m n"]:
         """Unbiased shares of the true causes, from shares of the reported ones. They have the same sum."""
-        return self._times(sample, self._inverses()[0].mT, reported)
+        return self._times(sample, self.inverses()[0].mT, reported)
 
     def status(self, sample: Sample) -> Array:
         """What `Misclassification` cannot check if its numbers or its groups are traced."""
         totals = self.values.sum(axis=2)
         adds_up = jnp.abs(totals - 1) <= ROUNDING + 16 * epsilon(totals) if self.validated is None else totals > 0
-        valid = adds_up.all() & (self.values >= 0).all() & jnp.isfinite(totals).all() & ~self._inverses()[1]
+        valid = adds_up.all() & (self.values >= 0).all() & jnp.isfinite(totals).all() & ~self.inverses()[1]
         if self.group is not None:
             valid &= ~(sample.failed & (self.groups_of(sample) < 0)).any()
         return flag(~valid, Status.INVALID_MISCLASSIFICATION)
@@ -99,6 +99,11 @@ def _is_confusion(part: Any) -> bool:
 def confusion_in(model: Any) -> Confusion | None:
     """The one that a model holds, if any."""
     return next(filter(_is_confusion, jax.tree.leaves(model, is_leaf=_is_confusion)), None)
+
+
+def estimated_in(model: Any) -> int:
+    """How many of a model's probabilities of mistakes come from another study, whose error adds to every result's."""
+    return 0 if (confusion := confusion_in(model)) is None else confusion.free
 
 
 def with_deviations(model: T, step: Float[Array, " free"]) -> T:

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 import crjax
 from crjax import Misclassification, Status
-from crjax.core import estimates
+from crjax.core import estimates, influence
 from crjax.core.attribution.confusion import Confusion
 from crjax.core.model import Model
 from crjax.estimators import additive, cox, cox_shared_baseline, kernel, nonparametric, parametric
@@ -116,6 +116,25 @@ def test_the_large_samples_influence_against_autodiff(module):
     state = estimates.solve(model, sample).state
     shortcut, plain = jax.jit(lambda *both: (model.influence(*both), Model.influence(model, *both)))(sample, state)
     assert_allclose(shortcut, plain, atol=1e-13)
+
+
+@pytest.mark.slow
+@pytest.mark.long_after_first
+@pytest.mark.parametrize(
+    ("module", "options"),
+    [(additive, {}), (cox, {"method": "ipw", "ties": "efron"}), (crjax.estimators.fine_gray, {"method": "cc"})],
+)
+def test_the_other_studys_part_in_one_pass_for_all_causes_against_autodiff(module, options):
+    sample, counts = cohorts.sample(cohorts.simple(300)), {0: np.round(100 * FIRST), 1: 40 * SECOND}
+    by_site = Misclassification.from_counts(counts, by=np.arange(cohorts.SIZE) % 2)
+    model = module.build(sample, misclassification=by_site, **options)
+    solution = estimates.solve(model, sample)
+    plain = jax.jit(influence.by_other_study)(model, sample, solution, influence.Statistic.by(_coefficients))[1]
+    assert_allclose(jax.jit(model.by_other_study)(sample, solution.state), plain, rtol=1e-8, atol=1e-12)
+
+
+def _coefficients(model, sample, state):
+    return lambda at: at.parameters.coef
 
 
 def mistaken(rate):
