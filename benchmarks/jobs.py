@@ -22,8 +22,9 @@ class Job(NamedTuple):
     share: float = 1  # of the rows of the large tables
 
 
-def _mislabelled(title, data, ours, plain):
-    return Job(title, data, f"ours:{ours}", [Peer("the same without it", f"ours:{plain}", "crjax", None)])
+def _mislabelled(title, ours, plain):
+    without = Peer("the same without it", f"ours:{plain}", "crjax", None)
+    return Job(f"Misclassification of 3 causes: {title}", "three_causes", f"ours:{ours}", [without])
 
 
 JOBS = {
@@ -128,25 +129,12 @@ JOBS = {
     "own-scores": Job(
         "The same of the Cox fit's own risks, with predicting", "cohort", "ours:own_scores", [], scales=True
     ),
-    "known-mistakes": _mislabelled(
-        "Cox dr, 2 causes, known misclassification", "cohort", "cox_known_mistakes", "cox_dr"
-    ),
-    "estimated-mistakes": _mislabelled("Cox dr, 2 causes, estimated", "cohort", "cox_estimated_mistakes", "cox_dr"),
-    "mistakes-by-group": _mislabelled(
-        "Cox dr, 2 causes, estimated in 2 groups", "cohort", "cox_mistakes_by_group", "cox_dr"
-    ),
-    "mistakes-of-three": _mislabelled(
-        "Cox dr, 3 causes, estimated", "three_causes", "cox_estimated_mistakes", "cox_dr"
-    ),
-    "additive-mistakes": _mislabelled(
-        "Additive dr, 2 causes, estimated", "cohort", "additive_estimated_mistakes", "additive_dr"
-    ),
-    "weibull-of-three": _mislabelled(
-        "Weibull, 3 causes, estimated", "three_causes", "weibull_estimated_mistakes", "weibull_unknown"
-    ),
-    "weibull-mistakes": _mislabelled(
-        "Weibull, 2 causes, estimated", "cohort", "weibull_estimated_mistakes", "weibull_unknown"
-    ),
+    "known-mistakes": _mislabelled("Cox dr, known", "cox_known_mistakes", "cox_dr"),
+    "estimated-mistakes": _mislabelled("Cox dr, estimated", "cox_estimated_mistakes", "cox_dr"),
+    "mistakes-by-group": _mislabelled("Cox dr, estimated in 2 groups", "cox_mistakes_by_group", "cox_dr"),
+    "additive-mistakes": _mislabelled("Additive dr, estimated", "additive_estimated_mistakes", "additive_dr"),
+    "weibull-mistakes": _mislabelled("Weibull, estimated", "weibull_estimated_mistakes", "weibull_unknown"),
+    "model2-mistakes": _mislabelled("Model 2, estimated", "model2_estimated_mistakes", "model2_unknown"),
     "inspections": Job(
         "Weibull, 2 covariates, 4 causes, 30% masked, a tenth of the units found failed at inspections",
         "field_returns",

@@ -126,11 +126,13 @@ def _mislabelled(model, counts=None, by=None):
     return side
 
 
+model2_unknown = _first_cause(crjax.cox_shared_baseline, "seen")
 weibull_unknown = _first_cause(crjax.parametric, "seen")
 cox_known_mistakes = _mislabelled(crjax.cox)
 cox_estimated_mistakes = _mislabelled(crjax.cox, 200)
 cox_mistakes_by_group = _mislabelled(crjax.cox, 200, "site")
 additive_estimated_mistakes = _mislabelled(crjax.additive, 200)
+model2_estimated_mistakes = _mislabelled(crjax.cox_shared_baseline, 200)
 weibull_estimated_mistakes = _mislabelled(crjax.parametric, 200)
 
 

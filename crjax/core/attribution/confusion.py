@@ -37,8 +37,10 @@ class Confusion:
         """Each line adds up to 1."""
         return divide(self.values, self.values.sum(axis=2, keepdims=True))
 
-    def groups_of(self, sample: Sample) -> Int[Any, " n"]:
-        """Each of the sample's rows' group."""
+    def groups_of(self, sample: Sample) -> Any:
+        """Each of the sample's rows' group, or None if there are no groups."""
+        if self.group is None:
+            return None
         xp = namespace(self.group, sample.order)
         return xp.take(xp.asarray(self.group), xp.asarray(sample.order), mode="clip")
 
@@ -48,20 +50,13 @@ class Confusion:
         of_squares = jax.vmap(invert_symmetric)(matrices.mT @ matrices)
         return of_squares.matrix @ matrices.mT, of_squares.aliased.any()
 
-    def _times(self, sample: Sample, matrices: Array, columns: Float[Array, "m n"]) -> Float[Array, "m n"]:
-        """Each row's column, multiplied by its group's matrix."""
-        if self.group is None:
-            return combine(matrices[0], columns)
-        group = self.groups_of(sample)
-        return jnp.asarray(sum(matrices[:, :, k].T[:, group] * column for k, column in enumerate(columns)))
-
     def given_true_causes(self, sample: Sample, given_reported: Float[Array, "n m"]) -> Float[Array, "n m"]:
         """P(each row's set | true cause), from that given the cause that would have been reported."""
-        return self._times(sample, self.matrices, given_reported.T).T
+        return by_group(self.matrices, given_reported.T, self.groups_of(sample)).T
 
     def true_shares(self, sample: Sample, reported: Float[Array, "m n"]) -> Float[Array, "m n"]:
         """Unbiased shares of the true causes, from shares of the reported ones. They have the same sum."""
-        return self._times(sample, self.inverses()[0].mT, reported)
+        return by_group(self.inverses()[0].mT, reported, self.groups_of(sample))
 
     def status(self, sample: Sample) -> Array:
         """What `Misclassification` cannot check if its numbers or its groups are traced."""
@@ -90,6 +85,13 @@ class Confusion:
         moved = step.reshape(own.shape) * standard_error(divide(own * later, (own + later) * validated))
         taken = divide(moved, later) @ np.tri(m, m - 1, -1, chances.dtype).T
         return jnp.pad(moved, ((0, 0), (0, 0), (0, 1))) - chances * taken
+
+
+def by_group(matrices: Array, columns: Float[Array, "m n"], group: Int[Array, " n"] | None) -> Float[Array, "m n"]:
+    """Each row's column, multiplied by its group's matrix."""
+    if group is None:
+        return combine(matrices[0], columns)
+    return jnp.asarray(sum(matrices[:, :, k].T[:, group] * column for k, column in enumerate(columns)))
 
 
 def _is_confusion(part: Any) -> bool:

@@ -122,9 +122,14 @@ def test_the_large_samples_influence_against_autodiff(module):
 @pytest.mark.long_after_first
 @pytest.mark.parametrize(
     ("module", "options"),
-    [(additive, {}), (cox, {"method": "ipw", "ties": "efron"}), (crjax.estimators.fine_gray, {"method": "cc"})],
+    [
+        (additive, {}),
+        (cox, {"method": "ipw", "ties": "efron"}),
+        (crjax.estimators.fine_gray, {"method": "cc"}),
+        (parametric, {"family": "gompertz"}),
+    ],
 )
-def test_the_other_studys_part_in_one_pass_for_all_causes_against_autodiff(module, options):
+def test_the_shortcuts_to_the_other_studys_part_against_autodiff(module, options):
     sample, counts = cohorts.sample(cohorts.simple(300)), {0: np.round(100 * FIRST), 1: 40 * SECOND}
     by_site = Misclassification.from_counts(counts, by=np.arange(cohorts.SIZE) % 2)
     model = module.build(sample, misclassification=by_site, **options)
@@ -134,7 +139,7 @@ def test_the_other_studys_part_in_one_pass_for_all_causes_against_autodiff(modul
 
 
 def _coefficients(model, sample, state):
-    return lambda at: at.parameters.coef
+    return lambda at: model.reported(state, at.parameters.coef)
 
 
 def mistaken(rate):
