@@ -22,11 +22,6 @@ class Job(NamedTuple):
     share: float = 1  # of the rows of the large tables
 
 
-def _mislabelled(title, ours, plain):
-    without = Peer("the same without it", f"ours:{plain}", "crjax", None)
-    return Job(f"Misclassification of 3 causes: {title}", "three_causes", f"ours:{ours}", [without])
-
-
 JOBS = {
     "study": Job(
         "Study: Bordes MAR, n = 1000, dr; 10,000 replicates",
@@ -129,12 +124,6 @@ JOBS = {
     "own-scores": Job(
         "The same of the Cox fit's own risks, with predicting", "cohort", "ours:own_scores", [], scales=True
     ),
-    "known-mistakes": _mislabelled("Cox dr, known", "cox_known_mistakes", "cox_dr"),
-    "estimated-mistakes": _mislabelled("Cox dr, estimated", "cox_estimated_mistakes", "cox_dr"),
-    "mistakes-by-group": _mislabelled("Cox dr, estimated in 2 groups", "cox_mistakes_by_group", "cox_dr"),
-    "additive-mistakes": _mislabelled("Additive dr, estimated", "additive_estimated_mistakes", "additive_dr"),
-    "weibull-mistakes": _mislabelled("Weibull, estimated", "weibull_estimated_mistakes", "weibull_unknown"),
-    "model2-mistakes": _mislabelled("Model 2, estimated", "model2_estimated_mistakes", "model2_unknown"),
     "inspections": Job(
         "Weibull, 2 covariates, 4 causes, 30% masked, a tenth of the units found failed at inspections",
         "field_returns",

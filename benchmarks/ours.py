@@ -112,30 +112,6 @@ breslow = _first_cause(crjax.cox, "cause", variance="robust")
 cox_dr = _first_cause(crjax.cox, "seen")
 
 
-def _mislabelled(model, counts=None, by=None):
-    """A tenth of the labels are taken to be wrong. With `counts`, that is estimated from so many of each cause."""
-
-    def side(table):
-        m, table = table.cause.max(), table.assign(site=np.arange(len(table)) % 2)
-        matrix = 0.9 * np.eye(m) + 0.1 * (1 - np.eye(m)) / (m - 1)
-        given = matrix if counts is None else np.round(matrix * counts)
-        make = crjax.Misclassification.known if counts is None else crjax.Misclassification.from_counts
-        wrong = make(given) if by is None else make({0: given, 1: given}, by=by)
-        return _first_cause(model, "seen", misclassification=wrong)(table)
-
-    return side
-
-
-model2_unknown = _first_cause(crjax.cox_shared_baseline, "seen")
-weibull_unknown = _first_cause(crjax.parametric, "seen")
-cox_known_mistakes = _mislabelled(crjax.cox)
-cox_estimated_mistakes = _mislabelled(crjax.cox, 200)
-cox_mistakes_by_group = _mislabelled(crjax.cox, 200, "site")
-additive_estimated_mistakes = _mislabelled(crjax.additive, 200)
-model2_estimated_mistakes = _mislabelled(crjax.cox_shared_baseline, 200)
-weibull_estimated_mistakes = _mislabelled(crjax.parametric, 200)
-
-
 def cox_wide(table):
     outcome = crjax.Outcome("time", "seen", unknown=-1)
     return Side(lambda: crjax.cox(table, outcome, WIDE).summary(), lambda lines: np.append(lines.estimate, lines.se))

@@ -23,6 +23,8 @@ T = TypeVar("T")
 
 ROUNDING = 1e-6  # how far typed probabilities may be from adding up
 
+_FEW_GROUPS = 4  # up to which it is quicker to multiply every row by each group's matrix than to look up its own
+
 
 @pytree
 class Confusion:
@@ -91,6 +93,8 @@ def by_group(matrices: Array, columns: Float[Array, "m n"], group: Int[Array, " 
     """Each row's column, multiplied by its group's matrix."""
     if group is None:
         return combine(matrices[0], columns)
+    if len(matrices) <= _FEW_GROUPS:
+        return jnp.asarray(sum(jnp.where(group == code, combine(own, columns), 0) for code, own in enumerate(matrices)))
     return jnp.asarray(sum(matrices[:, :, k].T[:, group] * column for k, column in enumerate(columns)))
 
 

@@ -25,6 +25,7 @@ from crjax.core.timeline import Timeline
 from crjax.estimators.cox.levels import Levels, Spells
 from crjax.estimators.cox.likelihood import RiskSums, reach, with_log_likelihood, without_effects
 from crjax.estimators.optimise import minimise_nonconvex
+from crjax.estimators.other_study import moved_maximum
 
 
 class _Data(NamedTuple):
@@ -227,6 +228,14 @@ class SharedBaseline(Model):
 
     def coefficients(self, sample: Sample, state: _State, working: Any, weights: Array) -> Array:
         return implicit(*self._problem(sample, state, weights))
+
+    def by_other_study(self, sample: Sample, state: _State) -> Array:
+        def loss(parameters: Array, design: Array, probabilities: Array, weights: Array) -> Array:
+            return -weights @ _log_reported(_scores(parameters, design), probabilities)
+
+        inverse = inverse_hessian(*self._problem(sample, state, sample.weights))
+        steps = moved_maximum(loss, state.design, state.fitted.coef, inverse, self.masking, sample)
+        return jax.vmap(_uncentred, (1, None))(steps, state)
 
     def reported(self, state: _State, coef: Array) -> Array:
         return _uncentred(coef, state)

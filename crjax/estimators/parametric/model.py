@@ -13,9 +13,8 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import column_sums, divide, pytree, static
 from crjax.core.attribution.base import Attribution, Shares
-from crjax.core.attribution.confusion import by_group, with_deviations
-from crjax.core.attribution.masking import Masking, check_masking, given_rows, is_set, set_probabilities, set_table
-from crjax.core.blocks import Take, map_in_blocks, sum_over
+from crjax.core.attribution.masking import Masking, check_masking, is_set, set_probabilities, set_table
+from crjax.core.blocks import map_in_blocks
 from crjax.core.errors import DataError
 from crjax.core.estimates import usable
 from crjax.core.model import Curve, Model, Offers, Parameters, Profile, Solution, Variables
@@ -24,6 +23,7 @@ from crjax.core.sample import Sample, covariate_mean, head_counts
 from crjax.core.solver import Derivatives, autodiff, implicit, inverse_hessian, minimise
 from crjax.core.sorting import invert
 from crjax.core.status import Status, first_failure, flag
+from crjax.estimators.other_study import moved_maximum
 from crjax.estimators.parametric import unbounded
 from crjax.estimators.parametric.bounds import released, search_nonnegative
 from crjax.estimators.parametric.chart import Chart, straightened
@@ -308,25 +308,16 @@ class Parametric(Model):
         return implicit(*self._problem(sample, state, weights))
 
     def by_other_study(self, sample: Sample, state: _State) -> Float[Array, "free p"] | None:
-        """A likelihood's score is a sum over rows, so its derivatives are taken over the failures, block by block."""
-        if (confusion := self.masking.confusion) is None or self.nonnegative or sample.after is not None:
+        if self.masking.confusion is None or self.nonnegative or sample.after is not None:
             return None
-        data, none = self._fitted_data(sample, state, sample.weights), jnp.zeros(confusion.free, state.value.dtype)
-        by_row = data.rows, data.design, data.weights, given_rows(self.masking, sample).T, confusion.groups_of(sample)
+        data, x = self._fitted_data(sample, state, sample.weights), state.fitted.coef
+
+        def loss(x: Array, own: tuple[Rows, Array], probabilities: Array, weights: Array) -> Array:
+            return self._loss(x, _Data(data.chart, own[0]._replace(causes=probabilities), own[1], weights))
+
         inverse = inverse_hessian(*self._problem(sample, state, sample.weights))
-
-        def block(take: Take, counted: Array) -> Array:
-            rows, design, weights, reported, group = jax.tree.map(lambda values: take(values, -1), by_row)
-
-            def score(step: Array) -> Array:
-                causes = by_group(with_deviations(confusion, step).matrices, reported, group)
-                own = _Data(data.chart, rows._replace(causes=causes), design, weights * counted)
-                return jax.grad(self._loss)(state.fitted.coef, own)
-
-            return jax.jacfwd(score)(none)
-
-        mixed = sum_over(sample.failed, block, cost=len(none) * (sample.n_causes + len(data.design)))
-        return -(jax.jacfwd(self._reported)(state.fitted.coef, state.chart) @ inverse @ mixed).T
+        steps = moved_maximum(loss, (data.rows, data.design), x, inverse, self.masking, sample)
+        return (jax.jacfwd(self._reported)(x, state.chart) @ steps).T
 
     def _reported(self, x: Array, chart: Chart) -> Array:
         return flatten(self.family.reported(chart.params(x), chart.typical))

@@ -52,7 +52,9 @@ def test_impute_uses_the_probability_of_each_set_given_the_true_cause():
 @pytest.mark.slow
 def test_each_group_has_its_own_matrix_and_a_term_in_the_working_models():
     data, site = cohorts.simple(cohorts.SIZE), np.arange(cohorts.SIZE) % 3 == 0
-    by_site = Misclassification.known({7: SECOND, 4: FIRST, 9: np.eye(3)}, by=np.where(site, 7, 4))
+    by_site = Misclassification.known(
+        {7: SECOND, 4: FIRST} | dict.fromkeys(range(3), np.eye(3)), by=np.where(site, 7, 4)
+    )
     matrices = np.where(site[:, None, None], SECOND, FIRST)
     with_site = data | {"covariates": np.column_stack([data["covariates"], site])}
     expected = np.einsum("ik,ikj->ij", reference.attribution(with_site, "dr")[0], np.linalg.inv(matrices))
@@ -127,6 +129,7 @@ def test_the_large_samples_influence_against_autodiff(module):
         (cox, {"method": "ipw", "ties": "efron"}),
         (crjax.estimators.fine_gray, {"method": "cc"}),
         (parametric, {"family": "gompertz"}),
+        (cox_shared_baseline, {}),
     ],
 )
 def test_the_shortcuts_to_the_other_studys_part_against_autodiff(module, options):

@@ -1,0 +1,44 @@
+"""How an estimated misclassification moves the maximum of a likelihood, in which it enters each failure's own term."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from crjax.core.attribution.confusion import by_group, estimated_in, with_deviations
+from crjax.core.attribution.masking import Masking, given_rows
+from crjax.core.blocks import Take, sum_over
+from crjax.core.sample import Sample
+
+
+def moved_maximum(
+    loss: Callable[[Array, Any, Array, Array], Array],
+    rows: Any,
+    maximum: Float[Array, " p"],
+    inverse: Float[Array, "p p"],
+    masking: Masking,
+    sample: Sample,
+) -> Float[Array, "p free"]:
+    """Its derivatives along `Confusion.deviations`, by autodiff over blocks of the failures, which stay in cache.
+
+    `loss(parameters, rows, probabilities, weights)` has all the terms of some failures that depend on the (m, n)
+    probabilities of their sets. The arrays in `rows` have the rows last, and `inverse` is that of the whole Hessian.
+    """
+    confusion, none = masking.confusion, jnp.zeros(estimated_in(masking), maximum.dtype)
+    assert confusion is not None
+    by_row = rows, given_rows(masking, sample).T, confusion.groups_of(sample), sample.weights
+
+    def block(take: Take, counted: Array) -> Array:
+        own, reported, group, weights = jax.tree.map(lambda values: take(values, -1), by_row)
+
+        def gradient(step: Array) -> Array:
+            probabilities = by_group(with_deviations(confusion, step).matrices, reported, group)
+            return jax.grad(loss)(maximum, own, probabilities, weights * counted)
+
+        return jax.jacfwd(gradient)(none)
+
+    cost = len(none) * (sample.n_causes + sample.covariates.shape[1] + 1)
+    return -inverse @ sum_over(sample.failed, block, cost=cost)
