@@ -147,7 +147,8 @@ class _Table(Artist):
         several = len({row.plot for row in self.rows}) > 1
         named = several or any(row.name for row in self.rows)
         if self.headed:
-            self._write("At risk (failures)" if failures else "At risk", None, 0, "bold")
+            counted = "verified failures" if any(row.data.is_verified for row in self.rows) else "failures"
+            self._write(f"At risk ({counted})" if failures else "At risk", None, 0, "bold")
         for place, (row, times) in enumerate(zip(self.rows, self.written, strict=True)):
             line = named + pitch * place
             name = style.plain(row.name, 18, lines=1)

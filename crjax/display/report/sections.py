@@ -226,7 +226,10 @@ class Sections:
             caption = "How often a failure's cause is not known. A trend speaks against missing completely at random."
             yield Picture(caption, "missing", {})
         if diagnostics.get("largest_weight", 1) > 1:
-            caption = "How many failures each one of known cause stands for. Results can rest on a few large weights."
+            caption = (
+                f"How many failures each one of {analysis.data.found_as} cause stands for. Results can rest on a few "
+                "large weights."
+            )
             yield Picture(caption, "weights", {})
         logistic = "working_models" in diagnostics and "learners" not in diagnostics
         if logistic and len(analysis.data.group_labels) <= MOST_PROFILES:
