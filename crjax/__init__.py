@@ -8,6 +8,7 @@ from crjax.api import models as _models
 from crjax.api.demo import demo_table
 from crjax.api.encoding import encode
 from crjax.api.fit import Fit
+from crjax.api.imputations import imputed_tables, pool
 from crjax.api.models import *  # noqa: F403
 from crjax.api.scores import plot_calibration, score
 from crjax.core.attribution.masking import Masking
@@ -40,7 +41,9 @@ __all__ = [
     "demo_table",
     "encode",
     "estimators",
+    "imputed_tables",
     "plot_calibration",
+    "pool",
     "read_table",
     "score",
     "simulate",  # noqa: F405

@@ -53,9 +53,9 @@ class Fit:
         ((6, 2), (6, 2), 5)
     """
 
-    def __init__(self, analysis: Analysis) -> None:
-        self._analysis = analysis
-        self._findings = Findings.of(analysis)
+    def __init__(self, analysis: Analysis | Findings) -> None:
+        self._findings = analysis if isinstance(analysis, Findings) else Findings.of(analysis)
+        self._analysis = self._findings.analysis
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The version comes first, so that its warning is given even if the rest can no longer be read.
@@ -66,6 +66,9 @@ class Fit:
 
         Proportional hazards models add `ratio`, `ratio_lower` and `ratio_upper`. What all causes share has the cause
         "(all)", and terms that are not covariates are in brackets. Empty for a model without coefficients.
+
+        A fit with `imputations` adds `df`, those of its t quantiles; `fmi`, the fraction of missing information; and
+        `mcse`, the Monte Carlo error of the estimate. So do its other results.
 
         With `limits="profile"`, for a fit by a true likelihood, `lower` and `upper` are where that likelihood falls
         too far. An infinite coefficient then has one finite limit. `se`, `z` and `p` stay Wald's.
@@ -80,6 +83,7 @@ class Fit:
             "effects": by cause and term. `others` (a dict from names to fits, side by side), `terms` and `causes`.
             "lives": a parametric fit's, with B10. `newdata`.
             "parameters": those that are not effects of covariates. These three also take `limits`, as `summary` does.
+            "imputations": each coefficient's fraction of missing information, and its Monte Carlo error.
             "forecast" and "score": the arguments of those methods, but for `groups`.
             Any kind of `predict`: `newdata`, `times`, `causes`, `given`, `ahead`, `combine` and `without`; for a
                 contrast, `against` and `scale`.
@@ -527,6 +531,7 @@ class Fit:
             "forecast": the failures to come, up to the last of `ahead`. Its arguments, `causes` and `panels`.
             "calibration": observed against predicted risk, with a panel for each cause and time. Those of `score`.
             "cox_snell": `causes` and `panels`.
+            "imputations": a panel for each column that had blanks, of imputed beside observed values. `columns`.
             "missing" and "weights": none.
 
         Example:

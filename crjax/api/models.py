@@ -21,7 +21,10 @@ from crjax.estimators.nonparametric import KIND as NONPARAMETRIC
 from crjax.estimators.parametric.labels import parametric_kind
 from crjax.files.cells import as_list
 from crjax.results.analysis import Analysis
+from crjax.results.imputation.fitting import check_model, pooled_findings
+from crjax.results.imputation.sampler import check_request
 from crjax.tables import Learner, Outcome, prepare
+from crjax.tables.blanks.reading import read_blanks
 
 # The one list of models. `crjax` exports them, and the command line takes its choices and flags from their signatures.
 __all__ = [
@@ -53,6 +56,8 @@ class Options(TypedDict, total=False):
     cluster: str | None
     strata: Columns
     until: float | None
+    imputations: int | None
+    auxiliary: Columns
     variance: str
     resamples: int | None
     seed: int
@@ -77,10 +82,12 @@ def _fit(
     if isinstance(method, Shares):
         raise DataError("Shares are a method at the array level alone. Name their method here, or use crjax.encode.")
     errors: dict[str, Any] = {name: reading.pop(name) for name in ("variance", "resamples", "seed") if name in reading}
-    reading |= {"by": by, "periods": periods, "censoring": censoring, "complete_cases": method == "cc"}
-    data = prepare(table, outcome, formula, categories=kind.categories, **reading)
-    return Fit(
-        Analysis.solve(
+    imputations, auxiliary = reading.pop("imputations", None), reading.pop("auxiliary", None)
+    reading |= {"by": by, "periods": periods, "censoring": censoring}
+
+    def analyse(table: Any) -> Analysis:
+        data = prepare(table, outcome, formula, categories=kind.categories, complete_cases=method == "cc", **reading)
+        return Analysis.solve(
             kind,
             data,
             method=method,
@@ -89,7 +96,16 @@ def _fit(
             errors=errors,
             model_options=kind.array_options(data, model_options),
         )
-    )
+
+    if imputations is not None:
+        check_model(kind)
+        check_request(imputations, seed := errors.get("seed", 0))
+        table, incomplete = read_blanks(table, outcome, formula, auxiliary, reading)
+        if incomplete is not None:
+            return Fit(pooled_findings(analyse, incomplete, imputations, masking, seed))
+    elif as_list(auxiliary):
+        raise DataError("auxiliary names columns that help to impute blanks. Give imputations=20 too, or leave it out.")
+    return Fit(analyse(table))
 
 
 def additive(
@@ -115,10 +131,13 @@ def additive(
         subject, cluster: the columns that join one subject's (start, stop] rows, and rows that may be dependent.
         strata: the column, or columns, whose every value has its own baseline hazards.
         until: censor every row at this time, before anything else.
+        imputations: impute blank covariates so many times, fit each table, and `pool` the fits. Without it, a row with
+            a blank is dropped. With no blanks, it changes nothing. See `imputed_tables`.
+        auxiliary: further columns for that, which predict the blank values or whether they are blank.
         periods: times at which to cut follow-up. The formula then has a category `period`, as in "arm:period + age".
         variance: "auto", "robust", "model", "jackknife" or "bootstrap". "auto", which may be called "small_sample"
             as at the array level, corrects for few failures, few clusters and few at risk.
-        resamples, seed: for the bootstrap; 500 and 0 by default. The seed serves the learners too.
+        resamples, seed: for the bootstrap; 500 and 0 by default. The seed serves learners and imputations too.
 
     Raises:
         DataError: the table or an option is invalid.

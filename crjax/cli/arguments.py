@@ -132,7 +132,7 @@ def _add_method_flags(add: Callable[..., Any]) -> None:
     add("--cluster", metavar="COLUMN", help="joins rows that may be dependent")
     add("--variance", help="auto (default), robust, model, jackknife or bootstrap")
     add("--resamples", type=int, metavar="N", help="for the bootstrap")
-    add("--seed", type=int, metavar="N", help="for the bootstrap, bands and folds")
+    add("--seed", type=int, metavar="N", help="for the bootstrap, bands, folds and imputations")
 
 
 def _add_reading_flags(command: ArgumentParser) -> None:
@@ -177,6 +177,8 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     _add_method_flags(add)
     add("--strata", action="append", metavar="COLUMN", help="separate baselines; repeat for several")
     add("--until", type=float, metavar="TIME", help="censor every row here")
+    add("--imputations", type=int, metavar="N", help="impute blank covariates N times, in place of dropping their rows")
+    add("--auxiliary", type=_names, metavar="a,b", help="further columns that help to impute them")
     for keyword, owners in own_keywords().items():
         settings = _OWN_FLAGS.get(keyword, {"type": value_of, "help": f"see help(crjax.{owners[0]})"})
         settings = settings | {"help": f"{', '.join(owners)}: {settings['help']}"}

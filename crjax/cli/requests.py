@@ -13,7 +13,7 @@ import crjax
 from crjax.api.fit import Fit
 from crjax.cli.fitting import compared, read_file
 from crjax.cli.side_files import read_names
-from crjax.core.errors import DataError
+from crjax.core.errors import DataError, warn
 from crjax.display import headline
 from crjax.display.journal import predictions, results
 from crjax.display.journal.effects import scale_of
@@ -234,6 +234,9 @@ class Requests:
         if flags.working_models:
             frame = fit.working_models(level=flags.level)
             yield Result("working_models", frame.reset_index(), results.working_models_table(frame, flags.level, names))
+            if fit._analysis.data.pooled:
+                warn("The tests of the working models cannot be pooled over imputations, so they are left out.")
+                return
             frame = fit.test_working_models(seed=flags.seed or 0)
             yield Result("working_model_tests", frame.reset_index(), results.working_tests_table(frame, names))
 

@@ -8,6 +8,7 @@ from crjax.core.model import KINDS
 from crjax.display.journal import numbers, results
 from crjax.display.journal import predictions as predicted
 from crjax.display.journal.effects import effects_table, named_fits
+from crjax.display.journal.imputations import imputations_table
 from crjax.display.journal.table import ResultTable
 from crjax.display.names import Names
 from crjax.display.profiles import describe, narrowed
@@ -114,7 +115,7 @@ def score_table(
     return predicted.scores_table(frame, level, predicted.naming(names), note, digits)
 
 
-_OF_PREDICTIONS: dict[str, Any] = {"forecast": forecast_table, "score": score_table}
+_OTHER_TABLES: dict[str, Any] = {"forecast": forecast_table, "score": score_table, "imputations": imputations_table}
 _TABLES: dict[str, Any] = {"effects": effects_table, "lives": lives_table, "parameters": parameters_table}
 
 
@@ -131,11 +132,11 @@ def table(findings: Findings, kind: str | None, **options: Any) -> ResultTable:
     name = str(kind).lower().replace("-", "_")
     if kind is None:
         name = [*estimate_kinds(findings), predictions.default_kind(findings.analysis.data)][0]
-    if name not in (every := [*_TABLES, *_OF_PREDICTIONS, *KINDS]):
+    if name not in (every := [*_TABLES, *_OTHER_TABLES, *KINDS]):
         raise DataError(f"There is no table {kind!r}. {choices(kind, every, 'tables')}")
-    if name in _OF_PREDICTIONS:
-        check_options(f"{name} table", _OF_PREDICTIONS[name], options)
-        return _OF_PREDICTIONS[name](findings, **options)
+    if name in _OTHER_TABLES:
+        check_options(f"{name} table", _OTHER_TABLES[name], options)
+        return _OTHER_TABLES[name](findings, **options)
     if name not in _TABLES:
         check_options(f"{name} table", curves_table, options)
         return curves_table(findings, name, **options)
@@ -157,5 +158,6 @@ def estimate_tables(findings: Findings, newdata: Any = None, **options: Any) -> 
 
 
 def headline(findings: Findings) -> list[ResultTable]:
-    """The coefficients or, without any, curves at round times."""
-    return estimate_tables(findings) or [table(findings, None)]
+    """The coefficients or, without any, curves at round times; and what any imputations cost them."""
+    pooled = [imputations_table(findings)] if findings.analysis.data.pooled else []
+    return [*(estimate_tables(findings) or [table(findings, None)]), *pooled]

@@ -37,7 +37,7 @@ def fit_values(analysis: Analysis, diagnostics: dict[str, Any], labels: Any = No
     """What the printed form of a fit says, for a template."""
     return {
         "title": Names(analysis.data, labels).model(analysis.kind).title,
-        "counts": " ".join([text.counts_sentence(diagnostics), *text.entry_sentences(analysis, labels)]),
+        "counts": " ".join(text.opening_sentences(analysis, diagnostics, labels)),
         "data": analysis.data,
         "method": text.method_lines(analysis, diagnostics),
         "assumptions": text.assumptions(analysis, diagnostics),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from crjax.core.estimates import Variance
+from crjax.display import blanks
 from crjax.display import method_words as words
 from crjax.display.names import Names
 from crjax.display.profiles import entry_notes
@@ -34,9 +35,10 @@ def counts_sentence(diagnostics: dict[str, Any]) -> str:
     return text + "."
 
 
-def entry_sentences(analysis: Analysis, labels: Any = None) -> list[str]:
-    """From when risks are counted, if that is not 0."""
-    return [f"{note}." for note in entry_notes(analysis, Names(analysis.data, labels))]
+def opening_sentences(analysis: Analysis, diagnostics: dict[str, Any], labels: Any = None) -> list[str]:
+    """What became of the rows and of any blanks, and from when risks are counted if that is not 0."""
+    entries = [f"{note}." for note in entry_notes(analysis, Names(analysis.data, labels))]
+    return [counts_sentence(diagnostics), *blanks.sentences(analysis, diagnostics, labels), *entries]
 
 
 def _about_method(analysis: Analysis) -> tuple[str, str]:
@@ -94,7 +96,11 @@ def assumptions(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     about_causes += _about_misclassification(analysis)
     ties = getattr(analysis.solved.model, "ties", None)
     about_model = f"{analysis.kind.assumes} Ties are {ties.capitalize()}'s." if ties else analysis.kind.assumes
-    return [sentence for sentence in (*about_causes, about_model, words.CENSORING) if sentence]
+    return [
+        sentence
+        for sentence in (*about_causes, about_model, words.CENSORING, *blanks.assumptions(analysis))
+        if sentence
+    ]
 
 
 def _errors(diagnostics: dict[str, Any], variance: Variance, *, widened: bool) -> str:
@@ -180,8 +186,9 @@ def fit_text(analysis: Analysis, diagnostics: dict[str, Any], tables: Sequence[A
     """The printed form of a fit, which its tables of results lead."""
     printed, title = [str(table) for table in tables], Names(analysis.data).model(analysis.kind).title
     counted = analysis.data.labels.to_string(index=False)
+    counts, *further = opening_sentences(analysis, diagnostics)
     blocks = [
-        "\n".join([title, counts_sentence(diagnostics), *(textwrap.fill(x, WIDTH) for x in entry_sentences(analysis))]),
+        "\n".join([title, counts, *(textwrap.fill(sentence, WIDTH) for sentence in further)]),
         *(table.removeprefix(f"{textwrap.fill(title, WIDTH)}\n") for table in printed),
         *[_bullets("Warnings:", diagnostics["warnings"])] * bool(diagnostics["warnings"]),
         f"How the labels in column {analysis.data.outcome.cause!r} were counted:\n{counted}",

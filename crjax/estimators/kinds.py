@@ -49,6 +49,7 @@ class ModelKind:
     sparse: str = ""  # why a profile has no curves, if the model `smooths`
     scale: str = "Hazard ratio"  # what an effect is: exp(coefficient) if the model is `proportional`, else that itself
     choose_method: Callable[[Any, dict[str, Any]], str] | None = None  # if it is not among the module's `METHODS`
+    without_imputations: str = ""  # why blanks that are imputed to suit Cox models would not do for it
     failures_stay: bool = False  # whether they stay at risk, and so need rows for the later periods too
     reworded: Callable[[Callable[[Any], str]], "ModelKind"] | None = None  # if its words name causes: with other names
 

@@ -1,8 +1,9 @@
 """One model fitted to one table: the bridge between labelled data and the array level."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,24 +17,29 @@ from crjax.core.attribution.own import Own
 from crjax.core.curves import intervals
 from crjax.core.curves.combinations import read_columns
 from crjax.core.curves.marginal import Population
-from crjax.core.errors import DataError
+from crjax.core.errors import DataError, collected_warnings, warn
 from crjax.core.estimates import Estimate, Variance
 from crjax.core.model import OF_ALL_CAUSES, Offers, Profile
 from crjax.estimators.kinds import ALL_CAUSES, ModelKind
 from crjax.estimators.methods import checked_masking, method_name, without_dropped
 from crjax.files.cells import as_list, choices
+from crjax.results.repeated_warnings import shared_warnings
 from crjax.results.samples import as_function, as_sample, cross_fitted_options, numbered, pieces_of, unlabelled
 from crjax.runtime.curves import curves
 from crjax.runtime.padding import replace_parts
 from crjax.runtime.plans import in_one_pass
+from crjax.runtime.profiles import in_blocks
 from crjax.runtime.programs import to_numpy
 from crjax.runtime.route import covariance_by_other_study, statistics
 from crjax.runtime.settings import own_settings
 from crjax.runtime.solved import Solved
+from crjax.runtime.threads import together
 from crjax.tables import Prepared
 from crjax.tables.clock import as_times
 from crjax.tables.cross_fitting import cross_fitted, learners_of
 from crjax.tables.profiles import names_a_column
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +125,30 @@ class Analysis:
     def offers(self) -> Offers:
         return self.solved.model.offers
 
+    @property
+    def tables(self) -> tuple["Analysis", ...]:
+        """The analysis of each completed table, if this one pools several; and otherwise itself alone."""
+        return (self,)
+
+    def over_tables(self, result: Callable[["Analysis"], T]) -> list[T]:
+        """A result of each of those, with each of their warnings given once."""
+        if len(self.tables) == 1:
+            return [result(self)]
+        with collected_warnings() as raised:
+            first = result(self.tables[0])  # it compiles what the others need
+            others = together(self.solved.sample, [partial(result, one) for one in self.tables[1:]])
+        for message in shared_warnings([raised]):
+            warn(message)
+        return [first, *others]
+
+    def require_one_table(self, what: str) -> None:
+        """Refuse a result that has no pooled form."""
+        if len(self.tables) > 1:
+            raise DataError(
+                f"{what} cannot be pooled over imputations, as each completed table has its own. Fit one or two of the "
+                "tables from crjax.imputed_tables, and look at theirs."
+            )
+
     def call(self, function: Callable[..., Any], *arguments: Any, tabulated: bool = False) -> Any:
         """`function(model, sample, solution, *arguments)`, as NumPy arrays. See `Solved.tabulated`."""
         with own_settings():
@@ -197,6 +227,7 @@ class Analysis:
 
     def influence(self) -> np.ndarray:
         """Each parameter's derivative in the weight of each of the table's rows."""
+        self.require_one_table("The influence of a row")
         with own_settings():
             return self.by_row(self.solved.influence())
 
@@ -215,6 +246,12 @@ class Analysis:
         """The columns of a prediction, or of its contrast with `less`, each (times, causes)."""
         with own_settings():
             return curves(self.solved, request, self.data.tied(times), profile, less, errors=errors)
+
+    def in_blocks(
+        self, request: intervals.Request, times: np.ndarray, profiles: Sequence[Profile], less: Any, *, errors: bool
+    ) -> Iterator[tuple[Any, dict[str, np.ndarray]]]:
+        """The same for many profiles. See `runtime.profiles.in_blocks`."""
+        return in_blocks(self.solved, request, self.data.tied(times), profiles, less, errors=errors)
 
     def errors_in_one_pass(self, request: intervals.Request, profiles: Sequence[Profile]) -> bool:
         """Whether errors at many times cost little more than at one. A bootstrap's cost is in its refits."""

@@ -40,6 +40,7 @@ def inverse_weights(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     """The time and the inverse probability weight of each failure of known cause."""
     if analysis.method not in ("ipw", "dr"):
         raise DataError(f"Only method='ipw' and 'dr' have weights to draw, and this fit has {analysis.method!r}.")
+    analysis.require_one_table("The inverse probability weights")
     time, weight, known = analysis.call(_row_weights)
     return time[known], weight[known]
 
@@ -51,6 +52,7 @@ def residuals(analysis: Analysis, kind: str) -> pd.DataFrame:
         raise DataError(f"kind must be 'martingale', 'cox_snell' or 'schoenfeld', not {kind!r}.")
     if name == "cox_snell":
         _refuse_subdistributions(analysis)
+    analysis.require_one_table("Residuals")
     values = analysis.by_row(analysis.with_dropped().call(estimates.residuals)[name])[:, : len(data.causes)]
     return pd.DataFrame(values, data.index, pd.Index(data.causes, name="cause"))
 
@@ -72,6 +74,7 @@ def cox_snell_hazards(analysis: Analysis) -> list[tuple[np.ndarray, np.ndarray] 
     """
     data, m = analysis.data, len(analysis.data.causes)
     _refuse_subdistributions(analysis)
+    analysis.require_one_table("Residuals")
     shares, exposure, residual = analysis.call(_shares)
     shares, exposure, residual = analysis.by_row(shares), exposure[: len(data.time)], analysis.by_row(residual)
     failed, mass = (

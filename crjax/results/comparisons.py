@@ -1,5 +1,6 @@
 """Tests of a fit's terms."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import as_list
 from crjax.results import likelihoods
 from crjax.results.findings import Findings
-from crjax.results.wald import against_first, wald_test
+from crjax.results.wald import against_first
 
 TESTS = ("wald", "likelihood_ratio")
 
@@ -43,11 +44,10 @@ def compare_terms(findings: Findings, terms: Any, causes: Any, equal: bool, kind
             raise DataError(f"This test needs {need}, which the term {name!r} does not have. See summary().")
         rows.extend((against_first(len(places)) if equal else np.eye(len(places))) @ np.eye(len(index))[places])
     contrasts = np.array(rows)
-    used, values = contrasts.any(axis=0), estimates.to_numpy()
+    used, values = np.abs(contrasts).sum(axis=0) > 0, estimates.to_numpy()
     if (lacking := used & (~np.isfinite(values) if kind == "wald" else np.isnan(values))).any():
         raise FitError(f"{list(index[lacking])} has no finite estimate, so cannot be tested.")
     if kind != "wald":
         by_parameter = contrasts[:, np.argsort(found.order)]
         return pd.Series(likelihoods.ratio_test(analysis, by_parameter, np.diagonal(found.unlabelled)))
-    covariance = found.covariance.to_numpy()[used][:, used]
-    return pd.Series(wald_test(contrasts[:, used], values[used], covariance, found.df))
+    return pd.Series(found.test(contrasts[:, used], list(compress(index, used))))

@@ -36,6 +36,7 @@ def at_risk(analysis: Analysis, times: Any, by: Any) -> pd.DataFrame:
     data, rows = analysis.data, analysis.data.kept
     times = np.append(data.clock.start, round_times(data)) if times is None else data.read_times(times, "times")
     codes, labels = partition(data) if by is None else as_categories(data, by)
+    rows = rows & ~data.differs_between_tables([] if by is None else [by])
     causes = [*data.causes, *[NOT_KNOWN] * bool(failures_by_cause(data, rows)[NOT_KNOWN]), ALL_CAUSES]
     lines = []
     for code, label in enumerate(labels):

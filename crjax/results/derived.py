@@ -18,8 +18,11 @@ from crjax.results.curves import predictions
 from crjax.results.curves.schedules import Schedule
 from crjax.results.findings import Findings
 from crjax.results.forecasts.forecast import Forecast
+from crjax.results.pooling import rubin
 from crjax.runtime.derived import Part, delta_method
 from crjax.runtime.settings import own_settings
+
+_SCALES = ("linear", "log", "logit")
 
 
 class Results:
@@ -113,10 +116,16 @@ def _nulls(null: Any, answer: Any, scale: str) -> np.ndarray:
 
 def derive(findings: Findings, function: Any, scale: str, null: Any, level: float) -> pd.DataFrame:
     """See `Fit.derive`."""
-    if not isinstance(scale, str) or scale not in wald.SCALES:
-        raise DataError(f"There is no scale {scale!r}. {choices(scale, list(wald.SCALES), 'scales')}")
+    if not isinstance(scale, str) or scale not in _SCALES:
+        raise DataError(f"There is no scale {scale!r}. {choices(scale, _SCALES, 'scales')}")
     if not callable(function):
         raise DataError("derive takes a function of the results, such as lambda results: results.coef('a', 'age').")
+    frames, nulls = zip(*findings.over_tables(lambda one: _of_table(one, function, scale, null, level)), strict=True)
+    return rubin.pooled_frame(frames, level, findings.analysis.variance.df, scale=scale, null=nulls[0])
+
+
+def _of_table(findings: Findings, function: Any, scale: str, null: Any, level: float) -> tuple[pd.DataFrame, Any]:
+    """The results from one table, and the null of each."""
     analysis, results, (link, inverse, low, high) = findings.analysis, Results(findings), wald.SCALES[scale]
     critical = wald.critical_value(level, analysis.variance.df)
     with own_settings(), np.errstate(all="ignore"):
@@ -158,4 +167,4 @@ def derive(findings: Findings, function: Any, scale: str, null: Any, level: floa
             f"Line {listing(index[thin])} uses a curve that is within about two standard errors of its start, as with "
             "four failures or fewer, so its limits may be too narrow. Those of predict and contrast allow for that."
         )
-    return pd.DataFrame(columns, index)
+    return pd.DataFrame(columns, index), nulls

@@ -7,7 +7,6 @@ import pandas as pd
 
 from crjax.core.errors import DataError
 from crjax.files.cells import listing
-from crjax.results import wald
 from crjax.results.analysis import Analysis
 from crjax.results.findings import Findings
 from crjax.tables import Prepared
@@ -42,8 +41,7 @@ def with_typical(analysis: Analysis, newdata: Any, name: Any) -> pd.DataFrame:
 
 def modifiers(data: Prepared, name: Any) -> list[Any]:
     """The other columns that share a term with this one, and so change its effect."""
-    used = [{piece for part in data.parts[term] for piece in part.pieces[1::2]} for term in data.terms]
-    beside = {piece for pieces in used if str(name) in pieces for piece in pieces}
+    beside = {piece for pieces in map(data.columns_of, data.terms) if str(name) in pieces for piece in pieces}
     return [other for other in fitted_columns(data) if other != name and str(other) in beside]
 
 
@@ -71,11 +69,7 @@ def effect(findings: Findings, term: Any, values: Any, reference: Any, newdata: 
     for row, by_period in zip(profiles.index, changes[..., used], strict=True):
         for cause in causes:
             own = [(cause, data.terms[place]) for place in used]
-            estimates, covariance = found.estimates[own].to_numpy(), found.covariance.loc[own, own].to_numpy()
             for period, change in zip(periods, by_period, strict=False):
-                with np.errstate(invalid="ignore"):
-                    estimate, variance = pd.Series(change @ estimates), ((change @ covariance) * change).sum(axis=1)
                 keys = {"row": [row] * len(values), "cause": cause} | ({"period": period} if period else {})
-                numbers = wald.coefficient_table(estimate, variance, level, found.ratios, found.df)
-                frames.append(pd.DataFrame(keys | {"value": values}).join(numbers))
+                frames.append(pd.DataFrame(keys | {"value": values}).join(found.combinations(change, own, level)))
     return pd.concat(frames, ignore_index=True)

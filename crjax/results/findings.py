@@ -1,7 +1,8 @@
 """What is worked out once for every fit, and then shown in many ways."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,12 @@ from crjax.core.errors import warn
 from crjax.results import diagnosis, likelihoods
 from crjax.results.analysis import Analysis
 from crjax.results.coefficients import Coefficients
+from crjax.results.pooling import diagnosis as of_imputations
+from crjax.results.pooling import matching
+from crjax.results.pooling.pooled import Pooled
+from crjax.results.repeated_warnings import shared_warnings
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +39,24 @@ class Findings:
         for caution in cautions:
             warn(caution)
         return cls(analysis, Coefficients.of(analysis, estimate), diagnostics)
+
+    @classmethod
+    def pooled(cls, each: Sequence["Findings"]) -> "Findings":
+        """Those of some completed tables, as one. It warns of what they did, and of what bears on the imputations."""
+        matching.check_alike([one.analysis for one in each])
+        analysis = Pooled.of(matching.with_imputed_cells([one.analysis for one in each]))
+        coefficients = Coefficients.pooled([one.coefficients for one in each])
+        diagnostics = of_imputations.summarise(analysis.data, [one.diagnostics for one in each])
+        diagnostics["warnings"] = shared_warnings([one.diagnostics["warnings"] for one in each])
+        diagnostics["warnings"] += of_imputations.cautions(analysis.data, coefficients.table(0.95))
+        for caution in diagnostics["warnings"]:
+            warn(caution)
+        return cls(analysis, coefficients, diagnostics)
+
+    def over_tables(self, result: Callable[["Findings"], T]) -> list[T]:
+        """See `Analysis.over_tables`."""
+        own = dict(zip(self.analysis.tables, self.coefficients.tables, strict=True))
+        return self.analysis.over_tables(lambda one: result(replace(self, analysis=one, coefficients=own[one])))
 
     def with_limits(self, limits: Any) -> "Findings":
         """The same, to be shown with the user's choice of limits."""

@@ -11,7 +11,9 @@ from crjax.estimators.nonparametric import group_tests, null_variances
 from crjax.files.cells import listing
 from crjax.results.analysis import Analysis
 from crjax.results.arms import in_groups
-from crjax.results.wald import against_first, wald_test
+from crjax.results.pooling import rubin
+from crjax.results.pooling.pooled import Pooled
+from crjax.results.wald import against_first
 from crjax.tables.clock import as_times
 from crjax.tables.variables import as_categories
 
@@ -39,7 +41,9 @@ class Groups(NamedTuple):
         """See `Fit.test_groups`."""
         if stratified not in (None, True, False):
             raise DataError(f"stratified must be True or False, not {stratified!r}. The strata are those of the fit.")
-        grouped = analysis if by is None else in_groups(analysis, by, stratified=bool(stratified))
+        grouped = analysis
+        if by is not None:
+            grouped = Pooled.of(analysis.over_tables(lambda one: in_groups(one, by, stratified=bool(stratified))))
         if grouped.data.groups is None or len(grouped.data.group_labels) < 2:
             raise DataError(
                 "test_groups compares two or more groups. Name their column with by=, here or in crjax.nonparametric."
@@ -62,7 +66,19 @@ class Groups(NamedTuple):
         if not isinstance(test, str) or test not in TESTS:
             raise DataError(f"test must be 'time_lost', 'gray' or 'log_rank', not {test!r}.")
         analysis, data = self.analysis, self.analysis.data
-        horizons, shortest = self._horizons(test, until)
+        ends, shortest = zip(
+            *(self._replace(analysis=one)._horizons(test, until) for one in analysis.tables), strict=True
+        )
+        horizons = np.min(ends, axis=0)
+        each = analysis.over_tables(lambda one: self._replace(analysis=one)._scores(test, horizons, shortest[0]))
+        contrasts, df = against_first(len(data.group_labels)), analysis.variance.df
+        tests = [rubin.joint_test(contrasts, [(x[0][j], x[1][j]) for x in each], df) for j in range(len(data.causes))]
+        columns = list(tests[0]) if tests else ["statistic", "df", "p"]
+        return pd.DataFrame(tests, pd.Index(data.causes, name="cause"), columns).assign(until=horizons.max())
+
+    def _scores(self, test: str, horizons: np.ndarray, shortest: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each cause's score for each group, and their covariance."""
+        analysis, data = self.analysis, self.analysis.data
         order, groups = np.asarray(analysis.solved.sample.order), np.arange(len(data.group_labels))
         blocks = None if self.strata is None else self.strata.take(order, mode="clip")
         which = groups, data.tied(horizons).item() if blocks is None else data.tied(horizons), blocks
@@ -77,10 +93,7 @@ class Groups(NamedTuple):
             scores, covariances = analysis.statistics(getattr(group_tests, test), *which)
             if analysis.variance.adaptive or analysis.variance.kind != "robust":
                 self._warn_of_small_groups(horizons.max())
-        contrasts, df = against_first(len(groups)), analysis.variance.df
-        tests = [wald_test(contrasts, scores[j], covariances[j], df) for j in range(len(data.causes))]
-        frame = pd.DataFrame(tests, index=pd.Index(data.causes, name="cause"), columns=["statistic", "df", "p"])
-        return frame.assign(until=horizons.max())
+        return scores, covariances
 
     def _ends_early(self, until: np.ndarray) -> bool:
         """Whether some group's curve is not known that far, as when its last failure leaves a survival above 0."""

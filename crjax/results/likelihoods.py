@@ -42,6 +42,8 @@ def require_likelihood(analysis: Analysis, what: str, remedy: str) -> None:
 
 def _why_not(analysis: Analysis) -> str:
     data, offers, masking = analysis.data, analysis.offers, analysis.masking
+    if data.pooled:
+        return "a fit that is pooled over imputations has none"
     if masking is not None and masking.kind == "diagnostic":
         return "a diagnostic masking is estimated from the data"
     shared = len(analysis.solved.model.shape(analysis.solved.sample)) == 1  # then no label bears on the effects

@@ -88,6 +88,9 @@ def cause_probabilities(analysis: Analysis) -> pd.DataFrame:
             f"With misclassification, the method {analysis.method!r} has a model for the reported cause alone. "
             "For the probabilities of the true causes, fit with method='impute'."
         )
+    if data.pooled:
+        each = analysis.over_tables(cause_probabilities)
+        return pd.DataFrame(np.mean(each, axis=0), each[0].index, each[0].columns)
     values = data.candidates.astype(float)
     if (masked := np.flatnonzero(data.set_sizes > (0 if data.has_wrong_labels else 1))).size and len(data.causes) > 1:
         if analysis.method == "likelihood":

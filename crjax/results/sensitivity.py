@@ -70,7 +70,8 @@ def sensitivity(
         tilted = analysis.tilted(delta * direction) if delta or (of_curve and rows is not None) else analysis
         if of_curve:
             return predictions.predict_or_contrast(tilted, request, newdata, against, when)
-        return Coefficients.of(tilted, tilted.estimate()).table(level).reset_index()
+        each = tilted.over_tables(lambda one: Coefficients.of(one, one.estimate()))
+        return Coefficients.pooled(each).table(level).reset_index()
 
     each = partial(together, analysis.solved.sample)
     frames = each(partial(at, delta) for delta in values)
@@ -86,7 +87,7 @@ def _chosen_rows(data: Prepared, where: Any) -> np.ndarray:
     """A mask over the user's table, as one over the rows that were used."""
     table = data._rows
     if isinstance(where, pd.Series) and not where.index.equals(table.frame.index):
-        aligned = where.index.is_unique and table.frame.index.is_unique
+        aligned = where.index.is_unique and (table.frame.index.is_unique or bool(data.pooled))
         where = where.reindex(table.frame.index) if aligned else None
     values = np.asarray(where)
     if values.shape != (len(table.frame),):

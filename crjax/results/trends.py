@@ -13,7 +13,8 @@ from crjax.estimators import time_trends
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.results.analysis import Analysis
 from crjax.results.findings import Findings
-from crjax.results.wald import critical_value, wald_test
+from crjax.results.pooling import rubin
+from crjax.results.wald import critical_value
 
 _CENTRES, _HALF_WIDTH = np.linspace(0.05, 0.95, 10), 0.25  # as shares of the failures
 
@@ -31,11 +32,13 @@ def test(findings: Findings, together: Mapping[str, Sequence[str]] | None = None
     """See `Fit.test_time_trend`. `together` names the sets of terms to test, in place of each one alone."""
     analysis, terms = findings.analysis, findings.analysis.data.terms
     causes, lines = _labels(analysis).unique("cause"), {}
-    for cause, score, covariance in zip(causes, *analysis.statistics(time_trends.scores), strict=True):
+    each = analysis.over_tables(lambda one: one.statistics(time_trends.scores))
+    for j, cause in enumerate(causes):
         finite = np.isfinite(findings.coefficients.estimates[cause][list(terms)].to_numpy())
         for name, chosen in {**(together or {term: [term] for term in terms}), ALL_CAUSES: terms}.items():
             used = np.flatnonzero(np.isin(terms, chosen) & finite)
-            found = wald_test(np.eye(len(used)), score[used], covariance[used][:, used], analysis.variance.df)
+            moments = [(scores[j, used], covariances[j, used][:, used]) for scores, covariances in each]
+            found = rubin.joint_test(np.eye(len(used)), moments, analysis.variance.df)
             lines[cause, name] = found if found["df"] else found | {"statistic": np.nan}
     return pd.DataFrame(list(lines.values()), pd.MultiIndex.from_tuples(lines, names=["cause", "term"]))
 
@@ -43,12 +46,17 @@ def test(findings: Findings, together: Mapping[str, Sequence[str]] | None = None
 def schoenfeld(analysis: Analysis) -> pd.DataFrame:
     """See `Fit.residuals`."""
     data, labels = analysis.data, _labels(analysis)
+    analysis.require_one_table("Residuals")
     values = analysis.call(time_trends.schoenfeld)[: len(data.index), :, : len(data.terms)]
     return pd.DataFrame(values.reshape(len(values), -1), data.index, labels)[data.set_sizes > 0]
 
 
 def effects_over_time(analysis: Analysis, level: float) -> pd.DataFrame:
     """Each effect, with limits, in ten Epanechnikov windows on the ranks of the failure times."""
+    return rubin.pooled_frame(analysis.over_tables(lambda one: _in_windows(one, level)), level, analysis.variance.df)
+
+
+def _in_windows(analysis: Analysis, level: float) -> pd.DataFrame:
     data, labels, critical = analysis.data, _labels(analysis), critical_value(level, analysis.variance.df)
     failed = data.kept & (data.set_sizes > 0)
     times, place = np.unique(data.time[failed], return_inverse=True)
@@ -67,6 +75,7 @@ def effects_over_time(analysis: Analysis, level: float) -> pd.DataFrame:
             values, covariances = analysis.statistics(time_trends.local_effects, window(at_points, centre)[:, None])
             estimate, variance = (x[:, : len(data.terms)].ravel() for x in (values, covariances.diagonal(0, 1, 2)))
             margin, time = critical * np.sqrt(variance), np.average(times, weights=weights)
-            columns = {"time": time, "estimate": estimate, "lower": estimate - margin, "upper": estimate + margin}
+            columns = {"time": time, "estimate": estimate, "se": np.sqrt(variance)}
+            columns |= {"lower": estimate - margin, "upper": estimate + margin}
             frames.append(pd.DataFrame(columns, labels))
     return pd.concat(frames).reset_index()

@@ -14,13 +14,15 @@ SCALES: dict[str, tuple[Any, Any, float, float]] = {  # each one's link, the inv
     "linear": (lambda x: x, lambda x: x, -np.inf, np.inf),
     "log": (np.log, np.exp, 0, np.inf),
     "logit": (lambda x: np.log(x / (1 - x)), lambda x: 1 / (1 + np.exp(-x)), 0, 1),
+    "log-log": (lambda x: -np.log(-np.log(x)), lambda x: np.exp(-np.exp(-x)), 0, 1),
 }
 
 
 def stretch(scale: str, estimate: np.ndarray) -> np.ndarray:
     """How far an estimate moves for each unit on one of the `SCALES`. NaN outside that scale's range."""
     low, high = SCALES[scale][2:]
-    slope = {"linear": 1.0, "log": estimate, "logit": estimate * (1 - estimate)}[scale]
+    slope = {"linear": 1.0, "log": estimate, "logit": estimate * (1 - estimate)}.get(scale)
+    slope = -estimate * np.log(estimate) if slope is None else slope
     return np.where((estimate > low) & (estimate < high), slope, np.nan)
 
 
@@ -36,6 +38,11 @@ def critical_value(level: float, df: int | None = None) -> float:
     """The normal quantile for a two-sided interval, or that of t on `df` degrees of freedom."""
     check_level(level)
     return NormalDist().inv_cdf((1 + level) / 2) if df is None else float(_special().stdtrit(df, (1 + level) / 2))
+
+
+def critical_values(level: float, df: np.ndarray) -> np.ndarray:
+    """The same for each of some degrees of freedom, which may be infinite."""
+    return np.where(np.isinf(df), critical_value(level), _special().stdtrit(df, (1 + level) / 2))
 
 
 def _special() -> Any:
@@ -56,14 +63,19 @@ def coefficient_table(estimates: pd.Series, variances: Any, level: float, ratios
     return pd.DataFrame(columns, index=estimates.index)
 
 
-def two_sided_p(z: np.ndarray, df: int | None) -> np.ndarray:
-    """From the normal distribution, or from t on `df` degrees of freedom."""
-    return np.array([erfc(abs(x) / sqrt(2)) if df is None else 2 * _special().stdtr(df, -abs(x)) for x in z])
+def two_sided_p(z: np.ndarray, df: Any) -> np.ndarray:
+    """From the normal distribution, or from t on `df` degrees of freedom, which may be given for each."""
+    return np.array([erfc(abs(x) / sqrt(2)) for x in z]) if df is None else 2 * _special().stdtr(df, -np.abs(z))
 
 
 def chi_square_p(statistic: float, df: int) -> float:
     """The upper tail of the χ² distribution; NaN with no degrees of freedom."""
     return float(_special().chdtrc(df, statistic)) if df else float("nan")
+
+
+def f_p(statistic: float, df: int, second: float) -> float:
+    """The upper tail of the F distribution, whose `second` degrees of freedom may be infinite."""
+    return chi_square_p(statistic * df, df) if second > 1e9 else float(_special().fdtrc(df, second, statistic))
 
 
 def wald_test(contrasts: np.ndarray, estimates: np.ndarray, covariance: np.ndarray, df: int | None) -> dict[str, float]:
@@ -79,7 +91,7 @@ def wald_test(contrasts: np.ndarray, estimates: np.ndarray, covariance: np.ndarr
     count = int(kept.sum())
     p = chi_square_p(statistic, count)
     if df is not None and count:
-        p = float(_special().fdtrc(count, df - count + 1, statistic * (df - count + 1) / (df * count)))
+        p = f_p(statistic * (df - count + 1) / (df * count), count, df - count + 1)
     return {"statistic": statistic, "df": count, "p": p}
 
 

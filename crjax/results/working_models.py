@@ -25,6 +25,7 @@ from crjax.estimators.methods import working_models as models_of
 from crjax.results import wald
 from crjax.results.analysis import Analysis
 from crjax.results.masked_sets import attribution_in, groups_of, set_name
+from crjax.results.pooling import rubin
 from crjax.runtime.padding import attributions_in
 from crjax.tables.cross_fitting import learners_of
 
@@ -208,7 +209,13 @@ def _joined(analysis: Analysis, frames: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
-    """See `Fit.working_models`."""
+    """See `Fit.working_models`. A pooled fit has the lines that all of its tables have."""
+    frames = analysis.over_tables(lambda one: _of_table(one, level))
+    shared = frames[0].index[np.all([frames[0].index.isin(frame.index) for frame in frames], axis=0)]
+    return rubin.pooled_frame([x[x.index.isin(shared)] for x in frames], level, analysis.variance.df)
+
+
+def _of_table(analysis: Analysis, level: float) -> pd.DataFrame:
     titles, frames = _titles(analysis), []
     # The rule's refits are chosen for the hazards' coefficients. These have a floor of their own instead.
     own_errors = replace(analysis, variance=Variance()) if analysis.variance.adaptive else analysis
@@ -234,6 +241,7 @@ def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
 def check(analysis: Analysis, seed: int) -> pd.DataFrame:
     """See `Fit.test_working_models`."""
     check_seed(seed)
+    analysis.require_one_table("The tests of the working models")
     titles, frames = _titles(analysis), []
     for group in groups_of(analysis):
         checks, lines = analysis.call(_checked, group, seed), {}

@@ -64,7 +64,10 @@ class Learner:
 def terms_of(model: Any, name: str) -> Any:
     """The formula of the working model `name`, which may be a learner's."""
     if hasattr(model, "predict_proba"):
-        raise DataError(f"{name} takes a classifier within a Learner, as in crjax.Learner(classifier, 'years + age').")
+        raise DataError(
+            f"{name} takes a formula or a list of column names, not a bare classifier. Put that within a Learner, as "
+            "in crjax.Learner(classifier, 'years + age')."
+        )
     return model.formula if isinstance(model, Learner) else model
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from crjax.core.errors import DataError, warn
 from crjax.files.cells import as_list
+from crjax.files.provenance import completion_of
 from crjax.tables.columns import Column, is_blank, read_variable
 from crjax.tables.formulas.design import Design, fit_design
 from crjax.tables.formulas.parsing import CHANGING_EFFECT, Formula, parse_formula
@@ -22,7 +23,7 @@ from crjax.tables.outcomes.causes import find_candidates, find_resolved, read_st
 from crjax.tables.outcomes.follow_up import FollowUp, read_follow_up
 from crjax.tables.outcomes.outcome import Outcome, second_stage_column
 from crjax.tables.periods import Periods, is_period, with_period
-from crjax.tables.prepared import Prepared
+from crjax.tables.prepared import Imputed, Prepared
 from crjax.tables.table import Table, UnitColumns, as_frame
 from crjax.tables.units import check_subjects, combine, read_grouper, read_identifiers, read_weights
 
@@ -98,7 +99,7 @@ def prepare(
             f"Column {outcome.time!r} is part of the outcome, so it cannot also explain it. {CHANGING_EFFECT}."
         )
     names = [*(name for name, _ in own), *strata, *by, *censoring]
-    _refuse_outcome(rows, names, outcome, outcome.time, outcome.after)
+    refuse_outcome(rows, names, outcome, outcome.time, outcome.after)
 
     for name, whole in ((weights, False), (counts, True)):
         if (values := read_weights(rows, name, whole=whole)) is not None:
@@ -208,6 +209,9 @@ def prepare(
         _causes=Categories(causes, causes, status.coding.key, None, rows.value_labels(outcome.cause)),
     )
     check_inspected_subjects(rows, prepared)
+    if rows.imputed and (completion := completion_of(rows.frame)) is not None:
+        imputed = {name: Imputed(read_variable(rows, name), blank) for name, blank in rows.imputed.items()}
+        prepared = replace(prepared, imputed=imputed, sampling=completion.sampling)
     if misclassification is not None:
         found = read_misclassification(rows, prepared, misclassification)
         prepared = replace(prepared, misclassification=found, notes=tuple(dict.fromkeys(rows.notes)))
@@ -233,7 +237,8 @@ def _where(column: Column, mask: np.ndarray) -> Column:
     return column if mask.all() else column[mask]
 
 
-def _refuse_outcome(rows: Table, names: Sequence[Any], outcome: Outcome, *others: str | None) -> None:
+def refuse_outcome(rows: Table, names: Sequence[Any], outcome: Outcome, *others: str | None) -> None:
+    """Refuse any of those columns that holds the cause, or is one of the `others`."""
     columns = outcome.cause, outcome.event, second_stage_column(outcome), *others
     taken = {rows.locate(name) for name in columns if name is not None}
     for name in names:
@@ -262,7 +267,7 @@ def _working_design(
     formula: Formula, rows: Table, outcome: Outcome, follow_up: FollowUp, failed: np.ndarray
 ) -> tuple[np.ndarray, Design]:
     """An intercept and the formula's terms on failures, and zeros elsewhere; and their encoding."""
-    _refuse_outcome(rows, [name for name, _ in formula.variables], outcome)
+    refuse_outcome(rows, [name for name, _ in formula.variables], outcome)
     if not failed.any():
         return np.zeros((len(rows), 1)), Design(formula, False, [])
     failures = rows.where(failed)

@@ -1,8 +1,9 @@
 """A table as arrays, with the labels that turn results back into the user's terms."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,10 @@ import pandas as pd
 from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.errors import DataError
 from crjax.files.cells import as_list, choices
+from crjax.files.provenance import Sampling
 from crjax.tables.averages import commonest, quantiles
 from crjax.tables.clock import Clock
+from crjax.tables.columns import Column
 from crjax.tables.formulas.design import Design
 from crjax.tables.formulas.terms import Part
 from crjax.tables.labels import Categories
@@ -20,6 +23,13 @@ from crjax.tables.periods import Periods
 from crjax.tables.profiles import Profile, read_profiles
 from crjax.tables.table import Table
 from crjax.tables.units import Grouping
+
+
+class Imputed(NamedTuple):
+    """A column of a completed table, over the kept rows."""
+
+    values: Column
+    blank: np.ndarray  # where they were imputed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +53,9 @@ class Prepared:
         absorbed: The terms that were left out, because the strata absorb them.
         notes: Every warning that was issued.
         misclassification: With the table's own causes, in order; and the groups that it has, with each row's place.
+        imputed: For a completed table, each column that had blanks.
+        sampling: How those were filled in, if crjax did it.
+        pooled: The number of completed tables for which this one stands, or 0 if it stands for itself alone.
         learned: Once they are cross-fitted, the probabilities that stand for each working model.
 
     Example:
@@ -95,6 +108,9 @@ class Prepared:
     _causes: Categories
     misclassification: Misclassification | None = None
     learned: dict[str, Any] | None = None
+    imputed: dict[Any, Imputed] = field(default_factory=dict)
+    sampling: Sampling | None = None
+    pooled: int = 0
 
     @cached_property
     def set_sizes(self) -> np.ndarray:
@@ -158,6 +174,16 @@ class Prepared:
             lengths = np.where(self.time > 0, self.time - self.entry, 1)  # (0, 0] is a subject's only row
             mass *= lengths / np.bincount(self.subject, lengths)[self.subject]
         return mass
+
+    def differs_between_tables(self, names: Iterable[Any]) -> np.ndarray:
+        """The rows that have no one value in those columns, because this table stands for several completed ones."""
+        wanted = {str(name).casefold() for name in names} if self.pooled else set()
+        masks = (column.blank for name, column in self.imputed.items() if str(name).casefold() in wanted)
+        return np.any([np.zeros(len(self.time), bool), *masks], axis=0)
+
+    def columns_of(self, term: str) -> set[str]:
+        """The names of the columns that a term is made from."""
+        return {piece for part in self.parts[term] for piece in part.pieces[1::2]}
 
     def cause_index(self, label: Any) -> int:
         """The position of a cause in `causes`."""

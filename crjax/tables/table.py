@@ -1,6 +1,6 @@
 """A read-only view of the user's table: finding its columns and naming its rows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -13,7 +13,7 @@ import pandas as pd
 from crjax.core.errors import DataError
 from crjax.files.cells import choices, clean, listing, value_of
 from crjax.files.parquet import sort_categories
-from crjax.files.provenance import LINE, TWINS, VALUE_LABELS, source_of
+from crjax.files.provenance import LINE, TWINS, VALUE_LABELS, completion_of, source_of
 
 
 def as_frame(table: Any) -> pd.DataFrame:
@@ -140,6 +140,18 @@ class Table:
         """Each row's position in the table that its file gave, or -1 if that is not known."""
         source = source_of(self.frame)
         return np.full(len(self.frame), -1) if source is None else source.recognise(self.frame)
+
+    @cached_property
+    def imputed(self) -> dict[Any, np.ndarray]:
+        """If it is a completed table, the rows in which each column was imputed."""
+        completion = completion_of(self.frame)
+        found = {} if completion is None else completion.recognise(self.frame)
+        return {name: blank if self.positions is None else blank[self.positions] for name, blank in found.items()}
+
+    def is_imputed(self, names: Iterable[Any]) -> np.ndarray:
+        """The rows in which any of those columns was imputed."""
+        masks = [self.imputed.get(self.frame.columns[self.locate(name)]) for name in names] if self.imputed else []
+        return np.any([np.zeros(len(self), bool), *(mask for mask in masks if mask is not None)], axis=0)
 
     def _recorded(self, entry: str, name: Any) -> Any:
         stored = self.frame.attrs.get(entry)

@@ -50,7 +50,7 @@ def as_categories(data: Prepared, name: Any) -> tuple[np.ndarray, Sequence[Any]]
 
 
 def rows_with(data: Prepared, name: Any, value: Any) -> np.ndarray:
-    """The rows that have this value in a column of a few values."""
+    """The rows that have this value in a column of a few values. In a pooled fit, it must have been recorded."""
     column, (codes, values) = fitted_column(data, name)[1], as_categories(data, name)
     if isinstance(column, Labels):
         place = column.categories.find(value)
@@ -58,7 +58,7 @@ def rows_with(data: Prepared, name: Any, value: Any) -> np.ndarray:
         place = values.index(value_of(value)) if value_of(value) in values else -1
     if place < 0:
         raise DataError(f"Column {name!r} has no {value!r}. {choices(value, values, 'values')}")
-    return codes == place
+    return (codes == place) & ~data.differs_between_tables([name])
 
 
 def typical_values(data: Prepared) -> dict[Any, Any]:

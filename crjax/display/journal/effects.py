@@ -19,7 +19,6 @@ from crjax.files.cells import as_list
 from crjax.results.counts import NOT_KNOWN, failures_by_cause
 from crjax.results.curves.lives import families
 from crjax.results.findings import Findings
-from crjax.results.wald import wald_test
 from crjax.tables import Prepared
 
 DIFFERENCE, RATIO = ["estimate", "lower", "upper"], ["ratio", "ratio_lower", "ratio_upper"]
@@ -119,7 +118,8 @@ def _failures(data: Prepared, line: TermLine) -> dict[str, int]:
     partly_absorbed = line.term is None and any(data.parts[term][0].code == code for term in data.absorbed)
     if partly_absorbed or not ((columns == 0) | (columns == 1)).all():
         return {}
-    return failures_by_cause(data, columns.any(axis=1) == bool(line.term))
+    recorded = ~data.differs_between_tables(data.columns_of(line.siblings[0]))
+    return failures_by_cause(data, recorded & (columns.any(axis=1) == bool(line.term)))
 
 
 def _cells(findings: Findings, frame: pd.DataFrame, names: Names, digits: int | None) -> dict[Any, list[str]]:
@@ -133,7 +133,7 @@ def _cells(findings: Findings, frame: pd.DataFrame, names: Names, digits: int | 
         estimates, covariance = found.estimates[own].to_numpy(), found.covariance.loc[own, own].to_numpy()
         if not np.isfinite(estimates + covariance).all():
             return ["", test.short, ""]
-        return ["", test.short, numbers.p_value(wald_test(test.contrasts, estimates, covariance, found.df)["p"])]
+        return ["", test.short, numbers.p_value(found.test(test.contrasts, own)["p"])]
 
     def single(cause: str, line: TermLine, count: dict[str, int]) -> list[str]:
         failures = f"{count[cause]:,}" if count else ""
@@ -174,6 +174,13 @@ def _notes(fits: Mapping[Any, Findings], frames: Sequence[pd.DataFrame]) -> Iter
     lines = [(data, line) for data, terms in shown for line in term_lines(Names(data), list(terms))]
     if any(len(line.key) == 1 and _failures(data, line) for data, line in lines):
         yield "For a term that is 0 or 1, the failures are those in whom it is 1."
+    for data, line in lines:
+        if data.differs_between_tables(data.columns_of(line.siblings[0])).any() and _failures(data, line):
+            yield "A category's failures do not include those in whom it was imputed."
+            break
+    yield from dict.fromkeys(
+        f"Pooled over {data.pooled} imputations of blank covariates." for data, _ in shown if data.pooled
+    )
     several = ((data, line.siblings) for data, line in lines if len(line.siblings) > 1)
     yield from dict.fromkeys(test.note for data, terms in several for test in joint_tests(Names(data), terms))
     for data, terms in shown:

@@ -8,7 +8,7 @@ from crjax.core.errors import DataError
 from crjax.core.model import KINDS
 from crjax.display.headline import check_options
 from crjax.display.names import Names
-from crjax.display.plots import checks, curves, effects, legends, predictions, probability, sensitivity
+from crjax.display.plots import checks, curves, effects, imputations, legends, predictions, probability, sensitivity
 from crjax.display.plots.style import Canvas
 from crjax.files.cells import choices
 from crjax.results.curves.predictions import default_kind
@@ -21,6 +21,7 @@ PLOTS: dict[str, Callable[..., Any]] = {kind: partial(curves.curves, kind) for k
     "time_trend": effects.time_trend,
     "sensitivity": sensitivity.sensitivity,
     "missing": checks.missing,
+    "imputations": imputations.imputations,
     "weights": checks.weights,
     "cox_snell": checks.cox_snell,
     "probability": probability.probability,

@@ -80,6 +80,7 @@ class Sections:
             "Curves": self._curves(),
             "Group tests": self._group_tests(),
             "Effects over time": self._trends(),
+            "Blank covariates": self._blanks(),
             "Missing causes": self._missing_causes(),
             "Sensitivity to missing at random": self._sensitivity(),
             "Fit of the hazards": self._residuals(),
@@ -207,6 +208,21 @@ class Sections:
         data, name = self.findings.analysis.data, self._arms and str(self._arms.column)
         return self._plain(term for term in data.terms if any(name in part.pieces[1::2] for part in data.parts[term]))
 
+    def _blanks(self) -> Iterator[Any]:
+        data = self.findings.analysis.data
+        if data.pooled:
+            yield headline.table(self.findings, "imputations", labels=self.labels)
+            if columns := [name for name, own in data.imputed.items() if own.blank.any()][:_MOST_PANELS]:
+                caption = (
+                    "Imputed beside observed values. They may rightly differ, as those with blanks differ in their "
+                    "outcomes and other columns. Look for values that could not occur."
+                )
+                yield Picture(caption, "imputations", {"columns": columns})
+            yield (
+                "Residuals, inverse probability weights and the tests of the working models cannot be pooled, as each "
+                "completed table has its own. To see them, fit one of the tables from crjax.imputed_tables."
+            )
+
     @property
     def _incomplete(self) -> bool:
         return bool(self.findings.diagnostics["unknown"] or self.findings.diagnostics["masked"])
@@ -218,14 +234,15 @@ class Sections:
             yield results.working_models_table(
                 working_models.coefficients(analysis, self.level), self.level, self._names
             )
-            tests = working_models.check(analysis, 0)
-            shown = (tests.index.get_level_values("along") == ALL_CAUSES) | (tests["p"] < 0.05)
-            yield results.working_tests_table(tests[shown], self._names)
+            if not analysis.data.pooled:
+                tests = working_models.check(analysis, 0)
+                shown = (tests.index.get_level_values("along") == ALL_CAUSES) | (tests["p"] < 0.05)
+                yield results.working_tests_table(tests[shown], self._names)
 
         if self._incomplete:
             caption = "How often a failure's cause is not known. A trend speaks against missing completely at random."
             yield Picture(caption, "missing", {})
-        if diagnostics.get("largest_weight", 1) > 1:
+        if diagnostics.get("largest_weight", 1) > 1 and not analysis.data.pooled:
             caption = (
                 f"How many failures each one of {analysis.data.found_as} cause stands for. Results can rest on a few "
                 "large weights."
@@ -285,6 +302,8 @@ class Sections:
 
     def _residuals(self) -> Iterator[Any]:
         findings, analysis = self.findings, self.findings.analysis
+        if analysis.data.pooled:
+            return
         if analysis.offers.family:
             fixed = lives.if_fixed(self._profiles)
             caption = (

@@ -21,6 +21,7 @@ from crjax.results.curves.predictions import find_profiles
 from crjax.results.curves.quantiles import quantile
 from crjax.results.curves.thinning import spread
 from crjax.results.findings import Findings
+from crjax.results.pooling import rubin
 from crjax.runtime.programs import run, to_numpy
 from crjax.runtime.settings import own_settings
 from crjax.tables import CovariatePath
@@ -46,6 +47,11 @@ def fixed_profiles(analysis: Analysis, newdata: Any, what: str) -> tuple[Any, np
 
 def lives(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
     """See `Fit.lives`."""
+    frames = findings.over_tables(lambda one: _of_table(one, newdata, level))
+    return rubin.pooled_frame(frames, level, findings.analysis.variance.df, scale="log")
+
+
+def _of_table(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
     analysis, found = findings.analysis, findings.coefficients
     family = check_lives(family_of(analysis, "lives"))
     request = analysis.request("net_survival", level=level)
@@ -113,6 +119,7 @@ class PaperTrace(NamedTuple):
 
 def paper_traces(analysis: Analysis, newdata: Any, level: float, *, intervals: bool) -> list[PaperTrace]:
     """Each cause's, for one profile. A failure stands at the time when that profile's fitted hazard equals its own."""
+    analysis.require_one_table("A probability plot's points")
     data, covariates = analysis.data, fixed_profiles(analysis, newdata, "A probability plot")[1]
     if len(covariates) > 1:
         raise DataError(f"A probability plot is for one profile, not {len(covariates):,}. Name one in newdata.")

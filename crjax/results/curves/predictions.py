@@ -23,7 +23,8 @@ from crjax.results.analysis import Analysis
 from crjax.results.curves.marginals import marginals_in, population
 from crjax.results.curves.schedules import Labelled, Schedule, check_same_survival, given_each, table_with
 from crjax.results.curves.thinning import spread
-from crjax.runtime.profiles import in_blocks
+from crjax.results.pooling import rubin
+from crjax.results.pooling.pooled import in_each_table
 from crjax.runtime.programs import to_numpy
 from crjax.tables import Prepared
 from crjax.tables.profiles import as_rows, read_survived
@@ -97,7 +98,6 @@ def _table(
     progress: bool,
 ) -> pd.DataFrame:
     """A line for each profile, cause and time."""
-    data = analysis.data
     if request.band and not errors:
         raise DataError("A band needs the errors that intervals=False leaves out. Give one or the other.")
     times, ahead = scheduled(analysis, request, when, profiles, less, errors=errors)
@@ -109,9 +109,9 @@ def _table(
             f"{_MOST_LINES:,}. Choose fewer with times=, or predict the profiles in parts."
         )
 
-    blocks = in_blocks(analysis.solved, request, data.tied(times), profiles, less, errors=errors)
+    blocks = analysis.in_blocks(request, times, profiles, less, errors=errors)
     first = next(blocks)  # it waits for the compiler, which says nothing of how long the rest will take
-    columns = {name: np.empty(shape) for name in COLUMNS if name in first[1]}
+    columns = {name: np.empty(shape) for name in (*COLUMNS, *rubin.ADDED) if name in first[1]}
     silent = not progress or len(first[1]["estimate"]) == len(profiles)
     with tqdm(total=len(profiles), unit=" profiles", delay=_PATIENCE, leave=False, disable=silent) as bar:
         for places, found in chain([first], blocks):
@@ -202,6 +202,10 @@ def find_profiles(analysis: Analysis, newdata: Any, column: str | None = None) -
     if column is not None:
         survived = read_survived(table_with(newdata, column), column, data.clock)
         return given_each(find_profiles(analysis, as_rows(newdata)), survived)
+    if len(analysis.tables) > 1 and (newdata is None or marginals_in(newdata)):  # each table has its own
+        each = zip(*analysis.over_tables(lambda one: find_profiles(one, newdata)), strict=True)
+        shared = [(own[0][0], in_each_table([profile for _, profile in own])) for own in each]
+        return shared[: len(data.strata_labels) or 1] if newdata is None else shared
     if marginals := marginals_in(newdata):
         return [(str(marginal), population(analysis, marginal)) for marginal in marginals]
     if not analysis.by:

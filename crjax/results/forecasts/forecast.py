@@ -15,6 +15,7 @@ from crjax.results.analysis import Analysis
 from crjax.results.forecasts.count_limits import count_limits
 from crjax.results.forecasts.few_failures import Kinds, thin_kinds
 from crjax.results.forecasts.units import outlook, read_fleet
+from crjax.results.pooling import rubin
 from crjax.results.wald import critical_value
 from crjax.runtime.derived import Part
 from crjax.runtime.fleets import Outlook
@@ -27,16 +28,17 @@ class Forecast(NamedTuple):
 
     analysis: Analysis
     ahead: np.ndarray
-    outlook: Outlook
+    outlook: Outlook  # of the first table, if there are several
+    outlooks: dict[Analysis, Outlook]
 
     @classmethod
     def read(cls, analysis: Analysis, ahead: Any, newdata: Any, given: Any, **options: Any) -> "Forecast":
         """`options` are `level`, `combine` and `without`."""
-        ahead, units = analysis.data.read_times(ahead, "ahead"), read_fleet(analysis.data, newdata, given)
-        found = outlook(analysis, units, ahead, **options)
-        if ALL_CAUSES in (found.request.names or ()):
+        ahead = analysis.data.read_times(ahead, "ahead")
+        each = analysis.over_tables(lambda one: outlook(one, read_fleet(one.data, newdata, given), ahead, **options))
+        if ALL_CAUSES in (each[0].request.names or ()):
             raise DataError(f"A forecast has lines for {ALL_CAUSES!r} already. Give combine another name.")
-        return cls(analysis, ahead, found)
+        return cls(analysis, ahead, each[0], dict(zip(analysis.tables, each, strict=True)))
 
     @property
     def causes(self) -> list[str]:
@@ -70,6 +72,17 @@ class Forecast(NamedTuple):
 
     def frame(self) -> pd.DataFrame:
         """See `Fit.forecast`."""
+        frames = self.analysis.over_tables(lambda one: self._replace(analysis=one, outlook=self.outlooks[one])._frame())
+        if len(frames) == 1:
+            return frames[0]
+        counts = ["estimate", "se", "lower", "upper", "count_lower", "count_upper"]
+        shares = [frame.assign(**(frame[counts] / self.size)) for frame in frames]
+        how = self.outlook.request.level, self.analysis.variance.df
+        frame = rubin.pooled_frame(shares, *how, scale="log-log", top=1)
+        frame[[*counts, "mcse"]] *= self.size
+        return frame.assign(count_lower=frame["count_lower"].round(), count_upper=frame["count_upper"].round())
+
+    def _frame(self) -> pd.DataFrame:
         analysis, counts, level = self.analysis, self.outlook.units.counts, self.outlook.request.level
         with own_settings(), np.errstate(all="ignore"):
             mean, squares = np.empty((2, len(self.ahead), len(self.matrix)))

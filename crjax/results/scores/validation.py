@@ -14,6 +14,7 @@ from crjax.core.sample import restrict
 from crjax.estimators.methods import checked_masking
 from crjax.results.analysis import Analysis
 from crjax.results.forecasts.units import fitted_units, new_units, outlook
+from crjax.results.pooling import rubin
 from crjax.results.scores.measures import Scoring, check_options, sharing
 from crjax.results.scores.subjects import Subjects
 from crjax.runtime.fleets import Units
@@ -49,6 +50,11 @@ def score(
     if folds is not None and newdata is not None:
         raise DataError(
             "folds cross-validates the fitted table, and newdata is scored as it is. Give one or the other."
+        )
+    if analysis.data.pooled and newdata is None:
+        raise DataError(
+            "Imputed covariates were drawn in the light of each subject's outcome, so scores of the fitted rows would "
+            "flatter the model, even with folds. Give other subjects, who have no blanks, as newdata."
         )
     fitted = analysis.data
     times, chosen = fitted.read_times(times, "times"), fitted.cause_indices(causes)
@@ -117,7 +123,8 @@ def _method(analysis: Analysis, data: Prepared) -> dict[str, Any]:
 
 def _risks(analysis: Analysis, units: Units, times: np.ndarray) -> np.ndarray:
     with own_settings():
-        return outlook(analysis, units, times).risks()
+        each = analysis.over_tables(lambda one: {"estimate": outlook(one, units, times).risks()})
+    return rubin.pooled_columns(each, 0.95, None, scale="log-log", top=1)["estimate"]
 
 
 def _read(analysis: Analysis, newdata: Any) -> tuple[Prepared, Units]:

@@ -2,6 +2,7 @@
 
 from crjax.simulate.checks import option, whole_number
 from crjax.simulate.papers import (
+    blank_covariates,
     bordes,
     coverage,
     effraimidis_dahl,
@@ -37,6 +38,8 @@ _TABLES = {
     "masked-sets": missing_patterns.TABLE,
     "wrong-labels": wrong_labels.TABLE,
     "learners": learners.TABLE,
+    "blanks": blank_covariates.TABLE,
+    "blanks-other-models": blank_covariates.OTHER_MODELS,
 }
 TABLES = tuple(_TABLES)
 

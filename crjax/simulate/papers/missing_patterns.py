@@ -48,12 +48,12 @@ ESTIMATORS: dict[str, dict[str, Any]] = {
 
 
 def extremes(row: tuple[Any, ...], result: Cells) -> Iterator[Cell]:
-    """The largest bias among an estimator's coefficients, and their least and most coverage."""
+    """The largest bias among the coefficients that have a truth, and their least and most coverage."""
     bias, cover = mean(result.error), mean(100 * result.covers(result.truth, 0.95))
     worst = {
-        "largest bias": (bias, np.abs(bias.value).argmax()),
-        "least cover %": (cover, cover.value.argmin()),
-        "most cover %": (cover, cover.value.argmax()),
+        "largest bias": (bias, np.nanargmax(np.abs(bias.value))),
+        "least cover %": (cover, np.nanargmin(cover.value)),
+        "most cover %": (cover, np.nanargmax(cover.value)),
     }
     for name, ((value, mcse), place) in worst.items():
         yield Cell(row, name, float(value.flat[place]), float(mcse.flat[place]), "")

@@ -70,10 +70,20 @@ class Design:
 
     def in_periods(self, columns: Sequence[Column], periods: np.ndarray, table: Table) -> np.ndarray:
         """The matrix of rows that are each in a period of their own."""
+        return self.matrix(self._with_periods(columns, periods), table)
+
+    def at_candidates(self, columns: Sequence[Column], periods: np.ndarray) -> np.ndarray:
+        """The same, for values that are only being tried: a term that has no value there is NaN or infinite."""
+        columns = self._with_periods(columns, periods)
+        if self.evaluator is None:
+            return self._without_absorbed(self._plain(columns, len(periods)))
+        return self._without_absorbed(self.evaluator.unchecked(columns, len(periods))[:, 1:])
+
+    def _with_periods(self, columns: Sequence[Column], periods: np.ndarray) -> list[Column]:
         columns = list(columns)
         if self.period is not None and (known := self.categories[self.period]) is not None:
             columns[self.period] = Labels(periods, known)
-        return self.matrix(columns, table)
+        return columns
 
     def matrix(self, columns: Sequence[Column], table: Table) -> np.ndarray:
         """From the variables. `table` names the rows in an error."""
@@ -81,6 +91,9 @@ class Design:
             matrix = self._plain(columns, len(table))
         else:
             matrix = self._finish(table, self.evaluator, self.evaluator.encode(columns, len(table)))
+        return self._without_absorbed(matrix)
+
+    def _without_absorbed(self, matrix: np.ndarray) -> np.ndarray:
         return np.delete(matrix, list(self.absorbed.values()), axis=1) if self.absorbed else matrix
 
     def leave_out(self, places: list[int], table: Table) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import formulaic
@@ -55,7 +56,8 @@ class FormulaMatrix:
             kinds = (table.column(name).dtype.kind for name, _ in self.formula.variables)
             dtypes = [{"b": "bool", "i": "int64", "u": "int64"}.get(kind, "float64") for kind in kinds]
             codes = {factor.expr for term in terms for factor in term.factors if not is_literal(factor)}
-            self._expressions = {code: _learned(code, table, columns, dtypes, values) for code in sorted(codes)}
+            learn = partial(_learned, self.formula, table, columns, dtypes, values)
+            self._expressions = {code: learn(code) for code in sorted(codes)}
             parsed = formulaic.SimpleFormula(terms)
             self.spec = formulaic.ModelSpec(parsed, output="numpy", na_action="ignore", ensure_full_rank=full_rank)
             evaluated = self._evaluate(values, len(table))
@@ -93,6 +95,11 @@ class FormulaMatrix:
             self._compare(self._matrix(both, len(self._witnessed) + rows), np.vstack([self._witnessed, matrix]))
         return matrix
 
+    def unchecked(self, columns: Sequence[Column], rows: int) -> np.ndarray:
+        """The same, for a formula that `encode` has accepted. A term that has no value is NaN or infinite."""
+        with _explained(self.formula):
+            return self._matrix(columns, rows)
+
     def _compare(self, found: np.ndarray, expected: np.ndarray) -> None:
         noise = 1e-9 * np.ptp(self._witnessed, axis=0)
         differs = ~np.isclose(found, expected, rtol=1e-13, atol=noise, equal_nan=True).all(axis=0)
@@ -104,11 +111,19 @@ class FormulaMatrix:
 
 
 def _learned(
-    code: str, table: Table, columns: Sequence[Column], dtypes: Sequence[str], values: dict[str, Any]
+    formula: Formula, table: Table, columns: Sequence[Column], dtypes: Sequence[str], values: dict[str, Any], code: str
 ) -> Expression:
-    """A factor whose knots, centres and medians are those of the subjects, however their rows are written."""
-    used = [columns[int(place)] for place in PLACEHOLDER.findall(code)]
-    if PLACEHOLDER.fullmatch(code) or (rows := subjects_rows(table, used)) is None:
+    """A factor whose knots, centres and medians are those of the subjects, however their rows are written.
+
+    Imputed values have no say in them, so that every completed table has the same.
+    """
+    if PLACEHOLDER.fullmatch(code):
+        return Expression.learn(code, columns, dtypes, values)
+    places = [int(place) for place in PLACEHOLDER.findall(code)]
+    rows = subjects_rows(table, [columns[place] for place in places])
+    if (imputed := table.is_imputed(formula.variables[place].name for place in places)).any() and not imputed.all():
+        rows = np.flatnonzero(~imputed) if rows is None else rows[~imputed[rows]]
+    if rows is None:
         return Expression.learn(code, columns, dtypes, values)
     own = variables(_rows(columns, rows))
     expression = Expression.learn(code, columns, dtypes, own)
@@ -117,7 +132,8 @@ def _learned(
         try:
             expression(values)
         except ValueError:  # a row that is left out lies beyond the bounds of bs, and must still have its terms
-            return _learned(code, replace(table, units=table.units._replace(left_out=None)), columns, dtypes, values)
+            everyone = replace(table, units=table.units._replace(left_out=None))
+            return _learned(formula, everyone, columns, dtypes, values, code)
     return expression
 
 

@@ -1,0 +1,48 @@
+"""What a fit says about its blank covariates, whether they were dropped or imputed."""
+
+from typing import Any
+
+from crjax.display.names import Names
+from crjax.results.analysis import Analysis
+
+_MANY_DROPPED = 0.05  # of the rows, from which the printed fit suggests imputing
+
+
+def sentences(analysis: Analysis, diagnostics: dict[str, Any], labels: Any) -> list[str]:
+    """To follow the count of the rows."""
+    data, names = analysis.data, Names(analysis.data, labels)
+    if data.pooled:
+        each = ", ".join(f"{names(name)} in {count:,}" for name, count in diagnostics["blanks"].items())
+        subjects = diagnostics["censored"] + diagnostics["failures"]
+        whose = (
+            f"{diagnostics['incomplete']:,} subjects ({diagnostics['incomplete'] / subjects:.1%}) had blanks: {each}. "
+        )
+        auxiliary = ", ".join(map(names, diagnostics.get("auxiliary", ())))
+        how = f", each after {diagnostics['cycles']} cycles" if "cycles" in diagnostics else ""
+        how += f", with the help of {auxiliary}" if auxiliary else ""
+        return [f"{whose * bool(each)}Results are pooled over {data.pooled} imputations{how}."]
+    if data.imputed:
+        return [
+            "This is one completed table, whose errors take its imputed values as known. Pool the fits of them all."
+        ]
+    in_formula = any(str(name) in data.dropped for name in data._design.names)
+    many = data.n_dropped > _MANY_DROPPED * (data.n_dropped + len(data.time))
+    if in_formula and many and not analysis.kind.without_imputations:
+        return [
+            "Dropping so many rows loses precision, and biases the results if blanks depend on the outcome. To keep "
+            "them, give imputations=20 (--imputations 20 on the command line)."
+        ]
+    return []
+
+
+def assumptions(analysis: Analysis) -> list[str]:
+    """Those of a pooled fit."""
+    if not analysis.data.pooled:
+        return []
+    if analysis.data.sampling is None:
+        return ["The completed tables were drawn from a model that suits this one, and that uses the outcome."]
+    return [
+        "Whether a covariate is blank may depend on the outcome and the recorded columns, but not on its own value.",
+        "Blanks are imputed from a Cox model for each cause, and from a linear or logistic regression of each column "
+        "on the others. Those are about right, and censoring does not depend on the values that are blank.",
+    ]

@@ -1,0 +1,1 @@
+"""The sampler that imputes blank covariates."""

@@ -1,0 +1,46 @@
+"""From a table with blanks to the pooled findings of its completed versions."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from crjax.core.attribution.masking import Masking
+from crjax.core.errors import DataError, collected_warnings
+from crjax.estimators.kinds import ModelKind
+from crjax.results.analysis import Analysis
+from crjax.results.findings import Findings
+from crjax.results.imputation.sampler import completed_tables
+from crjax.runtime.threads import background
+from crjax.tables.blanks.reading import Incomplete
+
+
+def check_model(kind: ModelKind) -> None:
+    """Refuse a model that blanks imputed to suit Cox models would bias."""
+    if kind.without_imputations:
+        raise DataError(f"{kind.name} cannot use crjax's imputations: {kind.without_imputations}")
+
+
+def pooled_findings(
+    analyse: Callable[[Any], Analysis],
+    incomplete: Incomplete,
+    imputations: int,
+    masking: Masking | None,
+    seed: int,
+    *,
+    progress: bool = True,
+) -> Findings:
+    """`analyse` fits one table."""
+
+    def findings(table: pd.DataFrame) -> Findings:
+        with collected_warnings():  # the pooled fit gives each of them once
+            return Findings.of(analyse(table))
+
+    with collected_warnings():  # a bad option is refused before the wait
+        sample = analyse(incomplete.provisional).solved.sample
+    first, *others = completed_tables(incomplete, imputations, masking, seed, progress=progress)
+    each = [findings(first)]  # it compiles what the others need
+    with background(sample, however_large=True) as start:
+        each += [result() for result in [start(partial(findings, table)) for table in others]]
+    return Findings.pooled(each)

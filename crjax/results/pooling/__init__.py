@@ -1,0 +1,1 @@
+"""The results of several completed tables, pooled by Rubin's rules."""

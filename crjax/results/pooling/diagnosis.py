@@ -1,0 +1,47 @@
+"""A pooled fit's diagnostics and warnings, from those of its tables."""
+
+from collections.abc import Iterator, Sequence
+from math import ceil
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crjax.tables import Prepared
+
+_OF_ONE_TABLE = ("log_likelihood", "aic", "parameters", "steps", "used_lbfgs", "constancy_p", "refitted", "floored")
+_WORST = {"smallest_probability": min, "largest_weight": max, "separated": any, "converged": all, "combined": all}
+
+# A Monte Carlo error may be this share of its standard error (White, Royston and Wood 2011, section 7.3).
+_TOLERATED = 0.1
+
+
+def summarise(data: Prepared, each: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The first table's diagnostics, with the worst of the figures that vary, and without those of one table alone."""
+    summary = {name: value for name, value in each[0].items() if name not in _OF_ONE_TABLE}
+    summary |= {name: worst(one[name] for one in each) for name, worst in _WORST.items() if name in summary}  # type: ignore[operator]
+    if floored := list(dict.fromkeys(label for one in each for label in one.get("floored", ()))):
+        summary["floored"] = floored
+    subjects = data.head_counts * data._ends_follow_up
+    summary["imputations"] = len(each)
+    summary["blanks"] = {str(name): int(subjects @ column.blank) for name, column in data.imputed.items()}
+    summary["incomplete"] = int(subjects @ data.differs_between_tables(data.imputed))
+    if data.sampling is not None:
+        summary |= {"cycles": data.sampling.cycles, "auxiliary": list(data.sampling.auxiliary)}
+    return summary
+
+
+def cautions(data: Prepared, summary: pd.DataFrame) -> Iterator[str]:
+    """What the analyst should know about the imputations, given the pooled coefficients."""
+    if data.sampling is not None:
+        yield from data.sampling.cautions
+    noise = (summary["mcse"] / summary["se"]).dropna()
+    if len(noise) and noise.max() > _TOLERATED:
+        (cause, term), enough = noise.index[int(noise.argmax())], data.pooled * (noise.max() / _TOLERATED) ** 2
+        yield (
+            f"More imputations are needed: with {data.pooled}, the Monte Carlo error of {term!r} for the cause "
+            f"{cause!r} is {noise.max():.0%} of its standard error, so another seed would move it by about that much. "
+            f"About imputations={10 * ceil(enough / 10)} would bring that down to {_TOLERATED:.0%}."
+        )
+    if len(summary) and not data.imputed and not np.nan_to_num(summary["mcse"] / summary["se"]).max() > 1e-9:
+        yield "The pooled fits are all the same, so their errors allow for no imputation. Were the tables completed?"

@@ -1,0 +1,248 @@
+"""Finding a table's blank covariates, and refusing those that cannot be imputed."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
+from crjax.core.errors import DataError, collected_warnings
+from crjax.files.cells import as_list
+from crjax.tables.blanks.columns import Modelled, Role
+from crjax.tables.blanks.completing import completed, copied_within, editable, one_row_for_each, positions_of
+from crjax.tables.columns import Column, is_blank, read_variable, take_rows
+from crjax.tables.formulas.parsing import Formula, parse_formula
+from crjax.tables.labels import Labels, check_categories
+from crjax.tables.learners import terms_of
+from crjax.tables.outcomes.outcome import Outcome, second_stage_column
+from crjax.tables.periods import is_period, with_period
+from crjax.tables.preparation import prepare, refuse_outcome
+from crjax.tables.prepared import Prepared
+from crjax.tables.table import Table, as_frame
+from crjax.tables.variables import fitted_columns, varies_within_subjects
+
+WORKING_MODELS = ("missing_model", "cause_model")
+
+_MOST_LEVELS = 30  # of a column that is imputed: its regression has a line of coefficients for each
+_MOST_ROWS = 2_000_000  # that counts are written out to
+_EVIDENCE = 20  # subjects who agree with others of their group, before a column is taken to belong to the group
+_FAR = 10  # standard deviations beyond the observed values, at which the formulas are tried
+
+
+class Incomplete(NamedTuple):
+    """A table that has blanks to impute."""
+
+    rows: Table  # those that are kept
+    columns: list[Modelled]  # all that the imputation models use, complete or not
+    provisional: pd.DataFrame  # with one value in all of a column's blanks
+    data: Prepared  # that table
+
+    @property
+    def with_blanks(self) -> list[Modelled]:
+        return [column for column in self.columns if column.blank.any()]
+
+
+class _Reader(NamedTuple):
+    """The arguments of `prepare`, and the auxiliary columns."""
+
+    outcome: Outcome
+    formula: Any
+    auxiliary: Any
+    options: dict[str, Any]
+
+    def prepare(self, frame: pd.DataFrame, *, terms: bool = True) -> Prepared:
+        """Its warnings are left for the fit to give."""
+        options = self.options if terms else self.options | dict.fromkeys((*WORKING_MODELS, "periods"))
+        with collected_warnings():
+            return prepare(frame, self.outcome, self.formula if terms else None, **options)
+
+    def formulas(self, rows: Table) -> list[Formula]:
+        """The model's, and then the working models'."""
+        own = parse_formula(self.formula, rows if self.options.get("periods") is None else with_period(rows))
+        return [own, *(parse_formula(terms_of(self.options.get(x), x), rows, x) for x in WORKING_MODELS)]
+
+    def uses(self, rows: Table) -> dict[Any, tuple[Role, bool]]:
+        """Each column's first role, and whether any formula takes it as categories."""
+        cut, outcome = self.options.get("periods") is not None, self.outcome
+        own, *working = (formula.variables for formula in self.formulas(rows))
+        named: list[tuple[Role, Any, bool]] = [("formula", *x) for x in own if not (cut and is_period(x.name))]
+        if not all(isinstance(name, str | int) for name in as_list(self.auxiliary)):
+            raise DataError(f"auxiliary takes the names of columns, such as ['weight'], not {self.auxiliary!r}.")
+        named += [("auxiliary", name, False) for name in as_list(self.auxiliary)]
+        refuse_outcome(rows, [name for _, name, _ in named], outcome, outcome.time, outcome.after)
+        times = {rows.locate(name) for name in (outcome.time, outcome.entry) if name is not None}
+        named += [("working", *x) for variables in working for x in variables if rows.locate(x.name) not in times]
+        refuse_outcome(rows, [name for _, name, _ in named], outcome)
+        uses: dict[Any, tuple[Role, bool]] = {}
+        for role, name, categorical in named:
+            first, declared = uses.get(label := rows.frame.columns[rows.locate(name)], (role, False))
+            uses[label] = first, declared or categorical
+        return uses
+
+    def labelled(self, uses: dict[Any, tuple[Role, bool]]) -> list[Any]:
+        """The columns that are read as labels."""
+        names = [self.outcome.cause, second_stage_column(self.outcome), *(name for name in uses if uses[name][1])]
+        names += [name for x in ("strata", "censoring", "subject", "cluster") for name in as_list(self.options.get(x))]
+        names.append(getattr(self.options.get("misclassification"), "by", None))
+        return [name for name in names if name is not None]
+
+
+def read_blanks(
+    table: Any, outcome: Outcome, formula: Any, auxiliary: Any, options: dict[str, Any]
+) -> tuple[pd.DataFrame, Incomplete | None]:
+    """The table with each subject's own values on all its rows; and what is then left to impute, if anything.
+
+    `options` are the keywords of `prepare`.
+    """
+    reader, frame = _Reader(outcome, formula, auxiliary, options), as_frame(table)
+    data = reader.prepare(frame, terms=False)
+    uses = reader.uses(Table(frame))
+    if not any(blank.any() for _, blank in _read(Table(frame, data._rows.positions), data, uses).values()):
+        return frame, None
+    _check_follow_up(data)
+    rows = _with_own_values(Table(editable(frame, reader.labelled(uses)), data._rows.positions), data, uses)
+    found = _read(rows, data, uses)
+    if not (incomplete := np.any([blank for _, blank in found.values()], axis=0)).any():
+        return rows.frame, None
+    for name, (column, blank) in found.items():
+        _check_column(rows, data, name, uses[name][0], column, blank)
+    if (several := _needs_own_rows(data, incomplete)).any():
+        frame = one_row_for_each(rows, several, data.head_counts, (options["counts"], options.get("subject")))
+        return read_blanks(frame, outcome, formula, auxiliary, options)
+
+    counts = data.head_counts * data._ends_follow_up
+    columns = [Modelled.of(name, uses[name][0], column, blank, counts) for name, (column, blank) in found.items()]
+    own = [column for column in columns if column.blank.any()]
+    data = reader.prepare(provisional := _provisional(rows, own, {}))
+    data._design.in_each_period(data._design.fitted.__getitem__, rows)  # which refuses a term such as a rank
+    bounded = {column.name: _bounded(reader, rows, own, column) for column in own}
+    return rows.frame, Incomplete(rows, [bounded.get(column.name, column) for column in columns], provisional, data)
+
+
+def _read(rows: Table, data: Prepared, uses: dict[Any, tuple[Role, bool]]) -> dict[Any, tuple[Column, np.ndarray]]:
+    """Each column, and the rows in which it is blank but needed. One of a working model is read on failures alone."""
+    found: dict[Any, tuple[Column, np.ndarray]] = {}
+    for name, (role, categorical) in uses.items():
+        needed = data.set_sizes > 0 if role == "working" else np.ones(len(rows), bool)
+        if needed.any():
+            part = read_variable(rows.where(needed), name, categorical=categorical)
+            values = np.full(len(rows), -1 if isinstance(part, Labels) else np.nan)
+            values[needed] = part.codes if isinstance(part, Labels) else part
+            column = part._replace(codes=values) if isinstance(part, Labels) else values
+            found[name] = column, needed & is_blank(column)
+    return found
+
+
+def _check_follow_up(data: Prepared) -> None:
+    if data.after is not None:
+        raise DataError(
+            "Imputing blank covariates needs each failure's exact time, and after= says that some were found at "
+            "inspections. Leave out imputations."
+        )
+    if len(data.strata_labels) > MOST_STRATA_TERMS:
+        raise DataError(
+            f"Imputing blank covariates needs each stratum's baseline hazards, and {len(data.strata_labels):,} strata "
+            f"are over the limit of {MOST_STRATA_TERMS}. Merge them, or leave out imputations."
+        )
+    for name, column in fitted_columns(data).items():
+        if varies_within_subjects(column, data.subject):
+            raise DataError(_changing(name))
+
+
+def _changing(name: Any) -> str:
+    return (
+        f"Column {name!r} changes over a subject's rows, and blanks are imputed only where each subject has one value "
+        "of every covariate. Use its first value, or fill in the blanks yourself and give the fits to crjax.pool."
+    )
+
+
+def _with_own_values(rows: Table, data: Prepared, uses: dict[Any, tuple[Role, bool]]) -> Table:
+    """A value that is on one of a subject's rows holds for the others, and so needs no imputing."""
+    if data.subject is None:
+        return rows
+    frame, positions = rows.frame.copy(deep=False), positions_of(rows)
+    for name, (column, blank) in _read(rows, data, uses).items():
+        if uses[name][0] != "working":
+            seen, source = np.flatnonzero(~blank), np.full(data.subject.max() + 1, -1)
+            if varies_within_subjects(take_rows(column, seen), data.subject[seen]):
+                raise DataError(_changing(name))
+            source[data.subject[seen]] = seen
+            if (filled := blank & (source[data.subject] >= 0)).any():
+                frame[name] = copied_within(frame[name], positions[filled], positions[source[data.subject[filled]]])
+    return Table(frame, rows.positions)
+
+
+def _check_column(rows: Table, data: Prepared, name: Any, role: Role, column: Column, blank: np.ndarray) -> None:
+    if isinstance(column, Labels):
+        check_categories(rows, name, column)
+    if not blank.any():
+        return
+    seen, last, failed = ~is_blank(column) & data._ends_follow_up, data._ends_follow_up, data.set_sizes > 0
+    values = pd.Series(getattr(column, "codes", column)[seen])
+    for fault in _faults(values, isinstance(column, Labels), role, failed[seen], failed[last]):
+        raise DataError(f"Column {name!r} {fault}")
+    for groups, one in ((data.strata, "stratum"), (data.cluster, "cluster")):
+        agree = groups is not None and not varies_within_subjects(values.to_numpy(), groups[seen])
+        if groups is not None and agree and len(values) - len(np.unique(groups[seen])) >= _EVIDENCE:
+            raise DataError(
+                f"Column {name!r} has one value in each {one}, and imputing would give its subjects different ones. "
+                f"Copy each {one}'s value into its blanks."
+            )
+
+
+def _faults(
+    values: pd.Series, categorical: bool, role: Role, failed: np.ndarray, all_failed: np.ndarray
+) -> Iterator[str]:
+    """Why a column cannot be imputed from these observed values, which are those of subjects who `failed` or not."""
+    if values.empty:
+        whom = "for every failure" if role == "working" else "in every row"
+        yield f"is blank {whom}, so there is nothing to impute it from. Leave it out."
+    if values.nunique() == 1:
+        yield (
+            "has only one value besides its blanks, so nothing else could be imputed. If a blank means something, "
+            "such as 'no', write that in. Otherwise leave the column out."
+        )
+    if categorical and values.nunique() > _MOST_LEVELS:
+        yield f"has {values.nunique()} categories, and at most {_MOST_LEVELS} can be imputed. Merge some."
+    if role != "working" and all_failed.any() and not failed.any():
+        yield "is blank for every failure, so nothing shows its effect on the hazards. Leave it out."
+    if role != "working" and failed.all() and (~all_failed).sum() >= _EVIDENCE:
+        yield (
+            "is blank for everyone who did not fail, so nothing shows how they differ. If it is recorded at failure, "
+            "name it in missing_model and cause_model alone."
+        )
+
+
+def _needs_own_rows(data: Prepared, incomplete: np.ndarray) -> np.ndarray:
+    """The rows that stand for several subjects, for each of whom a covariate or a cause is to be drawn."""
+    drawn = incomplete | (data.set_sizes > (0 if data.has_wrong_labels else 1))
+    several = (drawn if data.subject is None else np.isin(data.subject, data.subject[drawn])) & (data.head_counts > 1)
+    if (total := data.head_counts[several].sum()) > _MOST_ROWS:
+        raise DataError(
+            f"Each subject with a blank, or a cause in doubt, needs a row of its own. The counts make {total:,.0f} of "
+            f"those, and the limit is {_MOST_ROWS:,}. Leave out imputations."
+        )
+    return several
+
+
+def _provisional(rows: Table, columns: list[Modelled], tried: dict[Any, float]) -> pd.DataFrame:
+    """The table with each column's median in its blanks, unless another value is `tried` for it."""
+    values = {column.name: column.provisional for column in columns} | tried
+    return completed(rows, columns, [np.full(column.blank.sum(), values[column.name]) for column in columns])
+
+
+def _bounded(reader: _Reader, rows: Table, incomplete: list[Modelled], column: Modelled) -> Modelled:
+    """A number is kept within its observed range on any side on which a formula, such as a logarithm, has an end."""
+    if column.levels or all(formula.is_plain for formula in reader.formulas(rows) if formula.variables):
+        return column
+    ends, bounds = (np.nanmin(column.values), np.nanmax(column.values)), list(column.bounds)
+    for side, sign in enumerate((-1, 1)):
+        far = ends[side] + sign * _FAR * np.nanstd(column.values)
+        try:
+            value = max(far, ends[0] / 100) if column.bounds[0] == 0 else far
+            reader.prepare(_provisional(rows, incomplete, {column.name: value}))
+        except DataError:
+            bounds[side] = ends[side] - sign * 1e-9 * (ends[1] - ends[0])  # so that rounding cannot take it outside
+    return replace(column, bounds=(bounds[0], bounds[1]))
