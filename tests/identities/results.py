@@ -126,7 +126,7 @@ def predict(written):
         yield _curves(written, fit.predict("survival", who, times[1:], given=0.2 * written.unit))
     if _model(written) is not crjax.nonparametric:
         unknown = written.table.id[written.table.c.str.len() > 1]
-        over = crjax.Marginal({"arm": 1}, over=written.table[~written.table.id.isin(unknown)])
+        over = crjax.Marginal({"arm": 1}, over=written.table[~written.table.id.isin(unknown)].dropna(subset="x"))
         yield _curves(written, fit.predict("incidence", over, times, intervals=False), columns=["estimate"])
 
 
@@ -151,7 +151,7 @@ def without(written):
 def forecast(written):
     """Among the younger of those who still run, as only a parametric fit can see past the oldest."""
     last = written.table.sort_values("t").groupby("id").tail(1)
-    running = last[(last.c == "0") & (last.t < 1.21 * written.unit)]
+    running = last[(last.c == "0") & (last.t < 1.21 * written.unit)].dropna(subset=["x", "arm"])
     frame = written.fit.forecast(TIMES[1:] * written.unit, running, given="t").rename(columns={"ahead": "time"})
     yield _numbers(written, frame, ["cause", "time"], [*_LIMITS, "count_lower", "count_upper"])
 

@@ -55,12 +55,13 @@ CASES = {
     "weibull-known-mistakes": (crjax.parametric, "sets", {"misclassification": known_mistakes}),
     "additive-dr-verified": (crjax.additive, "unknown", {}),
     "cox-dr-learners-clusters": (crjax.cox, "unknown", LEARNERS | {"cluster": "clinic"}),
+    "cox-dr-imputed": (crjax.cox, "unknown", {"imputations": 3, "strata": "site", "weights": "w"}),
 }
 
 
 def offers_cc(case):
-    """Verified causes and learners need other methods."""
-    if case.endswith("verified") or "learners" in case:
+    """Verified causes and learners need other methods, and imputations use the rows that `cc` would drop."""
+    if case.endswith(("verified", "imputed")) or "learners" in case:
         return False
     return CASES[case][0] in (crjax.cox, crjax.additive, crjax.fine_gray, crjax.nonparametric)
 
@@ -106,6 +107,8 @@ def original(case, complete=False):
         true = cohorts.frame(cohorts.simple(175, hide=None)).c
         mistaken = table.c.where((random.random(n) < 0.6) | ~table.c.isin([*"123"]), random.choice([*"123"], n))
         table = table.assign(c=mistaken, v=true.where((true != "0") & (complete | (random.random(n) < 0.7)), ""))
+    if case.endswith("imputed") and not complete:
+        table = table.assign(x=table.x.mask(random.random(n) < 0.15), arm=table.arm.mask(random.random(n) < 0.1))
     return Written(case, table)
 
 
@@ -162,6 +165,9 @@ def both_sides(case, identity):
             return never, written.using(misclassification=None)
         if case.endswith("verified"):  # all of them
             return written, written.rows(written.table.drop(columns="v").assign(c=written.table.v.replace("", "0")))
+        if case.endswith("imputed"):
+            return written, written.using(imputations=None)
         return written, written.using(method="cc" if offers_cc(case) else "auto")
     ways = REWRITINGS.values() if identity == "all_at_once" else [REWRITINGS[identity]]
+    ways = [way for way in ways if not (way is renamed and case.endswith("imputed"))]  # draws follow the causes' order
     return written, reduce(lambda so_far, way: way(so_far), ways, written)

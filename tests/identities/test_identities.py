@@ -14,9 +14,10 @@ from tests.identities.rewritings import CASES, IDENTITIES, REWRITINGS, both_side
 
 MAIN = ("summary", "incidence")
 FIRST = next(iter(CASES))
-OF_LABELS = [case for case in CASES if case.endswith(("mistakes", "verified")) or "learners" in case]
+COSTLY = [case for case in CASES if case.endswith(("mistakes", "verified", "imputed")) or "learners" in case]
 WRITTEN = (*REWRITINGS, "all_at_once")  # the identities whose sides share their compiled programs
 
+NOT_POOLED = ("influence", "residuals", "test_working_models", "score")
 _SEMIPARAMETRIC = (crjax.cox, crjax.additive, crjax.fine_gray, crjax.cox_shared_effect)
 
 
@@ -29,6 +30,8 @@ def offered(case, identity, result):
     logistic = method in ("dr", "ipw", "impute") and "learners" not in case
     if identity == "nothing_missing":
         true_likelihoods += ["cox-dr", "cox-impute-efron-strata", "exponential-dr"]
+    if case.endswith("imputed") and identity != "nothing_missing" and result in NOT_POOLED:
+        return False
     return {
         "likelihood": case in true_likelihoods,
         "effect": model not in (crjax.nonparametric, crjax.kernel),
@@ -44,6 +47,8 @@ def offered(case, identity, result):
 
 
 def tried(case, identity, result):
+    if identity == "renamed" and case.endswith("imputed"):  # other names give other draws, as another seed would
+        return False
     if identity == "cc_is_deleting" and not offers_cc(case):
         return False
     if identity in ("cc_is_deleting", "nothing_missing") and not offered(case, identity, result):
@@ -68,7 +73,7 @@ def cell(case, identity, result):
         marks = pytest.mark.long
     if case != FIRST and (identity not in WRITTEN or result == "likelihood") and not case.startswith("nonparametric"):
         marks = pytest.mark.long
-    if case in OF_LABELS and (identity != "all_at_once" or result not in MAIN):
+    if case in COSTLY and (identity != "all_at_once" or result not in MAIN):
         marks = pytest.mark.long
     return pytest.param(case, identity, result, marks=marks)
 

@@ -18,6 +18,7 @@ from crjax.tables.labels import Labels
 from crjax.tables.variables import MOST_VALUES
 
 _MOST_TABLES = 20  # that are drawn
+_SKEWED = 20  # times the median, past which the largest value calls for a log scale
 _SHARES = np.linspace(0, 1, 201)
 _OBSERVED, _IMPUTED = "Observed", "Imputed, in each table"
 
@@ -56,6 +57,8 @@ def _distributions(ax: Axes, groups: list[tuple[np.ndarray, np.ndarray]]) -> lay
     observed, *imputed = (quantiles(values, masses, _SHARES) for values, masses in groups)
     thin = [ax.step(own, _SHARES, color=style.colour(1), linewidth=0.7, alpha=0.5, where="pre")[0] for own in imputed]
     (thick,) = ax.step(observed, _SHARES, color=style.colour(0), linewidth=2.2, where="pre")
+    if min(own[0] for own in (observed, *imputed)) > 0 and observed[-1] > _SKEWED * observed[len(observed) // 2]:
+        ax.set_xscale("log")
     return layers.Layer("Share at or below", [(thick, _OBSERVED), (thin[0], _IMPUTED)], symbols=[0, 1])
 
 

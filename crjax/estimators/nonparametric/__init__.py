@@ -25,7 +25,12 @@ __all__ = ["curves", "fit"]
 METHODS = additive.METHODS
 
 
-KIND = ModelKind("nonparametric", "Nonparametric incidence", "The hazards may take any form.")
+KIND = ModelKind(
+    "nonparametric",
+    "Nonparametric incidence",
+    "The hazards may take any form.",
+    without_imputations="it has no covariates. Fit crjax.cox with the groups' column in its formula.",
+)
 
 
 def build(

@@ -49,6 +49,9 @@ _BUILT_IN = {
 }
 
 
+_NOT_COX = "they suit proportional hazards alone. Use the family 'weibull', 'exponential' or 'gompertz'."
+
+
 def parametric_kind(family: Any, start: Any) -> ModelKind:
     """The description of a built-in family, or of the user's own. The array level refuses anything else."""
     if not callable(family):
@@ -60,6 +63,7 @@ def parametric_kind(family: Any, start: Any) -> ModelKind:
         "The hazards have the form of the given family.",
         "Estimates are the family's own parameters.",
         scale="Estimate",
+        without_imputations=_NOT_COX,
         choose_method=choose_method,
         labels=partial(tree_labels, as_tree(start)),
     )
@@ -100,6 +104,7 @@ def _built_in_kind(family: Any, call: Callable[[Any], str] = str) -> ModelKind:
         " ".join(filter(None, (_BUILT_IN[name][2] for name in used))),
         scale="Ratio" if mixed else scale,
         proportional=used != ["linear"],
+        without_imputations="" if set(map(_scale, used)) == {"Hazard ratio"} else _NOT_COX,
         choose_method=choose_method,
         labels=partial(_built_in_labels, family),
         array_options=_unlabelled,

@@ -85,8 +85,8 @@ class Chains:
         seeds = self.random.integers(2**32, size=self.count, dtype=np.uint32)
         return to_numpy(run(function, *arguments, seeds, quick=is_small(self.layout.sample), heavy=True))
 
-    def cycle(self) -> dict[Any, np.ndarray]:
-        """Draw everything once. Gives some (chains, statistics) to watch for each column, and for None the effects."""
+    def outcome_models(self) -> OutcomeModels:
+        """Drawn for each chain, given its present values."""
         layout, uniforms = self.layout, np.zeros((self.count, len(self.layout.row)))
         if layout.attribution is not None:
             doubtful = self.failed & (~self.known | layout.data.has_wrong_labels)
@@ -96,6 +96,11 @@ class Chains:
         models: OutcomeModels = self._run(imputation.draw_outcome_models, *arguments)
         for status in map(Status, set(models.status.tolist()) - {Status.OK, Status.NOT_CONVERGED}):
             raise FitError(f"Imputing blank covariates needs a model for the cause. {status.message}")
+        return models
+
+    def cycle(self) -> dict[Any, np.ndarray]:
+        """Draw everything once. Gives some (chains, statistics) to watch for each column, and for None the effects."""
+        models = self.outcome_models()
         self.fitted, watched = models.fitted, dict[Any, np.ndarray]()
         for column in self.columns:
             self._impute(column, models)
@@ -124,7 +129,7 @@ class Chains:
         shape = self.count, len(subjects)
         if column.levels:
             candidates = np.broadcast_to(np.arange(column.levels, dtype=float)[:, None, None], (column.levels, *shape))
-            logs = self._log_likelihoods(column, candidates, models) + np.moveaxis(regression[:, subjects], 2, 0)
+            logs = self.log_likelihoods(column, candidates, models) + np.moveaxis(regression[:, subjects], 2, 0)
             drawn = (logs + self.random.gumbel(size=logs.shape)).argmax(axis=0)
         else:
             proposed = regression[0][:, subjects] + regression[1][:, None] * self.random.normal(
@@ -133,7 +138,7 @@ class Chains:
             drawn = self.values[column][:, subjects]
             outside = (proposed <= column.bounds[0]) | (proposed >= column.bounds[1])
             candidates = np.concatenate([drawn[None], np.where(outside, drawn, proposed)])
-            current, *logs = self._log_likelihoods(column, candidates, models)
+            current, *logs = self.log_likelihoods(column, candidates, models)
             # Proposals come from the regression, so their density cancels, and the likelihoods' ratio is left.
             for candidate, log, rejected in zip(candidates[1:], logs, outside, strict=True):
                 accepted = ~rejected & (log + self.random.exponential(size=shape) > current)
@@ -147,7 +152,7 @@ class Chains:
         size = max(1, _MOST_AT_ONCE // max(1, rows * self.terms.shape[2]))
         return [slice(start, start + size) for start in range(0, self.count, size)]
 
-    def _log_likelihoods(self, column: Modelled, candidates: np.ndarray, models: OutcomeModels) -> np.ndarray:
+    def log_likelihoods(self, column: Modelled, candidates: np.ndarray, models: OutcomeModels) -> np.ndarray:
         """Of each subject's outcome, at (candidates, chains, subjects) values, up to a constant for the subject."""
         logs = np.zeros(candidates.shape)
         if column.role == "working":  # its regression is given the outcome already
