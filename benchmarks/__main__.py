@@ -167,7 +167,7 @@ def main():
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}.")
     packages = [("", name) for name in ("crjax", "jax", "numpy", "scipy", "pandas", "survival", "lifelines")]
     packages += [("", "torch"), ("", "torchsurv")]
-    packages += [("R", name) for name in ("base", "survival", "mets", "cmprsk", "riskRegression")]
+    packages += [("R", name) for name in ("base", "survival", "mets", "cmprsk", "riskRegression", "mice")]
     print(", ".join(f"{' '.join(package).strip()} {installed(*package) or 'absent'}" for package in packages) + ".")
 
     jobs, agreed = [JOBS[name] for name in names if name in JOBS], []

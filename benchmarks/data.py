@@ -85,6 +85,14 @@ def rare_cause(rows):
     return table.assign(seen=table.seen.mask((table.seen == 3) & ((table.seen == 3).cumsum() > 30), 2))
 
 
+def with_blanks(rows):
+    """`trial`, in which the arm and two numbers are each blank for about a fifth, more often after a failure."""
+    table, random = trial(rows), np.random.default_rng(1)
+    for column in COVARIATES[:3]:
+        table[column] = table[column].mask(random.random(rows) < 0.1 + 0.2 * (table.cause > 0))
+    return table
+
+
 def matched_pairs(rows):
     return cohort(rows).assign(pair=np.arange(rows) // 2)
 

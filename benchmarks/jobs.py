@@ -194,6 +194,14 @@ JOBS = {
         "Cox dr, 10 terms, 3 causes, by default with the jackknife", "three_causes", "ours:cox_dr", [], share=0.0005
     ),
     "rare-cause": Job("The same, with 30 known failures of one cause", "rare_cause", "ours:cox_dr", [], share=0.1),
+    "blanks": Job(
+        "Cox dr, 10 terms, 3 causes, 3 incomplete columns: 20 imputations, their fits and the pooling",
+        "with_blanks",
+        "ours:imputed",
+        [Peer("R: mice and coxph, one cause", "R:mice", "mice", None)],
+        share=0.01,
+    ),
+    "blanks-large": Job("The same", "with_blanks", "ours:imputed", [], share=0.1),
     "small": Job(
         "One additive fit, 500 rows",
         "small_cohort",

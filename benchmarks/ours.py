@@ -51,6 +51,12 @@ def additive_dr(table):
     return Side(lambda: crjax.additive(table, outcome, COVARIATES, method="dr").summary(), _first_ten)
 
 
+def imputed(table):
+    warnings.filterwarnings("ignore", "More imputations")
+    outcome = crjax.Outcome("time", "seen", unknown=-1)
+    return Side(lambda: crjax.cox(table, outcome, COVARIATES, imputations=20).summary(), _first_ten)
+
+
 def model1(table):
     outcome = crjax.Outcome("time", "cause")
     return Side(lambda: crjax.cox_shared_effect(table, outcome, COVARIATES).summary(), _first_ten)

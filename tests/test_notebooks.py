@@ -17,6 +17,9 @@ CLAIMS = {
 ours, theirs = (one.summary().xs("arm[T.treatment]", level="term") for one in (fit, dropped))
 assert ours.upper["cancer"] < 0 < ours.lower["cardiovascular"] and ours.p["other"] > 0.05
 assert theirs.estimate["cancer"] < ours.estimate["cancer"] and theirs.p["cardiovascular"] > 0.05 > theirs.p["other"]
+whole, imputed, fewer = (one.summary().xs("arm[T.treatment]", level="term") for one in fits.values())
+assert (abs(imputed.estimate - whole.estimate) < whole.se / 2).all()
+assert (fewer.estimate < whole.estimate - whole.se).all()
 """,
     "2-device": """
 b10 = fit.quantile("net_survival", [0.9], {"site": "cool"})

@@ -219,7 +219,8 @@ def residuals(written):
 
 
 def cause_probabilities(written):
-    yield _by_subject(written, written.fit.cause_probabilities())
+    """For imputing, a row with a count is written out, and then has a line for each of its copies."""
+    yield _by_subject(written, written.fit.cause_probabilities().groupby(level=0).mean())
 
 
 def working_models(written):

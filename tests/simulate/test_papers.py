@@ -40,6 +40,8 @@ class Noise(Runner):
     def __call__(self, label, design, estimators, truth=None, times=None):
         if self.shapes is None or not estimators.keys() <= self.shapes.keys():
             replicate = Replicate(design.draw, estimators)
+            if replicate.numpy:  # what it gives is known only from running it
+                return super().__call__(label, design, estimators, truth=truth, times=times)
             shapes = crjax.simulate.runner.program.Program(replicate).shapes[0]
             self.shapes = (self.shapes or {}) | shapes
             self.targets = getattr(self, "targets", {}) | targets(design, replicate, shapes, truth, times)

@@ -71,7 +71,7 @@ class Scenario(NamedTuple):
 
         def draw(key: Array) -> Sample:
             for_normals, for_uniforms = jax.random.split(key)
-            size = n * 3 // 2 if self.delayed else n  # about a third fail before they would have entered
+            size = n * 3 // 2 if self.delayed else n  # about two fifths fail before they would have entered
             (z, noise), uniforms = (
                 jax.random.normal(for_normals, (2, size)),
                 jax.random.uniform(for_uniforms, (9, size)),
@@ -160,7 +160,7 @@ def _cells(names: tuple[str, ...], run: Runner) -> Iterator[Cell]:
 
 _DESIGN = (
     "with 95% intervals, by 'dr'; n = 1200. The terms are a number x, a binary b, their product and a number z. x is "
-    "blank for about a quarter of the subjects and b for a seventh, depending on the time, the reported cause and z. "
+    "blank for about a fifth of the subjects and b for a seventh, depending on the time, the reported cause and z. "
     f"About a third of the causes are unknown, depending on x. There are {IMPUTATIONS} imputations. Dropping the rows "
     "is expected to fail. No paper prints this table."
 )

@@ -19,6 +19,9 @@ from tests.incomplete import EFFECTS, FORMULA, OUTCOME, whole, with_blanks
 
 pytestmark = pytest.mark.filterwarnings("ignore:More imputations")
 
+# Among thousands of failures, a few have an x so large that their cause is seldom known.
+with_large_weights = pytest.mark.filterwarnings("ignore:.*Some failures had little chance of a known cause")
+
 TABLE = with_blanks(whole())
 
 
@@ -186,6 +189,7 @@ def _mistaken(table):
 
 
 @pytest.mark.long
+@with_large_weights
 @pytest.mark.parametrize(
     "case", ["plain", "spline", "category", "weights", "misclassified", "verified", "weibull", "model 2", "cc"]
 )
@@ -212,6 +216,7 @@ def test_a_large_table_gets_back_the_estimates_that_it_would_have_had(case):
 
 
 @pytest.mark.long
+@with_large_weights
 def test_an_auxiliary_column_removes_the_bias_of_blanks_that_depend_on_it():
     table, random = whole(6000, 6), np.random.default_rng(1)
     table["a"] = table.x + random.normal(size=6000) / 2
@@ -221,6 +226,7 @@ def test_an_auxiliary_column_removes_the_bias_of_blanks_that_depend_on_it():
 
 
 @pytest.mark.long
+@with_large_weights
 def test_a_column_of_the_working_models_alone_is_imputed_among_the_failures():
     """The marker predicts the cause and its being known, so that without it the incidences would be wrong."""
     table, random = whole(6000, 7, unknown=False), np.random.default_rng(1)
