@@ -43,7 +43,8 @@ def kernel_kind(degree: Any) -> ModelKind:
         "The hazards change smoothly with the covariates. Intervals ignore smoothing bias and the choice of bandwidth.",
         labels=_no_labels,
         categories="codes",
-        without_imputations="they would give the hazards the form that it is there to avoid. Fit crjax.cox, with splines.",
+        without_imputations="they would give the hazards the form that it is there to avoid. Fit crjax.cox, with "
+        "splines.",
         array_options=_array_options,
         methods={"ipw": "Given the covariates, whether a cause is known depends neither on time nor on the cause."},
         sparse=f"less than the equal of {FEWEST_SUBJECTS} independent subjects, so its curves are NaN. Widen the "

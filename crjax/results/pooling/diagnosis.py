@@ -40,8 +40,8 @@ def cautions(data: Prepared, summary: pd.DataFrame) -> Iterator[str]:
         (cause, term), enough = noise.index[int(noise.argmax())], data.pooled * (noise.max() / _TOLERATED) ** 2
         yield (
             f"More imputations are needed: with {data.pooled}, the Monte Carlo error of {term!r} for the cause "
-            f"{cause!r} is {noise.max():.0%} of its standard error, so another seed would move it by about that much. "
-            f"About imputations={10 * ceil(enough / 10)} would bring that down to {_TOLERATED:.0%}."
+            f"{cause!r} is {noise.max():.1%} of its standard error, so another seed would move it by about that "
+            f"much. About imputations={10 * ceil(enough / 10)} would bring that under {_TOLERATED:.0%}."
         )
     if len(summary) and not data.imputed and not np.nan_to_num(summary["mcse"] / summary["se"]).max() > 1e-9:
         yield "The pooled fits are all the same, so their errors allow for no imputation. Were the tables completed?"
