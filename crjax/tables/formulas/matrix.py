@@ -1,6 +1,7 @@
 """The design matrix of a formula that is more than a sum of columns. Importing this loads formulaic."""
 
 import math
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -27,6 +28,10 @@ from crjax.tables.table import Table
 from crjax.tables.units import subjects_rows
 
 _WITNESSES = 1000  # fitted rows that are kept, to check that new data are encoded as they were
+
+# Formulas are evaluated one at a time. Python 3.11's `ast.parse` can fail while another thread is in it, and a user's
+# function in a formula need not be safe in threads either.
+_EVALUATING = threading.RLock()
 
 _FORMS = "Formulas look like 'age + C(stage) + log(dose) + age:sex', with backticks round unusual names."
 _PAST_THE_KNOTS = (
@@ -175,7 +180,7 @@ def _with_margins(terms: list[Term], absorbed: Sequence[bool]) -> list[Term]:
 def _explained(formula: Formula) -> Iterator[None]:
     """Turn whatever evaluating the user's formula raises into a DataError, in the user's own names."""
     try:
-        with np.errstate(all="ignore"), restored_filters():
+        with _EVALUATING, np.errstate(all="ignore"), restored_filters():
             warnings.simplefilter("error", DataMismatchWarning)
             warnings.filterwarnings("ignore", "Downcasting behavior in `replace`")  # its result's type is set here
             yield

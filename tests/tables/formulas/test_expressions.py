@@ -1,6 +1,8 @@
 """A formula sees the user's own columns, and encodes new data as it did the fitted rows."""
 
+import ast
 import pickle
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import formulaic
@@ -116,6 +118,23 @@ def test_threads_may_predict_at_once():
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda row: prepared.profiles(table.iloc[row])[0].covariates, range(12)))
     np.testing.assert_allclose(found, prepared.covariates[:12])
+
+
+def test_threads_take_turns_with_the_parser(monkeypatch):
+    """On Python 3.11, two threads in `ast.parse` raise a SystemError now and then."""
+    inside, company, parse = [], [], ast.parse
+
+    def slow_parse(*arguments, **options):
+        company.append(len(inside))
+        inside.append(None)
+        time.sleep(0.002)
+        inside.pop()
+        return parse(*arguments, **options)
+
+    monkeypatch.setattr(ast, "parse", slow_parse)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda seed: prepare(patients(seed), OUTCOME, "log(age) * smoker"), range(4)))
+    assert set(company) == {0}
 
 
 def test_a_label_in_a_formula_finds_the_spellings_merged_with_it():
