@@ -67,6 +67,7 @@ def test_walkthrough(path, tmp_path):
     fresh = deepcopy(stored)
     fresh.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
     as_a_user = {name: value for name, value in os.environ.items() if name not in ("XLA_FLAGS", "MPLBACKEND")}
+    as_a_user["TQDM_DISABLE"] = "1"  # a progress bar shows times
     NotebookClient(fresh, timeout=1200, resources={"metadata": {"path": tmp_path}}).execute(env=as_a_user)
     assert "(figure)" in "".join(map(shown, stored.cells))
     for new, old in zip(fresh.cells, stored.cells, strict=False):

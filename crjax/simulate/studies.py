@@ -6,9 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from crjax.core.errors import DataError
+from crjax.runtime.progress import progress_bar
 from crjax.simulate.checkpoints.folder import MANIFEST, Checkpoint, as_folder, joined
 from crjax.simulate.checks import whole_number
 from crjax.simulate.designs.design import Design
@@ -112,7 +111,7 @@ def padded_study(
     spans = _missing(chunks, replicates, chunk_size or workers.default_chunk_size(source, left)) if left else []
 
     label, done = progress if isinstance(progress, str) else None, replicates - left
-    with tqdm(desc=label, total=replicates, initial=done, unit="", delay=1, leave=False, disable=not progress) as bar:
+    with progress_bar(shown=bool(progress), desc=label, total=replicates, initial=done, unit="") as bar:
 
         def finished(span: range, records: Records) -> None:
             chunks[span] = records

@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from crjax.core.attribution.learned import NEXT_TO_NONE
 from crjax.core.attribution.sets import distinct_sets, overlapping_pair
 from crjax.core.errors import DataError, FitError
+from crjax.runtime.progress import progress_bar
 from crjax.tables.folds import assign_folds
 from crjax.tables.learners import Learner, predicted
 from crjax.tables.prepared import Prepared
@@ -36,8 +36,8 @@ def cross_fitted(data: Prepared, seed: int) -> Prepared:
         return data
     steps, learners, failed = list(_steps(data)), learners_of(data), data.set_sizes > 0
     missing, cause = {}, np.ones(data.candidates.shape)
-    fits, silent = len(steps) * sum(x.folds for x in learners.values()), not all(x.progress for x in learners.values())
-    with tqdm(desc="Cross-fitting", total=fits, unit=" fits", delay=1, leave=False, disable=silent) as bar:
+    fits, shown = len(steps) * sum(x.folds for x in learners.values()), all(x.progress for x in learners.values())
+    with progress_bar(shown=shown, desc="Cross-fitting", total=fits, unit=" fits") as bar:
         of_missing, of_cause = (_CrossFit.of(data, name, seed, bar) for name in ("missing_model", "cause_model"))
         for step in steps:
             of_cause.refuse_rare(step)

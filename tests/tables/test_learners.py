@@ -15,6 +15,7 @@ from sklearn.preprocessing import StandardScaler
 
 import crjax
 from crjax import Learner, Status
+from crjax.runtime import progress
 from crjax.tables import cross_fitting, prepare
 from crjax.tables.folds import assign_folds
 from tests import cohorts, reference
@@ -174,12 +175,12 @@ def test_weights_reach_the_classifier():
 def test_the_bar_counts_every_copy(monkeypatch):
     bars = []
 
-    class Bar(cross_fitting.tqdm):
+    class Bar(progress.tqdm):
         def close(self):
             bars.append((self.n, self.total))
             super().close()
 
-    monkeypatch.setattr(cross_fitting, "tqdm", Bar)
+    monkeypatch.setattr(progress, "tqdm", Bar)
     learned(cohorts.frame(cohorts.simple()), **both(Frequencies(), folds=3))
     assert bars[0] == (6, 6)
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from crjax.core.curves.intervals import COLUMNS, Request
 from crjax.core.curves.marginal import Population
@@ -26,6 +25,7 @@ from crjax.results.curves.thinning import spread
 from crjax.results.pooling import rubin
 from crjax.results.pooling.pooled import in_each_table
 from crjax.runtime.programs import to_numpy
+from crjax.runtime.progress import progress_bar
 from crjax.tables import Prepared
 from crjax.tables.profiles import as_rows, read_survived
 from crjax.tables.table import Table, as_frame
@@ -112,8 +112,8 @@ def _table(
     blocks = analysis.in_blocks(request, times, profiles, less, errors=errors)
     first = next(blocks)  # it waits for the compiler, which says nothing of how long the rest will take
     columns = {name: np.empty(shape) for name in (*COLUMNS, *rubin.ADDED) if name in first[1]}
-    silent = not progress or len(first[1]["estimate"]) == len(profiles)
-    with tqdm(total=len(profiles), unit=" profiles", delay=_PATIENCE, leave=False, disable=silent) as bar:
+    shown = progress and len(first[1]["estimate"]) < len(profiles)
+    with progress_bar(shown=shown, delay=_PATIENCE, total=len(profiles), unit=" profiles") as bar:
         for places, found in chain([first], blocks):
             for name, values in found.items():
                 columns[name][places] = values[:, :, : len(causes)].swapaxes(1, 2)

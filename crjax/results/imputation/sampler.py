@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from crjax.core.attribution.masking import Masking
 from crjax.core.errors import DataError
@@ -15,6 +14,7 @@ from crjax.files.cells import listing
 from crjax.files.provenance import Sampling
 from crjax.results.imputation.chains import Chains
 from crjax.results.imputation.layout import Layout
+from crjax.runtime.progress import progress_bar
 from crjax.runtime.settings import own_settings
 from crjax.tables.blanks.completing import completed
 from crjax.tables.blanks.reading import Incomplete
@@ -70,7 +70,7 @@ def completed_tables(
     incomplete: Incomplete, imputations: int, masking: Masking | None, seed: int, *, progress: bool = True
 ) -> Iterator[pd.DataFrame]:
     """One for each imputation. They share the columns that have no blanks with the user's table."""
-    bar = tqdm(desc="Imputing", total=FEWEST_CYCLES, unit=" cycles", delay=1, leave=False, disable=not progress)
+    bar = progress_bar(shown=progress, desc="Imputing", total=FEWEST_CYCLES, unit=" cycles")
     with own_settings(), bar:
         chains, history = Chains(Layout.of(incomplete, masking), int(imputations), int(seed)), list[Any]()
         unsettled: list[Any] = [None]
