@@ -198,7 +198,10 @@ JOBS = {
         "Cox dr, 10 terms, 3 causes, 3 incomplete columns: 20 imputations, their fits and the pooling",
         "with_blanks",
         "ours:imputed",
-        [Peer("R: mice and coxph, one cause", "R:mice", "mice", None)],
+        [
+            Peer("R: mice with 10 cycles, as here, and coxph", "R:mice", "mice", None),
+            Peer("R: mice with its default 5 cycles, and coxph", "R:mice_default", "mice", None),
+        ],
         share=0.01,
     ),
     "blanks-large": Job("The same", "with_blanks", "ours:imputed", [], share=0.1),

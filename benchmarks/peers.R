@@ -8,6 +8,23 @@ rm(values)
 covariates <- paste0("z", 1:10)
 with_errors <- function(fit) c(coef(fit), sqrt(diag(vcov(fit))))
 
+# Chained equations in the cause and the cumulative hazard (White and Royston 2009), and a Cox model for each cause.
+chained <- function(cycles) {
+  suppressMessages({ library(mice); library(survival) })
+  table$z1 <- factor(table$z1)
+  table$failed <- table$cause > 0
+  run <- function() {
+    given <- cbind(table[covariates], seen = factor(table$seen), hazard = nelsonaalen(table, time, failed))
+    completed <- complete(mice(given, m = 20, maxit = cycles, seed = 0, printFlag = FALSE), "all")
+    lapply(1:3, function(cause) {
+      formula <- reformulate(covariates, "Surv(table$time, seen == cause)")
+      fits <- lapply(completed, function(one) coxph(formula, one))
+      pool.scalar(sapply(fits, function(fit) coef(fit)[1]), sapply(fits, function(fit) vcov(fit)[1, 1]))
+    })
+  }
+  list(run = run, answer = function(pooled) pooled[[1]]$qbar, scale = 1)
+}
+
 sides <- list(
   # aalenMets takes weights but not shares, so the nearest that R offers to dr is both working models and ipw.
   study = function() {
@@ -82,20 +99,8 @@ sides <- list(
     run <- function() ate(fit, data = table, treatment = "z1", times = c(0.5, 1, 1.5), cause = 1, verbose = FALSE)
     list(run = run, answer = function(result) c(result$diffRisk$estimate, result$diffRisk$se), scale = 1)
   },
-  # Chained equations in the cause and the cumulative hazard (White and Royston 2009), with mice's default 5 cycles.
-  mice = function() {
-    suppressMessages({ library(mice); library(survival) })
-    table$z1 <- factor(table$z1)
-    table$failed <- table$cause > 0
-    run <- function() {
-      given <- cbind(table[covariates], seen = factor(table$seen), hazard = nelsonaalen(table, time, failed))
-      completed <- complete(mice(given, m = 20, seed = 0, printFlag = FALSE), "all")
-      formula <- reformulate(covariates, "Surv(table$time, seen == 1)")
-      fits <- lapply(completed, function(one) coxph(formula, one))
-      pool.scalar(sapply(fits, function(fit) coef(fit)[1]), sapply(fits, function(fit) vcov(fit)[1, 1]))
-    }
-    list(run = run, answer = function(pooled) pooled$qbar, scale = 1)
-  },
+  mice = function() chained(10),
+  mice_default = function() chained(5),
   incidence = function() {
     suppressMessages(library(cmprsk))
     run <- function() timepoints(cuminc(table$time, table$cause), seq(0.01, 1, length.out = 100))

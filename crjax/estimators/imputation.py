@@ -104,8 +104,9 @@ def draw_outcome_models(
     attribution: Any,
     sample: Sample,
     subjects: Float[Array, " n"],
+    shared: Float[Array, "n q"],
+    working: Float[Array, "chains n r"],
     terms: Float[Array, "chains n k"],
-    at_failure: tuple[Float[Array, "n q"], Float[Array, "chains n r"]],
     uniforms: Float[Array, "chains n"],
     starts: Float[Array, "chains m k"],
     seeds: Int[Array, " chains"],
@@ -116,9 +117,9 @@ def draw_outcome_models(
         attribution: that of `impute`, or None if no cause is in doubt.
         sample: the rows, whose own covariates are not used.
         subjects: each subject's weight on its last row, and 0 on its others.
+        shared, working: the terms that only the other two models have, intercept first: those that are the same in
+            every chain, and those that are not.
         terms: those of the hazards.
-        at_failure: the further terms of the other two models, intercept first: those that are the same in every
-            chain, and those that are not.
         uniforms: for drawing the causes.
         starts: for the search for the log hazard ratios.
         seeds: for drawing the parameters.
@@ -130,7 +131,7 @@ def draw_outcome_models(
         causes, status = sample.candidates, jnp.int32(Status.OK)
         known_slopes, known_offsets = jnp.zeros(k), jnp.zeros(n)
         if attribution is not None:
-            design = jnp.hstack([at_failure[0], at_failure[1][chain], own])
+            design = jnp.hstack([shared, working[chain], own])
             causes, status = _draw_causes(attribution, sample, design, uniforms[chain], keys[m])
             known, weights = known_to_be(sample).any(axis=1), sample.failed * sample.weights
             design, classes = jnp.hstack([design, causes[:, 1:]]), jnp.stack([~known, known], axis=1)
@@ -155,10 +156,10 @@ def draw_outcome_models(
 
 
 def draw_linear(
+    weights: Array,
     shared: Float[Array, "n q"],
     own: Float[Array, "chains n r"],
     values: Float[Array, "chains n"],
-    weights: Array,
     seeds: Array,
 ) -> tuple[Float[Array, "chains n"], Float[Array, " chains"]]:
     """Each row's mean, and the residual standard deviation, in a linear regression on the predictors of both kinds."""
@@ -179,11 +180,11 @@ def draw_linear(
 
 
 def draw_multinomial(
+    weights: Array,
+    counts: Array,
     shared: Float[Array, "n q"],
     own: Float[Array, "chains n r"],
     classes: Bool[Array, "chains n c"],
-    weights: Array,
-    counts: Array,
     seeds: Array,
 ) -> Float[Array, "chains n c"]:
     """Each row's log odds of every category against the first, in a multinomial logit on those predictors."""

@@ -3,8 +3,11 @@
 The models are fitted in JAX, for all chains at once. A formula is Python code, so the values are drawn here in NumPy.
 """
 
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from crjax.core.errors import FitError
@@ -14,11 +17,13 @@ from crjax.core.status import Status
 from crjax.estimators import imputation
 from crjax.estimators.imputation import OutcomeModels
 from crjax.results.imputation.layout import Layout
-from crjax.runtime.programs import run, to_numpy
+from crjax.runtime.programs import run, target, to_numpy
+from crjax.runtime.threads import background
 from crjax.tables.blanks.columns import Modelled
 
 _METROPOLIS_STEPS = 5
-_MOST_AT_ONCE = 2**22  # numbers in the terms of the candidates that are evaluated together
+_TOGETHER = 5  # chains in one call on a CPU, so that any number of them share a program, and the cores share the calls
+_MOST_AT_ONCE = 2**18  # numbers in the terms of the candidates that are evaluated together
 
 
 class Chains:
@@ -81,9 +86,21 @@ class Chains:
         none = np.zeros((self.count, len(self.layout.row), 0))
         return np.concatenate([none, *(column.predictors(self.values[column]) for column in columns)], axis=2)
 
-    def _run(self, function: Any, *arguments: Any) -> Any:
-        seeds = self.random.integers(2**32, size=self.count, dtype=np.uint32)
-        return to_numpy(run(function, *arguments, seeds, quick=is_small(self.layout.sample), heavy=True))
+    def _in_threads(self, job: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
+        with background(self.layout.sample, however_large=True) as start:
+            return [result() for result in [start(partial(job, part)) for part in parts]]
+
+    def _run(self, function: Any, shared: tuple[Any, ...], *own: np.ndarray) -> Any:
+        """`function(*shared, *own, seeds)`, where `own` and the result have a line for each chain."""
+        own = *own, self.random.integers(2**32, size=self.count, dtype=np.uint32)
+        size, quick = _TOGETHER if target() == "cpu" else self.count, is_small(self.layout.sample)
+
+        def call(first: int) -> Any:
+            some = [values.take(range(first, first + size), axis=0, mode="clip") for values in own]
+            return to_numpy(run(function, *shared, *some, quick=quick, heavy=True))
+
+        results = self._in_threads(call, range(0, self.count, size))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: self.count], *results)
 
     def outcome_models(self) -> OutcomeModels:
         """Drawn for each chain, given its present values."""
@@ -91,9 +108,11 @@ class Chains:
         if layout.attribution is not None:
             doubtful = self.failed & (~self.known | layout.data.has_wrong_labels)
             uniforms[:, layout.last[doubtful[layout.last]]] = self.random.random((self.count, doubtful.sum()))
-        at_failure = self.at_failure, self._predictors([column for column in self.columns if column.role == "working"])
-        arguments = layout.attribution, layout.sample, self.weights, self.terms, at_failure, uniforms, self.fitted
-        models: OutcomeModels = self._run(imputation.draw_outcome_models, *arguments)
+        shared = layout.attribution, layout.sample, self.weights, self.at_failure
+        working = self._predictors([column for column in self.columns if column.role == "working"])
+        models: OutcomeModels = self._run(
+            imputation.draw_outcome_models, shared, working, self.terms, uniforms, self.fitted
+        )
         for status in map(Status, set(models.status.tolist()) - {Status.OK, Status.NOT_CONVERGED}):
             raise FitError(f"Imputing blank covariates needs a model for the cause. {status.message}")
         return models
@@ -119,9 +138,9 @@ class Chains:
             own = np.concatenate([own, models.causes[:, :, 1:]], axis=2)
         values, weights = self.values[column], self.weights * among
         if not column.levels:
-            return self._run(imputation.draw_linear, shared, own, values, weights)
+            return self._run(imputation.draw_linear, (weights, shared), own, values)
         classes = values[:, :, None] == np.arange(column.levels)
-        return self._run(imputation.draw_multinomial, shared, own, classes, weights, self.counts * among)
+        return self._run(imputation.draw_multinomial, (weights, self.counts * among, shared), own, classes)
 
     def _impute(self, column: Modelled, models: OutcomeModels) -> None:
         """From the column's regression times each subject's likelihood: categories exactly, numbers by Metropolis."""
@@ -154,19 +173,21 @@ class Chains:
 
     def log_likelihoods(self, column: Modelled, candidates: np.ndarray, models: OutcomeModels) -> np.ndarray:
         """Of each subject's outcome, at (candidates, chains, subjects) values, up to a constant for the subject."""
-        logs = np.zeros(candidates.shape)
         if column.role == "working":  # its regression is given the outcome already
-            return logs
+            return np.zeros(candidates.shape)
         _, rows, places = self._blanks(column)
         starts, sign = np.flatnonzero(np.diff(places, prepend=-1)), np.where(self.known[rows], 1, -1)
-        for chains in self._blocks(len(candidates) * len(rows)):
+
+        def of_block(chains: slice) -> np.ndarray:
             with np.errstate(over="ignore", invalid="ignore"):
                 terms = self._terms(chains, rows, {column: candidates[:, chains][:, :, places]})
                 linear = terms @ models.slopes[chains].mT
                 full = linear + models.offsets[chains, rows]
                 by_row = (models.causes[chains, rows] * linear[..., :-1] - np.exp(full[..., :-1])).sum(axis=-1)
                 by_row -= self.failed[rows] * np.logaddexp(0, -sign * full[..., -1])
-                logs[:, chains] = np.add.reduceat(by_row, starts, axis=-1)
+                return np.add.reduceat(by_row, starts, axis=-1)
+
+        logs = np.concatenate(self._in_threads(of_block, self._blocks(len(candidates) * len(rows))), axis=1)
         return np.where(np.isfinite(logs), logs, -np.inf)
 
     def imputed(self, chain: int) -> list[np.ndarray]:

@@ -83,7 +83,7 @@ def test_a_linear_regression_is_drawn_from_its_posterior():
     random, count = np.random.default_rng(0), 4000
     design, y = np.column_stack([np.ones(12), random.normal(size=(12, 2))]), random.normal(size=12)
     own, seeds = np.tile(design[:, 1:2], (count, 1, 1)), np.arange(count, dtype=np.uint32)
-    means, spreads = jax.jit(imputation.draw_linear)(design, own, np.tile(y, (count, 1)), np.ones(12), seeds)
+    means, spreads = jax.jit(imputation.draw_linear)(np.ones(12), design, own, np.tile(y, (count, 1)), seeds)
     hat = design @ np.linalg.pinv(design)
     squares = ((y - hat @ y) ** 2).sum()
     assert stats.kstest(squares / spreads**2, stats.chi2(9).cdf).pvalue > 0.001
