@@ -4,6 +4,7 @@ Each function fits its models to every chain's completed rows, and draws their p
 Weights are scaled to add up to the effective number of subjects, so that the inverse information is that covariance.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,14 +15,15 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import divide, epsilon
 from crjax.core.attribution.cause_model import CauseModel
-from crjax.core.attribution.logistic import fit_logit, standardisation, standardise
+from crjax.core.attribution.logistic import Logit, fit_logit, standardisation, standardise
 from crjax.core.blocks import map_in_blocks, weighted_squares
 from crjax.core.sample import Sample, head_counts, known_to_be
 from crjax.core.solver import Derivatives, invert_symmetric, minimise
 from crjax.core.status import Status
 from crjax.estimators.cox.likelihood import Likelihood
 
-_MOST_HALVINGS = 30
+_SLACK = 3  # in log likelihood, by which a draw may lie lower than the normal approximation says
+_SHRINKING, _MOST_SHRINKINGS = 0.75, 80
 _CACHE_ROOM = 16  # times a chain's design, so that on a CPU the chains that are worked on together stay in its cache
 
 
@@ -35,8 +37,8 @@ class OutcomeModels(NamedTuple):
     status: Int[Array, ""]  # of the model for the cause
 
 
-def _normal(key: Array, covariance: Float[Array, "p p"]) -> Float[Array, " p"]:
-    """A draw with mean 0, by a Cholesky factor that passes over the directions of no variance."""
+def _normal(key: Array, covariance: Float[Array, "p p"]) -> tuple[Float[Array, " p"], Float[Array, ""]]:
+    """A draw with mean 0, and its χ², by a Cholesky factor that passes over the directions of no variance."""
 
     def next_column(rest: Array, index: Array) -> tuple[Array, Array]:
         pivot = rest[index, index]
@@ -45,7 +47,28 @@ def _normal(key: Array, covariance: Float[Array, "p p"]) -> Float[Array, " p"]:
         return rest - column[:, None] * column, column
 
     columns = lax.scan(next_column, covariance, jnp.arange(len(covariance)))[1]
-    return jax.random.normal(key, (len(covariance),), covariance.dtype) @ columns
+    standard = jax.random.normal(key, (len(covariance),), covariance.dtype)
+    return standard @ columns, standard**2 @ columns.any(axis=1)
+
+
+def _draw(key: Array, loss: Callable[[Array], Array], fitted: Array, covariance: Array) -> Array:
+    """Coefficients about those that minimise the `loss`, which is minus the log likelihood.
+
+    Where a cause or a category is rare the likelihood is far from normal, and falls off a cliff on one side. A draw
+    that lies much lower than a normal one would is brought nearer.
+    """
+    step, chi_squared = _normal(key, covariance)
+    deepest = loss(fitted) + chi_squared / 2 + _SLACK
+
+    def is_too_far(state: tuple[Any, Array]) -> Array:
+        return (state[0] < _MOST_SHRINKINGS) & ~(loss(fitted + state[1]) <= deepest)
+
+    return fitted + lax.while_loop(is_too_far, lambda state: (state[0] + 1, state[1] * _SHRINKING), (0, step))[1]
+
+
+def _draw_working(key: Array, model: Logit | CauseModel, weights: Array) -> Array:
+    loss, covariance = model.loss(weights), model.converged * model.inverse / model.total
+    return _draw(key, lambda coef: model.total * loss(coef), model.coef, covariance)
 
 
 def _draw_causes(attribution: Any, sample: Sample, design: Array, uniform: Array, key: Array) -> tuple[Array, Array]:
@@ -57,7 +80,7 @@ def _draw_causes(attribution: Any, sample: Sample, design: Array, uniform: Array
         return isinstance(part, CauseModel)
 
     def drawn(model: CauseModel) -> CauseModel:
-        return model._replace(coef=model.coef + model.converged * _normal(key, model.inverse / model.total))
+        return model._replace(coef=_draw_working(key, model, sample.weights))
 
     running = jnp.cumsum(attribution.fitted(sample, jax.tree.map(drawn, state, is_leaf=is_model)).events, axis=1)
     cause = (running <= uniform[:, None] * running[:, -1:]).sum(axis=1)
@@ -78,16 +101,9 @@ def _draw_hazard(likelihood: Likelihood, prior: Array, start: Array, key: Array)
         return tuple(part / total for part in parts)
 
     root = minimise(per_failure, start, likelihood)
-    step = _normal(key, root.inverse.matrix / total)
-
-    # Where failures are few the likelihood is far from normal, and falls off a cliff on one side. A draw that lies
-    # much lower than a normal one would is brought nearer.
-    deepest = root.objective * total + len(start) + 4 * len(start) ** 0.5 + 4
-
-    def is_too_far(state: tuple[Any, Array]) -> Array:
-        return (state[0] < _MOST_HALVINGS) & ~(likelihood.loss((root.value + state[1])[None]) <= deepest)
-
-    coef = root.value + lax.while_loop(is_too_far, lambda state: (state[0] + 1, state[1] / 2), (0, step))[1]
+    coef = _draw(
+        key, lambda coef: likelihood.loss(coef[None]) + coef @ prior @ coef / 2, root.value, root.inverse.matrix / total
+    )
     risk, timeline = likelihood.risk(likelihood.score(coef[None])), likelihood.timeline
     baseline = timeline.while_at_risk(risk.breslow(timeline.at_exits(likelihood.events)))[:, 0]
     return root.value, coef, jnp.log(jnp.maximum(baseline, 0)) - risk.shift[0]
@@ -96,7 +112,7 @@ def _draw_hazard(likelihood: Likelihood, prior: Array, start: Array, key: Array)
 def _draw_logit(design: Array, classes: Array, weights: Array, counts: Array, key: Array) -> tuple[Array, Array]:
     """A multinomial logit's drawn slopes, (c − 1, q), in the design's units; and each row's log odds, (c − 1, n)."""
     model = fit_logit(standardise(design, weights), classes & (weights > 0)[:, None], weights, applied_to=counts)
-    coef = model.coef + model.converged * _normal(key, model.inverse / model.total)
+    coef = _draw_working(key, model, weights)
     return divide(coef.reshape(-1, design.shape[1]), standardisation(design, weights)[1]), model.logits(coef)
 
 
@@ -161,11 +177,11 @@ def draw_linear(
     own: Float[Array, "chains n r"],
     values: Float[Array, "chains n"],
     seeds: Array,
-) -> tuple[Float[Array, "chains n"], Float[Array, " chains"]]:
-    """Each row's mean, and the residual standard deviation, in a linear regression on the predictors of both kinds."""
+) -> tuple[Float[Array, "chains n"], Float[Array, " chains"], Float[Array, "chains q+r"]]:
+    """Each row's mean, the residual standard deviation and the slopes, in a linear regression on both predictors."""
 
-    def of_chain(chain: Array) -> tuple[Array, Array]:
-        design = standardise(jnp.hstack([shared, own[chain]]), weights)
+    def of_chain(chain: Array) -> tuple[Array, Array, Array]:
+        design = standardise(given := jnp.hstack([shared, own[chain]]), weights)
         squares, for_spread, for_coef = (
             weighted_squares(design, weights),
             *jax.random.split(jax.random.key(seeds[chain])),
@@ -174,7 +190,8 @@ def draw_linear(
         coef = inverse.matrix @ ((weights * values[chain]) @ design)
         df = jnp.maximum(weights.sum() - (~inverse.aliased).sum(), 1)
         spread = jnp.sqrt(weights @ (values[chain] - design @ coef) ** 2 / jax.random.chisquare(for_spread, df))
-        return design @ (coef + spread * _normal(for_coef, inverse.matrix)), spread
+        coef += spread * _normal(for_coef, inverse.matrix)[0]
+        return design @ coef, spread, divide(coef, standardisation(given, weights)[1])
 
     return map_in_blocks(of_chain, len(own), cost=_CACHE_ROOM * (shared.size + own[0].size))
 
@@ -186,11 +203,14 @@ def draw_multinomial(
     own: Float[Array, "chains n r"],
     classes: Bool[Array, "chains n c"],
     seeds: Array,
-) -> Float[Array, "chains n c"]:
-    """Each row's log odds of every category against the first, in a multinomial logit on those predictors."""
+) -> tuple[Float[Array, "chains n c"], Float[Array, "chains c q+r"]]:
+    """Each row's log odds of every category against the first, and their slopes, in a multinomial logit."""
 
-    def of_chain(chain: Array) -> Array:
+    def of_chain(chain: Array) -> tuple[Array, Array]:
         design, key = jnp.hstack([shared, own[chain]]), jax.random.key(seeds[chain])
-        return jnp.pad(_draw_logit(design, classes[chain], weights, counts, key)[1].T, ((0, 0), (1, 0)))
+        slopes, logits = (
+            jnp.pad(x, ((1, 0), (0, 0))) for x in _draw_logit(design, classes[chain], weights, counts, key)
+        )
+        return logits.T, slopes
 
     return map_in_blocks(of_chain, len(own), cost=_CACHE_ROOM * (shared.size + own[0].size))

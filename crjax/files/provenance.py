@@ -80,12 +80,21 @@ class Completion(_Record):
     """Which of a table's cells were imputed. They are recognised by their rows' labels, while they are unchanged."""
 
     sampling: Sampling | None
+    categorical: set[Any]  # the columns that a formula declared so
+    of_failures: set[Any]  # those that were read, and imputed, for the failures alone
     _columns: dict[Any, tuple[pd.Series, np.ndarray]]  # each completed column, and which of its cells were blank
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, blanks: dict[Any, np.ndarray], sampling: Sampling | None) -> Self:
+    def of(
+        cls,
+        frame: pd.DataFrame,
+        blanks: dict[Any, np.ndarray],
+        sampling: Sampling | None,
+        categorical: set[Any],
+        of_failures: set[Any],
+    ) -> Self:
         completion = cls("crjax.imputed_tables")
-        completion.sampling = sampling
+        completion.sampling, completion.categorical, completion.of_failures = sampling, categorical, of_failures
         completion._columns = {name: (frame[name].copy(), blank) for name, blank in blanks.items()}
         return completion
 

@@ -108,6 +108,14 @@ def read_variable(table: Table, name: Any, *, categorical: bool = False) -> Colu
     return read_numbers(table, name, remedy=remedy)
 
 
+def read_variable_on(table: Table, chosen: np.ndarray, name: Any, *, categorical: bool = False) -> Column:
+    """The same from the `chosen` rows alone. It is blank on the others, whatever they hold."""
+    part = read_variable(table.where(chosen), name, categorical=categorical)
+    values = np.full(len(table), -1 if isinstance(part, Labels) else np.nan)
+    values[chosen] = part.codes if isinstance(part, Labels) else part
+    return part._replace(codes=values) if isinstance(part, Labels) else values
+
+
 def _means_numbers(column: pd.Series) -> bool:
     """Whether a text column is one of numbers, perhaps with stray words, rather than one of categories."""
     codes, cells = distinct_cells(column)

@@ -10,7 +10,7 @@ import pandas as pd
 from crjax.core.errors import DataError, warn
 from crjax.files.cells import as_list
 from crjax.files.provenance import completion_of
-from crjax.tables.columns import Column, is_blank, read_variable
+from crjax.tables.columns import Column, is_blank, read_variable, read_variable_on
 from crjax.tables.formulas.design import Design, fit_design
 from crjax.tables.formulas.parsing import CHANGING_EFFECT, Formula, parse_formula
 from crjax.tables.formulas.rank import absorbed_columns
@@ -210,7 +210,11 @@ def prepare(
     )
     check_inspected_subjects(rows, prepared)
     if rows.imputed and (completion := completion_of(rows.frame)) is not None:
-        imputed = {name: Imputed(read_variable(rows, name), blank) for name, blank in rows.imputed.items()}
+        imputed = {}
+        for name, blank in rows.imputed.items():
+            read = (prepared.set_sizes > 0) | blank | (name not in completion.of_failures)
+            cells = read_variable_on(rows, read, name, categorical=name in completion.categorical)
+            imputed[name] = Imputed(cells, blank)
         prepared = replace(prepared, imputed=imputed, sampling=completion.sampling)
     if misclassification is not None:
         found = read_misclassification(rows, prepared, misclassification)

@@ -1,5 +1,6 @@
 """The model h for the cause, where failures are reported as sets: a multinomial logit that is not concave."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -44,8 +45,12 @@ class CauseModel(NamedTuple):
 
     def coefficients(self, weights: Float[Array, " n"]) -> Float[Array, " (m-1)*q"]:
         """The fitted coefficients, as a differentiable function of the case weights."""
+        return implicit(self.loss(weights), self.coef, self.inverse, settles=True)
+
+    def loss(self, weights: Float[Array, " n"]) -> Callable[[Array], Array]:
+        """Minus the log likelihood over the `total`, as a function of the coefficients."""
         rows, share = _rows(self.within, self.reported, self.imaginary), weights / self.total
-        return implicit(lambda coef: share @ rows.losses(self.logits(coef)), self.coef, self.inverse, settles=True)
+        return lambda coef: share @ rows.losses(self.logits(coef))
 
     def logits(self, coef: Float[Array, " (m-1)*q"]) -> Float[Array, "m n"]:
         """Each row's log odds of every cause against the first."""

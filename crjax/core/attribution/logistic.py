@@ -1,7 +1,7 @@
 """The working models: multinomial logits, with logistic regression as the case of two classes."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,15 +36,16 @@ class Logit(NamedTuple):
 
     def coefficients(self, weights: Float[Array, " n"]) -> Float[Array, " (c-1)*q"]:
         """The fitted coefficients, as a differentiable function of the case weights."""
-        return implicit(*self._problem(weights), settles=True)
+        return implicit(self.loss(weights), self.coef, self.inverse, settles=True)
 
-    def _problem(self, weights: Float[Array, " n"]) -> tuple[Any, Array, Array]:
+    def loss(self, weights: Float[Array, " n"]) -> Callable[[Array], Array]:
+        """Minus the log likelihood over the `total`, as a function of the coefficients."""
         targets = self.targets * (weights / self.total)
-        return lambda coef: _losses(self.logits(coef), targets).sum(), self.coef, self.inverse
+        return lambda coef: _losses(self.logits(coef), targets).sum()
 
     def inverse_information(self, weights: Float[Array, " n"]) -> Float[Array, "(c-1)*q (c-1)*q"]:
         """With its derivatives, so that errors have theirs."""
-        return inverse_hessian(*self._problem(weights)) / self.total
+        return inverse_hessian(self.loss(weights), self.coef, self.inverse) / self.total
 
     def logits(self, coef: Float[Array, " (c-1)*q"]) -> Float[Array, "c-1 n"]:
         """Each row's log odds of every class against the first."""

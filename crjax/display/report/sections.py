@@ -272,7 +272,10 @@ class Sections:
                 rows = ~rows_with(self.findings.analysis.data, arms.column, arms.values[0])
             except DataError:  # a column of many numbers has no arms
                 return
-            yield self._tilted_table(rows, f"in all but {self._names.group(arms.column, arms.values[0])}")
+            whose = f"in all but {self._names.group(arms.column, arms.values[0])}"
+            if (imputed := data.differs_between_tables([arms.column])).any():
+                whose += " and those in whom that was blank"
+            yield self._tilted_table(rows & ~imputed, whose)
 
     def _tilted_table(self, rows: np.ndarray | None, whose: str) -> Any:
         """Each cause's results as its own odds change: effects or, without any, incidence at one time."""

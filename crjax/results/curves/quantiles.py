@@ -21,6 +21,8 @@ from crjax.results.analysis import Analysis
 from crjax.results.curves.marginals import marginals_in
 from crjax.results.curves.predictions import find_profiles
 from crjax.results.curves.thinning import spread
+from crjax.results.pooling import rubin
+from crjax.results.pooling.pooled import in_table
 from crjax.results.wald import critical_value
 
 _COLUMNS = ("estimate", "se", "lower", "upper")
@@ -62,7 +64,8 @@ def quantile(
         "cause": pd.Series(np.tile(np.repeat(causes, len(targets)), len(profiles)), dtype=str),
         "probability": np.tile(targets, len(profiles) * len(causes)),
     }
-    frame = pd.DataFrame(keys | {name: np.ravel([one[name].T for one in found]) for name in _COLUMNS})
+    names = (*_COLUMNS, *(rubin.ADDED if analysis.data.pooled and analysis.offers.family else ()))
+    frame = pd.DataFrame(keys | {name: np.ravel([one[name].T for one in found]) for name in names})
     if not profiled:
         return frame
     holdings = (partial(_reaching, analysis, request, *line) for line in product(profiles, range(len(causes)), targets))
@@ -78,8 +81,11 @@ def _reaching(analysis: Analysis, request: Request, profile: Profile, column: in
 def _by_delta_method(
     analysis: Analysis, request: Request, profile: Profile, targets: np.ndarray, columns: int
 ) -> dict[str, np.ndarray]:
-    evaluate, unit = partial(analysis.curves, request, profile=profile), analysis.data.time.mean() or 1.0
-    return smooth_quantiles(evaluate, request, targets, columns, unit)
+    def of_table(one: Analysis) -> dict[str, np.ndarray]:
+        evaluate = partial(one.curves, request, profile=in_table(profile, analysis.tables.index(one)))
+        return smooth_quantiles(evaluate, request, targets, columns, analysis.data.time.mean() or 1.0)
+
+    return rubin.pooled_columns(analysis.over_tables(of_table), request.level, analysis.variance.df, scale="log")
 
 
 def _by_inversion(

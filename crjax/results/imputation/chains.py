@@ -3,7 +3,7 @@
 The models are fitted in JAX, for all chains at once. A formula is Python code, so the values are drawn here in NumPy.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -17,9 +17,10 @@ from crjax.core.status import Status
 from crjax.estimators import imputation
 from crjax.estimators.imputation import OutcomeModels
 from crjax.results.imputation.layout import Layout
+from crjax.results.imputation.markers import Marker
 from crjax.runtime.programs import run, target, to_numpy
 from crjax.runtime.threads import background
-from crjax.tables.blanks.columns import Modelled
+from crjax.tables.blanks.columns import MOST_LEVELS, Modelled
 
 _METROPOLIS_STEPS = 5
 _TOGETHER = 5  # chains in one call on a CPU, so that any number of them share a program, and the cores share the calls
@@ -48,11 +49,12 @@ class Chains:
             observed = layout.last[~np.isnan(column.values[layout.row[layout.last]])]
             running = np.cumsum(self.counts[observed])
             chosen = np.searchsorted(running, running[-1] * self.random.random((count, len(subjects))), side="right")
-            self.values[column][:, rows] = column.values[layout.row[observed[chosen]]][:, places]
+            self.values[column][:, rows] = column.values[layout.row[observed[chosen]]].clip(*column.bounds)[:, places]
         self.terms = np.stack([self._terms(slice(one, one + 1), np.arange(len(layout.row)))[0] for one in range(count)])
         if (undefined := ~np.isfinite(self.terms).all(axis=2)).any():  # as for the logarithm of a difference
             self._start_again_where(undefined)
         self.fitted: Any = np.zeros((count, sample.n_causes, self.terms.shape[2]))
+        self.markers: list[Marker] = []
 
     def _start_again_where(self, undefined: np.ndarray) -> None:
         """At the provisional values, which the formula is known to take."""
@@ -82,9 +84,18 @@ class Chains:
         parts = parts or [np.zeros((*shape, 1))]  # the fits need a term, and leave out one that is always 0
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
+    def _values(self, column: Modelled) -> np.ndarray:
+        """(chains, n), for a complete column too."""
+        if column in self.values:
+            return self.values[column]
+        return np.broadcast_to(np.nan_to_num(column.values[self.layout.row]), (self.count, len(self.layout.row)))
+
+    def _classes(self, column: Modelled) -> np.ndarray:
+        return self._values(column)[:, :, None] == np.arange(column.levels)
+
     def _predictors(self, columns: list[Modelled]) -> np.ndarray:
         none = np.zeros((self.count, len(self.layout.row), 0))
-        return np.concatenate([none, *(column.predictors(self.values[column]) for column in columns)], axis=2)
+        return np.concatenate([none, *(column.predictors(self._values(column)) for column in columns)], axis=2)
 
     def _in_threads(self, job: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
         with background(self.layout.sample, however_large=True) as start:
@@ -120,7 +131,7 @@ class Chains:
     def cycle(self) -> dict[Any, np.ndarray]:
         """Draw everything once. Gives some (chains, statistics) to watch for each column, and for None the effects."""
         models = self.outcome_models()
-        self.fitted, watched = models.fitted, dict[Any, np.ndarray]()
+        self.fitted, self.markers, watched = models.fitted, list(self._markers(models)), dict[Any, np.ndarray]()
         for column in self.columns:
             self._impute(column, models)
             imputed = self.values[column][:, self._blanks(column)[0]]
@@ -136,11 +147,29 @@ class Chains:
         if column.role == "working":
             shared, among = np.column_stack([shared, self.at_failure, self.known]), self.failed
             own = np.concatenate([own, models.causes[:, :, 1:]], axis=2)
-        values, weights = self.values[column], self.weights * among
+        return self._regress(column, among, shared, own)
+
+    def _regress(self, column: Modelled, among: np.ndarray, shared: np.ndarray, own: np.ndarray) -> Any:
         if not column.levels:
-            return self._run(imputation.draw_linear, (weights, shared), own, values)
-        classes = values[:, :, None] == np.arange(column.levels)
-        return self._run(imputation.draw_multinomial, (weights, self.counts * among, shared), own, classes)
+            return self._run(imputation.draw_linear, (self.weights * among, shared), own, self._values(column))
+        given = self.weights * among, self.counts * among, shared
+        return self._run(imputation.draw_multinomial, given, own, self._classes(column))
+
+    def _markers(self, models: OutcomeModels) -> Iterator[Marker]:
+        """Each column of the working models alone, given the hazards' terms, the outcome and such columns before it."""
+        if all(column.role == "working" for column in self.columns):
+            return
+        columns = [x for x in self.layout.incomplete.columns if x.role == "working" and x.levels <= MOST_LEVELS]
+        columns = [x for x in columns if np.nanmin(x.values) < np.nanmax(x.values)]
+        for place, column in enumerate(columns):
+            # The later columns are there as zeros, so that all these regressions share a program.
+            before = [self._predictors([other]) * (index < place) for index, other in enumerate(columns)]
+            own = np.concatenate([*before, models.causes[:, :, 1:], self.terms], axis=2)
+            regression = self._regress(column, self.failed, np.hstack([self.layout.groups(), self.layout.time()]), own)
+            if column.levels:
+                yield Marker.of_categories(self._classes(column), self.terms, regression)
+            else:
+                yield Marker.of_number(self._values(column), self.terms, self.failed, regression)
 
     def _impute(self, column: Modelled, models: OutcomeModels) -> None:
         """From the column's regression times each subject's likelihood: categories exactly, numbers by Metropolis."""
@@ -148,7 +177,7 @@ class Chains:
         shape = self.count, len(subjects)
         if column.levels:
             candidates = np.broadcast_to(np.arange(column.levels, dtype=float)[:, None, None], (column.levels, *shape))
-            logs = self.log_likelihoods(column, candidates, models) + np.moveaxis(regression[:, subjects], 2, 0)
+            logs = self.log_likelihoods(column, candidates, models) + np.moveaxis(regression[0][:, subjects], 2, 0)
             drawn = (logs + self.random.gumbel(size=logs.shape)).argmax(axis=0)
         else:
             proposed = regression[0][:, subjects] + regression[1][:, None] * self.random.normal(
@@ -185,6 +214,8 @@ class Chains:
                 full = linear + models.offsets[chains, rows]
                 by_row = (models.causes[chains, rows] * linear[..., :-1] - np.exp(full[..., :-1])).sum(axis=-1)
                 by_row -= self.failed[rows] * np.logaddexp(0, -sign * full[..., -1])
+                for marker in self.markers:
+                    by_row += np.where(self.failed[rows], marker.log_density(terms, chains, rows), 0)
                 return np.add.reduceat(by_row, starts, axis=-1)
 
         logs = np.concatenate(self._in_threads(of_block, self._blocks(len(candidates) * len(rows))), axis=1)

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from crjax.core.errors import DataError
+from crjax.files.cells import as_list
 from crjax.results.analysis import Analysis
 from crjax.tables import Prepared
+from crjax.tables.blanks.reading import WORKING_MODELS
 from crjax.tables.columns import take_rows
 from crjax.tables.labels import Labels
+from crjax.tables.learners import terms_of
 from crjax.tables.prepared import Imputed
 from crjax.tables.variables import fitted_columns
 
@@ -31,7 +34,7 @@ def _settings(analysis: Analysis) -> dict[str, Any]:
         "causes": data.causes,
         "terms": data.terms,
         "periods": data.periods and data.periods.names,
-        "working models": (data.working_terms.keys(), data.learned is None),
+        "working models": ([as_list(terms_of(data.options[x], x)) for x in WORKING_MODELS], data.learned is None),
         "masking": masking,
         "misclassification": mistakes and np.asarray(mistakes.values).tolist(),
         "variance": (how.kind, how.adaptive, how.df),

@@ -20,6 +20,9 @@ class _Profiles(Profile):
 
     each: Sequence[Profile]
 
+    def _replace(self, **changes: Any) -> Any:
+        return in_each_table([one._replace(**changes) for one in self.each])
+
 
 @dataclass(frozen=True, eq=False)
 class _Populations(Population):
@@ -39,7 +42,8 @@ def in_each_table(each: Sequence[Any]) -> Any:
     return profiles
 
 
-def _own(profile: Any, table: int) -> Any:
+def in_table(profile: Any, table: int) -> Any:
+    """What a profile or a population is in one of the tables, counting from 0."""
     return profile.each[table] if isinstance(profile, _Profiles | _Populations) else profile
 
 
@@ -76,7 +80,7 @@ class Pooled(Analysis):
     ) -> dict[str, np.ndarray]:
         def of_table(one: Analysis) -> dict[str, np.ndarray]:
             table = self.each.index(one)
-            return one.curves(request, times, _own(profile, table), _own(less, table), errors=errors)
+            return one.curves(request, times, in_table(profile, table), in_table(less, table), errors=errors)
 
         given = profile.given if request.given is None else request.given
         return self.pooled_curves(self.over_tables(of_table), request, times - (given or 0), contrast=less is not None)
@@ -94,7 +98,7 @@ class Pooled(Analysis):
     def _block(self, request: Request, times: np.ndarray, profiles: Any, less: Any, errors: bool) -> dict[str, Any]:
         def of_table(one: Analysis) -> dict[str, np.ndarray]:
             table, found = self.each.index(one), dict[str, np.ndarray]()
-            own, others = ([_own(profile, table) for profile in side or ()] for side in (profiles, less))
+            own, others = ([in_table(profile, table) for profile in side or ()] for side in (profiles, less))
             for places, columns in one.in_blocks(request, times, own, others or None, errors=errors):
                 for name, values in columns.items():
                     found.setdefault(name, np.empty((len(own), *values.shape[1:])))[places] = values

@@ -69,7 +69,8 @@ def _on_scale(each: Sequence[Columns], scale: str, level: float, complete: int |
         if (band := f"band_{side}") in stacked:  # it stays as many times as wide as the interval
             wider = np.where(np.isfinite(within) & (within > 0), distance(band) / within, 1 + 0 * stacked[band][0])
             found[band] = inverse(centre + sign * margin * wider)
-        if (count_limit := f"count_{side}") in stacked:  # it has the estimate's variance, and chance's besides
+        # A count's limit has the estimate's variance, and chance's besides. It is often 0, where other scales end.
+        if (count_limit := f"count_{side}") in stacked and scale == "linear":
             further = np.maximum(margin**2 - within**2, 0)
             found[count_limit] = inverse(centre + sign * np.sqrt(distance(count_limit) ** 2 + further))
     if "z" in stacked:

@@ -11,6 +11,7 @@ from crjax.tables.variables import MOST_VALUES
 
 Role = Literal["formula", "auxiliary", "working"]  # the last is in a working model alone, and is needed for failures
 
+MOST_LEVELS = 30  # of a column that is modelled: its regression has a line of coefficients for each
 _OFTEN = 10  # times that each of a few numbers is seen, on average, if they are to be imputed as categories
 _POWERS = (1 / 2, 1 / 3, 0)  # those of Box and Cox that are tried, with 0 for the logarithm
 _CLEAR_GAIN = 0.05  # in log likelihood for each value, which the logarithm gives at a skewness of about 0.8
@@ -26,6 +27,7 @@ class Modelled:
         blank: the rows that are to be imputed.
         examples: for categories, a row that has each.
         bounds: between which imputed `values` must lie.
+        categorical: whether a formula declares it so.
     """
 
     name: Any
@@ -35,6 +37,7 @@ class Modelled:
     examples: np.ndarray | None = None
     power: float = 1
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    categorical: bool = False
 
     @classmethod
     def of(cls, name: Any, role: Role, column: Column, blank: np.ndarray, counts: np.ndarray) -> "Modelled":

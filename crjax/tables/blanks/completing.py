@@ -58,7 +58,11 @@ def completed(
         else:
             frame[column.name] = copied_within(cells, places, positions[column.examples[own.astype(int)]])
         blanks[column.name] = np.isin(np.arange(len(frame)), places)
-    frame.attrs = frame.attrs | {COMPLETION: Completion.of(frame, blanks, sampling)}
+    categorical, of_failures = (
+        {x.name for x in columns if x.categorical},
+        {x.name for x in columns if x.role == "working"},
+    )
+    frame.attrs = frame.attrs | {COMPLETION: Completion.of(frame, blanks, sampling, categorical, of_failures)}
     return frame
 
 

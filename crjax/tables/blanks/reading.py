@@ -10,9 +10,9 @@ import pandas as pd
 from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.errors import DataError, collected_warnings
 from crjax.files.cells import as_list
-from crjax.tables.blanks.columns import Modelled, Role
+from crjax.tables.blanks.columns import MOST_LEVELS, Modelled, Role
 from crjax.tables.blanks.completing import completed, copied_within, editable, one_row_for_each, positions_of
-from crjax.tables.columns import Column, is_blank, read_variable, take_rows
+from crjax.tables.columns import Column, is_blank, read_variable_on, take_rows
 from crjax.tables.formulas.parsing import Formula, parse_formula
 from crjax.tables.labels import Labels, check_categories
 from crjax.tables.learners import terms_of
@@ -25,7 +25,6 @@ from crjax.tables.variables import fitted_columns, varies_within_subjects
 
 WORKING_MODELS = ("missing_model", "cause_model")
 
-_MOST_LEVELS = 30  # of a column that is imputed: its regression has a line of coefficients for each
 _MOST_ROWS = 2_000_000  # that counts are written out to
 _EVIDENCE = 20  # subjects who agree with others of their group, before a column is taken to belong to the group
 _FAR = 10  # standard deviations beyond the observed values, at which the formulas are tried
@@ -114,10 +113,11 @@ def read_blanks(
 
     counts = data.head_counts * data._ends_follow_up
     columns = [Modelled.of(name, uses[name][0], column, blank, counts) for name, (column, blank) in found.items()]
+    columns = [replace(column, categorical=uses[column.name][1]) for column in columns]
     own = [column for column in columns if column.blank.any()]
     data = reader.prepare(provisional := _provisional(rows, own, {}))
     data._design.in_each_period(data._design.fitted.__getitem__, rows)  # which refuses a term such as a rank
-    bounded = {column.name: _bounded(reader, rows, own, column) for column in own}
+    bounded = {column.name: _bounded(reader, rows, own, column, data.set_sizes > 0) for column in own}
     return rows.frame, Incomplete(rows, [bounded.get(column.name, column) for column in columns], provisional, data)
 
 
@@ -127,10 +127,7 @@ def _read(rows: Table, data: Prepared, uses: dict[Any, tuple[Role, bool]]) -> di
     for name, (role, categorical) in uses.items():
         needed = data.set_sizes > 0 if role == "working" else np.ones(len(rows), bool)
         if needed.any():
-            part = read_variable(rows.where(needed), name, categorical=categorical)
-            values = np.full(len(rows), -1 if isinstance(part, Labels) else np.nan)
-            values[needed] = part.codes if isinstance(part, Labels) else part
-            column = part._replace(codes=values) if isinstance(part, Labels) else values
+            column = read_variable_on(rows, needed, name, categorical=categorical)
             found[name] = column, needed & is_blank(column)
     return found
 
@@ -204,8 +201,8 @@ def _faults(
             "has only one value besides its blanks, so nothing else could be imputed. If a blank means something, "
             "such as 'no', write that in. Otherwise leave the column out."
         )
-    if categorical and values.nunique() > _MOST_LEVELS:
-        yield f"has {values.nunique()} categories, and at most {_MOST_LEVELS} can be imputed. Merge some."
+    if categorical and values.nunique() > MOST_LEVELS:
+        yield f"has {values.nunique()} categories, and at most {MOST_LEVELS} can be imputed. Merge some."
     if role != "working" and all_failed.any() and not failed.any():
         yield "is blank for every failure, so nothing shows its effect on the hazards. Leave it out."
     if role != "working" and failed.all() and (~all_failed).sum() >= _EVIDENCE:
@@ -233,16 +230,29 @@ def _provisional(rows: Table, columns: list[Modelled], tried: dict[Any, float]) 
     return completed(rows, columns, [np.full(column.blank.sum(), values[column.name]) for column in columns])
 
 
-def _bounded(reader: _Reader, rows: Table, incomplete: list[Modelled], column: Modelled) -> Modelled:
-    """A number is kept within its observed range on any side on which a formula, such as a logarithm, has an end."""
+def _bounded(
+    reader: _Reader, rows: Table, incomplete: list[Modelled], column: Modelled, failed: np.ndarray
+) -> Modelled:
+    """A number is kept within its observed range on any side on which a formula, such as a logarithm, has an end.
+
+    The range is that of the failures if a working model, whose spline learns its knots from them, needs that.
+    """
     if column.levels or all(formula.is_plain for formula in reader.formulas(rows) if formula.variables):
         return column
-    ends, bounds = (np.nanmin(column.values), np.nanmax(column.values)), list(column.bounds)
-    for side, sign in enumerate((-1, 1)):
-        far = ends[side] + sign * _FAR * np.nanstd(column.values)
+
+    def is_defined(value: float) -> bool:
         try:
-            value = max(far, ends[0] / 100) if column.bounds[0] == 0 else far
             reader.prepare(_provisional(rows, incomplete, {column.name: value}))
         except DataError:
-            bounds[side] = ends[side] - sign * 1e-9 * (ends[1] - ends[0])  # so that rounding cannot take it outside
+            return False
+        return True
+
+    seen = ~np.isnan(column.values)
+    everyone, failures, bounds = column.values[seen], column.values[seen & failed], list(column.bounds)
+    for side, (sign, end) in enumerate(((-1, np.min), (1, np.max))):
+        far = end(everyone) + sign * _FAR * everyone.std()
+        if not is_defined(max(far, everyone.min() / 100) if column.bounds[0] == 0 else far):
+            inwards = -sign * 1e-9 * np.ptp(everyone)  # so that rounding cannot take it outside
+            narrower = len(failures) and not is_defined(end(everyone) + inwards)
+            bounds[side] = end(failures if narrower else everyone) + inwards
     return replace(column, bounds=(bounds[0], bounds[1]))

@@ -83,7 +83,9 @@ def test_a_linear_regression_is_drawn_from_its_posterior():
     random, count = np.random.default_rng(0), 4000
     design, y = np.column_stack([np.ones(12), random.normal(size=(12, 2))]), random.normal(size=12)
     own, seeds = np.tile(design[:, 1:2], (count, 1, 1)), np.arange(count, dtype=np.uint32)
-    means, spreads = jax.jit(imputation.draw_linear)(np.ones(12), design, own, np.tile(y, (count, 1)), seeds)
+    means, spreads, slopes = jax.jit(imputation.draw_linear)(np.ones(12), design, own, np.tile(y, (count, 1)), seeds)
+    moved = slopes[:, 1:3] + slopes[:, 3:] * np.array([1, 0])
+    assert_allclose(means[:, 1] - means[:, 0], moved @ (design[1, 1:] - design[0, 1:]), atol=1e-9)
     hat = design @ np.linalg.pinv(design)
     squares = ((y - hat @ y) ** 2).sum()
     assert stats.kstest(squares / spreads**2, stats.chi2(9).cdf).pvalue > 0.001
@@ -158,6 +160,7 @@ def test_the_report(fit, tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "could not be had" not in page
     assert all(words in page for words in ("What the blanks cost", "Imputed beside", "cannot be pooled", "Sensitivity"))
+    assert "and those in whom that was blank" in page
 
 
 @pytest.mark.parametrize(("kept", "settled"), [(0, True), (0.4, True), (0.95, False)])
@@ -242,6 +245,57 @@ def test_a_column_of_the_working_models_alone_is_imputed_among_the_failures():
     assert (abs(pooled.estimate - full.estimate) < 4 * 21**0.5 * pooled.mcse).all()
     assert (abs(without.estimate - full.estimate) > 8 * 21**0.5 * pooled.mcse).all()
     assert_allclose(fits[0].summary().estimate, EFFECTS.ravel(), atol=4 * fits[0].summary().se.max())
+
+
+@pytest.mark.long
+@with_large_weights
+@pytest.mark.parametrize("kind", ["number", "categories"])
+def test_blanks_may_depend_on_a_marker_that_is_recorded_at_failure(kind, monkeypatch):
+    table, random = whole(6000, 6), np.random.default_rng(1)
+    marker = (table.x + random.normal(size=6000) / 2).where(table.c != "0")
+    table["w"] = marker if kind == "number" else pd.cut(marker, [-np.inf, -0.5, 0.3, np.inf], labels=[*"klm"])
+    blank = table.assign(x=table.x.mask((marker > 0.3) & (random.random(6000) < 0.7)))
+    options = dict.fromkeys(("missing_model", "cause_model"), "t + x * b + z + w")
+    assert (found := imputed_less_whole(table, blank, **options).abs().max()) < 4
+    monkeypatch.setattr(Chains, "_markers", lambda *_: [])
+    assert (without := imputed_less_whole(table, blank, **options).abs().max()) > 6
+    print(found, without)
+
+
+@pytest.mark.long
+def test_a_category_of_one_stays_rare():
+    """Normal draws of its coefficients would give it to 2% of the blanks, and to a third of them in some tables."""
+    table = whole().assign(g=lambda table: table.g.mask(table.index % 5 == 0))
+    table.loc[table.z.abs().idxmin(), "g"] = "s"
+    tables = crjax.imputed_tables(table, OUTCOME, "x + b + z + g", imputations=100, progress=False)
+    assert np.mean([one.g[table.g.isna()] == "s" for one in tables]) < 3 / table.g.count()
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::crjax.CrjaxWarning")
+def test_columns_are_read_as_the_ordinary_fit_reads_them():
+    table = whole().assign(s=np.resize(["1", "2", "3", "4a"], 400), w=lambda table: (table.z**2).round(3).astype(str))
+    table.loc[::9, "s"], table.loc[::7, "w"] = None, None
+    table.loc[table.c == "0", "w"] = "alive"
+    fit = crjax.cox(table, OUTCOME, "x + C(s)", cause_model="x + w", imputations=3, variance="robust")
+    assert fit.diagnostics["blanks"] == table[["s", "w"]].isna().sum().to_dict()
+    assert len(np.ravel(fit.plot("imputations"))) == 2
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::crjax.CrjaxWarning")
+def test_values_stay_within_the_knots_of_a_working_model():
+    table = TABLE.assign(x=TABLE.x.mask((TABLE.c != "0") & (TABLE.x.abs() > 1.5)))
+    for one in crjax.imputed_tables(table, OUTCOME, FORMULA, cause_model="bs(x, df=4)", progress=False):
+        assert one.x[table.x.isna()].abs().max() < 1.5
+    assert crjax.cox(one, OUTCOME, FORMULA, cause_model="bs(x, df=4)", variance="robust").summary().se.notna().all()
+
+
+@pytest.mark.long
+def test_a_sensitivity_analysis_finds_its_rows_among_those_that_counts_became():
+    fit = crjax.cox(TABLE.assign(n=2), OUTCOME, FORMULA, counts="n", imputations=2, variance="robust")
+    chosen = TABLE.g == "p"
+    pd.testing.assert_frame_equal(*(fit.sensitivity(1, [1], where=where) for where in (chosen, chosen.to_numpy())))
 
 
 @pytest.mark.long

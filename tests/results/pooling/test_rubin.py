@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:More imputations")
 KNOWN = crjax.Outcome("t", "c")
 WHO = {"x": 0.3, "b": 1, "z": 0}
 LIMITS = ["estimate", "se", "lower", "upper"]
+UNITS, COUNTS = pd.DataFrame([{"x": 0.3, "b": 1, "z": 0}] * 50), ["count_lower", "count_upper"]
 
 
 @pytest.fixture(scope="module")
@@ -113,6 +114,10 @@ def test_lives_are_pooled_on_the_log_scale():
     fits = [crjax.parametric(table, OUTCOME, FORMULA) for table in completed_by_noise(whole(), 3)]
     fit = crjax.pool(fits)
     assert_allclose(fit.lives(WHO)[LIMITS], by_hand([one.lives(WHO) for one in fits], *LOG), rtol=1e-8)
+    median = fit.lives(WHO).query("quantity == 'median'")[[*LIMITS, "df", "fmi"]]
+    assert_allclose(fit.quantile("net_survival", [0.5], WHO)[median.columns], median, rtol=1e-5)
+    for counts in (fit.forecast([1e-6], UNITS)[COUNTS], 50 - fit.forecast([600], UNITS)[COUNTS][-1:]):
+        assert (counts == 0).all(axis=None)
     assert "aic" not in fit.diagnostics
     assert "B10" in str(fit)
 
@@ -128,7 +133,7 @@ def test_one_table_pooled_with_itself_keeps_its_results_and_their_corrections():
         lambda fit: fit.predict("incidence", WHO, times, band=True),
         lambda fit: fit.contrast("survival", WHO, WHO | {"x": 1}, times),
         lambda fit: fit.quantile("survival", [0.9, 0.5], WHO),
-        lambda fit: fit.forecast([0.5], pd.DataFrame([WHO] * 50)),
+        lambda fit: fit.forecast([0.002, 0.5], UNITS),
         lambda fit: fit.test_groups(by="b", test="log_rank"),
         lambda fit: fit.test_time_trend(),
         lambda fit: fit.cause_probabilities(),
@@ -138,6 +143,12 @@ def test_one_table_pooled_with_itself_keeps_its_results_and_their_corrections():
         pd.testing.assert_frame_equal(result(fit)[expected.columns], expected, rtol=1e-9, atol=1e-12)
 
 
+def test_the_default_profile_can_be_given_a_time_of_each_rows_own(pooled):
+    own = pooled.contrast("incidence", pd.DataFrame([WHO | {"u": 0.2}]), None, [1], given="u")
+    assert_allclose(own[LIMITS], pooled.contrast("incidence", WHO, None, [1], given=0.2)[LIMITS], rtol=1e-8)
+
+
+@pytest.mark.slow
 def test_estimates_do_not_depend_on_whether_limits_are_asked_for(pooled):
     times = np.linspace(0, 2, 200)
     alone = pooled.predict("incidence", WHO, times, intervals=False)
@@ -218,6 +229,7 @@ def test_fits_that_do_not_match_are_refused(fits, pooled):
         ([pooled, fits[0]], "pooled already"),
         ([fits[0], fit(second, "x + b")], "its terms"),
         ([fits[0], fit(second[::-1])], "its rows"),
+        ([fits[0], fit(second, cause_model="t + b + x + z + x:b")], "its working models"),
         ([fit(table, "center(x) + b") for table in (first, second)], "other knots or centres"),
     ):
         with pytest.raises(crjax.DataError, match=message):
