@@ -256,10 +256,11 @@ def test_blanks_may_depend_on_a_marker_that_is_recorded_at_failure(kind, monkeyp
     table["w"] = marker if kind == "number" else pd.cut(marker, [-np.inf, -0.5, 0.3, np.inf], labels=[*"klm"])
     blank = table.assign(x=table.x.mask((marker > 0.3) & (random.random(6000) < 0.7)))
     options = dict.fromkeys(("missing_model", "cause_model"), "t + x * b + z + w")
-    assert (found := imputed_less_whole(table, blank, **options).abs().max()) < 4
+    found = imputed_less_whole(table, blank, **options).abs().max()
     monkeypatch.setattr(Chains, "_markers", lambda *_: [])
-    assert (without := imputed_less_whole(table, blank, **options).abs().max()) > 6
+    without = imputed_less_whole(table, blank, **options).abs().max()
     print(found, without)
+    assert found < 4 < 6 < without
 
 
 @pytest.mark.long

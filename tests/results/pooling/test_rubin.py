@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:More imputations")
 KNOWN = crjax.Outcome("t", "c")
 WHO = {"x": 0.3, "b": 1, "z": 0}
 LIMITS = ["estimate", "se", "lower", "upper"]
-UNITS, COUNTS = pd.DataFrame([{"x": 0.3, "b": 1, "z": 0}] * 50), ["count_lower", "count_upper"]
+UNITS, COUNTS = pd.DataFrame([WHO] * 50), ["count_lower", "count_upper"]
 
 
 @pytest.fixture(scope="module")
@@ -143,12 +143,12 @@ def test_one_table_pooled_with_itself_keeps_its_results_and_their_corrections():
         pd.testing.assert_frame_equal(result(fit)[expected.columns], expected, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_default_profile_can_be_given_a_time_of_each_rows_own(pooled):
     own = pooled.contrast("incidence", pd.DataFrame([WHO | {"u": 0.2}]), None, [1], given="u")
     assert_allclose(own[LIMITS], pooled.contrast("incidence", WHO, None, [1], given=0.2)[LIMITS], rtol=1e-8)
 
 
-@pytest.mark.slow
 def test_estimates_do_not_depend_on_whether_limits_are_asked_for(pooled):
     times = np.linspace(0, 2, 200)
     alone = pooled.predict("incidence", WHO, times, intervals=False)
