@@ -69,10 +69,9 @@ def _on_scale(each: Sequence[Columns], scale: str, level: float, complete: int |
         if (band := f"band_{side}") in stacked:  # it stays as many times as wide as the interval
             wider = np.where(np.isfinite(within) & (within > 0), distance(band) / within, 1 + 0 * stacked[band][0])
             found[band] = inverse(centre + sign * margin * wider)
-        # A count's limit has the estimate's variance, and chance's besides. It is often 0, where other scales end.
-        if (count_limit := f"count_{side}") in stacked and scale == "linear":
-            further = np.maximum(margin**2 - within**2, 0)
-            found[count_limit] = inverse(centre + sign * np.sqrt(distance(count_limit) ** 2 + further))
+        if (count_limit := f"count_{side}") in stacked:  # it has the estimate's variance, and chance's besides
+            reach = np.sqrt(distance(count_limit) ** 2 + np.maximum(margin**2 - within**2, 0))
+            found[count_limit] = np.where(np.isfinite(reach), inverse(centre + sign * reach), np.nan)
     if "z" in stacked:
         found["z"] = np.where(np.isnan(stacked["z"]).any(axis=0), np.nan, (centre - link(null)) / np.sqrt(total))
         found["p"] = wald.two_sided_p(found["z"], df)
@@ -107,6 +106,8 @@ def pooled_columns(
             spread = np.ptp(wald.SCALES[scale][0](estimates), axis=0)
             weight = np.isfinite(spread) * (1.0 if top is None else np.interp(np.nan_to_num(spread), _SPREADS, (1, 0)))
             for name, values in _on_scale(each, scale, level, df, null).items():
+                if name.startswith("count_"):  # one of none or of all units lies outside the scale
+                    values = np.where(np.isnan(values), found[name], values)
                 blended = np.where(weight < 1, weight * values + (1 - weight) * found[name], values)
                 found[name] = np.where(weight > 0, blended, found[name])
         found |= {name: np.exp(found[source]) for name, source in _RATIOS.items() if name in each[0]}

@@ -114,8 +114,9 @@ def test_lives_are_pooled_on_the_log_scale():
     fits = [crjax.parametric(table, OUTCOME, FORMULA) for table in completed_by_noise(whole(), 3)]
     fit = crjax.pool(fits)
     assert_allclose(fit.lives(WHO)[LIMITS], by_hand([one.lives(WHO) for one in fits], *LOG), rtol=1e-8)
-    median = fit.lives(WHO).query("quantity == 'median'")[[*LIMITS, "df", "fmi"]]
-    assert_allclose(fit.quantile("net_survival", [0.5], WHO)[median.columns], median, rtol=1e-5)
+    found, *each = (one.quantile("net_survival", [0.9, 0.5], WHO) for one in (fit, *fits))
+    assert_allclose(found[LIMITS], by_hand(each, *LOG), rtol=1e-8)
+    assert list(found.columns[-3:]) == ["df", "fmi", "mcse"]
     for counts in (fit.forecast([1e-6], UNITS)[COUNTS], 50 - fit.forecast([600], UNITS)[COUNTS][-1:]):
         assert (counts == 0).all(axis=None)
     assert "aic" not in fit.diagnostics
