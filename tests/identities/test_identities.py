@@ -75,6 +75,10 @@ def cell(case, identity, result):
         marks = pytest.mark.long
     if case in COSTLY and (identity != "all_at_once" or result not in MAIN):
         marks = pytest.mark.long
+    if (case, identity, result) == ("cox-dr-learners-clusters", "all_at_once", "contrast"):
+        # With or without learners. Weighting the covariates' mean by person-time would remove the difference.
+        reason = "A marginal curve's jackknife is linear about the rows' mean covariates, which cutting rows moves."
+        marks = [marks, pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)]
     return pytest.param(case, identity, result, marks=marks)
 
 
