@@ -56,7 +56,7 @@ def background(sample: Sample, *, allowed: bool = True, however_large: bool = Fa
             pool.shutdown(cancel_futures=True)
 
 
-def together(sample: Sample, jobs: Iterable[Callable[[], T]]) -> list[T]:
+def together(sample: Sample, jobs: Iterable[Callable[[], T]], *, however_large: bool = False) -> list[T]:
     """The jobs' results, in order."""
-    with background(sample) as start:
+    with background(sample, however_large=however_large) as start:
         return [result() for result in list(map(start, jobs))]

@@ -3,7 +3,7 @@
 The models are fitted in JAX, for all chains at once. A formula is Python code, so the values are drawn here in NumPy.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,7 @@ from crjax.estimators.imputation import OutcomeModels
 from crjax.results.imputation.layout import Layout
 from crjax.results.imputation.markers import Marker
 from crjax.runtime.programs import run, target, to_numpy
-from crjax.runtime.threads import background
+from crjax.runtime.threads import together
 from crjax.tables.blanks.columns import MOST_LEVELS, Modelled
 
 _METROPOLIS_STEPS = 5
@@ -97,10 +97,6 @@ class Chains:
         none = np.zeros((self.count, len(self.layout.row), 0))
         return np.concatenate([none, *(column.predictors(self._values(column)) for column in columns)], axis=2)
 
-    def _in_threads(self, job: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
-        with background(self.layout.sample, however_large=True) as start:
-            return [result() for result in [start(partial(job, part)) for part in parts]]
-
     def _run(self, function: Any, shared: tuple[Any, ...], *own: np.ndarray) -> Any:
         """`function(*shared, *own, seeds)`, where `own` and the result have a line for each chain."""
         own = *own, self.random.integers(2**32, size=self.count, dtype=np.uint32)
@@ -110,7 +106,8 @@ class Chains:
             some = [values.take(range(first, first + size), axis=0, mode="clip") for values in own]
             return to_numpy(run(function, *shared, *some, quick=quick, heavy=True))
 
-        results = self._in_threads(call, range(0, self.count, size))
+        calls = [partial(call, first) for first in range(0, self.count, size)]
+        results = together(self.layout.sample, calls, however_large=True)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: self.count], *results)
 
     def outcome_models(self) -> OutcomeModels:
@@ -218,7 +215,8 @@ class Chains:
                     by_row += np.where(self.failed[rows], marker.log_density(terms, chains, rows), 0)
                 return np.add.reduceat(by_row, starts, axis=-1)
 
-        logs = np.concatenate(self._in_threads(of_block, self._blocks(len(candidates) * len(rows))), axis=1)
+        blocks = [partial(of_block, chains) for chains in self._blocks(len(candidates) * len(rows))]
+        logs = np.concatenate(together(self.layout.sample, blocks, however_large=True), axis=1)
         return np.where(np.isfinite(logs), logs, -np.inf)
 
     def imputed(self, chain: int) -> list[np.ndarray]:

@@ -12,7 +12,7 @@ from crjax.estimators.kinds import ModelKind
 from crjax.results.analysis import Analysis
 from crjax.results.findings import Findings
 from crjax.results.imputation.sampler import completed_tables
-from crjax.runtime.threads import background
+from crjax.runtime.threads import together
 from crjax.tables.blanks.reading import Incomplete
 
 
@@ -41,6 +41,5 @@ def pooled_findings(
         sample = analyse(incomplete.provisional).solved.sample
     first, *others = completed_tables(incomplete, imputations, masking, seed, progress=progress)
     each = [findings(first)]  # it compiles what the others need
-    with background(sample, however_large=True) as start:
-        each += [result() for result in [start(partial(findings, table)) for table in others]]
+    each += together(sample, [partial(findings, table) for table in others], however_large=True)
     return Findings.pooled(each)
