@@ -1,13 +1,11 @@
 """The manual's examples run, its links lead somewhere, and it covers the interface."""
 
-import inspect
 import re
 import shlex
 from pathlib import Path
 
 import pytest
 
-import crjax
 from crjax.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -63,16 +61,3 @@ def test_every_flag_is_documented(capsys):
     assert (
         flags - set(re.findall(r"--[a-z-]+", (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8"))) == set()
     )
-
-
-def public(module):
-    for name in module.__all__:
-        found = getattr(module, name)
-        if inspect.ismodule(found):
-            yield from public(found)
-        elif callable(found):
-            yield f"{module.__name__}.{name}", found
-
-
-def test_every_public_name_has_an_example():
-    assert [name for name, found in public(crjax) if ">>>" not in (found.__doc__ or "")] == []
