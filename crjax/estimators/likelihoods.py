@@ -7,7 +7,7 @@ coefficients are the identity. So both verbs run the code of the fits.
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from crjax.core.settings import with_array_settings
 from crjax.core.sorting import namespace
 from crjax.core.status import Status
 from crjax.estimators import methods, verbs
+from crjax.estimators.keywords import CurveChoiceOptions, VarianceOptions
 from crjax.estimators.sharing import found_once
 from crjax.runtime.curves import curves
 from crjax.runtime.padding import padded, replace_parts
@@ -35,23 +36,7 @@ from crjax.runtime.solved import Solved
 
 Effects = Any  # coefficients, or a function from one row's covariates to its linear predictors
 
-_FOR_FITS = (*verbs.VarianceOptions.__annotations__, "optimizer", "nonnegative", "level", "band", "band_range")
-
-
-class ShowOptions(TypedDict, total=False):
-    """Which curves `predict` gives; see `crjax.estimators`."""
-
-    kind: str
-    stratum: Any
-    monotone: bool | str
-    bandwidth: Any
-    given: Any
-    combine: Any
-    without: Any
-
-
-class PredictOptions(methods.MethodOptions, ShowOptions, total=False):
-    """The keywords of `predict`."""
+_FOR_FITS = (*VarianceOptions.__annotations__, "optimizer", "nonnegative", "level", "band", "band_range")
 
 
 class _Problem(NamedTuple):
@@ -133,7 +118,7 @@ def _log_likelihood(model: Model, sample: Sample, values: Array) -> Array:
 def log_likelihood(build: Callable[..., Model], sample: Sample, coef: Effects, ancillary: Any, options: Any) -> Array:
     """The `log_likelihood` verb, for the model that `build(sample, **its_options)` makes."""
     _refuse_options("log_likelihood", options)
-    verbs.check_call("log_likelihood", sample, options, build, verbs.VarianceOptions)
+    verbs.check_call("log_likelihood", sample, options, build, VarianceOptions)
     model, sample, values, _ = _problem(build, sample, coef, ancillary, options)
     return run(_log_likelihood, model, sample, values, quick=is_small(sample))
 
@@ -161,8 +146,8 @@ def predict(
 ) -> Array:
     """The `predict` verb."""
     _refuse_options("predict", options)
-    verbs.check_call("predict", sample, options, build, verbs.VarianceOptions, ShowOptions)
-    shown, options = verbs.split(options, ShowOptions)
+    verbs.check_call("predict", sample, options, build, VarianceOptions, CurveChoiceOptions)
+    shown, options = verbs.split(options, CurveChoiceOptions)
     (rows, strata), times = _profiles(sample, profiles, shown.pop("stratum", None)), verbs.read_times(times, sample)
     request = Request(Variance(), **verbs.with_columns(shown, sample)).checked()
     model, sample, values, terms = _problem(build, sample, coef, ancillary, options)

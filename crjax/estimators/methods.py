@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, TypedDict
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,6 @@ from crjax.core.attribution.imputed import Imputed
 from crjax.core.attribution.inverse_probability import InverseProbability
 from crjax.core.attribution.masked import Masked
 from crjax.core.attribution.masking import Masking
-from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.attribution.nested import Nested
 from crjax.core.attribution.own import Own
 from crjax.core.attribution.scaled_up import ScaledUp
@@ -31,24 +30,12 @@ from crjax.core.model import Model
 from crjax.core.sample import Sample
 from crjax.core.sorting import namespace
 from crjax.estimators import cross_fitted
+from crjax.estimators.keywords import MethodOptions
 from crjax.estimators.wrong_labels import confusion_for
 from crjax.runtime.padding import attributions_in, padded
 from crjax.runtime.programs import run, to_numpy
 
-Design = Callable[[Sample], Any]
-
-
-class MethodOptions(TypedDict, total=False):
-    """How failures are shared among causes; see `crjax.estimators`."""
-
-    method: str | Attribution | Shares
-    masking: Masking | None
-    misclassification: Misclassification | None
-    missing_model: Any  # a `Design`, or cross-fitted probabilities
-    cause_model: Any
-    tilt: Any
-    sets: Any
-
+Design = Callable[[Sample], Any]  # from a sample to a working model's design matrix
 
 OWN = "own"  # the name that stands for any of a user's own methods, and for shares that are given
 

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from crjax.core.arrays import divide, epsilon, is_traced, pytree, static
 from crjax.core.closures import Opened, has_derivative
+from crjax.core.documentation import described
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate, Variance, choose_variance
 from crjax.core.model import Model, Parameters, Solution, is_small
@@ -20,7 +21,7 @@ from crjax.core.settings import with_array_settings
 from crjax.core.solver import Derivatives, autodiff, implicit
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import gradients
-from crjax.estimators import verbs
+from crjax.estimators import keywords, verbs
 from crjax.estimators.optimise import as_tree, minimise_nonconvex
 from crjax.runtime.programs import run
 from crjax.runtime.solved import Solved
@@ -50,15 +51,18 @@ def _minimum(loss: Opened, start: Array) -> Array:
 
 @with_array_settings
 def minimise(loss: Callable[[T], Any], start: T) -> T:
-    """The parameters at which a smooth `loss` is least, as a tree like `start`.
+    """The parameters at which a smooth `loss` is least.
 
-    The result has derivatives of every order in all that `loss` closes over, such as case weights or a penalty. It is
-    NaN unless an isolated minimum is found: not if the loss falls for ever, or does not depend on some parameter.
+    The result has derivatives of every order in all that `loss` closes over, such as case weights or a penalty.
     Newton's method holds the whole Hessian, so it suits up to a few hundred parameters.
 
     Args:
         loss: a JAX function from a tree like `start` to one number.
-        start: an array, or a tree of them, such as a dict.
+        start: where the search starts: an array, or a tree of them, such as a dict.
+
+    Returns:
+        A tree like `start`. It is NaN unless an isolated minimum is found, and so if the loss falls for ever, or does
+        not depend on some parameter.
 
     Example:
         >>> import crjax
@@ -122,6 +126,7 @@ def _estimate(model: _Statistic, sample: Sample, variance: Variance) -> Estimate
     return replace(found, **errors, ok=status == Status.OK, status=status)
 
 
+@described(*keywords.SHARED)
 @with_array_settings
 def infer(
     statistic: Callable[[Sample], Any],
@@ -131,20 +136,22 @@ def infer(
     resamples: int | None = None,
     seed: Any = 0,
 ) -> Estimate:
-    """An `Estimate` of `statistic(sample)`, with errors from the way in which it depends on `sample.weights`.
+    """An `Estimate` of `statistic(sample)`, with standard errors from the way in which it depends on `sample.weights`.
 
-    Its `coef` and `se` have the form of the statistic, and its `covariance` is over their leaves, flattened in JAX's
-    order. Clusters, subjects, counts and sampling weights are the sample's, and count as they do in any fit.
+    Clusters, subjects, counts and sampling weights are the sample's, and count as they do in any fit.
 
     Args:
         statistic: a JAX function from a sample to an array, or to a tree of them. Every sum in it over the rows must be
             weighted by `sample.weights`, as those of `log_likelihood` and of the built-in fits are.
-        sample: one `crjax.Sample`.
         variance: "robust", "jackknife" or "bootstrap", which alone needs no derivative.
-        resamples, seed: for the bootstrap; 500 and 0 by default.
+        seed: a whole number, for the random draws of the bootstrap.
+
+    Returns:
+        An `Estimate` whose `coef` and `se` have the form of the statistic, and whose `covariance` is over their leaves,
+        flattened in JAX's order.
 
     Raises:
-        DataError: the statistic ignores the weights, and so would have errors of 0.
+        DataError: the statistic ignores the weights, and so would have standard errors of 0.
 
     Example:
         >>> import crjax

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from crjax.core.arrays import divide, pytree
 from crjax.core.attribution.logistic import fit_logit, probabilities, standardisation, standardise
+from crjax.core.documentation import described
 from crjax.core.errors import DataError
 from crjax.core.settings import with_array_settings
 
@@ -18,16 +19,26 @@ class Regression:
 
     Attributes:
         coef: (q,) log odds ratios; or (q, c − 1), of each class against the first. NaN unless `converged`.
+        offset: (c − 1,) added to the log odds, to keep a class that never occurs at a probability of 0.
+        converged: whether the solver found the maximum.
         separated: whether a multinomial fit needed its small penalty.
     """
 
     coef: Float[Array, "q ..."]
-    offset: Float[Array, " c-1"]  # keeps a class that never occurs at a probability of 0
+    offset: Float[Array, " c-1"]
     converged: Bool[Array, ""]
     separated: Bool[Array, ""]
 
     def probabilities(self, design: Any) -> Float[Array, "n ..."]:
-        """For each row of a design: (n,) that the outcome is true; or (n, c), of each class."""
+        """The fitted probabilities for each row of a design.
+
+        Args:
+            design: (n, q), with the columns of the design that was fitted.
+
+        Returns:
+            For a logistic model, (n,) probabilities that the outcome is true. For a multinomial one, (n, c) of each
+            class.
+        """
         found = probabilities(jnp.asarray(design) @ self.coef.reshape(len(self.coef), -1) + self.offset)
         return found[:, 1] if self.coef.ndim == 1 else found
 
@@ -58,9 +69,13 @@ def logistic(design: Any, outcome: Any, weights: Any) -> Regression:
     """Logistic regression, as a differentiable function of the case weights.
 
     Args:
-        design: (n, q), with its own intercept. A column that the others determine gets a coefficient of 0.
+        design: (n, q) the design matrix, with its own intercept. A column that the others determine gets a coefficient
+            of 0.
         outcome: (n,) booleans.
-        weights: (n,) with 0 for rows that are not to be used.
+        weights: (n,) case weights, with 0 for rows that are not to be used.
+
+    Returns:
+        The fitted model, with its `coef`, whether it `converged`, and a method `probabilities(design)`.
 
     Example:
         >>> import crjax
@@ -73,15 +88,16 @@ def logistic(design: Any, outcome: Any, weights: Any) -> Regression:
     return Regression(fit.coef[:, 0], fit.offset, fit.converged, fit.separated)
 
 
+@described(logistic)
 @with_array_settings
 def multinomial(design: Any, classes: Any, weights: Any, *, applied_to: Any = None) -> Regression:
     """A multinomial logit, as a differentiable function of the case weights, penalised only under separation.
 
     Args:
-        design, weights: as for `logistic`.
-        classes: (n, c) booleans. Only rows with exactly one are used, so `sample.candidates` gives the known causes.
-        applied_to: (n,) the rows whose probabilities will be used, over which any penalty is spread; by default, those
-            that are fitted.
+        classes: (n, c) booleans. Only rows with exactly one class are used, so `sample.candidates` gives the known
+            causes.
+        applied_to: (n,) the rows whose probabilities will be used, over which any penalty is spread; by default, the
+            rows that are fitted.
 
     Example:
         >>> import crjax

@@ -12,20 +12,21 @@ from jaxtyping import Float
 from crjax.core import scores
 from crjax.core.arrays import is_traced, pytree, standard_error, static
 from crjax.core.blocks import map_in_blocks
+from crjax.core.documentation import described
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model, Offers, Parameters, Solution, Variables
 from crjax.core.sample import Sample
 from crjax.core.settings import with_array_settings
 from crjax.core.status import Status, first_failure, flag
-from crjax.estimators import methods, verbs
+from crjax.estimators import keywords, methods, verbs
 from crjax.estimators.attributed import Attributed
 from crjax.estimators.kinds import ModelKind
 from crjax.estimators.nonparametric.model import ByGroup
 from crjax.runtime.padding import padded_size
 from crjax.runtime.programs import to_numpy
 
-METHODS = ("cc", "wmc", "ipw", "dr", "impute", "masked")
+METHODS = keywords.GENERAL_METHODS
 
 KIND = ModelKind("scores", "Scores of predicted risks", "", labels=lambda names: [])
 
@@ -56,7 +57,7 @@ class Sharing(Attributed):
         return Solution(_State(attribution, fitted), status, diagnostics)
 
 
-def build(sample: Sample, *, by_stratum: bool = False, **options: Unpack[methods.MethodOptions]) -> Model:
+def build(sample: Sample, *, by_stratum: bool = False, **options: Unpack[keywords.MethodOptions]) -> Model:
     """The model that the options describe."""
     model = Sharing(methods.attribution(sample, METHODS, **options)[1])
     return ByGroup(model) if by_stratum else model
@@ -137,10 +138,10 @@ def _has_rows(sample: Sample, count: int) -> bool:
 
 
 def _estimate(verb: str, sample: Sample, risks: Any, times: Any, options: Any) -> Estimate:
-    verbs.check_call(verb, sample, options, verbs.FitOptions)
+    verbs.check_call(verb, sample, options, keywords.FitOptions)
     risks, times = _checked(sample, risks, times)
 
-    def scored(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Model:
+    def scored(sample: Sample, **options: Unpack[keywords.MethodOptions]) -> Model:
         return _Scores(methods.attribution(sample, METHODS, **options)[1], risks, times, verb == "auc")
 
     found = to_numpy(verbs.fit(scored, sample, options))
@@ -149,18 +150,26 @@ def _estimate(verb: str, sample: Sample, risks: Any, times: Any, options: Any) -
     return verbs.as_jax(replace(found, coef=coef, se=se, covariance=covariance, ancillary=values[:0]))
 
 
+@described(*keywords.SHARED, open_ended=True)
 @with_array_settings
-def brier(sample: Sample, risks: Any, times: Any, **options: Unpack[verbs.FitOptions]) -> Estimate:
-    """The Brier score of some predicted incidences, as an `Estimate` whose `coef` and `se` are (m, times).
+def brier(sample: Sample, risks: Any, times: Any, **options: Unpack[keywords.FitOptions]) -> Estimate:
+    """The Brier score of predicted incidences: their mean squared error, weighted for censoring.
 
-    Errors hold the risks fixed. Invalid risks or times raise `DataError` or, when traced, give `INVALID_INPUT`.
+    The standard errors hold the risks fixed. Invalid risks or times raise `DataError` or, when traced, give the status
+    `INVALID_INPUT`.
 
     Args:
         sample: the subjects who are scored. Its covariates serve the default working models, so it should have those
             that the risks depend on.
-        risks: (rows, times, m), in the order of the input, as `predict` gives them. A subject's first row counts.
-        times: counted from each subject's entry.
-        **options: those of `fit`. `method` is "cc", "wmc", "ipw", "dr", "impute", "masked" or one of your own.
+        risks: (rows, times, m) the predicted incidences, in the order of the input, as `predict` gives them. Of a
+            subject's several rows, the first counts.
+        times: a vector of the times that the risks are for, counted from each subject's entry.
+
+    Returns:
+        An `Estimate` whose `coef` and `se` are (m, times), with a score for each cause and time.
+
+    References:
+        Gerds and Schumacher (2006), and Blanche, Dartigues and Jacqmin-Gadda (2013), for the weights for censoring.
 
     Example:
         >>> import crjax
@@ -172,11 +181,13 @@ def brier(sample: Sample, risks: Any, times: Any, **options: Unpack[verbs.FitOpt
     return _estimate("brier", sample, risks, times, options)
 
 
+@described(brier, open_ended=True)
 @with_array_settings
-def auc(sample: Sample, risks: Any, times: Any, **options: Unpack[verbs.FitOptions]) -> Estimate:
-    """The chance that a case has a higher risk than a control, with the arguments and the result of `brier`.
+def auc(sample: Sample, risks: Any, times: Any, **options: Unpack[keywords.FitOptions]) -> Estimate:
+    """The area under the ROC curve: the chance that a case has a higher predicted risk than a control.
 
-    Those who failed of another cause are controls too. It is NaN where there is no case, or no control.
+    A case has failed of the cause by the time. Controls are those who have not, including those who failed of another
+    cause. The area is NaN where there is no case, or no control. The standard errors hold the risks fixed.
 
     Example:
         >>> import crjax

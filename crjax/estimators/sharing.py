@@ -10,16 +10,15 @@ from jax import lax
 from crjax.core.arrays import is_traced
 from crjax.core.attribution import Attribution, Shares
 from crjax.core.attribution.given import Given
+from crjax.core.documentation import described
 from crjax.core.model import is_small
 from crjax.core.sample import Sample
 from crjax.core.settings import with_array_settings
 from crjax.core.sorting import invert, namespace
 from crjax.core.status import Status
-from crjax.estimators import methods, verbs
+from crjax.estimators import keywords, methods, verbs
 from crjax.runtime.padding import padded
 from crjax.runtime.programs import run, to_numpy
-
-_METHODS = ("cc", "wmc", "ipw", "dr", "impute", "masked")
 
 
 def _given(attribution: Attribution, sample: Sample) -> Given:
@@ -40,13 +39,20 @@ def found_once(attribution: Attribution, sample: Sample) -> Given:
     return jax.tree.map(lambda values: values[:rows], found)
 
 
+@described(*keywords.SHARED, open_ended=True)
 @with_array_settings
-def shares(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Shares:
-    """How a method shares out each failure: `events` (n, m) and `exposure` (n,), in the order of the input.
+def shares(sample: Sample, **options: Unpack[keywords.MethodOptions]) -> Shares:
+    """How a method shares each failure among the causes, and how much each row counts in the risk sets.
 
-    They are not yet multiplied by the case weights, and are NaN if the method cannot be used on the sample. `method` is
-    "cc", "wmc", "ipw", "dr", "impute", "masked" or an `Attribution`; see `crjax.estimators` for the other keywords.
-    The result can itself be a `method`, for a sample of the same rows.
+    The result can itself be given as a `method`, for a sample of the same rows.
+
+    Returns:
+        `Shares`, with `events` (n, m) and `exposure` (n,) in the order of the input. They are not yet multiplied by the
+        case weights, and are NaN if the method cannot be used on the sample.
+
+    References:
+        Lu and Liang (2008)
+        Bordes, Dauxois and Joly (2014)
 
     Example:
         >>> import crjax
@@ -54,7 +60,7 @@ def shares(sample: Sample, **options: Unpack[methods.MethodOptions]) -> Shares:
         >>> crjax.estimators.shares(sample, method="wmc").events.tolist()
         [[1.5, 0.0], [0.0, 1.5], [0.0, 0.0]]
     """
-    verbs.check_call("shares", sample, options, methods.MethodOptions)
-    found = found_once(methods.attribution(sample, _METHODS, inspections=True, **options)[1], sample)
+    verbs.check_call("shares", sample, options, keywords.MethodOptions)
+    found = found_once(methods.attribution(sample, keywords.GENERAL_METHODS, inspections=True, **options)[1], sample)
     xp, back = namespace(found, sample), invert(to_numpy(sample.order))
     return verbs.as_jax(Shares(*(xp.asarray(values)[back] for values in (found.events, found.exposure))))

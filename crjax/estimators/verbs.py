@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from inspect import Parameter, signature
 from numbers import Integral
-from typing import Any, TypedDict
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,42 +21,11 @@ from crjax.core.model import Model, Profile
 from crjax.core.sample import Sample
 from crjax.core.settings import with_array_settings
 from crjax.core.status import Status
-from crjax.estimators.methods import MethodOptions, floats, without_dropped
+from crjax.estimators.keywords import MethodOptions, RequestOptions, VarianceOptions
+from crjax.estimators.methods import floats, without_dropped
 from crjax.runtime import curves as running
 from crjax.runtime.programs import to_numpy
 from crjax.runtime.solved import Solved
-
-
-class VarianceOptions(TypedDict, total=False):
-    """How errors are found; see `crjax.estimators`."""
-
-    variance: str
-    resamples: int | None
-    seed: Any
-
-
-class ShowOptions(VarianceOptions, total=False):
-    """Which curve is given, and how; see `crjax.estimators`."""
-
-    kind: str
-    starts: Any
-    stratum: Any
-    level: Any
-    band: bool
-    band_range: Any
-    monotone: bool | str
-    bandwidth: Any
-    given: Any
-    combine: Any
-    without: Any
-
-
-class FitOptions(MethodOptions, VarianceOptions, total=False):
-    """The keywords of `fit`."""
-
-
-class CurveOptions(MethodOptions, ShowOptions, total=False):
-    """The keywords of `curves`."""
 
 
 def split(options: Any, own: type) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -113,7 +82,7 @@ def asked(
     build: Callable[..., Model], sample: Sample, profile: Any, options: Any
 ) -> tuple[Solved, intervals.Request, Profile]:
     """The solved model, the curve that the options ask of it, and whom that is for."""
-    mine, rest = split(options, ShowOptions)
+    mine, rest = split(options, RequestOptions)
     whom = _profile(sample, profile, mine.pop("starts", None), mine.pop("stratum", None))
     errors, mine = split(mine, VarianceOptions)
     solved, variance = _solved(build, sample, rest | errors)
@@ -124,7 +93,7 @@ def asked(
 @with_array_settings
 def curves(build: Callable[..., Model], sample: Sample, profile: Any, times: Any, options: Any) -> intervals.Curves:
     """The `curves` verb."""
-    check_call("curves", sample, options, build, ShowOptions)
+    check_call("curves", sample, options, build, RequestOptions)
     solved, request, whom = asked(build, sample, profile, options)
     times = read_times(times, sample)
     found: dict[str, Any] = dict.fromkeys(intervals.COLUMNS) | running.curves(solved, request, times, whom)

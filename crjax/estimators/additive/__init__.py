@@ -1,6 +1,19 @@
 """Additive hazards, λⱼ(t) = λ₀ⱼ(t) + βⱼᵀZ(t), with missing or masked causes.
 
-References: Lu and Liang (2008); Bordes, Dauxois and Joly (2014).
+Each covariate adds a constant to each cause's hazard, so an effect βⱼ is the extra failures per unit of time at risk. A
+method first shares the failures among the causes, and Lin and Ying's estimating equations then give the effects in
+closed form. Nothing keeps a fitted hazard positive.
+
+Args:
+    method: how failures are shared among the causes: "cc", "wmc", "t_optimal", "ipw", "dr", "impute" or "masked".
+        {methods}
+    guard: for "t_optimal", whether to give the estimates of "wmc" if the failures of some cause, or those of unknown
+        cause, are fewer than max(10, 3k) for k covariates. With so few, the optimal weights are too noisy to trust.
+
+References:
+    Lin and Ying (1994), for the estimating equations.
+    Lu and Liang (2008)
+    Bordes, Dauxois and Joly (2014)
 """
 
 from typing import Any, Unpack
@@ -8,11 +21,12 @@ from typing import Any, Unpack
 from jax import Array
 
 from crjax.core.curves.intervals import Curves
+from crjax.core.documentation import described
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
-from crjax.estimators import methods, verbs
+from crjax.estimators import keywords, methods, verbs
 from crjax.estimators.additive.model import Additive
 from crjax.estimators.additive.t_optimal import TOptimal
 from crjax.estimators.kinds import ModelKind
@@ -22,6 +36,7 @@ __all__ = ["curves", "fit", "influence"]
 
 METHODS = ("cc", "wmc", "t_optimal", "ipw", "dr", "impute", "masked")
 
+__doc__ = keywords.explain_methods(__doc__, "auto", *METHODS)
 
 KIND = ModelKind(
     "additive",
@@ -32,7 +47,7 @@ KIND = ModelKind(
 )
 
 
-def build(sample: Sample, *, guard: bool = True, **options: Unpack[methods.MethodOptions]) -> Model:
+def build(sample: Sample, *, guard: bool = True, **options: Unpack[keywords.MethodOptions]) -> Model:
     """The model that the options describe."""
     method, attribution = methods.attribution(sample, METHODS, **options)
     if method == "t_optimal":
@@ -42,15 +57,13 @@ def build(sample: Sample, *, guard: bool = True, **options: Unpack[methods.Metho
     return Additive(attribution)
 
 
+@described(__doc__, *keywords.SHARED, open_ended=True)
 @opens_seals
-def fit(sample: Sample, *, guard: bool = True, **options: Unpack[verbs.FitOptions]) -> Estimate:
-    """Each cause's hazard differences, (m, k), and their joint covariance.
+def fit(sample: Sample, *, guard: bool = True, **options: Unpack[keywords.FitOptions]) -> Estimate:
+    """Fit an additive hazards model to each cause.
 
-    Args:
-        sample: the data.
-        guard: for "t_optimal": give "wmc" if a cause, or the unknown ones, has fewer than max(10, 3k) failures.
-        **options: `method` ("cc", "wmc", "t_optimal", "ipw", "dr", "impute" or "masked"), `masking`, `missing_model`,
-            `cause_model`, `tilt`, `sets`, `variance`, `resamples` and `seed`; see `crjax.estimators`.
+    Returns:
+        An `Estimate` whose `coef` is each cause's hazard differences, (m, k), with their joint covariance.
 
     Example:
         >>> import crjax
@@ -61,14 +74,12 @@ def fit(sample: Sample, *, guard: bool = True, **options: Unpack[verbs.FitOption
     return verbs.fit(build, sample, {**options, "guard": guard})
 
 
+@described(__doc__, *keywords.CURVES, open_ended=True)
 @opens_seals
 def curves(
-    sample: Sample, profile: Any, times: Any, *, guard: bool = True, **options: Unpack[verbs.CurveOptions]
+    sample: Sample, profile: Any, times: Any, *, guard: bool = True, **options: Unpack[keywords.CurveOptions]
 ) -> Curves:
-    """Curves, (times, m), for the covariates `profile`, (k,).
-
-    Takes the keywords of `fit`, and `kind`, `starts`, `stratum`, `level`, `band`, `band_range`, `monotone` and
-    `bandwidth`; see `crjax.estimators`.
+    """Fit an additive hazards model to each cause, and give its curves for one profile of covariates.
 
     Example:
         >>> import crjax
@@ -79,8 +90,12 @@ def curves(
     return verbs.curves(build, sample, profile, times, {**options, "guard": guard})
 
 
-def influence(sample: Sample, *, guard: bool = True, **options: Unpack[methods.MethodOptions]) -> Array:
-    """(n, m·k): the derivative of `coef.ravel()` in each input row's case weight.
+@described(__doc__, *keywords.SHARED, open_ended=True)
+def influence(sample: Sample, *, guard: bool = True, **options: Unpack[keywords.MethodOptions]) -> Array:
+    """Each row's influence on the hazard differences.
+
+    Returns:
+        An (n, m·k) array of the derivatives of `coef.ravel()` in each row's case weight, in the order of the input.
 
     Example:
         >>> import crjax

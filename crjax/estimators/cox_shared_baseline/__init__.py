@@ -1,4 +1,17 @@
-"""Model 2 for masked causes: one baseline and effects for each cause, λⱼ(t) = λ₀(t) exp(γⱼ + βⱼᵀZ(t)), γ₁ = 0."""
+"""Model 2 for masked causes: one baseline and effects for each cause, λⱼ(t) = λ₀(t) exp(γⱼ + βⱼᵀZ(t)), γ₁ = 0.
+
+The causes' hazards are proportional to each other over time, and each covariate multiplies each by a constant. The
+model is fitted by a partial likelihood of the reported sets, so it shares out no failures, and has no working models.
+That likelihood is not concave, and the maximum that is found is a local one.
+
+Args:
+    masking: a `crjax.Masking`, which says how likely each cause is to be reported as each set. The default, symmetric,
+        needs only that causes are masked at random.
+
+References:
+    The masked-cause paper
+    Model 2 is in its §4.
+"""
 
 from functools import partial
 from typing import Any, TypedDict, Unpack
@@ -8,11 +21,12 @@ from jax import Array
 from crjax.core.attribution.masking import Masking
 from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.curves.intervals import Curves
+from crjax.core.documentation import described
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
-from crjax.estimators import likelihoods, methods, verbs
+from crjax.estimators import keywords, likelihoods, methods, verbs
 from crjax.estimators.cox_shared_baseline.model import SharedBaseline
 from crjax.estimators.kinds import Labels, ModelKind, Names, cause_by_term
 from crjax.estimators.sealed import opens_seals
@@ -20,23 +34,23 @@ from crjax.estimators.sealed import opens_seals
 __all__ = ["curves", "fit", "influence", "log_likelihood", "predict"]
 
 
-class _Reporting(TypedDict, total=False):
-    """How true causes turn into labels."""
+class _ReportingOptions(TypedDict, total=False):
+    """How true causes turn into reported ones. These are the only `MethodOptions` that a likelihood can use."""
 
     masking: Masking | None
     misclassification: Misclassification | None
 
 
-class _FitOptions(_Reporting, verbs.VarianceOptions, total=False):
-    pass
+class _FitOptions(_ReportingOptions, keywords.VarianceOptions, total=False):
+    """The keywords of `fit`."""
 
 
-class _CurveOptions(_Reporting, verbs.ShowOptions, total=False):
-    pass
+class _CurveOptions(_ReportingOptions, keywords.RequestOptions, total=False):
+    """The keywords of `curves`."""
 
 
-class _PredictOptions(_Reporting, likelihoods.ShowOptions, total=False):
-    pass
+class _PredictOptions(_ReportingOptions, keywords.CurveChoiceOptions, total=False):
+    """The keywords of `predict`."""
 
 
 def _with_intercepts(names: Names) -> Labels:
@@ -63,12 +77,14 @@ def build(sample: Sample, *, masking: Masking | None = None, misclassification: 
     return SharedBaseline(methods.for_likelihood(sample, masking, misclassification))
 
 
+@described(__doc__, *keywords.SHARED, open_ended=True)
 @opens_seals
 def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
-    """Each cause's log hazard ratios, (m, k), by partial likelihood. `ancillary` holds the intercepts γ₂ to γₘ.
+    """Fit Model 2, in which all causes share a baseline hazard, by partial likelihood.
 
-    Under the default, symmetric `masking` it needs only that causes are masked at random. See `crjax.estimators` for
-    the other keywords.
+    Returns:
+        An `Estimate` whose `coef` is each cause's log hazard ratios, (m, k), and whose `ancillary` is the intercepts γ₂
+        to γₘ.
 
     Example:
         >>> import crjax
@@ -79,9 +95,10 @@ def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
     return verbs.fit(build, sample, options)
 
 
+@described(__doc__, *keywords.CURVES, open_ended=True)
 @opens_seals
 def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[_CurveOptions]) -> Curves:
-    """Curves, (times, m), for the covariates `profile`, (k,). See `crjax.estimators` for the keywords.
+    """Fit Model 2, and give its curves for one profile of covariates.
 
     Example:
         >>> import crjax
@@ -92,8 +109,13 @@ def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[_CurveOpt
     return verbs.curves(build, sample, profile, times, options)
 
 
-def influence(sample: Sample, **options: Unpack[_Reporting]) -> Array:
-    """(n, m·k + m − 1): the derivative of `coef.ravel()` and then `ancillary` in each input row's case weight.
+@described(__doc__, *keywords.SHARED, open_ended=True)
+def influence(sample: Sample, **options: Unpack[_ReportingOptions]) -> Array:
+    """Each row's influence on the log hazard ratios and the intercepts.
+
+    Returns:
+        An (n, m·k + m − 1) array of the derivatives of `coef.ravel()` and then `ancillary` in each row's case weight,
+        in the order of the input.
 
     Example:
         >>> import crjax
@@ -104,13 +126,17 @@ def influence(sample: Sample, **options: Unpack[_Reporting]) -> Array:
     return verbs.influence(build, sample, options)
 
 
+@described(__doc__, *keywords.LOG_LIKELIHOOD, open_ended=True)
 def log_likelihood(
-    sample: Sample, coef: likelihoods.Effects, ancillary: Any = None, **options: Unpack[_Reporting]
+    sample: Sample, coef: likelihoods.Effects, ancillary: Any = None, **options: Unpack[_ReportingOptions]
 ) -> Array:
     """The log partial likelihood of the failures and their reported sets, which `fit` maximises.
 
-    `coef` is (m, k), with the intercepts γ₂ to γₘ in `ancillary`. Or it is a JAX function from one row's (k,)
-    covariates to its (m,) log relative hazards, to which any `ancillary` is added.
+    Args:
+        coef: (m, k) log hazard ratios, or a JAX function from one row's (k,) covariates to its (m,) log relative
+            hazards.
+        ancillary: (m − 1,) the intercepts γ₂ to γₘ. If `coef` is a function they are added to its values, and may be
+            left out.
 
     Example:
         >>> import crjax
@@ -121,6 +147,7 @@ def log_likelihood(
     return likelihoods.log_likelihood(build, sample, coef, ancillary, _without_shares(options))
 
 
+@described(__doc__, *keywords.PREDICT, log_likelihood, open_ended=True)
 def predict(
     sample: Sample,
     coef: likelihoods.Effects,
@@ -130,7 +157,7 @@ def predict(
     ancillary: Any = None,
     **options: Unpack[_PredictOptions],
 ) -> Array:
-    """Curves, (profiles, times, m), for the effects of `log_likelihood`, as `cox.predict` gives them.
+    """Curves for effects and intercepts that you give, with the baseline hazard that the sample then implies.
 
     Example:
         >>> import crjax
@@ -143,7 +170,7 @@ def predict(
 
 def _without_shares(options: Any) -> dict[str, Any]:
     for name in sorted(
-        options.keys() & methods.MethodOptions.__annotations__.keys() - _Reporting.__annotations__.keys()
+        options.keys() & keywords.MethodOptions.__annotations__.keys() - _ReportingOptions.__annotations__.keys()
     ):
         raise DataError(f"cox_shared_baseline's likelihood has no shares, so it cannot use {name}. Leave it out.")
     return options

@@ -1,4 +1,18 @@
-"""Model 1 for masked causes: a baseline for each cause and one effect for all, λⱼ(t) = λ₀ⱼ(t) exp(βᵀZ(t))."""
+"""Model 1 for masked causes: a baseline for each cause and one effect for all, λⱼ(t) = λ₀ⱼ(t) exp(βᵀZ(t)).
+
+Each covariate multiplies every cause's hazard by the same constant. So β is the Cox estimate for failure from any
+cause, which no masking can affect, and the method decides only how the baseline is divided among the causes.
+
+Args:
+    method: how the baseline is divided among the causes: "dr", "impute", "masked", or the paper's own "gls", which is
+        biased downwards in small samples, and which `predict` cannot use.
+        {methods}
+    ties: how failures at the same time enter the partial likelihood and the baseline: "breslow" or "efron".
+
+References:
+    The masked-cause paper
+    Model 1 is in its §3.
+"""
 
 from typing import Any, Unpack
 
@@ -8,11 +22,12 @@ from jax import Array
 from crjax.core.attribution.given import Given
 from crjax.core.attribution.masked import Masked
 from crjax.core.curves.intervals import Curves
+from crjax.core.documentation import described
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
-from crjax.estimators import likelihoods, methods, verbs
+from crjax.estimators import keywords, likelihoods, methods, verbs
 from crjax.estimators.cox.efron import checked_ties
 from crjax.estimators.cox.model import Cox
 from crjax.estimators.cox_shared_effect.gls_baseline import GlsBaseline, room_for_sets
@@ -22,6 +37,8 @@ from crjax.estimators.sealed import opens_seals
 __all__ = ["curves", "fit", "influence", "log_likelihood", "predict"]
 
 METHODS = ("dr", "impute", "masked", "gls")
+
+__doc__ = keywords.explain_methods(__doc__, "auto", *METHODS)
 
 
 def _shared_terms(names: Names) -> Labels:
@@ -37,7 +54,7 @@ KIND = ModelKind(
 )
 
 
-def build(sample: Sample, *, ties: str = "breslow", **options: Unpack[methods.MethodOptions]) -> Model:
+def build(sample: Sample, *, ties: str = "breslow", **options: Unpack[keywords.MethodOptions]) -> Model:
     """The model that the options describe."""
     method, attribution = methods.attribution(sample, METHODS, **options)
     if not (method == "gls" and isinstance(attribution, Masked)):
@@ -47,12 +64,14 @@ def build(sample: Sample, *, ties: str = "breslow", **options: Unpack[methods.Me
     return GlsBaseline(attribution, shared=True, ties=checked_ties(ties), n_sets=room_for_sets(sample))
 
 
+@described(__doc__, *keywords.SHARED, open_ended=True)
 @opens_seals
-def fit(sample: Sample, *, ties: str = "breslow", **options: Unpack[verbs.FitOptions]) -> Estimate:
-    """The shared log hazard ratios, (k,), and their covariance.
+def fit(sample: Sample, *, ties: str = "breslow", **options: Unpack[keywords.FitOptions]) -> Estimate:
+    """Fit Model 1, in which all causes share their hazard ratios.
 
-    They are the all-cause Cox estimates, whatever the `method`, which decides only how the baseline is divided among
-    the causes: "dr", "impute", "masked", or the paper's own "gls". See `crjax.estimators` for the other keywords.
+    Returns:
+        An `Estimate` whose `coef` is the shared log hazard ratios, (k,), with their covariance. They are the all-cause
+        Cox estimates, whatever the `method`.
 
     Example:
         >>> import crjax
@@ -63,11 +82,12 @@ def fit(sample: Sample, *, ties: str = "breslow", **options: Unpack[verbs.FitOpt
     return verbs.fit(build, sample, {**options, "ties": ties})
 
 
+@described(__doc__, *keywords.CURVES, open_ended=True)
 @opens_seals
 def curves(
-    sample: Sample, profile: Any, times: Any, *, ties: str = "breslow", **options: Unpack[verbs.CurveOptions]
+    sample: Sample, profile: Any, times: Any, *, ties: str = "breslow", **options: Unpack[keywords.CurveOptions]
 ) -> Curves:
-    """Curves, (times, m), for the covariates `profile`, (k,). See `crjax.estimators` for the keywords.
+    """Fit Model 1, and give its curves for one profile of covariates.
 
     Example:
         >>> import crjax
@@ -78,8 +98,12 @@ def curves(
     return verbs.curves(build, sample, profile, times, {**options, "ties": ties})
 
 
-def influence(sample: Sample, *, ties: str = "breslow", **options: Unpack[methods.MethodOptions]) -> Array:
-    """(n, k): the derivative of `coef` in each input row's case weight.
+@described(__doc__, *keywords.SHARED, open_ended=True)
+def influence(sample: Sample, *, ties: str = "breslow", **options: Unpack[keywords.MethodOptions]) -> Array:
+    """Each row's influence on the shared log hazard ratios.
+
+    Returns:
+        An (n, k) array of the derivatives of `coef` in each row's case weight, in the order of the input.
 
     Example:
         >>> import crjax
@@ -90,17 +114,19 @@ def influence(sample: Sample, *, ties: str = "breslow", **options: Unpack[method
     return verbs.influence(build, sample, {**options, "ties": ties})
 
 
+@described(__doc__, *keywords.LOG_LIKELIHOOD, open_ended=True)
 def log_likelihood(
     sample: Sample,
     coef: likelihoods.Effects,
     ancillary: None = None,
     *,
     ties: str = "breslow",
-    **options: Unpack[methods.MethodOptions],
+    **options: Unpack[keywords.MethodOptions],
 ) -> Array:
     """The log partial likelihood of failure from any cause, which `fit` maximises. No method changes it.
 
-    `coef` is (k,), or a JAX function from one row's (k,) covariates to its one log relative hazard.
+    Args:
+        coef: (k,) log hazard ratios, or a JAX function from one row's (k,) covariates to its one log relative hazard.
 
     Example:
         >>> import crjax
@@ -111,7 +137,7 @@ def log_likelihood(
     return likelihoods.log_likelihood(_of_any_cause, sample, coef, ancillary, {**options, "ties": ties})
 
 
-def _of_any_cause(sample: Sample, *, ties: str, **options: Unpack[methods.MethodOptions]) -> Model:
+def _of_any_cause(sample: Sample, *, ties: str, **options: Unpack[keywords.MethodOptions]) -> Model:
     """The same likelihood, with no shares to find."""
     methods.refuse_inspections(sample)
     methods.method_name(sample, METHODS, options)
@@ -119,6 +145,7 @@ def _of_any_cause(sample: Sample, *, ties: str, **options: Unpack[methods.Method
     return Cox(Given(none, none[:, 0]), shared=True, ties=checked_ties(ties))
 
 
+@described(__doc__, *keywords.PREDICT, log_likelihood, open_ended=True)
 def predict(
     sample: Sample,
     coef: likelihoods.Effects,
@@ -126,9 +153,11 @@ def predict(
     times: Any,
     *,
     ties: str = "breslow",
-    **options: Unpack[likelihoods.PredictOptions],
+    **options: Unpack[keywords.PredictOptions],
 ) -> Array:
-    """Curves, (profiles, times, m), for the effects of `log_likelihood`, as `cox.predict` gives them.
+    """Curves for shared effects that you give, with the baseline hazards that the sample then implies.
+
+    If `coef` is a function, `method="auto"` means "impute".
 
     Example:
         >>> import crjax

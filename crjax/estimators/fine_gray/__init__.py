@@ -1,6 +1,19 @@
-"""Effects on each cause's cumulative incidence, with missing or masked causes.
+"""The Fine–Gray model of effects on each cause's cumulative incidence: Fⱼ(t) = 1 − exp(−Λ₀ⱼ(t) exp(βⱼᵀZ)).
 
-Reference: Fine and Gray (1999), with each failure shared among the causes; and Geskus (2011) for delayed entry.
+Each covariate multiplies each cause's subdistribution hazard by a constant. A method first shares the failures among
+the causes. In cause j's partial likelihood, a failure then stays at risk by its share of the other causes, weighted by
+its chance of being still under observation. Each cause has a model of its own, so the incidences can add up past 1.
+Ties are Breslow's, and no covariate may change over a subject's rows.
+
+Args:
+    method: how failures are shared among the causes: "cc", "wmc", "ipw", "dr", "impute" or "masked".
+        {methods}
+    censoring: groups between which censoring and entry may differ: (n,) labels in the order of the input, or a
+        function from the sample to the labels of its sorted rows. Traced labels must be booleans, or from 0 to 7.
+    kind: "incidence" (each cause's cumulative incidence) or "time_lost" (the area under that).
+
+References:
+    Fine and Gray (1999), for the subdistribution hazard; and Geskus (2011), for the weights under delayed entry.
 """
 
 from collections.abc import Callable
@@ -13,20 +26,25 @@ from jax import Array
 
 from crjax.core.arrays import is_traced
 from crjax.core.curves.intervals import Curves
+from crjax.core.documentation import described
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
 from crjax.core.sorting import namespace
-from crjax.estimators import cox, likelihoods, methods, verbs
+from crjax.estimators import keywords, likelihoods, methods, verbs
 from crjax.estimators.fine_gray.model import FineGray, changes_within_subjects
 from crjax.estimators.kinds import ModelKind
 from crjax.estimators.sealed import opens_seals
 
 __all__ = ["curves", "fit", "influence", "log_likelihood", "predict"]
 
-METHODS = cox.METHODS
+METHODS = keywords.GENERAL_METHODS
 
+__doc__ = keywords.explain_methods(__doc__, "auto", *METHODS)
+
+# The model has no cause-specific hazards to smooth or remove, and failures stay in its risk sets.
+_REFUSED_BY_CURVES = ("bandwidth", "without", "given", "starts")
 
 KIND = ModelKind(
     "fine_gray",
@@ -49,7 +67,7 @@ CHANGING_COVARIATES = (
 )
 
 
-def build(sample: Sample, *, cuts: Any = None, n_groups: int = 1, **options: Unpack[methods.MethodOptions]) -> Model:
+def build(sample: Sample, *, cuts: Any = None, n_groups: int = 1, **options: Unpack[keywords.MethodOptions]) -> Model:
     """The model that the options describe, for a sample with `n_groups` groups of censoring.
 
     If its rows were cut at some `cuts`, each failure must have rows for the later periods too.
@@ -92,15 +110,14 @@ def _coded(labels: np.ndarray) -> tuple[np.ndarray, int]:
     return codes, len(distinct)
 
 
+@described(__doc__, *keywords.SHARED, open_ended=True)
 @opens_seals
-def fit(sample: Sample, *, censoring: Any = None, **options: Unpack[verbs.FitOptions]) -> Estimate:
-    """Each cause's log subdistribution hazard ratios, (m, k), and their joint covariance. Ties are Breslow's.
+def fit(sample: Sample, *, censoring: Any = None, **options: Unpack[keywords.FitOptions]) -> Estimate:
+    """Fit a Fine–Gray model to each cause.
 
-    The methods are those of `cox`; see `crjax.estimators` for the other keywords.
-
-    Keyword Args:
-        censoring: groups between which censoring and entry may differ: (n,) labels in the order of the input, or a
-            function from the sample to those of its sorted rows. Traced labels must be booleans, or from 0 to 7.
+    Returns:
+        An `Estimate` whose `coef` is each cause's log subdistribution hazard ratios, (m, k), with their joint
+        covariance.
 
     Example:
         >>> import crjax
@@ -111,11 +128,16 @@ def fit(sample: Sample, *, censoring: Any = None, **options: Unpack[verbs.FitOpt
     return verbs.fit(*_with_groups(sample, censoring), options)
 
 
+@described(__doc__, *keywords.CURVES, without=_REFUSED_BY_CURVES, open_ended=True)
 @opens_seals
 def curves(
-    sample: Sample, profile: Any, times: Any, *, censoring: Any = None, **options: Unpack[verbs.CurveOptions]
+    sample: Sample, profile: Any, times: Any, *, censoring: Any = None, **options: Unpack[keywords.CurveOptions]
 ) -> Curves:
-    """Incidence or time lost, (times, m), for the covariates `profile`, (k,). Incidences can add up past 1.
+    """Fit a Fine–Gray model to each cause, and give its incidence or time lost for one profile of covariates.
+
+    Returns:
+        `Curves`, with the estimates, their standard errors and their limits, and a `status`. Each array is (times, m),
+        or has fewer columns with `combine`. The incidences can add up past 1.
 
     Example:
         >>> import crjax
@@ -126,8 +148,12 @@ def curves(
     return verbs.curves(*_with_groups(sample, censoring), profile, times, options)
 
 
-def influence(sample: Sample, *, censoring: Any = None, **options: Unpack[methods.MethodOptions]) -> Array:
-    """(n, m·k): the derivative of `coef.ravel()` in each input row's case weight.
+@described(__doc__, *keywords.SHARED, open_ended=True)
+def influence(sample: Sample, *, censoring: Any = None, **options: Unpack[keywords.MethodOptions]) -> Array:
+    """Each row's influence on the log subdistribution hazard ratios.
+
+    Returns:
+        An (n, m·k) array of the derivatives of `coef.ravel()` in each row's case weight, in the order of the input.
 
     Example:
         >>> import crjax
@@ -138,17 +164,21 @@ def influence(sample: Sample, *, censoring: Any = None, **options: Unpack[method
     return verbs.influence(*_with_groups(sample, censoring), options)
 
 
+@described(__doc__, *keywords.LOG_LIKELIHOOD, open_ended=True)
 def log_likelihood(
     sample: Sample,
     coef: likelihoods.Effects,
     ancillary: None = None,
     *,
     censoring: Any = None,
-    **options: Unpack[methods.MethodOptions],
+    **options: Unpack[keywords.MethodOptions],
 ) -> Array:
     """The weighted log partial likelihood that `fit` maximises, summed over the causes. It is not a true likelihood.
 
-    `coef` is as for `cox.log_likelihood`, but gives log relative subdistribution hazards.
+    Args:
+        coef: (m, k) log subdistribution hazard ratios, or a JAX function from one row's (k,) covariates to its (m,) log
+            relative subdistribution hazards. For a function, `method="auto"` means "impute", whose shares are never
+            negative.
 
     Example:
         >>> import crjax
@@ -159,6 +189,7 @@ def log_likelihood(
     return likelihoods.log_likelihood(*_with_groups(sample, censoring), coef, ancillary, {"method": "auto", **options})
 
 
+@described(__doc__, *keywords.PREDICT, log_likelihood, without=_REFUSED_BY_CURVES, open_ended=True)
 def predict(
     sample: Sample,
     coef: likelihoods.Effects,
@@ -166,9 +197,12 @@ def predict(
     times: Any,
     *,
     censoring: Any = None,
-    **options: Unpack[likelihoods.PredictOptions],
+    **options: Unpack[keywords.PredictOptions],
 ) -> Array:
-    """Incidence or time lost, (profiles, times, m), for the effects of `log_likelihood`, as `cox.predict` gives them.
+    """Incidence or time lost for effects that you give, with the baselines that the sample then implies.
+
+    Returns:
+        An array of curves, (profiles, times, m), without standard errors. `combine` leaves fewer columns.
 
     Example:
         >>> import crjax

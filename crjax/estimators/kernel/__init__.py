@@ -1,6 +1,22 @@
 """Incidence given covariates, with no functional form: local constant and local linear Aalen–Johansen curves.
 
-Reference: Effraimidis and Dahl (2013).
+Each row counts by how near its covariates are to the profile, so the hazards need only change smoothly with them. That
+suits a few covariates. There must be at least one, and there are no strata. Intervals ignore the bias of smoothing, and
+the choice of bandwidth.
+
+Args:
+    method: how failures are shared among the causes: "ipw", "dr", "impute" or "masked". Unless there is a second stage,
+        "ipw" is the paper's own estimator, which smooths π over the covariates, and needs it not to depend on time.
+        {methods}
+    degree: 0 for a local constant fit, or 1 for one that is local linear in the continuous covariates, which has less
+        bias at the edge of the data.
+    bandwidth: "cv" to cross-validate them all, or for each covariate "cv" or a number: the half-width of a continuous
+        covariate's window, in its own units, or the weight, from 0 to 1, of a categorical one's other categories.
+    levels: for each covariate, its number of categories, which are coded from 0; or 0 if it is continuous. By default
+        all are continuous.
+
+References:
+    Effraimidis and Dahl (2013)
 """
 
 from collections.abc import Sequence
@@ -16,11 +32,12 @@ from crjax.core.arrays import is_traced
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.working_designs import default_design, dummies
 from crjax.core.curves.intervals import Curves
+from crjax.core.documentation import described
 from crjax.core.errors import DataError, warn
 from crjax.core.estimates import Estimate
 from crjax.core.sample import Sample
 from crjax.core.status import Status
-from crjax.estimators import methods, verbs
+from crjax.estimators import keywords, methods, verbs
 from crjax.estimators.kernel.cross_validation import cross_validate
 from crjax.estimators.kernel.model import Kernel
 from crjax.estimators.kernel.smoother import Smoother, check_bandwidth
@@ -30,6 +47,8 @@ from crjax.runtime.programs import run
 __all__ = ["curves", "fit"]
 
 METHODS = ("ipw", "dr", "impute", "masked")
+
+__doc__ = keywords.explain_methods(__doc__, "auto", *METHODS)
 
 
 def _checked_levels(sample: Sample, levels: Sequence[int] | None) -> tuple[int, ...]:
@@ -68,7 +87,7 @@ def build(
     degree: int = 0,
     bandwidth: Any = "cv",
     levels: Sequence[int] | None = None,
-    **options: Unpack[methods.MethodOptions],
+    **options: Unpack[keywords.MethodOptions],
 ) -> Kernel:
     """The model that the options describe. Bandwidths are chosen here, so that refits and resamples keep them."""
     if sample.strata is not None:
@@ -100,25 +119,20 @@ def build(
     return Kernel(smoother, None if smooths_missingness else attribution)
 
 
+@described(__doc__, *keywords.SHARED, open_ended=True)
 def fit(
     sample: Sample,
     *,
     degree: int = 0,
     bandwidth: Any = "cv",
     levels: Sequence[int] | None = None,
-    **options: Unpack[verbs.FitOptions],
+    **options: Unpack[keywords.FitOptions],
 ) -> Estimate:
-    """The status and diagnostics, with the (k,) bandwidths as `diagnostics["bandwidth"]`. `coef` is (m, 0).
+    """Share the failures among the causes, and choose any bandwidths that are to be cross-validated.
 
-    Args:
-        sample: the data, with at least one covariate.
-        degree: 0 for local constant, 1 for local linear in the continuous covariates.
-        bandwidth: "cv", or for each covariate "cv" or a number: the half-width of a continuous one's window, or the
-            weight, from 0 to 1, of a categorical one's other categories.
-        levels: for each covariate, its number of categories, which are coded from 0; or 0, the default, if it is
-            continuous.
-        **options: see `crjax.estimators`. `method` is "dr", "impute", "masked" or "ipw". Unless there is a second
-            stage, that is the paper's own, which smooths π.
+    Returns:
+        An `Estimate` with the `status`, and with the (k,) bandwidths as `diagnostics["bandwidth"]`. There are no
+        coefficients, so `coef` is (m, 0).
 
     Example:
         >>> import crjax
@@ -129,7 +143,8 @@ def fit(
     return verbs.fit(partial(build, degree=degree, bandwidth=bandwidth, levels=levels), sample, options)
 
 
-def curves(
+@described(__doc__, *keywords.CURVES, without=("stratum",), open_ended=True)
+def curves(  # type: ignore[misc]  # its own `bandwidth` takes the place of the one in `CurveOptions`
     sample: Sample,
     profile: Any,
     times: Any,
@@ -138,13 +153,16 @@ def curves(
     bandwidth: Any = "cv",
     levels: Sequence[int] | None = None,
     hazard_bandwidth: Any = None,
-    **options: Any,
+    **options: Unpack[keywords.CurveOptions],
 ) -> Curves:
-    """Curves, (times, m), for the covariates `profile`, (k,). The keywords are those of `fit` and `crjax.estimators`.
+    """Curves from the rows whose covariates are near one profile.
 
-    `bandwidth` is the covariates', so the window in time that smooths a hazard is `hazard_bandwidth`. For several
-    profiles, cross-validate once with `fit` and pass on its bandwidths. A profile with too little data near it gets
-    NaN, the status `TOO_LITTLE_DATA` and, outside `jit`, a warning.
+    For several profiles, cross-validate once with `fit` and pass on its bandwidths. A profile with too little data near
+    it gets NaN, the status `TOO_LITTLE_DATA` and, outside `jax.jit`, a warning.
+
+    Args:
+        hazard_bandwidth: for `kind="hazard"`, the half-width of the window in time that smooths it, which other models
+            call `bandwidth`. The default is a rule of thumb.
 
     Example:
         >>> import crjax

@@ -1,6 +1,19 @@
 """Cause-specific Nelson–Aalen, Aalen–Johansen and Kaplan–Meier curves with missing or masked causes.
 
-Reference: Bordes, Dauxois and Joly (2014), §5.1. Covariates in the sample enter the working models only.
+The hazards may take any form. A method first shares the failures among the causes, and the curves then count those
+shares as the events. Each stratum has its own curves. Any covariates in the sample enter the working models only.
+
+Args:
+    method: how failures are shared among the causes: "cc", "wmc", "t_optimal", "ipw", "dr", "impute" or "masked".
+        {methods}
+    by_stratum: whether each stratum's failures are shared out by a fit to that stratum alone. Otherwise one fit of the
+        method serves all the strata.
+    guard: for "t_optimal", whether to give the curves of "wmc" until each cause, and the unknown cause, has had 10
+        failures. With fewer, the optimal weights are too noisy to trust.
+
+References:
+    Bordes, Dauxois and Joly (2014)
+    The estimators are in its §5.1.
 """
 
 from dataclasses import replace
@@ -11,10 +24,11 @@ import numpy as np
 
 from crjax.core.attribution.working_designs import default_design
 from crjax.core.curves.intervals import Curves
+from crjax.core.documentation import described
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model
 from crjax.core.sample import Sample
-from crjax.estimators import additive, methods, verbs
+from crjax.estimators import additive, keywords, methods, verbs
 from crjax.estimators.additive.model import Additive
 from crjax.estimators.kinds import ModelKind
 from crjax.estimators.nonparametric.model import ByGroup, Nonparametric, NonparametricTOptimal
@@ -24,6 +38,7 @@ __all__ = ["curves", "fit"]
 
 METHODS = additive.METHODS
 
+__doc__ = keywords.explain_methods(__doc__, "auto", *METHODS)
 
 KIND = ModelKind(
     "nonparametric",
@@ -34,7 +49,7 @@ KIND = ModelKind(
 
 
 def build(
-    sample: Sample, *, by_stratum: bool = False, guard: bool = True, **options: Unpack[methods.MethodOptions]
+    sample: Sample, *, by_stratum: bool = False, guard: bool = True, **options: Unpack[keywords.MethodOptions]
 ) -> Model:
     """The model that the options describe."""
     model = additive.build(sample, guard=guard, **options)
@@ -57,16 +72,15 @@ def _without_covariates(sample: Sample) -> tuple[Any, Sample]:
     return builder, replace(sample, covariates=none)
 
 
+@described(__doc__, *keywords.SHARED, open_ended=True)
 @opens_seals
 def fit(
-    sample: Sample, *, by_stratum: bool = False, guard: bool = True, **options: Unpack[verbs.FitOptions]
+    sample: Sample, *, by_stratum: bool = False, guard: bool = True, **options: Unpack[keywords.FitOptions]
 ) -> Estimate:
-    """The status and diagnostics of the attribution. There are no coefficients: `coef` is (m, 0).
+    """Share the failures among the causes, and say whether that succeeded. The curves come from `curves`.
 
-    Args:
-        sample: the data.
-        by_stratum: give each stratum its own attribution, not just its own curves.
-        guard, **options: as for `additive.fit`.
+    Returns:
+        An `Estimate` with the method's `status` and `diagnostics`. There are no coefficients, so `coef` is (m, 0).
 
     Example:
         >>> import crjax
@@ -77,6 +91,7 @@ def fit(
     return verbs.fit(*_without_covariates(sample), {**options, "by_stratum": by_stratum, "guard": guard})
 
 
+@described(__doc__, *keywords.CURVES, open_ended=True)
 @opens_seals
 def curves(
     sample: Sample,
@@ -85,12 +100,16 @@ def curves(
     *,
     by_stratum: bool = False,
     guard: bool = True,
-    **options: Unpack[verbs.CurveOptions],
+    **options: Unpack[keywords.CurveOptions],
 ) -> Curves:
-    """Curves, (times, m). There are no covariates, so `profile` is None or empty; `stratum` picks a group.
+    """The Aalen–Johansen incidence, or another nonparametric curve, of the whole sample or of one stratum.
 
-    Errors take O(n) for any number of times, except with "t_optimal" and for smoothed hazards, which take a pass
-    over the data for each.
+    Standard errors take O(n) time for any number of times. The exceptions are "t_optimal" and smoothed hazards, which
+    take a pass over the data for each time.
+
+    Args:
+        profile: None, or empty, since the curves depend on no covariates.
+        starts: None, since there are no covariates to change over time.
 
     Example:
         >>> import crjax

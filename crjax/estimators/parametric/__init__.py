@@ -1,23 +1,56 @@
 """Maximum likelihood for fully parametric hazards, with unknown or masked causes.
 
-Reference: Bordes, Dauxois and Joly (2014), §7.1.2.
+Each cause's hazard comes from a family of functions of time, so curves start at time 0 and go on past the data. By
+default a failure counts by the sum of its candidate causes' hazards. Failures may have been found at inspections, as
+the sample's `after` says. There are no strata.
+
+Args:
+    method: "likelihood" fits the likelihood of the reported sets. "dr", "ipw" and "impute" share the failures among the
+        causes first, and have robust standard errors. "auto" is "likelihood", or "dr" with a second stage, which
+        needs shares.
+        {methods}
+    family: the form of the hazards. In the first four, this is the hazard of a cause at time t, for covariates z. In
+        the last two, it is the logarithm of the time to failure from that cause.
+
+        - "exponential": exp(log_rate + βᵀz).
+        - "weibull": exp(log_rate + βᵀz) × shape × t^(shape − 1), with the parameter log_shape.
+        - "gompertz": exp(log_rate + βᵀz + slope × t).
+        - "linear": rate + βᵀz + slope × t, with one slope for all causes.
+        - "lognormal": log_scale + βᵀz + sigma × a standard normal, with the parameter log_sigma.
+        - "loglogistic": log_scale + βᵀz + a standard logistic / shape, with the parameter log_shape.
+
+        A list, or a dict whose keys are 1 to m, gives each cause a family of its own, other than "linear". Or `family`
+        is a JAX function `cumulative_hazard(params, t, z)` from a tree of parameters, one time and (k,) covariates to
+        the (m,) cumulative hazards, which are 0 at t = 0.
+    start: for a `family` that is a function, the tree of parameters to start from. If it is a dict, its entry "coef",
+        (m, k) or (k,), becomes `coef`. All other leaves go to `ancillary`, in the order of `jax.tree.leaves`.
+    optimizer: an optax optimiser to search with, before Newton's method finishes. By default Newton's method searches
+        too, and falls back on L-BFGS.
+    nonnegative: whether to hold the rates, the slope and the effects of the family "linear" at or above 0. Standard
+        errors and influence are then those that there would be with no bound, and there is no bootstrap or `optimizer`.
+    monotone: True to level a curve where a negative hazard would turn it back, or False for the raw curve.
+
+References:
+    Bordes, Dauxois and Joly (2014)
+    The likelihood, and the family "linear", are in its §7.1.2.
 """
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 from jax import Array
 
 from crjax.core.attribution.masking import Masking
 from crjax.core.curves.intervals import Curves, Request
+from crjax.core.documentation import Default, described
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import OF_ALL_CAUSES, Model, Solution
 from crjax.core.sample import Sample
 from crjax.core.settings import with_array_settings
 from crjax.core.status import Status
-from crjax.estimators import likelihoods, methods, verbs
+from crjax.estimators import keywords, likelihoods, methods, verbs
 from crjax.estimators.parametric.choice import BY_SHARES, choose_method
 from crjax.estimators.parametric.families import CumulativeHazard, choose_family
 from crjax.estimators.parametric.model import Parametric
@@ -29,27 +62,35 @@ from crjax.runtime.programs import run, to_numpy
 
 __all__ = ["curves", "fit", "influence", "lives", "log_likelihood", "predict", "quantile"]
 
+__doc__ = keywords.explain_methods(__doc__, *BY_SHARES)
+
+# The model has no strata, and its hazard is exact, so that there is nothing to smooth.
+_REFUSED_BY_CURVES = ("stratum", "bandwidth")
+# `log_likelihood` and `predict` are given their parameters, and search for nothing.
+_FOR_THE_SEARCH = ("optimizer", "nonnegative")
 
 _FamilyOption = str | Sequence[str] | Mapping[int, str] | CumulativeHazard
 
 
-class _ModelOptions(methods.MethodOptions, total=False):
-    family: _FamilyOption
+class _ModelOptions(keywords.MethodOptions, total=False):
+    """The keywords of `build`."""
+
+    family: Annotated[_FamilyOption, Default("weibull")]
     start: Any
     optimizer: Any
-    nonnegative: bool
+    nonnegative: Annotated[bool, Default(False)]
 
 
-class _FitOptions(_ModelOptions, verbs.VarianceOptions, total=False):
-    pass
+class _FitOptions(_ModelOptions, keywords.VarianceOptions, total=False):
+    """The keywords of `fit` and `lives`."""
 
 
-class _CurveOptions(_ModelOptions, verbs.ShowOptions, total=False):
-    pass
+class _CurveOptions(_ModelOptions, keywords.RequestOptions, total=False):
+    """The keywords of `curves` and `quantile`."""
 
 
-class _PredictOptions(_ModelOptions, likelihoods.ShowOptions, total=False):
-    pass
+class _PredictOptions(_ModelOptions, keywords.CurveChoiceOptions, total=False):
+    """The keywords of `predict`."""
 
 
 def build(
@@ -59,7 +100,7 @@ def build(
     start: Any = None,
     optimizer: Any = None,
     nonnegative: bool = False,
-    **options: Unpack[methods.MethodOptions],
+    **options: Unpack[keywords.MethodOptions],
 ) -> Model:
     """The model that the options describe."""
     if sample.strata is not None:
@@ -80,40 +121,17 @@ def build(
     return Parametric(chosen, Masking.symmetric(), attribution, optimizer, nonnegative)
 
 
+@described(__doc__, *keywords.SHARED, open_ended=True)
 @opens_seals
 def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
-    """Each cause's effects, (m, k), with errors from the observed information.
+    """Fit a family of hazards by maximum likelihood. By default, standard errors come from the observed information.
 
-    | family        | hazard of cause j                       | `ancillary`                      |
-    | "exponential" | exp(log_rate + βᵀz)                     | log_rate (m)                     |
-    | "weibull"     | exp(log_rate + βᵀz) shape t^(shape − 1) | log_rate (m), then log_shape (m) |
-    | "gompertz"    | exp(log_rate + βᵀz + slope t)           | log_rate (m), then slope (m)     |
-    | "linear"      | rate + βᵀz + slope t                    | rate (m), then one shared slope  |
-
-    | family        | log time to failure of cause j          | `ancillary`                       |
-    | "lognormal"   | log_scale + βᵀz + sigma × a normal      | log_scale (m), then log_sigma (m) |
-    | "loglogistic" | log_scale + βᵀz + a logistic / shape    | log_scale (m), then log_shape (m) |
-
-    With a family for each cause, `ancillary` goes through these names in alphabetical order, and each has an entry for
-    the causes that have it. The sample may have `after`.
-
-    `diagnostics` holds `log_likelihood`, `aic`, and the fitted tree as `parameters`. With shares, sampling weights or
-    clusters the first is a pseudo-likelihood, and `aic` is NaN.
-
-    Keyword Args:
-        family: one of the above, "weibull" by default; a list of them, or a dict from 1..m, with one for each cause; or
-            a JAX function `cumulative_hazard(params, t, z)` from a tree of parameters, one time and (k,) covariates
-            to the (m,) cumulative hazards, which are 0 at t = 0.
-        start: for such a function, the tree to start from. If it is a dict, its entry "coef", (m, k) or (k,), becomes
-            `coef`. All other leaves go to `ancillary`, in the order of `jax.tree.leaves`.
-        optimizer: an optax optimiser to search with, before Newton's method finishes. By default Newton's method
-            searches too, with L-BFGS behind it.
-        nonnegative: hold the parameters of "linear" at or above 0. `diagnostics["at_bound"]` marks those that are 0.
-            Errors, and `influence`, are those that there would be with no bound, and there is no bootstrap.
-        method: "likelihood", the default; or "dr", "ipw", "impute" or an `Attribution`, which share the failures among
-            the causes first, and have robust errors. With a second stage it is always by shares, by default "dr".
-        missing_model, cause_model, tilt, sets, masking, misclassification, variance, resamples, seed: see
-            `crjax.estimators`.
+    Returns:
+        An `Estimate` whose `coef` is each cause's effects, (m, k). Its `ancillary` holds a built-in family's other
+        parameters, by name in alphabetical order, with an entry for each cause that has the parameter. For "weibull"
+        that is m values of log_rate, and then m of log_shape. Its `diagnostics` hold `log_likelihood`, `aic`, the
+        fitted tree as `parameters`, and with `nonnegative` a mark `at_bound` for each parameter that is 0. With shares,
+        sampling weights or clusters, `log_likelihood` is a pseudo-likelihood and `aic` is NaN.
 
     Example:
         >>> import crjax
@@ -125,11 +143,13 @@ def fit(sample: Sample, **options: Unpack[_FitOptions]) -> Estimate:
     return verbs.fit(build, sample, options)
 
 
+@described(__doc__, *keywords.CURVES, without=_REFUSED_BY_CURVES, open_ended=True)
 @opens_seals
 def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[_CurveOptions]) -> Curves:
-    """Curves, (times, m), for the covariates `profile`, (k,). They start at time 0, and go on past the data.
+    """Fit a family of hazards, and give its curves for one profile. They start at time 0, and go on past the data.
 
-    The keywords are those of `fit` and of `crjax.estimators`. The hazard is exact, so it takes no `bandwidth`.
+    Args:
+        profile: (k,) the covariates that the result is for, or None if there are none.
 
     Example:
         >>> import crjax
@@ -140,11 +160,19 @@ def curves(sample: Sample, profile: Any, times: Any, **options: Unpack[_CurveOpt
     return verbs.curves(build, sample, profile, times, options)
 
 
+@described(__doc__, curves, without=(*_REFUSED_BY_CURVES, "band", "band_range"), open_ended=True)
 @with_array_settings
 def quantile(sample: Sample, profile: Any, probabilities: Any, **options: Unpack[_CurveOptions]) -> Curves:
-    """The times, (probabilities, m), at which the curves of `curves` reach each value; NaN if they never do.
+    """Fit a family of hazards, and give the times at which one profile's curves reach some values.
 
-    Limits are by the delta method on log time. The keywords are those of `curves`, without a band.
+    Args:
+        probabilities: a vector of the values to be reached. They lie between 0 and 1 for incidence and survival, so 0.9
+            with `kind="net_survival"` gives each cause's B10 life.
+        kind: the curve: "incidence", "survival", "cumulative_hazard", "net_survival", "time_lost" or "restricted_mean".
+
+    Returns:
+        `Curves` whose arrays are (probabilities, m), or have the fewer columns of the curve. A time is NaN if the curve
+        never gets there. Limits are by the delta method on log time.
 
     Example:
         >>> import crjax
@@ -153,7 +181,7 @@ def quantile(sample: Sample, profile: Any, probabilities: Any, **options: Unpack
         >>> [round(time, 3) for time in b10.estimate[0].tolist()]
         [0.702, 0.702]
     """
-    verbs.check_call("quantile", sample, options, build, verbs.ShowOptions)
+    verbs.check_call("quantile", sample, options, build, keywords.RequestOptions)
     solved, request, whom = verbs.asked(build, sample, profile, options)
     if request.band:
         raise DataError("Quantiles have pointwise limits, and no band. Leave it out.")
@@ -165,12 +193,21 @@ def quantile(sample: Sample, profile: Any, probabilities: Any, **options: Unpack
     return _as_curves(smooth_quantiles(evaluate, request, targets, columns, unit), solved.solution, request)
 
 
+@described(__doc__, curves, open_ended=True)
 @with_array_settings
 def lives(sample: Sample, profile: Any, *, level: Any = 0.95, **options: Unpack[_FitOptions]) -> Curves:
-    """Each cause's shape, scale, median and mean life, (4, m), for the covariates `profile`, (k,).
+    """Fit a family of hazards, and give each cause's shape, scale, median life and mean life for one profile.
 
-    A lognormal's shape is its sigma, and a Gompertz's shape and scale are NaN. Limits are by the delta method on the
-    logarithm, with the covariance of `fit`, whose keywords it takes.
+    They are those that the cause would have if it acted alone. The family "linear", and one of your own, have none.
+
+    Args:
+        variance: the kind of covariance that the parameters get: "auto", "robust", "model" (the observed information),
+            "jackknife", "bootstrap" or "small_sample". "auto" is "model" unless there are shares, sampling weights,
+            clusters or a diagnostic masking.
+
+    Returns:
+        `Curves` whose arrays are (4, m), with a row for each of shape, scale, median and mean. A lognormal's shape is
+        its sigma, and a Gompertz's shape and scale are NaN. Limits are by the delta method on the logarithm.
 
     Example:
         >>> import crjax
@@ -179,7 +216,7 @@ def lives(sample: Sample, profile: Any, *, level: Any = 0.95, **options: Unpack[
         >>> [round(value, 2) for value in found.estimate[:, 0].tolist()]
         [1.0, 6.67, 4.62, 6.67]
     """
-    verbs.check_call("lives", sample, options, build, verbs.VarianceOptions)
+    verbs.check_call("lives", sample, options, build, keywords.VarianceOptions)
     solved, request, whom = verbs.asked(build, sample, profile, {**options, "level": level})
     family = check_lives(solved.model.family)  # type: ignore[attr-defined]
     estimate, values, flat = for_lives(family, solved, request.variance)
@@ -193,8 +230,13 @@ def _as_curves(found: dict[str, Any], ended: Solution | Estimate, request: Reque
     return verbs.as_jax(Curves(**found, ok=status == Status.OK, status=status))
 
 
+@described(__doc__, *keywords.SHARED, open_ended=True)
 def influence(sample: Sample, **options: Unpack[_ModelOptions]) -> Array:
-    """(n, p): the derivative of `coef.ravel()` and then `ancillary` in each input row's case weight.
+    """Each row's influence on a family's p parameters.
+
+    Returns:
+        An (n, p) array of the derivatives of `coef.ravel()` and then `ancillary` in each row's case weight, in the
+        order of the input.
 
     Example:
         >>> import crjax
@@ -205,11 +247,15 @@ def influence(sample: Sample, **options: Unpack[_ModelOptions]) -> Array:
     return verbs.influence(build, sample, options)
 
 
+@described(__doc__, *keywords.LOG_LIKELIHOOD, without=_FOR_THE_SEARCH, open_ended=True)
 def log_likelihood(sample: Sample, coef: Any, ancillary: Any = None, **options: Unpack[_ModelOptions]) -> Array:
-    """The log-likelihood that `fit` maximises, at a `coef` and an `ancillary` like those of its `Estimate`.
+    """The log-likelihood that `fit` maximises, at parameters that you give.
 
-    It takes the keywords of `fit` that describe the model. Without covariates `coef` may be None. A family of your own
-    needs its `start`, for the form of its tree.
+    A family of your own needs its `start`, for the form of its tree.
+
+    Args:
+        coef: (m, k) the effects, in the form of the `coef` that `fit` gives. Without covariates it may be None.
+        ancillary: a vector of the family's other parameters, in the order of the `ancillary` that `fit` gives.
 
     Example:
         >>> import crjax
@@ -220,10 +266,14 @@ def log_likelihood(sample: Sample, coef: Any, ancillary: Any = None, **options: 
     return likelihoods.log_likelihood(build, sample, coef, ancillary, options)
 
 
+@described(__doc__, *keywords.PREDICT, log_likelihood, without=_REFUSED_BY_CURVES + _FOR_THE_SEARCH, open_ended=True)
 def predict(
     sample: Sample, coef: Any, profiles: Any, times: Any, *, ancillary: Any = None, **options: Unpack[_PredictOptions]
 ) -> Array:
-    """Curves, (profiles, times, m), at the parameters of `log_likelihood`. `profiles` has a row of covariates for each.
+    """A family's curves at parameters that you give.
+
+    Args:
+        profiles: (p, k), with a row of covariates for each profile, or None if there are no covariates.
 
     Example:
         >>> import crjax
