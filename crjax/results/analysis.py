@@ -44,17 +44,17 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """A solved model, with the table it came from."""
+    """A solved model, with the table that it came from. Its methods run under crjax's own JAX settings."""
 
     kind: ModelKind
     data: Prepared
     method: str
     masking: Masking | None  # if the method uses one
-    by: tuple[str, ...]
+    by: tuple[str, ...]  # the columns whose groups are fitted separately
     solved: Solved
     variance: Variance
-    own_method: Attribution | None  # if it is the user's own
-    rows: np.ndarray | None  # of the table, for each of the sample's in the order of its input, if periods cut them
+    own_method: Attribution | None  # the method, if it is the user's own
+    rows: np.ndarray | None  # if periods cut the table's rows into pieces, the row that each piece comes from
 
     @classmethod
     def solve(
@@ -68,14 +68,18 @@ class Analysis:
         errors: dict[str, Any],
         model_options: dict[str, Any],
     ) -> "Analysis":
-        """Fit the model. `errors` are the keywords of `choose_variance`; `model_options` go to its `build`."""
+        """Fit the model.
+
+        `errors` holds the variance's keywords, for `small_samples.for_table`. `model_options` go to the model's
+        `build`.
+        """
         options: dict[str, Any] = {
             "masking": masking and unlabelled(masking, data),
             "missing_model": as_function(data.missing_design),
             "cause_model": as_function(data.cause_design),
         }
         options |= learners_of(data)
-        own = method if isinstance(method, Attribution) else None
+        own_method = method if isinstance(method, Attribution) else None
         with own_settings():
             pieces = pieces_of(data, failures_stay=kind.failures_stay)
             sample = as_sample(data, pieces)
@@ -90,9 +94,9 @@ class Analysis:
             if learners := learners_of(data):
                 data = cross_fitted(data, errors.get("seed", 0))
                 options |= dict.fromkeys(learners) | cross_fitted_options(data, len(sample.time))
-            options["method"] = method if own is not None else None if name == "likelihood" else name
-            given = {keyword: value for keyword, value in options.items() if value is not None}
-            model = kind.module.build(sample, **given, **model_options)
+            options["method"] = method if own_method is not None else None if name == "likelihood" else name
+            keywords = {keyword: value for keyword, value in options.items() if value is not None}
+            model = kind.module.build(sample, **keywords, **model_options)
             sample = without_dropped(model, sample)
             variance = small_samples.for_table(model, sample, **errors)
             if not data.is_open.any() and not (name == "impute" and data.has_wrong_labels):
@@ -100,26 +104,30 @@ class Analysis:
                 model = replace_parts(model, Modelled, lambda _: CompleteCase())
             solved = Solved.of(model, sample, once=variance.kind != "bootstrap", floored=variance.floored)
         assumes_masking = name in ("masked", "gls", "impute", "likelihood") and data.resolved is None
-        used = checked_masking(masking) if assumes_masking else None
-        return cls(kind, data, name, used, by, solved, variance, own, pieces and pieces.row)
+        used_masking = checked_masking(masking) if assumes_masking else None
+        return cls(kind, data, name, used_masking, by, solved, variance, own_method, pieces and pieces.row)
 
     @property
     def own(self) -> tuple[str, str] | None:
-        """The name of a method of the user's own, and what it assumes."""
+        """The name of the user's own method and what it assumes, or None for a built-in method."""
         return None if self.own_method is None else (type(self.own_method).__name__, str(self.own_method.assumes))
 
     @property
     def method_of_shares(self) -> str:
-        """The method that shares failures out as this one does, where there is no model for the hazards."""
+        """The method that shares failures among causes as this fit does, for use without a model for the hazards."""
         return {"gls": "masked", "likelihood": "impute"}.get(self.method, self.method)
 
     @property
-    def error_options(self) -> dict[str, Any]:
-        """The `errors` that give another analysis the same kind, or a robust one in place of a model's."""
-        how = self.variance
-        if how.adaptive or how.kind == "model":
+    def variance_options(self) -> dict[str, Any]:
+        """The keywords that give another analysis this kind of variance; none for the rule's or a model-based one."""
+        policy = self.variance
+        if policy.adaptive or policy.kind == "model":
             return {}
-        return {"variance": how.kind, "seed": how.seed, "resamples": how.resamples if how.kind == "bootstrap" else None}
+        return {
+            "variance": policy.kind,
+            "seed": policy.seed,
+            "resamples": policy.resamples if policy.kind == "bootstrap" else None,
+        }
 
     @property
     def offers(self) -> Offers:
@@ -131,12 +139,12 @@ class Analysis:
         return (self,)
 
     def over_tables(self, result: Callable[["Analysis"], T]) -> list[T]:
-        """A result of each of those, with each of their warnings given once."""
+        """`result` of each of the `tables`. A warning that several of them raise is given once."""
         if len(self.tables) == 1:
             return [result(self)]
         with collected_warnings() as raised:
-            first = result(self.tables[0])  # it compiles what the others need
-            others = together(self.solved.sample, [partial(result, one) for one in self.tables[1:]])
+            first = result(self.tables[0])  # the first table goes alone, to compile what the others need
+            others = together(self.solved.sample, [partial(result, table) for table in self.tables[1:]])
         for message in shared_warnings([raised]):
             warn(message)
         return [first, *others]
@@ -150,7 +158,10 @@ class Analysis:
             )
 
     def call(self, function: Callable[..., Any], *arguments: Any, tabulated: bool = False) -> Any:
-        """`function(model, sample, solution, *arguments)`, as NumPy arrays. See `Solved.tabulated`."""
+        """Run `function(model, sample, solution, *arguments)` as a program, and return NumPy arrays.
+
+        With `tabulated` it runs on `Solved.tabulated`, whose programs all methods share.
+        """
         with own_settings():
             return to_numpy((self.solved.tabulated if tabulated else self.solved).run(function, *arguments))
 
@@ -185,7 +196,7 @@ class Analysis:
         if not isinstance(scale, str) or scale not in ("difference", "ratio"):
             raise DataError(f"scale must be 'difference' or 'ratio', not {scale!r}.")
         options["ratio"] = scale == "ratio"
-        named = {str(name): own for name, own in combine.items()} if isinstance(combine, Mapping) else combine
+        named = {str(name): members for name, members in combine.items()} if isinstance(combine, Mapping) else combine
         columns, options["removed"] = read_columns(kind, named, without, self.data.causes, self.data.cause_index)
         if columns is not None:
             options |= {"columns": tuple(columns.values()), "names": tuple(columns)}
@@ -195,7 +206,7 @@ class Analysis:
         return replace(request, widening=small_samples.widening(request.level, self.variance.df))
 
     def columns(self, request: intervals.Request, causes: Any = None) -> dict[int, str]:
-        """The places and the names of a curve's columns: all of them, or those of some `causes`."""
+        """The indices and the names of a curve's columns: all of them, or those of some `causes`."""
         if request.kind in OF_ALL_CAUSES:
             if causes is not None:
                 raise DataError("Survival is from all causes together. Leave out causes, or ask for 'net_survival'.")
@@ -211,12 +222,12 @@ class Analysis:
     def statistics(
         self, function: Callable[..., Any], *arguments: Any, **options: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """See `route.statistics`."""
+        """The values, (lines, p), of a `Statistic` such as a test's scores, and the covariance matrix of each line."""
         with own_settings():
             return statistics(self.solved, self.variance, function, *arguments, **options)
 
     def covariance_by_other_study(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """See `route.covariance_by_other_study`."""
+        """The part of the covariances of `statistics` that comes from an estimated misclassification, or else 0."""
         with own_settings():
             return covariance_by_other_study(self.solved, function, *arguments)
 
@@ -241,20 +252,35 @@ class Analysis:
         return sums
 
     def curves(
-        self, request: intervals.Request, times: np.ndarray, profile: Profile, less: Any = None, *, errors: bool = True
+        self,
+        request: intervals.Request,
+        times: np.ndarray,
+        profile: Profile,
+        reference: Any = None,
+        *,
+        errors: bool = True,
     ) -> dict[str, np.ndarray]:
-        """The columns of a prediction, or of its contrast with `less`, each (times, causes)."""
+        """The columns of a prediction, or of its contrast with `reference`, each (times, causes)."""
         with own_settings():
-            return curves(self.solved, request, self.data.tied(times), profile, less, errors=errors)
+            return curves(self.solved, request, self.data.tied(times), profile, reference, errors=errors)
 
     def in_blocks(
-        self, request: intervals.Request, times: np.ndarray, profiles: Sequence[Profile], less: Any, *, errors: bool
+        self,
+        request: intervals.Request,
+        times: np.ndarray,
+        profiles: Sequence[Profile],
+        references: Any,
+        *,
+        errors: bool,
     ) -> Iterator[tuple[Any, dict[str, np.ndarray]]]:
-        """The same for many profiles. See `runtime.profiles.in_blocks`."""
-        return in_blocks(self.solved, request, self.data.tied(times), profiles, less, errors=errors)
+        """For each block of many profiles, their indices and their `curves`, each (profiles, times, causes)."""
+        return in_blocks(self.solved, request, self.data.tied(times), profiles, references, errors=errors)
 
-    def errors_in_one_pass(self, request: intervals.Request, profiles: Sequence[Profile]) -> bool:
-        """Whether errors at many times cost little more than at one. A bootstrap's cost is in its refits."""
+    def se_in_one_pass(self, request: intervals.Request, profiles: Sequence[Profile]) -> bool:
+        """Whether standard errors at many times cost little more than at one.
+
+        For the bootstrap they do, since its cost is in the refits, unless a curve is marginal.
+        """
         if request.variance.kind == "bootstrap":
             return not any(isinstance(profile, Population) for profile in profiles)
         return all(in_one_pass(self.solved, request.kind, profile) for profile in (profiles[0], profiles[-1]))
@@ -268,10 +294,13 @@ class Analysis:
             return replace(self, solved=Solved.of(self.solved.model, as_sample(self.data, pieces)))
 
     def tilted(self, tilt: np.ndarray) -> "Analysis":
-        """The same analysis with `tilt`, for all rows or for each, added to the logits of causes not known."""
+        """The analysis fitted again with `tilt` added to the cause model's logits, for failures of unknown cause.
+
+        The tilt has a value for each cause, either for all rows at once or for each row.
+        """
 
         def tilted(part: Any) -> Any:
-            """One that has a tilt for each row already keeps that form, and so its programs."""
+            """An attribution that already has a tilt for each row keeps that shape, so that its programs are reused."""
             return replace(part, tilt=tilt if np.ndim(part.tilt) < 2 else np.zeros_like(part.tilt) + tilt)
 
         model = replace_parts(self.solved.model, Modelled, tilted)

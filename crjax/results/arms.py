@@ -19,30 +19,31 @@ from crjax.tables.variables import MOST_VALUES, as_categories, fitted_column, ro
 
 
 class Arms(NamedTuple):
-    """The reference comes first."""
+    """A column, and the values of it that are compared, with the reference first."""
 
     column: Any
     values: list[Any]
-    newdata: list[Any]  # for each: its group, or a `Marginal`
-    like_formula: bool  # whether the coefficients have the same reference
+    newdata: list[Any]  # what to predict for each value: its group, or a `Marginal`
+    like_formula: bool  # whether the formula's coefficients have the same reference
 
     @classmethod
     def read(cls, analysis: Analysis, compare: Any) -> "Arms":
-        """From a column's name, or a dict from that to the reference, or to a list of values."""
+        """Read the user's `compare`: a column's name, or a dict from that to the reference or a list of values."""
         if isinstance(compare, Mapping) and len(compare) != 1:
             raise DataError(f"compare is one column, as in 'arm' or {{'arm': 'placebo'}}, not {compare!r}.")
         name, given = next(iter(compare.items())) if isinstance(compare, Mapping) else (compare, None)
-        data, values = analysis.data, [value_of(value) for value in as_list(given)]
+        data = analysis.data
+        values = [value_of(value) for value in as_list(given)]
         name, column = fitted_column(data, name)
-        if isinstance(column, Labels):  # as the fit spells them
+        if isinstance(column, Labels):  # spell the values as the fit does
             values = [column.values[column.codes[rows_with(data, name, value)][0]] for value in as_list(given)]
         if len(values) < 2:
             try:
-                codes, every = as_categories(data, name)
+                codes, categories = as_categories(data, name)
             except DataError as error:
                 raise DataError(f"{error} List the values to compare, as in {{{name!r}: [60, 70]}}.") from None
-            first = codes[rows_with(data, name, values[0])][0] if values else _first(data, name, every)
-            values = [every[first], *every[:first], *every[first + 1 :]]
+            first = codes[rows_with(data, name, values[0])][0] if values else _reference_index(data, name, categories)
+            values = [categories[first], *categories[:first], *categories[first + 1 :]]
         if not 2 <= len(values) <= MOST_VALUES or len(set(values)) < len(values):
             raise DataError(f"Compare 2 to {MOST_VALUES} different values of {name!r}, not {len(values):,}.")
         if len(analysis.by) > 1:
@@ -52,13 +53,14 @@ class Arms(NamedTuple):
 
 
 def _references(data: Prepared, name: Any) -> set[str]:
+    """The reference categories that the formula's terms use for a column."""
     parts = (part for term in data.terms for part in data.parts[term] if "".join(part.pieces) == str(name))
     return {part.reference for part in parts if part.reference is not None}
 
 
-def _first(data: Prepared, name: Any, values: Any) -> int:
-    """The formula's reference, or else the first value."""
-    return next((place for place, value in enumerate(values) if str(value) in _references(data, name)), 0)
+def _reference_index(data: Prepared, name: Any, values: Any) -> int:
+    """The index among `values` of the formula's reference, or else 0."""
+    return next((index for index, value in enumerate(values) if str(value) in _references(data, name)), 0)
 
 
 def in_groups(analysis: Analysis, name: Any, *, stratified: bool = False) -> Analysis:
@@ -100,14 +102,15 @@ def in_groups(analysis: Analysis, name: Any, *, stratified: bool = False) -> Ana
         method=method,
         masking=analysis.masking,
         by=(name,),
-        errors=analysis.error_options,
+        errors=analysis.variance_options,
         model_options={"by_stratum": False},
     )
 
 
 def _default_design(analysis: Analysis) -> np.ndarray:
-    """The fit's, in the order of the table's rows."""
-    data, solved = analysis.data, analysis.solved
+    """The fit's default working design, in the order of the table's rows."""
+    data = analysis.data
+    solved = analysis.solved
     with own_settings():
         design = np.asarray(solved.on_sample(default_design, dummies(data.levels)))
     return design[np.argsort(solved.sample.order)[: len(data.time)]]

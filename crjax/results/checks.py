@@ -18,22 +18,30 @@ from crjax.tables import Prepared
 
 
 def shares_by_period(data: Prepared, rows: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    """For periods with about equally many of `rows`: the mean time, the marked share, and Wilson's 95% limits."""
-    time, marked, heads = data.time[rows], marked[rows], data.head_counts[rows]
-    periods = int(np.clip(heads.sum() // 25, 1, 8))
-    edges = np.quantile(time, np.arange(1, periods) / periods, weights=heads, method="inverted_cdf")
+    """The share of `rows` that are `marked`, in periods of follow-up that hold about equally many of them.
+
+    There is a period for every 25 subjects, and at most 8. The result's four lines are each period's mean time, its
+    share, and Wilson's lower and upper 95% limits.
+    """
+    time = data.time[rows]
+    marked = marked[rows]
+    counts = data.head_counts[rows]
+    periods = int(np.clip(counts.sum() // 25, 1, 8))
+    edges = np.quantile(time, np.arange(1, periods) / periods, weights=counts, method="inverted_cdf")
     period = np.unique(np.searchsorted(edges, time), return_inverse=True)[1]
-    size, z = np.bincount(period, heads), 1.96
-    share = np.bincount(period, heads * marked) / size
-    centre, margin = share + z**2 / (2 * size), z * np.sqrt(share * (1 - share) / size + (z / (2 * size)) ** 2)
+    size = np.bincount(period, counts)
+    z = 1.96
+    share = np.bincount(period, counts * marked) / size
+    centre = share + z**2 / (2 * size)
+    margin = z * np.sqrt(share * (1 - share) / size + (z / (2 * size)) ** 2)
     limits = np.array([centre - margin, centre + margin]) / (1 + z**2 / size)
-    return np.array([np.bincount(period, heads * time) / size, share, *limits])
+    return np.array([np.bincount(period, counts * time) / size, share, *limits])
 
 
 def _row_weights(model: Model, sample: Sample, solution: Solution) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Each row's time and weight, and whether it is a failure of known or resolved cause."""
-    found = sample.known if sample.resolved is None else sample.known | (sample.resolved > 0)
-    return sample.time, model.inverse_probabilities(sample, solution.state), found & (sample.weights > 0)
+    """Each row's time and inverse probability weight, and whether it is a failure of known or resolved cause."""
+    known = sample.known if sample.resolved is None else sample.known | (sample.resolved > 0)
+    return sample.time, model.inverse_probabilities(sample, solution.state), known & (sample.weights > 0)
 
 
 def inverse_weights(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
@@ -46,8 +54,9 @@ def inverse_weights(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
 
 
 def residuals(analysis: Analysis, kind: str) -> pd.DataFrame:
-    """See `Fit.residuals`."""
-    name, data = str(kind).lower().replace("-", "_"), analysis.data
+    """The martingale or Cox–Snell residuals, with a line for each row and a column for each cause."""
+    name = str(kind).lower().replace("-", "_")
+    data = analysis.data
     if name not in ("martingale", "cox_snell"):
         raise DataError(f"kind must be 'martingale', 'cox_snell' or 'schoenfeld', not {kind!r}.")
     if name == "cox_snell":
@@ -62,30 +71,33 @@ def _refuse_subdistributions(analysis: Analysis) -> None:
         raise DataError("A Fine–Gray model has no Cox–Snell residuals. Check it with test_time_trend.")
 
 
-def _shares(model: Model, sample: Sample, solution: Solution) -> Any:
-    back = invert(sample.order)
-    return [values[back] for values in model.residual_parts(sample, solution.state)]
+def _residual_parts(model: Model, sample: Sample, solution: Solution) -> Any:
+    """Each row's shares, risk-set factor and fitted cumulative hazards, in the order of the input."""
+    unsort = invert(sample.order)
+    return [values[unsort] for values in model.residual_parts(sample, solution.state)]
 
 
 def cox_snell_hazards(analysis: Analysis) -> list[tuple[np.ndarray, np.ndarray] | None]:
-    """The steps of the Nelson–Aalen hazard of the residuals: summed over causes, and then each cause's own.
+    """The Nelson–Aalen cumulative hazards of the Cox–Snell residuals: summed over causes, and then for each cause.
 
-    A curve is None if it has no failures, or residuals that are not finite.
+    Each is the x and y of a step function, or None if it has no failures, or residuals that are not finite.
     """
-    data, m = analysis.data, len(analysis.data.causes)
+    data = analysis.data
+    m = len(analysis.data.causes)
     _refuse_subdistributions(analysis)
     analysis.require_one_table("Residuals")
-    shares, exposure, residual = analysis.call(_shares)
-    shares, exposure, residual = analysis.by_row(shares), exposure[: len(data.time)], analysis.by_row(residual)
-    failed, mass = (
-        data.set_sizes > 0,
-        analysis.data.kept * data.head_counts * (1 if data.weights is None else data.weights),
-    )
+    shares, exposure, residual = analysis.call(_residual_parts)
+    shares = analysis.by_row(shares)
+    exposure = exposure[: len(data.time)]
+    residual = analysis.by_row(residual)
+    failed = data.set_sizes > 0
+    mass = analysis.data.kept * data.head_counts * (1 if data.weights is None else data.weights)
+    # A subject's residual is the sum over its rows, and its outcome is that of its last row.
     if data.subject is not None:
         order = np.argsort(-data.time, kind="stable")
-        subjects, first = np.unique(data.subject[order], return_index=True)
+        subjects, last_rows = np.unique(data.subject[order], return_index=True)
         residual = np.column_stack([np.bincount(data.subject, column)[subjects] for column in residual.T])
-        shares, exposure, failed, mass = (values[order[first]] for values in (shares, exposure, failed, mass))
+        shares, exposure, failed, mass = (values[order[last_rows]] for values in (shares, exposure, failed, mass))
 
     def of_subjects(values: np.ndarray, at_risk: Any, events: np.ndarray) -> Any:
         return _steps(Hazard.of(values, mass * at_risk, mass * events)) if np.isfinite(values).all() else None
@@ -93,10 +105,10 @@ def cox_snell_hazards(analysis: Analysis) -> list[tuple[np.ndarray, np.ndarray] 
     summed = of_subjects(residual.sum(axis=1), 1, failed)
     if not analysis.offers.family:
         return [summed, *(of_subjects(residual[:, j], exposure, shares[:, j]) for j in range(m))]
-    if (rows := FittedRows.of(analysis.solved)) is None:
+    if (fitted_rows := FittedRows.of(analysis.solved)) is None:
         return [None] * (m + 1)
-    summed = _steps(*rows.hazard(range(m))) if rows.inspected.any() else summed
-    return [summed, *(_steps(*rows.hazard([j])) for j in range(m))]
+    summed = _steps(*fitted_rows.hazard(range(m))) if fitted_rows.inspected.any() else summed
+    return [summed, *(_steps(*fitted_rows.hazard([j])) for j in range(m))]
 
 
 def has_negative_residuals(curves: list[tuple[np.ndarray, np.ndarray] | None]) -> bool:
@@ -105,10 +117,11 @@ def has_negative_residuals(curves: list[tuple[np.ndarray, np.ndarray] | None]) -
 
 
 def _steps(hazard: Hazard, start: float = 0) -> tuple[np.ndarray, np.ndarray] | None:
+    """A cumulative hazard from `start`, as the corners of a step function, thinned for drawing; None without jumps."""
     jumps = hazard.jumps != 0
     if not jumps.any():
         return None
     x = np.append(min(start, hazard.exits[0]), hazard.exits[jumps])
     y = start + np.append(0, np.cumsum(hazard.jumps[jumps]))
-    shown = refined(x, y[:, None], np.isin(x, thinned(x)), steps=True)
-    return x[shown], y[shown]
+    drawn = refined(x, y[:, None], np.isin(x, thinned(x)), steps=True)
+    return x[drawn], y[drawn]

@@ -23,48 +23,49 @@ class Coefficients:
 
     estimates: pd.Series
     covariance: pd.DataFrame
-    order: list[int]  # each one's place among the model's parameters
+    order: list[int]  # each estimate's index among the model's parameters
     ratios: bool  # whether they are log hazard ratios
-    df: int | None  # of t quantiles, with few clusters
-    each: tuple["Coefficients", ...] = ()  # of the completed tables, if these pool them
+    df: int | None  # the degrees of freedom of t quantiles, if there are few clusters
+    by_table: tuple["Coefficients", ...] = ()  # each completed table's coefficients, if these are pooled
 
     @classmethod
     def of(cls, analysis: Analysis, estimate: Estimate) -> "Coefficients":
-        """A fit's."""
-        values, labels = np.append(estimate.coef, estimate.ancillary), analysis.kind.labels(analysis.data)
-        how = analysis.kind.proportional, analysis.variance.df
-        return cls.labelled(analysis.data, labels, values, np.asarray(estimate.joint_covariance), *how)
+        """Label the estimate of one analysis."""
+        values = np.append(estimate.coef, estimate.ancillary)
+        labels = analysis.kind.labels(analysis.data)
+        ratios_and_df = analysis.kind.proportional, analysis.variance.df
+        return cls.labelled(analysis.data, labels, values, np.asarray(estimate.joint_covariance), *ratios_and_df)
 
     @classmethod
-    def pooled(cls, each: Sequence["Coefficients"]) -> "Coefficients":
-        """Those of some completed tables, by Rubin's rules."""
-        if len(each) == 1:
-            return each[0]
-        estimates, covariance = rubin.pooled_moments([one.moments for one in each])
-        index = each[0].estimates.index
-        found = {"estimates": pd.Series(estimates, index), "covariance": pd.DataFrame(covariance, index, index)}
-        return replace(each[0], **found, each=tuple(each))  # type: ignore[arg-type]
+    def pooled(cls, by_table: Sequence["Coefficients"]) -> "Coefficients":
+        """Pool the coefficients of some completed tables by Rubin's rules."""
+        if len(by_table) == 1:
+            return by_table[0]
+        estimates, covariance = rubin.pooled_moments([table.moments for table in by_table])
+        index = by_table[0].estimates.index
+        pooled = {"estimates": pd.Series(estimates, index), "covariance": pd.DataFrame(covariance, index, index)}
+        return replace(by_table[0], **pooled, by_table=tuple(by_table))  # type: ignore[arg-type]
 
     @classmethod
     def labelled(
         cls, data: Prepared, labels: Labels, values: np.ndarray, covariance: np.ndarray, ratios: bool, df: int | None
     ) -> "Coefficients":
-        """Cause by cause, with the covariates last."""
-        place = {cause: position for position, cause in enumerate((*data.causes, ALL_CAUSES))}
-        order = sorted(range(len(labels)), key=lambda i: (place[labels[i][0]], labels[i][1] in data.terms))
+        """Label the model's parameters, and sort them by cause. Within a cause, the effects of covariates come last."""
+        cause_rank = {cause: position for position, cause in enumerate((*data.causes, ALL_CAUSES))}
+        order = sorted(range(len(labels)), key=lambda i: (cause_rank[labels[i][0]], labels[i][1] in data.terms))
         index = pd.MultiIndex.from_tuples([labels[i] for i in order], names=["cause", "term"])
         ordered = pd.DataFrame(covariance[order][:, order], index, index)
         return cls(pd.Series(values[order], index), ordered, order, ratios, df)
 
     @property
     def empty(self) -> bool:
-        """Whether the model has none."""
+        """Whether the model has no coefficients."""
         return not self.order
 
     @property
     def tables(self) -> tuple["Coefficients", ...]:
-        """See `Analysis.tables`."""
-        return self.each or (self,)
+        """Each completed table's coefficients if these are pooled, and otherwise these alone."""
+        return self.by_table or (self,)
 
     @property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -74,47 +75,55 @@ class Coefficients:
     @property
     def unlabelled(self) -> np.ndarray:
         """The covariance, in the order of the model's parameters."""
-        back = np.argsort(self.order)
-        return self.covariance.to_numpy()[back][:, back]
+        unsort = np.argsort(self.order)
+        return self.covariance.to_numpy()[unsort][:, unsort]
 
     def find(self, analysis: Analysis, cause: Any, term: Any) -> tuple[float, int]:
-        """One estimate, and its place among the model's parameters."""
-        data, lines = analysis.data, list(self.estimates.index)
+        """One estimate, and its index among the model's parameters. An effect that all causes share serves for any."""
+        data = analysis.data
+        lines = list(self.estimates.index)
         name = cause if cause == ALL_CAUSES else data.causes[data.cause_index(cause)]
-        own = {line[1]: place for place, line in enumerate(lines) if line[0] in (name, ALL_CAUSES)}
-        if not isinstance(term, str) or term not in own:
-            advice = choices(term, list(own), "terms") if own else "It has no coefficients."
+        positions = {line[1]: position for position, line in enumerate(lines) if line[0] in (name, ALL_CAUSES)}
+        if not isinstance(term, str) or term not in positions:
+            advice = choices(term, list(positions), "terms") if positions else "It has no coefficients."
             raise DataError(f"The cause {name!r} has no term {term!r}. {advice}")
-        return self.estimates.iloc[own[term]], self.order[own[term]]
+        return self.estimates.iloc[positions[term]], self.order[positions[term]]
 
     def table(self, level: float) -> pd.DataFrame:
-        """See `Fit.summary`."""
-        each = [
-            wald.coefficient_table(x.estimates, np.diagonal(x.covariance), level, x.ratios, x.df) for x in self.tables
+        """The coefficients with their standard errors, Wald limits and p-values, as `Fit.summary` gives them."""
+        frames = [
+            wald.coefficient_table(table.estimates, np.diagonal(table.covariance), level, table.ratios, table.df)
+            for table in self.tables
         ]
-        return rubin.pooled_frame(each, level, self.df)
+        return rubin.pooled_frame(frames, level, self.df)
 
     def combinations(self, loadings: np.ndarray, lines: list[tuple[str, str]], level: float) -> pd.DataFrame:
-        """The same for linear combinations of some lines."""
+        """`table` for linear combinations of the coefficients at `lines`. Each row of `loadings` is a combination."""
 
         def of_table(estimates: np.ndarray, covariance: np.ndarray) -> pd.DataFrame:
             with np.errstate(invalid="ignore"):
-                values, variances = pd.Series(loadings @ estimates), ((loadings @ covariance) * loadings).sum(axis=1)
+                values = pd.Series(loadings @ estimates)
+                variances = ((loadings @ covariance) * loadings).sum(axis=1)
             return wald.coefficient_table(values, variances, level, self.ratios, self.df)
 
-        return rubin.pooled_frame([of_table(*own) for own in self._moments_of(lines)], level, self.df)
+        return rubin.pooled_frame([of_table(*moments) for moments in self._moments_of(lines)], level, self.df)
 
     def test(self, contrasts: np.ndarray, lines: list[tuple[str, str]]) -> dict[str, float]:
-        """Wald's test that some contrasts of some lines are all 0."""
+        """Wald's test that the `contrasts` of the coefficients at `lines` are all 0."""
         return rubin.joint_test(contrasts, self._moments_of(lines), self.df)
 
     def _moments_of(self, lines: list[tuple[str, str]]) -> list[tuple[np.ndarray, np.ndarray]]:
-        places = np.array([self.estimates.index.get_loc(line) for line in lines], int)
-        return [(own[0][places], own[1][places][:, places]) for own in (one.moments for one in self.tables)]
+        """Each table's estimates and covariance, for the (cause, term) pairs in `lines`."""
+        positions = np.array([self.estimates.index.get_loc(line) for line in lines], int)
+        return [
+            (moments[0][positions], moments[1][positions][:, positions])
+            for moments in (table.moments for table in self.tables)
+        ]
 
     def influence(self, analysis: Analysis) -> pd.DataFrame:
-        """See `Fit.influence`."""
-        rows, columns = analysis.data.index, self.estimates.index
+        """The derivative of each coefficient in the case weight of each of the table's rows."""
+        rows = analysis.data.index
+        columns = self.estimates.index
         if self.empty:
             return pd.DataFrame(index=rows, columns=columns, dtype=float)
         return pd.DataFrame(analysis.influence()[:, self.order], rows, columns)

@@ -17,9 +17,12 @@ TESTS = ("wald", "likelihood_ratio")
 
 
 def compare_terms(findings: Findings, terms: Any, causes: Any, equal: bool, kind: str) -> pd.Series:
-    """See `Fit.test`."""
-    analysis, found = findings.analysis, findings.coefficients
-    data, estimates, index = analysis.data, found.estimates, found.estimates.index
+    """The Wald or likelihood ratio test that some terms have no effect on some causes, or an `equal` one on each."""
+    analysis = findings.analysis
+    coefficients = findings.coefficients
+    data = analysis.data
+    estimates = coefficients.estimates
+    index = coefficients.estimates.index
     if not isinstance(kind, str) or kind not in TESTS:
         raise DataError(f"kind must be 'wald' or 'likelihood_ratio', not {kind!r}.")
     if kind != "wald":
@@ -29,7 +32,7 @@ def compare_terms(findings: Findings, terms: Any, causes: Any, equal: bool, kind
     names: list[str] = []
     for term in as_list(terms):
         exact = term in index.get_level_values("term") and term not in data.terms
-        names += [term] if exact else [data.terms[place] for place in data.term_indices(term)]
+        names += [term] if exact else [data.terms[position] for position in data.term_indices(term)]
     if not names:
         raise DataError("Name at least one term to test.")
     wanted = None
@@ -38,16 +41,19 @@ def compare_terms(findings: Findings, terms: Any, causes: Any, equal: bool, kind
 
     rows: list[np.ndarray] = []
     for name in dict.fromkeys(names):
-        places = [i for i, (cause, term) in enumerate(index) if term == name and (wanted is None or cause in wanted)]
-        if not places or (equal and len(places) < 2):
+        positions = [i for i, (cause, term) in enumerate(index) if term == name and (wanted is None or cause in wanted)]
+        if not positions or (equal and len(positions) < 2):
             need = "coefficients for at least two causes" if equal else "a coefficient for those causes"
             raise DataError(f"This test needs {need}, which the term {name!r} does not have. See summary().")
-        rows.extend((against_first(len(places)) if equal else np.eye(len(places))) @ np.eye(len(index))[places])
+        rows.extend(
+            (against_first(len(positions)) if equal else np.eye(len(positions))) @ np.eye(len(index))[positions]
+        )
     contrasts = np.array(rows)
-    used, values = np.abs(contrasts).sum(axis=0) > 0, estimates.to_numpy()
-    if (lacking := used & (~np.isfinite(values) if kind == "wald" else np.isnan(values))).any():
-        raise FitError(f"{list(index[lacking])} has no finite estimate, so cannot be tested.")
+    used = np.abs(contrasts).sum(axis=0) > 0
+    values = estimates.to_numpy()
+    if (not_estimated := used & (~np.isfinite(values) if kind == "wald" else np.isnan(values))).any():
+        raise FitError(f"{list(index[not_estimated])} has no finite estimate, so cannot be tested.")
     if kind != "wald":
-        by_parameter = contrasts[:, np.argsort(found.order)]
-        return pd.Series(likelihoods.ratio_test(analysis, by_parameter, np.diagonal(found.unlabelled)))
-    return pd.Series(found.test(contrasts[:, used], list(compress(index, used))))
+        by_parameter = contrasts[:, np.argsort(coefficients.order)]
+        return pd.Series(likelihoods.ratio_test(analysis, by_parameter, np.diagonal(coefficients.unlabelled)))
+    return pd.Series(coefficients.test(contrasts[:, used], list(compress(index, used))))

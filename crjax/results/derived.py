@@ -1,9 +1,9 @@
-"""Any function of a fit's coefficients and curves, with its errors by the chain rule."""
+"""Any smooth function of a fit's coefficients and curves, with its standard errors by the delta method."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import Annotated, Any, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.curves.combinations import merged
+from crjax.core.documentation import Default, described
 from crjax.core.errors import DataError, warn
 from crjax.files.cells import choices, listing
 from crjax.results import wald
@@ -19,89 +20,166 @@ from crjax.results.curves.schedules import Schedule
 from crjax.results.findings import Findings
 from crjax.results.forecasts.forecast import Forecast
 from crjax.results.pooling import rubin
-from crjax.runtime.derived import Part, delta_method
+from crjax.runtime.derived import Operand, delta_method
 from crjax.runtime.settings import own_settings
 
 _SCALES = ("linear", "log", "logit")
 
 
+class _CurveOptions(TypedDict, total=False):
+    """The keywords of `Fit.predict` that choose a curve, as opposed to its limits."""
+
+    monotone: Annotated[bool | str, Default(True)]
+    bandwidth: float | None
+    given: float | str | None
+    ahead: Any
+    combine: Mapping[Any, Any] | None
+    without: Any
+
+
 class Results:
-    """What the function of `Fit.derive` is given. It notes what is asked, so as to answer again with other values."""
+    """A fit's coefficients, curves and forecasts, as JAX arrays for the function that is passed to `Fit.derive`.
+
+    That function is called several times, to differentiate it, so it must ask for the same things each time.
+
+    Example:
+        >>> import crjax
+        >>> table = {"t": [1, 2, 3, 4, 5, 6], "c": [1, 2, 1, 0, 2, 1], "z": [1, 0, 1, 0, 1, 0]}
+        >>> fit = crjax.additive(table, crjax.Outcome("t", "c"), "z")
+        >>> fit.derive(lambda results: results.coef(1, "z") - results.coef(2, "z")).columns.tolist()
+        ['estimate', 'se', 'lower', 'upper']
+    """
 
     def __init__(self, findings: Findings) -> None:
-        self._findings, self._asked = findings, list[tuple[list[Part], Any]]()
-        self._replies: Any = None
+        self._findings = findings
+        # The user's function is called in two ways. The first call records each request: its operands, and the
+        # function that assembles the answer from their values. Later calls replay those requests, in the same order,
+        # with the values at which the function is being differentiated or refitted.
+        self._requests = list[tuple[list[Operand], Any]]()
+        self._replay: Any = None
 
-    def _answer(self, find: Callable[[], tuple[list[Part], Any]]) -> Any:
-        """The values of the parts that `find` gives, put together by the function that it gives."""
-        if self._replies is None:
-            self._asked.append(find())
-            parts, finish = self._asked[-1]
-            return finish([jnp.asarray(part.value) for part in parts])
-        finish, values = next(self._replies)
-        return finish(values)
+    def _answer(self, find: Callable[[], tuple[list[Operand], Any]]) -> Any:
+        """Record a request and answer it from the fit, or else answer it with the next values to replay.
 
-    def _with(self, values: list[Any]) -> "Results":
-        other, each = Results(self._findings), iter(values)
-        other._replies = iter([(finish, [next(each) for _ in parts]) for parts, finish in self._asked])
-        return other
+        `find` gives the request's operands, and the function that assembles the answer from their values.
+        """
+        if self._replay is None:
+            self._requests.append(find())
+            operands, assemble = self._requests[-1]
+            return assemble([jnp.asarray(operand.value) for operand in operands])
+        assemble, values = next(self._replay)
+        return assemble(values)
+
+    def _replaying(self, values: list[Any]) -> "Results":
+        """Results that answer the recorded requests with these values, of which there is one for each operand."""
+        replayed = Results(self._findings)
+        remaining = iter(values)
+        replayed._replay = iter(
+            [(assemble, [next(remaining) for _ in operands]) for operands, assemble in self._requests]
+        )
+        return replayed
 
     def coef(self, cause: Any, term: str) -> Any:
-        """The estimate in that line of `summary`. An effect that all causes share may be asked of any of them."""
+        """One coefficient, as in that line of `Fit.summary`.
 
-        def find() -> tuple[list[Part], Any]:
+        Args:
+            cause: the cause's label. An effect that all causes share may be asked of any cause, or of "(all)".
+            term: the term's name, as the summary spells it.
+
+        Returns:
+            The estimate, as a scalar.
+        """
+
+        def find() -> tuple[list[Operand], Any]:
             analysis = self._findings.analysis
-            value, place = self._findings.coefficients.find(analysis, cause, term)
-            return [Part.coefficient(analysis.solved, value, place)], lambda values: values[0][0, 0]
+            value, index = self._findings.coefficients.find(analysis, cause, term)
+            return [Operand.coefficient(analysis.solved, value, index)], lambda values: values[0][0, 0]
 
         return self._answer(find)
 
-    def predict(self, kind: str, newdata: Any = None, times: Any = None, **options: Any) -> Any:
-        """The estimates of `Fit.predict`, as profiles × times × causes."""
-        if unused := options.keys() - {"monotone", "bandwidth", "given", "ahead", "combine", "without"}:
+    @described()
+    def predict(self, kind: str, newdata: Any = None, times: Any = None, **options: Unpack[_CurveOptions]) -> Any:
+        """The estimates of some curves, as `Fit.predict` gives them.
+
+        Each time and cause of each profile takes a pass over the data, so ask only for the times that you need.
+
+        Args:
+            kind: "incidence", "survival", "cumulative_hazard", "net_survival" or "hazard"; or the integrals of the
+                first two, "time_lost" and "restricted_mean".
+            newdata: a dict or table of profiles, a `CovariatePath`, or a `Marginal` or list of them; by default the
+                mean of each term, in each stratum. For a fit with `by`, group labels; by default all.
+            times: at which the curves are read; by default the failure times, thinned to 1,000 for a model with
+                covariates.
+            monotone: True for the running maximum, "isotonic" to pool adjacent violators, False for the raw curve.
+            bandwidth: for "hazard", the half-width of the smoothing window.
+            given: a time that the subjects are known to have survived, at which the curves start; or the name of a
+                column of `newdata`, with each profile's own.
+            ahead: in place of `times`, times counted from `given`.
+            combine: causes to be taken together, in place of their members, as in {"any subtype": ["a", "b"]}.
+            without: causes to remove, as if their hazards were 0 and the others' stayed as they are. That supposes that
+                the causes act independently.
+
+        Returns:
+            An array of profiles × times × causes. Survival and the restricted mean have one column, for all causes.
+        """
+        if unused := options.keys() - _CurveOptions.__annotations__.keys():
             raise DataError(f"Within derive, predict gives the curves alone, and cannot use {listing(sorted(unused))}.")
 
-        def find() -> tuple[list[Part], Any]:
+        def find() -> tuple[list[Operand], Any]:
             analysis = self._findings.analysis
-            when = Schedule.read(times, options.pop("ahead", None), options.pop("given", None))
-            request = analysis.request(kind, given=when.given, **options)
+            keywords: dict[str, Any] = dict(options)
+            when = Schedule.read(times, keywords.pop("ahead", None), keywords.pop("given", None))
+            request = analysis.request(kind, given=when.given, **keywords)
             profiles = [profile for _, profile in predictions.find_profiles(analysis, newdata, when.column)]
-            each = analysis.data.tied(predictions.scheduled(analysis, request, when, profiles, errors=False)[0])
-            lines = zip(np.broadcast_to(each, (len(profiles), each.shape[-1])), profiles, strict=True)
-            parts = [Part.curve(analysis.solved, replace(request, columns=None), *line) for line in lines]
-            return parts, lambda values: merged(request.columns, kind, jnp.stack(values))
+            curve_times = analysis.data.tied(predictions.scheduled(analysis, request, when, profiles, errors=False)[0])
+            lines = zip(np.broadcast_to(curve_times, (len(profiles), curve_times.shape[-1])), profiles, strict=True)
+            operands = [Operand.curve(analysis.solved, replace(request, columns=None), *line) for line in lines]
+            return operands, lambda values: merged(request.columns, kind, jnp.stack(values))
 
         return self._answer(find)
 
+    @described(predict)
     def forecast(
         self, ahead: Any, newdata: Any = None, *, given: Any = None, combine: Any = None, without: Any = None
     ) -> Any:
-        """The estimates of `Fit.forecast`, as horizons × causes. The last column is that of all causes."""
+        """The expected numbers of failures to come among some units, as `Fit.forecast` gives them.
 
-        def find() -> tuple[list[Part], Any]:
-            asked = Forecast.read(self._findings.analysis, ahead, newdata, given, combine=combine, without=without)
-            return asked.parts(), lambda values: jnp.vstack(values) @ asked.matrix.T
+        Args:
+            ahead: lengths of time, counted from each unit's present age.
+            newdata: a table with a row for each unit. By default, every fitted subject who has not failed, from their
+                last time and with their last covariates.
+            given: the column of `newdata` that has the present ages, or one age for all. By default the units are new.
+
+        Returns:
+            An array of horizons × causes, with a last column for all causes together.
+        """
+
+        def find() -> tuple[list[Operand], Any]:
+            forecast = Forecast.read(self._findings.analysis, ahead, newdata, given, combine=combine, without=without)
+            return forecast.operands(), lambda values: jnp.vstack(values) @ forecast.matrix.T
 
         return self._answer(find)
 
 
-def _flat(answer: Any) -> Any:
+def _flattened(answer: Any) -> Any:
+    """All the numbers that the user's function returned, as one vector."""
     arrays = answer.values() if isinstance(answer, Mapping) else [answer]
     return jnp.concatenate([jnp.asarray(values, float).ravel() for values in arrays])
 
 
 def _index(answer: Any) -> pd.Index:
-    """A line for each number: by its places in an array, or by its key and its place in that key's flattened array."""
+    """A label for each number: its position in an array, or its key and its position in that key's flattened array."""
     if not isinstance(answer, Mapping):
         shape = jnp.asarray(answer).shape
         return pd.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else pd.RangeIndex(prod(shape))
-    if not any(jnp.asarray(x).ndim for x in answer.values()):
+    if not any(jnp.asarray(values).ndim for values in answer.values()):
         return pd.Index(list(answer), name="name", tupleize_cols=False)
-    lines = [(name, place) for name, x in answer.items() for place in range(jnp.asarray(x).size)]
+    lines = [(name, position) for name, values in answer.items() for position in range(jnp.asarray(values).size)]
     return pd.MultiIndex.from_tuples(lines, names=["name", "place"])
 
 
 def _nulls(null: Any, answer: Any, scale: str) -> np.ndarray:
+    """The null value for each number that the user's function returned, checked against the scale's range."""
     named = answer if isinstance(answer, Mapping) else {None: answer}
     try:
         given = {name: np.asarray(null[name] if isinstance(null, Mapping) else null, float) for name in named}
@@ -115,56 +193,68 @@ def _nulls(null: Any, answer: Any, scale: str) -> np.ndarray:
 
 
 def derive(findings: Findings, function: Any, scale: str, null: Any, level: float) -> pd.DataFrame:
-    """See `Fit.derive`."""
+    """The estimates, standard errors, limits and tests of `function(results)`, as `Fit.derive` gives them."""
     if not isinstance(scale, str) or scale not in _SCALES:
         raise DataError(f"There is no scale {scale!r}. {choices(scale, _SCALES, 'scales')}")
     if not callable(function):
         raise DataError("derive takes a function of the results, such as lambda results: results.coef('a', 'age').")
-    frames, nulls = zip(*findings.over_tables(lambda one: _of_table(one, function, scale, null, level)), strict=True)
+    frames, nulls = zip(
+        *findings.over_tables(lambda table: _of_table(table, function, scale, null, level)), strict=True
+    )
     return rubin.pooled_frame(frames, level, findings.analysis.variance.df, scale=scale, null=nulls[0])
 
 
 def _of_table(findings: Findings, function: Any, scale: str, null: Any, level: float) -> tuple[pd.DataFrame, Any]:
-    """The results from one table, and the null of each."""
-    analysis, results, (link, inverse, low, high) = findings.analysis, Results(findings), wald.SCALES[scale]
+    """The frame of `derive` for one completed table, and the null value of each of its lines."""
+    analysis = findings.analysis
+    results = Results(findings)
+    link, inverse, low, high = wald.SCALES[scale]
     critical = wald.critical_value(level, analysis.variance.df)
     with own_settings(), np.errstate(all="ignore"):
         answer = function(results)
         try:
-            estimate, index = np.asarray(_flat(answer)), _index(answer)
+            estimate = np.asarray(_flattened(answer))
+            index = _index(answer)
         except (TypeError, ValueError):
             raise DataError("The function must return a number, an array of numbers, or a dict of those.") from None
-        if not (parts := [part for own, _ in results._asked for part in own]) or not estimate.size:
+        if (
+            not (operands := [operand for requested, _ in results._requests for operand in requested])
+            or not estimate.size
+        ):
             raise DataError("The function must return something that it makes from results.coef or results.predict.")
-        nulls, inside = None if null is None else _nulls(null, answer, scale), (estimate > low) & (estimate < high)
-        stretch = np.where(inside, wald.stretch(scale, estimate), 1)
+        nulls = None if null is None else _nulls(null, answer, scale)
+        inside = (estimate > low) & (estimate < high)
+        inverse_slope = np.where(inside, wald.inverse_link_derivative(scale, estimate), 1)
 
         def on_scale(values: np.ndarray) -> np.ndarray:
-            """Refits are compared on the scale of the limits. This keeps the slope of 1 at the estimate."""
-            return np.where(inside, link(values) * stretch, values)
+            """Put refits on the scale of the limits, rescaled so that the derivative at the estimate is 1."""
+            return np.where(inside, link(values) * inverse_slope, values)
 
         def of_values(*values: Any) -> Any:
-            return _flat(function(results._with(list(values))))
+            return _flattened(function(results._replaying(list(values))))
 
         try:
             covariance = findings.coefficients.unlabelled
-            se, thin = delta_method(analysis.solved, analysis.variance, covariance, parts, of_values, on_scale)
+            se, near_start = delta_method(analysis.solved, analysis.variance, covariance, operands, of_values, on_scale)
         except jax.errors.JAXTypeError as cause:
             raise DataError(
                 "The function cannot be differentiated. Write it with jax.numpy, in place of numpy, math and float, "
                 "and with jax.numpy.where in place of if."
             ) from cause
-        centre, error = np.where(inside & ~(thin & (se == 0)), link(estimate), np.nan), se / stretch
-        lower, upper = inverse(centre - critical * error), inverse(centre + critical * error)
+        # A line has no limits outside the scale's range, or if a curve at its start leaves it no variance.
+        centre = np.where(inside & ~(near_start & (se == 0)), link(estimate), np.nan)
+        se_on_scale = se / inverse_slope
+        lower, upper = inverse(centre - critical * se_on_scale), inverse(centre + critical * se_on_scale)
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         if nulls is not None:
-            columns["z"] = (centre - link(nulls)) / error
+            columns["z"] = (centre - link(nulls)) / se_on_scale
             columns["p"] = wald.two_sided_p(columns["z"], analysis.variance.df)
     if (outside := np.isfinite(estimate) & ~inside).any():
         warn(f"Line {listing(index[outside])} is outside the {scale} scale's range, so it has no limits.")
-    if (thin := thin & np.isfinite(se)).any():
+    if (near_start := near_start & np.isfinite(se)).any():
         warn(
-            f"Line {listing(index[thin])} uses a curve that is within about two standard errors of its start, as with "
-            "four failures or fewer, so its limits may be too narrow. Those of predict and contrast allow for that."
+            f"Line {listing(index[near_start])} uses a curve that is within about two standard errors of its start, as "
+            "with four failures or fewer, so its limits may be too narrow. Those of predict and contrast allow for "
+            "that."
         )
     return pd.DataFrame(columns, index), nulls

@@ -1,4 +1,4 @@
-"""Turning a fit's status and diagnostics into errors, warnings and counts, in the user's own labels."""
+"""Turning a fit's status and diagnostics into exceptions, warnings and counts, in the user's own labels."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -21,27 +21,33 @@ from crjax.results.wald import chi_square_p, critical_value
 from crjax.tables.cross_fitting import learners_of
 from crjax.tables.learners import learner_name
 
-_SMALL_PROBABILITY = 0.05
-_CONSTANCY_LEVEL = 0.01
-_FEW_CLUSTERS = 10
+# A fit warns if any of these figures is below its threshold.
+_SMALL_PROBABILITY = 0.05  # the smallest fitted probability that a failure's cause is known
+_CONSTANCY_LEVEL = 0.01  # the p-value of the test that masking is constant
+_FEW_CLUSTERS = 10  # the number of clusters
 
 
 def _quoted(labels: Any, mask: Any) -> str:
+    """The labels that `mask` chooses, quoted and joined with commas."""
     return ", ".join(repr(label) for label, chosen in zip(labels, mask, strict=True) if chosen)
 
 
 def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
     """Raise unless the fit has results to give."""
-    status, data, found = Status(int(estimate.status)), analysis.data, estimate.diagnostics
+    status = Status(int(estimate.status))
+    data = analysis.data
+    diagnostics = estimate.diagnostics
     if status in (Status.OK, Status.INFINITE_COEFFICIENT):
         return
     where = ""
     rows: Any = np.ones(len(data.time), bool)
-    if "group_status" in found:
-        group = int(np.argmax(found["group_status"] != Status.OK))
-        found = {name: values[group] for name, values in found.items()}
-        where, rows = f"In the group {data.group_labels[group]!r}: ", data.groups == group
-    sizes, column = data.set_sizes, f"column {data.outcome.cause!r}"
+    if "group_status" in diagnostics:
+        group = int(np.argmax(diagnostics["group_status"] != Status.OK))
+        diagnostics = {name: values[group] for name, values in diagnostics.items()}
+        where = f"In the group {data.group_labels[group]!r}: "
+        rows = data.groups == group
+    sizes = data.set_sizes
+    column = f"column {data.outcome.cause!r}"
 
     if status == Status.MASKED_SETS and analysis.method == "dr":
         raise DataError(
@@ -51,12 +57,12 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
     if status == Status.UNRESOLVED_SET and data.is_verified:
         raise DataError(
             f"{where}Column {data.outcome.verified!r} verifies no failure that is reported as "
-            f"{masked_sets.describe_set(data, found['unresolved_set'], rows)}, so nothing says what caused those. "
-            "Verify some of them, or merge that label with another."
+            f"{masked_sets.describe_set(data, diagnostics['unresolved_set'], rows)}, so nothing says what caused "
+            "those. Verify some of them, or merge that label with another."
         )
     if status == Status.UNRESOLVED_SET:
         detail = f"Column {data.outcome.resolved!r} has no cause for the set "
-        detail += masked_sets.describe_set(data, found["unresolved_set"], rows)
+        detail += masked_sets.describe_set(data, diagnostics["unresolved_set"], rows)
     elif status == Status.MASKED_SETS:
         detail = f"method={analysis.method!r} cannot use the sets in {column}, at "
         detail += data.describe_rows(rows & (sizes > 1) & (sizes < len(data.causes)))
@@ -65,35 +71,37 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
     elif status == Status.FAILURE_AT_ZERO:
         detail = f"Column {data.outcome.time!r} has a failure at time 0, at "
         detail += data.describe_rows((sizes > 0) & (data.time == 0))
-    elif status == Status.SINGULAR and np.any(found.get("aliased")):
-        detail = f"The effect of {_quoted(data.terms, found['aliased'])} is not identified"
+    elif status == Status.SINGULAR and np.any(diagnostics.get("aliased")):
+        detail = f"The effect of {_quoted(data.terms, diagnostics['aliased'])} is not identified"
     elif status == Status.IMPOSSIBLE_SET:
-        reported = rows & (data.candidates == found["impossible_set"]).all(axis=1)
-        detail = f"The set {{{_quoted(data.causes, found['impossible_set'])}}} is in {column}, at "
+        reported = rows & (data.candidates == diagnostics["impossible_set"]).all(axis=1)
+        detail = f"The set {{{_quoted(data.causes, diagnostics['impossible_set'])}}} is in {column}, at "
         detail += data.describe_rows(reported)
     elif status == Status.INDISTINGUISHABLE_CAUSES:
-        confused = found["indistinguishable"]
+        confused = diagnostics["indistinguishable"]
         sets = np.unique(data.candidates[rows & (data.candidates & confused).any(axis=1)], axis=0)
         detail = f"The causes {_quoted(data.causes, confused)} are reported as "
         detail += ", ".join(f"{{{_quoted(data.causes, members)}}}" for members in sets[:10]) or "no set at all"
-    elif status == Status.NOT_CONVERGED and found.get("one_inspection"):
+    elif status == Status.NOT_CONVERGED and diagnostics.get("one_inspection"):
         raise DataError(
             f"Every unit was seen once, at the same {data.outcome.time!r}, which says nothing of how hazards change "
             "with time. If you can assume that they do not, use family='exponential'; its results at other times rest "
             "on that alone."
         )
-    elif status == Status.NOT_CONVERGED and found.get("negative_shares"):
+    elif status == Status.NOT_CONVERGED and diagnostics.get("negative_shares"):
         raise FitError(
             "Some failures have negative shares of a cause, and the likelihood of those shares has no maximum. "
             f"Put log({data.outcome.time}) in cause_model, or use method='ipw' or 'impute'."
         )
-    elif status == Status.NOT_CONVERGED and (lost := without_maximum(data.causes, found)):
+    elif status == Status.NOT_CONVERGED and (unbounded := without_maximum(data.causes, diagnostics)):
         raise FitError(
-            f"The likelihood seems to have no maximum for the cause {', '.join(map(repr, lost))}. Merge it with "
+            f"The likelihood seems to have no maximum for the cause {', '.join(map(repr, unbounded))}. Merge it with "
             "another, use fewer terms, or give it the family 'exponential' if a constant hazard suits it."
         )
     elif status == Status.CAUSE_ONLY_IN_SETS:
-        raise FitError(f"{where}The share of {_quoted(data.causes, found['only_in_sets'])} is 0. {status.message}")
+        raise FitError(
+            f"{where}The share of {_quoted(data.causes, diagnostics['only_in_sets'])} is 0. {status.message}"
+        )
     else:
         raise FitError(where + status.message)
     raise DataError(f"{where}{detail}. {status.message}")
@@ -101,11 +109,13 @@ def raise_for_status(analysis: Analysis, estimate: Estimate) -> None:
 
 def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
     """Counts, weights and convergence, as plain Python values. Rows are counted with their frequency counts."""
-    data, found = analysis.data, estimate.diagnostics
-    heads = data.head_counts
-    sizes, m = data.set_sizes, len(data.causes)
+    data = analysis.data
+    diagnostics = estimate.diagnostics
+    counts = data.head_counts
+    sizes = data.set_sizes
+    m = len(data.causes)
     last = data._ends_follow_up
-    by_size = np.bincount(sizes, heads, minlength=m + 2)
+    by_size = np.bincount(sizes, counts, minlength=m + 2)
     summary = {
         "model": analysis.kind.name,
         "method": analysis.own[0] if analysis.own else analysis.method,
@@ -114,15 +124,15 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
         "rows": len(data.time),
         "dropped": data.n_dropped,
         "dropped_by_column": dict(data.dropped),
-        "censored": int(heads @ (last & (sizes == 0))),
+        "censored": int(counts @ (last & (sizes == 0))),
         "failures": int(by_size[1:].sum()),
-        "known": dict(zip(data.causes, map(int, np.where(sizes == 1, heads, 0) @ data.candidates), strict=True)),
+        "known": dict(zip(data.causes, map(int, np.where(sizes == 1, counts, 0) @ data.candidates), strict=True)),
         "masked": int(by_size[2:m].sum()),
         "unknown": int(by_size[m]) if m > 1 else 0,
         "converged": bool(estimate.ok),
     }
     if data.subject is not None:
-        summary["subjects"] = int(heads @ last)
+        summary["subjects"] = int(counts @ last)
     for name, codes in (("clusters", data.cluster), ("strata", data.strata)):
         if codes is not None:
             summary[name] = int(np.count_nonzero(np.bincount(codes)))
@@ -134,39 +144,39 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
         summary["few_at_risk"] = FEW_AT_RISK
     if analysis.variance.by_strata:
         summary["strata_as_clusters"] = True
-    if np.any(found.get("floored")):
-        labels = zip(analysis.kind.labels(data), found["floored"], strict=True)
+    if np.any(diagnostics.get("floored")):
+        labels = zip(analysis.kind.labels(data), diagnostics["floored"], strict=True)
         summary["floored"] = [label for label, raised in labels if raised and label[1] in data.terms]
     if data.absorbed:
         summary["absorbed"] = list(data.absorbed)
     if analysis.method in ("ipw", "dr"):
-        summary["smallest_probability"] = float(np.min(found.get("smallest_probability", 1)))
-        summary["largest_weight"] = float(np.max(found.get("largest_weight", 1)))
+        summary["smallest_probability"] = float(np.min(diagnostics.get("smallest_probability", 1)))
+        summary["largest_weight"] = float(np.max(diagnostics.get("largest_weight", 1)))
     if data.resolved is not None:
         summary["verified" if data.is_verified else "resolved"] = masked_sets.resolved_by_set(data)
     if data.misclassification is not None:
-        summary["misclassification"] = wrong_labels.described(data.misclassification)
+        summary["misclassification"] = wrong_labels.summarise(data.misclassification)
     if data.learned is not None:
         summary["learners"] = {name: learner_name(learner) for name, learner in learners_of(data).items()}
     if terms := working_models.terms_of_each(analysis):
-        summary["working_models"] = {name: " + ".join(own) or "1" for name, own in terms.items()}
+        summary["working_models"] = {name: " + ".join(names) or "1" for name, names in terms.items()}
     if analysis.method in ("dr", "impute"):
-        summary["separated"] = bool(np.any(found.get("separated", False)))
-    if "combined" in found:
-        summary["combined"] = bool(np.all(found["combined"]))
-    if np.sum(found.get("constancy_df", 0)) > 0:
+        summary["separated"] = bool(np.any(diagnostics.get("separated", False)))
+    if "combined" in diagnostics:
+        summary["combined"] = bool(np.all(diagnostics["combined"]))
+    if np.sum(diagnostics.get("constancy_df", 0)) > 0:
         summary["constancy_p"] = chi_square_p(
-            float(found["constancy_statistic"].sum()), int(found["constancy_df"].sum())
+            float(diagnostics["constancy_statistic"].sum()), int(diagnostics["constancy_df"].sum())
         )
     for name in ("steps", "refitted", "failed_resamples", "used_lbfgs", "log_likelihood", "aic"):
-        if name in found:
-            summary[name] = found[name].item()
-    if "aic" not in found and not np.isfinite(found.get("log_likelihood", 0)):
+        if name in diagnostics:
+            summary[name] = diagnostics[name].item()
+    if "aic" not in diagnostics and not np.isfinite(diagnostics.get("log_likelihood", 0)):
         del summary["log_likelihood"]  # it is not a true one
-    if "parameters" in found:
-        summary["parameters"] = found["parameters"]
-    if "bandwidth" in found:
-        summary["bandwidth"] = dict(zip(data.terms, found["bandwidth"].tolist(), strict=True))
+    if "parameters" in diagnostics:
+        summary["parameters"] = diagnostics["parameters"]
+    if "bandwidth" in diagnostics:
+        summary["bandwidth"] = dict(zip(data.terms, diagnostics["bandwidth"].tolist(), strict=True))
     return summary
 
 
@@ -207,14 +217,14 @@ def about_shares(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]
 
 
 def _steadier(analysis: Analysis, summary: dict[str, Any]) -> str:
-    """What would give less extreme weights."""
+    """A kind of fit that would have less extreme weights, in words for a warning."""
     if "learners" in summary:
         return "smoother learner for missing_model"
     return "wider bandwidth" if "bandwidth" in summary and analysis.method == "ipw" else "fit by method='impute'"
 
 
 def about_clusters(summary: dict[str, Any]) -> Iterator[str]:
-    """That they are few, if they are."""
+    """A warning if the clusters are few."""
     if (clusters := summary.get("clusters", _FEW_CLUSTERS)) < _FEW_CLUSTERS and "df" not in summary:
         yield f"With only {clusters} clusters, robust errors are too small and intervals too narrow."
     elif clusters < _FEW_CLUSTERS:
@@ -223,7 +233,8 @@ def about_clusters(summary: dict[str, Any]) -> Iterator[str]:
 
 def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) -> Iterator[str]:
     """What the analyst should know before trusting the results."""
-    data, set_size = analysis.data, matched_set_size(analysis.solved.model, analysis.solved.sample)
+    data = analysis.data
+    set_size = matched_set_size(analysis.solved.model, analysis.solved.sample)
     yield from about_shares(analysis, estimate, summary)
     known = dict(zip(data.causes, map(round, known_failures(analysis.solved.sample)), strict=False))
     never = [count == 0 for count in known.values()]
@@ -261,7 +272,10 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
 
 
 def _too_few_failures(analysis: Analysis, known: dict[str, int]) -> str:
-    """The causes that have some known failures, but fewer than their own coefficients; or all, for shared ones."""
+    """In words, the causes that have some known failures but fewer than they have coefficients.
+
+    Coefficients that all causes share are set against all the failures.
+    """
     coefficients = Counter(cause for cause, _ in analysis.kind.labels(analysis.data))
     known = known | {ALL_CAUSES: int(analysis.data.head_counts @ (analysis.data.set_sizes > 0))}
     scarce = (cause for cause, count in coefficients.items() if 0 < known[cause] < count)
@@ -269,7 +283,7 @@ def _too_few_failures(analysis: Analysis, known: dict[str, int]) -> str:
 
 
 def _rough_tests(analysis: Analysis, estimate: Estimate) -> str:
-    """The effects that are significant at 5% by the table's rule, with too few failures for that to hold."""
+    """In words, the effects that are significant at 5% but rest on too few failures for the test to hold its level."""
     if "rough" not in estimate.diagnostics:
         return ""
     significant = np.abs(estimate.coef) > critical_value(0.95, analysis.variance.df) * estimate.se
@@ -278,12 +292,15 @@ def _rough_tests(analysis: Analysis, estimate: Estimate) -> str:
 
 
 def _listed(labels: list[tuple[str, str]], mask: Any) -> str:
+    """In words, the (cause, term) labels that `mask` chooses."""
     chosen = (label for label, wanted in zip(labels, mask, strict=True) if wanted)
     return "; ".join(f"{term!r} for the cause {cause!r}" for cause, term in chosen)
 
 
 def _unbounded(labels: list[tuple[str, str]], estimate: Estimate, explained: list[str]) -> Iterator[str]:
-    others, listed = np.array([cause not in explained for cause, _ in labels]), partial(_listed, labels)
+    """A warning of infinite or undefined coefficients, except for the causes that another warning has `explained`."""
+    others = np.array([cause not in explained for cause, _ in labels])
+    listed = partial(_listed, labels)
     infinite = others & (estimate.diagnostics["infinite"] != 0)
     undefined = others & estimate.diagnostics["undefined"] & ~infinite
     parts = [f"The coefficient runs to infinity: {listed(infinite)}."] if infinite.any() else []

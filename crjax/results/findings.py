@@ -30,7 +30,10 @@ class Findings:
 
     @classmethod
     def of(cls, analysis: Analysis) -> "Findings":
-        """Raises if the fit has no results, and warns of what the analyst should know."""
+        """Check and label an analysis.
+
+        This raises if the fit has no results, and warns of what the analyst should know.
+        """
         estimate = analysis.estimate()
         diagnosis.raise_for_status(analysis, estimate)
         diagnostics = diagnosis.summarise(analysis, estimate)
@@ -41,39 +44,44 @@ class Findings:
         return cls(analysis, Coefficients.of(analysis, estimate), diagnostics)
 
     @classmethod
-    def pooled(cls, each: Sequence["Findings"]) -> "Findings":
-        """Those of some completed tables, as one. It warns of what they did, and of what bears on the imputations."""
-        matching.check_alike([one.analysis for one in each])
-        analysis = Pooled.of(matching.with_imputed_cells([one.analysis for one in each]))
-        coefficients = Coefficients.pooled([one.coefficients for one in each])
-        diagnostics = of_imputations.summarise(analysis.data, [one.diagnostics for one in each])
-        diagnostics["warnings"] = shared_warnings([one.diagnostics["warnings"] for one in each])
+    def pooled(cls, by_table: Sequence["Findings"]) -> "Findings":
+        """Pool the findings of some completed tables. This gives their warnings once, and any about the imputations."""
+        matching.check_alike([table.analysis for table in by_table])
+        analysis = Pooled.of(matching.with_imputed_cells([table.analysis for table in by_table]))
+        coefficients = Coefficients.pooled([table.coefficients for table in by_table])
+        diagnostics = of_imputations.summarise(analysis.data, [table.diagnostics for table in by_table])
+        diagnostics["warnings"] = shared_warnings([table.diagnostics["warnings"] for table in by_table])
         diagnostics["warnings"] += of_imputations.cautions(analysis.data, coefficients.table(0.95))
         for caution in diagnostics["warnings"]:
             warn(caution)
         return cls(analysis, coefficients, diagnostics)
 
     def over_tables(self, result: Callable[["Findings"], T]) -> list[T]:
-        """See `Analysis.over_tables`."""
-        own = dict(zip(self.analysis.tables, self.coefficients.tables, strict=True))
-        return self.analysis.over_tables(lambda one: result(replace(self, analysis=one, coefficients=own[one])))
+        """`result` of each completed table's findings, or of these alone if they are not pooled."""
+        coefficients_of = dict(zip(self.analysis.tables, self.coefficients.tables, strict=True))
+        return self.analysis.over_tables(
+            lambda table: result(replace(self, analysis=table, coefficients=coefficients_of[table]))
+        )
 
     def with_limits(self, limits: Any) -> "Findings":
-        """The same, to be shown with the user's choice of limits."""
+        """These findings, to be shown with the user's choice of `limits`: "wald" or "profile"."""
         return replace(self, profiled=likelihoods.is_profile(self.analysis, limits))
 
     def summary(self, level: float) -> pd.DataFrame:
-        """See `Fit.summary`."""
-        found, frame = self.coefficients, self.coefficients.table(level)
-        if not self.profiled or found.empty:
+        """The table of coefficients that `Fit.summary` gives, with profile limits if those were chosen."""
+        coefficients = self.coefficients
+        frame = self.coefficients.table(level)
+        if not self.profiled or coefficients.empty:
             return frame
 
         def search() -> np.ndarray:
-            estimates = found.estimates.to_numpy()[np.argsort(found.order)]
-            return likelihoods.coefficient_limits(self.analysis, estimates, np.diagonal(found.unlabelled), level)
+            estimates = coefficients.estimates.to_numpy()[np.argsort(coefficients.order)]
+            return likelihoods.coefficient_limits(self.analysis, estimates, np.diagonal(coefficients.unlabelled), level)
 
-        frame[["lower", "upper"]] = limits = self.analysis.solved.remembered(("profile", level), search)[found.order]
-        if found.ratios:
+        frame[["lower", "upper"]] = limits = self.analysis.solved.remembered(("profile", level), search)[
+            coefficients.order
+        ]
+        if coefficients.ratios:
             with np.errstate(over="ignore"):
                 frame[["ratio_lower", "ratio_upper"]] = np.exp(limits)
         return frame

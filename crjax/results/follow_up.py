@@ -12,12 +12,13 @@ from crjax.results.parts import partition
 from crjax.tables import Prepared
 
 _FROM_LATER = "For curves, pass a later time as given=, and keep all the rows."
-_SHORT_GAP = 0.05  # of all follow-up
-_PLAIN = 0.001  # the p-value, after Bonferroni's correction for the terms, below which a dependence is reported
+_SHORT_GAP = 0.05  # gaps up to this fraction of all follow-up are not reported
+# A dependence is reported if its p-value is below this, after Bonferroni's correction for the number of terms.
+_DEPENDENCE_LEVEL = 0.001
 
 
 def cautions(analysis: Analysis, *, matched: bool) -> Iterator[str]:
-    """What the analyst should know of it. Gaps are no news within `matched` sets."""
+    """The warnings about a fit's follow-up. Gaps are to be expected within `matched` sets, and are not reported."""
     data = analysis.data
     if analysis.offers.subdistribution:
         for what, terms in dependent_terms(data).items():
@@ -41,7 +42,11 @@ def cautions(analysis: Analysis, *, matched: bool) -> Iterator[str]:
 
 
 def _along_one_axis(data: Prepared, parts: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct times, and the rows' entries and exits along one axis of those, part after part."""
+    """The distinct times, and the rows' entries and exits as positions along one axis that holds every part.
+
+    A position is the time's rank plus the part's code times the number of times. So parts do not overlap, and one sort
+    or search serves them all. A row that is at risk from the start enters at time −1.
+    """
     entry = np.full_like(data.time, -1) if data.entry is None else np.where(data.entry > 0, data.entry, -1)
     times, ranks = np.unique([entry, data.time], return_inverse=True)
     entries, exits = ranks.reshape(2, -1) + np.int64(len(times)) * parts
@@ -77,11 +82,11 @@ def _longest_gap(data: Prepared) -> tuple[float, float] | None:
 
 
 def dependent_terms(data: Prepared) -> dict[str, list[str]]:
-    """The terms on which "censoring" and "entry" plainly depend, within the strata and the groups of censoring.
+    """The terms on which "censoring" and "entry" clearly depend, within the strata and the groups of censoring.
 
-    Each is a log-rank test, which compares the subjects who leave or enter at a time with those then at risk.
+    Each test is a log-rank test, which compares the subjects who leave or enter at a time with those then at risk.
     """
-    if len(data.causes) < 2 or not data.terms:  # then no failure stays in a risk set
+    if len(data.causes) < 2 or not data.terms:  # with one cause, no failure stays in a Fine–Gray risk set
         return {}
     entry = np.zeros_like(data.time) if data.entry is None else data.entry
     first = last = kept = data.kept
@@ -96,36 +101,50 @@ def dependent_terms(data: Prepared) -> dict[str, list[str]]:
     parts = sum(size * codes for size, codes in ((MOST_GROUPS, data.strata), (1, data.censoring)) if codes is not None)
     _, entries, exits = _along_one_axis(data, parts)
     weights = kept * data.head_counts * (1 if data.weights is None else data.weights / data.weights.mean())
-    matters = last & (data.set_sizes == 0) & (data.time < data.time[data.set_sizes > 0].max())
+    # Censoring from the last failure on changes no weight.
+    censored_early = last & (data.set_sizes == 0) & (data.time < data.time[data.set_sizes > 0].max())
     risk_sets = _RiskSets(entries, exits, weights, data.head_counts)
-    tests = {"censoring": (matters, False), "entry": (first & (entry > 0), True)}
-    found: dict[str, list[str]] = {}
+    tests = {"censoring": (censored_early, False), "entry": (first & (entry > 0), True)}
+    dependent: dict[str, list[str]] = {}
     for name, test in tests.items():
         for term, column in zip(data.terms, covariates.T, strict=True) if test[0].any() else ():
-            if risk_sets.p_value(column, *test) * len(data.terms) < _PLAIN:
-                found.setdefault(name, []).append(term)
-    return found
+            if risk_sets.p_value(column, *test) * len(data.terms) < _DEPENDENCE_LEVEL:
+                dependent.setdefault(name, []).append(term)
+    return dependent
 
 
 class _RiskSets:
-    """Rows that are at risk on (entry, exit]."""
+    """The risk sets of rows that are at risk on (entry, exit], at each distinct entry or exit."""
 
     def __init__(self, entries: np.ndarray, exits: np.ndarray, weights: np.ndarray, counts: np.ndarray) -> None:
-        self.places, codes = np.unique([entries, exits], return_inverse=True)
-        (self.entries, self.exits), self.weights, self.counts = codes.reshape(2, -1), weights, counts
+        self.positions, codes = np.unique([entries, exits], return_inverse=True)
+        self.entries, self.exits = codes.reshape(2, -1)
+        self.weights = weights
+        self.counts = counts
 
     def _at_risk(self, values: np.ndarray, *, just_after: bool) -> np.ndarray:
-        change = np.bincount(self.entries, values, len(self.places)) - np.bincount(self.exits, values, len(self.places))
+        """The sum of `values` over the rows at risk at each of those times, or `just_after` it."""
+        change = np.bincount(self.entries, values, len(self.positions)) - np.bincount(
+            self.exits, values, len(self.positions)
+        )
         return np.cumsum(change) - (0 if just_after else change)
 
     def p_value(self, column: np.ndarray, rows: np.ndarray, entering: bool) -> float:
-        """Whether some rows are like those at risk as they exit or, if they are `entering`, just after they enter."""
-        place, weights = (self.entries if entering else self.exits)[rows], self.weights[rows]
+        """A score test that `rows` have the same mean of `column` as the others at risk.
+
+        Rows are compared as they exit or, if they are `entering`, just after they enter.
+        """
+        position = (self.entries if entering else self.exits)[rows]
+        weights = self.weights[rows]
         column = (column - column.mean()) / (column.std() or 1)
-        size, total, squares = (self._at_risk(self.weights * column**p, just_after=entering)[place] for p in range(3))
-        deviations = column[rows] - total / size
-        others = 1 - np.bincount(place, weights)[place] / size
+        size, total, squares = (
+            self._at_risk(self.weights * column**power, just_after=entering)[position] for power in range(3)
+        )
+        residuals = column[rows] - total / size
+        others = 1 - np.bincount(position, weights)[position] / size  # the hypergeometric correction for ties
         # The larger of the observed and the expected variance suits both small categories and unequal weights.
         expected = (squares / size - (total / size) ** 2) * others
-        variance = max((weights**2 / self.counts[rows]) @ each for each in (expected, deviations**2 * (others > 1e-9)))
-        return erfc(abs(weights @ deviations) / sqrt(2 * variance)) if variance > 1e-6 else 1.0
+        variance = max(
+            (weights**2 / self.counts[rows]) @ squared for squared in (expected, residuals**2 * (others > 1e-9))
+        )
+        return erfc(abs(weights @ residuals) / sqrt(2 * variance)) if variance > 1e-6 else 1.0

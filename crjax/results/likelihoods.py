@@ -18,9 +18,12 @@ from crjax.results.wald import chi_square_p, critical_value
 from crjax.runtime.programs import to_numpy
 from crjax.runtime.settings import own_settings
 
-_MOST_STEPS = 40  # outwards from the estimate
-_STARTS = 3  # from which a constrained maximum is sought
-_DOUBLINGS = 100  # a limit is infinite if, at the pace at which the deviance grows, it lies 2 ** this times as far out
+_MOST_STEPS = 40  # taken outwards from the estimate, to bracket a limit
+_STARTS = 3  # the most starting points from which a constrained maximum is sought
+
+# A limit is taken to be infinite if, at the pace at which the deviance grows, the distance from the estimate would have
+# to double more than this many times to reach it.
+_DOUBLINGS = 100
 
 
 def is_profile(analysis: Analysis, limits: Any) -> bool:
@@ -41,7 +44,10 @@ def require_likelihood(analysis: Analysis, what: str, remedy: str) -> None:
 
 
 def _why_not(analysis: Analysis) -> str:
-    data, offers, masking = analysis.data, analysis.offers, analysis.masking
+    """Why the fit has no true likelihood, in words; empty if it has one."""
+    data = analysis.data
+    offers = analysis.offers
+    masking = analysis.masking
     if data.pooled:
         return "a fit that is pooled over imputations has none"
     if masking is not None and masking.kind == "diagnostic":
@@ -63,6 +69,7 @@ def _why_not(analysis: Analysis) -> str:
 
 
 def _linear(model: Model, sample: Sample, state: Any, matrix: Any, target: Any) -> OfVariables:
+    """The result `matrix @ coefficients - target`, which a constrained fit holds at 0."""
     return lambda at: matrix @ model.reported(state, at.parameters.coef) - target
 
 
@@ -70,22 +77,23 @@ def _reported(model: Model, sample: Sample, solution: Solution) -> Any:
     return model.reported(solution.state, solution.state.fitted.coef)
 
 
-def _holding(analysis: Analysis, contrasts: np.ndarray, target: Any = 0.0) -> Result:
-    """The constraint that some contrasts of the model's parameters have these values."""
+def _contrast_constraint(analysis: Analysis, contrasts: np.ndarray, target: Any = 0.0) -> Result:
+    """The constraint that some contrasts of the model's parameters equal `target`."""
     solved = analysis.solved
     matrix = np.zeros((len(contrasts), solved.solution.state.fitted.coef.size))
-    matrix[:, solved.real_places(matrix.shape[1])] = contrasts
+    matrix[:, solved.unpadded_indices(matrix.shape[1])] = contrasts
     return Statistic.by(_linear, matrix, np.float64(target))
 
 
 def _maximise(analysis: Analysis, constraint: Result, start: Any = None) -> constrained.Constrained:
+    """Maximise the likelihood under a constraint, from the coefficients `start` or else from the fit's."""
     start = to_numpy(analysis.solved.solution.state.fitted.coef) if start is None else start
     with own_settings():
         return to_numpy(analysis.solved.run(constrained.maximise, constraint, start, heavy=True))
 
 
-def _units(analysis: Analysis, variances: np.ndarray) -> np.ndarray:
-    """A fair step in each of the model's parameters: its error, or if it has none, one across its term's range."""
+def _natural_steps(analysis: Analysis, variances: np.ndarray) -> np.ndarray:
+    """A natural step for each parameter: its standard error or, if it has none, 1 over the range of its term."""
     data = analysis.data
     ranges = dict(zip(data.terms, np.ptp(data.covariates, axis=0), strict=True))
     across = np.array([1 / (ranges.get(term) or 1) for _, term in analysis.kind.labels(data)])
@@ -93,9 +101,9 @@ def _units(analysis: Analysis, variances: np.ndarray) -> np.ndarray:
 
 
 def ratio_test(analysis: Analysis, contrasts: np.ndarray, variances: np.ndarray) -> dict[str, float]:
-    """That some contrasts of the model's parameters are 0."""
-    scales = np.abs(contrasts) @ _units(analysis, variances)
-    statistic = float(_maximise(analysis, _holding(analysis, contrasts / scales[:, None])).deviance)
+    """The likelihood ratio test that some contrasts of the model's parameters are all 0."""
+    scales = np.abs(contrasts) @ _natural_steps(analysis, variances)
+    statistic = float(_maximise(analysis, _contrast_constraint(analysis, contrasts / scales[:, None])).deviance)
     if np.isnan(statistic):
         raise FitError("The likelihood's maximum under this hypothesis could not be found. Use the Wald test.")
     df = int(np.linalg.matrix_rank(contrasts))
@@ -103,30 +111,36 @@ def ratio_test(analysis: Analysis, contrasts: np.ndarray, variances: np.ndarray)
 
 
 def profile_limit(
-    analysis: Analysis, holding: Callable[[float], Result], estimate: float, step: float, level: float
+    analysis: Analysis, constraint_at: Callable[[float], Result], estimate: float, step: float, level: float
 ) -> float:
     """The value, on the side of the `estimate` that `step` points to, at which the deviance is χ²'s quantile.
 
-    `holding(value)` is the constraint that the quantity has that value, and `step` is about its standard error. The
-    limit is infinite if the deviance levels off first, and NaN if the search fails.
+    `constraint_at(value)` is the constraint that the quantity has that value, and `step` is about its standard error.
+    The limit is infinite if the deviance levels off first, and NaN if the search fails.
     """
     from scipy.optimize import brentq  # slow to import
 
     critical = critical_value(level)
-    known: dict[float, Any] = {0.0: (0.0, None)}  # by distance in steps: the deviance's root, and the maximum's place
+    # For each distance from the estimate, in steps: the deviance's square root, and the coefficients that give it.
+    profiled: dict[float, Any] = {0.0: (0.0, None)}
 
     def excess(distance: float) -> float:
+        """How far the deviance's square root is above the critical value, at this distance; NaN if the search fails."""
         # Along an infinite coefficient the steps are rounding errors, so a search may fail from one start alone.
-        for near in sorted(known, key=lambda other: abs(other - distance))[:_STARTS]:
-            if distance not in known:
-                found = _maximise(analysis, holding(estimate + distance * step), known[near][1])
-                if not np.isnan(found.deviance):
-                    known[distance] = float(np.sqrt(found.deviance)), found.coef
-        return known[distance][0] - critical if distance in known else np.nan
+        for near in sorted(profiled, key=lambda other: abs(other - distance))[:_STARTS]:
+            if distance not in profiled:
+                maximum = _maximise(analysis, constraint_at(estimate + distance * step), profiled[near][1])
+                if not np.isnan(maximum.deviance):
+                    profiled[distance] = float(np.sqrt(maximum.deviance)), maximum.coef
+        return profiled[distance][0] - critical if distance in profiled else np.nan
 
     def has_levelled_off(inner: float, outer: float) -> bool:
-        """Near an infinite estimate the deviance is level too, but there it grows quickly for its size."""
-        root, pace = known[outer][0], (excess(outer) - excess(inner)) / np.log2(outer / inner)
+        """Whether the deviance grows too slowly between two distances ever to reach the critical value.
+
+        Near an infinite estimate the deviance is level too, but there it grows quickly for its size.
+        """
+        root = profiled[outer][0]
+        pace = (excess(outer) - excess(inner)) / np.log2(outer / inner)
         return _DOUBLINGS * pace < min(root, critical - root) if root > 0.01 else outer > 1e3
 
     inner, stride = 0.0, 1.05 * critical
@@ -137,7 +151,7 @@ def profile_limit(
         elif beyond >= 0:
             try:
                 return estimate + step * brentq(excess, inner, outer, xtol=1e-7)
-            except ValueError:  # a search between them failed
+            except ValueError:  # a constrained search within the bracket failed
                 break
         elif inner and has_levelled_off(inner, outer):
             return np.copysign(np.inf, step)
@@ -153,37 +167,44 @@ def warn_of_failures(names: Iterable[Any]) -> None:
 
 
 def coefficient_limits(analysis: Analysis, estimates: np.ndarray, variances: np.ndarray, level: float) -> np.ndarray:
-    """The lower and upper limit of each of the model's parameters. One that is infinite has a limit on one side."""
-    units, limits = _units(analysis, variances), np.full((len(estimates), 2), np.nan)
+    """The profile limits of each of the model's parameters. An infinite estimate is its own limit on that side."""
+    steps = _natural_steps(analysis, variances)
+    limits = np.full((len(estimates), 2), np.nan)
+    # The search starts from where the solver stopped, which is finite even if the estimate is not.
     stopped = analysis.call(_reported)
-    stopped = stopped[analysis.solved.real_places(len(stopped))]
+    stopped = stopped[analysis.solved.unpadded_indices(len(stopped))]
 
-    def holding(place: int, value: float) -> Result:
-        return _holding(analysis, np.eye(len(units))[place, None] / units[place], value / units[place])
+    def constraint_at(index: int, value: float) -> Result:
+        return _contrast_constraint(analysis, np.eye(len(steps))[index, None] / steps[index], value / steps[index])
 
-    for place in np.flatnonzero(~np.isnan(estimates)).tolist():
+    for index in np.flatnonzero(~np.isnan(estimates)).tolist():
         for side, sign in enumerate((-1, 1)):
-            if estimates[place] == sign * np.inf:
-                limits[place, side] = estimates[place]
+            if estimates[index] == sign * np.inf:
+                limits[index, side] = estimates[index]
             else:
-                step = sign * units[place]
-                limits[place, side] = profile_limit(analysis, partial(holding, place), stopped[place], step, level)
+                step = sign * steps[index]
+                limits[index, side] = profile_limit(
+                    analysis, partial(constraint_at, index), stopped[index], step, level
+                )
     failed = np.isnan(limits).any(axis=1) & ~np.isnan(estimates)
     warn_of_failures(label for label, lacks in zip(analysis.kind.labels(analysis.data), failed, strict=True) if lacks)
     return limits
 
 
-def with_log_limits(analysis: Analysis, frame: Any, holdings: Iterable[Any], level: float, endless: Any = False) -> Any:
+def with_log_limits(
+    analysis: Analysis, frame: Any, constraints: Iterable[Any], level: float, endless: Any = False
+) -> Any:
     """A table of positive quantities, with profile limits in place of the delta method's.
 
-    For each of its lines, a holding gives the constraint that its logarithm has some value. The lines that are
-    `endless` are known to have no upper limit.
+    For each line, `constraints` has a function from a value to the constraint that the quantity's logarithm has that
+    value. The lines that are `endless` are known to have no upper limit.
     """
     limits = frame[["lower", "upper"]].to_numpy(copy=True)
-    lines = zip(holdings, frame["estimate"], frame["se"], np.broadcast_to(endless, len(frame)), strict=True)
-    for line, (holding, estimate, se, has_no_end) in enumerate(lines):
+    lines = zip(constraints, frame["estimate"], frame["se"], np.broadcast_to(endless, len(frame)), strict=True)
+    for line, (constraint_at, estimate, se, has_no_end) in enumerate(lines):
         if np.isfinite(estimate) and se > 0:
-            search, step = partial(profile_limit, analysis, holding, np.log(estimate)), min(se / estimate, 1)
+            search = partial(profile_limit, analysis, constraint_at, np.log(estimate))
+            step = min(se / estimate, 1)
             with np.errstate(over="ignore"):
                 limits[line] = np.exp([search(-step, level), np.inf if has_no_end else search(step, level)])
     failed = np.isnan(limits).any(axis=1) & np.isfinite(frame["estimate"])

@@ -23,18 +23,18 @@ def set_name(data: Prepared, members: np.ndarray) -> str:
 
 
 def describe_set(data: Prepared, members: Any, rows: Any = True) -> str:
-    """A set, and which of some rows report it."""
+    """In words for a message, a set and the rows among `rows` that report it."""
     return f"{set_name(data, members)!r}, at {data.describe_rows(rows & (data.candidates == members).all(axis=1))}"
 
 
 def overlap(data: Prepared) -> str:
-    """Two sets that `dr` cannot take together; empty if there are none."""
+    """In words, two sets that are neither nested nor disjoint, which `dr` cannot take; empty if there are none."""
     pair = overlapping_pair(distinct_sets(data.candidates))
     return "" if pair is None else f"{describe_set(data, pair[0])}, overlaps {describe_set(data, pair[1])}"
 
 
 def causes_in_doubt(data: Prepared) -> list[str]:
-    """Those that a failure of unknown or masked cause may be due to."""
+    """The causes that a failure of unknown or masked cause may be due to. If labels can be wrong, that is all."""
     if data.has_wrong_labels:
         return list(data.causes)
     return [data.causes[j] for j in np.flatnonzero(data.candidates[data.set_sizes > 1].any(axis=0))]
@@ -45,18 +45,19 @@ def resolved_by_set(data: Prepared) -> dict[str, dict[str, int]]:
 
     If labels were verified, it is for each label, with how many were `verified` and how many of those were `wrong`.
     """
-    found, causes = {}, np.asarray(data.resolved)
+    by_set = {}
+    causes = np.asarray(data.resolved)
     for members in data.open_reports:
-        heads = np.where((data.candidates == members).all(axis=1), data.head_counts, 0)
-        counts = {"failures": heads.sum(), "verified" if data.is_verified else "resolved": heads @ (causes > 0)}
+        reporting = np.where((data.candidates == members).all(axis=1), data.head_counts, 0)
+        counts = {"failures": reporting.sum(), "verified" if data.is_verified else "resolved": reporting @ (causes > 0)}
         if data.is_verified:
-            counts["wrong"] = heads @ ~np.append(True, members)[causes]
-        found[set_name(data, members)] = {name: int(count) for name, count in counts.items()}
-    return found
+            counts["wrong"] = reporting @ ~np.append(True, members)[causes]
+        by_set[set_name(data, members)] = {name: int(count) for name, count in counts.items()}
+    return by_set
 
 
 def groups_of(analysis: Analysis) -> list[Any]:
-    """The sample's rows in each group of `by`, each of which has its own working models; or else None, for all rows."""
+    """A mask of the sample's rows for each group of `by`, which has its own working models; without groups, [None]."""
     groups = range(len(analysis.data.group_labels))
     return [np.asarray(analysis.solved.sample.strata) == group for group in groups] or [None]
 
@@ -69,16 +70,18 @@ def attribution_in(model: Any, sample: Sample, state: Any, group: Any) -> tuple[
 
 
 def _by_attribution(model: Model, sample: Sample, solution: Solution, group: Any) -> Any:
+    """Each row's probabilities of the causes under the working model of one group, in the order of the input."""
     attribution, sample, state = attribution_in(model, sample, solution.state, group)
     return attribution.cause_probabilities(sample, state)[invert(sample.order)]
 
 
 def _by_likelihood(model: Model, sample: Sample, solution: Solution) -> Any:
+    """Each row's probabilities of the causes under the fitted hazards, in the order of the input."""
     return model.residual_parts(sample, solution.state)[0][invert(sample.order)]
 
 
 def cause_probabilities(analysis: Analysis) -> pd.DataFrame:
-    """See `Fit.cause_probabilities`."""
+    """Each failure's probability of each cause, given what is known of it, as `Fit.cause_probabilities` gives them."""
     data = analysis.data
     if analysis.method not in ("dr", "impute", "masked", "gls", "likelihood"):
         name = analysis.own[0] if analysis.own else analysis.method
@@ -89,8 +92,8 @@ def cause_probabilities(analysis: Analysis) -> pd.DataFrame:
             "For the probabilities of the true causes, fit with method='impute'."
         )
     if data.pooled:
-        each = analysis.over_tables(cause_probabilities)
-        return pd.DataFrame(np.mean(each, axis=0), each[0].index, each[0].columns)
+        by_table = analysis.over_tables(cause_probabilities)
+        return pd.DataFrame(np.mean(by_table, axis=0), by_table[0].index, by_table[0].columns)
     values = data.candidates.astype(float)
     if (masked := np.flatnonzero(data.set_sizes > (0 if data.has_wrong_labels else 1))).size and len(data.causes) > 1:
         if analysis.method == "likelihood":

@@ -19,9 +19,9 @@ def partition(data: Prepared) -> tuple[np.ndarray, Sequence[Any]]:
 
 
 def parts_of(profiles: Sequence[Any]) -> list[int]:
-    """Those that some profiles or populations are in, in order and each once."""
-    each = (profile.strata if isinstance(profile, Population) else [profile.stratum] for profile in profiles)
-    return list(dict.fromkeys(int(part) for parts in each for part in parts))
+    """The codes of the parts that some profiles or populations are in, each once and in order of appearance."""
+    by_profile = (profile.strata if isinstance(profile, Population) else [profile.stratum] for profile in profiles)
+    return list(dict.fromkeys(int(part) for parts in by_profile for part in parts))
 
 
 def first_parts(analysis: Analysis, most: int) -> Analysis:

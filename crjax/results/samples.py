@@ -38,26 +38,27 @@ def as_arrays(data: Prepared, pieces: Pieces | None) -> dict[str, Any]:
         outcomes["verified" if data.is_verified else "resolved"] = data.resolved
     columns: dict[str, Any] = {name: getattr(data, name) for name in ("weights", "counts", "subject", "cluster")}
     columns["strata"] = data.strata if data.groups is None else data.groups
-    times, covariates = {"time": data.time, "entry": data.entry, "after": data.after}, data.covariates
+    times = {"time": data.time, "entry": data.entry, "after": data.after}
+    covariates = data.covariates
     if pieces is not None:
         columns["subject"] = np.arange(len(data.time)) if data.subject is None else data.subject
         columns = {name: values[pieces.row] for name, values in columns.items() if values is not None}
         further = len(pieces.row) - len(data.time)
         outcomes = {
-            name: np.concatenate([x, np.zeros((further, *x.shape[1:]), x.dtype)]) for name, x in outcomes.items()
+            name: np.concatenate([outcome, np.zeros((further, *outcome.shape[1:]), outcome.dtype)])
+            for name, outcome in outcomes.items()
         }
-        times, covariates = (
-            {"time": pieces.time, "entry": pieces.entry},
-            covariates_of(pieces, data._design, data._rows),
-        )
-    # Past the limit the number of strata makes no difference, so it need not cost a compilation.
+        times = {"time": pieces.time, "entry": pieces.entry}
+        covariates = covariates_of(pieces, data._design, data._rows)
+    # Past `MOST_STRATA_TERMS` the number of strata makes no difference, so it is capped, and such tables share
+    # programs.
     n_strata = len(data.group_labels) or min(len(data.strata_labels), MOST_STRATA_TERMS + 1)
     sizes = {"n_causes": outcomes["cause"].shape[1], "n_strata": n_strata}
     return times | outcomes | columns | sizes | {"covariates": covariates}
 
 
 def as_sample(data: Prepared, pieces: Pieces | None) -> Sample:
-    """Those arrays as a padded sample."""
+    """The table as a sorted and padded `Sample` on the device."""
     arrays = as_arrays(data, pieces)
     covariates = arrays.pop("covariates")
     sample = Sample.from_arrays(**arrays)
@@ -83,20 +84,21 @@ def as_function(design: np.ndarray | None) -> Callable[[Sample], np.ndarray] | N
 
 
 def numbered(data: Prepared, rows: int) -> Misclassification | None:
-    """The table's misclassification as the array level takes it, for a sample of so many rows."""
+    """The table's misclassification with its causes and groups by number, for a sample of that many `rows`."""
     if (given := data.misclassification) is None:
         return None
-    causes, groups = tuple(range(1, len(given.causes) + 1)), tuple(range(len(given.groups)))
+    causes = tuple(range(1, len(given.causes) + 1))
+    groups = tuple(range(len(given.groups)))
     return replace(given, causes=causes, groups=groups, by=None, codes=_extended(given.codes, rows))
 
 
 def cross_fitted_options(data: Prepared, rows: int) -> dict[str, Any]:
-    """The keywords for its learners' probabilities, for a sample of so many rows."""
+    """The array level's keywords for the cross-fitted probabilities of the learners, padded to that many `rows`."""
     return jax.tree.map(lambda values: _extended(values, rows), data.learned or {})
 
 
 def _extended(values: np.ndarray | None, rows: int) -> Any:
-    """The rows after the table's own are padding, or further pieces, so none is a failure."""
+    """Values padded with zeros to that many `rows`. The added rows are padding or later pieces, and never failures."""
     return None if values is None else np.pad(values, [(0, rows - len(values))] + [(0, 0)] * (values.ndim - 1))
 
 

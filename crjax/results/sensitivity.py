@@ -16,7 +16,8 @@ from crjax.runtime.threads import together
 from crjax.tables import Prepared
 from crjax.tables.columns import finite_numbers
 
-# Results follow a logistic curve in Δ, which is nearly straight between these.
+# The values of Δ that are filled in for a figure. Results follow a logistic curve in Δ, which is nearly straight
+# between these.
 _CLOSE_DELTAS = np.union1d(np.arange(-16, 17) / 4, np.arange(-12, 13))
 
 
@@ -40,16 +41,20 @@ def sensitivity(
     between: bool = False,
     tipping: bool = True,
 ) -> pd.DataFrame:
-    """See `Fit.sensitivity`. `rows` is `where`, over the rows that were used.
+    """The coefficients or a curve under each departure Δ from MAR, as `Fit.sensitivity` gives them.
 
-    With `between`, the deltas are sorted, with enough others among them to join up.
+    `rows` can take the place of `where`, as a mask over the rows that were used. With `between`, the deltas are sorted
+    and filled in, closely enough for a line to join them. `tipping` adds the tipping points, where there are any.
     """
     of_curve = kind is not None or not analysis.kind.labels(analysis.data)
     if of_curve:
-        when, causes = Schedule.read(times, ahead, given), {"combine": combine, "without": without}
+        when = Schedule.read(times, ahead, given)
+        causes = {"combine": combine, "without": without}
         request = analysis.request(kind or "incidence", level=level, scale=scale, given=when.given, **causes)
         when = when.by_default(predictions.round_times(analysis.data, request.given))
-    elif scale != "difference" or any(x is not None for x in (newdata, times, against, given, ahead, combine, without)):
+    elif scale != "difference" or any(
+        option is not None for option in (newdata, times, against, given, ahead, combine, without)
+    ):
         raise DataError(
             "newdata, times, against, scale, given, ahead, combine and without are for the sensitivity of a curve. "
             "Name its kind too."
@@ -60,31 +65,35 @@ def sensitivity(
     rows = rows if where is None else _chosen_rows(analysis.data, where)
     if rows is not None:
         direction = rows.take(analysis.solved.sample.order, mode="clip")[:, None] * direction
-    asked = values = read_deltas(deltas)
+    requested = values = read_deltas(deltas)
     if between:
-        values = np.union1d(asked, _CLOSE_DELTAS.clip(asked.min(), asked.max()))
+        values = np.union1d(requested, _CLOSE_DELTAS.clip(requested.min(), requested.max()))
 
     @cache
-    def at(delta: float) -> pd.DataFrame:
-        # A tilt for each row makes other programs, and a curve's are too slow to compile twice.
+    def results_at(delta: float) -> pd.DataFrame:
+        # At Δ = 0 the fit itself serves, except for a curve with a tilt for each row. Such a tilt needs other programs,
+        # and a curve's are too slow to compile twice.
         tilted = analysis.tilted(delta * direction) if delta or (of_curve and rows is not None) else analysis
         if of_curve:
             return predictions.predict_or_contrast(tilted, request, newdata, against, when)
-        each = tilted.over_tables(lambda one: Coefficients.of(one, one.estimate()))
-        return Coefficients.pooled(each).table(level).reset_index()
+        by_table = tilted.over_tables(lambda table: Coefficients.of(table, table.estimate()))
+        return Coefficients.pooled(by_table).table(level).reset_index()
 
-    each = partial(together, analysis.solved.sample)
-    frames = each(partial(at, delta) for delta in values)
-    frame = pd.concat([one.assign(delta=delta) for one, delta in zip(frames, values, strict=True)], ignore_index=True)
+    run_together = partial(together, analysis.solved.sample)
+    frames = run_together(partial(results_at, delta) for delta in values)
+    frame = pd.concat([part.assign(delta=delta) for part, delta in zip(frames, values, strict=True)], ignore_index=True)
     frame = frame[["delta", *frame.columns[:-1]]]
     if not tipping or (of_curve and against is None):
         return frame
-    points = each(partial(tipping_point, asked, at, float(scale == "ratio"), row) for row in range(len(at(0.0))))
+    points = run_together(
+        partial(tipping_point, requested, results_at, float(scale == "ratio"), row)
+        for row in range(len(results_at(0.0)))
+    )
     return frame.assign(tipping_point=np.tile(points, len(values)))
 
 
 def _chosen_rows(data: Prepared, where: Any) -> np.ndarray:
-    """A mask over the user's table, as one over the rows that were used."""
+    """The user's `where`, which is a mask over their whole table, as a mask over the rows that were used."""
     table = data._rows
     if data.pooled and not isinstance(where, pd.Series) and np.shape(where) == (table.frame.index.nunique(),):
         where = pd.Series(where, table.frame.index.unique())  # rows with counts were written out, under their labels
@@ -107,14 +116,15 @@ def read_deltas(deltas: Any) -> np.ndarray:
     return finite_numbers(deltas, "deltas must be one or more finite log odds ratios, such as [-1, 0, 1]")
 
 
-def tipping_point(deltas: np.ndarray, at: Callable[[float], pd.DataFrame], null: float, row: int) -> float:
+def tipping_point(deltas: np.ndarray, results_at: Callable[[float], pd.DataFrame], null: float, row: int) -> float:
     """The Δ nearest to 0 at which the interval in one line of the results includes `null`; NaN if none in `deltas`."""
 
     def clearance(delta: float) -> float:
-        """How far the interval is from that, on the side where it lies under MAR."""
-        return at(delta)["lower"].iloc[row] - null if above else null - at(delta)["upper"].iloc[row]
+        """How far the interval is from `null`, on the side where it lies under MAR; negative once it has got there."""
+        return results_at(delta)["lower"].iloc[row] - null if above else null - results_at(delta)["upper"].iloc[row]
 
-    above, found = at(0.0)["estimate"].iloc[row] > null, []
+    above = results_at(0.0)["estimate"].iloc[row] > null
+    crossings = []
     if not clearance(0.0) > 0:
         return 0.0 if clearance(0.0) <= 0 else np.nan
     for outwards in (np.unique(deltas[deltas > 0]), np.unique(deltas[deltas < 0])[::-1]):
@@ -122,6 +132,6 @@ def tipping_point(deltas: np.ndarray, at: Callable[[float], pd.DataFrame], null:
             if clearance(outer) <= 0:
                 from scipy.optimize import brentq  # slow to import
 
-                found.append(brentq(clearance, inner, outer, xtol=1e-6))
+                crossings.append(brentq(clearance, inner, outer, xtol=1e-6))
                 break
-    return min(found, key=abs, default=np.nan)
+    return min(crossings, key=abs, default=np.nan)

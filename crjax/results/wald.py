@@ -10,7 +10,8 @@ import pandas as pd
 
 from crjax.core.curves.intervals import check_level
 
-SCALES: dict[str, tuple[Any, Any, float, float]] = {  # each one's link, the inverse of that, and its range
+# Each scale's link function, the link's inverse, and the lower and upper ends of the range on which it is defined.
+SCALES: dict[str, tuple[Any, Any, float, float]] = {
     "linear": (lambda x: x, lambda x: x, -np.inf, np.inf),
     "log": (np.log, np.exp, 0, np.inf),
     "logit": (lambda x: np.log(x / (1 - x)), lambda x: 1 / (1 + np.exp(-x)), 0, 1),
@@ -18,19 +19,20 @@ SCALES: dict[str, tuple[Any, Any, float, float]] = {  # each one's link, the inv
 }
 
 
-def stretch(scale: str, estimate: np.ndarray) -> np.ndarray:
-    """How far an estimate moves for each unit on one of the `SCALES`. NaN outside that scale's range."""
+def inverse_link_derivative(scale: str, estimate: np.ndarray) -> np.ndarray:
+    """The derivative of an estimate in its value on one of the `SCALES`; NaN outside that scale's range."""
     low, high = SCALES[scale][2:]
-    slope = {"linear": 1.0, "log": estimate, "logit": estimate * (1 - estimate)}.get(scale)
-    slope = -estimate * np.log(estimate) if slope is None else slope
-    return np.where((estimate > low) & (estimate < high), slope, np.nan)
+    derivative = {"linear": 1.0, "log": estimate, "logit": estimate * (1 - estimate)}.get(scale)
+    derivative = -estimate * np.log(estimate) if derivative is None else derivative
+    return np.where((estimate > low) & (estimate < high), derivative, np.nan)
 
 
 def limits(scale: str, estimate: np.ndarray, margin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those that are symmetric on that scale, from a `margin` on the estimate's own."""
+    """Limits that are symmetric on one of the `SCALES`, from a `margin` of error on the estimate's own scale."""
     link, inverse = SCALES[scale][:2]
     with np.errstate(all="ignore"):
-        centre, margin = link(estimate), margin / stretch(scale, estimate)
+        centre = link(estimate)
+        margin = margin / inverse_link_derivative(scale, estimate)
         return inverse(centre - margin), inverse(centre + margin)
 
 
@@ -41,7 +43,7 @@ def critical_value(level: float, df: int | None = None) -> float:
 
 
 def critical_values(level: float, df: np.ndarray) -> np.ndarray:
-    """The same for each of some degrees of freedom, which may be infinite."""
+    """`critical_value` for each of some degrees of freedom, which may be infinite."""
     return np.where(np.isinf(df), critical_value(level), _special().stdtrit(df, (1 + level) / 2))
 
 
@@ -50,8 +52,9 @@ def _special() -> Any:
 
 
 def coefficient_table(estimates: pd.Series, variances: Any, level: float, ratios: bool, df: int | None) -> pd.DataFrame:
-    """Estimates with their errors, intervals and p-values, and the same as hazard ratios if `ratios`."""
-    estimate, se = estimates.to_numpy(), np.sqrt(np.maximum(np.asarray(variances, float), 0))
+    """Estimates with their standard errors, limits and p-values. With `ratios`, hazard ratios and their limits too."""
+    estimate = estimates.to_numpy()
+    se = np.sqrt(np.maximum(np.asarray(variances, float), 0))
     margin = critical_value(level, df) * se
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         z = estimate / se
@@ -64,7 +67,7 @@ def coefficient_table(estimates: pd.Series, variances: Any, level: float, ratios
 
 
 def two_sided_p(z: np.ndarray, df: Any) -> np.ndarray:
-    """From the normal distribution, or from t on `df` degrees of freedom, which may be given for each."""
+    """P-values from the normal distribution, or from t on `df` degrees of freedom, which may differ for each `z`."""
     return np.array([erfc(abs(x) / sqrt(2)) for x in z]) if df is None else 2 * _special().stdtr(df, -np.abs(z))
 
 
@@ -73,26 +76,31 @@ def chi_square_p(statistic: float, df: int) -> float:
     return float(_special().chdtrc(df, statistic)) if df else float("nan")
 
 
-def f_p(statistic: float, df: int, second: float) -> float:
-    """The upper tail of the F distribution, whose `second` degrees of freedom may be infinite."""
-    return chi_square_p(statistic * df, df) if second > 1e9 else float(_special().fdtrc(df, second, statistic))
+def f_p(statistic: float, df: int, denominator_df: float) -> float:
+    """The upper tail of the F distribution, whose denominator's degrees of freedom may be infinite."""
+    return (
+        chi_square_p(statistic * df, df)
+        if denominator_df > 1e9
+        else float(_special().fdtrc(df, denominator_df, statistic))
+    )
 
 
 def wald_test(contrasts: np.ndarray, estimates: np.ndarray, covariance: np.ndarray, df: int | None) -> dict[str, float]:
     """Test that `contrasts @ estimates` is 0. Directions with no variance cost no degrees of freedom.
 
-    If the covariance has only `df` of its own, from few clusters, the statistic is referred to Hotelling's T².
+    If the covariance comes from few clusters, on `df` degrees of freedom, the statistic is referred to Hotelling's T².
     """
-    value, variance = contrasts @ estimates, contrasts @ covariance @ contrasts.T
+    value = contrasts @ estimates
+    variance = contrasts @ covariance @ contrasts.T
     scale = np.sqrt(np.where(np.diagonal(variance) > 0, np.diagonal(variance), 1))
-    sizes, directions = np.linalg.eigh(variance / np.outer(scale, scale))
-    kept = sizes > 1e-10
-    statistic = float(((value / scale @ directions[:, kept]) ** 2 / sizes[kept]).sum())
-    count = int(kept.sum())
-    p = chi_square_p(statistic, count)
-    if df is not None and count:
-        p = f_p(statistic * (df - count + 1) / (df * count), count, df - count + 1)
-    return {"statistic": statistic, "df": count, "p": p}
+    eigenvalues, eigenvectors = np.linalg.eigh(variance / np.outer(scale, scale))
+    has_variance = eigenvalues > 1e-10
+    statistic = float(((value / scale @ eigenvectors[:, has_variance]) ** 2 / eigenvalues[has_variance]).sum())
+    rank = int(has_variance.sum())
+    p = chi_square_p(statistic, rank)
+    if df is not None and rank:
+        p = f_p(statistic * (df - rank + 1) / (df * rank), rank, df - rank + 1)
+    return {"statistic": statistic, "df": rank, "p": p}
 
 
 def against_first(count: int) -> np.ndarray:

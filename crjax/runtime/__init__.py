@@ -1,1 +1,1 @@
-"""How programs are run, for every caller."""
+"""How the work of `crjax.core` is run: padding, compiling and caching programs, threads, and JAX's settings."""

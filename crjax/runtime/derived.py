@@ -1,4 +1,4 @@
-"""The standard error of any function of some coefficients and curves."""
+"""The standard errors of any smooth function of coefficients and curves, by the delta method."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,86 +21,112 @@ from crjax.runtime.route import Route
 from crjax.runtime.solved import Solved
 
 
-def _coefficient(model: Model, sample: Sample, state: Any, place: Any) -> OfVariables:
-    return lambda at: model.reported(state, at.parameters.coef)[place, None, None]
+def _coefficient(model: Model, sample: Sample, state: Any, index: Any) -> OfVariables:
+    """One reported coefficient as a result, of shape (1, 1)."""
+    return lambda at: model.reported(state, at.parameters.coef)[index, None, None]
 
 
-class Part(NamedTuple):
-    """One profile's curves; or one coefficient, as if it were a curve with one time and one cause."""
+class Operand(NamedTuple):
+    """One argument of the function: a profile's curves, or a coefficient as a curve with one time and one cause."""
 
-    value: np.ndarray
-    known: np.ndarray  # where it is finite, and the data bear on its error
-    result: Result
-    blocks: list[tuple[slice, Result]]  # the same, for a few times at once
-    risen: Any = np.inf  # how far it has come from its start, once any time has passed
-    place: int | None = None  # of a coefficient among those that are reported
-
-    @classmethod
-    def coefficient(cls, solved: Solved, value: float, place: int) -> "Part":
-        result = Statistic.by(_coefficient, solved.real_places(solved.solution.state.fitted.coef.size)[place])
-        return cls(np.array([[value]]), np.isfinite([[value]]), result, [(slice(1), result)], place=place)
+    value: np.ndarray  # (times, causes), as the user sees it
+    has_se: np.ndarray  # where the value is finite and the data can give it a standard error
+    result: Result  # the raw value, as a function of the `Variables`
+    blocks: list[tuple[slice, Result]]  # the result in blocks of times, whose influence fits in memory
+    distance_from_start: Any = np.inf  # infinite where no time has passed, and for anything but a curve
+    coefficient_index: int | None = None  # among the reported coefficients, if it is one of them
 
     @classmethod
-    def curve(cls, solved: Solved, request: Request, times: np.ndarray, profile: Any) -> "Part":
+    def coefficient(cls, solved: Solved, value: float, index: int) -> "Operand":
+        """The coefficient at `index` among the fit's parameters, without padding."""
+        result = Statistic.by(_coefficient, solved.unpadded_indices(solved.solution.state.fitted.coef.size)[index])
+        return cls(np.array([[value]]), np.isfinite([[value]]), result, [(slice(1), result)], coefficient_index=index)
+
+    @classmethod
+    def curve(cls, solved: Solved, request: Request, times: np.ndarray, profile: Any) -> "Operand":
+        """One profile's curves at some times."""
         plan = Plan.of(solved, request, times, profile)
-        ((value, _, watched, _),), span = plan.shown(times, request.monotone), plan.span(times)
-        blocks: list[Any] = [(block, plan.at(times[block], each_costs=True)[0]) for block in plan.blocks(len(times))]
-        moved = np.where(span > 0, risen(request.kind, span, value), np.inf)
-        return cls(value, np.isfinite(value) & watched, plan.at(times, each_costs=True)[0], blocks, moved)
+        ((value, _, has_se, _),) = plan.side_estimates(times, request.monotone)
+        span = plan.span(times)
+        blocks: list[Any] = [
+            (block, plan.sides_at(times[block], pass_per_time=True)[0]) for block in plan.blocks(len(times))
+        ]
+        distance = np.where(span > 0, risen(request.kind, span, value), np.inf)
+        return cls(value, np.isfinite(value) & has_se, plan.sides_at(times, pass_per_time=True)[0], blocks, distance)
 
 
 def delta_method(
     solved: Solved,
-    how: Variance,
+    policy: Variance,
     covariance: np.ndarray,
-    parts: list[Part],
+    operands: list[Operand],
     function: Callable[..., Any],
     on_scale: Any,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The standard errors of the vector `function(*values)`, and which of its lines use a curve that is near its start.
+    """The standard errors of the vector `function(*values)`, and which of its entries use a curve near its start.
 
-    A line that uses coefficients alone has their `covariance`, as in the summary, unless it is refitted.
+    The values are those of `operands`. An entry that uses coefficients alone takes its variance from their
+    `covariance`, as the summary does, unless the policy refits every result. Other entries take the `Route` of curves.
+    Refits are compared after `on_scale` has put them on the scale of the limits.
     """
-    lacking = np.isnan(function(*(np.where(part.known, part.value, np.nan) for part in parts)))
-    values = tuple(part.value for part in parts)
+    undefined = np.isnan(function(*(np.where(operand.has_se, operand.value, np.nan) for operand in operands)))
+    values = tuple(operand.value for operand in operands)
     jacobians = jax.jacrev(lambda values: function(*values))(values)
-    if not all(np.isfinite(np.asarray(jacobian)[~lacking]).all() for jacobian in jacobians):
-        # In reverse, a line such as 0/0 spoils the others' derivatives too.
+    if not all(np.isfinite(np.asarray(jacobian)[~undefined]).all() for jacobian in jacobians):
+        # In reverse mode, an entry such as 0/0 makes the other entries' derivatives NaN too.
         jacobians = jax.jacfwd(lambda values: function(*values))(values)
-    jacobians = [np.where(part.known, jacobian, 0) for part, jacobian in zip(parts, jacobians, strict=True)]
-    in_coefficients, thin = np.zeros((len(lacking), len(covariance))), np.zeros_like(lacking)
-    routed = np.full(len(lacking), how.refits_curves)
-    for part, jacobian in zip(parts, jacobians, strict=True):
-        if part.place is None:
-            routed |= jacobian.any(axis=(1, 2))
+    jacobians = [np.where(operand.has_se, jacobian, 0) for operand, jacobian in zip(operands, jacobians, strict=True)]
+    coefficient_jacobian = np.zeros((len(undefined), len(covariance)))
+    near_start = np.zeros_like(undefined)
+    needs_route = np.full(len(undefined), policy.refits_curves)
+    for operand, jacobian in zip(operands, jacobians, strict=True):
+        if operand.coefficient_index is None:
+            needs_route |= jacobian.any(axis=(1, 2))
         else:
-            in_coefficients[:, part.place] += jacobian[:, 0, 0]
-    variance = ((in_coefficients @ np.nan_to_num(covariance)) * in_coefficients).sum(axis=1)
-    if routed.any():
+            coefficient_jacobian[:, operand.coefficient_index] += jacobian[:, 0, 0]
+    variance = ((coefficient_jacobian @ np.nan_to_num(covariance)) * coefficient_jacobian).sum(axis=1)
+    if needs_route.any():
 
         def at_refits(*values: np.ndarray) -> np.ndarray:
             return on_scale(np.asarray(jax.vmap(function)(*values)))
 
-        by_route, thin = _by_route(Route.of_estimates(solved, how), parts, jacobians, at_refits)
-        variance = np.where(routed, by_route, variance)
-    return np.where(lacking, np.nan, standard_error(variance)), thin
+        by_route, near_start = _by_route(Route.of_estimates(solved, policy), operands, jacobians, at_refits)
+        variance = np.where(needs_route, by_route, variance)
+    return np.where(undefined, np.nan, standard_error(variance)), near_start
 
 
-def _by_route(route: Route, parts: list[Part], jacobians: list[np.ndarray], function: Any) -> tuple[Any, np.ndarray]:
+def _by_route(
+    route: Route, operands: list[Operand], jacobians: list[np.ndarray], function: Any
+) -> tuple[Any, np.ndarray]:
+    """The variance of each entry of the function by the chain rule, and whether it uses a curve near its start.
+
+    `jacobians` are the function's derivatives in each operand, (entries, times, causes).
+    """
     if len(jacobians[0]) * len(route.solved.sample.time) > MOST_INFLUENCE:
         raise DataError(f"The function returns {len(jacobians[0]):,} numbers, too many for so many rows. Derive fewer.")
-    by_unit, in_coefficients, thin = 0.0, 0.0, np.zeros(len(jacobians[0]), bool)
-    raised = [part.value.copy() for part in parts]  # by making them monotone
-    for part, jacobian, rise in zip(parts, jacobians, raised, strict=True):
-        for block, result in part.blocks:
-            raw, influence, slopes = (x[: len(rise[block])] for x in to_numpy(route.influence(result)))
-            rise[block] -= raw
+    by_unit = 0.0
+    coefficient_jacobian = 0.0
+    near_start = np.zeros(len(jacobians[0]), bool)
+    # Once the raw curves are subtracted, these are how far making each curve monotone has moved it. The refits' raw
+    # curves are moved by as much, so that they vary about the reported values.
+    monotone_shifts = [operand.value.copy() for operand in operands]
+    for operand, jacobian, shift in zip(operands, jacobians, monotone_shifts, strict=True):
+        for block, result in operand.blocks:
+            raw, influence, in_coefficients = (
+                array[: len(shift[block])] for array in to_numpy(route.influence(result))
+            )
+            shift[block] -= raw
             by_unit += np.tensordot(jacobian[:, block], np.nan_to_num(influence), 2)
-            in_coefficients += np.tensordot(jacobian[:, block], np.nan_to_num(slopes), 2)
-            near = np.broadcast_to(part.risen, rise.shape)[block] ** 2 <= TOO_FEW_FOR_WALD * (influence**2).sum(axis=2)
-            thin |= (jacobian[:, block] * near).any(axis=(1, 2))
+            coefficient_jacobian += np.tensordot(jacobian[:, block], np.nan_to_num(in_coefficients), 2)
+            # A curve's squared distance from its start, over its variance, is about the number of its failures.
+            near = np.broadcast_to(operand.distance_from_start, shift.shape)[block] ** 2 <= TOO_FEW_FOR_WALD * (
+                influence**2
+            ).sum(axis=2)
+            near_start |= (jacobian[:, block] * near).any(axis=(1, 2))
 
     def at_refits(*values: np.ndarray) -> np.ndarray:
-        return function(*(raw[:, : len(rise)] + rise for raw, rise in zip(values, raised, strict=True)))
+        return function(*(raw[:, : len(shift)] + shift for raw, shift in zip(values, monotone_shifts, strict=True)))
 
-    return route.variance([part.result for part in parts], at_refits, route.from_units(by_unit, in_coefficients)), thin
+    return route.variance(
+        [operand.result for operand in operands], at_refits, route.from_units(by_unit, coefficient_jacobian)
+    ), near_start

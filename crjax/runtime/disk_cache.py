@@ -25,7 +25,7 @@ import scipy
 from crjax.runtime.atomic import write_whole
 from crjax.runtime.versions import SOURCE, UNKNOWN, installed
 
-_KEPT = 500  # programs, of up to a megabyte or so each
+_MOST_PROGRAMS = 500  # each file is up to a megabyte or so
 
 # In jax 0.12.1 an array's type has a layout, whose default is a singleton that pickling would copy. The results of a
 # stored program would then have types that equal no others, and any later program that took them would fail to trace.
@@ -35,23 +35,26 @@ if _LAYOUT is not None and getattr(sys.modules[type(_LAYOUT).__module__], "AutoL
 
 
 def default_folder() -> Path | None:
-    """`CRJAX_CACHE`, or crjax in the user's cache folder. None if that is set to "" or is not safe to load from."""
+    """The cache's folder: `CRJAX_CACHE`, or else "crjax" in the user's cache folder.
+
+    It is None if `CRJAX_CACHE` is "", or if the folder cannot be made or is not safe to load from.
+    """
     try:
         given = os.environ.get("CRJAX_CACHE")
         if given == "":
             return None
         folder = Path(given or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "crjax")).expanduser()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = folder.stat()
+        status = folder.stat()
     except (OSError, RuntimeError):
         return None
     # The files hold machine code, so nobody else may be able to write them.
-    return None if hasattr(os, "getuid") and (found.st_uid != os.getuid() or found.st_mode & 0o022) else folder
+    return None if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022) else folder
 
 
 @cache
 def _surroundings() -> str | None:
-    """What decides a program besides its function and arguments. None if some of that cannot be found."""
+    """All that decides a program besides its function and arguments, as text; None if any version is unknown."""
     libraries = installed("optax") | {module.__name__: module.__version__ for module in (jax, jaxlib, np, scipy)}
     if UNKNOWN in (SOURCE, *libraries.values()):
         return None
@@ -63,7 +66,7 @@ def _surroundings() -> str | None:
 
 
 def _is_ours(value: Any) -> bool:
-    """Whether a pytree's structure is made only of crjax's classes and plain constants, which their text identifies."""
+    """Whether a pytree's structure holds only crjax's classes and plain constants, so that its `repr` identifies it."""
     if isinstance(value, jax.tree_util.PyTreeDef):
         kind, constants = value.node_data() or (tuple, None)
         known = kind.__module__.partition(".")[0] in ("crjax", "builtins")
@@ -72,23 +75,28 @@ def _is_ours(value: Any) -> bool:
 
 
 def _serialiser() -> Any:
-    """It is experimental, and a JAX without it must lose only this cache."""
+    """JAX's serialiser, which is experimental. It is imported late, so that a JAX without it loses only this cache."""
     return import_module("jax.experimental.serialize_executable")
 
 
 def load_or_compile(key: tuple[Any, ...], compile_it: Callable[[], Any]) -> Any:
-    """The program for a function of crjax, its arguments' structure, and the rest of `key`.
+    """Load the program for `key` from disk, or else compile it and store it.
 
-    A user's own code is not in the key, so a program that holds any is not stored.
+    The key is a function of crjax, its arguments' pytree structure, and any further details. A user's own code is not
+    in the key, so a program that holds any is not stored.
     """
-    function, structure, *rest = key
+    function, structure, *details = key
     if jax.default_device.value is not None or not _is_ours(structure):
         return compile_it()
-    return on_disk((function.__module__, function.__name__, structure, rest), jax.devices()[0], compile_it)
+    return on_disk((function.__module__, function.__name__, structure, details), jax.devices()[0], compile_it)
 
 
 def on_disk(description: tuple[Any, ...], device: Any, compile_it: Callable[[], Any]) -> Any:
-    """The program that `description` identifies, if it is for a CPU. A damaged or unwritable file costs only time."""
+    """Load the program that `description` identifies, or else compile it and store it.
+
+    Only programs for a CPU are stored. A file is the 32 bytes of a SHA-256 digest, followed by the pickle that it is
+    the digest of. A damaged or unwritable file costs only time.
+    """
     if device.platform != "cpu" or _surroundings() is None or (folder := default_folder()) is None:
         return compile_it()
     identity = repr((description, device.id, _surroundings()))
@@ -97,17 +105,17 @@ def on_disk(description: tuple[Any, ...], device: Any, compile_it: Callable[[], 
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             with suppress(OSError):
-                path.touch()  # the least recently used are the first to go
+                path.touch()  # the files that were least recently used are the first to be deleted
             code, inputs, outputs = pickle.loads(stored[32:])
             return _serialiser().deserialize_and_load(
                 code, inputs, outputs, backend=device.client, execution_devices=[device]
             )
     compiled = compile_it()
     if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return compiled  # if it came from JAX's own cache, it would be stored without its machine code
+        return compiled  # a program that came from JAX's own cache would be stored without its machine code
     with suppress(Exception):
         packed = pickle.dumps(_serialiser().serialize(compiled))
         write_whole(path, lambda file: file.write(hashlib.sha256(packed).digest() + packed))
-        for old in sorted(folder.glob("*.program"), key=os.path.getmtime)[:-_KEPT]:
+        for old in sorted(folder.glob("*.program"), key=os.path.getmtime)[:-_MOST_PROGRAMS]:
             old.unlink()
     return compiled

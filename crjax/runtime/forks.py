@@ -1,4 +1,4 @@
-"""JAX's threads do not survive a fork, so in a forked process it would wait for them for ever."""
+"""Refusing to compute in a forked process, where JAX would wait for ever for threads that did not survive the fork."""
 
 import os
 import sys
@@ -14,7 +14,7 @@ _has_computed = _is_forked = False
 
 
 def refuse_forked() -> None:
-    """Call this before JAX is asked to compute."""
+    """Raise if this process was forked after JAX had started. Call it before JAX is asked to compute."""
     global _has_computed
     if _is_forked:
         raise FitError(f"This process was forked from one that had used JAX, which cannot run in it. {USE_SPAWN}")
@@ -22,8 +22,9 @@ def refuse_forked() -> None:
 
 
 def _note_fork() -> None:
+    """Record, in a child process, whether its parent had started JAX."""
     global _is_forked
-    # JAX has no public way to say whether the user's own code has started it, so this may be absent.
+    # JAX has no public way to say whether the user's own code has started it. Its private record may be absent.
     backends = getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None)
     _is_forked = _has_computed or bool(backends)
 

@@ -36,16 +36,16 @@ OWN_SETTINGS = ARRAY_SETTINGS | {
 
 @contextmanager
 def own_settings(*, x64: bool = True) -> Iterator[None]:
-    """crjax's settings, in this thread. Each program runs on one device, so there is no mesh."""
+    """Put crjax's settings in force in this thread. Any mesh is set aside, as each program runs on one device."""
     settings = OWN_SETTINGS | {"enable_x64": x64}
     with jax_settings(settings), nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
         yield
 
 
 def compile_with_own_settings(jitted: Any, *arguments: Any, x64: bool = True) -> Any:
-    """`jitted`, compiled for these arguments, with crjax's settings in force in its calls back to Python too.
+    """Compile `jitted` for these arguments, with crjax's settings in force in its callbacks to Python too.
 
-    XLA makes those calls from threads of its own, where JAX would cut their inputs and results down to float32.
+    XLA runs callbacks in threads of its own, where JAX would otherwise cut their inputs and results down to float32.
     """
 
     refuse_forked()
@@ -60,7 +60,8 @@ def compile_with_own_settings(jitted: Any, *arguments: Any, x64: bool = True) ->
     # Recording where in Python each operation came from serves only XLA's own debugging, and is slow.
     with own_settings(x64=x64), jax_settings({"traceback_in_locations_limit": 0}):
         lowered = jitted.lower(*arguments)
-        # JAX has no public way to reach them. If this one goes, only a callback in float64 needs jax_enable_x64.
+        # JAX has no public way to reach the callbacks. If this private way goes, the only loss is that a callback in
+        # float64 will need jax_enable_x64.
         private = getattr(getattr(lowered, "_lowering", None), "compile_args", None)
         if isinstance(private, dict) and private.get("host_callbacks"):
             private["host_callbacks"] = list(map(wrapped, private["host_callbacks"]))

@@ -1,7 +1,7 @@
-"""Independent pieces of a small analysis, at the same time.
+"""Running independent pieces of a small analysis in several threads.
 
-Compiling and running leave Python free to trace or draw, and a small program uses only one core. A large one uses them
-all for much of its time, and two at once take more memory.
+Compiling and running leave Python free to trace or draw, and a small program uses only one core. A large program uses
+all the cores for much of its time, and two at once take more memory, so by default those run in turn.
 """
 
 import threading
@@ -22,14 +22,18 @@ from crjax.runtime.programs import cores
 from crjax.runtime.settings import own_settings
 from crjax.runtime.warning_filters import restored_filters
 
-_NAME = "crjax-background"
+_THREAD_NAME = "crjax-background"
 
 T = TypeVar("T")
-Start = Callable[[Callable[[], Any]], Callable[[], Any]]  # from a job to what waits for its result
+# A function that starts a job, and returns a function that waits for the job's result.
+Start = Callable[[Callable[[], Any]], Callable[[], Any]]
 
 
 def like_this_thread(*, x64: bool = True) -> Callable[[Callable[[], Any]], Any]:
-    """JAX's settings belong to a thread. This gives a way to run a job in another, as it would run here."""
+    """A function that runs a job in any thread with crjax's settings, and with this thread's device and target.
+
+    JAX's settings belong to a thread, so a new thread does not inherit them.
+    """
     device, platform = jax.default_device.value, targeting.value
 
     def run(job: Callable[[], T]) -> T:
@@ -41,14 +45,19 @@ def like_this_thread(*, x64: bool = True) -> Callable[[Callable[[], Any]], Any]:
 
 @contextmanager
 def background(sample: Sample, *, allowed: bool = True, however_large: bool = False) -> Iterator[Start]:
-    """A way to start jobs that work on `sample`. Where threads would not help, a job runs when its result is wanted."""
+    """A context that gives a `Start`, for jobs that work on `sample`.
+
+    Where threads would not help, or are not `allowed`, a job runs when its result is first wanted. With
+    `however_large`, threads are used for a large sample too.
+    """
     threads = min(cores(), 4)
     concrete = allowed and not is_traced(sample) and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    nested = threading.current_thread().name.startswith(_NAME)
+    nested = threading.current_thread().name.startswith(_THREAD_NAME)
     if not concrete or threads == 1 or nested or not (however_large or is_small(sample)):
         yield cache
         return
-    as_here, pool = like_this_thread(x64=bool(jax.enable_x64.value)), ThreadPoolExecutor(threads, _NAME)
+    as_here = like_this_thread(x64=bool(jax.enable_x64.value))
+    pool = ThreadPoolExecutor(threads, _THREAD_NAME)
     with restored_filters():
         try:
             yield lambda job: pool.submit(copy_context().run, as_here, job).result
@@ -57,6 +66,6 @@ def background(sample: Sample, *, allowed: bool = True, however_large: bool = Fa
 
 
 def together(sample: Sample, jobs: Iterable[Callable[[], T]], *, however_large: bool = False) -> list[T]:
-    """The jobs' results, in order."""
+    """Run the jobs in the `background`, and return their results in order."""
     with background(sample, however_large=however_large) as start:
         return [result() for result in list(map(start, jobs))]

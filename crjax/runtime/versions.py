@@ -12,11 +12,11 @@ UNKNOWN = "unknown"
 
 def installed(*packages: str) -> dict[str, str]:
     """Each package's version, or `UNKNOWN`."""
-    found = dict.fromkeys(packages, UNKNOWN)
+    versions = dict.fromkeys(packages, UNKNOWN)
     for package in packages:
         with suppress(PackageNotFoundError):
-            found[package] = version(package)
-    return found
+            versions[package] = version(package)
+    return versions
 
 
 def source_digest(package: Traversable) -> str:
@@ -40,5 +40,6 @@ def _modules(folder: Traversable, within: str) -> Iterator[tuple[str, bytes]]:
             yield from _modules(entry, f"{within}/{entry.name}")
 
 
-# What identifies this crjax, whatever its version number. It is read now, as the files may be upgraded while it runs.
+# The digest identifies this crjax, whatever its version number. It is taken on import, because the files may be
+# upgraded while the process runs.
 SOURCE = source_digest(files("crjax"))

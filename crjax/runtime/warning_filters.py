@@ -7,25 +7,26 @@ from contextlib import ExitStack, contextmanager
 
 _LOCK = threading.Lock()
 _RESTORE = ExitStack()
-_inside = 0
+_open_contexts = 0
 
 
 @contextmanager
 def restored_filters() -> Iterator[None]:
-    """`warnings.catch_warnings` for threads that overlap: the first in saves, and the last out restores.
+    """`warnings.catch_warnings` for threads that overlap: the first in saves the filters, and the last out restores.
 
-    With that alone, a thread that enters second and leaves last puts back the first one's temporary filters for good.
-    pandas, formulaic and matplotlib use it, so this also goes around any work that calls them from several threads.
+    With `catch_warnings` alone, a thread that enters second and leaves last puts back the first thread's temporary
+    filters for good. pandas, formulaic and matplotlib use `catch_warnings`, so this context also goes around any work
+    that calls them from several threads.
     """
-    global _inside
+    global _open_contexts
     with _LOCK:
-        if not _inside:
+        if not _open_contexts:
             _RESTORE.enter_context(warnings.catch_warnings())
-        _inside += 1
+        _open_contexts += 1
     try:
         yield
     finally:
         with _LOCK:
-            _inside -= 1
-            if not _inside:
+            _open_contexts -= 1
+            if not _open_contexts:
                 _RESTORE.close()

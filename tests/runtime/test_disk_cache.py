@@ -1,3 +1,5 @@
+"""Programs are stored on disk and loaded again, and a cache that cannot be used costs only time."""
+
 import os
 import shutil
 import sys
@@ -17,11 +19,13 @@ traces = []
 
 
 def double(values):
+    """A function to compile, which records each time that it is traced."""
     traces.append(values["x"].shape)
     return 2 * values["x"]
 
 
 def in_a_new_process(values):
+    """Run `double` with the cache in memory emptied, as it would be in a new process."""
     programs._PROGRAMS.clear()
     return programs.run(double, {"x": values}, quick=True).tolist()
 
@@ -74,13 +78,13 @@ def test_writers_at_once_leave_one_whole_file(folder):
 
 
 def test_a_users_own_code_is_not_stored(folder):
-    mine = jax.tree_util.Partial(lambda values: values)
-    assert programs.run(double, {"x": np.ones(1), "code": mine}, quick=True).tolist() == [2]
+    users_code = jax.tree_util.Partial(lambda values: values)
+    assert programs.run(double, {"x": np.ones(1), "code": users_code}, quick=True).tolist() == [2]
     assert not folder.exists()
 
 
 def test_memory_and_disk_are_bounded(folder, monkeypatch):
-    monkeypatch.setattr(disk_cache, "_KEPT", 3)
+    monkeypatch.setattr(disk_cache, "_MOST_PROGRAMS", 3)
     for size in range(1, 6):
         programs.run(double, {"x": np.ones(size)}, quick=True)
     assert (len(programs._PROGRAMS.values()), len(list(folder.iterdir()))) == (2, 3)
@@ -97,7 +101,7 @@ def test_the_folder_is_private_or_not_used(tmp_path, monkeypatch):
 
 
 def test_nothing_is_stored_beside_jaxs_own_cache(tmp_path, monkeypatch):
-    """A program that JAX has loaded from there fails when it is stored and loaded again."""
+    """A program that JAX has loaded from its own cache fails when crjax stores it and loads it again."""
     monkeypatch.setenv("CRJAX_CACHE", str(tmp_path))
     compiled, key = jax.jit(abs).lower(1.0).compile(), (abs, jax.tree.structure(1))
     with monkeypatch.context() as patch:

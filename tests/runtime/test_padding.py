@@ -14,14 +14,15 @@ from tests import cohorts
 
 @pytest.fixture
 def compilations():
-    found = []
+    """A list that gains an entry whenever XLA compiles a program."""
+    events = []
 
     def listen(event, *_, **__):
         if event.endswith("backend_compile_duration"):
-            found.append(event)
+            events.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield found
+    yield events
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
@@ -30,7 +31,7 @@ def sample_of(n, k=2):
     return crjax.Sample.from_arrays(data["time"], data["cause"], np.random.default_rng(n).random((n, k)), n_causes=3)
 
 
-def test_a_padded_size_is_its_own():
+def test_a_padded_size_is_not_padded_further():
     assert all(padded_size(padded_size(n)) == padded_size(n) >= n for n in range(1, 70_000))
 
 
@@ -52,7 +53,7 @@ def test_other_rows_terms_and_times_compile_nothing(analyse, compilations):
 
 
 @pytest.mark.long
-def test_nor_do_other_rows_where_terms_are_not_padded(compilations):
+def test_other_rows_compile_nothing_where_terms_are_not_padded(compilations):
     for n in range(200, 204):
         compilations.clear()
         nonparametric.curves(sample_of(n), None, [0.5], band=True)

@@ -37,6 +37,7 @@ OUTCOME = crjax.Outcome("t", "c")
 
 @contextmanager
 def by_context(settings):
+    """Apply JAX settings in this thread alone, by their context managers."""
     with ExitStack() as stack:
         for name in settings.keys() & jax.config.values.keys():
             stack.enter_context(config.config_states[name](settings[name]))
@@ -45,6 +46,7 @@ def by_context(settings):
 
 @contextmanager
 def by_config(settings):
+    """Apply JAX settings in the whole process, by `jax.config.update`."""
     with ExitStack() as stack:
         for name, value in settings.items():
             stack.callback(jax.config.update, name, jax.config.values[name])
@@ -69,6 +71,7 @@ def careless():
 
 
 def plain_loop(design, estimator):
+    """The estimates and standard errors of a study's six replicates, computed without `study`."""
     keys = jax.vmap(partial(jax.random.fold_in, jax.random.key(0)))(np.arange(6))
     found = jax.jit(jax.vmap(lambda key: estimator(design.draw(key))))(keys)
     return np.hstack([found["coef"], found["se"]])
@@ -164,8 +167,8 @@ def test_designs_and_hiding(setting):
         assert_array_equal(ours, usual)
 
 
-def bootstrap_error(seed, size):
-    """Of the log of a constant hazard, from the draws that a seed has always given."""
+def bootstrap_se(seed, size):
+    """The bootstrap standard error of the log of a constant hazard, from a seed's draws for `size` padded rows."""
     keys = [jax.random.fold_in(jax.random.key(seed), index) for index in range(5)]
     weights = np.array([jax.random.exponential(key, (size,))[:12] for key in keys])
     return np.log(weights @ (np.array(TABLE["c"]) == 1) / (weights @ TABLE["t"])).std(ddof=1)
@@ -179,7 +182,7 @@ def test_a_tables_bootstrap_has_the_usual_draws(setting):
     with setting(ALL):
         fit = crjax.parametric(TABLE, OUTCOME, None, **BOOTSTRAP)
         summary = pickle.loads(pickle.dumps(fit)).summary()
-    assert_allclose(summary["se"].iloc[0], bootstrap_error(4, 200), rtol=1e-7)
+    assert_allclose(summary["se"].iloc[0], bootstrap_se(4, 200), rtol=1e-7)
 
 
 def test_the_array_level_has_the_usual_draws_and_survives_strict_promotion():
@@ -189,7 +192,7 @@ def test_the_array_level_has_the_usual_draws_and_survives_strict_promotion():
 
     with by_context(STRICT | RANDOM):
         variance = jax.jit(fit)(TABLE["t"])
-    assert_allclose(variance**0.5, bootstrap_error(4, 12), rtol=1e-7)
+    assert_allclose(variance**0.5, bootstrap_se(4, 12), rtol=1e-7)
 
 
 @pytest.mark.parametrize(

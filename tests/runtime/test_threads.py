@@ -1,3 +1,5 @@
+"""Jobs in threads keep their order, precision and warnings, and share caches and warning filters safely."""
+
 import threading
 import time
 import warnings
@@ -31,7 +33,7 @@ def test_jobs_overlap_keep_their_order_and_have_the_callers_precision(sample):
         together(sample, [lambda: 1, lambda: 1 / 0])
 
 
-def test_one_thread_makes_a_kept_thing_and_a_failure_is_not_kept(sample):
+def test_one_thread_makes_a_cached_value_and_a_failure_is_not_cached(sample):
     kept, made = Kept(4), []
 
     def make():

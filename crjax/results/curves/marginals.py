@@ -14,28 +14,34 @@ from crjax.tables.populations import Marginal, members
 
 _MOST_STRATA = 200
 
-# Past so many distinct subjects × knots, the knots are thinned to this number: for values, and for their derivatives.
+# If distinct subjects × knots exceeds the first number of a pair, the knots are thinned to the second. One pair is for
+# a curve's values, and the other for their derivatives.
 _THINNING = ((1.3e7, 512), (1e6, 128))
 
 
 def marginals_in(newdata: Any) -> list[Marginal]:
-    """The one that `newdata` is, or those that it lists."""
-    found = [one for one in (newdata if isinstance(newdata, list | tuple) else [newdata]) if isinstance(one, Marginal)]
-    if found and isinstance(newdata, list | tuple) and len(found) < len(newdata):
+    """The `Marginal` that `newdata` is, or the ones that it lists; empty if it holds other profiles."""
+    marginals = [
+        entry for entry in (newdata if isinstance(newdata, list | tuple) else [newdata]) if isinstance(entry, Marginal)
+    ]
+    if marginals and isinstance(newdata, list | tuple) and len(marginals) < len(newdata):
         raise DataError("A list of Marginals can hold nothing else. Predict the other profiles on their own.")
-    return found
+    return marginals
 
 
 def population(analysis: Analysis, marginal: Marginal) -> Population:
-    """Subjects who are alike share one profile."""
+    """The `Population` that a `Marginal` averages over.
+
+    Subjects with the same stratum and covariates share a profile.
+    """
     data = analysis.data
     if analysis.by:
         raise DataError(
             "A fit with by= has a curve for each group already. For a Marginal, fit a model with covariates."
         )
-    found = members(marginal, data)
-    flat = np.column_stack([found.strata, found.covariates.reshape(len(found.strata), -1)])
-    distinct, which = np.unique(flat, axis=0, return_inverse=True)
+    subjects = members(marginal, data)
+    flat = np.column_stack([subjects.strata, subjects.covariates.reshape(len(subjects.strata), -1)])
+    distinct, profile_of = np.unique(flat, axis=0, return_inverse=True)
     strata, first, stratum, sizes = np.unique(distinct[:, 0].astype(int), True, True, True)
     if len(strata) > _MOST_STRATA:
         raise DataError(
@@ -43,27 +49,36 @@ def population(analysis: Analysis, marginal: Marginal) -> Population:
             "Marginal, or average over some of the strata with over=."
         )
 
+    # Every stratum gets the same number of slots for profiles, and spare slots repeat its last profile.
     width = padded_count(-(-int(sizes.max()) // SUBJECTS), 1) * SUBJECTS
     covariates = distinct[first[:, None] + np.minimum(np.arange(width), sizes[:, None] - 1), 1:]
-    places = (stratum * width + np.arange(len(distinct)) - first[stratum])[which.ravel()]
-    of_row = masses = None
-    if found.rows is None:
-        masses = np.bincount(places, found.masses, len(strata) * width).reshape(-1, width)
+    slots = (stratum * width + np.arange(len(distinct)) - first[stratum])[profile_of.ravel()]
+    slot_of_row = masses = None
+    # Another table's subjects have fixed masses. The fitted subjects count by their case weights instead, so that the
+    # standard errors allow for their being a sample.
+    if subjects.rows is None:
+        masses = np.bincount(slots, subjects.masses, len(strata) * width).reshape(-1, width)
     else:
         order = np.asarray(analysis.solved.sample.order)
-        of_row = np.full(len(order), -1)
-        of_row[found.rows] = places
-        of_row = of_row[order]
+        slot_of_row = np.full(len(order), -1)
+        slot_of_row[subjects.rows] = slots
+        slot_of_row = slot_of_row[order]
 
     drifts = analysis.offers.between_failures == "drifts" and bool(data.terms)
-    every = [_bends(analysis, code, drifts) for code in strata]
-    most = max(map(len, every))
+    knots = [_bends(analysis, code, drifts) for code in strata]
+    most = max(map(len, knots))
     counts = [padded_count(most, 16) if width * len(strata) * most <= work else few for work, few in _THINNING]
-    values, slopes = (np.stack([_thinned(times, count) for times in every]) for count in counts)
-    covariates = covariates.reshape(len(strata), width, *found.covariates.shape[1:])
+    for_values, for_derivatives = (np.stack([_thinned(times, count) for times in knots]) for count in counts)
+    covariates = covariates.reshape(len(strata), width, *subjects.covariates.shape[1:])
     starts = None if data.periods is None else data.periods.starts
     return Population(
-        covariates, strata, of_row, masses, (values, slopes), starts, coarse=(most > counts[0], most > counts[1])
+        covariates,
+        strata,
+        slot_of_row,
+        masses,
+        (for_values, for_derivatives),
+        starts,
+        coarse=(most > counts[0], most > counts[1]),
     )
 
 
@@ -76,7 +91,10 @@ def _bends(analysis: Analysis, stratum: int, drifts: bool) -> np.ndarray:
 
 
 def _thinned(times: np.ndarray, count: int) -> np.ndarray:
-    """An even choice; and more towards the ends, where risk sets may be small and so the jumps large."""
+    """Exactly `count` of the times, padded by repeating the last if there are too few.
+
+    They are evenly spaced, with more towards the ends, where risk sets may be small and so the jumps large.
+    """
     if len(times) > count:
         from_an_end = np.geomspace(1, len(times), count // 2).astype(int) - 1
         ends = np.union1d(from_an_end[::4], len(times) - 1 - from_an_end)

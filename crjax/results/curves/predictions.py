@@ -30,17 +30,23 @@ from crjax.tables import Prepared
 from crjax.tables.profiles import as_rows, read_survived
 from crjax.tables.table import Table, as_frame
 
-# Each stratum's curves take a pass over all the data, so for matched sets the default is a few of them.
-MOST_STRATA, _FEW_STRATA = 10_000, 12
-_MOST_TIMES, _MARGINAL_TIMES = 1000, 96  # by default
-_MOST_LINES = 100_000_000  # some gigabytes
+# Each stratum's curves take a pass over all the data. So with very many strata, as matched sets give, the default is to
+# predict only the first few.
+MOST_STRATA = 10_000
+_FEW_STRATA = 12
+
+# The most times that are chosen by default: for a profile, and for a marginal curve.
+_MOST_TIMES = 1000
+_MARGINAL_TIMES = 96
+
+_MOST_LINES = 100_000_000  # a table of this many lines takes some gigabytes
 _PATIENCE = 3  # seconds before a progress bar shows
 
 
 def predict(
     analysis: Analysis, request: Request, newdata: Any, when: Any, *, errors: bool = True, progress: bool = True
 ) -> pd.DataFrame:
-    """See `Fit.predict`. `when` is a `Schedule`, or the times alone."""
+    """The table of curves that `Fit.predict` gives. `when` is a `Schedule`, or the times alone."""
     labels, profiles = zip(*find_profiles(analysis, newdata, Schedule.of(when).column), strict=True)
     return _table(analysis, request, Schedule.of(when), labels, profiles, None, errors, progress)
 
@@ -48,18 +54,20 @@ def predict(
 def contrast(
     analysis: Analysis, request: Request, a: Any, b: Any, when: Any, *, errors: bool, progress: bool
 ) -> pd.DataFrame:
-    """See `Fit.contrast`."""
+    """The table of differences or ratios, of the curves for `a` against those for `b`, that `Fit.contrast` gives."""
     sides = find_pairs(analysis, a, b, Schedule.of(when).column)
-    (labels, profiles), (others, less) = (zip(*side, strict=True) for side in sides)
+    (labels, profiles), (reference_labels, references) = (zip(*side, strict=True) for side in sides)
     form = "{} ~ {}" if analysis.by else "({}) ~ ({})" if isinstance(profiles[0], Population) else ""
-    rows = list(map(form.replace("~", "/" if request.ratio else "-").format, labels, others)) if form else labels
-    return _table(analysis, request, Schedule.of(when), rows, profiles, less, errors, progress)
+    rows = (
+        list(map(form.replace("~", "/" if request.ratio else "-").format, labels, reference_labels)) if form else labels
+    )
+    return _table(analysis, request, Schedule.of(when), rows, profiles, references, errors, progress)
 
 
 def predict_or_contrast(
     analysis: Analysis, request: Request, newdata: Any, against: Any, when: Any, *, errors: bool = True
 ) -> pd.DataFrame:
-    """The contrast, if there is something to set `newdata` `against`."""
+    """The contrast of `newdata` with `against` if that is given, and otherwise the curves of `newdata`."""
     check_against(request, newdata, against)
     if against is None:
         return predict(analysis, request, newdata, when, errors=errors)
@@ -67,7 +75,7 @@ def predict_or_contrast(
 
 
 def check_against(request: Request, newdata: Any, against: Any) -> None:
-    """Refuse half of a contrast."""
+    """Refuse `against` without `newdata`, and a ratio without `against`."""
     if against is not None and newdata is None:
         raise DataError("against is what the profile or group in newdata is compared with. Give newdata too.")
     if against is None and request.ratio:
@@ -76,7 +84,8 @@ def check_against(request: Request, newdata: Any, against: Any) -> None:
 
 def find_pairs(analysis: Analysis, a: Any, b: Any, column: str | None = None) -> tuple[Labelled, Labelled]:
     """The labelled profiles of `a`, and for each the one of `b` that it is compared with, given the same time."""
-    first, second = find_profiles(analysis, a, column), find_profiles(analysis, b)
+    first = find_profiles(analysis, a, column)
+    second = find_profiles(analysis, b)
     if len(second) != 1 and len(first) != len(second):
         raise DataError(f"a has {len(first)} profiles and b has {len(second)}. Give b one, or one for each of a's.")
     second *= len(first) // len(second)
@@ -93,14 +102,14 @@ def _table(
     when: Schedule,
     labels: Sequence[Any],
     profiles: Sequence[Profile],
-    less: Sequence[Profile] | None,
+    references: Sequence[Profile] | None,
     errors: bool,
     progress: bool,
 ) -> pd.DataFrame:
-    """A line for each profile, cause and time."""
+    """The curves or their contrasts with `references`, with a line for each profile, cause and time."""
     if request.band and not errors:
         raise DataError("A band needs the errors that intervals=False leaves out. Give one or the other.")
-    times, ahead = scheduled(analysis, request, when, profiles, less, errors=errors)
+    times, ahead = scheduled(analysis, request, when, profiles, references, errors=errors)
     causes = list(analysis.columns(request).values())
     shape = len(profiles), len(causes), times.shape[-1]
     if prod(shape) > _MOST_LINES:
@@ -109,16 +118,18 @@ def _table(
             f"{_MOST_LINES:,}. Choose fewer with times=, or predict the profiles in parts."
         )
 
-    blocks = analysis.in_blocks(request, times, profiles, less, errors=errors)
-    first = next(blocks)  # it waits for the compiler, which says nothing of how long the rest will take
+    blocks = analysis.in_blocks(request, times, profiles, references, errors=errors)
+    # The first block waits for the compiler, which says nothing of how long the rest will take. So the bar starts
+    # later.
+    first = next(blocks)
     columns = {name: np.empty(shape) for name in (*COLUMNS, *rubin.ADDED) if name in first[1]}
-    shown = progress and len(first[1]["estimate"]) < len(profiles)
-    with progress_bar(shown=shown, delay=_PATIENCE, total=len(profiles), unit=" profiles") as bar:
-        for places, found in chain([first], blocks):
-            for name, values in found.items():
-                columns[name][places] = values[:, :, : len(causes)].swapaxes(1, 2)
-            bar.update(len(found["estimate"]))
-    if less is None:
+    show_bar = progress and len(first[1]["estimate"]) < len(profiles)
+    with progress_bar(shown=show_bar, delay=_PATIENCE, total=len(profiles), unit=" profiles") as bar:
+        for indices, block in chain([first], blocks):
+            for name, values in block.items():
+                columns[name][indices] = values[:, :, : len(causes)].swapaxes(1, 2)
+            bar.update(len(block["estimate"]))
+    if references is None:
         warn_of_excess(analysis, request, labels, columns["estimate"])
     keys = {
         "row": pd.Series(labels).array.repeat(prod(shape[1:])),
@@ -130,37 +141,43 @@ def _table(
 
 
 def scheduled(
-    analysis: Analysis, request: Request, when: Schedule, profiles: Sequence[Any], less: Any = None, *, errors: bool
+    analysis: Analysis,
+    request: Request,
+    when: Schedule,
+    profiles: Sequence[Any],
+    references: Any = None,
+    *,
+    errors: bool,
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The times of some curves, and how far ahead they are if they were asked for so.
+    """The times of some curves; and those times counted from `given`, if the user asked for them with `ahead`.
 
     The times have a line for each profile if each is given a time of its own.
     """
     if when.column is not None:
-        replace(request, given=0.0).checked()
-    survived: Any = request.given if when.column is None else np.array([[one.given] for one in profiles])
+        replace(request, given=0.0).checked()  # refuses a kind of curve that cannot be given survival to a time
+    survived: Any = request.given if when.column is None else np.array([[profile.given] for profile in profiles])
     if when.ahead is not None:
         ahead = analysis.data.read_times(when.ahead, "ahead")
         return survived + ahead, ahead
-    times = _chosen_times(analysis, request, when.times, [profiles[0], *(less or ())[:1]], errors=errors)
+    times = _chosen_times(analysis, request, when.times, [profiles[0], *(references or ())[:1]], errors=errors)
     return times if when.column is None else np.broadcast_to(times, (len(profiles), len(times))), None
 
 
 def _chosen_times(analysis: Analysis, request: Request, times: Any, sides: list[Any], *, errors: bool) -> np.ndarray:
-    """Those given, or else the default for a profile or the two `sides` of a contrast."""
+    """The user's `times`, or else the default times for a profile or for the two `sides` of a contrast."""
     data = analysis.data
     if times is not None:
         return data.read_times(times, "times")
-    cheap = not errors or analysis.errors_in_one_pass(request, sides)
+    cheap = not errors or analysis.se_in_one_pass(request, sides)
     every = cheap and not data.terms and len(sides) == 1 and analysis.offers.product_limit
     times = _failure_times(data, every=every and request.variance.kind != "bootstrap", cheap=cheap)
     if request.given is not None:
         times = np.append(request.given, times[times > request.given])
-    return times[spread(len(times), _MARGINAL_TIMES)] if any(isinstance(one, Population) for one in sides) else times
+    return times[spread(len(times), _MARGINAL_TIMES)] if any(isinstance(side, Population) for side in sides) else times
 
 
 def warn_of_excess(analysis: Analysis, request: Request, labels: Sequence[Any], estimates: np.ndarray) -> None:
-    """Warn if separate models' (profiles, causes, times) incidences add up past 1."""
+    """Warn if incidences from a separate model for each cause add up past 1. They are (profiles, causes, times)."""
     if analysis.offers.subdistribution and request.kind == "incidence" and not request.overlaps:
         totals = np.nansum(estimates, axis=1).max(axis=1)
         if (over := np.flatnonzero(totals > 1 + 1e-9)).size:
@@ -188,7 +205,10 @@ def round_times(data: Prepared, after: float | None = None) -> np.ndarray:
 
 
 def _failure_times(data: Prepared, *, every: bool, cheap: bool) -> np.ndarray:
-    """All of them; or an even choice, which is smaller if each time's errors take a pass for each cause."""
+    """The default times: `every` failure time, or an even choice of them.
+
+    The choice is smaller unless standard errors are `cheap`, since each time and cause then takes a pass over the data.
+    """
     failures = np.unique(data.time[data.kept & (data.set_sizes > 0)])
     affordable = int(np.clip(2e7 / (len(data.time) * max(2, len(data.causes)) ** 2), 16, _MOST_TIMES))
     if not every:
@@ -197,24 +217,29 @@ def _failure_times(data: Prepared, *, every: bool, cheap: bool) -> np.ndarray:
 
 
 def find_profiles(analysis: Analysis, newdata: Any, column: str | None = None) -> Labelled:
-    """The profiles, groups or populations that `newdata` names, each with its label, and any time in its `column`."""
+    """The profiles, groups or populations that `newdata` names, each after its label.
+
+    If a `column` is named, each profile is given survival to its time in that column.
+    """
     data = analysis.data
     if column is not None:
         survived = read_survived(table_with(newdata, column), column, data.clock)
         return given_each(find_profiles(analysis, as_rows(newdata)), survived)
     if len(analysis.tables) > 1 and (newdata is None or marginals_in(newdata)):  # each table has its own
-        each = zip(*analysis.over_tables(lambda one: find_profiles(one, newdata)), strict=True)
-        shared = [(own[0][0], in_each_table([profile for _, profile in own])) for own in each]
+        by_profile = zip(*analysis.over_tables(lambda table: find_profiles(table, newdata)), strict=True)
+        shared = [(versions[0][0], in_each_table([profile for _, profile in versions])) for versions in by_profile]
         return shared[: len(data.strata_labels) or 1] if newdata is None else shared
     if marginals := marginals_in(newdata):
         return [(str(marginal), population(analysis, marginal)) for marginal in marginals]
     if not analysis.by:
-        found = data.profiles(newdata, _unbounded_terms(analysis))
-        if newdata is None and len(found) > MOST_STRATA:
-            warn(f"Curves are for the first {_FEW_STRATA} of {len(found):,} strata. Name others in the new data.")
-            found = found[:_FEW_STRATA]
-        profiles = [(p.label, Profile(np.atleast_2d(p.covariates), p.starts, int(p.stratum))) for p in found]
-        if analysis.kind.sparse and (rows := [row for row, one in profiles if _is_sparse(analysis, one)]):
+        encoded = data.profiles(newdata, _unbounded_terms(analysis))
+        if newdata is None and len(encoded) > MOST_STRATA:
+            warn(f"Curves are for the first {_FEW_STRATA} of {len(encoded):,} strata. Name others in the new data.")
+            encoded = encoded[:_FEW_STRATA]
+        profiles = [
+            (line.label, Profile(np.atleast_2d(line.covariates), line.starts, int(line.stratum))) for line in encoded
+        ]
+        if analysis.kind.sparse and (rows := [row for row, profile in profiles if _is_sparse(analysis, profile)]):
             warn(f"There is too little data near the profile in row {listing(rows)}: {analysis.kind.sparse}")
         return profiles
     if newdata is None:
@@ -225,14 +250,15 @@ def find_profiles(analysis: Analysis, newdata: Any, column: str | None = None) -
 
 
 def _unbounded_terms(analysis: Analysis) -> list[int]:
-    """The places of the terms whose effect on some cause is infinite or unknown."""
-    solved, k = analysis.solved, len(analysis.data.terms)
-    found = to_numpy(solved.solution.diagnostics)
-    if "infinite" not in found or not has_floor(solved.model, solved.sample):
+    """The indices of the terms whose effect on some cause is infinite or undefined."""
+    solved = analysis.solved
+    k = len(analysis.data.terms)
+    diagnostics = to_numpy(solved.solution.diagnostics)
+    if "infinite" not in diagnostics or not has_floor(solved.model, solved.sample):
         return []
     shape = solved.model.shape(solved.sample)
     infinite, undefined = (
-        found[name][: prod(shape)].reshape(-1, shape[-1])[:, :k] for name in ("infinite", "undefined")
+        diagnostics[name][: prod(shape)].reshape(-1, shape[-1])[:, :k] for name in ("infinite", "undefined")
     )
     # A cause that never occurs has no effects at all, and its curves are 0 for any profile.
     lacking = (infinite != 0) | (undefined & (known_failures(solved.sample)[: len(undefined), None] > 0))
@@ -240,11 +266,12 @@ def _unbounded_terms(analysis: Analysis) -> list[int]:
 
 
 def _is_sparse(analysis: Analysis, profile: Profile) -> bool:
+    """Whether a model that smooths has too little data near the profile to give it curves."""
     return bool(analysis.call(curve_status, profile) == Status.TOO_LITTLE_DATA)
 
 
 def _group_labels(newdata: Any, by: tuple[str, ...]) -> list[Any]:
-    """Groups may be named by a label, a list of labels, or a dict or table of the `by` columns."""
+    """The labels of the groups that `newdata` names: as a label, a list of labels, or a dict or table of `by`."""
     if isinstance(newdata, Mapping):
         newdata = {
             name: value if isinstance(value, tuple | list) else np.atleast_1d(value) for name, value in newdata.items()

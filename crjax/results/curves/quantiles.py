@@ -27,7 +27,7 @@ from crjax.results.wald import critical_value
 
 _COLUMNS = ("estimate", "se", "lower", "upper")
 _ROUNDING = 1e-10  # a curve that is this near a value has reached it, as Kaplan–Meier's does 0.5
-_PRECISION = 1e-9  # of a time between failures
+_PRECISION = 1e-9  # the relative precision of a crossing that lies between failures
 
 
 def quantile(
@@ -39,9 +39,10 @@ def quantile(
     *,
     profiled: bool = False,
 ) -> pd.DataFrame:
-    """See `Fit.quantile`. Its limits may be `profiled`, if the fit has a true likelihood.
+    """The first time at which a curve reaches each of the `probabilities`, as `Fit.quantile` gives it.
 
-    `column` is that of each profile's own time survived, if they have one.
+    `column` names the column of `newdata` that has each profile's time survived, if there is one. The limits may be
+    `profiled`, if the fit has a true likelihood.
     """
     if profiled and not analysis.offers.family:
         raise DataError(
@@ -58,18 +59,20 @@ def quantile(
     causes = list(analysis.columns(request).values())
     labels, profiles = zip(*find_profiles(analysis, newdata, column), strict=True)
     find = _by_delta_method if analysis.offers.family else _by_inversion
-    found = [find(analysis, request, profile, targets, len(causes)) for profile in profiles] if causes else []
+    by_profile = [find(analysis, request, profile, targets, len(causes)) for profile in profiles] if causes else []
     keys = {
         "row": pd.Series(labels).array.repeat(len(causes) * len(targets)),
         "cause": pd.Series(np.tile(np.repeat(causes, len(targets)), len(profiles)), dtype=str),
         "probability": np.tile(targets, len(profiles) * len(causes)),
     }
     names = (*_COLUMNS, *(rubin.ADDED if analysis.data.pooled and analysis.offers.family else ()))
-    frame = pd.DataFrame(keys | {name: np.ravel([one[name].T for one in found]) for name in names})
+    frame = pd.DataFrame(keys | {name: np.ravel([columns[name].T for columns in by_profile]) for name in names})
     if not profiled:
         return frame
-    holdings = (partial(_reaching, analysis, request, *line) for line in product(profiles, range(len(causes)), targets))
-    return likelihoods.with_log_limits(analysis, frame, holdings, request.level).replace({"upper": np.inf}, np.nan)
+    constraints = (
+        partial(_reaching, analysis, request, *line) for line in product(profiles, range(len(causes)), targets)
+    )
+    return likelihoods.with_log_limits(analysis, frame, constraints, request.level).replace({"upper": np.inf}, np.nan)
 
 
 def _reaching(analysis: Analysis, request: Request, profile: Profile, column: int, target: float, log: float) -> Result:
@@ -81,8 +84,10 @@ def _reaching(analysis: Analysis, request: Request, profile: Profile, column: in
 def _by_delta_method(
     analysis: Analysis, request: Request, profile: Profile, targets: np.ndarray, columns: int
 ) -> dict[str, np.ndarray]:
-    def of_table(one: Analysis) -> dict[str, np.ndarray]:
-        evaluate = partial(one.curves, request, profile=in_table(profile, analysis.tables.index(one)))
+    """The quantiles of a parametric model's smooth curves, with limits by the delta method on log time."""
+
+    def of_table(table: Analysis) -> dict[str, np.ndarray]:
+        evaluate = partial(table.curves, request, profile=in_table(profile, analysis.tables.index(table)))
         return smooth_quantiles(evaluate, request, targets, columns, analysis.data.time.mean() or 1.0)
 
     return rubin.pooled_columns(analysis.over_tables(of_table), request.level, analysis.variance.df, scale="log")
@@ -91,8 +96,12 @@ def _by_delta_method(
 def _by_inversion(
     analysis: Analysis, request: Request, profile: Profile, targets: np.ndarray, columns: int
 ) -> dict[str, np.ndarray]:
-    """The first times at which the curve, and each of its pointwise limits, get there."""
-    data, sign = analysis.data, -1 if request.kind in FALLING else 1
+    """The first times at which a curve, and each of its pointwise limits, reach the targets.
+
+    The standard error is the one that the width of the resulting interval implies.
+    """
+    data = analysis.data
+    sign = -1 if request.kind in FALLING else 1
     # An integral, and the curves of a model whose hazards drift, also move between failures.
     moves = request.kind not in (*FALLING, "incidence", "cumulative_hazard")
     moves |= analysis.offers.between_failures == "drifts" and bool(data.terms)
@@ -102,16 +111,17 @@ def _by_inversion(
 
     def first_times(names: tuple[str, ...], knots: np.ndarray, at_once: int) -> np.ndarray:
         def gaps(times: np.ndarray) -> np.ndarray:
-            found = analysis.curves(request, times, profile, errors=names != ("estimate",))
+            """How far each of the named curves has gone past each target, relative to it, with a line for each time."""
+            curves = analysis.curves(request, times, profile, errors=names != ("estimate",))
             # Before anyone is at risk a curve has no limits, and has got nowhere.
-            values = np.stack([np.where(np.isnan(found[name]), found["estimate"], found[name]) for name in names], 1)
+            values = np.stack([np.where(np.isnan(curves[name]), curves["estimate"], curves[name]) for name in names], 1)
             values = values[:, :, :columns]
             return (sign * (values[:, :, None] - targets[:, None]) / targets[:, None]).reshape(len(times), -1)
 
         return _first_crossings(gaps, knots, moves, at_once).reshape(len(names), len(targets), columns)
 
     (estimate,) = first_times(("estimate",), failures, 1024)
-    at_once = 1024 if analysis.errors_in_one_pass(request, [profile]) else 64
+    at_once = 1024 if analysis.se_in_one_pass(request, [profile]) else 64
     # A limit also moves just after an exit that leaves few at risk, so it is tried between the last exits too.
     last = np.unique(data.time[analysis.data.kept])[-FEW_AT_RISK:]
     between = last[:0] if moves else (last[:-1] + last[1:]) / 2
@@ -126,30 +136,36 @@ def _by_inversion(
 def _first_crossings(
     gaps: Callable[[np.ndarray], np.ndarray], knots: np.ndarray, moves: bool, at_once: int
 ) -> np.ndarray:
-    """The first time at which each column of `gaps` is not below 0: one of the `knots`, or between them if it `moves`.
+    """The first time at which each column of `gaps` is not below 0; NaN if there is none.
 
-    Each round tries some times in every bracket. A NaN closes a bracket too, as the curve may cross just before it.
+    That time is one of the `knots`, or lies between them if the curve `moves` there. Each column has a bracket, from
+    `before` to `first`, and each round narrows all the brackets by trying about `at_once` times. A NaN closes a bracket
+    too, as the curve may cross just before it.
     """
     times = knots[spread(len(knots), at_once)]
     values = gaps(times)
     count = values.shape[1]
-    before, first, crosses = np.full(count, -np.inf), np.full(count, np.inf), np.zeros(count, bool)
+    before = np.full(count, -np.inf)
+    first = np.full(count, np.inf)
+    crosses = np.zeros(count, bool)
     while True:
         inside = (times[:, None] > before) & (times[:, None] < first)
         closing = inside & ~(values < -_ROUNDING)
-        closed, place = closing.any(axis=0), closing.argmax(axis=0)
-        crosses = np.where(closed, ~np.isnan(values[place, np.arange(count)]), crosses)
-        first = np.where(closed, times[place], first)
+        closed = closing.any(axis=0)
+        position = closing.argmax(axis=0)
+        crosses = np.where(closed, ~np.isnan(values[position, np.arange(count)]), crosses)
+        first = np.where(closed, times[position], first)
         before = np.maximum(before, np.where(inside & (times[:, None] < first), times[:, None], -np.inf).max(axis=0))
 
         brackets = {(low, high) for low, high in zip(before, first, strict=True) if np.isfinite(high - low)}
-        each, tried = max(3, at_once // max(1, len(brackets))), [np.zeros(0)]
+        per_bracket = max(3, at_once // max(1, len(brackets)))
+        tried = [np.zeros(0)]
         for low, high in brackets:
             between = knots[np.searchsorted(knots, low, side="right") : np.searchsorted(knots, high)]
             if len(between):
-                tried.append(between[spread(len(between), each)])
+                tried.append(between[spread(len(between), per_bracket)])
             elif moves and high - low > _PRECISION * max(high, knots[1] / 1000):
-                tried.append(np.linspace(low, high, each + 2)[1:-1])
+                tried.append(np.linspace(low, high, per_bracket + 2)[1:-1])
         times = np.unique(np.concatenate(tried))
         if not len(times):
             return np.where(crosses, first, np.nan)

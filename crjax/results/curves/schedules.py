@@ -11,7 +11,7 @@ from crjax.results.analysis import Analysis
 from crjax.tables.profiles import as_rows, names_a_column, read_survived
 from crjax.tables.table import Table
 
-Labelled = list[tuple[Any, Any]]  # profiles, each after its label
+Labelled = list[tuple[Any, Any]]  # pairs of a label and a profile
 
 
 class Schedule(NamedTuple):
@@ -20,10 +20,11 @@ class Schedule(NamedTuple):
     times: Any = None
     ahead: Any = None
     given: Any = None  # a time that all profiles have survived, for their `Request`
-    column: str | None = None  # or else the column of the new data that has each one's
+    column: str | None = None  # or else the column of the new data that has each profile's own time
 
     @classmethod
     def read(cls, times: Any, ahead: Any, given: Any) -> "Schedule":
+        """Check that the user's arguments go together, and tell whether `given` is a time or a column."""
         if ahead is not None and times is not None:
             raise DataError("ahead takes the place of times, and is counted from given. Leave out one of the two.")
         if ahead is not None and given is None:
@@ -32,11 +33,11 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of(cls, when: Any) -> "Schedule":
-        """From one, or from the times alone."""
+        """`when` if it is a schedule already, or else the schedule of those times."""
         return when if isinstance(when, Schedule) else cls(when)
 
     def by_default(self, times: np.ndarray) -> "Schedule":
-        """With these times, if the user gave none."""
+        """This schedule, with these times if the user gave none."""
         return self._replace(times=times) if self.times is None and self.ahead is None else self
 
 
@@ -45,7 +46,7 @@ def _is_table(newdata: Any) -> bool:
 
 
 def table_with(newdata: Any, column: str) -> Table:
-    """New data that can have the column which `given` names."""
+    """The new data as a table, from which to read the `column` that `given` names."""
     if not _is_table(newdata):
         raise DataError(
             f"given={column!r} names a column, so newdata must be a table or a dict that has it. For a path or a "
@@ -56,12 +57,12 @@ def table_with(newdata: Any, column: str) -> Table:
 
 def given_each(profiles: Labelled, survived: np.ndarray) -> Labelled:
     """The same profiles, each given its own time."""
-    return [(label, one._replace(given=time)) for (label, one), time in zip(profiles, survived, strict=True)]
+    return [(label, profile._replace(given=time)) for (label, profile), time in zip(profiles, survived, strict=True)]
 
 
-def check_same_survival(analysis: Analysis, others: Any, column: str, survived: np.ndarray) -> None:
-    """Refuse to contrast profiles with `others` that say they have survived for another time."""
-    if not _is_table(others) or not (table := table_with(others, column)).has(column):
+def check_same_survival(analysis: Analysis, references: Any, column: str, survived: np.ndarray) -> None:
+    """Refuse a contrast whose `references` have other times in the `column` than the profiles have `survived`."""
+    if not _is_table(references) or not (table := table_with(references, column)).has(column):
         return
     if (read_survived(table, column, analysis.data.clock) != survived).any():
         raise DataError(

@@ -14,8 +14,8 @@ from crjax.results.analysis import Analysis
 from crjax.results.curves.thinning import refined, thinned
 from crjax.results.parts import partition, parts_of
 
-_BUDGET = 3e6  # rows × passes over them, for the errors of one figure: some seconds
-_FEW_TIMES = 12  # for limits past that budget
+_BUDGET = 3e6  # the most rows × passes over them for the standard errors of one figure, which take some seconds
+_FEW_TIMES = 12  # past that budget, limits are found at only this many times
 _JUST = 1e-9  # the relative distance of "just before" a time: too small to see, and too large to be a tie
 
 
@@ -24,7 +24,7 @@ class Trace(NamedTuple):
 
     times: np.ndarray
     estimate: np.ndarray
-    steps: bool  # whether a value holds until the next time, or a line leads there
+    steps: bool  # whether each value holds until the next time; if not, values are joined by straight lines
     limit_times: np.ndarray
     limits: dict[str, np.ndarray]  # by the names of `predict`'s columns
 
@@ -45,43 +45,48 @@ def trace(
 ) -> list[Trace]:
     """Each profile's curves over follow-up, or else through the sorted times `given`, from the first to the last.
 
-    With a profile in `less` for each, they are the contrasts with those.
+    If `less` has a reference profile for each profile, the curves are the contrasts with those.
     """
-    steps, every = _has_steps(analysis, request.kind), [*profiles, *less]
-    times = _drawing_times(analysis, replace(request, ratio=False), every, given, steps)
+    steps = _has_steps(analysis, request.kind)
+    all_profiles = [*profiles, *less]
+    times = _drawing_times(analysis, replace(request, ratio=False), all_profiles, given, steps)
     traces = []
-    for place, profile in enumerate(profiles):
-        at = partial(analysis.curves, request, profile=profile, less=less[place] if less else None)
+    for index, profile in enumerate(profiles):
+        curves_at = partial(analysis.curves, request, profile=profile, reference=less[index] if less else None)
         if not limits:
-            traces.append(Trace(times, at(times, errors=False)["estimate"], steps, times, {}))
-        elif _affordable(analysis, request, every, len(times)):
-            columns = at(times)
+            traces.append(Trace(times, curves_at(times, errors=False)["estimate"], steps, times, {}))
+        elif _affordable(analysis, request, all_profiles, len(times)):
+            columns = curves_at(times)
             traces.append(Trace(times, columns["estimate"], steps, times, columns))
         else:
             # Each profile has its own few times, so that one's limits do not hide another's.
-            fractions = (np.arange(_FEW_TIMES) + (place + 1) / (len(profiles) + 1)) / _FEW_TIMES
+            fractions = (np.arange(_FEW_TIMES) + (index + 1) / (len(profiles) + 1)) / _FEW_TIMES
             few = times[0] + (times[-1] - times[0]) * fractions if given is None else given
             few = np.union1d(few, np.intersect1d(times, request.band_range or []))
-            traces.append(Trace(times, at(times, errors=False)["estimate"], steps, few, at(few)))
+            traces.append(Trace(times, curves_at(times, errors=False)["estimate"], steps, few, curves_at(few)))
     return traces
 
 
 def _has_steps(analysis: Analysis, kind: str) -> bool:
+    """Whether this kind of curve is a step function for this model."""
     between = analysis.offers.between_failures
     drifts = between == "smooth" or (between == "drifts" and bool(analysis.data.terms))
     return not drifts and kind not in ("hazard", *INTEGRALS)
 
 
 def _affordable(analysis: Analysis, request: Request, profiles: Sequence[Profile], times: int) -> bool:
-    """Whether errors at so many times are worth the wait."""
+    """Whether standard errors at this many `times` are within the budget."""
     passes = times * len(profiles) * (1 if request.kind in OF_ALL_CAUSES else len(analysis.data.causes))
-    return analysis.errors_in_one_pass(request, profiles) or passes * len(analysis.data.time) <= _BUDGET
+    return analysis.se_in_one_pass(request, profiles) or passes * len(analysis.data.time) <= _BUDGET
 
 
 def _drawing_times(
     analysis: Analysis, request: Request, profiles: Sequence[Profile], given: np.ndarray | None, steps: bool
 ) -> np.ndarray:
-    """Times that are always drawn, and as many of the other times at which a curve may bend or end as it needs."""
+    """The times to draw: some that are always `drawn`, and as many `candidates` as the curves' shapes need.
+
+    The candidates are the other times at which a curve may bend or end.
+    """
     data = analysis.data
     rows = np.isin(partition(data)[0], parts_of(profiles)) & data.kept
     start = data.clock.start if request.given is None else request.given
@@ -95,22 +100,22 @@ def _drawing_times(
     pinned = inside([first, last] if given is None else given, request.band_range or [])
     drawn = [pinned] if steps else [pinned, changes, changes * (1 + _JUST), np.linspace(first, last, 257)]
     failures = inside(data.time[rows & (data.set_sizes > 0)])
-    others: list[Any] = [data.time[rows], [] if data.entry is None else data.entry[rows], changes]
+    candidates: list[Any] = [data.time[rows], [] if data.entry is None else data.entry[rows], changes]
     if analysis.offers.family:  # near the start, a power of time has no straight stretch
         drawn.append(first + (last - first) * np.geomspace(_JUST, 1, 1024))
         drawn.append(thinned(failures) if request.band else failures[:0])  # a band starts and ends at a failure
-        others = []
+        candidates = []
     elif request.kind == "hazard":
-        others = [np.linspace(first, last, 256 * 24 + 1)]
+        candidates = [np.linspace(first, last, 256 * 24 + 1)]
     elif steps:
         drawn.append(thinned(failures))
     else:  # a line must reach the foot of each jump
-        others.append(failures * (1 - _JUST))
-        drawn.append(thinned(inside(failures, others[-1])))
+        candidates.append(failures * (1 - _JUST))
+        drawn.append(thinned(inside(failures, candidates[-1])))
 
     if any(isinstance(profile, Population) for profile in profiles):  # each time takes a pass over all the subjects
-        others = [thinned(inside([], *others))]
-    times = inside(*drawn, *others)
+        candidates = [thinned(inside([], *candidates))]
+    times = inside(*drawn, *candidates)
     kept = np.isin(times, np.concatenate(drawn))
     for profile in profiles:
         kept = refined(times, analysis.curves(request, times, profile, errors=False)["estimate"], kept, steps)

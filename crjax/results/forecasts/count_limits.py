@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-# The uncertainty of the mean is integrated over these normal scores.
+# The uncertainty of the mean is integrated over these normal scores on each side of the estimate, by the trapezium
+# rule. The score 0 is on both sides, so it has half the weight.
 _SCORES = np.linspace(0, 5, 101)
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) * np.where(_SCORES > 0, 1, 0.5)
 
@@ -12,9 +13,10 @@ _WEIGHTS = np.exp(-(_SCORES**2) / 2) * np.where(_SCORES > 0, 1, 0.5)
 def count_limits(
     mean: np.ndarray, squares: np.ndarray, units: float, mean_limits: Callable[[np.ndarray], tuple], level: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The quantiles of the count, averaged over the uncertainty of its `mean`, Σp.
+    """The quantiles of the number of failures, averaged over the uncertainty of its mean.
 
-    Given the mean, the count is taken as the binomial that has its variance, Σp − Σp², and so nearly its skew.
+    With p as each unit's chance of failing, the count has the mean Σp and the variance Σp − Σp². Given the mean, it is
+    taken as the binomial that has that variance, and so nearly its skew.
 
     Args:
         mean, squares: Σp and Σp² over the units.
@@ -26,13 +28,15 @@ def count_limits(
 
     means = np.concatenate(np.broadcast_arrays(*mean_limits(_SCORES[:, None, None])))
     known = np.isfinite(means).all(axis=0)
-    means, mean = np.where(known, means, 0).clip(0, units), np.where(known, mean, 0)
+    means = np.where(known, means, 0).clip(0, units)
+    mean = np.where(known, mean, 0)
     weights = np.tile(_WEIGHTS, 2) / (2 * _WEIGHTS.sum())
     trials = np.where(squares > 0, mean**2 / np.where(squares > 0, squares, 1), units).clip(np.maximum(mean, 1), units)
     # A mean above the estimate needs more trials, and all the units if they are all to fail.
     trials = trials + (units - trials) * np.maximum(means - mean, 0) / np.maximum(units - mean, 1e-9)
 
     def quantile(probability: float) -> np.ndarray:
+        """By bisection. The incomplete beta function gives the binomial's distribution for fractional trials too."""
         below, above = np.full(mean.shape, -1.0), np.full(mean.shape, float(units))
         while (above - below > 1).any():
             count = np.ceil((below + above) / 2)

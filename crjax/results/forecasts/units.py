@@ -18,8 +18,9 @@ from crjax.tables.units import read_identifiers, read_weights
 
 
 def fitted_units(data: Prepared, rows: np.ndarray, given: np.ndarray) -> Units:
-    """Some of the fitted rows, which have survived to those times."""
-    covariates, parts = data.covariates[rows, None], data.strata if data.groups is None else data.groups
+    """Some of the fitted rows as units, which have survived to the times `given`."""
+    covariates = data.covariates[rows, None]
+    parts = data.strata if data.groups is None else data.groups
     if data.periods is not None:
         named = Table(pd.DataFrame(index=data.index.take(rows)))
         covariates = data._design.in_each_period(lambda place: take_rows(data._design.fitted[place], rows), named)
@@ -35,8 +36,9 @@ def new_units(data: Prepared, table: Table, given: np.ndarray, counts: np.ndarra
 
 
 def outlook(analysis: Analysis, units: Units, ahead: np.ndarray, **options: Any) -> Outlook:
-    """Those units at some times ahead. `options` are those of a request for their incidence."""
-    data, request = analysis.data, analysis.request("incidence", **options)
+    """The `Outlook` of the units at some times `ahead`. The `options` go to the request for their incidence."""
+    data = analysis.data
+    request = analysis.request("incidence", **options)
     if analysis.offers.subdistribution and (units.given != NEW).any():
         raise DataError(
             "A Fine–Gray model has no curves given survival to a time, as failures stay in its risk sets, so it "
@@ -48,17 +50,19 @@ def outlook(analysis: Analysis, units: Units, ahead: np.ndarray, **options: Any)
 
 
 def read_fleet(data: Prepared, newdata: Any, given: Any) -> Units:
-    """The units of a forecast."""
+    """The units of a forecast: the rows of `newdata`, or by default the fitted subjects who have not failed."""
     if newdata is None:
         if given is not None:
             raise DataError("The fitted subjects are each taken from their last time. given is for those of newdata.")
         return _still_at_risk(data)
     if isinstance(newdata, CovariatePath) or marginals_in(newdata):
         raise DataError("A forecast is for a table with a row for each unit. For a path or a Marginal, use predict.")
-    table, (weights, counted, subject) = Table(as_rows(newdata), title="the new data"), data._rows.units.names
+    table = Table(as_rows(newdata), title="the new data")
+    weights, counted, subject = data._rows.units.names
     counts = read_weights(table, counted, whole=True) if counted is not None and table.has(counted) else None
     if counts is not None:
-        table, counts = table.where(counts > 0), counts[counts > 0]
+        table = table.where(counts > 0)
+        counts = counts[counts > 0]
     if not len(table):
         raise DataError("The new data have no units to forecast.")
     if subject is not None and table.has(subject) and (subjects := read_identifiers(table, subject)) is not None:
@@ -72,6 +76,7 @@ def read_fleet(data: Prepared, newdata: Any, given: Any) -> Units:
 
 
 def _survived(data: Prepared, table: Table, given: Any) -> np.ndarray:
+    """The time that each row of the new data has survived, or `NEW`, from the user's `given`."""
     if names_a_column(given):
         return read_survived(table, given, data.clock)
     if np.ndim(given):
@@ -97,7 +102,7 @@ def _still_at_risk(data: Prepared) -> Units:
 
 
 def warn_of_pieces(data: Prepared) -> None:
-    """Where rows look like the (start, stop] pieces of subjects, but would each be counted as one."""
+    """Warn if rows look like the (start, stop] pieces of subjects, but would each be counted as a subject."""
     if data.subject is not None or data.entry is None or not len(late := data.entry[data.entry > data.clock.start]):
         return
     entries, ends = (pd.Series(times).value_counts() for times in (late, data.time[data.set_sizes == 0]))

@@ -17,7 +17,7 @@ from crjax.tables.blanks.reading import Incomplete
 
 
 def check_model(kind: ModelKind) -> None:
-    """Refuse a model that blanks imputed to suit Cox models would bias."""
+    """Refuse a model that would be biased by imputations that are drawn to suit Cox models."""
     if kind.without_imputations:
         raise DataError(f"{kind.name} cannot use crjax's imputations: {kind.without_imputations}")
 
@@ -31,15 +31,15 @@ def pooled_findings(
     *,
     progress: bool = True,
 ) -> Findings:
-    """`analyse` fits one table."""
+    """Impute the blanks, fit each completed table with `analyse`, and pool the findings."""
 
     def findings(table: pd.DataFrame) -> Findings:
-        with collected_warnings():  # the pooled fit gives each of them once
+        with collected_warnings():  # the pooled fit gives each warning once
             return Findings.of(analyse(table))
 
     with collected_warnings():  # a bad option is refused before the wait
         sample = analyse(incomplete.provisional).solved.sample
     first, *others = completed_tables(incomplete, imputations, masking, seed, progress=progress)
-    each = [findings(first)]  # it compiles what the others need
-    each += together(sample, [partial(findings, table) for table in others], however_large=True)
-    return Findings.pooled(each)
+    by_table = [findings(first)]  # the first table goes alone, to compile what the others need
+    by_table += together(sample, [partial(findings, table) for table in others], however_large=True)
+    return Findings.pooled(by_table)

@@ -4,16 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-_LEAST_SPREAD = 1e-3  # of the column's own, for its residuals: the other columns may determine it but for rounding
+# A marker's residual standard deviation is at least this fraction of its own, since the other columns may determine it
+# to within rounding.
+_LEAST_SD = 1e-3
 
 
 class Marker(NamedTuple):
-    """Its drawn regression among the failures, with predictors that are linear in the hazards' terms.
+    """A drawn regression of one marker among the failures, as linear predictors in the hazards' terms.
 
     A number has one predictor, its standardised residual. Categories have the log odds of each against the first.
     """
 
-    slopes: np.ndarray  # (chains, predictors, k)
+    coef: np.ndarray  # (chains, predictors, k)
     offsets: np.ndarray  # (chains, n, predictors)
     classes: np.ndarray | None = None  # (chains, n, predictors), true for the category that a row has
 
@@ -21,21 +23,22 @@ class Marker(NamedTuple):
     def of_number(
         cls, values: np.ndarray, terms: np.ndarray, failed: np.ndarray, regression: tuple[np.ndarray, ...]
     ) -> "Marker":
-        """From what `draw_linear` gives at the present `terms`, which are its last predictors."""
-        means, spread, slopes = regression
-        spread = np.maximum(spread, _LEAST_SPREAD * values[:, failed].std(axis=1))[:, None, None]
-        slopes = slopes[:, None, -terms.shape[2] :] / spread
-        return cls(slopes, (means - values)[:, :, None] / spread - terms @ slopes.mT)
+        """A numerical marker, from the result of `draw_linear`, whose last predictors were the present `terms`."""
+        means, sd, coef = regression
+        sd = np.maximum(sd, _LEAST_SD * values[:, failed].std(axis=1))[:, None, None]
+        coef = coef[:, None, -terms.shape[2] :] / sd
+        return cls(coef, (means - values)[:, :, None] / sd - terms @ coef.mT)
 
     @classmethod
     def of_categories(cls, classes: np.ndarray, terms: np.ndarray, regression: tuple[np.ndarray, ...]) -> "Marker":
-        """The same from `draw_multinomial`."""
-        logits, slopes = regression[0], regression[1][:, :, -terms.shape[2] :]
-        return cls(slopes, logits - terms @ slopes.mT, classes)
+        """A categorical marker, from the result of `draw_multinomial`, whose last predictors were the `terms`."""
+        logits = regression[0]
+        coef = regression[1][:, :, -terms.shape[2] :]
+        return cls(coef, logits - terms @ coef.mT, classes)
 
     def log_density(self, terms: np.ndarray, chains: slice, rows: np.ndarray) -> np.ndarray:
-        """Of the column's values on some rows, at (..., chains, rows, k) terms, up to a constant for each row."""
-        predictors = terms @ self.slopes[chains].mT + self.offsets[chains, rows]
+        """The marker's log density on some rows, at (..., chains, rows, k) terms, up to a constant for each row."""
+        predictors = terms @ self.coef[chains].mT + self.offsets[chains, rows]
         if self.classes is None:
             return -(predictors[..., 0] ** 2) / 2
         return (predictors * self.classes[chains, rows]).sum(axis=-1) - np.logaddexp.reduce(predictors, axis=-1)

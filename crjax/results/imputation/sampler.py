@@ -19,10 +19,14 @@ from crjax.runtime.settings import own_settings
 from crjax.tables.blanks.completing import completed
 from crjax.tables.blanks.reading import Incomplete
 
-FEWEST_CYCLES, MOST_CYCLES = 10, 100
+FEWEST_CYCLES = 10
+MOST_CYCLES = 100
 _MOST_IMPUTATIONS = 1000
-_NEAR_ENOUGH = 0.25  # of the standard deviation between chains, for what may be left of their start
-_LEAST_DISTANCE = 4  # such standard deviations, from which they are taken to have started
+
+# In standard deviations between chains: how much of their starting distance may be left once they count as settled, and
+# the least distance from which they are taken to have started.
+_NEAR_ENOUGH = 0.25
+_LEAST_DISTANCE = 4
 
 
 def check_request(imputations: Any, seed: Any) -> None:
@@ -35,22 +39,23 @@ def check_request(imputations: Any, seed: Any) -> None:
 
 
 def left_of_start(history: np.ndarray) -> np.ndarray:
-    """How far each of some statistics, (cycles, chains, statistics), may still be from where its chains are going.
+    """How far each statistic may still be from its stationary value, in standard deviations between chains.
 
-    It is in standard deviations between chains. Each cycle keeps a share of a chain's distance from the others, which
-    is estimated from the later cycles. The distance from the start has shrunk by that share in every cycle.
+    `history` is (cycles, chains, statistics). Each cycle keeps a fraction of a chain's distance from the others, which
+    is estimated as the autocorrelation in the later cycles. The starting distance has shrunk by that in every cycle.
     """
     means = history.mean(axis=1)
     late = (history - means[:, None])[len(history) // 2 - 1 :]
     moved = np.abs(means[-1] - means[0])
-    spread = np.maximum(late.std(axis=1, ddof=1).mean(axis=0), moved / 1000)
-    varies = spread > 1e-9 * np.abs(means[-1])
-    kept = (late[1:] * late[:-1]).sum(axis=(0, 1)) / np.maximum((late[:-1] ** 2).sum(axis=(0, 1)), 1e-300)
-    distance = np.maximum(moved / np.where(varies, spread, 1), _LEAST_DISTANCE)
-    return varies * distance * kept.clip(0, 1) ** len(history)
+    sd = np.maximum(late.std(axis=1, ddof=1).mean(axis=0), moved / 1000)
+    varies = sd > 1e-9 * np.abs(means[-1])
+    autocorrelation = (late[1:] * late[:-1]).sum(axis=(0, 1)) / np.maximum((late[:-1] ** 2).sum(axis=(0, 1)), 1e-300)
+    distance = np.maximum(moved / np.where(varies, sd, 1), _LEAST_DISTANCE)
+    return varies * distance * autocorrelation.clip(0, 1) ** len(history)
 
 
 def _cautions(incomplete: Incomplete, unsettled: list[Any]) -> Iterator[str]:
+    """The warnings about the sampler. `unsettled` names the columns that have not settled, or None for the effects."""
     if unsettled:
         what = listing(name for name in unsettled if name is not None) or "the hazards' coefficients"
         yield (
@@ -69,19 +74,21 @@ def _cautions(incomplete: Incomplete, unsettled: list[Any]) -> Iterator[str]:
 def completed_tables(
     incomplete: Incomplete, imputations: int, masking: Masking | None, seed: int, *, progress: bool = True
 ) -> Iterator[pd.DataFrame]:
-    """One for each imputation. They share the columns that have no blanks with the user's table."""
+    """A completed table for each imputation. They share the columns that have no blanks with the user's table."""
     bar = progress_bar(shown=progress, desc="Imputing", total=FEWEST_CYCLES, unit=" cycles")
     with own_settings(), bar:
-        chains, history = Chains(Layout.of(incomplete, masking), int(imputations), int(seed)), list[Any]()
+        chains = Chains(Layout.of(incomplete, masking), int(imputations), int(seed))
+        history = list[Any]()
         unsettled: list[Any] = [None]
         while unsettled and len(history) < MOST_CYCLES:
             history.append(chains.cycle())
             if len(history) >= FEWEST_CYCLES:
-                left = {name: left_of_start(np.stack([each[name] for each in history])) for name in history[0]}
-                unsettled = [name for name, own in left.items() if (own > _NEAR_ENOUGH).any()]
+                left = {name: left_of_start(np.stack([cycle[name] for cycle in history])) for name in history[0]}
+                unsettled = [name for name, distance in left.items() if (distance > _NEAR_ENOUGH).any()]
                 bar.total += bool(unsettled)
             bar.update()
     auxiliary = tuple(column.name for column in incomplete.columns if column.role == "auxiliary")
     sampling = Sampling(len(history), auxiliary, tuple(_cautions(incomplete, unsettled)))
-    values, columns = [chains.imputed(chain) for chain in range(imputations)], chains.columns
-    return (completed(incomplete.rows, columns, own, sampling) for own in values)
+    values = [chains.imputed(chain) for chain in range(imputations)]
+    columns = chains.columns
+    return (completed(incomplete.rows, columns, imputed, sampling) for imputed in values)

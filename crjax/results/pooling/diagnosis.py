@@ -9,6 +9,7 @@ import pandas as pd
 
 from crjax.tables import Prepared
 
+# The diagnostics that mean nothing once tables are pooled, and how to take the worst of those that do.
 _OF_ONE_TABLE = ("log_likelihood", "aic", "parameters", "steps", "used_lbfgs", "constancy_p", "refitted", "floored")
 _WORST = {"smallest_probability": min, "largest_weight": max, "separated": any, "converged": all, "combined": all}
 
@@ -16,14 +17,14 @@ _WORST = {"smallest_probability": min, "largest_weight": max, "separated": any, 
 _TOLERATED = 0.1
 
 
-def summarise(data: Prepared, each: Sequence[dict[str, Any]]) -> dict[str, Any]:
+def summarise(data: Prepared, by_table: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """The first table's diagnostics, with the worst of the figures that vary, and without those of one table alone."""
-    summary = {name: value for name, value in each[0].items() if name not in _OF_ONE_TABLE}
-    summary |= {name: worst(one[name] for one in each) for name, worst in _WORST.items() if name in summary}  # type: ignore[operator]
-    if floored := list(dict.fromkeys(label for one in each for label in one.get("floored", ()))):
+    summary = {name: value for name, value in by_table[0].items() if name not in _OF_ONE_TABLE}
+    summary |= {name: worst(table[name] for table in by_table) for name, worst in _WORST.items() if name in summary}  # type: ignore[operator]
+    if floored := list(dict.fromkeys(label for table in by_table for label in table.get("floored", ()))):
         summary["floored"] = floored
     subjects = data.head_counts * data._ends_follow_up
-    summary["imputations"] = len(each)
+    summary["imputations"] = len(by_table)
     summary["blanks"] = {str(name): int(subjects @ column.blank) for name, column in data.imputed.items()}
     summary["incomplete"] = int(subjects @ data.differs_between_tables(data.imputed))
     if data.sampling is not None:
@@ -37,7 +38,8 @@ def cautions(data: Prepared, summary: pd.DataFrame) -> Iterator[str]:
         yield from data.sampling.cautions
     noise = (summary["mcse"] / summary["se"]).dropna()
     if len(noise) and noise.max() > _TOLERATED:
-        (cause, term), enough = noise.index[int(noise.argmax())], data.pooled * (noise.max() / _TOLERATED) ** 2
+        cause, term = noise.index[int(noise.argmax())]
+        enough = data.pooled * (noise.max() / _TOLERATED) ** 2
         yield (
             f"More imputations are needed: with {data.pooled}, the Monte Carlo error of {term!r} for the cause "
             f"{cause!r} is {noise.max():.1%} of its standard error, so another seed would move it by about that "

@@ -18,7 +18,7 @@ from crjax.tables.prepared import Imputed
 from crjax.tables.variables import fitted_columns
 
 _OF_ROWS = ("time", "entry", "after", "candidates", "resolved", "weights", "counts", "subject", "cluster", "strata")
-_TRIED = 500  # rows, on which the formulas' terms are compared
+_COMPARED_ROWS = 500  # the formulas' terms are compared on this many rows
 
 
 def _same(one: Any, other: Any) -> bool:
@@ -26,7 +26,10 @@ def _same(one: Any, other: Any) -> bool:
 
 
 def _settings(analysis: Analysis) -> dict[str, Any]:
-    data, how, mistakes = analysis.data, analysis.variance, analysis.data.misclassification
+    """The choices that must agree between fits that are pooled, under the names that a message gives them."""
+    data = analysis.data
+    policy = analysis.variance
+    misclassification = analysis.data.misclassification
     masking = analysis.masking and (analysis.masking.kind, analysis.masking.entries, repr(analysis.masking.values))
     return {
         "model": (analysis.kind.name, analysis.kind.title, getattr(analysis.solved.model, "ties", None)),
@@ -34,14 +37,18 @@ def _settings(analysis: Analysis) -> dict[str, Any]:
         "causes": data.causes,
         "terms": data.terms,
         "periods": data.periods and data.periods.names,
-        "working models": ([as_list(terms_of(data.options[x], x)) for x in WORKING_MODELS], data.learned is None),
+        "working models": (
+            [as_list(terms_of(data.options[option], option)) for option in WORKING_MODELS],
+            data.learned is None,
+        ),
         "masking": masking,
-        "misclassification": mistakes and np.asarray(mistakes.values).tolist(),
-        "variance": (how.kind, how.adaptive, how.df),
+        "misclassification": misclassification and np.asarray(misclassification.values).tolist(),
+        "variance": (policy.kind, policy.adaptive, policy.df),
     }
 
 
 def _differences(first: Analysis, other: Analysis) -> Iterator[str]:
+    """In words, each way in which the `other` fit differs from the `first`."""
     ours, theirs = _settings(first), _settings(other)
     yield from (f"its {name}" for name in ours if ours[name] != theirs[name])
     if not all(_same(getattr(first.data, name), getattr(other.data, name)) for name in (*_OF_ROWS, "censoring")):
@@ -52,8 +59,9 @@ def _has_same_terms(first: Prepared, other: Prepared) -> bool:
     """Whether the other's formula, with the knots and centres that it learned, gives the first's terms."""
     if first._design.evaluator is None:
         return True
-    rows = np.unique(np.linspace(0, len(first.time) - 1, _TRIED).astype(int))
-    columns, periods = [take_rows(column, rows) for column in first._design.fitted], rows % first._design.n_periods
+    rows = np.unique(np.linspace(0, len(first.time) - 1, _COMPARED_ROWS).astype(int))
+    columns = [take_rows(column, rows) for column in first._design.fitted]
+    periods = rows % first._design.n_periods
     try:
         ours, theirs = (data._design.at_candidates(columns, periods) for data in (first, other))
     except DataError:  # past the knots of a spline
@@ -78,15 +86,20 @@ def check_alike(analyses: Sequence[Analysis]) -> None:
 
 
 def with_imputed_cells(analyses: Sequence[Analysis]) -> list[Analysis]:
-    """The same analyses. If their tables do not say which cells were imputed, those are the ones that differ."""
-    if all(one.data.imputed and one.data.imputed.keys() == analyses[0].data.imputed.keys() for one in analyses):
+    """The analyses, with a record of which cells were imputed. If the tables have none, it is the cells that differ."""
+    if all(
+        analysis.data.imputed and analysis.data.imputed.keys() == analyses[0].data.imputed.keys()
+        for analysis in analyses
+    ):
         return list(analyses)
-    each, blanks = [fitted_columns(one.data) for one in analyses], {}
-    for name, first in each[0].items():
-        values = [own[name].codes if isinstance(first, Labels) else own[name] for own in each]  # type: ignore[union-attr]
-        if (blank := np.any([own != values[0] for own in values], axis=0)).any():
+    by_table = [fitted_columns(analysis.data) for analysis in analyses]
+    blanks = {}
+    for name, first in by_table[0].items():
+        values = [columns[name].codes if isinstance(first, Labels) else columns[name] for columns in by_table]  # type: ignore[union-attr]
+        if (blank := np.any([columns != values[0] for columns in values], axis=0)).any():
             blanks[name] = blank
-    imputed = [{name: Imputed(own[name], blank) for name, blank in blanks.items()} for own in each]
+    imputed = [{name: Imputed(columns[name], blank) for name, blank in blanks.items()} for columns in by_table]
     return [
-        replace(x, data=replace(x.data, imputed=own, sampling=None)) for x, own in zip(analyses, imputed, strict=True)
+        replace(table, data=replace(table.data, imputed=columns, sampling=None))
+        for table, columns in zip(analyses, imputed, strict=True)
     ]

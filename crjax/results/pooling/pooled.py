@@ -12,113 +12,130 @@ from crjax.core.model import INTEGRALS, Profile
 from crjax.results.analysis import Analysis
 from crjax.results.pooling import rubin
 
-_AT_ONCE = 2**22  # values of curves, over all the tables
+_AT_ONCE = 2**22  # the most values of curves that are held at once, over all the tables
 
 
 class _Profiles(Profile):
-    """A profile that depends on the table, as the mean of each term does. It has the first table's values."""
+    """A profile that depends on the table, as the mean of by_table term does. Its own fields are the first table's."""
 
-    each: Sequence[Profile]
+    by_table: Sequence[Profile]
 
     def _replace(self, **changes: Any) -> Any:
-        return in_each_table([one._replace(**changes) for one in self.each])
+        return in_each_table([profile._replace(**changes) for profile in self.by_table])
 
 
 @dataclass(frozen=True, eq=False)
 class _Populations(Population):
-    """The same for a population."""
+    """A population that depends on the table. Its own fields are the first table's."""
 
-    each: Sequence[Population] = ()
+    by_table: Sequence[Population] = ()
 
 
-def in_each_table(each: Sequence[Any]) -> Any:
-    """One profile or population that stands for its like in every table."""
-    if len(each) == 1:
-        return each[0]
-    if isinstance(each[0], Population):
-        return _Populations(**vars(each[0]), each=each)
-    profiles = _Profiles(*each[0])
-    profiles.each = each
+def in_each_table(by_table: Sequence[Any]) -> Any:
+    """One profile or population that stands for a version of it in by_table table."""
+    if len(by_table) == 1:
+        return by_table[0]
+    if isinstance(by_table[0], Population):
+        return _Populations(**vars(by_table[0]), by_table=by_table)
+    profiles = _Profiles(*by_table[0])
+    profiles.by_table = by_table
     return profiles
 
 
 def in_table(profile: Any, table: int) -> Any:
     """What a profile or a population is in one of the tables, counting from 0."""
-    return profile.each[table] if isinstance(profile, _Profiles | _Populations) else profile
+    return profile.by_table[table] if isinstance(profile, _Profiles | _Populations) else profile
 
 
 @dataclass(frozen=True, eq=False)
 class Pooled(Analysis):
-    """Its own fields are the first table's, and serve for labels and layout alone. Results come from its `tables`."""
+    """The analyses of several completed tables, which stand as one.
 
-    each: tuple[Analysis, ...]
+    Its inherited fields are the first table's, and serve for labels and layout alone. Results come from its `tables`.
+    """
+
+    by_table: tuple[Analysis, ...]
 
     @classmethod
-    def of(cls, each: Sequence[Analysis]) -> Analysis:
-        """One analysis stands for itself."""
-        if len(each) == 1:
-            return each[0]
-        first: dict[str, Any] = {field.name: getattr(each[0], field.name) for field in fields(Analysis)}
-        first["data"] = replace(each[0].data, pooled=len(each))
-        return cls(**first, each=tuple(each))
+    def of(cls, by_table: Sequence[Analysis]) -> Analysis:
+        """Pool some analyses. A single analysis is returned as it is."""
+        if len(by_table) == 1:
+            return by_table[0]
+        first: dict[str, Any] = {field.name: getattr(by_table[0], field.name) for field in fields(Analysis)}
+        first["data"] = replace(by_table[0].data, pooled=len(by_table))
+        return cls(**first, by_table=tuple(by_table))
 
     @property
     def tables(self) -> tuple[Analysis, ...]:
-        return self.each
+        return self.by_table
 
     def call(self, *arguments: Any, **options: Any) -> Any:
-        """No result may come from the first table alone."""
+        """Refuse, so that no result comes from the first table alone."""
         self.require_one_table("This result")
 
     statistics = estimate = with_dropped = call
 
     def tilted(self, tilt: np.ndarray) -> Analysis:
-        return replace(self, each=tuple(self.over_tables(lambda one: one.tilted(tilt))))
+        return replace(self, by_table=tuple(self.over_tables(lambda table: table.tilted(tilt))))
 
     def curves(
-        self, request: Request, times: np.ndarray, profile: Profile, less: Any = None, *, errors: bool = True
+        self, request: Request, times: np.ndarray, profile: Profile, reference: Any = None, *, errors: bool = True
     ) -> dict[str, np.ndarray]:
-        def of_table(one: Analysis) -> dict[str, np.ndarray]:
-            table = self.each.index(one)
-            return one.curves(request, times, in_table(profile, table), in_table(less, table), errors=errors)
+        def of_table(analysis: Analysis) -> dict[str, np.ndarray]:
+            table = self.by_table.index(analysis)
+            return analysis.curves(request, times, in_table(profile, table), in_table(reference, table), errors=errors)
 
         given = profile.given if request.given is None else request.given
-        return self.pooled_curves(self.over_tables(of_table), request, times - (given or 0), contrast=less is not None)
+        return self.pooled_curves(
+            self.over_tables(of_table), request, times - (given or 0), contrast=reference is not None
+        )
 
     def in_blocks(
-        self, request: Request, times: np.ndarray, profiles: Sequence[Profile], less: Any, *, errors: bool
+        self, request: Request, times: np.ndarray, profiles: Sequence[Profile], references: Any, *, errors: bool
     ) -> Iterator[tuple[Any, dict[str, np.ndarray]]]:
-        values = len(self.each) * times.shape[-1] * self.solved.sample.n_causes
+        values = len(self.by_table) * times.shape[-1] * self.solved.sample.n_causes
         size = max(1, min(_AT_ONCE // values, 256 if errors else len(profiles)))
         for start in range(0, len(profiles), size):
-            span = slice(start, start + size)
-            some = times[span] if times.ndim > 1 else times, profiles[span], less and less[span]
-            yield span, self._block(request, *some, errors)
+            block = slice(start, start + size)
+            arguments = times[block] if times.ndim > 1 else times, profiles[block], references and references[block]
+            yield block, self._block(request, *arguments, errors)
 
-    def _block(self, request: Request, times: np.ndarray, profiles: Any, less: Any, errors: bool) -> dict[str, Any]:
-        def of_table(one: Analysis) -> dict[str, np.ndarray]:
-            table, found = self.each.index(one), dict[str, np.ndarray]()
-            own, others = ([in_table(profile, table) for profile in side or ()] for side in (profiles, less))
-            for places, columns in one.in_blocks(request, times, own, others or None, errors=errors):
+    def _block(
+        self, request: Request, times: np.ndarray, profiles: Any, references: Any, errors: bool
+    ) -> dict[str, Any]:
+        """The pooled curves of one block of profiles."""
+
+        def of_table(analysis: Analysis) -> dict[str, np.ndarray]:
+            table = self.by_table.index(analysis)
+            arrays = dict[str, np.ndarray]()
+            own_profiles, own_references = (
+                [in_table(profile, table) for profile in side or ()] for side in (profiles, references)
+            )
+            for indices, columns in analysis.in_blocks(
+                request, times, own_profiles, own_references or None, errors=errors
+            ):
                 for name, values in columns.items():
-                    found.setdefault(name, np.empty((len(own), *values.shape[1:])))[places] = values
-            return found
+                    arrays.setdefault(name, np.empty((len(own_profiles), *values.shape[1:])))[indices] = values
+            return arrays
 
-        given = np.array([[(one.given if request.given is None else request.given) or 0] for one in profiles])
-        return self.pooled_curves(self.over_tables(of_table), request, times - given, contrast=less is not None)
+        given = np.array([[(profile.given if request.given is None else request.given) or 0] for profile in profiles])
+        return self.pooled_curves(self.over_tables(of_table), request, times - given, contrast=references is not None)
 
     def pooled_curves(
-        self, each: Sequence[dict[str, Any]], request: Request, span: Any, *, contrast: bool = False
+        self, by_table: Sequence[dict[str, Any]], request: Request, span: Any, *, contrast: bool = False
     ) -> dict[str, np.ndarray]:
-        """On the scales of `core.curves.limits`. The `span` is how long after the curves' start each time is."""
+        """Pool the tables' curves, on the scale of their limits.
+
+        `span` is how long after the curves' start by_table time is. Dividing by it makes an integral a probability.
+        """
         if contrast:
             return rubin.pooled_columns(
-                each, request.level, self.variance.df, scale="log" if request.ratio else "linear"
+                by_table, request.level, self.variance.df, scale="log" if request.ratio else "linear"
             )
         unit = np.where(span > 0, span, 1)[..., None] if request.kind in INTEGRALS else 1
-        how: dict[str, Any] = (
+        options: dict[str, Any] = (
             {"scale": "log", "top": np.inf} if "hazard" in request.kind else {"scale": "log-log", "top": 1}
         )
-        shares = [{name: values / unit for name, values in one.items()} for one in each]
-        found = rubin.pooled_columns(shares, request.level, self.variance.df, **how)
-        return {name: values if name in ("df", "fmi") else values * unit for name, values in found.items()}
+        shares = [{name: values / unit for name, values in columns.items()} for columns in by_table]
+        pooled = rubin.pooled_columns(shares, request.level, self.variance.df, **options)
+        return {name: values if name in ("df", "fmi") else values * unit for name, values in pooled.items()}

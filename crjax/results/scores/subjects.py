@@ -15,17 +15,17 @@ from crjax.results.forecasts.units import warn_of_pieces
 from crjax.tables import Prepared
 from crjax.tables.clock import Clock, merge_ties
 
-_FEW = 10  # cases or controls, below which limits may be too narrow
+_FEW = 10  # with fewer cases or controls than this, limits may be too narrow
 
 
 class Subjects(NamedTuple):
-    """The rows of `data` that begin and end each one's follow-up."""
+    """The subjects who are scored, each with the span of its follow-up."""
 
     data: Prepared
-    first: np.ndarray
-    last: np.ndarray
-    length: np.ndarray  # of that follow-up
-    clock: Clock  # of those lengths
+    first: np.ndarray  # the row of `data` that begins each subject's follow-up
+    last: np.ndarray  # the row that ends it
+    length: np.ndarray  # the time from the subject's entry to its exit
+    clock: Clock  # ties times to those lengths, where they differ only by rounding
 
     @classmethod
     def of(cls, data: Prepared) -> "Subjects":
@@ -49,18 +49,20 @@ class Subjects(NamedTuple):
         return np.zeros(len(self.first)) if self.data.entry is None else self.data.entry[self.first]
 
     def rows(self, chosen: Any = slice(None)) -> np.ndarray:
-        """Which of the rows of `data` are the first of those subjects'."""
+        """A mask of the rows of `data` that begin the `chosen` subjects' follow-up."""
         return np.bincount(self.first[chosen], minlength=len(self.data.time)) > 0
 
     def horizons(self, times: np.ndarray) -> np.ndarray:
         """The times on this clock. A time past some group's follow-up is refused, unless all of that group failed."""
-        data, times = self.data, self.clock.tied(times)
-        censored, groups = data.set_sizes[self.last] == 0, data._censoring
+        data = self.data
+        times = self.clock.tied(times)
+        censored = data.set_sizes[self.last] == 0
+        groups = data._censoring
         ends = {"": self.length.max()}
         for code, label in enumerate(groups.labels if data.censoring is not None else ()):
-            own = np.where(np.asarray(data.censoring)[self.last] == code, self.length, -1)
-            if (censored & (own == own.max()) & (own >= 0)).any():
-                ends[f" in the group {label!r}"] = own.max()
+            lengths = np.where(np.asarray(data.censoring)[self.last] == code, self.length, -1)
+            if (censored & (lengths == lengths.max()) & (lengths >= 0)).any():
+                ends[f" in the group {label!r}"] = lengths.max()
         where, end = min(ends.items(), key=lambda pair: pair[1])
         if len(late := times[times >= end]):
             raise DataError(
@@ -70,29 +72,36 @@ class Subjects(NamedTuple):
         return times
 
     def followed(self, analysis: Analysis) -> tuple[Followed, np.ndarray]:
-        """At the size of its sample; and which of the subjects each of those is, with any of them for padding."""
-        data, order = self.data, np.asarray(analysis.solved.sample.order)
-        which = np.pad(
+        """The subjects as a `Followed`, padded to the size of the analysis's sample, and which subject each entry is.
+
+        Padding repeats the subject who was followed longest.
+        """
+        data = self.data
+        order = np.asarray(analysis.solved.sample.order)
+        subject_of = np.pad(
             np.arange(len(self.last)), (0, len(order) - len(self.last)), constant_values=self.length.argmax()
         )
-        counted, last = np.arange(len(order)) < len(self.last), self.last[which]
+        counted = np.arange(len(order)) < len(self.last)
+        last = self.last[subject_of]
         groups = None if data.censoring is None else data.censoring[last]
         count = max(len(data._censoring.labels), 1)
-        found = Followed.of(which, counted, self.length[which], data.set_sizes[last] > 0, groups, count)
-        which = np.asarray(found.rows)
-        rows = invert(order)[self.last[which]]
-        as_they_stand = ((rows == np.arange(len(rows))) | ~np.asarray(found.counted)).all()
-        return replace(found, rows=None if as_they_stand else rows), which
+        followed = Followed.of(subject_of, counted, self.length[subject_of], data.set_sizes[last] > 0, groups, count)
+        subject_of = np.asarray(followed.rows)
+        rows = invert(order)[self.last[subject_of]]
+        as_they_stand = ((rows == np.arange(len(rows))) | ~np.asarray(followed.counted)).all()
+        return replace(followed, rows=None if as_they_stand else rows), subject_of
 
     def warn_of_few(self, times: np.ndarray, causes: list[int]) -> None:
-        """Where a score rests on few cases of known cause, or on few controls."""
-        data, few = self.data, []
-        heads, failed = data.head_counts[self.last], data.set_sizes[self.last] > 0
+        """Warn of scores that rest on few cases of known cause, or on few controls."""
+        data = self.data
+        few = []
+        counts = data.head_counts[self.last]
+        failed = data.set_sizes[self.last] > 0
         known = data._known_causes[self.last]
         for time in times:
             ended = self.length <= time
-            cases = np.bincount(known * ended, heads * ended * failed, len(data.causes) + 1)[1:]
-            controls = heads @ ~ended + cases.sum() - cases
+            cases = np.bincount(known * ended, counts * ended * failed, len(data.causes) + 1)[1:]
+            controls = counts @ ~ended + cases.sum() - cases
             few += [f"{data.causes[j]!r} at {time:g}" for j in causes if min(cases[j], controls[j]) < _FEW]
         if few:
             warn(

@@ -26,7 +26,8 @@ from crjax.tables.risks import Risks
 from crjax.tables.table import Table, as_frame
 
 # The columns that new data may lack.
-_OF_UNITS, _OF_OUTCOME = ("weights", "counts", "subject", "cluster"), ("entry", "resolved", "verified", "after")
+_OF_UNITS = ("weights", "counts", "subject", "cluster")
+_OF_OUTCOME = ("entry", "resolved", "verified", "after")
 
 _OPTIMISTIC = (
     "These scores are optimistic, as they are of the very rows that the model was fitted to. Give folds=, to "
@@ -45,7 +46,7 @@ def score(
     groups: int | None = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
-    """See `Fit.score`."""
+    """The scores of a fit's own incidences, on the fitted subjects, by `folds` or on `newdata`, for `Fit.score`."""
     check_options(groups, level)
     if folds is not None and newdata is not None:
         raise DataError(
@@ -57,17 +58,18 @@ def score(
             "flatter the model, even with folds. Give other subjects, who have no blanks, as newdata."
         )
     fitted = analysis.data
-    times, chosen = fitted.read_times(times, "times"), fitted.cause_indices(causes)
-    data, every = (fitted, None) if newdata is None else _read(analysis, newdata)
+    times = fitted.read_times(times, "times")
+    chosen = fitted.cause_indices(causes)
+    data, new_rows = (fitted, None) if newdata is None else _read(analysis, newdata)
     subjects = Subjects.of(data)
     subjects.horizons(times)
     risks = Risks(
-        times, chosen, {analysis.kind.name: _own_risks(analysis, subjects, every, times, chosen, folds, seed)}
+        times, chosen, {analysis.kind.name: _own_risks(analysis, subjects, new_rows, times, chosen, folds, seed)}
     )
     if folds is None and (newdata is None or _is_fitted_table(fitted, data)):
         warn(_OPTIMISTIC)
     if newdata is not None or not _has_the_shares(analysis):
-        options = _method(analysis, data) | {"errors": {"seed": analysis.variance.seed} | analysis.error_options}
+        options = _method(analysis, data) | {"errors": {"seed": analysis.variance.seed} | analysis.variance_options}
         analysis = sharing(_for_working_models(analysis, data), cautions=newdata is not None, by=analysis.by, **options)
     return Scoring(analysis, subjects, risks, level).frame(groups)
 
@@ -81,7 +83,10 @@ def _own_risks(
     folds: Any,
     seed: int,
 ) -> np.ndarray:
-    """(subjects, times, causes), from each one's entry. If the subjects are `new`, those are all their rows."""
+    """The fit's risks, (subjects, times, causes), counted from each subject's entry.
+
+    If the subjects come from new data, then `new` has a unit for each row of those data.
+    """
     given = np.where(subjects.entry > 0, subjects.entry, NEW)
     units = (
         fitted_units(subjects.data, subjects.first, given)
@@ -106,14 +111,15 @@ def _own_risks(
 
 def _has_the_shares(analysis: Analysis) -> bool:
     """Whether a large fit can serve for its own scores as it stands, which saves fitting its working models again."""
-    solved, how = analysis.solved, analysis.variance
+    solved = analysis.solved
+    policy = analysis.variance
     by_cause = solved.model.offers.only_shares and len(solved.model.shape(solved.sample)) == 2
-    plain = how.of_curves == "robust" and not how.by_strata and solved.unsettled is None and analysis.rows is None
+    plain = policy.of_curves == "robust" and not policy.by_strata and solved.unsettled is None and analysis.rows is None
     return by_cause and plain and not is_small(solved.sample)
 
 
 def _method(analysis: Analysis, data: Prepared) -> dict[str, Any]:
-    """The fit's own way of sharing failures out or, if that rests on its hazards, one that assumes no more."""
+    """The keywords of the fit's own method or, if that rests on the fitted hazards, of one that assumes no more."""
     only_unknown = np.isin(data.set_sizes, (0, 1, len(data.causes))).all()
     if analysis.method == "likelihood" and only_unknown and checked_masking(analysis.masking).kind == "symmetric":
         return {"method": "dr", "masking": None}
@@ -122,16 +128,23 @@ def _method(analysis: Analysis, data: Prepared) -> dict[str, Any]:
 
 
 def _risks(analysis: Analysis, units: Units, times: np.ndarray) -> np.ndarray:
+    """The units' incidences, (units, times, causes), pooled over any imputations."""
     with own_settings():
-        each = analysis.over_tables(lambda one: {"estimate": outlook(one, units, times).risks()})
-    return rubin.pooled_columns(each, 0.95, None, scale="log-log", top=1)["estimate"]
+        by_table = analysis.over_tables(lambda table: {"estimate": outlook(table, units, times).risks()})
+    return rubin.pooled_columns(by_table, 0.95, None, scale="log-log", top=1)["estimate"]
 
 
 def _read(analysis: Analysis, newdata: Any) -> tuple[Prepared, Units]:
     """Another table with the fit's outcome and terms, and each of its rows as a unit."""
-    fitted, frame = analysis.data, as_frame(newdata)
-    table, names = Table(frame), fitted.options | {x: getattr(fitted.outcome, x) for x in _OF_OUTCOME}
-    absent = {x: names[x] for x in (*_OF_UNITS, *_OF_OUTCOME) if names[x] is not None and not table.has(names[x])}
+    fitted = analysis.data
+    frame = as_frame(newdata)
+    table = Table(frame)
+    names = fitted.options | {field: getattr(fitted.outcome, field) for field in _OF_OUTCOME}
+    absent = {
+        field: names[field]
+        for field in (*_OF_UNITS, *_OF_OUTCOME)
+        if names[field] is not None and not table.has(names[field])
+    }
     if absent:
         listed = ", ".join(f"{option}={name!r}" for option, name in absent.items())
         warn(f"The new data are scored without the fit's {listed}, as they have no such column.")
@@ -144,6 +157,7 @@ def _read(analysis: Analysis, newdata: Any) -> tuple[Prepared, Units]:
 
 
 def _is_fitted_table(fitted: Prepared, data: Prepared) -> bool:
+    """Whether some new data seem to be the fitted table again, going by their times."""
     return np.array_equal(np.sort(fitted.time), np.sort(data.time))
 
 
@@ -160,13 +174,16 @@ def _for_working_models(analysis: Analysis, data: Prepared) -> Prepared:
 
 def _held_out(analysis: Analysis, subjects: Subjects, units: Units, times: np.ndarray, folds: Any, seed: int) -> Any:
     """Each subject's risks, from a fit in which its fold has no weight."""
-    fold, solved = assign_folds(analysis.data, folds, seed), analysis.solved
+    fold = assign_folds(analysis.data, folds, seed)
+    solved = analysis.solved
     by_piece = fold if analysis.rows is None else fold[analysis.rows]
     in_sample = by_piece.take(np.asarray(solved.sample.order), mode="clip")
     risks = np.empty((len(subjects.first), len(times), solved.sample.n_causes))
     for number in range(folds):
         with own_settings():
-            rest = replace(solved, sample=solved.on_sample(restrict, in_sample != number)).with_model(solved.model)
-        own = fold[subjects.first] == number
-        risks[own] = _risks(replace(analysis, solved=rest), units.take(own), times)
+            without_fold = replace(solved, sample=solved.on_sample(restrict, in_sample != number)).with_model(
+                solved.model
+            )
+        in_fold = fold[subjects.first] == number
+        risks[in_fold] = _risks(replace(analysis, solved=without_fold), units.take(in_fold), times)
     return risks
