@@ -25,7 +25,7 @@ def cox():
 
 
 def summed(fit, units, **options):
-    """By one curve for each unit, with errors by `derive`."""
+    """The expected failures as a sum of one curve for each unit, with standard errors by `derive`."""
 
     def total(results):
         by_cause = results.predict("incidence", units, monotone=False, **options).sum(axis=0)
@@ -65,10 +65,12 @@ def test_an_exponential_fleet():
 def test_it_is_the_sum_of_the_units_curves(case):
     written = original(case)
     units = written.table[(written.table.c == "0") & (written.table.t < 1.2)][:8].drop(columns=["n", "w"])
-    asked = [({}, {"times": AHEAD})]
+    requests = [({}, {"times": AHEAD})]
     if not case.startswith("fine_gray"):
-        asked = [(own, own | {"ahead": AHEAD}) for own in ({"given": "t"}, {"given": "t", "without": "2"})]
-    for options, of_curves in asked:
+        requests = [
+            (keywords, keywords | {"ahead": AHEAD}) for keywords in ({"given": "t"}, {"given": "t", "without": "2"})
+        ]
+    for options, of_curves in requests:
         with warnings.catch_warnings(action="ignore", category=crjax.CrjaxWarning):
             found = written.fit.forecast(AHEAD, units, **options)
         assert_allclose(found[["estimate", "se"]], summed(written.fit, units, **of_curves), rtol=1e-8)
@@ -164,7 +166,7 @@ def test_past_the_end_of_follow_up(cox):
 def test_combined_causes_and_what_removing_one_buys(cox):
     apart, together = (cox.forecast(AHEAD, YOUNG, given="t", combine=own) for own in (None, {"any": [1, 2, 3]}))
     assert_allclose(together.iloc[:2, 1:], apart.iloc[-2:, 1:], rtol=1e-9)
-    less = cox.forecast(AHEAD, YOUNG, given="t", without="1")
+    without_first = cox.forecast(AHEAD, YOUNG, given="t", without="1")
 
     def saved(results):
         return (
@@ -172,9 +174,11 @@ def test_combined_causes_and_what_removing_one_buys(cox):
             results.forecast(AHEAD, YOUNG, given="t", without="1")[:, -1],
         )
 
-    assert_allclose(cox.derive(lambda results: saved(results)[1])[["estimate", "se"]], less[["estimate", "se"]][-2:])
+    assert_allclose(
+        cox.derive(lambda results: saved(results)[1])[["estimate", "se"]], without_first[["estimate", "se"]][-2:]
+    )
     found = cox.derive(lambda results: jnp.subtract(*saved(results)))
-    assert_allclose(found.estimate, apart.estimate[-2:].to_numpy() - less.estimate[-2:])
+    assert_allclose(found.estimate, apart.estimate[-2:].to_numpy() - without_first.estimate[-2:])
 
 
 @pytest.mark.slow

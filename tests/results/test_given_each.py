@@ -56,7 +56,7 @@ def test_contrasts_quantiles_and_tables(fit):
 @pytest.mark.long
 @pytest.mark.parametrize("case", ["additive-t_optimal", "model1-gls-clusters"])
 def test_hazards_after_a_time_are_those_of_the_whole_curve(case):
-    """These two combine their estimates by weights that all earlier failures inform."""
+    """`t_optimal` and `gls` combine their estimates by weights that all the earlier failures inform."""
     fit, raw = original(case).fit, {"monotone": False, "intervals": False}
     whole = fit.predict("cumulative_hazard", UNITS[:1], [0.62, 1.2], **raw).estimate.to_numpy()
     assert_allclose(

@@ -27,7 +27,7 @@ FROM_R = {
 
 @pytest.mark.long_after_first
 @pytest.mark.parametrize(("test", "stratified"), FROM_R)
-def test_with_nothing_missing_they_are_rs(test, stratified):
+def test_with_nothing_missing_the_statistics_are_those_of_r(test, stratified):
     found = crjax.cox(COMPLETE, OUTCOME, "C(g)", strata="s").test_groups(test=test, by="g", stratified=stratified)
     assert_allclose(found.statistic, FROM_R[test, stratified], rtol=1e-7)
     assert found.df.tolist() == [2] * 3
@@ -36,7 +36,10 @@ def test_with_nothing_missing_they_are_rs(test, stratified):
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(("test", "p"), [("log_rank", 0.215), ("gray", 0.210), ("time_lost", 0.249)])
 def test_a_small_arm_without_failures(test, p):
-    """R gives the first two. For the last, the means differ by 1.725, and the pooled variance of a subject's is 65."""
+    """The p-values of the log-rank test and of Gray's are R's.
+
+    For time lost, the arms' means differ by 1.725, and the pooled variance of one subject's time lost is 65.
+    """
     fit = crjax.nonparametric(SMALL_ARM, crjax.Outcome("t", "c"), by="g")
     assert fit.test_groups(test=test).p.item() == pytest.approx(p, abs=0.001)
 
@@ -55,7 +58,10 @@ def test_time_lost_without_censoring_is_a_comparison_of_means():
 
 @pytest.mark.slow
 def test_missing_causes_add_their_cost():
-    """With working models saturated in the group, that is close to Σ (J² − J)(Z − Z̄)²."""
+    """With working models saturated in the group, the variance that missing causes add is near Σ (J² − J)(Z − Z̄)².
+
+    J is a failure's share of the cause, Z its group, and Z̄ the mean of Z among those at risk.
+    """
     data, in_arm = cohorts.simple(2000, m=2), np.arange(2000) % 4 == 0
     data["time"] = data["time"] + np.arange(2000) * 1e-6
     shares = np.zeros((2000, 2))
@@ -65,8 +71,10 @@ def test_missing_causes_add_their_cost():
         inverse = known * failed.sum() / known.sum()
         shares[rows] = seen * inverse[:, None] + (failed - inverse)[:, None] * seen.sum(axis=0) / known.sum()
     mean = np.array([in_arm[reference.at_risk(data, t, 0)].mean() for t in data["time"]])
-    own, deviations = shares[:, 0], in_arm - mean
-    expected = (own @ deviations) ** 2 / (own @ (mean * (1 - mean)) + (own**2 - own) @ deviations**2)
+    first_cause, centred = shares[:, 0], in_arm - mean
+    expected = (first_cause @ centred) ** 2 / (
+        first_cause @ (mean * (1 - mean)) + (first_cause**2 - first_cause) @ centred**2
+    )
     options = {"by": "g", "missing_model": "1", "cause_model": "1"}
     found = crjax.nonparametric(cohorts.frame(data).assign(g=in_arm), OUTCOME, **options).test_groups(test="log_rank")
     assert found.statistic.iloc[0] == pytest.approx(expected, rel=0.01)

@@ -126,7 +126,7 @@ def test_an_infinite_coefficient_has_a_test_and_one_finite_limit():
 
 @pytest.mark.long
 def test_lives_have_limits_beside_infinite_coefficients():
-    """They are those of the fit without the one subject, but for what that subject says of the shapes."""
+    """With a category of one, the limits are those without that subject, but for its effect on the shapes."""
     table = rows("sets", 3, 90)
     table["one"] = (table.index == table.index[table.c == "1"][3]) * 1.0
     found = [

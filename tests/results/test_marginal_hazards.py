@@ -12,14 +12,14 @@ import crjax
 from crjax import Marginal
 from crjax.results.curves import marginals
 from tests.cohorts import OUTCOME
-from tests.results.test_marginals import TABLE, TIMES, WHO, errors_by_moving, fit_of
+from tests.results.test_marginals import TABLE, TIMES, WHO, fit_of, se_by_moving_weights
 
 EVERYONE = Marginal({"arm": 1})
 
 
-def values(fit, kind, times, whom=EVERYONE, **options):
-    """(causes, times)."""
-    found = fit.predict(kind, whom, times, monotone=False, intervals=False, **options)
+def values(fit, kind, times, newdata=EVERYONE, **options):
+    """A curve's raw estimates, as (causes, times)."""
+    found = fit.predict(kind, newdata, times, monotone=False, intervals=False, **options)
     return found.estimate.to_numpy().reshape(-1, len(times))
 
 
@@ -110,10 +110,10 @@ def test_a_smoothed_hazard_is_made_from_the_populations_own_increments(model):
         (partial(crjax.parametric, family="exponential"), "hazard"),
     ],
 )
-def test_errors_are_those_of_moving_the_weights(model, kind):
+def test_standard_errors_are_those_of_moving_the_weights(model, kind):
     options = {"bandwidth": 0.3} if model is crjax.additive else {}
     found = fit_of(model).predict(kind, EVERYONE, TIMES, monotone=False, **options)
-    expected = errors_by_moving(lambda table: values(fit_of(model, table), kind, TIMES, **options).ravel())
+    expected = se_by_moving_weights(lambda table: values(fit_of(model, table), kind, TIMES, **options).ravel())
     assert_allclose(found.se, expected, rtol=1e-5)
 
 

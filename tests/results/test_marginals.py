@@ -26,8 +26,8 @@ def fit_of(model, table=TABLE, formula="x + arm", **options):
         return model(table, OUTCOME, formula, weights="w", cluster="group", variance="robust", **options)
 
 
-def errors_by_moving(estimate):
-    """From central differences in each cluster's weights."""
+def se_by_moving_weights(estimate):
+    """The robust standard errors of `estimate(table)`, from central differences in each cluster's weights."""
 
     def moved(cluster, by):
         return np.asarray(estimate(TABLE.assign(w=TABLE.w * (1 + by * (TABLE.group == cluster)))))
@@ -36,9 +36,10 @@ def errors_by_moving(estimate):
 
 
 def by_hand(fit, table, kind, given):
-    each = partial(fit.predict, newdata=table.assign(arm=1), monotone=False, intervals=False)
-    mass = table.w * (1 if given is None else each("survival", times=[given]).estimate.to_numpy())
-    return mass @ each(kind, times=TIMES, given=given).estimate.to_numpy().reshape(len(table), -1) / mass.sum()
+    """The weighted mean of every subject's own curve in arm 1, given survival to any time `given`."""
+    predict = partial(fit.predict, newdata=table.assign(arm=1), monotone=False, intervals=False)
+    mass = table.w * (1 if given is None else predict("survival", times=[given]).estimate.to_numpy())
+    return mass @ predict(kind, times=TIMES, given=given).estimate.to_numpy().reshape(len(table), -1) / mass.sum()
 
 
 @pytest.mark.filterwarnings("ignore:The incidences add up")
@@ -63,7 +64,7 @@ def test_a_marginal_curve_is_the_weighted_mean(model, kind, given, options):
     found = marginal(TABLE)
     assert_allclose(found.estimate, by_hand(fit_of(model, **options), TABLE, kind, given), rtol=1e-9, atol=1e-14)
     assert_allclose(
-        found.se, errors_by_moving(lambda table: marginal(table, intervals=False).estimate), rtol=1e-5, atol=1e-9
+        found.se, se_by_moving_weights(lambda table: marginal(table, intervals=False).estimate), rtol=1e-5, atol=1e-9
     )
     assert set(found.row) == {"arm = 1"}
 
@@ -85,7 +86,7 @@ def test_another_table_is_fixed_and_ratios_are_on_the_log_scale():
         return np.log(top / bottom)
 
     assert_allclose(np.log(plain.estimate), log_ratio(TABLE), rtol=1e-10)
-    assert_allclose(np.log(plain.upper / plain.estimate), 1.959964 * errors_by_moving(log_ratio), rtol=1e-5)
+    assert_allclose(np.log(plain.upper / plain.estimate), 1.959964 * se_by_moving_weights(log_ratio), rtol=1e-5)
     assert fit.contrast("incidence", WHO, other, [0], scale="ratio").estimate.isna().all()
 
 
@@ -115,7 +116,7 @@ def test_integrals_and_curves_given_survival(model):
     onward = (whole[:, 1:] - whole[:, :1]) / (1 - whole[:, 0].sum())
     lost = predict("time_lost", [0.2, 1.03], given=0.33)
     assert_allclose(lost.estimate, np.column_stack([np.zeros(3), onward.sum(axis=1) / 1000]).ravel(), rtol=1e-5)
-    expected = errors_by_moving(
+    expected = se_by_moving_weights(
         lambda table: predict("time_lost", [0.2, 1.03], table, given=0.33, intervals=False).estimate
     )
     assert_allclose(lost.se, expected, rtol=1e-5, atol=1e-12)

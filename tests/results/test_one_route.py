@@ -14,14 +14,14 @@ TWENTY = pd.DataFrame({"t": np.arange(1, 21), "c": 1, "z": 0.0})
 
 
 def corrected_influence(at_risk):
-    """On each Nelson–Aalen jump (columns) of failures one by one, from each of the 20 subjects (rows)."""
+    """The influence of 20 subjects (rows), failing in turn, on each Nelson–Aalen jump (columns), times Y/(Y − 1)."""
     subject, jump = np.arange(20)[:, None], np.arange(len(at_risk))
     return ((subject == jump) - (subject >= jump) / at_risk) / (at_risk - 1)
 
 
 @pytest.mark.long_after_first
 @pytest.mark.parametrize(
-    ("model", "options", "whom"),
+    ("model", "options", "newdata"),
     [
         (crjax.nonparametric, {"method": "t_optimal"}, None),
         (crjax.cox, {"formula": "1"}, crjax.Marginal()),
@@ -29,11 +29,11 @@ def corrected_influence(at_risk):
         (crjax.kernel, {"formula": "z", "method": "ipw", "bandwidth": {"z": 100}}, {"z": 0}),
     ],
 )
-def test_few_at_risk_in_a_cumulative_hazard(model, options, whom):
+def test_few_at_risk_in_a_cumulative_hazard(model, options, newdata):
     table = TWENTY.assign(z=1e-9 * np.cos(np.arange(20)))
     fit = model(table, crjax.Outcome("t", "c", censored=()), **options)
     expected = np.linalg.norm(corrected_influence(np.arange(20, 2, -1)).sum(axis=1))
-    assert_allclose(fit.predict("cumulative_hazard", whom, [18]).se[0], expected, rtol=1e-8)
+    assert_allclose(fit.predict("cumulative_hazard", newdata, [18]).se[0], expected, rtol=1e-8)
     assert "fewer than 30 are at risk" in str(fit)
 
 

@@ -15,18 +15,18 @@ pytestmark = pytest.mark.long
 
 REPLICATES = 1000
 OUTCOME = crjax.Outcome("t", "c", unknown=-1)
-MARGIN = 3 * np.sqrt(0.95 * 0.05 / REPLICATES)  # of a coverage
+MARGIN = 3 * np.sqrt(0.95 * 0.05 / REPLICATES)  # three Monte Carlo errors of a coverage
 
 
 def observed(random, x, lives, end):
-    """The higher x and the later the failure, the more often its cause is unknown."""
+    """What is seen of some latent lives. The higher x and the later a failure, the likelier an unknown cause."""
     time = np.minimum(lives.min(axis=1), end)
     cause = np.where(random.logistic(size=len(x)) < x + 0.3 * time - 1, -1, lives.argmin(axis=1) + 1)
     return pd.DataFrame({"t": time, "c": cause * (time < end), "x": x})
 
 
 def performance(draws, keys):
-    """By line: the bias in Monte Carlo errors, and the coverage."""
+    """For each line of the results: the bias, also in Monte Carlo errors as `z`, and the coverage."""
     draws = pd.concat(draws)
     draws = draws.assign(
         error=draws.estimate - draws.truth, covers=(draws.lower <= draws.truth) & (draws.truth <= draws.upper)
@@ -56,7 +56,7 @@ MODELS = {"rough": lambda x: 0.1 + 0.25 * (x > 0), "true": incidence}
 
 
 def true_scores(model):
-    """By the midpoint rule, over x uniform on (−1.7, 1.7)."""
+    """A model's true scores at time 1, by the midpoint rule over x uniform on (−1.7, 1.7)."""
     x = np.linspace(-1.7, 1.7, 4001)[1::2]
     chance, risk = incidence(x), model(x)
     brier, null = np.mean(chance * (1 - risk) ** 2 + (1 - chance) * risk**2), chance.mean() * (1 - chance.mean())
@@ -89,12 +89,13 @@ def scales(x):
 
 
 def expected_failures(x, age, ahead):
-    """Of each cause and of all, by Gauss and Legendre's rule in the logarithm of time."""
+    """The true expected failures of each cause and of all, by Gauss and Legendre's rule in the logarithm of time."""
     nodes, weights = np.polynomial.legendre.leggauss(48)
     width = np.log1p(ahead / age)
     times = age * np.exp(width * (nodes[:, None] + 1) / 2)
     totals, so_far = ((t[..., None] / scales(x)) ** SHAPES for t in (times, age))
     density = SHAPES * totals * np.exp((so_far - totals).sum(axis=2, keepdims=True))
+    # Key: q is a node of the rule, u a unit, and m a cause.
     by_cause = np.einsum("q,u,qum->m", weights / 2, width, density)
     return np.append(by_cause, by_cause.sum())
 

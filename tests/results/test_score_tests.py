@@ -21,8 +21,8 @@ def chi_squares(scores):
     def moved(cluster, by):
         return scores(DATA | {"weights": DATA["weights"] * (1 + by * (DATA["cluster"] == cluster))})
 
-    slopes = np.array([(moved(cluster, 1e-4) - moved(cluster, -1e-4)) / 2e-4 for cluster in range(8)]).swapaxes(0, 1)
-    pairs = zip(scores(DATA), slopes.swapaxes(1, 2) @ slopes, strict=True)
+    influence = np.array([(moved(cluster, 1e-4) - moved(cluster, -1e-4)) / 2e-4 for cluster in range(8)]).swapaxes(0, 1)
+    pairs = zip(scores(DATA), influence.swapaxes(1, 2) @ influence, strict=True)
     return np.array([[*(u**2 / np.diag(v)), u @ np.linalg.solve(v, u)] for u, v in pairs])
 
 

@@ -21,7 +21,7 @@ def table_of(n=150, **options):
 
 
 def risks_of(table):
-    """Tied ones, as rows × times, from two models."""
+    """Two models' risks, with ties, each as rows × times."""
     return {
         "a": np.outer(np.round(0.2 + 0.4 * table.x - 0.1 * table.arm, 1), [0.7, 1]),
         "b": np.outer(np.round(0.25 + 0.2 * table.x**2, 2), [0.7, 1]),
@@ -33,7 +33,7 @@ def literal(table, shares, risks, horizon=1.0, **options):
 
 
 def test_against_risk_regression():
-    """From riskRegression 2022.11.28, whose errors divide by n − 1 and so differ a little:
+    """From riskRegression 2022.11.28, whose standard errors divide by n − 1 and so differ a little:
 
     Score(list(a = a, b = b), Hist(time, status) ~ 1, times = c(0.5, 1), cause = 1, summary = "ipa")
     """
@@ -43,7 +43,7 @@ def test_against_risk_regression():
         .set_index(["measure", "model"])
         .sort_index(kind="stable")
     )
-    for key, estimates, errors in [
+    for key, estimates, standard_errors in [
         (("null_brier", "a"), [0.16116268863, 0.23076313378], [0.0142780711676, 0.0081668108728]),
         (("brier", "a"), [0.15909823499, 0.22982202015], [0.0115639756274, 0.0110561300781]),
         (("brier", "b"), [0.16010519901, 0.23181953072], [0.0129092844551, 0.0109188730262]),
@@ -53,7 +53,7 @@ def test_against_risk_regression():
         (("auc", "b - a"), [-0.041756573377, -0.037288137127], [0.016599621014, 0.014817007428]),
     ]:
         assert_allclose(found.estimate[key], estimates, rtol=1e-9)
-        assert_allclose(found.se[key], errors, rtol=0.003)
+        assert_allclose(found.se[key], standard_errors, rtol=0.003)
     assert_allclose(found.estimate["skill", "b"], [0.0065616280632, -0.0045778409972], rtol=1e-9)
 
 
@@ -69,7 +69,7 @@ METHODS = {"dr": WORKING, "ipw": {"missing_model": "t + x"}, "impute": {"cause_m
 
 @pytest.mark.parametrize("method", [pytest.param(x, marks=() if x == "dr" else pytest.mark.slow) for x in METHODS])
 def test_each_method_with_weights_and_clusters(method):
-    """The error is that of the transcription's derivatives in each cluster's weight, with the shares found again."""
+    """Standard errors match the transcription's derivatives in each cluster's weight, with the shares refitted."""
     table, options = table_of(hide="sets" if method in ("impute", "masked") else "unknown"), METHODS[method]
     table = table.assign(w=1 + np.arange(150) % 4, g=np.arange(150) % 5)
     risks = risks_of(table)["a"][:, 1]
@@ -85,11 +85,11 @@ def test_each_method_with_weights_and_clusters(method):
     with pytest.warns(crjax.CrjaxWarning) as caught:
         found = score(variance="robust")
     assert "only 5 clusters" in str(caught[-1].message) or "only 5 clusters" in str(caught[-2].message)
-    slopes = (
+    influence = (
         np.array([expected(1 + 1e-5 * (table.g == g)) - expected(1 - 1e-5 * (table.g == g)) for g in range(5)]) / 2e-5
     )
     assert_allclose(found.estimate, expected(1), rtol=1e-9)
-    assert_allclose(found.se, np.sqrt((slopes**2).sum(axis=0)), rtol=1e-5)
+    assert_allclose(found.se, np.sqrt((influence**2).sum(axis=0)), rtol=1e-5)
     if method == "dr":
         with pytest.warns(crjax.CrjaxWarning, match="jackknife's intervals are rough"):
             found = score()
@@ -136,7 +136,7 @@ def table():
 
 @pytest.fixture(scope="module")
 def lines(table):
-    """In the form of `predict`."""
+    """Risks as a table in the form of `predict`."""
     risks = table.x.to_numpy()[:, None, None] * np.array([0.2, 0.3])[:, None] * [1, 0.8, 0.5]
     keys = pd.MultiIndex.from_product([table.index, TIMES, ["1", "2", "3"]], names=["row", "time", "cause"])
     return pd.DataFrame({"estimate": risks.ravel()}, keys).reset_index()
@@ -232,7 +232,7 @@ def test_the_array_level_is_the_same_under_jit_and_vmap(table, lines):
 
 @pytest.mark.long
 @pytest.mark.parametrize("options", [{"variance": "small_sample"}, {"variance": "bootstrap", "resamples": 20}])
-def test_other_errors_at_the_array_level(table, lines, options):
+def test_other_variances_at_the_array_level(table, lines, options):
     """There are as many times as covariates, so that the scores have the shape of effects."""
     table, array = table.assign(g=np.arange(150) % 12), lines.estimate.to_numpy().reshape(150, 2, 3)
     working = dict.fromkeys(WORKING, "t + x + arm")

@@ -59,9 +59,9 @@ def test_folds_are_literal_refits(model, formula, options, scoring):
     with warnings.catch_warnings(action="ignore", category=crjax.CrjaxWarning):
         fit = model(TABLE, OUTCOME, formula, **options, variance="robust")
         fold = assign_folds(fit._analysis.data, 3, 7)
-        rest = [model(TABLE[fold != k], OUTCOME, formula, **options, variance="robust") for k in range(3)]
+        refits = [model(TABLE[fold != k], OUTCOME, formula, **options, variance="robust") for k in range(3)]
         risks = pd.concat(
-            own.predict("incidence", TABLE[fold == k], TIMES, intervals=False) for k, own in enumerate(rest)
+            refit.predict("incidence", TABLE[fold == k], TIMES, intervals=False) for k, refit in enumerate(refits)
         )
         expected = crjax.score(TABLE, OUTCOME, risks.round({"estimate": 11}), variance="robust", **scoring)
         assert_allclose(fit.score(TIMES, folds=3, seed=7)[NUMBERS], expected[NUMBERS], rtol=1e-5, atol=1e-8)

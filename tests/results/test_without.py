@@ -20,7 +20,7 @@ def fit_of(model, table, **options):
 
 
 @pytest.mark.parametrize(
-    ("model", "whom", "kind", "options"),
+    ("model", "newdata", "kind", "options"),
     [
         (crjax.cox, WHO, "incidence", {}),
         pytest.param(crjax.cox, WHO, "survival", {}, marks=pytest.mark.slow),
@@ -33,9 +33,9 @@ def fit_of(model, table, **options):
         pytest.param(crjax.kernel, WHO, "incidence", {"bandwidth": {"x": 0.6, "arm": 2}}, marks=pytest.mark.long),
     ],
 )
-def test_it_is_the_fit_in_which_that_cause_censors(model, whom, kind, options):
+def test_it_is_the_fit_in_which_that_cause_censors(model, newdata, kind, options):
     whole, censored = (fit_of(model, table, **options) for table in (TABLE, TABLE.replace({"c": {"2": "0"}})))
-    found, expected = whole.predict(kind, whom, TIMES, without="2"), censored.predict(kind, whom, TIMES)
+    found, expected = whole.predict(kind, newdata, TIMES, without="2"), censored.predict(kind, newdata, TIMES)
     assert found.cause.tolist() == expected.cause.tolist()
     assert_allclose(found[LIMITS], expected[LIMITS], rtol=1e-5)
 

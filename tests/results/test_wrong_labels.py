@@ -1,4 +1,4 @@
-"""Misclassification at the table level. An estimated one must add its delta-method variance to every error."""
+"""Misclassification at the table level. An estimated one must add its delta-method variance to every result's."""
 
 import warnings
 
@@ -30,7 +30,10 @@ def known(first, second):
 
 
 def assert_delta_method(model, results, **options):
-    """The two rates of mistakes are independent binomials. Their effects are found by fitting again."""
+    """Check that estimating the misclassification adds the delta method's variance to each of `results(fit)`.
+
+    The two rates of mistakes are independent binomials. The derivatives in them are found by fitting again.
+    """
     rates, sizes, step = np.array([0.1, 0.1]), COUNTS.sum(axis=1), 1e-5
 
     def lines(misclassification):

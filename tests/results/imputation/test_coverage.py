@@ -23,7 +23,7 @@ def test_the_reproductions(name):
     assert (least.ours.xs("dropped", level="blanks") < 70).all()
 
 
-def errors_in_one_trial(seed):
+def mistakes_in_one_trial(seed):
     """Whether each test rejects, and each interval misses. The arm has no effect, and is blank in a fifth."""
     random, times = np.random.default_rng([seed, 2]), np.linspace(0.3, 2, 18)
     table = with_blanks(whole(500, seed), seed).assign(arm=random.choice([*"pqr"], 500, p=[0.7, 0.2, 0.1]))
@@ -48,7 +48,7 @@ def errors_in_one_trial(seed):
 
 def test_a_true_null_with_unequal_arms():
     with warnings.catch_warnings(action="ignore", category=crjax.CrjaxWarning):
-        found = [errors_in_one_trial(seed) for seed in range(400)]
+        found = [mistakes_in_one_trial(seed) for seed in range(400)]
     rates = {name: float(np.mean([one[name] for one in found])) for name in found[0]}
     print(rates)
     assert max(rates.values()) < 0.05 + margin(0.05, len(found))

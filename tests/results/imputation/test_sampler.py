@@ -83,12 +83,12 @@ def test_a_linear_regression_is_drawn_from_its_posterior():
     random, count = np.random.default_rng(0), 4000
     design, y = np.column_stack([np.ones(12), random.normal(size=(12, 2))]), random.normal(size=12)
     own, seeds = np.tile(design[:, 1:2], (count, 1, 1)), np.arange(count, dtype=np.uint32)
-    means, spreads, slopes = jax.jit(imputation.draw_linear)(np.ones(12), design, own, np.tile(y, (count, 1)), seeds)
-    moved = slopes[:, 1:3] + slopes[:, 3:] * np.array([1, 0])
+    means, sds, coef = jax.jit(imputation.draw_linear)(np.ones(12), design, own, np.tile(y, (count, 1)), seeds)
+    moved = coef[:, 1:3] + coef[:, 3:] * np.array([1, 0])
     assert_allclose(means[:, 1] - means[:, 0], moved @ (design[1, 1:] - design[0, 1:]), atol=1e-9)
     hat = design @ np.linalg.pinv(design)
     squares = ((y - hat @ y) ** 2).sum()
-    assert stats.kstest(squares / spreads**2, stats.chi2(9).cdf).pvalue > 0.001
+    assert stats.kstest(squares / sds**2, stats.chi2(9).cdf).pvalue > 0.001
     assert stats.kstest((means[:, 0] - hat[0] @ y) / np.sqrt(hat[0, 0] * squares / 9), stats.t(9).cdf).pvalue > 0.001
 
 
@@ -179,7 +179,7 @@ def test_chains_that_cannot_settle_say_so():
         crjax.cox(table, OUTCOME, FORMULA, imputations=10, auxiliary="twin")
 
 
-def imputed_less_whole(table, blank, formula=FORMULA, outcome=OUTCOME, model=crjax.cox, imputing=None, **options):
+def distance_from_whole(table, blank, formula=FORMULA, outcome=OUTCOME, model=crjax.cox, imputing=None, **options):
     """How far the pooled estimates are from those without blanks, in standard errors of that difference."""
     fit = model(blank, outcome, formula, imputations=20, **options, **imputing or {}).summary()
     full = model(table, outcome, formula, **options).summary()
@@ -215,7 +215,7 @@ def test_a_large_table_gets_back_the_estimates_that_it_would_have_had(case):
         options["outcome"] = crjax.Outcome("t", "c", unknown="?", verified="v")
     options |= {"weibull": {"model": crjax.parametric}, "model 2": {"model": crjax.cox_shared_baseline}}.get(case, {})
     options |= {"method": "cc"} if case == "cc" else {}
-    assert imputed_less_whole(table, with_blanks(table), **options).abs().max() < 4
+    assert distance_from_whole(table, with_blanks(table), **options).abs().max() < 4
 
 
 @pytest.mark.long
@@ -224,8 +224,8 @@ def test_an_auxiliary_column_removes_the_bias_of_blanks_that_depend_on_it():
     table, random = whole(6000, 6), np.random.default_rng(1)
     table["a"] = table.x + random.normal(size=6000) / 2
     blank = table.assign(x=table.x.mask((table.a > 0.3) & (table.c == "1") & (random.random(6000) < 0.9)))
-    assert imputed_less_whole(table, blank).abs().max() > 6
-    assert imputed_less_whole(table, blank, imputing={"auxiliary": "a"}).abs().max() < 4
+    assert distance_from_whole(table, blank).abs().max() > 6
+    assert distance_from_whole(table, blank, imputing={"auxiliary": "a"}).abs().max() < 4
 
 
 @pytest.mark.long
@@ -256,9 +256,9 @@ def test_blanks_may_depend_on_a_marker_that_is_recorded_at_failure(kind, monkeyp
     table["w"] = marker if kind == "number" else pd.cut(marker, [-np.inf, -0.5, 0.3, np.inf], labels=[*"klm"])
     blank = table.assign(x=table.x.mask((marker > 0.3) & (random.random(6000) < 0.7)))
     options = dict.fromkeys(("missing_model", "cause_model"), "t + x * b + z + w")
-    found = imputed_less_whole(table, blank, **options).abs().max()
+    found = distance_from_whole(table, blank, **options).abs().max()
     monkeypatch.setattr(Chains, "_markers", lambda *_: [])
-    without = imputed_less_whole(table, blank, **options).abs().max()
+    without = distance_from_whole(table, blank, **options).abs().max()
     print(found, without)
     assert found < 4 < 6 < without
 

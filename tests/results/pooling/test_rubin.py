@@ -34,14 +34,14 @@ def pooled(fits):
         return crjax.pool(fits)
 
 
-def by_hand(frames, link=lambda x: x, inverse=lambda x: x, slope=lambda x: 1 + 0 * x):
-    """Rubin (1987), on the scale of a link whose derivative is `slope`."""
-    estimates, errors, count = *(np.array([one[name] for one in frames]) for name in LIMITS[:2]), len(frames)
+def by_hand(frames, link=lambda x: x, inverse=lambda x: x, derivative=lambda x: 1 + 0 * x):
+    """Rubin's (1987) rules written out, on the scale of a `link` that has this `inverse` and `derivative`."""
+    estimates, ses, count = *(np.array([one[name] for one in frames]) for name in LIMITS[:2]), len(frames)
     centre, between = link(estimates).mean(axis=0), (1 + 1 / count) * link(estimates).var(axis=0, ddof=1)
-    total = ((errors * slope(estimates)) ** 2).mean(axis=0) + between
+    total = ((ses * derivative(estimates)) ** 2).mean(axis=0) + between
     margin = stats.t.ppf(0.975, (count - 1) * (total / between) ** 2) * np.sqrt(total)
     ends = np.sort([inverse(centre - margin), inverse(centre + margin)], axis=0)
-    return np.column_stack([inverse(centre), np.sqrt(total) / abs(slope(inverse(centre))), *ends])
+    return np.column_stack([inverse(centre), np.sqrt(total) / abs(derivative(inverse(centre))), *ends])
 
 
 LOG = np.log, np.exp, lambda x: 1 / x
@@ -70,7 +70,7 @@ def test_coefficients_and_joint_tests_are_those_of_mice():
 
 @pytest.mark.slow
 def test_few_clusters_have_barnard_and_rubins_degrees_of_freedom():
-    """mice's `pool.scalar` with 11 complete ones."""
+    """The figures are those of mice's `pool.scalar`, with 11 degrees of freedom for a complete table."""
     tables = completed_by_noise(whole(unknown=False).assign(k=np.arange(400) % 12))
     fit = crjax.pool(crjax.cox(table, KNOWN, FORMULA, cluster="k") for table in tables)
     line = fit.summary().iloc[0]
