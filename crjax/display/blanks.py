@@ -5,29 +5,29 @@ from typing import Any
 from crjax.display.names import Names
 from crjax.results.analysis import Analysis
 
-_MANY_DROPPED = 0.05  # of the rows, from which the printed fit suggests imputing
+_MANY_DROPPED = 0.05  # the share of dropped rows above which the printed fit suggests imputing
 
 
 def sentences(analysis: Analysis, diagnostics: dict[str, Any], labels: Any) -> list[str]:
-    """To follow the count of the rows."""
-    data, names = analysis.data, Names(analysis.data, labels)
+    """What was done about blank covariates, in sentences that follow the count of the rows."""
+    data = analysis.data
+    names = Names(analysis.data, labels)
     if data.pooled:
-        each = ", ".join(f"{names(name)} in {count:,}" for name, count in diagnostics["blanks"].items())
+        by_column = ", ".join(f"{names(name)} in {count:,}" for name, count in diagnostics["blanks"].items())
         subjects = diagnostics["censored"] + diagnostics["failures"]
-        whose = (
-            f"{diagnostics['incomplete']:,} subjects ({diagnostics['incomplete'] / subjects:.1%}) had blanks: {each}. "
-        )
+        n_incomplete = diagnostics["incomplete"]
+        incomplete = f"{n_incomplete:,} subjects ({n_incomplete / subjects:.1%}) had blanks: {by_column}. "
         auxiliary = ", ".join(map(names, diagnostics.get("auxiliary", ())))
-        how = f", each after {diagnostics['cycles']} cycles" if "cycles" in diagnostics else ""
-        how += f", with the help of {auxiliary}" if auxiliary else ""
-        return [f"{whose * bool(each)}Results are pooled over {data.pooled} imputations{how}."]
+        details = f", each after {diagnostics['cycles']} cycles" if "cycles" in diagnostics else ""
+        details += f", with the help of {auxiliary}" if auxiliary else ""
+        return [f"{incomplete * bool(by_column)}Results are pooled over {data.pooled} imputations{details}."]
     if data.imputed:
         return [
             "This is one completed table, whose errors take its imputed values as known. Pool the fits of them all."
         ]
     in_formula = any(str(name) in data.dropped for name in data._design.names)
-    many = data.n_dropped > _MANY_DROPPED * (data.n_dropped + len(data.time))
-    if in_formula and many and not analysis.kind.without_imputations:
+    many_dropped = data.n_dropped > _MANY_DROPPED * (data.n_dropped + len(data.time))
+    if in_formula and many_dropped and not analysis.kind.without_imputations:
         return [
             "Dropping so many rows loses precision, and biases the results if blanks depend on the outcome. To keep "
             "them, give imputations=20 (--imputations 20 on the command line)."
@@ -36,7 +36,7 @@ def sentences(analysis: Analysis, diagnostics: dict[str, Any], labels: Any) -> l
 
 
 def assumptions(analysis: Analysis) -> list[str]:
-    """Those of a pooled fit."""
+    """What a fit that is pooled over imputations assumes about its blanks. Any other fit has no such sentences."""
     if not analysis.data.pooled:
         return []
     if analysis.data.sampling is None:

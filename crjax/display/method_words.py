@@ -4,6 +4,7 @@ _MCAR = "Whether a cause is known depends on nothing: not on time, the covariate
 _MAR = "Given time and the terms of the working models, whether a cause is known does not depend on the cause (MAR)"
 _CONSTANT = "How a cause is reported does not depend on the covariates, nor on time within a period of the masking."
 
+# For each method: its name in words, and what it assumes.
 METHODS = {
     "cc": ("complete cases", "Subjects whose cause is not known are dropped, which is biased unless there are none."),
     "wmc": ("known causes scaled up", _MCAR),
@@ -20,7 +21,8 @@ METHODS = {
     "likelihood": ("maximum likelihood over each failure's candidate causes", ""),
 }
 
-# Each design's words for what it adds to a method's name, and for what it assumes besides its working models.
+# For each design: what it adds to a method's name, and what it assumes. The braces take the working models that must be
+# right, from `RIGHT_MODELS`, `RIGHT_NESTED` or `RIGHT_LEARNERS`.
 RESOLVED = (
     "with a second stage",
     "Given a masked failure's set, time and the terms of the working models, whether it is resolved does not depend "
@@ -37,7 +39,8 @@ NESTED = (
     "is the true one (MAR), and {}.",
 )
 
-# Which working models must be right: those of each method with a second stage, and those of `dr` with nested sets.
+# Which working models must be right: for each method with a second stage, and for `dr` with nested sets. The braces
+# take "resolved" or "verified".
 RIGHT_MODELS = {
     "ipw": "the model for whether it is {} is right",
     "dr": "the model for whether it is {}, or the model for the cause, is right",
@@ -52,6 +55,7 @@ MISCLASSIFICATIONS = {
     "known": "The given probabilities of each reported cause, given the true one, are exact.",
     "estimated": "Causes are mistaken here as they were in the other study, which shares no subjects with this one.",
 }
+# The braces take the column that the misclassification is grouped by, if there is one.
 CONSTANT_MISTAKES = (
     "Given the true cause{}, a mistake depends on neither time nor the covariates, nor on whether the cause is then "
     "masked or unknown."

@@ -12,7 +12,7 @@ from crjax.results.analysis import Analysis
 
 
 def _table(frame: pd.DataFrame) -> Markup:
-    """pandas escapes the cells and the labels."""
+    """A DataFrame as HTML. It is safe to mark as markup, since pandas escapes the cells and the labels."""
     named = any(name is not None for name in frame.index.names)
     return Markup(frame.to_html(index=named, border=0, escape=True, float_format=lambda value: f"{value:.4g}"))
 

@@ -1,4 +1,4 @@
-"""Saying whom curves are for, and what they are."""
+"""The words for curves: what they measure, which profiles they are for, and from when their risks are counted."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -21,17 +21,17 @@ from crjax.tables.profiles import as_rows, read_strata
 from crjax.tables.table import Table
 from crjax.tables.variables import fitted_columns, rows_with
 
-MOST_PROFILES = 12  # unless they are asked for
-_MOST_LISTED = 4  # groups or strata, whose first entries a note gives one by one
+MOST_PROFILES = 12  # the most that are shown by default
+_MOST_LISTED = 4  # a note gives the first entry of this many groups or strata one by one, and otherwise a range
 _CURVES = {"incidence": "cumulative incidence", "restricted_mean": "restricted mean survival time"}
 
 
-class Whom(NamedTuple):
+class ProfileDescription(NamedTuple):
     """Some profiles, in words."""
 
-    shown: list[str]  # each one's name; blank for a lone profile that has none
-    notes: list[str]  # what they have in common
-    contrast: bool = False
+    names: list[str]  # blank for a lone profile that has no name
+    notes: list[str]  # what the profiles have in common
+    contrast: bool = False  # whether each is compared with a reference profile
 
     @property
     def sentences(self) -> list[str]:
@@ -45,19 +45,22 @@ def curve_name(request: Request, *, contrast: bool = False) -> str:
 
 
 def time_name(names: Names) -> str:
-    """The time column, or the unit if times came from dates."""
+    """What to call the time: its column's name, or its unit and origin if times came from dates."""
     outcome = names.data.outcome
     return names(outcome.time if outcome.origin is None else f"{outcome.unit} since {outcome.origin}")
 
 
 def ahead_name(names: Names) -> str:
-    """The same, for times that are counted from the one survived."""
+    """What to call a time that is counted from the time already survived."""
     outcome = names.data.outcome
     return f"{names(outcome.time if outcome.origin is None else outcome.unit)} ahead"
 
 
 def narrowed(analysis: Analysis, newdata: Any, most: int = MOST_PROFILES) -> tuple[Analysis, list[str]]:
-    """The analysis with its first few groups or strata if it has over `most`, and then a note that says so."""
+    """The analysis, cut to its first few groups or strata if it has over `most`, and a note if it was cut.
+
+    It is never cut if the user has chosen profiles in `newdata`.
+    """
     count = len(partition(analysis.data)[1])
     if newdata is not None or count <= most:
         return analysis, []
@@ -65,11 +68,11 @@ def narrowed(analysis: Analysis, newdata: Any, most: int = MOST_PROFILES) -> tup
 
 
 def part_names(names: Names, labels: Sequence[Any]) -> list[str]:
-    """Of groups, or of strata."""
+    """What to call the groups, or else the strata, that have these `labels`."""
     grouping = names.data._strata if names.data.groups is None else names.data._groups
-    places = {label: place for place, label in enumerate(grouping.labels)} if grouping.names else {}
+    indices = {label: index for index, label in enumerate(grouping.labels)} if grouping.names else {}
     return [
-        ", ".join(names.group(*pair) for pair in grouping.values(places[label]).items()) if places else ""
+        ", ".join(names.group(*pair) for pair in grouping.values(indices[label]).items()) if indices else ""
         for label in labels
     ]
 
@@ -81,31 +84,36 @@ def describe(
     against: Any = None,
     request: Request | None = None,
     column: str | None = None,
-) -> Whom:
-    """Whom some curves are for, any causes that they are without and, with delayed entry, when their risks start.
+) -> ProfileDescription:
+    """The names of some curves' profiles, with notes on any causes removed and on any delayed entry.
 
-    `column` is that of each profile's own time survived, if they have one.
+    `column` is the column of `newdata` that holds each profile's own time survived, if there is one.
     """
-    whom, given = name_profiles(analysis, newdata, names, against), None if request is None else request.given
-    whom.notes.extend(removal_notes(names, request))
+    description = name_profiles(analysis, newdata, names, against)
+    given = None if request is None else request.given
+    description.notes.extend(removal_notes(names, request))
     if column is not None:
         survived = [profile.given for _, profile in find_profiles(analysis, newdata, column)]
-        whom, given = _with_survival(whom, survived), min(survived)
+        description = _with_survival(description, survived)
+        given = min(survived)
     if analysis.data.entry is None:
-        return whom
+        return description
     parts = [part for side in [newdata] + [against] * (against is not None) for part in _parts(analysis, side)]
-    return whom._replace(notes=whom.notes + entry_notes(analysis, names, parts, given))
+    return description._replace(notes=description.notes + entry_notes(analysis, names, parts, given))
 
 
-def _with_survival(whom: Whom, survived: Sequence[float]) -> Whom:
-    """Each profile's time joins its name, which then needs no number unless it is still like another's."""
-    bare = [re.sub(r"^profile \d+$| \(\d+\)$", "", name) for name in whom.shown]
+def _with_survival(description: ProfileDescription, survived: Sequence[float]) -> ProfileDescription:
+    """Add each profile's time survived to its name, which then needs no number unless it is still like another's."""
+    bare = [re.sub(r"^profile \d+$| \(\d+\)$", "", name) for name in description.names]
     shown = [", ".join(filter(None, [name, f"from {time:,.10g}"])) for name, time in zip(bare, survived, strict=True)]
-    return whom._replace(shown=_told_apart(shown), notes=[*whom.notes, "Each is given survival to its own time"])
+    return description._replace(
+        names=_told_apart(shown), notes=[*description.notes, "Each is given survival to its own time"]
+    )
 
 
-def _told_apart(shown: list[str]) -> list[str]:
-    return shown if len(set(shown)) == len(shown) else [f"{one} ({row})" for row, one in enumerate(shown)]
+def _told_apart(names: list[str]) -> list[str]:
+    """The names, each followed by its number if any two are the same."""
+    return names if len(set(names)) == len(names) else [f"{name} ({row})" for row, name in enumerate(names)]
 
 
 def removal_notes(names: Names, request: Request | None) -> list[str]:
@@ -119,22 +127,26 @@ def removal_notes(names: Names, request: Request | None) -> list[str]:
 def entry_notes(
     analysis: Analysis, names: Names, parts: Sequence[int] | None = None, given: float | None = None
 ) -> list[str]:
-    """When some groups or strata, by default all, were first at risk; nothing if all were from 0, or by `given`."""
-    data, kept = analysis.data, analysis.data.kept
+    """A note on when some groups or strata, by default all, were first at risk.
+
+    There is none if all were at risk from time 0, or by the time `given`.
+    """
+    data = analysis.data
+    kept = analysis.data.kept
     if data.entry is None:
         return []
     codes, labels = partition(data)
-    first = pd.Series(data.entry[kept]).groupby(codes[kept]).min()
-    first = first if parts is None else first[first.index.isin(parts)]
-    if not (first > (given or 0)).any():
+    first_entry = pd.Series(data.entry[kept]).groupby(codes[kept]).min()
+    first_entry = first_entry if parts is None else first_entry[first_entry.index.isin(parts)]
+    if not (first_entry > (given or 0)).any():
         return []
-    if first.nunique() == 1:
-        when = f"{first.min():g}"
-    elif len(first) > _MOST_LISTED:
-        when = f"{first.min():g} to {first.max():g}, by {'stratum' if data.groups is None else 'group'}"
+    if first_entry.nunique() == 1:
+        when = f"{first_entry.min():g}"
+    elif len(first_entry) > _MOST_LISTED:
+        when = f"{first_entry.min():g} to {first_entry.max():g}, by {'stratum' if data.groups is None else 'group'}"
     else:
-        shown = part_names(names, [labels[part] for part in first.index])
-        when = "; ".join(f"{time:g} for {name}" for time, name in zip(first, shown, strict=True))
+        shown = part_names(names, [labels[part] for part in first_entry.index])
+        when = "; ".join(f"{time:g} for {name}" for time, name in zip(first_entry, shown, strict=True))
     entry = f"the first entry ({time_name(names)} = {when})"
     if analysis.offers.family:
         return [f"Risks are counted from {given or 0:g}, so the model is extrapolated before {entry}"]
@@ -144,38 +156,42 @@ def entry_notes(
 def _parts(analysis: Analysis, newdata: Any) -> list[int]:
     """The groups or strata that some profiles are in."""
     data = analysis.data
-    every = list(range(len(partition(data)[1])))
-    if newdata is None or len(every) == 1:
-        return every
+    all_parts = list(range(len(partition(data)[1])))
+    if newdata is None or len(all_parts) == 1:
+        return all_parts
     if analysis.by:
         return parts_of([profile for _, profile in find_profiles(analysis, newdata)])
     if not (marginals := marginals_in(newdata)):
         return [profile.stratum for profile in data.profiles(newdata)]
-    settings = [Table(as_rows(one.values)) for one in marginals]
+    settings = [Table(as_rows(marginal.values)) for marginal in marginals]
     if all(table.has(name) for table in settings for name in data._strata.names):
         return [read_strata(table, data._strata)[0] for table in settings]
-    return every
+    return all_parts
 
 
-def name_profiles(analysis: Analysis, newdata: Any, names: Names, against: Any = None) -> Whom:
-    """Each profile's own label or, if it has only a row number, the values that set it apart."""
+def name_profiles(analysis: Analysis, newdata: Any, names: Names, against: Any = None) -> ProfileDescription:
+    """Name each profile by its own label or, if it has only a row number, by the values that set it apart.
+
+    The values that all profiles share go in a note. With `against`, each name says what the profile is compared with.
+    """
     labels, settings = _settings(analysis, newdata, names)
     count = len(labels)
     if against is not None:
-        others, more = _settings(analysis, against, names)
-        labels, settings = labels + others, settings + more
-    columns = dict.fromkeys(name for one in settings for name in one)
-    varying = [name for name in columns if len({str(one.get(name)) for one in settings}) > 1]
+        reference_labels, reference_settings = _settings(analysis, against, names)
+        labels = labels + reference_labels
+        settings = settings + reference_settings
+    columns = dict.fromkeys(name for setting in settings for name in setting)
+    varying = [name for name in columns if len({str(setting.get(name)) for setting in settings}) > 1]
     common = {name: settings[0][name] for name in columns if name not in varying}
     marginals = marginals_in(newdata)
 
     def name(label: str | None, setting: Mapping[Any, Any], row: int) -> str:
-        own = {column: setting[column] for column in varying if column in setting}
-        if label is not None or not own:
+        differing = {column: setting[column] for column in varying if column in setting}
+        if label is not None or not differing:
             return label or ("" if len(labels) == 1 else "all subjects" if marginals else f"profile {row}")
-        return names.group(*own.popitem()) if marginals and len(varying) == 1 else names.setting(own)
+        return names.group(*differing.popitem()) if marginals and len(varying) == 1 else names.setting(differing)
 
-    shown = [name(*each, row) for row, each in enumerate(zip(labels, settings, strict=True))]
+    shown = [name(*label_and_setting, row) for row, label_and_setting in enumerate(zip(labels, settings, strict=True))]
     if against is not None:
         shown = [f"{a} vs {b}" for a, b in zip(shown[:count], shown[count:] * count, strict=False)]
     notes = [f"For {names.setting(common)}"] if common else []
@@ -183,32 +199,37 @@ def name_profiles(analysis: Analysis, newdata: Any, names: Names, against: Any =
         notes = [f"Averaged over {_population(marginals)}" + (f", with {names.setting(common)}" if common else "")]
     elif newdata is None and analysis.data.terms:
         notes = ["At the mean of each term" + " (or its commonest category)" * any(analysis.data.levels)]
-    return Whom(_told_apart(shown), notes, against is not None)
+    return ProfileDescription(_told_apart(shown), notes, against is not None)
 
 
 def counted_rows(
     analysis: Analysis, newdata: Sequence[Any], profiles: Sequence[Any], names: Names
 ) -> list[tuple[str, np.ndarray]]:
-    """Who is at risk under some curves: those in the categories that Marginals set, or else whole groups or strata."""
-    data, settings = analysis.data, [one.values for side in newdata for one in marginals_in(side)]
+    """The name and the rows of each line of numbers at risk under some curves.
+
+    The lines are for the categories that `Marginal` profiles set, or else for whole groups or strata.
+    """
+    data = analysis.data
+    settings = [marginal.values for side in newdata for marginal in marginals_in(side)]
     rows = analysis.data.kept
     if len(profiles) > 1 and settings and all(len(values) == 1 for values in settings):
-        with suppress(DataError):  # a column of many numbers
+        with suppress(DataError):  # a column of many numbers has no categories
             pairs = dict.fromkeys(pair for values in settings for pair in values.items())
             return [(names.group(*pair), rows & rows_with(data, *pair)) for pair in pairs]
-    (codes, labels), parts = partition(data), parts_of(profiles)
+    codes, labels = partition(data)
+    parts = parts_of(profiles)
     shown = part_names(names, [labels[part] for part in parts]) if len(labels) > 1 else [""]
     return [(name, rows & (codes == part)) for name, part in zip(shown, parts, strict=True)]
 
 
 def _population(marginals: Sequence[Marginal]) -> str:
-    return "the subjects" if all(one.over is None for one in marginals) else "the given table"
+    return "the subjects" if all(marginal.over is None for marginal in marginals) else "the given table"
 
 
 def _settings(analysis: Analysis, newdata: Any, names: Names) -> tuple[list[Any], list[Mapping[Any, Any]]]:
-    """Each profile's label, or None if it has none; and its values."""
+    """Each profile's label, or None if it has none; and the values that it gives to the fit's columns."""
     if marginals := marginals_in(newdata):
-        return [None] * len(marginals), [one.values for one in marginals]
+        return [None] * len(marginals), [marginal.values for marginal in marginals]
     if analysis.by or newdata is None:
         parts = partition(narrowed(analysis, newdata, MOST_STRATA)[0].data)[1]
         parts = parts if newdata is None else [label for label, _ in find_profiles(analysis, newdata)]

@@ -3,8 +3,10 @@
 import re
 import unicodedata
 
+# Characters that are set as mathematics, and the code for each between dollar signs.
 _MATHS = {x: x for x in "<>|"} | {"−": "-", "µ": r"\mu", "ς": r"\varsigma", "ο": "o", "′": "'", "°": r"^\circ"}
 _MATHS |= dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", (rf"\mathrm{{{x}}}" for x in "ABEZHIKMNOPTX"), strict=True))
+# A Greek letter's command is the last word of its name in Unicode, which spells lambda "LAMDA".
 _MATHS |= {
     x: "\\" + (str.title if x.isupper() else str.lower)(unicodedata.name(x).split()[-1].replace("MD", "MBD"))
     for x in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
@@ -13,6 +15,7 @@ _MATHS |= {"×": r"\times", "÷": r"\div", "±": r"\pm", "·": r"\cdot", "∞": 
 _MATHS |= {"≤": r"\le", "≥": r"\ge", "≠": r"\ne", "≈": r"\approx", "∆": r"\Delta"}
 _MATHS |= {"←": r"\leftarrow", "→": r"\rightarrow", "↑": r"\uparrow", "↓": r"\downarrow"}
 
+# Characters that are set as text, and the code for each.
 _TEXT = {x: f"\\{x}" for x in "#$%&_{}"} | {x: f"{{{x}}}" for x in "[]*"}
 _TEXT |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\`{}", '"': "''"}
 _TEXT |= {"–": "{--}", "—": "{---}", "‘": "{`}", "’": "{'}", "“": "{``}", "”": "{''}", "\N{NO-BREAK SPACE}": "~"}
@@ -37,7 +40,7 @@ _SCRIPTS = {"<super>": "^", "<sub>": "_"}
 
 
 def _letter(letter: str) -> str:
-    """One character. It is left as it is if LaTeX's own fonts cannot print it."""
+    """One character as LaTeX. It is left as it is if LaTeX's own fonts cannot print it."""
     if letter in _TEXT or letter in _MATHS:
         return _TEXT.get(letter) or f"${_MATHS[letter]}$"
     if script := _SCRIPTS.get(unicodedata.decomposition(letter).partition(" ")[0]):
@@ -52,6 +55,7 @@ def _letter(letter: str) -> str:
         return letter
     dotless = "\\" * (base in "ij" and marks[0] in _ABOVE)
     accented = f"{_ACCENTS[marks[0]]}{{{dotless}{base}}}"
+    # The ogonek, \k, is only in the T1 encoding.
     return _IN_T1.format(accented) if accented.startswith("k") else f"\\{accented}"
 
 

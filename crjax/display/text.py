@@ -25,11 +25,11 @@ def counts_sentence(diagnostics: dict[str, Any]) -> str:
         f"{diagnostics[name]:,} {name}" for name in ("rows", "subjects", "clusters", "strata") if name in diagnostics
     ]
     text = f"{', '.join(parts)}: {diagnostics['censored']:,} censored, {failures:,} failures"
-    for name, said in (("unknown", "of unknown cause"), ("masked", "masked")):
+    for name, phrase in (("unknown", "of unknown cause"), ("masked", "masked")):
         if diagnostics[name]:
-            text += f", {diagnostics[name]:,} {said} ({diagnostics[name] / failures:.1%})"
+            text += f", {diagnostics[name]:,} {phrase} ({diagnostics[name] / failures:.1%})"
     if "verified" in diagnostics:
-        text += f", as reported; {sum(own['verified'] for own in diagnostics['verified'].values()):,} were verified"
+        text += f", as reported; {sum(count['verified'] for count in diagnostics['verified'].values()):,} were verified"
     if diagnostics["dropped"]:
         text += f". {diagnostics['dropped']:,} more dropped for a blank value"
     return text + "."
@@ -42,20 +42,22 @@ def opening_sentences(analysis: Analysis, diagnostics: dict[str, Any], labels: A
 
 
 def _about_method(analysis: Analysis) -> tuple[str, str]:
-    """What the method is, and what it assumes."""
+    """The method's name in words, and what it assumes."""
     if analysis.own:
         return "your own", analysis.own[1]
-    (title, assumes), data = words.METHODS[analysis.method], analysis.data
+    title, assumes = words.METHODS[analysis.method]
+    data = analysis.data
     if data.learned is not None:
         title, assumes = f"{title}, by learners", words.LEARNED
     if data.resolved is not None:
-        design, found = (words.VERIFIED, "verified") if data.is_verified else (words.RESOLVED, "resolved")
-        right = words.RIGHT_MODELS[analysis.method].format(found)
+        design, verb = (words.VERIFIED, "verified") if data.is_verified else (words.RESOLVED, "resolved")
+        right_models = words.RIGHT_MODELS[analysis.method].format(verb)
     elif analysis.method == "dr" and np.isin(data.set_sizes, range(2, len(data.causes))).any():
-        design, right = words.NESTED, words.RIGHT_NESTED
+        design = words.NESTED
+        right_models = words.RIGHT_NESTED
     else:
         return title, analysis.kind.methods.get(analysis.method, assumes)
-    return f"{title}, {design[0]}", design[1].format(right if data.learned is None else words.RIGHT_LEARNERS)
+    return f"{title}, {design[0]}", design[1].format(right_models if data.learned is None else words.RIGHT_LEARNERS)
 
 
 def _about_misclassification(analysis: Analysis) -> list[str]:
@@ -72,11 +74,12 @@ def _about_misclassification(analysis: Analysis) -> list[str]:
 
 
 def _misclassification_lines(described: dict[str, Any]) -> list[str]:
-    """Where its probabilities come from, and how often each cause is reported rightly."""
+    """Where a misclassification's probabilities come from, and how often each cause is reported rightly."""
     source = "known, and taken as exact"
     if described["kind"] == "estimated":
         source = f"estimated from {described['validated']:,} failures in another study, which the errors allow for"
-    by, lines = described["by"], [f"Misclassification: {source}."]
+    by = described["by"]
+    lines = [f"Misclassification: {source}."]
     tables = {"": described["probabilities"]} if by is None else described["probabilities"]
     for group, table in tables.items():
         rightly = ", ".join(f"{cause} {line[cause]:.1%}" for cause, line in table.items())
@@ -85,7 +88,7 @@ def _misclassification_lines(described: dict[str, Any]) -> list[str]:
 
 
 def assumptions(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
-    """What the results rest on."""
+    """What the results assume, a sentence at a time: about the causes, the model, censoring and any blanks."""
     about_method = _about_method(analysis)[1]
     about_causes = [about_method, words.MASKINGS[analysis.masking.kind] if analysis.masking else ""]
     complete = not diagnostics["unknown"] and not diagnostics["masked"] and not analysis.own
@@ -103,25 +106,29 @@ def assumptions(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     ]
 
 
-def _errors(diagnostics: dict[str, Any], variance: Variance, *, widened: bool) -> str:
-    errors = _VARIANCES.get(variance.kind, variance.kind)
+def _about_standard_errors(diagnostics: dict[str, Any], variance: Variance, *, widened: bool) -> str:
+    """How the standard errors were found, in words.
+
+    `widened` says whether this model's small-sample rule widens noisy standard errors.
+    """
+    phrase = _VARIANCES.get(variance.kind, variance.kind)
     if variance.adaptive and diagnostics.get("refitted") == 0 and not widened:
-        errors += " (which here is the sandwich, as no unit matters enough to be refitted)"
+        phrase += " (which here is the sandwich, as no unit matters enough to be refitted)"
     if variance.kind == "model":
-        errors += f" for coefficients, and {_VARIANCES.get(variance.of_curves, variance.of_curves)} for curves"
+        phrase += f" for coefficients, and {_VARIANCES.get(variance.of_curves, variance.of_curves)} for curves"
     if "strata_as_clusters" in diagnostics:
-        errors += ", with each stratum as a cluster for the coefficients"
+        phrase += ", with each stratum as a cluster for the coefficients"
     if "df" in diagnostics:
-        return errors + f", with t quantiles on {diagnostics['df']} degrees of freedom, as there are few clusters"
+        return phrase + f", with t quantiles on {diagnostics['df']} degrees of freedom, as there are few clusters"
     if widened and variance.kind == "jackknife" and variance.adaptive:
-        errors += ", widened where they are noisy"
-    return errors + (", as a cause has few known failures" if "variance_reason" in diagnostics else "")
+        phrase += ", widened where they are noisy"
+    return phrase + (", as a cause has few known failures" if "variance_reason" in diagnostics else "")
 
 
 def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     """The method, and the figures that say how well it went."""
-    errors = _errors(diagnostics, analysis.variance, widened=analysis.offers.closed_form)
-    lines = [f"Method: {diagnostics['method']} ({_about_method(analysis)[0]}). Errors: {errors}."]
+    standard_errors = _about_standard_errors(diagnostics, analysis.variance, widened=analysis.offers.closed_form)
+    lines = [f"Method: {diagnostics['method']} ({_about_method(analysis)[0]}). Errors: {standard_errors}."]
     if "few_at_risk" in diagnostics:
         lines.append(f"Curves' errors are corrected wherever fewer than {diagnostics['few_at_risk']} are at risk.")
     if "floored" in diagnostics:
@@ -131,14 +138,15 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
         baselines = "baseline hazards" if analysis.data.periods else "strata"
         lines.append(f"Left out, as the {baselines} absorb them: {', '.join(diagnostics['absorbed'])}.")
     if resolved := diagnostics.get("resolved"):
-        each = (f"{count['resolved']:,} of {count['failures']:,} {name}" for name, count in resolved.items())
-        lines.append(f"Resolved by the second stage: {'; '.join(each)}.")
+        counts = (f"{count['resolved']:,} of {count['failures']:,} {name}" for name, count in resolved.items())
+        lines.append(f"Resolved by the second stage: {'; '.join(counts)}.")
     if verified := diagnostics.get("verified"):
-        each = (
-            f"{own['verified']:,} of {own['failures']:,} {name}" + f" ({own['wrong']:,} wrong)" * (own["wrong"] > 0)
-            for name, own in verified.items()
+        counts = (
+            f"{count['verified']:,} of {count['failures']:,} {name}"
+            + f" ({count['wrong']:,} wrong)" * (count["wrong"] > 0)
+            for name, count in verified.items()
         )
-        lines.append(f"Verified, by label: {'; '.join(each)}.")
+        lines.append(f"Verified, by label: {'; '.join(counts)}.")
     if "misclassification" in diagnostics:
         lines += _misclassification_lines(diagnostics["misclassification"])
     for name, terms in working_models.terms_of_each(analysis).items():
@@ -167,31 +175,38 @@ def method_sentence(analysis: Analysis, not_known: int) -> str:
     if not not_known:
         return mistakes
     fate = "were left out" if analysis.method == "cc" else f"are allowed for ({_about_method(analysis)[0]})"
-    which = "not verified" if analysis.data.is_verified else "of unknown or masked cause"
-    return f"{not_known:,} more, {which}, {fate}. {mistakes}".strip()
+    status = "not verified" if analysis.data.is_verified else "of unknown or masked cause"
+    return f"{not_known:,} more, {status}, {fate}. {mistakes}".strip()
 
 
 def counted_by(analysis: Analysis) -> str:
-    """Which cause of a failure it is counted under, in tables and figures."""
+    """The word for the cause that a failure is counted under in tables and figures: known, verified or reported."""
     return analysis.data.found_as if analysis.data.misclassification is None else "reported"
 
 
 def _bullets(title: str, sentences: list[str]) -> str:
     return "\n".join(
-        [title, *(textwrap.fill(s, WIDTH, initial_indent="  - ", subsequent_indent="    ") for s in sentences)]
+        [
+            title,
+            *(
+                textwrap.fill(sentence, WIDTH, initial_indent="  - ", subsequent_indent="    ")
+                for sentence in sentences
+            ),
+        ]
     )
 
 
 def fit_text(analysis: Analysis, diagnostics: dict[str, Any], tables: Sequence[Any]) -> str:
     """The printed form of a fit, which its tables of results lead."""
-    printed, title = [str(table) for table in tables], Names(analysis.data).model(analysis.kind).title
-    counted = analysis.data.labels.to_string(index=False)
+    printed = [str(table) for table in tables]
+    title = Names(analysis.data).model(analysis.kind).title
+    label_counts = analysis.data.labels.to_string(index=False)
     counts, *further = opening_sentences(analysis, diagnostics)
     blocks = [
         "\n".join([title, counts, *(textwrap.fill(sentence, WIDTH) for sentence in further)]),
         *(table.removeprefix(f"{textwrap.fill(title, WIDTH)}\n") for table in printed),
         *[_bullets("Warnings:", diagnostics["warnings"])] * bool(diagnostics["warnings"]),
-        f"How the labels in column {analysis.data.outcome.cause!r} were counted:\n{counted}",
+        f"How the labels in column {analysis.data.outcome.cause!r} were counted:\n{label_counts}",
         "\n".join([*method_lines(analysis, diagnostics), _bullets("Assumes:", assumptions(analysis, diagnostics))]),
     ]
     return "\n\n".join(blocks)

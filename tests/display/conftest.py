@@ -13,7 +13,7 @@ OUTCOME = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
 def close_figures():
     from matplotlib import pyplot
 
-    pyplot.close("all")  # the manual's examples and the notebooks leave theirs open
+    pyplot.close("all")  # the manual's examples and the notebooks leave their figures open
     yield
     pyplot.close("all")
 
@@ -42,11 +42,11 @@ def awkward_table():
     cause[(cause == "c11") & (z == 0)] = "none"
     time = random.integers(3, 11, n)
     table = {"<i>t</i> $_$": time, "c": cause, "$z$": z, "entry": random.integers(0, 3, n)}
-    return table | {"site": np.tile(np.repeat(["_a", "$b$"], 16), 4), "heads": random.integers(1, 4, n)}
+    return table | {"site": np.tile(np.repeat(["_a", "$b$"], 16), 4), "count": random.integers(1, 4, n)}
 
 
 @pytest.fixture(scope="session")
 def awkward(awkward_table):
     outcome = crjax.Outcome("<i>t</i> $_$", "c", censored="none", entry="entry")
     with pytest.warns(crjax.CrjaxWarning, match="infinity"):
-        return crjax.cox(awkward_table, outcome, ["$z$"], strata="site", counts="heads")
+        return crjax.cox(awkward_table, outcome, ["$z$"], strata="site", counts="count")

@@ -119,7 +119,7 @@ def test_a_forest_has_its_numbers(additive):
 
 
 def test_the_effect_of_a_continuous_column(trial):
-    """Against the same model with its terms made beforehand, in which the effect is one coefficient."""
+    """The oracle is the same model with its terms made beforehand, so that the effect is one coefficient."""
     fit = crjax.additive(trial, OUTCOME, "treated * age + I(age**2)", variance="robust")
     made = trial.assign(step=(trial.age - 60) / 20, bend=(trial.age - 60) * (trial.age - 80), control=1 - trial.treated)
     same = crjax.additive(made, OUTCOME, "step + bend + control + control:age", variance="robust")

@@ -14,6 +14,7 @@ BARE = {"intervals": False}
 
 
 def in_view(ax):
+    """Whether every line is within the axes' limits."""
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     x, y = np.concatenate([one.get_xydata() for one in ax.lines]).T
     return left <= x.min() and x.max() <= right and bottom <= y.min() and y.max() <= top

@@ -104,7 +104,7 @@ def test_sensitivity_of_incidence(additive):
     assert_allclose(drawn.get_ydata(), expected.query("cause == 'other' and row == 1")["estimate"])
 
 
-def test_missing_shares_count_heads():
+def test_missing_shares_count_subjects_and_not_rows():
     table = {"t": [1, 1, 1, 2, 2, 2], "c": ["a", "a|b", "?", "b", "c", "?"], "n": [15, 6, 4, 5, 10, 10]}
     fit = crjax.nonparametric(table, crjax.Outcome("t", "c", censored=(), unknown="?"), counts="n")
     ax = fit.plot("missing")
@@ -138,9 +138,9 @@ def test_awkward_labels_and_estimates(awkward, awkward_table):
     assert {"_first", r"\$x^\$ and \$", "<b>bold</b>", "_a"} < set(legend(ax))
     assert len({(one.get_color(), one.get_linewidth()) for one in ax.lines}) == 16
     assert ax.get_legend().get_window_extent().y0 > 0
-    time, entry, heads, site = (awkward_table[name] for name in ("<i>t</i> $_$", "entry", "heads", "site"))
+    time, entry, count, site = (awkward_table[name] for name in ("<i>t</i> $_$", "entry", "count", "site"))
     present = [(time >= t) & ((entry < t) if t else (entry == 0)) for t in ax.get_xticks()]
-    assert at_risk(ax) == [heads[rows & (site == label)].sum() for label in ("$b$", "_a") for rows in present]
+    assert at_risk(ax) == [count[rows & (site == label)].sum() for label in ("$b$", "_a") for rows in present]
 
     ax = awkward.plot("forest")
     ax.figure.savefig(io.BytesIO())

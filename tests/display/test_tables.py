@@ -32,6 +32,7 @@ def cox(table):
 
 
 def cells(result):
+    """A table's texts, indexed by the lines' keys."""
     return result.to_frame().set_index(list(result.stub))
 
 
@@ -103,13 +104,13 @@ def test_a_table_has_the_summary_the_counts_and_the_joint_tests(cox, table):
     ]
     found = dict(zip(found.index, found.to_numpy().tolist(), strict=True))
     for cause in ("cancer", "cardiovascular", "other"):
-        own = table[table.status == cause]
-        assert found[cause, "", ""][0] == str(len(own))
-        assert found[cause, "advanced", ""][0] == str(own.advanced.sum())
-        assert found[cause, "arm", "placebo"] == [str((own.arm == "placebo").sum()), "Reference", ""]
+        failures = table[table.status == cause]
+        assert found[cause, "", ""][0] == str(len(failures))
+        assert found[cause, "advanced", ""][0] == str(failures.advanced.sum())
+        assert found[cause, "arm", "placebo"] == [str((failures.arm == "placebo").sum()), "Reference", ""]
         line = summary.loc[cause].filter(like="[T.low]", axis=0).iloc[0]
         text = f"{line.ratio:.2f} ({line.ratio_lower:.2f} to {line.ratio_upper:.2f})"
-        assert found[cause, "arm", "low"] == [str((own.arm == "low").sum()), text, p_value(line.p)]
+        assert found[cause, "arm", "low"] == [str((failures.arm == "low").sum()), text, p_value(line.p)]
         assert found[cause, "arm", ""][2] == p_value(cox.test("arm", causes=cause).p)
         assert found[cause, "age", ""] == ["", "Spline, 2 df", p_value(cox.test("age", causes=cause).p)]
     assert f"{(table.status == 'unknown').sum()} more" in str(cox.table())
@@ -117,18 +118,18 @@ def test_a_table_has_the_summary_the_counts_and_the_joint_tests(cox, table):
 
 @pytest.mark.slow
 def test_each_joint_p_says_what_it_tests(table):
-    each, differences = (
+    by_period, differences = (
         crjax.cox(table, OUTCOME, formula, periods=[2, 5], method="cc", variance="robust")
         for formula in ("treated:period", "treated * period")
     )
     for cause in ("cancer", "other"):
         change = ["Any change, 2 df", p_value(differences.test("treated:period", causes=cause).p)]
-        found = cells(each.table()).iloc[:, 1:].T.to_dict("list")
-        any_effect = ["Any effect, 3 df", p_value(each.test("treated", causes=cause).p)]
+        found = cells(by_period.table()).iloc[:, 1:].T.to_dict("list")
+        any_effect = ["Any effect, 3 df", p_value(by_period.test("treated", causes=cause).p)]
         assert found[cause, "treated × period", ""] == any_effect
         assert found[cause, "treated × period", "change between periods"] == change
         assert cells(differences.table()).iloc[:, 1:].T.to_dict("list")[cause, "treated × period", ""] == change
-    assert "'Any effect' tests for no effect in any period" in " ".join(each.table().notes)
+    assert "'Any effect' tests for no effect in any period" in " ".join(by_period.table().notes)
 
 
 @pytest.mark.parametrize(
@@ -150,7 +151,7 @@ def test_joint_tests_follow_the_coding(formula, expected, table):
     assert not any(test.contrasts.sum(axis=1).any() for test in tests[1:])
 
 
-def test_printed_fits_lead_with_it(cox):
+def test_printed_fits_lead_with_the_table(cox):
     for shown in (str(cox), cox._repr_html_()):
         assert shown.index("Reference") < shown.index("were counted") < shown.index("doubly robust). Errors")
         assert "contr.treatment" not in shown
@@ -176,8 +177,8 @@ def test_an_interaction_without_its_margins(table):
     fit = crjax.additive(table, OUTCOME, "arm:C(advanced)", variance="robust")
     found = fit.table(causes="cancer").to_frame()
     assert found.term.unique().tolist() == ["", "advanced", "arm × advanced"]
-    own = table[(table.status == "cancer") & (table.advanced == 1) & (table.arm == "low")]
-    assert found.set_index("level").Failures["low vs high, 1"] == str(len(own))
+    failures = table[(table.status == "cancer") & (table.advanced == 1) & (table.arm == "low")]
+    assert found.set_index("level").Failures["low vs high, 1"] == str(len(failures))
 
 
 def test_a_label_for_a_cause_is_not_one_for_a_category():

@@ -13,15 +13,17 @@ from crjax.results.findings import Findings
 def imputations_table(
     findings: Findings, *, labels: Any = None, level: float = 0.95, digits: int | None = None
 ) -> ResultTable:
-    """What the blanks cost each coefficient, and how much it would change with another seed."""
-    data, names = findings.analysis.data, Names(findings.analysis.data, labels)
+    """Each coefficient's fraction of missing information, and how much it would change with another seed."""
+    data = findings.analysis.data
+    names = Names(findings.analysis.data, labels)
     if not data.pooled:
         raise DataError("This fit is not pooled over imputations. Give it imputations=20, if its table has blanks.")
 
     def figure(value: float, form: str) -> str:
         return format(value, form) if np.isfinite(value) else ""
 
-    cells, summary = [], findings.summary(level)
+    cells = []
+    summary = findings.summary(level)
     for (cause, term), line in zip(summary.index, summary.to_dict("records"), strict=True):
         texts = {
             "Missing information": figure(line["fmi"], ".0%"),

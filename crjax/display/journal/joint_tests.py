@@ -15,46 +15,56 @@ _INTERACTION = "Any interaction", "'Any interaction' tests whether one factor's 
 
 
 class JointTest(NamedTuple):
-    """That `contrasts` of a term's coefficients are all 0."""
+    """A test that some `contrasts` of a term's coefficients are all 0, and how a table presents it."""
 
-    line: str  # its name, if it has a line of its own below the term's
-    short: str  # what it looks for
-    note: str
+    line: str  # the name of its own line below the term's, or "" if it stands on the term's line
+    short: str  # what it looks for and its degrees of freedom, such as "Any difference, 2 df"
+    note: str  # what it tests, for below the table
     contrasts: np.ndarray
 
 
 def joint_tests(names: Names, terms: Sequence[str]) -> Iterator[JointTest]:
-    """Those of one term's columns: first, that all are 0.
+    """The tests of one term's columns. The first is that all their coefficients are 0.
 
-    If there is a column for every period or category, as from "arm:period", that is no test of a change between them,
-    so one follows. From "arm * period" the columns are differences already.
+    If there is a column for every period or category, as from "arm:period", that first test is not of a change between
+    them, so a test of change follows. From "arm * period" the columns are differences already.
     """
-    parts, every = names.data.parts[terms[0]], np.eye(len(terms))
-    periods = [place for place, part in enumerate(parts) if names.data.periods and is_period("".join(part.pieces))]
-    each = [place for place, part in enumerate(parts) if len(parts) > 1 and _has_every_level(terms[0], part)]
-    over_time = bool(periods) and (periods[0] in each or not each)
+    parts = names.data.parts[terms[0]]
+    identity = np.eye(len(terms))
+    # The positions of the factors that are periods, and of an interaction's factors that have every level.
+    period_factors = [
+        position for position, part in enumerate(parts) if names.data.periods and is_period("".join(part.pieces))
+    ]
+    full_factors = [
+        position for position, part in enumerate(parts) if len(parts) > 1 and _has_every_level(terms[0], part)
+    ]
+    over_time = bool(period_factors) and (period_factors[0] in full_factors or not full_factors)
     basis = names.basis(terms[0])
     if len(parts) == 1 and basis:
         short, note = "", f"The p beside a {basis} tests for any effect, straight or curved."
     elif len(parts) == 1:
         short, note = "Any difference", "'Any difference' tests whether a term's categories are all alike."
-    elif each:
-        short, level = "Any effect", "period" if over_time else "category"
+    elif full_factors:
+        short = "Any effect"
+        level = "period" if over_time else "category"
         note = f"'Any effect' tests for no effect in any {level}, and not for a difference between them."
     elif over_time:
         short, note = _CHANGE
     else:
         short, note = _INTERACTION
-    shown = ", ".join(filter(None, [basis.capitalize(), short.lower() if basis else short]))
-    yield JointTest("", f"{shown}, {len(terms)} df", note, every)
+    summary = ", ".join(filter(None, [basis.capitalize(), short.lower() if basis else short]))
+    yield JointTest("", f"{summary}, {len(terms)} df", note, identity)
 
-    if each and (over_time or len(each) == 1):
-        across = periods[0] if over_time else each[0]
-        alike: dict[tuple[Part, ...], list[int]] = {}
+    if full_factors and (over_time or len(full_factors) == 1):
+        across = period_factors[0] if over_time else full_factors[0]
+        # Columns are compared with those that differ from them only in the factor at `across`.
+        by_other_factors: dict[tuple[Part, ...], list[int]] = {}
         for column, term in enumerate(terms):
-            others = tuple(part for place, part in enumerate(names.data.parts[term]) if place != across)
-            alike.setdefault(others, []).append(column)
-        contrasts = np.vstack([against_first(len(columns)) @ every[columns] for columns in alike.values()])
+            others = tuple(part for position, part in enumerate(names.data.parts[term]) if position != across)
+            by_other_factors.setdefault(others, []).append(column)
+        contrasts = np.vstack(
+            [against_first(len(columns)) @ identity[columns] for columns in by_other_factors.values()]
+        )
         short, note = _CHANGE if over_time else _INTERACTION
         if len(contrasts):
             line = "change between periods" if over_time else "difference between these"

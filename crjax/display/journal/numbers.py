@@ -6,7 +6,8 @@ from numbers import Integral
 
 from crjax.core.errors import DataError
 
-NO_ESTIMATE, REFERENCE = "No estimate", "Reference"
+NO_ESTIMATE = "No estimate"
+REFERENCE = "Reference"
 
 
 def check_digits(digits: object) -> None:
@@ -16,7 +17,10 @@ def check_digits(digits: object) -> None:
 
 
 def _decimals(estimate: float, lower: float, upper: float, ratio: bool) -> int:
-    """Two digits of the interval's width. A ratio has two decimals, unless its limits would then meet or be 0."""
+    """The decimals that show two digits of an interval's width, or three of the estimate if there is no width.
+
+    A ratio has two decimals, unless its limits would then meet or be 0.
+    """
     width = upper - lower
     if not (isfinite(width) and width > 0):
         finite = [abs(value) for value in (estimate, lower, upper) if isfinite(value) and value]
@@ -28,18 +32,24 @@ def _decimals(estimate: float, lower: float, upper: float, ratio: bool) -> int:
 
 
 def _is_measured(line: Sequence[float]) -> bool:
-    """False for a curve that is still at 0, or at a starting value without limits."""
+    """Whether an estimate and its limits say what precision is needed.
+
+    They do not for a curve that is still at 0, or at its starting value without limits.
+    """
     return isfinite(line[0]) and any(line) and not (line[0] in (0, 1) and isnan(line[1]) and isnan(line[2]))
 
 
 def common_decimals(lines: Iterable[Sequence[float]]) -> int | None:
-    """One number of them for some estimates with their limits."""
-    each = sorted(_decimals(line[0], line[1], line[2], False) for line in lines if _is_measured(line))
-    return each[len(each) * 2 // 3] if each else None
+    """One number of decimals for some estimates with their limits, which is enough for two thirds of them."""
+    needed = sorted(_decimals(line[0], line[1], line[2], False) for line in lines if _is_measured(line))
+    return needed[len(needed) * 2 // 3] if needed else None
 
 
 def number(value: float, decimals: int, *, fixed: bool = False) -> str:
-    """With a true minus sign, which no spreadsheet takes for a formula. Unless `fixed`, a long one has an exponent."""
+    """A number as text, with a true minus sign, which no spreadsheet takes for a formula.
+
+    Unless the decimals are `fixed`, a very large or very small number has an exponent.
+    """
     if not isfinite(value):
         return "not reached" if isnan(value) else "∞" if value > 0 else "−∞"
     long = not fixed and (abs(value) >= 1e9 or (decimals > 8 and value))
@@ -56,12 +66,13 @@ def interval(
     digits: int | None = None,
     usual: int | None = None,
 ) -> str:
-    """As in "0.55 (0.38 to 0.79)"; or the estimate alone, if it has no limits.
+    """An estimate and its limits, as in "0.55 (0.38 to 0.79)"; or the estimate alone, if it has no limits.
 
-    `digits` fixes the decimals. `usual` gives those of its neighbours, which it has too unless they are far too few.
+    `digits` fixes the decimals. `usual` is the decimals of its neighbours in a table, which it takes too unless it
+    needs at least two more.
     """
-    own = _decimals(estimate, lower, upper, ratio)
-    decimals = digits if digits is not None else own if usual is None else usual if usual >= own - 1 else own
+    needed = _decimals(estimate, lower, upper, ratio)
+    decimals = digits if digits is not None else needed if usual is None else usual if usual >= needed - 1 else needed
     texts = [
         number(value, 0 if ratio and value >= 1000 and digits is None else decimals, fixed=digits is not None)
         for value in (estimate, lower, upper)
@@ -72,7 +83,7 @@ def interval(
 
 
 def p_value(p: float) -> str:
-    """Two decimals, or three where it is small or would round to 0.05."""
+    """A p-value with two decimals, or with three where it is below 0.01 or would round to 0.05."""
     if isnan(p):
         return ""
     if p < 0.001 or p > 0.99:
@@ -81,5 +92,5 @@ def p_value(p: float) -> str:
 
 
 def percent(level: float) -> str:
-    """An interval's level."""
+    """An interval's level, as in "95%"."""
     return f"{100 * level:g}%"

@@ -6,17 +6,36 @@ from os import PathLike
 
 import pandas as pd
 
+from crjax.core.documentation import described
 from crjax.display.journal import formats
 from crjax.display.names import nested, one_line
 from crjax.files.writing import csv_text, write_text
 
 Path = str | PathLike[str] | None
-Column = tuple[str, str]  # what it and its neighbours have in common, if anything; and its own heading
+# A column's spanner, which is a heading that it shares with its neighbours or else blank; and its own heading.
+Column = tuple[str, str]
+
+_EXPORT = """
+Args:
+    path: the file to write, in UTF-8. By default nothing is written.
+
+Returns:
+    The text if there is no `path`, and otherwise None.
+"""
 
 
 @dataclass(frozen=True, repr=False)
 class ResultTable:
-    """What `Fit.table` gives. Print it, or export it: each `to_` method writes to `path`, or else returns the text.
+    """A table of results as a journal prints it, which `Fit.table` gives. Print it, or export it by a `to_` method.
+
+    Attributes:
+        title: the table's title.
+        stub: the names of the parts of a line's key, such as "cause", "term" and "level".
+        columns: a pair for each column. The first is a heading that it shares with its neighbours, or "", and the
+            second is its own heading.
+        lines: the text of each line's cells, by the line's key. The key of a heading is the start of the keys under it.
+        notes: the sentences below the table.
+        corner: the heading over the lines' names.
 
     Example:
         >>> import crjax
@@ -26,11 +45,11 @@ class ResultTable:
     """
 
     title: str
-    stub: Sequence[str]  # what the parts of a line's key are
+    stub: Sequence[str]
     columns: Sequence[Column]
-    lines: Mapping[tuple[str, ...], Sequence[str]]  # a heading's key is the start of those under it
+    lines: Mapping[tuple[str, ...], Sequence[str]]
     notes: Sequence[str] = ()
-    corner: str = ""  # the heading over the lines' names
+    corner: str = ""
 
     @classmethod
     def of(
@@ -41,47 +60,74 @@ class ResultTable:
         notes: Iterable[str] = (),
         corner: str = "",
     ) -> "ResultTable":
-        """From each cell's key, column and text. Headings are added, and lines and columns keep their order."""
-        found = {(tuple(key), column): text for key, column, text in cells}
-        columns = list(dict.fromkeys(column for _, column in found))
-        lines = {key: [found.get((key, column), "") for column in columns] for key in nested(key for key, _ in found)}
+        """Make a table from its cells. Lines for headings are added, and lines and columns keep their order.
+
+        Args:
+            title: the table's title.
+            stub: the names of the parts of a line's key. Those past the longest key are dropped.
+            cells: each cell's key, its column as a pair of headings, and its text. A cell that is left out is blank.
+            notes: the sentences below the table. Empty ones are dropped.
+            corner: the heading over the lines' names.
+
+        Returns:
+            The table.
+        """
+        texts = {(tuple(key), column): text for key, column, text in cells}
+        columns = list(dict.fromkeys(column for _, column in texts))
+        lines = {key: [texts.get((key, column), "") for column in columns] for key in nested(key for key, _ in texts)}
         return cls(
             title, stub[: max(map(len, lines), default=1)], columns, lines, [note for note in notes if note], corner
         )
 
     def _layout(self) -> formats.Layout:
         keys = list(self.lines)
-        heads = [len(after) > len(key) == 1 for key, after in zip(keys, [*keys[1:], ()], strict=True)]
+        # A line is in bold if it is at the top level and has others under it.
+        is_heading = [len(next_key) > len(key) == 1 for key, next_key in zip(keys, [*keys[1:], ()], strict=True)]
         lines = [
             formats.Line(one_line(key[-1]), len(key) - 1, bold, self.lines[key])
-            for key, bold in zip(keys, heads, strict=True)
+            for key, bold in zip(keys, is_heading, strict=True)
         ]
-        columns = [(one_line(over), one_line(own)) for over, own in self.columns]
+        columns = [(one_line(spanner), one_line(heading)) for spanner, heading in self.columns]
         return formats.Layout(
             one_line(self.title), one_line(self.corner), columns, lines, list(map(one_line, self.notes))
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Every cell as text, with a column for each part of a line's name."""
+        """The table's cells, without its title and notes.
+
+        Returns:
+            A DataFrame of text, with a column for each part of a line's key, and then the table's own columns.
+        """
         lines = [[*key, *[""] * (len(self.stub) - len(key)), *cells] for key, cells in self.lines.items()]
         return pd.DataFrame(lines, columns=[*self.stub, *map(formats.heading, self.columns)], dtype=str)
 
+    @described(_EXPORT)
     def to_csv(self, path: Path = None) -> str | None:
-        """The cells of `to_frame`. A label that a spreadsheet would run as a formula gets a leading apostrophe."""
-        text = csv_text(self.to_frame())
-        return _written(path, text if path is None or text.isascii() else "\ufeff" + text)  # or Excel misreads it
+        """Export the cells of `to_frame` as CSV.
 
+        A label that a spreadsheet would run as a formula gets a leading apostrophe.
+        """
+        text = csv_text(self.to_frame())
+        # Excel misreads a file that is not ASCII unless it starts with a byte order mark.
+        return _written(path, text if path is None or text.isascii() else "\ufeff" + text)
+
+    @described(_EXPORT)
     def to_html(self, path: Path = None) -> str | None:
-        """A fragment with its own styles, which a word processor opens too."""
+        """Export the table as a fragment of HTML with its own styles, which a word processor opens too."""
         text = formats.html(self._layout())
         return _written(path, text if path is None else f'<meta charset="utf-8">\n{text}')
 
+    @described(_EXPORT)
     def to_latex(self, path: Path = None) -> str | None:
-        """A `table` environment, which needs no package, unless a comment in it says that its letters do."""
+        """Export the table as a LaTeX `table` environment.
+
+        It needs no package, unless a comment in it says that some of its letters need XeLaTeX or LuaLaTeX.
+        """
         return _written(path, formats.latex(self._layout()))
 
+    @described(_EXPORT)
     def to_markdown(self, path: Path = None) -> str | None:
-        """A pipe table, as GitHub and Pandoc read them."""
+        """Export the table as a Markdown pipe table, which GitHub and Pandoc read."""
         return _written(path, formats.markdown(self._layout()))
 
     def _repr_html_(self) -> str:

@@ -1,4 +1,8 @@
-"""Plots on matplotlib axes. Importing this loads matplotlib, so do it only once a plot is asked for."""
+"""Plots on matplotlib axes. Importing this loads matplotlib, so do it only once a plot is asked for.
+
+Each function in `PLOTS` takes a fit's findings, a `Canvas` and the `Names`. Its keyword-only parameters are the public
+keywords of `Fit.plot` for that kind.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -31,7 +35,7 @@ PLOTS: dict[str, Callable[..., Any]] = {kind: partial(curves.curves, kind) for k
 
 
 def plot_name(findings: Findings, kind: str | None) -> str:
-    """A key of `PLOTS`."""
+    """The key in `PLOTS` for the user's `kind`, or for the fit's default curve."""
     name = default_kind(findings.analysis.data) if kind is None else str(kind).lower().replace("-", "_")
     if name not in PLOTS:
         raise DataError(f"There is no plot {kind!r}. {choices(kind, list(PLOTS), 'plots')}")
@@ -41,10 +45,10 @@ def plot_name(findings: Findings, kind: str | None) -> str:
 def draw(
     findings: Findings, kind: str | None, canvas: Canvas, *, labels: Any = None, legend: Any = None, **options: Any
 ) -> Any:
-    """See `Fit.plot`. It returns axes, or a vector of them."""
+    """Draw the plot of some `kind` and its legend, for `Fit.plot`. Return its axes, or a vector of them."""
     name = plot_name(findings, kind)
     check_options(f"{name} plot", PLOTS[name], options, "labels", "legend", "ax")
-    legends.check_place(legend)
+    legends.check_location(legend)
     drawn = PLOTS[name](findings, canvas, Names(findings.analysis.data, labels), **options)
     legends.draw(drawn, legend)
     return drawn

@@ -25,10 +25,10 @@ def image(findings: Findings, kind: str | None, form: str, **options: Any) -> by
 
 
 def drawn(draw: Callable[[Canvas], Any], form: str) -> bytes:
-    """Whatever `draw` puts on a new canvas."""
+    """The contents of a file that shows whatever `draw` puts on a new canvas."""
     content = io.BytesIO()
     with _DRAWING, restored_filters(), matplotlib.style.context(_SETTINGS):
-        if form == "svg":  # its text is set by the viewer, who has other fonts
+        if form == "svg":  # the viewer sets an SVG's text in its own fonts, so a glyph that is missing here is no fault
             warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         figure = Figure(layout="constrained")
 
@@ -37,6 +37,7 @@ def drawn(draw: Callable[[Canvas], Any], form: str) -> bytes:
             return figure
 
         draw(Canvas(figure=sized))
-        own: dict[str, Any] = {"metadata": {"Date": None, "Creator": None}} if form == "svg" else {"dpi": 300}
-        figure.savefig(content, format=form, **own)
+        # Without a date, the same plot gives the same SVG.
+        save_options: dict[str, Any] = {"metadata": {"Date": None, "Creator": None}} if form == "svg" else {"dpi": 300}
+        figure.savefig(content, format=form, **save_options)
     return content.getvalue()

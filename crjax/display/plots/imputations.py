@@ -17,28 +17,37 @@ from crjax.tables.columns import is_blank
 from crjax.tables.labels import Labels
 from crjax.tables.variables import MOST_VALUES
 
-_MOST_TABLES = 20  # that are drawn
-_SKEWED = 20  # times the median, past which the largest value calls for a log scale
-_SHARES = np.linspace(0, 1, 201)
-_OBSERVED, _IMPUTED = "Observed", "Imputed, in each table"
+_MOST_TABLES = 20  # the most completed tables that are drawn
+_SKEWED = 20  # a log scale is used if the largest value is over this many times the median
+_SHARES = np.linspace(0, 1, 201)  # the probabilities at which a distribution function is drawn
+_OBSERVED = "Observed"
+_IMPUTED = "Imputed, in each table"
 
 
 def imputations(findings: Findings, canvas: Canvas, names: Names, *, columns: Any = None) -> np.ndarray:
     """A panel for each column that had blanks: the distribution of its observed values, and of each table's imputed."""
-    tables = [one.data for one in findings.analysis.tables[:_MOST_TABLES]]
-    data, known = tables[0], {str(name): name for name, own in tables[0].imputed.items() if own.blank.any()}
-    if not known:
+    tables = [analysis.data for analysis in findings.analysis.tables[:_MOST_TABLES]]
+    data = tables[0]
+    incomplete = {str(name): name for name, record in tables[0].imputed.items() if record.blank.any()}
+    if not incomplete:
         raise DataError("This fit has no imputed values to draw. Give it imputations=20, if its table has blanks.")
-    for name in (chosen := [str(name) for name in as_list(columns)] or list(known)):
-        if name not in known:
-            raise DataError(f"Column {name!r} was not imputed. {choices(name, known, 'imputed columns')}")
-    axes, subjects = canvas.panels(len(chosen)), data.head_counts * data._ends_follow_up
+    for name in (chosen := [str(name) for name in as_list(columns)] or list(incomplete)):
+        if name not in incomplete:
+            raise DataError(f"Column {name!r} was not imputed. {choices(name, incomplete, 'imputed columns')}")
+    axes = canvas.panels(len(chosen))
+    n_subjects = data.head_counts * data._ends_follow_up
     for ax, name in zip(axes, chosen, strict=True):
-        (column, blank), each = data.imputed[known[name]], [table.imputed[known[name]].values for table in tables]
-        seen, blank = ~blank & ~is_blank(column) & (subjects > 0), blank & (subjects > 0)
-        values = [own.codes if isinstance(own, Labels) else own for own in each]
-        groups = [(values[0][seen], subjects[seen]), *((own[blank], subjects[blank]) for own in values)]
-        distinct = np.unique(np.concatenate([own for own, _ in groups]))
+        column, blank = data.imputed[incomplete[name]]
+        completed = [table.imputed[incomplete[name]].values for table in tables]
+        observed = ~blank & ~is_blank(column) & (n_subjects > 0)
+        blank = blank & (n_subjects > 0)
+        values = [filled.codes if isinstance(filled, Labels) else filled for filled in completed]
+        # The observed values, and then each table's imputed ones, each with the numbers of subjects that have them.
+        groups = [
+            (values[0][observed], n_subjects[observed]),
+            *((group_values[blank], n_subjects[blank]) for group_values in values),
+        ]
+        distinct = np.unique(np.concatenate([group_values for group_values, _ in groups]))
         if isinstance(column, Labels) or len(distinct) <= MOST_VALUES:
             labels = [
                 column.values[code] if isinstance(column, Labels) else text_of(code) for code in distinct.tolist()
@@ -48,32 +57,36 @@ def imputations(findings: Findings, canvas: Canvas, names: Names, *, columns: An
             layer = _distributions(ax, groups)
         ax.yaxis.set_major_formatter(ticker.FuncFormatter(style.percent))
         layers.caption(ax, layer)
-        counts = subjects[blank].sum(), subjects[blank | seen].sum()
+        counts = n_subjects[blank].sum(), n_subjects[blank | observed].sum()
         ax.set_xlabel(style.plain(f"{names(name)} ({counts[0]:,.0f} of {counts[1]:,.0f} blank)", 34))
     return axes
 
 
 def _distributions(ax: Axes, groups: list[tuple[np.ndarray, np.ndarray]]) -> layers.Layer:
+    """Draw the distribution function of a column of numbers: the observed one, and one for each table's imputations."""
     observed, *imputed = (quantiles(values, masses, _SHARES) for values, masses in groups)
-    thin = [ax.step(own, _SHARES, color=style.colour(1), linewidth=0.7, alpha=0.5, where="pre")[0] for own in imputed]
+    thin = [
+        ax.step(curve, _SHARES, color=style.colour(1), linewidth=0.7, alpha=0.5, where="pre")[0] for curve in imputed
+    ]
     (thick,) = ax.step(observed, _SHARES, color=style.colour(0), linewidth=2.2, where="pre")
-    if min(own[0] for own in (observed, *imputed)) > 0 and observed[-1] > _SKEWED * observed[len(observed) // 2]:
+    if min(curve[0] for curve in (observed, *imputed)) > 0 and observed[-1] > _SKEWED * observed[len(observed) // 2]:
         ax.set_xscale("log")
-    return layers.Layer("Share at or below", [(thick, _OBSERVED), (thin[0], _IMPUTED)], symbols=[0, 1])
+    return layers.Layer("Share at or below", [(thick, _OBSERVED), (thin[0], _IMPUTED)], style_indices=[0, 1])
 
 
 def _shares(
     ax: Axes, groups: list[tuple[np.ndarray, np.ndarray]], distinct: np.ndarray, labels: list[str]
 ) -> layers.Layer:
+    """Draw the share of each category: a bar for the observed values, and a dot for each table's imputations."""
     observed, *imputed = ((masses @ (values[:, None] == distinct)) / masses.sum() for values, masses in groups)
-    places = np.arange(len(distinct))
-    ax.bar(places, observed, 0.6, color=style.colour(0), alpha=0.25)
+    positions = np.arange(len(distinct))
+    ax.bar(positions, observed, 0.6, color=style.colour(0), alpha=0.25)
     tops = [
-        ax.plot(place + np.array([-0.3, 0.3]), [share] * 2, color=style.colour(0), linewidth=2.2)[0]
-        for place, share in zip(places, observed, strict=True)
+        ax.plot(position + np.array([-0.3, 0.3]), [share] * 2, color=style.colour(0), linewidth=2.2)[0]
+        for position, share in zip(positions, observed, strict=True)
     ]
-    beside = places + np.linspace(-0.2, 0.2, len(imputed) + 2)[1:-1, None]
-    (dots,) = ax.plot(beside.ravel(), np.ravel(imputed), "o", color=style.colour(1), markersize=3, alpha=0.7)
+    dot_positions = positions + np.linspace(-0.2, 0.2, len(imputed) + 2)[1:-1, None]
+    (dots,) = ax.plot(dot_positions.ravel(), np.ravel(imputed), "o", color=style.colour(1), markersize=3, alpha=0.7)
     slanted: dict[str, Any] = {"rotation": 45, "ha": "right"} if sum(map(len, labels)) > 30 else {}
-    ax.set_xticks(places, [style.plain(label, 14) for label in labels], **slanted)
-    return layers.Layer("Share", [(tops[0], _OBSERVED), (dots, _IMPUTED)], symbols=[0, 1])
+    ax.set_xticks(positions, [style.plain(label, 14) for label in labels], **slanted)
+    return layers.Layer("Share", [(tops[0], _OBSERVED), (dots, _IMPUTED)], style_indices=[0, 1])

@@ -11,38 +11,41 @@ _MOST_MARKERS = 20
 
 
 def draw_lines(
-    ax: Axes, x: np.ndarray, curves: list[np.ndarray], looks: list[dict[str, Any]], given: np.ndarray | None
+    ax: Axes, x: np.ndarray, curves: list[np.ndarray], looks: list[dict[str, Any]], marked: np.ndarray | None
 ) -> list[Line2D]:
     """Draw each curve in its look, and return a line that stands for each in a legend.
 
-    If some of `x` were `given`, the labelled line holds those alone, and an unlabelled one runs through them. Only a
-    few given points have markers: any others would read as censoring.
+    If some of `x` are `marked`, the labelled line holds those points alone, and an unlabelled one runs through them.
+    They have markers only if they are few, and no other points do, since markers would read as censoring.
     """
-    points = np.arange(len(x)) if given is None else np.searchsorted(x, given)
-    if given is None or len(given) > _MOST_MARKERS:
+    points = np.arange(len(x)) if marked is None else np.searchsorted(x, marked)
+    if marked is None or len(marked) > _MOST_MARKERS:
         looks = [look | {"marker": "none"} for look in looks]
     handles = []
     for y, look in zip(curves, looks, strict=True):
-        at = points[: _end(y[points])]
-        (line,) = ax.plot(x[at], y[at], **look)
-        if given is not None:
+        defined = points[: _end(y[points])]
+        (line,) = ax.plot(x[defined], y[defined], **look)
+        if marked is not None:
             line.set_linestyle("none")
-        handles.append(line if given is None else Line2D([], [], **look))
-    if given is not None:
+        handles.append(line if marked is None else Line2D([], [], **look))
+    if marked is not None:
         for y, look in zip(curves, looks, strict=True):
             ax.plot(x[: _end(y)], y[: _end(y)], **look)[0].set(marker="none", label="_between")
     return handles
 
 
 def _end(y: np.ndarray) -> int:
-    """Where a curve stops. A step would run on to the first time at which it is not defined."""
+    """The index after a curve's last value. If it were drawn further, its last step would run on to the next time."""
     return int(np.flatnonzero(~np.isnan(y)).max(initial=0)) + 1
 
 
 def draw_limits(
     ax: Axes, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, colour: str, *, joined: bool, steps: bool, wide: bool
 ) -> None:
-    """A shade if the limits may be `joined`, and else a bar at each x. `wide` is for a band around an interval."""
+    """Draw limits as a shade if they may be `joined`, and otherwise as a bar at each x.
+
+    `wide` gives the paler look of outer limits, such as a band around a pointwise interval.
+    """
     if joined:
         step: Any = "post" if steps else None
         ax.fill_between(x, lower, upper, step=step, color=colour, alpha=0.12 if wide else 0.18, linewidth=0)

@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 
 class _Memo(Artist):
-    """Unseen. As an artist, it is cleared, copied and pickled with its axes."""
+    """An invisible artist that holds some content, which is thereby cleared, copied and pickled with its axes."""
 
     def __init__(self, content: Any) -> None:
         super().__init__()

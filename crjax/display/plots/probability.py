@@ -19,7 +19,7 @@ from crjax.display.profiles import describe
 from crjax.results.curves.lives import PaperTrace, family_of, paper_traces
 from crjax.results.findings import Findings
 
-_EDGE = 1e-12
+_EDGE = 1e-12  # probabilities are kept this far from 0 and 1, which are at infinity on every paper
 _TICKS = (*10.0 ** np.arange(-9, -3), 0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 0.99, 0.999)
 
 
@@ -39,6 +39,7 @@ def _logistic(failed: Any) -> Any:
     return logit(np.clip(failed, _EDGE, 1 - _EDGE))
 
 
+# Each paper's function from a probability of failure to a height, and its inverse.
 _PAPERS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "Weibull": (_weibull, _from_weibull),
     "lognormal": (_normal, ndtr),
@@ -48,7 +49,7 @@ _PAPER_OF = {"lognormal": "lognormal", "loglogistic": "log-logistic"}  # any oth
 
 
 class _Paper(str):
-    """Which paper some axes are."""
+    """The name of the paper that some axes have been made into."""
 
 
 def probability(
@@ -62,15 +63,20 @@ def probability(
     intervals: bool = True,
     level: float = 0.95,
 ) -> Any:
-    """On one axes if the causes share a paper, and otherwise, or with `panels`, on an array of them."""
-    analysis, data = findings.analysis, findings.analysis.data
+    """Each cause's probability of failure if it acted alone, on probability paper.
+
+    It is drawn on one axes if the causes share a paper. Otherwise, or with `panels`, each cause has its own axes.
+    """
+    analysis = findings.analysis
+    data = findings.analysis.data
     families = getattr(family_of(analysis, "A probability plot"), "names", None)
     papers = {j: _PAPER_OF.get(families[j] if families else "", "Weibull") for j in data.cause_indices(causes)}
     mixed = len(set(papers.values())) > 1
     if mixed and panels is False:
         raise DataError("These causes need different papers. Leave out panels, or choose causes of one family.")
     traces = paper_traces(analysis, newdata, level, intervals=intervals)
-    notes, labels = describe(analysis, newdata, names).notes, list(map(names.cause, data.causes))
+    notes = describe(analysis, newdata, names).notes
+    labels = list(map(names.cause, data.causes))
     shade = f"{100 * level:g}% pointwise interval" if intervals else ""
 
     guides = [(lines.limits_key(joined=True, wide=False), shade)] if intervals else []
@@ -84,52 +90,57 @@ def probability(
             style.title(ax, labels[j])
             legends.offer(ax, guides, notes)
         return axes
-    ax, (paper,) = canvas(style.legend_height([*(labels[j] for j in papers), shade])), set(papers.values())
-    places = layers.unused(ax, list(papers))
-    _draw(ax, paper, {j: traces[j] for j in papers}, places)
+    ax = canvas(style.legend_height([*(labels[j] for j in papers), shade]))
+    (paper,) = set(papers.values())
+    style_indices = layers.unused(ax, list(papers))
+    _draw(ax, paper, {j: traces[j] for j in papers}, style_indices)
     label_time(ax, names)
-    keys = [Line2D([], [], linestyle=style.dashes(place), **style.symbol(place)) for place in places]
+    keys = [
+        Line2D([], [], linestyle=style.dashes(style_index), **style.symbol(style_index))
+        for style_index in style_indices
+    ]
     series = [(key, labels[j]) for key, j in zip(keys, papers, strict=True)]
     quantity = f"Failed, by each cause alone ({paper} paper)"
-    layers.caption(ax, layers.Layer(quantity, series, guides=guides, notes=notes, symbols=places))
+    layers.caption(ax, layers.Layer(quantity, series, guides=guides, notes=notes, style_indices=style_indices))
     return ax
 
 
-def _draw(ax: Axes, paper: str, traces: dict[int, PaperTrace], places: list[int]) -> None:
-    """The fitted lines and their limits, and the points. The axes' data are times and probabilities."""
+def _draw(ax: Axes, paper: str, traces: dict[int, PaperTrace], style_indices: list[int]) -> None:
+    """Draw the fitted lines, their limits and the points. The axes' data are times and probabilities."""
     if earlier := recall(ax, _Paper):
         if earlier[0] != paper:
             raise DataError(f"These axes are {earlier[0]} paper, and this plot needs {paper}. Give it others.")
     else:
-        _rule(ax, remember(ax, _Paper(paper)))
-    for one, place in zip(traces.values(), places, strict=True):
+        _make_paper(ax, remember(ax, _Paper(paper)))
+    for trace, style_index in zip(traces.values(), style_indices, strict=True):
         with style.unframed(ax):
-            ax.plot(one.times, one.failed, color=style.colour(place), linestyle=style.dashes(place))
-            if one.limits:
-                lower, upper = one.limits
+            ax.plot(trace.times, trace.failed, color=style.colour(style_index), linestyle=style.dashes(style_index))
+            if trace.limits:
+                lower, upper = trace.limits
                 lines.draw_limits(
-                    ax, one.times, lower, upper, style.colour(place), joined=True, steps=False, wide=False
+                    ax, trace.times, lower, upper, style.colour(style_index), joined=True, steps=False, wide=False
                 )
-        ax.plot(*one.points, linestyle="none", **style.symbol(place))[0].set_markersize(3.5)
-        last = one.failed[np.isfinite(one.failed)][-1:].clip(1e-4, 0.99)
-        style.keep_in_view(ax, x=one.times[[0, -1]], y=last)
-    if not any(np.isfinite(one.failed).any() for one in traces.values()):
+        ax.plot(*trace.points, linestyle="none", **style.symbol(style_index))[0].set_markersize(3.5)
+        last = trace.failed[np.isfinite(trace.failed)][-1:].clip(1e-4, 0.99)
+        style.keep_in_view(ax, x=trace.times[[0, -1]], y=last)
+    if not any(np.isfinite(trace.failed).any() for trace in traces.values()):
         style.remark(ax, "These curves cannot be estimated.")
 
 
-def _rule(ax: Axes, paper: str) -> None:
+def _make_paper(ax: Axes, paper: str) -> None:
+    """Give the axes the scales, ticks and grid of a probability paper."""
     ax.set_xscale("log")
     ax.set_yscale("function", functions=_PAPERS[paper])
-    ax.xaxis.set_major_locator(_Times())
+    ax.xaxis.set_major_locator(_TimeTicks())
     ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
     ax.xaxis.set_minor_formatter(ticker.NullFormatter())
-    ax.yaxis.set_major_locator(_Shares())
+    ax.yaxis.set_major_locator(_ProbabilityTicks())
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(style.percent))
     ax.grid(color="0.9", linewidth=0.6)
     ax.set_axisbelow(True)
 
 
-class _Times(ticker.LogLocator):
+class _TimeTicks(ticker.LogLocator):
     """Powers of ten, and round times between them if those are few."""
 
     def tick_values(self, vmin: float, vmax: float) -> Any:
@@ -139,7 +150,8 @@ class _Times(ticker.LogLocator):
         space = self.axis.get_tick_space() / 1.3  # type: ignore[union-attr]
         subs = (1, 2, 5) if 3.3 * decades < min(space, 5.7) else (1, 3) if 2 * decades < min(space, 4.5) else (1,)
         count = int(np.clip(space, 3, 7))
-        for multiples, most in ((subs, count), (subs, 2 * count), ((1, 3), 9), ((1, 2, 5), 9)):  # until three show
+        # Try ever more ticks, until three are in view.
+        for multiples, most in ((subs, count), (subs, 2 * count), ((1, 3), 9), ((1, 2, 5), 9)):
             self.set_params(subs=multiples, numticks=most)
             ticks = np.asarray(super().tick_values(vmin, vmax))
             if ((ticks >= vmin) & (ticks <= vmax)).sum() >= 3:
@@ -147,14 +159,14 @@ class _Times(ticker.LogLocator):
         return ticks
 
 
-class _Shares(ticker.Locator):
-    """Round shares, about 10% for B10, as many as there is room for."""
+class _ProbabilityTicks(ticker.Locator):
+    """As many round probabilities as there is room for. Powers of ten come first, so that 10% is there for B10."""
 
     def __call__(self) -> Any:
         height = self.axis.get_transform().transform  # type: ignore[union-attr]
         low, high = height(np.sort(self.axis.get_view_interval()))  # type: ignore[union-attr]
-        kept: list[float] = []
+        ticks: list[float] = []
         for tick in sorted(_TICKS, key=lambda tick: (np.log10(tick) % 1 != 0, tick not in (0.5, 0.9))):
-            if not kept or np.abs(height(np.array(kept)) - height(np.array([tick]))).min() > (high - low) / 16:
-                kept.append(tick)
-        return np.sort(kept)
+            if not ticks or np.abs(height(np.array(ticks)) - height(np.array([tick]))).min() > (high - low) / 16:
+                ticks.append(tick)
+        return np.sort(ticks)

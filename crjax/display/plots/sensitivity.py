@@ -21,7 +21,7 @@ from crjax.results.sensitivity import sensitivity as refit
 
 
 class _Tilted(NamedTuple):
-    """What the x axis means."""
+    """The cause whose odds a plot's x axis changes."""
 
     cause: str
 
@@ -44,73 +44,85 @@ def sensitivity(
     level: float = 0.95,
 ) -> Axes:
     """Effects, or incidence or its contrast at one time, against the departure Δ from MAR for `cause`."""
-    analysis, data, notes = findings.analysis, findings.analysis.data, list[str]()
+    analysis = findings.analysis
+    data = findings.analysis.data
+    notes = list[str]()
     if not data.causes:
         raise DataError("Nobody fails, so there are no causes whose odds could be changed.")
     cause = [*causes_in_doubt(data), *data.causes][0] if cause is None else data.causes[data.cause_index(cause)]
     request = analysis.request("incidence", combine=combine, without=without)
-    if causes is None:  # the column that has the cause in it
-        having = zip(request.names or (), request.columns or (), strict=True)
-        causes = [name for name, own in having if data.cause_index(cause) in own] or request.names or [cause]
+    if causes is None:
+        # By default the results are those of the tilted cause, or of the combinations of causes that hold it.
+        combinations = zip(request.names or (), request.columns or (), strict=True)
+        causes = (
+            [name for name, members in combinations if data.cause_index(cause) in members] or request.names or [cause]
+        )
     of_curve = any(x is not None for x in (time, newdata, against, combine, without)) or findings.effects().empty
-    given = np.unique(read_deltas(deltas))
+    marked = np.unique(read_deltas(deltas))
     if of_curve:
         if terms is not None or np.ndim(time):
             raise DataError("The sensitivity of incidence is drawn at one time, and has no terms.")
         time = round_times(data)[-1] if time is None else data.read_times(time, "time").item()
-        shown, notes = narrowed(analysis, newdata)
+        narrowed_analysis, notes = narrowed(analysis, newdata)
         curve: dict[str, Any] = {"kind": "incidence", "newdata": newdata, "times": [time], "against": against}
         curve |= {"combine": combine, "without": without}
-        frame = refit(shown, cause, given, level=level, where=where, between=True, **curve)
-        count = frame["delta"].nunique()
-        whom = describe(shown, newdata, names, against, request)
-        frame["term"], columns = np.tile(np.repeat(whom.shown, len(analysis.columns(request))), count), DIFFERENCE
-        frame, notes = (
-            frame[frame["cause"].isin(analysis.columns(request, causes).values())],
-            whom.notes + notes,
-        )
+        frame = refit(narrowed_analysis, cause, marked, level=level, where=where, between=True, **curve)
+        n_deltas = frame["delta"].nunique()
+        description = describe(narrowed_analysis, newdata, names, against, request)
+        frame["term"] = np.tile(np.repeat(description.names, len(analysis.columns(request))), n_deltas)
+        columns = DIFFERENCE
+        frame = frame[frame["cause"].isin(analysis.columns(request, causes).values())]
+        notes = description.notes + notes
         meaning = f"{'Incidence' if against is None else 'Difference in incidence'} at {time:g}"
     else:
         (chosen,) = chosen_effects([findings], level, data.terms[0] if terms is None else terms, causes)
-        meaning, *others = dict.fromkeys(cause_scale(findings, one) for one in chosen["cause"])
+        meaning, *others = dict.fromkeys(cause_scale(findings, other) for other in chosen["cause"])
         if others:
             raise DataError("Hazard ratios and time ratios cannot share an axis. Choose causes of one kind.")
-        frame = refit(analysis, cause, given, level=level, where=where, between=True).merge(chosen[["cause", "term"]])
-        frame["term"], columns = frame["term"].map(names.whole_term), scale_of(findings)[0]
-    x, tables = frame["delta"].unique(), [table for _, table in frame.groupby(frame.groupby("delta").cumcount())]
-    labels = [": ".join(filter(None, [names.cause(x["cause"].iloc[0]), x["term"].iloc[0]])) for x in tables]
+        frame = refit(analysis, cause, marked, level=level, where=where, between=True).merge(chosen[["cause", "term"]])
+        frame["term"] = frame["term"].map(names.whole_term)
+        columns = scale_of(findings)[0]
+    x = frame["delta"].unique()
+    # Every delta has the same results in the same order, so a line's position within its delta says which it is.
+    tables = [table for _, table in frame.groupby(frame.groupby("delta").cumcount())]
+    labels = [": ".join(filter(None, [names.cause(table["cause"].iloc[0]), table["term"].iloc[0]])) for table in tables]
 
-    ax, ratios = canvas(style.HEIGHT), columns == RATIO
-    places = layers.unused(ax, range(len(tables)))
+    ax = canvas(style.HEIGHT)
+    ratios = columns == RATIO
+    style_indices = layers.unused(ax, range(len(tables)))
     looks = [
-        style.symbol(place) | {"linestyle": style.dashes(place), "label": style.plain(name, 200)}
-        for place, name in zip(places, labels, strict=True)
+        style.symbol(style_index) | {"linestyle": style.dashes(style_index), "label": style.plain(name, 200)}
+        for style_index, name in zip(style_indices, labels, strict=True)
     ]
     estimates = [table[columns[0]].to_numpy(float) for table in tables]
-    handles, entries = lines.draw_lines(ax, x, estimates, looks, given), list[Any]()
+    handles = lines.draw_lines(ax, x, estimates, looks, marked)
+    entries = list[Any]()
     ax.axvline(0, **style.GUIDE)
     if "tipping_point" in frame:
         style.no_effect(ax, ratios=ratios)
-    for place, table, handle, name in zip(places, tables, handles, labels, strict=True):
+    for style_index, table, handle, name in zip(style_indices, tables, handles, labels, strict=True):
         lower, upper = table[columns[1:]].to_numpy(float).T
-        lines.draw_limits(ax, x, lower, upper, style.colour(place), joined=len(x) > 1, steps=False, wide=False)
+        lines.draw_limits(ax, x, lower, upper, style.colour(style_index), joined=len(x) > 1, steps=False, wide=False)
         entries.append((handle, name))
         if "tipping_point" in table and np.isfinite(table["estimate"]).all():
-            entries.append(_mark_tipping_point(ax, table["tipping_point"].iloc[0], place))
+            entries.append(_mark_tipping_point(ax, table["tipping_point"].iloc[0], style_index))
     if np.isnan(estimates).all():
         style.remark(ax, "These results cannot be estimated.")
-    tilted = dict.fromkeys(one.cause for one in [*recall(ax, _Tilted), remember(ax, _Tilted(names.cause(cause)))])
+    tilted = dict.fromkeys(other.cause for other in [*recall(ax, _Tilted), remember(ax, _Tilted(names.cause(cause)))])
     ax.set_xlabel(
         style.plain(f"Δ: log odds ratio of {', then '.join(tilted)}", 56)
         + f"\namong {'' if where is None else 'the chosen '}unknown causes (0 is missing at random)"
     )
-    layers.caption(ax, layers.Layer(f"{meaning}, with {100 * level:g}% interval", entries, notes=notes, symbols=places))
+    layers.caption(
+        ax,
+        layers.Layer(f"{meaning}, with {100 * level:g}% interval", entries, notes=notes, style_indices=style_indices),
+    )
     return ax
 
 
-def _mark_tipping_point(ax: Axes, point: float, place: int) -> tuple[Line2D, str]:
-    """Draw it if there is one, and return an entry for the legend."""
+def _mark_tipping_point(ax: Axes, point: float, style_index: int) -> tuple[Line2D, str]:
+    """Draw a line at the tipping point if there is one, and return an entry for the legend."""
     if np.isnan(point) or point == 0:
         return Line2D([], [], linestyle="none"), "no clear effect under MAR" if point == 0 else "no tipping point here"
-    line = ax.axvline(point, color=style.colour(place), linestyle=style.dashes(place + 1), linewidth=1.2)
+    line = ax.axvline(point, color=style.colour(style_index), linestyle=style.dashes(style_index + 1), linewidth=1.2)
     return line, f"tipping point, Δ = {point:.2f}"

@@ -16,7 +16,7 @@ from crjax.files.cells import text_of
 
 _MOST_PANELS = 48
 _MEASURES = {"sd": "Standard deviation", "mean_se": "Mean standard error", "mse": "MSE", "mise": "MISE"}
-_ERRORS = "± 1.96 Monte Carlo errors"
+_BARS = "± 1.96 Monte Carlo errors"
 
 
 def _scenario(factors: Any, values: Any) -> str:
@@ -24,42 +24,50 @@ def _scenario(factors: Any, values: Any) -> str:
 
 
 def _unevenness(values: Any) -> float:
+    """The largest gap between neighbouring values, over the smallest."""
     gaps = np.diff(np.sort(values))
     return float(gaps.max() / gaps.min())
 
 
 def relabelled(frame: pd.DataFrame, labels: Any) -> pd.DataFrame:
-    """With the user's names for its factors, estimators, causes and terms, and for any text among a factor's values."""
-    given, levels = replacements(labels), []
+    """A study's table with the user's labels for its factors, estimators, causes and terms, and for factors' text."""
+    new_names = replacements(labels)
+    levels = []
     for name in map(str, frame.index.names):
-        values, of_cell = frame.index.get_level_values(name), name in ("cause", "term")
-        levels.append([given.get(text_of(x), x) if isinstance(x, str) or of_cell else x for x in values])
+        values = frame.index.get_level_values(name)
+        is_cause_or_term = name in ("cause", "term")
+        levels.append([new_names.get(text_of(x), x) if isinstance(x, str) or is_cause_or_term else x for x in values])
     names = [
-        name if name in ("estimator", "cause", "term") else given.get(str(name), name) for name in frame.index.names
+        name if name in ("estimator", "cause", "term") else new_names.get(str(name), name) for name in frame.index.names
     ]
     return frame.set_axis(pd.MultiIndex.from_arrays([pd.Index(x, dtype=object) for x in levels], names=names))
 
 
 def performance(summary: pd.DataFrame, level: float, axes: Any, notes: list[str]) -> tuple[Axes, Axes]:
-    """See `Study.plot`. Index levels before the estimator are a grid's factors."""
+    """Draw a summary's bias and coverage, for `Study.plot`. Index levels before the estimator are a grid's factors."""
     if axes is not None and not (np.shape(axes) == (2,) and all(isinstance(ax, Axes) for ax in axes)):
         raise DataError("ax must be two matplotlib Axes, for bias and for coverage, as from pyplot.subplots(1, 2).")
     factors = summary.index.names[:-3]
-    cells: dict[Any, dict[dots.Key, int]] = {}
+    # For each estimator, the summary's line for each row of the plot.
+    lines_by_estimator: dict[Any, dict[dots.Key, int]] = {}
     for line, (*scenario, estimator, cause, term) in enumerate(summary.index):
-        cells.setdefault(estimator, {})[(*[_scenario(factors, scenario)] * bool(factors), f"{cause}: {term}")] = line
+        lines_by_estimator.setdefault(estimator, {})[
+            (*[_scenario(factors, scenario)] * bool(factors), f"{cause}: {term}")
+        ] = line
     if axes is None:
-        figure = style.new_figure(style.WIDTH, max(2.5, dots.rows_height(cells) + 0.2))
+        figure = style.new_figure(style.WIDTH, max(2.5, dots.rows_height(lines_by_estimator) + 0.2))
         axes = style.new_axes(figure, 1, 2, 1), style.new_axes(figure, 1, 2, 2)
 
     axes[1].tick_params(labelleft=False)
     for ax, measure, target in zip(axes, ("bias", "coverage"), (0, level), strict=True):
-        value, error = (summary[name].to_numpy(float)[:, None] for name in (measure, f"{measure}_mcse"))
-        values = value + error * [0, -1.96, 1.96]
-        series = {name: {key: values[line] for key, line in own.items()} for name, own in cells.items()}
+        value, mcse = (summary[name].to_numpy(float)[:, None] for name in (measure, f"{measure}_mcse"))
+        values = value + mcse * [0, -1.96, 1.96]
+        series = {
+            name: {key: values[line] for key, line in lines.items()} for name, lines in lines_by_estimator.items()
+        }
         entries = dots.dot_rows(ax, series, target)
         name = f"Coverage of {percent(level)} intervals" if measure == "coverage" else "Bias"
-        ax.set_xlabel(style.literal(f"{name}\n{_ERRORS}"))
+        ax.set_xlabel(style.literal(f"{name}\n{_BARS}"))
         ax.locator_params(axis="x", nbins=4)
     legends.offer(axes[1], entries, notes)
     return axes[0], axes[1]
@@ -68,10 +76,10 @@ def performance(summary: pd.DataFrame, level: float, axes: Any, notes: list[str]
 def against_factor(
     frame: pd.DataFrame, measure: str, factor: str, level: float, axes: Any, notes: list[str]
 ) -> np.ndarray:
-    """A line for each estimator, in a panel for each cause, term and value of the other factors."""
+    """Draw a measure against a factor: a line for each estimator, in a panel for each cause, term and other factors."""
     others = [name for name in frame.index.names if name not in (factor, "estimator")]
     lines = frame.reset_index(allow_duplicates=True).iloc[:, : frame.index.nlevels].astype(object)
-    value, error = (frame[name].to_numpy(float) for name in (measure, f"{measure}_mcse"))
+    value, mcse = (frame[name].to_numpy(float) for name in (measure, f"{measure}_mcse"))
     panels: dict[tuple[Any, ...], list[int]] = {}
     for line, key in enumerate(lines[others].itertuples(index=False, name=None)):
         panels.setdefault(key, []).append(line)
@@ -81,26 +89,41 @@ def against_factor(
         )
     levels, estimators = (list(dict.fromkeys(lines[name])) for name in (factor, "estimator"))
     numeric = all(isinstance(x, int | float) and not isinstance(x, bool) and np.isfinite(x) for x in levels)
-    places = np.array([x if numeric else levels.index(x) for x in lines[factor]], float)
+    positions = np.array([x if numeric else levels.index(x) for x in lines[factor]], float)
+    # A log scale is used if it spaces the factor's values much more evenly.
     logarithmic = (
         numeric and len(levels) > 2 and min(levels) > 0 and _unevenness(np.log(levels)) < _unevenness(levels) / 2
     )
     targets = {"bias": 0, "coverage": level, "band_coverage": level, "rejection": 1 - level, "efficiency": 1}
-    outer = [name for name in others if name not in ("cause", "term")]
-    outer = [name for name in outer if lines[name].astype(str).nunique() > 1]
+    # A panel's title names the other factors that vary.
+    titled_factors = [name for name in others if name not in ("cause", "term")]
+    titled_factors = [name for name in titled_factors if lines[name].astype(str).nunique() > 1]
 
-    canvas, cells = Canvas(axes), len({key[others.index("cause") :] for key in panels})
-    made = canvas.panels(len(panels), across=cells, height=2.8, share="y" * (measure in targets and measure != "bias"))
-    for ax, (key, rows) in zip(made, panels.items(), strict=True):
-        entries, own = [], dict(zip(others, key, strict=True))
-        for place, name in enumerate(estimators):
-            at = sorted((row for row in rows if lines["estimator"][row] == name), key=places.__getitem__)
+    canvas = Canvas(axes)
+    n_across = len({key[others.index("cause") :] for key in panels})
+    panel_axes = canvas.panels(
+        len(panels), across=n_across, height=2.8, share="y" * (measure in targets and measure != "bias")
+    )
+    for ax, (key, rows) in zip(panel_axes, panels.items(), strict=True):
+        entries = []
+        panel_labels = dict(zip(others, key, strict=True))
+        for style_index, name in enumerate(estimators):
+            own_rows = sorted((row for row in rows if lines["estimator"][row] == name), key=positions.__getitem__)
             # A small shift keeps one estimator's bars from hiding another's.
-            shift = 0.02 * (place - (len(estimators) - 1) / 2) * np.ptp(np.log(places) if logarithmic else places)
-            x = places[at] * np.exp(shift) if logarithmic else places[at] + shift
-            ax.vlines(x, value[at] - 1.96 * error[at], value[at] + 1.96 * error[at], color=style.colour(place))
-            look = style.symbol(place) | {"linestyle": style.dashes(place) if numeric else "none"}
-            entries.append((ax.plot(x, value[at], label=style.plain(name, 200), **look)[0], name))
+            shift = (
+                0.02
+                * (style_index - (len(estimators) - 1) / 2)
+                * np.ptp(np.log(positions) if logarithmic else positions)
+            )
+            x = positions[own_rows] * np.exp(shift) if logarithmic else positions[own_rows] + shift
+            ax.vlines(
+                x,
+                value[own_rows] - 1.96 * mcse[own_rows],
+                value[own_rows] + 1.96 * mcse[own_rows],
+                color=style.colour(style_index),
+            )
+            look = style.symbol(style_index) | {"linestyle": style.dashes(style_index) if numeric else "none"}
+            entries.append((ax.plot(x, value[own_rows], label=style.plain(name, 200), **look)[0], name))
         if measure in targets:
             ax.axhline(targets[measure], **style.GUIDE)
         if logarithmic:
@@ -113,8 +136,11 @@ def against_factor(
         ax.set_xlabel(style.plain(factor, 40) + " (log scale)" * logarithmic)
         ax.set_ylabel(_MEASURES.get(measure, measure.replace("_", " ").capitalize()))
         ax.yaxis.label.set_visible(style.starts_a_row(canvas, ax))
-        cell = ": ".join(str(own[name]) for name in ("cause", "term") if name in own)
-        cell = cell if isinstance(own["cause"], str) else f"cause {cell}"
-        style.title(ax, "; ".join(filter(None, [_scenario(outer, [own[name] for name in outer]), cell])))
-        legends.offer(ax, entries, [f"Bars are {_ERRORS}", *notes])
-    return made
+        cell = ": ".join(str(panel_labels[name]) for name in ("cause", "term") if name in panel_labels)
+        cell = cell if isinstance(panel_labels["cause"], str) else f"cause {cell}"
+        style.title(
+            ax,
+            "; ".join(filter(None, [_scenario(titled_factors, [panel_labels[name] for name in titled_factors]), cell])),
+        )
+        legends.offer(ax, entries, [f"Bars are {_BARS}", *notes])
+    return panel_axes

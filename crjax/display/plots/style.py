@@ -1,4 +1,7 @@
-"""What all plots share: their axes, styles that differ without colour, and labels that stay plain text."""
+"""What all plots share: their axes, styles that differ without colour, and labels that stay plain text.
+
+A series has a style index, from 0, which chooses its colour, its marker and its dashes.
+"""
 
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +21,12 @@ from crjax.core.errors import DataError
 from crjax.display.names import one_line
 from crjax.display.tex import escaped
 
-WIDTH, HEIGHT, WIDE = 7.5, 4.0, 10.0
+# A figure's size in inches. `WIDE` is the width for three panels across.
+WIDTH = 7.5
+HEIGHT = 4.0
+WIDE = 10.0
+
+# The look of a line of reference, such as that of no effect.
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
 
 # Okabe and Ito's palette for the colour-blind, without its yellow, which is faint on white.
@@ -28,7 +36,7 @@ _MARKERS = "os^DvPX*<>ph"
 
 def new_figure(width: float, height: float) -> Figure:
     """A figure that pyplot will show."""
-    from matplotlib import pyplot  # it chooses a backend, which the report must not do
+    from matplotlib import pyplot  # importing pyplot chooses a backend, which the report must not do
 
     return pyplot.figure(figsize=(width, height), layout="constrained")
 
@@ -42,31 +50,39 @@ def new_axes(figure: Figure, *position: Any, **options: Any) -> Axes:
 
 @dataclass(frozen=True)
 class Canvas:
-    """The user's axes, or else new ones. They are asked for last, so that an error leaves no empty figure behind."""
+    """The user's axes, or else a way to make new ones.
+
+    A plot asks for its axes only when its numbers are ready, so that an error leaves no empty figure behind.
+    """
 
     ax: Any = None
-    figure: Callable[[float, float], Figure] = new_figure
+    figure: Callable[[float, float], Figure] = new_figure  # makes a figure of some width and height
 
     def __call__(self, height: float) -> Axes:
-        """One axes, in a figure of this many inches if it is new."""
+        """One axes. A new one is in a figure that is `height` inches high."""
         if self.ax is not None and not isinstance(self.ax, Axes):
             raise DataError(f"ax must be one matplotlib Axes, not a {type(self.ax).__name__}.")
         return new_axes(self.figure(WIDTH, height)) if self.ax is None else self.ax
 
     def panels(self, count: int, *, across: int = 0, height: float = 3.2, share: str = "") -> np.ndarray:
-        """A vector of axes. New ones are up to three `across`, in rows of this many inches, and `share` x or y."""
+        """A vector of `count` axes.
+
+        New ones are in rows of `height` inches, with `across` in each if that is 2 or 3, and otherwise up to three.
+        `share` is "x", "y" or "xy", for the scales that they have in common.
+        """
         if self.ax is None:
             across = across if 1 < across <= 3 else 2 if count == 4 else min(max(count, 1), 3)
-            rows, made = -(-count // across), list[Axes]()
+            rows = -(-count // across)
+            axes = list[Axes]()
             figure = self.figure(WIDE if across == 3 else WIDTH, min(0.5 + height * rows, 200))
-            for place in range(count):
-                shared = {f"share{axis}": made[0] for axis in share if made}
-                made.append(new_axes(figure, rows, across, place + 1, **shared))
-            return np.array(made)
+            for position in range(count):
+                shared = {f"share{axis}": axes[0] for axis in share if axes}
+                axes.append(new_axes(figure, rows, across, position + 1, **shared))
+            return np.array(axes)
         return self._given(count)
 
     def stack(self, heights: Sequence[float]) -> np.ndarray:
-        """A vector of axes. New ones are one above another, with these many inches each."""
+        """A vector of axes. New ones are one above another, with these heights in inches."""
         if self.ax is not None:
             return self._given(len(heights))
         figure = self.figure(WIDTH, min(sum(heights), 200))
@@ -86,7 +102,10 @@ def starts_a_row(canvas: Canvas, ax: Any) -> bool:
 
 
 def keep_in_view(ax: Axes, *, x: Any = (), y: Any = ()) -> None:
-    """Have the axes' limits include some values. They are never set, so that the user's and other plots' hold."""
+    """Have the axes' limits include some values.
+
+    The limits are never set, so the user's and other plots' still hold.
+    """
     ax.update_datalim([(value, 1) for value in x], updatey=False)
     ax.update_datalim([(1, value) for value in y], updatex=False)
     ax.autoscale_view()
@@ -102,6 +121,7 @@ def unframed(ax: Axes) -> Iterator[None]:
 
 def frame(ax: Axes, first: float, last: float, y: Sequence[float]) -> None:
     """Keep a span of time and some heights in view, with no margin before the span or below 0."""
+    # matplotlib adds no margin beyond an artist's sticky edges.
     edge = ax.add_artist(Artist())
     edge.set(visible=False, in_layout=False)
     edge.sticky_edges.x.append(first)
@@ -111,28 +131,31 @@ def frame(ax: Axes, first: float, last: float, y: Sequence[float]) -> None:
     keep_in_view(ax, x=[first, last, *ticks], y=[0, *y])
 
 
-def colour(place: int) -> str:
+def colour(style_index: int) -> str:
     """The colour of a series."""
-    return _COLOURS[place % len(_COLOURS)]
+    return _COLOURS[style_index % len(_COLOURS)]
 
 
-def symbol(place: int) -> dict[str, Any]:
+def symbol(style_index: int) -> dict[str, Any]:
     """The colour and marker of a series. The markers alone tell 24 series apart."""
-    lap, shape = divmod(place, len(_MARKERS))
-    face = "white" if lap % 2 else colour(place)
-    return {"color": colour(place), "marker": _MARKERS[shape], "markerfacecolor": face, "markersize": 5}
+    lap, shape = divmod(style_index, len(_MARKERS))
+    face = "white" if lap % 2 else colour(style_index)
+    return {"color": colour(style_index), "marker": _MARKERS[shape], "markerfacecolor": face, "markersize": 5}
 
 
-def stroke(place: int) -> dict[str, Any]:
+def stroke(style_index: int) -> dict[str, Any]:
     """The colour of a curve, and a thicker line each time that the colours run out."""
-    return {"color": colour(place), "linewidth": matplotlib.rcParams["lines.linewidth"] + place // len(_COLOURS)}
+    return {
+        "color": colour(style_index),
+        "linewidth": matplotlib.rcParams["lines.linewidth"] + style_index // len(_COLOURS),
+    }
 
 
-def dashes(place: int) -> Any:
+def dashes(style_index: int) -> Any:
     """The line style of a series: solid, dashed, dotted, then a short or long dash and ever more dots."""
-    if place < 3:
-        return ("-", "--", ":")[place]
-    dots, long = divmod(place - 1, 2)
+    if style_index < 3:
+        return ("-", "--", ":")[style_index]
+    dots, long = divmod(style_index - 1, 2)
     return 0, (9 if long else 4, 1.5, *(1, 1.5) * dots)
 
 
@@ -158,7 +181,7 @@ def bold(text: str) -> str:
 
 
 def percent(share: float, position: int) -> str:
-    """A tick's label."""
+    """A tick's label as a percentage, for a `FuncFormatter`."""
     return literal(f"{100 * share:.3g}%")
 
 
@@ -167,7 +190,7 @@ def legend_height(labels: Sequence[Any]) -> float:
     return max(HEIGHT, 1 + sum(0.07 + 0.16 * (1 + plain(label).count("\n")) for label in labels))
 
 
-class _Ratios(ticker.Locator):
+class _RatioTicks(ticker.Locator):
     """Round numbers on a log axis, however narrow or wide it is."""
 
     def __call__(self) -> Any:
@@ -181,14 +204,14 @@ class _Ratios(ticker.Locator):
 
 
 def label_ratios(axis: Axis) -> None:
-    """Plain numbers on a log axis."""
-    axis.set_major_locator(_Ratios())
+    """Give a log axis round ticks, labelled as plain numbers."""
+    axis.set_major_locator(_RatioTicks())
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 
 
 def no_effect(ax: Axes, *, ratios: bool) -> None:
-    """Make the y axis one of effects, with a line at none."""
+    """Make the y axis one of effects, with a line at no effect. Ratios get a log scale."""
     if ratios:
         ax.set_yscale("log")
         label_ratios(ax.yaxis)

@@ -19,13 +19,13 @@ from crjax.estimators.kinds import ALL_CAUSES
 from crjax.results.counts import counts_at
 from crjax.tables import Prepared
 
-LINE_HEIGHT = 13  # of the table, in points
+LINE_HEIGHT = 13  # of the table of numbers at risk, in points
 _GAP = 8  # between neighbouring numbers, in points
-_STEPS = (1, 2, 2.5, 3, 4, 5)  # between round times
+_STEPS = (1, 2, 2.5, 3, 4, 5)  # the gaps between round times, up to a power of ten
 
 
 def label_time(ax: Axes, names: Names) -> None:
-    """Name the axis."""
+    """Label the x axis with the name of the time."""
     ax.set_xlabel(style.plain(time_name(names), 60))
 
 
@@ -44,27 +44,33 @@ class _Ticks(ticker.MaxNLocator):
 
     def __init__(self) -> None:
         super().__init__(6, steps=[1, 2, 5, 10])
-        self.start, self.end, self.chosen, self.room = np.inf, -np.inf, np.zeros(0), 0.0
+        self.start = np.inf  # of follow-up
+        self.end = -np.inf
+        self.chosen = np.zeros(0)
+        self.room = 0.0
 
     def tick_values(self, vmin: float, vmax: float) -> Any:
         low, high = sorted((vmin, vmax))
         if self.chosen.size:
             return _within(self.chosen, low, high)
-        last = self.end if 0 < high - self.end < 0.03 * (high - low) else high  # none in the margin
-        least = self.room * (high - low) / _width(self.axis.axes)  # type: ignore[union-attr]
+        # No tick goes in the margin after the end of follow-up.
+        last = self.end if 0 < high - self.end < 0.03 * (high - low) else high
+        least_gap = self.room * (high - low) / _width(self.axis.axes)  # type: ignore[union-attr]
         ticks = _within(np.asarray(super().tick_values(low, high)), low, last)
-        if last > low and (len(ticks) < 4 or ticks[1] - ticks[0] < least):
+        # If matplotlib's ticks are too few or too close, take the smallest round step that leaves enough room.
+        if last > low and (len(ticks) < 4 or ticks[1] - ticks[0] < least_gap):
             steps = np.outer([1, 10], _STEPS).ravel() * 10 ** np.floor(np.log10((last - low) / 7))
-            each = [_within(step * np.arange(low // step, last // step + 2), low, last) for step in steps]
-            each = [times for times in each if 3 <= len(times) <= 7] or [ticks]
-            ticks = next((times for times in each[:-1] if times[1] - times[0] >= least), each[-1])
-        if low <= self.start and ticks.min(initial=high) - self.start > max(least, 0.08 * (high - low)):
+            choices = [_within(step * np.arange(low // step, last // step + 2), low, last) for step in steps]
+            choices = [times for times in choices if 3 <= len(times) <= 7] or [ticks]
+            ticks = next((times for times in choices[:-1] if times[1] - times[0] >= least_gap), choices[-1])
+        # The start of follow-up gets a tick of its own, if there is room before the first round time.
+        if low <= self.start and ticks.min(initial=high) - self.start > max(least_gap, 0.08 * (high - low)):
             return np.append(self.start, ticks)
         return ticks
 
 
 def _width(ax: Any) -> float:
-    """In points."""
+    """The width of the axes, in points."""
     return max(1, ax.bbox.width * 72 / ax.figure.dpi)
 
 
@@ -74,32 +80,37 @@ def _within(times: np.ndarray, low: float, high: float) -> np.ndarray:
 
 
 class _Row(NamedTuple):
+    """One line of the numbers at risk."""
+
     name: str
-    plot: int
+    plot: int  # the number of the plot that added it
     data: Prepared
-    who: np.ndarray  # a mask over the table's rows
+    members: np.ndarray  # which of the data's rows it counts
     causes: tuple[str, ...]  # whose failures are counted too
     times: np.ndarray | None  # None to follow the ticks
 
     @property
-    def size(self) -> int:
-        """Of its font."""
+    def font_size(self) -> int:
+        """The size of its type in points, which is smaller if there are failures to fit in."""
         return 8 if self.causes else 9
 
-    def text(self, time: float, between: str) -> str:
-        """The number at risk, and then that of any failures."""
-        present, failed = counts_at(self.data, self.who, time)
-        return f"{present:,}" + f"{between}({sum(failed[cause] for cause in self.causes):,})" * bool(self.causes)
+    def text(self, time: float, separator: str) -> str:
+        """The number at risk and, in brackets after the `separator`, the failures so far if they are counted."""
+        present, failed = counts_at(self.data, self.members, time)
+        return f"{present:,}" + f"{separator}({sum(failed[cause] for cause in self.causes):,})" * bool(self.causes)
 
-    def room(self, between: str) -> float:
-        """What its widest text needs, in points. All failures count, so that every cause's panel has the same ticks."""
+    def room(self, separator: str) -> float:
+        """The width in points that its widest text needs.
+
+        The failures of all causes are measured, so that every cause's panel has the same ticks.
+        """
         row = self._replace(causes=(ALL_CAUSES,) * bool(self.causes))
         times = np.linspace(self.data.clock.start, self.data.time.max(), 7)
-        widest = max((line for time in times for line in row.text(time, between).split("\n")), key=len)
-        return _GAP + text_to_path.get_text_width_height_descent(widest, FontProperties(size=self.size), False)[0]
+        widest = max((line for time in times for line in row.text(time, separator).split("\n")), key=len)
+        return _GAP + text_to_path.get_text_width_height_descent(widest, FontProperties(size=self.font_size), False)[0]
 
 
-class _Table(Artist):
+class _AtRiskTable(Artist):
     """Keeps the numbers at risk under the ticks, whatever is later done to the axes.
 
     The numbers are the axes' own texts. This artist is the figure's, so that it can rewrite them before the axes draw.
@@ -107,10 +118,13 @@ class _Table(Artist):
 
     def __init__(self, ax: Axes, headed: bool) -> None:
         super().__init__()
-        self.headed, self.indent = headed, 24.0
-        self.between = " "  # a number at risk and the failures, or a line break where they would not fit side by side
-        self.ax, self.rows, self.texts = ax, list[_Row](), list[Annotation]()
-        self.written: list[list[float]] = []
+        self.headed = headed  # whether the lines' names are written, as they are only in a row's first panel
+        self.indent = 24.0  # how far the names end to the left of the axes, in points
+        self.separator = " "  # before the failures; a line break if they would not fit beside the number at risk
+        self.ax = ax
+        self.rows = list[_Row]()
+        self.texts = list[Annotation]()
+        self.written_times: list[list[float]] = []  # for each line, the times whose numbers are on show
         self.set(zorder=-np.inf, in_layout=False)
         ax.figure.add_artist(self)
         ax.callbacks.connect("xlim_changed", self.refresh)
@@ -119,23 +133,26 @@ class _Table(Artist):
         self.refresh()
 
     def refresh(self, changed: Axes | None = None) -> None:
+        """Write the numbers again if the times in view have changed."""
         if self.ax.figure is None or any(text not in self.ax.texts for text in self.texts[:1]):
             return  # the axes or the table have been removed
         low, high = sorted(self.ax.get_xlim())
         ticks = np.asarray(self.ax.get_xticks(), float)
         times = [_within(ticks if row.times is None else row.times, low, high).tolist() for row in self.rows]
-        if times != self.written:
-            self.written = times
+        if times != self.written_times:
+            self.written_times = times
             self._rewrite()
 
     def make_room(self) -> float:
         """Put the failures below the numbers at risk if need be, and give the room that a column then needs."""
         gaps = [np.diff(row.times).min() for row in self.rows if row.times is not None and len(row.times) > 1]
-        share = min(gaps) / np.ptp(self.ax.get_xlim()) if gaps else 0.3  # of the axes, which four ticks leave each
+        # The share of the axes' width between neighbouring times. Four ticks leave about 0.3.
+        share = min(gaps) / np.ptp(self.ax.get_xlim()) if gaps else 0.3
         if (room := max(row.room(" ") for row in self.rows)) > share * _width(self.ax):
-            self.between = "\n"
-            room = max(row.room(self.between) for row in self.rows)
-        self.indent, self.written = max(24, room / 2 + 4), []
+            self.separator = "\n"
+            room = max(row.room(self.separator) for row in self.rows)
+        self.indent = max(24, room / 2 + 4)
+        self.written_times = []
         return room
 
     def _rewrite(self) -> None:
@@ -143,13 +160,13 @@ class _Table(Artist):
             text.remove()
         self.texts = []
         failures = any(row.causes for row in self.rows)
-        pitch = 1.75 if failures and self.between == "\n" else 1
+        pitch = 1.75 if failures and self.separator == "\n" else 1
         several = len({row.plot for row in self.rows}) > 1
         named = several or any(row.name for row in self.rows)
         if self.headed:
             counted = "verified failures" if any(row.data.is_verified for row in self.rows) else "failures"
             self._write(f"At risk ({counted})" if failures else "At risk", None, 0, "bold")
-        for place, (row, times) in enumerate(zip(self.rows, self.written, strict=True)):
+        for place, (row, times) in enumerate(zip(self.rows, self.written_times, strict=True)):
             line = named + pitch * place
             name = style.plain(row.name, 18, lines=1)
             if several:
@@ -157,11 +174,11 @@ class _Table(Artist):
             if named and self.headed:
                 self._write(name, None, line)
             for time in times:
-                self._write(row.text(time, self.between), time, line, size=row.size)
+                self._write(row.text(time, self.separator), time, line, font_size=row.font_size)
 
-    def _write(self, text: str, time: float | None, line: float, weight: str = "normal", size: int = 9) -> None:
-        """A number under its time, or else a heading."""
-        written = self.ax.annotate(
+    def _write(self, text: str, time: float | None, line: float, weight: str = "normal", font_size: int = 9) -> None:
+        """Write a number under its time or, without a time, a name to the left of the axes."""
+        annotation = self.ax.annotate(
             text,
             (time or 0, 0),
             (-self.indent if time is None else 0, -LINE_HEIGHT * line - 4),
@@ -169,15 +186,16 @@ class _Table(Artist):
             textcoords="offset points",
             ha="right" if time is None else "center",
             va="top",
-            fontsize=size,
+            fontsize=font_size,
             fontweight=weight,
             annotation_clip=False,
         )
-        self.texts.append(written)
+        self.texts.append(annotation)
 
 
 def _chosen_label(ax: Axes, time: float, position: int) -> str:
-    rows = [row for table in recall(ax, _Table) for row in table.rows]
+    """A minor tick's label, which is blank unless numbers at risk were asked for at its time."""
+    rows = [row for table in recall(ax, _AtRiskTable) for row in table.rows]
     return f"{time:g}" if any(row.times is not None and time in row.times for row in rows) else ""
 
 
@@ -185,41 +203,49 @@ class Counted(NamedTuple):
     """Whose numbers at risk a plot shows, and when."""
 
     parts: list[tuple[str, np.ndarray]]  # each line's name, and its rows
-    times: np.ndarray | None  # None for under each tick
+    times: np.ndarray | None  # None to follow the ticks
 
     @property
     def height(self) -> float:
-        """In inches."""
+        """The height that the numbers take, in inches."""
         return (len(self.parts) + 1) * LINE_HEIGHT / 72 if self.parts else 0
 
 
 def at_risk_table(
     ax: Axes, data: Prepared, counted: Counted, causes: tuple[str, ...] = (), *, headed: bool = True
 ) -> None:
-    """Add lines to the numbers at risk, with the failures so far of any `causes`."""
+    """Add lines to the numbers at risk, with the failures so far of any `causes`.
+
+    A line that an earlier plot on these axes already shows is not repeated.
+    """
     parts, times = counted
     if not parts:
         return
     locator = ax.xaxis.get_major_locator()
-    if type(locator) is ticker.AutoLocator:  # any other is the user's own
+    if type(locator) is ticker.AutoLocator:  # any other locator is the user's choice, or is already ours
         ax.xaxis.set_major_locator(locator := _Ticks())
     if isinstance(locator, _Ticks):
-        locator.start, locator.end = min(locator.start, data.clock.start), max(locator.end, data.time.max())
+        locator.start = min(locator.start, data.clock.start)
+        locator.end = max(locator.end, data.time.max())
         locator.chosen = np.union1d(locator.chosen, [] if times is None else times)
-    elif times is not None:  # beside the user's ticks, so that each number has its time above it
+    elif times is not None:
+        # The times become minor ticks beside the user's own, so that each number has its time above it.
         ax.xaxis.set_minor_locator(ticker.FixedLocator(np.union1d(ax.get_xticks(minor=True), times).tolist()))
         ax.xaxis.set_minor_formatter(ticker.FuncFormatter(partial(_chosen_label, ax)))
     style.keep_in_view(ax, x=[] if times is None else times)
-    tables = recall(ax, _Table)
-    table = tables[0] if tables else remember(ax, _Table(ax, headed))
-    plot, before = len(recall(ax, layers.Layer)), list(table.rows)
-    for name, who in parts:
-        earlier = [row for row in before if row.data is data and row.causes == causes and (row.who == who).all()]
-        if not any(times is None or np.array_equal(row.times, times) for row in earlier):  # type: ignore[arg-type]
-            table.rows.append(_Row(name, plot, data, who, causes, times))
+    tables = recall(ax, _AtRiskTable)
+    table = tables[0] if tables else remember(ax, _AtRiskTable(ax, headed))
+    plot = len(recall(ax, layers.Layer))
+    earlier_rows = list(table.rows)
+    for name, members in parts:
+        same_subjects = [
+            row for row in earlier_rows if row.data is data and row.causes == causes and (row.members == members).all()
+        ]
+        if not any(times is None or np.array_equal(row.times, times) for row in same_subjects):  # type: ignore[arg-type]
+            table.rows.append(_Row(name, plot, data, members, causes, times))
     room = table.make_room()
     if isinstance(locator, _Ticks):
         locator.room = max(locator.room, room)
     for other in ax.get_shared_x_axes().get_siblings(ax):
-        for table in recall(other, _Table):
+        for table in recall(other, _AtRiskTable):
             table.refresh()

@@ -19,16 +19,17 @@ _PACKAGES = ("crjax", "jax", "jaxlib", "numpy", "pandas", "formulaic", "matplotl
 
 
 def _started(item: Any, start: Start) -> Any:
+    """Start a check's work in the background, and return a check that waits for it. Other items stay as they are."""
     return item._replace(make=start(lambda: list(item.make()))) if isinstance(item, Check) else item
 
 
-def _shown(sections: Sections, item: Any) -> list[dict[str, Any]]:
-    """What the template takes. A check that cannot be had costs a sentence, and not the report."""
+def _for_template(sections: Sections, item: Any) -> list[dict[str, Any]]:
+    """What the template takes for one item. A check that the data do not allow becomes a sentence that says why."""
     from crjax.display.plots.files import image  # matplotlib is slow to import
 
     if isinstance(item, Check):
         try:
-            return [shown for part in item.make() for shown in _shown(sections, part)]
+            return [shown for part in item.make() for shown in _for_template(sections, part)]
         except (DataError, FitError) as error:
             return [{"text": f"{item.name} could not be had. {error}"}]
     if isinstance(item, Picture):
@@ -39,23 +40,26 @@ def _shown(sections: Sections, item: Any) -> list[dict[str, Any]]:
 
 def page(sections: Sections, further: Sequence[ResultTable] = ()) -> str:
     """The report, with any `further` tables after its own."""
-    findings, data = sections.findings, sections.findings.analysis.data
+    findings = sections.findings
+    data = sections.findings.analysis.data
     diagnostics = deepcopy(findings.diagnostics)
     with restored_filters(), collected_warnings() as raised, background(findings.analysis.solved.sample) as start:
-        # The checks are worked out while all else is.
-        listed = sections.all() | {"Further results": further}
-        order = sorted(listed, key=lambda name: name in ("Estimates", "Curves"))
-        items = {name: [_started(item, start) for item in listed[name]] for name in order}
-        every = sorted((item for own in items.values() for item in own), key=lambda item: isinstance(item, Check))
-        shown = {id(item): _shown(sections, item) for item in every}
-    parts = {name: [part for item in items[name] for part in shown[id(item)]] for name in listed}
+        # The checks are started first and collected last, so that they run while the tables and figures are made.
+        by_heading = sections.all() | {"Further results": further}
+        order = sorted(by_heading, key=lambda name: name in ("Estimates", "Curves"))
+        items = {name: [_started(item, start) for item in by_heading[name]] for name in order}
+        checks_last = sorted(
+            (item for section in items.values() for item in section), key=lambda item: isinstance(item, Check)
+        )
+        rendered = {id(item): _for_template(sections, item) for item in checks_last}
+    parts = {name: [part for item in items[name] for part in rendered[id(item)]] for name in by_heading}
     diagnostics["warnings"] = list(dict.fromkeys([*diagnostics["warnings"], *sorted(raised)]))
     versions = {name: import_module(name).__version__ for name in _PACKAGES} | {"Python": platform.python_version()}
     return pages.render(
         "report.html",
         **pages.fit_values(findings.analysis, diagnostics, sections.labels),
         diagnostics=diagnostics,
-        sections={name: own for name, own in parts.items() if own},
+        sections={name: section for name, section in parts.items() if section},
         terms=Names(data).headings(data.terms),
         versions=versions,
     )

@@ -32,13 +32,16 @@ from crjax.tables.labels import Labels
 from crjax.tables.profiles import as_rows
 from crjax.tables.variables import fitted_columns, rows_with, typical_profiles
 
-_MOST_PANELS, _MOST_EFFECTS = 12, 120
-_MOST_ROWS, _MOST_CAUSES = 20_000, 6  # for the checks, unless they are asked for
-_DELTAS = (-2, 0, 2)
+_MOST_PANELS = 12  # in one figure
+_MOST_EFFECTS = 120  # in the forest plot
+# A larger fit has its checks only if they are asked for.
+_MOST_ROWS = 20_000
+_MOST_CAUSES = 6
+_DELTAS = (-2, 0, 2)  # the log odds ratios of the sensitivity analysis
 
 
 class Picture(NamedTuple):
-    """A call of `Fit.plot`."""
+    """A figure of the report: its caption, and the `kind` and `options` of `Fit.plot` that draw it."""
 
     caption: str
     kind: str
@@ -46,7 +49,7 @@ class Picture(NamedTuple):
 
 
 class Check(NamedTuple):
-    """Items that the data may not allow."""
+    """A part of the report that refits or simulates, and which the data may not allow. `make` gives its items."""
 
     name: str
     make: Callable[[], Iterable[Any]]
@@ -54,7 +57,10 @@ class Check(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sections:
-    """The arguments of `Fit.report`. A section is sentences, tables, pictures and checks."""
+    """The arguments of `Fit.report`, and the sections that they give.
+
+    A section is a series of items, each of which is a sentence, a `ResultTable`, a `Picture` or a `Check`.
+    """
 
     findings: Findings
     compare: Any = None
@@ -72,7 +78,7 @@ class Sections:
     drawn_with: dict[str, Any] = field(default_factory=dict)  # further keywords for the figures of curves
 
     def all(self) -> dict[str, Iterable[Any]]:
-        """By their headings."""
+        """Every section's items, by its heading. They are made only as they are iterated over."""
         if self.compare is not None and not (self.newdata is None and self.against is None):
             raise DataError("compare chooses the curves and their contrasts. Leave out newdata and against, or that.")
         return {
@@ -96,8 +102,9 @@ class Sections:
 
     @cached_property
     def _profiles(self) -> Any:
-        """Those given; or else subjects who could exist, one for each arm or stratum."""
-        data, arms = self.findings.analysis.data, self._arms
+        """The profiles in `newdata` or, by default, subjects who could exist, one for each arm or stratum."""
+        data = self.findings.analysis.data
+        arms = self._arms
         if self.newdata is not None or not data.terms:
             return self.newdata
         if (typical := self._typical) is None or arms is None:
@@ -106,7 +113,10 @@ class Sections:
 
     @cached_property
     def _typical(self) -> pd.DataFrame | None:
-        """None if the formula takes no new data, as with a rank. Curves are then at the terms' means."""
+        """Typical subjects, or None if the formula takes no new data, as with a rank.
+
+        Without them, curves are at the terms' means.
+        """
         data = self.findings.analysis.data
         try:
             data.profiles(typical := typical_profiles(data, MOST_PROFILES))
@@ -115,16 +125,20 @@ class Sections:
         return typical
 
     @property
-    def _panels(self) -> bool:
+    def _with_panels(self) -> bool:
         return len(self.findings.analysis.data.causes) <= _MOST_PANELS
 
-    def _plain(self, terms: Iterable[str]) -> list[str]:
-        """Those that mean something alone, unlike a column of a spline."""
+    def _without_bases(self, terms: Iterable[str]) -> list[str]:
+        """The terms that mean something alone, unlike a column of a spline."""
         return [term for term in terms if not self._names.basis(term)]
 
-    def _checked(self, name: str, make: Callable[[], Iterable[Any]]) -> Iterator[Any]:
-        """A check that refits or simulates, if the fit is small enough for that to take seconds."""
-        analysis, data = self.findings.analysis, self.findings.analysis.data
+    def _check(self, name: str, make: Callable[[], Iterable[Any]]) -> Iterator[Any]:
+        """A `Check`, if checks were asked for or the fit is small enough for it to take seconds.
+
+        By default a larger fit gets a sentence that says how to ask for it.
+        """
+        analysis = self.findings.analysis
+        data = self.findings.analysis.data
         quick = len(data.time) <= _MOST_ROWS and len(data.causes) <= _MOST_CAUSES
         if self.checks or (self.checks is None and quick and analysis.variance.kind != "bootstrap"):
             yield Check(name, make)
@@ -132,24 +146,30 @@ class Sections:
             yield f"{name} would be slow for this fit. Ask for it with checks=True (--checks on the command line)."
 
     def _estimates(self) -> Iterator[Any]:
-        findings, data, level = self.findings, self.findings.analysis.data, {"level": self.level}
+        findings = self.findings
+        data = self.findings.analysis.data
+        level = {"level": self.level}
         yield from headline.estimate_tables(findings, self._profiles, labels=self.labels, **level)
-        if 0 < len(findings.effects()) <= _MOST_EFFECTS and self._plain(data.terms):
+        if 0 < len(findings.effects()) <= _MOST_EFFECTS and self._without_bases(data.terms):
             yield Picture("Each term's effect on each cause. The vertical line is no effect.", "forest", level)
-        bent = {name for term in data.terms for part in data.parts[term] if part.basis for name in part.pieces[1::2]}
-        for name, column in fitted_columns(data).items() if bent and len(findings.effects()) else ():
-            if str(name) in bent and not isinstance(column, Labels) and self._typical is not None:
+        # The columns that enter through a spline or polynomial each get a plot of their effect.
+        curved = {name for term in data.terms for part in data.parts[term] if part.basis for name in part.pieces[1::2]}
+        for name, column in fitted_columns(data).items() if curved and len(findings.effects()) else ():
+            if str(name) in curved and not isinstance(column, Labels) and self._typical is not None:
                 caption = f"The effect of {self._names(name)}, from its 1st to its 99th percentile."
-                yield Picture(caption, "effect", level | {"term": name, "panels": self._panels})
+                yield Picture(caption, "effect", level | {"term": name, "panels": self._with_panels})
 
     def _curves(self) -> Iterator[Any]:
-        analysis, arms = self.findings.analysis, self._arms
+        analysis = self.findings.analysis
+        arms = self._arms
         kind = default_kind(analysis.data) if self.kind is None else self.kind
         if kind not in KINDS:
             raise DataError(f"There is no curve {kind!r}. {choices(kind, KINDS, 'kinds')}")
-        newdata, pair = self._profiles, (self._profiles, self.against)
+        newdata = self._profiles
+        contrasted = (self._profiles, self.against)
         if arms is not None:
-            newdata, pair = arms.newdata, (arms.newdata[1:], arms.newdata[0])
+            newdata = arms.newdata
+            contrasted = (arms.newdata[1:], arms.newdata[0])
             if not arms.like_formula:
                 reference = self._names.group(arms.column, arms.values[0])
                 yield f"These are compared with {reference}. The estimates above have another reference: the formula's."
@@ -157,15 +177,16 @@ class Sections:
             self.newdata is None and analysis.data.terms and (count := len(analysis.data.strata_labels)) > MOST_PROFILES
         ):
             yield f"These are the first {MOST_PROFILES} of {count:,} strata. Choose others with newdata."
+        # The first view is of the curves, and any second view is of their contrast.
         views: list[dict[str, Any]] = [{"newdata": newdata}]
-        if pair[1] is not None or self.scale != "difference":
-            views.append({"newdata": pair[0], "against": pair[1], "scale": self.scale})
+        if contrasted[1] is not None or self.scale != "difference":
+            views.append({"newdata": contrasted[0], "against": contrasted[1], "scale": self.scale})
         for view in views:
             view |= {"level": self.level, "given": self.given, "combine": self.combine, "without": self.without}
             name = curve_name(analysis.request(kind, scale=view.get("scale", "difference")), contrast="against" in view)
             counts = {"at_risk": False} if "against" in view else {"failures": True}
             in_doubt = "failures" in counts and (self._incomplete or analysis.data.has_wrong_labels)
-            known = f" Failures are those of {counted_by(analysis)} cause." * in_doubt
+            counting_note = f" Failures are those of {counted_by(analysis)} cause." * in_doubt
             table = headline.curves_table(self.findings, kind, times=self.times, labels=self.labels, **view)
             caption = f"{name} over time."
             if analysis.data.terms or analysis.offers.family:
@@ -173,10 +194,13 @@ class Sections:
                 caption += " The curves come from the model, and are not each group's own estimate."
                 caption += " The numbers below them are observed." * ("failures" in counts)
             yield table
-            yield Picture(caption + known, kind, view | counts | self.drawn_with | {"panels": self._panels})
+            yield Picture(
+                caption + counting_note, kind, view | counts | self.drawn_with | {"panels": self._with_panels}
+            )
 
     def _group_tests(self) -> Iterator[Any]:
-        analysis, arms = self.findings.analysis, self._arms
+        analysis = self.findings.analysis
+        arms = self._arms
 
         def make() -> Iterator[Any]:
             by = None if arms is None else arms.column
@@ -185,14 +209,18 @@ class Sections:
             yield results.group_tests_table(tests, groups.analysis.by, self._names, groups.strata is not None)
 
         if analysis.data.causes and (arms is not None or 1 < len(analysis.data.group_labels) <= MOST_PROFILES):
-            yield from self._checked("A test of the groups", make)
+            yield from self._check("A test of the groups", make)
 
     def _trends(self) -> Iterator[Any]:
-        findings, data = self.findings, self.findings.analysis.data
+        findings = self.findings
+        data = self.findings.analysis.data
 
         def make() -> Iterator[Any]:
-            plain, wholes = self._plain(data.terms), self._names.wholes(data.terms)
-            tests = trends.test(findings, {own[0] if own[0] in plain else name: own for name, own in wholes.items()})
+            plain = self._without_bases(data.terms)
+            wholes = self._names.wholes(data.terms)
+            tests = trends.test(
+                findings, {columns[0] if columns[0] in plain else name: columns for name, columns in wholes.items()}
+            )
             yield results.trend_table(tests, self._names)
             smallest = tests["p"].groupby("term", sort=False).min()[plain].sort_values()
             terms = [*self._compared_terms, *smallest.index[smallest < 0.01]]
@@ -201,18 +229,22 @@ class Sections:
                 yield Picture(caption, "time_trend", {"terms": terms, "level": self.level})
 
         if findings.analysis.offers.trends and data.terms:
-            yield from self._checked("The test of effects over time", make)
+            yield from self._check("The test of effects over time", make)
 
     @property
     def _compared_terms(self) -> list[str]:
-        data, name = self.findings.analysis.data, self._arms and str(self._arms.column)
-        return self._plain(term for term in data.terms if any(name in part.pieces[1::2] for part in data.parts[term]))
+        """The terms that are made from the column whose values are compared."""
+        data = self.findings.analysis.data
+        name = self._arms and str(self._arms.column)
+        return self._without_bases(
+            term for term in data.terms if any(name in part.pieces[1::2] for part in data.parts[term])
+        )
 
     def _blanks(self) -> Iterator[Any]:
         data = self.findings.analysis.data
         if data.pooled:
             yield headline.table(self.findings, "imputations", labels=self.labels)
-            if columns := [name for name, own in data.imputed.items() if own.blank.any()][:_MOST_PANELS]:
+            if columns := [name for name, imputed in data.imputed.items() if imputed.blank.any()][:_MOST_PANELS]:
                 caption = (
                     "Imputed beside observed values. They may rightly differ, as those with blanks differ in their "
                     "outcomes and other columns. Look for values that could not occur."
@@ -225,10 +257,12 @@ class Sections:
 
     @property
     def _incomplete(self) -> bool:
+        """Whether any failure's cause is unknown or masked."""
         return bool(self.findings.diagnostics["unknown"] or self.findings.diagnostics["masked"])
 
     def _missing_causes(self) -> Iterator[Any]:
-        analysis, diagnostics = self.findings.analysis, self.findings.diagnostics
+        analysis = self.findings.analysis
+        diagnostics = self.findings.diagnostics
 
         def make() -> Iterator[Any]:
             yield results.working_models_table(
@@ -250,15 +284,16 @@ class Sections:
             yield Picture(caption, "weights", {})
         logistic = "working_models" in diagnostics and "learners" not in diagnostics
         if logistic and len(analysis.data.group_labels) <= MOST_PROFILES:
-            yield from self._checked("A look at the working models", make)
+            yield from self._check("A look at the working models", make)
 
     def _sensitivity(self) -> Iterator[Any]:
         analysis = self.findings.analysis
         in_doubt = failures_by_cause(analysis.data)[NOT_KNOWN] if analysis.data.is_verified else self._incomplete
         if in_doubt and analysis.method in ("dr", "impute"):
-            yield from self._checked("The sensitivity analysis", self._tilted)
+            yield from self._check("The sensitivity analysis", self._tilted)
 
     def _tilted(self) -> Iterator[Any]:
+        """The sensitivity analysis for all subjects and, if arms are compared, for those outside the reference."""
         yield (
             "The data cannot show whether causes are missing at random (MAR). Here the odds of each cause in turn, "
             "where the cause is not known, are exp(delta) times what MAR says: about a seventh, and seven times."
@@ -272,39 +307,48 @@ class Sections:
                 rows = ~rows_with(self.findings.analysis.data, arms.column, arms.values[0])
             except DataError:  # a column of many numbers has no arms
                 return
-            whose = f"in all but {self._names.group(arms.column, arms.values[0])}"
+            among = f"in all but {self._names.group(arms.column, arms.values[0])}"
             if (imputed := data.differs_between_tables([arms.column])).any():
-                whose += " and those in whom that was blank"
-            yield self._tilted_table(rows & ~imputed, whose)
+                among += " and those in whom that was blank"
+            yield self._tilted_table(rows & ~imputed, among)
 
-    def _tilted_table(self, rows: np.ndarray | None, whose: str) -> Any:
-        """Each cause's results as its own odds change: effects or, without any, incidence at one time."""
-        findings, data, arms = self.findings, self.findings.analysis.data, self._arms
-        analysis, whom, curve = findings.analysis, None, dict[str, Any]()
-        terms = self._plain(data.terms)
+    def _tilted_table(self, rows: np.ndarray | None, among: str) -> Any:
+        """Each cause's effects, or else its incidence at one time, as its odds change among some `rows`.
+
+        `among` says in words which rows those are. None stands for all rows.
+        """
+        findings = self.findings
+        data = self.findings.analysis.data
+        arms = self._arms
+        analysis = findings.analysis
+        description = None
+        curve = dict[str, Any]()
+        terms = self._without_bases(data.terms)
         if rows is not None and arms is not None:
             terms = self._compared_terms * arms.like_formula
-        what = self._names(scale_of(findings)[1])
+        quantity = self._names(scale_of(findings)[1])
         if findings.effects().empty or not terms or (findings.effects()["cause"] == ALL_CAUSES).all():
             newdata, against = (self._profiles, None) if arms is None else (arms.newdata[1:], arms.newdata[0])
-            analysis, times = narrowed(analysis, newdata)[0], round_times(data) if self.times is None else self.times
+            analysis = narrowed(analysis, newdata)[0]
+            times = round_times(data) if self.times is None else self.times
             curve = {
                 "kind": "incidence",
                 "newdata": newdata,
                 "against": against,
                 "times": data.read_times(times, "times")[-1:],
             }
-            whom = describe(analysis, newdata, self._names, against)
-            what = curve_name(analysis.request("incidence"), contrast=whom.contrast)
+            description = describe(analysis, newdata, self._names, against)
+            quantity = curve_name(analysis.request("incidence"), contrast=description.contrast)
         frames = []
         for cause in masked_sets.causes_in_doubt(data):
             frame = sensitivity(analysis, cause, _DELTAS, level=self.level, rows=rows, tipping=False, **curve)
-            frames.append(frame[(frame["cause"] == cause) & (whom is not None or frame["term"].isin(terms))])
-        title = f"{what} ({percent(self.level)} CI), as the odds of the cause change {whose}"
-        return results.sensitivity_table(findings, frames, title, self._names, whom)
+            frames.append(frame[(frame["cause"] == cause) & (description is not None or frame["term"].isin(terms))])
+        title = f"{quantity} ({percent(self.level)} CI), as the odds of the cause change {among}"
+        return results.sensitivity_table(findings, frames, title, self._names, description)
 
     def _residuals(self) -> Iterator[Any]:
-        findings, analysis = self.findings, self.findings.analysis
+        findings = self.findings
+        analysis = self.findings.analysis
         if analysis.data.pooled:
             return
         if analysis.offers.family:
@@ -314,8 +358,8 @@ class Sections:
                 "points from the data, which allow for masking and inspections. They follow the line if the family "
                 "suits the cause."
             )
-            first = None if fixed is None else as_rows(fixed)[:1]
-            yield Picture(caption, "probability", {"newdata": first, "level": self.level, "panels": True})
+            first_profile = None if fixed is None else as_rows(fixed)[:1]
+            yield Picture(caption, "probability", {"newdata": first_profile, "level": self.level, "panels": True})
         if findings.diagnostics["failures"] and not findings.coefficients.empty and not analysis.offers.subdistribution:
             caption = (
                 "Cox–Snell residuals follow the diagonal if the model fits. Their sum can do so when a cause's own do "
@@ -326,5 +370,5 @@ class Sections:
                     " Some residuals are negative, because nothing holds this fit's hazards above 0. A few near 0 are "
                     "noise; many mean that the model does not suit the subjects of lowest risk."
                 )
-            apart = analysis.offers.family and 1 < len(analysis.data.causes) < _MOST_PANELS
-            yield Picture(caption, "cox_snell", {"panels": apart})
+            in_panels = analysis.offers.family and 1 < len(analysis.data.causes) < _MOST_PANELS
+            yield Picture(caption, "cox_snell", {"panels": in_panels})
