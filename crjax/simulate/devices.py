@@ -21,27 +21,28 @@ from crjax.simulate.runner.records import Record, Replicate
 from crjax.simulate.runner.replicates import Replicates
 from crjax.simulate.runner.workers import Workers
 
-COMPARED = 32  # replicates on each card
-_SECONDS = 0.5  # the shortest run that is timed
+COMPARED = 32  # the replicates that are compared, for each GPU
+_SECONDS = 0.5  # a run must last this long for its time to count
 
 
 def _cases() -> dict[str, tuple[Callable[..., Design], Callable[..., Any]]]:
-    """Every model, and what else runs differently on a GPU: curves, bands and refits."""
-    model: Any = estimators
-    unknown, masked = designs.lu_liang, designs.masked_model_2
+    """Each case's design and estimator: every model, and the curves, bands and refits that a GPU does differently."""
+    models: Any = estimators
+    with_unknown_causes = designs.lu_liang
+    with_masked_sets = designs.masked_model_2
     curve: dict[str, Any] = {"profile": [0.5, 0], "times": [0.2, 0.4, 0.6]}
     return {
-        "additive": (unknown, model.additive.fit),
-        "cox": (unknown, model.cox.fit),
-        "cox_shared_effect": (masked, partial(model.cox_shared_effect.fit, method="masked")),
-        "cox_shared_baseline": (masked, model.cox_shared_baseline.fit),
-        "fine_gray": (unknown, model.fine_gray.fit),
-        "parametric": (masked, model.parametric.fit),
-        "nonparametric": (unknown, partial(model.nonparametric.curves, **curve | {"profile": None})),
-        "kernel": (unknown, partial(model.kernel.curves, **curve, bandwidth=[0.3, 0.5])),
-        "band": (unknown, partial(model.cox.curves, **curve, method="impute", band=True)),
-        "jackknife": (unknown, partial(model.cox.fit, method="cc", variance="jackknife")),
-        "bootstrap": (unknown, partial(model.additive.fit, variance="bootstrap", resamples=50)),
+        "additive": (with_unknown_causes, models.additive.fit),
+        "cox": (with_unknown_causes, models.cox.fit),
+        "cox_shared_effect": (with_masked_sets, partial(models.cox_shared_effect.fit, method="masked")),
+        "cox_shared_baseline": (with_masked_sets, models.cox_shared_baseline.fit),
+        "fine_gray": (with_unknown_causes, models.fine_gray.fit),
+        "parametric": (with_masked_sets, models.parametric.fit),
+        "nonparametric": (with_unknown_causes, partial(models.nonparametric.curves, **curve | {"profile": None})),
+        "kernel": (with_unknown_causes, partial(models.kernel.curves, **curve, bandwidth=[0.3, 0.5])),
+        "band": (with_unknown_causes, partial(models.cox.curves, **curve, method="impute", band=True)),
+        "jackknife": (with_unknown_causes, partial(models.cox.fit, method="cc", variance="jackknife")),
+        "bootstrap": (with_unknown_causes, partial(models.additive.fit, variance="bootstrap", resamples=50)),
     }
 
 
@@ -49,19 +50,19 @@ CASES = _cases()
 
 
 class Timing(NamedTuple):
-    """Of one study on one kind of device."""
+    """How long one study takes on one kind of device."""
 
     first: float  # seconds for the first replicates, with tracing and compiling
-    rate: float  # replicates in a second after that
+    rate: float  # replicates per second, once the program is compiled
 
 
 class Comparison(NamedTuple):
-    """Of one study on two kinds of device."""
+    """The timings of one study on the CPU and on another kind of device, and how far their results differ."""
 
     cpu: Timing
     other: Timing
-    largest_gap: float  # between their numbers, as a share of the size
-    fault: str | None  # if they differ by more than rounding
+    largest_gap: float  # the largest relative difference between their numbers
+    fault: str | None  # where they differ by more than rounding, or None if they agree
 
 
 def accelerators() -> list[Any]:
@@ -74,9 +75,14 @@ def accelerators() -> list[Any]:
 
 
 def _measure(case: str, n: int) -> tuple[Timing, Record]:
-    """Run a study on the default devices, each of which gets some of the replicates that are returned."""
-    (design, estimator), start = CASES[case], perf_counter()
-    workers, replicates = Workers(None), Replicates(Replicate(design(n=n).draw, {case: estimator}))
+    """Time one of the `CASES` on the default devices.
+
+    Also give the record of `COMPARED` replicates from each device.
+    """
+    design, estimator = CASES[case]
+    start = perf_counter()
+    workers = Workers(None)
+    replicates = Replicates(Replicate(design(n=n).draw, {case: estimator}))
 
     def run(chunks: int, size: int) -> Record:
         done: Chunks = {}
@@ -84,13 +90,14 @@ def _measure(case: str, n: int) -> tuple[Timing, Record]:
         return joined(done)[1][case]
 
     record = run(max(1, len(accelerators())), COMPARED)
-    first, chunks = perf_counter() - start, threads(workers.processors)
+    first_seconds = perf_counter() - start
+    chunks = threads(workers.processors)
     size = replicates.batch_size(workers.processors[0])
     while True:
         start = perf_counter()
         run(chunks, size)
         if (seconds := perf_counter() - start) >= _SECONDS:
-            return Timing(first, chunks * size / seconds), record
+            return Timing(first_seconds, chunks * size / seconds), record
         size *= 2
 
 
@@ -99,8 +106,8 @@ def compare(case: str, n: int) -> Comparison:
     with jax.default_device("cpu"):
         cpu, expected = _measure(case, n)
     with nullcontext() if accelerators() else targeting("gpu"):  # without one, the CPU runs a GPU's algorithms
-        other, found = _measure(case, n)
+        other, record = _measure(case, n)
     if expected["status"].all():
         raise DataError(f"No sample of {n} rows can be fitted in the case {case!r}, so nothing is compared. Raise n.")
-    fault = difference(expected, found, np.arange(len(found["status"])))
-    return Comparison(cpu, other, max(gap.max() for gap in gaps(expected, found).values()), fault)
+    fault = difference(expected, record, np.arange(len(record["status"])))
+    return Comparison(cpu, other, max(gap.max() for gap in gaps(expected, record).values()), fault)

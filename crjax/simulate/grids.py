@@ -9,6 +9,7 @@ from urllib.parse import unquote
 
 import pandas as pd
 
+from crjax.core.documentation import described
 from crjax.core.errors import DataError
 from crjax.files.cells import listing
 from crjax.simulate.checkpoints.folder import as_folder
@@ -18,10 +19,12 @@ from crjax.simulate.designs.design import Design
 from crjax.simulate.results import Displayed, Study, only, stack
 from crjax.simulate.runner.estimators import Estimators
 from crjax.simulate.runner.sizes import shared_sizes
-from crjax.simulate.studies import check_design, padded_study
+from crjax.simulate.studies import check_design, padded_study, study
 
+# The index levels of a study's own tables, whose names a factor cannot have.
 _RESERVED = ("estimator", "replicate", "cause", "term", "reason")
-_OF_COEFFICIENTS, _OF_CURVES = ("bias", "sd", "mean_se", "coverage", "mse", "rejection"), ("mise", "band_coverage")
+_POINTWISE_MEASURES = ("bias", "sd", "mean_se", "coverage", "mse", "rejection")
+_CURVE_MEASURES = ("mise", "band_coverage")
 
 
 class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
@@ -38,7 +41,8 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
     """
 
     def __init__(self, factors: Sequence[str], studies: Mapping[tuple[Any, ...], Study]) -> None:
-        self._factors, self._studies = factors, studies
+        self._factors = factors
+        self._studies = studies
 
     def __getitem__(self, scenario: Any) -> Study:
         key = scenario if isinstance(scenario, tuple) else (scenario,)
@@ -53,28 +57,57 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         return len(self._studies)
 
     def _stacked(self, table: Callable[[Study], pd.DataFrame]) -> pd.DataFrame:
-        return stack({scenario: table(each) for scenario, each in self._studies.items()}, self._factors)
+        """One table of every study, under an index level for each factor."""
+        return stack({scenario: table(result) for scenario, result in self._studies.items()}, self._factors)
 
+    @described(Study.summary)
     def summary(self, *, level: float | None = None, null: Any = 0, alternative: str = "two-sided") -> pd.DataFrame:
-        """`Study.summary` for every scenario."""
-        return self._stacked(lambda each: each.summary(level=level, null=null, alternative=alternative))
+        """Each estimator's bias, standard deviation, coverage and other measures, in every scenario.
+
+        Returns:
+            A DataFrame by the factors, estimator, cause and term, with `bias`, `sd`, `mean_se`, `coverage`, `mse` and
+            `rejection`, each with its Monte Carlo error in `<name>_mcse`; and the number of replicates that `failed`.
+        """
+        return self._stacked(lambda result: result.summary(level=level, null=null, alternative=alternative))
 
     def curve_summary(self) -> pd.DataFrame:
-        """`Study.curve_summary` for every scenario."""
+        """The mean integrated squared error of each curve, and the coverage of its band, in every scenario.
+
+        Returns:
+            A DataFrame by the factors, estimator and cause, with `mise` and `band_coverage`, each with its Monte Carlo
+            error in `<name>_mcse`; and the number of replicates that `failed`.
+        """
         return self._stacked(Study.curve_summary)
 
+    @described(Study.efficiency)
     def efficiency(self, reference: str) -> pd.DataFrame:
-        """`Study.efficiency` for every scenario."""
-        return self._stacked(lambda each: each.efficiency(reference))
+        """A reference estimator's mean squared error over each estimator's, in every scenario. Above 1 is better.
+
+        Returns:
+            A DataFrame by the factors, estimator, cause and term, with `efficiency`, its Monte Carlo error
+            `efficiency_mcse`, and the number of replicates in which either estimator `failed`.
+        """
+        return self._stacked(lambda result: result.efficiency(reference))
 
     def failures(self) -> pd.DataFrame:
-        """`Study.failures` for every scenario."""
+        """How many replicates failed, wholly or in part, and why, in every scenario.
+
+        Returns:
+            A DataFrame by the factors, estimator and reason, with the column `failed`. A reason is the name of a
+            `crjax.Status`.
+        """
         return self._stacked(Study.failures)
 
     def estimates(self) -> pd.DataFrame:
-        """`Study.estimates` for every scenario."""
+        """Every replicate's own estimates, failed ones included, in every scenario.
+
+        Returns:
+            A DataFrame by the factors, estimator, replicate, cause and term, with `estimate`, any `se` and limits,
+            `truth` and `status`.
+        """
         return self._stacked(Study.estimates)
 
+    @described(Study.plot)
     def plot(
         self,
         measure: str | None = None,
@@ -88,15 +121,19 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         labels: Any = None,
         legend: Any = None,
     ) -> Any:
-        """Draw a measure against a factor, and return an array of axes. Without a measure, it is `Study.plot`.
+        """Draw a measure against a factor or, without a measure, the bias and coverage in every scenario.
 
-        There is a line for each estimator, in a panel for each cause, term and value of the other factors.
+        A measure has a line for each estimator, in a panel for each cause, term and value of the other factors.
 
         Args:
-            measure: a column of `summary` or of `curve_summary`; or "efficiency", beside the estimator `reference`.
-            against: by default, the first factor that varies.
-            causes, terms: those to draw; by default all.
-            level, ax, labels, legend: as for `Study.plot`, but `ax` has one axes for each panel.
+            measure: a measure of `summary` or of `curve_summary`, such as "coverage"; or "efficiency".
+            against: the factor on the x axis; by default, the first that varies.
+            causes, terms: the causes and the terms to draw; by default all.
+            reference: for "efficiency", the name of the estimator that the others are compared with.
+            ax: the axes to draw on, in place of a new figure: one for each panel or, without a measure, a pair.
+
+        Returns:
+            An array of axes, one for each panel. Without a measure, the pair of axes for the bias and the coverage.
 
         Example:
             >>> import crjax
@@ -112,8 +149,8 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
             if any(value is not None for value in (against, causes, terms, reference)):
                 raise DataError("against, causes, terms and reference are for one measure, as in plot('coverage').")
             return super().plot(level=level, ax=ax, labels=labels, legend=legend)
-        legends.check_place(legend)
-        option("measure", measure, dict.fromkeys([*_OF_COEFFICIENTS, *_OF_CURVES, "efficiency"]))
+        legends.check_location(legend)
+        option("measure", measure, dict.fromkeys([*_POINTWISE_MEASURES, *_CURVE_MEASURES, "efficiency"]))
         if (measure == "efficiency") != (reference is not None):
             raise DataError("The measure 'efficiency', and no other, needs the name of an estimator as its reference.")
         level, notes = self._one_level(level)
@@ -123,9 +160,9 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         if reference is not None:
             frame = self.efficiency(reference)
         else:
-            frame = self.curve_summary() if measure in _OF_CURVES else self.summary(level=level)
+            frame = self.curve_summary() if measure in _CURVE_MEASURES else self.summary(level=level)
         if against is None:
-            against = next((f for f in self._factors if len(frame.index.unique(f)) > 1), self._factors[0])
+            against = next((name for name in self._factors if len(frame.index.unique(name)) > 1), self._factors[0])
         option("against", against, dict.fromkeys(self._factors))
         frame = studies.relabelled(only(only(frame, "cause", causes), "term", terms), labels)
         factor = str(frame.index.names[self._factors.index(against)])
@@ -134,14 +171,15 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         return axes
 
     def _own_levels(self) -> set[float]:
-        return {level for each in self.values() for level in each._own_levels()}
+        return {level for result in self.values() for level in result._own_levels()}
 
     def _title(self) -> str:
-        counts = [each.replicates for each in self.values()]
+        counts = [result.replicates for result in self.values()]
         ends = " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
         return f"{len(self)} scenarios of {ends} replicates"
 
 
+@described(study)
 def grid(
     design: Callable[..., Design],
     scenarios: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]],
@@ -158,11 +196,19 @@ def grid(
 ) -> Grid:
     """Run `study(design(**scenario), ...)` for each scenario, all with the same seed.
 
-    `scenarios` is a dict from each factor to its values, for all their combinations, or a list of dicts, one for each
-    scenario. Values are numbers, text or None. `estimators`, `truth` and `times` may be functions of the scenario, as
-    `design` is. A `checkpoint` has a folder inside it for each scenario. The rest is as for `study`.
+    `estimators`, `truth` and `times` may be functions of the scenario, as `design` is. Scenarios that differ in a
+    design's numbers share a compiled program, and so do sizes where padding saves time.
 
-    Scenarios that differ in a design's numbers share a compiled program, and so do sizes where padding saves time.
+    Args:
+        design: a function from a scenario's factors, as keywords, to a `Design`, such as `designs.bordes_2014`.
+        scenarios: a dict from each factor to its values, for all their combinations; or a list of dicts, one for each
+            scenario. Values are numbers, text or None.
+        checkpoint: a folder that keeps finished chunks, in a folder for each scenario. Calling again resumes the grid,
+            or extends it to more replicates or scenarios.
+        progress: whether a scenario that takes over a second shows a bar.
+
+    Returns:
+        A `Grid`, which maps each scenario's values to its `Study`, and has the tables of them all.
 
     Example:
         >>> import crjax
@@ -174,26 +220,29 @@ def grid(
     if not callable(design):
         raise DataError("For a grid, design is a function of the scenario, such as designs.bordes_2014, not called.")
     listed = _listed(scenarios)
-    designs = [design(**scenario) for scenario in listed]  # so that a mistake in the last one shows at once
-    for made in designs:
-        check_design(made)
+    # Every design is made first, so that a mistake in the last scenario shows at once.
+    designs = [design(**scenario) for scenario in listed]
+    for scenario_design in designs:
+        check_design(scenario_design)
     replicates = whole_number("replicates", replicates)
 
-    def own(given: Any, scenario: dict[str, Any]) -> Any:
+    def for_scenario(given: Any, scenario: dict[str, Any]) -> Any:
         return given(**scenario) if callable(given) else given
 
-    sizes = shared_sizes(designs, lambda place: own(estimators, listed[place]), replicates)
+    padded_sizes = shared_sizes(designs, lambda index: for_scenario(estimators, listed[index]), replicates)
     folder = None if checkpoint is None else as_folder(checkpoint)
-    if folder is not None and not any(folder.glob("*")):  # any other folder stays as it is until it is accepted
+    # An empty folder lists the scenarios at once, so that an unfinished grid can be loaded. Any other folder may be
+    # another grid's, so it stays as it is until every study has accepted it.
+    if folder is not None and not any(folder.glob("*")):
         record_scenarios(folder, listed)
     studies = {}
-    for scenario, made, rows in zip(listed, designs, sizes, strict=True):
+    for scenario, scenario_design, padded_size in zip(listed, designs, padded_sizes, strict=True):
         studies[tuple(scenario.values())] = padded_study(
-            made,
-            own(estimators, scenario),
-            rows,
-            truth=own(truth, scenario),
-            times=own(times, scenario),
+            scenario_design,
+            for_scenario(estimators, scenario),
+            padded_size,
+            truth=for_scenario(truth, scenario),
+            times=for_scenario(times, scenario),
             replicates=replicates,
             seed=seed,
             checkpoint=None if folder is None else scenario_folder(folder, scenario),
@@ -207,7 +256,7 @@ def grid(
 
 
 def _listed(scenarios: Any) -> list[dict[str, Any]]:
-    """One dict for each scenario, all with the factors in one order."""
+    """The user's scenarios, checked, as one dict for each, all with the factors in one order."""
     if isinstance(scenarios, Mapping):
         for factor, values in scenarios.items():
             if isinstance(values, str) or not isinstance(values, Iterable):
@@ -225,6 +274,6 @@ def _listed(scenarios: Any) -> list[dict[str, Any]]:
             if not isinstance(value, Real | str | None):
                 raise DataError(f"{factor}={value!r} cannot label a scenario. Give it a name, and look that up.")
     listed = [{factor: scenario[factor] for factor in factors} for scenario in scenarios]
-    if min(len({tuple(each.values()) for each in listed}), len({*map(full_name, listed)})) < len(listed):
+    if min(len({tuple(row.values()) for row in listed}), len({*map(full_name, listed)})) < len(listed):
         raise DataError("A scenario is listed twice. Keep one.")
     return listed

@@ -15,6 +15,13 @@ def load(checkpoint: str | PathLike[str]) -> Study | Grid:
 
     It needs neither the design nor the estimators, runs nothing and changes nothing.
 
+    Args:
+        checkpoint: the folder that was given to `study` or `grid`, or one scenario's folder within a grid's.
+
+    Returns:
+        A `Study` or a `Grid` of the finished replicates. Damaged chunks, and scenarios with no finished chunk, are left
+        out with a warning.
+
     Example:
         >>> import crjax, tempfile
         >>> design, folder = crjax.simulate.designs.masked_model_1(n=20), tempfile.TemporaryDirectory()
@@ -26,13 +33,14 @@ def load(checkpoint: str | PathLike[str]) -> Study | Grid:
     """
     folder = as_folder(checkpoint)
     scenarios = {} if (folder / MANIFEST).exists() else stored_scenarios(folder)
-    found = _grid(folder, scenarios) if scenarios else _study(folder)
-    if found is None:
+    stored = _grid(folder, scenarios) if scenarios else _study(folder)
+    if stored is None:
         raise DataError(f"The checkpoint {str(folder)!r} holds no finished chunk yet.")
-    return found
+    return stored
 
 
 def _study(folder: Path) -> Study | None:
+    """The study in a folder, or None if it has no undamaged chunk."""
     store = Checkpoint.open(folder)
     chunks, damaged = store.read()
     if damaged:
@@ -45,6 +53,7 @@ def _study(folder: Path) -> Study | None:
 
 
 def _grid(folder: Path, scenarios: dict[str, dict[str, object]]) -> Grid | None:
+    """The grid of those scenarios that have an undamaged chunk, or None if there are none."""
     begun = {name: _study(folder / name) for name in scenarios if any((folder / name).glob("chunk-*.npz"))}
     studies = {tuple(scenarios[name].values()): study for name, study in begun.items() if study is not None}
     if not studies:

@@ -1,7 +1,7 @@
 """Performance measures with their Monte Carlo errors.
 
 Replicates run down the first axis, and NaN marks one that does not count. Each measure is a mean, or a smooth function
-of means whose error comes from the delta method, so none assumes that the estimates are normal.
+of means whose Monte Carlo error comes from the delta method, so none assumes that the estimates are normal.
 """
 
 from math import isclose
@@ -45,24 +45,29 @@ def variance(values: np.ndarray) -> Measure:
 @np.errstate(all="ignore")
 def sd(values: np.ndarray) -> Measure:
     """The standard deviation."""
-    squared, error = variance(values)
-    return Measure(np.sqrt(squared), np.where(squared == 0, 0, error / (2 * np.sqrt(squared))))
+    value, mcse = variance(values)
+    return Measure(np.sqrt(value), np.where(value == 0, 0, mcse / (2 * np.sqrt(value))))
 
 
 @np.errstate(all="ignore")
-def ratio(top: np.ndarray, bottom: np.ndarray) -> Measure:
+def ratio(numerator: np.ndarray, denominator: np.ndarray) -> Measure:
     """The ratio of two means, over the replicates that count in both."""
-    lost = np.isnan(top) | np.isnan(bottom)
-    top, bottom = np.where(lost, np.nan, top), np.where(lost, np.nan, bottom)
-    scale = mean(bottom).value
-    value = mean(top).value / scale
-    return Measure(value, mean(top - value * bottom).mcse / scale)
+    missing = np.isnan(numerator) | np.isnan(denominator)
+    numerator = np.where(missing, np.nan, numerator)
+    denominator = np.where(missing, np.nan, denominator)
+    scale = mean(denominator).value
+    value = mean(numerator).value / scale
+    return Measure(value, mean(numerator - value * denominator).mcse / scale)
 
 
 def quantile(values: np.ndarray, share: float) -> Measure:
-    """A quantile. Its error is half the gap between the quantiles one binomial error to either side."""
+    """The quantile at the probability `share`.
 
-    def one(column: np.ndarray) -> tuple[float, float]:
+    Its Monte Carlo error is half the gap between the quantiles at one binomial standard error to either side of
+    `share`.
+    """
+
+    def of_column(column: np.ndarray) -> tuple[float, float]:
         column = column[~np.isnan(column)]
         if not column.size:
             return np.nan, np.nan
@@ -70,34 +75,43 @@ def quantile(values: np.ndarray, share: float) -> Measure:
         below, value, above = np.quantile(column, np.clip([share - step, share, share + step], 0, 1))
         return value, (above - below) / 2
 
-    return Measure(*np.apply_along_axis(one, 0, values))
+    return Measure(*np.apply_along_axis(of_column, 0, values))
 
 
 def finite(record: Record) -> np.ndarray:
-    """Where an estimate, and whichever of its error and limits there are, can be used."""
+    """Where a record can be used: its estimate and any standard error are finite, and any limits are not NaN."""
     usable = np.isfinite(record["estimate"]) & np.isfinite(record.get("se", 0))
     return usable & ~np.isnan(record.get("lower", 0)) & ~np.isnan(record.get("upper", 0))
 
 
-class Cells:
-    """One estimator's results, as (replicates, causes, terms) arrays that are NaN where it failed."""
+class EstimatorResults:
+    """One estimator's results, as (replicates, causes, terms) arrays that are NaN where it failed.
+
+    `error` is the estimate less the truth, and `se` is the standard error that the estimator gave.
+    """
 
     def __init__(self, record: Record, target: Target) -> None:
-        self._record, self._target = record, target
+        self._record = record
+        self._target = target
         self.failed = ~target.by_cause(finite(record)) | (record["status"] != 0)[:, None, None]
         self.truth = target.by_cause(target.truth[None])[0]
-        self.estimate, self.se = self._field("estimate"), self._field("se")
+        self.estimate = self._field("estimate")
+        self.se = self._field("se")
         self.error = self.estimate - self.truth
 
     def _field(self, name: str) -> np.ndarray:
+        """One field of the record, which is all NaN if the estimator does not give it."""
         return np.where(
             self.failed, np.nan, self._target.by_cause(self._record[name]) if name in self._record else np.nan
         )
 
     def covers(self, value: np.ndarray | float, level: float | None) -> np.ndarray:
-        """1 where an interval holds `value`: the estimator's own, unless that has another level; or else Wald's."""
-        own = level is None or self._target.level in (None, level)
-        lower, upper = self._limits(own, (1 + (level or USUAL_LEVEL)) / 2)
+        """1 where an interval at `level` holds `value`, 0 where it does not, and NaN where there is no interval.
+
+        The interval is the estimator's own, unless it has none or states another level. Otherwise it is Wald's.
+        """
+        use_own_limits = level is None or self._target.level in (None, level)
+        lower, upper = self._limits(use_own_limits, (1 + (level or USUAL_LEVEL)) / 2)
         return _holds(lower, value, upper)
 
     def rejects(self, null: Any, level: float | None, alternative: str) -> np.ndarray:
@@ -106,12 +120,16 @@ class Cells:
         if alternative == "two-sided":
             return 1 - self.covers(null, level)
         tail = level or USUAL_LEVEL
+        # One end of a two-sided interval at the level 2 × tail − 1 is a one-sided limit at the level tail.
         lower, upper = self._limits(isclose(self._target.level or 0, 2 * tail - 1), tail)
         return 1 - (_holds(-np.inf, null, upper) if alternative == "less" else _holds(lower, null, np.inf))
 
-    def _limits(self, own: bool, tail: float) -> tuple[np.ndarray, np.ndarray]:
-        """The estimator's `own`, if it has any; or else Wald's, each of which holds with the probability `tail`."""
-        if own and "lower" in self._record:
+    def _limits(self, use_own_limits: bool, tail: float) -> tuple[np.ndarray, np.ndarray]:
+        """The estimator's own limits, if they are wanted and it has any, or else Wald's.
+
+        Each of Wald's limits holds on its own side with the probability `tail`.
+        """
+        if use_own_limits and "lower" in self._record:
             return self._field("lower"), self._field("upper")
         margin = NormalDist().inv_cdf(tail) * self.se
         if "df" in self._record:
@@ -122,7 +140,7 @@ class Cells:
 
     @property
     def widths(self) -> np.ndarray:
-        """Of the estimator's own intervals."""
+        """The widths of the estimator's own intervals."""
         return self._field("upper") - self._field("lower")
 
     def band_covers(self) -> np.ndarray:
@@ -146,11 +164,11 @@ class Cells:
         integrated = np.trapezoid(self.error**2, self._target.terms if integrable else None)
         return {
             "mise": mean(np.where(integrable, integrated, np.nan)),
-            "band_coverage": mean(
-                np.fmin.reduce(self.band_covers(), axis=2)
-            ),  # over the times at which there is a band
+            # `fmin` skips NaN, so a band is judged only at the times at which it is given.
+            "band_coverage": mean(np.fmin.reduce(self.band_covers(), axis=2)),
         }
 
 
 def _holds(lower: np.ndarray | float, value: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:
+    """1 where `value` is within the limits, 0 where it is not, and NaN where any of the three is NaN."""
     return np.where(np.isnan(lower) | np.isnan(upper) | np.isnan(value), np.nan, (lower <= value) & (value <= upper))

@@ -16,19 +16,20 @@ import pandas as pd
 from numpy.polynomial import Polynomial
 
 from crjax.core.curves.intervals import check_level
+from crjax.core.documentation import described
 from crjax.core.errors import DataError, FitError, warn
 from crjax.simulate.checks import option, whole_number
 from crjax.simulate.designs.design import Design
 from crjax.simulate.measures import ALTERNATIVES
-from crjax.simulate.results import only
+from crjax.simulate.results import Study, only
 from crjax.simulate.studies import study
 
 _NORMAL = NormalDist()
-_FIRST = 200  # the size that is tried first
-_LEAP = 8  # the largest factor between one size and the next
-_APART = 1.3  # the factor between the last three sizes
-_MOST_SIZES = 16
-_MANY_FAILED = 0.01
+_FIRST_SIZE = 200  # the size that is tried first
+_LARGEST_LEAP = 8  # the largest factor between one size and the next
+_SPACING = 1.3  # the factor between the last three sizes
+_MOST_SIZES = 16  # the most steps in each stage of the search
+_MANY_FAILED = 0.01  # the share of failed fits above which there is a warning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,9 +37,10 @@ class SampleSize:
     """The result of `sample_size`.
 
     Attributes:
-        n: the smallest size that has the power.
-        lower, upper: its 95% Monte Carlo limits.
-        curve: by each `n` that was tried, the `power`, its `power_mcse`, and how many replicates `failed`.
+        n: the smallest size that has the wanted power.
+        lower, upper: the 95% Monte Carlo limits of `n`.
+        curve: a DataFrame with a line for each `n` that was tried: the `power`, its Monte Carlo error `power_mcse`, and
+            how many replicates `failed`.
     """
 
     n: int
@@ -51,6 +53,7 @@ class SampleSize:
         return f"n = {self.n:,} (Monte Carlo limits {self.lower:,} to {self.upper:,})\n\n{table}"
 
 
+@described(study, Study.summary)
 def sample_size(
     design: Callable[[int], Design],
     estimator: Callable[..., Any],
@@ -73,13 +76,16 @@ def sample_size(
 
     Args:
         design: a function from n to a `Design`, such as `lambda n: designs.lu_liang(n=n)`.
-        estimator: as for `study`. It must give errors, or limits.
+        estimator: a pure JAX function of a sample, or a `numpy_estimator`. It returns an `Estimate`, or an object or
+            dict with `coef`, and with either `se` or `lower` and `upper`.
         cause, term: the coefficient, by the design's names. What all causes share has the cause "(all)".
         power: the chance of rejecting that is wanted.
-        level, null, alternative: the test, as for `Study.summary`. Its size is 1 − `level`.
+        level: 1 less the size of the test, whether it is one-sided or two-sided.
+        null: the coefficient's value under the null hypothesis.
         between: the smallest and the largest n to try.
-        replicates: for each size. Four times as many halve the width of the limits.
-        seed, executor, progress: as for `study`. Each size has draws of its own.
+        replicates: how many samples to draw at each size. Four times as many halve the width of the limits.
+        seed: a whole number, which decides the samples. Each size has draws of its own.
+        progress: whether a size that takes over a second shows a bar.
 
     Returns:
         An object with `n`, its Monte Carlo limits `lower` and `upper`, and the `curve` of the power at each size tried.
@@ -107,41 +113,52 @@ def sample_size(
         raise DataError(f"between must be the smallest n and then a larger one, such as (20, 20000), not {between!r}.")
     if not isinstance(null, Real):
         raise DataError(f"null must be one number, not {null!r}.")
+    # At the wanted power, at least 10 replicates must be expected to reject, and at least 10 not to.
     replicates = whole_number("replicates", replicates, least=int(np.ceil(10 / min(power, 1 - power) - 1e-9)))
-    seed, lines = whole_number("seed", seed, least=0), {}
+    seed = whole_number("seed", seed, least=0)
+    by_size = {}  # for each n that was tried: the power, its Monte Carlo error, and how many fits failed
 
     def power_at(n: int) -> float:
-        if n not in lines:
-            how: dict[str, Any] = {"seed": seed << 32 | n, "executor": executor, "progress": progress and f"n={n}"}
-            done = study(design(n), {"estimator": estimator}, replicates=replicates, **how)
-            summary = done.summary(level=level, null=null, alternative=alternative)
+        if n not in by_size:
+            options: dict[str, Any] = {"seed": seed << 32 | n, "executor": executor, "progress": progress and f"n={n}"}
+            result = study(design(n), {"estimator": estimator}, replicates=replicates, **options)
+            summary = result.summary(level=level, null=null, alternative=alternative)
             line = only(only(summary, "cause", [cause]), "term", [term]).iloc[0]
             failed = int(line["failed"])
             if failed < replicates and np.isnan(line["rejection"]):
                 raise DataError("The estimator gives no se, and no limits that suit this test. Try estimators.infer.")
             share = np.nan_to_num(line["rejection"]) * (1 - failed / replicates)
-            lines[n] = share, np.sqrt(share * (1 - share) / replicates), failed
-        return lines[n][0]
+            by_size[n] = share, np.sqrt(share * (1 - share) / replicates), failed
+        return by_size[n][0]
 
     critical = _NORMAL.inv_cdf((1 + level) / 2 if alternative == "two-sided" else level)
-    found = _search(power_at, power, critical, between, replicates)
-    curve = pd.DataFrame.from_dict(lines, "index", columns=["power", "power_mcse", "failed"]).sort_index()
-    curve, nearest = curve.rename_axis("n"), min(lines, key=lambda n: abs(n - found[0]))
-    if (failed := lines[nearest][2]) > _MANY_FAILED * replicates:
+    size_and_limits = _search(power_at, power, critical, between, replicates)
+    curve = pd.DataFrame.from_dict(by_size, "index", columns=["power", "power_mcse", "failed"]).sort_index()
+    curve = curve.rename_axis("n")
+    nearest = min(by_size, key=lambda n: abs(n - size_and_limits[0]))
+    if (failed := by_size[nearest][2]) > _MANY_FAILED * replicates:
         warn(f"At n = {nearest:,}, {failed:,} of {replicates:,} fits failed. They count as not rejecting.")
-    n, lower, upper = (int(np.ceil(size)) for size in found)
+    n, lower, upper = (int(np.ceil(size)) for size in size_and_limits)
     return SampleSize(n, lower, upper, curve)
 
 
 def _search(
     power_at: Callable[[int], float], power: float, critical: float, between: tuple[int, int], replicates: int
 ) -> np.ndarray:
-    """The size that has the `power`, and its limits."""
-    wanted, probits = _NORMAL.inv_cdf(power), {}
+    """The size that has the wanted `power`, and its lower and upper Monte Carlo limits.
+
+    `critical` is the test's critical value, on the scale of a standard normal statistic.
+    """
+    wanted = _NORMAL.inv_cdf(power)
+    probits = {}
 
     def tried(size: float) -> int:
-        """A round size near this one, which equal arms can share."""
+        """Find the power at a round, even size near this one, which equal arms can share.
+
+        Return the size that was used.
+        """
         n = int(np.clip(float(f"{2 * max(round(size / 2), 1):.3g}"), *between))
+        # Adding half a rejection keeps the probit finite where the power is 0 or 1.
         probits[n] = _NORMAL.inv_cdf((power_at(n) * replicates + 0.5) / (replicates + 1))
         if n == between[1] and probits[n] < wanted:
             raise DataError(
@@ -152,34 +169,50 @@ def _search(
             raise DataError(f"The power is already {power_at(n):.3f} at n = {n:,}. Lower the start of between.")
         return n
 
-    n = tried(_FIRST)
+    # The first stage follows a straight line in √n to the neighbourhood of the answer.
+    n = tried(_FIRST_SIZE)
     for _ in range(_MOST_SIZES):
-        small = max((size for size in probits if probits[size] < wanted), default=0)
-        large = min((size for size in probits if probits[size] > wanted), default=0)
-        if 0 < small < large:
-            guess = np.interp(wanted, [probits[small], probits[large]], np.sqrt([small, large])) ** 2
-        else:  # the statistic's mean is the critical value plus the probit
-            guess = n * np.clip(((critical + wanted) / max(critical + probits[n], 1e-3)) ** 2, 1 / _LEAP, _LEAP)
-        if 1 / _APART**0.5 < guess / n < _APART**0.5:
+        too_small = max((size for size in probits if probits[size] < wanted), default=0)
+        large_enough = min((size for size in probits if probits[size] > wanted), default=0)
+        if 0 < too_small < large_enough:
+            guess = (
+                np.interp(wanted, [probits[too_small], probits[large_enough]], np.sqrt([too_small, large_enough])) ** 2
+            )
+        else:
+            # The statistic's mean, which grows as √n, is the critical value plus the probit of the power.
+            guess = n * np.clip(
+                ((critical + wanted) / max(critical + probits[n], 1e-3)) ** 2, 1 / _LARGEST_LEAP, _LARGEST_LEAP
+            )
+        if 1 / _SPACING**0.5 < guess / n < _SPACING**0.5:
             break
         n = tried(guess)
+    # The second stage interpolates between three sizes, and moves on until the answer lies among them.
     for _ in range(_MOST_SIZES):
-        sizes = np.unique([tried(n / _APART), n, tried(n * _APART)])
-        found = _interpolated(sizes, np.array([probits[size] for size in sizes]), wanted, replicates)
-        if np.isfinite(found[0]):
-            return found
+        sizes = np.unique([tried(n / _SPACING), n, tried(n * _SPACING)])
+        size_and_limits = _interpolated(sizes, np.array([probits[size] for size in sizes]), wanted, replicates)
+        if np.isfinite(size_and_limits[0]):
+            return size_and_limits
         n = sizes[0] if probits[n] > wanted else sizes[-1]
     raise FitError(f"The power does not rise steadily through {power:g} near n = {n:,}. Give more replicates.")
 
 
 def _interpolated(sizes: np.ndarray, probits: np.ndarray, wanted: float, replicates: int) -> np.ndarray:
-    """Where the curve through the probits, in √n, reaches the one `wanted`, with limits; NaN unless it rises there."""
-    roots = np.sqrt(sizes)
-    bases = [Polynomial.fit(roots, unit, len(roots) - 1) for unit in np.eye(len(roots))]
-    curve = Polynomial.fit(roots, probits, len(roots) - 1)
-    for root in (curve - wanted).roots():
-        if not root.imag and roots[0] <= root.real <= roots[-1] and (slope := curve.deriv()(root.real)) > 0:
+    """The size at which a polynomial in √n through the `probits` rises through `wanted`, and its 95% limits.
+
+    All three are NaN if it does not do so within the range of `sizes`.
+    """
+    root_sizes = np.sqrt(sizes)
+    # Lagrange's basis says how much each probit weighs in the polynomial's value at any point.
+    bases = [Polynomial.fit(root_sizes, unit, len(root_sizes) - 1) for unit in np.eye(len(root_sizes))]
+    curve = Polynomial.fit(root_sizes, probits, len(root_sizes) - 1)
+    for crossing in (curve - wanted).roots():
+        if (
+            not crossing.imag
+            and root_sizes[0] <= crossing.real <= root_sizes[-1]
+            and (derivative := curve.deriv()(crossing.real)) > 0
+        ):
+            # The delta method carries the binomial variance of each power to its probit, and on to the crossing.
             variances = [_NORMAL.cdf(x) * _NORMAL.cdf(-x) / _NORMAL.pdf(x) ** 2 / replicates for x in probits]
-            error = np.sqrt(np.dot([basis(root.real) ** 2 for basis in bases], variances)) / slope
-            return np.maximum(root.real + 1.96 * error * np.array([0, -1, 1]), 1) ** 2
+            mcse = np.sqrt(np.dot([basis(crossing.real) ** 2 for basis in bases], variances)) / derivative
+            return np.maximum(crossing.real + 1.96 * mcse * np.array([0, -1, 1]), 1) ** 2
     return np.full(3, np.nan)

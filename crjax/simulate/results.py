@@ -13,7 +13,7 @@ from crjax.core.status import Status
 from crjax.files.cells import as_list, choices, text_of
 from crjax.simulate.checks import option
 from crjax.simulate.designs.design import as_numbers
-from crjax.simulate.measures import ALTERNATIVES, USUAL_LEVEL, Cells, Measure, finite, ratio
+from crjax.simulate.measures import ALTERNATIVES, USUAL_LEVEL, EstimatorResults, Measure, finite, ratio
 from crjax.simulate.runner.records import Records, Target
 
 if TYPE_CHECKING:
@@ -28,15 +28,23 @@ class Displayed:
     summary: Callable[..., pd.DataFrame]
     failures: Callable[..., pd.DataFrame]
     _title: Callable[..., str]
-    _own_levels: Callable[..., set[float]]
+    _own_levels: Callable[..., set[float]]  # the levels that the estimators state for their own limits
 
     def plot(
         self, *, level: float | None = None, ax: Any = None, labels: Any = None, legend: Any = None
     ) -> "tuple[Axes, Axes]":
-        """Draw the bias and the coverage of `summary`, each ± 1.96 Monte Carlo errors, and return their two axes.
+        """Draw each estimator's bias and coverage, each ± 1.96 Monte Carlo errors.
 
-        All the intervals, and the line, are at `level`: by default that of the estimators' own limits, or else 0.95.
-        `ax` is a pair of axes to draw on, in place of a new figure. `labels` and `legend` are as for `Fit.plot`.
+        Args:
+            level: the level of the intervals whose coverage is drawn, and of the line beside them. By default it is
+                that of the estimators' own limits if they have one level, and otherwise 0.95.
+            ax: a pair of matplotlib axes to draw on, in place of a new figure.
+            labels: a dict from names to their replacements, for estimators, causes, terms and a grid's factors.
+            legend: where the legend goes: "right", "below", "above", a place inside the axes such as "upper left", or
+                False for none.
+
+        Returns:
+            The pair of axes, for the bias and for the coverage.
 
         Example:
             >>> import crjax
@@ -49,7 +57,7 @@ class Displayed:
         """
         from crjax.display.plots import legends, studies  # matplotlib is slow to import
 
-        legends.check_place(legend)
+        legends.check_location(legend)
         level, notes = self._one_level(level)
         axes = studies.performance(studies.relabelled(self.summary(level=level), labels), level, ax, notes)
         legends.draw(axes if legend in ("below", "above") else axes[1], legend)
@@ -57,10 +65,12 @@ class Displayed:
 
     def _one_level(self, level: float | None) -> tuple[float, list[str]]:
         """The level for a figure, and a note if some estimators' own limits have another."""
-        own = self._own_levels()
+        own_levels = self._own_levels()
         if level is None:
-            level = min(own) if len(own) == 1 else USUAL_LEVEL
-        return level, ["Wald intervals stand in for limits that were found at another level"] * bool(own - {level})
+            level = min(own_levels) if len(own_levels) == 1 else USUAL_LEVEL
+        return level, ["Wald intervals stand in for limits that were found at another level"] * bool(
+            own_levels - {level}
+        )
 
     def _brief(self) -> pd.DataFrame:
         return self.summary()[["bias", "bias_mcse", "sd", "mean_se", "coverage", "coverage_mcse", "failed"]]
@@ -80,8 +90,9 @@ class Displayed:
 class Study(Displayed):
     """The results of `study` or `load`. What all causes share has the cause "(all)".
 
-    A replicate has failed if its status is not 0. It has also failed for any single number whose estimate or error is
-    not finite, such as a curve past its last observed time. Measures leave failures out, and `failed` counts them.
+    A replicate has failed if its status is not 0. It has also failed for any single number whose estimate or standard
+    error is not finite, such as a curve past its last observed time. Measures leave failures out, and `failed` counts
+    them.
 
     Example:
         >>> import crjax
@@ -93,24 +104,34 @@ class Study(Displayed):
     """
 
     def __init__(self, records: Records, targets: Mapping[str, Target], indices: np.ndarray, seed: int) -> None:
-        self._records, self._targets, self._indices, self._seed = records, dict(targets), indices, seed
+        self._records = records
+        self._targets = dict(targets)
+        self._indices = indices
+        self._seed = seed
 
     @property
     def replicates(self) -> int:
         """How many replicates there are, failed ones included."""
         return len(self._indices)
 
-    def _cells(self, name: str) -> Cells:
-        return Cells(self._records[name], self._targets[name])
+    def _results_of(self, name: str) -> EstimatorResults:
+        return EstimatorResults(self._records[name], self._targets[name])
 
     def summary(self, *, level: float | None = None, null: Any = 0, alternative: str = "two-sided") -> pd.DataFrame:
-        """By estimator, cause and term: bias, sd, mean_se, coverage, mse and rejection, each with `_mcse`; and failed.
+        """Each estimator's bias, standard deviation, coverage and other measures, with their Monte Carlo errors.
 
-        Coverage and rejection use an estimator's own limits if it gives any, as curves do, and otherwise 95% Wald
-        intervals. With `level`, Wald intervals also stand in for own limits of another level.
+        Args:
+            level: the level of the intervals for coverage, and 1 less the size of the test for rejection. By default
+                they use an estimator's own limits if it gives any, as curves do, and otherwise 95% Wald intervals. With
+                `level`, Wald intervals also stand in for an estimator's limits of another level.
+            null: the value that is tested for rejection: a number, or a dict from estimators' names to arrays that are
+                shaped like their estimates. An estimator that the dict leaves out is tested against 0.
+            alternative: the test's alternative hypothesis: "two-sided", "less" or "greater". The size of the test is
+                the same for all three.
 
-        Rejection is of the value `null`: a number, or a dict of arrays by estimator, like a study's `truth`. The test
-        has the size 1 − `level`, whether its `alternative` is "two-sided", "less" or "greater".
+        Returns:
+            A DataFrame by estimator, cause and term, with `bias`, `sd`, `mean_se`, `coverage`, `mse` and `rejection`,
+            each with its Monte Carlo error in `<name>_mcse`; and the number of replicates that `failed`.
         """
         if level is not None:
             check_level(level)
@@ -118,66 +139,91 @@ class Study(Displayed):
         nulls = self._nulls(null)
         parts = {}
         for name, target in self._targets.items():
-            cells = self._cells(name)
-            columns = _columns(cells.summary(level, nulls[name], alternative)) | {"failed": cells.failed.sum(axis=0)}
+            results = self._results_of(name)
+            columns = _columns(results.summary(level, nulls[name], alternative)) | {
+                "failed": results.failed.sum(axis=0)
+            }
             parts[name] = _frame(columns, cause=target.causes, term=target.terms)
         return stack(parts, "estimator")
 
     def _nulls(self, null: Any) -> dict[str, np.ndarray]:
-        """For each estimator. One that a dict leaves out is tested against 0."""
+        """Each estimator's null value. An estimator that a dict leaves out is tested against 0."""
         given = null if isinstance(null, Mapping) else dict.fromkeys(self._targets, null)
         nulls = dict.fromkeys(self._targets, np.zeros(()))
         for name, values in given.items():
-            shape, nulls[name] = option("A name in null", name, self._targets).truth.shape, as_numbers("null", values)
+            shape = option("A name in null", name, self._targets).truth.shape
+            nulls[name] = as_numbers("null", values)
             if nulls[name].shape not in ((), shape):
                 raise DataError(f"null has shape {nulls[name].shape}, but {name!r} needs one number or shape {shape}.")
         return nulls
 
     def curve_summary(self) -> pd.DataFrame:
-        """By estimator and cause, for curves: mise and band_coverage, each with `_mcse`; and failed.
+        """The mean integrated squared error (MISE) of each curve, and the coverage of its band.
 
-        MISE is the trapezoid rule over the study's `times`, and leaves out the replicates, counted in `failed`, that
-        failed at any of them. A band covers if it holds the truth at all those times at which it is given.
+        MISE is the trapezoid rule over the study's `times`, and leaves out the replicates that failed at any of them. A
+        band covers if it holds the truth at all those times at which it is given.
+
+        Returns:
+            A DataFrame by estimator and cause, with `mise` and `band_coverage`, each with its Monte Carlo error in
+            `<name>_mcse`; and the number of replicates that `failed` at any time.
         """
         parts = {}
         for name, target in self._targets.items():
             if target.axes != "coefficients":
-                cells = self._cells(name)
-                columns = _columns(cells.curve_summary()) | {"failed": cells.failed.any(axis=2).sum(axis=0)}
+                results = self._results_of(name)
+                columns = _columns(results.curve_summary()) | {"failed": results.failed.any(axis=2).sum(axis=0)}
                 parts[name] = _frame(columns, cause=target.causes)
         if not parts:
             raise DataError("No estimator in this study returns curves. Use summary().")
         return stack(parts, "estimator")
 
     def efficiency(self, reference: str) -> pd.DataFrame:
-        """By estimator, cause and term: efficiency, with `_mcse`; and failed.
+        """A reference estimator's mean squared error over each estimator's, so that above 1 is better.
 
-        Efficiency is the MSE of the estimator named `reference` over this one's, on the replicates where neither
-        failed, so above 1 is better. Estimators with other causes or terms than the reference's are left out.
+        Both are taken on the replicates where neither failed. Estimators with other causes or terms than the
+        reference's are left out.
+
+        Args:
+            reference: the name of the estimator that the others are compared with.
+
+        Returns:
+            A DataFrame by estimator, cause and term, with `efficiency`, its Monte Carlo error `efficiency_mcse`, and
+            the number of replicates in which either estimator `failed`.
         """
-        wanted, standard = option("reference", reference, self._targets), self._cells(reference)
+        reference_target = option("reference", reference, self._targets)
+        reference_results = self._results_of(reference)
+        layout = reference_target.causes, reference_target.terms, reference_target.axes
         parts = {}
         for name, target in self._targets.items():
-            if (target.causes, target.terms, target.axes) == (wanted.causes, wanted.terms, wanted.axes):
-                cells = self._cells(name)
-                columns = _columns({"efficiency": ratio(standard.error**2, cells.error**2)})
-                columns["failed"] = (cells.failed | standard.failed).sum(axis=0)
+            if (target.causes, target.terms, target.axes) == layout:
+                results = self._results_of(name)
+                columns = _columns({"efficiency": ratio(reference_results.error**2, results.error**2)})
+                columns["failed"] = (results.failed | reference_results.failed).sum(axis=0)
                 parts[name] = _frame(columns, cause=target.causes, term=target.terms)
         return stack(parts, "estimator")
 
     def failures(self) -> pd.DataFrame:
-        """By estimator and reason, the name of a `crjax.Status`: how many replicates failed, wholly or in part."""
+        """How many replicates failed, wholly or in part, and why.
+
+        Returns:
+            A DataFrame by estimator and reason, with the column `failed`. A reason is the name of a `crjax.Status`.
+        """
         counts: Counter[tuple[str, str]] = Counter()
         for name in self._targets:
             record = self._records[name]
-            whole = finite(record).reshape(self.replicates, -1).all(axis=1)
-            status = np.where((record["status"] == 0) & ~whole, Status.NOT_FINITE, record["status"])
+            all_finite = finite(record).reshape(self.replicates, -1).all(axis=1)
+            status = np.where((record["status"] == 0) & ~all_finite, Status.NOT_FINITE, record["status"])
             counts.update((name, _reason(code)) for code in np.sort(status[status != 0]).tolist())
         index = pd.MultiIndex.from_tuples(list(counts), names=["estimator", "reason"])
         return pd.DataFrame({"failed": list(counts.values())}, index=index, dtype=int)
 
     def estimates(self) -> pd.DataFrame:
-        """By estimator, replicate, cause and term: the raw estimate, its se and limits if any, truth and status."""
+        """Every replicate's own estimates, failed ones included.
+
+        Returns:
+            A DataFrame by estimator, replicate, cause and term, with `estimate`, any `se` and limits, `truth` and
+            `status`.
+        """
         parts = {}
         for name, target in self._targets.items():
             record = self._records[name]
@@ -194,16 +240,21 @@ class Study(Displayed):
 
 
 def _reason(code: int) -> str:
+    """The name of a status. An estimator of the user's own may give a code that has none."""
     return next((status.name for status in Status if status == code), f"status {code}")
 
 
 def _columns(measures: Mapping[str, Measure]) -> dict[str, np.ndarray]:
+    """Two columns for each measure: its value, and its Monte Carlo error."""
     return {
-        name + suffix: part for name, both in measures.items() for suffix, part in zip(("", "_mcse"), both, strict=True)
+        name + suffix: part
+        for name, measure in measures.items()
+        for suffix, part in zip(("", "_mcse"), measure, strict=True)
     }
 
 
 def _frame(columns: Mapping[str, np.ndarray], **axes: Any) -> pd.DataFrame:
+    """Arrays as columns, with an index level for each of their axes. `axes` gives each level's labels."""
     shape = tuple(map(len, axes.values()))
     codes: Any = list(np.indices(shape).reshape(len(shape), -1))
     index = pd.MultiIndex(levels=list(axes.values()), codes=codes, names=list(axes))
@@ -211,7 +262,7 @@ def _frame(columns: Mapping[str, np.ndarray], **axes: Any) -> pd.DataFrame:
 
 
 def only(frame: pd.DataFrame, level: str, wanted: Any) -> pd.DataFrame:
-    """The lines of a table that have the `wanted` labels in one level of its index; all of them for None."""
+    """The lines of a table that have the `wanted` labels in one level of its index. None keeps every line."""
     if wanted is None:
         return frame
     labels = list(map(text_of, frame.index.get_level_values(level))) if level in frame.index.names else []
@@ -222,12 +273,13 @@ def only(frame: pd.DataFrame, level: str, wanted: Any) -> pd.DataFrame:
 
 
 def stack(parts: Mapping[Any, pd.DataFrame], names: str | Sequence[str]) -> pd.DataFrame:
-    """Tables one below another, under new index levels."""
+    """Tables one below another, under new index levels with these `names`, whose labels are the keys of `parts`."""
     outer = [names] if isinstance(names, str) else list(names)
-    keys = np.repeat(np.arange(len(parts)), [len(part) for part in parts.values()])
+    part_of_line = np.repeat(np.arange(len(parts)), [len(part) for part in parts.values()])
     labels = [(key,) if isinstance(names, str) else key for key in parts]
     arrays = [
-        pd.Series([label[place] for label in labels], dtype=object).to_numpy()[keys] for place in range(len(outer))
+        pd.Series([label[depth] for label in labels], dtype=object).to_numpy()[part_of_line]
+        for depth in range(len(outer))
     ]
     inner = [str(name) for name in next(iter(parts.values())).index.names]
     for name in inner:

@@ -1,4 +1,4 @@
-"""Running a study, resuming it, and reading a stored one."""
+"""Running a study, or resuming one from its checkpoint."""
 
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -38,19 +38,26 @@ def study(
     Replicate i draws with `jax.random.fold_in(jax.random.key(seed), i)`, whatever the chunks, devices and workers.
 
     Args:
-        design: what to draw from.
-        estimators: names, and pure JAX functions of a sample. Each returns an `Estimate`, `Curves`, or an object or
-            dict with `coef` ((m, k), (k,) or one number) and, optionally, `se`, `lower`, `upper` and `status`. One that
-            requires a parameter `key` gets a random key. For plain Python, see `numpy_estimator`.
-        replicates: how many samples.
-        seed: a whole number.
-        truth: targets by name, shaped like the estimates. Curves need one; the rest default to `design.truth`.
-        times: the curves' times, or a dict of them by name. They label the terms, and MISE integrates over them.
-        checkpoint: a folder that keeps finished chunks. Calling again resumes, or extends to more replicates. If
-            the code has changed, some stored replicates are run again, and must agree to rounding.
-        executor: a `concurrent.futures` executor or a Dask client; by default, all local cores and devices.
+        design: the `Design` to draw samples from.
+        estimators: a dict from names to pure JAX functions of a sample. Each returns an `Estimate`, `Curves`, or an
+            object or dict with `coef` ((m, k), (k,) or one number) and, optionally, `se`, `lower`, `upper` and
+            `status`. One that requires a parameter `key` gets a random key. A plain Python function must be marked by
+            `numpy_estimator`.
+        replicates: how many samples to draw.
+        seed: a whole number, which decides the samples.
+        truth: a dict from estimators' names to their true values, shaped like the estimates. Curves need one, and the
+            others default to the design's `truth`.
+        times: the curves' times, or a dict of them by estimator. They label the terms, and the mean integrated squared
+            error is taken over them.
+        checkpoint: a folder that keeps finished chunks. Calling again resumes, or extends to more replicates. If the
+            code has changed, some stored replicates are run again, and must agree to rounding.
+        executor: a `concurrent.futures` executor or a Dask client to run the replicates on; by default, all local cores
+            and devices.
         chunk_size: how many replicates make one task and one file. No more than that are computed at once.
         progress: whether a run of over a second shows a bar; or the bar's label.
+
+    Returns:
+        A `Study`, whose `summary` gives each estimator's performance with Monte Carlo errors.
 
     Example:
         >>> import crjax
@@ -63,7 +70,7 @@ def study(
     return padded_study(
         design,
         estimators,
-        rows=None,
+        padded_size=None,
         replicates=replicates,
         seed=seed,
         truth=truth,
@@ -84,7 +91,7 @@ def check_design(design: Any) -> None:
 def padded_study(
     design: Design,
     estimators: Estimators,
-    rows: int | None,
+    padded_size: int | None,
     *,
     replicates: int,
     seed: int,
@@ -95,23 +102,29 @@ def padded_study(
     chunk_size: Any,
     progress: bool | str,
 ) -> Study:
-    """`study`, in which the estimators that allow it get samples padded to so many `rows`, if that is not None."""
+    """Run a `study`. With a `padded_size`, the estimators that allow it get samples padded to that many rows."""
     check_design(design)
     check_estimators(estimators)
-    replicates, seed = whole_number("replicates", replicates), whole_number("seed", seed, least=0, most=2**63 - 1)
+    replicates = whole_number("replicates", replicates)
+    seed = whole_number("seed", seed, least=0, most=2**63 - 1)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
-    folder, workers = None if checkpoint is None else as_folder(checkpoint), Workers(executor)
+    folder = None if checkpoint is None else as_folder(checkpoint)
+    workers = Workers(executor)
 
-    replicate, here = Replicate(design.draw, estimators, rows), workers.processors[0]
+    replicate = Replicate(design.draw, estimators, padded_size)
+    processor = workers.processors[0]
     source = Replicates(replicate, chunk_size)
-    wanted = targets(design, replicate, source.shapes(seed, here), truth, times)
-    store = None if folder is None else _checkpoint(folder, replicate, seed, wanted)
-    chunks = {} if store is None else store.resume(partial(disagreement, source, seed, here))
-    left = sum(map(len, _missing(chunks, replicates, replicates)))
-    spans = _missing(chunks, replicates, chunk_size or workers.default_chunk_size(source, left)) if left else []
+    estimator_targets = targets(design, replicate, source.shapes(seed, processor), truth, times)
+    store = None if folder is None else _checkpoint(folder, replicate, seed, estimator_targets)
+    chunks = {} if store is None else store.resume(partial(disagreement, source, seed, processor))
+    n_missing = sum(map(len, _missing(chunks, replicates, replicates)))
+    spans = (
+        _missing(chunks, replicates, chunk_size or workers.default_chunk_size(source, n_missing)) if n_missing else []
+    )
 
-    label, done = progress if isinstance(progress, str) else None, replicates - left
-    with progress_bar(shown=bool(progress), desc=label, total=replicates, initial=done, unit="") as bar:
+    label = progress if isinstance(progress, str) else None
+    n_done = replicates - n_missing
+    with progress_bar(shown=bool(progress), desc=label, total=replicates, initial=n_done, unit="") as bar:
 
         def finished(span: range, records: Records) -> None:
             chunks[span] = records
@@ -121,37 +134,40 @@ def padded_study(
 
         workers.run(source, seed, spans, finished)
     indices, records = joined(chunks, replicates)
-    return Study(records, wanted, indices, seed)
+    return Study(records, estimator_targets, indices, seed)
 
 
-def _checkpoint(folder: Path, replicate: Replicate, seed: int, wanted: dict[str, Target]) -> Checkpoint:
+def _checkpoint(folder: Path, replicate: Replicate, seed: int, estimator_targets: dict[str, Target]) -> Checkpoint:
+    """The checkpoint that this study would have, with a fingerprint for the design and for each JAX estimator."""
+
     def fingerprint(what: str, program: Program) -> str:
-        if (found := program.fingerprint) is None:
+        if (digest := program.fingerprint) is None:
             raise DataError(
                 f"{what} calls back into Python, so a checkpoint could not tell whether it has changed. "
                 "Remove the callback or debug print, make it a crjax.simulate.numpy_estimator, or leave out checkpoint."
             )
-        return found
+        return digest
 
     def program(function: Any) -> Program:
-        alone = Replicate(replicate.draw, {"": function}, rows)
+        alone = Replicate(replicate.draw, {"": function}, padded_size)
         return padded_program(alone) or Program(alone)
 
     # A folder keeps the padding of its first fingerprints, so that other sizes in a grid do not look like other code.
     drawing = Program(replicate.sample)
-    rows = Checkpoint.open(folder).rows if (folder / MANIFEST).exists() else replicate.rows
-    rows = rows if rows is not None and rows >= drawing.shapes.time.size else None
+    padded_size = Checkpoint.open(folder).rows if (folder / MANIFEST).exists() else replicate.padded_size
+    padded_size = padded_size if padded_size is not None and padded_size >= drawing.shapes.time.size else None
     design = fingerprint("The design", drawing)
     estimators = {
         name: None if name in replicate.numpy else fingerprint(f"Estimator {name!r}", program(function))
         for name, function in replicate.estimators.items()
     }
-    return Checkpoint.describe(folder, seed, design, estimators, wanted, rows)
+    return Checkpoint.describe(folder, seed, design, estimators, estimator_targets, padded_size)
 
 
 def _missing(finished: Iterable[range], replicates: int, size: int) -> list[range]:
     """Spans of at most `size` that cover the replicates not yet run."""
-    spans, reached = [], 0
+    spans = []
+    reached = 0
     for span in [*sorted(finished, key=lambda span: span.start), range(replicates, replicates)]:
         stop = min(span.start, replicates)
         spans += [range(start, min(start + size, stop)) for start in range(reached, stop, size)]

@@ -17,7 +17,7 @@ def design():
 
 @pytest.fixture
 def estimators():
-    """The covariate's mean, which is quick to compile. It is local, so that workers get it by value."""
+    """The covariate's mean, which is quick to compile. The function is local, so that workers get it by value."""
 
     def mean(sample):
         z = sample.covariates
@@ -28,6 +28,8 @@ def estimators():
 
 @pytest.fixture
 def assert_same():
+    """Check that two studies have the same estimates, to rounding."""
+
     def check(first, second):
         first, second = first.estimates(), second.estimates()
         assert first.index.equals(second.index)

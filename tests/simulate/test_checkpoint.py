@@ -17,6 +17,8 @@ FORMAT_1 = Path(__file__).with_name("format_1")  # written by crjax 0.1.0; never
 
 
 class Recording(ThreadPoolExecutor):
+    """An executor that notes which spans of replicates it is asked to run."""
+
     def __init__(self):
         super().__init__(1)
         self.spans = []
@@ -28,6 +30,8 @@ class Recording(ThreadPoolExecutor):
 
 @pytest.fixture
 def run(design, estimators, tmp_path):
+    """Run a study with a checkpoint, and give it with the spans of replicates that had to be computed."""
+
     def run(**options):
         given = {"design": design, "estimators": estimators, "replicates": 30, "chunk_size": 10, "checkpoint": tmp_path}
         with Recording() as executor:

@@ -10,12 +10,12 @@ from crjax.simulate.runner.records import Replicate, targets
 
 @pytest.mark.long
 def test_a_real_table_agrees_with_the_paper():
-    result = papers.reproduce("bordes-2010-1", replicates=300, progress=False)
-    assert result.table.loc[(1000, "T-optimal", "beta2", "sd"), "paper"] == 0.502
-    assert result.table["z"].count() == 32
-    assert result.table["z"].abs().max() < 4
-    assert "Table 1 (300 replicates)" in str(result)
-    assert "2.993" in str(result)
+    reproduction = papers.reproduce("bordes-2010-1", replicates=300, progress=False)
+    assert reproduction.table.loc[(1000, "T-optimal", "beta2", "sd"), "paper"] == 0.502
+    assert reproduction.table["z"].count() == 32
+    assert reproduction.table["z"].abs().max() < 4
+    assert "Table 1 (300 replicates)" in str(reproduction)
+    assert "2.993" in str(reproduction)
 
 
 def test_differences_are_in_units_of_both_errors_and_the_rounding():
@@ -40,7 +40,7 @@ class Noise(Runner):
     def __call__(self, label, design, estimators, truth=None, times=None):
         if self.shapes is None or not estimators.keys() <= self.shapes.keys():
             replicate = Replicate(design.draw, estimators)
-            if replicate.numpy:  # what it gives is known only from running it
+            if replicate.numpy:  # a NumPy estimator's shapes are known only from running it
                 return super().__call__(label, design, estimators, truth=truth, times=times)
             shapes = crjax.simulate.runner.program.Program(replicate).shapes[0]
             self.shapes = (self.shapes or {}) | shapes
@@ -48,7 +48,7 @@ class Noise(Runner):
         rng, results = np.random.default_rng(0), {}
         for name in estimators:
             record = {field: rng.random((5, *each.shape)) for field, each in self.shapes[name].items()}
-            results[name] = _measures.Cells(record | {"status": np.zeros(5, int)}, self.targets[name])
+            results[name] = _measures.EstimatorResults(record | {"status": np.zeros(5, int)}, self.targets[name])
         return results
 
 

@@ -28,7 +28,10 @@ def trial(n, ratio=0.6):
 
 @pytest.mark.long
 def test_with_nothing_missing_it_is_schoenfelds():
-    """His formula is for effects near 0. At this ratio it is about 2% short of that with each arm's own failures."""
+    """Schoenfeld's formula is for effects near 0.
+
+    At this ratio it gives a size about 2% below that of the formula which counts each arm's own failures.
+    """
     hazards = 0.3 * np.array([1, 0.75])
     chances = hazards / (hazards + 0.2) * -np.expm1(-hazards - 0.2)
     expected = 4 * (CRITICAL + stats.norm.ppf(0.9)) ** 2 / np.log(0.75) ** 2 / chances.mean()

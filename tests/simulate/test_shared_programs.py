@@ -43,7 +43,7 @@ def hazards(effect, known):
     )
 
 
-def own(rate):
+def exponential_design(rate):
     def draw(key):
         return crjax.Sample.from_arrays(jax.random.exponential(key, (30,)) / rate, np.ones(30, int), n_causes=1)
 
@@ -63,7 +63,7 @@ def means(sample):
         (partial(designs.masked_model_2, n=30), {"alpha": [0.1, 0.5]}),
         (hazards, {"effect": [0.5, 1.5], "known": [0.6, 0.9]}),
         (lambda known: hazards(0.5, np.array(known)), {"known": [0.6, 0.9]}),
-        (own, {"rate": [2, 3.5]}),
+        (exponential_design, {"rate": [2, 3.5]}),
     ],
 )
 def test_scenarios_that_differ_in_numbers_compile_once_and_keep_their_draws(design, scenarios, compiled):
@@ -86,6 +86,7 @@ def test_sizes_share_a_padded_program_unless_an_estimator_could_see_the_padding(
 
 
 def caught(sample):
+    """An estimator that tries to look at its rows, and carries on if that raises an `Exception`."""
     try:
         n = len(sample.time)
     except Exception:
@@ -119,7 +120,7 @@ def test_sizes_are_padded_only_where_that_costs_less_than_compiling():
 
 ON_A_RIDGE = (
     "In replicate 16, negative shares give the likelihood a narrow ridge, which Newton's method follows for over 90 "
-    "steps. Padded or not, rounding then moves its errors by 1e-4, and can change its status."
+    "steps. Padded or not, rounding then moves its standard errors by 1e-4, and can change its status."
 )
 
 
@@ -170,10 +171,14 @@ def test_a_folder_is_extended_whatever_sizes_stand_beside_it(tmp_path, assert_sa
 def test_programs_are_kept_on_disk_without_the_designs_numbers(compiled, monkeypatch):
     def mean_time(rate):
         monkeypatch.setattr(program, "_CODES", programs.Kept(16))  # as in a new process
-        return study(own(rate), {"means": means}, truth={"means": np.zeros(3)}, replicates=4).summary()["bias"].iloc[0]
+        return (
+            study(exponential_design(rate), {"means": means}, truth={"means": np.zeros(3)}, replicates=4)
+            .summary()["bias"]
+            .iloc[0]
+        )
 
     assert mean_time(2) == pytest.approx(3 * mean_time(6))
     assert len(compiled) == 1
     halved = {"means": lambda sample: {"coef": means(sample)["coef"] / 2}}
-    study(own(2), halved, truth={"means": np.zeros(3)}, replicates=4)
+    study(exponential_design(2), halved, truth={"means": np.zeros(3)}, replicates=4)
     assert len(compiled) == 2

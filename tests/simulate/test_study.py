@@ -149,6 +149,7 @@ def test_bad_grids_are_refused(estimators, scenarios, message):
 
 
 def giving(**fields):
+    """An estimator that returns these fields, whatever its sample."""
     return {"it": lambda sample: SimpleNamespace(**fields)}
 
 

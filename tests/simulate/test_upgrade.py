@@ -20,7 +20,10 @@ carries_on = partial(pytest.warns, crjax.CrjaxWarning, match="agree to rounding"
 
 
 def version(scale=1.0, *, cap=np.inf, se_cap=np.inf, fail=(0, 0), status=6):
-    """A mean. Its settings are constant arrays, so every version has its own fingerprint and all compile once."""
+    """One version of an estimator of the mean, which fails with `status` where the mean is within `fail`.
+
+    Its settings are a constant array, so every version has its own fingerprint, and all share one compiled program.
+    """
     settings = np.array([scale, cap, se_cap, *fail, status])
 
     def mean(sample):
@@ -43,6 +46,8 @@ def run(design, tmp_path):
 
 @pytest.fixture
 def refused(run, tmp_path):
+    """Check that a study is refused with some message, and that its folder is left as it was."""
+
     def check(estimators, message):
         before = {path: path.read_bytes() for path in tmp_path.iterdir()}
         with pytest.raises(crjax.DataError, match=message):

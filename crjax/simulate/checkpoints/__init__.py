@@ -1,1 +1,1 @@
-"""Keeping a study on disk, and knowing it again."""
+"""Keeping a study's replicates on disk, and recognising the study when it is resumed."""

@@ -19,14 +19,20 @@ from crjax.simulate.checks import option
 
 CumulativeHazards = Callable[[Array, Array], Any]
 
-_STEPS = 8192  # of the quadrature for incidence, whose error falls with their square
+# What the docstrings of the ready-made designs have in common.
+SHARED_ARGUMENTS = """
+Args:
+    n: the number of rows in each sample.
+"""
+
+_STEPS = 8192  # in the quadrature for true incidences, whose error falls with the square of this number
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """A way to draw samples, and the truth behind them.
 
-    Attributes:
+    Args:
         draw: a pure JAX function from a random key to a `Sample`.
         truth: the true coefficients, shaped like an estimate's `coef`; NaN where there is no true value.
         terms: the k covariates' names; "z1", "z2", ... by default.
@@ -61,10 +67,17 @@ class Design:
                 object.__setattr__(self, field, names)
 
     def curves(self, profile: Any, times: Any, *, kind: str = "incidence") -> np.ndarray:
-        """The true curves for the covariates `profile`, (k,): (times, m), or (times, 1) for survival.
+        """The true curves for one profile, to use as a study's `truth`.
 
-        `kind` is "incidence", "survival", "cumulative_hazard", "net_survival", "hazard", "time_lost" or
-        "restricted_mean".
+        Args:
+            profile: the (k,) covariates; None or an empty list if the design has none.
+            times: the times at which to evaluate the curves. They must be finite and not negative.
+            kind: "incidence", "survival", "cumulative_hazard", "net_survival", "hazard", "time_lost" or
+                "restricted_mean".
+
+        Returns:
+            An array of shape (times, m), with a column for each cause; or (times, 1) for "survival" and
+            "restricted_mean".
 
         Example:
             >>> import crjax
@@ -86,13 +99,15 @@ class Design:
 
 
 def _true_curve(cumulative: Callable[[Array], Array], kind: str, time: Array) -> Array:
+    """A curve's values at one time, from a function that gives the causes' cumulative hazards."""
     if kind == "hazard":
         return jax.jacfwd(cumulative)(time)
     if kind in ("incidence", *INTEGRALS):
         knots = time * np.linspace(0, 1, _STEPS + 1) ** 3  # steps shrink toward 0, where a hazard may be unbounded
         states = probability_states(Hazards(jnp.diff(jax.vmap(cumulative)(knots), axis=0)), product=False)
-        found = states[-1] if kind == "incidence" else jnp.trapezoid(states, knots, axis=0)
-        return found[-1:] if kind == "restricted_mean" else found[:-1]
+        # The states are each cause's incidence, and then survival.
+        by_state = states[-1] if kind == "incidence" else jnp.trapezoid(states, knots, axis=0)
+        return by_state[-1:] if kind == "restricted_mean" else by_state[:-1]
     values = cumulative(time)
     if kind == "cumulative_hazard":
         return values
@@ -100,10 +115,10 @@ def _true_curve(cumulative: Callable[[Array], Array], kind: str, time: Array) ->
 
 
 def as_numbers(name: str, values: Any) -> np.ndarray:
-    """A float64 copy, or a `DataError`."""
+    """The argument `name` as a new float64 array. Anything that is not numbers raises a `DataError`."""
     try:
         if values is not None:
-            with own_settings():  # they may be on a device
+            with own_settings():  # the values may be a JAX array on a device
                 return np.array(values, float)
     except (TypeError, ValueError):
         pass

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 def uniforms(key: Array, count: int, n: int) -> Float[Array, "count n"]:
     """Uniforms strictly inside (0, 1). In float64 each has 32 random bits, so one call of the generator gives two."""
     if jax.dtypes.canonicalize_dtype(float) != jnp.float64:
+        # A float32 has 24 significant bits: 23 random ones, and a half that keeps the result away from 0 and 1.
         return ((jax.random.bits(key, (count, n), jnp.uint32) >> 9) + 0.5) * 2.0**-23
     bits = jax.random.bits(key, (-(-count * n // 2),), jnp.uint64)
     halves = jnp.concatenate([(bits >> 32).astype(jnp.uint32), bits.astype(jnp.uint32)])
@@ -19,11 +20,17 @@ def uniforms(key: Array, count: int, n: int) -> Float[Array, "count n"]:
 
 
 def choose(uniform: Float[Array, " n"], weights: Sequence[Any]) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
-    """A position drawn in proportion to `weights`, and a fresh uniform: how far into its share the draw fell."""
-    left = uniform * sum(weights)
-    position, share = jnp.zeros(uniform.shape, jnp.int32), weights[0]
-    for following in weights[1:]:
-        beyond = left >= share
-        position, left = position + beyond, jnp.where(beyond, left - share, left)
-        share = jnp.where(beyond, following, share)
-    return position, left / share
+    """For each row, a position drawn with probability proportional to `weights`, and a fresh uniform.
+
+    The fresh uniform says how far into the chosen position's weight the draw fell, so it is independent of the
+    position.
+    """
+    remainder = uniform * sum(weights)
+    position = jnp.zeros(uniform.shape, jnp.int32)
+    weight = weights[0]
+    for next_weight in weights[1:]:
+        beyond = remainder >= weight
+        position = position + beyond
+        remainder = jnp.where(beyond, remainder - weight, remainder)
+        weight = jnp.where(beyond, next_weight, weight)
+    return position, remainder / weight

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from crjax.core.documentation import described
 from crjax.core.errors import DataError, FitError
 from crjax.core.sample import Sample
 from crjax.core.settings import with_array_settings
@@ -22,20 +23,25 @@ from crjax.tables import Outcome, Prepared, prepare
 from crjax.tables.outcomes.outcome import second_stage_column
 from crjax.tables.table import Table, as_frame
 
-_CENSORED, _UNKNOWN = "(censored)", "(unknown)"
+_CENSORED = "(censored)"
+_UNKNOWN = "(unknown)"
 
 
 def hide_causes(table: Any, outcome: Outcome, *, known: Any, seed: int = 0) -> tuple[pd.DataFrame, Outcome]:
     """A copy of a table with some failures' causes hidden, and the `Outcome` that reads it.
 
-    The copy's cause column holds the causes' names, "(censored)" and "(unknown)".
-
     Args:
-        table, outcome: as for a fit.
+        table: a pandas, polars or pyarrow table, or a dict of columns. It is never changed.
+        outcome: which columns hold the time and the cause, and what the labels mean. It may have neither a second stage
+            nor inspections.
         known: the probability that a failure keeps its cause: one number (missing completely at random), or one for
-            each row in order, or a function from the table to those. Causes are missing at random if it uses times
-            and covariates, and not at random if it uses the cause.
-        seed: a whole number.
+            each row in order, or a function from the table to those. Causes are missing at random if it uses times and
+            covariates, and not at random if it uses the cause.
+        seed: a whole number, which decides whose causes are hidden.
+
+    Returns:
+        The copy, as a DataFrame, and its `Outcome`. The copy's cause column holds the causes' names, "(censored)" and
+        "(unknown)".
 
     Example:
         >>> import crjax
@@ -44,14 +50,15 @@ def hide_causes(table: Any, outcome: Outcome, *, known: Any, seed: int = 0) -> t
         >>> hidden["c"].tolist(), outcome.unknown
         (['1', '2', '(censored)', '(unknown)'], ['(unknown)'])
     """
-    frame, generator = as_frame(table), np.random.default_rng(whole_number("seed", seed, least=0, most=2**63 - 1))
+    frame = as_frame(table)
+    generator = np.random.default_rng(whole_number("seed", seed, least=0, most=2**63 - 1))
     data, chances = _prepare(frame, outcome, None, known)
-    sets, which = np.unique(data.candidates, axis=0, return_inverse=True)
+    sets, set_of_row = np.unique(data.candidates, axis=0, return_inverse=True)
     names = ["|".join(np.array(data.causes, object)[members]) or _CENSORED for members in sets]
     names = [
         _UNKNOWN if len(members) > 1 and members.all() else name for members, name in zip(sets, names, strict=True)
     ]
-    labels = np.array(names, object)[which.reshape(-1)]
+    labels = np.array(names, object)[set_of_row.reshape(-1)]
     labels[data.candidates.any(axis=1) & (generator.random(len(labels)) >= chances)] = _UNKNOWN
 
     hidden = frame.copy()
@@ -60,6 +67,7 @@ def hide_causes(table: Any, outcome: Outcome, *, known: Any, seed: int = 0) -> t
     return hidden, replace(outcome, censored=censored, unknown=unknown, recode=None, blank=None, causes=data.causes)
 
 
+@described(hide_causes)
 def from_table(
     table: Any,
     outcome: Outcome,
@@ -71,12 +79,14 @@ def from_table(
     """A design that keeps a real table's rows, and hides its causes afresh in each replicate.
 
     Only the hiding varies, so a study's `sd` is the noise that hiding adds. Standard errors also hold the table's own
-    sampling error, so they exceed it, and coverage is above its nominal level.
+    sampling error, so they exceed that `sd`, and coverage is above its nominal level.
 
     Args:
-        table, outcome, formula: as for a fit.
+        formula: the covariates, as a right-hand side such as "age + arm" or a list of column names; None for none.
         truth: the target, (m, k) or (k,); or an array-level estimator, whose `coef` on the table as given is taken.
-        known: as for `hide_causes`.
+
+    Returns:
+        A `Design` whose terms and causes have the table's names.
 
     Example:
         >>> import crjax
@@ -90,21 +100,21 @@ def from_table(
     if not data.causes:
         raise DataError("Nobody in the table fails, so there is no cause to hide.")
     with own_settings():
-        whole = Sample.from_arrays(
+        complete = Sample.from_arrays(
             data.time, data.candidates, data.covariates, n_causes=len(data.causes), entry=data.entry
         )
         if callable(truth):
-            estimate = truth(whole)
+            estimate = truth(complete)
             if status := int(getattr(estimate, "status", 0)):
                 raise FitError(f"The table as given cannot be fitted. {Status(status).message}")
             truth = estimate.coef
-        rows = jax.device_get(whole)
-    chances = chances[rows.order]
+        sample = jax.device_get(complete)
+    chances = chances[sample.order]
 
     @with_array_settings
     def draw(key: Array) -> Sample:
-        hidden = rows.failed & (uniforms(key, 1, len(chances))[0] >= chances)
-        return replace(jax.tree.map(jnp.asarray, rows), candidates=hidden[:, None] | rows.candidates)
+        hidden = sample.failed & (uniforms(key, 1, len(chances))[0] >= chances)
+        return replace(jax.tree.map(jnp.asarray, sample), candidates=hidden[:, None] | sample.candidates)
 
     return Design(draw, truth, terms=data.terms, causes=data.causes)
 

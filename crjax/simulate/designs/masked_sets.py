@@ -8,22 +8,29 @@ import numpy as np
 from jax import Array
 from jax.nn import sigmoid
 
+from crjax.core.documentation import described
 from crjax.simulate.checks import option
 from crjax.simulate.designs.any_hazards import from_hazards
-from crjax.simulate.designs.design import Design
+from crjax.simulate.designs.design import SHARED_ARGUMENTS, Design
 
-_RATES, _SHAPE = np.array([0.4, 0.3, 0.3]), 1.5
+_RATES = np.array([0.4, 0.3, 0.3])  # each cause's cumulative hazard at time 1 and z = 0
+_SHAPE = 1.5  # of the Weibull hazards
+# The covariates' effects, as (causes, terms): log hazard ratios, and hazard differences.
 _EFFECTS = np.array([[0.5, -0.5], [-0.5, 0.5], [0.5, 0.5]])
 _DIFFERENCES = np.array([[0.2, -0.1], [-0.2, 0.3], [0.1, 0.3]])
 
 
 def _covariates(key: Array, n: int) -> Array:
+    """z₁ is uniform on (−1, 1), and z₂ is a fair coin."""
     first, second = jax.random.uniform(key, (2, n))
     return jnp.column_stack([2 * first - 1, second < 0.5])
 
 
 def three_causes(n: int, hazards: str = "proportional", **reporting: Any) -> Design:
-    """The proportional hazards have one shape for all causes, so that the default model for the cause is right."""
+    """A design with three causes, whose reporting is set by the keywords of `from_hazards` in `reporting`.
+
+    The proportional hazards have one shape for all causes, so that the default model for the cause is right.
+    """
     models = {
         "proportional": (lambda time, z: _RATES * time**_SHAPE * jnp.exp(_EFFECTS @ z), _EFFECTS),
         "additive": (lambda time, z: (_RATES + _DIFFERENCES @ z) * time, _DIFFERENCES),
@@ -38,10 +45,14 @@ def three_causes(n: int, hazards: str = "proportional", **reporting: Any) -> Des
     )
 
 
+@described(SHARED_ARGUMENTS)
 def nested_sets(*, n: int = 1500) -> Design:
     """Three Weibull causes with proportional hazards, masked at random as unknown or as the set {2, 3}.
 
     Both chances are logistic in time and the covariates, so the default working models are right.
+
+    Returns:
+        A `Design` whose `truth` is the (3, 2) log hazard ratios.
 
     Example:
         >>> import crjax
@@ -55,10 +66,15 @@ def nested_sets(*, n: int = 1500) -> Design:
     )
 
 
+@described(SHARED_ARGUMENTS)
 def second_stage(*, n: int = 1500) -> Design:
-    """The same causes, masked as {1, 2} or {2, 3} by chances that depend on the true cause and on the covariates.
+    """Three Weibull causes with proportional hazards, masked as {1, 2} or {2, 3}, of which some are then resolved.
 
-    A second stage resolves masked failures by a chance that is logistic in their set, time and the covariates.
+    The chances of masking depend on the true cause and on the covariates. A second stage resolves masked failures by a
+    chance that is logistic in their set, time and the covariates.
+
+    Returns:
+        A `Design` whose `truth` is the (3, 2) log hazard ratios, and whose samples have `resolved` causes.
 
     Example:
         >>> import crjax, jax

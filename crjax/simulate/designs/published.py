@@ -8,21 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from crjax.core.documentation import described
 from crjax.core.sample import Sample
 from crjax.core.settings import with_array_settings
 from crjax.simulate.checks import option, probability, whole_number
-from crjax.simulate.designs.design import Design
+from crjax.simulate.designs.design import SHARED_ARGUMENTS, Design
 from crjax.simulate.designs.draws import choose, uniforms
 
 
 def _is_known(uniform: Array, gamma: np.ndarray, *columns: Array) -> Array:
-    """A draw from the logistic model for "cause known"."""
-    intercept, *slopes = jnp.asarray(gamma)
-    return uniform < jax.nn.sigmoid(intercept + sum(g * x for g, x in zip(slopes, columns, strict=True)))
+    """Whether each cause is known, drawn from a logistic model in `columns`. `gamma` starts with the intercept."""
+    intercept, *coefficients = jnp.asarray(gamma)
+    return uniform < jax.nn.sigmoid(
+        intercept + sum(coefficient * column for coefficient, column in zip(coefficients, columns, strict=True))
+    )
 
 
 def _linear(n: int, covariate: Any, hazards: Sequence[Sequence[float]], censoring: float, gamma: np.ndarray) -> Design:
-    """Hazards aⱼ + bⱼt + βⱼz, given as (aⱼ, bⱼ, βⱼ), with exponential censoring and a logistic π(t, z)."""
+    """A design with hazards aⱼ + bⱼt + βⱼz, exponential censoring, and a logistic model for a cause being known.
+
+    `covariate` makes z from a uniform, `hazards` has (aⱼ, bⱼ, βⱼ) for each cause, and `censoring` is a rate. `gamma`
+    has the logit's intercept, and its coefficients of t and z.
+    """
     n = whole_number("n", n)
     constant, slope, effect = np.array(hazards, float).T
 
@@ -31,8 +38,9 @@ def _linear(n: int, covariate: Any, hazards: Sequence[Sequence[float]], censorin
         for_covariate, for_time, for_outcome = uniforms(key, 3, n)
         z = covariate(for_covariate)
         # Censoring is one more competing risk, so the exit time is the root of a quadratic.
-        start, spent = censoring + constant.sum() + effect.sum() * z, -jnp.log(for_time)
-        time = 2 * spent / (start + jnp.sqrt(start**2 + 2 * slope.sum() * spent))
+        initial_hazard = censoring + constant.sum() + effect.sum() * z
+        exponential = -jnp.log(for_time)
+        time = 2 * exponential / (initial_hazard + jnp.sqrt(initial_hazard**2 + 2 * slope.sum() * exponential))
         cause, for_known = choose(for_outcome, [censoring, *(a + b * time + beta * z for a, b, beta in hazards)])
         cause = jnp.where((cause == 0) | _is_known(for_known, gamma, time, z), cause, -1)
         return Sample.from_arrays(time, cause, z, n_causes=len(hazards))
@@ -43,12 +51,22 @@ def _linear(n: int, covariate: Any, hazards: Sequence[Sequence[float]], censorin
     return Design(draw, effect[:, None], terms=["z"], cumulative_hazards=cumulative_hazards)
 
 
+@described(SHARED_ARGUMENTS)
 def bordes_2014(*, n: int = 1000, mechanism: str = "mar") -> Design:
-    """Bordes, Dauxois and Joly (2014, §7.1.1): additive hazards 1 + t/2 + βⱼz, with `truth` (2, 1) = (1, 2).
+    """The design of Bordes, Dauxois and Joly (2014, §7.1.1), with two additive hazards 1 + t/2 + βⱼz.
 
-    z is uniform on (0, 2), and censoring has rate 3. Under "mcar" a cause is known with probability 0.8. Under "mar"
-    its logit is −0.2 + t + z: that intercept gives the paper's missing share and biases, and its printed −0.0855 does
-    not.
+    z is uniform on (0, 2), and censoring has rate 3.
+
+    Args:
+        mechanism: how causes go missing. Under "mcar" a cause is known with probability 0.8. Under "mar" the logit of
+            that probability is −0.2 + t + z. This intercept gives the paper's missing share and biases, and its printed
+            −0.0855 does not.
+
+    Returns:
+        A `Design` whose `truth` is the hazard differences β₁ = 1 and β₂ = 2, with the shape (2, 1).
+
+    References:
+        Bordes, Dauxois and Joly (2014)
 
     Example:
         >>> import crjax, jax
@@ -59,10 +77,17 @@ def bordes_2014(*, n: int = 1000, mechanism: str = "mar") -> Design:
     return _linear(n, lambda uniform: 2 * uniform, [(1, 0.5, 1), (1, 0.5, 2)], 3, np.array(gamma))
 
 
+@described(SHARED_ARGUMENTS)
 def bordes_2010(*, n: int = 1000) -> Design:
-    """Bordes, Dauxois and Joly (2010, §6.1): additive hazards t/2 + 2z and 2t/9 + 3z, with `truth` (2, 1).
+    """The design of Bordes, Dauxois and Joly (2010, §6.1), with the additive hazards t/2 + 2z and 2t/9 + 3z.
 
     z is 1 or 2, censoring has rate 1, and half the causes are missing completely at random.
+
+    Returns:
+        A `Design` whose `truth` is the hazard differences 2 and 3, with the shape (2, 1).
+
+    References:
+        Bordes, Dauxois and Joly (2010)
 
     Example:
         >>> import crjax
@@ -73,7 +98,9 @@ def bordes_2010(*, n: int = 1000) -> Design:
 
 
 def _lu_liang(n: int, censoring: float, time_effect: float) -> Design:
+    """Lu and Liang's design, in which `time_effect` is the coefficient of t in the logit of a cause being known."""
     n = whole_number("n", n)
+    # Censoring is uniform from 0 to the bound that censors the wanted share of the rows.
     bound = option("censoring", censoring, {0.15: 3.68, 0.4: 1.29})
     gamma = np.array([-2.5, time_effect, 2, 2])
 
@@ -81,10 +108,15 @@ def _lu_liang(n: int, censoring: float, time_effect: float) -> Design:
     def draw(key: Array) -> Sample:
         z1, for_z2, for_first, for_second, for_censoring, for_known = uniforms(key, 6, n)
         z2 = jnp.round(for_z2)
-        first, second = -jnp.log(for_first) / (1.3 + z1 - z2), jnp.log1p(-np.e * jnp.log(for_second))
-        failure, censored = jnp.minimum(first, second), bound * for_censoring
-        cause = jnp.where(_is_known(for_known, gamma, failure, z1, z2), jnp.where(first < second, 1, 2), -1)
-        time, cause = jnp.minimum(failure, censored), jnp.where(censored < failure, 0, cause)
+        first_time = -jnp.log(for_first) / (1.3 + z1 - z2)
+        second_time = jnp.log1p(-np.e * jnp.log(for_second))
+        failure_time = jnp.minimum(first_time, second_time)
+        censoring_time = bound * for_censoring
+        cause = jnp.where(
+            _is_known(for_known, gamma, failure_time, z1, z2), jnp.where(first_time < second_time, 1, 2), -1
+        )
+        time = jnp.minimum(failure_time, censoring_time)
+        cause = jnp.where(censoring_time < failure_time, 0, cause)
         return Sample.from_arrays(time, cause, jnp.column_stack([z1, z2]), n_causes=2)
 
     def cumulative_hazards(time: Array, z: Array) -> Array:
@@ -93,11 +125,20 @@ def _lu_liang(n: int, censoring: float, time_effect: float) -> Design:
     return Design(draw, [[1, -1], [0, 0]], terms=["z1", "z2"], cumulative_hazards=cumulative_hazards)
 
 
+@described(SHARED_ARGUMENTS)
 def lu_liang(*, n: int = 200, censoring: float = 0.15) -> Design:
-    """Lu and Liang (2008, §4.1): hazards 1.3 + z₁ − z₂ and exp(t − 1), with `truth` (2, 2).
+    """The design of Lu and Liang (2008, §4.1), with the hazards 1.3 + z₁ − z₂ and exp(t − 1).
 
-    z₁ is uniform on (0, 1) and z₂ a fair coin. A cause is known with logit −2.5 + 2t + 2z₁ + 2z₂. `censoring` is the
-    censored share, 0.15 or 0.4, which uniform censoring up to 3.68 or 1.29 gives.
+    z₁ is uniform on (0, 1) and z₂ is a fair coin. A cause is known with logit −2.5 + 2t + 2z₁ + 2z₂.
+
+    Args:
+        censoring: the share of the rows that is censored, 0.15 or 0.4. Censoring is uniform up to time 3.68 or 1.29.
+
+    Returns:
+        A `Design` whose `truth` is the (2, 2) hazard differences.
+
+    References:
+        Lu and Liang (2008)
 
     Example:
         >>> import crjax
@@ -107,10 +148,15 @@ def lu_liang(*, n: int = 200, censoring: float = 0.15) -> Design:
     return _lu_liang(n, censoring, time_effect=2)
 
 
+@described(lu_liang)
 def effraimidis_dahl(*, n: int = 2000, censoring: float = 0.15) -> Design:
-    """Effraimidis and Dahl (2013, §4): `lu_liang`, but a cause is known with logit −2.5 + 2z₁ + 2z₂, whatever the time.
+    """The design of Effraimidis and Dahl (2013, §4), in which a cause being known does not depend on time.
 
-    z₁ stays uniform, because the paper's normal z₁ makes hazards negative.
+    The hazards are Lu and Liang's, 1.3 + z₁ − z₂ and exp(t − 1), and a cause is known with logit −2.5 + 2z₁ + 2z₂. z₂
+    is a fair coin. z₁ is uniform on (0, 1), because the paper's normal z₁ makes hazards negative.
+
+    References:
+        Effraimidis and Dahl (2013)
 
     Example:
         >>> import crjax
@@ -121,9 +167,13 @@ def effraimidis_dahl(*, n: int = 2000, censoring: float = 0.15) -> Design:
 
 
 def _masked(n: int, alpha: float, truth: Any) -> Design:
-    n, alpha = whole_number("n", n), probability("alpha", alpha)
-    rates, effects = np.array([0.1, 0.2, 0.3]), np.ravel(truth)
-    reports = np.array([1 - alpha, alpha / 3, alpha / 3, alpha / 3])
+    """The masked-cause paper's design. `truth` has one log hazard ratio for all three causes, or one for each."""
+    n = whole_number("n", n)
+    alpha = probability("alpha", alpha)
+    rates = np.array([0.1, 0.2, 0.3])
+    effects = np.ravel(truth)
+    # The probabilities that the true cause is reported alone, with each one of the others, or with both.
+    set_probabilities = np.array([1 - alpha, alpha / 3, alpha / 3, alpha / 3])
 
     @with_array_settings
     def draw(key: Array) -> Sample:
@@ -132,18 +182,29 @@ def _masked(n: int, alpha: float, truth: Any) -> Design:
         hazards = rates[:, None] * jnp.exp(effects[:, None] * z)
         cause, for_set = choose(for_outcome, list(hazards))
         # The two bits of `others` say which of the other two causes join the true one.
-        others = choose(for_set, list(jnp.asarray(reports)))[0]
+        others = choose(for_set, list(jnp.asarray(set_probabilities)))[0]
+        # Bit i of 2 × others + 1 says whether the cause i places after the true one, cyclically, is a candidate.
         candidates = (2 * others + 1)[:, None] >> (np.arange(3, dtype=np.int32) - cause[:, None]) % 3 & 1
         return Sample.from_arrays(-jnp.log(for_time) / hazards.sum(axis=0), candidates == 1, z, n_causes=3)
 
     return Design(draw, truth, terms=["z"], cumulative_hazards=lambda time, z: rates * jnp.exp(effects * z[0]) * time)
 
 
+@described(SHARED_ARGUMENTS)
 def masked_model_1(*, n: int = 200, alpha: float = 0.3) -> Design:
-    """Model 1 for masked causes: hazards (0.1, 0.2, 0.3) exp(0.01z), with `truth` (1,).
+    """The design for Model 1 of the masked-cause paper, with the three hazards (0.1, 0.2, 0.3) exp(0.01z).
 
-    z is uniform on (0, 10), and nobody is censored. With probability `alpha` a cause is masked, equally often in each
-    of the three larger sets that hold it.
+    z is uniform on (0, 10), and nobody is censored.
+
+    Args:
+        alpha: the probability that a cause is masked. It is then equally likely to be reported as each of the three
+            larger sets that hold it.
+
+    Returns:
+        A `Design` whose `truth` is the log hazard ratio that all causes share, with the shape (1,).
+
+    References:
+        The masked-cause paper
 
     Example:
         >>> import crjax
@@ -153,10 +214,15 @@ def masked_model_1(*, n: int = 200, alpha: float = 0.3) -> Design:
     return _masked(n, alpha, [0.01])
 
 
+@described(masked_model_1)
 def masked_model_2(*, n: int = 200, alpha: float = 0.3) -> Design:
-    """Model 2 for masked causes: as `masked_model_1`, with an effect for each cause, `truth` (3, 1).
+    """The design for Model 2 of the masked-cause paper, with the three hazards (0.1, 0.2, 0.3) exp(βⱼz).
 
-    The intercepts, which an estimate holds in `ancillary`, are log 2 and log 3.
+    z is uniform on (0, 10), and nobody is censored. The intercepts of causes 2 and 3, which an estimate holds in
+    `ancillary`, are log 2 and log 3.
+
+    Returns:
+        A `Design` whose `truth` is the log hazard ratios βⱼ = 0.01, 0.02 and 0.03, with the shape (3, 1).
 
     Example:
         >>> import crjax

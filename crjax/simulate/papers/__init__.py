@@ -1,5 +1,6 @@
-"""The papers' simulation tables, run again."""
+"""The papers' simulation tables, run again, and crjax's own tables of its methods' performance."""
 
+from crjax.core.documentation import described
 from crjax.simulate.checks import option, whole_number
 from crjax.simulate.papers import (
     blank_covariates,
@@ -44,13 +45,25 @@ _TABLES = {
 TABLES = tuple(_TABLES)
 
 
+@described()
 def reproduce(name: str, *, replicates: int | None = None, progress: bool = True) -> Reproduction:
-    """Run one of `TABLES` with seed 0, and set each figure beside the printed one.
+    """Run one of `TABLES` with seed 0, and set each figure beside the paper's, if a paper prints that table.
 
     Args:
-        name: which table.
-        replicates: how many for each scenario; by default, as many as the paper ran.
+        name: the table's name in `TABLES`, such as "lu-liang-1".
+        replicates: how many for each scenario; by default as many as the paper ran, or the table's own number if no
+            paper prints it.
         progress: whether to show progress bars.
+
+    Returns:
+        A `Reproduction`, which prints as the table and holds its figures as a DataFrame.
+
+    References:
+        Lu and Liang (2008)
+        Bordes, Dauxois and Joly (2010)
+        Bordes, Dauxois and Joly (2014)
+        Effraimidis and Dahl (2013)
+        The masked-cause paper
 
     Example:
         >>> import crjax

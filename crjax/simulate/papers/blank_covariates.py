@@ -25,22 +25,27 @@ from crjax.simulate.runner.estimators import numpy_estimator
 from crjax.tables import Outcome, prepare
 from crjax.tables.blanks.reading import read_blanks
 
-FORMULA, TERMS, IMPUTATIONS = "x + b + z + x:b", ("x", "b", "z", "x:b"), 10
+FORMULA = "x + b + z + x:b"
+TERMS = ("x", "b", "z", "x:b")
+IMPUTATIONS = 10
 
-_RATIOS = np.array([[0.5, 0.5, -0.4, 0.5], [-0.5, 0.5, 0.4, -0.3], [0.3, -0.5, 0.0, 0.3]])
+# The true effects, as (causes, terms): log hazard ratios, and hazard differences.
+_LOG_RATIOS = np.array([[0.5, 0.5, -0.4, 0.5], [-0.5, 0.5, 0.4, -0.3], [0.3, -0.5, 0.0, 0.3]])
 _DIFFERENCES = np.array([[0.6, 0.3, -0.1, 0.6], [-0.3, 0.3, 0.3, -0.2]])
-_PLATEAU = 0.5  # of the first cause's incidence at terms of 0, under the Fine–Gray model
+_PLATEAU = 0.5  # the first cause's eventual incidence where all terms are 0, under the Fine–Gray model
 
-Failures = Callable[[Array, Array], tuple[Array, Array]]  # from (2, n) uniforms and the terms, to times and causes
+# A function from (2, n) uniforms and the (n, k) terms to failure times, and causes that are numbered from 0.
+Failures = Callable[[Array, Array], tuple[Array, Array]]
 
 
 def _constant_hazards(hazards: Array, uniforms: Array) -> tuple[Array, Array]:
+    """Failure times and causes, from (n, m) hazards that are constant in time."""
     running = jnp.cumsum(hazards, axis=1)
     return -jnp.log1p(-uniforms[0]) / running[:, -1], (running < uniforms[1][:, None] * running[:, -1:]).sum(axis=1)
 
 
-def _proportional(causes: int, uniforms: Array, terms: Array) -> tuple[Array, Array]:
-    return _constant_hazards(0.6 / causes * jnp.exp(terms @ _RATIOS[:causes].T), uniforms)
+def _proportional(n_causes: int, uniforms: Array, terms: Array) -> tuple[Array, Array]:
+    return _constant_hazards(0.6 / n_causes * jnp.exp(terms @ _LOG_RATIOS[:n_causes].T), uniforms)
 
 
 def _additive(uniforms: Array, terms: Array) -> tuple[Array, Array]:
@@ -49,11 +54,11 @@ def _additive(uniforms: Array, terms: Array) -> tuple[Array, Array]:
 
 def _subdistribution(uniforms: Array, terms: Array) -> tuple[Array, Array]:
     """Fine and Gray's own design. Only the first cause follows their model."""
-    ratios = jnp.exp(terms @ _RATIOS[:2].T)
-    ever = 1 - (1 - _PLATEAU) ** ratios[:, 0]
-    first = -jnp.log1p(-(1 - (1 - uniforms[0] * ever) ** (1 / ratios[:, 0])) / _PLATEAU)
-    is_first = uniforms[1] < ever
-    return jnp.where(is_first, first, -jnp.log1p(-uniforms[0]) / ratios[:, 1]), 1 - is_first
+    ratios = jnp.exp(terms @ _LOG_RATIOS[:2].T)
+    eventual_incidence = 1 - (1 - _PLATEAU) ** ratios[:, 0]
+    first_cause_time = -jnp.log1p(-(1 - (1 - uniforms[0] * eventual_incidence) ** (1 / ratios[:, 0])) / _PLATEAU)
+    is_first = uniforms[1] < eventual_incidence
+    return jnp.where(is_first, first_cause_time, -jnp.log1p(-uniforms[0]) / ratios[:, 1]), 1 - is_first
 
 
 class Scenario(NamedTuple):
@@ -62,39 +67,42 @@ class Scenario(NamedTuple):
     kind: ModelKind
     failures: Failures
     truth: np.ndarray
-    delayed: bool = False
+    delayed: bool = False  # whether entry is delayed
     bounded: bool = False  # whether x and z lie between 0 and 1, as additive hazards need
 
     def design(self, n: int = 1200) -> Design:
-        """The sample has every covariate. Its two auxiliary columns say where x and b are to be blank."""
-        causes = len(self.truth)
+        """A design whose samples have every covariate. Two auxiliary columns say where x and b are to be blank."""
+        n_causes = len(self.truth)
 
         def draw(key: Array) -> Sample:
             for_normals, for_uniforms = jax.random.split(key)
-            size = n * 3 // 2 if self.delayed else n  # about two fifths fail before they would have entered
-            (z, noise), uniforms = (
-                jax.random.normal(for_normals, (2, size)),
-                jax.random.uniform(for_uniforms, (9, size)),
-            )
+            # With delayed entry more rows are drawn, as about two fifths fail before they would have entered.
+            size = n * 3 // 2 if self.delayed else n
+            normals = jax.random.normal(for_normals, (2, size))
+            uniforms = jax.random.uniform(for_uniforms, (9, size))
+            z, noise = normals
             b = uniforms[0] < jax.nn.sigmoid(z / 2)
-            x, high = z / 2 + b / 2 + noise, z > 0
+            x = z / 2 + b / 2 + noise
+            z_is_high = z > 0
             scaled = [jax.nn.sigmoid(2 * values) if self.bounded else values for values in (x, z)]
             terms = jnp.column_stack([scaled[0], b, scaled[1], scaled[0] * b])
             failure, cause = self.failures(uniforms[1:3], terms)
             entry = 1.2 * uniforms[3] * self.delayed
             censoring = entry + 4 * uniforms[4]
-            time, failed = jnp.minimum(failure, censoring), failure <= censoring
+            time = jnp.minimum(failure, censoring)
+            failed = failure <= censoring
             unknown = uniforms[5] < jax.nn.sigmoid(0.7 * x - 1)
-            masked = (cause > 0) & (uniforms[6] < 0.2 + 0.3 * high) & (causes > 2)
-            every = jnp.arange(causes)
-            candidates = (cause[:, None] == every) | unknown[:, None] | (masked[:, None] & (every > 0))
-            first, known = failed & ~candidates[:, 1:].any(axis=1), failed & (candidates.sum(axis=1) == 1)
-            blank_x = uniforms[7] < 0.1 + 0.5 * first * high + 0.3 * (time > 1) * ~high
-            blank_b = uniforms[8] < 0.1 + 0.4 * (known & ~first) * ~high
-            late: dict[str, Any] = {"entry": entry, "weights": 1.0 * (time > entry)} if self.delayed else {}
+            masked = (cause > 0) & (uniforms[6] < 0.2 + 0.3 * z_is_high) & (n_causes > 2)
+            all_causes = jnp.arange(n_causes)
+            candidates = (cause[:, None] == all_causes) | unknown[:, None] | (masked[:, None] & (all_causes > 0))
+            known_first = failed & ~candidates[:, 1:].any(axis=1)
+            known = failed & (candidates.sum(axis=1) == 1)
+            blank_x = uniforms[7] < 0.1 + 0.5 * known_first * z_is_high + 0.3 * (time > 1) * ~z_is_high
+            blank_b = uniforms[8] < 0.1 + 0.4 * (known & ~known_first) * ~z_is_high
+            delayed_entry: dict[str, Any] = {"entry": entry, "weights": 1.0 * (time > entry)} if self.delayed else {}
             blanks = jnp.column_stack([blank_x, blank_b])
             return Sample.from_arrays(
-                time, candidates & failed[:, None], terms, n_causes=causes, auxiliary=blanks, **late
+                time, candidates & failed[:, None], terms, n_causes=n_causes, auxiliary=blanks, **delayed_entry
             )
 
         return Design(draw, self.truth, terms=TERMS)
@@ -105,14 +113,13 @@ class Scenario(NamedTuple):
         return self.kind.module.fit(sample, method="dr", **sets)
 
     def dropped(self, sample: Any) -> Any:
+        """The fit to the rows that have no blank."""
         return self.complete(restrict(sample, sample.auxiliary.sum(axis=1) == 0))
 
     def pooled(self, sample: Any, seed: int) -> Findings:
-        """As `imputations=` gives it for a table."""
-        table, outcome = (
-            as_table(sample),
-            Outcome("time", "cause", censored="0", entry="entry" if self.delayed else None),
-        )
+        """The fit pooled over imputations, as a table-level call with `imputations=` makes it."""
+        table = as_table(sample)
+        outcome = Outcome("time", "cause", censored="0", entry="entry" if self.delayed else None)
 
         def analyse(table: pd.DataFrame) -> Analysis:
             data = prepare(table, outcome, FORMULA)
@@ -123,6 +130,7 @@ class Scenario(NamedTuple):
             return pooled_findings(analyse, incomplete, IMPUTATIONS, None, seed, progress=False)
 
     def imputed(self, sample: Any, key: Any) -> dict[str, Any]:
+        """The pooled fit as a study's NumPy estimator."""
         try:
             summary = self.pooled(sample, int(key[-1])).summary(0.95)
         except FitError:
@@ -140,11 +148,11 @@ def as_table(sample: Any) -> pd.DataFrame:
 
 
 SCENARIOS = {
-    "cox": Scenario(cox.KIND, partial(_proportional, 2), _RATIOS[:2]),
-    "cox, masked sets": Scenario(cox.KIND, partial(_proportional, 3), _RATIOS),
-    "cox, delayed entry": Scenario(cox.KIND, partial(_proportional, 2), _RATIOS[:2], delayed=True),
+    "cox": Scenario(cox.KIND, partial(_proportional, 2), _LOG_RATIOS[:2]),
+    "cox, masked sets": Scenario(cox.KIND, partial(_proportional, 3), _LOG_RATIOS),
+    "cox, delayed entry": Scenario(cox.KIND, partial(_proportional, 2), _LOG_RATIOS[:2], delayed=True),
     "additive": Scenario(additive.KIND, _additive, _DIFFERENCES, bounded=True),
-    "fine_gray": Scenario(fine_gray.KIND, _subdistribution, np.stack([_RATIOS[0], np.full(4, np.nan)])),
+    "fine_gray": Scenario(fine_gray.KIND, _subdistribution, np.stack([_LOG_RATIOS[0], np.full(4, np.nan)])),
 }
 
 
@@ -152,10 +160,10 @@ def _cells(names: tuple[str, ...], run: Runner) -> Iterator[Cell]:
     for name in names:
         scenario = SCENARIOS[name]
         estimators = {"no blanks": scenario.complete, "dropped": scenario.dropped}
-        for way, result in run(
+        for estimator, result in run(
             name, scenario.design(), estimators | {"imputed": numpy_estimator(scenario.imputed)}
         ).items():
-            yield from extremes((name, way), result)
+            yield from extremes((name, estimator), result)
 
 
 _DESIGN = (

@@ -10,10 +10,10 @@ import numpy as np
 from crjax.core.sample import Sample
 from crjax.estimators import additive, parametric
 from crjax.simulate.designs.published import bordes_2010, bordes_2014
-from crjax.simulate.measures import Cells, Measure, mean, ratio, sd, variance
+from crjax.simulate.measures import EstimatorResults, Measure, mean, ratio, sd, variance
 from crjax.simulate.papers.reproduction import Cell, Runner, Table, cells, figures
 
-# Bias, variance, mean estimated variance and coverage, for β₁ and then for β₂.
+# For each mechanism, n and estimator: the bias, variance, mean estimated variance and coverage, for β₁ and then for β₂.
 _TABLES_1_TO_3 = """
 mcar  100 WMC        0.021 0.699 0.701 94.5    0.057 1.051 1.037 94.7
 mcar  100 T-optimal  0.014 0.638 0.638 94.6    0.032 0.951 0.908 94.4
@@ -57,7 +57,7 @@ mar   100  16.22 23.56  12.29 15.90  13.28 16.43
 mar   400   7.30 12.35   4.17  5.61   3.52  4.18
 mar  1000   5.35  8.69   2.39  2.97   1.39  1.44
 """
-# Mean and SD: WMC and T-optimal for β₁, and then both for β₂.
+# For each n, pairs of a mean and an SD: WMC's and T-optimal's for β₁, and then the same for β₂.
 _PREPRINT = """
  100  2.116 1.583  2.117 1.438   3.024 1.923  3.004 1.610
  200  2.055 1.111  2.023 1.000   3.083 1.367  3.039 1.146
@@ -73,14 +73,15 @@ _METHODS: dict[str, dict[str, Any]] = {
 _SEMIPARAMETRIC = {name: partial(additive.fit, **options) for name, options in _METHODS.items()}
 _ML = {"ML": partial(parametric.fit, family="linear", nonnegative=True)}
 _SIZES = ("100", "400", "1000")
-_STEPS = 500  # of the midpoint rule for a squared error
+_STEPS = 500  # in the midpoint rule that integrates a curve's squared error
 
 
-def _run(run: Runner, mechanism: str, n: str, estimators: Any, **options: Any) -> dict[str, Cells]:
+def _run(run: Runner, mechanism: str, n: str, estimators: Any, **options: Any) -> dict[str, EstimatorResults]:
     return run(f"{mechanism}, n={n}", bordes_2014(n=int(n), mechanism=mechanism), estimators, **options)
 
 
 def _coefficients(mechanisms: tuple[str, ...], estimators: Any, run: Runner) -> Iterator[Cell]:
+    """The cells of Tables 1 to 3."""
     printed = figures(_TABLES_1_TO_3, 3)
     for mechanism in mechanisms:
         for n in _SIZES:
@@ -93,22 +94,26 @@ def _coefficients(mechanisms: tuple[str, ...], estimators: Any, run: Runner) -> 
 
 
 def _by_cause(row: tuple[Any, ...], measures: dict[str, Measure], line: list[str]) -> Iterator[Cell]:
+    """A row for each cause, from a printed line in which the two causes alternate."""
     for cause in range(2):
         yield from cells((*row, cause + 1), measures, (cause, 0), line[cause::2])
 
 
 def _efficiency(run: Runner) -> Iterator[Cell]:
+    """The cells of Table 4."""
     for (mechanism, n), line in figures(_TABLE_4, 2).items():
         results = _run(run, mechanism, n, _SEMIPARAMETRIC)
-        reference = _run(run, mechanism, n, _ML)[
-            "ML"
-        ]  # on the same samples, in the programs that Tables 1 to 3 compile
+        # Maximum likelihood sees the same samples. It is a study of its own, to share the programs of Tables 1 to 3.
+        reference = _run(run, mechanism, n, _ML)["ML"]
         measures = {name: ratio(result.error**2, reference.error**2) for name, result in results.items()}
         yield from _by_cause((mechanism, int(n)), measures, line)
 
 
 def _integrated_error(options: dict[str, Any], sample: Sample) -> dict[str, Any]:
-    """1000 ∫ (Λ̂₀ⱼ − Λ₀ⱼ)², up to the sample's own 95th percentile of time."""
+    """1000 times the integrated squared error of each cause's baseline cumulative hazard.
+
+    The integral runs to the sample's own 95th percentile of time. The true baseline is t + t²/4.
+    """
     end = sample.time[95 * len(sample.time) // 100 - 1]
     times = end * (np.arange(_STEPS) + 0.5) / _STEPS
     curves = additive.curves(sample, [0], times, kind="cumulative_hazard", monotone=False, **options)
@@ -117,6 +122,7 @@ def _integrated_error(options: dict[str, Any], sample: Sample) -> dict[str, Any]
 
 
 def _baselines(run: Runner) -> Iterator[Cell]:
+    """The cells of Table 5."""
     estimators = {name: partial(_integrated_error, options) for name, options in _METHODS.items()}
     for (mechanism, n), line in figures(_TABLE_5, 2).items():
         measures = {name: mean(result.estimate) for name, result in _run(run, mechanism, n, estimators).items()}
@@ -124,16 +130,18 @@ def _baselines(run: Runner) -> Iterator[Cell]:
 
 
 def _preprint(run: Runner) -> Iterator[Cell]:
+    """The cells of the preprint's Table 1."""
     estimators = {name: _SEMIPARAMETRIC[name] for name in ("WMC", "T-optimal")}
     for (n,), line in figures(_PREPRINT, 1).items():
-        for place, (name, result) in enumerate(run(f"n={n}", bordes_2010(n=int(n)), estimators).items()):
+        for position, (name, result) in enumerate(run(f"n={n}", bordes_2010(n=int(n)), estimators).items()):
             measures = {"mean": mean(result.estimate), "sd": sd(result.estimate)}
             for cause in range(2):
-                printed = line[4 * cause + 2 * place :][:2]
+                printed = line[4 * cause + 2 * position :][:2]
                 yield from cells((int(n), name, f"beta{cause + 1}"), measures, (cause, 0), printed)
 
 
-_PAPER, _ROWS = "Bordes, Dauxois and Joly (2014)", ("data", "n", "estimator", "term")
+_PAPER = "Bordes, Dauxois and Joly (2014)"
+_ROWS = ("data", "n", "estimator", "term")
 _GUARD = "T-optimal has its guard off, as in the paper."
 _BOUNDS = "Maximum likelihood holds the parameters at or above 0."
 _INTERCEPT = "Under MAR the logit's intercept is -0.2, not the printed -0.0855."

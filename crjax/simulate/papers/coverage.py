@@ -26,18 +26,20 @@ from crjax.simulate.measures import mean, quantile
 from crjax.simulate.papers.reproduction import Cell, Runner, Table, cells
 
 MODELS = {"cox": cox, "additive": additive, "nonparametric": nonparametric}
-TIMES = np.array([0.15, 0.6, 2.0])
+TIMES = np.array([0.15, 0.6, 2.0])  # of the early, middle and late incidences
 
 _ROWS = ["model", "failures", "terms", "unknown", "cause", "estimand"]
 _ESTIMANDS = ("binary", "continuous", "early", "middle", "late")
-_ENOUGH = 10  # known failures, for a cell to be judged
+_ENOUGH = 10  # the known failures that a cell needs for its coverage to be judged
 
 
 class Scenario(NamedTuple):
-    failures: int  # expected
-    shares: tuple[float, ...]  # of the causes, at z = 0
-    terms: int
-    unknown: float
+    """The size and make-up of one design."""
+
+    failures: int  # the expected number
+    shares: tuple[float, ...]  # of the failures, by cause, at z = 0
+    terms: int  # the number of covariates
+    unknown: float  # about what share of the causes is unknown
 
 
 SCENARIOS = (
@@ -53,7 +55,8 @@ SCENARIOS = (
 
 def design(model: str, scenario: Scenario) -> Design:
     """Constant hazards that a binary and a normal term change, and causes missing at random given those and time."""
-    shares, n = np.array(scenario.shares), round(scenario.failures / 0.7)
+    shares = np.array(scenario.shares)
+    n = round(scenario.failures / 0.7)  # censoring that is uniform up to 3.2 lets 70% fail, at a total hazard of 1
     k = 0 if model == "nonparametric" else scenario.terms
     effects = np.outer((-1.0) ** np.arange(len(shares)), [0.5, 0.3, *[0] * scenario.terms][:k])
 
@@ -62,59 +65,68 @@ def design(model: str, scenario: Scenario) -> Design:
 
     def draw(key: Array) -> Sample:
         for_rest, for_terms = jax.random.split(key)
-        for_time, for_end, for_cause, for_known, for_arm = uniforms(for_rest, 5, n)
+        for_time, for_censoring, for_cause, for_known, for_arm = uniforms(for_rest, 5, n)
+        # Within ±2.4, the normal term cannot make an additive hazard negative.
         normal = jnp.clip(jax.random.normal(for_terms, (n, scenario.terms - 1)), -2.4, 2.4)
         z = jnp.column_stack([(for_arm < 0.5) - 0.5, normal])[:, :k]
-        failure, end = -jnp.log(for_time) / hazards(z).sum(axis=1), 3.2 * for_end
+        failure = -jnp.log(for_time) / hazards(z).sum(axis=1)
+        censoring = 3.2 * for_censoring
         logit = 1.05 * np.log(1 / scenario.unknown - 1) - 0.5 * (failure - 0.7) + z[:, :2] @ np.array([-0.6, 0.4])[:k]
         cause = jnp.where(for_known < jax.nn.sigmoid(logit), choose(for_cause, list(hazards(z).T))[0] + 1, -1)
-        return Sample.from_arrays(jnp.minimum(failure, end), cause * (failure <= end), z, n_causes=len(shares))
+        return Sample.from_arrays(
+            jnp.minimum(failure, censoring), cause * (failure <= censoring), z, n_causes=len(shares)
+        )
 
     truth = effects if model == "cox" else shares[:, None] * effects
     return Design(draw, truth, cumulative_hazards=lambda time, z: time * hazards(z))
 
 
-def _profile(terms: int) -> np.ndarray:
-    """Whom the curves are for."""
-    return np.array([0.5, 0.5, *[0] * terms][:terms])
+def _profile(n_terms: int) -> np.ndarray:
+    """The covariates at which the curves are estimated."""
+    return np.array([0.5, 0.5, *[0] * n_terms][:n_terms])
 
 
 def _intervals(model: str, sample: Sample) -> dict[str, Any]:
-    """Each cause's first two coefficients, if it has any, and then its incidence.
+    """Estimates and limits of each cause's first two coefficients, if it has any, and then of its incidences.
 
-    Three such blocks share one fit: by the table level's rule, by the sandwich, and the known failures behind each.
+    The result stacks three (causes, estimands) blocks, which share one fit. The first has the limits of the table
+    level's rule, and the second the sandwich's. The third counts the known failures behind each estimand.
     """
-    solved, k = Solved.of(MODELS[model].build(sample, method="dr"), sample), sample.covariates.shape[1]
-    by = sample.time[:, None] <= np.append([np.inf, np.inf][:k], TIMES)
-    known = (sample.candidates & sample.known[:, None]).T.astype(float) @ by
+    solved = Solved.of(MODELS[model].build(sample, method="dr"), sample)
+    k = sample.covariates.shape[1]
+    counted = sample.time[:, None] <= np.append([np.inf, np.inf][:k], TIMES)
+    known = (sample.candidates & sample.known[:, None]).T.astype(float) @ counted
+    # Each field's name among a curve's arrays, and the sign of its margin around a coefficient.
     sides = {"coef": ("estimate", 0), "lower": ("lower", -1), "upper": ("upper", 1)}
     blocks: dict[str, list[Array]] = {name: [] for name in sides}
     for variance in (small_samples.for_table(solved.model, sample), Variance()):
         fit = solved.estimate(variance)
         curve = curves(solved, Request(variance), jnp.asarray(TIMES), Profile(jnp.asarray(_profile(k))[None]))
-        for name, (own, sign) in sides.items():
-            blocks[name].append(jnp.hstack([(fit.coef + sign * critical_value(0.95) * fit.se)[:, :2], curve[own].T]))
-    found = {name: jnp.vstack([*both, known]) for name, both in blocks.items()}
-    return found | {"status": jnp.where(usable(fit.status), 0, fit.status)}
+        for name, (curve_field, sign) in sides.items():
+            blocks[name].append(
+                jnp.hstack([(fit.coef + sign * critical_value(0.95) * fit.se)[:, :2], curve[curve_field].T])
+            )
+    fields = {name: jnp.vstack([*by_variance, known]) for name, by_variance in blocks.items()}
+    return fields | {"status": jnp.where(usable(fit.status), 0, fit.status)}
 
 
 def scenario_cells(run: Runner, model: str, scenario: Scenario) -> Iterator[Cell]:
     """A row for each cause and estimand."""
-    drawn = design(model, scenario)
-    k = drawn.truth.shape[1]
-    truth = np.hstack([drawn.truth[:, :2], drawn.curves(_profile(k), TIMES).T])
+    scenario_design = design(model, scenario)
+    k = scenario_design.truth.shape[1]
+    truth = np.hstack([scenario_design.truth[:, :2], scenario_design.curves(_profile(k), TIMES).T])
     label = f"{model}, {scenario.failures} failures, {len(scenario.shares)} causes"
-    found = run(label, drawn, {"dr": partial(_intervals, model)}, truth={"dr": np.tile(truth, (3, 1))})["dr"]
-    covers, sandwich, _ = np.split(100 * found.covers(found.truth, 0.95), 3, axis=1)
+    result = run(label, scenario_design, {"dr": partial(_intervals, model)}, truth={"dr": np.tile(truth, (3, 1))})["dr"]
+    rule_covers, sandwich_covers, _ = np.split(100 * result.covers(result.truth, 0.95), 3, axis=1)
     measures = {
-        "known": mean(np.split(found.estimate, 3, axis=1)[2]),
-        "cover %": mean(covers),
-        "width": quantile(np.split(found.widths, 3, axis=1)[0], 0.5),
-        "sandwich %": mean(sandwich),
+        "known": mean(np.split(result.estimate, 3, axis=1)[2]),
+        "cover %": mean(rule_covers),
+        "width": quantile(np.split(result.widths, 3, axis=1)[0], 0.5),
+        "sandwich %": mean(sandwich_covers),
     }
-    for cause, place in np.ndindex(truth.shape):
+    for cause, column in np.ndindex(truth.shape):
         row = model, scenario.failures, k, f"{scenario.unknown:.0%}", f"{cause + 1}/{len(truth)}"
-        yield from cells((*row, _ESTIMANDS[place - truth.shape[1]]), measures, (cause, place))
+        yield from cells((*row, _ESTIMANDS[column - truth.shape[1]]), measures, (cause, column))
 
 
 def _cells(run: Runner) -> Iterator[Cell]:
@@ -123,7 +135,7 @@ def _cells(run: Runner) -> Iterator[Cell]:
 
 
 def _layout(frame: pd.DataFrame) -> str:
-    """A line for each cause, and then what the cells with enough failures come to."""
+    """The table as text: a line for each cause, and then a summary of the cells that have enough failures."""
     ours = frame["ours"].unstack("measure", sort=False)
     judged = ours["known"] >= _ENOUGH
     text = ours["cover %"].map("{:.1f}".format).where(judged, ours["cover %"].map("[{:.0f}]".format))

@@ -20,18 +20,19 @@ from crjax.simulate.papers.reproduction import Cell, Runner, Table, cells
 
 _PROFILES = np.array([[0.5, 0], [0.5, 1]])
 _KERNEL: dict[str, Any] = {"method": "ipw", "levels": (0, 2)}
-_PILOTS = 9
+_PILOTS = 9  # the samples in which the bandwidths are cross-validated
 _TIMES = np.array([0.25, 0.5, 0.75, 1])
 _PERCENTILES = {"median": 0.5, "2.5th": 0.025, "97.5th": 0.975}
 
 
 def _first_cause(curves: list[Curves]) -> dict[str, Array]:
-    """(profiles, times)."""
+    """The first cause's curve for each profile, as one estimate of the shape (profiles, times)."""
     status = first_failure(*(curve.status for curve in curves))
     return {"coef": jnp.stack([curve.estimate[:, 0] for curve in curves]), "status": status}
 
 
 def _cross_validated(sample: Sample) -> dict[str, Array]:
+    """The bandwidths that cross-validation chooses, as a study's estimate."""
     fit = kernel.fit(sample, **_KERNEL)
     return {"coef": fit.diagnostics["bandwidth"], "status": fit.status}
 
@@ -55,16 +56,18 @@ def _figure(run: Runner) -> Iterator[Cell]:
         design = effraimidis_dahl(n=2000, censoring=censoring)
         # Cross-validation costs a hundred times more than a curve, so it is not repeated in every sample.
         pilots = replace(run, replicates=min(_PILOTS, run.replicates))
-        chosen = pilots(f"censoring={censoring}", design, {"cv": _cross_validated}, truth={"cv": [np.nan] * 2})["cv"]
-        bandwidth = np.nanmedian(chosen.estimate[:, 0], axis=0)
+        cross_validated = pilots(
+            f"censoring={censoring}", design, {"cv": _cross_validated}, truth={"cv": [np.nan] * 2}
+        )["cv"]
+        bandwidth = np.nanmedian(cross_validated.estimate[:, 0], axis=0)
         estimators: dict[str, Any] = {"kernel": partial(_kernel, bandwidth), "additive": _additive}
         truth = np.stack([design.curves(z, _TIMES)[:, 0] for z in _PROFILES])
         results = run(f"censoring={censoring}", design, estimators, truth=dict.fromkeys(estimators, truth))
         for (profile, panel), (name, result) in product(enumerate(panels), results.items()):
             measures = {"truth": Measure(truth, 0 * truth)}
             measures |= {label: quantile(result.estimate, share) for label, share in _PERCENTILES.items()}
-            for place, time in enumerate(_TIMES.tolist()):
-                yield from cells((panel, name, time), measures, (profile, place))
+            for column, time in enumerate(_TIMES.tolist()):
+                yield from cells((panel, name, time), measures, (profile, column))
 
 
 FIGURE_1 = Table(

@@ -19,7 +19,8 @@ from crjax.simulate.runner.estimators import numpy_estimator
 from crjax.tables import Learner, Outcome, prepare
 from crjax.tables.cross_fitting import cross_fitted
 
-_RATES, _EFFECTS = np.array([0.5, 0.5]), np.array([[0.5, -0.5], [-0.5, 0.5]])
+_RATES = np.array([0.5, 0.5])
+_EFFECTS = np.array([[0.5, -0.5], [-0.5, 0.5]])
 
 
 def design(n: int = 3000) -> Design:
@@ -31,10 +32,11 @@ def design(n: int = 3000) -> Design:
 
     def draw(key: Array) -> Sample:
         for_marker, for_rest = jax.random.split(key)
-        first, second, for_time, for_censoring, for_cause, for_side, for_known = jax.random.uniform(for_rest, (7, n))
-        z = jnp.column_stack([2 * first - 1, second < 0.5])
+        for_z1, for_z2, for_time, for_censoring, for_cause, for_side, for_known = jax.random.uniform(for_rest, (7, n))
+        z = jnp.column_stack([2 * for_z1 - 1, for_z2 < 0.5])
         hazards = _RATES * jnp.exp(z @ _EFFECTS.T)
-        failure, censoring = -jnp.log1p(-for_time) / hazards.sum(axis=1), 3 * for_censoring
+        failure = -jnp.log1p(-for_time) / hazards.sum(axis=1)
+        censoring = 3 * for_censoring
         is_first = for_cause * hazards.sum(axis=1) < hazards[:, 0]
         marker = jax.random.normal(for_marker, (n,)) * 0.7 + is_first * jnp.where(for_side < 0.5, -1.5, 1.5)
         known = for_known < 0.9 - (0.2 + 0.4 * z[:, 1]) * jax.nn.sigmoid(4 * (jnp.abs(marker) - 1))
@@ -49,12 +51,15 @@ def _main_effects(sample: Any) -> Any:
 
 
 def logistic(sample: Sample) -> Any:
-    """Both working models have time, the covariates and the marker."""
+    """The fit whose two working models are logistic in time, the covariates and the marker."""
     return cox.fit(sample, missing_model=_main_effects, cause_model=_main_effects)
 
 
 def boosted(sample: Any) -> Any:
-    """The same columns, cross-fitted as they are for a table. The sample's rows are taken in their sorted order."""
+    """The fit whose two working models are boosted trees in time, the covariates and the marker.
+
+    The trees are cross-fitted as they are for a table, with the sample's rows taken in their sorted order.
+    """
     from sklearn.ensemble import HistGradientBoostingClassifier
 
     cause = np.where(sample.candidates.all(axis=1), -1, sample.candidates @ [1, 2])

@@ -11,10 +11,10 @@ from jax import Array
 from crjax.core.sample import Sample
 from crjax.estimators import additive
 from crjax.simulate.designs.published import lu_liang
-from crjax.simulate.measures import Cells, Measure, mean, sd
+from crjax.simulate.measures import EstimatorResults, Measure, mean, sd
 from crjax.simulate.papers.reproduction import Cell, Runner, Table, cells, figures
 
-# Bias, SD, mean error and coverage, for β₁ and then for β₂.
+# For each estimator: the bias, SD, mean standard error and coverage, for β₁ and then for β₂.
 _TABLE_1 = """
 CC    0.131 0.416 0.391 94.8   0.575 0.285 0.274 41.6
 IPW1 -0.005 0.657 0.610 94.2  -0.011 0.396 0.399 95.6
@@ -36,22 +36,25 @@ DR4   0.099 0.523 0.526 95.4   0.005 0.377 0.342 93.8
 
 
 def _constant(sample: Sample) -> Array:
+    """The design of a working model that has only an intercept."""
     return jnp.ones_like(sample.time)
 
 
 def _right_causes(sample: Sample) -> Array:
-    """The log odds of cause 1 are log(1.3 + z₁ − z₂) + 1 − t."""
+    """The design of the right model for the cause, as the log odds of cause 1 are log(1.3 + z₁ − z₂) + 1 − t."""
     z1, z2 = sample.covariates.T
     return jnp.column_stack([_constant(sample), sample.time, jnp.log(1.3 + z1 - z2)])
 
 
-def _measures(result: Cells) -> dict[str, Measure]:
+def _measures(result: EstimatorResults) -> dict[str, Measure]:
     covers = 100 * result.covers(result.truth, 0.95)
     return {"bias": mean(result.error), "sd": sd(result.estimate), "se": mean(result.se), "cover %": mean(covers)}
 
 
 def _coefficients(censoring: float, printed: str, run: Runner) -> Iterator[Cell]:
-    ipw, dr = partial(additive.fit, method="ipw"), partial(additive.fit, method="dr")
+    """The cells of Table 1 or 2."""
+    ipw = partial(additive.fit, method="ipw")
+    dr = partial(additive.fit, method="dr")
     estimators = {
         "CC": partial(additive.fit, method="cc", variance="model"),
         "IPW1": ipw,
@@ -68,10 +71,16 @@ def _coefficients(censoring: float, printed: str, run: Runner) -> Iterator[Cell]
 
 
 def _double_robustness(run: Runner) -> Iterator[Cell]:
-    missing, causes = {"right": None, "wrong": _constant}, {"right": _right_causes, "wrong": _constant}
-    options: dict[tuple[str, ...], Any] = {("ipw", pi, "-"): {"missing_model": missing[pi]} for pi in missing}
+    """The cells for `ipw` and `dr`, with each working model right or wrong."""
+    missing_models = {"right": None, "wrong": _constant}
+    cause_models = {"right": _right_causes, "wrong": _constant}
+    options: dict[tuple[str, ...], Any] = {
+        ("ipw", pi, "-"): {"missing_model": missing_models[pi]} for pi in missing_models
+    }
     options |= {
-        ("dr", pi, h): {"missing_model": missing[pi], "cause_model": causes[h]} for pi in missing for h in causes
+        ("dr", pi, h): {"missing_model": missing_models[pi], "cause_model": cause_models[h]}
+        for pi in missing_models
+        for h in cause_models
     }
     estimators = {" ".join(row): partial(additive.fit, method=row[0], **models) for row, models in options.items()}
     results = run("n=2000", lu_liang(n=2000), estimators)
@@ -81,7 +90,10 @@ def _double_robustness(run: Runner) -> Iterator[Cell]:
 
 
 def _bands(run: Runner) -> Iterator[Cell]:
-    design, profile, times = lu_liang(n=500), [0.5, 0], np.linspace(0.005, 1.5, 300)
+    """The coverage of bands, beside that of pointwise intervals over the same times."""
+    design = lu_liang(n=500)
+    profile = [0.5, 0]
+    times = np.linspace(0.005, 1.5, 300)
     kinds = ("cumulative_hazard", "incidence")
     curves = partial(additive.curves, profile=profile, times=times, method="dr", band=True)
     truth = {kind: design.curves(profile, times, kind=kind) for kind in kinds}

@@ -16,7 +16,8 @@ from crjax.simulate.designs.published import masked_model_1, masked_model_2
 from crjax.simulate.measures import mean, sd
 from crjax.simulate.papers.reproduction import Cell, Runner, Table, cells, figures
 
-# For each n, α and P: the means of β and of the three baselines, and then their SDs.
+# For each n, probability of masking α, and true or estimated P(set | cause): the means of β and of the three baselines,
+# and then their SDs.
 _TABLE_1 = """
  50 0.1 true       .012 .035 .069 .192   .054 .077 .145 .200
  50 0.1 estimated  .007 .075 .156 .229   .055 .089 .172 .244
@@ -43,7 +44,7 @@ _TABLE_1 = """
 500 0.5 true       .010 .139 .279 .424   .016 .029 .043 .056
 500 0.5 estimated  .010 .141 .285 .429   .015 .026 .039 .050
 """
-# The means of γ₂, γ₃, the three β and the baseline, and then their SDs.
+# For the same scenarios: the means of γ₂, γ₃, the three β and the baseline, and then their SDs.
 _TABLE_2 = """
  50 0.1 true        .823 1.244  .010 .020 .028 .168   1.239 1.214 .186 .103 .075 .075
  50 0.1 estimated   .749 1.201  .004 .023 .028 .166   1.116 1.053 .173 .106 .079 .137
@@ -76,8 +77,10 @@ _RAW: dict[str, Any] = {"kind": "cumulative_hazard", "monotone": False}
 
 
 def _true_masking(alpha: float) -> Masking:
-    (each,) = jnp.asarray(np.array([alpha / 3]))  # an array, so that every α shares one compiled program
-    return Masking.known({members: dict.fromkeys(members, each) for members in _SETS})
+    """The design's own P(set | cause)."""
+    # The probability is read from an array, so that every α shares one compiled program.
+    (chance,) = jnp.asarray(np.array([alpha / 3]))
+    return Masking.known({members: dict.fromkeys(members, chance) for members in _SETS})
 
 
 def _diagnostic_masking(design: Design) -> Masking:
@@ -88,44 +91,50 @@ def _diagnostic_masking(design: Design) -> Masking:
 
 
 def _rates(design: Design, z: float) -> np.ndarray:
+    """The causes' constant hazards at z, which are their cumulative hazards at time 1."""
     return design.curves([z], [1], kind="cumulative_hazard")[0]
 
 
 def _model_1(masking: Masking, time: float, sample: Sample) -> dict[str, Any]:
+    """The estimates of β, and of the three cumulative baselines at `time`."""
     fit = cox_shared_effect.fit(sample, method="gls", masking=masking)
     baseline = cox_shared_effect.curves(sample, [0], [time], method="gls", masking=masking, **_RAW)
     return {"coef": jnp.append(fit.coef, baseline.estimate), "status": first_failure(fit.status, baseline.status)}
 
 
 def _model_2(masking: Masking, time: float, sample: Sample) -> dict[str, Any]:
+    """The estimates of γ₂, γ₃ and the three β, and of the cumulative baseline at `time`."""
     fit = cox_shared_baseline.fit(sample, masking=masking)
     baseline = cox_shared_baseline.curves(sample, [0], [time], masking=masking, **_RAW)
     return {"coef": jnp.concatenate([fit.ancillary, fit.coef[:, 0], baseline.estimate[0, :1]]), "status": fit.status}
 
 
 def _table(
-    make: Callable[..., Design], estimate: Callable[..., Any], terms: list[str], text: str, run: Runner
+    make_design: Callable[..., Design], estimate: Callable[..., Any], terms: list[str], text: str, run: Runner
 ) -> Iterator[Cell]:
+    """The cells of Table 1 or 2, whose printed figures are `text`."""
     printed = figures(text, 3)
-    time, diagnostic = -np.log(0.4) / _rates(make(), 5).sum(), _diagnostic_masking(make())
+    time = -np.log(0.4) / _rates(make_design(), 5).sum()  # the 60th percentile of the lifetime at z = 5
+    diagnostic = _diagnostic_masking(make_design())
     for n, alpha in dict.fromkeys(key[:2] for key in printed):
         estimators: dict[str, Any] = {
             "true": lambda sample, alpha=float(alpha): estimate(_true_masking(alpha), time, sample),
             "estimated": partial(estimate, diagnostic, time),
         }
         no_truth = dict.fromkeys(estimators, np.full(len(terms), np.nan))
-        results = run(f"n={n}, alpha={alpha}", make(n=int(n), alpha=float(alpha)), estimators, truth=no_truth)
+        results = run(f"n={n}, alpha={alpha}", make_design(n=int(n), alpha=float(alpha)), estimators, truth=no_truth)
         measures = {
-            f"{name} ({p} P)": measure(results[p].estimate)
-            for p in results
+            f"{name} ({masking} P)": measure(results[masking].estimate)
+            for masking in results
             for name, measure in (("mean", mean), ("sd", sd))
         }
-        for place, term in enumerate(terms):
-            line = [figure for p in results for figure in printed[n, alpha, p][place :: len(terms)]]
-            yield from cells((int(n), float(alpha), term), measures, (0, place), line)
+        for column, term in enumerate(terms):
+            line = [figure for masking in results for figure in printed[n, alpha, masking][column :: len(terms)]]
+            yield from cells((int(n), float(alpha), term), measures, (0, column), line)
 
 
-_PAPER, _ROWS = "Masked causes", ("n", "alpha", "term")
+_PAPER = "Masked causes"
+_ROWS = ("n", "alpha", "term")
 _NOTE = (
     "Baselines are cumulative, at the 60th percentile of the lifetime at z = 5. P is estimated from the design's true "
     "P(cause | set), since the paper does not print the one it used."

@@ -13,18 +13,19 @@ from crjax.core.inputs import as_candidates
 from crjax.core.sample import Sample
 from crjax.estimators import cox, parametric
 from crjax.simulate.designs.masked_sets import nested_sets, second_stage
-from crjax.simulate.measures import Cells, mean
+from crjax.simulate.measures import EstimatorResults, mean
 from crjax.simulate.papers.reproduction import Cell, Runner, Table
 
 
 def _constant(sample: Sample) -> Array:
+    """The design of a working model that has only an intercept."""
     return jnp.ones_like(sample.time)
 
 
 def _overwritten(sample: Sample) -> Any:
-    """Resolved causes in place of their sets, as if they had been known from the start."""
-    found = as_candidates(sample.resolved, sample.n_causes)
-    candidates = jnp.where(found.any(axis=1)[:, None], found, sample.candidates)
+    """The fit with resolved causes in place of their sets, as if they had been known from the start."""
+    resolved = as_candidates(sample.resolved, sample.n_causes)
+    candidates = jnp.where(resolved.any(axis=1)[:, None], resolved, sample.candidates)
     return cox.fit(replace(sample, candidates=candidates, resolved=None), method="masked")
 
 
@@ -47,16 +48,17 @@ ESTIMATORS: dict[str, dict[str, Any]] = {
 }
 
 
-def extremes(row: tuple[Any, ...], result: Cells) -> Iterator[Cell]:
+def extremes(row: tuple[Any, ...], result: EstimatorResults) -> Iterator[Cell]:
     """The largest bias among the coefficients that have a truth, and their least and most coverage."""
-    bias, cover = mean(result.error), mean(100 * result.covers(result.truth, 0.95))
-    worst = {
+    bias = mean(result.error)
+    cover = mean(100 * result.covers(result.truth, 0.95))
+    figures = {
         "largest bias": (bias, np.nanargmax(np.abs(bias.value))),
         "least cover %": (cover, np.nanargmin(cover.value)),
         "most cover %": (cover, np.nanargmax(cover.value)),
     }
-    for name, ((value, mcse), place) in worst.items():
-        yield Cell(row, name, float(value.flat[place]), float(mcse.flat[place]), "")
+    for name, ((value, mcse), index) in figures.items():
+        yield Cell(row, name, float(value.flat[index]), float(mcse.flat[index]), "")
 
 
 def _cells(run: Runner) -> Iterator[Cell]:

@@ -1,4 +1,4 @@
-"""Our figures beside a paper's."""
+"""Running a table's studies, and setting crjax's figures beside the paper's."""
 
 import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from crjax.simulate.designs.design import Design
-from crjax.simulate.measures import Cells, Measure
+from crjax.simulate.measures import EstimatorResults, Measure
 from crjax.simulate.runner.estimators import Estimators
 from crjax.simulate.studies import study
 
@@ -34,34 +34,38 @@ class Runner:
     progress: bool
     failures: list[str] = field(default_factory=list)
 
-    def __call__(self, label: str, design: Design, estimators: Estimators, **options: Any) -> dict[str, Cells]:
+    def __call__(
+        self, label: str, design: Design, estimators: Estimators, **options: Any
+    ) -> dict[str, EstimatorResults]:
+        """Run one study, and give each estimator's results by its name."""
         progress = self.progress and label
         result = study(design, estimators, replicates=self.replicates, seed=SEED, progress=progress, **options)
         for name, reason, count in result.failures().reset_index().to_numpy():
             self.failures.append(f"{label}, {name}: {count} {reason}")
-        return {name: result._cells(name) for name in estimators}
+        return {name: result._results_of(name) for name in estimators}
 
 
 class Table(NamedTuple):
     """How to reproduce one table."""
 
     title: str
-    replicates: int  # the paper's
-    rows: Sequence[str]
+    replicates: int  # as many as the paper ran, or the default if no paper prints the table
+    rows: Sequence[str]  # the names of the labels in a `Cell.row`
     cells: Callable[[Runner], Iterator[Cell]]
     note: str
-    layout: Callable[[pd.DataFrame], str] | None = None  # of `Reproduction.table`, if not the usual one
+    # A function from `Reproduction.table` to text, if the usual layout does not suit.
+    layout: Callable[[pd.DataFrame], str] | None = None
 
 
-def figures(text: str, keys: int) -> dict[tuple[str, ...], list[str]]:
-    """A printed table's lines, by their first `keys` words."""
-    return {tuple(words[:keys]): words[keys:] for words in map(str.split, text.strip().splitlines())}
+def figures(text: str, n_labels: int) -> dict[tuple[str, ...], list[str]]:
+    """The figures on each line of a printed table, by the first `n_labels` words of that line."""
+    return {tuple(words[:n_labels]): words[n_labels:] for words in map(str.split, text.strip().splitlines())}
 
 
 def cells(
     row: tuple[Any, ...], measures: Mapping[str, Measure], at: Any, printed: Sequence[str] | None = None
 ) -> Iterator[Cell]:
-    """One row: element `at` of each measure, beside the printed figures."""
+    """The cells of one row: the element `at` of each measure, beside the printed figures."""
     for (name, (value, mcse)), figure in zip(measures.items(), printed or [""] * len(measures), strict=True):
         yield Cell(row, name, float(value[at]), float(mcse[at]), figure)
 
@@ -77,8 +81,9 @@ class Reproduction:
     Attributes:
         name: its name in `TABLES`.
         replicates: how many were run for each scenario.
-        table: one row for each figure, with the columns `ours`, `mcse`, `paper` and `z`. `z` is the difference over
-            the combined error: our Monte Carlo error, the same scaled to the paper's replicates, and its rounding.
+        table: one row for each figure, with the columns `ours`, `mcse`, `paper` and `z`. `z` is our figure less
+            the paper's, over a standard error that combines our Monte Carlo error, the same scaled to the paper's
+            replicates, and the paper's rounding.
 
     Example:
         >>> import crjax
@@ -97,12 +102,17 @@ class Reproduction:
 
 def compare(name: str, table: Table, run: Runner) -> Reproduction:
     """Run a table's studies, and set the results beside the printed ones."""
-    found = list(table.cells(run))
-    index = pd.MultiIndex.from_tuples([(*cell.row, cell.measure) for cell in found], names=[*table.rows, "measure"])
-    frame = pd.DataFrame([(c.ours, c.mcse, float(c.printed or "nan")) for c in found], index, ["ours", "mcse", "paper"])
-    rounding = np.array([10.0 ** -_decimals(cell.printed) for cell in found]) ** 2 / 12
-    error = np.sqrt(frame["mcse"] ** 2 * (1 + run.replicates / table.replicates) + rounding)
-    frame["z"] = (frame["ours"] - frame["paper"]) / error
+    table_cells = list(table.cells(run))
+    index = pd.MultiIndex.from_tuples(
+        [(*cell.row, cell.measure) for cell in table_cells], names=[*table.rows, "measure"]
+    )
+    frame = pd.DataFrame(
+        [(cell.ours, cell.mcse, float(cell.printed or "nan")) for cell in table_cells], index, ["ours", "mcse", "paper"]
+    )
+    # A rounding error is uniform over one unit of the last digit, so its variance is that unit squared over 12.
+    rounding_variance = np.array([10.0 ** -_decimals(cell.printed) for cell in table_cells]) ** 2 / 12
+    standard_error = np.sqrt(frame["mcse"] ** 2 * (1 + run.replicates / table.replicates) + rounding_variance)
+    frame["z"] = (frame["ours"] - frame["paper"]) / standard_error
 
     paragraphs = [table.note]
     if compared := int(frame["z"].count()):
@@ -113,23 +123,26 @@ def compare(name: str, table: Table, run: Runner) -> Reproduction:
         )
     failures = "\n  ".join(["Failed replicates, left out:", *run.failures]) if run.failures else "No replicate failed."
     title = f"{table.title} ({run.replicates:,} replicates)"
-    body = table.layout(frame) if table.layout else _layout(found, frame["z"].tolist(), table.rows)
-    text = "\n\n".join([title, body, *(textwrap.fill(p, 110) for p in paragraphs), failures])
+    body = table.layout(frame) if table.layout else _layout(table_cells, frame["z"].tolist(), table.rows)
+    text = "\n\n".join([title, body, *(textwrap.fill(paragraph, 110) for paragraph in paragraphs), failures])
     return Reproduction(name, run.replicates, frame, text)
 
 
-def _layout(found: Sequence[Cell], scores: Sequence[float], row_names: Sequence[str]) -> str:
-    """A line for each row, and for each measure a column of ours, then the paper's and z, or else our error."""
-    digits = {cell.measure: _decimals(cell.printed) for cell in found if cell.printed}
+def _layout(table_cells: Sequence[Cell], z_scores: Sequence[float], row_names: Sequence[str]) -> str:
+    """The table as text.
+
+    Each measure has a column of ours, and then the paper's and z, or else our Monte Carlo error.
+    """
+    digits = {cell.measure: _decimals(cell.printed) for cell in table_cells if cell.printed}
     lines: dict[tuple[Any, ...], dict[tuple[str, str], str]] = {}
-    for cell, z in zip(found, scores, strict=True):
+    for cell, z in zip(table_cells, z_scores, strict=True):
         line = lines.setdefault(cell.row, {(name, ""): str(key) for name, key in zip(row_names, cell.row, strict=True)})
-        places = digits.get(cell.measure, 1 if cell.measure.endswith("%") else 3)
-        line[cell.measure, ""] = f"{cell.ours:z.{places}f}"
+        decimals = digits.get(cell.measure, 1 if cell.measure.endswith("%") else 3)
+        line[cell.measure, ""] = f"{cell.ours:z.{decimals}f}"
         if cell.printed:
-            line |= {(cell.measure, "paper"): f"{float(cell.printed):.{places}f}", (cell.measure, "z"): f"{z:+z.1f}"}
+            line |= {(cell.measure, "paper"): f"{float(cell.printed):.{decimals}f}", (cell.measure, "z"): f"{z:+z.1f}"}
         elif cell.measure not in digits and cell.mcse > 0:
-            line[cell.measure, "mcse"] = f"{cell.mcse:.{places}f}"
+            line[cell.measure, "mcse"] = f"{cell.mcse:.{decimals}f}"
     columns = list(dict.fromkeys(column for line in lines.values() for column in line))
     header = [part or name for name, part in columns]
     body = [[line.get(column, "") for column in columns] for line in lines.values()]

@@ -15,7 +15,8 @@ from crjax.simulate.designs.mislabelled import misclassification, wrong_labels
 from crjax.simulate.papers.missing_patterns import extremes
 from crjax.simulate.papers.reproduction import Cell, Runner, Table
 
-_WRONG, _VALIDATED = 0.2, 150
+_WRONG = 0.2  # the share of the labels that is wrong
+_VALIDATED = 150  # failures of each cause in the validation study
 
 # Each model's hazards, and its fit.
 MODELS: dict[str, tuple[str, Callable[..., Any]]] = {
@@ -26,21 +27,23 @@ MODELS: dict[str, tuple[str, Callable[..., Any]]] = {
 
 
 def _validation_study(key: Array) -> Array:
-    """Its counts, with a line for each true cause."""
+    """The counts of a simulated validation study, with a row for each true cause and a column for each reported one."""
     reported = jax.random.categorical(key, jnp.log(misclassification(_WRONG).values[0]), shape=(_VALIDATED, 3))
     return (reported[:, :, None] == jnp.arange(3)).sum(axis=0)
 
 
 def _estimated(fit: Callable[..., Any], sample: Sample, key: Array) -> Any:
+    """The fit that allows for the sampling error of a validation study's misclassification."""
     return fit(sample, misclassification=Misclassification.from_counts(_validation_study(key)))
 
 
 def _taken_as_known(fit: Callable[..., Any], sample: Sample, key: Array) -> Any:
+    """The fit that takes a validation study's misclassification as exact."""
     return fit(sample, misclassification=Misclassification.known(_validation_study(key) / _VALIDATED))
 
 
 def estimators(fit: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
-    """One model's, for samples in which nothing is verified."""
+    """Each way for one model's `fit` to treat wrong labels, for samples in which nothing is verified."""
     return {
         "ignored": fit,
         "known": partial(fit, misclassification=misclassification(_WRONG)),
@@ -51,9 +54,9 @@ def estimators(fit: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
 
 def _cells(run: Runner) -> Iterator[Cell]:
     for model, (hazards, fit) in MODELS.items():
-        for verified, own in ((False, estimators(fit)), (True, {"verified": fit})):
+        for verified, fits in ((False, estimators(fit)), (True, {"verified": fit})):
             design = wrong_labels(wrong=_WRONG, hazards=hazards, verified=verified)
-            for name, result in run(model + ", verified" * verified, design, own).items():
+            for name, result in run(model + ", verified" * verified, design, fits).items():
                 yield from extremes((model, name), result)
 
 

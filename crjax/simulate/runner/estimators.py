@@ -13,7 +13,8 @@ from crjax.core.errors import DataError, FitError
 
 Estimators = Mapping[str, Callable[..., Any]]
 
-# Folded into a replicate's key. A design's own splits and draws count up from 0, and never get this far.
+# This is folded into a replicate's key to make the estimators' key. A design's own splits and draws count up from 0,
+# and never reach it.
 _ESTIMATORS_STREAM = 0x9E3779B9
 
 _HOW_TO_TRACE = (
@@ -35,9 +36,13 @@ class NumpyEstimator:
 def numpy_estimator(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark an estimator as plain Python, so that a study runs it on the same samples as the others, without tracing.
 
-    It gets a `Sample` of NumPy arrays, its own copy. If it requires a parameter `key`, that is a seed for
-    `numpy.random.default_rng`. It returns what any estimator does or, for a sample that it cannot fit, only
-    `{"status": code}` with a code other than 0. An exception stops the study.
+    Args:
+        function: a function of a `Sample` of NumPy arrays, which is its own copy. If it requires a parameter `key`,
+            that is a seed for `numpy.random.default_rng`. It returns what any estimator of a study does or, for a
+            sample that it cannot fit, only `{"status": code}` with a code other than 0. An exception stops the study.
+
+    Returns:
+        The marked function, to put among a study's `estimators`. It can still be called directly.
 
     Example:
         >>> import crjax, numpy as np
@@ -52,7 +57,7 @@ def numpy_estimator(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def check_estimators(estimators: Any) -> None:
-    """Refuse anything but functions with names."""
+    """Refuse anything but a dict, not empty, from names to functions."""
     if not isinstance(estimators, Mapping) or not estimators:
         raise DataError("estimators must be a dict from names to functions, such as {'dr': additive.fit}.")
     for name, function in estimators.items():
@@ -62,28 +67,32 @@ def check_estimators(estimators: Any) -> None:
 
 def keywords(estimator: Callable[..., Any], replicate_key: Array) -> dict[str, Array]:
     """What an estimator is given besides its sample: a key, if it requires one."""
-    plain = isinstance(estimator, NumpyEstimator)
+    is_numpy = isinstance(estimator, NumpyEstimator)
     if not _requires_key(estimator.function if isinstance(estimator, NumpyEstimator) else estimator):
         return {}
     key = jax.random.fold_in(replicate_key, _ESTIMATORS_STREAM)
-    return {"key": jax.random.key_data(key) if plain else key}
+    return {"key": jax.random.key_data(key) if is_numpy else key}
 
 
 def _requires_key(function: Callable[..., Any]) -> bool:
-    """A decorator's own parameters count, since it may supply the key itself; unless it just passes on all it gets."""
+    """Whether a function has a parameter `key` with no default.
+
+    A decorator may supply the key itself, so its own signature is the one that counts, unless it only passes on
+    `*args`.
+    """
     for follow_wrapped in (False, True):
         try:
-            found = list(inspect.signature(function, follow_wrapped=follow_wrapped).parameters.values())
+            parameters = list(inspect.signature(function, follow_wrapped=follow_wrapped).parameters.values())
         except (TypeError, ValueError):
             continue
-        if found and found[0].kind is not inspect.Parameter.VAR_POSITIONAL:
-            return any(each.name == "key" and each.default is each.empty for each in found[1:])
+        if parameters and parameters[0].kind is not inspect.Parameter.VAR_POSITIONAL:
+            return any(parameter.name == "key" and parameter.default is parameter.empty for parameter in parameters[1:])
     return False
 
 
 @contextmanager
 def naming(name: str, *, replicate: int | None = None, tracing: bool = False) -> Iterator[None]:
-    """Make any error name the estimator, and keep its type."""
+    """Make any exception name the estimator, and keep its type. With `tracing`, add advice on what can be traced."""
     try:
         yield
     except Exception as error:
@@ -91,6 +100,7 @@ def naming(name: str, *, replicate: int | None = None, tracing: bool = False) ->
         advice = f"\n{_HOW_TO_TRACE}" if tracing and not isinstance(error, DataError | FitError) else ""
         if error.args == (str(error),):
             error.args = (f"{where}: {error}{advice}",)
-        if where not in str(error):  # its arguments are data, such as a missing key, and not its message
+        # Some exceptions' arguments are data, such as a missing key, and not their message. They get a note.
+        if where not in str(error):
             error.add_note(f"{where}.{advice}")
         raise

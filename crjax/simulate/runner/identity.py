@@ -1,6 +1,6 @@
 """Whether a worker computes what the calling process would.
 
-A module's functions go to a worker by name. It runs its own copy of the module, which may be older than the caller's.
+A module's functions go to a worker by name. The worker runs its own copy of the module, which may be out of date.
 """
 
 from collections import Counter
@@ -26,23 +26,29 @@ class Identity(NamedTuple):
 
     @classmethod
     def of(cls, replicates: Replicates) -> "Identity":
-        replicate, program = replicates.replicate, replicates.fingerprint
-        functions = {name: getattr(each, "function", each) for name, each in replicate.estimators.items()}
+        """The identity in this process. If the program has no fingerprint, every function gets a digest instead."""
+        replicate = replicates.replicate
+        program = replicates.fingerprint
+        functions = {
+            name: getattr(estimator, "function", estimator) for name, estimator in replicate.estimators.items()
+        }
         untraced = [functions[name] for name in replicate.numpy] if program else [replicate.draw, *functions.values()]
         return cls(program, tuple(Bindings(function).digest for function in untraced))
 
 
 class WorkerCheck:
-    """Accepts the chunks of a worker that has the caller's identity. Another's first replicates are run again here."""
+    """Accepts the chunks of a worker that has the caller's identity, and recomputes any other worker's first chunks."""
 
     def __init__(self, replicates: Replicates, seed: int, processor: Processor) -> None:
-        self._replicates, self._seed, self._processor = replicates, seed, processor
-        self._own = Identity.of(replicates)
-        self._agreed: Counter[Identity] = Counter()
+        self._replicates = replicates
+        self._seed = seed
+        self._processor = processor
+        self._caller = Identity.of(replicates)
+        self._agreed: Counter[Identity] = Counter()  # for each identity, how many replicates have agreed
 
     def accepted(self, span: range, records: Records, worker: Identity) -> Records:
-        """A worker's records, or a `DataError`."""
-        if worker == self._own or self._agreed[worker] >= _COMPARED:
+        """A worker's records, unchanged. A `DataError` is raised if this process computes other values."""
+        if worker == self._caller or self._agreed[worker] >= _COMPARED:
             return records
         difference = disagreement(self._replicates, self._seed, self._processor, np.array(span), records, list(records))
         if difference:

@@ -15,38 +15,41 @@ from crjax.simulate.runner.replicates import padded_program
 # Compiling a fit takes at least as long as running it on this many rows, over all replicates. Both times grow with the
 # fit's complexity, so one figure serves every model. A rule that timed them would change the rounding from run to run.
 _ROWS_IN_A_COMPILATION = 10**7
-_APART = 1.2  # how much longer a fit takes when it is not compiled together with the draw
+_SEPARATE_COST = 1.2  # how much longer a fit takes when it is not compiled together with the draw
 
 
 def shared_sizes(
     designs: Sequence[Design], estimators: Callable[[int], Estimators], replicates: int
 ) -> list[int | None]:
-    """The rows to pad each design's samples to; None where a program of its own takes less time.
+    """The size to pad each design's samples to, or None where a program of its own takes less time.
 
-    `estimators` gives those of the design in some place.
+    `estimators` gives the estimators for the design at an index of `designs`.
     """
-    alike: dict[Any, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
-    for place, design in enumerate(designs):
+    # The designs' indices, by the layout of their samples and then by n. Only samples of one layout can share.
+    by_layout: dict[Any, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for index, design in enumerate(designs):
         sample = Program(Replicate(design.draw, {}).sample).shapes
         layout = jax.tree.structure(sample), tuple((x.shape[1:], x.dtype) for x in jax.tree.leaves(sample))
-        alike[layout][sample.time.size].append(place)
+        by_layout[layout][sample.time.size].append(index)
 
-    def worth_padding(places: list[int], n: int, rows: int) -> bool:
-        spare = _ROWS_IN_A_COMPILATION / ((_APART * rows - n) * replicates * len(places))
-        if spare < 1:
+    def worth_padding(indices: list[int], n: int, padded_size: int) -> bool:
+        """Whether padding these designs from n to `padded_size` rows takes less time than compiling for them."""
+        # This many fits in each replicate would lose as much time to the padding as one takes to compile.
+        affordable_fits = _ROWS_IN_A_COMPILATION / ((_SEPARATE_COST * padded_size - n) * replicates * len(indices))
+        if affordable_fits < 1:
             return False
-        check_estimators(own := estimators(places[0]))
-        padded_program(replicate := Replicate(designs[places[0]].draw, own, rows))
+        check_estimators(scenario_estimators := estimators(indices[0]))
+        padded_program(replicate := Replicate(designs[indices[0]].draw, scenario_estimators, padded_size))
         fits = list(replicate.sealed.values())
-        return bool(fits) and sum(fits) <= spare * len(fits)
+        return bool(fits) and sum(fits) <= affordable_fits * len(fits)
 
-    found: list[int | None] = [None] * len(designs)
-    for by_size in alike.values():
-        rows, *smaller = sorted(by_size, reverse=True)
+    padded_sizes: list[int | None] = [None] * len(designs)
+    for by_size in by_layout.values():
+        padded_size, *smaller = sorted(by_size, reverse=True)
         for n in smaller:
-            if not worth_padding(by_size[n], n, rows):
-                rows = n
+            if not worth_padding(by_size[n], n, padded_size):
+                padded_size = n
                 continue
-            for place in by_size[n] + by_size[rows]:
-                found[place] = rows
-    return found
+            for index in by_size[n] + by_size[padded_size]:
+                padded_sizes[index] = padded_size
+    return padded_sizes

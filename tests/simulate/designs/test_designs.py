@@ -17,7 +17,7 @@ def draw(design, seed=0):
 
 
 def assert_same_law(sample, time, candidates, z):
-    """The same shares of each reported set, and within each the same times and covariates."""
+    """Check that a sample is like these data in the share of each reported set, and in each set's times and z."""
     ours, theirs = (c @ 2 ** np.arange(c.shape[1]) for c in (sample.candidates, candidates))
     assert set(ours) == set(theirs)
     counts = [[(codes == code).sum() for code in set(ours)] for codes in (ours, theirs)]
@@ -28,12 +28,14 @@ def assert_same_law(sample, time, candidates, z):
 
 
 def observe(latent, censoring, known, rng):
+    """The times and candidates that are seen, from each cause's latent times. `known` is a function of the time."""
     time, failed = np.minimum(latent.min(axis=0), censoring), latent.min(axis=0) < censoring
     hidden = rng.random(N) > known(time)
     return time, (np.eye(len(latent), dtype=bool)[latent.argmin(axis=0)] | hidden[:, None]) & failed[:, None]
 
 
 def linear(constant, slope, rng):
+    """Times whose hazard is `constant` + `slope` × t."""
     return (np.sqrt(constant**2 + 2 * slope * rng.exponential(size=N)) - constant) / slope
 
 

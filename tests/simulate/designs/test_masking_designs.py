@@ -26,7 +26,7 @@ def test_sets_and_second_stages_are_drawn_with_their_probabilities():
     assert not first[~z].any()
     assert not sample.resolved[~first].any()
     found = [first[z].mean(), second.mean(), (sample.resolved[first] == 2).mean()]
-    assert_allclose(found, [0.4, 0.5 / 3, 0.25], atol=0.017)  # three of the largest error
+    assert_allclose(found, [0.4, 0.5 / 3, 0.25], atol=0.017)  # three times the largest standard error
     lost, alive = (design.curves([0], [1], kind=kind) for kind in ("time_lost", "restricted_mean"))
     assert_allclose([3 * lost[0, 0], alive.item()], [1 + np.expm1(-3) / 3, -np.expm1(-3) / 3], rtol=1e-6)
 

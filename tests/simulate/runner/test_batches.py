@@ -19,6 +19,8 @@ CPU = local_processors()[0]
 
 @dataclass(frozen=True)
 class Card:
+    """A mock of a JAX device."""
+
     id: int = 0
     memory: int = 2**35
     platform: str = "gpu"
@@ -76,6 +78,7 @@ def test_memory_is_counted_by_hand():
 
 
 def with_a_card(workers):
+    """An executor whose workers see one GPU, though the calling process does not."""
     return Patched(lambda patch: install(patch, Card(memory=2**26)), workers)
 
 

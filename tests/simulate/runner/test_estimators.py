@@ -17,6 +17,8 @@ from crjax.simulate import Design, grid, load, numpy_estimator, study
 
 @pytest.fixture
 def values(design):
+    """Run a study, and give each estimator's estimates by its name."""
+
     def run(estimators, **options):
         found = study(design, estimators, **{"replicates": 20} | options).estimates()["estimate"]
         return {name: found[name].to_numpy() for name in estimators}
