@@ -1,4 +1,4 @@
-"""Small JAX idioms that the rest of the array level leans on."""
+"""Small JAX idioms for the array level: pytrees, guarded arithmetic, running sums, and quick forms of products."""
 
 import operator
 from collections.abc import Callable
@@ -17,32 +17,33 @@ from crjax.core.kernels import LONG, cross, matrix_product, running
 
 T = TypeVar("T")
 
-_FEW_COLUMNS = 5
+_FEW_COLUMNS = 5  # up to this many columns, a sum over them is written out term by term
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(field,))
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass that JAX can trace through.
 
-    Not with `register_dataclass`: there, two classes with like fields have equal structures, and only their hashes
-    differ. Now and then `jit` would run one's program for the other, and give `wmc` the estimates of `cc`.
+    This avoids `register_dataclass`, under which two classes with like fields have equal tree structures, and only
+    their hashes differ. Now and then `jit` would run one class's program for the other, and give `wmc` the estimates of
+    `cc`.
     """
-    made: Any = dataclass(frozen=True, eq=False)(cls)
-    fixed = [each.name for each in fields(made) if each.metadata.get("static")]
-    traced = [each.name for each in fields(made) if each.name not in fixed]
+    frozen: Any = dataclass(frozen=True, eq=False)(cls)
+    static_names = [member.name for member in fields(frozen) if member.metadata.get("static")]
+    traced_names = [member.name for member in fields(frozen) if member.name not in static_names]
 
     def flatten(value: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(value, name) for name in traced], tuple(getattr(value, name) for name in fixed)
+        return [getattr(value, name) for name in traced_names], tuple(getattr(value, name) for name in static_names)
 
     def with_keys(value: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, constants = flatten(value)
-        return list(zip(map(jax.tree_util.GetAttrKey, traced), children, strict=True)), constants
+        return list(zip(map(jax.tree_util.GetAttrKey, traced_names), children, strict=True)), constants
 
     def unflatten(constants: Any, children: Any) -> T:
-        return made(**dict(zip(fixed + traced, (*constants, *children), strict=True)))
+        return frozen(**dict(zip(static_names + traced_names, (*constants, *children), strict=True)))
 
-    jax.tree_util.register_pytree_with_keys(made, with_keys, unflatten, flatten)
-    return made
+    jax.tree_util.register_pytree_with_keys(frozen, with_keys, unflatten, flatten)
+    return frozen
 
 
 def static(default: Any) -> Any:
@@ -56,7 +57,7 @@ def is_traced(*trees: Any) -> bool:
 
 
 def epsilon(like: Any) -> float:
-    """The rounding unit of an array's type. Tolerances are powers of it, so that they suit float32 too."""
+    """The machine epsilon of an array's type. Tolerances are powers of it, so that they suit float32 too."""
     return float(jnp.finfo(like.dtype).eps)
 
 
@@ -67,8 +68,9 @@ def divide(top: Any, bottom: Array, valid: Array | None = None) -> Array:
 
 
 def standard_error(variance: Any) -> Any:
-    """A square root whose gradient is finite at 0, and that forgives a variance rounded below 0. In NumPy or JAX."""
-    xp, zero = jnp if isinstance(variance, Array) else np, variance <= 0
+    """The square root of a variance, in NumPy or JAX. It is 0, with a finite gradient, at or below a variance of 0."""
+    xp = jnp if isinstance(variance, Array) else np
+    zero = variance <= 0
     return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, variance)))
 
 
@@ -79,17 +81,20 @@ def along_rows(vector: Array, like: Array) -> Array:
 
 @jax.custom_jvp
 def combine(coef: Array, design: Array) -> Array:
-    """`coef @ design` for a wide design. XLA's matrix product is slow with few terms, and with few lines of `coef`."""
+    """`coef @ design`, where the design has a column for each of many observations.
+
+    XLA's matrix product is slow when the design has few terms, and when `coef` has few rows.
+    """
     if 0 < len(design) <= _FEW_COLUMNS:
         return reduce(operator.add, (coef[:, term, None] * design[term] for term in range(len(design))))
     if 1 < len(coef) <= _FEW_COLUMNS:
-        return jnp.stack([matrix_product(line, design) for line in coef])
+        return jnp.stack([matrix_product(row, design) for row in coef])
     return matrix_product(coef.T, design)
 
 
 combine.defjvps(
-    lambda slope, _, __, design: matrix_product(slope.T, design),
-    lambda slope, _, coef, __: matrix_product(coef.T, slope),
+    lambda tangent, _, __, design: matrix_product(tangent.T, design),
+    lambda tangent, _, coef, __: matrix_product(coef.T, tangent),
 )
 
 
@@ -97,7 +102,8 @@ def inner(left: Array, right: Array) -> Array:
     """`(left * right).sum()`, for arrays of one shape."""
     if left.size > LONG:
         terms = left * right.reshape(left.shape)
-        # This `where` changes no value. It keeps XLA from handing all that makes the terms to a far slower library.
+        # This `where` changes no value. It keeps XLA from handing the sum, and with it the operations that make the
+        # terms, to a far slower library.
         return jnp.where(jnp.isnan(terms), jnp.nan, terms).sum()
     return cross(left.reshape(-1, 1), right.reshape(-1, 1))[0, 0]
 
@@ -111,17 +117,18 @@ def linear_predictors(covariates: Array, coef: Array) -> Array:
 
 @jax.custom_jvp
 def _written_out(covariates: Array, coef: Array) -> Array:
-    return jnp.stack([reduce(operator.add, map(operator.mul, covariates.T, line)) for line in coef], axis=1)
+    """`covariates @ coef.T`, as explicit sums of columns."""
+    return jnp.stack([reduce(operator.add, map(operator.mul, covariates.T, row)) for row in coef], axis=1)
 
 
 _written_out.defjvps(
-    lambda slope, _, __, coef: _written_out.fun(slope, coef),
-    lambda slope, _, covariates, __: matrix_product(covariates.T, slope.T),
+    lambda tangent, _, __, coef: _written_out.fun(tangent, coef),
+    lambda tangent, _, covariates, __: matrix_product(covariates.T, tangent.T),
 )
 
 
 def column_maxima(values: Array) -> Array:
-    """`values.max(axis=0)`, as a constant. A few long columns go through one loop."""
+    """`values.max(axis=0)`, with no derivative. The maxima of a few long columns are found in a single loop."""
     values = lax.stop_gradient(values)
     if len(values) <= LONG or not 1 < values.shape[1] <= _FEW_COLUMNS:
         return values.max(axis=0)
@@ -130,26 +137,29 @@ def column_maxima(values: Array) -> Array:
 
 
 def scale_rows(values: Array, factor: Array) -> Array:
-    """`values * factor[:, None]`. A few columns go one by one, so that the gradient in `factor` is no reduction."""
+    """`values * factor[:, None]`. A few columns are scaled singly, so the gradient in `factor` needs no reduction."""
     if not 1 < values.shape[1] <= _FEW_COLUMNS:
         return values * factor[:, None]
     return jnp.stack([values[:, column] * factor for column in range(values.shape[1])], axis=1)
 
 
 def row_sums(values: Array) -> Array:
-    """`values.sum(axis=-1)`. A few columns are added one by one, which XLA can fuse and a reduction it cannot."""
+    """`values.sum(axis=-1)`. A few columns are added one by one, since XLA can fuse additions but not a reduction."""
     if not 0 < values.shape[-1] <= _FEW_COLUMNS:
         return values.sum(axis=-1)
     return reduce(operator.add, (values[..., column] for column in range(values.shape[-1])))
 
 
 def column_sums(values: Array) -> Array:
-    """`values.sum(axis=0)`, in the manner of `row_sums`."""
+    """`values.sum(axis=0)`. A few rows are added one by one, since XLA can fuse additions but not a reduction."""
     return reduce(operator.add, jnp.unstack(values)) if 0 < len(values) <= _FEW_COLUMNS else values.sum(axis=0)
 
 
 def bounded_exp(exponent: Array) -> Array:
-    """exp, held to where products and squares of it stay finite: only wild extrapolation gets that far."""
+    """The exponential, capped at the eighth root of the largest float, so that products and squares of it are finite.
+
+    Only wild extrapolation reaches the cap.
+    """
     return jnp.exp(jnp.minimum(exponent, log(float(jnp.finfo(exponent.dtype).max)) / 8))
 
 
@@ -165,7 +175,7 @@ def cumulate(values: Array, segments: Array | None = None, *, reverse: bool = Fa
 
 
 def before(values: Array, segments: Array | None) -> Array:
-    """Sums over the earlier rows of each segment. At the first of tied points, those are the earlier times."""
+    """Each row's sum over the earlier rows of its segment. For the first of tied points, it covers earlier times."""
     previous = prepend(0, values[:-1])
     if segments is not None:
         previous = jnp.where(along_rows(segments == jnp.roll(segments, 1), previous), previous, 0)
@@ -173,13 +183,13 @@ def before(values: Array, segments: Array | None) -> Array:
 
 
 def up_to(increments: Array) -> Array:
-    """Cumulative sums from 0, to be indexed by the number of rows passed."""
+    """Cumulative sums that start with a row of 0, so that entry i is the sum of the first i increments."""
     return prepend(0, cumulate(increments))
 
 
 @custom_vmap
 def _for_any_member(needed: Array) -> Array:
-    """The same flag; under `vmap`, one flag for the whole batch."""
+    """The flag as it is or, under `vmap`, a single flag that says whether any member of the batch has it set."""
     return needed
 
 
@@ -187,12 +197,13 @@ _for_any_member.def_vmap(lambda _, __, needed: (_for_any_member(needed.any()), F
 
 
 def rarely(needed: Array, work: Callable[[], T], otherwise: T) -> T:
-    """`work()` if it is `needed`. Unlike a plain cond, it costs nothing under vmap unless some member needs it.
+    """`work()` if it is `needed`, and `otherwise` if not.
 
-    A loop that runs once or never would not do: XLA would move the work out of it, and so always do it.
+    Under `vmap` a plain `cond` runs both branches, whereas this skips the work unless some member of the batch needs
+    it. A loop that runs once or never would not do: XLA would move the work out of the loop, and so always do it.
     """
 
-    def for_some() -> T:
-        return jax.tree.map(lambda found, usual: jnp.where(needed, found, usual), work(), otherwise)
+    def when_any_needs_it() -> T:
+        return jax.tree.map(lambda worked, usual: jnp.where(needed, worked, usual), work(), otherwise)
 
-    return lax.cond(_for_any_member(needed), for_some, lambda: otherwise)
+    return lax.cond(_for_any_member(needed), when_any_needs_it, lambda: otherwise)

@@ -13,20 +13,23 @@ from crjax.core.arrays import pytree, static
 
 @pytree
 class Opened:
-    """A function whose closure is its leaves, so that a program can take it, and differentiate in them.
+    """A function whose closed-over arrays are pytree leaves, so that a program can take them and differentiate in them.
 
-    `jax.closure_convert` would leave traced integers inside, where they outlive their trace.
+    `jax.closure_convert` would leave traced integers inside the function, where they outlive their trace.
     """
 
     closed_over: list[Any]
-    function: Callable[..., Any] = static(None)  # of those, and then of the original's arguments
+    function: Callable[..., Any] = static(None)  # takes `closed_over`, and then the original's arguments
 
     @classmethod
     def of(cls, function: Callable[..., Any], *like: Any) -> "Opened":
-        """Trace `function` once, for arguments of the shapes of those `like`."""
+        """Trace `function` once, for arguments with the shapes and types of `like`."""
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
-        values, leaves, structure = list(closed.consts), jax.tree.leaves(like), jax.tree.structure(shapes)
-        # Traced again, because in some versions of JAX the first program cannot be had without its values.
+        values = list(closed.consts)
+        leaves = jax.tree.leaves(like)
+        structure = jax.tree.structure(shapes)
+        # Trace again with the closed-over values as inputs, because some versions of JAX cannot separate the first
+        # jaxpr from its values.
         bare = jax.make_jaxpr(lambda values, leaves: jax.core.eval_jaxpr(closed.jaxpr, values, *leaves))(values, leaves)
 
         def call(values: list[Any], *arguments: Any) -> Any:
@@ -44,17 +47,17 @@ def has_derivative(function: Callable[[Array], Any], at: Array) -> list[bool]:
     reached: set[int] = set()
 
     @partial(jax.custom_jvp, nondiff_argnums=(0,))
-    def probe(place: int, value: Array) -> Array:
+    def probe(position: int, value: Array) -> Array:
         return value
 
-    def note(place: int, values: tuple[Array], tangents: tuple[Any]) -> tuple[Array, Any]:
+    def record_tangent(position: int, values: tuple[Array], tangents: tuple[Any]) -> tuple[Array, Any]:
         if not isinstance(tangents[0], SymbolicZero):
-            reached.add(place)
+            reached.add(position)
         return values[0], tangents[0]
 
     def probed(x: Array) -> list[Array]:
-        return [probe(place, leaf) for place, leaf in enumerate(jax.tree.leaves(function(x)))]
+        return [probe(position, leaf) for position, leaf in enumerate(jax.tree.leaves(function(x)))]
 
-    probe.defjvp(note, symbolic_zeros=True)
+    probe.defjvp(record_tangent, symbolic_zeros=True)
     leaves = jax.eval_shape(lambda x: jax.jvp(probed, (x,), (x,))[0], at)
-    return [place in reached for place in range(len(leaves))]
+    return [position in reached for position in range(len(leaves))]

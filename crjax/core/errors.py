@@ -24,7 +24,7 @@ class DataError(ValueError):
 
 
 class FitError(RuntimeError):
-    """The input is valid, but the fit cannot be had. The message says why, and what to try.
+    """The input is valid, but the model cannot be fitted. The message says why, and what to try.
 
     Example:
         >>> import crjax
@@ -55,13 +55,14 @@ def warn(message: str) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, CrjaxWarning, stacklevel=level)
 
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """A list that takes this thread's messages to `warn`, which are then not issued. Other threads' still are."""
+    """Collect this thread's messages to `warn` in a list, in place of issuing them. Other threads are not affected."""
     messages: list[str] = []
     token = _COLLECTED.set(messages)
     try:

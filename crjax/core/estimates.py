@@ -24,27 +24,27 @@ T = TypeVar("T")
 
 @pytree
 class Variance:
-    """How errors are to be found. The fields after `refits` are for `core.small_samples` to set."""
+    """How standard errors are to be found. The fields after `refits` are set by `core.small_samples`."""
 
-    seed: Any = 0
-    kind: str = static("robust")
-    resamples: int = static(500)
+    seed: Any = 0  # of the bootstrap
+    kind: str = static("robust")  # "robust", "model", "jackknife" or "bootstrap"
+    resamples: int = static(500)  # of the bootstrap
     refits: int = static(0)  # the most units that the jackknife deletes
-    adaptive: bool = static(False)  # whether a table's "auto" chose it, and so curves are corrected where they need it
-    needed: Any = True  # whether to make those refits, if that was not known until the data were
-    df: Any = None  # of t quantiles, in place of normal ones
+    adaptive: bool = static(False)  # whether the small-sample rule chose it, so that curves get its corrections
+    needed: Any = True  # whether to make the refits; an array if that depends on traced data
+    df: Any = None  # the degrees of freedom, if t quantiles replace normal ones
     floored: bool = static(False)  # whether effects that rest on few failures have the floor of `core.floors`
     by_strata: bool = static(False)  # whether the strata are clusters for the coefficients, as matched sets are
     instead: tuple[Any, "Variance"] | None = None  # a traced condition, and the variance to use where it holds
 
     @property
     def of_curves(self) -> str:
-        """The kind that curves and tests get."""
+        """The kind of variance that curves and tests get. It is never model-based."""
         return "jackknife" if self.refits else "robust" if self.kind == "model" else self.kind
 
     @property
     def carries(self) -> bool:
-        """Whether curves get the coefficients' jackknife through their derivatives, in place of one of their own."""
+        """Whether curves take on the coefficients' jackknife through their derivatives, and are not refitted."""
         return self.adaptive and bool(self.refits)
 
     @property
@@ -54,7 +54,7 @@ class Variance:
 
     @property
     def plain(self) -> "Variance":
-        """Without the jackknife, whose refits come from elsewhere, so that fewer programs differ."""
+        """A copy without the jackknife and the rule's settings, so that more fits share a compiled program."""
         return Variance(self.seed, self.kind.replace("jackknife", "robust"), self.resamples)
 
 
@@ -64,12 +64,12 @@ class Estimate:
 
     Attributes:
         coef: (m, k) each cause's effects; (k,) where all causes share them. From `infer`, the statistic.
-        se: their standard errors.
+        se: the standard errors of `coef`, in its shape.
         covariance: the joint covariance of `coef.ravel()`.
         ancillary: parameters that are not effects of covariates, such as Model 2's intercepts; often empty.
         joint_covariance: the covariance of `coef.ravel()` followed by `ancillary`.
         ok: whether `status` is `Status.OK`.
-        status: a `crjax.Status` code.
+        status: a `crjax.Status` code, which says how the fit ended.
         diagnostics: small arrays that describe the fit, such as `largest_weight`.
         df: with `variance="small_sample"` and clusters, the degrees of freedom of the t quantiles that go with `se`,
             which are infinite if there are many clusters; otherwise None.
@@ -131,20 +131,23 @@ def usable(status: Array) -> Array:
 
 
 def unless_invalid(solution: Solution, sample: Sample) -> Solution:
-    """The same solution, whose status says first of all whether the sample is invalid."""
+    """The same solution, with the status `INVALID_INPUT` in place of any other if the sample is invalid."""
     return solution._replace(status=first_failure(flag(~sample.valid, Status.INVALID_INPUT), solution.status))
 
 
 @jax.jit
 def solve(model: Model, sample: Sample) -> Solution:
-    """Fit a model, compiled."""
+    """Fit a model in a compiled program."""
     return unless_invalid(model.solve(sample), sample)
 
 
 def resample(
     model: Model, sample: Sample, solution: Solution, variance: Variance, result: Callable[[Sample, Any], T]
 ) -> tuple[T, Bool[Array, " resamples"]]:
-    """`result` of each bootstrap resample and the state fitted to it; and which of those fits ended as this one did."""
+    """Refit the model to each bootstrap resample, and evaluate `result(resample, state)` there.
+
+    Also returns which of those fits ended with the same status as the original fit.
+    """
 
     def refit(reweighted: Sample) -> tuple[T, Array]:
         state, status, _ = model.solve(reweighted)
@@ -154,7 +157,7 @@ def resample(
 
 
 def _reported(model: Model, state: Any, influence: Float[Array, "p n"]) -> Float[Array, "p n"]:
-    """The influence on the reported coefficients, from that on `Parameters.coef`."""
+    """Convert an influence on `Parameters.coef` into the influence on the coefficients in the user's units."""
     return jax.vmap(jax.linearize(lambda coef: model.reported(state, coef), state.fitted.coef)[1], 1, 1)(influence)
 
 
@@ -167,22 +170,31 @@ def estimate(
     influence: Array | None = None,
     covariance: Array | None = None,
 ) -> Estimate:
-    """A solved model's coefficients, with their `covariance`. That and `influence` are found here unless given."""
-    state, diagnostics = solution.state, dict(solution.diagnostics)
+    """A solved model's coefficients, with their covariance.
+
+    A sandwich or jackknife `covariance` of the reported coefficients, or the `influence` on `Parameters.coef`, may be
+    passed in if it is known already.
+    """
+    state = solution.state
+    diagnostics = dict(solution.diagnostics)
     values = model.reported(state, state.fitted.coef).astype(sample.time.dtype)
     if not values.size:
         covariance = jnp.zeros((0, 0), values.dtype)
     elif variance.kind == "model":
         covariance = model.model_covariance(sample, state)
     elif variance.kind == "bootstrap":
-        resampled, kept = resample(model, sample, solution, variance, lambda _, at: model.reported(at, at.fitted.coef))
-        kept &= jnp.isfinite(resampled).all(axis=1)
-        changes = centred(resampled, kept)
-        covariance, diagnostics["failed_resamples"] = changes.T @ changes, (~kept).sum()
+        resampled, succeeded = resample(
+            model, sample, solution, variance, lambda _, at: model.reported(at, at.fitted.coef)
+        )
+        succeeded &= jnp.isfinite(resampled).all(axis=1)
+        centred_resamples = centred(resampled, succeeded)
+        covariance = centred_resamples.T @ centred_resamples
+        diagnostics["failed_resamples"] = (~succeeded).sum()
     elif covariance is None:
         influence = model.influence(sample, state) if influence is None else influence
         covariance = robust_covariance(_reported(model, state, influence), sample)
 
+    # A coefficient that diverges is shown as ±inf, and any other without a value as NaN. Neither has a variance.
     infinite = diagnostics.get("infinite", jnp.zeros(values.shape, jnp.int8))
     undefined = diagnostics.get("undefined", False) | (infinite != 0)
     finite = (jnp.isfinite(values) & jnp.isfinite(jnp.diagonal(covariance)) | undefined).all()
@@ -208,44 +220,49 @@ def estimate(
 
 
 def coefficient_influence(model: Model, sample: Sample, solution: Solution) -> Float[Array, "p n"]:
-    """See `Model.influence`."""
+    """The derivative of `Parameters.coef` in each row's case weight, as a program of its own."""
     return model.influence(sample, solution.state)
 
 
 class Refits(NamedTuple):
-    """A fit's jackknife."""
+    """A fit's jackknife: the units that were deleted, and the estimates without each."""
 
     deletions: jackknife.Deletions
-    parameters: Parameters  # without each of those units
+    parameters: Parameters  # stacked, with one set for each deleted unit
     influence: Float[Array, "p n"]  # on `Parameters.coef`, with the jackknife's differences in place
     covariance: Float[Array, "p p"]  # of the reported coefficients
 
 
 def refits(model: Model, sample: Sample, solution: Solution, variance: Variance, influence: Array) -> Refits:
     """Refit without each of the units that matter most, given the coefficients' influence."""
-    state, fitted = solution.state, solution.state.fitted
-    reported = _reported(model, state, influence)
-    how = {"exact": not variance.adaptive, "jointly": len(reported) > prod(model.shape(sample))}
-    deletions = jackknife.choose(sample, reported, variance.refits, variance.needed, **how)
-    found = jackknife.without_each(
+    state = solution.state
+    fitted = solution.state.fitted
+    reported_influence = _reported(model, state, influence)
+    options = {"exact": not variance.adaptive, "jointly": len(reported_influence) > prod(model.shape(sample))}
+    deletions = jackknife.choose(sample, reported_influence, variance.refits, variance.needed, **options)
+    refitted = jackknife.without_each(
         lambda _, weights: model.parameters(sample, state, weights), fitted, sample, deletions
     )
 
-    def jackknifed(plain: Array, values: Any) -> Array:
-        differences = deletions.differences(sample, values(fitted.coef), jax.vmap(values)(found.coef))
-        changed = jackknife.jackknifed(plain, differences, sample, deletions)
+    def jackknifed(linear_influence: Array, transform: Any) -> Array:
+        """The influence on `transform(coef)`, with the jackknife's differences in place of the deleted units'."""
+        differences = deletions.differences(sample, transform(fitted.coef), jax.vmap(transform)(refitted.coef))
+        with_differences = jackknife.jackknifed(linear_influence, differences, sample, deletions)
         if not (variance.adaptive and model.offers.closed_form):
-            return changed
-        # Then the jackknife adds little, and intervals fall short because the errors themselves are noisy.
-        short = divide(satterthwaite_variance(plain, sample), (unit_sums(changed, sample) ** 2).sum(axis=1))
-        return changed * jnp.sqrt(jnp.maximum(short * variance.needed, 1))[:, None]
+            return with_differences
+        # For a closed-form estimator the jackknife adds little, and intervals fall short because the standard errors
+        # themselves are noisy. So the variance is raised to at least Satterthwaite's.
+        ratio = divide(
+            satterthwaite_variance(linear_influence, sample), (unit_sums(with_differences, sample) ** 2).sum(axis=1)
+        )
+        return with_differences * jnp.sqrt(jnp.maximum(ratio * variance.needed, 1))[:, None]
 
-    covariance = robust_covariance(jackknifed(reported, lambda coef: model.reported(state, coef)), sample)
-    return Refits(deletions, found, jackknifed(influence, lambda coef: coef), covariance)
+    covariance = robust_covariance(jackknifed(reported_influence, lambda coef: model.reported(state, coef)), sample)
+    return Refits(deletions, refitted, jackknifed(influence, lambda coef: coef), covariance)
 
 
 def influence_by_row(model: Model, sample: Sample, solution: Solution, influence: Array) -> Float[Array, "n p"]:
-    """∂θ̂/∂wᵢ for each row, in the order of the input, and each reported coefficient. 0 for padding."""
+    """∂θ̂/∂wᵢ for each row, in the order of the input, and each reported coefficient θ̂. It is 0 for padding."""
     values = jnp.where(sample.weights[:, None] > 0, _reported(model, solution.state, influence).T, 0)
     undefined = solution.diagnostics.get("undefined", False) | (solution.diagnostics.get("infinite", 0) != 0)
     return jnp.where(undefined | ~usable(solution.status), jnp.nan, values[invert(sample.order)])
@@ -254,5 +271,5 @@ def influence_by_row(model: Model, sample: Sample, solution: Solution, influence
 def residuals(model: Model, sample: Sample, solution: Solution) -> dict[str, Float[Array, "n m"]]:
     """Martingale and Cox–Snell residuals for each cause, in the order of the input."""
     events, exposure, expected = model.residual_parts(sample, solution.state)
-    both = {"martingale": events - exposure[:, None] * expected, "cox_snell": expected}
-    return {kind: values[invert(sample.order)] for kind, values in both.items()}
+    by_kind = {"martingale": events - exposure[:, None] * expected, "cox_snell": expected}
+    return {kind: values[invert(sample.order)] for kind, values in by_kind.items()}

@@ -1,7 +1,10 @@
-"""Any result's influence: its own part, plus its derivatives in the parameters times their influence; and its refits.
+"""The influence, the jackknife and the bootstrap of any result of a fit.
 
-A result is a pytree whose `of(model, sample, state)` gives it as a function of the `Variables`. Each function here is
-a program that serves every result and every model.
+A result, such as a curve or a test's scores, is a pytree whose `of(model, sample, state)` gives it as a function of the
+`Variables`. Its influence is its derivative in the case weights (its own part), plus its derivatives in the parameters
+times the parameters' influence. Each function here is a program that serves every result and every model.
+
+"The other study" is the one from which a misclassification's probabilities were estimated, if there is one.
 """
 
 from collections.abc import Callable
@@ -24,7 +27,7 @@ from crjax.core.variance import gradients, unit_sums
 
 
 class Result(Protocol):
-    """Anything that can be given errors."""
+    """Anything that can be given standard errors: a smooth function of a fit's `Variables`."""
 
     def of(self, model: Model, sample: Sample, state: Any) -> OfVariables: ...
 
@@ -38,6 +41,7 @@ class Statistic:
 
     @classmethod
     def by(cls, function: Callable[..., OfVariables], *arguments: Any) -> "Statistic":
+        """Wrap a function, which must be importable by its name, with its further arguments."""
         return cls(arguments, f"{function.__module__}:{function.__qualname__}")
 
     def of(self, model: Model, sample: Sample, state: Any) -> OfVariables:
@@ -45,36 +49,40 @@ class Statistic:
 
 
 class Influence(NamedTuple):
-    """A result to first order."""
+    """A result's value, with its first derivatives."""
 
     value: Float[Array, "*shape"]
-    by_unit: Float[Array, "*shape n"]  # its `unit_sums`
-    jacobian: Float[Array, "*shape p"]  # in `Parameters.coef`
+    by_unit: Float[Array, "*shape n"]  # each independent unit's scaled influence, from `unit_sums`
+    jacobian: Float[Array, "*shape p"]  # the derivative in `Parameters.coef`
 
 
 class FirstOrder(NamedTuple):
-    """As much of a result's influence as its errors need, which can be had without holding each unit's."""
+    """As much of a result's influence as its standard errors need, which can be had without holding each unit's."""
 
-    variance: Any  # the robust one
-    jacobian: Any  # (*shape, p)
-    pooled: Any  # (pools, *shape): its sums over some `Pools`, if any were asked for
+    variance: Any  # the sandwich variance
+    jacobian: Any  # (*shape, p): the derivative in `Parameters.coef`
+    pooled: Any  # (pools, *shape): the influence summed within each of some `Pools`, or None if none were given
 
 
 def influence(
     model: Model, sample: Sample, solution: Solution, result: Result, on_coefficients: Array, few_at_risk: Array | None
 ) -> Influence:
-    """By a reverse pass for each of the result's values. The influence on the coefficients is given."""
-    state, function = solution.state, result.of(model, sample, solution.state)
+    """A result's influence, by a reverse pass for each of its values.
+
+    `on_coefficients` is the influence on `Parameters.coef`, and `few_at_risk` is the field of `Variables`.
+    """
+    state = solution.state
+    function = result.of(model, sample, solution.state)
 
     def value(coef: Array, weights: Array) -> Array:
         return function(Variables(Parameters(model.working(sample, state, weights), coef), weights, few_at_risk))
 
-    values, (jacobian, own) = gradients(value, sample, state.fitted.coef, sample.weights)
-    return Influence(values, unit_sums(own + jacobian @ on_coefficients, sample), jacobian)
+    values, (jacobian, through_weights) = gradients(value, sample, state.fitted.coef, sample.weights)
+    return Influence(values, unit_sums(through_weights + jacobian @ on_coefficients, sample), jacobian)
 
 
 def at_fit(model: Model, sample: Sample, solution: Solution, result: Result) -> Array:
-    """The result's values."""
+    """The result's values at the fitted parameters and the sample's own weights."""
     return result.of(model, sample, solution.state)(Variables.fitted(sample, solution.state))
 
 
@@ -86,48 +94,53 @@ def without_each(model: Model, sample: Sample, solution: Solution, result: Resul
         parameters = jax.tree.map(lambda stack: stack[slot], refits.parameters)
         return function(Variables(parameters, weights, refitted=True))
 
-    whole = function(Variables.fitted(sample, solution.state))
-    return jnp.concatenate([whole[None], jackknife.without_each(value, whole, sample, refits.deletions)])
+    full_sample = function(Variables.fitted(sample, solution.state))
+    return jnp.concatenate([full_sample[None], jackknife.without_each(value, full_sample, sample, refits.deletions)])
 
 
 def _with_other_error(model: Model, sample: Sample, state: Any, step: Array) -> tuple[Model, Variables]:
-    """The model and its parameters, if the study that estimated the misclassification had erred by a step."""
-    moved = with_deviations(model, step)
-    return moved, Variables(moved.parameters(sample, state, sample.weights), sample.weights)
+    """The model and its refitted variables, if the other study's estimates were off by `step`, in standard units."""
+    perturbed = with_deviations(model, step)
+    return perturbed, Variables(perturbed.parameters(sample, state, sample.weights), sample.weights)
 
 
 def by_other_study(model: Model, sample: Sample, solution: Solution, result: Result) -> tuple[Array, Array]:
-    """The result, and its derivative along each independent error of that study."""
-    none = jnp.zeros(estimated_in(model), sample.time.dtype)
+    """The result, and its derivative along each independent component of the other study's sampling error."""
+    no_error = jnp.zeros(estimated_in(model), sample.time.dtype)
 
     def value(step: Array) -> Array:
-        moved, at = _with_other_error(model, sample, solution.state, step)
-        return result.of(moved, sample, solution.state)(at)
+        perturbed, at = _with_other_error(model, sample, solution.state, step)
+        return result.of(perturbed, sample, solution.state)(at)
 
     def along(index: Array) -> tuple[Array, Array]:
-        return jax.jvp(value, (none,), (none.at[index].set(1),))  # unlike `linearize`, it keeps no intermediate values
+        # Unlike `linearize`, `jvp` keeps no intermediate values.
+        return jax.jvp(value, (no_error,), (no_error.at[index].set(1),))
 
-    values, derivatives = map_in_blocks(along, len(none), cost=sample.candidates.size)
+    values, derivatives = map_in_blocks(along, len(no_error), cost=sample.candidates.size)
     return values[0], derivatives
 
 
 def coefficients_by_other_study(model: Model, sample: Sample, solution: Solution) -> Float[Array, "free p"]:
-    """Those derivatives of the reported coefficients."""
-    state, none = solution.state, jnp.zeros(estimated_in(model), sample.time.dtype)
-    if (found := model.by_other_study(sample, state)) is not None:
-        return found
+    """The reported coefficients' derivatives along each independent component of the other study's sampling error."""
+    state = solution.state
+    no_error = jnp.zeros(estimated_in(model), sample.time.dtype)
+    if (by_shortcut := model.by_other_study(sample, state)) is not None:
+        return by_shortcut
 
     def coefficients(step: Array) -> Array:
         return model.reported(state, _with_other_error(model, sample, state, step)[1].parameters.coef)
 
-    along = jax.linearize(coefficients, none)[1]
-    return map_in_blocks(lambda index: along(none.at[index].set(1)), len(none), cost=sample.candidates.size)
+    along = jax.linearize(coefficients, no_error)[1]
+    return map_in_blocks(lambda index: along(no_error.at[index].set(1)), len(no_error), cost=sample.candidates.size)
 
 
 def resampled(
     model: Model, sample: Sample, solution: Solution, stacks: list[tuple[Array, Result]], variance: Variance
 ) -> tuple[list[Array], Bool[Array, " resamples"]]:
-    """Some stacks of like results, refitted to each bootstrap resample; and which of those fits ended alike."""
+    """Results at the fit to each bootstrap resample; and which of those fits ended with the original fit's status.
+
+    Each of the `stacks` holds results of one form, stacked along a first axis, after an array that numbers them.
+    """
 
     def values(reweighted: Sample, state: Any) -> list[Array]:
         at = Variables.fitted(reweighted, state)

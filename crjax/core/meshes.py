@@ -1,8 +1,8 @@
-"""Calls on a batch that is spread over devices.
+"""Calls on a batch of samples that is sharded over a mesh of devices.
 
-JAX gives such arrays types that say how they are spread, and a loop fails unless its first state has the type of its
-later ones. Every solver starts from constants, and so do optax's. So the work is traced without those types, which are
-put back on its results. Each device works on samples of its own, so nothing else depends on them.
+JAX gives such arrays types that say how they are sharded, and a loop fails unless its first state has the type of its
+later ones. Every solver starts from constants, which lack those types, and so do optax's. So the work is traced without
+the types, which are put back on its results. Each device works on samples of its own, so nothing else depends on them.
 """
 
 from collections.abc import Callable, Iterator, MappingView
@@ -26,9 +26,9 @@ def on_any_mesh(function: Callable[..., T], *arguments: Any, **options: Any) -> 
     tracers = [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
 
     def call(*untyped: Any) -> T:
-        new = dict(zip(map(id, tracers), untyped, strict=True))
-        own, keywords = jax.tree.unflatten(structure, [new.get(id(leaf), leaf) for leaf in leaves])
-        return function(*own, **keywords)
+        replacements = dict(zip(map(id, tracers), untyped, strict=True))
+        positional, keywords = jax.tree.unflatten(structure, [replacements.get(id(leaf), leaf) for leaf in leaves])
+        return function(*positional, **keywords)
 
     if get_abstract_mesh().manual_axes and config._check_vma.value:
         with config._check_vma(False):
@@ -42,18 +42,22 @@ def on_any_mesh(function: Callable[..., T], *arguments: Any, **options: Any) -> 
 
 
 def _untyped(value: Any) -> Any:
-    """While JAX does not check how values vary between devices, the result of an operation does not say so."""
+    """A copy of a value whose type does not say that it varies between devices. JAX's check of that must be off."""
     return lax.select(True, value, value)
 
 
 def _axes(value: Any) -> frozenset[Any]:
-    """Those of the mesh along which a value differs between devices."""
+    """The axes of the mesh along which a value differs between devices."""
     return jax.typeof(value).mat.varying
 
 
 def _within_shard_map(opened: Opened) -> Any:
-    """Its reverse derivative is given by hand, as JAX would sum that of an untyped result over the devices."""
-    function, axes = opened.function, frozenset().union(*map(_axes, opened.closed_over))
+    """Call a function of no arguments that was traced without types, and mark its results as varying between devices.
+
+    The reverse derivative is given by hand, as JAX would sum that of an untyped result over the devices.
+    """
+    function = opened.function
+    axes = frozenset().union(*map(_axes, opened.closed_over))
 
     def typed(work: Callable[[], Any]) -> Any:
         with config._check_vma(False):
@@ -65,20 +69,22 @@ def _within_shard_map(opened: Opened) -> Any:
         return typed(partial(function, values))
 
     def forward(*inputs: Any) -> tuple[Any, Any]:
-        values = [each.value for each in inputs]
-        return call(*values), (values, {place: each.value for place, each in enumerate(inputs) if each.perturbed})
+        values = [primal.value for primal in inputs]
+        return call(*values), (values, {index: primal.value for index, primal in enumerate(inputs) if primal.perturbed})
 
-    def backward(kept: Any, cotangents: Any) -> tuple[Any, ...]:
-        values, moving = kept
-        used = {place: x for place, x in enumerate(jax.tree.leaves(cotangents)) if not isinstance(x, SymbolicZero)}
+    def backward(residuals: Any, cotangents: Any) -> tuple[Any, ...]:
+        values, perturbed = residuals
+        used = {index: x for index, x in enumerate(jax.tree.leaves(cotangents)) if not isinstance(x, SymbolicZero)}
 
-        def weighted_sum(moved: dict[int, Any]) -> Any:
-            leaves = jax.tree.leaves(function([moved.get(place, value) for place, value in enumerate(values)]))
-            return sum(((leaves[place] * weight).sum() for place, weight in used.items()), 0.0)
+        def weighted_sum(inputs: dict[int, Any]) -> Any:
+            leaves = jax.tree.leaves(function([inputs.get(index, value) for index, value in enumerate(values)]))
+            return sum(((leaves[index] * weight).sum() for index, weight in used.items()), 0.0)
 
-        found = typed(lambda: jax.grad(weighted_sum)(jax.tree.map(_untyped, moving)))
+        gradients = typed(lambda: jax.grad(weighted_sum)(jax.tree.map(_untyped, perturbed)))
         # A value that the devices share gets the sum of their gradients.
-        return tuple(lax.psum(found[i], tuple(axes - _axes(x))) if i in found else None for i, x in enumerate(values))
+        return tuple(
+            lax.psum(gradients[i], tuple(axes - _axes(x))) if i in gradients else None for i, x in enumerate(values)
+        )
 
     call.defvjp(forward, backward, symbolic_zeros=True)
     return call(*opened.closed_over)

@@ -1,4 +1,4 @@
-"""What a hazard model must provide for the rest of `crjax.core` to give it errors, intervals and bands."""
+"""What a hazard model must provide for the rest of `crjax.core` to give it standard errors, intervals and bands."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from crjax.core.variance import weight_jacobian
 
 T = TypeVar("T")
 
-INTEGRALS = ("time_lost", "restricted_mean")  # of incidence and of survival, over time
+INTEGRALS = ("time_lost", "restricted_mean")  # the integrals over time of incidence and of survival
 KINDS = ("incidence", "survival", "cumulative_hazard", "net_survival", "hazard", *INTEGRALS)
 OF_ALL_CAUSES = ("survival", "restricted_mean")  # the kinds that have a single column
 
@@ -27,7 +27,7 @@ def is_small(sample: Sample) -> bool:
 
 
 class Solution(NamedTuple):
-    """Everything that took iteration to find. A model's `state` is a named tuple with its `fitted` `Parameters`."""
+    """What a solver found, and how it ended. A model's `state` is a named tuple with its `Parameters` as `fitted`."""
 
     state: Any
     status: Int[Array, ""]
@@ -37,36 +37,44 @@ class Solution(NamedTuple):
 class Parameters(NamedTuple):
     """All that a model estimates, other than its baseline hazards."""
 
-    working: Any = ()  # a tree: those of the working models
-    coef: Any = np.zeros(0, np.float32)  # a vector: those of the hazards, in the units in which the model is solved
+    working: Any = ()  # a tree of the working models' parameters
+    # A vector of the hazards' coefficients, in the units in which the model is solved.
+    coef: Any = np.zeros(0, np.float32)
 
 
 @pytree
 class Variables:
-    """What every result is a smooth function of. Its derivative in the weights alone is its influence's own part."""
+    """What every result is a smooth function of: the parameters and the case weights.
+
+    A result's derivative in the weights, with the parameters held fixed, is the "own part" of its influence.
+    """
 
     parameters: Parameters
     weights: Float[Array, " n"]
-    few_at_risk: Float[Array, " points"] | None = None  # a factor for that own part at each of the timeline's points
-    refitted: bool = static(False)  # whether they are away from the fit, and not only being differentiated at it
+    few_at_risk: Float[Array, " points"] | None = None  # the factor Y/(Y − 1) on the own part, at each point
+    refitted: bool = static(False)  # whether these are a refit's values, and not the fit's being differentiated
 
     @classmethod
     def fitted(cls, sample: Sample, state: Any) -> "Variables":
+        """The variables at the fit."""
         return cls(state.fitted, sample.weights)
 
     def by_point(self, sample: Sample, of_weights: Callable[[Array], T]) -> T:
-        """Some arrays over the timeline's points at these weights, with their changes scaled where few are at risk."""
+        """`of_weights(self.weights)`, with its change from the fit scaled by `few_at_risk`.
+
+        `of_weights` gives arrays over the timeline's points. At the fit the scaling changes their derivatives alone.
+        """
         if (factor := self.few_at_risk) is None:
             return of_weights(self.weights)
         both = of_weights(sample.weights), of_weights(self.weights)
-        return jax.tree.map(lambda fitted, moved: fitted + along_rows(factor, moved) * (moved - fitted), *both)
+        return jax.tree.map(lambda fitted, current: fitted + along_rows(factor, current) * (current - fitted), *both)
 
 
 OfVariables = Callable[[Variables], Array]
 
 
 class Profile(NamedTuple):
-    """Whom a curve is for. Row r of `covariates` is in force on (starts[r], starts[r + 1]]."""
+    """The subject that a curve is for. Row r of `covariates` is in force on (starts[r], starts[r + 1]]."""
 
     covariates: Float[Any, "s k"]
     starts: Any = None  # None for covariates that never change, with s = 1
@@ -76,22 +84,23 @@ class Profile(NamedTuple):
 
 
 class Linearised(NamedTuple):
-    """Every row's influence on a curve at some times: `loading` × its state + `jacobian` × its influence on parameters.
+    """Every row's influence on a curve at some times, in a form that takes no array of rows × times.
 
-    A row's state is the sum of `settled` over those of its own points that have gone by, and then its `features` if it
-    is at risk, or else zeros.
+    At time t, the influence is `loading[t]` × the row's state + `jacobian[t]` × the row's influence on the parameters.
+    The state has two parts. Its o first columns are the sum of `settled` over the row's own points (its entry and its
+    exit) up to t. Its d last columns are the row's `features` if it is at risk at t, and otherwise 0.
     """
 
     value: Float[Array, "t c"]
     settled: Float[Array, "points o"]
     features: Float[Array, "n d"]
     loading: Float[Array, "t c o+d"]
-    jacobian: Float[Array, "t c q"]  # in the flattened `Parameters`
-    local: Float[Array, "q n"] | None = None  # the influence on those, if they are this curve's and not the fit's
+    jacobian: Float[Array, "t c q"]  # the derivative in the flattened `Parameters`
+    local: Float[Array, "q n"] | None = None  # the influence on the parameters, if they belong to this curve alone
 
 
 class RelativeRisk(NamedTuple):
-    """exp(βⱼᵀ(z − centre) + offset), kept finite for a profile far outside the data."""
+    """exp(βⱼᵀ(z − centre) + offsetⱼ) for each cause j, kept finite for covariates z far outside the data."""
 
     centre: Float[Array, " k"]
     coef: Float[Array, "m k"]
@@ -102,12 +111,21 @@ class RelativeRisk(NamedTuple):
 
 
 class Edges(NamedTuple):
-    """What a curve's limits need at its start and its end, where its standard error says too little."""
+    """What a curve's limits need at its start and its end, where its standard error says too little.
 
-    own_step: Float[Array, "t c"]  # about how far one more known failure by each time would move it
-    average_step: Float[Array, "t c"]  # the same at the average risk, in place of the profile's own
-    size: Float[Array, "t c"]  # once survival is 0: that of a sample which, by all failing, would say as much; else 0
-    doubt: Float[Array, "t c"]  # the standard error of jumps at which everyone at risk fails, which leave no residual
+    docs/intervals.md explains their use, under "Limits of curves".
+
+    Attributes:
+        own_step: about how far one more known failure by each time would move the curve.
+        average_step: the same step for a subject of average risk, in place of the profile's own.
+        size: once survival is 0, the size of a binomial sample that would say as much if all of it failed; else 0.
+        doubt: the standard error from jumps at which everyone at risk fails, which leave no residual.
+    """
+
+    own_step: Float[Array, "t c"]
+    average_step: Float[Array, "t c"]
+    size: Float[Array, "t c"]
+    doubt: Float[Array, "t c"]
 
 
 class Curve:
@@ -116,10 +134,13 @@ class Curve:
     sample: Sample
     fitted: Variables
     rows: Bool[Array, " n"]  # the rows whose failure times set the default range of a band
-    product = False  # see `Accumulation`
+    product = False  # whether a jump ΔΛ multiplies survival by 1 − ΔΛ, and not by exp(−ΔΛ)
 
     def at(self, times: Float[Array, " t"]) -> OfVariables:
-        """The raw curve, (t, c), which is finite at all times. Work that all variables share is done here, once."""
+        """The raw curve, (t, c), as a function of the `Variables`. It is not made monotone, and is always finite.
+
+        Work that does not depend on the variables is done once, in this call.
+        """
         raise NotImplementedError
 
     def report(self, times: Float[Array, " t"], monotone: bool | str) -> Float[Array, "t c"]:
@@ -127,44 +148,62 @@ class Curve:
         raise NotImplementedError
 
     def linearised(self, times: Float[Array, " t"], few_at_risk: Float[Array, " points"] | None) -> Linearised:
-        """The derivatives of `at`, if the model offers them in `one_pass`."""
+        """Every row's influence on the raw curve. Only models that offer `one_pass` have this method."""
         raise NotImplementedError
 
     def edges(self, times: Float[Array, " t"], alike: Bool[Array, "n m"] | None = None) -> Edges:
-        """Those at each time. Each cause's average risk is that of the rows `alike`, and by default of all."""
+        """The `Edges` at each time. A cause's average risk is that of the rows marked `alike`, by default all rows."""
         return Edges(*[jnp.zeros((len(times), 1), times.dtype)] * 4)
 
     def without(self, removed: Bool[Array, " m"]) -> "Curve":
-        """The curve if those causes' hazards were 0, and the others' stayed as they are."""
+        """The curve if the `removed` causes' hazards were 0, and the others' stayed as they are."""
         raise NotImplementedError
 
     def on_grid(self) -> Any:
-        """The same curve as a `GridCurve` of the fit's `Variables`, unless its hazards are a family's."""
+        """The same curve as a `GridCurve` of the fit's `Variables`. A parametric family's curves lack this method."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Offers:
-    """All that the layers above may ask about a model. None of them knows one model from another in any other way."""
+    """What a model can do. The layers above tell one model from another by this record alone.
 
-    variances: tuple[str, ...] = ("robust",)  # besides the jackknife and the bootstrap, with the default first
-    bootstrap: bool = True  # which would understate the errors of parameters that are held within bounds
-    closed_form: bool = False  # a deletion moves its coefficients by little more than their derivative
-    between_failures: Literal["level", "drifts", "smooth"] = "level"  # what its curves do there, given covariates
-    product_limit: bool = False  # survival is 0 once a whole risk set fails
-    subdistribution: bool = False  # each cause's incidence is a model of its own, with no hazards behind it
-    separable: bool = False  # all of a stratum's profiles share a baseline, which `Model.separable` gives
-    proportional: bool = False  # its hazards are that baseline times a relative risk
-    smooths: bool = False  # its curves come from the rows near a profile, of which it says if there are `enough_data`
-    trends: bool = False  # it has `loss_in_time` and `deviations`, to test its effects for change over time
-    likelihood: Literal["", "of shares", "true"] = ""  # what it maximises; that of shares is true if all are known
-    one_pass: bool = False  # its curves are `linearised`
-    only_shares: bool = False  # its results see its `attribution` through the shares alone, which may be `Tabulated`
-    pads_terms: bool = False  # it leaves out the covariates that `Sample.terms` marks as padding
+    Attributes:
+        variances: its kinds of variance besides the jackknife and the bootstrap, with the default first.
+        bootstrap: whether it may be bootstrapped. That understates the variance of parameters held within bounds.
+        closed_form: whether deleting a unit moves its coefficients by little more than that unit's influence.
+        between_failures: what its curves do between failure times, given covariates.
+        product_limit: whether survival is 0 once a whole risk set fails.
+        subdistribution: whether each cause's incidence is a model of its own, with no cause-specific hazards behind it.
+        separable: whether all of a stratum's profiles share a baseline, which `Model.separable` gives.
+        proportional: whether its hazards are that baseline times a relative risk.
+        smooths: whether its curves come from the rows near a profile. If so, it has `Model.enough_data`.
+        trends: whether it has `Model.loss_in_time` and `Model.deviations`, to test its effects for change over time.
+        likelihood: what it maximises: no likelihood (""), a "true" one, or one "of shares", which is a true likelihood
+            only if every cause is known.
+        one_pass: whether its curves have `Curve.linearised`, which gives standard errors at all times in one pass.
+        only_shares: whether its results use its attribution through the shares alone, which may then be `Tabulated`.
+        pads_terms: whether it leaves out the covariates that `Sample.terms` marks as padding.
+    """
+
+    variances: tuple[str, ...] = ("robust",)
+    bootstrap: bool = True
+    closed_form: bool = False
+    between_failures: Literal["level", "drifts", "smooth"] = "level"
+    product_limit: bool = False
+    subdistribution: bool = False
+    separable: bool = False
+    proportional: bool = False
+    smooths: bool = False
+    trends: bool = False
+    likelihood: Literal["", "of shares", "true"] = ""
+    one_pass: bool = False
+    only_shares: bool = False
+    pads_terms: bool = False
 
     @property
     def family(self) -> bool:
-        """Whether its hazards are a family of functions of time, which have parameters even without covariates."""
+        """Whether the hazards belong to a parametric family, and so have parameters even without covariates."""
         return self.between_failures == "smooth"
 
 
@@ -172,7 +211,8 @@ class Model:
     """A hazard model with its options. Subclasses are pytrees, so that they can be arguments of compiled functions.
 
     `solve` does all the iteration. `working` and `coefficients` are then evaluated only at the sample's own weights, or
-    within `solver.solving_again`, but must have the right derivatives in them: all robust inference comes from those.
+    within `solver.solving_again`. But they must have the right derivatives in the weights, from which all robust
+    inference comes.
     """
 
     offers = Offers()
@@ -182,7 +222,7 @@ class Model:
         return sample.n_causes, sample.covariates.shape[1]
 
     def ancillary_size(self, sample: Sample) -> int:
-        """How many of its coefficients are not effects."""
+        """How many of the coefficients are not effects of covariates."""
         return 0
 
     def solve(self, sample: Sample) -> Solution:
@@ -198,16 +238,16 @@ class Model:
         return ()
 
     def coefficients(self, sample: Sample, state: Any, working: Any, weights: Float[Array, " n"]) -> Float[Array, " p"]:
-        """`Parameters.coef`, as a function of those and the case weights."""
+        """`Parameters.coef`, as a function of the working models' parameters and the case weights."""
         return jnp.zeros(0, weights.dtype)
 
     def parameters(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> Parameters:
-        """Both, as a function of the case weights."""
+        """All the `Parameters`, as a function of the case weights."""
         working = self.working(sample, state, weights)
         return Parameters(working, self.coefficients(sample, state, working, weights))
 
     def local_size(self, state: Any) -> int:
-        """How many parameters a curve has that are its own, and not the fit's."""
+        """How many parameters belong to one curve alone, and not to the fit."""
         return 0
 
     def reported(self, state: Any, coef: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -215,7 +255,7 @@ class Model:
         return coef
 
     def unreported(self, state: Any, step: Float[Array, " p"]) -> Float[Array, " p"]:
-        """The small step in the fitted `Parameters.coef` that makes this one in the `reported` coefficients."""
+        """Convert a small step in the `reported` coefficients into the step in `Parameters.coef` that causes it."""
         return step
 
     def influence(self, sample: Sample, state: Any) -> Float[Array, "p n"]:
@@ -223,7 +263,11 @@ class Model:
         return weight_jacobian(lambda weights: self.parameters(sample, state, weights).coef, sample)
 
     def by_other_study(self, sample: Sample, state: Any) -> Float[Array, "free p"] | None:
-        """The reported coefficients' derivatives along `Confusion.deviations`, if it has a shortcut to those."""
+        """The reported coefficients' derivatives in the sampling error of an estimated misclassification.
+
+        There is one for each component of `Confusion.deviations`. None means that the model has no shortcut to them, so
+        that autodiff is used.
+        """
         return None
 
     def at(self, sample: Sample, values: Float[Array, " p"]) -> Solution:
@@ -231,21 +275,21 @@ class Model:
         raise NotImplementedError
 
     def log_likelihood(self, sample: Sample, state: Any, coef: Float[Array, " p"]) -> Float[Array, ""]:
-        """The sum that `Parameters.coef` maximises, if there is one."""
+        """The log likelihood that `Parameters.coef` maximises, if the model has one."""
         raise NotImplementedError
 
     def model_covariance(self, sample: Sample, state: Any) -> Float[Array, "p p"]:
-        """The model-based covariance of the reported coefficients, if it offers one."""
+        """The model-based covariance of the reported coefficients, if the model has one."""
         raise NotImplementedError
 
     def least_covariances(self, sample: Sample, state: Any) -> Float[Array, "floors p p"]:
-        """Those below which the covariance of effects that rest on few failures may not fall."""
+        """The floors, stacked, below which the covariance of effects that rest on few failures may not fall."""
         return self.model_covariance(sample, state)[None]
 
     def unsettled(self, state: Any) -> Float[Array, "2 p"] | None:
         """Two steps in `Parameters.coef` that leave the likelihood as it is: towards infinity, and along a flat ridge.
 
-        None if the likelihood always has a maximum, or the model's curves see to that for themselves.
+        None if the likelihood always has a maximum, or if the model's curves handle an infinite coefficient themselves.
         """
         return None
 
@@ -254,7 +298,7 @@ class Model:
         raise NotImplementedError
 
     def separable(self, sample: Sample, state: Any, profile: Profile, kind: str) -> Any:
-        """The profile's stratum as a `curves.separable.Separable`, if it is one. That speeds many subjects' curves."""
+        """The profile's stratum as a `Separable`, which speeds many subjects' curves; or None if it is not one."""
         return None
 
     def curve_of(self, sample: Sample, state: Any, profile: Profile, kind: str, bandwidth: Array | None) -> Curve:
@@ -263,30 +307,30 @@ class Model:
         return curve if profile.removed is None else curve.without(profile.removed)
 
     def parts_of(self, sample: Sample, state: Any, profile: Profile, kind: str) -> Any:
-        """`separable`, without those causes."""
+        """`separable`, without the causes that the profile has `removed`."""
         parts = self.separable(sample, state, profile, kind)
         return parts if parts is None or profile.removed is None else parts.without(profile.removed)
 
     def cumulative_for(self, state: Any, coef: Array, covariates: Float[Array, "u k"]) -> Callable[[Array], Array]:
-        """For a family: from a time for each of some profiles to their cumulative hazards, (m, u)."""
+        """For a parametric family, a function from a time for each of u profiles to (m, u) cumulative hazards."""
         raise NotImplementedError
 
     def enough_data(self, sample: Sample, profile: Profile) -> Bool[Array, ""]:
-        """Whether there are the data near a profile to give it curves."""
+        """Whether there are enough data near a profile to give it curves. Only a model that `smooths` needs this."""
         raise NotImplementedError
 
     def shares(self, sample: Sample, state: Any, at: Variables) -> Any:
-        """The `Shares` wJ and wr, if the model takes any."""
+        """The `Shares` times the case weights, wJ and wr, if the model takes shares."""
         raise NotImplementedError
 
     def loss_in_time(
         self, sample: Sample, state: Any, at: Variables, in_time: Float[Array, "points #c"]
     ) -> Callable[[Float[Array, "c k"]], Array]:
-        """What the coefficients minimise, with each of the timeline's points weighted."""
+        """The loss that the coefficients minimise, with each of the timeline's points weighted by `in_time`."""
         raise NotImplementedError
 
     def deviations(self, sample: Sample, state: Any) -> Float[Array, "n #c k"]:
-        """Each row's covariates less their mean in the risk set at its exit."""
+        """Each row's covariates minus their mean in the risk set at its exit."""
         raise NotImplementedError
 
     def inverse_probabilities(self, sample: Sample, state: Any) -> Float[Array, " n"]:

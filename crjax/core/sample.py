@@ -41,14 +41,20 @@ class Sample:
     """Follow-up data for the array level. Make one with `Sample.from_arrays`.
 
     Rows are sorted by stratum and time; `order` holds each row's position in the input. A row of weight 0 is
-    padding, and changes nothing in values or gradients.
+    padding, and changes nothing in values or gradients. There are n rows, m causes and k covariates.
 
     Attributes:
         time: (n,) exit times.
         candidates: (n, m) the causes that each failure may have had; none for a censored row.
-        covariates: (n, k).
+        covariates: (n, k) the covariates, without an intercept.
         weights: (n,) case weights: sampling weights times counts.
-        entry, counts, subject, cluster, strata, auxiliary: as given, or None.
+        order: (n,) each row's position in the input.
+        entry: (n,) the times of entry, or None.
+        counts: (n,) how many identical rows each row stands for, or None.
+        subject: (n,) each row's subject, numbered from 0; or None.
+        cluster: (n,) each row's cluster, numbered from 0; or None.
+        strata: (n,) each row's stratum, or None.
+        auxiliary: (n, a) the columns that only the working models use, or None.
         resolved: (n,) the cause, 1..m, that a second stage found or verified, and 0 if none; or None.
         reported: (n, m) the labels, if some were verified; or None. As any label may then be wrong, every failure has
             all the causes as its `candidates`.
@@ -67,7 +73,7 @@ class Sample:
     weights: Float[Array, " n"]
     order: Int[Array, " n"]
     timeline: Timeline
-    valid: Bool[Array, ""]
+    valid: Bool[Array, ""]  # False if the rows were traced, and so could not be refused, and some are invalid
     entry: Float[Array, " n"] | None = None
     counts: Float[Array, " n"] | None = None
     subject: Int[Array, " n"] | None = None
@@ -78,7 +84,7 @@ class Sample:
     after: Float[Array, " n"] | None = None
     censoring: Int[Array, " n"] | None = None  # codes, from 0, of groups between which censoring and entry may differ
     terms: Bool[Array, " k"] | None = None  # which covariates are not padding, if any are
-    n_strata: int = static(1)
+    n_strata: int = static(1)  # the number of strata, or an upper bound on it
     has_sampling_weights: bool = static(False)
     reported: Bool[Array, "n m"] | None = None
 
@@ -113,7 +119,7 @@ class Sample:
             cause: (n,) with 0 for censored, 1..m for a known cause and -1 for unknown; or (n, m) booleans that mark
                 each failure's candidate causes.
             covariates: (n, k), without an intercept.
-            n_causes: m.
+            n_causes: the number of causes, m.
             entry: (n,) a row is at risk on (entry, time], or on [0, time] if that is 0, as it is by default.
             weights: (n,) sampling weights. Rows of weight 0 may hold anything.
             counts: (n,) how many identical rows, or subjects, each row stands for.
@@ -129,6 +135,12 @@ class Sample:
                 was never seen working. With `subject`, it may lie in an earlier row, which then ends there.
             until: censor every row at this time, which must not fall inside a failure's (after, time).
             n_strata: an upper bound on the number of strata, needed only if `strata` is traced and has over 16.
+
+        Returns:
+            The sample, with its rows sorted by stratum and time.
+
+        Raises:
+            DataError: if an array has the wrong shape or type, or if a row is invalid and the arrays are not traced.
 
         Example:
             >>> import crjax
@@ -166,7 +178,7 @@ class Sample:
 
     @property
     def n_causes(self) -> int:
-        """m."""
+        """The number of causes, m."""
         return self.candidates.shape[-1]
 
     @property
@@ -181,7 +193,7 @@ class Sample:
 
     @property
     def is_simple(self) -> bool:
-        """Whether it has neither sampling weights nor clusters, as a true likelihood requires."""
+        """Whether the sample has neither sampling weights nor clusters, as a true likelihood requires."""
         return not self.has_sampling_weights and self.cluster is None
 
     @property
@@ -191,7 +203,9 @@ class Sample:
 
 
 def _weigh_and_censor(columns: Columns, n_causes: int, until: Any) -> Columns:
-    xp, time = namespace(columns, until), columns["time"]
+    """Turn checked input into a sample's fields: candidates, case weights, and follow-up that ends at `until`."""
+    xp = namespace(columns, until)
+    time = columns["time"]
     candidates = as_candidates(columns.pop("cause"), n_causes)
     weights = columns.get("weights")
     if "counts" in columns:
@@ -202,11 +216,13 @@ def _weigh_and_censor(columns: Columns, n_causes: int, until: Any) -> Columns:
         if "entry" in columns:
             weights = (columns["entry"] < until).astype(time.dtype) * (1 if weights is None else weights)
     if "verified" in columns:
-        columns["resolved"], columns["reported"] = columns.pop("verified"), candidates
+        # Any label may be wrong, so every failure has all the causes as candidates, and its label is kept aside.
+        columns["resolved"] = columns.pop("verified")
+        columns["reported"] = candidates
         candidates = candidates | candidates.any(axis=1, keepdims=True)
     if "resolved" in columns:
-        found = (columns["resolved"] > 0) & candidates.any(axis=1)
-        columns["resolved"] = xp.where(found, columns["resolved"], 0).astype(np.int32)
+        has_cause = (columns["resolved"] > 0) & candidates.any(axis=1)
+        columns["resolved"] = xp.where(has_cause, columns["resolved"], 0).astype(np.int32)
     if "after" in columns:
         columns["after"] = xp.where(columns["after"] < time, columns["after"], time)
     if "strata" in columns:
@@ -223,7 +239,7 @@ def _blank_padding(columns: Columns) -> Columns:
     if xp is np and present.all():
         return columns
     fill = {"candidates": False, "reported": False, "counts": 1}
-    for name in sorted({"time", "subject", "cluster", "strata"} & columns.keys()):  # the same program in every process
+    for name in sorted({"time", "subject", "cluster", "strata"} & columns.keys()):  # sorted, so processes trace alike
         largest = xp.where(present, columns[name], 0 if name == "time" else columns[name].min()).max()
         fill[name] = lax.stop_gradient(largest) if xp is jnp else largest
     fill["entry"] = fill["after"] = fill["time"]
@@ -232,7 +248,8 @@ def _blank_padding(columns: Columns) -> Columns:
 
 def pad(sample: Sample, size: int) -> Sample:
     """The same sample with padding rows appended, up to `size` rows."""
-    xp, n = namespace(sample), len(sample.time)
+    xp = namespace(sample)
+    n = len(sample.time)
     if size == n:
         return sample
     sample = jax.tree.map(xp.asarray, sample)
@@ -252,6 +269,13 @@ def pad(sample: Sample, size: int) -> Sample:
 @with_array_settings
 def stack(samples: Iterable[Sample]) -> Sample:
     """Pad samples to one size and stack them along a new first axis, ready for `jax.vmap`.
+
+    Args:
+        samples: samples that differ only in their number of rows. They have the same causes and covariates, and the
+            same optional columns.
+
+    Returns:
+        One `Sample`, each of whose arrays has a first axis over the samples.
 
     Example:
         >>> import crjax
@@ -280,6 +304,7 @@ def stack(samples: Iterable[Sample]) -> Sample:
 
 
 def _layout(sample: Sample) -> str:
+    """In words, all that two samples must have in common to be stacked."""
     extras = [name for name in _OPTIONAL if getattr(sample, name) is not None]
     auxiliary = [] if sample.auxiliary is None else [f"{sample.auxiliary.shape[1]} auxiliary columns"]
     return ", ".join([f"{sample.n_causes} causes", f"{sample.covariates.shape[1]} covariates", *extras, *auxiliary])
@@ -307,7 +332,7 @@ def first_known(sample: Sample) -> Bool[Array, " n"]:
 
 
 def real_terms(sample: Sample) -> Bool[Array, " k"]:
-    """Which covariates are not padding. That is 0 throughout, so the solvers drop it, and it is no fault."""
+    """Which covariates are not padding. A padding column is 0 throughout, so the solvers drop it, without a fault."""
     return jnp.ones(sample.covariates.shape[1], bool) if sample.terms is None else sample.terms
 
 
@@ -331,7 +356,7 @@ def mean_weight(sample: Sample, rows: Any = True) -> Float[Array, ""]:
 
 
 def known_to_be(sample: Sample) -> Any:
-    """(n, m): the cause of each failure, if that is known or was resolved. In NumPy unless the sample is traced."""
+    """An (n, m) mask of each failure's cause, if it is known or was resolved. In NumPy unless the sample is traced."""
     xp = namespace(sample)
     candidates = xp.asarray(sample.candidates)
     if sample.resolved is not None:
@@ -359,11 +384,13 @@ def covariate_mean(sample: Sample, rows: Any = True) -> Float[Array, " k"]:
 
 
 def centred_covariates(sample: Sample, *, within_strata: bool = True) -> Float[Array, "n k"]:
-    """Covariates less their mean, so that a large origin costs no precision; 0 for padding."""
+    """Covariates minus their mean, so that a large origin costs no precision; 0 for padding."""
     if sample.strata is None or not within_strata:
         mean = covariate_mean(sample)
     else:
-        codes, weights, n = stratum_codes(sample), sample.weights[:, None], len(sample.time)
+        codes = stratum_codes(sample)
+        weights = sample.weights[:, None]
+        n = len(sample.time)
         totals = jax.ops.segment_sum(weights * sample.covariates, codes, n)
         mean = lax.stop_gradient(divide(totals, jax.ops.segment_sum(weights, codes, n))[codes])
     return (sample.covariates - mean) * (sample.weights[:, None] > 0)

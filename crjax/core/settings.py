@@ -12,11 +12,11 @@ from crjax.core.meshes import on_any_mesh
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# What the array level is written for. Tables and studies fix these and more, in `crjax.runtime.settings`.
+# The options that the array level assumes. Tables and studies fix these and more, in `crjax.runtime.settings`.
 ARRAY_SETTINGS: dict[str, Any] = {
     "numpy_dtype_promotion": "standard",
     "numpy_rank_promotion": "allow",
-    "default_matmul_precision": "highest",  # or a GPU multiplies float32 with ten bits of mantissa
+    "default_matmul_precision": "highest",  # otherwise a GPU multiplies float32 with ten bits of mantissa
     "default_prng_impl": "threefry2x32",
     "legacy_random_uniform": True,
     "random_normal_mode": "low",
@@ -27,7 +27,7 @@ ARRAY_SETTINGS: dict[str, Any] = {
 
 @contextmanager
 def jax_settings(values: Mapping[str, Any]) -> Iterator[None]:
-    """Set those of these options that the installed JAX has, in this thread."""
+    """Set JAX's options within a context, in this thread. Any option that the installed JAX lacks is skipped."""
     with ExitStack() as stack:
         for name, value in values.items():
             if hasattr(config, name):
@@ -36,7 +36,7 @@ def jax_settings(values: Mapping[str, Any]) -> Iterator[None]:
 
 
 def with_array_settings(function: Callable[P, T]) -> Callable[P, T]:
-    """Make a way into the array level run under `ARRAY_SETTINGS`, whatever its caller's are, and on any mesh."""
+    """Decorate an entry point of the array level, so that it runs under `ARRAY_SETTINGS`, on any mesh of devices."""
 
     @wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:

@@ -21,12 +21,12 @@ from crjax.core.arrays import divide, epsilon
 from crjax.core.blocks import map_in_blocks
 from crjax.core.closures import Opened
 
-# An objective's value, gradient and Hessian; and optionally the `scale` at which that Hessian is lost in rounding.
+# An objective's value, gradient and Hessian; and optionally the `scale` with which `invert_symmetric` inverts that.
 # A convex objective may give None for its value.
 Derivatives = tuple[Any, ...]
 
-_QUASI_NEWTON_STEPS = 40
-_SOARS = 1e4  # times the first decrement
+_QUASI_NEWTON_STEPS = 40  # the most steps that `quasi_newton` takes
+_SOARS = 1e4  # a decrement this many times the first shows that the objective has no lower bound
 
 
 class Inverse(NamedTuple):
@@ -59,12 +59,13 @@ def invert_symmetric(matrix: Float[Array, "p p"], scale: Float[Array, " p"] | No
 
     def sweep(swept: Array, inputs: Any) -> tuple[Array, Any]:
         index, negligible = inputs
-        here, column = jnp.arange(size) == index, swept[index]
+        is_pivot = jnp.arange(size) == index
+        column = swept[index]
         usable = jnp.abs(column[index]) > negligible
         reciprocal = divide(1, jnp.abs(column[index]), usable)
-        vector = jnp.where(here, -1, column)
-        rest = jnp.where(here[:, None] | here, 0, swept)
-        return rest - vector[:, None] * vector * reciprocal, (~usable, usable & (column[index] < 0))
+        vector = jnp.where(is_pivot, -1, column)
+        without_pivot = jnp.where(is_pivot[:, None] | is_pivot, 0, swept)
+        return without_pivot - vector[:, None] * vector * reciprocal, (~usable, usable & (column[index] < 0))
 
     if not size:
         return Inverse(matrix, jnp.zeros(0, bool), jnp.array(True))
@@ -73,7 +74,10 @@ def invert_symmetric(matrix: Float[Array, "p p"], scale: Float[Array, " p"] | No
 
 
 def difference(total: Float[Array, "p p"], between: Float[Array, "p p"]) -> tuple[Array, Array]:
-    """A difference of sums over rows, and the `scale` for inverting it: the larger term's, with room for rounding."""
+    """An information matrix that is a difference of two sums over rows, and the `scale` for `invert_symmetric`.
+
+    The difference inherits the rounding of the larger sum, so the scale is that sum's diagonal, with a margin.
+    """
     return total - between, epsilon(total) ** -0.2 * jnp.diagonal(total)
 
 
@@ -91,14 +95,15 @@ def autodiff(objective: Callable[[Array, Any], Array], *, cost: int = 1) -> Call
 def minimise(
     derivatives: Callable[[Array, Any], Derivatives], start: Float[Array, " p"], data: Any, *, max_steps: int = 100
 ) -> Root:
-    """Newton's method with step halving.
+    """Minimise by Newton's method with step halving. `derivatives(x, data)` gives the objective's `Derivatives`.
 
     Convergence is judged by the Newton decrement, which does not depend on the parameters' units. It does depend
     on the objective's, so that should be a mean over rows, not a sum. An objective that flattens out towards an
     optimum at infinity converges too; `Root.step` tells the two apart.
     """
     start, data = lax.stop_gradient((start, data))
-    eps, size = epsilon(start), len(start)
+    eps = epsilon(start)
+    size = len(start)
 
     def iterate(state: tuple[Root, Array, Array]) -> tuple[Root, Array, Array]:
         root, decrement, length = state
@@ -106,30 +111,33 @@ def minimise(
         value, gradient, hessian, *scale = derivatives(trial, data)
         inverse = invert_symmetric(hessian, *scale)
         step = inverse.matrix @ gradient
-        remaining = gradient @ step
+        new_decrement = gradient @ step
         if value is None:
-            # A convex objective has fallen if it is still falling. A slight overshoot that ends nearer will do too.
-            slope = -gradient @ root.step
-            value, downhill = root.objective, (slope <= eps**0.75) | ((slope < decrement / 4) & (remaining < decrement))
+            # A convex objective has fallen if it is still falling along the step. A slight overshoot is accepted too,
+            # if the decrement has shrunk.
+            directional = -gradient @ root.step
+            value = root.objective
+            downhill = (directional <= eps**0.75) | ((directional < decrement / 4) & (new_decrement < decrement))
         else:
+            # Armijo's condition of sufficient decrease, with room for rounding in the objective.
             rounding = 256 * eps * (1 + jnp.abs(value))
             downhill = jnp.isfinite(value) & (value <= root.objective - 1e-4 * length * decrement + rounding)
-        accept = downhill & jnp.isfinite(remaining + hessian.sum())
-        converged = (remaining < eps) | ((root.steps > 0) & (decrement < eps**0.75))
-        # The decrement cannot see a slope along a direction that was dropped for having no curvature.
+        accept = downhill & jnp.isfinite(new_decrement + hessian.sum())
+        converged = (new_decrement < eps) | ((root.steps > 0) & (decrement < eps**0.75))
+        # The decrement cannot see a gradient along a direction that was dropped for having no curvature.
         converged &= (
             jnp.abs(jnp.where(inverse.aliased, gradient - hessian @ step, 0)) @ (1 + jnp.abs(trial)) < eps**0.25
         )
-        forward = Root(trial, inverse, step, value, converged, root.steps + 1), remaining, jnp.ones_like(length)
-        back = root._replace(steps=root.steps + 1), decrement, length / 2
-        return jax.tree.map(lambda a, b: jnp.where(accept, a, b), forward, back)
+        accepted = Root(trial, inverse, step, value, converged, root.steps + 1), new_decrement, jnp.ones_like(length)
+        halved = root._replace(steps=root.steps + 1), decrement, length / 2
+        return jax.tree.map(lambda a, b: jnp.where(accept, a, b), accepted, halved)
 
     def unfinished(state: tuple[Root, Array, Array]) -> Array:
         return ~state[0].converged & (state[0].steps < max_steps)
 
     zero = jnp.zeros((), start.dtype)
-    nothing = Inverse(jnp.zeros((size, size), start.dtype), jnp.zeros(size, bool), jnp.array(False))
-    root = Root(start, nothing, jnp.zeros_like(start), zero + jnp.inf, jnp.array(False), jnp.zeros((), jnp.int32))
+    no_inverse = Inverse(jnp.zeros((size, size), start.dtype), jnp.zeros(size, bool), jnp.array(False))
+    root = Root(start, no_inverse, jnp.zeros_like(start), zero + jnp.inf, jnp.array(False), jnp.zeros((), jnp.int32))
     root = lax.while_loop(unfinished, iterate, (root, zero, zero + 1))[0]
     return root._replace(value=jnp.where(root.converged, root.value - root.step, root.value))
 
@@ -137,61 +145,75 @@ def minimise(
 def quasi_newton(
     tolerance: float, objective: Callable[[Array], Array], start: Array, inverse: Array, settles: bool
 ) -> Array:
-    """BFGS from near the optimum, with a guess at the `inverse` Hessian. Its arguments are those of `implicit`.
+    """BFGS from near the optimum, with a guess at the `inverse` Hessian. Given a `tolerance`, it is a `Resolver`.
 
-    It stops when the decrement has fallen by the factor `tolerance`, or is lost in rounding. A block whose steps do not
-    shrink is running to infinity, and gives NaN. So does one whose decrement soars, as where negative shares leave the
-    objective with no lower bound. It is held where it is, so that the other blocks can converge.
+    Leading axes of `start` are blocks of a block-diagonal Hessian. The search stops when the Newton decrement has
+    fallen by the factor `tolerance`, or is lost in rounding.
+
+    Unless the optimum `settles` (see `implicit`), a block without a finite optimum gives NaN. Either its steps do not
+    shrink, as it runs to infinity; or its decrement soars, as where negative shares leave the objective with no lower
+    bound. A block that soars is held where it is, so that the other blocks can converge.
     """
-    shape, eps = start.shape, epsilon(start)
+    shape = start.shape
+    eps = epsilon(start)
     start = start.reshape(-1, shape[-1])
     inverse = jnp.broadcast_to(inverse, (len(start), shape[-1], shape[-1]))
     scale = jnp.sqrt(jnp.abs(jnp.diagonal(inverse, axis1=1, axis2=2)))
 
-    def times(matrix: Array, vector: Array) -> Array:
+    def matrix_times(matrix: Array, vector: Array) -> Array:
         return (matrix * vector[:, None]).sum(axis=2)
 
     def iterate(state: dict[str, Array]) -> dict[str, Array]:
         move = -state["length"] * state["step"]
         value, gradient = jax.value_and_grad(lambda x: objective(x.reshape(shape)))(state["x"] + move)
-        change = gradient - state["gradient"]
-        curvature, pulled = (move * change).sum(axis=1, keepdims=True), times(state["inverse"], change)
-        along = divide(move, curvature, curvature > 1e-8 * (change * pulled).sum(axis=1, keepdims=True))
-        half = along[:, :, None] * (move + along * (change * pulled).sum(axis=1, keepdims=True) - 2 * pulled)[:, None]
-        updated = state["inverse"] + (half + half.mT) / 2
-        step = times(updated, gradient)
-        by_block = (step * gradient).sum(axis=1, keepdims=True)
-        initial = jnp.where(state["steps"] == 0, by_block.sum(), state["initial"])
-        unbounded = state["unbounded"] | ((by_block > _SOARS * initial) & (not settles))
+        y = gradient - state["gradient"]
+        # The BFGS update of each block's inverse Hessian, which is skipped unless the curvature is clearly positive.
+        # As usual, y is the change in the gradient, and hy is the old inverse Hessian times y.
+        curvature = (move * y).sum(axis=1, keepdims=True)
+        hy = matrix_times(state["inverse"], y)
+        scaled_move = divide(move, curvature, curvature > 1e-8 * (y * hy).sum(axis=1, keepdims=True))
+        unsymmetric = (
+            scaled_move[:, :, None] * (move + scaled_move * (y * hy).sum(axis=1, keepdims=True) - 2 * hy)[:, None]
+        )
+        updated = state["inverse"] + (unsymmetric + unsymmetric.mT) / 2
+        step = matrix_times(updated, gradient)
+        block_decrements = (step * gradient).sum(axis=1, keepdims=True)
+        initial = jnp.where(state["steps"] == 0, block_decrements.sum(), state["initial"])
+        unbounded = state["unbounded"] | ((block_decrements > _SOARS * initial) & (not settles))
         step = jnp.where(unbounded, 0, step)
-        decrement, rounding = (step * gradient).sum(), eps * (jnp.abs(value) + settles)
+        decrement = (step * gradient).sum()
+        rounding = eps * (jnp.abs(value) + settles)
         goal = jnp.where(state["steps"] == 0, jnp.maximum(tolerance * initial, rounding), state["goal"])
-        forward = {"x": state["x"] + move, "value": value, "gradient": gradient, "inverse": updated, "step": step}
-        forward |= {"length": jnp.ones_like(value), "goal": goal, "done": decrement <= goal}
-        forward |= {"initial": initial, "unbounded": unbounded}
+        accepted = {"x": state["x"] + move, "value": value, "gradient": gradient, "inverse": updated, "step": step}
+        accepted |= {"length": jnp.ones_like(value), "goal": goal, "done": decrement <= goal}
+        accepted |= {"initial": initial, "unbounded": unbounded}
         downhill = jnp.isfinite(value + decrement) & (value <= state["value"] + 256 * rounding)
-        back = state | {"length": state["length"] / 4, "done": state["steps"] == 0}
-        return {name: jnp.where(downhill, new, back[name]) for name, new in forward.items()} | {
-            "steps": state["steps"] + 1
-        }
+        shortened = state | {"length": state["length"] / 4, "done": state["steps"] == 0}
+        chosen = {name: jnp.where(downhill, new, shortened[name]) for name, new in accepted.items()}
+        return chosen | {"steps": state["steps"] + 1}
 
-    zero, none = jnp.zeros((), start.dtype), jnp.zeros_like(start)
-    first = {"x": start, "value": zero + jnp.inf, "gradient": none, "inverse": inverse, "step": none, "goal": zero}
+    zero = jnp.zeros((), start.dtype)
+    zeros = jnp.zeros_like(start)
+    first = {"x": start, "value": zero + jnp.inf, "gradient": zeros, "inverse": inverse, "step": zeros, "goal": zero}
     first |= {"length": zero, "done": jnp.array(False), "steps": jnp.int32(0)}
     first |= {"initial": zero, "unbounded": jnp.zeros((len(start), 1), bool)}
     last = lax.while_loop(lambda state: ~state["done"] & (state["steps"] < _QUASI_NEWTON_STEPS), iterate, first)
-    found = last["x"] - last["done"] * last["step"]
+    optimum = last["x"] - last["done"] * last["step"]
     if not settles:
-        to_go, gone = (divide(values, scale) ** 2 for values in (last["step"], (found - start) * ~last["unbounded"]))
-        running = (last["steps"] > 6) & (to_go.sum(axis=1, keepdims=True) > 1e-4 * gone.sum())
-        found = jnp.where(running | last["unbounded"] | ~jnp.isfinite(last["value"]), jnp.nan, found)
-    return found.reshape(shape)
+        # A block diverges if, after several steps, its next step is over 1% of the distance travelled by all blocks.
+        last_step, travelled = (
+            divide(values, scale) ** 2 for values in (last["step"], (optimum - start) * ~last["unbounded"])
+        )
+        diverges = (last["steps"] > 6) & (last_step.sum(axis=1, keepdims=True) > 1e-4 * travelled.sum())
+        optimum = jnp.where(diverges | last["unbounded"] | ~jnp.isfinite(last["value"]), jnp.nan, optimum)
+    return optimum.reshape(shape)
 
 
 def with_second_try(attempt: Callable[[Bool[Array, ""]], tuple[Root, Array]]) -> tuple[Root, Bool[Array, ""]]:
-    """Call `attempt(False)`, and `attempt(True)` if the first says it failed. Also returns whether it did.
+    """Call `attempt(False)`, and then `attempt(True)` if that failed. Each gives a root, and whether it failed.
 
-    It is a loop, not a cond, so that the solver is compiled once and a batch with no failure runs it once.
+    Returns the last root, and whether the second attempt was made. This is a loop, not a `cond`, so that the solver is
+    compiled once and a batch with no failure runs it once.
     """
 
     def next_try(state: tuple[Array, Root, Array]) -> tuple[Array, Root, Array]:
@@ -204,7 +226,11 @@ def with_second_try(attempt: Callable[[Bool[Array, ""]], tuple[Root, Array]]) ->
 
 
 def diverging(root: Root, reach: Float[Array, " p"]) -> Int[Array, " p"]:
-    """The sign of each parameter that runs to infinity, else 0. `reach` is the range of what it multiplies."""
+    """The sign of each parameter that runs to infinity, else 0. `reach` is the range of the term that it multiplies.
+
+    A parameter diverges if the objective has converged while its steps still move the linear predictor; or if it is far
+    out, and the solver has failed or has lost all curvature there. The thresholds are in units of the predictor.
+    """
     still_moving = root.converged & (jnp.abs(root.step) * reach > 0.05)
     far = jnp.abs(root.value) * reach > 12
     stuck_far_out = far & (~root.converged | (far & root.inverse.aliased).any())
@@ -212,22 +238,27 @@ def diverging(root: Root, reach: Float[Array, " p"]) -> Int[Array, " p"]:
 
 
 def without_rounding(root: Root, moved: Float[Array, "..."]) -> Root:
-    """The same with no last step, unless that `moved` the linear predictors apart, as one towards infinity does.
+    """The root with its last step set to 0, unless that step moved the rows' linear predictors apart.
 
-    In nearly collinear terms, rounding alone makes large steps that cancel.
+    `moved` is the step's change in each predictor. A step towards infinity moves them apart. But in nearly collinear
+    terms, rounding alone makes large steps that cancel, and `diverging` must not see those.
     """
     return root._replace(step=root.step * (jnp.ptp(lax.stop_gradient(moved)) > 0.05))
 
 
 def unsettled_steps(root: Root, reach: Float[Array, " p"]) -> Float[Array, "2 p"]:
-    """See `Model.unsettled`. Each Newton step towards infinity takes about 1 from the log of a hazard that vanishes."""
-    running, flat = diverging(root, reach) != 0, root.inverse.aliased
-    onwards = jnp.where(running & flat, divide(jnp.sign(root.value), reach), -root.step * running.any())
+    """The two steps of `Model.unsettled`: onwards to infinity, and along directions in which the objective is flat.
+
+    Each Newton step towards infinity takes about 1 from the log of a hazard that vanishes.
+    """
+    diverges = diverging(root, reach) != 0
+    flat = root.inverse.aliased
+    onwards = jnp.where(diverges & flat, divide(jnp.sign(root.value), reach), -root.step * diverges.any())
     uneven = 2 + jnp.cos(jnp.arange(len(reach), dtype=reach.dtype))  # so that two flat directions do not cancel
-    return jnp.stack([onwards, divide(uneven * (flat & ~running), reach)])
+    return jnp.stack([onwards, divide(uneven * (flat & ~diverges), reach)])
 
 
-# From an objective, its old optimum and inverse Hessian, and whether it `settles`, to its own optimum.
+# A function that finds an objective's new optimum, from the old optimum, its inverse Hessian and whether it `settles`.
 Resolver = Callable[[Callable[[Array], Array], Array, Array, bool], Array]
 _RESOLVER: ContextVar[Resolver | None] = ContextVar("resolver", default=None)
 
@@ -257,7 +288,8 @@ def implicit(
     optimum, inverse = lax.stop_gradient((optimum, inverse))
     if not optimum.size:
         return optimum
-    opened, resolver = Opened.of(objective, optimum), _RESOLVER.get()
+    opened = Opened.of(objective, optimum)
+    resolver = _RESOLVER.get()
     function = opened.function
     gradient = jax.grad(lambda x, inputs: function(inputs, x))
     if resolver is not None:
@@ -269,14 +301,17 @@ def implicit(
         return optimum
 
     def root_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        x, (_, inverse, inputs) = root(*primals), primals
-        moving = {place: slope for place, slope in enumerate(tangents[2]) if not isinstance(slope, SymbolicZero)}
+        x = root(*primals)
+        _, inverse, inputs = primals
+        input_tangents = {
+            index: tangent for index, tangent in enumerate(tangents[2]) if not isinstance(tangent, SymbolicZero)
+        }
         if resolver is not None:
             hessian = jax.jacfwd(gradient)(*lax.stop_gradient((x, inputs)))
             inverse = invert_symmetric(hessian.reshape(x.size, x.size)).matrix
 
-        def moved(changed: dict[int, Array]) -> Array:
-            return gradient(x, [changed.get(place, value) for place, value in enumerate(inputs)])
+        def gradient_at(changed: dict[int, Array]) -> Array:
+            return gradient(x, [changed.get(index, value) for index, value in enumerate(inputs)])
 
         def hessian_times(vector: Array) -> Array:
             return jax.jvp(lambda x: gradient(x, inputs), (x,), (vector,))[1]
@@ -285,8 +320,11 @@ def implicit(
             blocks = vector.reshape(-1, inverse.shape[-1], 1) if resolver else vector[..., None]
             return jnp.matmul(inverse, blocks, precision=lax.Precision.HIGHEST).reshape(vector.shape)
 
-        push = jax.jvp(moved, ({place: inputs[place] for place in moving},), (moving,))[1]
-        return x, -lax.custom_linear_solve(hessian_times, push, solve, symmetric=True)
+        # The implicit function theorem: the optimum moves by −H⁻¹ times the change in the gradient.
+        gradient_tangent = jax.jvp(
+            gradient_at, ({index: inputs[index] for index in input_tangents},), (input_tangents,)
+        )[1]
+        return x, -lax.custom_linear_solve(hessian_times, gradient_tangent, solve, symmetric=True)
 
     root.defjvp(root_jvp, symbolic_zeros=True)
     return root(optimum, inverse, opened.closed_over)
@@ -295,11 +333,14 @@ def implicit(
 def inverse_hessian(
     objective: Callable[[Array], Array], optimum: Float[Array, "*batch p"], inverse: Float[Array, "*#batch p p"]
 ) -> Float[Array, "size size"]:
-    """`inverse` as one matrix, and differentiable: it is how the optimum moves when the objective is tilted."""
+    """The blocks of `inverse` as one matrix, with its derivatives in whatever `objective` closes over.
+
+    The inverse Hessian is the derivative of the optimum in a linear tilt of the objective, so `implicit` gives them.
+    """
 
     def by_tilting(optimum: Array, inverse: Array, opened: Opened) -> Array:
-        def tilted(slope: Array) -> Array:
-            return implicit(lambda x: opened(x) - slope @ x.ravel(), optimum, inverse).ravel()
+        def tilted(tilt: Array) -> Array:
+            return implicit(lambda x: opened(x) - tilt @ x.ravel(), optimum, inverse).ravel()
 
         return jax.jacfwd(tilted)(jnp.zeros(optimum.size, optimum.dtype))
 

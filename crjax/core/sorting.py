@@ -28,7 +28,11 @@ def time_order(time: Any, strata: Any = None) -> Any:
 
 
 def _argsort(time: Any, xp: ModuleType) -> Any:
-    """One integer array sorts about seven times faster than keys with an index, so hide the index in the key."""
+    """A stable `argsort` of non-negative times.
+
+    One integer array sorts about seven times faster than keys with an index. Non-negative floats sort as their bit
+    patterns do, so each row's index is written into the lowest bits of its time.
+    """
     if time.dtype != np.float64:
         return xp.argsort(time, stable=True)
     low_bits = (1 << max(1, len(time) - 1).bit_length()) - 1
@@ -42,8 +46,10 @@ def _argsort(time: Any, xp: ModuleType) -> Any:
     if xp is np:
         return mend(order)  # quick on what is nearly sorted
     # Unlike a cond, a loop that does not start costs nothing under vmap.
-    wrong = (xp.diff(keys[order]) < 0).any()
-    return lax.while_loop(lambda state: state[0], lambda state: (jnp.array(False), mend(state[1])), (wrong, order))[1]
+    out_of_order = (xp.diff(keys[order]) < 0).any()
+    return lax.while_loop(
+        lambda state: state[0], lambda state: (jnp.array(False), mend(state[1])), (out_of_order, order)
+    )[1]
 
 
 def invert(order: Any) -> Any:

@@ -1,4 +1,4 @@
-"""How a computation ended. Compiled code cannot raise, so it returns one of these."""
+"""How a computation ended. Compiled code cannot raise, so it returns a `Status`."""
 
 from enum import IntEnum
 from typing import Any
@@ -9,6 +9,12 @@ from jax import Array
 
 class Status(IntEnum):
     """How a fit ended. An estimate's `status` is an integer array of these codes, which never change.
+
+    `Status(int(estimate.status)).message` explains a code, and says what to do next.
+
+    Attributes:
+        name: the code's name, such as "OK" or "NOT_CONVERGED".
+        value: the code's number, which is 0 for success.
 
     Example:
         >>> import crjax
@@ -134,7 +140,7 @@ def flag(condition: Any, status: Status) -> Array:
 
 
 def first_failure(*statuses: Array) -> Array:
-    """The first status that is not OK. Put causes before their consequences."""
+    """The first status that is not OK. List a fault before any fault that follows from it."""
     result = statuses[-1]
     for status in reversed(statuses[:-1]):
         result = jnp.where(status != Status.OK, status, result)

@@ -8,13 +8,26 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from crjax.core.arrays import scale_rows
+from crjax.core.documentation import described
 from crjax.core.model import Solution
 from crjax.core.sample import Sample
 from crjax.core.status import Status, first_failure, flag
 
+_ARGUMENTS = """
+Args:
+    sample: the `Sample`, whose n sorted rows may end in padding rows of weight 0.
+    state: the state that `solve` returned for this sample.
+    weights: (n,) the case weights, in the order of the sample's rows.
+    parameters: what the method's `parameters` returned.
+"""
+
 
 class Shares(NamedTuple):
-    """What an attribution gives a hazard model, before the case weights.
+    """What an attribution gives a hazard model, before the case weights are applied.
+
+    Args:
+        events: (n, m) each failure's share of each cause, J. It is 0 on censored rows, and may be negative.
+        exposure: (n,) each row's factor in the risk sets, r. It is 1 unless the method reweights or drops rows.
 
     Example:
         >>> import crjax, numpy as np
@@ -22,19 +35,27 @@ class Shares(NamedTuple):
         (2, 2)
     """
 
-    events: Float[Array, "n m"]  # J: each failure's share of each cause
-    exposure: Float[Array, " n"]  # r: each row's factor in the risk sets
+    events: Float[Array, "n m"]
+    exposure: Float[Array, " n"]
 
+    @described(_ARGUMENTS)
     def times(self, weights: Float[Array, " n"]) -> "Shares":
-        """Both, multiplied by the case weights."""
+        """Apply the case weights.
+
+        Returns:
+            `Shares` in which each row's events and exposure are multiplied by its weight.
+        """
         return Shares(scale_rows(self.events, weights), self.exposure * weights)
 
 
 class Attribution:
     """A way of sharing failures among causes. An instance of a subclass is accepted as `method=`.
 
-    A subclass needs `shares`. If it estimates anything, it does so in `parameters`, and errors then account for that.
-    Write both with `jax.numpy`. They see the sample's sorted rows, followed by padding rows of weight 0.
+    A subclass needs `shares`. If it estimates anything, it does so in `parameters`, and standard errors then account
+    for that. Write both with `jax.numpy`. They see the sample's sorted rows, followed by padding rows of weight 0.
+
+    Attributes:
+        assumes: a sentence that states the method's assumptions, for the printed fit and the report.
 
     Example:
         >>> import crjax, jax.numpy as jnp
@@ -48,34 +69,72 @@ class Attribution:
         [0.375, 0.125]
     """
 
-    assumes = "The method's own assumptions hold."  # what a printed fit says
+    assumes = "The method's own assumptions hold."
 
+    @described(_ARGUMENTS)
     def solve(self, sample: Sample) -> Solution:
-        """A `state` that the other methods are given, a `Status`, and a dict of diagnostics. Never differentiated."""
+        """Do any work that is needed once and is never differentiated, such as checking that the sample suits.
+
+        Whatever is estimated here counts as known in the standard errors. By default there is nothing to do.
+
+        Returns:
+            A tuple of the `state` that the other methods are given, a `crjax.Status` code, and a dict of diagnostics.
+        """
         return Solution(None, flag(False, Status.OK), {})
 
+    @described(_ARGUMENTS)
     def parameters(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> Any:
-        """The few numbers that the method estimates, as a differentiable function of the case weights."""
+        """Estimate the few numbers that the shares depend on. By default there are none.
+
+        Returns:
+            A pytree of arrays, which must be a differentiable function of `weights`.
+        """
         return ()
 
+    @described(_ARGUMENTS)
     def shares(self, sample: Sample, state: Any, parameters: Any) -> Shares:
-        """J and r, which depend on the case weights only through `parameters`."""
+        """Share each failure among the causes. Every subclass defines this method.
+
+        Returns:
+            The `Shares` of the sample's rows, which may depend on the case weights only through `parameters`.
+        """
         raise NotImplementedError
 
+    @described(_ARGUMENTS)
     def kept(self, sample: Sample) -> Bool[Array, " n"] | bool:
-        """The rows that the method does not drop."""
+        """Say which rows the method does not drop. A curve's follow-up ends with the last of them.
+
+        Returns:
+            An (n,) mask, or True if every row is kept, as it is by default.
+        """
         return True
 
+    @described(_ARGUMENTS)
     def attribute(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> Shares:
-        """wJ and wr, as a differentiable function of the case weights."""
+        """Estimate the parameters at some case weights, and give the weighted shares.
+
+        Returns:
+            The `Shares` times `weights`, as a differentiable function of those weights.
+        """
         return self.shares(sample, state, self.parameters(sample, state, weights)).times(weights)
 
+    @described(_ARGUMENTS)
     def fitted(self, sample: Sample, state: Any) -> Shares:
-        """J and r, at the sample's own weights."""
+        """Estimate the parameters at the sample's own case weights, and give the shares.
+
+        Returns:
+            The `Shares`, before the case weights are applied.
+        """
         return self.shares(sample, state, self.parameters(sample, state, sample.weights))
 
+    @described(_ARGUMENTS)
     def inverse_probabilities(self, sample: Sample, state: Any) -> Float[Array, " n"]:
-        """1/π on the failures of known cause. It is 1 unless the method estimates π."""
+        """Give the inverse probability weights, for diagnostics.
+
+        Returns:
+            An (n,) array that holds 1/π on the failures of known cause, where π is the probability that the cause is
+            known. It is 1 throughout unless the method estimates π.
+        """
         return jnp.ones_like(sample.time)
 
 
@@ -87,14 +146,14 @@ class WorkingModels(NamedTuple):
 
 
 class Modelled(Attribution):
-    """One of crjax's methods that fit working models.
+    """The base of crjax's methods that fit working models.
 
-    Those with a model for the cause have a `tilt`, (m,) or (n, m), which departs from MAR: it is added to the causes'
-    logits on the failures whose cause stays open.
+    Those with a model for the cause have a `tilt`, (m,) or (n, m), which departs from missingness at random (MAR): it
+    is added to the causes' logits on the failures whose cause stays open.
     """
 
     def working_models(self, sample: Sample, state: Any, weights: Float[Array, " n"]) -> WorkingModels:
-        """Its regressions, for these case weights."""
+        """The method's fitted regressions, for these case weights."""
         raise NotImplementedError
 
     def cause_probabilities(self, sample: Sample, state: Any) -> Float[Array, "n m"]:
@@ -103,18 +162,18 @@ class Modelled(Attribution):
 
 
 def known_cause_status(sample: Sample) -> Array:
-    """Whether there are known causes to stand for the rest."""
+    """`NO_KNOWN_CAUSE` if there are failures but none of known cause, and otherwise `OK`."""
     return flag(sample.failed.any() & ~sample.known.any(), Status.NO_KNOWN_CAUSE)
 
 
 def unknown_only_status(sample: Sample) -> Array:
-    """Whether a method that knows only 'known' and 'unknown' can be used."""
+    """The status for a method that needs each cause to be either known or wholly unknown, with some known."""
     masked = sample.failed & ~sample.known & ~sample.candidates.all(axis=1)
     return first_failure(flag(masked.any(), Status.MASKED_SETS), known_cause_status(sample))
 
 
 def known_causes(sample: Sample) -> Float[Array, "n m"]:
-    """1 for a failure's cause where it is known."""
+    """The indicator of each failure's cause where that is known, and 0 on all other rows."""
     return (sample.candidates & sample.known[:, None]).astype(sample.time.dtype)
 
 

@@ -1,4 +1,4 @@
-"""The `cc` attribution."""
+"""The `cc` attribution: complete-case analysis."""
 
 from typing import Any
 

@@ -16,7 +16,10 @@ from crjax.core.status import first_failure
 
 @pytree
 class Corrected(Attribution):
-    """The shares of `of_labels`, times the inverse of the confusion matrix. Its state and parameters are that one's."""
+    """The shares that `of_labels` gives the reported causes, times the inverse of the confusion matrix.
+
+    The state and the parameters are those of `of_labels`.
+    """
 
     of_labels: Attribution
     confusion: Confusion
@@ -26,7 +29,8 @@ class Corrected(Attribution):
         for design in designs_of(self.of_labels).values():
             diagnostics = diagnostics | strata_left_out(sample, design)
         events = self.fitted(sample, state).times(sample.weights).events
-        # The corrected numbers of failures, in all and where a term of 0 or 1 is 1. Nothing keeps them above 0.
+        # The corrected numbers of failures, in all and where a 0/1 covariate is 1. They can be negative, so they are
+        # kept for diagnosis.
         implied = {"implied_failures": events.sum(axis=0), "implied_by_term": cross(sample.covariates, events)}
         return Solution(state, first_failure(self.confusion.status(sample), status), diagnostics | implied)
 
@@ -45,5 +49,5 @@ class Corrected(Attribution):
 
 
 def uncorrected(attribution: Any) -> Any:
-    """The method itself, without any correction around it."""
+    """The attribution inside a `Corrected`; any other attribution as it is."""
     return attribution.of_labels if isinstance(attribution, Corrected) else attribution

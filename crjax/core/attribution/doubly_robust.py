@@ -23,19 +23,23 @@ from crjax.core.status import Status, first_failure, flag
 
 
 class _State(NamedTuple):
-    """The two working models. A design that they share is held once."""
+    """The two working models, π and h. A design that they share is stored once."""
 
     missing: Logit
-    held: Logit  # the model of the cause, with None for a design that is `missing`'s
+    stored_cause: Logit  # h, with None for its design if that is the design of `missing`
 
     @property
     def cause(self) -> Logit:
-        return self.held._replace(design=self.missing.design) if self.held.design is None else self.held
+        model = self.stored_cause
+        return model._replace(design=self.missing.design) if model.design is None else model
 
 
 @pytree
 class DoublyRobust(Modelled):
-    """`dr`: inverse probability weights, augmented by a model h for the cause (Lu and Liang 2008, §3.2)."""
+    """`dr`: inverse probability weights, augmented by a model h for the cause (Lu and Liang 2008, §3.2).
+
+    A failure's shares are Jⱼ = R 1{cause j} / π + (1 − R / π) hⱼ.
+    """
 
     missing_design: Float[Array, "n q"] | None = None
     cause_design: Float[Array, "n q"] | None = None
@@ -54,8 +58,8 @@ class DoublyRobust(Modelled):
         )
         diagnostics = missingness.diagnostics | {"separated": model.separated, "cause_model_steps": model.steps}
         diagnostics |= strata_left_out(sample, self.cause_design)
-        held = model._replace(design=None) if same_design else model  # type: ignore[arg-type]
-        return Solution(_State(missingness.state, held), status, diagnostics)
+        stored_cause = model._replace(design=None) if same_design else model  # type: ignore[arg-type]
+        return Solution(_State(missingness.state, stored_cause), status, diagnostics)
 
     def parameters(self, sample: Sample, state: _State, weights: Array) -> tuple[Array, Array]:
         return state.missing.coefficients(weights), state.cause.coefficients(weights)
@@ -81,51 +85,61 @@ class DoublyRobust(Modelled):
         values: Callable[[Take, Any], Float[Array, "k n"]],
         confusion: Confusion | None,
     ) -> Callable[[Take], Float[Array, "m k n"]]:
-        """Some rows' influence on each Σ wJⱼ × `values(take, j)` by way of the working models.
+        """The influence on each cause's Σᵢ wᵢJᵢⱼ vᵢⱼ that comes by way of the working models.
 
-        A row's shares depend on its own few logits alone, so autodiff works in those, and the rest is matrix products.
-        With a `confusion`, J is corrected for it.
+        `values(take, j)` gives the vectors vᵢⱼ for a block of rows, and the function that is returned gives a block's
+        influence. It is the sum's derivative in the working models' coefficients, times their inverse information,
+        times each row's score. A row's shares depend on its own few logits alone, so autodiff works in those, and the
+        rest is matrix products. With a `confusion`, J is corrected for misclassification.
         """
 
         def events(missing: Array, logits: Array) -> Array:
-            found = self._events(sample, missing, logits)
-            return found if confusion is None else confusion.true_shares(sample, found)
+            of_labels = self._events(sample, missing, logits)
+            return of_labels if confusion is None else confusion.true_shares(sample, of_labels)
 
-        models, causes = (state.missing, state.cause), jnp.arange(sample.n_causes)
+        models = (state.missing, state.cause)
+        causes = jnp.arange(sample.n_causes)
         pull_back = jax.vjp(events, *map(Logit.logits, models, parameters))[1]
 
         def of_cause(cause: Array) -> list[Array]:
-            slopes = pull_back((causes == cause)[:, None] * sample.weights)
+            """The derivative of one cause's sum in each working model's coefficients."""
+            by_logit = pull_back((causes == cause)[:, None] * sample.weights)
 
             def block(take: Take, counted: Array) -> list[Array]:
-                own = values(take, cause) * counted
+                block_values = values(take, cause) * counted
                 return [
-                    cross(by_coefficient(take(x, -1), own).T, take(model.design, -1).T)
-                    for x, model in zip(slopes, models, strict=True)
+                    cross(by_coefficient(take(x, -1), block_values).T, take(model.design, -1).T)
+                    for x, model in zip(by_logit, models, strict=True)
                 ]
 
-            sums = sum_over(sample.failed, block, cost=len(slopes[1]) * len(state.cause.design))
-            return [x.reshape(len(own), -1, x.shape[1]).swapaxes(0, 1) for x, own in zip(sums, slopes, strict=True)]
+            sums = sum_over(sample.failed, block, cost=len(by_logit[1]) * len(state.cause.design))
+            return [
+                x.reshape(len(of_model), -1, x.shape[1]).swapaxes(0, 1)
+                for x, of_model in zip(sums, by_logit, strict=True)
+            ]
 
-        each = zip(map_in_blocks(of_cause, len(causes), cost=16 * state.cause.design.size), models, strict=True)
+        by_model = zip(map_in_blocks(of_cause, len(causes), cost=16 * state.cause.design.size), models, strict=True)
         loadings = jnp.hstack(
-            [x.reshape(-1, model.coef.size) @ model.inverse_information(sample.weights) for x, model in each]
+            [x.reshape(-1, model.coef.size) @ model.inverse_information(sample.weights) for x, model in by_model]
         )
         scores = [(model.residuals(coef)[1:], model.design) for model, coef in zip(models, parameters, strict=True)]
 
         def influence(take: Take) -> Array:
-            own = jnp.vstack([by_coefficient(take(residuals, -1), take(design, -1)) for residuals, design in scores])
-            return combine(loadings, own).reshape(len(causes), -1, own.shape[1])
+            block_scores = jnp.vstack(
+                [by_coefficient(take(residuals, -1), take(design, -1)) for residuals, design in scores]
+            )
+            return combine(loadings, block_scores).reshape(len(causes), -1, block_scores.shape[1])
 
         return influence
 
     def _events(
         self, sample: Sample, missing: Float[Array, "1 n"], logits: Float[Array, "m-1 n"]
     ) -> Float[Array, "m n"]:
-        """J, in which a row depends only on its own logits in the two working models."""
+        """The shares J, from the logits of π (`missing`) and of h. A row's shares depend on its own logits alone."""
         return self._augmented(sample, inverse_probability(sample.known, missing), logits)
 
     def _augmented(self, sample: Sample, inverse: Float[Array, " n"], logits: Array) -> Float[Array, "m n"]:
+        """The shares J, from R/π (`inverse`) and the logits of h, which are tilted where the cause is unknown."""
         if self.tilt is not None:
             tilt = jnp.atleast_2d(self.tilt).T
             logits = jnp.where(sample.known, logits, logits + (tilt[1:] - tilt[0]))

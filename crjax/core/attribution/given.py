@@ -17,16 +17,17 @@ from crjax.core.status import Status, flag
 
 @pytree
 class Given(Attribution):
-    """Its arrays are in the order of the sample's rows."""
+    """Fixed shares, with no parameters. The arrays are in the order of the sample's rows."""
 
     events: Float[Array, "n m"]
     exposure: Float[Array, " n"]
-    rows: Bool[Array, " n"] | None = None  # those that are kept, unless all are
+    rows: Bool[Array, " n"] | None = None  # the rows that are kept; None if all are
 
     @classmethod
     def of(cls, shares: Shares, sample: Sample) -> "Given":
-        """From the user's shares, which are in the order of the input."""
-        xp, wanted = namespace(shares, sample), (sample.candidates.shape, sample.time.shape)
+        """Check the user's shares, which are in the order of the input, and sort them as the sample is sorted."""
+        xp = namespace(shares, sample)
+        wanted = (sample.candidates.shape, sample.time.shape)
         events, exposure = (xp.asarray(values, sample.time.dtype) for values in shares)
         if (events.shape, exposure.shape) != wanted:
             raise DataError(

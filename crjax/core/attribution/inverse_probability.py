@@ -28,14 +28,15 @@ def fit_missingness(sample: Sample, design: Array | None) -> Logit:
 
 
 def inverse_probability(known: Bool[Array, " n"], logits: Float[Array, "1 n"]) -> Float[Array, " n"]:
-    """R/π on failures, and 0 on other rows."""
+    """R/π on failures, and 0 on other rows. `logits` are the log odds that the cause is not known."""
     odds_unknown = jnp.exp(jnp.where(known, logits[0], 0))
     return jnp.where(known, 1 + odds_unknown, 0)
 
 
 def weight_diagnostics(model: Logit) -> dict[str, Array]:
-    """How extreme the fitted π is."""
-    log_odds, (known, unknown) = model.logits(model.coef)[0], model.targets > 0
+    """The smallest fitted π among the failures, the largest weight 1/π, and the solver's number of steps."""
+    log_odds = model.logits(model.coef)[0]
+    known, unknown = model.targets > 0
     return {
         "smallest_probability": jax.nn.sigmoid(-jnp.where(known | unknown, log_odds, -jnp.inf).max()),
         "largest_weight": 1 + jnp.exp(jnp.where(known, log_odds, -jnp.inf).max()),

@@ -1,7 +1,7 @@
 """The `dr` attribution with cross-fitted probabilities in place of its working models.
 
-Its equations are orthogonal to both probabilities. So if both are about right, and no failure's were learned from its
-own outcome, errors may take them as constants.
+The estimating equations of `dr` are orthogonal to both π and h. So if both are about right, and no failure's
+probabilities were learned from its own outcome, standard errors may take them as constants.
 """
 
 from typing import Any
@@ -26,15 +26,18 @@ ROUNDING = 1e-4  # how far a failure's chances of the causes may be from adding 
 
 @pytree
 class Learned(Modelled):
-    """Its chances are in the order of the sample's rows. With a second stage there is one π, of being resolved."""
+    """`dr` from given probabilities, in the order of the sample's rows, by the formulas of `nested.Nested`.
+
+    With a second stage there is a single π, the probability of being resolved.
+    """
 
     sets: Bool[Array, "s m"]
-    missing_chances: Float[Array, "n s"]  # each πₐ, that a failure within the set a is reported more finely
-    cause_chances: Float[Array, "n m"]  # h
+    missing_chances: Float[Array, "n s"]  # πₐ, the chance that a failure within the set a is reported more finely
+    cause_chances: Float[Array, "n m"]  # h, the chance of each cause
     tilt: Float[Array, "*n m"] | None = None
 
-    def _places(self, sample: Sample) -> tuple[Any, Bool[Array, "s n"], Bool[Array, "s n"]]:
-        """The sets that have a πₐ, and the failures that went on from each or stayed there."""
+    def _paths(self, sample: Sample) -> tuple[Any, Bool[Array, "s n"], Bool[Array, "s n"]]:
+        """The sets that have a πₐ; the failures that are reported more finely than each; and those reported as it."""
         if sample.resolved is None:
             return self.sets, *nested.places(sample, self.sets)[:2]
         _, resolved, unresolved = second_stage.outcomes(sample)
@@ -42,10 +45,13 @@ class Learned(Modelled):
 
     def solve(self, sample: Sample) -> Solution:
         if sample.resolved is None:
-            status, diagnostics = nested.places(sample, self.sets)[2], dict[str, Array]()
+            status = nested.places(sample, self.sets)[2]
+            diagnostics = dict[str, Array]()
         else:
             _, status, diagnostics = second_stage.followed_up(sample, self.sets)
-        (_, finer, exactly), missing, cause = self._places(sample), self.missing_chances.T, self.cause_chances.T
+        _, finer, exactly = self._paths(sample)
+        missing = self.missing_chances.T
+        cause = self.cause_chances.T
         sound_missing = (missing <= 1) & jnp.where(finer, missing > 0, missing >= 0)
         sound_cause = (cause >= 0).all(axis=0) & (jnp.abs(column_sums(cause) - 1) <= ROUNDING)
         invalid = ((finer | exactly) & ~(sound_missing & sound_cause)).any()
@@ -53,11 +59,12 @@ class Learned(Modelled):
         return Solution(None, first_failure(status, flag(invalid, Status.INVALID_PROBABILITIES)), diagnostics)
 
     def _factors(self, sample: Sample) -> tuple[Float[Array, "s n"], Float[Array, " n"]]:
-        sets, finer, exactly = self._places(sample)
+        """The factors of `nested.factors`: that of h restricted to each set, and that of a known cause."""
+        sets, finer, exactly = self._paths(sample)
         return nested.factors(sets, exactly, 1 / jnp.where(finer, self.missing_chances.T, 1) - 1)
 
-    def _h(self, within: Any, tilt: Array | None = None) -> Float[Array, "m n"]:
-        """Each row's chances of the causes that are `within` its reach, which add up to 1 if any are."""
+    def _h_within(self, within: Any, tilt: Array | None = None) -> Float[Array, "m n"]:
+        """Each row's h, tilted if asked, and rescaled to add up to 1 over the causes `within`; 0 if there are none."""
         chances = jnp.where(within, self.cause_chances.T, 0) + NEXT_TO_NONE * within
         if tilt is not None:
             tilt = jnp.atleast_2d(tilt).T
@@ -65,17 +72,18 @@ class Learned(Modelled):
         return divide(chances, column_sums(chances))
 
     def shares(self, sample: Sample, state: Any, parameters: Any) -> Shares:
-        (sets, finer, exactly), (by_set, inverse) = self._places(sample), self._factors(sample)
+        sets, finer, exactly = self._paths(sample)
+        by_set, inverse = self._factors(sample)
         possible = (finer | exactly).any(axis=0) & (True if sample.resolved is None else sample.candidates.T)
-        events = known_to_be(sample).T * inverse + nested.augmentation(sets, by_set, self._h(possible))
+        events = known_to_be(sample).T * inverse + nested.augmentation(sets, by_set, self._h_within(possible))
         if self.tilt is not None:
             still_open = sample.candidates.T & exactly.any(axis=0)
-            events += self._h(still_open, self.tilt) - self._h(still_open)
+            events += self._h_within(still_open, self.tilt) - self._h_within(still_open)
         return Shares(events.T, jnp.ones_like(sample.time))
 
     def inverse_probabilities(self, sample: Sample, state: Any) -> Array:
         return known_to_be(sample).any(axis=1) * self._factors(sample)[1]
 
     def cause_probabilities(self, sample: Sample, state: Any) -> Array:
-        still_open = sample.candidates.T & self._places(sample)[2].any(axis=0)
-        return known_to_be(sample) + self._h(still_open, self.tilt).T
+        still_open = sample.candidates.T & self._paths(sample)[2].any(axis=0)
+        return known_to_be(sample) + self._h_within(still_open, self.tilt).T

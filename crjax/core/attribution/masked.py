@@ -1,7 +1,8 @@
 """The `masked` attribution: shares H = (PᵀD⁻¹P)⁻¹PᵀD⁻¹ that undo a constant masking P, with D = diag(Ps).
 
-Since HP = I, they are unbiased for the true cause under any hazard model. With u a failure's row of D⁻¹P, its shares
-are (PᵀD⁻¹P)⁻¹u. Where P is estimated, that matrix is the mean of uuᵀ over failures, so no sets need be listed.
+Here s holds the causes' overall shares of the failures, so Ps holds the probabilities of the sets. Since HP = I, the
+shares H are unbiased for the true cause under any hazard model. With u a failure's row of D⁻¹P, its shares are
+(PᵀD⁻¹P)⁻¹u. Where P is estimated, PᵀD⁻¹P is the mean of uuᵀ over failures, so no sets need be listed.
 """
 
 from typing import NamedTuple
@@ -22,13 +23,13 @@ from crjax.core.solver import Derivatives, autodiff, implicit, invert_symmetric,
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import robust_covariance
 
-_MOST_STRATA_TESTED = 50
+_MOST_STRATA_TESTED = 50  # `_constancy_test` has no terms for any further strata
 
 
 class _State(NamedTuple):
-    rows: Float[Array, "n m"]
+    rows: Float[Array, "n m"]  # each failure's row of the masking's table, from `given_rows`
     roots: Float[Array, "periods m"]  # square roots of the cause shares, so that a share of 0 is a regular optimum
-    inverse: Float[Array, "periods m m"]
+    inverse: Float[Array, "periods m m"]  # the inverse Hessian of `_deviance` in the roots
 
 
 def _floor(like: Array) -> float:
@@ -37,7 +38,7 @@ def _floor(like: Array) -> float:
 
 
 def _deviance(roots: Array, data: tuple[Array, Array]) -> Array:
-    """−Σ f log(Ps) + Σ s, whose minimum has Σ s = 1 without a constraint."""
+    """−Σ f log(Ps) + Σ s, for s = roots² and the failures' fractions f. Its minimum has Σ s = 1 unconstrained."""
     fractions, rows = data
     probability = jnp.where(rows.any(axis=1) & (fractions > 0), rows @ roots**2, 1)
     return fractions @ ((roots**2).sum() - jnp.log(probability))
@@ -49,7 +50,7 @@ def _deviance_derivatives(roots: Array, data: tuple[Array, Array]) -> Derivative
 
 @pytree
 class Masked(Attribution):
-    """`masked`. Its parameters are, for each period, the cause shares s and the matrix (PᵀD⁻¹P)⁻¹."""
+    """`masked`: undo a constant masking. Its parameters are each period's cause shares s and matrix (PᵀD⁻¹P)⁻¹."""
 
     masking: Masking
 
@@ -61,7 +62,8 @@ class Masked(Attribution):
 
     def solve(self, sample: Sample) -> Solution:
         status, diagnostics = check_masking(self.masking, sample)
-        rows, fractions = given_rows(self.masking, sample), self._fractions(sample, sample.weights)
+        rows = given_rows(self.masking, sample)
+        fractions = self._fractions(sample, sample.weights)
         diagnostics |= _constancy_test(sample, fractions)
         if self.masking.kind == "diagnostic":
             return Solution(_State(rows, jnp.zeros(0), jnp.zeros(0)), status, diagnostics)
@@ -79,7 +81,7 @@ class Masked(Attribution):
         return Solution(_State(rows, root.value, root.inverse.matrix), status, diagnostics)
 
     def _scaled(self, rows: Array, cause_shares: Array) -> Array:
-        """Rows of D⁻¹P."""
+        """Rows of D⁻¹P, from rows of the masking's table and the cause shares s."""
         if self.masking.kind == "diagnostic":
             return divide(rows, cause_shares)
         return divide(rows, (rows * cause_shares).sum(axis=-1, keepdims=True))
@@ -89,8 +91,8 @@ class Masked(Attribution):
         if self.masking.kind == "diagnostic":
             cause_shares = fractions @ state.rows
         else:
-            each = jax.vmap(lambda roots, fractions: _deviance(roots, (fractions, state.rows)))
-            cause_shares = implicit(lambda roots: each(roots, fractions).sum(), state.roots, state.inverse) ** 2
+            deviances = jax.vmap(lambda roots, fractions: _deviance(roots, (fractions, state.rows)))
+            cause_shares = implicit(lambda roots: deviances(roots, fractions).sum(), state.roots, state.inverse) ** 2
         if self.masking.kind == "known":
             # HP = I for any positive s, so a floor does no harm, and keeps every allowed set in D.
             cause_shares = jnp.maximum(cause_shares, _floor(weights))
@@ -133,5 +135,6 @@ def _constancy_test(sample: Sample, fractions: Float[Array, "periods n"]) -> dic
     noise = epsilon(columns) ** 0.75 * jnp.abs(columns).max(axis=0)
     centred = jnp.where(jnp.abs(centred) > noise, centred, 0)
     scores = (centred[:, :1] * centred[:, 1:]).T
-    inverse, score = invert_symmetric(robust_covariance(scores, sample)), scores @ sample.weights
+    inverse = invert_symmetric(robust_covariance(scores, sample))
+    score = scores @ sample.weights
     return {"constancy_statistic": score @ inverse.matrix @ score, "constancy_df": (~inverse.aliased).sum()}

@@ -25,8 +25,15 @@ Table = Mapping[Any, Mapping[Hashable, Any]]
 class Masking:
     """The probabilities that link a failure's true cause to the set of causes reported for it.
 
-    Name causes by their labels at the table level, and by their numbers 1..m at the array level. The probabilities
-    may be traced, so an estimate can be differentiated with respect to them.
+    Make one with `Masking.symmetric`, `Masking.known` or `Masking.diagnostic`. Name causes by their labels at the table
+    level, and by their numbers 1..m at the array level. The probabilities may be traced, so an estimate can be
+    differentiated with respect to them.
+
+    Attributes:
+        kind: "symmetric", "known" or "diagnostic".
+        entries: the (set, cause) pairs that have a probability.
+        values: for each period, the probability of each entry.
+        breaks: the times between the periods; empty if the masking never changes.
 
     Example:
         >>> import crjax
@@ -34,25 +41,40 @@ class Masking:
         'known'
     """
 
-    values: tuple[tuple[Any, ...], ...] = ()  # for each period, a probability for each entry
+    values: tuple[tuple[Any, ...], ...] = ()
     breaks: tuple[Any, ...] = ()
     kind: str = static("symmetric")
-    entries: tuple[tuple[tuple[Hashable, ...], Hashable], ...] = static(())  # (set, cause)
-    confusion: Confusion | None = None  # set by a fit whose labels can be wrong, before any of them is masked
+    entries: tuple[tuple[tuple[Hashable, ...], Hashable], ...] = static(())
+    confusion: Confusion | None = None  # set by a fit in which a cause may be mistaken before it is masked
 
     @classmethod
     def symmetric(cls) -> "Masking":
-        """The default: a set is equally likely to be reported whichever of its causes is the true one."""
+        """The default: a set is equally likely to be reported whichever of its causes is the true one.
+
+        Returns:
+            A masking whose probabilities are estimated from the data.
+        """
         return cls()
 
     @classmethod
     def known(cls, probabilities: Table | Sequence[Table], *, breaks: Iterable[Any] = ()) -> "Masking":
-        """P(set | cause), as `{set: {cause: probability}}`. Each cause's remainder goes to its singleton.
+        """A masking with known probabilities that each set is reported, given the true cause.
 
-        For masking that changes over time, give a list of such tables and the times between them: the first holds
-        up to and including `breaks[0]`.
+        Args:
+            probabilities: P(set | cause), as `{set: {cause: probability}}`. A set is a tuple of causes, or text such as
+                `"a|b"`. What remains of a cause's probability is that of its being reported alone. For masking that
+                changes over time, give a list with such a table for each period.
+            breaks: the increasing times between those periods. The first table holds up to and including `breaks[0]`.
+
+        Returns:
+            A masking whose probabilities are taken as exact.
+
+        Raises:
+            DataError: if a probability is outside [0, 1], if a cause's add up to more than 1, or if the breaks do not
+                fit the tables.
         """
-        tables, breaks = [probabilities] if isinstance(probabilities, Mapping) else list(probabilities), tuple(breaks)
+        tables = [probabilities] if isinstance(probabilities, Mapping) else list(probabilities)
+        breaks = tuple(breaks)
         if len(tables) != len(breaks) + 1:
             raise DataError(f"{len(tables)} periods of masking need {len(tables) - 1} breaks, not {len(breaks)}.")
         if not is_traced(breaks) and not _rise_from_zero(breaks):
@@ -61,12 +83,23 @@ class Masking:
 
     @classmethod
     def diagnostic(cls, probabilities: Table) -> "Masking":
-        """P(cause | set), as `{set: {cause: probability}}`, such as autopsies of masked failures would give."""
+        """A masking with known probabilities of each cause, given the set, such as autopsies would give.
+
+        Args:
+            probabilities: P(cause | set), as `{set: {cause: probability}}`. A set is a tuple of causes, or text such as
+                `"a|b"`.
+
+        Returns:
+            A masking whose probabilities are taken as exact.
+
+        Raises:
+            DataError: if a probability is outside [0, 1], or if those of a set do not add up to 1.
+        """
         return _from_tables("diagnostic", [probabilities], ())
 
 
 def _rise_from_zero(breaks: tuple[Any, ...]) -> bool:
-    """The table level takes durations as well as numbers, and converts them once it knows the unit."""
+    """Whether the breaks are positive and increasing. They may be durations, which the table level converts later."""
     try:
         return not breaks or all(earlier < later for earlier, later in pairwise([0 * breaks[0], *breaks]))
     except (TypeError, ValueError):
@@ -78,6 +111,7 @@ def _name(causes: Iterable[Hashable]) -> str:
 
 
 def _from_tables(kind: str, tables: Sequence[Table], breaks: tuple[Any, ...]) -> Masking:
+    """A checked `Masking`, from the user's table for each period."""
     periods: list[dict[tuple[tuple[Hashable, ...], Hashable], Any]] = []
     for table in tables:
         if not isinstance(table, Mapping) or not all(isinstance(row, Mapping) for row in table.values()):
@@ -113,8 +147,9 @@ def _checked(masking: Masking) -> Masking:
         for key, total in totals.items():
             if masking.kind == "diagnostic" and abs(total - 1) > ROUNDING:
                 raise DataError(f"The probabilities of the causes in the set {_name(key)} add up to {total:g}, not 1.")
-            short = ((key,), key) in masking.entries and total < 1 - ROUNDING
-            if masking.kind == "known" and (total > 1 + ROUNDING or short):
+            # If a cause's singleton is listed, it cannot take the remainder, so the probabilities must make 1.
+            falls_short = ((key,), key) in masking.entries and total < 1 - ROUNDING
+            if masking.kind == "known" and (total > 1 + ROUNDING or falls_short):
                 sets = ", ".join(_name(members) for members, cause in masking.entries if cause == key)
                 raise DataError(f"The probabilities that cause {key!r} is reported as {sets} add up to {total:g}. "
                                 "With its singleton, which gets any remainder, they must make 1.")  # fmt: skip
@@ -130,7 +165,10 @@ def relabel(masking: Masking, number: Callable[[Hashable], int]) -> Masking:
 
 
 def set_table(masking: Masking, n_causes: int) -> tuple[np.ndarray, Float[Array, "periods sets m"]]:
-    """The sets that a known or diagnostic masking allows, singletons first, and its probabilities for them."""
+    """The sets that a known or diagnostic masking allows, as a (sets, m) mask, and its probabilities for them.
+
+    The m single causes come first.
+    """
     for members, _ in masking.entries:
         if not all(isinstance(cause, Integral) and 1 <= int(cause) <= n_causes for cause in members):
             raise DataError(
@@ -142,10 +180,10 @@ def set_table(masking: Masking, n_causes: int) -> tuple[np.ndarray, Float[Array,
     columns = np.array([cause for _, cause in masking.entries], int) - 1
     values = jnp.array(masking.values, float)
     table = jnp.zeros((len(values), len(sets), n_causes)).at[:, rows, columns].set(values)[:, n_causes:]
-    alone = 1 - table.sum(axis=1) if masking.kind == "known" else jnp.ones((1, n_causes))
-    alone = jnp.where(jnp.abs(alone) < ROUNDING, 0, alone)
+    singleton_probability = 1 - table.sum(axis=1) if masking.kind == "known" else jnp.ones((1, n_causes))
+    singleton_probability = jnp.where(jnp.abs(singleton_probability) < ROUNDING, 0, singleton_probability)
     membership = np.array([np.isin(np.arange(1, n_causes + 1), members) for members in sets])  # type: ignore[arg-type]
-    return membership, jnp.concatenate([alone[:, None] * jnp.eye(n_causes), table], axis=1)
+    return membership, jnp.concatenate([singleton_probability[:, None] * jnp.eye(n_causes), table], axis=1)
 
 
 def periods(masking: Masking, time: Float[Array, " n"]) -> Int[Array, " n"]:
@@ -155,12 +193,17 @@ def periods(masking: Masking, time: Float[Array, " n"]) -> Int[Array, " n"]:
 
 def is_set(sample: Sample, membership: Any) -> Bool[Array, "n sets"]:
     """Which of the listed sets each row reports."""
+    # With members coded as +1 and others as −1, two sets have the inner product m only if they are equal.
     signs = 2 * sample.candidates.astype(sample.time.dtype) - 1
     return signs @ (2 * membership.T - 1) > sample.n_causes - 0.5
 
 
 def given_rows(masking: Masking, sample: Sample) -> Float[Array, "n m"]:
-    """Each failure's row of the masking's table: its candidates, P(its set | cause) or P(cause | its set)."""
+    """Each failure's row of the masking's table.
+
+    By the masking's kind, that is the failure's candidates (symmetric), P(its set | cause) (known), or P(cause | its
+    set) (diagnostic).
+    """
     if masking.kind == "symmetric":
         return sample.candidates.astype(sample.time.dtype)
     membership, table = set_table(masking, sample.n_causes)
@@ -183,8 +226,9 @@ def set_probabilities(masking: Masking, sample: Sample, weights: Float[Array, " 
 
 
 def check_masking(masking: Masking, sample: Sample) -> tuple[Int[Array, ""], dict[str, Array]]:
-    """Whether the masking fits the sample, and which causes are to blame if it does not."""
-    rows, valid = given_rows(masking, sample), jnp.array(True)
+    """The status that says whether the masking fits the sample, and diagnostics of the causes or the set to blame."""
+    rows = given_rows(masking, sample)
+    valid = jnp.array(True)
     table = rows[None]
     if masking.kind != "symmetric":
         given = set_table(masking, sample.n_causes)[1]

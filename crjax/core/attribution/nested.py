@@ -1,4 +1,8 @@
-"""The `dr` attribution for masked sets, any two of which are nested or disjoint."""
+"""The `dr` attribution for masked sets, any two of which are nested or disjoint.
+
+For a set a, πₐ is the probability that a failure within a is reported more finely, and h|a is h restricted to a and
+rescaled.
+"""
 
 from typing import NamedTuple
 
@@ -21,7 +25,10 @@ from crjax.core.status import Status, first_failure, flag
 
 
 def places(sample: Sample, sets: Bool[Array, "s m"]) -> tuple[Bool[Array, "s n"], Bool[Array, "s n"], Array]:
-    """The failures that are reported more finely than each set, and as exactly it; and whether the sets will do."""
+    """For each set, the failures that are reported more finely than it, and those that are reported as exactly it.
+
+    The third result is the status, which is `MASKED_SETS` if some failure reports a set that is not listed.
+    """
     exactly, unlisted = reports(sample, sets)
     inside = sample.failed & ~(~sets @ sample.candidates.T)
     return inside & ~exactly, exactly, flag(unlisted, Status.MASKED_SETS)
@@ -30,10 +37,14 @@ def places(sample: Sample, sets: Bool[Array, "s m"]) -> tuple[Bool[Array, "s n"]
 def factors(
     sets: Bool[Array, "s m"], exactly: Bool[Array, "s n"], odds: Float[Array, "s n"]
 ) -> tuple[Float[Array, "s n"], Float[Array, " n"]]:
-    """Those of each h|a, and of a known cause. `odds` is 1/πₐ − 1 where a failure is finer than a, and 0 elsewhere."""
+    """The factor of each h|a in a failure's shares, and the factor of a known cause. `Nested` gives the formula.
+
+    `odds` is 1/πₐ − 1 where a failure is reported more finely than a, and 0 elsewhere.
+    """
+    # encloses[a, b] says whether the set b strictly contains the set a.
     encloses = ~(sets @ ~sets.T) & ~jnp.eye(len(sets), dtype=bool)
-    surprise = jnp.log1p(odds)
-    return (exactly - odds) * jnp.exp(encloses.astype(odds.dtype) @ surprise), jnp.exp(surprise.sum(axis=0))
+    log_inverse = jnp.log1p(odds)
+    return (exactly - odds) * jnp.exp(encloses.astype(odds.dtype) @ log_inverse), jnp.exp(log_inverse.sum(axis=0))
 
 
 def augmentation(sets: Bool[Array, "s m"], by_set: Float[Array, "s n"], h: Float[Array, "m n"]) -> Float[Array, "m n"]:
@@ -42,16 +53,16 @@ def augmentation(sets: Bool[Array, "s m"], by_set: Float[Array, "s n"], h: Float
     return h * (members.T @ divide(by_set, members @ h))
 
 
-def path_diagnostics(finer: Array, exactly: Array, surprise: Float[Array, "s n"]) -> dict[str, Array]:
-    """How extreme the πₐ are along the failures' paths, from −log πₐ."""
+def path_diagnostics(finer: Array, exactly: Array, log_inverse: Float[Array, "s n"]) -> dict[str, Array]:
+    """The smallest product of the πₐ along any failure's path, and the largest weight. `log_inverse` is −log πₐ."""
     return {
-        "smallest_probability": jnp.exp(-jnp.where(finer | exactly, surprise, 0).sum(axis=0).max()),
-        "largest_weight": jnp.exp(jnp.where(finer, surprise, 0).sum(axis=0).max()),
+        "smallest_probability": jnp.exp(-jnp.where(finer | exactly, log_inverse, 0).sum(axis=0).max()),
+        "largest_weight": jnp.exp(jnp.where(finer, log_inverse, 0).sum(axis=0).max()),
     }
 
 
 class _State(NamedTuple):
-    design: Float[Array, "q n"]  # of every πₐ
+    design: Float[Array, "q n"]  # the design that all the πₐ share
     missing: Logit  # the πₐ, stacked, without that design
     cause: CauseModel
 
@@ -72,8 +83,9 @@ class _State(NamedTuple):
 class Nested(Modelled):
     """`dr` with a model πₐ, for each set a, that a failure within it is reported more finely.
 
-    Along a failure's path from all causes down to its own set, J = h + Σₗ (h|aₗ − h|aₗ₋₁) / Kₗ, where Kₗ is the product
-    of the πₐ above aₗ. Collected by set, each h|a has the factor (1 − finer/πₐ) / Kₐ, and a known cause has 1/K.
+    Along a failure's path from all causes, a₀, down to its own set, J = h + Σₗ (h|aₗ − h|aₗ₋₁) / Kₗ, where Kₗ is the
+    product of the πₐ above aₗ. Collected by set, each h|a on the path has the factor (1 − Rₐ/πₐ) / Kₐ, where Rₐ is 1 if
+    the failure is reported more finely than a. A known cause has the factor 1/K, for the whole path's product K.
     """
 
     sets: Bool[Array, "s m"]
@@ -82,7 +94,8 @@ class Nested(Modelled):
     tilt: Float[Array, "*n m"] | None = None
 
     def solve(self, sample: Sample) -> Solution:
-        design, (finer, exactly, listed) = working_design(sample, self.missing_design), places(sample, self.sets)
+        design = working_design(sample, self.missing_design)
+        finer, exactly, listed = places(sample, self.sets)
 
         def fit(classes: Array) -> Logit:
             return fit_logit(design, classes, sample.weights)._replace(design=None)  # type: ignore[arg-type]
@@ -105,13 +118,15 @@ class Nested(Modelled):
         return missing, state.cause.coefficients(weights)
 
     def _factors(self, sample: Sample, state: _State, coef: Array) -> tuple[Float[Array, "s n"], Float[Array, " n"]]:
-        """Those of each h|a, and of a known cause."""
+        """The factor of each h|a in the shares, and that of a known cause, at the coefficients `coef` of the πₐ."""
         odds = jnp.where(state.finer, jnp.exp(jnp.where(state.finer, state.logits(coef), 0)), 0)
         by_set, inverse = factors(self.sets, state.exactly, odds)
         return by_set, jnp.where(sample.known, inverse, 0)
 
     def shares(self, sample: Sample, state: _State, parameters: tuple[Array, Array]) -> Shares:
-        (by_set, inverse), model, coef = self._factors(sample, state, parameters[0]), state.cause, parameters[1]
+        by_set, inverse = self._factors(sample, state, parameters[0])
+        model = state.cause
+        coef = parameters[1]
         events = known_causes(sample).T * inverse + augmentation(self.sets, by_set, model.given(coef))
         if self.tilt is not None:
             events += model.given(coef, sample.candidates.T, self.tilt) - model.given(coef, sample.candidates.T)
@@ -124,5 +139,5 @@ class Nested(Modelled):
         return imputed(sample, state.cause, state.cause.coef, sample.candidates.T, self.tilt).T
 
     def working_models(self, sample: Sample, state: _State, weights: Array) -> WorkingModels:
-        each = [jax.tree.map(lambda stacked, a=a: stacked[a], state.missing) for a in range(len(self.sets))]
-        return WorkingModels([model._replace(design=state.design) for model in each], state.cause)
+        by_set = [jax.tree.map(lambda stacked, a=a: stacked[a], state.missing) for a in range(len(self.sets))]
+        return WorkingModels([model._replace(design=state.design) for model in by_set], state.cause)

@@ -28,40 +28,45 @@ class _Recipe(NamedTuple):
     """How to put an instance together again from its arrays."""
 
     plain_class: type | None  # None if the instance is a pytree itself
-    structure: Any
+    structure: Any  # the tree structure of the instance, or of its attributes
     classes: int  # the structure's hash, which unlike its equality tells registered dataclasses apart
-    constants: tuple[tuple[type, Any] | None, ...]  # None in the places of the arrays
-    bindings: Bindings  # what its code reads from outside the instance
+    constants: tuple[tuple[type, Any] | None, ...]  # each leaf's type and value; None for a leaf that is an input
+    bindings: Bindings  # what the instance's code reads from outside the instance
 
 
 @pytree
 class Own(Attribution):
-    """A copy of the instance, in which arrays are inputs to the compiled program, and all else is part of it."""
+    """A copy of a user's instance, whose arrays are inputs to the compiled program, while all else is part of it."""
 
     arrays: tuple[Any, ...]
     recipe: _Recipe = static(None)
     name: str = static("")
-    rows: int | None = static(None)  # the length of the shortest array that it indexes by sample.order, once known
-    tracers: tuple[Any, ...] = ()  # that its code closes over; as leaves, they say that it must be traced too
+    rows: int | None = static(None)  # the length of the shortest array that it indexes by `sample.order`, once known
+    # Traced values that the user's code closes over. As leaves, they show that the fit is under a transformation.
+    tracers: tuple[Any, ...] = ()
 
     @classmethod
     def of(cls, method: Attribution) -> "Own":
+        """Take a user's instance apart, into its arrays and a recipe for the rest."""
         if isinstance(method, Own):
             return method
-        name, plain = type(method).__name__, jax.tree_util.all_leaves([method])
+        name = type(method).__name__
+        is_plain = jax.tree_util.all_leaves([method])
         if type(method).shares is Attribution.shares:
             raise DataError(f"The method {name} needs a shares(self, sample, state, parameters).")
-        leaves, structure = jax.tree.flatten(_in_order(vars(method)) if plain else method)
+        leaves, structure = jax.tree.flatten(_in_order(vars(method)) if is_plain else method)
         leaves = [cls.of(leaf) if isinstance(leaf, Attribution) else leaf for leaf in leaves]
-        inputs = (Own, Array, np.ndarray, np.generic) + (() if plain else (float,))
-        constants = tuple(None if isinstance(leaf, inputs) else _constant(name, leaf) for leaf in leaves)
-        arrays = (leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves if isinstance(leaf, inputs))
+        input_types = (Own, Array, np.ndarray, np.generic) + (() if is_plain else (float,))
+        constants = tuple(None if isinstance(leaf, input_types) else _constant(name, leaf) for leaf in leaves)
+        arrays = (
+            leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves if isinstance(leaf, input_types)
+        )
         inner = [leaf.recipe.bindings for leaf in leaves if isinstance(leaf, Own)]
         bindings = Bindings(
             *type(method).__mro__, *(constant[1] for constant in constants if constant), *_static(structure)
         )
-        bindings.names.update(*(each.names for each in inner))
-        recipe = _Recipe(type(method) if plain else None, structure, hash(structure), constants, bindings)
+        bindings.names.update(*(nested.names for nested in inner))
+        recipe = _Recipe(type(method) if is_plain else None, structure, hash(structure), constants, bindings)
         return cls(tuple(arrays), recipe, name, tracers=tuple(bindings.tracers))
 
     def for_sample(self, sample: Sample) -> "Own":
@@ -84,7 +89,9 @@ class Own(Attribution):
         """
         kept = np.arange(total) if kept is None else kept
         pieces = np.arange(len(kept)) if pieces is None else pieces
-        lengths, picks = self._indexed(sample), {len(kept): pieces, total: kept[pieces]}
+        lengths = self._indexed(sample)
+        picks = {len(kept): pieces, total: kept[pieces]}
+        # `picks` maps an array's length to the entries that the sample's input needs. Stale lengths need cutting.
         stale = {length for length in lengths & picks.keys() if not np.array_equal(picks[length], np.arange(length))}
 
         def cut(array: Any) -> Any:
@@ -94,6 +101,7 @@ class Own(Attribution):
 
         method = jax.tree.map(cut, self)
         lengths = method._indexed(sample) if stale else lengths
+        # Every array that is indexed must by now have a value for each row of the sample's input.
         if wrong := lengths - {len(pieces)} - ({len(sample.time)} - stale):
             raise DataError(
                 f"{self.name} indexes an array of {min(wrong):,} values by sample.order, but the table has {total:,} "
@@ -103,18 +111,19 @@ class Own(Attribution):
         return replace(method, rows=len(pieces) if lengths else None)
 
     def _indexed(self, sample: Sample) -> set[int]:
-        """The lengths of the arrays that it indexes by `sample.order`."""
+        """The lengths of the arrays that the user's code indexes by `sample.order`."""
 
-        def everything(own: Own, sample: Sample) -> Any:
-            state = own.solve(sample).state
-            return own.shares(sample, state, own.parameters(sample, state, sample.weights)), own.kept(sample)
+        def everything(method: Own, sample: Sample) -> Any:
+            state = method.solve(sample).state
+            return method.shares(sample, state, method.parameters(sample, state, sample.weights)), method.kept(sample)
 
         return indexed_lengths(everything, self, sample) if "order" in self.recipe.bindings.names else set()
 
     @contextmanager
     def _method(self) -> Iterator[Any]:
-        """The instance, while its globals are as they were when it was given."""
-        (plain_class, structure, _, constants, bindings), arrays = self.recipe, iter(self.arrays)
+        """Rebuild the user's instance, in a context where its globals are as they were when it was given."""
+        plain_class, structure, _, constants, bindings = self.recipe
+        arrays = iter(self.arrays)
         with bindings.in_force():
             built = structure.unflatten([next(arrays) if constant is None else constant[1] for constant in constants])
             if plain_class is None:
@@ -134,7 +143,7 @@ class Own(Attribution):
         return Solution(state, jnp.asarray(status, jnp.int32), dict(diagnostics))
 
     def _check_weights(self, sample: Sample, state: Any) -> None:
-        """What `shares` estimated from the sample's own weights would be missing from the errors."""
+        """Refuse shares that depend on `sample.weights` directly, which the standard errors would not allow for."""
 
         def shares(weights: Array) -> Shares:
             return self.shares(replace(sample, weights=weights), state, self.parameters(sample, state, sample.weights))
@@ -151,11 +160,11 @@ class Own(Attribution):
 
     def shares(self, sample: Sample, state: Any, parameters: Any) -> Shares:
         with self._method() as method:
-            found = method.shares(sample, state, parameters)
+            returned = method.shares(sample, state, parameters)
         wanted = sample.candidates.shape, sample.time.shape
-        if not isinstance(found, tuple) or tuple(map(np.shape, found)) != wanted:
+        if not isinstance(returned, tuple) or tuple(map(np.shape, returned)) != wanted:
             raise DataError(f"{self.name}.shares must return Shares(events, exposure), of shapes {wanted}.")
-        events, exposure = (jnp.asarray(values, sample.time.dtype) for values in found)
+        events, exposure = (jnp.asarray(values, sample.time.dtype) for values in returned)
         return Shares(jnp.where(sample.failed[:, None], events, 0), jnp.where(sample.weights > 0, exposure, 0))
 
     def kept(self, sample: Sample) -> Any:
@@ -171,14 +180,17 @@ def _static(structure: Any) -> Iterator[Any]:
 
 
 def _in_order(value: Any) -> Any:
-    """The same containers, with dicts in the form whose keys JAX does not sort."""
+    """The same containers, with each dict as an `OrderedDict`, whose keys JAX does not sort."""
     if type(value) is dict:
         return OrderedDict((key, _in_order(item)) for key, item in value.items())
     return type(value)(map(_in_order, value)) if type(value) in (list, tuple) else value
 
 
 def _constant(name: str, value: Any) -> tuple[type, Any]:
-    """An object that could change unseen would leave a stale program in use."""
+    """An attribute as a constant of the program, with its type.
+
+    An object that could change unseen is refused, since it would leave a stale program in use.
+    """
     is_function = isinstance(value, FunctionType | BuiltinFunctionType | np.ufunc | partial | type)
     is_function |= type(value).__module__.startswith("jax") and callable(value)
     has_value = type(value).__hash__ not in (None, object.__hash__) and not isinstance(value, MethodType)

@@ -1,4 +1,4 @@
-"""Finding the arrays that a user's method indexes by `sample.order`, and so holds a value in for each row."""
+"""Finding the arrays that a user's method indexes by `sample.order`, which must have a value for each input row."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -21,23 +21,36 @@ def indexed_lengths(function: Callable[[Any, Sample], Any], method: Any, sample:
 
 
 def _lengths(jaxpr: Any, positions: set[Any]) -> Iterator[int]:
-    """`positions` are the variables that hold rows' positions. Those that are made from them are added."""
+    """The lengths of the axes that a jaxpr indexes by rows' positions.
 
-    def holds(atom: Any) -> bool:
+    `positions` is the set of variables that hold such positions. Variables that are made from them are added to it.
+    """
+
+    def holds_positions(atom: Any) -> bool:
         return not isinstance(atom, Literal) and atom in positions
 
-    for step in jaxpr.eqns:
-        if not any(map(holds, step.invars)):
+    for equation in jaxpr.eqns:
+        if not any(map(holds_positions, equation.invars)):
             continue
-        inner = step.params.get("jaxpr", step.params.get("call_jaxpr"))
+        inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
         inner = getattr(inner, "jaxpr", inner)
-        if step.primitive.name == "gather" and holds(step.invars[1]):
-            shape = step.invars[0].aval.shape  # in values[order, 0] both axes are indexed, and the rows' is the longer
-            yield max(shape[axis] for axis in step.params["dimension_numbers"].start_index_map)
-        elif step.primitive.name in _KEEPING:
-            positions.update(step.outvars)
-        elif inner is not None and len(inner.invars) == len(step.invars):
-            positions.update(own for own, given in zip(inner.invars, step.invars, strict=True) if holds(given))
+        if equation.primitive.name == "gather" and holds_positions(equation.invars[1]):
+            shape = equation.invars[0].aval.shape
+            # In `values[order, 0]` both axes are indexed, and the rows' axis is taken to be the longer.
+            yield max(shape[axis] for axis in equation.params["dimension_numbers"].start_index_map)
+        elif equation.primitive.name in _KEEPING:
+            positions.update(equation.outvars)
+        elif inner is not None and len(inner.invars) == len(equation.invars):
+            positions.update(
+                inner_variable
+                for inner_variable, outer_variable in zip(inner.invars, equation.invars, strict=True)
+                if holds_positions(outer_variable)
+            )
             yield from _lengths(inner, positions)
-            positions.update(given for own, given in zip(inner.outvars, step.outvars, strict=True) if holds(own))
-            positions.difference_update(inner.invars, *(each.outvars for each in inner.eqns))  # it may be called again
+            positions.update(
+                outer_variable
+                for inner_variable, outer_variable in zip(inner.outvars, equation.outvars, strict=True)
+                if holds_positions(inner_variable)
+            )
+            # Forget the inner jaxpr's variables, since it may be called again with other arguments.
+            positions.difference_update(inner.invars, *(inner_equation.outvars for inner_equation in inner.eqns))

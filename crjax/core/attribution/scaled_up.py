@@ -1,4 +1,4 @@
-"""The `wmc` attribution."""
+"""The `wmc` attribution, for causes that are missing completely at random."""
 
 from typing import Any
 
@@ -13,7 +13,10 @@ from crjax.core.sample import Sample
 
 @pytree
 class ScaledUp(Attribution):
-    """`wmc`: keep everyone at risk, and scale the known failures up by 1/α (Bordes, Dauxois and Joly 2014, §3)."""
+    """`wmc`: keep everyone at risk, and scale the known failures up by 1/α (Bordes, Dauxois and Joly 2014, §3).
+
+    Its one parameter is α, the fraction of failures whose cause is known.
+    """
 
     def solve(self, sample: Sample) -> Solution:
         return Solution(None, unknown_only_status(sample), {})

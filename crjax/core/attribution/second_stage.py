@@ -1,7 +1,8 @@
 """`dr`, `ipw` and `impute` where a second stage, such as an autopsy, resolves some of the masked failures.
 
-Nothing is assumed about the first stage's masking: only that being resolved is MAR given the set and the working terms.
-Verified causes are the same design, in which every failure is open and its label takes the place of the set.
+Nothing is assumed about the first stage's masking: only that whether a failure is resolved does not depend on its
+cause, given its set and the working models' terms. Verified causes are the same design, in which every failure is open
+and its label takes the place of the set.
 """
 
 from typing import Any, NamedTuple
@@ -24,19 +25,22 @@ from crjax.core.status import Status, first_failure, flag
 
 
 class _State(NamedTuple):
-    missing: Logit | None  # π, that a masked failure is resolved
-    cause: CauseModel | None  # h, within a failure's set
+    missing: Logit | None  # π, the probability that a masked failure is resolved; None for `impute`
+    cause: CauseModel | None  # h, the probabilities of the causes within a failure's set; None for `ipw`
 
 
 def outcomes(sample: Sample) -> tuple[Bool[Array, "m n"], Bool[Array, " n"], Bool[Array, " n"]]:
-    """The causes found for masked failures, the failures that have one, and those that stay masked."""
+    """Masks of the cause that the second stage found, of the failures that it resolved, and of those still masked."""
     masked = sample.failed & ~sample.known
-    found = as_candidates(sample.resolved, sample.n_causes).T & masked
-    return found, found.any(axis=0), masked & ~found.any(axis=0)
+    resolved_cause = as_candidates(sample.resolved, sample.n_causes).T & masked
+    return resolved_cause, resolved_cause.any(axis=0), masked & ~resolved_cause.any(axis=0)
 
 
 def followed_up(sample: Sample, sets: Bool[Array, "s m"]) -> Solution:
-    """Whether some failures were resolved in each set. Its state is each set's failures, and the causes found in it."""
+    """Check that some failures were resolved in each set.
+
+    The solution's state is an (s, n) mask of each set's failures, and an (s, m) mask of the causes found in each set.
+    """
     in_set, unlisted = reports(sample, sets)
     found_in_set = in_set @ outcomes(sample)[0].T
     untouched = in_set.any(axis=1) & ~found_in_set.any(axis=1)
@@ -46,7 +50,7 @@ def followed_up(sample: Sample, sets: Bool[Array, "s m"]) -> Solution:
 
 @pytree
 class SecondStage(Modelled):
-    """The `method` is applied to the masked failures, with an intercept for each set. The others keep their cause."""
+    """`method` applied to the masked failures, with an intercept for each set. Other failures keep their cause."""
 
     sets: Bool[Array, "s m"]
     missing_design: Float[Array, "n q"] | None = None
@@ -55,7 +59,7 @@ class SecondStage(Modelled):
     method: str = static("dr")
 
     def solve(self, sample: Sample) -> Solution:
-        found, resolved, unresolved = outcomes(sample)
+        resolved_cause, resolved, unresolved = outcomes(sample)
         (in_set, found_in_set), status, diagnostics = followed_up(sample, self.sets)
         statuses = [status]
         missing = cause = None
@@ -69,7 +73,7 @@ class SecondStage(Modelled):
             # no penalty. With all resolved, h has no effect.
             within = (found_in_set.T @ in_set) & unresolved.any()
             design = design_by_set(sample, self.cause_design, in_set)
-            cause = fit_causes(sample, design, found.astype(design.dtype), within)
+            cause = fit_causes(sample, design, resolved_cause.astype(design.dtype), within)
             diagnostics |= cause.diagnostics | strata_left_out(sample, self.cause_design)
             statuses += [self._status(sample, self.cause_design, cause.converged)]
         return Solution(_State(missing, cause), first_failure(*statuses), diagnostics)
@@ -82,11 +86,12 @@ class SecondStage(Modelled):
         return tuple(None if model is None else model.coefficients(weights) for model in state)
 
     def shares(self, sample: Sample, state: _State, parameters: tuple[Any, ...]) -> Shares:
-        (found, resolved, unresolved), ones = outcomes(sample), jnp.ones_like(sample.time)
+        resolved_cause, resolved, unresolved = outcomes(sample)
+        ones = jnp.ones_like(sample.time)
         inverse = resolved * ones
         if state.missing is not None:
             inverse = inverse_probability(resolved, state.missing.logits(parameters[0]))
-        events = known_causes(sample).T + found * inverse
+        events = known_causes(sample).T + resolved_cause * inverse
         if state.cause is None:
             return Shares(events.T, for_whole_subject(sample, jnp.where(resolved | unresolved, inverse, 1)))
         events += unresolved * state.cause.given(parameters[1], tilt=self.tilt)

@@ -18,16 +18,16 @@ from crjax.core.variance import weight_jacobian
 
 
 class Table(NamedTuple):
-    """Each row's columns are its shares J and then its factor r."""
+    """An attribution's shares with their derivatives. A row's m + 1 columns are its shares J and its factor r."""
 
     shares: Float[Array, "n m+1"]
-    jacobian: Float[Array, "n m+1 q"]  # in the working models' parameters
-    influence: Float[Array, "q n"]  # on those
+    jacobian: Float[Array, "n m+1 q"]  # the derivative in the working models' parameters
+    influence: Float[Array, "q n"]  # each row's influence on those parameters
     kept: Bool[Array, " n"]
 
 
-def tabulate(attribution: Attribution, sample: Sample, state: Any, fitted: Any, none: Float[Array, " q"]) -> Table:
-    """At its `fitted` parameters, which are padded to as many as `none` has zeros."""
+def tabulate(attribution: Attribution, sample: Sample, state: Any, fitted: Any, zeros: Float[Array, " q"]) -> Table:
+    """Tabulate an attribution at its `fitted` parameters. The length of `zeros` is their number after padding."""
     flat, unravel = ravel_pytree(fitted)
 
     def shares(change: Array) -> Array:
@@ -37,14 +37,14 @@ def tabulate(attribution: Attribution, sample: Sample, state: Any, fitted: Any, 
     def parameters(weights: Array) -> Array:
         return ravel_pytree(attribution.parameters(sample, state, weights))[0].astype(weights.dtype)
 
-    jacobian, values = jax.jacfwd(lambda change: (shares(change),) * 2, has_aux=True)(none)
-    influence = jnp.pad(weight_jacobian(parameters, sample), ((0, len(none) - len(flat)), (0, 0)))
+    jacobian, values = jax.jacfwd(lambda change: (shares(change),) * 2, has_aux=True)(zeros)
+    influence = jnp.pad(weight_jacobian(parameters, sample), ((0, len(zeros) - len(flat)), (0, 0)))
     return Table(values, jacobian, influence, jnp.broadcast_to(attribution.kept(sample), sample.time.shape))
 
 
 @pytree
 class Tabulated(Attribution):
-    """It needs no state, and its parameters are the changes in the method's own."""
+    """An attribution that is linear about a fit. It has no state, and its parameters are changes in the method's."""
 
     table: Table
 

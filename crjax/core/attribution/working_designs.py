@@ -26,28 +26,35 @@ def stratum_terms(sample: Sample) -> Bool[Array, "n s"]:
 
 
 def _has_terms(sample: Sample) -> bool:
+    """Whether the default design has terms for the strata."""
     return sample.strata is not None and sample.n_strata <= MOST_STRATA_TERMS
 
 
 def _too_many_strata(sample: Sample) -> Bool[Array, ""]:
-    codes, present = stratum_codes(sample), sample.weights > 0
+    """Whether a sample, if traced, has more strata than the `n_strata` that there is room for."""
+    codes = stratum_codes(sample)
+    present = sample.weights > 0
     return (present & (codes - jnp.where(present, codes, len(codes)).min() >= sample.n_strata)).any()
 
 
 def dummies(levels: Sequence[int]) -> np.ndarray:
-    """Each term's covariate, and the code that it indicates or else 0, from the covariates' numbers of categories."""
+    """How to expand coded covariates into terms, given each one's number of categories (0 if it is numerical).
+
+    The result has two rows: each term's covariate, and the code that the term indicates (0 for a numerical term).
+    """
     terms = [(column, code) for column, count in enumerate(levels) for code in (range(1, count) if count else [0])]
     return np.array(terms, int).reshape(-1, 2).T
 
 
 def default_design(sample: Sample, categories: Any = None) -> Float[Array, "n q"]:
-    """An intercept, time, the covariates and the strata. The intercept is NaN if there is no room for them all.
+    """An intercept, time, the covariates and the strata. The intercept is NaN if there is no room for all strata.
 
-    If some covariates are codes, `categories` is from `dummies`.
+    If some covariates are codes of categories, `categories` is the result of `dummies`.
     """
     covariates = sample.covariates
     if categories is not None:
-        covariates, codes = covariates[:, categories[0]], categories[1]
+        covariates = covariates[:, categories[0]]
+        codes = categories[1]
         covariates = jnp.where(codes > 0, covariates == codes, covariates)
     intercept = jnp.ones_like(sample.time)
     if _has_terms(sample):
@@ -56,12 +63,13 @@ def default_design(sample: Sample, categories: Any = None) -> Float[Array, "n q"
 
 
 def working_design(sample: Sample, design: Array | None) -> Array:
+    """The given design, or else the default one, standardised over the failures."""
     design = default_design(sample) if design is None else design
     return standardise(design, jnp.where(sample.failed, sample.weights, 0))
 
 
 def designs_of(attribution: Any) -> dict[str, Array | None]:
-    """Those that it has, by their names."""
+    """The working designs that an attribution has, by the names of their fields."""
     return {
         name: getattr(attribution, name) for name in ("missing_design", "cause_design") if hasattr(attribution, name)
     }
@@ -70,8 +78,8 @@ def designs_of(attribution: Any) -> dict[str, Array | None]:
 def with_group_terms(attribution: T, confusion: Confusion | None, sample: Sample) -> T:
     """The same attribution, whose designs have a term for each group of a misclassification but the first.
 
-    The groups report their causes differently, so a model for the cause would be wrong without them. The terms follow
-    the intercept. Two default designs stay one and the same array.
+    The groups report their causes differently, so a model for the cause would be wrong without these terms, which
+    follow the intercept. If both designs are the default, they stay one array, which `dr` then stores once.
     """
     if confusion is None or confusion.group is None:
         return attribution
@@ -80,7 +88,8 @@ def with_group_terms(attribution: T, confusion: Confusion | None, sample: Sample
     def extended(design: Array) -> Array:
         return jnp.vstack([design.T[:1], terms, design.T[1:]]).T
 
-    default, designs = extended(default_design(sample)), designs_of(attribution).items()
+    default = extended(default_design(sample))
+    designs = designs_of(attribution).items()
     changes = {name: default if design is None else extended(design) for name, design in designs}
     return replace(attribution, **changes) if changes else attribution  # type: ignore[type-var]
 
@@ -93,8 +102,9 @@ def design_by_set(sample: Sample, design: Array | None, in_set: Bool[Array, "s n
 
 
 def design_status(sample: Sample, design: Array | None, rows: Array | None = None) -> Array:
-    """Whether a design can be used on some `rows`: by default, the failures."""
-    crowded, rows = _has_terms(sample) and _too_many_strata(sample), sample.failed if rows is None else rows
+    """The status that says whether a design can be used on some `rows`, which by default are the failures."""
+    crowded = _has_terms(sample) and _too_many_strata(sample)
+    rows = sample.failed if rows is None else rows
     unusable = crowded if design is None else (rows[:, None] & ~jnp.isfinite(design)).any()
     return first_failure(flag(unusable & crowded, Status.TOO_MANY_STRATA), flag(unusable, Status.INVALID_INPUT))
 

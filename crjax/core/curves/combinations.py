@@ -20,7 +20,10 @@ Columns = tuple[tuple[int, ...], ...]  # the causes in each column of a curve
 def read_columns(
     kind: str, combine: Any, without: Any, causes: Sequence[Any], place_of: Callable[[Any], int]
 ) -> tuple[dict[Any, tuple[int, ...]] | None, np.ndarray | None]:
-    """Each column's name and causes, and which causes are removed. Either is None if the user changed nothing in it."""
+    """Read the user's `combine` and `without`, given `place_of`, which turns a cause's name into its index.
+
+    Returns each column's causes by its name, and a mask of the removed causes. Either is None if it is the default.
+    """
     columns = None if combine is None else _read_combine(combine, causes, place_of)
     removed = np.isin(np.arange(len(causes)), [] if without is None else list(map(place_of, _listed(without))))
     if not removed.any():
@@ -30,8 +33,8 @@ def read_columns(
     if columns is None and kind in OF_ALL_CAUSES:
         return None, removed
     columns = columns or {cause: (j,) for j, cause in enumerate(causes)}
-    left = {name: tuple(j for j in own if not removed[j]) for name, own in columns.items()}
-    return {name: own for name, own in left.items() if own}, removed
+    remaining = {name: tuple(j for j in members if not removed[j]) for name, members in columns.items()}
+    return {name: members for name, members in remaining.items() if members}, removed
 
 
 def _listed(causes: Any) -> list[Any]:
@@ -39,7 +42,7 @@ def _listed(causes: Any) -> list[Any]:
 
 
 def _read_combine(combine: Any, causes: Sequence[Any], place_of: Callable[[Any], int]) -> dict[Any, tuple[int, ...]]:
-    """A combined column stands where its first member did."""
+    """Each column's causes, by its name. A combined column stands where its first member did."""
     if not isinstance(combine, Mapping) or not combine:
         raise DataError(
             f"combine must be a dict from new names to causes, such as {{'either': ['a', 'b']}}, not {combine!r}."
@@ -49,17 +52,19 @@ def _read_combine(combine: Any, causes: Sequence[Any], place_of: Callable[[Any],
         if not (members := _listed(members)):
             raise DataError(f"combine names no cause for {name!r}.")
         groups[name] = tuple(sorted(set(map(place_of, members))))
-    rest = {cause: (j,) for j, cause in enumerate(causes) if not any(j in own for own in groups.values())}
-    if clashes := [name for name in groups if name in rest]:
+    uncombined = {cause: (j,) for j, cause in enumerate(causes) if not any(j in group for group in groups.values())}
+    if clashes := [name for name in groups if name in uncombined]:
         raise DataError(f"combine calls some causes {clashes[0]!r}, which is another cause's name. Choose a new one.")
-    return dict(sorted((rest | groups).items(), key=lambda column: column[1][0]))
+    return dict(sorted((uncombined | groups).items(), key=lambda column: column[1][0]))
 
 
 def over_members(columns: Columns | None, reduce: str, values: Any) -> Any:
     """The "sum", "prod", "max" or "all" of each column's causes, which run along the last axis."""
     if columns is None or not getattr(values, "ndim", 0) or values.shape[-1] == 1:
         return values
-    return namespace(values).stack([getattr(values[..., list(own)], reduce)(axis=-1) for own in columns], axis=-1)
+    return namespace(values).stack(
+        [getattr(values[..., list(members)], reduce)(axis=-1) for members in columns], axis=-1
+    )
 
 
 def merged(columns: Columns | None, kind: str, curve: Any) -> Any:
@@ -73,7 +78,7 @@ class Combination:
 
     kind: str = static("incidence")
     columns: Columns | None = static(None)
-    ratio: bool = static(False)  # whether the contrast is the log of one, and not a difference
+    ratio: bool = static(False)  # whether the contrast is the log of a ratio, and not a difference
 
     def __call__(self, *curves: Any) -> Any:
         first, *others = (merged(self.columns, self.kind, curve) for curve in curves)
@@ -83,5 +88,5 @@ class Combination:
         return namespace(contrast).concatenate([contrast, first, others[0]], axis=-1)
 
     def jacobians(self, curves: list[Float[Array, "t c"]]) -> list[Float[Array, "t d c"]]:
-        """Its derivatives in each curve, at each time."""
+        """The derivative of the combination's d columns in each curve's c columns, at each time."""
         return jax.vmap(jax.jacfwd(lambda curves: self(*curves)))([jax.numpy.nan_to_num(curve) for curve in curves])

@@ -1,4 +1,4 @@
-"""A request for curves, and their limits once their errors are known."""
+"""A request for curves, and their limits once their standard errors are known."""
 
 from statistics import NormalDist
 from typing import Any
@@ -23,12 +23,14 @@ class Curves:
     """Curves at the requested times. Each array is (times, m), or (times, 1) for survival.
 
     Attributes:
-        estimate, se: the curve, and the standard error of the raw curve.
-        lower, upper: pointwise limits.
+        estimate: the curve, which is NaN where the data say nothing.
+        se: the standard error of the raw curve, before it is made monotone.
+        lower, upper: pointwise confidence limits.
         band_lower, band_upper: limits that hold over the whole range at once, for each cause; NaN outside the range,
             and None unless a band was asked for.
-        ok, status: as for an `Estimate`.
-        level: that of the limits, or None if it was traced.
+        ok: whether `status` is `Status.OK`.
+        status: a `crjax.Status` code, which says how the fit ended.
+        level: the confidence level of the limits, or None if it was traced.
 
     Example:
         >>> import crjax
@@ -56,17 +58,17 @@ class Request:
     variance: Variance
     level: Any = 0.95
     band_range: Any = None
-    bandwidth: Any = None
-    seed: Any = 0
-    widening: Any = 1.0  # of the normal quantile, to make it that of a t distribution
+    bandwidth: Any = None  # for smoothing a hazard over time
+    seed: Any = 0  # of a band's draws
+    widening: Any = 1.0  # the factor that turns the normal quantile into that of a t distribution
     kind: str = static("incidence")
     monotone: bool | str = static(True)
     band: bool = static(False)
-    ratio: bool = static(False)  # whether a contrast is one, and not a difference
+    ratio: bool = static(False)  # whether a contrast is a ratio, and not a difference
     given: Any = None  # a time to which the subjects have survived
     removed: Any = None  # (m,) booleans: the causes whose hazards are taken to be 0
-    columns: Columns | None = static(None)  # the causes in each, if any are combined or removed
-    names: tuple[str, ...] | None = static(None)  # of those columns, for a table
+    columns: Columns | None = static(None)  # the causes in each column, if any are combined or removed
+    names: tuple[str, ...] | None = static(None)  # the names of those columns, for a table
 
     @property
     def known_level(self) -> float | None:
@@ -114,21 +116,24 @@ def check_level(level: Any) -> None:
 def with_limits(
     request: Request, estimate: Any, variance: Any, band: Any, limits: Limits, known: Any
 ) -> dict[str, Any]:
-    """The arrays of `Curves`. `band` is the critical values, and whether each time is in the band's range; or None.
+    """The arrays of `Curves`, by name.
 
-    Where the data leave an estimate's error not `known`, it has none, and no limits.
+    `band` holds the critical values and whether each time is in the band's range, or is None. `known` marks where the
+    data bear on the standard error. Elsewhere an estimate has no standard error and no limits.
     """
     xp = namespace(request.level, estimate, variance, band, known)
     defined = ~xp.isnan(estimate)
-    centre, se = xp.where(defined, estimate, 0), xp.where(defined, standard_error(variance), 0)
+    centre = xp.where(defined, estimate, 0)
+    se = xp.where(defined, standard_error(variance), 0)
     tail = (1 + request.level) / 2
     normal = ndtri(tail).astype(se.dtype) if is_traced(tail) else NormalDist().inv_cdf(float(tail))
     lower, upper = limits(centre, se, normal * request.widening, False)
     defined = defined & known
-    found = [estimate, *(xp.where(defined, values, xp.nan) for values in (se, lower, upper))]
+    columns = [estimate, *(xp.where(defined, values, xp.nan) for values in (se, lower, upper))]
     if band is not None:
         critical, inside = band
         below, above = limits(centre, se, xp.maximum(critical, normal) * request.widening, True)
-        wide = xp.minimum(below, lower), xp.maximum(above, upper)
-        found += [xp.where(defined & inside[:, None], limit, xp.nan) for limit in wide]
-    return dict(zip(COLUMNS, found, strict=False))
+        # A band is on another scale than the pointwise limits, and must never be narrower than they are.
+        band_limits = xp.minimum(below, lower), xp.maximum(above, upper)
+        columns += [xp.where(defined & inside[:, None], limit, xp.nan) for limit in band_limits]
+    return dict(zip(COLUMNS, columns, strict=False))

@@ -22,10 +22,10 @@ def make_monotone(
     Args:
         values: the curve at the requested times.
         passed: how many knots lie at or before each of those times.
-        before, after: its limits from the left at the knots (None for a step function), and its values there.
+        before, after: the curve's left limits at the knots (None for a step function), and its values at them.
         pool_at: if given, first pool adjacent violators among the values at these knots, with equal weights, and
             keep the curve between its pooled values on either side.
-        probabilities: the columns are those of exclusive events, so stop them where they add up to 1.
+        probabilities: whether the columns are chances of exclusive events, which stop where they add up to 1.
     """
     if pool_at is not None:
         rank = prepend(0, jnp.cumsum(pool_at))
@@ -44,6 +44,7 @@ def make_monotone(
     values = jnp.where(values >= peaks[passed], values, peaks[passed])
     if not probabilities:
         return values
+    # Find the first interval in which the running maxima add up to more than 1, and their path through it.
     over = row_sums(peaks) > 1 + 4 * epsilon(peaks)
     knot = jnp.maximum(over.argmax() - 1, 0)
     path = jnp.stack([peaks[knot], peaks[knot + 1]])
@@ -52,13 +53,16 @@ def make_monotone(
         start = prepend(0, after)[knot]
         bends = jnp.append(jnp.clip(divide(path[0] - start, before[knot] - start), 0, 1), 1)
         path = jnp.vstack([path, jnp.maximum(path[0], start + bends[:, None] * (before[knot] - start))])
-    full = _at_a_total_of_one(path)
-    stopped = jnp.where(row_sums(values)[:, None] > 1, full, jnp.minimum(values, full))
+    at_total_of_one = _at_a_total_of_one(path)
+    stopped = jnp.where(row_sums(values)[:, None] > 1, at_total_of_one, jnp.minimum(values, at_total_of_one))
     return jnp.where(over.any(), stopped, jnp.minimum(values, 1))
 
 
 def _at_a_total_of_one(path: Float[Array, "p c"]) -> Float[Array, " c"]:
-    """Where a rising path, straight between these points (in any order), adds up to 1."""
+    """The point at which a rising path's columns add up to 1. The path is straight between the given points.
+
+    The first of those is its start, and the others may be in any order.
+    """
     total = row_sums(path)
     below = jnp.where(total <= jnp.maximum(total[0], 1), total, -jnp.inf).argmax()
     above = jnp.where(total > total[below], total, jnp.inf).argmin()
@@ -77,8 +81,8 @@ def _pool_adjacent_violators(values: Float[Array, " g"], used: Bool[Array, " g"]
 
     def pool(state: tuple[Array, Array]) -> tuple[Array, Array]:
         starts = state[0]
-        level = means(lax.stop_gradient(values), starts)
-        violation = level < prepend(-jnp.inf, level[:-1])
+        pooled = means(lax.stop_gradient(values), starts)
+        violation = pooled < prepend(-jnp.inf, pooled[:-1])
         return starts & ~violation, violation.any()
 
     return means(values, lax.while_loop(lambda state: state[1], pool, (jnp.ones_like(used), jnp.array(True)))[0])

@@ -1,8 +1,13 @@
 """Robust covariances of Nelson–Aalen-like processes at every time at once, in O(n).
 
 Autodiff takes a pass over the data for each time, which is O(n²) for all of them. But a unit's influence on such a
-process is a loading, shared by all units, times a short state that changes only when one of the unit's rows enters or
-exits. The states' cross-products are then cumulative sums along the timeline.
+process at the time t is L(t) x(t) + G(t) φ. The loading L and the Jacobian G are shared by all units. φ is the unit's
+influence on the parameters, and x is a short state that changes only when one of the unit's rows enters or exits (see
+`Linearised`). With sums over the units, the variance is
+
+    L (Σ x xᵀ) Lᵀ + 2 L (Σ x φᵀ) Gᵀ + G (Σ φ φᵀ) Gᵀ,
+
+and the first two sums are cumulative sums, along the timeline, of their changes at each point.
 """
 
 from typing import Any, NamedTuple
@@ -16,33 +21,41 @@ from jaxtyping import Bool, Float, Int
 from crjax.core.arrays import cumulate, epsilon, row_sums
 from crjax.core.model import Linearised
 from crjax.core.sample import Sample
-from crjax.core.variance import Pools, spread, unit_sums, units
+from crjax.core.variance import Pools, unit_sums, units, weight_sd
 
 
 class Fixed(NamedTuple):
-    """The units' scaled influence on some parameters, which is a state that never changes, and its cross-products."""
+    """φ, the units' scaled influence on some parameters, which does not change with time; and Σ φ φᵀ."""
 
     influence: Float[Array, "n q"]
     covariance: Float[Array, "q q"]
 
     @classmethod
     def of(cls, influence: Float[Array, "q n"], sample: Sample) -> "Fixed":
+        """Sum the rows' influence within units."""
         sums = unit_sums(influence, sample)
         return cls(sums.T, sums @ sums.T)
 
 
 class States(NamedTuple):
-    """Units' states. Their columns are the settled influence, and the features now at risk."""
+    """The state x of the unit that each point belongs to, just before the point and just after it.
 
-    before: Float[Array, "points s"]  # of the unit that each point belongs to
+    A state's columns are the unit's settled influence, and then the features of its rows that are at risk.
+    """
+
+    before: Float[Array, "points s"]
     after: Float[Array, "points s"]
-    at_risk: np.ndarray  # which columns are features, which end at exactly 0; the others start there
-    owner: Int[Array, " points"] | None  # that unit; None if points, rows and units are all the same
+    at_risk: np.ndarray  # which columns are features; they end at exactly 0, whereas the settled columns start at 0
+    owner: Int[Array, " points"] | None  # each point's unit; None if points, rows and units are all the same
 
 
 def state_steps(sample: Sample, settled: Float[Array, "points o"], features: Float[Array, "n d"]) -> tuple[Array, ...]:
-    """Each row's state at time 0, and the step that it takes at each point, scaled for resampling."""
-    timeline, scale = sample.timeline, spread(sample)[:, None]
+    """Each row's state at time 0, and the step in its state at each point, both scaled by `weight_sd`.
+
+    A row's features join its state at its entry, and leave at its exit.
+    """
+    timeline = sample.timeline
+    scale = weight_sd(sample)[:, None]
     features = features * scale
     from_the_start = features if sample.entry is None else jnp.where(sample.entry[:, None] > 0, 0, features)
     steps = jnp.hstack([settled * timeline.by_point(scale), -timeline.signed(features)])
@@ -51,23 +64,27 @@ def state_steps(sample: Sample, settled: Float[Array, "points o"], features: Flo
 
 def track(sample: Sample, settled: Float[Array, "points o"], features: Float[Array, "n d"]) -> States:
     """The states of units whose rows have `features` while at risk, and add `settled` as they enter and exit."""
-    timeline, unit, (initial, steps) = sample.timeline, units(sample), state_steps(sample, settled, features)
+    timeline = sample.timeline
+    unit = units(sample)
+    initial, steps = state_steps(sample, settled, features)
     at_risk = np.repeat([False, True], [settled.shape[1], features.shape[1]])
     if unit is None and timeline.row is None:
         return States(initial, initial + steps, at_risk, None)
     unit = jnp.arange(len(initial)) if unit is None else unit
-    owner, initial = timeline.by_point(unit), jax.ops.segment_sum(initial, unit, len(initial))
+    owner = timeline.by_point(unit)
+    initial = jax.ops.segment_sum(initial, unit, len(initial))
+    # Sort the points by unit and then by time, so that a cumulative sum within each unit gives its states.
     order = jnp.argsort(owner, stable=True) if sample.strata is None else jnp.lexsort((timeline.time, owner))
     after = initial[owner] + jnp.zeros_like(steps).at[order].set(cumulate(steps[order], owner[order]))
     return States(after - steps, after, at_risk, owner)
 
 
 class Periods(NamedTuple):
-    """The stretches between some times. Points in the same one can be summed before anything is accumulated."""
+    """The intervals into which some times cut the timeline. Changes are summed within each, and then accumulated."""
 
-    of_point: Int[Array, " points"]  # how many of the times lie before each point
-    order: Int[Array, " t"]  # that sorts the times
-    ascending: bool
+    of_point: Int[Array, " points"]  # each point's interval: how many of the times lie before it
+    order: Int[Array, " t"]  # the permutation that sorts the times
+    ascending: bool  # whether `of_point` is sorted, as it is without strata
 
     @classmethod
     def between(cls, times: Float[Array, " t"], sample: Sample) -> "Periods":
@@ -79,7 +96,10 @@ class Periods(NamedTuple):
         return cls(cumulate(jnp.zeros(len(points) + 1, jnp.int32).at[passed].add(1))[:-1], order, True)
 
     def running(self, change: Float[Array, "points s"], ends_at_zero: Any) -> Float[Array, "t s"]:
-        """The value at each time of sums that end at 0, or else start there."""
+        """The value at each time of some sums, from their `change` at each point.
+
+        `ends_at_zero` marks the sums that are 0 after the last point. The others are 0 before the first.
+        """
         change = jax.ops.segment_sum(change, self.of_point, len(self.order) + 1, indices_are_sorted=self.ascending)
         # Sums over those at risk shrink to 0, so counting them back from the end keeps the tail accurate.
         values = jnp.where(ends_at_zero, -cumulate(change, reverse=True)[1:], cumulate(change)[:-1])
@@ -93,14 +113,18 @@ def running_covariance(
     right: States | Fixed,
     right_loading: Float[Array, "t #c b"],
 ) -> Float[Array, "t c"]:
-    """Each output's covariance between two processes, at each time."""
+    """The covariance between two processes, for each of their c columns at each time.
+
+    It is L (Σ x yᵀ) Mᵀ, where x and y are a unit's `left` and `right` states, and L and M their loadings. A scan takes
+    one column of x at a time, so that no array holds a matrix for every point.
+    """
     if isinstance(right, Fixed):
-        own = right.influence if left.owner is None else right.influence[left.owner]
+        on_parameters = right.influence if left.owner is None else right.influence[left.owner]
 
     def add_column(total: Array, column: Any) -> tuple[Array, None]:
         before, after, loading, at_risk = column
         if isinstance(right, Fixed):
-            products = periods.running((after - before)[:, None] * own, at_risk)
+            products = periods.running((after - before)[:, None] * on_parameters, at_risk)
         else:
             change = after[:, None] * right.after - before[:, None] * right.before
             products = periods.running(change, at_risk | right.at_risk)
@@ -114,35 +138,45 @@ def running_covariance(
 def running_variance(
     sample: Sample, curve: Linearised, fixed: Fixed, times: Float[Array, " t"], *, difference: bool
 ) -> tuple[Float[Array, "t c"], Bool[Array, ""]]:
-    """A curve's robust variance, and whether rounding has left it sound.
+    """A curve's robust variance, and whether rounding has left that variance accurate.
 
-    It may not have if rows enter later whose features are many orders of magnitude above those of the rows at risk.
+    It may not be accurate if rows enter later whose features are many orders of magnitude above those of the rows at
+    risk. `difference` says that the curve is a contrast of two curves.
     """
     if not curve.loading.size:
         return ((curve.jacobian @ fixed.covariance) * curve.jacobian).sum(axis=2), jnp.array(True)
-    periods, states = Periods.between(times, sample), track(sample, curve.settled, curve.features)
+    periods = Periods.between(times, sample)
+    states = track(sample, curve.settled, curve.features)
     variance = running_covariance(periods, states, curve.loading, states, curve.loading)
     if fixed.influence.size:
         variance += 2 * running_covariance(periods, states, curve.loading, fixed, curve.jacobian)
         variance += ((curve.jacobian @ fixed.covariance) * curve.jacobian).sum(axis=2)
-    if difference:  # its terms can cancel, and a root would turn what rounding leaves of them into an error
+    if difference:
+        # A contrast's terms can cancel exactly. A square root would turn what rounding leaves of them into a visible
+        # standard error, so a variance that is negligible beside the terms' own squares is set to 0.
         squares = periods.running(states.after**2 - states.before**2, states.at_risk)[:, None]
-        gross = row_sums(curve.loading**2 * squares) + curve.jacobian**2 @ jnp.diagonal(fixed.covariance)
-        variance = jnp.where(variance > 64 * epsilon(variance) * gross, variance, 0 * variance)
+        uncancelled = row_sums(curve.loading**2 * squares) + curve.jacobian**2 @ jnp.diagonal(fixed.covariance)
+        variance = jnp.where(variance > 64 * epsilon(variance) * uncancelled, variance, 0 * variance)
     if sample.entry is None:
         return variance, jnp.array(True)
-    first, eps = curve.settled.shape[1], epsilon(variance)
-    to_come = periods.running(-(states.after[:, first:] ** 2), True)
-    rounding = eps * row_sums(curve.loading[:, :, first:] ** 2 * to_come[:, None])
+    n_settled = curve.settled.shape[1]
+    eps = epsilon(variance)
+    # Sums over those at risk are counted back from the end, so they carry the rounding of all later entries.
+    to_come = periods.running(-(states.after[:, n_settled:] ** 2), True)
+    rounding = eps * row_sums(curve.loading[:, :, n_settled:] ** 2 * to_come[:, None])
     return variance, (rounding <= eps**0.4 * jnp.maximum(variance, eps**0.5)).all()
 
 
 def pooled_influence(
     sample: Sample, curve: Linearised, fixed: Fixed, times: Float[Array, " t"], pools: Pools
 ) -> Float[Array, "pools t c"]:
-    """The sum of each pool's influence on a curve."""
+    """The signed sum of the units' influence on a curve, within each pool and at each time.
+
+    The influence is linear in the states, so the states are summed within pools first, one column at a time.
+    """
     unit = jnp.arange(len(sample.time)) if (unit := units(sample)) is None else unit
-    periods, owner = Periods.between(times, sample), sample.timeline.by_point(unit)
+    periods = Periods.between(times, sample)
+    owner = sample.timeline.by_point(unit)
     initial, steps = state_steps(sample, curve.settled, curve.features)
     initial = jax.ops.segment_sum(initial * pools.sign[unit, None], pools.of_unit[unit], pools.count)
 

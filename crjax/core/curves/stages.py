@@ -23,7 +23,7 @@ from crjax.core.variance import Pools
 
 @pytree
 class Wanted:
-    """One kind of curve for one profile, at some times."""
+    """One kind of curve for one profile or population, at some times. It is a `Result` of a fit."""
 
     profile: Any  # a `Profile` or a `Population`
     times: Any = None
@@ -42,7 +42,7 @@ class Wanted:
 
 
 def report(model: Model, sample: Sample, solution: Solution, wanted: Wanted) -> tuple[Array, Array]:
-    """The curve as the user sees it, and the rows that it is about."""
+    """The curve as the user sees it, and a mask of the sample's rows in its stratum or strata."""
     curve = wanted.curve(model, sample, solution.state)
     return jnp.where(usable(solution.status), curve.report(wanted.times, wanted.monotone), jnp.nan), curve.rows
 
@@ -53,14 +53,26 @@ def curve_status(model: Model, sample: Sample, solution: Solution, profile: Prof
 
 
 def edges(model: Model, sample: Sample, solution: Solution, wanted: Wanted, thin: Bool[Array, "*m k"] | None) -> Edges:
-    """See `Curve.edges`. Where a category's effect is `thin`, a profile's risk is known from that category's rows."""
-    alike, present = None, (sample.weights > 0)[:, None]
+    """The curve's `Edges`.
+
+    `thin` marks the effects that rest on very few failures. Where such an effect is a category's, the average risk is
+    that of the rows in the profile's own category, and not of all rows.
+    """
+    alike = None
+    present = (sample.weights > 0)[:, None]
     if thin is not None:
-        terms, own = sample.covariates, jnp.reshape(wanted.profile.covariates, (-1, sample.covariates.shape[1]))
-        lowest, highest = terms.min(0, where=present, initial=jnp.inf), terms.max(0, where=present, initial=-jnp.inf)
+        terms = sample.covariates
+        profile_terms = jnp.reshape(wanted.profile.covariates, (-1, sample.covariates.shape[1]))
+        lowest = terms.min(0, where=present, initial=jnp.inf)
+        highest = terms.max(0, where=present, initial=-jnp.inf)
         two_valued = ((terms == lowest) | (terms == highest) | ~present).all(axis=0)
-        deciding = jnp.broadcast_to(thin, (sample.n_causes, len(two_valued))) & two_valued & (own == own[0]).all(axis=0)
-        alike = (terms != own[0]).astype(own.dtype) @ deciding.T.astype(own.dtype) == 0
+        # A row is alike, for a cause, if it agrees with the profile in all that cause's thin terms of two values.
+        deciding = (
+            jnp.broadcast_to(thin, (sample.n_causes, len(two_valued)))
+            & two_valued
+            & (profile_terms == profile_terms[0]).all(axis=0)
+        )
+        alike = (terms != profile_terms[0]).astype(profile_terms.dtype) @ deciding.T.astype(profile_terms.dtype) == 0
         alike |= ~(alike & present).any(axis=0)
     return wanted.curve(model, sample, solution.state).edges(wanted.times, alike)
 
@@ -68,7 +80,7 @@ def edges(model: Model, sample: Sample, solution: Solution, wanted: Wanted, thin
 def along(
     model: Model, sample: Sample, solution: Solution, wanted: Wanted, steps: Float[Array, "2 p"]
 ) -> Float[Array, "2 t c"]:
-    """The curve's derivative along some steps in `Parameters.coef`. If they are all 0, it costs nothing."""
+    """The raw curve's derivative along some steps in `Parameters.coef`. If the steps are all 0, no work is done."""
     model, sample, state, wanted, steps = lax.stop_gradient((model, sample, solution.state, wanted, steps))
 
     @jax.jit
@@ -76,33 +88,40 @@ def along(
         moved = state._replace(fitted=state.fitted._replace(coef=coef))
         return wanted.curve(model, sample, moved).report(wanted.times, False)
 
-    def one(place: Array, found: Array) -> Array:
-        return found.at[place].set(jax.jvp(curve, (state.fitted.coef,), (steps[place],))[1])
+    def derivative(index: Array, derivatives: Array) -> Array:
+        return derivatives.at[index].set(jax.jvp(curve, (state.fitted.coef,), (steps[index],))[1])
 
-    nothing = jnp.zeros((len(steps), *jax.eval_shape(curve, steps[0]).shape), steps.dtype)
-    return lax.fori_loop(0, len(steps) * steps.any(), one, nothing)
+    zeros = jnp.zeros((len(steps), *jax.eval_shape(curve, steps[0]).shape), steps.dtype)
+    return lax.fori_loop(0, len(steps) * steps.any(), derivative, zeros)
 
 
 def fixed(model: Model, sample: Sample, solution: Solution, on_coefficients: Array) -> Fixed:
-    """The influence on the fit's parameters: on the working models', and then on the coefficients, which is given."""
+    """The units' influence on all the fit's parameters: the working models', and then the coefficients."""
     state = solution.state
     working = influence_on(lambda weights: model.working(sample, state, weights), state.fitted.working, sample)
     return Fixed.of(jnp.vstack([working, on_coefficients]), sample)
 
 
 def linearised(model: Model, sample: Sample, solution: Solution, wanted: Wanted, few_at_risk: Any) -> Linearised:
-    """See `Curve.linearised`."""
+    """Every row's influence on the curve, in the form that gives its variance at all times in one pass."""
     return wanted.curve(model, sample, solution.state).linearised(wanted.times, few_at_risk)
 
 
 def _combined(
     sample: Sample, curves: list[Linearised], combination: Combination, parameters: Fixed | None
 ) -> tuple[Linearised, Fixed]:
-    """A combination of curves, which have the fit's `parameters` or else each its own."""
+    """A combination of curves as one `Linearised`, by the chain rule, and the influence on its parameters.
+
+    `parameters` is the influence on the fit's parameters, or None if each curve has parameters of its own.
+    """
     values, settled, features, loadings, jacobians, local = map(list, zip(*curves, strict=True))
-    factors, outputs = combination.jacobians(values), settled[0].shape[1]
-    loadings, jacobians = (list(map(jnp.matmul, factors, each)) for each in (loadings, jacobians))
-    loading = jnp.dstack([each[:, :, part] for part in (slice(outputs), slice(outputs, None)) for each in loadings])
+    factors = combination.jacobians(values)
+    n_settled = settled[0].shape[1]
+    loadings, jacobians = (list(map(jnp.matmul, factors, of_curve)) for of_curve in (loadings, jacobians))
+    # The combined state has all the curves' settled columns, and then all their features.
+    loading = jnp.dstack(
+        [of_curve[:, :, part] for part in (slice(n_settled), slice(n_settled, None)) for of_curve in loadings]
+    )
     jacobian = jnp.dstack(jacobians) if parameters is None else sum(jacobians[1:], jacobians[0])
     parameters = Fixed.of(jnp.vstack(local), sample) if parameters is None else parameters
     return Linearised(combination(*values), jnp.hstack(settled), jnp.hstack(features), loading, jacobian), parameters
@@ -111,7 +130,7 @@ def _combined(
 def variance_by_states(
     sample: Sample, curves: list[Linearised], combination: Combination, parameters: Fixed | None, times: Array
 ) -> tuple[Float[Array, "t d"], Bool[Array, ""], Float[Array, "t d q"]]:
-    """The robust variance in one pass, whether rounding has left it sound, and the derivatives in the parameters."""
+    """The robust variance in one pass, whether rounding has left it accurate, and the derivatives in the parameters."""
     curve, parameters = _combined(sample, curves, combination, parameters)
     return *running_variance(sample, curve, parameters, times, difference=len(curves) > 1), curve.jacobian
 
@@ -119,13 +138,13 @@ def variance_by_states(
 def pooled_by_states(
     sample: Sample, curves: list[Linearised], combination: Combination, parameters: Any, times: Array, pools: Pools
 ) -> Float[Array, "pools t d"]:
-    """Each pool's influence, in one pass."""
+    """Each pool's influence on a combination of curves, in one pass."""
     return pooled_influence(sample, *_combined(sample, curves, combination, parameters), times, pools)
 
 
 def by_units(curves: list[Influence], combination: Combination, pools: Pools | None) -> FirstOrder:
-    """All of those, from each unit's influence on each curve."""
+    """A combination's variance, its Jacobian and the pools' influence, from each unit's influence on each curve."""
     factors = combination.jacobians([curve.value for curve in curves])
     by_unit: Any
-    by_unit, jacobian = (sum(map(jnp.matmul, factors, each)) for each in list(zip(*curves, strict=True))[1:])
+    by_unit, jacobian = (sum(map(jnp.matmul, factors, by_curve)) for by_curve in list(zip(*curves, strict=True))[1:])
     return FirstOrder((by_unit**2).sum(axis=2), jacobian, pools and pools.sums(jnp.moveaxis(by_unit, 2, 0)))
