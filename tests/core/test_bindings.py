@@ -1,4 +1,4 @@
-"""A user's function is known by all that it reads, and goes on reading the same."""
+"""A user's function is identified by all the variables that it reads, and keeps the values that they had."""
 
 import pickle
 from functools import partial, wraps

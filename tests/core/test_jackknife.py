@@ -70,16 +70,16 @@ def test_curves(module, profile):
 
 @pytest.mark.long
 def test_under_jit_vmap_and_grad():
-    each = [cohorts.simple(n=60, m=2, seed=seed) for seed in (1, 2)]
+    datasets = [cohorts.simple(n=60, m=2, seed=seed) for seed in (1, 2)]
     fit = partial(additive.fit, method="dr", variance="jackknife")
-    together = jax.jit(jax.vmap(fit))(crjax.stack(cohorts.sample(data, 64) for data in each))
-    assert_allclose(together.se, [fit(cohorts.sample(data)).se for data in each], rtol=1e-6)
+    together = jax.jit(jax.vmap(fit))(crjax.stack(cohorts.sample(data, 64) for data in datasets))
+    assert_allclose(together.se, [fit(cohorts.sample(data)).se for data in datasets], rtol=1e-6)
 
-    def error(first):
-        covariates = each[0]["covariates"] + first * (np.arange(60) == 0)[:, None]
-        return fit(crjax.Sample.from_arrays(**each[0] | {"covariates": covariates}, n_causes=2)).se[0, 0]
+    def standard_error(first):
+        covariates = datasets[0]["covariates"] + first * (np.arange(60) == 0)[:, None]
+        return fit(crjax.Sample.from_arrays(**datasets[0] | {"covariates": covariates}, n_causes=2)).se[0, 0]
 
-    both = jax.jit(jax.value_and_grad(error))
+    both = jax.jit(jax.value_and_grad(standard_error))
     assert_allclose(both(0.0)[1], (both(1e-3)[0] - both(-1e-3)[0]) / 2e-3, rtol=1e-3)
 
 
@@ -91,8 +91,8 @@ def test_a_refit_that_diverges_keeps_its_derivative():
     whole, others = fit(cohorts.sample(data)), np.delete(np.arange(150), treated[0])
     assert fit(cohorts.sample(cohorts.take(data, others))).status == crjax.Status.INFINITE_COEFFICIENT
     refits = np.array([fit(cohorts.sample(cohorts.take(data, np.arange(150) != row))).coef[2] for row in others])
-    kept = np.asarray(cox.influence(cohorts.sample(data), method="cc"))[treated[0], 4:]
-    expected = np.sqrt(((refits - np.asarray(whole.coef[2])) ** 2).sum(axis=0) + kept**2)
+    influence = np.asarray(cox.influence(cohorts.sample(data), method="cc"))[treated[0], 4:]
+    expected = np.sqrt(((refits - np.asarray(whole.coef[2])) ** 2).sum(axis=0) + influence**2)
     assert_allclose(fit(cohorts.sample(data), variance="jackknife").se[2], expected, rtol=1e-5)
 
 
@@ -106,8 +106,8 @@ def test_a_refit_whose_likelihood_has_no_bound_keeps_its_derivative():
     refits = np.array([cox.fit(cohorts.sample(cohorts.take(data, np.arange(60) != row))).coef for row in range(60)])
     diverged = ~np.isfinite(refits).all(axis=2, keepdims=True)
     assert diverged.sum(axis=0).ravel().tolist() == [0, 9]
-    slopes = np.asarray(cox.influence(cohorts.sample(data)))[:60].reshape(60, 2, 2)
-    assert_allclose(whole.se, np.sqrt((np.where(diverged, slopes, refits - whole.coef) ** 2).sum(axis=0)), rtol=1e-5)
+    influence = np.asarray(cox.influence(cohorts.sample(data)))[:60].reshape(60, 2, 2)
+    assert_allclose(whole.se, np.sqrt((np.where(diverged, influence, refits - whole.coef) ** 2).sum(axis=0)), rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -119,8 +119,8 @@ def test_a_large_sample_refits_only_the_units_that_matter():
     found, robust = (fit(cohorts.sample(data, 3000), variance=kind) for kind in ("jackknife", "robust"))
     assert 15 <= found.diagnostics["refitted"] < 100
     refits = np.array([fit(cohorts.sample(cohorts.take(data, np.arange(3000) != row), 3000)).coef for row in rare[:15]])
-    slopes = np.delete(cox.influence(cohorts.sample(data, 3000), method="cc"), rare[:15], axis=0)
-    expected = np.sqrt(((refits - np.asarray(found.coef)) ** 2).sum(axis=0) + (slopes**2).sum(axis=0).reshape(2, 2))
+    influence = np.delete(cox.influence(cohorts.sample(data, 3000), method="cc"), rare[:15], axis=0)
+    expected = np.sqrt(((refits - np.asarray(found.coef)) ** 2).sum(axis=0) + (influence**2).sum(axis=0).reshape(2, 2))
     assert_allclose(found.se[1], expected[1], rtol=1e-4)  # the other refits are for the common cause
     assert (found.se[0] > robust.se[0]).all()
     assert (found.se[1] > 1.05 * robust.se[1]).all()

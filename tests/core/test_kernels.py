@@ -17,9 +17,10 @@ VALUES, SEGMENTS = RANDOM.normal(size=(3, 9, 2)), np.sort(RANDOM.integers(0, 4, 
 
 
 def literal(values, segments, reverse=False, largest=False):
+    """Running sums or maxima within segments, by their definition."""
     rows = np.arange(len(values))
     reached = [(segments == segments[i]) & ((rows >= i) if reverse else (rows <= i)) for i in rows]
-    return np.array([(np.max if largest else np.sum)(values[own], axis=0) for own in reached])
+    return np.array([(np.max if largest else np.sum)(values[included], axis=0) for included in reached])
 
 
 @pytest.mark.parametrize("algorithm", [kernels._cumulate_in_sequence, kernels._cumulate_in_parallel])

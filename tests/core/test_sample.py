@@ -1,3 +1,5 @@
+"""Building, checking, sorting and stacking samples; their risk sets; and the array idioms beneath them."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

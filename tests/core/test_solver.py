@@ -1,3 +1,5 @@
+"""The sweep operator, Newton's method and its fallback, and implicit derivatives of an optimum."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

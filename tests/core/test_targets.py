@@ -18,7 +18,9 @@ from tests import cohorts
 N = 700  # enough for a CPU to work in blocks
 
 
-def errors(verb, *arguments, **options):
+def with_se(verb, *arguments, **options):
+    """A function from a sample to the status, the estimates and the standard errors that `verb` gives."""
+
     def function(sample):
         found = verb(sample, *arguments, **options)
         return found.status, getattr(found, "coef", None), getattr(found, "estimate", None), found.se
@@ -27,6 +29,7 @@ def errors(verb, *arguments, **options):
 
 
 def inspected(data):
+    """The same cohort, with every other row's failure known only to lie in the second half of its follow-up."""
     found_late = data["cause"].any(axis=1) & (np.arange(N) % 2 == 0)
     return data | {"after": np.where(found_late, data["time"] / 2, np.nan)}
 
@@ -35,14 +38,15 @@ def gradient(sample):
     return 0, jax.grad(partial(cox.log_likelihood, sample, method="cc", ties="efron"))(jnp.full((3, 2), 0.2))
 
 
+# Each case is a function of the sample, and a function that rewrites the cohort first.
 CASES = {
-    "jackknife": (errors(cox.fit, method="cc", variance="jackknife"), dict),
-    "efron": (errors(cox.fit, method="dr", ties="efron"), dict),
+    "jackknife": (with_se(cox.fit, method="cc", variance="jackknife"), dict),
+    "efron": (with_se(cox.fit, method="dr", ties="efron"), dict),
     "gradient": (gradient, dict),
-    "bootstrap": (errors(additive.fit, method="dr", variance="bootstrap", resamples=20), dict),
-    "curves": (errors(fine_gray.curves, cohorts.PROFILE, cohorts.TIMES, method="impute"), dict),
-    "kernel": (errors(kernel.curves, cohorts.PROFILE, cohorts.TIMES, method="dr", bandwidth=[0.4, 0.5]), dict),
-    "inspections": (errors(parametric.fit), inspected),
+    "bootstrap": (with_se(additive.fit, method="dr", variance="bootstrap", resamples=20), dict),
+    "curves": (with_se(fine_gray.curves, cohorts.PROFILE, cohorts.TIMES, method="impute"), dict),
+    "kernel": (with_se(kernel.curves, cohorts.PROFILE, cohorts.TIMES, method="dr", bandwidth=[0.4, 0.5]), dict),
+    "inspections": (with_se(parametric.fit), inspected),
 }
 
 
@@ -95,7 +99,7 @@ def test_the_target_is_known_at_once_or_else_when_the_program_is_lowered():
 def test_a_users_own_jit_has_no_loop_over_refits_or_rows_for_a_gpu():
     def lengths(platform):
         """The bounds of the counted loops."""
-        function = jax.jit(errors(cox.fit, method="cc", ties="efron", variance="jackknife"))
+        function = jax.jit(with_se(cox.fit, method="cc", ties="efron", variance="jackknife"))
         text = jax.export.export(function, platforms=[platform])(cohorts.sample(cohorts.simple(N), N)).mlir_module()
         bound = r"(%\S+) = stablehlo.constant dense<(\d+)>(?=.*cond \{\s+%\S+ = stablehlo.compare LT, \S+ \1,)"
         return {int(steps) for part in text.split("func.func") for _, steps in re.findall(bound, part, re.DOTALL)}

@@ -1,3 +1,5 @@
+"""The `masked` attribution against literal transcriptions, and the checks on a `Masking`."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from tests.cohorts import KNOWN, as_table, sample
 
 
 def constant(sample):
+    """A working design with an intercept alone."""
     return np.ones((len(sample.time), 1))
 
 
@@ -52,9 +55,9 @@ def test_derivative_in_the_masking_probabilities(module):
         masking = Masking.known(as_table(KNOWN) | {(1, 2): {1: p, 2: 0.35}})
         return jax.value_and_grad(lambda masking: module.fit(data, masking=masking).coef[0, 0])(masking)
 
-    slope = first_effect(0.1)[1].values[0][0]
-    assert abs(slope) > 1e-3
-    assert_allclose(slope, (first_effect(0.1 + 1e-5)[0] - first_effect(0.1 - 1e-5)[0]) / 2e-5, rtol=1e-5)
+    derivative = first_effect(0.1)[1].values[0][0]
+    assert abs(derivative) > 1e-3
+    assert_allclose(derivative, (first_effect(0.1 + 1e-5)[0] - first_effect(0.1 - 1e-5)[0]) / 2e-5, rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -67,6 +70,7 @@ def test_sixteen_causes_and_twenty_sets():
 
 
 def only_sets(*sets):
+    """A cohort whose failures report these sets in turn, and no others."""
     data = cohorts.simple()
     return data | {"cause": np.array(sets, bool)[np.arange(150) % len(sets)] & data["cause"].any(axis=1)[:, None]}
 

@@ -29,6 +29,7 @@ def shares(data, **options):
 
 
 def corrected(data, method):
+    """The transcription's shares, corrected for the matrix `FIRST`."""
     J, r = reference.attribution(data, method)
     return J @ np.linalg.inv(FIRST), r
 
@@ -69,7 +70,7 @@ def test_each_group_has_its_own_matrix_and_a_term_in_the_working_models():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["cox", "additive"])
-def test_effects_and_errors(name):
+def test_effects_and_standard_errors(name):
     data = cohorts.simple(120) | {"weights": np.linspace(1, 2, 120)}
 
     def literal(data):
@@ -146,6 +147,7 @@ def _coefficients(model, sample, state):
 
 
 def mistaken(rate):
+    """A misclassification in which cause 1 is reported as 2 at this rate, and cause 2 as 3 at half of it."""
     return Misclassification.known({1: {1: 1 - rate, 2: rate}, 2: {2: 1 - rate / 2, 3: rate / 2}, 3: {3: 1}})
 
 
@@ -160,7 +162,7 @@ def mistaken(rate):
         partial(parametric.fit, family="gompertz"),
     ],
 )
-def test_estimates_and_errors_have_derivatives_in_the_probabilities(fit):
+def test_estimates_and_standard_errors_have_derivatives_in_the_probabilities(fit):
     sample = cohorts.sample(cohorts.simple(300))
 
     @jax.jit
@@ -185,7 +187,7 @@ def test_traced_numbers_that_are_invalid_give_a_status():
     assert found.tolist() == [Status.OK, *[Status.INVALID_MISCLASSIFICATION] * 4]
 
 
-def test_the_deviations_have_the_multinomial_covariance():
+def test_the_other_studys_sampling_error_has_the_multinomial_covariance():
     counts = np.array([[[40.0, 7, 3], [0, 30, 0], [5, 0, 15]], [[9, 1, 0], [2, 6, 2], [1, 1, 8]]])
     confusion = Confusion(counts, counts.sum(axis=2))
     factor = jax.vmap(confusion.deviations)(np.eye(confusion.free)).reshape(confusion.free, -1)
@@ -249,7 +251,7 @@ def test_bad_tables_are_refused(make, given, message):
         (kernel.fit, {"method": "ipw"}, "cannot use misclassification"),
     ],
 )
-def test_what_it_cannot_go_with(fit, options, message):
+def test_options_that_cannot_go_with_a_misclassification(fit, options, message):
     with pytest.raises(crjax.DataError, match=message):
         fit(cohorts.sample(cohorts.simple()), **{"misclassification": KNOWN} | options)
 

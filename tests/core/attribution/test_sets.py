@@ -31,9 +31,11 @@ def cohort(pattern):
 
 
 def masked_by(kind, rows):
+    """The last three entries of a case, for overlapping sets under a known or a diagnostic masking."""
     return "overlapping", {"masking": getattr(crjax.Masking, kind)(cohorts.as_table(rows))}, {kind: rows}
 
 
+# Each case is the method, its transcription, the pattern of sets, crjax's options and the transcription's options.
 CASES = {
     "nested": ("dr", reference_sets.nested, "nested", {}, {}),
     "impute": ("impute", reference_sets.impute, "overlapping", {}, {}),
@@ -47,8 +49,8 @@ CASES = {
 
 def case(name):
     """The data, the options, and the transcription."""
-    method, transcription, pattern, options, theirs = CASES[name]
-    return cohort(pattern), {"method": method, **options}, partial(transcription, **theirs)
+    method, transcription, pattern, options, reference_options = CASES[name]
+    return cohort(pattern), {"method": method, **options}, partial(transcription, **reference_options)
 
 
 def fit(data, **options):
@@ -71,8 +73,8 @@ def test_estimates_and_influence_follow_the_formulas(name):
     assert found.ok
     assert not found.diagnostics.get("separated", False)
     assert_allclose(found.coef, estimate(0), rtol=1e-8)
-    slope = (estimate(1e-5) - estimate(-1e-5)) / 2e-5
-    assert_allclose(direction @ additive.influence(sample, **options)[:N], slope.ravel(), rtol=1e-6)
+    derivative = (estimate(1e-5) - estimate(-1e-5)) / 2e-5
+    assert_allclose(direction @ additive.influence(sample, **options)[:N], derivative.ravel(), rtol=1e-6)
     if options["method"] != "ipw":
         assert_allclose(fit(data, tilt=TILT, **options).coef, estimate(0, tilt=TILT), rtol=1e-8)
 
@@ -171,15 +173,15 @@ def test_under_transformations_and_in_float32(name):
     z, direction = data["covariates"], np.random.default_rng(0).normal(size=(N, 2))
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(coef)))(np.stack([z, z + direction]))
     assert_allclose(values, [expected(z), expected(z + direction)], rtol=1e-8)
-    slope = (expected(z + 1e-6 * direction) - expected(z - 1e-6 * direction)) / 2e-6
-    assert_allclose((gradients[0] * direction).sum(), slope, rtol=1e-5)
+    derivative = (expected(z + 1e-6 * direction) - expected(z - 1e-6 * direction)) / 2e-6
+    assert_allclose((gradients[0] * direction).sum(), derivative, rtol=1e-5)
 
-    def whole(data):
+    def from_arrays(data):
         return cox.fit(crjax.Sample.from_arrays(**data, n_causes=3), **options)
 
     with jax.enable_x64(False):
         narrow = jax.tree.map(lambda x: x.astype(np.float32) if x.dtype.kind == "f" else x, data)
-        program = jax.jit(whole)
+        program = jax.jit(from_arrays)
         assert jax.export.export(program, platforms=["cuda"])(narrow).platforms == ("cuda",)
         found = jax.tree.map(np.asarray, program(narrow))
     assert found.ok

@@ -24,7 +24,7 @@ def test_shares(method):
 
 
 @pytest.mark.long
-def test_effects_and_errors_under_jit():
+def test_effects_and_standard_errors_under_jit():
     data = cohorts.verified()
 
     def literal(data):
@@ -91,7 +91,7 @@ def test_a_label_that_was_never_verified_is_an_error():
         (crjax.parametric, {"method": "likelihood"}, "must be one of 'auto', 'dr'"),
     ],
 )
-def test_what_it_cannot_go_with(model, options, message):
+def test_options_that_cannot_go_with_verified_causes(model, options, message):
     with pytest.raises(crjax.DataError, match=message):
         model(table_of(cohorts.verified()), OUTCOME, "x", **options)
 

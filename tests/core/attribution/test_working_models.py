@@ -39,6 +39,7 @@ def test_separation_in_the_missingness_model_gives_the_limit(method):
 
 
 def separated(kind):
+    """A cohort in which the model for the cause is separated in the way that `kind` names."""
     data = cohorts.simple()
     known, z = data["cause"].sum(axis=1) == 1, data["covariates"]
     if kind == "a cause absent at one level":

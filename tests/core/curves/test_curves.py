@@ -21,15 +21,18 @@ def test_monotone_is_the_running_extreme_of_the_continuous_curve(kind):
     knots = np.unique(data["time"])
     times = np.sort(np.concatenate([knots, np.maximum(knots - 1e-12, 0), knots * 0.99]))
     profile = [-1.5, 0]  # far enough outside the data for negative hazards
-    raw, shown = (
+    raw, monotone = (
         additive.curves(sample(data), profile, times, kind=kind, method="wmc", monotone=m) for m in (False, True)
     )
     expected = np.clip((np.maximum if kind == "incidence" else np.minimum).accumulate(raw.estimate), 0, 1)
     assert np.abs(expected - raw.estimate).max() > 0.01
-    assert_allclose(shown.estimate, expected, atol=1e-10)
-    assert_allclose(shown.se, raw.se, rtol=1e-12)
+    assert_allclose(monotone.estimate, expected, atol=1e-10)
+    assert_allclose(monotone.se, raw.se, rtol=1e-12)
     assert (
-        (shown.lower >= 0) & (shown.lower <= shown.estimate) & (shown.estimate <= shown.upper) & (shown.upper <= 1)
+        (monotone.lower >= 0)
+        & (monotone.lower <= monotone.estimate)
+        & (monotone.estimate <= monotone.upper)
+        & (monotone.upper <= 1)
     ).all()
 
 
@@ -95,18 +98,18 @@ def test_intervals_and_bands(kind):
     times = np.array([first - 0.01, first, 0.5, last, last + 0.01])
     curves = additive.curves(sample(data), PROFILE, times, kind=kind, method="wmc", band=True, level=0.9)
     estimate = np.asarray(curves.estimate)[1:4]
-    scale, slope = (
+    scale, inverse_derivative = (
         (np.log, estimate) if kind != "incidence" else (lambda p: -np.log(-np.log(p)), -estimate * np.log(estimate))
     )
 
     def critical(limit):
-        return (scale(limit[1:4]) - scale(estimate)) * slope / curves.se[1:4]
+        return (scale(limit[1:4]) - scale(estimate)) * inverse_derivative / curves.se[1:4]
 
     assert_allclose([-critical(curves.lower), critical(curves.upper)], 1.6448536269514722, rtol=1e-9)
     assert np.isnan(curves.band_lower).all(axis=1).tolist() == [True, False, False, False, True]
 
     def of_band(limit):
-        """On the scale of the square root or its arcsine, at the times when it is not cut off at 0."""
+        """The band's critical value, on the scale of the square root or its arcsine, where it is not cut off at 0."""
         value, limit = estimate[1:], np.asarray(limit)[2:4]
         if kind != "incidence":
             return (limit**0.5 - value**0.5) * 2 * value**0.5 / curves.se[2:4]
@@ -129,7 +132,7 @@ def test_intervals_and_bands(kind):
     draws = np.tensordot(np.random.default_rng(0).normal(size=(20_000, 150)), influence, 1)
     expected = np.quantile(np.abs(draws / np.sqrt((influence**2).sum(axis=0))).max(axis=1), 0.9, axis=0)
     expected = stats.t.ppf(stats.norm.cdf(expected), data["cause"].any(axis=1).sum() / 10)
-    assert_allclose(of_band(curves.band_upper)[0], expected, atol=0.15)  # about 3.5 Monte Carlo errors
+    assert_allclose(of_band(curves.band_upper)[0], expected, atol=0.15)  # about 3.5 Monte Carlo standard errors
 
 
 @pytest.mark.slow
@@ -144,7 +147,7 @@ def test_the_bootstrap_agrees_with_the_sandwich(units):
     padded, options = sample(data, 600), {"method": "ipw"}
     resampled = additive.fit(padded, variance="bootstrap", resamples=400, **options)
     assert resampled.diagnostics["failed_resamples"] == 0
-    assert_allclose(resampled.se, additive.fit(padded, **options).se, rtol=0.15)  # four Monte Carlo errors
+    assert_allclose(resampled.se, additive.fit(padded, **options).se, rtol=0.15)  # four Monte Carlo standard errors
     if units == "rows":
         curves = additive.curves(padded, PROFILE, TIMES[1:], variance="bootstrap", resamples=400, **options)
         assert_allclose(curves.se, additive.curves(padded, PROFILE, TIMES[1:], **options).se, rtol=0.15)

@@ -1,4 +1,4 @@
-"""Errors at all times in one pass, and bands from the same states, against plain autodiff."""
+"""Standard errors at all times in one pass, and bands from the same states, against plain autodiff."""
 
 from dataclasses import replace
 
@@ -38,10 +38,13 @@ def solve(model, form, hide="unknown", **options):
 
 
 def plain(wanted, times):
-    """A curve, or the difference of two, as a function of the case weights, with nothing tabulated or held."""
+    """A curve, or the difference of two, as a function of the case weights, by none of the runtime's shortcuts."""
 
     def of_weights(model, sample, solution):
-        sides = [jax.device_put(replace(one, times=times)).of(model, sample, solution.state) for one in wanted]
+        sides = [
+            jax.device_put(replace(side_wanted, times=times)).of(model, sample, solution.state)
+            for side_wanted in wanted
+        ]
 
         def curve(weights):
             first, *others = (
@@ -54,8 +57,9 @@ def plain(wanted, times):
     return of_weights
 
 
-def by_autodiff(solved, kind, times, *whom):
-    curve = plain([Wanted(solved.profile(one), kind=kind) for one in whom], times)
+def by_autodiff(solved, kind, times, *profiles):
+    """The robust variance of a curve or a difference, by a reverse pass for each value."""
+    curve = plain([Wanted(solved.profile(profile), kind=kind) for profile in profiles], times)
 
     def variance(model, sample, solution):
         return (unit_sums(weight_jacobian(curve(model, sample, solution), sample), sample) ** 2).sum(axis=2)
@@ -65,7 +69,7 @@ def by_autodiff(solved, kind, times, *whom):
 
 @pytest.mark.long_after_first
 @pytest.mark.parametrize(
-    ("model", "form", "options", "kind", "whom"),
+    ("model", "form", "options", "kind", "profiles"),
     [
         (cox, "simple", {"method": "dr"}, "incidence", [ONE]),
         (additive, "rich", {"method": "ipw"}, "incidence", [ONE, PATH]),
@@ -79,11 +83,11 @@ def by_autodiff(solved, kind, times, *whom):
         (kernel, "simple", {"degree": 1, "bandwidth": [0.6, 2]}, "incidence", [ONE, OTHER]),
     ],
 )
-def test_variances(model, form, options, kind, whom):
+def test_variances(model, form, options, kind, profiles):
     solved = solve(model, form, **options)
-    found = curves(solved, Request(Variance(), kind=kind), TIMES, *whom)["se"] ** 2
-    expected, defined = by_autodiff(solved, kind, TIMES, *whom), ~np.isnan(found)
-    assert all(in_one_pass(solved, kind, one) for one in whom)
+    found = curves(solved, Request(Variance(), kind=kind), TIMES, *profiles)["se"] ** 2
+    expected, defined = by_autodiff(solved, kind, TIMES, *profiles), ~np.isnan(found)
+    assert all(in_one_pass(solved, kind, one) for one in profiles)
     assert defined.mean() > 0.8
     assert_allclose(found[defined], np.asarray(expected)[defined], rtol=1e-9, atol=1e-16)
 
@@ -110,9 +114,9 @@ def test_vast_relative_risks_with_delayed_entry_fall_back_on_autodiff():
     )
 
 
-def pooled(solved, *whom):
-    """Each of a band's pools' influence on a curve or a contrast, from the states, and by a pass for each value."""
-    plan = Plan.of(solved, Request(Variance()), TIMES, *whom)
+def pooled(solved, *profiles):
+    """The influence of a band's pools on a curve or a contrast, found from the states and by a pass for each value."""
+    plan = Plan.of(solved, Request(Variance()), TIMES, *profiles)
     pools, m = solved.on_sample(bands.multiplier_pools, 0), solved.sample.n_causes
     by_states = np.asarray(solved.on_sample(stages.pooled_by_states, *plan._states(TIMES), pools))
     return by_states[:, : len(TIMES), :m], plan._by_passes(TIMES, pools).pooled[:, :, :m]
@@ -120,14 +124,14 @@ def pooled(solved, *whom):
 
 @pytest.mark.long_after_first
 @slow
-@pytest.mark.parametrize(("form", "whom"), [("simple", [ONE]), ("rich", [ONE, OTHER])])
-def test_a_bands_draws_are_forward_derivatives(form, whom):
+@pytest.mark.parametrize(("form", "profiles"), [("simple", [ONE]), ("rich", [ONE, OTHER])])
+def test_a_bands_draws_are_forward_derivatives(form, profiles):
     solved, key = solve(additive, form, method="wmc"), jax.random.key(0)
-    curve = plain([Wanted(solved.profile(one)) for one in whom], TIMES)
+    curve = plain([Wanted(solved.profile(one)) for one in profiles], TIMES)
     expected = solved.run(
         lambda model, sample, solution: multiplier_draws(curve(model, sample, solution), sample, key, 5)
     )
-    for influence in pooled(solved, *whom):
+    for influence in pooled(solved, *profiles):
         normals = np.array([multipliers(key, draw, len(influence), float) for draw in range(5)])
         assert_allclose(np.tensordot(normals, influence, 1), expected, atol=1e-13)
 
@@ -152,19 +156,19 @@ def test_units_that_share_multipliers_keep_their_covariance():
         (kernel, {"degree": 1, "bandwidth": [0.6, 2]}),
     ],
 )
-def test_no_shortcut_changes_the_rules_errors(model, options, monkeypatch):
-    """With the coefficients' jackknife, their floor, and the correction where few are at risk."""
+def test_no_shortcut_changes_the_rules_standard_errors(model, options, monkeypatch):
+    """The rule includes the coefficients' jackknife, their floor, and the correction where few are at risk."""
 
-    def errors():
+    def standard_errors():
         solved = solve(model, "simple", **options)
         request = Request(for_table(solved.model, solved.sample))
-        return [curves(solved, request, TIMES, *whom)["se"] for whom in ([ONE], [ONE, OTHER])]
+        return [curves(solved, request, TIMES, *profiles)["se"] for profiles in ([ONE], [ONE, OTHER])]
 
-    quick = errors()
+    quick = standard_errors()
     monkeypatch.setattr(plans, "MOST_INFLUENCE", 0)
     monkeypatch.setattr(plans, "_MOST_BY_UNIT", 3000)  # four times in each block
     monkeypatch.setattr(solved_module, "_MOST_TABULATED", 0)
-    assert_allclose(errors(), quick, rtol=1e-8, atol=1e-14)
+    assert_allclose(standard_errors(), quick, rtol=1e-8, atol=1e-14)
 
 
 @slow
