@@ -14,13 +14,17 @@ import pandas as pd
 
 Label = int | float | str
 
+# The texts, in lower case, that stand for a missing value.
 BLANKS = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "#null!", "\\n"})
-COLLECTIONS = (set, frozenset, list, tuple, range, np.ndarray, pd.Index, pd.Series)
+COLLECTIONS = (set, frozenset, list, tuple, range, np.ndarray, pd.Index, pd.Series)  # types that hold a masked set
 _BOOLEANS = {"true": True, "false": False}
+# A decimal number. Its one group captures the digits of a whole number, such as 7 or 7.0.
 _NUMBER = re.compile(r"[+-]?(?:(\d{1,40})(?:\.0*)?|(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?)", re.ASCII)
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff\u00ad"))
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff\u00ad"))  # zero-width marks and the soft hyphen
+# East Asian full-width letters and digits lie 0xFEE0 above their ASCII forms in Unicode.
 _FULL_WIDTH = {ord(mark) + 0xFEE0: mark for mark in string.ascii_letters + string.digits + ".-"}
 _RESPELL = _INVISIBLE | _FULL_WIDTH
+# Accents, spaces and punctuation, except where they are part of a number.
 _DECORATION = re.compile(r"""[\u0300-\u036f_*"'’]|(?<!\d)[ .,;:]|[ .,;:](?!\d)|(?<=[^\W\d])-(?=[^\W\d])""")
 
 
@@ -60,7 +64,7 @@ def text_of(cell: Any) -> str:
 
 
 def key_of(cell: Any) -> Label:
-    """A value that is equal for two cells when plain text takes them for the same label."""
+    """A value that two cells share when they are one label: case, spacing and a number's spelling are ignored."""
     value = value_of(cell)
     return value.casefold() if isinstance(value, str) else value
 
@@ -75,7 +79,7 @@ def look_alikes(labels: Iterable[Any]) -> list[list[str]]:
 
 
 def order_of(key: Label) -> tuple[bool, Label, str]:
-    """Sorts keys: numbers by size, then text."""
+    """The sort key of a label, which puts numbers first, by size, and then text."""
     plain = key_of(key) if isinstance(key, str) else key
     return isinstance(plain, str), plain, str(key)
 
@@ -97,7 +101,7 @@ def listing(items: Iterable[Any], *, most: int = 8) -> str:
 
 
 def choices(wanted: Any, available: Iterable[Any], what: str) -> str:
-    """The end of a message about something absent: its near matches, and what there is."""
+    """The end of a message about an absent name: its near matches, and the names that are `available`."""
     available = list(available)
     by_text = {str(item).casefold(): item for item in available[:2000]}
     near = difflib.get_close_matches(str(wanted).casefold(), list(by_text), n=3)

@@ -1,7 +1,8 @@
-"""Durations in a sheet.
+"""Reading the durations in a spreadsheet.
 
-A duration is stored as a number of days. Under a clock's format, such as h:mm, calamine gives one of a day or more as a
-date early in the calendar, gives 59.5 and 60.5 the same date, and drops a minus sign. So the stored numbers are read.
+A duration is stored as a number of days. Under a clock's format, such as h:mm, calamine turns a day or more into a date
+early in the calendar, gives 59.5 and 60.5 the same date, and drops a minus sign. So this module reads the stored
+numbers from the workbook itself.
 """
 
 import datetime
@@ -19,37 +20,41 @@ from crjax.files.cells import BLANKS, clean, value_of
 from crjax.files.workbook_parts import Records, cells_of, elements, is_zipped, xls_parts, xlsb_records, zipped_parts
 
 Number = tuple[int, int, int, float]  # a cell's row, column, style and value
-Styles = tuple[list[int], dict[int, str]]  # the number of each style's format, and the codes of the workbook's own
+# The number of each style's format; and, by number, the codes of the formats that the workbook defines.
+Styles = tuple[list[int], dict[int, str]]
 
 _DAY = datetime.timedelta(days=1)
 _LAST_YEAR = 1930  # a later date that is shown as a clock is a moment, and not a duration of over 30 years
 _CLOCKS = {18, 19, 20, 21, 32, 33, 45, 47}  # Excel's built-in formats that show only hours, minutes and seconds
+# The parts of a format's code whose letters are not fields of a date or time.
 _NOT_SHOWN = re.compile(r'"[^"]*"|\\.|\[[^]]*\]|AM/PM', re.IGNORECASE)
 _ISO = re.compile(r"(-?)P(?:(\d+)D)?T(\d+)H(\d+)M(\d+(?:\.\d+)?)S")  # as OpenDocument stores a day or more
 
 
 def durations_to_days(grid: list[list[Any]], body: list[int], path: Path, position: int) -> list[int]:
-    """Turn the durations in the `body` rows into days, in place.
+    """Turn the durations in the `body` rows of the sheet at `position` into numbers of days, in place.
 
-    Returns the columns that hold nothing else, but for a word in the last row, such as "Total".
+    The result lists the columns that hold only durations and blanks, apart from any word in the last row, such as
+    "Total".
     """
-    stored, pure = cache(lambda: _under_clocks(path, position)), []
-    for place in range(len(grid[0]) if body else 0):
-        cells = {row: grid[row][place] for row in body}
+    stored = cache(lambda: _numbers_shown_as_clocks(path, position))
+    duration_columns = []
+    for column in range(len(grid[0]) if body else 0):
+        cells = {row: grid[row][column] for row in body}
         kinds = set(map(type, cells.values()))
         days = {row: length for row, cell in cells.items() if (length := _elapsed(cell)) is not None}
         if kinds & {datetime.time, datetime.date, datetime.datetime}:
             others = {row: cell for row, cell in cells.items() if row not in days and not _is_blank(cell)}
-            clocks = _clocks(others, place, stored)
-            if days or not all(0 <= length < 1 for length in clocks.values()):  # or else they are times of day
+            clocks = _clocks(others, column, stored)
+            if days or not all(0 <= length < 1 for length in clocks.values()):  # otherwise, times of day
                 days |= clocks
         for row, length in days.items():
-            grid[row][place] = length
-        rest = [row for row, cell in cells.items() if row not in days and not _is_blank(cell)]
-        ends_in_word = rest == body[-1:] and isinstance(value_of(cells[body[-1]]), str)
-        if days and (not rest or ends_in_word):
-            pure.append(place)
-    return pure
+            grid[row][column] = length
+        other_rows = [row for row, cell in cells.items() if row not in days and not _is_blank(cell)]
+        ends_in_word = other_rows == body[-1:] and isinstance(value_of(cells[body[-1]]), str)
+        if days and (not other_rows or ends_in_word):
+            duration_columns.append(column)
+    return duration_columns
 
 
 def _is_blank(cell: Any) -> bool:
@@ -57,7 +62,7 @@ def _is_blank(cell: Any) -> bool:
 
 
 def _elapsed(cell: Any) -> float | None:
-    """The days in a cell that can only be a duration."""
+    """The number of days in a cell that can only be a duration, and None for any other cell."""
     if isinstance(cell, datetime.timedelta):
         return cell / _DAY
     if not (isinstance(cell, str) and (match := _ISO.fullmatch(cell))):
@@ -67,7 +72,7 @@ def _elapsed(cell: Any) -> float | None:
 
 
 def _clocks(cells: dict[int, Any], column: int, stored: Callable[[], dict[tuple[int, int], float]]) -> dict[int, float]:
-    """By row, the days in those of a column's cells that are shown as a clock. None in a column that has real dates."""
+    """By row, the days in each of a column's cells that is shown as a clock. It is empty if any is a real date."""
     if any(isinstance(cell, datetime.date) and cell.year > _LAST_YEAR for cell in cells.values()):
         return {}
     days = {}
@@ -79,9 +84,9 @@ def _clocks(cells: dict[int, Any], column: int, stored: Callable[[], dict[tuple[
     return days
 
 
-def _under_clocks(path: Path, position: int) -> dict[tuple[int, int], float]:
+def _numbers_shown_as_clocks(path: Path, position: int) -> dict[tuple[int, int], float]:
     """The stored number of each cell whose format shows only a clock, by its row and column."""
-    with suppress(ImportError):  # the lack of olefile has had its warning
+    with suppress(ImportError):  # `read_marks` has already warned that olefile is missing
         try:
             (formats, codes), numbers = _styles_and_numbers(path, position)
             clocks = {style for style, number in enumerate(formats) if _is_clock(number, codes.get(number))}
@@ -95,6 +100,7 @@ def _under_clocks(path: Path, position: int) -> dict[tuple[int, int], float]:
 
 
 def _is_clock(number: int, code: str | None) -> bool:
+    """Whether a format shows a time without a date. A built-in format has a `number` but no `code`."""
     if code is None:
         return number in _CLOCKS
     letters = set(_NOT_SHOWN.sub("", code).lower())
@@ -115,8 +121,10 @@ def _styles_and_numbers(path: Path, position: int) -> tuple[Styles, Iterator[Num
 
 def _xlsx_styles(xml: bytes) -> Styles:
     root = ElementTree.fromstring(xml)
-    codes = {int(each.attrib["numFmtId"]): each.get("formatCode", "") for each in root.iterfind("{*}numFmts/*")}
-    return [int(each.get("numFmtId", 0)) for each in root.iterfind("{*}cellXfs/*")], codes
+    codes = {
+        int(element.attrib["numFmtId"]): element.get("formatCode", "") for element in root.iterfind("{*}numFmts/*")
+    }
+    return [int(element.get("numFmtId", 0)) for element in root.iterfind("{*}cellXfs/*")], codes
 
 
 def _xlsx_numbers(xml: bytes) -> Iterator[Number]:
@@ -129,12 +137,13 @@ def _xlsx_numbers(xml: bytes) -> Iterator[Number]:
 
 
 def _xlsb_styles(records: Records) -> Styles:
-    formats, codes, of_cells = [], {}, False
+    formats, codes = [], {}
+    in_cell_styles = False
     for kind, body in records:
-        of_cells |= kind == 617  # BrtBeginCellXFs, which follows the named styles
+        in_cell_styles |= kind == 617  # BrtBeginCellXFs, which follows the named styles
         if kind == 44:  # BrtFmt
             codes[int.from_bytes(body[:2], "little")] = body[6:].decode("utf-16-le")
-        elif kind == 47 and of_cells:  # BrtXF
+        elif kind == 47 and in_cell_styles:  # BrtXF
             formats.append(int.from_bytes(body[2:4], "little"))
     return formats, codes
 
@@ -152,7 +161,7 @@ def _xlsb_numbers(records: Records) -> Iterator[Number]:
 def _xls_styles(records: Records) -> Styles:
     formats, codes = [], {}
     for kind, body in records:
-        if kind == 0x41E:  # Format: its number, its length, whether its letters take two bytes, and they
+        if kind == 0x41E:  # Format: its number, its length, whether a letter takes two bytes, and its code
             is_wide = body[4:5] == b"\1"
             code = body[5:].decode("utf-16-le") if is_wide else body[3:].decode("latin-1")
             codes[int.from_bytes(body[:2], "little")] = code
@@ -165,14 +174,19 @@ def _xls_numbers(records: Records) -> Iterator[Number]:
     for kind, body in records:
         if kind in (0x203, 0x06):  # Number, Formula
             yield struct.unpack_from("<3Hd", body)
-        elif kind in (0x27E, 0xBD):  # RK, and MulRk, which has several and then its last column
+        elif kind in (0x27E, 0xBD):  # RK, and MulRk, which has several numbers and then its last column
             row, first = struct.unpack_from("<2H", body)
-            for column, at in enumerate(range(4, len(body) - 5, 6), first):
-                yield row, column, int.from_bytes(body[at : at + 2], "little"), _rk(body[at + 2 : at + 6])
+            for column, offset in enumerate(range(4, len(body) - 5, 6), first):
+                yield (
+                    row,
+                    column,
+                    int.from_bytes(body[offset : offset + 2], "little"),
+                    _rk(body[offset + 2 : offset + 6]),
+                )
 
 
 def _rk(packed: bytes) -> float:
-    """Excel's short number: 30 bits of an integer or of a double, and flags for which, and for hundredths."""
+    """Unpack Excel's RK number: 30 bits of an integer or a double, a flag for which, and a flag for hundredths."""
     bits = int.from_bytes(packed, "little", signed=True)
     value = bits >> 2 if bits & 2 else struct.unpack("<d", struct.pack("<2i", 0, bits & ~3))[0]
     return value / 100 if bits & 1 else float(value)

@@ -5,7 +5,7 @@ import re
 
 from crjax.core.errors import DataError, warn
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8"),
@@ -13,6 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp932", "gbk", "cp949"]
+# The letters beyond ASCII of French, German, Spanish, Portuguese, Italian and the Scandinavian languages.
 _WESTERN_ALPHABETS = ("àâæçéèêëîïôœùûü", "äöüßé", "áéíñóúü¿¡", "áâãàçéêíóôõú", "àèéìòù", "åäöæøé")
 # Other Latin code pages put their own letters where cp1252 has Western ones, which then turn up where no Western
 # language has them: Hungarian élő as élõ, Czech léčba as léèba, Polish dzień as dzieñ.
@@ -20,12 +21,13 @@ _MISPLACED = re.compile(
     r"õ(?!e)|(?<![osrlfbqed])û(?!r)|(?<![hmç])ã(?![oei])|è[aeiouyk]|(?:[aáé]|[^gqs]u)è"
     r"|[ìù][a-z]|[aeu]æ|iæ\b|æ[aiu]|ñ(?![aeiouáéíóú])|œ(?![uicdlnst])|¿(?!.*\?)|£[a-z]{2}"
 )
+# For other Latin code pages, the letters beyond ASCII of each language that is written in them.
 _OTHER_ALPHABETS = {
     "cp1250": ("áéíóöőúüű", "áčďéěíňóřšťúůýž", "áäčďéíĺľňóôŕšťúýž", "ąćęłńóśźż", "čćđšž", "ăâîşţ"),
     "cp1257": ("ąčęėįšųūž", "āčēģīķļņšūž", "äõöüšž"),
 }
 _WESTERN_SIGNS = set("\xa0€£°±µ²×–—‘’“”…·§®")
-_SAMPLE = 1 << 16
+_SAMPLE_BYTES = 1 << 16
 
 
 def decode(content: bytes, encoding: str | None) -> str:
@@ -49,11 +51,12 @@ def decode(content: bytes, encoding: str | None) -> str:
 
 
 def _evident_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    """The encoding that a byte-order mark or UTF-16's pattern of zero bytes gives away, if any."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
-    even, odd = content[0:_SAMPLE:2].count(0), content[1:_SAMPLE:2].count(0)
-    if abs(even - odd) > min(len(content), _SAMPLE) / 8:  # digits and separators have one zero byte in UTF-16
+    even, odd = content[0:_SAMPLE_BYTES:2].count(0), content[1:_SAMPLE_BYTES:2].count(0)
+    if abs(even - odd) > min(len(content), _SAMPLE_BYTES) / 8:  # digits and separators have one zero byte in UTF-16
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
@@ -66,6 +69,7 @@ def _is_mostly_utf8(content: bytes) -> bool:
 
 
 def _is_spelled_in(text: str, alphabets: tuple[str, ...]) -> bool:
+    """Whether a single one of the alphabets has all of the text's letters beyond ASCII."""
     letters = {letter for letter in text.lower() if not letter.isascii()} - _WESTERN_SIGNS
     return any(letters <= set(alphabet) for alphabet in alphabets)
 
@@ -73,7 +77,7 @@ def _is_spelled_in(text: str, alphabets: tuple[str, ...]) -> bool:
 def guess_code_page(content: bytes) -> str:
     """The Windows code page of some text, with a warning unless it reads as a Western European language."""
     cells = re.split(rb"[\r\n\t,;\"]+", content) if b"\0" not in content else []
-    sample = b"\n".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))[:_SAMPLE].rstrip(b"\n")
+    sample = b"\n".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))[:_SAMPLE_BYTES].rstrip(b"\n")
     western = sample.decode("cp1252", errors="replace")
     is_latin = not re.search(r"[^\0-\x7f]{3}", western)  # accented letters come among plain ones
     is_misplaced = is_latin and _MISPLACED.search(western.lower()) is not None

@@ -1,4 +1,4 @@
-"""Stata, SPSS and SAS store dates and durations as numbers. Only a column's display format says which they are."""
+"""Dates and durations in Stata, SPSS and SAS files, which are numbers that only a display format marks as such."""
 
 import re
 
@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 _EPOCHS = {"Stata": "1960-01-01", "SAS": "1960-01-01", "SPSS": "1582-10-14"}
-_DAY = 86_400
-_SAS_LANGUAGE = "(?:EUR|[A-Z]{3})DF"
+_DAY = 86_400  # seconds
+_SAS_LANGUAGE = "(?:EUR|[A-Z]{3})DF"  # the start of a format for a given language, such as DEUDF
 # For each program: a pattern for the format's name, what it shows, and the seconds in one stored unit.
 _FORMATS: dict[str, list[tuple[str, str, float]]] = {
     "Stata": [(r"%-?t?d.*", "date", _DAY), (r"%-?t[cC].*", "moment", 0.001)],
@@ -30,8 +30,10 @@ _FORMATS: dict[str, list[tuple[str, str, float]]] = {
         (rf"NLDATE[A-Z]*|(B|E|IS)8601DA|{_SAS_LANGUAGE}(D[DEN]|DWN|M[NY]|WDX|WKX)", "date", _DAY),
     ],
 }
-_STATA_PERIODS = {"w": 52, "m": 12, "q": 4, "h": 2}  # in a year
+# The number of Stata's weeks, months, quarters and half-years in a year.
+_STATA_PERIODS = {"w": 52, "m": 12, "q": 4, "h": 2}
 _STATA_CLOCK = re.compile(r"%-?t[cC][HhMmSsAaPp:._]+")
+# The months that began just after a leap second, which Stata's format %tC counts.
 _AFTER_LEAP_SECONDS = sorted(
     [f"{year}-07" for year in (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)]
     + [f"{year}-01" for year in (*range(1973, 1981), 1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017)]
@@ -47,8 +49,8 @@ def as_displayed(column: pd.Series, program: str, display: str) -> pd.Series:
     """A numeric column as the dates, moments or durations that its format shows; as it is, under any other format."""
     epoch = np.datetime64(_EPOCHS[program], "us")
     name = display if program == "Stata" else format_name(display)
-    found = ((kind, unit) for pattern, kind, unit in _FORMATS[program] if re.fullmatch(pattern, name))
-    kind, unit = next(found, (None, _DAY))
+    matches = ((kind, unit) for pattern, kind, unit in _FORMATS[program] if re.fullmatch(pattern, name))
+    kind, unit = next(matches, (None, _DAY))
     period = re.match(r"%-?t([wmqh])", name)
     if kind is None and period is None:
         return column
@@ -73,9 +75,9 @@ def as_displayed(column: pd.Series, program: str, display: str) -> pd.Series:
     return (moments.dt.date if kind == "date" else moments.dt.time).astype(object).where(moments.notna(), np.nan)
 
 
-def _first_days(periods: np.ndarray, in_year: int, epoch: np.datetime64) -> np.ndarray:
+def _first_days(periods: np.ndarray, per_year: int, epoch: np.datetime64) -> np.ndarray:
     """The day on which each of Stata's weeks, months, quarters or half-years starts. Its 52nd week ends the year."""
-    years, rest = np.divmod(np.floor(periods), in_year)
-    months, days = (12 * years, 7 * rest) if in_year == 52 else (12 * years + rest * 12 // in_year, 0)
+    years, within_year = np.divmod(np.floor(periods), per_year)
+    months, days = (12 * years, 7 * within_year) if per_year == 52 else (12 * years + within_year * 12 // per_year, 0)
     starts = epoch.astype("datetime64[M]") + months.astype("timedelta64[M]")
     return (starts.astype("datetime64[D]") - epoch.astype("datetime64[D]")) / np.timedelta64(1, "D") + days

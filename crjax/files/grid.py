@@ -10,12 +10,12 @@ import pandas as pd
 from crjax.core.errors import DataError, warn
 from crjax.files.cells import BLANKS, clean, listing, value_of
 from crjax.files.limits import MAX_COLUMNS
-from crjax.files.notation import Notation, parse_numbers, spell_twins
+from crjax.files.notation import Notation, parse_numbers, twin_spellings
 from crjax.files.provenance import SOURCE, TWINS, Source
 
-HEAD = 200  # rows that are looked at to find the header and the separator
+TOP_ROWS = 200  # rows that are looked at to find the header and the separator
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
-_DATUM = re.compile(r"[-+]?[\d.,/: -]*\d")
+_DATUM = re.compile(r"[-+]?[\d.,/: -]*\d")  # a number, date or time, which is unlikely to be a column's name
 
 
 def find_header(rows: Sequence[Sequence[str]], header: int | bool | None) -> int | None:
@@ -26,69 +26,71 @@ def find_header(rows: Sequence[Sequence[str]], header: int | bool | None) -> int
         if header >= len(rows) or not any(map(str.strip, rows[header])):
             raise DataError(f"header={header} points at an empty line. Give the number of lines above the names.")
         return header
-    filled = {place: [cell for cell in map(str.strip, row) if cell] for place, row in enumerate(rows)}
-    filled = {place: cells for place, cells in filled.items() if cells}
+    filled = {position: [cell for cell in map(str.strip, row) if cell] for position, row in enumerate(rows)}
+    filled = {position: cells for position, cells in filled.items() if cells}
     if not filled:
         raise DataError("There is no table in it: it is empty.")
-    most = max(map(len, filled.values()))
-    full = [place for place, cells in filled.items() if 2 * len(cells) > most]
+    most_cells = max(map(len, filled.values()))
+    well_filled = [position for position, cells in filled.items() if 2 * len(cells) > most_cells]
 
-    def data_in(place: int) -> int:
-        return sum(bool(_DATUM.fullmatch(cell)) for cell in filled[place])
+    def count_data(position: int) -> int:
+        return sum(bool(_DATUM.fullmatch(cell)) for cell in filled[position])
 
-    top = full[0]
-    for place in full[1:]:  # a title can have several cells, but the names below it have more
-        if len(filled[place]) > len(filled[top]) and not data_in(place):
-            top = place
-        elif len(filled[place]) > len(filled[top]) or len(filled[top]) >= most - 1:
+    header_row = well_filled[0]
+    for position in well_filled[1:]:  # a title can have several cells, but the names below it have more
+        if len(filled[position]) > len(filled[header_row]) and not count_data(position):
+            header_row = position
+        elif len(filled[position]) > len(filled[header_row]) or len(filled[header_row]) >= most_cells - 1:
             break
-    if 2 * data_in(top) > len(filled[top]):
+    if 2 * count_data(header_row) > len(filled[header_row]):
         raise DataError(
-            f"Line {top + 1} ({listing(filled[top], most=4)}) looks like data, not column names. Add a line of "
-            f"names; or give header={top} if these are the names, or header=False to call them column1, column2, ..."
+            f"Line {header_row + 1} ({listing(filled[header_row], most=4)}) looks like data, not column names. Add a "
+            f"line of names; or give header={header_row} if these are the names, or header=False to call them "
+            "column1, column2, ..."
         )
-    return top
+    return header_row
 
 
 def build_table(
     names: Sequence[str] | None,
     rows: Sequence[Sequence[Any]],
-    places: pd.Index,
+    row_numbers: pd.Index,
     notation: Notation,
     *,
     days: Container[int] = (),
 ) -> pd.DataFrame:
     """Type each column, and leave out nameless empty ones. Cells are text, or stored numbers.
 
-    `places` are the rows' numbers in the file, and `days` the positions of columns whose numbers are durations.
+    `row_numbers` are the rows' numbers in the file, and `days` the positions of the columns that hold durations.
     """
     if not rows:
         raise DataError("The table has no rows below its header.")
     width = len(rows[0])
     if width > MAX_COLUMNS:
         raise DataError(f"The table has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Keep those you need.")
-    given = [clean(name) for name in names or [""] * width]
-    titles = [name or f"column{place + 1}" for place, name in enumerate(given)]
+    written_names = [clean(name) for name in names or [""] * width]
+    titles = [name or f"column{index + 1}" for index, name in enumerate(written_names)]
     cells = np.array(rows, dtype=object).T
     if _ends_in_total(cells):
         warn(f"The last row ({listing(filter(None, cells[:, -1]), most=3)}) was taken for a total, and left out.")
         cells = cells[:, :-1]
     numbers = parse_numbers(titles, list(cells), notation)
     columns = [parse_text(column) if parsed is None else parsed for column, parsed in zip(cells, numbers, strict=True)]
-    kept = [place for place in range(width) if given[place] or not pd.isna(columns[place]).all()]
-    durations = {place: _from_days(numbers[place]) for place in kept if place in days and numbers[place] is not None}
-    frame = pd.DataFrame({place: durations.get(place, columns[place]) for place in kept})
-    frame = frame.set_axis([titles[place] for place in kept], axis=1)
+    kept = [index for index in range(width) if written_names[index] or not pd.isna(columns[index]).all()]
+    durations = {index: _from_days(numbers[index]) for index in kept if index in days and numbers[index] is not None}
+    frame = pd.DataFrame({index: durations.get(index, columns[index]) for index in kept})
+    frame = frame.set_axis([titles[index] for index in kept], axis=1)
     spellings = {}
-    for position, place in enumerate(kept):
-        if (parsed := numbers[place]) is not None and (found := spell_twins(cells[place], parsed)):
-            spellings[position], frame.attrs.setdefault(TWINS, {})[titles[place]] = found
+    for position, index in enumerate(kept):  # a column has an index in the file, and a position in the table
+        if (parsed := numbers[index]) is not None and (twins := twin_spellings(cells[index], parsed)):
+            spellings[position], frame.attrs.setdefault(TWINS, {})[titles[index]] = twins
     if kept:
-        frame.attrs[SOURCE] = Source.of(frame, places[: len(frame)], spellings)
+        frame.attrs[SOURCE] = Source.of(frame, row_numbers[: len(frame)], spellings)
     return frame
 
 
 def _from_days(days: Any) -> np.ndarray:
+    """Numbers of days as timedeltas, to the microsecond."""
     return np.round(days * 86_400e6).astype("timedelta64[us]")
 
 

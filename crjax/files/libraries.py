@@ -10,7 +10,7 @@ from crjax.core.errors import DataError
 
 @contextmanager
 def library(module: str, extra: str, form: str) -> Iterator[Any]:
-    """An optional library, whose complaints about a file become DataErrors."""
+    """Import the optional `module` that reads `form` files, and turn its complaints about a file into DataErrors."""
     try:
         imported = importlib.import_module(module)
     except ImportError as error:
@@ -21,7 +21,7 @@ def library(module: str, extra: str, form: str) -> Iterator[Any]:
     except (DataError, Warning):
         raise
     except BaseException as error:
-        # Each library has its own exceptions for a damaged file. That of a Rust library is not even an Exception.
+        # Each library has its own exceptions for a damaged file, and a Rust library's panic is not even an Exception.
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise
         raise DataError(f"It is not a readable {form} file ({error}). Export it again, or save it as CSV.") from error

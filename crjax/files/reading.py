@@ -18,6 +18,7 @@ from crjax.files.parquet import read_parquet
 from crjax.files.provenance import LINE
 from crjax.files.statistical import read_statistical
 
+# The bytes with which each form of file begins.
 _SIGNATURES = {
     b"PAR1\x15": "Parquet",
     b"PK\x03\x04": "Excel",
@@ -29,6 +30,7 @@ _SIGNATURES = {
     bytes(12) + b"\xc2\xea\x81\x60": "SAS",
 }
 _SUFFIXES = {".dta": "Stata", ".por": "SPSS portable"}  # these have no signature, or none in older versions
+# The options that each form takes. A form that is not listed takes only `encoding`.
 _OPTIONS = {
     "text": {"sep", "decimal", "thousands", "encoding", "header"},
     "Excel": {"decimal", "thousands", "header", "sheet"},
@@ -49,20 +51,26 @@ def read_table(
 ) -> pd.DataFrame:
     """Read delimited text, or an Excel, Parquet, Stata, SAS or SPSS file.
 
-    The form and the options are worked out from the content. What could be read in two ways is refused, with the
-    option that settles it.
+    The file's format and the options are worked out from its content. A file that could be read in two ways is
+    refused, with a message that names the option that settles it. An option that does not apply to the format is an
+    error.
 
     Args:
-        path: A local file.
-        sep: The character between cells.
-        decimal: The decimal mark, "." or ",".
-        thousands: The thousands separator, or "" for none.
-        encoding: The encoding of the text, such as "cp1250".
-        header: The number of lines above the column names, or False if there are no names.
-        sheet: The name of a workbook's sheet, or its position from 0.
+        path: the name of a local file. A text file may be gzipped.
+        sep: the character between the cells of a text file.
+        decimal: the decimal mark, "." or ",".
+        thousands: the thousands separator, or "" for none.
+        encoding: the encoding of the text, such as "cp1250".
+        header: the number of lines above the column names, or False if there are no names.
+        sheet: the name of a workbook's sheet, or its position from 0. The default is the first visible sheet that is
+            not empty.
+
+    Returns:
+        A pandas DataFrame. Its `attrs` keep any value labels, and the line or row from which each record of a text
+        file or sheet came, so that a later message about a bad cell can name it.
 
     Raises:
-        DataError: The file is absent, damaged, ambiguous or too large, or needs an extra that is not installed.
+        DataError: the file is absent, damaged, ambiguous or too large, or needs an extra that is not installed.
 
     Example:
         >>> import tempfile
@@ -104,6 +112,7 @@ def read_table(
 
 
 def _recognise(file: Path) -> str:
+    """The file's form, from its first bytes or else from the end of its name."""
     check_bytes(file.stat().st_size)
     if not file.is_file():  # a pipe can be read only once
         return "text"

@@ -26,49 +26,57 @@ _READERS = {
 
 
 def read_statistical(path: Path, form: str, encoding: str | None) -> pd.DataFrame:
-    """A column whose every value has a label becomes categorical. Its codes are kept in the table's attrs."""
+    """A Stata, SPSS or SAS file as a table.
+
+    A column whose every value has a label becomes categorical, and its codes are kept in the table's attrs.
+    """
     options = {} if encoding is None else {"encoding": encoding}
     with library("pyreadstat", "stats", form) as pyreadstat:
         read = getattr(pyreadstat, _READERS[form])
-        _, about = read(str(path), metadataonly=True, **options)
-        check_cells(about.number_rows or 0, about.number_columns, MAX_CELLS)
-        frame, about = read(str(path), disable_datetime_conversion=True, **options)
-        labelled = dict(about.variable_value_labels)
+        _, metadata = read(str(path), metadataonly=True, **options)
+        check_cells(metadata.number_rows or 0, metadata.number_columns, MAX_CELLS)
+        frame, metadata = read(str(path), disable_datetime_conversion=True, **options)
+        labelled = dict(metadata.variable_value_labels)
         if form == "SAS" and (catalogues := _catalogues(path)):
-            found = (pyreadstat.read_sas7bcat(str(each), **options)[1].value_labels for each in catalogues)
-            formats = {format_name(name): labels for each in found for name, labels in each.items()}
-            used = {column: format_name(name or "") for column, name in about.variable_to_label.items()}
+            contents = (pyreadstat.read_sas7bcat(str(file), **options)[1].value_labels for file in catalogues)
+            formats = {format_name(name): labels for catalogue in contents for name, labels in catalogue.items()}
+            used = {column: format_name(name or "") for column, name in metadata.variable_to_label.items()}
             labelled = {column: formats[name] for column, name in used.items() if name in formats}
 
     if form == "Stata" and encoding is None and (guess := _undeclared_encoding(path, frame, labelled)):
         return read_statistical(path, form, guess)
-    frame, value_labels = frame.infer_objects(), {}
+    frame = frame.infer_objects()
+    value_labels = {}
     for name in frame.columns:
-        stored = about.readstat_variable_types[name]
-        column, width = frame[name], about.variable_storage_width[name]
+        stored = metadata.readstat_variable_types[name]
+        column = frame[name]
+        width = metadata.variable_storage_width[name]
         if stored == "float":
-            column = _as_typed(column, None)
+            column = _shortest_decimals(column, None)
         elif stored == "double" and form.startswith("SAS") and 0 < width < 8:
-            column = _as_typed(column, width, hexadecimal=form == "SAS transport")
+            column = _shortest_decimals(column, width, hexadecimal=form == "SAS transport")
         if name in labelled:
             column, value_labels[name] = _label(column, labelled[name], is_text=stored == "string")
         if column.dtype.kind in "iuf":
-            column = as_displayed(column, form.split()[0], about.original_variable_types.get(name) or "")
+            column = as_displayed(column, form.split()[0], metadata.original_variable_types.get(name) or "")
         frame[name] = column
     frame.attrs[VALUE_LABELS] = value_labels
     return frame
 
 
 def _catalogues(path: Path) -> list[Path]:
-    """The catalogues of formats beside a SAS file, in any case. Its own comes last, and so overrides the folder's."""
-    beside = {each.name.lower(): each for each in path.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]") if each.is_file()}
+    """The catalogues of formats beside a SAS file, whether their names are in upper or lower case.
+
+    The file's own catalogue comes last, so that it overrides the one for the whole folder.
+    """
+    beside = {file.name.lower(): file for file in path.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]") if file.is_file()}
     return [beside[name] for name in ("formats.sas7bcat", f"{path.stem.lower()}.sas7bcat") if name in beside]
 
 
 def _undeclared_encoding(path: Path, frame: pd.DataFrame, labelled: dict[str, dict[Any, str]]) -> str | None:
-    """Before Stata 14 a file does not name its code page. The likely one, if it is not the cp1252 that was assumed."""
+    """The likely code page of a file from before Stata 14, which names none; None if the assumed cp1252 will do."""
     with path.open("rb") as file:
-        if re.search(rb"<release>(11[89]|1[2-9])", file.read(40)):
+        if re.search(rb"<release>(11[89]|1[2-9])", file.read(40)):  # from format 118 on, text is UTF-8
             return None
     cells = [cell for _, column in frame.items() if column.dtype.kind == "O" for cell in column.unique()]
     cells += [label for labels in labelled.values() for label in labels.values()]
@@ -77,8 +85,12 @@ def _undeclared_encoding(path: Path, frame: pd.DataFrame, labelled: dict[str, di
     return None if guess == "cp1252" else guess
 
 
-def _as_typed(column: pd.Series, width: int | None, *, hexadecimal: bool = False) -> pd.Series:
-    """The shortest decimals that are stored as these numbers: in a float32, or in a double cut to `width` bytes."""
+def _shortest_decimals(column: pd.Series, width: int | None, *, hexadecimal: bool = False) -> pd.Series:
+    """The numbers as they were probably typed: the shortest decimals that would be stored as these.
+
+    They were stored in a float32 if `width` is None, and otherwise in a double cut to `width` bytes. The doubles of a
+    SAS transport file are IBM's, whose exponent is `hexadecimal`.
+    """
     stored, codes = np.unique(column.to_numpy(np.float64, na_value=np.nan), return_inverse=True)
     inexact = np.flatnonzero(np.isfinite(stored) & (stored != np.round(stored)))
     if width is None:
@@ -87,6 +99,8 @@ def _as_typed(column: pd.Series, width: int | None, *, hexadecimal: bool = False
     for digits in range(1, 16):
         least = np.abs(stored[inexact])
         exponent = np.frexp(least)[1]
+        # Cutting a double rounds it towards 0, so the typed number lies in [least, least + step). The sign and the
+        # exponent take 8 of IBM's bits. They take 12 of IEEE's, which gains one back by an implicit leading 1.
         step = np.ldexp(1.0, -4 * (-exponent // 4) + 8 - 8 * width if hexadecimal else exponent + 11 - 8 * width)
         short = np.array([float(f"{middle:.{digits}g}") for middle in least + step / 2])
         fits = (least <= short) & (short < least + step)

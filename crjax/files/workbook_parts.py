@@ -1,4 +1,4 @@
-"""The parts and records that a workbook is stored as, for what calamine does not tell."""
+"""The parts and records in which a workbook is stored, for reading what calamine does not report."""
 
 import importlib
 import re
@@ -23,14 +23,15 @@ class Parts(NamedTuple):
 
 
 def zipped_parts(path: Path, position: int) -> Parts:
-    """Those of the sheet at this position among all the workbook's sheets."""
+    """The parts that concern the sheet at this position among all the workbook's sheets."""
     with zipfile.ZipFile(path) as archive:
         parts = {name.replace("\\", "/").lower(): name for name in archive.namelist()}
         if "content.xml" in parts:
             return Parts("ods", archive.read(parts["content.xml"]))
         main = next(name for name in parts if re.search(r"(^|/)workbook\d*\.(xml|bin)$", name))
         folder, _, file = main.rpartition("/")
-        book, is_binary = archive.read(parts[main]), file.endswith(".bin")
+        book = archive.read(parts[main])
+        is_binary = file.endswith(".bin")
         if is_binary:
             sheets = (body for kind, body in xlsb_records(book) if kind == 156)  # BrtBundleSh
             links = [body[12 : 12 + 2 * body[8]].decode("utf-16-le") for body in sheets]
@@ -57,6 +58,7 @@ def is_zipped(path: Path) -> bool:
 
 
 def attributes(element: ElementTree.Element) -> dict[str, str]:
+    """An element's attributes, by their names without namespaces."""
     return {name.rpartition("}")[2]: value for name, value in element.attrib.items()}
 
 
@@ -69,7 +71,7 @@ def elements(xml: bytes) -> Iterator[tuple[str, ElementTree.Element]]:
             element.clear()
 
 
-def place_of(reference: str) -> tuple[int, int]:
+def cell_position(reference: str) -> tuple[int, int]:
     """The row and column of a cell such as B7."""
     letters = reference.rstrip("0123456789")
     column = sum((ord(letter) - 64) * 26**power for power, letter in enumerate(letters.upper()[::-1]))
@@ -77,35 +79,35 @@ def place_of(reference: str) -> tuple[int, int]:
 
 
 def cells_of(row: ElementTree.Element) -> Iterator[tuple[int, ElementTree.Element]]:
-    """Each cell in a row of an .xlsx sheet, after its column. One that states no place follows the one before."""
+    """The column and the element of each cell in an .xlsx row. A cell with no reference follows the one before."""
     column = -1
     for cell in row:
-        column = place_of(cell.attrib["r"])[1] if "r" in cell.attrib else column + 1
+        column = cell_position(cell.attrib["r"])[1] if "r" in cell.attrib else column + 1
         yield column, cell
 
 
 def xlsb_records(content: bytes) -> Records:
     """Each record's type and body. The type and the size take seven bits from each of their bytes."""
-    at = 0
-    while at < len(content):
-        head = [0, 0]
+    offset = 0
+    while offset < len(content):
+        type_and_size = [0, 0]
         for part in (0, 1):
             for shift in (0, 7, 14, 21):
-                head[part] |= (content[at] & 127) << shift
-                at += 1
-                if content[at - 1] < 128:
+                type_and_size[part] |= (content[offset] & 127) << shift
+                offset += 1
+                if content[offset - 1] < 128:
                     break
-        yield head[0], content[at : (at := at + head[1])]
+        yield type_and_size[0], content[offset : (offset := offset + type_and_size[1])]
 
 
-def _xls_records(stream: bytes, at: int) -> Records:
-    """The type and body of each record in the section that starts here, without those of charts inside it."""
+def _xls_records(stream: bytes, offset: int) -> Records:
+    """The type and body of each record in the section that starts at `offset`, apart from those of its charts."""
     depth = 0
-    while at + 4 <= len(stream):
-        kind, size = struct.unpack_from("<2H", stream, at)
+    while offset + 4 <= len(stream):
+        kind, size = struct.unpack_from("<2H", stream, offset)
         depth += (kind == 0x809) - (kind == 0x0A)  # BOF, EOF
         if depth == 0:
             return
         if depth == 1:
-            yield kind, stream[at + 4 : at + 4 + size]
-        at += 4 + size
+            yield kind, stream[offset + 4 : offset + 4 + size]
+        offset += 4 + size

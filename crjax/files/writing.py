@@ -14,8 +14,8 @@ from crjax.files.cells import value_of
 from crjax.runtime.atomic import write_whole
 
 StrPath = str | os.PathLike[str]
-_MOST_LINKS = 40  # in a chain, as in Linux
-_FORMULA = re.compile(r"[\t\r]|\s*[-=+@＝＋－＠]")
+_MOST_LINKS = 40  # the longest chain of symbolic links that Linux follows
+_FORMULA = re.compile(r"[\t\r]|\s*[-=+@＝＋－＠]")  # how a cell starts if a spreadsheet may run it
 
 
 def write_text(path: StrPath, text: str) -> None:
@@ -32,7 +32,7 @@ def write_text(path: StrPath, text: str) -> None:
 
 
 def check_path(path: Any, *, protect: Iterable[StrPath] = ()) -> None:
-    """Refuse a file that is in no folder, or is one of those to `protect`. It is worth doing before long work."""
+    """Refuse a path whose folder does not exist, or that is a file to `protect`. Call it before any long work."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path must name a file, such as 'results.html', not {path!r}.")
     target = os.path.expanduser(path)
@@ -52,7 +52,7 @@ def replaced_file(path: StrPath) -> Path | None:
 
 
 def _descriptor(path: str) -> int | None:
-    """The open stream of this process that a path such as /dev/stdout stands for, whatever the shell joined it to."""
+    """The file descriptor that a path such as /dev/stdout stands for, wherever the shell redirected it; or None."""
     for _ in range(_MOST_LINKS):
         folder, name = os.path.split(path)
         if name.isdigit() and os.path.realpath(folder) in ("/dev/fd", f"/proc/{os.getpid()}/fd"):
@@ -64,14 +64,14 @@ def _descriptor(path: str) -> int | None:
 
 
 def write_bytes(path: StrPath, content: bytes) -> None:
-    """Write bytes, as `write_text` writes text."""
+    """Write bytes, so that a file is either complete or as it was. A pipe, device or open stream is written into."""
     check_path(path)
     try:
         if (file := replaced_file(path)) is not None:
             write_whole(file, lambda draft: draft.write(content))
         elif (descriptor := _descriptor(os.path.expanduser(path))) is None:
             Path(path).expanduser().write_bytes(content)
-        else:  # opening it again by name would empty a file that it appends to
+        else:  # opening the stream again by name would empty a file that it appends to
             for printed in filter(None, (sys.stdout, sys.stderr)):
                 printed.flush()
             with open(descriptor, "wb", closefd=False) as stream:
@@ -96,16 +96,17 @@ def write_csv(path: StrPath, frame: pd.DataFrame) -> None:
 
 
 def csv_text(frame: pd.DataFrame) -> str:
-    """What `write_csv` writes."""
+    """A table as CSV, with its index if that is named, and with no cell that a spreadsheet would run."""
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     columns = [
         column if column.dtype.kind in "biufmM" else column.astype(object).map(_inert) for _, column in frame.items()
     ]
-    safe = pd.DataFrame({place: column.array for place, column in enumerate(columns)})
+    safe = pd.DataFrame({position: column.array for position, column in enumerate(columns)})
     header = [_inert(str(name)) for name in frame.columns]
     return safe.to_csv(index=False, header=header, lineterminator="\r\n")
 
 
 def _inert(cell: Any) -> Any:
+    """The cell, with an apostrophe in front if it is text that a spreadsheet would take for a formula."""
     return f"'{cell}" if _FORMULA.match(str(cell)) and isinstance(value_of(cell), str) else cell

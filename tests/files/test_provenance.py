@@ -1,4 +1,4 @@
-"""A table remembers its file's lines and spellings, and never puts them to the wrong rows."""
+"""A table remembers its file's lines and spellings, and never attaches them to the wrong rows."""
 
 import pickle
 import re
@@ -42,7 +42,8 @@ def test_a_bad_cell_is_named_by_its_line(read, move):
 
 
 def test_no_wrong_line_is_ever_named(read):
-    rng, named = np.random.default_rng(0), 0
+    rng = np.random.default_rng(0)
+    named = 0
     original = read("t,c\n" + "".join(f"{t},{c}\n" for t, c in rng.integers(0, 4, (12, 2)))).assign(line=range(2, 14))
     other = read("t,c\n9,9\n0,0\n").assign(line=-1)
     steps = [
@@ -57,7 +58,7 @@ def test_no_wrong_line_is_ever_named(read):
         for step in rng.choice(len(steps), 2, replace=False):
             table = steps[step](table)
         row = rng.integers(len(table))
-        if found := re.match(r"line (\d+)", Table(table).rows(np.arange(len(table)) == row)):
+        if found := re.match(r"line (\d+)", Table(table).describe_rows(np.arange(len(table)) == row)):
             assert int(found[1]) == table["line"].iloc[row]
             named += 1
     assert 20 < named < 180

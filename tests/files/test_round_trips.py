@@ -35,7 +35,7 @@ def random_table(seed, size=40):
 
 
 def arms_of(table):
-    """In the order that plain text is given, so that declaring them changes nothing."""
+    """The arms in the order that plain text is sorted into, so that declaring them as categories changes nothing."""
     return sorted(table["arm"].dropna().unique(), key=str.casefold)
 
 
@@ -67,6 +67,7 @@ WRITERS = {
 
 
 def through(suffix, table, folder):
+    """The table after it has been written to a file of this kind, and read back."""
     WRITERS[suffix](table, str(folder / f"trial.{suffix}"))
     return read_table(folder / f"trial.{suffix}")
 

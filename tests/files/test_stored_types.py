@@ -15,7 +15,7 @@ import pytest
 
 from crjax import CrjaxWarning
 from crjax.files.reading import read_table
-from crjax.files.statistical import _as_typed
+from crjax.files.statistical import _shortest_decimals
 from crjax.tables import Outcome, prepare
 
 OUTCOME = Outcome("t", "c")
@@ -28,6 +28,8 @@ MOMENT = pd.Timestamp("2020-07-01 01:00:00.5")
 
 @pytest.fixture
 def through(tmp_path):
+    """A function that writes some columns to a file of one kind, and reads it back."""
+
     def through(suffix, columns, **options):
         WRITERS[suffix](pd.DataFrame(columns), str(tmp_path / f"trial.{suffix}"), **options)
         return read_table(tmp_path / f"trial.{suffix}")
@@ -66,6 +68,7 @@ def test_short_numbers_in_a_sas_transport_file(tmp_path, width):
     path = tmp_path / "trial.xpt"
     pyreadstat.write_xport(pd.DataFrame({"t": TYPED}), str(path), file_format_version=5)
     content = bytearray(path.read_bytes())
+    # pyreadstat writes whole doubles, so the width that the file states is changed, and each number is cut to it.
     content[content.index(b"NAMESTR") - 20 + 85] = width
     start = content.index(b"OBS     HEADER") - 20 + 80
     cut = b"".join(content[start + 8 * row :][:width] for row in range(len(TYPED)))
@@ -79,9 +82,10 @@ def test_short_numbers_as_sas_stores_them(width):
     """No library writes .sas7bdat files, which keep the leading bytes of a double."""
     dropped = np.uint64(64 - 8 * width)
     stored = (np.array(TYPED).view(np.uint64) >> dropped << dropped).view(np.float64)
-    assert _as_typed(pd.Series(stored), width).tolist() == TYPED
+    assert _shortest_decimals(pd.Series(stored), width).tolist() == TYPED
 
 
+# Each case is a kind of file, a display format, a stored number, and what it is to be read as.
 SHOWN = [
     *(("dta", shown, DAYS, DAY) for shown in ("%td", "%tdDD/NN/CCYY", "%tdnn/dd/CCYY", "%dD_m_Y", "%-td")),
     *(("dta", shown, DAYS * 864e5 + 3600500, MOMENT) for shown in ("%tc", "%tcDDmonCCYY_HH:MM", "%tcHH:MM:SS")),

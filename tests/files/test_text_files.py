@@ -74,7 +74,7 @@ def test_floats_survive_exactly(read, decimal):
     pd.testing.assert_frame_equal(read(frame.to_csv(index=False, sep=";", decimal=decimal)), frame, check_exact=True)
 
 
-def test_other_code_pages_are_guessed_aloud_and_can_be_given(read):
+def test_other_code_pages_are_guessed_with_a_warning_and_can_be_given(read):
     content = "время,причина\n1,рецидив болезни\n2,смерть от других причин\n3,жив\n".encode("cp1251")
     with pytest.warns(CrjaxWarning, match="read as cp1251"):
         guessed = read(content)
@@ -159,7 +159,7 @@ def test_header_and_separator_can_be_given(read):
 
 
 @pytest.mark.parametrize("footer", ["Source: the registry\n", "Total,,13480.25,\n"])
-def test_a_footer_is_left_out_aloud(read, footer):
+def test_a_footer_is_left_out_with_a_warning(read, footer):
     with pytest.warns(CrjaxWarning, match="left out"):
         pd.testing.assert_frame_equal(read(CLEAN + footer), EXPECTED)
 

@@ -22,13 +22,13 @@ ROWS = [["t", "c", "site"], [1, "a", "x"], [2, "b", "y"], [3, "a", "z"]]
 
 @dataclass
 class Sheet:
-    """Rows and columns count from 0, and a merged range is (first row, last row, first column, last column)."""
+    """A sheet for the writers below, whose rows and columns count from 0."""
 
     rows: list
     name: str = "Data"
     hidden: bool = False
     chart: bool = False
-    merged: tuple = ()
+    merged: tuple = ()  # each range's first row, last row, first column and last column
     hidden_rows: tuple = ()
     hidden_columns: tuple = ()
     shown: str = "General"  # the format of the numbers in the first column
@@ -86,6 +86,8 @@ def xls(path, *sheets):
 
 
 def xlsb(path, *sheets):
+    """Write a binary workbook, record by record. The numbers are the format's types of record."""
+
     def record(kind, body=b""):
         return bytes([kind] if kind < 128 else [kind & 127 | 128, kind >> 7]) + bytes([len(body)]) + body
 
@@ -124,6 +126,8 @@ def xlsb(path, *sheets):
 
 
 def ods(path, *sheets):
+    """Write the least that an OpenDocument spreadsheet needs."""
+
     def cell_of(cell, spans):
         if cell is None:
             return "<table:table-cell/>"
@@ -135,12 +139,9 @@ def ods(path, *sheets):
 
     body, collapsed = "", 'table:visibility="collapse"'
     for sheet in sheets:
+        spanned = 'table:number-rows-spanned="{}" table:number-columns-spanned="{}"'
         spans = {
-            (
-                top,
-                left,
-            ): f'table:number-rows-spanned="{bottom - top + 1}" table:number-columns-spanned="{right - left + 1}"'
-            for top, bottom, left, right in sheet.merged
+            (top, left): spanned.format(bottom - top + 1, right - left + 1) for top, bottom, left, right in sheet.merged
         }
         body += f'<table:table table:name="{sheet.name}" table:style-name="{"hidden" if sheet.hidden else "shown"}">'
         body += "".join(f"<table:table-column {collapsed * (c in sheet.hidden_columns)}/>" for c in range(3))
@@ -176,7 +177,7 @@ def read(request, path):
     return read
 
 
-def test_errors_are_read_as_in_a_csv_file(read, tmp_path):
+def test_error_values_are_read_as_in_a_csv_file(read, tmp_path):
     rows = [["t", "c"], [1, "relapse"], [2, None], *([3 + place, error] for place, error in enumerate(ERRORS))]
     pd.DataFrame(rows[1:], columns=rows[0]).to_csv(tmp_path / "same.csv", index=False)
     table = read(Sheet([["other"]], "Notes"), Sheet(rows), sheet="Data")
@@ -220,7 +221,7 @@ def test_cells_merged_across_columns_are_named(read):
     ("hidden", "message"),
     [({"hidden_rows": [2]}, "filtered out were read too: 3"), ({"hidden_columns": [1]}, "too: 'B'")],
 )
-def test_hidden_cells_are_read_aloud(read, hidden, message):
+def test_hidden_cells_are_read_with_a_warning(read, hidden, message):
     with pytest.warns(CrjaxWarning, match=message):
         assert read(Sheet(ROWS, **hidden)).to_numpy().tolist() == ROWS[1:]
 
@@ -263,14 +264,14 @@ def test_a_password_is_named(path):
             read_table(path)
 
 
-def test_an_xls_file_is_read_aloud_without_olefile(path, monkeypatch):
+def test_an_xls_file_is_read_with_a_warning_without_olefile(path, monkeypatch):
     xls(path, Sheet(ROWS))
     monkeypatch.setitem(sys.modules, "olefile", None)
     with pytest.warns(CrjaxWarning, match="pip install olefile"):
         assert read_table(path)["t"].tolist() == [1, 2, 3]
 
 
-def test_a_malformed_sheet_is_read_aloud(path):
+def test_a_malformed_sheet_is_read_with_a_warning(path):
     xlsx(path, Sheet(ROWS, hidden_rows=[1]))
     edit_zip(path, b"<sheetPr>", b"<sheetPr>\x01")
     with pytest.warns(CrjaxWarning, match="'Data' is malformed"):
