@@ -12,7 +12,8 @@ from crjax.tables.columns import as_decimals
 
 DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 
-# Above the error of a day computed as a difference of calendar years, below a second in a Unix time stamp.
+# Times within this relative distance are ties. It is above the rounding error of a day that is computed as a difference
+# of calendar years, and below one second in a Unix time stamp.
 TIE_TOLERANCE = 1e-10
 
 DURATIONS = (datetime.timedelta, np.timedelta64)
@@ -26,8 +27,11 @@ def in_unit(durations: Any, unit: str) -> np.ndarray:
 
 
 def as_times(given: Any, name: str, unit: str | None) -> np.ndarray:
-    """One time or several, as a vector in `unit`. That is None if follow-up is in plain numbers, of no known unit."""
-    # In a list, each has its own type: as one array, a float32 would be widened, and a number become a duration.
+    """One time or several, given for the argument `name`, as a vector in `unit`.
+
+    `unit` is None if follow-up is in plain numbers, whose unit is not known. A timedelta is then refused.
+    """
+    # A list's items keep their own types. In one array, a float32 would be widened, and a number become a duration.
     cells = np.fromiter(given, object) if isinstance(given, list | tuple) else np.atleast_1d(np.asarray(given))
     try:
         if cells.ndim > 1:
@@ -60,7 +64,7 @@ def _noise(ordered: np.ndarray) -> float:
 
 
 def merge_ties(times: np.ndarray) -> np.ndarray:
-    """Replace, in place, times that differ only by rounding with the smallest of them. Returns them sorted."""
+    """Replace, in place, times that differ only by rounding with the smallest of them, and return a sorted copy."""
     ordered = np.sort(times)
     noise = _noise(ordered)
     if ordered[0] <= noise:
@@ -78,25 +82,26 @@ def merge_ties(times: np.ndarray) -> np.ndarray:
     return ordered
 
 
-def _places(ordered: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """`searchsorted`, which is several times quicker for very many times if they are sorted first."""
+def _search_sorted(ordered: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """`np.searchsorted`, made several times quicker for very many times by sorting them first."""
     if np.size(times) < 100_000:
         return np.searchsorted(ordered, times)
-    order, places = np.argsort(times, axis=None), np.empty(times.size, int)
-    places[order] = np.searchsorted(ordered, times.ravel()[order])
-    return places.reshape(times.shape)
+    order = np.argsort(times, axis=None)
+    positions = np.empty(times.size, int)
+    positions[order] = np.searchsorted(ordered, times.ravel()[order])
+    return positions.reshape(times.shape)
 
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """The time axis of a table: its unit, as for `as_times`, when follow-up starts, and all its times in order."""
+    """The time axis of a table."""
 
-    unit: str | None
-    start: float
-    observed: np.ndarray
+    unit: str | None  # None if follow-up is in plain numbers
+    start: float  # when follow-up starts: the earliest entry, or 0
+    observed: np.ndarray  # every time that was read, in order
 
     def read(self, given: Any, name: str) -> np.ndarray:
-        """One or more times of follow-up, as the user would write them in this unit."""
+        """One or more times that the user gave for the argument `name`, checked, and in this clock's unit."""
         times = as_times(given, name, self.unit)
         if not times.size or not (np.isfinite(times) & (self.tied(times) >= 0)).all():
             raise DataError(f"{name} must be a list of one or more finite times, none negative, not {given!r}.")
@@ -105,7 +110,7 @@ class Clock:
     def tied(self, times: np.ndarray) -> np.ndarray:
         """Each time, or the observed one from which it differs only by rounding."""
         observed = self.observed
-        above = np.minimum(_places(observed, times), len(observed) - 1)
+        above = np.minimum(_search_sorted(observed, times), len(observed) - 1)
         for neighbour in (observed[np.maximum(above - 1, 0)], observed[above]):
             times = np.where(np.abs(times - neighbour) <= TIE_TOLERANCE * neighbour, neighbour, times)
         return np.where(np.abs(times) <= _noise(observed), 0.0, times)

@@ -13,11 +13,12 @@ from crjax.tables.labels import Labels, distinct_cells, read_labels
 from crjax.tables.limits import MAX_LABELS
 from crjax.tables.table import Table
 
-Column = np.ndarray | Labels
+Column = np.ndarray | Labels  # a variable: numbers with NaN for blanks, or labels
 
+# A number with a currency, a per cent sign, brackets or separators, which is meant as a number all the same.
 _MISWRITTEN = re.compile(r"[-+(]?[$€£]? ?[-+]?\d[\d.,' ]*[%$€£)]?")
-_POWERS = np.array([float(10**power) for power in range(23)])
-_BOUND = re.compile(r"[<>≤≥~]=? ?-?[\d.,]+")
+_POWERS = np.array([float(10**power) for power in range(23)])  # the powers of ten that a float64 holds exactly
+_BOUND = re.compile(r"[<>≤≥~]=? ?-?[\d.,]+")  # a bound on a measurement, such as <5
 
 
 def is_blank(column: Column) -> np.ndarray:
@@ -25,7 +26,7 @@ def is_blank(column: Column) -> np.ndarray:
 
 
 def take_rows(column: Column, rows: Any) -> Column:
-    """Those rows, in a copy. Labels keep all their categories."""
+    """The column at these rows. Labels keep all their categories."""
     return column._replace(codes=column.codes[rows]) if isinstance(column, Labels) else column[rows]
 
 
@@ -34,7 +35,10 @@ def _is_numeric(column: pd.Series) -> bool:
 
 
 def read_values(table: Table, name: Any, *, as_codes: bool = False) -> tuple[np.ndarray, list[Label]]:
-    """Codes (-1 where blank) and the plain values of the distinct cells; with `as_codes`, a value label's code."""
+    """Each row's code (-1 where blank), and the plain values of the distinct cells.
+
+    With `as_codes`, a cell that is a file's value label gives the number that the file stored for it.
+    """
     codes, cells = distinct_cells(table.column(name))
     labelled = table.value_labels(name) if as_codes else {}
     exact, near = ({normal(label): code for code, label in labelled.items()} for normal in (str, key_of))
@@ -48,14 +52,16 @@ def as_decimals(numbers: np.ndarray) -> np.ndarray:
     """float64, with a narrower float read as its shortest decimal, so that a stored 0.3 is everyone else's 0.3."""
     if numbers.dtype.kind != "f" or numbers.dtype.itemsize >= 8:
         return numbers.astype(np.float64, copy=False)
-    wide, sure = numbers.astype(np.float64), np.finfo(numbers.dtype).precision
-    left = np.flatnonzero((np.abs(wide) > 1e-13) & (np.abs(wide) < 1e22))  # where powers of ten are exact
-    for digits in range(sure, sure + 4):
-        places = digits - 1 - np.floor(np.log10(np.abs(wide[left]))).astype(int)
-        up, down = _POWERS[np.maximum(places, 0)], _POWERS[np.maximum(-places, 0)]
-        decimals = np.rint(wide[left] * up / down) * down / up
-        same = decimals.astype(numbers.dtype) == numbers[left]
-        wide[left[same]], left = decimals[same], left[~same]
+    wide = numbers.astype(np.float64)
+    fewest_digits = np.finfo(numbers.dtype).precision
+    pending = np.flatnonzero((np.abs(wide) > 1e-13) & (np.abs(wide) < 1e22))  # where powers of ten are exact
+    for digits in range(fewest_digits, fewest_digits + 4):
+        decimal_places = digits - 1 - np.floor(np.log10(np.abs(wide[pending]))).astype(int)
+        up, down = _POWERS[np.maximum(decimal_places, 0)], _POWERS[np.maximum(-decimal_places, 0)]
+        decimals = np.rint(wide[pending] * up / down) * down / up
+        same = decimals.astype(numbers.dtype) == numbers[pending]
+        wide[pending[same]] = decimals[same]
+        pending = pending[~same]
     return wide
 
 
@@ -95,7 +101,7 @@ def read_variable(table: Table, name: Any, *, categorical: bool = False) -> Colu
     """A covariate: numbers or categories, as its cells say, unless it is declared `categorical`."""
     column = table.column(name)
     if categorical or isinstance(column.dtype, pd.CategoricalDtype):
-        return read_labels(table, name, limit=MAX_LABELS).in_own_order()
+        return read_labels(table, name, limit=MAX_LABELS).in_declared_order()
     if column.dtype.kind in "mM" or types.infer_dtype(column) in ("date", "datetime", "timedelta"):
         raise DataError(f"Column {name!r} holds dates or durations. Turn it into a number, such as years since 2000.")
     if not _is_numeric(column) and not _means_numbers(column):
@@ -109,7 +115,7 @@ def read_variable(table: Table, name: Any, *, categorical: bool = False) -> Colu
 
 
 def read_variable_on(table: Table, chosen: np.ndarray, name: Any, *, categorical: bool = False) -> Column:
-    """The same from the `chosen` rows alone. It is blank on the others, whatever they hold."""
+    """A covariate, read from the `chosen` rows alone. It is blank on the other rows, whatever they hold."""
     part = read_variable(table.where(chosen), name, categorical=categorical)
     values = np.full(len(table), -1 if isinstance(part, Labels) else np.nan)
     values[chosen] = part.codes if isinstance(part, Labels) else part
@@ -126,4 +132,5 @@ def _means_numbers(column: pd.Series) -> bool:
     if len(words) == len(filled):
         return not filled
     words = [(key, count) for key, count in words if not _BOUND.fullmatch(key)]
+    # The column is one of numbers if words are at most half of its distinct values, or at most half of its rows.
     return 2 * len(words) <= len(filled) or 2 * sum(n for _, n in words) <= sum(n for _, n in filled)

@@ -1,4 +1,8 @@
-"""Each failure's π and h, from learners that were trained without its fold."""
+"""Cross-fitting: each failure's working probabilities, from learners that were trained without its fold.
+
+They are π, the probability that the failure's cause is known, and h, the probabilities of the causes. With nested
+masked sets a cause is reached in several steps, each of which has its own π and h.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,56 +20,65 @@ from crjax.tables.prepared import Prepared
 
 
 class _Step(NamedTuple):
-    """One step from a set towards a cause, which has a π that it is taken, and an h for where it leads."""
+    """One step from a set of causes towards a single cause. Its π is the chance of taking it, and h of each branch."""
 
-    members: np.ndarray  # (m,) the set
-    inside: np.ndarray  # (n,) the failures that got this far
-    branches: np.ndarray  # (b, m) the smaller sets, or single causes, that it leads to
+    members: np.ndarray  # (m,) the causes in the set
+    inside: np.ndarray  # (n,) the failures that are reported as this set, or as a part of it
+    branches: np.ndarray  # (b, m) the smaller sets, or single causes, that the step leads to
     taken: np.ndarray  # (n,) the branch that each failure took, or −1
 
 
 def learners_of(data: Prepared) -> dict[str, Learner]:
-    """Those of its working models that are learned."""
+    """The table's working models that are learners, by name."""
     return {name: model for name, model in data.options.items() if isinstance(model, Learner)}
 
 
 def cross_fitted(data: Prepared, seed: int) -> Prepared:
-    """The same table, with its `learned` probabilities. It has none if no cause is in doubt, or if its sets overlap."""
+    """The table, with its `learned` probabilities. They stay None if no cause is in doubt, or if sets overlap."""
     overlaps = data.resolved is None and overlapping_pair(distinct_sets(data.candidates)) is not None
     if data.learned is not None or len(data.causes) < 2 or not data.is_open.any() or overlaps:
         return data
-    steps, learners, failed = list(_steps(data)), learners_of(data), data.set_sizes > 0
-    missing, cause = {}, np.ones(data.candidates.shape)
-    fits, shown = len(steps) * sum(x.folds for x in learners.values()), all(x.progress for x in learners.values())
-    with progress_bar(shown=shown, desc="Cross-fitting", total=fits, unit=" fits") as bar:
-        of_missing, of_cause = (_CrossFit.of(data, name, seed, bar) for name in ("missing_model", "cause_model"))
+    steps = list(_steps(data))
+    learners = learners_of(data)
+    failed = data.set_sizes > 0
+    pi_by_set = {}
+    h = np.ones(data.candidates.shape)
+    n_fits = len(steps) * sum(learner.folds for learner in learners.values())
+    show_bar = all(learner.progress for learner in learners.values())
+    with progress_bar(shown=show_bar, desc="Cross-fitting", total=n_fits, unit=" fits") as bar:
+        missing_fit, cause_fit = (_CrossFit.of(data, name, seed, bar) for name in ("missing_model", "cause_model"))
         for step in steps:
-            of_cause.refuse_rare(step)
+            cause_fit.refuse_rare(step)
         for step in steps:
             went_on = np.where(step.inside, step.taken >= 0, -1)
-            chances = of_missing.probabilities(went_on, 2, step.inside)[:, 1]
-            _refuse_impossible(data, (step.taken >= 0) & (chances == 0))
-            missing[tuple((np.flatnonzero(step.members) + 1).tolist())] = chances
+            pi = missing_fit.probabilities(went_on, 2, step.inside)[:, 1]
+            _refuse_impossible(data, (step.taken >= 0) & (pi == 0))
+            pi_by_set[tuple((np.flatnonzero(step.members) + 1).tolist())] = pi
             # A cause's probability is the product of those of the branches that lead to it.
-            within = np.maximum(of_cause.probabilities(step.taken, len(step.branches), failed), NEXT_TO_NONE**0.5)
-            cause[:, step.members] *= (within @ step.branches)[:, step.members]
-    return replace(data, learned={"missing_model": missing if len(steps) > 1 else chances, "cause_model": cause})
+            branch_chances = np.maximum(
+                cause_fit.probabilities(step.taken, len(step.branches), failed), NEXT_TO_NONE**0.5
+            )
+            h[:, step.members] *= (branch_chances @ step.branches)[:, step.members]
+    return replace(data, learned={"missing_model": pi_by_set if len(steps) > 1 else pi, "cause_model": h})
 
 
 def _steps(data: Prepared) -> Iterator[_Step]:
-    """That of a second stage, or one from each set. Under MAR, those who take a step stand for those who do not."""
+    """The one step of a second stage, or else a step from each set.
+
+    Under MAR, the failures that take a step stand for those that do not.
+    """
     singles = np.eye(len(data.causes), dtype=bool)
     if data.resolved is not None:
         yield _Step(np.ones(len(singles), bool), data.is_open, singles, np.where(data.is_open, data.resolved - 1, -1))
         return
     sets = distinct_sets(data.candidates)
-    every = np.vstack([sets, singles])
-    below = ~(every @ ~every.T) & ~np.eye(len(every), dtype=bool)  # whether one set is a proper part of another
-    within = ~(data.candidates @ ~every.T) & (data.set_sizes > 0)[:, None]
-    for place, members in enumerate(sets):
-        largest = below[:, place] & ~(below @ below[:, place])
+    all_sets = np.vstack([sets, singles])
+    below = ~(all_sets @ ~all_sets.T) & ~np.eye(len(all_sets), dtype=bool)  # [a, b]: set a is a proper subset of set b
+    within = ~(data.candidates @ ~all_sets.T) & (data.set_sizes > 0)[:, None]  # [i, b]: failure i is within set b
+    for index, members in enumerate(sets):
+        largest = below[:, index] & ~(below @ below[:, index])  # the subsets that lie within no other
         taken = np.where(within[:, largest].any(axis=1), within[:, largest].argmax(axis=1), -1)
-        yield _Step(members, within[:, place], every[largest], taken)
+        yield _Step(members, within[:, index], all_sets[largest], taken)
 
 
 def _refuse_impossible(data: Prepared, rows: np.ndarray) -> None:
@@ -89,21 +102,28 @@ class _CrossFit(NamedTuple):
 
     @classmethod
     def of(cls, data: Prepared, name: str, seed: int, bar: Any) -> "_CrossFit":
-        """As a logistic model would, it also knows any label that a second stage followed up, and any groups."""
-        learner, design = learners_of(data)[name], getattr(data, name.replace("model", "design"))
+        """The learner of the working model `name`, with its features and folds.
+
+        The features are the formula's terms and, as in a logistic working model, indicators of any groups and of the
+        labels that a second stage followed up.
+        """
+        learner = learners_of(data)[name]
+        design = getattr(data, name.replace("model", "design"))
         if design.shape[1] < 2:
             raise DataError(f"The formula of the Learner for {name} has no terms to learn from. Name some columns.")
         groups = [data.groups, None if data.misclassification is None else data.misclassification.codes]
-        features = [design[:, 1:], *(x[:, None] == np.arange(1, x.max() + 1) for x in groups if x is not None)]
+        indicators = (codes[:, None] == np.arange(1, codes.max() + 1) for codes in groups if codes is not None)
+        features = [design[:, 1:], *indicators]
         if data.resolved is not None:
             features += [(data.candidates == members).all(axis=1) for members in data.open_reports]
         return cls(data, learner, np.column_stack(features), assign_folds(data, learner.folds, seed), seed, bar)
 
     def refuse_rare(self, step: _Step) -> None:
-        """Every copy of the learner must have seen each branch that occurs at all."""
+        """Refuse a branch that occurs, but too rarely for every copy of the learner to be trained on it."""
         data, folds = self.data, self.learner.folds
         for branch, members in enumerate(step.branches):
-            rows, name = step.taken == branch, "|".join(np.array(data.causes)[members])
+            rows = step.taken == branch
+            name = "|".join(np.array(data.causes)[members])
             count = int(data.head_counts @ rows)
             if 0 < count < folds or len(np.unique(self.fold[rows])) == 1:
                 raise DataError(
@@ -117,16 +137,20 @@ class _CrossFit(NamedTuple):
                 "Learner has nothing to learn from. Merge those causes."
             )
 
-    def probabilities(self, classes: np.ndarray, count: int, wanted: np.ndarray) -> np.ndarray:
-        """Those of `count` classes for the `wanted` rows, learned from the rows whose class is not −1."""
-        data, found = self.data, np.zeros((len(classes), count))
+    def probabilities(self, classes: np.ndarray, n_classes: int, wanted: np.ndarray) -> np.ndarray:
+        """Each class's probability for the `wanted` rows, learned from the other folds' rows whose class is not −1."""
+        data = self.data
+        chances = np.zeros((len(classes), n_classes))
         weights = data.head_counts * (1 if data.weights is None else data.weights)
         for number in range(self.learner.folds):
-            training, new = (self.fold != number) & (classes >= 0), (self.fold == number) & wanted
-            if new.any() and not training.any():
+            training = (self.fold != number) & (classes >= 0)
+            held_out = (self.fold == number) & wanted
+            if held_out.any() and not training.any():
                 raise DataError("All the failures within one set are in one fold, so a Learner has none to learn from.")
-            if new.any():
-                seen = self.features[training], classes[training], weights[training]
-                found[new] = predicted(self.learner, self.seed, *seen, self.features[new], count)
+            if held_out.any():
+                training_data = self.features[training], classes[training], weights[training]
+                chances[held_out] = predicted(
+                    self.learner, self.seed, *training_data, self.features[held_out], n_classes
+                )
             self.bar.update()
-        return found
+        return chances

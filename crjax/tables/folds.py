@@ -25,9 +25,11 @@ def assign_folds(data: Prepared, folds: Any, seed: int) -> np.ndarray:
         raise DataError(
             f"folds must be a whole number from 2 to {len(present):,}, the number of {what}, not {folds!r}."
         )
+    # An outcome is 0 if censored, 1 for a cause in doubt, and 1 + j for the cause j. Clusters are not sorted by it.
     outcome = data._known_causes + (data.set_sizes > 0)
     outcome = np.bincount(unit, outcome * (data.cluster is None))[present]
     draws = np.random.default_rng(int(seed) % 2**64).random(len(present))
-    order, fold = np.lexsort((draws, outcome)), np.zeros(unit.max() + 1, int)
+    order = np.lexsort((draws, outcome))
+    fold = np.zeros(unit.max() + 1, int)
     fold[present[order]] = np.arange(len(present)) % int(folds)
     return fold[unit]

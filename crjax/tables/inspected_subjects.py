@@ -1,4 +1,4 @@
-"""The check on a subject's rows that lie within the interval in which it failed."""
+"""Checking the (start, stop] rows of a subject whose failure was found at an inspection."""
 
 from crjax.core.inspected_subjects import cannot_be_joined
 from crjax.tables.prepared import Prepared
@@ -6,7 +6,7 @@ from crjax.tables.table import Table
 
 
 def check_inspected_subjects(rows: Table, data: Prepared) -> None:
-    """Refuse those that cannot be taken as one row."""
+    """Refuse a subject whose rows, since it was last seen working, cannot be joined into one."""
     if data.after is None:
         return
     columns = {name: getattr(data, name) for name in ("time", "entry", "after", "subject", "covariates", "weights")}

@@ -34,7 +34,7 @@ def spelling(label: Any) -> str:
 
 
 def twins(labels: Iterable[Any]) -> dict[Label, set[str]]:
-    """The spellings, among these, that plain text would merge; by the key that they share."""
+    """The groups of spellings, among these labels, that plain text would merge, by the key that each group shares."""
     groups: dict[Label, set[str]] = {}
     for label in labels:
         groups.setdefault(key_of(label), set()).add(spelling(label))
@@ -43,19 +43,19 @@ def twins(labels: Iterable[Any]) -> dict[Label, set[str]]:
 
 @dataclass(frozen=True, eq=False)
 class Keys:
-    """Gives two labels of one column the same key exactly when they are one label.
+    """A function that gives two labels of one column the same key exactly when they are one label.
 
-    That is `key_of`, except for the spellings kept `apart`, which are their own keys.
+    The key is that of `key_of`, except that each spelling which is kept `apart` is its own key.
     """
 
-    apart: dict[Label, set[str]]
+    apart: dict[Label, set[str]]  # by the key that they would share, the spellings that are different labels
 
     def declaring(self, labels: Iterable[Any]) -> "Keys":
-        """These keys, for a list in which no two labels are one."""
+        """These keys, with all the `labels` kept apart, as a list of causes or a categorical dtype declares them."""
         return self._with(twins(labels).items())
 
     def writing(self, cells: Iterable[Any]) -> "Keys":
-        """These keys, for cells in which text is a number only if it is whole: "1.1" and "1.10" are two codes."""
+        """These keys, with each spelling of a fraction among the `cells` kept apart: "1.1" and "1.10" are two codes."""
         marked = ((key_of(cell), cell) for cell in cells if isinstance(cell, str) and ("." in cell or "-" in cell))
         return self._with((key, {clean(cell)}) for key, cell in marked if isinstance(key, float))
 
@@ -69,7 +69,8 @@ class Keys:
         key = key_of(label)
         if (rivals := self.apart.get(key)) is None:
             return key
-        if isinstance(key, float) and not isinstance(label, str):  # a number finds the text that alone has its value
+        # A number stands for the text that has its value, if only one text does.
+        if isinstance(key, float) and not isinstance(label, str):
             return min(rivals) if len(rivals) == 1 else key
         return spelling(label) if spelling(label) in rivals else clean(spelling(label))
 
@@ -79,8 +80,9 @@ class Categories:
     """The distinct labels of a column.
 
     Attributes:
-        values: as results show them.
-        cells: as the column holds them.
+        values: the labels as results show them.
+        cells: the labels as the column holds them.
+        keys: what says whether two spellings are one label.
         declared: the column's categorical dtype, if it has one.
         value_labels: the {code: label} that a file gave the column.
     """
@@ -95,16 +97,16 @@ class Categories:
         return len(self.values)
 
     @cached_property
-    def _places(self) -> dict[Label, int]:
-        places = {self.keys(cell): place for place, cell in enumerate(self.cells)}
+    def _positions(self) -> dict[Label, int]:
+        indices = {self.keys(cell): index for index, cell in enumerate(self.cells)}
         for code, label in self.value_labels.items():
-            if self.keys(label) in places:
-                places.setdefault(self.keys(code), places[self.keys(label)])
-        return places
+            if self.keys(label) in indices:
+                indices.setdefault(self.keys(code), indices[self.keys(label)])
+        return indices
 
     def find(self, label: Any) -> int:
-        """The position of a label, or of the one whose code it is; -1 if there is none."""
-        return self._places.get(self.keys(label), -1)
+        """The position of a label, given as itself or as the code of a value label; -1 if there is none."""
+        return self._positions.get(self.keys(label), -1)
 
 
 class Labels(NamedTuple):
@@ -119,27 +121,31 @@ class Labels(NamedTuple):
 
     def where(self, mask: np.ndarray) -> "Labels":
         """The chosen rows, without the categories that none of them has."""
-        codes, known = self.codes if mask.all() else self.codes[mask], self.categories
+        codes = self.codes if mask.all() else self.codes[mask]
+        known = self.categories
         used = np.flatnonzero(np.bincount(codes + 1, minlength=len(known) + 1)[1:]).tolist()
         return Labels(codes, known) if len(used) == len(known) else Labels(codes, known)._only(used)
 
-    def in_own_order(self) -> "Labels":
+    def in_declared_order(self) -> "Labels":
         """The same labels, in the order of their categorical dtype if they have one."""
         known = self.categories
         if known.declared is None:
             return self
-        places = {known.keys(cell): place for place, cell in enumerate(known.cells)}
-        return self._only([places[key] for key in map(known.keys, _listed(known.declared.categories)) if key in places])
+        indices = {known.keys(cell): index for index, cell in enumerate(known.cells)}
+        declared_keys = map(known.keys, _listed(known.declared.categories))
+        return self._only([indices[key] for key in declared_keys if key in indices])
 
-    def _only(self, places: list[int]) -> "Labels":
-        known, renumber = self.categories, np.full(len(self.categories) + 1, -1, dtype=np.int32)
-        renumber[places] = np.arange(len(places))
-        values, cells = ([labels[place] for place in places] for labels in (known.values, known.cells))
+    def _only(self, indices: list[int]) -> "Labels":
+        """The same rows with only the categories at these indices, in this order."""
+        known = self.categories
+        renumber = np.full(len(self.categories) + 1, -1, dtype=np.int32)
+        renumber[indices] = np.arange(len(indices))
+        values, cells = ([labels[index] for index in indices] for labels in (known.values, known.cells))
         return Labels(renumber[self.codes], replace(known, values=values, cells=cells))
 
 
 def _listed(cells: Any) -> list[Any]:
-    """Python values, but for float32, which would be widened to another decimal."""
+    """The cells as Python values, except that a float32 stays one, since widening would change its decimals."""
     narrow = np.asarray(cells[:1]).dtype == np.float32
     return list(np.asarray(cells)) if narrow else cells.tolist()
 
@@ -166,22 +172,23 @@ def read_labels(
     renumber = np.full(len(cells) + 1, -1, dtype=np.int32)
     if column.dtype.kind in "iuf" and len(cells) > MAX_LABELS:  # identifiers, which need no spelling
         order = np.argsort(cells)
-        renumber[order], cells = np.arange(len(cells)), sorted(cells)
+        renumber[order] = np.arange(len(cells))
+        cells = sorted(cells)
         return Labels(renumber[codes], Categories(cells, cells, Keys({}), None, table.value_labels(name)))
 
     keys = Keys({}).declaring(listed).declaring(() if declared is None else _listed(declared.categories)).writing(cells)
     blanks = (BLANKS if declared is None else {""}) - ({key_of(label) for label in named} - {""})
     groups: dict[Label, list[int]] = {}
-    for place, cell in enumerate(cells):
+    for index, cell in enumerate(cells):
         key = keys(cell)
         if (key_of(key) if keys.apart else key) not in blanks:
-            groups.setdefault(key, []).append(place)
+            groups.setdefault(key, []).append(index)
     ordered = sorted(groups, key=order_of)
     for code, key in enumerate(ordered):
-        for place in groups[key]:
-            renumber[place] = code
+        for index in groups[key]:
+            renumber[index] = code
 
-    merged = [[cells[place] for place in group] for group in groups.values() if len(group) > 1]
+    merged = [[cells[index] for index in group] for group in groups.values() if len(group) > 1]
     if declared is None:
         note_merged(table, f"Column {name!r}", merged, "make the column categorical, or rename one")
     elif merged:
@@ -196,13 +203,14 @@ def read_labels(
             f"Column {name!r} has equal numbers that its file writes in several ways: {_spellings(split)}. They are "
             "kept apart, as codes. If they are one, write them alike."
         )
-    rows = np.bincount(codes + 1)[1:].tolist()
-    usual = [cells[min(groups[key], key=lambda place: (-rows[place], str(cells[place])))] for key in ordered]
+    # Each label is shown in its most common spelling.
+    n_rows = np.bincount(codes + 1)[1:].tolist()
+    usual = [cells[min(groups[key], key=lambda index: (-n_rows[index], str(cells[index])))] for key in ordered]
     return Labels(renumber[codes], Categories(_shown(usual, keys), usual, keys, declared, table.value_labels(name)))
 
 
 def _shown(cells: list[Any], keys: Keys) -> list[Any]:
-    """Text that is a number is shown as one, unless that would lose what tells some labels apart."""
+    """The labels as results show them. Text that is a number becomes one, unless that would merge two labels."""
     values = [spelling(cell) if isinstance(cell, COLLECTIONS) else value_of(cell) for cell in cells]
     if all(group == {str(key)} and isinstance(key, float) for key, group in keys.apart.items()):
         return values
@@ -236,12 +244,12 @@ def check_categories(table: Table, name: Any, labels: Labels, *, limit: int = MA
 def match_labels(table: Table, name: Any, known: Categories) -> Labels:
     """A column of new data, coded by the categories of the fitted one."""
     codes, cells = distinct_cells(table.written(name))
-    places = [known.find(cell) for cell in cells]
-    blank = [place < 0 and key_of(cell) in BLANKS for cell, place in zip(cells, places, strict=True)]
+    indices = [known.find(cell) for cell in cells]
+    blank = [index < 0 and key_of(cell) in BLANKS for cell, index in zip(cells, indices, strict=True)]
     table.refuse(np.array([*blank, True])[codes], f"Column {name!r} is blank", "Give it a value.")
-    found = np.array(places, dtype=np.int32)[codes]
-    if (found < 0).any():
-        unseen = listing(cell for cell, place in zip(cells, places, strict=True) if place < 0)
+    row_codes = np.array(indices, dtype=np.int32)[codes]
+    if (row_codes < 0).any():
+        unseen = listing(cell for cell, index in zip(cells, indices, strict=True) if index < 0)
         remedy = f"Use one of: {listing(known.values, most=20)}."
-        table.refuse(found < 0, f"Column {name!r} has {unseen}, which the fit never saw,", remedy)
-    return Labels(found, known)
+        table.refuse(row_codes < 0, f"Column {name!r} has {unseen}, which the fit never saw,", remedy)
+    return Labels(row_codes, known)

@@ -14,18 +14,23 @@ from crjax.core.errors import DataError, FitError
 
 @dataclass(frozen=True, eq=False)
 class Learner:
-    """Any classifier as `missing_model` and `cause_model` of the method "dr", for when logistic models would miss.
+    """Any classifier as a working model of the method "dr", for when logistic models would fit badly.
 
-    It is cross-fitted: the subjects, or the clusters, are dealt into folds by the fit's `seed`, and each fold is
-    predicted by a copy of the classifier that was trained on the others. Both working models must be learned, and
-    errors are right if both are about right.
+    Give one as `missing_model` and one as `cause_model`: both working models must be learned. A learner is
+    cross-fitted: the subjects, or the clusters, are dealt into folds by the fit's `seed`, and each fold is predicted by
+    a copy of the classifier that was trained on the other folds. The standard errors take those probabilities as
+    constants, which is valid if both learners are about right.
 
     Args:
         classifier: anything with scikit-learn's `fit(X, y)` and `predict_proba(X)`. It is never changed. With sampling
             weights, its `fit` must take `sample_weight`.
-        formula: the columns of X, as for a working model, without an intercept. It may name the time column.
-        folds: how many there are.
-        progress: whether to show a bar, once training has taken a second.
+        formula: a right-hand side such as "years + age", or a list of column names, whose terms are the columns of X.
+            There is no intercept, and nothing is included by default, so name the time and the model's covariates too.
+        folds: the number of folds, at least 2.
+        progress: whether to show a progress bar, once training has taken a second.
+
+    Raises:
+        DataError: the classifier lacks one of its two methods, or the formula or the number of folds is invalid.
 
     Example:
         >>> import crjax, numpy as np
@@ -72,7 +77,7 @@ def terms_of(model: Any, name: str) -> Any:
 
 
 def learner_name(learner: Learner) -> str:
-    """As the printed fit has it."""
+    """How the printed fit describes a learner."""
     return f"{type(learner.classifier).__name__}, cross-fitted in {learner.folds} folds"
 
 
@@ -89,13 +94,15 @@ def _fresh(classifier: Any, seed: int) -> Any:
 
 
 def _weighting(classifier: Any, weights: np.ndarray | None) -> dict[str, Any]:
-    """The keyword for some rows' weights, unless they are all alike."""
+    """The keyword that passes the rows' weights to the classifier's `fit`; none if the weights are all equal."""
     if weights is None or np.ptp(weights) == 0:
         return {}
     if steps := getattr(classifier, "steps", None):  # a pipeline passes a keyword on to the step that it names
         return {f"{steps[-1][0]}__{name}": value for name, value in _weighting(steps[-1][1], weights).items()}
-    taken = signature(classifier.fit).parameters.values()
-    if not any(each.name == "sample_weight" or each.kind is Parameter.VAR_KEYWORD for each in taken):
+    parameters = signature(classifier.fit).parameters.values()
+    if not any(
+        parameter.name == "sample_weight" or parameter.kind is Parameter.VAR_KEYWORD for parameter in parameters
+    ):
         raise DataError(
             f"The table has weights or counts, and {type(classifier).__name__}.fit takes no sample_weight. Choose a "
             "classifier that does."
@@ -106,16 +113,19 @@ def _weighting(classifier: Any, weights: np.ndarray | None) -> dict[str, Any]:
 def predicted(
     learner: Learner, seed: int, features: np.ndarray, classes: np.ndarray, weights: Any, new: np.ndarray, count: int
 ) -> np.ndarray:
-    """The probabilities of `count` classes for the rows `new`, from a copy that is trained on the others.
+    """Each class's probability for the features `new`, from a copy of the classifier trained on `features`.
 
-    The classifier sees only the classes that occur, numbered from 0. If there is but one, it is not needed.
+    Of the `count` classes, the classifier sees only those that occur, numbered from 0. If only one occurs, nothing is
+    trained.
     """
     present, codes = np.unique(classes, return_inverse=True)
-    found, name = np.zeros((len(new), count)), type(learner.classifier).__name__
+    probabilities = np.zeros((len(new), count))
+    name = type(learner.classifier).__name__
     if len(present) == 1:
-        found[:, present] = 1
-        return found
-    classifier, weighting = _fresh(learner.classifier, seed), _weighting(learner.classifier, weights)
+        probabilities[:, present] = 1
+        return probabilities
+    classifier = _fresh(learner.classifier, seed)
+    weighting = _weighting(learner.classifier, weights)
     try:
         classifier.fit(features, codes, **weighting)
         chances = np.asarray(classifier.predict_proba(new), float)
@@ -126,5 +136,5 @@ def predicted(
         raise FitError(f"{name}.predict_proba gave shape {chances.shape}, and not {(len(new), len(present))}.")
     if not ((chances >= 0).all() and (np.abs(chances.sum(axis=1) - 1) <= ROUNDING).all()):
         raise FitError(f"{name}.predict_proba must give probabilities, which add up to 1 on each row, and it did not.")
-    found[:, present[np.asarray(getattr(classifier, "classes_", np.arange(len(present))), int)]] = chances
-    return found / found.sum(axis=1, keepdims=True)
+    probabilities[:, present[np.asarray(getattr(classifier, "classes_", np.arange(len(present))), int)]] = chances
+    return probabilities / probabilities.sum(axis=1, keepdims=True)

@@ -20,7 +20,10 @@ from crjax.tables.table import Table
 
 
 class Pieces(NamedTuple):
-    """Rows cut at the periods' ends. Each row's last piece, which holds its outcome, comes first and in its place."""
+    """Rows cut at the ends of the periods.
+
+    The first n pieces are the n rows' last ones, in the rows' order, and hold their outcomes. The other pieces follow.
+    """
 
     row: np.ndarray
     period: np.ndarray
@@ -30,13 +33,13 @@ class Pieces(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """A period runs from after one cut, up to and including the next."""
+    """The periods of follow-up. Each runs from after one cut, up to and including the next."""
 
     cuts: np.ndarray
 
     @classmethod
     def read(cls, given: Any, clock: Clock, failures: np.ndarray) -> "Periods":
-        """From the user's cuts, and the failure times."""
+        """The periods between the user's cuts, each of which must hold some of the failure times `failures`."""
         cuts = clock.tied(as_times(given, "periods", clock.unit))
         if not (cuts.size and np.isfinite(cuts).all() and (np.diff(cuts, prepend=0) > 0).all()):
             raise DataError(f"periods must be positive times in increasing order, such as [12, 36], not {given!r}.")
@@ -62,21 +65,23 @@ class Periods:
         return np.searchsorted(self.cuts, times)
 
     def labels(self, times: np.ndarray) -> Labels:
-        """The same, as a formula's variable."""
+        """The period that each time is in, as a formula's variable."""
         column = pd.DataFrame({PERIOD: pd.Categorical(self.names, categories=self.names)})
-        return read_labels(Table(column), PERIOD).in_own_order()._replace(codes=self.of(times))
+        return read_labels(Table(column), PERIOD).in_declared_order()._replace(codes=self.of(times))
 
     def pieces(self, time: np.ndarray, entry: np.ndarray | None, until: np.ndarray | None = None) -> Pieces:
-        """With `until`, a row also has pieces for the periods after its last, up to that time."""
-        entry, last = np.zeros_like(time) if entry is None else entry, self.of(time)
+        """Cut each row into pieces. With `until`, a row also has pieces after its last period, up to that time."""
+        entry = np.zeros_like(time) if entry is None else entry
+        last = self.of(time)
         end = time if until is None else until
-        starts, ends = np.maximum(self.starts, entry[:, None]), np.minimum(np.append(self.cuts, np.inf), end[:, None])
+        starts = np.maximum(self.starts, entry[:, None])
+        ends = np.minimum(np.append(self.cuts, np.inf), end[:, None])
         row, period = np.nonzero((starts < ends) & (np.arange(len(self.starts)) != last[:, None]))
-        own = np.arange(len(time))
+        every_row = np.arange(len(time))
         return Pieces(
-            np.append(own, row),
+            np.append(every_row, row),
             np.append(last, period),
-            np.append(starts[own, last], starts[row, period]),
+            np.append(starts[every_row, last], starts[row, period]),
             np.append(time, ends[row, period]),
         )
 
@@ -87,16 +92,19 @@ class Periods:
 
         Splines and the like are learned from the rows, not from their pieces, so that cutting does not move them.
         """
-        places = [place for place, (name, _) in enumerate(formula.variables) if is_period(name)]
-        if len(places) > 1:
+        indices = [index for index, (name, _) in enumerate(formula.variables) if is_period(name)]
+        if len(indices) > 1:
             raise DataError(f"Write {PERIOD} in one way throughout the formula. It is a category already.")
-        pieces, variables = self.pieces(follow_up.time, follow_up.entry), list(variables)
-        for place in places:
-            variables.insert(place, self.labels(follow_up.time))
+        pieces = self.pieces(follow_up.time, follow_up.entry)
+        variables = list(variables)
+        for index in indices:
+            variables.insert(index, self.labels(follow_up.time))
+        # Each period of each stratum has its own baseline hazard, which absorbs terms just as a stratum does.
         baselines = pieces.period + (0 if strata is None else strata[pieces.row] * len(self.starts))
         baselines = np.unique(baselines, return_inverse=True)[1]
         design, covariates = fit_design(formula, with_period(rows), variables, strata=baselines[: len(rows)])
-        design.period, design.n_periods = next(iter(places), None), len(self.starts)
+        design.period = next(iter(indices), None)
+        design.n_periods = len(self.starts)
         return design, covariates, absorbed_columns(design, covariates_of(pieces, design, rows), baselines)
 
 
@@ -113,7 +121,7 @@ def is_period(name: Any) -> bool:
 
 
 def with_period(rows: Table) -> Table:
-    """The table as a formula sees it."""
+    """The table with a blank column `period` added, so that a formula which names it can be parsed."""
     if rows.has(PERIOD):
         raise DataError(f"periods= gives the formula a variable {PERIOD!r}, and the table has one too. Rename that.")
     return replace(rows, frame=rows.frame.assign(**{PERIOD: pd.Categorical([""]).repeat(len(rows.frame))}))

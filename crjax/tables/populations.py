@@ -19,12 +19,18 @@ from crjax.tables.variables import fitted_column, varies_within_subjects
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """As `newdata`: the mean curve of the fitted subjects, with some of their columns set (standardisation).
+    """A population over which curves are averaged, with some of its columns set (standardisation).
+
+    Give it as `newdata` for any curve. Every subject is given the `values` and keeps its other covariates, and the
+    subjects' curves are averaged. The contrast between two of these is an adjusted difference or ratio.
 
     Args:
-        values: the value that everyone is given in each of those columns. With none, subjects are as they were.
-        over: a table of other subjects to average over. Errors then take it as fixed, and not as a sample. The
-            fit's columns of weights, counts and subjects apply to it, if it has them.
+        values: a dict from a column's name to the value that every subject is given. By default nothing is set.
+        over: a table of subjects to average over, in place of the fitted ones. Standard errors then take it as fixed,
+            and not as a sample. The fit's columns of weights, counts and subjects apply to it, if it has them.
+
+    Raises:
+        DataError: `values` is not a dict with one value for each column.
 
     Example:
         >>> import crjax
@@ -51,16 +57,16 @@ class Marginal:
 
 
 class Members(NamedTuple):
-    """Encoded subjects."""
+    """The encoded subjects of a `Marginal`."""
 
     covariates: np.ndarray  # (subjects, periods, k)
     strata: np.ndarray
-    rows: np.ndarray | None  # a row of the fitted table for each, unless they are from another
-    masses: np.ndarray | None  # their shares in the mean, if they are from another
+    rows: np.ndarray | None  # a row of the fitted table for each subject; None if they are from `over`
+    masses: np.ndarray | None  # each subject's weight in the mean, if they are from `over`
 
 
 def members(marginal: Marginal, data: Prepared) -> Members:
-    """Those of `over`, or else the subjects that the fit keeps."""
+    """The subjects of the table `over`, or else those that the fit keeps, with the `Marginal`'s values set."""
     design, strata = data._design, data._strata
     settings = Table(pd.DataFrame({name: [value] for name, value in marginal.values.items()}), title="the Marginal")
     for name in marginal.values:
@@ -70,17 +76,19 @@ def members(marginal: Marginal, data: Prepared) -> Members:
         raise DataError(f"Set all of the strata's columns, {listing(strata.names)}, or none.")
 
     if marginal.over is None:
-        table, subject, masses, rows = None, data.subject, None, _one_row_each(data)
-        named = Table(pd.DataFrame(index=data.index.take(rows)))
+        table = masses = None
+        subject = data.subject
+        rows = _one_row_each(data)
+        row_names = Table(pd.DataFrame(index=data.index.take(rows)))
     else:
         table, subject, masses, rows = _read_over(marginal.over, data._rows.units)
-        named = table.where(np.isin(np.arange(len(table)), rows))
+        row_names = table.where(np.isin(np.arange(len(table)), rows))
 
-    def column(place: int) -> Column:
-        name = design.formula.variables[place].name
+    def column(index: int) -> Column:
+        name = design.formula.variables[index].name
         if settings.has(name):
-            return take_rows(design.read(settings, place), np.zeros(len(rows), int))
-        values = design.fitted[place] if table is None else design.read(table, place)
+            return take_rows(design.read(settings, index), np.zeros(len(rows), int))
+        values = design.fitted[index] if table is None else design.read(table, index)
         if varies_within_subjects(values, subject):
             raise DataError(
                 f"Column {name!r} changes over a subject's rows, and nobody knows how it would have gone on, so there "
@@ -89,7 +97,7 @@ def members(marginal: Marginal, data: Prepared) -> Members:
             )
         return take_rows(values, rows)
 
-    covariates = design.in_each_period(column, named)
+    covariates = design.in_each_period(column, row_names)
     if any(set_strata) or data.strata is None:
         codes = np.full(len(rows), read_strata(settings, strata)[0] if any(set_strata) else 0)
     else:
@@ -101,7 +109,7 @@ def members(marginal: Marginal, data: Prepared) -> Members:
 
 
 def _read_over(over: Any, units: UnitColumns) -> tuple[Table, np.ndarray | None, np.ndarray, np.ndarray]:
-    """The table less its rows of weight 0, and their subjects; then each subject's mass, and one of its rows."""
+    """The table without its rows of weight 0, each row's subject, each subject's mass, and its first row."""
     table = Table(as_frame(over), title="the table over=")
     if not len(table):
         raise DataError("The table over= has no rows.")
@@ -111,7 +119,8 @@ def _read_over(over: Any, units: UnitColumns) -> tuple[Table, np.ndarray | None,
         if (values := read_weights(table, name, whole=whole)) is not None:
             if not (present := values > 0).any():
                 raise DataError(f"The table over= has no rows in which column {name!r} is above 0.")
-            table, mass = table.where(present), (mass * values / values.max())[present]
+            table = table.where(present)
+            mass = (mass * values / values.max())[present]
     if (subjects := read_identifiers(table, subject)) is None:
         return table, None, mass, np.arange(len(table))
     first = np.unique(subjects.codes, return_index=True)[1]
@@ -124,6 +133,7 @@ def _read_over(over: Any, units: UnitColumns) -> tuple[Table, np.ndarray | None,
 
 
 def _one_row_each(data: Prepared) -> np.ndarray:
+    """The earliest row of each subject that the fit keeps."""
     if data.subject is None:
         return np.flatnonzero(data.kept)
     order = np.lexsort((data.time, data.subject))

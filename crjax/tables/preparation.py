@@ -1,4 +1,4 @@
-"""From a user's table to checked arrays."""
+"""`prepare`, which takes a user's table through every check and encoding in turn."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -57,21 +57,26 @@ def prepare(
     stratum or group are dropped, with a warning.
 
     Args:
-        table: A pandas, polars or pyarrow table, or a dict of columns.
-        outcome: Where the times and causes are, and how they are coded.
-        formula: A formulaic right-hand side, a list of column names, or None for no covariates.
-        missing_model, cause_model: Formulas for the working models, or learners, evaluated on failures only.
-        misclassification: How often each cause is reported as another.
-        weights, counts, subject, cluster: Column names.
-        strata, by, censoring: A column name, or several.
-        until: The time at which all follow-up stops.
-        periods: The times at which it is cut, for the formula's variable `period`.
+        table: a pandas, polars or pyarrow table, or a dict of columns.
+        outcome: where the times and causes are, and how they are coded.
+        formula: a formulaic right-hand side, a list of column names, or None for no covariates.
+        missing_model, cause_model: formulas for the working models, or learners, evaluated on failures only.
+        misclassification: how often each cause is reported as another.
+        weights, counts: the columns of sampling weights, and of frequency counts.
+        subject, cluster: the columns that join one subject's rows, and rows that may be dependent.
+        strata, by, censoring: the column, or columns, of the strata, of the groups that each get their own curves, and
+            of the groups between which censoring may differ.
+        until: the time at which all follow-up stops.
+        periods: the times at which follow-up is cut, for the formula's variable `period`.
         categories: "codes" gives one column to each variable, a categorical one as integer codes.
-        complete_cases: Whether the subjects whose cause is not known are to count for nothing, as under `cc`.
-        new: Whether the outcome was written for another table, so that this one need not have all its labels.
+        complete_cases: whether the subjects whose cause is not known are to count for nothing, as under `cc`.
+        new: whether the outcome was written for another table, so that this one need not have all its labels.
+
+    Returns:
+        The arrays of the rows that are left, with their labels.
 
     Raises:
-        DataError: The table cannot be analysed as given.
+        DataError: the table cannot be analysed as given.
 
     Example:
         >>> table = {"t": [2, 5, 3, 4], "c": ["a", "alive", "b", "a|b"], "arm": ["x", "y", "y", "x"]}
@@ -92,22 +97,24 @@ def prepare(
     if not len(rows):
         raise DataError("The table has no rows.")
     parsed = parse_formula(formula, rows if periods is None else with_period(rows))
-    own = [variable for variable in parsed.variables if periods is None or not is_period(variable.name)]
+    in_table = [variable for variable in parsed.variables if periods is None or not is_period(variable.name)]
     strata, by, censoring = as_list(strata), as_list(by), as_list(censoring)
-    if any(rows.locate(name) == rows.locate(outcome.time) for name, _ in own):
+    if any(rows.locate(name) == rows.locate(outcome.time) for name, _ in in_table):
         raise DataError(
             f"Column {outcome.time!r} is part of the outcome, so it cannot also explain it. {CHANGING_EFFECT}."
         )
-    names = [*(name for name, _ in own), *strata, *by, *censoring]
+    names = [*(name for name, _ in in_table), *strata, *by, *censoring]
     refuse_outcome(rows, names, outcome, outcome.time, outcome.after)
 
+    # Read the outcome, on the rows that have a weight and enter before `until`.
     for name, whole in ((weights, False), (counts, True)):
         if (values := read_weights(rows, name, whole=whole)) is not None:
             rows = _keep(rows, values > 0, f"column {name!r} is 0 in all of them")
     follow_up = read_follow_up(rows, outcome, until)
     if follow_up.entry is not None:
         entered = (follow_up.entry < follow_up.time) | (follow_up.entry == 0)
-        rows, follow_up = _keep(rows, entered, f"none enters before until={until}"), follow_up.where(entered)
+        rows = _keep(rows, entered, f"none enters before until={until}")
+        follow_up = follow_up.where(entered)
     status = read_status(rows, outcome, follow_up, new=new)
     if follow_up.after is not None:
         rows.refuse(
@@ -121,16 +128,18 @@ def prepare(
         constants = {name: values for name, values in shared.items() if values is not None}
         check_subjects(rows, subject, subjects, follow_up, status.failed, constants)
 
+    # Read the covariates, strata and groups, and drop the rows in which any is blank.
     as_codes = categories == "codes"
     variables = [
         read_variable(rows, name, categorical=declared or (as_codes and rows.column(name).dtype.kind == "b"))
-        for name, declared in own
+        for name, declared in in_table
     ]
     groupers = [read_grouper(rows, name) for name in (*strata, *by, *censoring)]
     rows, complete, dropped = _drop_blanks(rows, names, [*variables, *groupers])
     follow_up, status = follow_up.where(complete), status.where(complete)
     groupers = [labels.where(complete) for labels in groupers]
 
+    # Encode the rows that are left.
     candidates, causes, labels = find_candidates(rows, status)
     if parsed.variables and not status.failed.any():
         raise DataError(
@@ -142,10 +151,13 @@ def prepare(
     if kept.any() and not kept.all():
         left_out = np.flatnonzero(~kept) if rows.positions is None else rows.positions[~kept]
         rows = replace(rows, units=rows.units._replace(left_out=left_out))
-    strata_codes, strata_found = combine(rows, strata, groupers[: len(strata)], len(rows), "strata")
-    of_groups, of_censoring = groupers[len(strata) :][: len(by)], groupers[len(strata) + len(by) :]
-    group_codes, groups_found = combine(rows, by, of_groups, MAX_CATEGORIES, "groups")
-    censoring_codes, censoring_found = combine(rows, censoring, of_censoring, MAX_CATEGORIES, "groups of censoring")
+    strata_codes, strata_grouping = combine(rows, strata, groupers[: len(strata)], len(rows), "strata")
+    by_columns = groupers[len(strata) :][: len(by)]
+    censoring_columns = groupers[len(strata) + len(by) :]
+    group_codes, by_grouping = combine(rows, by, by_columns, MAX_CATEGORIES, "groups")
+    censoring_codes, censoring_grouping = combine(
+        rows, censoring, censoring_columns, MAX_CATEGORIES, "groups of censoring"
+    )
     variables = [_where(column, complete) for column in variables]
     cuts = None if periods is None else Periods.read(periods, follow_up.clock, follow_up.time[status.failed])
     if cuts is None:
@@ -162,6 +174,7 @@ def prepare(
         if model is not None
     }
     designs = {name: matrix for name, (matrix, _) in working.items()}
+    encodings = [*(encoding for _, encoding in working.values()), design]
 
     prepared = Prepared(
         time=follow_up.time,
@@ -182,12 +195,12 @@ def prepare(
         missing_design=designs.get("missing_model"),
         cause_design=designs.get("cause_model"),
         working_terms={name: tuple(encoding.terms) for name, (_, encoding) in working.items()},
-        parts={term: parts for _, one in (*working.values(), (None, design)) for term, parts in one.parts.items()},
+        parts={term: parts for encoding in encodings for term, parts in encoding.parts.items()},
         causes=causes,
         terms=tuple(design.terms),
         absorbed=tuple(design.absorbed),
-        strata_labels=strata_found.labels,
-        group_labels=groups_found.labels,
+        strata_labels=strata_grouping.labels,
+        group_labels=by_grouping.labels,
         index=rows.index,
         labels=labels,
         dropped=dropped,
@@ -196,16 +209,25 @@ def prepare(
         blank_times=int(follow_up.running.sum()),
         notes=tuple(dict.fromkeys(rows.notes)),
         outcome=outcome,
-        options={"missing_model": missing_model, "cause_model": cause_model, "strata": strata, "by": by}
-        | {"misclassification": misclassification}
-        | {"censoring": censoring, "weights": weights, "counts": counts, "subject": subject, "cluster": cluster},
+        options={
+            "missing_model": missing_model,
+            "cause_model": cause_model,
+            "strata": strata,
+            "by": by,
+            "misclassification": misclassification,
+            "censoring": censoring,
+            "weights": weights,
+            "counts": counts,
+            "subject": subject,
+            "cluster": cluster,
+        },
         clock=follow_up.where(kept).clock if kept.any() else follow_up.clock,
         periods=cuts,
         _rows=Table(pd.DataFrame(index=rows.frame.index), rows.positions, units=rows.units._replace(left_out=None)),
         _design=design,
-        _strata=strata_found,
-        _groups=groups_found,
-        _censoring=censoring_found,
+        _strata=strata_grouping,
+        _groups=by_grouping,
+        _censoring=censoring_grouping,
         _causes=Categories(causes, causes, status.coding.key, None, rows.value_labels(outcome.cause)),
     )
     check_inspected_subjects(rows, prepared)
@@ -217,14 +239,15 @@ def prepare(
             imputed[name] = Imputed(cells, blank)
         prepared = replace(prepared, imputed=imputed, sampling=completion.sampling)
     if misclassification is not None:
-        found = read_misclassification(rows, prepared, misclassification)
-        prepared = replace(prepared, misclassification=found, notes=tuple(dict.fromkeys(rows.notes)))
+        matched = read_misclassification(rows, prepared, misclassification)
+        prepared = replace(prepared, misclassification=matched, notes=tuple(dict.fromkeys(rows.notes)))
     for note in prepared.notes:
         warn(note)
     return prepared
 
 
 def _complete_cases(candidates: np.ndarray, subject: np.ndarray | None) -> np.ndarray:
+    """The rows of the subjects who are censored, or whose cause is known."""
     dropped = candidates.sum(axis=1) > 1
     return ~(dropped if subject is None else np.isin(subject, subject[dropped]))
 
@@ -242,7 +265,7 @@ def _where(column: Column, mask: np.ndarray) -> Column:
 
 
 def refuse_outcome(rows: Table, names: Sequence[Any], outcome: Outcome, *others: str | None) -> None:
-    """Refuse any of those columns that holds the cause, or is one of the `others`."""
+    """Refuse any of the named columns that holds the cause, the event or a second stage, or is among `others`."""
     columns = outcome.cause, outcome.event, second_stage_column(outcome), *others
     taken = {rows.locate(name) for name in columns if name is not None}
     for name in names:
@@ -262,7 +285,7 @@ def _drop_blanks(
             dropped[str(name)] = int(blank.sum())
     detail = ", ".join(f"{name!r} in {count:,}" for name, count in dropped.items())
     if dropped:
-        # No row names: the note is part of the results, which must not depend on the order of the rows.
+        # The note names no rows, because it is part of the results, which must not depend on the rows' order.
         rows.notes.append(f"Dropped {incomplete.sum():,} of {len(rows):,} rows for a blank value ({detail}).")
     return _keep(rows, ~incomplete, f"each has a blank ({detail})"), ~incomplete, dropped
 

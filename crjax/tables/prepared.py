@@ -29,7 +29,7 @@ class Imputed(NamedTuple):
     """A column of a completed table, over the kept rows."""
 
     values: Column
-    blank: np.ndarray  # where they were imputed
+    blank: np.ndarray  # the rows whose values were imputed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,25 +38,35 @@ class Prepared:
 
     Attributes:
         time, entry: (n,) ends and starts of follow-up.
-        candidates: (n, m) booleans. None set: censored; one: known; all: unknown; otherwise masked.
+        candidates: (n, m) whether each cause is possible. A censored row has no candidate, a known cause is one, an
+            unknown cause is all of them, and any other combination is a masked set.
         after: (n,) when a failure found at an inspection was last seen working, and NaN elsewhere; None if none was.
         resolved: (n,) the cause, 1..m, that a second stage found or verified, and 0 if none.
         covariates: (n, k), without an intercept.
-        levels: For each term, its number of categories under ``categories="codes"``, or 0 if it is continuous.
+        levels: for each term, its number of categories under `categories="codes"`, or 0 if it is continuous.
+        weights, counts: (n,) sampling weights and frequency counts, if they were given.
         kept: (n,) the rows that the risk sets are made of: all but those of the subjects whom `cc` drops.
         subject, cluster, strata, groups, censoring: (n,) dense codes.
         missing_design, cause_design: (n, q) with an intercept, and zeros on rows that are not failures.
-        labels: How each label of the cause column was counted: columns label, counted_as and rows.
-        dropped: For each column, the rows dropped that were blank in it. `n_dropped` counts each row once.
-        censored_at_until: The rows whose follow-up was cut short at `until`.
-        blank_times: The rows that were censored at the outcome's `censor_at`.
-        absorbed: The terms that were left out, because the strata absorb them.
-        notes: Every warning that was issued.
-        misclassification: With the table's own causes, in order; and the groups that it has, with each row's place.
-        imputed: For a completed table, each column that had blanks.
-        sampling: How those were filled in, if crjax did it.
-        pooled: The number of completed tables for which this one stands, or 0 if it stands for itself alone.
-        learned: Once they are cross-fitted, the probabilities that stand for each working model.
+        working_terms: the names of the terms, after the intercept, of each working model that was given.
+        parts: the factors that each term is made of, for the working models' terms too.
+        causes, terms: the names of the m causes, and of the k columns of `covariates`.
+        absorbed: the terms that were left out, because the strata absorb them.
+        strata_labels, group_labels: the label of each code in `strata`, and in `groups`.
+        index: the rows' labels in the user's table.
+        labels: how each label of the cause column was counted, in the columns label, counted_as and rows.
+        dropped: for each column, the number of dropped rows that were blank in it. `n_dropped` counts each row once.
+        censored_at_until: the number of rows whose follow-up was cut short at `until`.
+        blank_times: the number of rows that were censored at the outcome's `censor_at`.
+        notes: every warning that was issued.
+        options: the keywords of `prepare` that would read the outcomes of another such table.
+        clock: the time axis, by which any further times are read.
+        periods: the periods into which follow-up is cut, if it is.
+        misclassification: any that was given, matched to the table's causes and groups.
+        learned: the cross-fitted probabilities that stand for each working model, once there are any.
+        imputed: for a completed table, each column that had blanks.
+        sampling: how those blanks were filled in, if crjax did it.
+        pooled: the number of completed tables for which this one stands, or 0 if it stands for itself alone.
 
     Example:
         >>> from crjax.tables import prepare
@@ -82,8 +92,8 @@ class Prepared:
     censoring: np.ndarray | None
     missing_design: np.ndarray | None
     cause_design: np.ndarray | None
-    working_terms: dict[str, tuple[str, ...]]  # of the working models that were given, after their intercepts
-    parts: dict[str, tuple[Part, ...]]  # of each term, the working models' too
+    working_terms: dict[str, tuple[str, ...]]
+    parts: dict[str, tuple[Part, ...]]
     causes: tuple[str, ...]
     terms: tuple[str, ...]
     absorbed: tuple[str, ...]
@@ -97,7 +107,7 @@ class Prepared:
     blank_times: int
     notes: tuple[str, ...]
     outcome: Outcome
-    options: dict[str, Any]  # the keywords of `prepare` that would read the outcomes of another such table
+    options: dict[str, Any]
     clock: Clock
     periods: Periods | None
     _rows: Table  # the index alone, so that a fit does not keep the user's table alive
@@ -115,11 +125,11 @@ class Prepared:
     @cached_property
     def set_sizes(self) -> np.ndarray:
         """How many candidate causes each row has; 0 if it is censored."""
-        return np.einsum("ij->i", self.candidates.view(np.uint8), dtype=np.int32)
+        return np.einsum("ij->i", self.candidates.view(np.uint8), dtype=np.int32)  # i: row, j: cause
 
     @property
     def is_verified(self) -> bool:
-        """Whether its second stage checks labels that can be wrong, in place of resolving masked ones."""
+        """Whether the second stage checks labels that can be wrong, in place of resolving masked ones."""
         return self.outcome.verified is not None
 
     @property
@@ -139,7 +149,7 @@ class Prepared:
 
     @property
     def open_reports(self) -> np.ndarray:
-        """The distinct sets, (s, m), that those are reported as."""
+        """The distinct sets, (s, m), as which the failures of `is_open` are reported."""
         return np.unique(self.candidates[self.is_open], axis=0)[::-1]
 
     @cached_property
@@ -157,14 +167,14 @@ class Prepared:
 
     @property
     def head_counts(self) -> np.ndarray:
-        """How many observed rows each row stands for, whatever its sampling weight."""
+        """The unweighted number of subjects that each row stands for: its count, or 1."""
         return np.ones(len(self.time)) if self.counts is None else self.counts
 
     @property
     def masses(self) -> np.ndarray:
         """Each row's share in an average over the subjects that are kept: weight times count, up to a constant.
 
-        A subject counts once. Its rows share that by their lengths, so that cutting a row in two changes nothing.
+        A subject counts once. Its rows divide its mass by their lengths, so that cutting a row in two changes nothing.
         """
         mass = self.kept.astype(float)
         for factor in (self.weights, self.counts):
@@ -176,7 +186,7 @@ class Prepared:
         return mass
 
     def differs_between_tables(self, names: Iterable[Any]) -> np.ndarray:
-        """The rows that have no one value in those columns, because this table stands for several completed ones."""
+        """In a pooled fit, the rows that were imputed in any of the named columns, and so have no single value."""
         wanted = {str(name).casefold() for name in names} if self.pooled else set()
         masks = (column.blank for name, column in self.imputed.items() if str(name).casefold() in wanted)
         return np.any([np.zeros(len(self.time), bool), *masks], axis=0)
@@ -187,9 +197,9 @@ class Prepared:
 
     def cause_index(self, label: Any) -> int:
         """The position of a cause in `causes`."""
-        if (place := self._causes.find(label)) < 0:
+        if (index := self._causes.find(label)) < 0:
             raise DataError(f"There is no cause {label!r}. {choices(label, self.causes, 'causes')}")
-        return place
+        return index
 
     def cause_indices(self, labels: Any) -> list[int]:
         """The positions of one or more causes; for None, of all."""
@@ -201,20 +211,20 @@ class Prepared:
 
     def group_index(self, label: Any) -> int:
         """The position of a group in `group_labels`. With several `by` columns, `label` may be a tuple."""
-        if (place := self._groups.find(label)) < 0:
+        if (index := self._groups.find(label)) < 0:
             label = ", ".join(map(str, label)) if isinstance(label, tuple | list) else label
             raise DataError(f"There is no group {label!r}. {choices(label, self.group_labels, 'groups')}")
-        return place
+        return index
 
     def term_indices(self, name: str) -> list[int]:
         """The positions in `terms` of one term, of a term of the formula, or else of all that involve a variable."""
-        single = {term: [place] for place, term in enumerate(self.terms)}
-        known = (single, self._design.by_term, self._design.by_variable)
+        single = {term: [index] for index, term in enumerate(self.terms)}
+        lookups = (single, self._design.by_term, self._design.by_variable)
         for normal in (str, lambda text: "".join(str(text).replace("`", "").casefold().split())):
-            for names in known:
-                found = [places for candidate, places in names.items() if normal(candidate) == normal(name)]
-                if len(found) == 1 and found[0]:
-                    return list(found[0])
+            for names in lookups:
+                matches = [indices for candidate, indices in names.items() if normal(candidate) == normal(name)]
+                if len(matches) == 1 and matches[0]:
+                    return list(matches[0])
         raise DataError(f"There is no term {name!r}. {choices(name, self.terms, 'terms')}")
 
     def read_times(self, given: Any, name: str) -> np.ndarray:
@@ -227,23 +237,26 @@ class Prepared:
 
     def describe_rows(self, mask: Any) -> str:
         """Name the rows where `mask`, over the kept rows, is true."""
-        return self._rows.rows(np.asarray(mask, dtype=bool))
+        return self._rows.describe_rows(np.asarray(mask, dtype=bool))
 
     def profiles(self, newdata: Any, unbounded: Any = ()) -> list[Profile]:
-        """Encode a dict, a Series, a table or a CovariatePath. None gives the mean of those kept, in each stratum.
+        """Encode a dict, a Series, a table or a CovariatePath. None gives the mean subject, in each stratum.
 
-        The terms at the places `unbounded` get their median, as an infinite effect leaves a mixture without curves.
+        In the mean subject, the terms at the indices `unbounded` get their median instead. Their effects are infinite,
+        so a value between those that occur would have no curves.
         """
         if newdata is not None:
             return read_profiles(newdata, self._design, self._strata, self.clock, self.periods)
         mass = self.masses
-        typical, starts = mass @ self.covariates / mass.sum(), None
-        for place in np.flatnonzero(self.levels):
-            typical[place] = commonest(self.covariates[:, place].astype(np.intp), mass)
+        typical = mass @ self.covariates / mass.sum()
+        starts = None
+        for index in np.flatnonzero(self.levels):
+            typical[index] = commonest(self.covariates[:, index].astype(np.intp), mass)
         if self.periods is not None:
-            each = self._design.in_each_period(self._design.fitted.__getitem__, self._rows)
-            typical, starts = np.tensordot(mass, each, 1) / mass.sum(), self.periods.starts
-        for place in unbounded:
-            values = self.covariates[:, place] if self.periods is None else each[:, :, place]
-            typical[..., place] = np.apply_along_axis(quantiles, 0, values, mass, 0.5)
+            by_period = self._design.in_each_period(self._design.fitted.__getitem__, self._rows)
+            typical = np.tensordot(mass, by_period, 1) / mass.sum()
+            starts = self.periods.starts
+        for index in unbounded:
+            values = self.covariates[:, index] if self.periods is None else by_period[:, :, index]
+            typical[..., index] = np.apply_along_axis(quantiles, 0, values, mass, 0.5)
         return [Profile(label, typical, starts, code) for code, label in enumerate(self.strata_labels or (0,))]

@@ -24,10 +24,12 @@ from crjax.tables.units import Grouping
 class CovariatePath:
     """One subject whose covariates change at given times.
 
+    Give it as `newdata` to predict that subject's curves. In a fit with strata, it must stay in one stratum.
+
     Args:
-        table: One row for each period, with the covariates that are in force in it.
-        start: The column of times at which the periods start. A row holds after its start, up to and including
-            the next one. The first start must not be after the start of follow-up.
+        table: a table or a dict of columns, with a row for each interval of time and the covariates that hold in it.
+        start: the column of times at which the intervals start. A row holds after its start, up to and including the
+            next start. The first start must not be after the start of follow-up.
 
     Example:
         >>> path = CovariatePath({"from": [0, 12], "treated": [0, 1], "age": [70, 70]}, start="from")
@@ -56,10 +58,11 @@ def read_profiles(
     table = Table(as_rows(newdata.table if is_path else newdata), title="the new data")
     if not len(table):
         raise DataError("The new data have no rows. Give at least one profile.")
-    covariates, stratum = design.in_each_period(partial(design.read, table), table), read_strata(table, strata)
+    covariates = design.in_each_period(partial(design.read, table), table)
+    stratum = read_strata(table, strata)
     if not is_path:
-        each, cuts = (covariates[:, 0], None) if periods is None else (covariates, periods.starts)
-        return [Profile(label, each[row], cuts, stratum[row]) for row, label in enumerate(table.index)]
+        by_row, cuts = (covariates[:, 0], None) if periods is None else (covariates, periods.starts)
+        return [Profile(label, by_row[row], cuts, stratum[row]) for row, label in enumerate(table.index)]
 
     name = newdata.start
     starts = _read_lengths(table, name, clock)
@@ -75,6 +78,7 @@ def read_profiles(
     order = np.argsort(starts)
     if periods is None:
         return [Profile(0, covariates[order, 0], starts[order], stratum[0])]
+    # The terms change wherever the path or the period does.
     changes = np.union1d(starts, periods.cuts[periods.cuts > starts.min()])
     rows = order[np.searchsorted(starts[order], changes, side="right") - 1]
     return [Profile(0, covariates[rows, np.searchsorted(periods.cuts, changes, side="right")], changes, stratum[0])]
@@ -92,14 +96,14 @@ def names_a_column(given: Any) -> bool:
 
 
 def read_survived(table: Table, name: str, clock: Clock) -> np.ndarray:
-    """The time to which each row is known to have survived, from the column that `given` names."""
+    """The time to which each row is known to have survived, from the column that a curve's `given` names."""
     times = _read_lengths(table, name, clock)
     table.refuse(~(times >= 0), f"Column {name!r} is blank or negative", "Give the time that has been survived.")
     return times
 
 
 def as_rows(newdata: Any) -> pd.DataFrame:
-    """A table of profiles, from one or from a dict or Series of single values."""
+    """The profiles as a DataFrame. A dict or Series of single values is one row."""
     if isinstance(newdata, pd.Series):
         return pd.DataFrame([newdata.tolist()], columns=newdata.index, index=[newdata.name or 0])
     if isinstance(newdata, Mapping) and all(np.ndim(np.asarray(v, dtype=object)) == 0 for v in newdata.values()):
@@ -112,10 +116,10 @@ def read_strata(table: Table, strata: Grouping | None) -> list[int]:
     if strata is None or not strata.names:
         return [0] * len(table)
     columns = zip(strata.names, strata.categories, strict=True)
-    found = strata.places([match_labels(table, *column).codes for column in columns])
+    indices = strata.indices([match_labels(table, *column).codes for column in columns])
     table.refuse(
-        found < 0,
+        indices < 0,
         f"Columns {listing(strata.names)} have a combination that the fit never saw",
         f"The strata are: {listing(strata.labels, most=20)}.",
     )
-    return found.tolist()
+    return indices.tolist()

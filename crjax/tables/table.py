@@ -34,7 +34,8 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 def _from_arrow(table: Any) -> pd.DataFrame:
     types = table.schema if isinstance(getattr(table, "schema", None), Mapping) else {}
-    enums = [name for name, kind in types.items() if type(kind).__name__ == "Enum"]  # polars 1 calls them unordered
+    # An Enum's categories are in the order that its author chose, although polars 1 hands them over as unordered.
+    enums = [name for name, kind in types.items() if type(kind).__name__ == "Enum"]
     try:
         return sort_categories(table.to_pandas(), keep=enums)
     except ImportError:  # polars without pyarrow
@@ -60,7 +61,8 @@ class UnitColumns(NamedTuple):
     weights: Any = None
     counts: Any = None
     subject: Any = None
-    left_out: np.ndarray | None = None  # the positions of rows that have terms, but no say in their knots or centres
+    # The positions of the rows that `cc` drops. They get terms, but play no part in choosing knots or centres.
+    left_out: np.ndarray | None = None
 
     @property
     def names(self) -> tuple[Any, Any, Any]:
@@ -69,12 +71,12 @@ class UnitColumns(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Some rows of a DataFrame (all, if `positions` is None), and the warnings that reading them has raised."""
+    """Some rows of a DataFrame, and the warnings that reading them has raised."""
 
     frame: pd.DataFrame
-    positions: np.ndarray | None = None
-    title: str = "the table"
-    notes: list[str] = field(default_factory=list)
+    positions: np.ndarray | None = None  # the rows' positions in the frame, or None for all its rows
+    title: str = "the table"  # what a message calls the table
+    notes: list[str] = field(default_factory=list)  # the warnings, in a list that every selection of these rows shares
     units: UnitColumns = field(default_factory=UnitColumns)
 
     def __len__(self) -> int:
@@ -87,8 +89,8 @@ class Table:
     @cached_property
     def _names(self) -> dict[str, list[int]]:
         names: dict[str, list[int]] = {}
-        for place, name in enumerate(self.frame.columns):
-            names.setdefault(_name_key(name), []).append(place)
+        for position, name in enumerate(self.frame.columns):
+            names.setdefault(_name_key(name), []).append(position)
         return names
 
     def has(self, name: Any) -> bool:
@@ -96,35 +98,40 @@ class Table:
 
     def locate(self, name: Any) -> int:
         """The position of the column of this name or, failing that, of one that differs only in case or spaces."""
-        columns, similar = self.frame.columns, self._names.get(_name_key(name), [])
+        columns = self.frame.columns
+        similar = self._names.get(_name_key(name), [])
         if len(similar) == 1:
             return similar[0]
-        found = [place for place in similar if str(columns[place]) == str(name)] or similar
-        if not found:
+        matches = [position for position in similar if str(columns[position]) == str(name)] or similar
+        if not matches:
             raise DataError(f"There is no column {name!r} in {self.title}. {choices(name, columns, 'columns')}")
-        if len(found) > 1:
+        if len(matches) > 1:
             raise DataError(
-                f"{len(found)} columns of {self.title} answer to {name!r}: {listing(columns[found])}. Rename them."
+                f"{len(matches)} columns of {self.title} answer to {name!r}: {listing(columns[matches])}. Rename them."
             )
-        return found[0]
+        return matches[0]
 
     @cached_property
     def _columns(self) -> dict[int, pd.Series]:
-        return {}  # those that have been asked for: pandas is slow to hand one over
+        return {}  # a cache of columns by position, since pandas is slow to hand one over
 
     def column(self, name: Any) -> pd.Series:
-        if (place := self.locate(name)) not in self._columns:
-            self._columns[place] = self.frame.iloc[:, place]
-        column = self._columns[place]
+        if (position := self.locate(name)) not in self._columns:
+            self._columns[position] = self.frame.iloc[:, position]
+        column = self._columns[position]
         return column if self.positions is None else column.iloc[self.positions]
 
     def written(self, name: Any) -> pd.Series:
         """The column as it is to be read for labels: as text, if its file has numbers such as both 1.1 and 1.10."""
-        column, place, source = self.column(name), self.locate(name), source_of(self.frame)
-        if source is not None and place in source.spellings:
-            found = self._as_read if self.positions is None else self._as_read[self.positions]
-            if (found >= 0).all():
-                return pd.Series(source.spellings[place].take(found), column.index, name=column.name).astype(object)
+        column = self.column(name)
+        position = self.locate(name)
+        source = source_of(self.frame)
+        if source is not None and position in source.spellings:
+            as_read = self._as_read if self.positions is None else self._as_read[self.positions]
+            if (as_read >= 0).all():
+                return pd.Series(source.spellings[position].take(as_read), column.index, name=column.name).astype(
+                    object
+                )
         twins = self._recorded(TWINS, name) or []
         present = pd.Index(twins).astype(float).isin(column) if twins else []
         if merged := list(compress(twins, present)):
@@ -145,23 +152,25 @@ class Table:
     def imputed(self) -> dict[Any, np.ndarray]:
         """If it is a completed table, the rows in which each column was imputed."""
         completion = completion_of(self.frame)
-        found = {} if completion is None else completion.recognise(self.frame)
-        return {name: blank if self.positions is None else blank[self.positions] for name, blank in found.items()}
+        blanks = {} if completion is None else completion.recognise(self.frame)
+        return {name: blank if self.positions is None else blank[self.positions] for name, blank in blanks.items()}
 
     def is_imputed(self, names: Iterable[Any]) -> np.ndarray:
-        """The rows in which any of those columns was imputed."""
+        """The rows in which any of the named columns was imputed."""
         masks = [self.imputed.get(self.frame.columns[self.locate(name)]) for name in names] if self.imputed else []
         return np.any([np.zeros(len(self), bool), *(mask for mask in masks if mask is not None)], axis=0)
 
     def _recorded(self, entry: str, name: Any) -> Any:
+        """What this `entry` of the frame's attrs says about a column, if anything."""
         stored = self.frame.attrs.get(entry)
         return stored.get(self.frame.columns[self.locate(name)]) if isinstance(stored, dict) else None
 
     def value_labels(self, name: Any) -> dict[Any, str]:
         """The {code: label} that a Stata, SAS or SPSS file gave this column."""
-        place, stored = self.locate(name), self._recorded(VALUE_LABELS, name) or {}
+        position = self.locate(name)
+        stored = self._recorded(VALUE_LABELS, name) or {}
         labels = {value_of(code): label for code, label in stored.items()}  # Parquet turns the codes into text
-        if labels and (column := self.frame.iloc[:, place]).dtype.kind in "biuf":
+        if labels and (column := self.frame.iloc[:, position]).dtype.kind in "biuf":
             # A fully labelled column was read as categories. If it is numbers now, they are the user's own codes.
             return {} if column.dropna().isin(list(labels)).all() else labels
         return labels
@@ -169,20 +178,21 @@ class Table:
     def where(self, mask: np.ndarray) -> "Table":
         return self if mask.all() else replace(self, positions=self._positions(mask))
 
-    def rows(self, mask: np.ndarray) -> str:
-        """Name the rows for a message: by their place in the file too, where that is certain."""
-        positions, source = self._positions(mask), source_of(self.frame)
-        if source is None or self.frame.index.name == source.places.name or (self._as_read[positions] < 0).any():
+    def describe_rows(self, mask: np.ndarray) -> str:
+        """Name the rows for a message, also by their line or row in the file where that is certain."""
+        positions = self._positions(mask)
+        source = source_of(self.frame)
+        if source is None or self.frame.index.name == source.row_numbers.name or (self._as_read[positions] < 0).any():
             return name_rows(self.frame.index, positions)
-        whole = "file" if source.places.name == LINE else "sheet"
+        whole = "file" if source.row_numbers.name == LINE else "sheet"
         labels = listing(self.frame.index[positions[:5]])
-        return f"{name_rows(source.places, self._as_read[positions])} of the {whole} (index {labels})"
+        return f"{name_rows(source.row_numbers, self._as_read[positions])} of the {whole} (index {labels})"
 
     def refuse(self, mask: np.ndarray, fault: str, remedy: str) -> None:
-        """Raise a DataError if any row has the fault."""
+        """If any row is in `mask`, raise a DataError that says "<fault> in <those rows>. <remedy>"."""
         if mask.any():
-            place = "" if self.title == "the table" else f" of {self.title}"
-            raise DataError(f"{fault} in {self.rows(mask)}{place}. {remedy}")
+            suffix = "" if self.title == "the table" else f" of {self.title}"
+            raise DataError(f"{fault} in {self.describe_rows(mask)}{suffix}. {remedy}")
 
     def _positions(self, mask: np.ndarray) -> np.ndarray:
         return np.flatnonzero(mask) if self.positions is None else self.positions[mask]

@@ -15,7 +15,7 @@ from crjax.tables.limits import check_distinct
 from crjax.tables.outcomes.follow_up import FollowUp
 from crjax.tables.table import Table
 
-_MOST_REPEATS = 2_000_000  # rows that counts are expanded to; larger counts are scaled down
+_MOST_REPEATS = 2_000_000  # the most rows into which counts are expanded; larger counts are scaled down
 
 
 def read_weights(table: Table, name: str | None, *, whole: bool = False) -> np.ndarray | None:
@@ -39,7 +39,7 @@ def read_weights(table: Table, name: str | None, *, whole: bool = False) -> np.n
 
 
 def read_identifiers(table: Table, name: str | None) -> Labels | None:
-    """Subjects or clusters."""
+    """A column of subjects or clusters, none of which may be blank; None if there is no such column."""
     if name is None:
         return None
     labels = read_labels(table, name)
@@ -47,12 +47,14 @@ def read_identifiers(table: Table, name: str | None) -> Labels | None:
     return labels
 
 
-def subjects_rows(table: Table, columns: Sequence[Column]) -> np.ndarray | None:
-    """Rows that show some columns as a table with a row for each subject would; None if the table is one already.
+def representative_rows(table: Table, columns: Sequence[Column]) -> np.ndarray | None:
+    """The rows from which to learn a transform of `columns`, so that each subject counts once; None for all rows.
 
-    A row is repeated as often as its count. A subject whose values change has a row for each set of them.
+    A row is repeated as often as its count. A subject whose values change has a row for each set of values, and the
+    rows that `cc` drops are left out.
     """
-    subjects, counts = read_identifiers(table, table.units.subject), read_weights(table, table.units.counts, whole=True)
+    subjects = read_identifiers(table, table.units.subject)
+    counts = read_weights(table, table.units.counts, whole=True)
     if subjects is None and counts is None and table.units.left_out is None:
         return None
     rows = np.arange(len(table))
@@ -75,7 +77,7 @@ def check_subjects(
     failed: np.ndarray,
     constants: dict[Any, np.ndarray],
 ) -> None:
-    """A subject's rows do not overlap, stop at a failure, and agree in the columns of `constants`."""
+    """Refuse a subject whose rows overlap, go on after a failure, or differ in any column of `constants`."""
     if len(subject.values) == len(table):
         return
     order = np.lexsort((follow_up.time, subject.codes))
@@ -120,7 +122,7 @@ class Grouping:
 
     @cached_property
     def labels(self) -> tuple[Any, ...]:
-        """One column's own values, or several columns' joined by commas."""
+        """Each group's label: its value in the one column, or its values in several joined by commas."""
         columns = zip(self.categories, self.combinations.T.tolist(), strict=True)
         parts = [[known.values[code] for code in codes] for known, codes in columns]
         return tuple(parts[0] if len(parts) == 1 else (", ".join(map(str, row)) for row in zip(*parts, strict=True)))
@@ -130,7 +132,7 @@ class Grouping:
         columns = zip(self.names, self.categories, self.combinations[group].tolist(), strict=True)
         return {name: known.values[code] for name, known, code in columns}
 
-    def places(self, codes: Sequence[Any]) -> np.ndarray:
+    def indices(self, codes: Sequence[Any]) -> np.ndarray:
         """The group that has each combination of the columns' codes, or -1."""
         return pd.MultiIndex.from_arrays(list(self.combinations.T)).get_indexer(pd.MultiIndex.from_arrays(codes))
 
@@ -138,11 +140,12 @@ class Grouping:
         """The position of a group, named by its label or by a value for each column; -1 if there is none."""
         parts = list(label) if isinstance(label, tuple | list) else [label]
         if len(parts) == len(self.names):
-            return int(self.places([[known.find(part)] for known, part in zip(self.categories, parts, strict=True)])[0])
+            codes = [[known.find(part)] for known, part in zip(self.categories, parts, strict=True)]
+            return int(self.indices(codes)[0])
         for normal in (str, key_of):
-            found = [place for place, own in enumerate(self.labels) if normal(own) == normal(label)]
-            if len(found) == 1:
-                return found[0]
+            matches = [index for index, candidate in enumerate(self.labels) if normal(candidate) == normal(label)]
+            if len(matches) == 1:
+                return matches[0]
         return -1
 
 
@@ -150,14 +153,15 @@ def read_grouper(table: Table, name: Any) -> Labels:
     """A column of strata or groups: sorted, or in its own order if it is an ordered categorical."""
     labels = read_labels(table, name)
     declared = labels.categories.declared
-    return labels.in_own_order() if declared is not None and declared.ordered else labels
+    return labels.in_declared_order() if declared is not None and declared.ordered else labels
 
 
 def combine(
     table: Table, names: Sequence[Any], columns: Sequence[Labels], limit: int, what: str
 ) -> tuple[np.ndarray | None, Grouping]:
-    """Dense codes for the combinations of `columns`, in the columns' order. None if there are no columns."""
-    codes, combinations = None, np.zeros((0, 0), dtype=np.int64)
+    """Each row's dense code for its combination of `columns`, or None if there are no columns; and their `Grouping`."""
+    codes = None
+    combinations = np.zeros((0, 0), dtype=np.int64)
     for name, column in zip(names, columns, strict=True):
         check_categories(table, name, column, limit=limit)
         size = len(column.values)

@@ -15,22 +15,22 @@ from crjax.tables.labels import Labels
 from crjax.tables.prepared import Prepared
 from crjax.tables.table import Table
 
-MOST_VALUES = 12  # that a column of numbers may have, and still serve as categories
+MOST_VALUES = 12  # the most distinct values that a column of numbers may have, and still serve as categories
 
 
 def fitted_columns(data: Prepared) -> dict[Any, Column]:
-    """The formula's, and those of the strata and the groups."""
+    """By name, the columns of the formula, the strata and the groups."""
     design = data._design
-    places = (place for place in range(len(design.fitted)) if place != design.period)
-    columns = {design.formula.variables[place].name: design.fitted[place] for place in places}
+    indices = (index for index in range(len(design.fitted)) if index != design.period)
+    columns = {design.formula.variables[index].name: design.fitted[index] for index in indices}
     for grouping, codes in ((data._strata, data.strata), (data._groups, data.groups)):
-        for place, (name, known) in enumerate(zip(grouping.names, grouping.categories, strict=True)):
-            columns[name] = Labels(grouping.combinations[codes, place], known)
+        for index, (name, known) in enumerate(zip(grouping.names, grouping.categories, strict=True)):
+            columns[name] = Labels(grouping.combinations[codes, index], known)
     return columns
 
 
 def fitted_column(data: Prepared, name: Any) -> tuple[Any, Column]:
-    """One of those, with its name as the fit has it."""
+    """One of the `fitted_columns`, after its name as the fit spells it."""
     columns = fitted_columns(data)
     known = Table(pd.DataFrame(columns=list(columns)))
     if not isinstance(name, str | int) or not known.has(name):
@@ -50,15 +50,16 @@ def as_categories(data: Prepared, name: Any) -> tuple[np.ndarray, Sequence[Any]]
 
 
 def rows_with(data: Prepared, name: Any, value: Any) -> np.ndarray:
-    """The rows that have this value in a column of a few values. In a pooled fit, it must have been recorded."""
-    column, (codes, values) = fitted_column(data, name)[1], as_categories(data, name)
+    """The rows that have this value in a column of a few values. In a pooled fit, imputed cells do not count."""
+    column = fitted_column(data, name)[1]
+    codes, values = as_categories(data, name)
     if isinstance(column, Labels):
-        place = column.categories.find(value)
+        index = column.categories.find(value)
     else:
-        place = values.index(value_of(value)) if value_of(value) in values else -1
-    if place < 0:
+        index = values.index(value_of(value)) if value_of(value) in values else -1
+    if index < 0:
         raise DataError(f"Column {name!r} has no {value!r}. {choices(value, values, 'values')}")
-    return (codes == place) & ~data.differs_between_tables([name])
+    return (codes == index) & ~data.differs_between_tables([name])
 
 
 def typical_values(data: Prepared) -> dict[Any, Any]:
@@ -77,8 +78,9 @@ def typical_values(data: Prepared) -> dict[Any, Any]:
 
 
 def typical_profiles(data: Prepared, most: int) -> pd.DataFrame:
-    """That subject in each of the first strata."""
-    typical, count = typical_values(data), min(most, len(data.strata_labels))
+    """The subject of `typical_values` in each stratum, up to the first `most` strata."""
+    typical = typical_values(data)
+    count = min(most, len(data.strata_labels))
     return pd.DataFrame([typical | data._strata.values(stratum) for stratum in range(count)] or [typical])
 
 

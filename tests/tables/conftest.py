@@ -1,3 +1,5 @@
+"""A table of eight subjects, and its outcome, in which the cause -1 is unknown."""
+
 import pandas as pd
 import pytest
 

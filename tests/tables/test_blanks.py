@@ -22,13 +22,15 @@ def read(table, formula=FORMULA, outcome=OUTCOME, auxiliary=None, **options):
 
 
 def filled(incomplete, seed=0):
-    """With observed values, drawn at random."""
-    random, columns = np.random.default_rng(seed), incomplete.with_blanks
-    values = [random.choice(x.values[~np.isnan(x.values)], x.blank.sum()) for x in columns]
+    """The table with its blanks filled by observed values, drawn at random."""
+    random = np.random.default_rng(seed)
+    columns = incomplete.with_blanks
+    values = [random.choice(column.values[~np.isnan(column.values)], column.blank.sum()) for column in columns]
     return completed(incomplete.rows, columns, values)
 
 
 def in_two_rows(table):
+    """The table with each subject's follow-up cut in half, into two (start, stop] rows."""
     first = table.assign(t=table.t / 2, c="0", start=0.0)
     return pd.concat([first, table.assign(start=first.t)]).rename_axis("id").reset_index()
 
@@ -132,7 +134,8 @@ def test_a_number_stays_where_every_formula_has_a_value():
 
 
 def test_knots_and_centres_are_learned_from_the_observed_values():
-    formula, incomplete = "ns(x, df=3) + center(b)", read(TABLE, "ns(x, df=3) + center(b)")
+    formula = "ns(x, df=3) + center(b)"
+    incomplete = read(TABLE, formula)
     tables = [filled(incomplete, 0), filled(incomplete, 1)[::-1]]
     one, other = (prepare(table, OUTCOME, formula).profiles({"x": 0.4, "b": 0})[0].covariates for table in tables)
     expected = prepare(TABLE.dropna(subset="x"), OUTCOME, "ns(x, df=3)").profiles({"x": 0.4})[0].covariates

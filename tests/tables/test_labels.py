@@ -8,6 +8,7 @@ from crjax import CrjaxWarning, DataError, read_table
 from crjax.tables import Outcome, prepare
 
 OUTCOME = Outcome("t", "c")
+# For each role that a column can play, a number for each row that tells its labels apart.
 ROLES = {
     "formula": lambda prepared: prepared.covariates @ np.arange(1, prepared.covariates.shape[1] + 1),
     "by": lambda prepared: prepared.groups,
@@ -18,6 +19,7 @@ ROLES = {
 
 
 def read(role, labels, **outcome):
+    """The prepared table in which a column of these labels plays the `role`."""
     table = {"t": np.arange(1, len(labels) + 1), "c": 1, "g": labels}
     if role == "cause":
         return prepare(table, Outcome("t", "g", **{"censored": ()} | outcome), None)
@@ -25,6 +27,7 @@ def read(role, labels, **outcome):
 
 
 def partition(role, labels):
+    """Each row's label, numbered in order of first appearance, when the column plays the `role`."""
     return pd.factorize(ROLES[role](read(role, labels)))[0].tolist()
 
 

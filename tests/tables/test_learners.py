@@ -35,6 +35,8 @@ class Frequencies:
 
 
 class Constant:
+    """A classifier that gives every row the same probabilities."""
+
     def __init__(self, *chances):
         self.chances = chances
 
@@ -46,6 +48,7 @@ class Constant:
 
 
 def both(classifier, formula=TERMS, **options):
+    """The keywords that make this classifier the learner of both working models."""
     return dict.fromkeys(("missing_model", "cause_model"), Learner(classifier, formula, **options))
 
 
@@ -68,7 +71,8 @@ def shares(table, outcome=cohorts.OUTCOME, **options):
 
 def test_a_fit_takes_cross_fitted_shares_as_constants():
     data = cohorts.simple()
-    table, sizes = cohorts.frame(data), data["cause"].sum(axis=1)
+    table = cohorts.frame(data)
+    sizes = data["cause"].sum(axis=1)
     pi = by_hand(table, np.where(sizes > 0, sizes == 1, -1))[:, 1]
     h = by_hand(table, np.where(sizes == 1, data["cause"].argmax(axis=1), -1))
     inverse = ((sizes == 1) / pi)[:, None]
@@ -87,8 +91,9 @@ def test_a_fit_takes_cross_fitted_shares_as_constants():
     with pytest.raises(crjax.DataError, match="were learned"):
         fit.working_models()
 
-    # The same from the probabilities, which may be anything where nobody failed.
-    sample, pi = crjax.Sample.from_arrays(**data, n_causes=3), np.where(sizes > 0, pi, np.nan)
+    # The array level gives the same shares from the probabilities, which may be anything where nobody failed.
+    sample = crjax.Sample.from_arrays(**data, n_causes=3)
+    pi = np.where(sizes > 0, pi, np.nan)
     assert_allclose(crjax.estimators.shares(sample, missing_model=pi, cause_model=h).events, J, atol=1e-12)
     tilted = h * [np.e, 1, 1] / (h @ [np.e, 1, 1])[:, None]
     found = crjax.estimators.shares(sample, missing_model=pi, cause_model=h, tilt=[1, 0, 0]).events
@@ -111,9 +116,10 @@ def test_nested_sets_are_learned_step_by_step():
         for above, below in pairwise(path):
             K *= pi[above][i]
             J[i] += (h[i] * below / (h[i] @ below) - h[i] * above / (h[i] @ above)) / K
-    assert_allclose(shares(table, **both(LogisticRegression())), J, atol=1e-5)  # as far as its solver goes
+    assert_allclose(shares(table, **both(LogisticRegression())), J, atol=1e-5)  # the logistic solver's accuracy
 
-    sample, by_set = crjax.Sample.from_arrays(**data, n_causes=3), {(3, 2): pi[0, 1, 1], (1, 2, 3): pi[1, 1, 1]}
+    sample = crjax.Sample.from_arrays(**data, n_causes=3)
+    by_set = {(3, 2): pi[0, 1, 1], (1, 2, 3): pi[1, 1, 1]}
     traced = jax.jit(lambda sample, pi, h: crjax.estimators.shares(sample, missing_model=pi, cause_model=h))
     assert_allclose(traced(sample, by_set, h).events, J, atol=1e-12)
     with pytest.raises(crjax.DataError, match="a dict from each set"):
@@ -122,12 +128,14 @@ def test_nested_sets_are_learned_step_by_step():
 
 @pytest.mark.slow
 def test_verified_causes_are_learned_with_their_labels():
-    data, outcome = cohorts.verified(), replace(cohorts.OUTCOME, verified="verified")
+    data = cohorts.verified()
+    outcome = replace(cohorts.OUTCOME, verified="verified")
     table, failed, true = cohorts.frame(data), data["cause"].any(axis=1), data["verified"]
     labels = {label: table.c == label for label in ("1|2|3", "1", "2", "3")}
-    known = table.assign(**labels), ("t", "x", "arm", *labels), outcome
-    pi = by_hand(known[0], np.where(failed, true > 0, -1), *known[1:])[:, 1:]
-    h = by_hand(known[0], true - 1, *known[1:])
+    with_labels = table.assign(**labels)
+    features = ("t", "x", "arm", *labels)
+    pi = by_hand(with_labels, np.where(failed, true > 0, -1), features, outcome)[:, 1:]
+    h = by_hand(with_labels, true - 1, features, outcome)
     J = (h + (true > 0)[:, None] / pi * (np.eye(3)[true - 1] - h)) * failed[:, None]
     assert_allclose(shares(table, outcome, **both(LogisticRegression())), J, atol=1e-8)
 
@@ -152,7 +160,7 @@ def test_no_cluster_is_predicted_by_a_copy_that_has_seen_it():
         learned(table, **both(Remembers(), "clinic"))
 
 
-def test_it_is_seeded_and_the_users_object_is_never_changed():
+def test_cross_fitting_is_seeded_and_the_users_object_is_never_changed():
     table, forest = cohorts.frame(cohorts.simple()), RandomForestClassifier(5, min_samples_leaf=15)
     for classifier in (make_pipeline(StandardScaler(), forest), Frequencies()):
         before = pickle.dumps(classifier)
@@ -187,7 +195,7 @@ def test_the_bar_counts_every_copy(monkeypatch):
 
 def test_thin_data():
     table = cohorts.frame(cohorts.simple(hide=None))
-    assert learned(table, **both(Constant())) is None  # with nothing missing, it is never called
+    assert learned(table, **both(Constant())) is None  # with nothing missing, the classifier is never called
     table.loc[table.index[table.c == "1"][0], "c"] = "1|2|3|4"
     data = prepare(table, cohorts.OUTCOME, None, **both(Frequencies()))
     found = cross_fitting.cross_fitted(data, 0).learned
@@ -207,6 +215,7 @@ def test_small_probabilities_are_reported_and_never_trimmed():
 
 
 def rare(table):
+    """The table with only four failures of the cause 3 left."""
     return table.assign(c=table.c.mask((table.c == "3") & ((table.c == "3").cumsum() > 4), "2"))
 
 

@@ -136,6 +136,7 @@ def test_what_is_not_a_table(outcome, given, message):
 
 
 def episodes(**changes):
+    """The prepared table of two subjects, one of whom has two (start, stop] rows, with any columns changed."""
     table = {"id": ["p", "q", "p"], "e": [0.3, 0, 0], "t": [2, 1, 0.1 + 0.2], "c": [1, 2, 0], "n": 2, "k": [1, 2, 1]}
     return prepare(table | changes, Outcome("t", "c", entry="e"), None, subject="id", counts="n", cluster="k")
 

@@ -48,7 +48,9 @@ def random_column(rng, rows):
 
 
 def test_any_dialect_is_read_rightly_or_refused_as_ambiguous(tmp_path):
-    rng, path, unaided = random.Random(0), tmp_path / "table.csv", 0
+    rng = random.Random(0)
+    path = tmp_path / "table.csv"
+    unaided = 0  # the files that are read without being told their decimal mark
     for _ in range(300):
         rows = rng.randint(1, 12)
         table = pd.DataFrame(
@@ -86,7 +88,9 @@ def assert_consistent(prepared):
 
 
 def test_damaged_files_raise_only_data_errors(tmp_path):
-    rng, path, accepted = random.Random(1), tmp_path / "table.csv", 0
+    rng = random.Random(1)
+    path = tmp_path / "table.csv"
+    accepted = 0
     clean = b'time;cause;x\n1,5;"a";1\n2;alive;5\n3,25;b;2\n4;a|b;8\n5;a;3\n'
     for _ in range(500):
         content = bytearray(clean)
@@ -104,7 +108,8 @@ def test_damaged_files_raise_only_data_errors(tmp_path):
 
 
 def test_any_labels_raise_only_data_errors():
-    rng, accepted = random.Random(2), 0
+    rng = random.Random(2)
+    accepted = 0
     for _ in range(1000):
         cells = rng.choices(CELLS, k=rng.randint(1, 5))
         options = {name: [rng.choice(cells)] for name in ("censored", "unknown", "causes") if rng.random() < 0.3}

@@ -9,25 +9,31 @@ from crjax.tables.columns import Column, is_blank
 from crjax.tables.labels import Labels
 from crjax.tables.variables import MOST_VALUES
 
-Role = Literal["formula", "auxiliary", "working"]  # the last is in a working model alone, and is needed for failures
+# Where a column is first used. A "working" column is only in a working model, and is needed only for failures.
+Role = Literal["formula", "auxiliary", "working"]
 
-MOST_LEVELS = 30  # of a column that is modelled: its regression has a line of coefficients for each
-_OFTEN = 10  # times that each of a few numbers is seen, on average, if they are to be imputed as categories
-_POWERS = (1 / 2, 1 / 3, 0)  # those of Box and Cox that are tried, with 0 for the logarithm
-_CLEAR_GAIN = 0.05  # in log likelihood for each value, which the logarithm gives at a skewness of about 0.8
+# The most categories that a modelled column may have, since its regression has coefficients for each.
+MOST_LEVELS = 30
+# A column of a few distinct numbers is imputed as categories only if each is seen this often, on average.
+_OFTEN = 10
+_POWERS = (1 / 2, 1 / 3, 0)  # the Box–Cox powers that are tried, with 0 for the logarithm
+# A power must raise the log likelihood by this much per value. The logarithm does so at a skewness of about 0.8.
+_CLEAR_GAIN = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Modelled:
-    """One column, over the kept rows.
+    """One column that the imputation models use, over the kept rows.
 
     Attributes:
         name: its label in the table.
-        values: the codes of its categories, or else its numbers to the `power`. They are NaN where it has none.
+        role: whether it is in the formula, auxiliary, or only in a working model.
+        values: the codes of its categories, or else its numbers to the `power`; NaN where it has no value.
         blank: the rows that are to be imputed.
-        examples: for categories, a row that has each.
-        bounds: between which imputed `values` must lie.
-        categorical: whether a formula declares it so.
+        examples: for each category, a row that has it; None if the column is imputed as a number.
+        power: the Box–Cox power on whose scale a number is imputed, with 0 for the logarithm.
+        bounds: the limits between which imputed `values` must lie.
+        categorical: whether a formula takes it as categories.
     """
 
     name: Any
@@ -41,7 +47,10 @@ class Modelled:
 
     @classmethod
     def of(cls, name: Any, role: Role, column: Column, blank: np.ndarray, counts: np.ndarray) -> "Modelled":
-        """`counts` says how many subjects each row stands for, and is 0 on all but one of a subject's rows."""
+        """Choose how to model a column: as categories, or as a number to some power.
+
+        `counts` says how many subjects each row stands for, and is 0 on all but one of a subject's rows.
+        """
         seen = ~is_blank(column)
         numbers = column.codes if isinstance(column, Labels) else column
         distinct, first, codes = np.unique(numbers[seen], return_index=True, return_inverse=True)
@@ -65,11 +74,11 @@ class Modelled:
         return float(np.nanquantile(self.values, 0.5, method="lower"))
 
     def numbers(self, values: np.ndarray) -> np.ndarray:
-        """Some `values` of a number, in its own units."""
+        """Turn `values` from the scale of the `power` back into the column's own units."""
         return values if self.power == 1 else np.exp(values) if self.power == 0 else values ** (1 / self.power)
 
     def predictors(self, values: np.ndarray) -> np.ndarray:
-        """Some `values` as terms of a regression, along a last axis. A skewed number enters on both of its scales."""
+        """The `values` as terms of a regression, along a last axis. A skewed number enters on both of its scales."""
         if self.levels:
             return (values[..., None] == np.arange(1, self.levels)).astype(float)
         return np.nan_to_num(np.stack([values] if self.power == 1 else [values, self.numbers(values)], axis=-1))
@@ -80,10 +89,11 @@ def _raised(numbers: np.ndarray, power: float) -> np.ndarray:
 
 
 def _best_power(numbers: np.ndarray, counts: np.ndarray) -> float:
-    """The one under which positive numbers are most likely to be normal; but 1, unless another is clearly better."""
+    """The power under which positive numbers are most nearly normal; but 1, unless another is clearly better."""
     if numbers.min() <= 0:
         return 1
-    numbers = numbers / np.exp(np.average(np.log(numbers), weights=counts))  # so that the Jacobian is the power alone
+    # With a geometric mean of 1, the Jacobian of the Box–Cox transform drops out of the likelihood.
+    numbers = numbers / np.exp(np.average(np.log(numbers), weights=counts))
 
     def log_likelihood(power: float) -> float:
         values = _raised(numbers, power) / (power or 1)

@@ -2,7 +2,7 @@
 
 import re
 
-TEXT = r"""(?:\b[rR])?(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
+TEXT = r"""(?:\b[rR])?(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""  # the pattern of a Python string literal
 OPENING, CLOSING = "([{", ")]}"
 _QUOTED = re.compile(rf"`[^`]*`|{TEXT}")
 
@@ -13,18 +13,18 @@ def without_text(code: str) -> str:
 
 
 def is_nested(before: str) -> bool:
-    """Whether a bracket is open after this much of some code, which is `without_text`."""
+    """Whether a bracket is open at the end of `before`, some code that has been through `without_text`."""
     return sum(map(before.count, OPENING)) > sum(map(before.count, CLOSING))
 
 
 def end_of_group(code: str, start: int, *, or_at: str = "") -> int:
-    """The place of the bracket that closes the group which `start` is in, or of the group's next `or_at`.
+    """The position of the bracket that closes the group in which `start` lies, or of the group's next `or_at`.
 
-    The code is `without_text`. If nothing closes the group, it ends with the code.
+    The code must have been through `without_text`. If nothing closes the group, it ends with the code.
     """
     depth = 0
-    for place in range(start, len(code)):
-        if depth == 0 and code[place] in CLOSING + or_at:
-            return place
-        depth += (code[place] in OPENING) - (code[place] in CLOSING)
+    for position in range(start, len(code)):
+        if depth == 0 and code[position] in CLOSING + or_at:
+            return position
+        depth += (code[position] in OPENING) - (code[position] in CLOSING)
     return len(code)

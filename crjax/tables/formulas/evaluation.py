@@ -27,10 +27,14 @@ def evaluate(code: str, names: Mapping[str, Any], state: dict[str, Any]) -> Any:
 
 
 class _Remembering(ast.NodeTransformer):
-    """Gives each call of a stateful transform its own state, unless it is in a function or loop and so has many."""
+    """Gives each call of a stateful transform, such as `center`, its own state.
+
+    A call inside a lambda or a comprehension runs many times, so it is given none.
+    """
 
     def __init__(self, scope: dict[str, Any], state: dict[str, Any]) -> None:
-        self.scope, self.state = scope, state
+        self.scope = scope
+        self.state = state
 
     def visit(self, node: ast.AST) -> Any:
         return node if isinstance(node, _SCOPES) else super().visit(node)
@@ -38,7 +42,8 @@ class _Remembering(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         function: Any = self.scope.get(getattr(node.func, "id", ""))
         if getattr(function, "__is_stateful_transform__", False):
-            name, state = f"_stateful{len(self.scope)}", self.state.setdefault(ast.unparse(node), {})
+            name = f"_stateful{len(self.scope)}"
+            state = self.state.setdefault(ast.unparse(node), {})
             self.scope[name] = partial(function, _state=state)
             node.func = ast.Name(name, ast.Load())
         return self.generic_visit(node)

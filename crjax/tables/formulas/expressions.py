@@ -20,41 +20,46 @@ from crjax.tables.formulas.parsing import PLACEHOLDER
 from crjax.tables.formulas.transforms import FUNCTIONS, as_factor, recoded, replaced
 from crjax.tables.labels import Categories, Labels
 
+# Methods whose arguments are labels of the column that they are called on, and the keywords that hold those labels.
 _COMPARING = {"isin", "eq", "ne", "lt", "le", "gt", "ge", "between", "map", "replace"}
 _LABEL_KEYWORDS = {"values", "other", "left", "right", "arg", "to_replace", "test_elements"}
-_WRAPPERS = {"values", "to_numpy", "array", "asarray", "list", "tuple", "set"}  # which leave labels as they are
-_MASKED = {"where", "mask", "invert", "select"}  # the first argument is a condition
-_SIZES = {"len", "size", "shape"}  # these must follow the new data
-_RECODING = {"map", "replace", "apply"}
+_WRAPPERS = {"values", "to_numpy", "array", "asarray", "list", "tuple", "set"}  # these leave labels as they are
+_MASKED = {"where", "mask", "invert", "select"}  # the first argument of these is a condition
+_SIZES = {"len", "size", "shape"}  # these summaries never become constants, since they must follow the new data
+_RECODING = {"map", "replace", "apply"}  # these may turn labels into numbers
 _NOT_LITERAL = (pd.Interval, pd.Period, pd.Timestamp, pd.Timedelta)
 _PLAIN_DATA = (np.ndarray, pd.Series, pd.Index, pd.Categorical, list, tuple)
 
 
 def variables(columns: Sequence[Column]) -> dict[str, Any]:
-    """What the placeholders stand for. Each column of labels is there twice: as it is shown, and as it is stored."""
-    found: dict[str, Any] = {}
-    for place, column in enumerate(columns):
+    """The value of each placeholder.
+
+    A column of labels is there twice: as results show it, and under a name ending in "cells", as the table stores it.
+    """
+    by_placeholder: dict[str, Any] = {}
+    for index, column in enumerate(columns):
         if not isinstance(column, Labels):
-            found[f"_crjax{place}_"] = pd.Series(column)
+            by_placeholder[f"_crjax{index}_"] = pd.Series(column)
             continue
-        known = column.categories
-        found[f"_crjax{place}_"] = pd.Series(
-            pd.Categorical.from_codes(column.codes, pd.Index(known.values, dtype=object))
+        categories = column.categories
+        by_placeholder[f"_crjax{index}_"] = pd.Series(
+            pd.Categorical.from_codes(column.codes, pd.Index(categories.values, dtype=object))
         )
-        found[f"_crjax{place}_cells"] = (
-            pd.Series(known.cells, dtype=known.declared).take(column.codes).reset_index(drop=True)
+        by_placeholder[f"_crjax{index}_cells"] = (
+            pd.Series(categories.cells, dtype=categories.declared).take(column.codes).reset_index(drop=True)
         )
-    return found
+    return by_placeholder
 
 
 def _exactly(numbers: pd.Series, dtype: Any) -> pd.Series:
+    """The numbers in another `dtype`, which must not change any of them."""
     if ((cast := numbers.astype(dtype)) != numbers).any():
         raise ValueError(f"a column that was fitted as {dtype} now has {numbers[cast != numbers].iloc[0]:g}")
     return cast
 
 
 def _countable(values: Any) -> Any:
-    """NumPy's sum of two conditions is their "or"."""
+    """Booleans as numbers, so that a sum of conditions counts them. NumPy's own sum of two is their "or"."""
     return 1.0 * values if getattr(getattr(values, "dtype", None), "kind", "") == "b" else values
 
 
@@ -80,8 +85,13 @@ class Expression:
 
     @classmethod
     def learn(cls, code: str, columns: Sequence[Column], dtypes: Sequence[str], values: dict[str, Any]) -> "Expression":
-        """`values` are the `variables` of the `columns`, which the table holds as "bool", "int64" or "float64"."""
-        expression, tree = cls(code), ast.parse(code, mode="eval").body
+        """Rewrite one factor's code, and learn its constants from the fitted rows.
+
+        `values` is the result of `variables` for the rows to learn from. `dtypes` says whether the table holds each of
+        the `columns` as "bool", "int64" or "float64".
+        """
+        expression = cls(code)
+        tree = ast.parse(code, mode="eval").body
         if not isinstance(tree, ast.Name):
             check_ufuncs(tree, FUNCTIONS)
             tree = _Types(columns, dtypes, tree).visit(tree)
@@ -110,8 +120,9 @@ class Expression:
             return node
         is_call = isinstance(node, ast.Call) and getattr(node.func, "id", "") not in _ROW_BY_ROW
         if is_call and (local - local_names(node)).isdisjoint(getattr(part, "id", "") for part in ast.walk(node)):
-            value, rows = self._evaluate(code, values, {}), len(next(iter(values.values())))
-            if np.isscalar(value) or (isinstance(value, _PLAIN_DATA) and rows not in np.shape(value)):
+            value = self._evaluate(code, values, {})
+            n_rows = len(next(iter(values.values())))
+            if np.isscalar(value) or (isinstance(value, _PLAIN_DATA) and n_rows not in np.shape(value)):
                 return self._constant(value)
         for name, part in ast.iter_fields(node):
             if isinstance(part, ast.AST):
@@ -140,7 +151,7 @@ class _Cells(ast.NodeTransformer):
 
 
 class _Types(ast.NodeTransformer):
-    """Gives each use of a column the type that it needs."""
+    """Rewrites an expression so that each use of a column has the type that it needs, and each label its spelling."""
 
     def __init__(self, columns: Sequence[Column], dtypes: Sequence[str], whole: ast.AST) -> None:
         self.columns, self.dtypes = columns, dtypes
@@ -191,7 +202,7 @@ class _Types(ast.NodeTransformer):
             if joins and isinstance(getattr(side, "left", None), ast.Constant):
                 raise ValueError("& and | come before a comparison, so put each in brackets, as in (a > 1) & (b < 2)")
         columns = [column for column in map(self._column, map(_unwrapped, sides)) if column is not None]
-        if len(columns) == 2 and isinstance(node.ops[0], ast.Eq | ast.NotEq):  # by value, whatever their two types
+        if len(columns) == 2 and isinstance(node.ops[0], ast.Eq | ast.NotEq):  # two columns are compared by value
             node.left, *node.comparators = (_as_objects(side) for side in sides)
             return node
         if len(columns) == 1:
@@ -204,7 +215,8 @@ class _Types(ast.NodeTransformer):
         return node if is_text and node.attr == "cat" else self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        name, owner = _name(node.func), self._column(_unwrapped(getattr(node.func, "value", node)))
+        name = _name(node.func)
+        owner = self._column(_unwrapped(getattr(node.func, "value", node)))  # the column whose method is called
         first = self._column(node.args[0]) if node.args else None
         if name == "C" and isinstance(first, Labels):
             parts = [part for part in [*node.args[1:], *node.keywords] if getattr(part, "arg", "") != "spans_intercept"]
@@ -253,7 +265,7 @@ def _labels_in(argument: ast.AST) -> ast.AST | None:
 
 
 def _look_up(nodes: Sequence[Any], column: Column, *, shown: bool = False) -> None:
-    """Respell, in place, the labels among these literals as the column has them."""
+    """Respell, in place, the labels among these literals as the column stores them, or as they are `shown`."""
     respell: Callable[[Any], Any] = _as_number if not isinstance(column, Labels) else _speller(column.categories, shown)
     for node in map(_unwrapped, nodes):
         if isinstance(node, ast.Constant):
@@ -270,9 +282,9 @@ def _as_number(literal: Any) -> Any:
 
 def _speller(known: Categories, shown: bool) -> Callable[[Any], Any]:
     def respell(literal: Any) -> Any:
-        if (place := known.find(literal)) < 0:
+        if (index := known.find(literal)) < 0:
             return literal
-        label = known.values[place] if shown else known.cells[place]
+        label = known.values[index] if shown else known.cells[index]
         return label if type(label) in (str, int, float, bool, *_NOT_LITERAL) else value_of(label)
 
     return respell

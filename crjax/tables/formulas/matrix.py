@@ -25,9 +25,10 @@ from crjax.tables.formulas.parsing import PLACEHOLDER, Formula
 from crjax.tables.labels import Labels
 from crjax.tables.limits import check_design
 from crjax.tables.table import Table
-from crjax.tables.units import subjects_rows
+from crjax.tables.units import representative_rows
 
-_WITNESSES = 1000  # fitted rows that are kept, to check that new data are encoded as they were
+# This many fitted rows are kept as witnesses, to check that new data are encoded as the fitted rows were.
+_WITNESSES = 1000
 
 # Formulas are evaluated one at a time. Python 3.11's `ast.parse` can fail while another thread is in it, and a user's
 # function in a formula need not be safe in threads either.
@@ -48,14 +49,17 @@ class FormulaMatrix:
         self.spec: Any = None
 
     def fit(self, table: Table, columns: Sequence[Column], *, full_rank: bool, strata: np.ndarray | None) -> np.ndarray:
-        """Learn the encoding, and give these rows' matrix. Its first column is an intercept."""
+        """Learn the encoding, and give these rows' matrix, whose first column is an intercept.
+
+        With `full_rank`, categories get contrasts, and without it a column each.
+        """
         with _explained(self.formula):
             terms = _with_margins(
-                read_terms(self.formula, table.notes), [_follows(column, strata) for column in columns]
+                read_terms(self.formula, table.notes), [_is_constant_in_strata(column, strata) for column in columns]
             )
             widths = [max(len(column.values) - 1, 1) if isinstance(column, Labels) else 1 for column in columns]
             used = (self.formula.categories_in(str(term)) if full_rank else () for term in terms[1:])
-            check_design(len(table), sum(math.prod(widths[place] for place in places) for places in used))
+            check_design(len(table), sum(math.prod(widths[index] for index in indices) for indices in used))
 
             values = variables(columns)
             kinds = (table.column(name).dtype.kind for name, _ in self.formula.variables)
@@ -68,11 +72,14 @@ class FormulaMatrix:
             evaluated = self._evaluate(values, len(table))
         self.spec, matrix = evaluated.model_spec, np.asarray(evaluated, dtype=np.float64)
 
-        extremes = [end(each) for each in (*map(_numbers, columns), *matrix.T[1:]) for end in (np.argmin, np.argmax)]
-        spread = np.linspace(0, len(table) - 1, _WITNESSES).round().astype(int)
-        rows = np.union1d(spread, extremes).astype(int)
-        self._witnesses, self._witnessed = _rows(columns, rows), matrix[rows]
-        self._untried = np.searchsorted(rows, np.unique(extremes)).tolist()
+        # The witnesses are evenly spaced rows, and the rows at which each variable and each term is least and greatest.
+        vectors = (*map(_numbers, columns), *matrix.T[1:])
+        extremes = [arg_extreme(vector) for vector in vectors for arg_extreme in (np.argmin, np.argmax)]
+        evenly_spaced = np.linspace(0, len(table) - 1, _WITNESSES).round().astype(int)
+        rows = np.union1d(evenly_spaced, extremes).astype(int)
+        self._witnesses = _rows(columns, rows)
+        self._witnessed = matrix[rows]
+        self._untried = np.searchsorted(rows, np.unique(extremes)).tolist()  # extremes yet to be encoded by themselves
         return matrix
 
     def _evaluate(self, values: dict[str, Any], rows: int) -> Any:
@@ -89,7 +96,8 @@ class FormulaMatrix:
     def encode(self, columns: Sequence[Column], rows: int) -> np.ndarray:
         """The matrix of new data. A term such as a rank, in which a row depends on the others, is refused.
 
-        So the most extreme fitted rows must keep their values alone, and new and fitted rows theirs beside each other.
+        Two checks find such a term. Each extreme fitted row must keep its terms when it is encoded by itself. And the
+        witnesses and the new rows must all keep theirs when they are encoded together.
         """
         with _explained(self.formula):
             for row in self._untried:
@@ -101,13 +109,13 @@ class FormulaMatrix:
         return matrix
 
     def unchecked(self, columns: Sequence[Column], rows: int) -> np.ndarray:
-        """The same, for a formula that `encode` has accepted. A term that has no value is NaN or infinite."""
+        """The matrix of new data, for a formula that `encode` has accepted. An undefined term is NaN or infinite."""
         with _explained(self.formula):
             return self._matrix(columns, rows)
 
-    def _compare(self, found: np.ndarray, expected: np.ndarray) -> None:
+    def _compare(self, actual: np.ndarray, expected: np.ndarray) -> None:
         noise = 1e-9 * np.ptp(self._witnessed, axis=0)
-        differs = ~np.isclose(found, expected, rtol=1e-13, atol=noise, equal_nan=True).all(axis=0)
+        differs = ~np.isclose(actual, expected, rtol=1e-13, atol=noise, equal_nan=True).all(axis=0)
         if differs.any():
             raise DataError(
                 f"The term {self.formula.restore(self.spec.column_names[differs.argmax()])!r} depends on the other "
@@ -120,19 +128,19 @@ def _learned(
 ) -> Expression:
     """A factor whose knots, centres and medians are those of the subjects, however their rows are written.
 
-    Imputed values have no say in them, so that every completed table has the same.
+    Imputed values play no part, so that every completed table has the same knots, centres and medians.
     """
     if PLACEHOLDER.fullmatch(code):
         return Expression.learn(code, columns, dtypes, values)
-    places = [int(place) for place in PLACEHOLDER.findall(code)]
-    rows = subjects_rows(table, [columns[place] for place in places])
-    if (imputed := table.is_imputed(formula.variables[place].name for place in places)).any() and not imputed.all():
+    indices = [int(index) for index in PLACEHOLDER.findall(code)]
+    rows = representative_rows(table, [columns[index] for index in indices])
+    if (imputed := table.is_imputed(formula.variables[index].name for index in indices)).any() and not imputed.all():
         rows = np.flatnonzero(~imputed) if rows is None else rows[~imputed[rows]]
     if rows is None:
         return Expression.learn(code, columns, dtypes, values)
-    own = variables(_rows(columns, rows))
-    expression = Expression.learn(code, columns, dtypes, own)
-    expression(own)  # a transform learns from its first call
+    learning_values = variables(_rows(columns, rows))
+    expression = Expression.learn(code, columns, dtypes, learning_values)
+    expression(learning_values)  # a transform learns from its first call
     if table.units.left_out is not None:
         try:
             expression(values)
@@ -147,7 +155,7 @@ def _numbers(column: Column) -> np.ndarray:
 
 
 def _rows(columns: Sequence[Column], rows: Any) -> list[Column]:
-    return [take_rows(each, rows) for each in columns]
+    return [take_rows(column, rows) for column in columns]
 
 
 def _joined(first: Column, second: Column) -> Column:
@@ -155,7 +163,7 @@ def _joined(first: Column, second: Column) -> Column:
     return first._replace(codes=both) if isinstance(first, Labels) else both
 
 
-def _follows(column: Column, strata: np.ndarray | None) -> bool:
+def _is_constant_in_strata(column: Column, strata: np.ndarray | None) -> bool:
     """Whether a column is constant within each stratum."""
     if strata is None:
         return False
@@ -166,11 +174,14 @@ def _follows(column: Column, strata: np.ndarray | None) -> bool:
 
 
 def _with_margins(terms: list[Term], absorbed: Sequence[bool]) -> list[Term]:
-    """Add each interaction's part that the strata stand for, so that the rest is coded as contrasts within them."""
+    """The terms, with a margin added for each: the interaction of those of its factors that the strata absorb.
+
+    With that margin in the formula, the other factors are coded as contrasts within the strata.
+    """
 
     def is_absorbed(factor: Factor) -> bool:
-        places = PLACEHOLDER.findall(factor.expr)
-        return bool(places) and all(absorbed[int(place)] for place in places)
+        indices = PLACEHOLDER.findall(factor.expr)
+        return bool(indices) and all(absorbed[int(index)] for index in indices)
 
     margins = [Term(factors) for term in terms if (factors := list(filter(is_absorbed, term.factors)))]
     return list(dict.fromkeys([*terms, *margins]))
@@ -187,7 +198,7 @@ def _explained(formula: Formula) -> Iterator[None]:
     except DataError:
         raise
     except Exception as error:  # a formula is Python code, and can raise anything
-        said = error.msg if isinstance(error, SyntaxError) else str(error)
-        reason = formula.restore(said.split("\n")[0]).split(" They are being")[0].rstrip(".")
+        message = error.msg if isinstance(error, SyntaxError) else str(error)
+        reason = formula.restore(message.split("\n")[0]).split(" They are being")[0].rstrip(".")
         advice = _PAST_THE_KNOTS if "extend beyond" in reason else f"{reason[:1].upper()}{reason[1:]}. {_FORMS}"
         raise DataError(f"The formula {formula.restore(formula.code)!r} cannot be evaluated. {advice}") from error

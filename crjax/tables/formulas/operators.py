@@ -1,7 +1,7 @@
 """A formula's terms, from the operators between its factors. Importing this loads formulaic.
 
-Outside a call, + - * / and ** combine terms and are not arithmetic. Formulaic passes over what then has no meaning, as
-in `age + age**2`, so that is looked for here.
+Outside a call, `+`, `-`, `*`, `/` and `**` combine terms and are not arithmetic. Formulaic silently ignores an
+operation that then has no meaning, as in `age + age**2`, so this module looks for such mistakes.
 """
 
 import ast
@@ -18,8 +18,9 @@ from crjax.core.errors import DataError
 from crjax.tables.formulas.brackets import end_of_group, without_text
 from crjax.tables.formulas.parsing import Formula
 
+# Where a factor starts: at a name or a brace. The operator %in% is matched only so that it can be passed over.
 _START = re.compile(r"%in%|(?P<name>(?<![\w.])[^\W\d][\w.]*)|\{")
-_TRAILER = re.compile(r"(?:\.\w+)*(?P<bracket>[(\[])?")
+_TRAILER = re.compile(r"(?:\.\w+)*(?P<bracket>[(\[])?")  # the attributes, call or subscript that carry a factor on
 _ALIAS = re.compile(r"_factor(\d+)_")
 _POWERS = ("**", "^")
 
@@ -59,7 +60,10 @@ def read_terms(formula: Formula, notes: list[str]) -> list[Term]:
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise ValueError("it has several parts; give one right-hand side, without '~' or '|'")
     return [
-        Term(each if is_literal(each) else Factor(restore(each.expr), eval_method="lookup") for each in term.factors)
+        Term(
+            factor if is_literal(factor) else Factor(restore(factor.expr), eval_method="lookup")
+            for factor in term.factors
+        )
         for term in parsed
     ]
 
@@ -69,7 +73,9 @@ def _with_aliases(code: str) -> tuple[str, list[str]]:
 
     Formulaic cannot find the end of a factor that has brackets inside text, or that is a chain of calls.
     """
-    bare, pieces, done = without_text(code), [], 0
+    bare = without_text(code)
+    pieces = []
+    done = 0  # how much of the code is in the pieces
     factors: dict[str, int] = {}
     for start in _START.finditer(bare):
         if start.start() < done or start[0] == "%in%":
@@ -84,8 +90,8 @@ def _with_aliases(code: str) -> tuple[str, list[str]]:
             if bare[end - 1 : end] != "}":
                 raise ValueError("'{' was never closed")
             factor = code[start.end() : end - 1]
-        place = factors.setdefault(ast.unparse(ast.parse(factor.strip(), mode="eval")), len(factors))
-        pieces += [code[done : start.start()], f"_factor{place}_"]
+        index = factors.setdefault(ast.unparse(ast.parse(factor.strip(), mode="eval")), len(factors))
+        pieces += [code[done : start.start()], f"_factor{index}_"]
         done = end
     return "".join([*pieces, code[done:]]), list(factors)
 
@@ -105,13 +111,14 @@ def _number(node: Any) -> str | None:
 
 def _terms(node: Any) -> set[frozenset[str]]:
     """The factors of each term that a part of the formula stands for, numbers aside."""
-    found = (frozenset(each.expr for each in term.factors if not is_literal(each)) for term in node.to_terms())
-    return set(filter(None, found))
+    terms = (frozenset(factor.expr for factor in term.factors if not is_literal(factor)) for term in node.to_terms())
+    return set(filter(None, terms))
 
 
 def _arithmetic(node: ASTNode) -> str | None:
     """What is wrong with an operation that can only have been meant as arithmetic."""
-    symbol, numbers = node.operator.symbol, list(map(_number, node.args))
+    symbol = node.operator.symbol
+    numbers = list(map(_number, node.args))
     if symbol in _POWERS:
         is_order = (numbers[1] or "").isdigit() and numbers[1] != "0"
         if not is_order or (numbers[1] != "1" and _terms(node) == _terms(list(node.args)[0])):  # noqa: RUF015
@@ -132,8 +139,8 @@ def _arithmetic(node: ASTNode) -> str | None:
 def _removes_nothing(node: ASTNode) -> bool:
     if node.operator.symbol != "-":
         return False
-    *kept, removed = map(_terms, node.args)
-    return bool(removed) and removed.isdisjoint(set().union(*kept))
+    *minuend, removed = map(_terms, node.args)
+    return bool(removed) and removed.isdisjoint(set().union(*minuend))
 
 
 def _written(node: Any, outer: float = 0) -> str:
@@ -143,5 +150,5 @@ def _written(node: Any, outer: float = 0) -> str:
     symbol, precedence = node.operator.symbol, node.operator.precedence
     *left, right = node.args
     spelt = {"^": "**", "**": "**", ":": " * "}.get(symbol, f" {symbol} " if left else symbol)
-    text = "".join(_written(each, precedence) for each in left) + spelt + _written(right, precedence + 1)
+    text = "".join(_written(operand, precedence) for operand in left) + spelt + _written(right, precedence + 1)
     return f"({text})" if precedence < outer else text

@@ -17,6 +17,8 @@ from crjax.tables.table import Table
 PLACEHOLDER = re.compile(r"_crjax(\d+)_(?:cells)?")
 _PLAIN = re.compile(r"\s*(?:1|_crjax\d+_)\s*")
 _LETTER = r"(?:[\w.]|[^\x00-\x7f\s])"  # \w lacks the vowel signs and other marks of many scripts
+# What may name a column: a name in backticks, patsy's Q("name"), or words. String literals and %in% are matched only so
+# that they can be passed over.
 _TOKEN = re.compile(
     rf"""`(?P<quoted>[^`]*)` | \bQ\(\s*(?P<mark>["'])(?P<patsy>.*?)(?P=mark)\s*\) | {TEXT} | %in%
     | (?P<word>{_LETTER}+(?:[ ]+(?![rR]["']){_LETTER}+)*)""",
@@ -27,7 +29,7 @@ _LOOP = re.compile(r"\bfor\s+([\w\s,()]+?)\s+in\b")
 _IN_C = re.compile(r"\bC\s*\(\s*$")
 _LITERAL = re.compile(r"(\d+\.?\d*|\.\d+)([eE]\d*)?")
 _FORMULA_NAMES = {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff", "int", "float", "str", "bool"}
-_BUILT_IN = {"abs", "len", "max", "min", "round", "sum"}  # which may be passed to map or apply
+_BUILT_IN = {"abs", "len", "max", "min", "round", "sum"}  # functions that may be passed to map or apply
 # What follows, or comes before, a column that is used as text.
 _TEXT_AFTER = re.compile(
     r"""(\.values|\.to_numpy\(\))?\s*([=!]=|[<>]=?)\s*["'] | \.str[.\[] | \.astype\(\s*str\b
@@ -68,7 +70,7 @@ def _refuse_foreign(function: str) -> None:
 
 class Variable(NamedTuple):
     name: Any  # as the user wrote it
-    categorical: bool  # it is the argument of C(), or text that is compared with text
+    categorical: bool  # whether it is the argument of C(), or text that is compared with text
 
 
 class Formula(NamedTuple):
@@ -84,14 +86,14 @@ class Formula(NamedTuple):
 
     @staticmethod
     def categories_in(code: str) -> list[int]:
-        """The variables in some code that get a column for each label, if they have labels: alone, or inside C()."""
+        """The variables that stand alone or inside C() in some code, and so get a column for each of any labels."""
         code = without_text(code.replace("`", ""))  # formulaic puts backticks round a factor that has a colon
         alone = (match for match in PLACEHOLDER.finditer(code) if _is_alone(code[: match.start()], code[match.end() :]))
         return sorted({int(match[1]) for match in alone})
 
     def restore(self, text: str) -> str:
         """Put the names back in place of their placeholders."""
-        names = {str(place): str(variable.name) for place, variable in enumerate(self.variables)}
+        names = {str(index): str(variable.name) for index, variable in enumerate(self.variables)}
         return PLACEHOLDER.sub(lambda match: names.get(match[1], match[0]), text)
 
 
@@ -106,37 +108,43 @@ def parse_formula(formula: Any, table: Table, option: str = "formula") -> Formul
     bare = without_text(source)
     scopes = _scopes(bare)
     variables: list[Variable] = []
-    places: dict[tuple[int, bool], int] = {}
+    indices: dict[tuple[int, bool], int] = {}
 
     def placeholder(name: Any, before: str = "", after: str = "") -> str:
+        """The placeholder of a column. The code `before` and `after` it shows whether it is used as categories."""
         categorical = bool(_IN_C.search(before)) and after[:1] in (",", ")")
         if _TEXT_AFTER.match(after) or _TEXT_BEFORE.search(before):
             categorical |= table.column(name).dtype.kind in "OSU"
-        place = places.setdefault((table.locate(name), categorical), len(variables))
-        if place == len(variables):
+        index = indices.setdefault((table.locate(name), categorical), len(variables))
+        if index == len(variables):
             variables.append(Variable(name, categorical))
-        return f"_crjax{place}_"
+        return f"_crjax{index}_"
 
     def substitute(match: re.Match[str]) -> str:
+        """The code that replaces one match of `_TOKEN`."""
         before, after = bare[: match.start()].rstrip(), source[match.end() :].lstrip()
         if match["word"] is None:
             name = match["quoted"] if match["patsy"] is None else match["patsy"]
             return match[0] if name is None else placeholder(name, before, after)
-        word, local = match["word"], {name for span, names in scopes if match.start() in span for name in names}
+        word = match["word"]
+        local = {name for span, names in scopes if match.start() in span for name in names}
         if " " not in word or _column_in(word, table):
             return name_or_code(word, before, after, local)
         if not is_nested(before) or not any(map(keyword.iskeyword, word.split())):
-            table.locate(word)
+            table.locate(word)  # these words can only be one name, so this raises the error for an absent column
 
-        def one_of_several(part: re.Match[str]) -> str:
+        def substitute_word(part: re.Match[str]) -> str:
             if part[0] == "lambda" and local:
                 return part[0]
             return name_or_code(part[0], f"{before} {word[: part.start()]}", after * (part.end() == len(word)), local)
 
-        return re.sub(r"\S+", one_of_several, word)
+        return re.sub(r"\S+", substitute_word, word)
 
     def name_or_code(word: str, before: str, after: str, local: set[str]) -> str:
-        root, nested, is_call = word.split(".")[0], is_nested(before), after.startswith("(")
+        """A word as it is, if it is Python or a `local` variable; or else with a placeholder for its column."""
+        root = word.split(".")[0]
+        nested = is_nested(before)
+        is_call = after.startswith("(")
         if root in local or (nested and word in _BUILT_IN and not table.has(word)):
             return word
         if word == ".":
@@ -158,8 +166,8 @@ def parse_formula(formula: Any, table: Table, option: str = "formula") -> Formul
                 return word
         else:
             column = (nested and _column_in(word, table)) or word
-        rest = word[len(column) :]
-        return placeholder(column, before, rest + after) + rest
+        attributes = word[len(column) :]
+        return placeholder(column, before, attributes + after) + attributes
 
     if not isinstance(formula, str):
         code = " + ".join(placeholder(name) for name in as_list(formula))

@@ -6,7 +6,7 @@ from crjax.core.errors import DataError
 from crjax.files.cells import listing
 from crjax.tables.formulas.design import BLOCK, Design
 
-_ROUNDING = 16 * np.finfo(np.float64).eps
+_ROUNDING = 16 * np.finfo(np.float64).eps  # relative to a column's values, a standard deviation below this is noise
 _UNEXPLAINED = 1e-11  # the least share of a term's variance that the terms before it must leave
 
 
@@ -17,21 +17,21 @@ def absorbed_columns(design: Design, covariates: np.ndarray, strata: np.ndarray 
         DataError: a column would add nothing even without the strata, or the strata absorb them all.
     """
     terms = design.terms
-    empty = [term for term, places in design.by_term.items() if not places]
+    empty = [term for term, indices in design.by_term.items() if not indices]
     constant, collinear = _aliased(terms, covariates, strata)
     absorbed = sorted([*constant, *collinear])
     if absorbed and strata is not None:
         constant, collinear = _aliased(terms, covariates, None)
     if empty or constant or (absorbed and len(absorbed) == len(terms)):
-        names = empty + [terms[place] for place in constant]
+        names = empty + [terms[index] for index in constant]
         where = "in the rows used" if names else "within each stratum"
         raise DataError(
             f"The covariate {listing(names or terms)} is constant {where}, so its effect cannot be told from the "
             "baseline hazard. Remove it from the formula."
         )
-    for place, others in collinear.items():
+    for index, others in collinear.items():
         raise DataError(
-            f"The covariate {terms[place]!r} is collinear with {listing(terms[other] for other in others)} in the rows "
+            f"The covariate {terms[index]!r} is collinear with {listing(terms[other] for other in others)} in the rows "
             "used, so their effects cannot be told apart. Remove one from the formula (or, for powers of one "
             "variable, use poly())."
         )
@@ -41,25 +41,31 @@ def absorbed_columns(design: Design, covariates: np.ndarray, strata: np.ndarray 
 def _aliased(
     terms: list[str], covariates: np.ndarray, strata: np.ndarray | None
 ) -> tuple[list[int], dict[int, np.ndarray]]:
-    """The columns that are constant (within strata), and those that are collinear, with which earlier ones."""
+    """The columns that are constant (within strata); and for each collinear one, the earlier ones that explain it."""
     if not covariates.size:
         return [], {}
     with np.errstate(over="ignore", invalid="ignore"):
         gram, size = _centred_gram(covariates, strata)
     if huge := [term for term, square in zip(terms, np.diag(gram), strict=True) if not np.isfinite(square)]:
         raise DataError(f"The values of {listing(huge)} are too large to square. Rescale or correct them.")
-    spread = np.sqrt(np.maximum(np.diag(gram), 0))
-    kept = spread > _ROUNDING * size * np.sqrt(len(covariates))
-    constant, spread = np.flatnonzero(~kept).tolist(), np.where(kept, spread, np.inf)
-    correlation = gram / spread / spread[:, None]
-    left, collinear = correlation.copy(), {}
-    for j in np.flatnonzero(kept).tolist():
-        if left[j, j] >= _UNEXPLAINED:
-            left[j + 1 :, j + 1 :] -= np.outer(left[j + 1 :, j], left[j, j + 1 :]) / left[j, j]
+    norms = np.sqrt(np.maximum(np.diag(gram), 0))
+    independent = norms > _ROUNDING * size * np.sqrt(len(covariates))
+    constant = np.flatnonzero(~independent).tolist()
+    norms = np.where(independent, norms, np.inf)
+    correlation = gram / norms / norms[:, None]
+    # Gaussian elimination leaves on the diagonal the share of each column's variance that earlier ones do not explain.
+    unexplained = correlation.copy()
+    collinear = {}
+    for j in np.flatnonzero(independent).tolist():
+        if unexplained[j, j] >= _UNEXPLAINED:
+            unexplained[j + 1 :, j + 1 :] -= (
+                np.outer(unexplained[j + 1 :, j], unexplained[j, j + 1 :]) / unexplained[j, j]
+            )
             continue
-        kept[j], earlier = False, np.flatnonzero(kept[:j])
-        slopes = np.abs(np.linalg.lstsq(correlation[np.ix_(earlier, earlier)], correlation[earlier, j])[0])
-        collinear[j] = earlier[slopes > 1e-4 * slopes.max()]
+        independent[j] = False
+        earlier = np.flatnonzero(independent[:j])
+        coefficients = np.abs(np.linalg.lstsq(correlation[np.ix_(earlier, earlier)], correlation[earlier, j])[0])
+        collinear[j] = earlier[coefficients > 1e-4 * coefficients.max()]
     return constant, collinear
 
 
@@ -69,13 +75,16 @@ def _centred_gram(covariates: np.ndarray, strata: np.ndarray | None) -> tuple[np
     # Subtracting a value that the data really have is exact for a constant, and leaves little to cancel later.
     if strata is None:
         sample = covariates[:: max(1, n // 256)]
-        anchors, rows = np.sort(sample, axis=0)[None, len(sample) // 2], np.array([n])
+        anchors = np.sort(sample, axis=0)[None, len(sample) // 2]
+        n_rows = np.array([n])
     else:
-        rows = np.bincount(strata)
-        member = np.empty(len(rows), dtype=np.intp)
+        n_rows = np.bincount(strata)
+        member = np.empty(len(n_rows), dtype=np.intp)
         member[strata] = np.arange(n)
         anchors = covariates[member]
-    gram, sums, ones = np.zeros((k, k)), np.zeros(anchors.shape), np.ones(BLOCK)
+    gram = np.zeros((k, k))
+    sums = np.zeros(anchors.shape)
+    ones = np.ones(BLOCK)
     tiled = np.tile(anchors[0], (min(n, BLOCK), 1))  # broadcasting over rows this short is slower
     for start in range(0, n, BLOCK):
         block = slice(start, start + BLOCK)
@@ -83,6 +92,6 @@ def _centred_gram(covariates: np.ndarray, strata: np.ndarray | None) -> tuple[np
         gram += shifted.T @ shifted
         if strata is None:
             sums += ones[: len(shifted)] @ shifted
-    if strata is not None:  # not block by block, which would take time in the number of strata for each
+    if strata is not None:  # summed all at once, since each block would take time in proportion to the strata
         sums = np.column_stack([np.bincount(strata, covariates[:, j] - anchors[strata, j]) for j in range(k)])
-    return gram - sums.T @ (sums / rows[:, None]), np.abs(anchors).max(axis=0)
+    return gram - sums.T @ (sums / n_rows[:, None]), np.abs(anchors).max(axis=0)

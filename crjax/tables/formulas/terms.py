@@ -18,22 +18,23 @@ class Part(NamedTuple):
     """One factor of a column. An interaction has several."""
 
     code: str  # as it is in the formula
-    pieces: tuple[str, ...]  # its plain name: text at even places, and the table's columns at odd ones
+    pieces: tuple[str, ...]  # its plain name: text at even positions, and the table's columns at odd ones
     level: str | None = None
     reference: str | None = None  # the level that this one is compared with
     basis: str = ""  # "spline" or "polynomial", if the level is only the number of one of its columns
 
     @classmethod
-    def of(cls, code: str, formula: Formula, **rest: Any) -> "Part":
-        """`code` has the formula's placeholders."""
+    def of(cls, code: str, formula: Formula, **fields: Any) -> "Part":
+        """The part for one factor, whose `code` has the formula's placeholders."""
         plain = code
-        if (basis := _BASIS.fullmatch(code)) and rest.get("level") is not None:
-            plain, rest["basis"] = _first_argument(basis[2]), "polynomial" if basis[1] == "poly" else "spline"
+        if (basis := _BASIS.fullmatch(code)) and fields.get("level") is not None:
+            plain = _first_argument(basis[2])
+            fields["basis"] = "polynomial" if basis[1] == "poly" else "spline"
         elif (wrapped := _WRAPPED.fullmatch(code)) and _is_balanced(inner := wrapped[1] or wrapped[2]):
             plain = inner
         pieces = PLACEHOLDER.split(plain)
-        pieces[1::2] = (str(formula.variables[int(place)].name) for place in pieces[1::2])
-        return cls(formula.restore(code), tuple(pieces), **rest)
+        pieces[1::2] = (str(formula.variables[int(index)].name) for index in pieces[1::2])
+        return cls(formula.restore(code), tuple(pieces), **fields)
 
 
 def _first_argument(code: str) -> str:
@@ -41,16 +42,16 @@ def _first_argument(code: str) -> str:
 
 
 def _is_balanced(code: str) -> bool:
-    """False for the inside of I(a).add(b), which is not one call."""
+    """Whether the code closes no bracket that it did not open. The inside of I(a).add(b) does, being two calls."""
     return end_of_group(without_text(code), 0) == len(code)
 
 
 def parts_of_columns(spec: Any, formula: Formula) -> dict[str, tuple[Part, ...]]:
-    """For each column of a formulaic model spec, by its name with the user's own columns in it."""
+    """The parts of each column of a formulaic model spec, by the column's name in the user's own terms."""
     split = {
-        spec.column_names[place]: list(_factors(spec.column_names[place], [factor.expr for factor in term.factors]))
-        for term, places in list(spec.term_indices.items())[1:]
-        for place in places
+        spec.column_names[index]: list(_factors(spec.column_names[index], [factor.expr for factor in term.factors]))
+        for term, indices in list(spec.term_indices.items())[1:]
+        for index in indices
     }
     fields = defaultdict(set)
     for code, field in (factor for factors in split.values() for factor in factors):

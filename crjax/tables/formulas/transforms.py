@@ -38,9 +38,9 @@ def replaced(owner: Any, *arguments: Any, **options: Any) -> Any:
 
 @stateful_transform
 def recoded(values: Any, _state: Any = None) -> Any:
-    """What `map`, `replace` or `apply` gave: numbers if every fitted row got a number, and otherwise labels.
+    """The result of `map`, `replace` or `apply`: numbers if every fitted row got a number, and otherwise labels.
 
-    pandas would decide by its version, by the column's type and by the rows at hand.
+    Left to pandas, the type would depend on its version, on the column's type and on the rows at hand.
     """
     if not isinstance(values, pd.Series):
         return values
@@ -66,7 +66,8 @@ def _natural_spline(
     if not _state:
         if (df is None) == (knots is None) or (df is not None and not (isinstance(df, int) and df > 0)):
             raise ValueError("ns takes either df, a whole number of columns, or knots")
-        low, high = x.min() if lower_bound is None else lower_bound, x.max() if upper_bound is None else upper_bound
+        low = x.min() if lower_bound is None else lower_bound
+        high = x.max() if upper_bound is None else upper_bound
         inner = (
             np.sort(np.ravel(knots)) if df is None else np.quantile(x[(x >= low) & (x <= high)], np.arange(1, df) / df)
         )
@@ -74,10 +75,13 @@ def _natural_spline(
             raise ValueError(f"the knots of ns, {np.r_[low, inner, high].tolist()}, must all differ; give a lower df")
         _state["knots"] = np.r_[[low] * 4, inner, [high] * 4]
     knots = _state["knots"]
-    count, inside = len(knots) - 4, np.clip(x, knots[0], knots[-1])
-    curvature = BSpline(knots, np.eye(count), 3)(knots[[0, -1]], 2)[:, 1:]
+    n_splines = len(knots) - 4
+    inside = np.clip(x, knots[0], knots[-1])
+    # The first B-spline is dropped for the intercept. QR gives the combinations of the others whose second derivative
+    # is 0 at both bounds.
+    curvature = BSpline(knots, np.eye(n_splines), 3)(knots[[0, -1]], 2)[:, 1:]
     natural = np.linalg.qr(curvature.T, mode="complete").Q[:, 2:]
-    spline = BSpline(knots, np.vstack([np.zeros(count - 3), natural]), 3)
+    spline = BSpline(knots, np.vstack([np.zeros(n_splines - 3), natural]), 3)
     basis = spline(inside) + spline(inside, 1) * (x - inside)[:, None]
     return FactorValues(dict(enumerate(basis.T, start=1)), kind="numerical", format="{name}[{field}]")
 

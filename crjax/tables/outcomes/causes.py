@@ -19,49 +19,57 @@ from crjax.tables.outcomes.follow_up import FollowUp
 from crjax.tables.outcomes.outcome import Outcome, second_stage_column
 from crjax.tables.table import Table
 
+# The values that an event column may have, and whether each means a failure.
 _EVENTS: dict[Label, bool] = {0: False, 1: True, "no": False, "yes": True, "n": False, "y": True, "f": False, "t": True}
-# CDISC's CNSR, "censored" and "os_cens"; but not "uncensored" or "census".
+# Column names which suggest that 1 means censored: CDISC's CNSR, "censored" and "os_cens", but not "uncensored" or
+# "census".
 _SAYS_CENSORED = re.compile(r"(?<!un)(?<!no[nt])(?<!no[nt][ _.-])(cnsr|censor|cens(?![a-z]))")
 
 
-class Status(NamedTuple):
+class RowStatus(NamedTuple):
     """Each row's label and whether it failed, with what the labels mean. The last label is the blank."""
 
-    codes: np.ndarray
+    codes: np.ndarray  # each row's index into `labels` and `meanings`, or -1 for a blank
     failed: np.ndarray
     labels: list[str]
     meanings: list[Meaning]
     coding: Coding
-    resolved: Labels | None  # what a second stage found
+    resolved: Labels | None  # the column of causes that a second stage resolved or verified
 
-    def where(self, mask: np.ndarray) -> "Status":
+    def where(self, mask: np.ndarray) -> "RowStatus":
         if mask.all():
             return self
         resolved = None if self.resolved is None else self.resolved.where(mask)
         return self._replace(codes=self.codes[mask], failed=self.failed[mask], resolved=resolved)
 
 
-def read_status(table: Table, outcome: Outcome, follow_up: FollowUp, *, new: bool = False) -> Status:
-    """Who failed, and of what. Rows that `until` cuts are censored, whatever they say."""
-    name, cut, running = outcome.cause, follow_up.cut, follow_up.running
+def read_status(table: Table, outcome: Outcome, follow_up: FollowUp, *, new: bool = False) -> RowStatus:
+    """Who failed, and with which label. Rows that `until` cuts are censored, whatever they say.
+
+    A `new` table need not have every label that the outcome declares.
+    """
+    name = outcome.cause
+    cut, running = follow_up.cut, follow_up.running
     limit = MAX_LABELS + len(outcome.recode or ())
-    # Declarations are checked against the whole column, so that weights and `until` cannot make one absent.
+    # Declarations are checked against the whole column, so that weights and `until` cannot make a label absent.
     whole = replace(table, positions=None)
     read = partial(read_labels, whole, limit=limit, named=named_labels(outcome), listed=as_list(outcome.causes))
-    (codes, found), later = read(name), second_stage_column(outcome)
-    resolved = None if later is None else read(later)
+    codes, categories = read(name)
+    second_stage = second_stage_column(outcome)
+    resolved = None if second_stage is None else read(second_stage)
     if table.positions is not None:
         codes = codes[table.positions]
     unlabelled = running & (codes < 0)
-    coding = Coding(outcome, found, () if resolved is None else resolved.values, any_censored=unlabelled.any(), new=new)
-    values = found.values
+    resolved_labels = () if resolved is None else resolved.values
+    coding = Coding(outcome, categories, resolved_labels, any_censored=unlabelled.any(), new=new)
+    values = categories.values
     for where, groups in coding.spelled_alike().items():
         note_merged(table, where, groups, "list both in causes=")
     meanings = [*map(coding.meaning, values), outcome.blank or BLANK]
     if resolved is not None:
-        kept = resolved.codes if table.positions is None else resolved.codes[table.positions]
-        resolved = resolved._replace(codes=np.where(cut, -1, kept))
-    status = Status(codes, ~cut, [*map(str, values), BLANK], meanings, coding, resolved)
+        resolved_codes = resolved.codes if table.positions is None else resolved.codes[table.positions]
+        resolved = resolved._replace(codes=np.where(cut, -1, resolved_codes))
+    status = RowStatus(codes, ~cut, [*map(str, values), BLANK], meanings, coding, resolved)
 
     says_censored = np.array([meaning == CENSORED for meaning in meanings])[codes]
     failed = ~says_censored & ~unlabelled if outcome.event is None else _read_event(table, outcome.event, running)
@@ -91,7 +99,7 @@ def read_status(table: Table, outcome: Outcome, follow_up: FollowUp, *, new: boo
             "That could mean censored or a failure of unknown cause. Say which with blank='censored' or "
             "blank='unknown'. If it can be either, name the column that says who failed with event=.",
         )
-    if coding.assumes_zero and _says_censored(name) and 0 not in found.value_labels:
+    if coding.assumes_zero and _says_censored(name) and 0 not in categories.value_labels:
         others = [value for value in values if key_of(value) != 0] or [1]
         table.notes.append(
             f"The name of column {name!r} suggests that 0 is a failure, as it is in CDISC's CNSR, but 0 was taken as "
@@ -111,7 +119,7 @@ def _says_censored(name: Any) -> bool:
 
 
 def _read_event(table: Table, name: str, running: np.ndarray) -> np.ndarray:
-    """Who failed. It may be blank on the rows that are still `running`."""
+    """Who failed, by the event column. That column may be blank on the `running` rows, whose time is blank."""
     codes, values = read_values(table, name, as_codes=True)
     coded = "1 for a failure of any cause, known or not, and 0 for a censored row"
     table.refuse((codes < 0) & ~running, f"Column {name!r} is blank", f"Give {coded}.")
@@ -130,7 +138,7 @@ def _read_event(table: Table, name: str, running: np.ndarray) -> np.ndarray:
 
 
 def _check_censored_labels(
-    table: Table, outcome: Outcome, status: Status, failed: np.ndarray, censored: np.ndarray
+    table: Table, outcome: Outcome, status: RowStatus, failed: np.ndarray, censored: np.ndarray
 ) -> None:
     """A censored row may carry a filler such as "alive", but not a cause."""
     meanings = status.meanings
@@ -150,21 +158,24 @@ def _check_censored_labels(
     if suspects and len(on_censored) > 1:
         table.notes.append(
             f"{fault} {listing(status.labels[code] for code in suspects)} in "
-            f"{table.rows(censored & np.isin(status.codes, suspects))}. They are counted as censored; if that is "
-            "right, give those labels in censored=. If they are competing causes, their event must be 1."
+            f"{table.describe_rows(censored & np.isin(status.codes, suspects))}. They are counted as censored; if "
+            "that is right, give those labels in censored=. If they are competing causes, their event must be 1."
         )
 
 
-def find_candidates(table: Table, status: Status) -> tuple[np.ndarray, tuple[str, ...], pd.DataFrame]:
-    """The n×m candidates, the m causes, and how each label was counted."""
-    coding, size = status.coding, len(status.labels)
-    # A kind is a label on a failure (below `size`) or on a censored row.
-    kinds = np.where(status.codes < 0, size - 1, status.codes) + np.int32(size) * ~status.failed
-    rows = np.bincount(kinds, minlength=2 * size)
-    seen = {code: status.meanings[code] for code in np.flatnonzero(rows[:size]).tolist()}
-    sets = {code: meaning for code, meaning in seen.items() if isinstance(meaning, frozenset)}
+def find_candidates(table: Table, status: RowStatus) -> tuple[np.ndarray, tuple[str, ...], pd.DataFrame]:
+    """The (n, m) mask of each row's candidate causes, the m causes, and a table of how each label was counted."""
+    coding = status.coding
+    n_labels = len(status.labels)
+    # A row's kind is its label's code if it is a failure, and that code plus `n_labels` if it is censored.
+    kinds = np.where(status.codes < 0, n_labels - 1, status.codes) + np.int32(n_labels) * ~status.failed
+    rows = np.bincount(kinds, minlength=2 * n_labels)
+    on_failures = {code: status.meanings[code] for code in np.flatnonzero(rows[:n_labels]).tolist()}
+    sets = {code: meaning for code, meaning in on_failures.items() if isinstance(meaning, frozenset)}
     keys = sorted(frozenset().union(*sets.values()), key=order_of)
-    check_distinct(coding.column, len(keys), MAX_CAUSES, "causes", rows=None if coding.listed else rows[:size].sum())
+    check_distinct(
+        coding.column, len(keys), MAX_CAUSES, "causes", rows=None if coding.listed else rows[:n_labels].sum()
+    )
     if coding.listed is not None:
         if extra := [key for key in keys if key not in coding.listed]:
             table.refuse(
@@ -176,16 +187,21 @@ def find_candidates(table: Table, status: Status) -> tuple[np.ndarray, tuple[str
         keys = coding.listed
     causes = tuple(coding.spellings[key] for key in keys)
 
-    patterns = np.zeros((2 * size, len(keys)), dtype=bool)
-    for code in seen:
+    patterns = np.zeros((2 * n_labels, len(keys)), dtype=bool)
+    for code in on_failures:
         patterns[code] = [code not in sets or key in sets[code] for key in keys]
-    if seen and not any(len(members) == 1 for members in sets.values()) and (status.resolved is None or not keys):
+    if (
+        on_failures
+        and not any(len(members) == 1 for members in sets.values())
+        and (status.resolved is None or not keys)
+    ):
         raise DataError(
-            f"No failure has a known cause: column {coding.column!r} leaves it open in {table.rows(status.failed)}. "
-            "Some causes must be known to share out the rest. Check unknown=, recode= and blank=."
+            f"No failure has a known cause: column {coding.column!r} leaves it open in "
+            f"{table.describe_rows(status.failed)}. Some causes must be known to share out the rest. Check unknown=, "
+            "recode= and blank=."
             + ("" if status.resolved is None else " If only the second stage names them, list them in causes=.")
         )
-    if len(keys) == 1 and len(sets) < len(seen):
+    if len(keys) == 1 and len(sets) < len(on_failures):
         table.notes.append(
             f"Column {coding.column!r} has only one cause, {causes[0]!r}, so every failure of unknown cause is "
             "counted as that one. The data say nothing about other causes."
@@ -193,16 +209,16 @@ def find_candidates(table: Table, status: Status) -> tuple[np.ndarray, tuple[str
     table.notes.extend(coding.doubts([] if coding.listed else keys))
 
     def counted_as(kind: int) -> str:
-        if kind >= size:
+        if kind >= n_labels:
             return CENSORED
         if kind not in sets or len(sets[kind]) == len(keys) > 1:
             return UNKNOWN
         return "|".join(cause for cause, chosen in zip(causes, patterns[kind], strict=True) if chosen)
 
-    used = sorted(np.flatnonzero(rows).tolist(), key=lambda kind: kind % size)
+    used = sorted(np.flatnonzero(rows).tolist(), key=lambda kind: kind % n_labels)
     labels = pd.DataFrame(
         {
-            "label": [status.labels[kind % size] for kind in used],
+            "label": [status.labels[kind % n_labels] for kind in used],
             "counted_as": [counted_as(kind) for kind in used],
             "rows": rows[used],
         }
@@ -210,25 +226,31 @@ def find_candidates(table: Table, status: Status) -> tuple[np.ndarray, tuple[str
     return patterns.take(kinds, axis=0), causes, labels
 
 
-def find_resolved(table: Table, outcome: Outcome, status: Status, candidates: np.ndarray, causes: Sequence[str]) -> Any:
-    """The number, from 1, of the cause that a second stage found for each row, or 0; None if there was no such stage.
+def find_resolved(
+    table: Table, outcome: Outcome, status: RowStatus, candidates: np.ndarray, causes: Sequence[str]
+) -> Any:
+    """For each row, the cause 1..m that a second stage found, or 0; None if there was no second stage.
 
-    Its labels mean what they do in the cause column. One that means unknown or censored is as good as a blank.
+    The second stage's labels mean what they do in the cause column. A label that means unknown or censored is as good
+    as a blank.
     """
     if status.resolved is None:
         return None
-    (codes, labels), coding, name = status.resolved, status.coding, second_stage_column(outcome)
+    codes, labels = status.resolved
+    coding = status.coding
+    name = second_stage_column(outcome)
     meanings = [*map(coding.meaning, labels.values), BLANK]
     numbers = {cause: number for number, cause in enumerate(causes, 1)}
 
     def number(meaning: Meaning) -> int:
+        """The cause 1..m that a label stands for; 0 if it names none, and -1 for a set or an unlisted cause."""
         if isinstance(meaning, str):
             return 0
         return numbers.get(coding.spellings.get(next(iter(meaning)), ""), -1) if len(meaning) == 1 else -1
 
     def refuse(rows: np.ndarray, fault: str, remedy: str) -> None:
-        found = listing(labels.values[code] for code in np.unique(codes[rows]))
-        table.refuse(rows, f"Column {name!r} has {found}, {fault},", remedy)
+        offending = listing(labels.values[code] for code in np.unique(codes[rows]))
+        table.refuse(rows, f"Column {name!r} has {offending}, {fault},", remedy)
 
     resolved = np.array([*map(number, meanings)], np.int32)[codes]
     refuse(

@@ -12,8 +12,9 @@ from crjax.tables.labels import Categories, spelling
 from crjax.tables.outcomes.outcome import Outcome
 
 CENSORED, UNKNOWN, BLANK = "censored", "unknown", "(blank)"
-Meaning = str | frozenset[Label]  # one of the three above, or the keys of the candidate causes
+Meaning = str | frozenset[Label]  # CENSORED, UNKNOWN or BLANK; or else the keys of the candidate causes
 
+# Labels that probably mean an unknown cause, or a censored row, although the user has not declared them so.
 _LIKE_UNKNOWN = re.compile(
     r"\?+|-+|-\d+|9{2,}|unk\.?|u/k|nk|.*\b(unknown|not known|missing|undetermined|unascertained|ill.defined)\b.*"
 )
@@ -31,18 +32,21 @@ def _members(label: Any) -> list[Any]:
 
 
 def named_labels(outcome: Outcome) -> list[Any]:
-    """Labels that the user names. They are labels even if spelled like a blank."""
+    """The labels that an outcome names. They count as labels even if they are spelled like a blank, as "NA" is."""
     given = (outcome.censored, outcome.unknown, outcome.recode, outcome.causes)
     return [label for labels in given for label in as_list(labels)]
 
 
 class Coding:
-    """An Outcome's declarations, checked against the labels that its cause column has, and any `resolved` ones."""
+    """An Outcome's declarations, checked against the labels of its cause column and of any second stage.
+
+    Labels are compared by their keys. A label may be a masked set, so its key is the frozenset of its members' keys.
+    """
 
     def __init__(
         self,
         outcome: Outcome,
-        found: Categories,
+        categories: Categories,
         resolved: Sequence[Label] = (),
         *,
         any_censored: bool = False,
@@ -52,20 +56,20 @@ class Coding:
 
         A `new` table need not have every label that the outcome declares.
         """
-        labels, value_labels = found.values, found.value_labels
-        members = [member for cell in found.cells for member in _members(cell)]
-        self.key = found.keys.writing(members)
+        labels, value_labels = categories.values, categories.value_labels
+        members = [member for cell in categories.cells for member in _members(cell)]
+        self.key = categories.keys.writing(members)
         self.column = outcome.cause
-        # A code and its value label are one label, which is known by the label.
+        # A code and its value label are one label, which goes by the key of the value label.
         self._aliases = {self._set_key(code): self._set_key(label) for code, label in value_labels.items()}
         self._aliases = {code: label for code, label in self._aliases.items() if code not in self._aliases.values()}
-        self.spellings: dict[Label, str] = {}
+        self.spellings: dict[Label, str] = {}  # by key, how results show each cause
         recode = outcome.recode or {}
         for label in (*as_list(outcome.causes), *recode.values()):
             self._spell(label)
-        self.named = set(self.spellings)
+        self.named = set(self.spellings)  # the causes that the user named, in `causes` or `recode`
         # What is spelled like a blank is a cause if the user says so, or if the column declares it.
-        self._blanks = BLANKS - self.named - ({*map(key_of, labels)} if found.declared else set())
+        self._blanks = BLANKS - self.named - ({*map(key_of, labels)} if categories.declared else set())
         self._written = {
             f"Column {self.column!r}": members,
             "recode=": [member for target in recode.values() for member in _members(target)],
@@ -94,6 +98,7 @@ class Coding:
         self.assumes_zero = is_unsaid and self._assume_zero(outcome, labels, value_labels, any_censored)
 
     def _spell(self, label: Any) -> None:
+        """Record how each of a label's members is shown, unless an earlier spelling has settled that."""
         for member in _members(label):
             key = self.key(member)
             self.spellings.setdefault(key, str(key) if key_of(member) in self.key.apart else text_of(member))
@@ -104,19 +109,21 @@ class Coding:
 
     def spelled_alike(self) -> dict[str, list[list[Any]]]:
         """The spellings that share a key within the column's sets, and among the causes of `recode`."""
-        found = {}
-        for where, labels in self._written.items():
+        by_source = {}
+        for source, labels in self._written.items():
             groups: dict[Label, list[Any]] = {}
             for label in labels:
                 groups.setdefault(self.key(label), []).append(label.strip() if isinstance(label, str) else label)
-            found[where] = list(groups.values())
-        return found
+            by_source[source] = list(groups.values())
+        return by_source
 
     def _key(self, label: Any) -> frozenset[Label]:
+        """The key of a label or a set of labels, with each code replaced by its value label."""
         parts = (frozenset([key]) for key in self._set_key(label))
         return frozenset().union(*(self._aliases.get(part, part) for part in parts))
 
     def _read_recode(self, recode: Mapping[Any, Any]) -> dict[frozenset[Label], frozenset[Label]]:
+        """The `recode` mapping in terms of keys."""
         recoded = set(map(self._key, recode))
         meanings: dict[frozenset[Label], frozenset[Label]] = {}
         for label, target in recode.items():
@@ -152,6 +159,7 @@ class Coding:
         return min(self._key(label), key=str)
 
     def _require(self, option: str, given: list[Any], present: set[frozenset[Label]], labels: Sequence[Label]) -> None:
+        """Refuse a label that is `given` in an option but is not `present` in the data."""
         for label in given:
             if self._key(label) in present:
                 continue
@@ -164,7 +172,10 @@ class Coding:
     def _assume_zero(
         self, outcome: Outcome, labels: Sequence[Label], value_labels: dict[Any, str], any_censored: bool
     ) -> bool:
-        """Take 0 as censored, if the labels are numeric codes and 0 has no other meaning."""
+        """Take 0 as censored if it has no other meaning, and the labels are numeric or there is an event column.
+
+        The result says whether 0 was so taken. If nothing at all says who is censored, that is an error.
+        """
         coded = {key for label in value_labels.values() for key in self._set_key(label)}
         keys = {key for label in labels if self._key(label) not in self._unknown for key in self._set_key(label)}
         numeric = all(key in coded or key == "" or not isinstance(key_of(key), str) for key in keys)

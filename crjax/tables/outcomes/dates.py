@@ -38,17 +38,19 @@ def read_dates(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Columns of dates as datetime64, NaT where blank; and the date `censor_at`, in a vector that is empty without it.
 
-    They all share one order of day and month.
+    All of these dates share one order of day and month.
     """
     stored = {name: table.column(name) for name in names}
     written = {name: read_values(table, name) for name in names if not hasattr(stored[name].array, "tz")}
     texts = {name: [str(value) for value in values] for name, (_, values) in written.items()}
-    last = [] if censor_at is None else [text_of(censor_at)]
+    extract_text = [] if censor_at is None else [text_of(censor_at)]
     if dayfirst is None:
-        dayfirst = _day_comes_first({f"column {name!r}": own for name, own in texts.items()} | {"censor_at=": last})
+        dayfirst = _day_comes_first(
+            {f"column {name!r}": cells for name, cells in texts.items()} | {"censor_at=": extract_text}
+        )
 
-    end, zoned = _parse(last, dayfirst)
-    if end[:-1].hasnans:
+    extract, zoned = _parse(extract_text, dayfirst)
+    if extract[:-1].hasnans:
         raise DataError(f"censor_at={censor_at!r} is neither a date nor a length of time. {_FORM}")
     dates = []
     for name in names:
@@ -74,13 +76,16 @@ def read_dates(
             "give the date of the extract in censor_at=.",
         )
     if len(zoned) > 1:
-        where = f"columns {listing(names)}" + " and censor_at=" * len(last)
+        where = f"columns {listing(names)}" + " and censor_at=" * len(extract_text)
         raise DataError(f"Only some dates in {where} have a time zone. Give one to all or to none.")
-    return dates, _as_array(end[:-1])
+    return dates, _as_array(extract[:-1])
 
 
 def _parse(texts: Sequence[str], dayfirst: bool) -> tuple[pd.DatetimeIndex, set[bool]]:
-    """The dates, NaT for any that is not one, and a last NaT for blanks; and whether they state a time zone."""
+    """The parsed dates, and the set of answers to whether each states a time zone.
+
+    A text that is not a date gives NaT. A further NaT comes last, so that the code -1 of a blank finds it.
+    """
     iso = [_as_iso(text, dayfirst) for text in texts]
     parsed = pd.to_datetime(pd.Index([*iso, ""], dtype=object), format="ISO8601", errors="coerce", utc=True)
     return parsed, {bool(_ZONE.search(text)) for text in iso}
@@ -91,17 +96,17 @@ def _as_array(moments: pd.DatetimeIndex) -> np.ndarray:
 
 
 def _day_comes_first(texts: dict[str, list[str]]) -> bool:
-    """The order that the dates prove, by having a part above 12. They are listed by where they were found."""
-    found = [(name, match) for name in texts for match in map(_YEAR_LAST.fullmatch, texts[name]) if match]
-    day_first = next((f"{match[0]!r} in {name}" for name, match in found if int(match[1]) > 12), None)
-    month_first = next((f"{match[0]!r} in {name}" for name, match in found if int(match[2]) > 12), None)
+    """Whether the day comes before the month, as a part above 12 proves. `texts` are keyed by their source."""
+    matches = [(name, match) for name in texts for match in map(_YEAR_LAST.fullmatch, texts[name]) if match]
+    day_first = next((f"{match[0]!r} in {name}" for name, match in matches if int(match[1]) > 12), None)
+    month_first = next((f"{match[0]!r} in {name}" for name, match in matches if int(match[2]) > 12), None)
     if day_first and month_first:
         raise DataError(
             f"The dates mix two orders: {day_first} has the day first, and {month_first} the month. "
             "Write them all as 2020-01-31."
         )
     if not day_first and not month_first:
-        for name, match in found:
+        for name, match in matches:
             if int(match[1]) != int(match[2]):
                 raise DataError(
                     f"The dates in {name}, such as {match[0]!r}, could be day-first or month-first. "

@@ -21,11 +21,13 @@ _BLANK_TIME_REMEDY = (
 
 
 class FollowUp(NamedTuple):
+    """Each row's times as numbers, censored at `until` and with ties merged."""
+
     time: np.ndarray
     entry: np.ndarray | None
-    after: np.ndarray | None  # NaN unless the row is a failure found at an inspection
-    cut: np.ndarray  # followed beyond `until`, and so censored there
-    running: np.ndarray  # with a blank time, and so censored at `censor_at`
+    after: np.ndarray | None  # when a failure found at an inspection was last seen working, and NaN on other rows
+    cut: np.ndarray  # the rows that were followed beyond `until`, and so are censored there
+    running: np.ndarray  # the rows whose time was blank, and so are censored at `censor_at`
     unit: str | None  # None for plain numbers
     observed: np.ndarray  # every time that was read, in order
 
@@ -43,18 +45,18 @@ class FollowUp(NamedTuple):
 
 
 def read_follow_up(table: Table, outcome: Outcome, until: Any) -> FollowUp:
-    """Times, cut at `until`. A row that enters at or after `until` is left with an empty interval."""
+    """Each row's times, cut at `until`. A row that enters at or after `until` is left with an empty interval."""
     names = [name for name in (outcome.time, outcome.entry, outcome.after) if name is not None]
-    measured = outcome.origin is not None or any(holds_durations(table, name) for name in names)
-    unit = outcome.unit if measured else None
-    columns, extract = _read_columns(table, outcome, names, unit)
+    has_unit = outcome.origin is not None or any(holds_durations(table, name) for name in names)
+    unit = outcome.unit if has_unit else None
+    columns, censor_time = _read_columns(table, outcome, names, unit)
     running = np.isnan(columns[0])
-    if extract is None:
+    if censor_time is None:
         table.refuse(running, f"Column {outcome.time!r} is blank", _BLANK_TIME_REMEDY)
     else:
-        columns[0] = np.where(running, extract, columns[0])
+        columns[0] = np.where(running, censor_time, columns[0])
         table.refuse(
-            running & (extract < 0),
+            running & (censor_time < 0),
             f"censor_at={outcome.censor_at} is before {outcome.origin!r}",
             "Give the date up to which they are known not to have failed, or correct their starting dates.",
         )
@@ -65,11 +67,12 @@ def read_follow_up(table: Table, outcome: Outcome, until: Any) -> FollowUp:
             "Give the time at which each came under observation. It is 0 only for those watched from the start.",
         )
 
-    pooled = np.concatenate([*columns, _read_until(until, unit)])
-    filled = slice(None) if outcome.after is None else ~np.isnan(pooled)
-    observed = merge_ties(times := pooled[filled])
-    pooled[filled] = times
-    *columns, end = np.split(pooled, len(table) * np.arange(1, len(names) + 1))
+    # Ties are merged over all the columns and `until` together, so that they agree with each other.
+    all_times = np.concatenate([*columns, _read_until(until, unit)])
+    filled = slice(None) if outcome.after is None else ~np.isnan(all_times)
+    observed = merge_ties(times := all_times[filled])
+    all_times[filled] = times
+    *columns, end = np.split(all_times, len(table) * np.arange(1, len(names) + 1))
     fault = "negative" if outcome.origin is None else f"before {outcome.origin!r}"
     for name, column in zip(names, columns, strict=True):
         table.refuse(
@@ -78,7 +81,8 @@ def read_follow_up(table: Table, outcome: Outcome, until: Any) -> FollowUp:
             "Follow-up starts at 0: correct those times. Removing the rows would lose early failures, and a code for "
             "'still followed' should be a blank, with censor_at=.",
         )
-    time, entry = columns[0], columns[1] if outcome.entry is not None else None
+    time = columns[0]
+    entry = columns[1] if outcome.entry is not None else None
     if entry is not None:
         table.refuse(
             (entry >= time) & (entry > 0),  # (0, 0] is a row that ends at time 0, as it would be without an entry
@@ -89,13 +93,13 @@ def read_follow_up(table: Table, outcome: Outcome, until: Any) -> FollowUp:
     after = None if outcome.after is None else _checked_after(table, outcome, columns[-1], time, end)
     last = end[0] if end.size else np.inf
     overdue = np.zeros(len(time), dtype=bool)
-    if extract is not None and running.any():
-        overdue = np.minimum(time, last) > extract * (1 + TIE_TOLERANCE)
+    if censor_time is not None and running.any():
+        overdue = np.minimum(time, last) > censor_time * (1 + TIE_TOLERANCE)
     if overdue.any():
         table.notes.append(
-            f"Column {outcome.time!r} is later than censor_at={outcome.censor_at} in {table.rows(overdue)}. If the "
-            "rows with a blank time were watched for as long, censoring them earlier overstates the risk. Give the "
-            "true end of observation in censor_at=, or end all follow-up together with until=."
+            f"Column {outcome.time!r} is later than censor_at={outcome.censor_at} in {table.describe_rows(overdue)}. "
+            "If the rows with a blank time were watched for as long, censoring them earlier overstates the risk. Give "
+            "the true end of observation in censor_at=, or end all follow-up together with until=."
         )
     return FollowUp(np.minimum(time, last), entry, after, time > last, running, unit, observed)
 
@@ -106,17 +110,18 @@ def _read_columns(
     """Columns of times, NaN where blank; and `censor_at` as a time, for all rows or for each."""
     given = outcome.censor_at
     is_date = given is not None and outcome.origin is not None and not is_length(given)
-    extract = None if given is None or is_date else _read_censor_at(given, unit)
+    censor_time = None if given is None or is_date else _read_censor_at(given, unit)
     if outcome.origin is None:
-        return [_read_durations(table, name, outcome.unit) for name in names], extract
-    (origin, *dates), last = read_dates(table, [outcome.origin, *names], outcome.dayfirst, given if is_date else None)
+        return [_read_durations(table, name, outcome.unit) for name in names], censor_time
+    given_date = given if is_date else None
+    (origin, *dates), censor_date = read_dates(table, [outcome.origin, *names], outcome.dayfirst, given_date)
     table.refuse(
         np.isnat(origin),
         f"Column {outcome.origin!r} is blank",
         "Give the date. Leaving those rows out is safe only if failures lack it as often as the others do.",
     )
-    extract = in_unit(last - origin, outcome.unit) if is_date else extract
-    return [in_unit(date - origin, outcome.unit) for date in dates], extract
+    censor_time = in_unit(censor_date - origin, outcome.unit) if is_date else censor_time
+    return [in_unit(date - origin, outcome.unit) for date in dates], censor_time
 
 
 def _read_censor_at(given: Any, unit: str | None) -> np.ndarray:
@@ -124,14 +129,14 @@ def _read_censor_at(given: Any, unit: str | None) -> np.ndarray:
         raise DataError(
             f"censor_at={given!r} is not a length of time. For a date, name the column of starting dates with origin=."
         )
-    extract = as_times(given, "censor_at", unit)
-    if not 0 < extract[0] < np.inf:
+    censor_time = as_times(given, "censor_at", unit)
+    if not 0 < censor_time[0] < np.inf:
         raise DataError(f"censor_at={given!r} must be a positive, finite time.")
-    return extract
+    return censor_time
 
 
 def _checked_after(table: Table, outcome: Outcome, after: np.ndarray, time: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """When failures were last seen working, blank for those that come after the `end` of follow-up."""
+    """The times at which failures were last seen working, checked, and blank for failures beyond the `end`."""
     table.refuse(
         after >= time,
         f"Column {outcome.after!r} is not before {outcome.time!r}",
@@ -149,7 +154,7 @@ def _checked_after(table: Table, outcome: Outcome, after: np.ndarray, time: np.n
 
 
 def _read_until(until: Any, unit: str | None) -> np.ndarray:
-    """The end of follow-up, or nothing if there is none."""
+    """The end of follow-up, as a vector that is empty if follow-up has no end."""
     if until is None:
         return np.zeros(0)
     end = as_times(until, "until", unit)

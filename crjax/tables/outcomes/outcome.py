@@ -17,31 +17,37 @@ from crjax.tables.limits import MAX_CAUSES
 class Outcome:
     """Which columns hold the follow-up time and the cause of failure, and what the labels of the cause mean.
 
+    Every row ends in one of four ways: it is censored, or it fails of a known cause, of an unknown cause, or of one of
+    a masked set of causes. A cell such as `a|b`, or a Python set, is a masked set.
+
     In plain text, labels that differ only in case or spacing are merged, with a warning. The categories of a
-    categorical column never are, nor those listed in `causes`. A cell ``a|b``, or a Python set, is a masked set: the
-    cause is one of those.
+    categorical column are never merged, and nor are the labels listed in `causes`.
 
     Args:
-        time: The column of follow-up times, or of end dates if there is an `origin`.
-        cause: The column of causes.
-        event: A 0/1 or boolean column that says who failed. With it, a blank cause on a failure is unknown.
-        entry: The column of entry times (or dates), for delayed entry and (start, stop] rows.
-        resolved: The column of causes that a second stage, such as an autopsy, found for masked or unknown failures;
-            blank if none was. `cause` keeps what was first reported.
-        verified: In place of `resolved`, if reports can be wrong: the column of true causes for the failures that were
+        time: the column of follow-up times, or of end dates if there is an `origin`.
+        cause: the column of causes.
+        event: a 0/1 or boolean column that says who failed. With it, a blank cause on a failure is unknown.
+        entry: the column of entry times (or dates), for delayed entry and (start, stop] rows.
+        resolved: the column of causes that a second stage, such as an autopsy, found for masked or unknown failures;
+            blank where it found none. `cause` keeps what was first reported.
+        verified: in place of `resolved`, if reports can be wrong: the column of true causes for the failures that were
             checked, whatever was reported; blank for the rest.
-        after: The column of times (or dates) at which a failure found at an inspection was last seen working: it
+        after: the column of times (or dates) at which a failure found at an inspection was last seen working: it
             failed after this and by `time`. Blank if `time` is exact or censored; 0 if it was never seen working.
-        censor_at: The time or date, such as that of the extract, at which rows with a blank `time` are censored.
-        origin: The column of dates from which `time`, `entry` and `after` are measured.
-        unit: What dates are measured in: "hours", "days", "weeks", "months" or "years".
-        dayfirst: Whether 01/02/2020 is in February. Needed only if the dates leave that open.
-        censored: The label, or labels, of censored rows; ``()`` if there are none. It is 0 for numeric codes.
-            For text it must be given, unless `event` is.
-        unknown: The label, or labels, of failures whose cause is unknown.
-        recode: Maps a label to its cause, or to a set of causes. Other labels stand for themselves.
-        blank: What a blank cause means when there is no `event`: "censored" or "unknown".
-        causes: All the causes, in the order wanted. By default they are sorted.
+        censor_at: the time or date at which rows with a blank `time` are censored, such as the date on which the data
+            were extracted.
+        origin: the column of dates from which `time`, `entry` and `after` are measured.
+        unit: the unit in which dates and timedeltas are measured: "hours", "days", "weeks", "months" or "years".
+        dayfirst: whether 01/02/2020 is in February. It is needed only if the dates leave that open.
+        censored: the label, or labels, of censored rows; `()` if there are none. The default is 0 for numeric codes.
+            For text it must be given, unless `event` or `blank="censored"` is.
+        unknown: the label, or labels, of failures whose cause is unknown.
+        recode: a dict from a label to its cause, or to a set of causes. Other labels stand for themselves.
+        blank: what a blank cause means when there is no `event`: "censored" or "unknown".
+        causes: all the causes, in the order wanted. By default they are sorted.
+
+    Raises:
+        DataError: an argument is invalid, or contradicts another.
 
     Example:
         >>> outcome = Outcome("months", "status", censored="alive", unknown="not certified",

@@ -14,7 +14,7 @@ from crjax.tables import prepare
 
 
 def fitted(table, outcome, formula):
-    """The design, which each row must also get by itself as new data."""
+    """The design matrix, after checking that some of its rows get the same terms when each is given as new data."""
     prepared = pickle.loads(pickle.dumps(prepare(table, outcome, formula)))
     for row in (0, 1, 2):
         assert_allclose(prepared.profiles(table.iloc[[row]])[0].covariates, prepared.covariates[row])
@@ -150,8 +150,9 @@ def test_a_learned_transform_may_occur_twice(table, outcome):
 
 @pytest.mark.parametrize("kind", [object, "string", "category"])
 @pytest.mark.parametrize("method", ["replace", "map"])
-def test_scores_for_labels_are_one_slope_whatever_the_columns_type(table, outcome, kind, method):
-    table, scores = table.astype({"arm": kind}), f"arm.{method}({{'a': 1, 'b': 2, 'c': 5}})"
+def test_scores_for_labels_are_one_term_whatever_the_columns_type(table, outcome, kind, method):
+    table = table.astype({"arm": kind})
+    scores = f"arm.{method}({{'a': 1, 'b': 2, 'c': 5}})"
     assert fitted(table, outcome, scores).tolist() == [[2], [1], [5], [2], [1], [5], [1], [1]]
     assert_allclose(fitted(table, outcome, f"log({scores})")[:, 0], np.log([2, 1, 5, 2, 1, 5, 1, 1]))
     assert_array_equal(fitted(table, outcome, f"C({scores})"), fitted(table, outcome, "arm"))

@@ -122,7 +122,9 @@ def test_threads_may_predict_at_once():
 
 def test_threads_take_turns_with_the_parser(monkeypatch):
     """On Python 3.11, two threads in `ast.parse` raise a SystemError now and then."""
-    inside, company, parse = [], [], ast.parse
+    inside = []  # an item for each thread that is in the parser
+    company = []  # how many other threads each call found there
+    parse = ast.parse
 
     def slow_parse(*arguments, **options):
         company.append(len(inside))
@@ -159,6 +161,7 @@ def test_functions():
     assert prepared.profiles({"age": 50})[0].covariates.tolist() == [1]
 
 
+# Terms that learn constants from the fitted rows, and carry them over to new data.
 CARRIED_OVER = [
     "I(age > age.median())",
     "I(age - age.mean()) + I(visits / visits.std())",
@@ -174,6 +177,7 @@ CARRIED_OVER = [
     "bs(age, df=4) + poly(visits, 2) + grade * smoker",
     "I(grade >= 'm') * C(stage, contr.treatment('2'))",
 ]
+# Terms in which a row's value depends on the other rows, so that they cannot be applied to new data.
 OF_OTHER_ROWS = [
     "age.rank()",
     "I(age.rank(pct=True) > 0.9)",

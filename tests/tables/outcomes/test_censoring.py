@@ -51,7 +51,7 @@ def test_a_date_gives_each_row_its_own_time(end):
         assert_allclose(prepared.time * 7, [4, 20, 10])
 
 
-def test_it_works_with_the_other_times():
+def test_censor_at_works_with_origin_entry_and_until():
     assert prepare(DATED, Outcome("to", "c", origin="from", censor_at=30), None).time.tolist() == [4, 30, 30]
     table = {"t": [1, None, 9, None], "e": [0, 2, 0, 0], "c": [1, None, 1, 0], "n": [1, 1, 1, 0]}
     prepared = prepare(table, Outcome("t", "c", entry="e", censor_at=5), None, until=4, counts="n")

@@ -11,6 +11,7 @@ from crjax.tables import Outcome, prepare
 
 
 def follow(time, *, entry=None, origin=None, until=None, **options):
+    """The prepared table of failures at these times, with any columns of entries and origins."""
     given = {name: cells for name, cells in {"entry": entry, "origin": origin}.items() if cells is not None}
     outcome = Outcome("t", "c", **{name: name for name in given}, **options)
     return prepare({"t": time, "c": 1, **given}, outcome, None, until=until)

@@ -1,4 +1,4 @@
-"""Causes that a second stage found, and failures found at inspections: at both levels."""
+"""Causes that a second stage found, and failures found at inspections, in tables and at the array level."""
 
 import jax
 import numpy as np
@@ -73,7 +73,7 @@ def sample(*, resolved=(2, NAN, 0, 1), after=(2, NAN, NAN, 0), **options):
     return Sample.from_arrays([4, 1, 3, 2], [-1, 0, 2, -1], n_causes=2, resolved=resolved, after=after, **options)
 
 
-def test_a_sample_sorts_censors_and_pads_both():
+def test_a_sample_sorts_censors_and_pads_resolved_and_after():
     whole, cut = sample(), sample(until=2)
     assert (whole.resolved.tolist(), whole.after.tolist()) == ([0, 1, 0, 2], [1, 0, 3, 2])
     assert (cut.resolved.sum(), cut.inspected.sum()) == (1, 1)
@@ -94,7 +94,7 @@ def test_a_sample_sorts_censors_and_pads_both():
         ({"until": 3}, r"until must not fall .* rows \[0\]"),
     ],
 )
-def test_a_sample_checks_both(options, message):
+def test_a_sample_checks_resolved_and_after(options, message):
     with pytest.raises(DataError, match=message):
         sample(**options)
     assert not jax.jit(lambda options: sample(**options).valid)(jax.tree.map(float, options))

@@ -9,11 +9,13 @@ from crjax.tables import Outcome, prepare
 
 
 def code(cells, *, event=None, until=None, **options):
+    """The prepared table whose cause column has these cells, at the times 1, 2, 3 and so on."""
     table = {"t": np.arange(1, len(cells) + 1), "c": cells} | ({} if event is None else {"d": event})
     return prepare(table, Outcome("t", "c", event=None if event is None else "d", **options), None, until=until)
 
 
 def sets(prepared):
+    """Each row's candidate causes as text, such as "a|b", and "" for a censored row."""
     return ["|".join(np.array(prepared.causes)[row]) for row in prepared.candidates]
 
 
@@ -44,7 +46,7 @@ def test_masked_sets_in_every_form():
     assert sets(prepared) == ["a", "b", "c", "a|b", "a|c", "b|c", "a|b", "a|b|c", "a|b|c"]
 
 
-def test_the_account_of_labels():
+def test_the_table_of_how_each_label_was_counted():
     prepared = code(
         ["x", "y", "y", "z", "w", "ok", None, "v", "x"],
         censored="ok",
