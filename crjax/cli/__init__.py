@@ -12,12 +12,12 @@ from crjax.core.errors import CrjaxWarning, DataError, FitError
 
 
 def process() -> None:
-    """The whole life of a `crjax` process."""
-    # Tracing makes millions of objects and few cycles. Looking for those less often shortens a small fit.
+    """Run the `crjax` command as a process of its own, and exit with its status."""
+    # Tracing makes millions of objects and few cycles. Collecting garbage less often shortens a small fit.
     gc.freeze()
     gc.set_threshold(200_000)
     status = main()
-    gc.freeze()
+    gc.freeze()  # so that exiting does not collect garbage either
     sys.exit(status)
 
 
@@ -38,10 +38,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except FitError as error:
         return _fail(error, 1)
     except KeyboardInterrupt:
-        return 130
+        return 130  # as a shell reports the signal SIGINT
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
-        return 141
+        return 141  # as a shell reports the signal SIGPIPE
     except Exception as error:
         if os.environ.get("CRJAX_DEBUG"):
             raise

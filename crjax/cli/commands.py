@@ -20,24 +20,25 @@ from crjax.display import text
 __all__ = ["demo", "devices", "fit", "reproduce", "score"]
 
 
-def _plain(value: Any) -> Any:
+def _strict_json(value: Any) -> Any:
     """The same structure in strict JSON, which has no NaN or infinity."""
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("records")
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _strict_json(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_plain(item) for item in value]
+        return [_strict_json(item) for item in value]
     return None if value is pd.NA or (isinstance(value, float) and not math.isfinite(value)) else value
 
 
 def fit(arguments: Namespace) -> None:
-    """`crjax fit`."""
+    """`crjax fit`: fit a model, write the files that the flags name, and print the results as text or as JSON."""
     check_outputs(arguments)
     requests = Requests.read(*fit_file(arguments), arguments)
-    analysis, diagnostics = requests.fit._analysis, requests.fit.diagnostics
+    analysis = requests.fit._analysis
+    diagnostics = requests.fit.diagnostics
     results = list(requests.results())
     write_outputs(requests, results)
     if not arguments.json:
@@ -45,22 +46,22 @@ def fit(arguments: Namespace) -> None:
         return
     # Notes on reading can depend on the file's form, so they go to standard error only.
     diagnostics["warnings"] = [note for note in diagnostics["warnings"] if note not in analysis.data.notes]
-    found = {name: diagnostics.pop(name) for name in ("model", "method", "variance")} | {"level": arguments.level}
-    found |= {"limits": arguments.limits} if arguments.limits != "wald" else {}
-    found |= {"coefficients": requests.summary.reset_index(), "kind": requests.kind}
-    found |= {result.name: result.frame for result in results} | requests.lives() | {"diagnostics": diagnostics}
-    print(json.dumps(_plain(found), indent=2, allow_nan=False, default=str))
+    document = {name: diagnostics.pop(name) for name in ("model", "method", "variance")} | {"level": arguments.level}
+    document |= {"limits": arguments.limits} if arguments.limits != "wald" else {}
+    document |= {"coefficients": requests.summary.reset_index(), "kind": requests.kind}
+    document |= {result.name: result.frame for result in results} | requests.lives() | {"diagnostics": diagnostics}
+    print(json.dumps(_strict_json(document), indent=2, allow_nan=False, default=str))
 
 
 def score(arguments: Namespace) -> None:
-    """`crjax score`."""
+    """`crjax score`: score the predicted risks, and print the scores as text or as JSON."""
     frame, table = score_file(arguments)
-    found = _plain({"level": arguments.level, "scores": frame})
-    print(json.dumps(found, indent=2, allow_nan=False, default=str) if arguments.json else table)
+    document = _strict_json({"level": arguments.level, "scores": frame})
+    print(json.dumps(document, indent=2, allow_nan=False, default=str) if arguments.json else table)
 
 
 def reproduce(arguments: Namespace) -> None:
-    """`crjax reproduce`."""
+    """`crjax reproduce`: rerun the papers' tables, and print each as it ends."""
     from crjax.simulate import papers  # only this command needs it
 
     if unknown := [name for name in arguments.tables if name not in papers.TABLES]:

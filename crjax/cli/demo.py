@@ -1,4 +1,4 @@
-"""`crjax demo`."""
+"""`crjax demo`: the analysis of a simulated trial, and a small study of what dropping unknown causes does."""
 
 from argparse import Namespace
 from typing import Any
@@ -21,19 +21,17 @@ def _fit(table: pd.DataFrame, method: str = "dr") -> crjax.Fit:
 
 
 def _over_many_trials() -> ResultTable:
-    """One trial can favour either method by chance."""
-    tables, truth, cells = (
-        [crjax.demo_table(seed=seed) for seed in range(1, _TRIALS + 1)],
-        HAZARDS["treated"],
-        list[Any](),
-    )
-    cells += [([cause], ("", "Truth"), f"{value:.4f}") for cause, value in truth.items()]
+    """Each method's bias and coverage over many trials, since a single trial can favour either by chance."""
+    tables = [crjax.demo_table(seed=seed) for seed in range(1, _TRIALS + 1)]
+    truth = HAZARDS["treated"]
+    cells: list[Any] = [([cause], ("", "Truth"), f"{value:.4f}") for cause, value in truth.items()]
     for method, name in _METHODS.items():
         effects = pd.concat(_fit(table, method).summary().xs("treated", level="term") for table in tables)
-        for cause, own in effects.groupby("cause"):
-            error, true = own["estimate"] - truth[cause], truth[cause]
+        for cause, trials in effects.groupby("cause"):
+            true = truth[cause]
+            error = trials["estimate"] - true
             bias = f"{error.mean():z.4f} ± {1.96 * error.sem():.4f}"
-            covered = f"{np.mean((own['lower'] <= true) & (true <= own['upper'])):.0%}"
+            covered = f"{np.mean((trials['lower'] <= true) & (true <= trials['upper'])):.0%}"
             cells += [([cause], (name, "Bias"), bias), ([cause], (name, "Covered"), covered)]
     note = "Biases have 95% Monte Carlo limits. Covered is how often the 95% interval held the truth."
     return ResultTable.of(f"The effect of treatment, over {_TRIALS} more such trials", ["cause"], cells, [note])

@@ -18,8 +18,8 @@ from crjax.files.provenance import numbered_as_shown
 from crjax.tables.labels import read_labels
 from crjax.tables.table import Table
 
-_READING = ("sep", "decimal", "thousands", "encoding", "header", "sheet")
-_OUTCOME = (
+_READING_FLAGS = ("sep", "decimal", "thousands", "encoding", "header", "sheet")
+_OUTCOME_FLAGS = (
     "event",
     "entry",
     "resolved",
@@ -37,12 +37,12 @@ _OUTCOME = (
 
 
 def given(arguments: Namespace, names: Any) -> dict[str, Any]:
-    """Those of some flags that were given."""
+    """The values of those of the named flags that the user gave."""
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def _outcome(arguments: Namespace, table: pd.DataFrame) -> crjax.Outcome:
-    options = given(arguments, _OUTCOME)
+    options = given(arguments, _OUTCOME_FLAGS)
     if options.get("censored") == [""]:
         options["censored"] = ()
     if arguments.recode:
@@ -55,44 +55,53 @@ def _outcome(arguments: Namespace, table: pd.DataFrame) -> crjax.Outcome:
 
 
 def compared(text: str, table: pd.DataFrame) -> dict[str, Any]:
-    """From arm, arm=placebo or age=60,70. A column's name may hold "=", and a category's a comma."""
+    """The column that `--compare` names, as in arm, arm=placebo or age=60,70, with any reference or values.
+
+    A column's name may itself contain "=", and a category may contain a comma.
+    """
     name, equals, values = text.partition("=")
     if not equals or Table(table).has(text):
         return {text: None}
-    is_one = read_labels(Table(table), name.strip()).categories.find(values) >= 0
-    return {name.strip(): values if is_one else values.split(",")}
+    is_one_label = read_labels(Table(table), name.strip()).categories.find(values) >= 0
+    return {name.strip(): values if is_one_label else values.split(",")}
 
 
 def _reference_first(table: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
-    """With the reference of `--compare` as the first category of a column of text, so that all results share it."""
+    """The table with the reference of `--compare` as its column's first category, so that all results share it."""
     ((name, wanted),) = compared(arguments.compare, table).items()
-    rows, formulas = Table(table), f"{arguments.formula} {arguments.missing_model} {arguments.cause_model}"
+    rows = Table(table)
+    formulas = f"{arguments.formula} {arguments.missing_model} {arguments.cause_model}"
     if wanted is None or rows.column(name).dtype.kind in "biuf" or re.search(r"[<>]|\.cat\b", formulas):
-        return table  # numbers may be meant as such, and so may the categories' order
-    codes, known = read_labels(rows, name).in_own_order()
-    if (first := known.find(as_list(wanted)[0])) < 0 or not all(isinstance(x, str) for x in known.values):
+        return table  # a column of numbers stays numeric, and a formula may rely on the categories' order
+    codes, categories = read_labels(rows, name).in_declared_order()
+    if (reference := categories.find(as_list(wanted)[0])) < 0 or not all(
+        isinstance(value, str) for value in categories.values
+    ):
         return table
     for note in rows.notes:
         warn(note)
-    values, order = pd.Index(known.values), sorted(range(len(known)), key=lambda place: place != first)
-    table, column = table.copy(deep=False), pd.Categorical.from_codes(codes, values, ordered=True)
+    values = pd.Index(categories.values)
+    order = sorted(range(len(categories)), key=lambda code: code != reference)
+    table = table.copy(deep=False)
+    column = pd.Categorical.from_codes(codes, values, ordered=True)
     table[table.columns[rows.locate(name)]] = column.reorder_categories(values[order])
     return table
 
 
 def read_file(path: str, arguments: Namespace) -> pd.DataFrame:
     """A table of subjects, as the flags say to read it."""
-    return numbered_as_shown(crjax.read_table(path, **given(arguments, _READING)))
+    return numbered_as_shown(crjax.read_table(path, **given(arguments, _READING_FLAGS)))
 
 
 def side_files(arguments: Namespace) -> list[str]:
-    """Those that say how to read the causes and what to call things, which no output may overwrite."""
+    """The files that say how to read the causes and what to call things. No output may overwrite them."""
     return list(given(arguments, ("masking", "misclassification", "recode_file", "labels")).values())
 
 
-def outcome_and_reporting(arguments: Namespace, table: pd.DataFrame) -> tuple[crjax.Outcome, dict[str, Any]]:
-    """The outcome, and the keywords for any files of a masking and of a misclassification."""
-    outcome, options = _outcome(arguments, table), dict[str, Any]()
+def outcome_and_label_options(arguments: Namespace, table: pd.DataFrame) -> tuple[crjax.Outcome, dict[str, Any]]:
+    """The outcome, and the keywords `masking` and `misclassification` if their files were given."""
+    outcome = _outcome(arguments, table)
+    options: dict[str, Any] = {}
     if arguments.misclassification is None and arguments.misclassification_by is not None:
         raise DataError("--misclassification-by names a column of --misclassification FILE. Give that file too.")
     if given(arguments, ("masking", "misclassification")):
@@ -105,13 +114,15 @@ def outcome_and_reporting(arguments: Namespace, table: pd.DataFrame) -> tuple[cr
 
 
 def fit_file(arguments: Namespace) -> tuple[Fit, pd.DataFrame]:
-    """The fit, and the table that it is of."""
-    owners, formula = own_keywords(), signature(MODELS[arguments.model]).parameters.get("formula")
+    """The fit that the flags ask for, and the table to which it was fitted."""
+    owners = own_keywords()
+    formula = signature(MODELS[arguments.model]).parameters.get("formula")
     options = given(arguments, [*Options.__annotations__, *owners])
     for keyword in options.keys() & owners.keys():
         if arguments.model not in owners[keyword]:
-            flag, whose = keyword.replace("_", "-"), " or ".join(owners[keyword])
-            raise DataError(f"--{flag} belongs to --model {whose}, and {arguments.model} cannot use it.")
+            flag = keyword.replace("_", "-")
+            models = " or ".join(owners[keyword])
+            raise DataError(f"--{flag} belongs to --model {models}, and {arguments.model} cannot use it.")
     if formula is not None:
         if arguments.formula is None and formula.default is formula.empty:
             raise DataError("Name the covariates with --formula. For curves alone, use --model nonparametric.")
@@ -122,5 +133,5 @@ def fit_file(arguments: Namespace) -> tuple[Fit, pd.DataFrame]:
         )
     table = read_file(arguments.file, arguments)
     table = table if arguments.compare is None else _reference_first(table, arguments)
-    outcome, reporting = outcome_and_reporting(arguments, table)
-    return MODELS[arguments.model](table, outcome, **options | reporting), table
+    outcome, label_options = outcome_and_label_options(arguments, table)
+    return MODELS[arguments.model](table, outcome, **options | label_options), table

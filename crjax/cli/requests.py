@@ -32,7 +32,9 @@ from crjax.tables.table import Table
 
 
 class Result(NamedTuple):
-    name: str  # in JSON
+    """One result of a run, as numbers and as a table to print."""
+
+    name: str  # its key in the JSON, and its name for --table
     frame: pd.DataFrame
     table: ResultTable
 
@@ -44,16 +46,17 @@ class Requests:
     fit: Fit
     table: pd.DataFrame
     flags: Namespace
-    kind: str
-    compare: Any
-    profiles: Any
-    pair: tuple[Any, Any] | None  # those that are contrasted
-    labels: dict[Any, str] | None
+    kind: str  # the kind of curve
+    compare: Any  # the column of --compare, with any reference or values
+    profiles: Any  # the `newdata` of the curves
+    pair: tuple[Any, Any] | None  # the profiles that are contrasted, and their reference
+    labels: dict[Any, str] | None  # from the file of --labels
 
     @classmethod
     def read(cls, fit: Fit, table: pd.DataFrame, flags: Namespace) -> "Requests":
         profiles: Any = None if flags.at is None else pd.DataFrame(flags.at)
-        against, compare = flags.against, None
+        against = flags.against
+        compare = None
         if flags.marginal:
             profiles = [crjax.Marginal(values) for values in flags.at or [{}]]
             against = against and crjax.Marginal(against)
@@ -68,7 +71,8 @@ class Requests:
             pair = profiles[1:], profiles[0]
         if not pair and (flags.scale == "ratio" or flags.contrasts):
             raise DataError("--scale and --contrasts need a contrast. Give --compare, or --at and --against.")
-        kind, labels = flags.kind or default_kind(fit._analysis.data), flags.labels and read_names(flags.labels)
+        kind = flags.kind or default_kind(fit._analysis.data)
+        labels = flags.labels and read_names(flags.labels)
         return cls(fit, table, flags, kind, compare, profiles, pair, labels)
 
     @property
@@ -92,7 +96,7 @@ class Requests:
 
     @cached_property
     def when(self) -> Schedule:
-        """That of the curves. Beside a forecast, they are left alone by what only it can use."""
+        """The times of the curves. With `--forecast`, they ignore a `--given` or `--ahead` that only it can use."""
         flags = self.flags
         given, ahead = flags.given, flags.ahead
         if flags.forecast is not None:
@@ -102,12 +106,12 @@ class Requests:
 
     @property
     def given(self) -> Any:
-        """The curves' time survived, or its column."""
+        """The time survived on which the curves are conditional, or the name of its column."""
         return self.when.column or self.when.given
 
     @property
     def combine(self) -> dict[str, list[str]] | None:
-        """From `--combine`. A name that is given twice has the causes of both."""
+        """The causes under each name of `--combine`. A name that is given twice has the causes of both."""
         combine: dict[str, list[str]] = {}
         for name, members in self.flags.combine or ():
             combine.setdefault(name, []).extend(members.split("|"))
@@ -122,10 +126,12 @@ class Requests:
         """The rows that `--where` chooses."""
         chosen = np.ones(len(self.table), bool)
         for name, value in (self.flags.where or {}).items():
-            codes, known = read_labels(Table(self.table), name)
-            if (place := known.find(value)) < 0:
-                raise DataError(f"--where: column {name!r} has no {value!r}. {choices(value, known.values, 'values')}")
-            chosen &= codes == place
+            codes, categories = read_labels(Table(self.table), name)
+            if (code := categories.find(value)) < 0:
+                raise DataError(
+                    f"--where: column {name!r} has no {value!r}. {choices(value, categories.values, 'values')}"
+                )
+            chosen &= codes == code
         return chosen if self.flags.where else None
 
     @cached_property
@@ -139,7 +145,7 @@ class Requests:
         return self.fit.summary(self.flags.level, limits=self.flags.limits)
 
     def lives(self) -> dict[str, pd.DataFrame]:
-        """For JSON, if the fit has any."""
+        """The entry "lives" of the JSON, which only a fit of some parametric families has."""
         if not lives.families(self.fit._analysis):
             return {}
         findings = self.fit._findings.with_limits(self.flags.limits)
@@ -149,10 +155,10 @@ class Requests:
         """The curves, and all that was asked for besides the estimates."""
         if self.flags.sensitivity is None and (self.flags.deltas or self.flags.where):
             raise DataError("--deltas and --where need --sensitivity CAUSE.")
-        # These are the likeliest to be refused, so they are tried before the curves are waited for.
-        tilted = [] if self.flags.sensitivity is None else [self._sensitivity()]
+        # The curves are printed first, but worked out last: the other results are likelier to be refused.
+        sensitivity = [] if self.flags.sensitivity is None else [self._sensitivity()]
         tests = [*self._tests(), *self._predictions()]
-        yield from (*self._curves(), *tests, *tilted)
+        yield from (*self._curves(), *tests, *sensitivity)
 
     @cached_property
     def newdata(self) -> pd.DataFrame | None:
@@ -164,7 +170,8 @@ class Requests:
         flags = self.flags
         if not (ahead := flags.forecast is not None and (flags.forecast or flags.ahead)):
             raise DataError("Say how far ahead to forecast, as in --forecast 1,5.")
-        given = None if flags.newdata is None and flags.at and self.given else flags.given  # or it is the curves' alone
+        # With profiles and without --newdata, --given is for the curves alone.
+        given = None if flags.newdata is None and flags.at and self.given else flags.given
         return {"ahead": ahead, "newdata": self.newdata, "given": given, "level": flags.level, **self.causes}
 
     @property
@@ -175,9 +182,8 @@ class Requests:
             raise DataError("Say at which times to score the fit, as in --score 12,36.")
         if flags.without or flags.combine:
             raise DataError("--score is of each cause as it was seen. Ask for --without and --combine in another run.")
-        newdata = (
-            None if flags.folds is not None and flags.forecast is not None else self.newdata
-        )  # the forecast's alone
+        # Cross-validation scores the fitted subjects, so beside a forecast --newdata is for the forecast alone.
+        newdata = None if flags.folds is not None and flags.forecast is not None else self.newdata
         options = {"times": times, "newdata": newdata, "folds": flags.folds, "seed": flags.seed or 0}
         return options | {"level": flags.level} | ({} if flags.groups is None else {"groups": flags.groups})
 
@@ -188,11 +194,13 @@ class Requests:
         if flags.newdata is not None and flags.score is None and flags.forecast is None:
             raise DataError("--newdata is for --forecast or --score. For curves, name profiles with --at.")
         if flags.forecast is not None:
-            asked = Forecast.read(self.fit._analysis, **self.forecast_options)
-            frame, notes = asked.frame(), predictions.whose(asked, names, self.newdata)
+            forecast = Forecast.read(self.fit._analysis, **self.forecast_options)
+            frame = forecast.frame()
+            notes = predictions.whose(forecast, names, self.newdata)
             yield Result("forecast", frame, predictions.forecast_table(frame, flags.level, names, notes))
         if flags.score is not None:
-            frame, note = self.fit.score(**self.score_options), predictions.validation_note(self.newdata, flags.folds)
+            frame = self.fit.score(**self.score_options)
+            note = predictions.validation_note(self.newdata, flags.folds)
             yield Result("scores", frame, predictions.scores_table(frame, flags.level, predictions.naming(names), note))
 
     def _curves(self) -> Iterator[Result]:
@@ -203,12 +211,12 @@ class Requests:
             request = analysis.request(self.kind, scale=scale, **self.curve_options)
             when = self.when.by_default(self.times)
             frame = predict_or_contrast(analysis, request, newdata, against, when, errors=not flags.no_intervals)
-            whom = describe(analysis, newdata, names, against, request, when.column)
-            yield Result(name, frame, results.curves_table(frame, request, names, whom))
+            description = describe(analysis, newdata, names, against, request, when.column)
+            yield Result(name, frame, results.curves_table(frame, request, names, description))
             if flags.quantiles is not None and against is None:
                 options = {"level": flags.level, "given": self.given, "limits": flags.limits, **self.causes}
                 frame = self.fit.quantile(self.kind, flags.quantiles, newdata, **options)
-                table = results.quantiles_table(frame, request, names, whom)
+                table = results.quantiles_table(frame, request, names, description)
                 yield Result("quantiles", frame, table if flags.limits == "wald" else results.profiled(table))
 
     def _tests(self) -> Iterator[Result]:
@@ -241,33 +249,36 @@ class Requests:
             yield Result("working_model_tests", frame.reset_index(), results.working_tests_table(frame, names))
 
     def _sensitivity(self) -> Result:
+        """The sensitivity of the coefficients; or of the curves, if a flag asks for one or there are no effects."""
         fit, flags, names = self.fit, self.flags, self.names
-        curve, whom, what = dict[str, Any](), None, scale_of(fit._findings)[1]
+        curve_options: dict[str, Any] = {}
+        description = None
+        quantity = scale_of(fit._findings)[1]
         if flags.kind or flags.combine or flags.without or self.profiles is not None or fit._findings.effects().empty:
             newdata, against = self.pair or (self.profiles, None)
-            when, request = (
-                self.when.by_default(self.times),
-                fit._analysis.request(self.kind, scale=flags.scale, given=self.when.given, **self.causes),
-            )
-            curve = {
+            when = self.when.by_default(self.times)
+            request = fit._analysis.request(self.kind, scale=flags.scale, given=self.when.given, **self.causes)
+            curve_options = {
                 "kind": self.kind,
                 "newdata": newdata,
                 "against": against,
                 "times": when.times,
                 "ahead": when.ahead,
+                "scale": flags.scale,
+                "given": self.given,
+                **self.causes,
             }
-            curve |= {"scale": flags.scale, "given": self.given, **self.causes}
-            whom = describe(fit._analysis, newdata, names, against, request, when.column)
-            what = curve_name(request, contrast=whom.contrast)
+            description = describe(fit._analysis, newdata, names, against, request, when.column)
+            quantity = curve_name(request, contrast=description.contrast)
         deltas = list(dict.fromkeys(flags.deltas or range(-2, 3)))
-        frame = fit.sensitivity(flags.sensitivity, deltas, level=flags.level, where=self.where, **curve)
-        whose = f", for {names.setting(flags.where)}" if flags.where else ""
+        frame = fit.sensitivity(flags.sensitivity, deltas, level=flags.level, where=self.where, **curve_options)
+        subgroup = f", for {names.setting(flags.where)}" if flags.where else ""
         title = (
-            f"{names(what)} ({percent(flags.level)} CI), with delta added to the log odds of "
-            f"{names.cause(flags.sensitivity)} among the causes that are not known{whose}"
+            f"{names(quantity)} ({percent(flags.level)} CI), with delta added to the log odds of "
+            f"{names.cause(flags.sensitivity)} among the causes that are not known{subgroup}"
         )
         return Result(
             "sensitivity",
             frame,
-            results.sensitivity_table(fit._findings, [frame], title, names, whom, flags.scale == "ratio"),
+            results.sensitivity_table(fit._findings, [frame], title, names, description, flags.scale == "ratio"),
         )

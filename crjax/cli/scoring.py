@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import crjax
-from crjax.cli.fitting import given, outcome_and_reporting, read_file, side_files
+from crjax.cli.fitting import given, outcome_and_label_options, read_file, side_files
 from crjax.cli.outputs import IMAGES, check_paths, file_form
 from crjax.cli.side_files import read_names
 from crjax.core.errors import DataError
@@ -27,7 +27,7 @@ _KEYWORDS = (
 
 
 def _models(texts: list[str]) -> dict[str, str]:
-    """Each file of risks, under the name that it was given, or else its own."""
+    """Each model's file of risks, under the name that `--risks` gave it, or else under the file's own name."""
     pairs = [
         (Path(text).stem, text) if "=" not in text or Path(text).exists() else text.split("=", 1) for text in texts
     ]
@@ -37,30 +37,33 @@ def _models(texts: list[str]) -> dict[str, str]:
 
 
 def _read_risks(path: str, table: pd.DataFrame, identifier: str | None) -> pd.DataFrame:
-    """With the labels of the table's index in `row`, in place of those of its column `identifier`, or of positions."""
+    """A file of risks, with its column `row` turned into labels of the table's index.
+
+    In the file, `row` holds values of the table's column `identifier` or, without one, positions from 0.
+    """
     risks = Table(numbered_as_shown(crjax.read_table(path)), title=f"the risks file {path!r}")
     frame = risks.frame.drop(columns=risks.frame.columns[risks.locate("row")])
     if identifier is None:
-        places = pd.Index(map(str, range(len(table)))).get_indexer(pd.Index(map(text_of, risks.column("row"))))
+        positions = pd.Index(map(str, range(len(table)))).get_indexer(pd.Index(map(text_of, risks.column("row"))))
         remedy = (
             f"The data's rows are counted from 0 to {len(table) - 1}. If these are labels, name their column in --id."
         )
-        risks.refuse(places < 0, "Column 'row' is not the position of a row of the data", remedy)
+        risks.refuse(positions < 0, "Column 'row' is not the position of a row of the data", remedy)
     else:
-        codes, known = read_labels(Table(table), identifier)
+        codes, subjects = read_labels(Table(table), identifier)
         Table(table).refuse(codes < 0, f"Column {identifier!r} is blank", "Give each subject a label.")
         cells, labels = pd.factorize(risks.written("row"), use_na_sentinel=False)
-        named = np.array([known.find(label) for label in labels], int)[cells]
+        subject_codes = np.array([subjects.find(label) for label in labels], int)[cells]
         risks.refuse(
-            named < 0,
+            subject_codes < 0,
             f"Column 'row' has a label that the data's column {identifier!r} lacks",
             "Predict for the subjects who are scored.",
         )
-        # Each of a subject's rows gets its risks, of which those on the first are used.
-        rows = pd.DataFrame({"code": codes, "place": range(len(table))})
-        lines = pd.DataFrame({"code": named, "line": range(len(risks))}).merge(rows)
-        frame, places = frame.iloc[lines["line"]], lines["place"].to_numpy()
-    return frame.assign(row=table.index.take(places))
+        # A subject's risks are copied to each of its rows. Scoring uses those on its first row.
+        rows = pd.DataFrame({"code": codes, "position": range(len(table))})
+        lines = pd.DataFrame({"code": subject_codes, "line": range(len(risks))}).merge(rows)
+        frame, positions = frame.iloc[lines["line"]], lines["position"].to_numpy()
+    return frame.assign(row=table.index.take(positions))
 
 
 def score_file(flags: Namespace) -> tuple[pd.DataFrame, ResultTable]:
@@ -68,11 +71,12 @@ def score_file(flags: Namespace) -> tuple[pd.DataFrame, ResultTable]:
     models = _models(flags.risks)
     inputs = [flags.file, *side_files(flags), *models.values()]
     check_paths([flags.output, flags.plot], list(filter(None, inputs)))
-    form, labels = flags.plot and file_form(flags.plot, "--plot", IMAGES), flags.labels and read_names(flags.labels)
+    form = flags.plot and file_form(flags.plot, "--plot", IMAGES)
+    labels = flags.labels and read_names(flags.labels)
     table = read_file(flags.file, flags)
-    outcome, reporting = outcome_and_reporting(flags, table)
+    outcome, label_options = outcome_and_label_options(flags, table)
     risks = {name: _read_risks(path, table, flags.id) for name, path in models.items()}
-    options: dict[str, Any] = ({"groups": 10} if flags.plot else {}) | given(flags, _KEYWORDS) | reporting
+    options: dict[str, Any] = ({"groups": 10} if flags.plot else {}) | given(flags, _KEYWORDS) | label_options
     frame = crjax.score(table, outcome, risks, **options)
     if flags.plot:
         from crjax.display.plots import files, predictions  # matplotlib is slow to import

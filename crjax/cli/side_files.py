@@ -21,31 +21,34 @@ def _read(path: str, what: str) -> Table:
     return Table(numbered_as_shown(read_table(path)), title=f"the {what} {path!r}")
 
 
-def _pairs(table: Table, keys: list[Any], column: str, key: Any) -> dict[Any, str]:
-    """What `column` says for each line's key. A line may be repeated, but not contradicted."""
+def _refuse_blanks(table: Table, column: str, remedy: str) -> None:
+    blank = np.array([not text_of(cell) for cell in table.written(column)])
+    table.refuse(blank, f"Column {column!r} is blank", remedy)
+
+
+def _lookup(table: Table, names: list[Any], column: str, key: Any) -> dict[Any, str]:
+    """What `column` says for each line's name. Lines whose names have the same `key` must agree."""
     values = [spelling(cell) for cell in table.written(column)]
-    table.refuse(
-        np.array([not text_of(x) for x in values]), f"Column {column!r} is blank", "Fill it in, or drop the line."
-    )
-    first = {key(one): value for one, value in zip(keys[::-1], values[::-1], strict=True)}
-    clashes = np.array([key_of(first[key(one)]) != key_of(value) for one, value in zip(keys, values, strict=True)])
+    _refuse_blanks(table, column, "Fill it in, or drop the line.")
+    first = {key(name): value for name, value in zip(names[::-1], values[::-1], strict=True)}
+    clashes = np.array([key_of(first[key(name)]) != key_of(value) for name, value in zip(names, values, strict=True)])
     table.refuse(clashes, "An earlier line says something else of the same name", "Keep one. A set of causes is a|b.")
-    return {one: first[key(one)] for one in keys}
+    return {name: first[key(name)] for name in names}
 
 
-def read_recodings(path: str, found: Categories, options: dict[str, Any]) -> dict[str, Any]:
-    """An `Outcome`'s options, with a file's: a line for each `label`, whose `cause` may be censored, unknown or a|b.
+def read_recodings(path: str, categories: Categories, options: dict[str, Any]) -> dict[str, Any]:
+    """The `options` of an `Outcome`, with those from a recoding file added.
 
-    One file can serve many tables, so labels that were not `found` in this one are passed over, with a warning.
+    The file has a line for each `label`, whose `cause` is one cause, a set such as a|b, "censored" or "unknown". One
+    file can serve many tables, so labels that are not among this table's `categories` are passed over, with a warning.
     """
     table = _read(path, "recoding file")
     labels = [spelling(cell) for cell in table.written("label")]
-    table.refuse(
-        np.array([not text_of(x) for x in labels]), "Column 'label' is blank", "For blank causes, use --blank."
-    )
-    meanings, options = _pairs(table, labels, "cause", found.keys), dict(options)
-    present = {found.keys(part.strip()) for cell in found.cells for part in spelling(cell).split("|")}
-    if absent := [x for x in meanings if found.find(x) < 0 and found.keys(x) not in present]:
+    _refuse_blanks(table, "label", "For blank causes, use --blank.")
+    meanings = _lookup(table, labels, "cause", categories.keys)
+    options = dict(options)
+    present = {categories.keys(part.strip()) for cell in categories.cells for part in spelling(cell).split("|")}
+    if absent := [label for label in meanings if categories.find(label) < 0 and categories.keys(label) not in present]:
         warn(f"The data do not have {listing(absent)}, from {table.title}.")
     recode = dict(options.get("recode", {}))
     for label, cause in meanings.items():
@@ -59,22 +62,25 @@ def read_recodings(path: str, found: Categories, options: dict[str, Any]) -> dic
 
 
 def read_names(path: str) -> dict[Any, str]:
-    """`labels`, from a line for each `name` and `label`. A further `column` says whose category a name is."""
+    """The keyword `labels`, from a file with a line for each `name` and `label`.
+
+    If a name is a category, an optional `column` says which column it belongs to.
+    """
     table = _read(path, "labels file")
     names: list[Any] = [text_of(cell) for cell in table.written("name")]
     if table.has("column"):
         names = [
-            (text_of(of), name) if text_of(of) else name
-            for of, name in zip(table.written("column"), names, strict=True)
+            (text_of(column), name) if text_of(column) else name
+            for column, name in zip(table.written("column"), names, strict=True)
         ]
-    return _pairs(table, names, "label", str)
+    return _lookup(table, names, "label", str)
 
 
 def read_masking(path: str, key: Keys) -> Masking:
-    """A line for each `set` (as a|b) and `cause`. The name of the third column says which probability it holds.
+    """A masking, from a file with a line for each `set` (as a|b) and `cause`.
 
-    Known masking may add a column `until`: the time up to which a line holds, left blank for the last period.
-    `key` says which spellings of a cause are one, as they are in the data.
+    The name of the third column says which probability it holds. Known masking may add a column `until`: the time up to
+    which a line holds, left blank for the last period. `key` says which spellings of a cause are one label in the data.
     """
     table = _read(path, "masking file")
     if table.has(_KNOWN) == table.has(_DIAGNOSTIC):
@@ -89,11 +95,11 @@ def read_masking(path: str, key: Keys) -> Masking:
 
     periods: dict[float, dict[Any, dict[Any, float]]] = {end: {} for end in np.unique(ends)}
     lines = zip(ends, table.written("set"), table.written("cause"), probabilities, strict=True)
-    for place, (end, reported, cause, value) in enumerate(lines):
+    for position, (end, reported, cause, value) in enumerate(lines):
         row = periods[end].setdefault(frozenset(key(member.strip()) for member in spelling(reported).split("|")), {})
         if key(cause) in row:
             fault = f"The cause {spelling(cause)!r} is listed twice for the set {spelling(reported)!r}, the second time"
-            table.refuse(np.arange(len(table)) == place, fault, "Keep one.")
+            table.refuse(np.arange(len(table)) == position, fault, "Keep one.")
         row[key(cause)] = float(value)
     if column == _DIAGNOSTIC:
         return Masking.diagnostic(periods.get(np.inf, {}))
@@ -101,9 +107,10 @@ def read_masking(path: str, key: Keys) -> Masking:
 
 
 def read_misclassification(path: str, by: str | None, key: Keys) -> Misclassification:
-    """A line for each `true` and `reported` cause, with its `probability` or its `count`, and any group `by`.
+    """A misclassification, from a file with a line for each `true` and `reported` cause.
 
-    `key` says which spellings of a cause are one, as they are in the data.
+    A line has a `probability` or a `count`, and its group in any column `by`. `key` says which spellings of a cause are
+    one label in the data.
     """
     table = _read(path, "misclassification file")
     if table.has("probability") == table.has("count") or not (table.has("true") and table.has("reported")):
@@ -114,9 +121,7 @@ def read_misclassification(path: str, by: str | None, key: Keys) -> Misclassific
     numbers = read_numbers(table, column)
     table.refuse(np.isnan(numbers), f"Column {column!r} is blank", f"Give a {column}, which may be 0.")
     for name in ("true", "reported", *as_list(by)):
-        table.refuse(
-            np.array([not text_of(x) for x in table.written(name)]), f"Column {name!r} is blank", "Fill it in."
-        )
+        _refuse_blanks(table, name, "Fill it in.")
     groups: list[Any] = [None] * len(table)
     if by is not None:
         codes, categories = read_labels(table, by, named=table.written(by))
@@ -124,12 +129,12 @@ def read_misclassification(path: str, by: str | None, key: Keys) -> Misclassific
 
     tables: dict[Any, dict[Any, dict[Any, float]]] = {}
     lines = zip(groups, table.written("true"), table.written("reported"), numbers, strict=True)
-    for place, (group, true, reported, number) in enumerate(lines):
+    for position, (group, true, reported, number) in enumerate(lines):
         line = tables.setdefault(group, {}).setdefault(key(true), {})
         if key(reported) in line:
             fault = f"The cause {spelling(true)!r} is listed twice as reported {spelling(reported)!r}, the second time"
             remedy = "Keep one. If they are of different groups, name that column with --misclassification-by."
-            table.refuse(np.arange(len(table)) == place, fault, remedy)
+            table.refuse(np.arange(len(table)) == position, fault, remedy)
         line[key(reported)] = float(number)
     make = Misclassification.from_counts if column == "count" else Misclassification.known
     return make(tables.get(None, {})) if by is None else make(tables, by=by)

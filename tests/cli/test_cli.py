@@ -1,3 +1,5 @@
+"""The commands give the results of the same calls in Python, and turn bad input into a message and a status."""
+
 import json
 import shlex
 import subprocess
@@ -142,8 +144,8 @@ def test_public_data(run):
     flags = (
         "--time time --cause cause --event delta --formula 'z1 + z2' --missing-model 'z1 + A' --cause-model 'z1 + A'"
     )
-    found = json.loads(run(f"fit '{DATA}/vaccine_simulated.csv' {flags} --json").out)["diagnostics"]
-    assert (found["rows"], found["unknown"]) == (1200, 201)
+    diagnostics = json.loads(run(f"fit '{DATA}/vaccine_simulated.csv' {flags} --json").out)["diagnostics"]
+    assert (diagnostics["rows"], diagnostics["unknown"]) == (1200, 201)
     flags = "--time dtime --cause status --censored alive --unknown 'dead - unknown cause' --formula 'age + hx'"
     assert "501 rows" in run(f"fit '{DATA}/prostate.csv' {flags}").out
 
@@ -180,12 +182,12 @@ def test_reproduce(run):
     [("--model parametric --family exponential", "aic"), ("--model kernel --bandwidth treated=0.5,age=9", "bandwidth")],
 )
 def test_models_with_flags_of_their_own(trial, run, flags, key):
-    found = json.loads(run(f"fit trial.csv {FLAGS} {flags} --at treated=1,age=70 --times 3 --json").out)
+    document = json.loads(run(f"fit trial.csv {FLAGS} {flags} --at treated=1,age=70 --times 3 --json").out)
     options = {"family": "exponential"} if key == "aic" else {"bandwidth": {"treated": 0.5, "age": 9}}
-    fit = getattr(crjax, found["model"])(trial, OUTCOME, "treated + age", **options)
-    assert found["diagnostics"][key] == fit.diagnostics[key]
+    fit = getattr(crjax, document["model"])(trial, OUTCOME, "treated + age", **options)
+    assert document["diagnostics"][key] == fit.diagnostics[key]
     assert_allclose(
-        pd.DataFrame(found["curves"]).estimate, fit.predict("incidence", {"treated": 1, "age": 70}, [3]).estimate
+        pd.DataFrame(document["curves"]).estimate, fit.predict("incidence", {"treated": 1, "age": 70}, [3]).estimate
     )
 
 

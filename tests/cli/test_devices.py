@@ -11,6 +11,8 @@ pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="is about
 
 @pytest.fixture
 def cases(monkeypatch):
+    """Replace the cases with quick ones, which agree, disagree, crash on the other device, or cannot be fitted."""
+
     def mean(elsewhere):
         return designs.lu_liang, lambda sample: {"coef": by_target(lambda: 1.0, elsewhere) * sample.time.mean()}
 

@@ -12,20 +12,20 @@ from tests.cli.conftest import FLAGS, OUTCOME
 
 pytestmark = pytest.mark.slow
 
-NUMBERS, READING = ["estimate", "se", "lower", "upper"], FLAGS.partition(" --formula")[0]
+NUMBERS = ["estimate", "se", "lower", "upper"]
+READING = FLAGS.partition(" --formula")[0]
 
 
 def lines(output, key):
+    """The table under one key of a command's JSON."""
     return pd.DataFrame(json.loads(output.out)[key])
 
 
 def test_a_forecast_and_curves_from_each_age(trial, run):
     units = trial[:40].assign(now=trial.years[:40] / 4)
     units.to_csv("units.csv", index=False)
-    fit, line = (
-        crjax.cox(trial, OUTCOME, "treated + age"),
-        f"fit trial.csv {FLAGS} --model cox --given now --without other",
-    )
+    fit = crjax.cox(trial, OUTCOME, "treated + age")
+    line = f"fit trial.csv {FLAGS} --model cox --given now --without other"
     files = "--table forecast=f.md --plot forecast=f.svg"
     found = run(f"{line} --forecast --ahead 1,2 --newdata units.csv --at treated=1,age=60 --json {files}")
     expected = fit.forecast([1, 2], units, given="now", without="other")

@@ -19,8 +19,8 @@ COUNTS = pd.DataFrame([[90, 6, 4], [5, 70, 5], [2, 3, 55]], CAUSES, CAUSES).rena
 
 
 def assert_same(output, fit):
-    found = pd.DataFrame(json.loads(output.out)["coefficients"])
-    assert_allclose(found[["estimate", "se"]], fit.summary()[["estimate", "se"]], rtol=1e-9)
+    coefficients = pd.DataFrame(json.loads(output.out)["coefficients"])
+    assert_allclose(coefficients[["estimate", "se"]], fit.summary()[["estimate", "se"]], rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -28,18 +28,18 @@ def test_counts_by_group(trial, run):
     tables = {0: COUNTS, 1: COUNTS + 2}
     lines = pd.concat(tables, names=["advanced"]).stack().rename("count").reset_index()
     lines.assign(true=lines.true.str.upper()).to_csv("study.csv", index=False)
-    found = run(f"fit trial.csv {FLAGS} --misclassification study.csv --misclassification-by advanced --json")
+    output = run(f"fit trial.csv {FLAGS} --misclassification study.csv --misclassification-by advanced --json")
     by_stage = crjax.Misclassification.from_counts(tables, by="advanced")
-    assert_same(found, crjax.additive(trial, OUTCOME, "treated + age", misclassification=by_stage))
-    assert json.loads(found.out)["diagnostics"]["misclassification"]["validated"] == 498
+    assert_same(output, crjax.additive(trial, OUTCOME, "treated + age", misclassification=by_stage))
+    assert json.loads(output.out)["diagnostics"]["misclassification"]["validated"] == 498
 
 
 @pytest.mark.slow
 def test_verified_causes(trial, run):
-    found = np.where(
+    true_causes = np.where(
         (trial.status == "unknown") | (trial.index % 3 == 0), np.resize(CAUSES * 2 + CAUSES[:1], 600), trial.status
     )
-    trial["autopsy"] = pd.Series(found).where((trial.status != "alive") & (trial.index % 5 > 1))
+    trial["autopsy"] = pd.Series(true_causes).where((trial.status != "alive") & (trial.index % 5 > 1))
     trial.to_csv("trial.csv", index=False)
     fit = crjax.additive(trial, replace(OUTCOME, verified="autopsy"), "treated + age")
     assert_same(run(f"fit trial.csv {FLAGS} --verified autopsy --json"), fit)
