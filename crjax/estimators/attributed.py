@@ -23,16 +23,16 @@ from crjax.core.sample import Sample
 
 
 class RowDerivatives(NamedTuple):
-    """Those of one coefficient, with the working models held fixed."""
+    """The derivatives of one coefficient in each row's inputs, with the working models held fixed."""
 
     by_event: Float[Array, " n"]  # in each row's weighted share of its cause
     by_exposure: Float[Array, " n"]  # in its weighted factor in the risk sets
-    by_weight: Float[Array, " n"] | float  # in its weight, other than through those
+    by_weight: Float[Array, " n"] | float  # in its case weight, other than through the two above
 
 
 @pytree
 class Attributed(Model):
-    """Its state holds that of its `attribution` under the same name."""
+    """A model that is fitted to the shares of an `attribution`. Its state holds the attribution's, under that name."""
 
     attribution: Attribution
 
@@ -40,7 +40,7 @@ class Attributed(Model):
         return self.attribution.parameters(sample, state.attribution, weights)
 
     def unweighted(self, sample: Sample, state: Any, working: Any) -> Shares:
-        """J and r."""
+        """The shares J and the risk-set factors r at these working parameters, before the case weights."""
         return self.attribution.shares(sample, state.attribution, working)
 
     def shares(self, sample: Sample, state: Any, at: Variables) -> Shares:
@@ -52,7 +52,7 @@ class Attributed(Model):
     def influence_through_shares(
         self, sample: Sample, state: Any, of_cause: Callable[[Array], Callable[[Array], RowDerivatives]]
     ) -> Float[Array, "c k n"]:
-        """Each row's own part of the influence on the coefficients, and its part by way of any working models.
+        """Each row's influence on the coefficients: directly, and by way of any working models.
 
         `of_cause(cause)(term)` gives the derivatives of one coefficient.
         """
@@ -60,60 +60,67 @@ class Attributed(Model):
         shares, pull_back = jax.vjp(lambda w: self.unweighted(sample, state, self.working(sample, state, w)), weights)
         causes = jnp.arange(shares.events.shape[1])
 
-        def one(cause: Array) -> Float[Array, "k n"]:
+        def on_cause(cause: Array) -> Float[Array, "k n"]:
             of_term = of_cause(cause)
 
             def on_coefficient(term: Array) -> Float[Array, " n"]:
                 by_event, by_exposure, by_weight = of_term(term)
-                own = by_event * shares.events[:, cause] + by_exposure * shares.exposure + by_weight
-                return own + pull_back(Shares(by_event[:, None] * (causes == cause), by_exposure).times(weights))[0]
+                direct = by_event * shares.events[:, cause] + by_exposure * shares.exposure + by_weight
+                return direct + pull_back(Shares(by_event[:, None] * (causes == cause), by_exposure).times(weights))[0]
 
             return map_in_blocks(on_coefficient, sample.covariates.shape[1], cost=shares.events.size // 2)
 
-        return lax.map(one, causes)
+        return lax.map(on_cause, causes)
 
     def by_other_study(self, sample: Sample, state: Any) -> Float[Array, "free p"] | None:
-        """Where each cause's effects depend on its own shares alone, one pass serves all causes.
+        """The coefficients' derivatives in the misclassification probabilities that another study estimated.
 
-        Those shares are a combination of the reported causes' shares. So it takes a pass for each reported cause in
-        each group, and not one for each estimated probability.
+        This shortcut applies if each cause's effects depend on that cause's shares alone, and otherwise the result is
+        None. A true cause's shares are a combination of the reported causes' shares. So it takes a pass over the data
+        for each reported cause in each group, and not one for each estimated probability.
         """
-        method, m = self.attribution, sample.n_causes
+        method = self.attribution
+        m = sample.n_causes
         if not isinstance(method, Corrected) or self.shape(sample)[:-1] != (m,) or self.ancillary_size(sample):
             return None
-        confusion, reported = method.confusion, method.of_labels.shares(sample, state.attribution, state.fitted.working)
-        group, kept = 0 if confusion.group is None else confusion.groups_of(sample), method.kept(sample)
+        confusion = method.confusion
+        reported = method.of_labels.shares(sample, state.attribution, state.fitted.working)
+        group = 0 if confusion.group is None else confusion.groups_of(sample)
+        kept = method.kept(sample)
 
         def coefficients(events: Array) -> Array:
             given = Given(events, reported.exposure, jnp.broadcast_to(kept, sample.time.shape))
             return replace(self, attribution=given).coefficients(sample, state, (), sample.weights)
 
-        def of_reported(place: Array) -> Array:
-            column = jnp.where(group == place // m, reported.events[:, place % m], 0)
-            return along(jnp.broadcast_to(column[:, None], reported.events.shape))
+        def of_reported(index: Array) -> Array:
+            column = jnp.where(group == index // m, reported.events[:, index % m], 0)
+            return change_in_coef(jnp.broadcast_to(column[:, None], reported.events.shape))
 
-        along = jax.linearize(coefficients, confusion.true_shares(sample, reported.events.T).T)[1]
+        change_in_coef = jax.linearize(coefficients, confusion.true_shares(sample, reported.events.T).T)[1]
         in_inverse = map_in_blocks(of_reported, len(confusion.values) * m, cost=reported.events.size)
-        none = jnp.zeros(confusion.free, in_inverse.dtype)
-        of_inverse = jax.jacfwd(lambda step: with_deviations(confusion, step).inverses()[0])(none)
-        # g is a group, r a reported cause, j a true one, k a term, and f one of the other study's errors.
-        found = jnp.einsum("grjk,grjf->fjk", in_inverse.reshape(*confusion.values.shape, -1), of_inverse)
-        return found.reshape(len(none), -1)
+        no_step = jnp.zeros(confusion.free, in_inverse.dtype)
+        of_inverse = jax.jacfwd(lambda step: with_deviations(confusion, step).inverses()[0])(no_step)
+        # g is a group, r a reported cause, j a true one, k a term, and f one of the probabilities that were estimated.
+        derivatives = jnp.einsum("grjk,grjf->fjk", in_inverse.reshape(*confusion.values.shape, -1), of_inverse)
+        return derivatives.reshape(len(no_step), -1)
 
     @property
     def by_row(self) -> bool:
-        """Whether `scores_by_row` can stand in for that, as each row's shares depend on its own predictors alone."""
+        """Whether `scores_by_row` can be used, which needs each row's shares to depend on its own predictors alone."""
         return isinstance(uncorrected(self.attribution), CompleteCase | DoublyRobust | Learned)
 
     def scores_by_row(
         self, sample: Sample, state: Any, deviations: Callable[[Take, Any], Array]
     ) -> Callable[[Take, Array], Array]:
-        """Some rows' influence on the estimating equations, (m, k, n), from their derivatives in the rows' exposures.
+        """A function that gives a block of rows' influence on the estimating equations, (m, k, n).
 
-        `deviations(take, causes)` gives those in the rows' shares of one cause, (k, n), or of a slice of the causes.
+        That function takes the block's `take`, and the equations' derivatives in the rows' exposures.
+        `deviations(take, causes)` gives their derivatives in the rows' shares, which are Z − Z̄: (k, n) for one cause,
+        or for a slice of the causes.
         """
         working = state.fitted.working
-        (events, exposure), indirect = self.unweighted(sample, state, working), None
+        events, exposure = self.unweighted(sample, state, working)
+        indirect = None
         if isinstance(method := uncorrected(self.attribution), DoublyRobust):
             indirect = method.indirect_influence(sample, state.attribution, working, deviations, confusion_in(self))
 

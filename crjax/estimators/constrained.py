@@ -13,8 +13,10 @@ from crjax.core.sample import Sample
 from crjax.core.solver import autodiff, minimise
 
 _STIFFER = 100  # the factor by which the penalty grows in each round
-_ROUNDS = 9
-_NEARLY_THERE = 1e-4  # the penalty's share of the deviance, whose square is then about the deviance's relative error
+_ROUNDS = 9  # at most
+# The search ends once the penalty is this fraction of the fall in the log-likelihood. The deviance's relative error is
+# then about the square of that fraction.
+_NEARLY_THERE = 1e-4
 
 
 class Constrained(NamedTuple):
@@ -25,21 +27,24 @@ class Constrained(NamedTuple):
 
 
 def maximise(model: Model, sample: Sample, solution: Solution, constraint: Result, start: Array) -> Constrained:
-    """By a quadratic penalty that grows, so that Newton's method follows a constraint that bends.
+    """Maximise the log-likelihood, from `start`, while the `constraint` is held at 0.
 
-    The constraint's values should be on a scale on which their standard errors are about 1, or less.
+    The constraint is enforced by a quadratic penalty that grows in each round, so that Newton's method can follow one
+    that bends. Its values should be on a scale on which their standard errors are about 1, or less.
     """
-    state, function = solution.state, constraint.of(model, sample, solution.state)
+    state = solution.state
+    constraint_at = constraint.of(model, sample, solution.state)
     failures = jnp.where(sample.failed, sample.weights, 0).sum()  # the solver's tolerance suits a mean
     highest = model.log_likelihood(sample, state, state.fitted.coef)
 
-    @jax.jit  # it is met several times, and traced once
+    @jax.jit  # this is called in several places, and jit traces it only once
     def fall_and_penalty(coef: Array, stiffness: Array) -> tuple[Array, Array]:
-        values = function(Variables(state.fitted._replace(coef=coef), sample.weights, refitted=True))
+        values = constraint_at(Variables(state.fitted._replace(coef=coef), sample.weights, refitted=True))
         return highest - model.log_likelihood(sample, state, coef), stiffness * (values**2).sum() / 2
 
     def objective(coef: Array, stiffness: Array) -> Array:
-        # With `highest` put back, the solver sees how large its rounding errors are.
+        # Taking `highest` away again restores the log-likelihood's own size, from which the solver judges its rounding
+        # error.
         return (jnp.add(*fall_and_penalty(coef, stiffness)) - highest) / failures
 
     def next_round(last: tuple[Array, Bool[Array, ""], Constrained]) -> tuple[Array, Array, Constrained]:

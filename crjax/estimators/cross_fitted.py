@@ -33,12 +33,15 @@ def check_method(method: str, options: Mapping[str, Any]) -> None:
 
 
 def sets_in(missing: Any, sets: Any) -> Any:
-    """The masked sets that `missing_model` has probabilities for, if it says, and otherwise those that are listed."""
+    """The masked sets: the keys of `missing_model` if that is a dict of probabilities, or else the listed `sets`."""
     return list(missing) if isinstance(missing, Mapping) else sets
 
 
 def learned(sample: Sample, missing: Any, cause: Any, sets: Any, tilt: Any) -> Learned:
-    """The attribution, from π and h in the order of the input. For nested `sets`, π is a dict with each one's."""
+    """The attribution for probabilities π of a known cause and h of the causes, given in the order of the input.
+
+    For nested `sets`, `missing` is a dict with each set's π.
+    """
     n, m = sample.candidates.shape
     if isinstance(missing, Mapping) and sample.resolved is None:
         by_set = {listed_sets([members], m)[-1].tobytes(): values for members, values in missing.items()}
@@ -66,7 +69,8 @@ def _sorted(sample: Sample, values: Any, name: str, shape: tuple[int, ...]) -> A
             f"At the array level, {name} is a function from a sample to a design matrix, or cross-fitted probabilities "
             f"of shape {shape}. To get those from a Learner, use crjax.encode."
         )
-    order, failed = xp.asarray(sample.order), xp.asarray(sample.candidates).any(axis=1)
+    order = xp.asarray(sample.order)
+    failed = xp.asarray(sample.candidates).any(axis=1)
     values = xp.where(failed, values[order].T, 0).T
     if xp is np and len(rows := np.sort(order[((values < 0) | (values > 1)).reshape(len(order), -1).any(axis=1)])):
         raise DataError(f"The probabilities given as {name} must lie between 0 and 1: see rows {rows[:5].tolist()}.")

@@ -8,7 +8,7 @@ from typing import Any, Literal, Protocol
 
 ALL_CAUSES = "(all)"
 
-Labels = list[tuple[str, str]]
+Labels = list[tuple[str, str]]  # a (cause, term) for each of a model's parameters
 
 
 class Names(Protocol):
@@ -19,7 +19,7 @@ class Names(Protocol):
     @property
     def terms(self) -> Sequence[str]: ...
     @property
-    def levels(self) -> Sequence[int]: ...
+    def levels(self) -> Sequence[int]: ...  # each term's number of categories, or 0 if it is continuous
     def term_indices(self, name: str) -> list[int]: ...
 
 
@@ -38,22 +38,26 @@ class ModelKind:
 
     name: str  # of the folder, and of the table-level function
     title: str
-    assumes: str
-    effects: str = ""  # what a reader of its table may not know about an effect
-    parameters: str = ""  # what those that are not effects mean
+    assumes: str  # the model's assumptions, as a printed fit states them
+    effects: str = ""  # a note on how to read an effect, if a reader may not know
+    parameters: str = ""  # a note on the meaning of the parameters that are not effects
     proportional: bool = False  # whether coefficients are log hazard ratios
     labels: Callable[[Names], Labels] = cause_by_term  # of the model's parameters, in their order
     categories: Literal["contrasts", "codes"] = "contrasts"  # how categorical covariates are encoded
-    array_options: Callable[[Names, dict[str, Any]], dict[str, Any]] = _unchanged  # unlabelled
+    # Turns the table level's keywords, which name causes and terms, into the array level's, which number them.
+    array_options: Callable[[Names, dict[str, Any]], dict[str, Any]] = _unchanged
     methods: dict[str, str] = field(default_factory=dict)  # what a method assumes here, if not what it usually does
     sparse: str = ""  # why a profile has no curves, if the model `smooths`
     scale: str = "Hazard ratio"  # what an effect is: exp(coefficient) if the model is `proportional`, else that itself
-    choose_method: Callable[[Any, dict[str, Any]], str] | None = None  # if it is not among the module's `METHODS`
-    without_imputations: str = ""  # why blanks that are imputed to suit Cox models would not do for it
-    failures_stay: bool = False  # whether they stay at risk, and so need rows for the later periods too
-    reworded: Callable[[Callable[[Any], str]], "ModelKind"] | None = None  # if its words name causes: with other names
+    # Resolves the method's name from a sample and the options, if the model's module has no list of `METHODS`.
+    choose_method: Callable[[Any, dict[str, Any]], str] | None = None
+    # Why the model refuses imputations, whose draws suit Cox models; empty if it takes them.
+    without_imputations: str = ""
+    failures_stay: bool = False  # whether failures stay at risk, and so need rows for the later periods too
+    # If the words above name causes, this gives the same record for a function that renames the causes.
+    reworded: Callable[[Callable[[Any], str]], "ModelKind"] | None = None
 
     @property
     def module(self) -> ModuleType:
-        """The array level."""
+        """The model's module at the array level."""
         return import_module(f"crjax.estimators.{self.name}")

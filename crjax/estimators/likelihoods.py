@@ -27,7 +27,7 @@ from crjax.core.sorting import namespace
 from crjax.core.status import Status
 from crjax.estimators import methods, verbs
 from crjax.estimators.keywords import CurveChoiceOptions, VarianceOptions
-from crjax.estimators.sharing import found_once
+from crjax.estimators.sharing import as_given
 from crjax.runtime.curves import curves
 from crjax.runtime.padding import padded, replace_parts
 from crjax.runtime.profiles import in_blocks
@@ -36,15 +36,16 @@ from crjax.runtime.solved import Solved
 
 Effects = Any  # coefficients, or a function from one row's covariates to its linear predictors
 
+# The keywords of `fit` and `curves` that mean nothing when the parameters are given.
 _FOR_FITS = (*VarianceOptions.__annotations__, "optimizer", "nonnegative", "level", "band", "band_range")
 
 
 class _Problem(NamedTuple):
-    """A model that holds no working models, at some reported coefficients."""
+    """A model whose shares have been found already, with its sample and the user's parameters."""
 
     model: Model
     sample: Sample
-    values: Any
+    values: Any  # the flattened `coef` and `ancillary`
     terms: Callable[[Any], Any] | None  # from rows of the user's covariates to this sample's, if they differ
 
 
@@ -55,7 +56,7 @@ def _refuse_options(verb: str, options: Mapping[str, Any]) -> None:
 
 
 def _shaped(name: str, values: Any, shape: tuple[int, ...], sample: Sample) -> Any:
-    """The user's parameters, flattened. None will do for none."""
+    """The user's parameters, checked and flattened. They may be None if the model has no such parameters."""
     if values is None and 0 not in shape:
         raise DataError(f"{name} is missing, and must have shape {shape}, as in this model's Estimate.")
     try:
@@ -79,6 +80,7 @@ def _predictors(function: Callable[[Array], Any], count: int, rows: Any) -> Arra
 def _problem(
     build: Callable[..., Model], sample: Sample, coef: Effects, ancillary: Any, options: dict[str, Any]
 ) -> _Problem:
+    """Build the model, find its shares, and replace the covariates by a function's values if `coef` is one."""
     # Negative shares, which `dr` and `masked` have, would leave the sum unbounded for a flexible function.
     if callable(coef) and isinstance(method := options.get("method"), str) and method == "auto":
         options = options | {"method": "impute"}
@@ -86,20 +88,24 @@ def _problem(
             raise DataError("The default for a function is 'impute', which cannot use missing_model. Name a method.")
     model = build(sample, **{name: value for name, value in options.items() if name not in _FOR_FITS})
     sample = methods.without_dropped(model, sample)
-    model = replace_parts(model, Attribution, partial(found_once, sample=sample))
-    shape, others = model.shape(sample), (model.ancillary_size(sample),)
+    model = replace_parts(model, Attribution, partial(as_given, sample=sample))
+    shape = model.shape(sample)
+    ancillary_shape = (model.ancillary_size(sample),)
     terms = None
     if callable(coef):
         if model.offers.family:
             raise DataError("A family's coef is an array. For other effects, write a family of your own.")
-        count, present = shape[0] if len(shape) == 2 else 1, jnp.asarray(sample.weights) > 0
-        terms, covariates = partial(_predictors, coef, count), jnp.asarray(sample.covariates)
+        count = shape[0] if len(shape) == 2 else 1
+        present = jnp.asarray(sample.weights) > 0
+        terms = partial(_predictors, coef, count)
+        covariates = jnp.asarray(sample.covariates)
         # The function may not be finite at a padding row's zeros, so it is given a real row in their place.
         predictors = terms(jnp.where(present[:, None], covariates, jax.lax.stop_gradient(covariates)[present.argmax()]))
         sample = replace(sample, covariates=jnp.where(present[:, None], predictors, 0))
         shape = model.shape(sample)
-        coef, ancillary = np.eye(count).reshape(shape), np.zeros(others) if ancillary is None else ancillary
-    parts = _shaped("coef", coef, shape, sample), _shaped("ancillary", ancillary, others, sample)
+        coef = np.eye(count).reshape(shape)
+        ancillary = np.zeros(ancillary_shape) if ancillary is None else ancillary
+    parts = _shaped("coef", coef, shape, sample), _shaped("ancillary", ancillary, ancillary_shape, sample)
     if not is_traced(model, sample, parts):
         model, sample = padded(model, sample, terms=False)
     return _Problem(model, sample, namespace(parts).concatenate(parts), terms)
@@ -134,9 +140,11 @@ def _profiles(sample: Sample, profiles: Any, stratum: Any) -> tuple[Any, Any]:
     if strata.shape not in ((), (len(rows),)):
         raise DataError(f"stratum has shape {strata.shape}, but must be one stratum, or one for each of the profiles.")
     if stratum is not None and not is_traced(sample, strata):
-        own = np.unique(np.asarray(sample.strata)[np.asarray(sample.weights) > 0])
-        if len(absent := np.setdiff1d(strata, own)):
-            raise DataError(f"The sample has no stratum {absent[0]}. Its strata run from {own[0]} to {own[-1]}.")
+        present = np.unique(np.asarray(sample.strata)[np.asarray(sample.weights) > 0])
+        if len(absent := np.setdiff1d(strata, present)):
+            raise DataError(
+                f"The sample has no stratum {absent[0]}. Its strata run from {present[0]} to {present[-1]}."
+            )
     return rows, namespace(strata).broadcast_to(strata, len(rows))
 
 
@@ -144,23 +152,25 @@ def _profiles(sample: Sample, profiles: Any, stratum: Any) -> tuple[Any, Any]:
 def predict(
     build: Callable[..., Model], sample: Sample, coef: Effects, ancillary: Any, profiles: Any, times: Any, options: Any
 ) -> Array:
-    """The `predict` verb."""
+    """The `predict` verb, for the model that `build(sample, **its_options)` makes."""
     _refuse_options("predict", options)
     verbs.check_call("predict", sample, options, build, VarianceOptions, CurveChoiceOptions)
-    shown, options = verbs.split(options, CurveChoiceOptions)
-    (rows, strata), times = _profiles(sample, profiles, shown.pop("stratum", None)), verbs.read_times(times, sample)
-    request = Request(Variance(), **verbs.with_columns(shown, sample)).checked()
+    curve_options, options = verbs.split_options(options, CurveChoiceOptions)
+    rows, strata = _profiles(sample, profiles, curve_options.pop("stratum", None))
+    times = verbs.read_times(times, sample)
+    request = Request(Variance(), **verbs.with_columns(curve_options, sample)).checked()
     model, sample, values, terms = _problem(build, sample, coef, ancillary, options)
-    solution, rows = run(_at, model, sample, values, quick=is_small(sample)), rows if terms is None else terms(rows)
+    solution = run(_at, model, sample, values, quick=is_small(sample))
+    rows = rows if terms is None else terms(rows)
     solved = Solved(model, sample, solution, (len(sample.time), rows.shape[1]))
     if is_traced(solution, request, rows, strata, times):
 
-        def one(place: Array) -> Array:
-            profile = Profile(jnp.asarray(rows)[place, None], None, jnp.asarray(strata)[place])
+        def of_profile(index: Array) -> Array:
+            profile = Profile(jnp.asarray(rows)[index, None], None, jnp.asarray(strata)[index])
             return curves(solved, request, times, profile, errors=False)["estimate"]
 
-        return map_in_blocks(one, len(rows), cost=8 * sample.candidates.size)
-    each = [Profile(row[None], None, stratum) for row, stratum in zip(np.asarray(rows), strata.tolist(), strict=True)]
-    places, blocks = zip(*in_blocks(solved, request, times, each, None, errors=False), strict=True)
-    order = np.concatenate([np.arange(len(each))[own] for own in places])
+        return map_in_blocks(of_profile, len(rows), cost=8 * sample.candidates.size)
+    listed = [Profile(row[None], None, stratum) for row, stratum in zip(np.asarray(rows), strata.tolist(), strict=True)]
+    positions, blocks = zip(*in_blocks(solved, request, times, listed, None, errors=False), strict=True)
+    order = np.concatenate([np.arange(len(listed))[in_block] for in_block in positions])
     return verbs.as_jax(np.concatenate([block["estimate"] for block in blocks], dtype=times.dtype)[np.argsort(order)])

@@ -1,4 +1,4 @@
-"""Curves whose parameters are their own and not the fit's, as those of one group, or near one profile, are."""
+"""Curves whose parameters are their own and not the fit's, such as the curves of one group, or near one profile."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,23 +21,27 @@ class LocalCurve(Curve):
     fitted: Variables
     inner: Curve
     variables: Callable[[Array], Variables]
-    enough: Any = True  # whether there are the data for it
+    enough: Any = True  # whether there are enough data to give the curve
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rows", self.inner.rows)
         object.__setattr__(self, "product", self.inner.product)
 
-    def _own(self, at: Variables) -> Variables:
+    def _inner_variables(self, at: Variables) -> Variables:
         return replace(self.variables(at.weights), few_at_risk=at.few_at_risk)
 
     def at(self, times: Array) -> OfVariables:
-        inner, m = self.inner.at(times), self.sample.n_causes
-        return lambda at: inner(self._own(at))[:, :m]
+        inner = self.inner.at(times)
+        m = self.sample.n_causes
+        return lambda at: inner(self._inner_variables(at))[:, :m]
 
     def on_grid(self) -> GridCurve:
-        inner, lost = self.inner.on_grid(), jnp.reshape(jnp.logical_not(self.enough), 1)
-        shown = inner.kind, inner.bandwidth, inner.product
-        return GridCurve(self.sample, self.fitted, inner.grid, lambda at: inner.hazards(self._own(at)), *shown, lost)
+        inner = self.inner.on_grid()
+        lost = jnp.reshape(jnp.logical_not(self.enough), 1)
+        settings = inner.kind, inner.bandwidth, inner.product
+        return GridCurve(
+            self.sample, self.fitted, inner.grid, lambda at: inner.hazards(self._inner_variables(at)), *settings, lost
+        )
 
     def report(self, times: Array, monotone: bool | str) -> Array:
         return jnp.where(self.enough, self.inner.report(times, monotone)[:, : self.sample.n_causes], jnp.nan)

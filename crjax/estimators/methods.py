@@ -39,6 +39,7 @@ Design = Callable[[Sample], Any]  # from a sample to a working model's design ma
 
 OWN = "own"  # the name that stands for any of a user's own methods, and for shares that are given
 
+# The options that each method can use. "resolved" and "verified" stand for a sample that has such a second stage.
 _USES = {
     "cc": {"misclassification"},
     "wmc": {"misclassification"},
@@ -65,12 +66,12 @@ def has_masked_sets(sample: Sample) -> bool:
 
 
 def second_stage_name(sample: Sample) -> str:
-    """The keyword by which its second stage was given."""
+    """The keyword of `Sample.from_arrays` by which the sample's second stage was given."""
     return "resolved" if sample.reported is None else "verified"
 
 
 def refuse_inspections(sample: Sample) -> None:
-    """For a model that needs exact times. If the times are traced, any `after` counts as an inspection."""
+    """Refuse failures found at inspections, for a model that needs exact times. If traced, any `after` counts."""
     if sample.after is None:
         return
     if is_traced(sample) or (np.asarray(sample.after) < np.asarray(sample.time)).any():
@@ -83,19 +84,19 @@ def refuse_inspections(sample: Sample) -> None:
 def method_name(sample: Sample, allowed: tuple[str, ...], options: Mapping[str, Any]) -> str:
     """Resolve "auto", and refuse a method that is not on offer or that cannot use one of the options."""
     chosen = method = options.get("method", "auto")
-    own = isinstance(method, Attribution | Shares)
+    is_own = isinstance(method, Attribution | Shares)
     given = {name: options.get(name) for name in MethodOptions.__annotations__ if name != "method"}
     if sample.resolved is not None:
-        found = second_stage_name(sample)
+        stage = second_stage_name(sample)
         if given.pop("masking") is not None:
             raise DataError(
-                f"With {found} causes nothing is assumed about the masking. Leave out masking or {found}, and "
-                f"rather masking: the {found} causes are evidence of what it only assumes."
+                f"With {stage} causes nothing is assumed about the masking. Leave out masking or {stage}, and "
+                f"rather masking: the {stage} causes are evidence of what it only assumes."
             )
-        given[found] = sample.resolved
-        if not own:
-            given["sets"] = None  # every method of a second stage can use them
-    if own:
+        given[stage] = sample.resolved
+        if not is_own:
+            given["sets"] = None  # every method can use `sets` with a second stage, so they need no check
+    if is_own:
         chosen = OWN
     elif isinstance(method, type) and issubclass(method, Attribution):
         raise DataError(f"method takes an instance, such as {method.__name__}(), not the class.")
@@ -103,7 +104,7 @@ def method_name(sample: Sample, allowed: tuple[str, ...], options: Mapping[str, 
         masked = given.get("masking") is not None or given["sets"] is not None or has_masked_sets(sample)
         learned = any(cross_fitted.is_learned(given[name]) for name in working_models("dr"))
         chosen = "masked" if masked and sample.resolved is None and not learned else "dr"
-    if not own and chosen not in allowed:
+    if not is_own and chosen not in allowed:
         names = ", ".join(map(repr, ("auto", *allowed)))
         raise DataError(f"method must be one of {names}, or an Attribution, not {method!r}.")
     cross_fitted.check_method(chosen, given)
@@ -116,7 +117,7 @@ def method_name(sample: Sample, allowed: tuple[str, ...], options: Mapping[str, 
 
 
 def by_likelihood(model: str, sample: Sample, options: Any) -> str:
-    """The method of a `model` that has no other, which refuses the options that only others use."""
+    """The method's name for a `model` that is always fitted by likelihood. Other methods' options are refused."""
     if (method := options["method"]) not in ("auto", "likelihood"):
         raise DataError(f"{model} is always fitted by likelihood, so method={method!r} cannot be used. Leave it out.")
     for name in ("missing_model", "cause_model"):
@@ -133,28 +134,28 @@ def checked_masking(masking: Any) -> Masking:
 
 
 def for_likelihood(sample: Sample, masking: Any, misclassification: Any) -> Masking:
-    """How each true cause is reported: as another cause, if there is a misclassification, and then as a set."""
+    """The masking for a likelihood: a true cause may be misclassified as another, and is then reported as a set."""
     return replace(checked_masking(masking), confusion=confusion_for(sample, misclassification, masking))
 
 
 def attribution(
     sample: Sample, allowed: tuple[str, ...], *, inspections: bool = False, **options: Any
 ) -> tuple[str, Attribution]:
-    """The method's name and its attribution. `inspections` says whether the model takes failures found at those."""
+    """The method's name and its attribution. `inspections` says whether the model takes inspected failures."""
     if not inspections:
         refuse_inspections(sample)
     method = method_name(sample, allowed, options)
     confusion = confusion_for(sample, options.get("misclassification"), options.get("masking"))
-    found = _attribution(sample, method, confusion, options)
-    return method, found if confusion is None or isinstance(found, Imputed) else Corrected(found, confusion)
+    of_labels = _attribution(sample, method, confusion, options)
+    return method, of_labels if confusion is None or isinstance(of_labels, Imputed) else Corrected(of_labels, confusion)
 
 
 def _attribution(sample: Sample, method: str, confusion: Confusion | None, options: Mapping[str, Any]) -> Attribution:
-    """One that shares out the reported causes. Only `impute` allows for a `confusion` itself."""
-    if isinstance(own := options.get("method"), Attribution):
-        return Own.of(own).for_sample(sample)
-    if isinstance(own, Shares):
-        return Given.of(own, sample)
+    """The attribution that shares out the reported causes. Only `impute` allows for a `confusion` itself."""
+    if isinstance(given := options.get("method"), Attribution):
+        return Own.of(given).for_sample(sample)
+    if isinstance(given, Shares):
+        return Given.of(given, sample)
     if method in ("masked", "gls"):
         return Masked(checked_masking(options.get("masking")))
     if method in ("wmc", "t_optimal"):
@@ -162,7 +163,8 @@ def _attribution(sample: Sample, method: str, confusion: Confusion | None, optio
     if method == "cc" or sample.n_causes == 1:
         return CompleteCase()
     missing, cause = options.get("missing_model"), options.get("cause_model")
-    tilt, sets = _checked_tilt(sample, options.get("tilt")), cross_fitted.sets_in(missing, options.get("sets"))
+    tilt = _checked_tilt(sample, options.get("tilt"))
+    sets = cross_fitted.sets_in(missing, options.get("sets"))
     listed = None if sets is None else listed_sets(sets, sample.n_causes)
     if sample.resolved is not None:
         sets = staged_sets(sample, listed)
@@ -181,7 +183,7 @@ def _attribution(sample: Sample, method: str, confusion: Confusion | None, optio
 
 
 def without_dropped(model: Model, sample: Sample) -> Sample:
-    """The sample with no weight on the subjects whom `cc` drops, so that no count, range or correction has them."""
+    """The sample with no weight on the subjects whom `cc` drops, so that they enter no count, range or correction."""
     dropping = [part for part in attributions_in(model) if isinstance(part, CompleteCase)]
     if not dropping or sample.n_causes == 1:
         return sample
@@ -196,7 +198,10 @@ def without_dropped(model: Model, sample: Sample) -> Sample:
 
 
 def _nested_sets(sample: Sample, listed: np.ndarray | None) -> Any:
-    """All causes, and the masked sets for `dr`; but not a sample's own if they overlap, which its status will say."""
+    """The sets that `dr` works with: that of all causes, and then the masked ones.
+
+    Listed sets that overlap are refused. If the sample's own overlap they are left out, and the fit's status says so.
+    """
     if listed is None and not has_masked_sets(sample):
         return np.ones((1, sample.n_causes), bool)
     sets = observed_sets(sample) if listed is None else listed
@@ -208,6 +213,7 @@ def _nested_sets(sample: Sample, listed: np.ndarray | None) -> Any:
 
 
 def _checked_tilt(sample: Sample, tilt: Any) -> Any:
+    """The `tilt` as an array: (m,), or (n, m) if it is a function of the sample."""
     if tilt is None:
         return None
     shape = sample.candidates.shape if callable(tilt) else (sample.n_causes,)
@@ -221,19 +227,20 @@ def _checked_tilt(sample: Sample, tilt: Any) -> Any:
 
 
 def floats(values: Any, sample: Sample) -> Any:
-    """Numbers of the sample's own type."""
+    """The values as an array of the same floating-point type as the sample's times."""
     if not is_traced(values) and np.asarray(values).dtype.kind in "mM":
         raise DataError("The array level takes numbers, on the scale of the sample's times, and no dates or durations.")
     return namespace(values).asarray(values, sample.time.dtype)
 
 
 def on_padded(function: Callable[..., Any], sample: Sample, *arguments: Any) -> Any:
-    """One of crjax's own design functions, without compiling it for this number of rows."""
+    """One of crjax's own design functions, run on the padded sample so as not to compile it for this number of rows."""
     whole = sample if is_traced(sample) else padded(None, sample, terms=False)[1]
     return to_numpy(run(function, whole, *arguments, quick=True))[: len(sample.time)]
 
 
 def _design(sample: Sample, function: Design | None, name: str) -> Array | None:
+    """The checked design matrix that a user's function gives for the sample, or None for the default design."""
     if function is None:
         return None
     if not callable(function):

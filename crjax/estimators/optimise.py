@@ -42,27 +42,40 @@ def descend(
         return objective(x, data)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, _, x, memory, best, lowest = state
+        count, _, x, optimizer_state, best, lowest = state
         value, gradient = jax.value_and_grad(value_of)(x)
-        update, memory = optimizer.update(gradient, memory, x, value=value, grad=gradient, value_fn=value_of)
+        update, optimizer_state = optimizer.update(
+            gradient, optimizer_state, x, value=value, grad=gradient, value_fn=value_of
+        )
         moving = jnp.abs(gradient).max() > epsilon(x) ** 0.4
-        return count + 1, moving, x + update, memory, jnp.where(value < lowest, x, best), jnp.fmin(value, lowest)
+        return (
+            count + 1,
+            moving,
+            x + update,
+            optimizer_state,
+            jnp.where(value < lowest, x, best),
+            jnp.fmin(value, lowest),
+        )
 
     first = jnp.int32(0), jnp.array(True), start, optimizer.init(start), start, jnp.array(jnp.inf, start.dtype)
     return lax.while_loop(lambda state: state[1] & (state[0] < max_steps), step, first)[4]
 
 
 def off_centre(start: Float[Array, " p"]) -> Float[Array, " p"]:
-    """A start for a second try, since a symmetric one can lead straight back to a saddle."""
+    """An unevenly moved start for a second try, since a symmetric one can lead straight back to a saddle."""
     return start + 0.1 * jnp.cos(jnp.arange(len(start), dtype=start.dtype))
 
 
 def minimise_nonconvex(
     objective: Objective, derivatives: Callable[[Array, Any], Derivatives], start: Float[Array, " p"], data: Any
 ) -> tuple[Root, Bool[Array, ""]]:
-    """Newton's method; and if that stalls or stops at a saddle, L-BFGS and then Newton again. Says if it fell back."""
+    """Newton's method; and if that stalls or stops at a saddle, L-BFGS and then Newton's method again.
+
+    The second result is whether it fell back on L-BFGS.
+    """
     start, data = lax.stop_gradient((start, data))
-    objective, derivatives = jax.jit(objective), jax.jit(derivatives)  # each is met several times, and traced once
+    # Both are called in several places, and jit traces each only once.
+    objective, derivatives = jax.jit(objective), jax.jit(derivatives)
 
     def attempt(fall_back: Array) -> tuple[Root, Array]:
         first = jnp.where(fall_back, off_centre(start), start)

@@ -22,23 +22,26 @@ def moved_maximum(
     masking: Masking,
     sample: Sample,
 ) -> Float[Array, "p free"]:
-    """Its derivatives along `Confusion.deviations`, by autodiff over blocks of the failures, which stay in cache.
+    """The derivatives of a likelihood's `maximum` in the misclassification probabilities that another study estimated.
 
-    `loss(parameters, rows, probabilities, weights)` has all the terms of some failures that depend on the (m, n)
-    probabilities of their sets. The arrays in `rows` have the rows last, and `inverse` is that of the whole Hessian.
+    They are found by autodiff over blocks of the failures, which stay in cache.
+    `loss(parameters, rows, probabilities, weights)` must have all the terms of a block that depend on the (m, n)
+    probabilities of its failures' sets. The arrays in `rows` have the rows last, and `inverse` is the inverse of the
+    whole loss's Hessian.
     """
-    confusion, none = masking.confusion, jnp.zeros(estimated_in(masking), maximum.dtype)
+    confusion = masking.confusion
+    no_step = jnp.zeros(estimated_in(masking), maximum.dtype)
     assert confusion is not None
     by_row = rows, given_rows(masking, sample).T, confusion.groups_of(sample), sample.weights
 
     def block(take: Take, counted: Array) -> Array:
-        own, reported, group, weights = jax.tree.map(lambda values: take(values, -1), by_row)
+        block_rows, reported, group, weights = jax.tree.map(lambda values: take(values, -1), by_row)
 
         def gradient(step: Array) -> Array:
             probabilities = by_group(with_deviations(confusion, step).matrices, reported, group)
-            return jax.grad(loss)(maximum, own, probabilities, weights * counted)
+            return jax.grad(loss)(maximum, block_rows, probabilities, weights * counted)
 
-        return jax.jacfwd(gradient)(none)
+        return jax.jacfwd(gradient)(no_step)
 
-    cost = len(none) * (sample.n_causes + sample.covariates.shape[1] + 1)
+    cost = len(no_step) * (sample.n_causes + sample.covariates.shape[1] + 1)
     return -inverse @ sum_over(sample.failed, block, cost=cost)

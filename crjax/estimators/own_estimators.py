@@ -1,4 +1,4 @@
-"""A user's own estimator: the minimum of any loss, and the errors of any statistic of the case weights."""
+"""A user's own estimator: the minimum of any loss, and the standard errors of any statistic of the case weights."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -30,7 +30,9 @@ T = TypeVar("T")
 
 
 def _minimum(loss: Opened, start: Array) -> Array:
-    fixed, eps = lax.stop_gradient(loss), epsilon(start)
+    """The minimum of a loss of one vector, with its implicit derivatives; NaN unless it is an isolated one."""
+    fixed = lax.stop_gradient(loss)
+    eps = epsilon(start)
     derivatives = jax.jit(autodiff(lambda x, loss: loss(x), cost=max(map(np.size, [start, *loss.closed_over]))))
     value, _, hessian = derivatives(lax.stop_gradient(start), fixed)
     # The solver's tolerance suits a loss of order 1 or more, so a smaller one is scaled up.
@@ -44,9 +46,9 @@ def _minimum(loss: Opened, start: Array) -> Array:
     root, _ = minimise_nonconvex(lambda x, data: data[0](x) / data[1], scaled, start, (fixed, size))
     # On the way to infinity a loss flattens out too, but the steps do not shrink.
     unit = jnp.abs(root.value) + jnp.abs(start) + jnp.sqrt(divide(size, curvature))
-    found = root.converged & root.inverse.definite & ~root.inverse.aliased.any()
-    found &= (jnp.abs(root.step) <= eps**0.35 * unit).all()
-    return implicit(loss, root.value, root.inverse.matrix / size) * jnp.where(found, 1, jnp.nan)
+    isolated = root.converged & root.inverse.definite & ~root.inverse.aliased.any()
+    isolated &= (jnp.abs(root.step) <= eps**0.35 * unit).all()
+    return implicit(loss, root.value, root.inverse.matrix / size) * jnp.where(isolated, 1, jnp.nan)
 
 
 @with_array_settings
@@ -91,25 +93,26 @@ class _State(NamedTuple):
 
 @pytree
 class _Statistic(Model):
-    """A model whose coefficients are a user's statistic, so that they get errors as any model's do."""
+    """A model whose coefficients are a user's statistic, so that they get standard errors as any model's do."""
 
     function: Opened  # of the case weights and the counts
     size: int = static(0)
-    smooth: bool = static(True)  # or else it is only ever resampled
+    smooth: bool = static(True)  # whether it is differentiated; if not, it is only ever resampled
 
     def shape(self, sample: Sample) -> tuple[int, ...]:
         return (self.size,)
 
     def solve(self, sample: Sample) -> Solution:
         if not self.smooth:
-            values, influence = self.function(sample.weights, sample.counts), None
+            values = self.function(sample.weights, sample.counts)
+            influence = None
         else:
             values, (influence,) = gradients(lambda w: self.function(w, sample.counts), sample, sample.weights)
             influence = jnp.where(sample.weights > 0, influence, 0)
         return Solution(_State(Parameters((), values), influence), flag(False, Status.OK), {})
 
     def coefficients(self, sample: Sample, state: _State, working: Any, weights: Array) -> Array:
-        """For the jackknife, which deletes one of the units that a row with a count stands for."""
+        """The statistic at the jackknife's weights. Deleting one of a row's several units lowers its count too."""
         if sample.counts is None:
             return self.function(weights, None)
         return self.function(weights, sample.counts * divide(weights, sample.weights) + (weights == 0))
@@ -119,11 +122,13 @@ class _Statistic(Model):
 
 
 def _estimate(model: _Statistic, sample: Sample, variance: Variance) -> Estimate:
-    found = Solved.of(model, sample).estimate(variance)
-    unmoved = (found.se <= 4 * epsilon(found.se) * jnp.abs(found.coef)).all()
-    status, spoilt = first_failure(found.status, flag(unmoved, Status.IGNORES_WEIGHTS)), jnp.where(unmoved, jnp.nan, 1)
-    errors = {name: getattr(found, name) * spoilt for name in ("se", "covariance", "joint_covariance")}
-    return replace(found, **errors, ok=status == Status.OK, status=status)
+    """The statistic's `Estimate`, with the status `IGNORES_WEIGHTS` if its standard errors are 0 to rounding."""
+    estimate = Solved.of(model, sample).estimate(variance)
+    unmoved = (estimate.se <= 4 * epsilon(estimate.se) * jnp.abs(estimate.coef)).all()
+    status = first_failure(estimate.status, flag(unmoved, Status.IGNORES_WEIGHTS))
+    nan_if_unmoved = jnp.where(unmoved, jnp.nan, 1)
+    uncertainty = {name: getattr(estimate, name) * nan_if_unmoved for name in ("se", "covariance", "joint_covariance")}
+    return replace(estimate, **uncertainty, ok=status == Status.OK, status=status)
 
 
 @described(*keywords.SHARED)
@@ -167,10 +172,11 @@ def infer(
         raise DataError(f"For your own statistic, variance is 'robust', 'jackknife' or 'bootstrap', not {variance!r}.")
 
     def of_weights(weights: Array, counts: Array | None) -> Any:
-        """Only these are traced, so that "auto" still sees the sample's masked sets."""
+        """Only the weights and counts are traced, so that `method="auto"` still sees the sample's masked sets."""
         return _numbers(statistic(replace(sample, weights=weights, counts=counts)), weights.dtype)
 
-    opened, smooth = Opened.of(of_weights, sample.weights, sample.counts), variance != "bootstrap"
+    opened = Opened.of(of_weights, sample.weights, sample.counts)
+    smooth = variance != "bootstrap"
     like = jax.eval_shape(opened.__call__, sample.weights, sample.counts)
     flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like))
     if smooth:
@@ -181,11 +187,11 @@ def infer(
                                 + Status.IGNORES_WEIGHTS.message)  # fmt: skip
     flattened = Opened.of(lambda *inputs: ravel_pytree(opened(*inputs))[0], sample.weights, sample.counts)
     model = _Statistic(flattened, len(flat), smooth)
-    how = choose_variance(model, sample, variance, resamples, seed)
-    found = run(_estimate, model, sample, how, quick=is_small(sample), heavy=variance != "robust")
-    if not is_traced(found) and found.status == Status.IGNORES_WEIGHTS:
+    chosen_variance = choose_variance(model, sample, variance, resamples, seed)
+    estimate = run(_estimate, model, sample, chosen_variance, quick=is_small(sample), heavy=variance != "robust")
+    if not is_traced(estimate) and estimate.status == Status.IGNORES_WEIGHTS:
         raise DataError(Status.IGNORES_WEIGHTS.message)
-    return replace(found, coef=unravel(found.coef), se=unravel(found.se))
+    return replace(estimate, coef=unravel(estimate.coef), se=unravel(estimate.se))
 
 
 def _numbers(result: Any, dtype: Any) -> Any:

@@ -39,11 +39,12 @@ class Regression:
             For a logistic model, (n,) probabilities that the outcome is true. For a multinomial one, (n, c) of each
             class.
         """
-        found = probabilities(jnp.asarray(design) @ self.coef.reshape(len(self.coef), -1) + self.offset)
-        return found[:, 1] if self.coef.ndim == 1 else found
+        by_class = probabilities(jnp.asarray(design) @ self.coef.reshape(len(self.coef), -1) + self.offset)
+        return by_class[:, 1] if self.coef.ndim == 1 else by_class
 
 
 def _fit(design: Any, classes: Any, weights: Any, applied_to: Any, *, penalised: bool) -> Regression:
+    """A logit of the `classes`, fitted on the standardised design, with its coefficients in the design's own units."""
     design, classes, weights = jnp.asarray(design, float), jnp.asarray(classes, bool), jnp.asarray(weights, float)
     if (
         design.ndim != 2
@@ -55,9 +56,9 @@ def _fit(design: Any, classes: Any, weights: Any, applied_to: Any, *, penalised:
         raise DataError("A regression needs an (n, q) design, n outcomes or (n, c) classes, and n weights.")
     fixed = lax.stop_gradient(weights)
     classes &= ((classes.sum(axis=1) == 1) & (fixed > 0))[:, None]
-    heads = (classes.any(axis=1) if applied_to is None else jnp.asarray(applied_to)).astype(weights.dtype)
-    used = jnp.where(heads > 0, heads, classes.any(axis=1))
-    model = fit_logit(standardise(design, used), classes, fixed, applied_to=heads if penalised else None)
+    counts = (classes.any(axis=1) if applied_to is None else jnp.asarray(applied_to)).astype(weights.dtype)
+    used = jnp.where(counts > 0, counts, classes.any(axis=1))
+    model = fit_logit(standardise(design, used), classes, fixed, applied_to=counts if penalised else None)
     centre, scale, intercept = standardisation(design, used)
     coef = divide(model.coefficients(weights).reshape(-1, design.shape[1]), scale)
     coef -= divide((coef @ centre)[:, None] * intercept, scale)

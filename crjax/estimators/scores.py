@@ -39,12 +39,12 @@ NEEDS_EXACT_TIMES = (
 class _State(NamedTuple):
     attribution: Any
     fitted: Parameters
-    subjects: Any = None  # `Followed`, and their risks and the ranks of those, each as (causes × times, n)
+    subjects: Any = None  # the `Followed` subjects; then their risks and those risks' ranks, (causes × times, n)
 
 
 @pytree
 class Sharing(Attributed):
-    """It has no coefficients. The sample's covariates serve the working models alone."""
+    """A model that only shares out the failures, and has no coefficients. The covariates serve the working models."""
 
     offers = Offers(only_shares=True, pads_terms=True)
 
@@ -65,11 +65,11 @@ def build(sample: Sample, *, by_stratum: bool = False, **options: Unpack[keyword
 
 @pytree
 class _Scores(Sharing):
-    """Its ancillary coefficients are one kind of score, so that they get errors as any model's do."""
+    """A model whose ancillary coefficients are one kind of score, so that they get standard errors as any do."""
 
     risks: Float[Array, "rows t m"]  # in the order of the input
     times: Float[Array, " t"]
-    of_ranks: bool = static(False)  # whether they are AUCs, and not Brier scores
+    of_ranks: bool = static(False)  # whether the scores are AUCs, and not Brier scores
 
     offers = Offers()
 
@@ -85,31 +85,33 @@ class _Scores(Sharing):
         risks = jnp.where(followed.counted, risks, 0)
         invalid = ~((risks >= 0) & (risks <= 1)).all() | (self.times.max() >= jnp.where(counted, length, 0).max())
         state = state._replace(subjects=(followed, risks, jax.vmap(scores.ranks_of)(risks) if self.of_ranks else None))
-        found, pairs = self._found(sample, state, state.fitted.working, sample.weights)
-        state = state._replace(fitted=state.fitted._replace(coef=found))
+        values, pairs = self._scores_and_pairs(sample, state, state.fitted.working, sample.weights)
+        state = state._replace(fitted=state.fitted._replace(coef=values))
         undefined = {"undefined": ~(pairs > 0)} if self.of_ranks else {}
         return Solution(state, first_failure(flag(invalid, Status.INVALID_INPUT), status), diagnostics | undefined)
 
-    def _found(self, sample: Sample, state: _State, working: Any, weights: Array) -> tuple[Array, Array]:
+    def _scores_and_pairs(self, sample: Sample, state: _State, working: Any, weights: Array) -> tuple[Array, Array]:
         """Each score, and the weight of its pairs of a case and a control."""
-        (followed, risks, ranks), at = state.subjects, Variables(Parameters(working), weights)
+        followed, risks, ranks = state.subjects
+        at = Variables(Parameters(working), weights)
         shares = self.shares(sample, state, at)
 
-        def one(place: Array) -> tuple[Array, Array]:
-            cause, time = jnp.divmod(place, len(self.times))
+        def of_cause_and_time(index: Array) -> tuple[Array, Array]:
+            cause, time = jnp.divmod(index, len(self.times))
             outcomes = scores.Outcomes.of(sample, followed, shares, at, self.times[time], cause)
-            found = scores.auc(outcomes, ranks[place]) if self.of_ranks else scores.brier(outcomes, risks[place])
-            return found, scores.pairs(outcomes)
+            value = scores.auc(outcomes, ranks[index]) if self.of_ranks else scores.brier(outcomes, risks[index])
+            return value, scores.pairs(outcomes)
 
-        return map_in_blocks(one, len(risks), cost=len(weights))
+        return map_in_blocks(of_cause_and_time, len(risks), cost=len(weights))
 
     def coefficients(self, sample: Sample, state: _State, working: Any, weights: Array) -> Array:
-        return self._found(sample, state, working, weights)[0]
+        return self._scores_and_pairs(sample, state, working, weights)[0]
 
 
 def _checked(sample: Sample, risks: Any, times: Any) -> tuple[Any, Any]:
     """The risks, padded as the sample will be, and the times."""
-    risks, times = methods.floats(risks, sample), verbs.read_times(times, sample)
+    risks = methods.floats(risks, sample)
+    times = verbs.read_times(times, sample)
     if risks.ndim != 3 or risks.shape[1:] != (len(times), sample.n_causes) or not _has_rows(sample, len(risks)):
         wanted = (len(sample.time), len(times), sample.n_causes)
         raise DataError(f"risks has shape {risks.shape}, but must be rows × times × causes: {wanted}.")
@@ -131,23 +133,27 @@ def _checked(sample: Sample, risks: Any, times: Any) -> tuple[Any, Any]:
 
 
 def _has_rows(sample: Sample, count: int) -> bool:
-    """Whether the sample has so many rows, or so many and then padding."""
+    """Whether the sample's input had `count` rows, apart from any padding after them."""
     if count >= len(sample.time) or is_traced(sample):
         return count == len(sample.time)
     return not (np.asarray(sample.weights)[np.asarray(sample.order) >= count] > 0).any()
 
 
 def _estimate(verb: str, sample: Sample, risks: Any, times: Any, options: Any) -> Estimate:
+    """The verbs `brier` and `auc`: fit `_Scores`, and move its ancillary coefficients into `coef`."""
     verbs.check_call(verb, sample, options, keywords.FitOptions)
     risks, times = _checked(sample, risks, times)
 
     def scored(sample: Sample, **options: Unpack[keywords.MethodOptions]) -> Model:
         return _Scores(methods.attribution(sample, METHODS, **options)[1], risks, times, verb == "auc")
 
-    found = to_numpy(verbs.fit(scored, sample, options))
-    values, covariance, shape = found.ancillary, found.joint_covariance, (sample.n_causes, len(times))
-    coef, se = values.reshape(shape), standard_error(covariance.diagonal()).reshape(shape)
-    return verbs.as_jax(replace(found, coef=coef, se=se, covariance=covariance, ancillary=values[:0]))
+    estimate = to_numpy(verbs.fit(scored, sample, options))
+    values = estimate.ancillary
+    covariance = estimate.joint_covariance
+    shape = (sample.n_causes, len(times))
+    coef = values.reshape(shape)
+    se = standard_error(covariance.diagonal()).reshape(shape)
+    return verbs.as_jax(replace(estimate, coef=coef, se=se, covariance=covariance, ancillary=values[:0]))
 
 
 @described(*keywords.SHARED, open_ended=True)

@@ -1,7 +1,8 @@
 """A padded sample that only a model's `fit` and `curves` can open.
 
-Those give the same results whatever the padding, but a user's own code need not: `sample.time.mean()` does not. So a
-grid offers an estimator a sealed sample. If it gets by with that, samples of several sizes can share its program.
+Those verbs give the same results whatever the padding, but a user's own code need not: `sample.time.mean()` does not.
+So a grid of simulation studies first offers each estimator a sealed sample. If the estimator only passes it to those
+verbs, samples of several sizes can share one compiled program.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,10 +23,11 @@ class Unsealable(BaseException):
 
 
 class Sealed:
-    """It counts the `fits` that are made with it, which tell what its padding costs."""
+    """A sample that raises `Unsealable` on any direct use. It counts its `fits`, which tell what its padding costs."""
 
     def __init__(self, sample: Sample) -> None:
-        self._sample, self.fits = sample, 0
+        self._sample = sample
+        self.fits = 0
 
     def __getattr__(self, name: str) -> NoReturn:
         raise Unsealable
@@ -42,7 +44,7 @@ class Sealed:
 
 
 def opens_seals(verb: F) -> F:
-    """Let a verb take a sealed sample. Its result must have no value for each row, and its work be linear in them."""
+    """Let a verb take a sealed sample. Its result must have no value for each row, and its cost be linear in n."""
 
     @wraps(verb)
     def call(sample: Any, *arguments: Any, **options: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Any method's shares, on their own."""
+"""The verb `shares`: any method's shares of the failures, without a hazard model."""
 
 from dataclasses import replace
 from typing import Unpack
@@ -22,21 +22,26 @@ from crjax.runtime.programs import run, to_numpy
 
 
 def _given(attribution: Attribution, sample: Sample) -> Given:
+    """The program behind `as_given`. The solver's search is not differentiated, but the fitted shares are."""
     state, status, _ = attribution.solve(replace(sample, weights=lax.stop_gradient(sample.weights)))
-    sound, kept = (status == Status.OK) & sample.valid, jnp.broadcast_to(attribution.kept(sample), sample.time.shape)
+    sound = (status == Status.OK) & sample.valid
+    kept = jnp.broadcast_to(attribution.kept(sample), sample.time.shape)
     events, exposure = (jnp.where(sound, values, jnp.nan) for values in attribution.fitted(sample, state))
     return Given(events, exposure, kept)
 
 
-def found_once(attribution: Attribution, sample: Sample) -> Given:
-    """A method's shares, as a differentiable function of the sample. They are NaN if it cannot be used on that."""
+def as_given(attribution: Attribution, sample: Sample) -> Given:
+    """A method's shares as a `Given` attribution, so that its working models are fitted only once.
+
+    The shares are a differentiable function of the sample. They are NaN if the method cannot be used on it.
+    """
     if isinstance(attribution, Given):
         return attribution
-    rows = len(sample.time)
+    n_rows = len(sample.time)
     if not is_traced(attribution, sample):
         attribution, sample = padded(attribution, sample, terms=False)
-    found = to_numpy(run(_given, attribution, sample, quick=is_small(sample)))
-    return jax.tree.map(lambda values: values[:rows], found)
+    given = to_numpy(run(_given, attribution, sample, quick=is_small(sample)))
+    return jax.tree.map(lambda values: values[:n_rows], given)
 
 
 @described(*keywords.SHARED, open_ended=True)
@@ -61,6 +66,7 @@ def shares(sample: Sample, **options: Unpack[keywords.MethodOptions]) -> Shares:
         [[1.5, 0.0], [0.0, 1.5], [0.0, 0.0]]
     """
     verbs.check_call("shares", sample, options, keywords.MethodOptions)
-    found = found_once(methods.attribution(sample, keywords.GENERAL_METHODS, inspections=True, **options)[1], sample)
-    xp, back = namespace(found, sample), invert(to_numpy(sample.order))
-    return verbs.as_jax(Shares(*(xp.asarray(values)[back] for values in (found.events, found.exposure))))
+    given = as_given(methods.attribution(sample, keywords.GENERAL_METHODS, inspections=True, **options)[1], sample)
+    xp = namespace(given, sample)
+    to_input_order = invert(to_numpy(sample.order))
+    return verbs.as_jax(Shares(*(xp.asarray(values)[to_input_order] for values in (given.events, given.exposure))))

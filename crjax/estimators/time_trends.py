@@ -19,7 +19,7 @@ def _coef(sample: Sample, at: Variables) -> Float[Array, "c k"]:
 
 
 def _kaplan_meier(model: Model, sample: Sample, state: Any) -> Float[Array, "points c"]:
-    """Each cause's, over all strata, just before each point."""
+    """Each cause's Kaplan–Meier estimate, over all strata, just before each of the timeline's points."""
     pooled, order = sample.timeline.pooled(sample.time, sample.entry)
     events, exposure = (values[order] for values in model.shares(sample, state, Variables.fitted(sample, state)))
     size, occupied = pooled.size(exposure)
@@ -28,13 +28,19 @@ def _kaplan_meier(model: Model, sample: Sample, state: Any) -> Float[Array, "poi
 
 
 def scores(model: Model, sample: Sample, state: Any) -> OfVariables:
-    """The score for each term times 1 less that cause's Kaplan–Meier, at the fitted coefficients."""
+    """The score for an effect of each term times g(t), at the fitted coefficients.
+
+    Here g is 1 minus that cause's Kaplan–Meier estimate.
+    """
     in_time = lax.stop_gradient(1 - _kaplan_meier(model, sample, state))
     return lambda at: -jax.grad(model.loss_in_time(sample, state, at, in_time))(_coef(sample, at))
 
 
 def local_effects(model: Model, sample: Sample, state: Any, in_time: Float[Array, "points 1"]) -> OfVariables:
-    """The effects in a window of time: one Newton step from the fitted ones. NaN if the window says nothing of one."""
+    """The effects in a window of time, whose weights are `in_time`, by one Newton step from the fitted effects.
+
+    An effect is NaN if the window holds no information on it.
+    """
     fitted = Variables.fitted(sample, state)
     coef = _coef(sample, fitted)
 
@@ -43,8 +49,8 @@ def local_effects(model: Model, sample: Sample, state: Any, in_time: Float[Array
         units = jnp.broadcast_to(jnp.eye(coef.shape[1], dtype=coef.dtype)[:, None], (coef.shape[1], *coef.shape))
         return lax.map(lambda unit: jax.jvp(gradient, (coef,), (unit,))[1], units).swapaxes(0, 1)
 
-    own, whole = lax.map(hessians, jnp.stack([in_time, jnp.ones_like(in_time)]))
-    inverse = jax.vmap(invert_symmetric)(own, 1e4 * jnp.diagonal(whole, axis1=1, axis2=2))
+    in_window, overall = lax.map(hessians, jnp.stack([in_time, jnp.ones_like(in_time)]))
+    inverse = jax.vmap(invert_symmetric)(in_window, 1e4 * jnp.diagonal(overall, axis1=1, axis2=2))
 
     def effects(at: Variables) -> Array:
         score = jax.grad(model.loss_in_time(sample, state, at, in_time))(_coef(sample, at))
@@ -54,7 +60,7 @@ def local_effects(model: Model, sample: Sample, state: Any, in_time: Float[Array
 
 
 def schoenfeld(model: Model, sample: Sample, solution: Solution) -> Float[Array, "n c k"]:
-    """Each row's shares times its covariates less the risk set's mean, in the order of the input."""
+    """Schoenfeld residuals: each row's shares times its covariates less the risk set's mean, in the input's order."""
     events = model.shares(sample, solution.state, Variables.fitted(sample, solution.state)).events
     events = divide(events, sample.weights[:, None])
     return (events[:, :, None] * model.deviations(sample, solution.state))[invert(sample.order)]

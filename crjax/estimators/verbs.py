@@ -1,4 +1,4 @@
-"""What every estimator's `fit`, `curves` and `influence` have in common: their options, and checks on them."""
+"""The work that every model's `fit`, `curves` and `influence` have in common: checking the call, and solving."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -28,14 +28,18 @@ from crjax.runtime.programs import to_numpy
 from crjax.runtime.solved import Solved
 
 
-def split(options: Any, own: type) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The options that belong to `own`, and the rest, which are the model's."""
-    mine = {name: value for name, value in options.items() if name in own.__annotations__}
-    return mine, {name: value for name, value in options.items() if name not in mine}
+def split_options(options: Any, group: type) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options that are keys of the TypedDict `group`, and all the others."""
+    in_group = {name: value for name, value in options.items() if name in group.__annotations__}
+    return in_group, {name: value for name, value in options.items() if name not in in_group}
 
 
 def check_call(verb: str, sample: Sample, options: Any, *known: Any) -> None:
-    """Refuse what is not one sample, and a keyword that is not among the `known`: TypedDicts, or functions' own."""
+    """Refuse what is not one sample, and any keyword that is not `known`.
+
+    Each of `known` is a TypedDict, or a function such as a model's `build`. A function's `**options` stand for the
+    `MethodOptions`.
+    """
     if not isinstance(sample, Sample) or sample.time.ndim != 1:
         raise DataError("Give one crjax.Sample, made by Sample.from_arrays. For a stack of them, use jax.vmap.")
     names: set[str] = set()
@@ -50,16 +54,19 @@ def check_call(verb: str, sample: Sample, options: Any, *known: Any) -> None:
 
 
 def as_jax(tree: Any) -> Any:
-    """Results as JAX arrays. Those of a padded problem were cut to size in NumPy, which compiles nothing."""
+    """Results as JAX arrays. A padded problem's results were cut to size in NumPy, which compiles nothing."""
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, Array) else jax.device_put(leaf), tree)
 
 
 def _solved(build: Callable[..., Model], sample: Sample, options: Any) -> tuple[Solved, estimates.Variance]:
-    errors, rest = split(options, VarianceOptions)
-    model = build(sample, **rest)
+    """Build and solve the model, and settle how its variance is to be found."""
+    variance_options, model_options = split_options(options, VarianceOptions)
+    model = build(sample, **model_options)
     sample = without_dropped(model, sample)
-    choose = small_samples.for_table if errors.get("variance") == "small_sample" else estimates.choose_variance
-    variance = choose(model, sample, **errors)
+    choose = (
+        small_samples.for_table if variance_options.get("variance") == "small_sample" else estimates.choose_variance
+    )
+    variance = choose(model, sample, **variance_options)
     return Solved.of(model, sample, once=variance.kind != "bootstrap"), variance
 
 
@@ -73,32 +80,34 @@ def fit(build: Callable[..., Model], sample: Sample, options: Any) -> estimates.
 
 @with_array_settings
 def influence(build: Callable[..., Model], sample: Sample, options: Any) -> Array:
-    """The `influence` verb."""
+    """The `influence` verb, for the model that `build(sample, **its_options)` makes."""
     check_call("influence", sample, options, build)
     return as_jax(_solved(build, sample, options)[0].influence())
 
 
-def asked(
+def solve_for_curve(
     build: Callable[..., Model], sample: Sample, profile: Any, options: Any
 ) -> tuple[Solved, intervals.Request, Profile]:
-    """The solved model, the curve that the options ask of it, and whom that is for."""
-    mine, rest = split(options, RequestOptions)
-    whom = _profile(sample, profile, mine.pop("starts", None), mine.pop("stratum", None))
-    errors, mine = split(mine, VarianceOptions)
-    solved, variance = _solved(build, sample, rest | errors)
-    request = intervals.Request(variance, seed=variance.seed, **with_columns(mine, sample)).checked()
-    return solved, replace(request, widening=small_samples.widening(request.level, variance.df)), whom
+    """The solved model, the request for a curve that the options make, and the checked profile."""
+    curve_options, model_options = split_options(options, RequestOptions)
+    checked_profile = _profile(sample, profile, curve_options.pop("starts", None), curve_options.pop("stratum", None))
+    variance_options, curve_options = split_options(curve_options, VarianceOptions)
+    solved, variance = _solved(build, sample, model_options | variance_options)
+    request = intervals.Request(variance, seed=variance.seed, **with_columns(curve_options, sample)).checked()
+    return solved, replace(request, widening=small_samples.widening(request.level, variance.df)), checked_profile
 
 
 @with_array_settings
 def curves(build: Callable[..., Model], sample: Sample, profile: Any, times: Any, options: Any) -> intervals.Curves:
-    """The `curves` verb."""
+    """The `curves` verb, for the model that `build(sample, **its_options)` makes."""
     check_call("curves", sample, options, build, RequestOptions)
-    solved, request, whom = asked(build, sample, profile, options)
+    solved, request, checked_profile = solve_for_curve(build, sample, profile, options)
     times = read_times(times, sample)
-    found: dict[str, Any] = dict.fromkeys(intervals.COLUMNS) | running.curves(solved, request, times, whom)
-    status = to_numpy(solved.run(curve_status, whom) if solved.model.offers.smooths else solved.solution.status)
-    return as_jax(intervals.Curves(**found, ok=status == Status.OK, status=status, level=request.known_level))
+    columns: dict[str, Any] = dict.fromkeys(intervals.COLUMNS) | running.curves(solved, request, times, checked_profile)
+    status = to_numpy(
+        solved.run(curve_status, checked_profile) if solved.model.offers.smooths else solved.solution.status
+    )
+    return as_jax(intervals.Curves(**columns, ok=status == Status.OK, status=status, level=request.known_level))
 
 
 def read_times(times: Any, sample: Sample) -> Any:
@@ -112,18 +121,18 @@ def read_times(times: Any, sample: Sample) -> Any:
 def with_columns(options: dict[str, Any], sample: Sample) -> dict[str, Any]:
     """The same options, with a `Request`'s `columns` and `removed` in place of `combine` and `without`."""
     others = dict(options)
-    asked = others.get("kind", "incidence"), others.pop("combine", None), others.pop("without", None)
-    columns, removed = read_columns(*asked, range(1, sample.n_causes + 1), partial(_cause_place, sample))
+    choices = others.get("kind", "incidence"), others.pop("combine", None), others.pop("without", None)
+    columns, removed = read_columns(*choices, range(1, sample.n_causes + 1), partial(_cause_index, sample))
     return others | {"columns": columns and tuple(columns.values()), "removed": removed}
 
 
 def check_stratum(sample: Sample, stratum: Any) -> None:
-    """A profile must have one if the sample has strata."""
+    """Refuse a profile's stratum if the sample has no strata, and the lack of one if it has."""
     if (stratum is None) != (sample.strata is None):
         raise DataError("Give stratum= if the sample has strata, and only then.")
 
 
-def _cause_place(sample: Sample, cause: Any) -> int:
+def _cause_index(sample: Sample, cause: Any) -> int:
     if not isinstance(cause, Integral) or not 1 <= int(cause) <= sample.n_causes:
         raise DataError(
             f"combine and without take causes by their numbers, from 1 to {sample.n_causes}, not {cause!r}."
@@ -132,6 +141,7 @@ def _cause_place(sample: Sample, cause: Any) -> int:
 
 
 def _profile(sample: Sample, profile: Any, starts: Any, stratum: Any) -> Profile:
+    """The user's covariates, with any `starts` and `stratum`, as a checked `Profile`."""
     k = sample.covariates.shape[1]
     covariates = floats([] if profile is None else profile, sample)
     starts = None if starts is None else floats(starts, sample)

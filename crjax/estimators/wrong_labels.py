@@ -1,4 +1,4 @@
-"""From the option `misclassification` to what an attribution or a likelihood holds, and what it cannot go with."""
+"""Turning the option `misclassification` into confusion matrices, and refusing the options that it cannot go with."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,7 +15,7 @@ from crjax.runtime.padding import padded_size
 
 
 def confusion_for(sample: Sample, given: Any, masking: Any) -> Confusion | None:
-    """The matrices of a `Misclassification`, if one is given. The table level has made them already."""
+    """The matrices of a `Misclassification`, if one is `given`. The table level gives them ready made."""
     if given is None:
         return None
     if sample.resolved is not None:
@@ -29,7 +29,8 @@ def confusion_for(sample: Sample, given: Any, masking: Any) -> Confusion | None:
             "Give a known masking, or none."
         )
     if not isinstance(given, Confusion):
-        warnings, given = cautions(checked_misclassification(given)), as_confusion(given, sample)
+        warnings = cautions(checked_misclassification(given))
+        given = as_confusion(given, sample)
         for caution in warnings:
             warn(caution)
     if given.group is None or is_traced(given.group):

@@ -18,27 +18,29 @@ from crjax.estimators.additive.lin_ying import LinYing
 
 
 def of_profile(sample: Sample, grid: Grid, equations: LinYing, shares: Callable[[Any], Shares]) -> Increments:
-    """`shares` gives J and r from the working models' parameters."""
+    """The increments of the hazards at the grid's profile. `shares` gives J and r from the working parameters."""
 
     def effects(parameters: Parameters) -> Float[Array, "m k"]:
         return parameters.coef.reshape(sample.n_causes, sample.covariates.shape[1])
 
     def terms(parameters: Parameters) -> Terms:
-        """Each row's shares, and its r and rβᵀZ, from centred covariates."""
-        (events, exposure), coef = shares(parameters.working), effects(parameters)
+        """Each row's shares; and its risk-set factor r and its rβᵀZ, from centred covariates."""
+        events, exposure = shares(parameters.working)
+        coef = effects(parameters)
         features = exposure[:, None]
         if coef.size:
             features = jnp.hstack([features, scale_rows(equations.covariates @ coef.T, exposure)])
         return Terms(events, features, exposure)
 
     def hazards(parameters: Parameters, sums: Sums) -> Hazards:
-        size, coef = sums.features[:, :1], effects(parameters)
+        size = sums.features[:, :1]
+        coef = effects(parameters)
         occupied = sample.timeline.occupied(sums.exposure, size[:, 0])[:, None]
         jump = grid.jumps(divide(sums.events, size, occupied))
         if not coef.size:
             return Hazards(jump)
-        own = (grid.covariates - covariate_mean(sample, grid.rows)) @ coef.T
-        rate = own - grid.rates(divide(sums.features[:, 1:], size, occupied))
+        profile_excess = (grid.covariates - covariate_mean(sample, grid.rows)) @ coef.T
+        rate = profile_excess - grid.rates(divide(sums.features[:, 1:], size, occupied))
         return Hazards(jump, jnp.where(grid.rates(occupied), grid.width[:, None], 0) * rate)
 
     return Increments(sample, terms, hazards)

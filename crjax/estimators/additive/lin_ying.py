@@ -1,4 +1,8 @@
-"""Lin and Ying's estimating equations for additive hazards, given each row's weighted shares."""
+"""Lin and Ying's estimating equations for additive hazards, given each row's weighted shares.
+
+A row has the case weight w, the share Jⱼ of cause j, the factor r in the risk sets, and Y = 1 while it is at risk. Z̄
+is the risk set's mean of the covariates Z, and A = ∫ Σ wrY (Z − Z̄)(Z − Z̄)ᵀ dt.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -28,7 +32,8 @@ class LinYing(NamedTuple):
 
     @classmethod
     def solve(cls, sample: Sample, shares: Shares) -> "LinYing":
-        timeline, covariates = sample.timeline, centred_covariates(sample)
+        timeline = sample.timeline
+        covariates = centred_covariates(sample)
         size, mean = _risk_mean(sample, shares, covariates)
         total = weighted_squares(covariates, shares.exposure * durations(sample))
         between = weighted_squares(mean, size * timeline.width)
@@ -44,12 +49,16 @@ class LinYing(NamedTuple):
         return implicit(partial(self.loss, sample, shares, None), self.coef, self.inverse.matrix)
 
     def loss(self, sample: Sample, shares: Shares, in_time: Float[Array, "points #m"] | None, coef: Array) -> Array:
-        """That quadratic, in which the timeline's points may be weighted `in_time`."""
-        timeline, excess = sample.timeline, self.covariates @ coef.T
+        """The quadratic that β̂ minimises, in which the timeline's points may be weighted `in_time`."""
+        timeline = sample.timeline
+        excess = self.covariates @ coef.T
         size, mean = _risk_mean(sample, shares, excess)
-        width, duration, events = timeline.width[:, None], durations(sample)[:, None], shares.events
+        width = timeline.width[:, None]
+        duration = durations(sample)[:, None]
+        events = shares.events
         if in_time is not None:
-            width, events = width * in_time, events * in_time[timeline.exit]
+            width = width * in_time
+            events = events * in_time[timeline.exit]
             duration = timeline.while_at_risk(width)
         squares = shares.exposure @ (duration * excess**2) - size @ (width * mean**2)
         return squares.sum() / 2 - (events * (excess - mean[timeline.exit])).sum()
@@ -58,33 +67,43 @@ class LinYing(NamedTuple):
         """Z − Z̄ at each row's exit: the derivative of each cause's equations in the row's share of that cause."""
         return self.covariates - self.risk_mean[sample.timeline.exit]
 
-    def event_slopes(self, sample: Sample) -> Float[Array, "n k"]:
+    def share_derivatives(self, sample: Sample) -> Float[Array, "n k"]:
         """The derivative of each β̂ⱼ in a row's share of cause j: A⁻¹(Z − Z̄)."""
         return self.deviations(sample) @ self.inverse.matrix
 
     def least_covariances(self, sample: Sample, shares: Shares) -> Float[Array, "2 m*k m*k"]:
         """Lin and Ying's covariance, and its expected value if each cause's hazard were the same for everyone.
 
-        A cause with less than one failure is given the rest of one, spread in time like those of all causes.
+        A cause with less than one failure is topped up to one, spread over time as the failures of all causes are.
         """
-        timeline, failures = sample.timeline, sample.timeline.at_exits(shares.events)
-        (size, occupied), pooled = timeline.size(shares.exposure), failures.sum(axis=1)
-        one = mean_weight(sample)
+        timeline = sample.timeline
+        failures = sample.timeline.at_exits(shares.events)
+        size, occupied = timeline.size(shares.exposure)
+        pooled = failures.sum(axis=1)
+        one_failure = mean_weight(sample)
 
         def of_cause(columns: tuple[Array, Array]) -> Array:
             events, failures = columns
-            failures += jnp.maximum(one - failures.sum(), 0) * divide(pooled, pooled.sum())
+            failures += jnp.maximum(one_failure - failures.sum(), 0) * divide(pooled, pooled.sum())
             exposed = shares.exposure * timeline.while_at_risk(divide(failures, size, occupied))
             expected = weighted_squares(self.covariates, exposed) - weighted_squares(self.risk_mean, failures)
             observed = weighted_squares(self.deviations(sample), jnp.maximum(events, 0))
             return self.inverse.matrix @ jnp.stack([observed, expected]) @ self.inverse.matrix
 
         blocks = lax.map(of_cause, (shares.events.T, failures.T))
-        return jax.vmap(lambda own: block_diag(*own), 1)(blocks)
+        return jax.vmap(lambda by_cause: block_diag(*by_cause), 1)(blocks)
 
-    def slopes(self, sample: Sample, shares: Shares, scores: Callable[[Take, Array], Array]) -> Float[Array, "m k n"]:
-        """A⁻¹ `scores`, which is given the equations' derivative in each row's exposure: −∫ Y (Z − Z̄) dΛ̂ⱼ(t | Z)."""
-        width, jumps, duration = _width(sample, shares), nelson_aalen_jumps(sample, shares), durations(sample)
+    def influence(
+        self, sample: Sample, shares: Shares, scores: Callable[[Take, Array], Array]
+    ) -> Float[Array, "m k n"]:
+        """Each row's influence on β̂, which is A⁻¹ times its `scores`.
+
+        `scores(take, by_exposure)` gives those for a block of rows, from the equations' derivative in each row's
+        exposure, −∫ Y (Z − Z̄) dΛ̂ⱼ(t | Z).
+        """
+        width = _width(sample, shares)
+        jumps = nelson_aalen_jumps(sample, shares)
+        duration = durations(sample)
 
         def increments(take: Take) -> tuple[Array, Array, Array]:
             mean = take(self.risk_mean)
@@ -114,7 +133,7 @@ class LinYing(NamedTuple):
 
 
 def nelson_aalen_jumps(sample: Sample, shares: Shares) -> Float[Array, "points m"]:
-    """ΣwJ / S⁰ at each point."""
+    """Each cause's weighted failures over the weight at risk, ΣwJ / Σwr, at each point."""
     size, occupied = sample.timeline.size(shares.exposure)
     return divide(sample.timeline.at_exits(shares.events), size[:, None], occupied[:, None])
 
@@ -125,5 +144,6 @@ def _width(sample: Sample, shares: Shares) -> Float[Array, "points 1"]:
 
 
 def _risk_mean(sample: Sample, shares: Shares, values: Float[Array, "n c"]) -> tuple[Array, Float[Array, "points c"]]:
+    """Each risk set's total weight, and its weighted mean of `values`."""
     size, occupied = sample.timeline.size(shares.exposure)
     return size, divide(sample.timeline.at_risk(shares.exposure[:, None] * values), size[:, None], occupied[:, None])

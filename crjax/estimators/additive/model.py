@@ -26,7 +26,7 @@ from crjax.estimators.attributed import Attributed, RowDerivatives
 
 
 class AdditiveState(NamedTuple):
-    """What solving the attribution and the estimating equations left."""
+    """The solved attribution and estimating equations."""
 
     attribution: Any
     equations: LinYing
@@ -73,11 +73,12 @@ class Additive(Attributed):
         return state.equations.deviations(sample)[:, None]
 
     def influence(self, sample: Sample, state: AdditiveState) -> Float[Array, "p n"]:
-        """A sandwich of per-row scores, pulled back through the attribution by autodiff.
+        """Each row's scores in the estimating equations, pulled back through the attribution by autodiff.
 
         Autodiff of `parameters` gives the same, but with running sums for every coefficient it is several times slower.
         """
-        equations, (m, k) = state.equations, state.equations.coef.shape
+        equations = state.equations
+        m, k = state.equations.coef.shape
         shares = self.shares(sample, state, Variables.fitted(sample, state))
         if self.by_row:
 
@@ -85,8 +86,9 @@ class Additive(Attributed):
                 return (take(equations.covariates) - equations.risk_mean[take(sample.timeline.exit)]).T
 
             scores = self.scores_by_row(sample, state, deviations)
-            return equations.slopes(sample, shares, scores).reshape(m * k, len(sample.time))
-        by_event, by_exposure = equations.event_slopes(sample), equations.slopes(sample, shares, lambda _, same: same)
+            return equations.influence(sample, shares, scores).reshape(m * k, len(sample.time))
+        by_event = equations.share_derivatives(sample)
+        by_exposure = equations.influence(sample, shares, lambda _, same: same)
 
         def of_cause(cause: Array) -> Callable[[Array], RowDerivatives]:
             return lambda term: RowDerivatives(by_event[:, term], by_exposure[cause, term], 0)
@@ -94,23 +96,29 @@ class Additive(Attributed):
         return self.influence_through_shares(sample, state, of_cause).reshape(m * k, len(sample.time))
 
     def model_covariance(self, sample: Sample, state: AdditiveState) -> Float[Array, "p p"]:
-        """Bordes, Dauxois and Joly (2014), §4.4; with α = 1, Lin and Ying's."""
-        equations, groups = state.equations, sample.candidates & sample.known[:, None]
+        """The covariance of Bordes, Dauxois and Joly (2014), §4.4, where α is the fraction of causes that are known.
+
+        With α = 1 it is Lin and Ying's.
+        """
+        equations = state.equations
+        groups = sample.candidates & sample.known[:, None]
         alpha = ScaledUp().parameters(sample, None, sample.weights)
         if isinstance(self.attribution, CompleteCase):
             alpha = jnp.ones_like(alpha)
+        # Each group's failures are divided by α, or by 1 − α if their cause is unknown. The sign is that of the
+        # divisor's derivative in α.
         signed = jnp.full(sample.n_causes, alpha)
         if len(equations.coef) > sample.n_causes:  # the failures of unknown cause are a group too
             groups = jnp.column_stack([groups, sample.failed & ~sample.known])
             signed = jnp.append(signed, alpha - 1)
-        scores = equations.event_slopes(sample)
+        scores = equations.share_derivatives(sample)
         blocks = [
             divide(weighted_squares(scores, jnp.where(group, sample.weights, 0)), share**2)
             for group, share in zip(groups.T, signed, strict=True)
         ]
-        slope = divide(equations.coef, signed[:, None]).ravel()
+        in_alpha = divide(equations.coef, signed[:, None]).ravel()
         alpha_variance = divide(alpha * (1 - alpha), jnp.where(sample.failed, sample.weights, 0).sum())
-        return block_diag(*blocks) - alpha_variance * jnp.outer(slope, slope)
+        return block_diag(*blocks) - alpha_variance * jnp.outer(in_alpha, in_alpha)
 
     def curve(
         self, sample: Sample, state: AdditiveState, profile: Profile, kind: str, bandwidth: Any
@@ -120,7 +128,8 @@ class Additive(Attributed):
         return IncrementCurve(sample, Variables.fitted(sample, state), grid, hazards, kind, bandwidth, product=True)
 
     def separable(self, sample: Sample, state: AdditiveState, profile: Profile, kind: str) -> Separable:
-        centre, shape = covariate_mean(sample, in_stratum(sample, profile.stratum)), state.equations.coef.shape
+        centre = covariate_mean(sample, in_stratum(sample, profile.stratum))
+        shape = state.equations.coef.shape
         average = profile._replace(covariates=jnp.broadcast_to(centre, profile.covariates.shape), given=None)
         curve = self.curve(sample, state, average, kind, None)
         occupied = sample.timeline.size(self.shares(sample, state, curve.fitted).exposure)[1]

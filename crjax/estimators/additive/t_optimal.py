@@ -1,8 +1,9 @@
 """The T-optimal estimator of Bordes, Dauxois and Joly (2014, §3 to §5), for causes missing completely at random.
 
-The failures of unknown cause, scaled up by 1/(1 − α), estimate the sum of all causes' hazards a second time. The gap
-between the two estimates has mean 0, and the paper's GLS amounts to taking out of the `wmc` estimate its regression
-on that gap. The regression's `gain` is held fixed when influence is taken.
+Let α be the fraction of failures whose cause is known. The others, scaled up by 1/(1 − α), estimate the sum of all
+causes' hazards a second time. The gap between the two estimates has mean 0, and the paper's generalised least squares
+(GLS) amounts to taking out of the `wmc` estimate its regression on that gap. The coefficients of that regression are
+the `gain`, which is held fixed when influence is taken.
 """
 
 from dataclasses import replace
@@ -27,7 +28,7 @@ from crjax.core.variance import weight_jacobian
 from crjax.estimators.additive import increments
 from crjax.estimators.additive.model import OFFERS, Additive, AdditiveState
 
-_FEWEST_FAILURES = 10
+_FEWEST_FAILURES = 10  # in each group, below which the guard does not trust the GLS weights
 
 
 @pytree
@@ -40,18 +41,22 @@ class _WithUnknown(ScaledUp):
         return known._replace(events=jnp.column_stack([known.events, unknown]))
 
 
+# The additive model for m + 1 groups of failures: those of each cause, and those of unknown cause.
 _GROUPS = Additive(_WithUnknown())
 
 
 class _State(NamedTuple):
+    """The additive fit to the m + 1 groups, and how its estimates are combined."""
+
     groups: AdditiveState
     gain: Float[Array, "m*k k"]
     covariance: Float[Array, "m*k m*k"]
-    combined: Bool[Array, ""]
+    combined: Bool[Array, ""]  # whether the gain is used; if not, the estimate is that of `wmc`
     fitted: Parameters = Parameters()
 
 
 def _gap(by_group: Float[Array, "... m+1"]) -> Float[Array, "... 1"]:
+    """The estimate from the failures of unknown cause, less the sum of the causes' estimates."""
     return by_group[..., -1:] - by_group[..., :-1].sum(axis=-1, keepdims=True)
 
 
@@ -62,7 +67,7 @@ def _failures_by_group(sample: Sample) -> Float[Array, "n m+1"]:
 
 @pytree
 class TOptimal(Model):
-    """With `guard`, it gives `wmc` when a group of failures is too small for the GLS weights to be trusted."""
+    """The T-optimal estimator. With `guard`, it gives `wmc` if a group of failures is too small for the GLS weights."""
 
     guard: bool = static(True)
 
@@ -129,7 +134,7 @@ class TOptimal(Model):
         return GridCurve(sample, Variables.fitted(sample, state), grid, hazards, kind, bandwidth, product=True)
 
     def _curve_gain(self, sample: Sample, state: _State, grid: Grid) -> Float[Array, "g m"]:
-        """Cov(Λ̂ⱼ, gap) / Var(gap) at this profile, robust, renewed at each failure time."""
+        """The gain for curves at this profile: the robust Cov(Λ̂ⱼ, gap) / Var(gap), renewed at each failure time."""
         with_gap = self._covariance_with_gap(sample, state, grid)
         failures = grid.jumps(sample.timeline.at_exits(_failures_by_group(sample)))
         enough = cumulate(failures).min(axis=1) >= (_FEWEST_FAILURES if self.guard else 1)
@@ -140,41 +145,49 @@ class TOptimal(Model):
 
     def _covariance_with_gap(self, sample: Sample, state: _State, grid: Grid) -> Float[Array, "g m+1"]:
         """The covariance of the gap with each cause's cumulative hazard, and then with itself, at every knot."""
-        timeline, equations, (m, k) = sample.timeline, state.groups.equations, self.shape(sample)
-        alpha, coef = state.fitted.working, state.fitted.coef.reshape(m, k)
+        timeline = sample.timeline
+        equations = state.groups.equations
+        m, k = self.shape(sample)
+        alpha = state.fitted.working
+        coef = state.fitted.coef.reshape(m, k)
 
-        own = sample.weights * grid.rows  # zeros elsewhere keep other strata out of every sum below
-        size, occupied = timeline.size(own)
-        per_head, width = divide(1, size, occupied)[:, None], jnp.where(occupied, timeline.width, 0)[:, None]
+        stratum_weights = sample.weights * grid.rows  # zeros elsewhere keep other strata out of every sum below
+        size, occupied = timeline.size(stratum_weights)
+        per_weight = divide(1, size, occupied)[:, None]
+        width = jnp.where(occupied, timeline.width, 0)[:, None]
 
         def outputs(alpha: Array) -> Float[Array, "n m+1"]:
             events = _WithUnknown().shares(sample, None, alpha).events * grid.rows[:, None]
-            return jnp.hstack([events[:, :-1], _gap(events)]) * per_head[timeline.exit]
+            return jnp.hstack([events[:, :-1], _gap(events)]) * per_weight[timeline.exit]
 
-        event, event_slope = jax.jvp(outputs, (alpha,), (jnp.ones_like(alpha),))
-        slopes = jnp.pad(coef.T, ((0, 0), (0, 1)))  # the gap has no drift
-        constant = timeline.at_exits(event * own[:, None]) - width * (equations.risk_mean @ slopes)
-        compensator = up_to(jnp.hstack([constant[:, None], width[:, None] * slopes]) * per_head[:, None])
-        features = jnp.column_stack([jnp.ones_like(own), equations.covariates]) * grid.rows[:, None]
+        event, event_in_alpha = jax.jvp(outputs, (alpha,), (jnp.ones_like(alpha),))
+        drift_coef = jnp.pad(coef.T, ((0, 0), (0, 1)))  # the gap has no drift
+        constant = timeline.at_exits(event * stratum_weights[:, None]) - width * (equations.risk_mean @ drift_coef)
+        compensator = up_to(jnp.hstack([constant[:, None], width[:, None] * drift_coef]) * per_weight[:, None])
+        features = jnp.column_stack([jnp.ones_like(stratum_weights), equations.covariates]) * grid.rows[:, None]
         on_alpha = weight_jacobian(lambda weights: ScaledUp().parameters(sample, None, weights)[None], sample)
         fixed = Fixed.of(jnp.vstack([on_alpha, self.influence(sample, state)]) if k else on_alpha, sample)
 
+        # The outputs' Jacobian in α and the coefficients, and their loading on the rows' states, at each knot.
         passed = grid.points_passed(grid.time)
         excess = grid.covariates - covariate_mean(sample, grid.rows) - grid.rates(equations.risk_mean)
         integrated = cumulate(jnp.where(grid.rates(occupied), grid.width, 0)[:, None] * excess)
-        by_alpha = up_to(timeline.at_exits(event_slope * own[:, None]))[passed, :, None]
+        by_alpha = up_to(timeline.at_exits(event_in_alpha * stratum_weights[:, None]))[passed, :, None]
         by_coef = (jnp.eye(m + 1, m)[:, :, None] * integrated[:, None, None]).reshape(len(passed), m + 1, m * k)
         identity = jnp.broadcast_to(jnp.eye(m + 1), (len(passed), m + 1, m + 1))
-        loading, slopes = jnp.dstack([identity, -compensator[passed].mT]), jnp.dstack([by_alpha, by_coef])
+        loading = jnp.dstack([identity, -compensator[passed].mT])
+        jacobian = jnp.dstack([by_alpha, by_coef])
 
         # A row's influence is its event, less its features times the compensator's growth while it is at risk.
         settled = timeline.at_own_exits(event) - (timeline.signed(features)[:, :, None] * compensator[1:]).sum(axis=1)
-        every, gap = track(sample, settled, features), track(sample, settled[:, m:], features[:, :1])
-        gap_loading, gap_slope, of_alpha = loading[:, m:, m : m + 2], by_alpha[:, m:], Fixed.of(on_alpha, sample)
+        all_outputs, gap = track(sample, settled, features), track(sample, settled[:, m:], features[:, :1])
+        gap_loading = loading[:, m:, m : m + 2]
+        gap_in_alpha = by_alpha[:, m:]
+        of_alpha = Fixed.of(on_alpha, sample)
         covariance = partial(running_covariance, Periods.between(grid.time, sample))
         return (
-            covariance(gap, gap_loading, every, loading)
-            + covariance(gap, gap_loading, fixed, slopes)
-            + covariance(every, loading, of_alpha, gap_slope)
-            + gap_slope[:, :, 0] * (slopes @ fixed.covariance[0])
+            covariance(gap, gap_loading, all_outputs, loading)
+            + covariance(gap, gap_loading, fixed, jacobian)
+            + covariance(all_outputs, loading, of_alpha, gap_in_alpha)
+            + gap_in_alpha[:, :, 0] * (jacobian @ fixed.covariance[0])
         )

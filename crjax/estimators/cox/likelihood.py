@@ -1,4 +1,8 @@
-"""Cox's partial likelihood with Breslow's ties, for each column of some weighted shares."""
+"""Cox's partial likelihood with Breslow's ties, for each column of some weighted shares.
+
+A row has the case weight w, the share J of a column's failures, and the factor r in the risk sets. Its `log_risk` is
+its linear predictor βᵀZ.
+"""
 
 from dataclasses import field, replace
 from typing import Any, ClassVar, NamedTuple, Self
@@ -18,23 +22,26 @@ from crjax.core.solver import Derivatives, difference, invert_symmetric
 from crjax.core.timeline import Timeline
 from crjax.estimators.cox.levels import Spells
 
-_NEARLY = 30  # times the information that rounding can hide
+# A term is nearly aliased if its information is within this factor of what rounding can hide.
+_NEARLY = 30
 
 
 class RiskSums(NamedTuple):
-    """Σ wr·exp(score − shift) over each risk set. The shift, the largest score, keeps it from overflowing."""
+    """Σ wr·exp(log_risk − shift) over each risk set. The shift, the largest log risk, keeps it from overflowing."""
 
     sums: Float[Array, "points c"]
     usable: Bool[Array, "points c"]  # someone is at risk, and the sum has not underflowed
     shift: Float[Array, " c"]
 
     @classmethod
-    def of(cls, timeline: Timeline, exposure: Float[Array, " n"], score: Float[Array, "n c"]) -> "RiskSums":
-        shift = column_maxima(score)
-        return cls.given(timeline, exposure, timeline.at_risk(exposure[:, None] * jnp.exp(score - shift)), shift)
+    def of(cls, timeline: Timeline, exposure: Float[Array, " n"], log_risk: Float[Array, "n c"]) -> "RiskSums":
+        """The sums for rows with these weighted factors in the risk sets, and these log risks."""
+        shift = column_maxima(log_risk)
+        return cls.given(timeline, exposure, timeline.at_risk(exposure[:, None] * jnp.exp(log_risk - shift)), shift)
 
     @classmethod
     def given(cls, timeline: Timeline, exposure: Float[Array, " n"], sums: Array, shift: Array) -> "RiskSums":
+        """The same record for sums that have been taken already."""
         floor = float(jnp.finfo(sums.dtype).tiny) ** 0.4 * lax.stop_gradient(exposure.max())
         if timeline.row is None:  # no entries are taken away, so an empty risk set's sum is exactly 0
             return cls(sums, sums > floor, shift)
@@ -42,25 +49,25 @@ class RiskSums(NamedTuple):
 
     @property
     def logs(self) -> Float[Array, "points c"]:
-        """Of the unshifted sums."""
+        """The logarithms of the sums, with the shift added back."""
         return jnp.log(jnp.where(self.usable, self.sums, 1)) + self.shift
 
     def log_sum(self, failures: Float[Array, "points c"]) -> Float[Array, ""]:
-        """Σ failures × `logs`; infinite if one that is needed has underflowed."""
+        """Σ failures × `logs`. It is infinite if a risk set that has a failure has underflowed."""
         return inner(failures, self.logs) + jnp.where((~self.usable & (failures != 0)).any(), jnp.inf, 0)
 
     def breslow(self, failures: Float[Array, "points #m"]) -> Float[Array, "points m"]:
-        """The jumps of the cumulative hazard of someone whose score is the shift."""
+        """The jumps of Breslow's cumulative hazard, for someone whose log risk is the shift."""
         return divide(failures, self.sums, self.usable)
 
-    def relative_risk(self, score: Float[Array, "rows m"]) -> Float[Array, "rows m"]:
-        """exp(score − shift), kept finite for a profile far outside the data."""
-        return bounded_exp(score - self.shift)
+    def relative_risk(self, log_risk: Float[Array, "rows m"]) -> Float[Array, "rows m"]:
+        """exp(log_risk − shift), kept finite for a profile far outside the data."""
+        return bounded_exp(log_risk - self.shift)
 
 
 @pytree
 class Likelihood:
-    """Other risk sets and other ties are its subclasses."""
+    """The partial likelihood with Cox's risk sets and Breslow's ties. Subclasses change the risk sets or the ties."""
 
     timeline: Timeline
     covariates: Float[Array, "n k"]
@@ -68,65 +75,77 @@ class Likelihood:
     exposure: Float[Array, " n"]  # wr
     spells: Spells | None = field(default=None, kw_only=True)  # None leaves the predictors as they are
 
-    by_column: ClassVar[tuple[str, ...]] = ("events",)
+    by_column: ClassVar[tuple[str, ...]] = ("events",)  # the fields that have a column for each likelihood
 
     def column(self, index: Array) -> Self:
         """One column's own likelihood."""
         return replace(self, **{name: getattr(self, name)[:, index, None] for name in self.by_column})
 
-    def levels(self, score: Float[Array, "n c"]) -> Float[Array, "n c"]:
+    def levels(self, log_risk: Float[Array, "n c"]) -> Float[Array, "n c"]:
         """What can be taken from the linear predictors to keep their exponentials in range."""
         if self.spells is None:
-            return jnp.zeros_like(score)
-        return self.spells.levels(self.timeline, self.exposure != 0, score)
+            return jnp.zeros_like(log_risk)
+        return self.spells.levels(self.timeline, self.exposure != 0, log_risk)
 
-    def score(self, coef: Float[Array, "c k"]) -> Float[Array, "n c"]:
+    def log_risk(self, coef: Float[Array, "c k"]) -> Float[Array, "n c"]:
         """The linear predictors, less their levels."""
-        score = linear_predictors(self.covariates, coef)
-        return score - self.levels(score)
+        log_risk = linear_predictors(self.covariates, coef)
+        return log_risk - self.levels(log_risk)
 
     def sums(self, values: Float[Array, "n c"]) -> Float[Array, "points c"]:
         """The weighted sums of `values` over the risk sets."""
         return self.timeline.at_risk(self.exposure[:, None] * values)
 
-    def risk(self, score: Float[Array, "n c"]) -> RiskSums:
+    def risk(self, log_risk: Float[Array, "n c"]) -> RiskSums:
         """The likelihood's denominators."""
-        shift = column_maxima(score)
-        return RiskSums.given(self.timeline, self.exposure, self.sums(jnp.exp(score - shift)), shift)
+        shift = column_maxima(log_risk)
+        return RiskSums.given(self.timeline, self.exposure, self.sums(jnp.exp(log_risk - shift)), shift)
 
     def loss(self, coef: Float[Array, "c k"], in_time: Float[Array, "points #c"] | None = None) -> Array:
         """Minus the log likelihood, summed over the columns. The failures may be weighted `in_time`."""
-        return self.loss_of_scores(self.score(coef), in_time)
+        return self.loss_of_log_risks(self.log_risk(coef), in_time)
 
-    def loss_of_scores(self, score: Float[Array, "n c"], in_time: Float[Array, "points #c"] | None = None) -> Array:
-        """The same, from each row's linear predictors."""
+    def loss_of_log_risks(
+        self, log_risk: Float[Array, "n c"], in_time: Float[Array, "points #c"] | None = None
+    ) -> Array:
+        """`loss`, from each row's linear predictors."""
         events = self.events if in_time is None else self.events * in_time[self.timeline.exit]
-        return self.risk(score).log_sum(self.timeline.at_exits(events)) - inner(*jnp.broadcast_arrays(events, score))
+        return self.risk(log_risk).log_sum(self.timeline.at_exits(events)) - inner(
+            *jnp.broadcast_arrays(events, log_risk)
+        )
 
     def derivatives(self, coef: Float[Array, " k"]) -> Derivatives:
         """`loss` for one column, with its derivatives. Autodiff, which carries k tangents of n rows, is slower."""
-        score, failures = self.score(coef[None]), self.timeline.at_exits(self.events)
-        risk = self.risk(score)
-        relative = jnp.exp(score - risk.shift)  # the very array that `risk` has summed
+        log_risk = self.log_risk(coef[None])
+        failures = self.timeline.at_exits(self.events)
+        risk = self.risk(log_risk)
+        relative = jnp.exp(log_risk - risk.shift)  # the very array that `risk` has summed
         expected, total, between = self.information(relative, risk.breslow(failures), risk.sums)
         gradient = cross(expected[:, None] - self.events, self.covariates)[0]
-        return risk.log_sum(failures) - (self.events * score).sum(), gradient, *difference(total, between)
+        return risk.log_sum(failures) - (self.events * log_risk).sum(), gradient, *difference(total, between)
 
     def information(self, relative: Float[Array, "n 1"], jumps: Float[Array, "points 1"], sums: Array) -> Any:
-        """Each row's expected events, and the two terms whose difference is the information: Σ dN (S²/S⁰ − Z̄Z̄ᵀ)."""
+        """Each row's expected events, and the two terms whose difference is the information, Σ dN (S²/S⁰ − Z̄Z̄ᵀ).
+
+        S⁰ and S² are the risk set's weighted sums of 1 and of ZZᵀ, Z̄ is its mean of Z, and dN is its failures.
+        """
         risk = self.exposure * relative[:, 0]
         expected = risk * self.timeline.while_at_risk(jumps[:, 0])
         between = self.timeline.squares_at_risk(self.covariates, risk, divide(jumps, sums)[:, 0])
         return expected, weighted_squares(self.covariates, expected), between
 
-    def influence(self, score: Array, inverse: Float[Array, "c k k"], scores_by_row: Any) -> Float[Array, "c k n"]:
-        """On the coefficients, by `Attributed.scores_by_row`, for this class's own risk sets and ties.
+    def influence(self, log_risk: Array, inverse: Float[Array, "c k k"], scores_by_row: Any) -> Float[Array, "c k n"]:
+        """Each row's influence on the coefficients, given `Attributed.scores_by_row`. It does not hold for subclasses.
 
         Rows interact only through each point's risk-set sum S and failures D. Autodiff works in those two, and the
         rest is running sums of the covariates.
         """
-        timeline, covariates, risk = self.timeline, self.covariates, self.risk(score)
-        relative, failures, cost = risk.relative_risk(score), timeline.at_exits(self.events), 2 * inverse[:, 0].size
+        timeline = self.timeline
+        covariates = self.covariates
+        risk = self.risk(log_risk)
+        relative = risk.relative_risk(log_risk)
+        failures = timeline.at_exits(self.events)
+        cost = 2 * inverse[:, 0].size
         gradient = jax.grad(lambda sums, failures: risk._replace(sums=sums).log_sum(failures), (0, 1))
         (jumps, _), (curvature, mixed) = jax.jvp(
             lambda sums: gradient(sums, failures), (risk.sums,), (jnp.ones_like(failures),)
@@ -148,8 +167,8 @@ class Likelihood:
             return take(jumps), take(curvature)[:, :, None] * take(sums)
 
         def finish(take: Take, integrals: tuple[Array, Array]) -> Array:
-            hazard, moved = map(rows_last, integrals)
-            by_exposure = -take(relative).T[:, None] * (take(covariates).T * hazard[:, None] + moved)
+            hazard, weighted_means = map(rows_last, integrals)
+            by_exposure = -take(relative).T[:, None] * (take(covariates).T * hazard[:, None] + weighted_means)
             return jax.vmap(combine)(inverse, scores(take, by_exposure))
 
         scores = scores_by_row(deviations)
@@ -158,14 +177,16 @@ class Likelihood:
     def expected(self, coef: Float[Array, "c k"]) -> Float[Array, "n c"]:
         """Each row's expected events, with its weight."""
         failures = self.timeline.at_exits(self.events)
-        return jax.grad(lambda score: self.risk(score).log_sum(failures))(self.score(coef))
+        return jax.grad(lambda log_risk: self.risk(log_risk).log_sum(failures))(self.log_risk(coef))
 
     def deviations(self, coef: Float[Array, "c k"]) -> Float[Array, "n c k"]:
-        """Z − Z̄ at each row's exit."""
-        score = self.score(coef)
+        """Z − Z̄: each row's covariates less their mean in the risk set at its exit."""
+        log_risk = self.log_risk(coef)
 
         def mean(column: Array) -> Array:
-            return jax.jvp(lambda x: self.risk(x).logs, (score,), (jnp.broadcast_to(column[:, None], score.shape),))[1]
+            return jax.jvp(
+                lambda x: self.risk(x).logs, (log_risk,), (jnp.broadcast_to(column[:, None], log_risk.shape),)
+            )[1]
 
         return self.covariates[:, None] - jnp.moveaxis(lax.map(mean, self.covariates.T), 0, 2)[self.timeline.exit]
 
@@ -174,16 +195,18 @@ class WithoutEffects(NamedTuple):
     """What the failures of all causes say of the covariates, at coefficients of 0."""
 
     aliased: Bool[Array, " k"]  # constant or collinear within the risk sets at the failure times
-    nearly_aliased: Bool[Array, " k"]
+    nearly_aliased: Bool[Array, " k"]  # so close to that, that rounding may hide their information
     inverse: Float[Array, "k k"]  # of the information in one failure
 
 
 def without_effects(sample: Sample, covariates: Float[Array, "n k"], exposure: Float[Array, " n"]) -> WithoutEffects:
-    """Those, for rows with this weighted factor in the risk sets."""
+    """The covariates' information at coefficients of 0, for rows with this weighted factor in the risk sets."""
     covariates, exposure = lax.stop_gradient((covariates, exposure))
-    timeline, failures = sample.timeline, sample.timeline.at_exits(jnp.where(sample.failed, exposure, 0))
+    timeline = sample.timeline
+    failures = sample.timeline.at_exits(jnp.where(sample.failed, exposure, 0))
     size, occupied = timeline.size(exposure)
-    plain, jumps = Likelihood(timeline, covariates, failures, exposure), divide(failures, size, occupied)
+    plain = Likelihood(timeline, covariates, failures, exposure)
+    jumps = divide(failures, size, occupied)
     _, total, between = plain.information(jnp.ones_like(exposure)[:, None], jumps[:, None], size[:, None])
     information, scale = difference(total, between)
     inverses = jax.vmap(invert_symmetric, (None, 0))(information, jnp.stack([scale, _NEARLY * scale]))
@@ -192,8 +215,9 @@ def without_effects(sample: Sample, covariates: Float[Array, "n k"], exposure: F
 
 
 def with_log_likelihood(model: Model, sample: Sample, solution: Solution, true: Bool[Array, ""]) -> Solution:
-    """The same solution, whose diagnostics hold its maximum if that is of a `true` likelihood, and otherwise NaN."""
-    state, nothing = solution.state, jnp.full((), jnp.nan, sample.time.dtype)
+    """The same solution, whose diagnostics hold a `log_likelihood`: the maximum of a `true` one, or else NaN."""
+    state = solution.state
+    nothing = jnp.full((), jnp.nan, sample.time.dtype)
     wanted = true & usable(solution.status) & sample.valid
     value = lax.cond(wanted, lambda: model.log_likelihood(sample, state, state.fitted.coef), lambda: nothing)
     return solution._replace(diagnostics=solution.diagnostics | {"log_likelihood": value})

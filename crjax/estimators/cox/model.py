@@ -50,8 +50,10 @@ class Cox(PartialLikelihood):
         return super().shape(sample)[1:] if self.shared else super().shape(sample)
 
     def solve(self, sample: Sample) -> Solution:
+        """Only a true log-likelihood goes in the diagnostics. With separate effects, that needs every cause known."""
         solution = super().solve(sample)
-        state, true = solution.state, sample.is_simple and bool(self.offers.likelihood)
+        state = solution.state
+        true = sample.is_simple and bool(self.offers.likelihood)
         if not self.shared:
             events, exposure = self.unweighted(sample, state, state.fitted.working)
             departure = row_sums(jnp.abs(events - sample.candidates)) + jnp.abs(exposure - 1) * (sample.weights > 0)
@@ -70,19 +72,22 @@ class Cox(PartialLikelihood):
         return efron.Efron(*parts, efron.tied_rows(sample, weights, shares.events), spells=state.spells)
 
     def influence(self, sample: Sample, state: CoxState) -> Array:
-        """With Breslow's ties, a large sample's is found block by block, so that it stays in cache."""
+        """With Breslow's ties, a large sample's influence is found block by block, so that the work stays in cache."""
         if self.ties != "breslow" or self.shared or not self.by_row or is_small(sample):
             return super().influence(sample, state)
-        likelihood, coef = self.likelihood_at(sample, state, Variables.fitted(sample, state)), state.fitted.coef
+        likelihood = self.likelihood_at(sample, state, Variables.fitted(sample, state))
+        coef = state.fitted.coef
         inverse = inverse_hessian(likelihood.loss, state.coef, state.inverse).reshape(2 * state.coef.shape)
-        by_cause, score = jnp.einsum("jkjl->jkl", inverse), state.score(coef.reshape(state.coef.shape))
-        found = likelihood.influence(score, by_cause, partial(self.scores_by_row, sample, state))
-        return found.reshape(coef.size, len(sample.time))
+        # The einsum takes the inverse Hessian's diagonal blocks: j is a cause, and k and l are terms.
+        by_cause = jnp.einsum("jkjl->jkl", inverse)
+        log_risk = state.log_risk(coef.reshape(state.coef.shape))
+        influence = likelihood.influence(log_risk, by_cause, partial(self.scores_by_row, sample, state))
+        return influence.reshape(coef.size, len(sample.time))
 
     def increments(
-        self, sample: Sample, state: CoxState, grid: Grid, shares: Callable[[Any], Shares], *, own: bool = True
+        self, sample: Sample, state: CoxState, grid: Grid, shares: Callable[[Any], Shares], *, for_profile: bool = True
     ) -> Increments:
-        """The jumps for each column of `shares`: for the grid's `own` profile, or for a relative risk of 1."""
+        """The jumps for each column of `shares`: for the grid's profile, or else for a relative risk of 1."""
         tied = None
         if self.ties == "efron":
             fitted = self.shares(sample, state, Variables.fitted(sample, state))
@@ -91,44 +96,50 @@ class Cox(PartialLikelihood):
         def terms(parameters: Parameters) -> Terms:
             events, exposure = shares(parameters.working)
             risk = self.relative_risk(sample, state, grid, parameters.coef)
-            relative = jnp.exp(state.score(risk.coef) + risk.offset)
+            relative = jnp.exp(state.log_risk(risk.coef) + risk.offset)
             if tied is not None:
+                # Efron's jumps also need the failures' own relative risks, which go in further columns.
                 events = jnp.hstack([events, (sample.failed[:, None] if self.shared else events) * relative])
             return Terms(events, exposure[:, None] * relative, exposure)
 
         def hazards(parameters: Parameters, sums: Sums) -> Hazards:
-            risk, failures = self.relative_risk(sample, state, grid, parameters.coef), sums.events
+            risk = self.relative_risk(sample, state, grid, parameters.coef)
+            failures = sums.events
             at_risk = RiskSums.given(sample.timeline, sums.exposure, sums.features, -risk.offset)
             if tied is not None:
-                failures, own_sums = jnp.split(failures, [failures.shape[1] - tied.shape[1]], axis=1)
-                failures *= efron.jump_factor(divide(own_sums, at_risk.sums, at_risk.usable), tied)
-            return Hazards(grid.jumps(at_risk.breslow(failures)) * state.levels.multiplier(grid, risk if own else None))
+                failures, tied_sums = jnp.split(failures, [failures.shape[1] - tied.shape[1]], axis=1)
+                failures *= efron.jump_factor(divide(tied_sums, at_risk.sums, at_risk.usable), tied)
+            return Hazards(
+                grid.jumps(at_risk.breslow(failures)) * state.levels.multiplier(grid, risk if for_profile else None)
+            )
 
         return Increments(sample, terms, hazards)
 
     def curve(
-        self, sample: Sample, state: CoxState, profile: Profile, kind: str, bandwidth: Any, *, own: bool = True
+        self, sample: Sample, state: CoxState, profile: Profile, kind: str, bandwidth: Any, *, for_profile: bool = True
     ) -> GridCurve:
         grid = Grid.build(sample, profile, self.attribution.kept(sample))
         hazards = self.increments(
-            sample, state, grid, partial(self.attribution.shares, sample, state.attribution), own=own
+            sample, state, grid, partial(self.attribution.shares, sample, state.attribution), for_profile=for_profile
         )
         return IncrementCurve(
             sample, Variables.fitted(sample, state), grid, hazards, kind, bandwidth, product=False, lost=state.lost
         )
 
     def separable(self, sample: Sample, state: CoxState, profile: Profile, kind: str) -> Separable:
-        curve = self.curve(sample, state, profile._replace(given=None), kind, None, own=False)
+        curve = self.curve(sample, state, profile._replace(given=None), kind, None, for_profile=False)
         return Separable(curve, partial(self.predictors, sample, state, curve.grid))
 
     def residual_parts(self, sample: Sample, state: CoxState) -> tuple[Array, Array, Array]:
-        shares, timeline = self.attribution.shares(sample, state.attribution, state.fitted.working), sample.timeline
+        shares = self.attribution.shares(sample, state.attribution, state.fitted.working)
+        timeline = sample.timeline
         events, exposure = shares.times(sample.weights)
-        score = state.score(state.coef)
-        risk = RiskSums.of(timeline, exposure, score)
-        jumps, spared = risk.breslow(timeline.at_exits(events)), 0
+        log_risk = state.log_risk(state.coef)
+        risk = RiskSums.of(timeline, exposure, log_risk)
+        jumps = risk.breslow(timeline.at_exits(events))
+        spared = 0
         if self.ties == "efron":
             likelihood: Any = self.likelihood_at(sample, state, Variables.fitted(sample, state))
-            jumps, spared = likelihood.corrected(jumps, risk, score)
-        expected = (timeline.while_at_risk(jumps) - spared) * risk.relative_risk(score)
+            jumps, spared = likelihood.corrected(jumps, risk, log_risk)
+        expected = (timeline.while_at_risk(jumps) - spared) * risk.relative_risk(log_risk)
         return shares.events, shares.exposure, jnp.where(state.lost, jnp.nan, expected)

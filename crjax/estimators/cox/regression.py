@@ -30,34 +30,37 @@ from crjax.estimators.attributed import Attributed, RowDerivatives
 from crjax.estimators.cox.levels import Levels, Spells
 from crjax.estimators.cox.likelihood import Likelihood, reach, without_effects
 
-_MANY_TERMS = 16  # from which a Hessian costs as much as all the gradients that take a large fit to its optimum
-_FAR = 8  # in a log hazard ratio across a term's range; a coefficient beyond it may be running to infinity
+# With this many terms, one Hessian costs as much as all the gradients that take a large fit to its optimum. So such a
+# fit starts with a quasi-Newton search.
+_MANY_TERMS = 16
+# A coefficient may be running to infinity if its log hazard ratio across the term's range is beyond this.
+_FAR = 8
 
 
 class CoxState(NamedTuple):
-    """One set of coefficients for each cause, or one for all (c = 1)."""
+    """A solved partial likelihood, with one set of coefficients for each cause, or one for all (c = 1)."""
 
     attribution: Any
-    covariates: Float[Array, "n k"]
+    covariates: Float[Array, "n k"]  # centred
     coef: Float[Array, "c k"]
-    inverse: Float[Array, "c k k"]
+    inverse: Float[Array, "c k k"]  # of each column's Hessian
     lost: Bool[Array, " c"]  # the likelihood has no finite supremum that the solver could find
     spells: Spells | None = None
     levels: Any = None  # `Levels`, once it is solved
     unsettled: Float[Array, "2 c*k"] | None = None  # see `Model.unsettled`
     fitted: Parameters = Parameters()
 
-    def score(self, coef: Float[Array, "c k"]) -> Float[Array, "n c"]:
+    def log_risk(self, coef: Float[Array, "c k"]) -> Float[Array, "n c"]:
         """The linear predictors, less their fitted levels."""
         return self.covariates @ coef.T - self.levels.of_rows
 
 
 @pytree
 class PartialLikelihood(Attributed):
-    """Each column of the shares has a likelihood of its own."""
+    """A model in which each column of the shares has a partial likelihood of its own."""
 
     def likelihood(self, sample: Sample, state: CoxState, shares: Shares, weights: Array) -> Likelihood:
-        """That of some columns of the weighted shares."""
+        """The partial likelihood of some columns of the weighted shares."""
         raise NotImplementedError
 
     def _likelihood_at(self, sample: Sample, state: CoxState, working: Any, weights: Array) -> Likelihood:
@@ -70,14 +73,16 @@ class PartialLikelihood(Attributed):
         attribution, status, diagnostics = self.attribution.solve(sample)
         covariates = centred_covariates(sample)
         working = self.attribution.parameters(sample, attribution, sample.weights)
-        columns, k = prod(self.shape(sample)[:-1]), covariates.shape[1]
+        columns = prod(self.shape(sample)[:-1])
+        k = covariates.shape[1]
         unsolved = CoxState(attribution, covariates, jnp.zeros((columns, k)), jnp.zeros(0), jnp.zeros(columns, bool))
         if not k:
             fitted = Parameters(working, sample.time[:0])
             return Solution(unsolved._replace(levels=Levels.none(sample), fitted=fitted), status, diagnostics)
         unsolved = unsolved._replace(spells=Spells.of(sample))
         likelihood = lax.stop_gradient(self._likelihood_at(sample, unsolved, working, sample.weights))
-        totals, exposure = jnp.abs(likelihood.events).sum(axis=0), likelihood.exposure
+        totals = jnp.abs(likelihood.events).sum(axis=0)
+        exposure = likelihood.exposure
 
         def per_failure(coef: Array, data: tuple[Likelihood, Array]) -> Derivatives:
             return tuple(divide(part, data[1]) for part in data[0].derivatives(coef))
@@ -111,12 +116,13 @@ class PartialLikelihood(Attributed):
         unsettled = jnp.where(lost[:, None] | (totals[:, None] == 0), 0, steps).reshape(2, -1)
         state = unsolved._replace(coef=coef, inverse=inverse, lost=lost, levels=levels, unsettled=unsettled)
         state = state._replace(fitted=Parameters(working, self.coefficients(sample, state, working, sample.weights)))
-        found = {"aliased": aliased, "infinite": infinite.ravel(), "undefined": undefined.ravel()}
-        return Solution(state, status, diagnostics | found | {"steps": root.steps.max()})
+        checks = {"aliased": aliased, "infinite": infinite.ravel(), "undefined": undefined.ravel()}
+        return Solution(state, status, diagnostics | checks | {"steps": root.steps.max()})
 
     def at(self, sample: Sample, values: Array) -> Solution:
         attribution, status, _ = self.attribution.solve(sample)
-        coef, covariates = values.reshape(prod(self.shape(sample)[:-1]), -1), centred_covariates(sample)
+        coef = values.reshape(prod(self.shape(sample)[:-1]), -1)
+        covariates = centred_covariates(sample)
         fitted = Parameters(self.attribution.parameters(sample, attribution, sample.weights), values)
         state = CoxState(attribution, covariates, coef, jnp.zeros(0), jnp.zeros(len(coef), bool), Spells.of(sample))
         likelihood = self._likelihood_at(sample, state, fitted.working, sample.weights)
@@ -134,17 +140,24 @@ class PartialLikelihood(Attributed):
         events, exposure = self.shares(sample, state, Variables.fitted(sample, state))
         coef = state.fitted.coef.reshape(state.coef.shape)
 
-        def loss(score: Array, shares: Shares, weights: Array) -> Array:
-            return self.likelihood(sample, state, shares, weights).loss_of_scores(score)
+        def loss(log_risk: Array, shares: Shares, weights: Array) -> Array:
+            return self.likelihood(sample, state, shares, weights).loss_of_log_risks(log_risk)
 
         def of_cause(cause: Array) -> Callable[[Array], RowDerivatives]:
-            shares, score = Shares(events[:, cause, None], exposure), state.score(coef)[:, cause, None]
-            own = self.likelihood(sample, state, shares, sample.weights)
-            inverse = inverse_hessian(own.loss, state.coef[cause, None], state.inverse[cause, None])
-            along = jax.linearize(lambda score: jax.grad(loss, (1, 2))(score, shares, sample.weights), score)[1]
+            shares = Shares(events[:, cause, None], exposure)
+            log_risk = state.log_risk(coef)[:, cause, None]
+            likelihood = self.likelihood(sample, state, shares, sample.weights)
+            inverse = inverse_hessian(likelihood.loss, state.coef[cause, None], state.inverse[cause, None])
+            along = jax.linearize(lambda log_risk: jax.grad(loss, (1, 2))(log_risk, shares, sample.weights), log_risk)[
+                1
+            ]
 
             def of_term(term: Array) -> RowDerivatives:
-                """Mixed derivatives are symmetric, so moving the predictors along Z A⁻¹ gives the coefficient's."""
+                """One coefficient's derivatives in the rows' shares and weights.
+
+                Mixed derivatives are symmetric. So these are the change in the loss's derivatives in the shares and
+                weights as the predictors move along −Z A⁻¹, where A is the Hessian.
+                """
                 by_share, by_weight = along(state.covariates @ -inverse[:, term, None])
                 return RowDerivatives(by_share.events[:, 0], by_share.exposure, by_weight)
 
@@ -166,11 +179,13 @@ class PartialLikelihood(Attributed):
         return inverse_hessian(likelihood.loss, state.coef, state.inverse)
 
     def relative_risk(self, sample: Sample, state: CoxState, grid: Grid, coef: Array) -> RelativeRisk:
-        """With a line for each column of the coefficients."""
-        shift = lax.stop_gradient(state.score(state.coef).max(axis=0))
+        """The relative risk at any covariates, with a row of coefficients for each column of the shares."""
+        shift = lax.stop_gradient(state.log_risk(state.coef).max(axis=0))
         return RelativeRisk(covariate_mean(sample, grid.rows), coef.reshape(state.coef.shape), -shift)
 
     def predictors(self, sample: Sample, state: CoxState, grid: Grid, coef: Array) -> RelativeRisk:
-        """The same, with a line for each cause."""
-        centre, *rest = self.relative_risk(sample, state, grid, coef)
-        return RelativeRisk(centre, *(jnp.broadcast_to(part, (sample.n_causes, *part.shape[1:])) for part in rest))
+        """`relative_risk`, with a row of coefficients for each cause, even if the causes share their effects."""
+        centre, *coef_and_offset = self.relative_risk(sample, state, grid, coef)
+        return RelativeRisk(
+            centre, *(jnp.broadcast_to(part, (sample.n_causes, *part.shape[1:])) for part in coef_and_offset)
+        )

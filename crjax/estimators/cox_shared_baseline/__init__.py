@@ -72,8 +72,8 @@ def build(sample: Sample, *, masking: Masking | None = None, misclassification: 
     """The model that the options describe."""
     methods.refuse_inspections(sample)
     if sample.resolved is not None:
-        found = methods.second_stage_name(sample)
-        raise DataError(f"cox_shared_baseline is fitted by likelihood, which cannot use {found}. Use cox.")
+        stage = methods.second_stage_name(sample)
+        raise DataError(f"cox_shared_baseline is fitted by likelihood, which cannot use {stage}. Use cox.")
     return SharedBaseline(methods.for_likelihood(sample, masking, misclassification))
 
 
@@ -169,6 +169,7 @@ def predict(
 
 
 def _without_shares(options: Any) -> dict[str, Any]:
+    """The same options, unless one of them belongs to the methods that share out failures."""
     for name in sorted(
         options.keys() & keywords.MethodOptions.__annotations__.keys() - _ReportingOptions.__annotations__.keys()
     ):

@@ -1,4 +1,7 @@
-"""Model 2's partial likelihood (equation 17 of the paper) and Breslow baseline (equation 18)."""
+"""Model 2's partial likelihood (equation 17 of the masked-cause paper) and Breslow baseline (equation 18).
+
+A row's `log_risks` are its m linear predictors, γⱼ + βⱼᵀZ. Rows run along the last axis of the arrays.
+"""
 
 from dataclasses import replace
 from functools import partial, reduce
@@ -29,6 +32,8 @@ from crjax.estimators.other_study import moved_maximum
 
 
 class _Data(NamedTuple):
+    """All that the loss depends on, besides the parameters."""
+
     timeline: Timeline
     design: Float[Array, "k+1 n"]
     weights: Float[Array, " n"]
@@ -37,14 +42,14 @@ class _Data(NamedTuple):
 
 
 class _State(NamedTuple):
-    """The solver works with covariates that are centred and scaled to a range of 1."""
+    """A fit in the solver's units, in which the covariates are centred and scaled to a range of 1."""
 
     design: Float[Array, "k+1 n"]
     mean: Float[Array, " k"]
     scale: Float[Array, " k"]
-    value: Float[Array, " p"]
-    inverse: Float[Array, "p p"]
-    lost: Bool[Array, ""]
+    value: Float[Array, " p"]  # the parameters at the maximum
+    inverse: Float[Array, "p p"]  # of the Hessian there
+    lost: Bool[Array, ""]  # the solver found no maximum
     spells: Spells
     levels: Levels
     unsettled: Float[Array, "2 p"] | None = None  # see `Model.unsettled`
@@ -52,70 +57,77 @@ class _State(NamedTuple):
 
     @classmethod
     def unsolved(cls, sample: Sample) -> "_State":
-        centred, nothing = centred_covariates(sample, within_strata=False), sample.time[:0]
+        centred = centred_covariates(sample, within_strata=False)
+        nothing = sample.time[:0]
         scale = jnp.where(reach(centred) > 0, reach(centred), 1)
-        design, mean = with_intercept(centred / scale), covariate_mean(sample)
+        design = with_intercept(centred / scale)
+        mean = covariate_mean(sample)
         return cls(design, mean, scale, nothing, nothing, jnp.array(False), Spells.of(sample), Levels.none(sample))
 
-    def scores(self, parameters: Array) -> Float[Array, "m n"]:
+    def log_risks(self, parameters: Array) -> Float[Array, "m n"]:
         """The linear predictors, less their fitted levels."""
-        return _scores(parameters, self.design) - self.levels.of_rows.T
+        return _log_risks(parameters, self.design) - self.levels.of_rows.T
 
 
 def _unpack(parameters: Array, k: int) -> tuple[Float[Array, "m k"], Float[Array, " m"]]:
+    """The effects, and the intercepts with the first cause's 0 in front."""
     m = (len(parameters) + 1) // (k + 1)
     return parameters[: m * k].reshape(m, k), jnp.pad(parameters[m * k :], (1, 0))
 
 
 def _coef(parameters: Array, design: Array) -> Float[Array, "m k+1"]:
+    """Each cause's coefficients on the design, with its intercept last."""
     return jnp.column_stack(_unpack(parameters, len(design) - 1))
 
 
-def _scores(parameters: Array, design: Array) -> Float[Array, "m n"]:
+def _log_risks(parameters: Array, design: Array) -> Float[Array, "m n"]:
     return combine(_coef(parameters, design), design)
 
 
-def _relative(scores: Float[Array, "m n"]) -> tuple[Float[Array, " n"], Float[Array, "m n"]]:
-    """exp(scores) as a factor for each row, in logs, and what is left of each cause's."""
-    top = reduce(jnp.maximum, lax.stop_gradient(scores))
-    return top, jnp.exp(scores - top)
+def _relative(log_risks: Float[Array, "m n"]) -> tuple[Float[Array, " n"], Float[Array, "m n"]]:
+    """Each row's largest log risk, and its causes' risks relative to that, which cannot overflow."""
+    top = reduce(jnp.maximum, lax.stop_gradient(log_risks))
+    return top, jnp.exp(log_risks - top)
 
 
-def _risks(scores: Float[Array, "m n"], shift: Array) -> Float[Array, " n"]:
-    """Each row's Σⱼ exp(score − shift)."""
-    top, relative = _relative(scores)
+def _risks(log_risks: Float[Array, "m n"], shift: Array) -> Float[Array, " n"]:
+    """Each row's Σⱼ exp(log risk − shift)."""
+    top, relative = _relative(log_risks)
     return column_sums(relative) * jnp.exp(top - shift)
 
 
-def _log_reported(scores: Float[Array, "m n"], probabilities: Float[Array, "m n"]) -> Float[Array, " n"]:
-    """Each failure's log Σⱼ P(its set | j) exp(score)."""
-    top, relative = _relative(scores)
+def _log_reported(log_risks: Float[Array, "m n"], probabilities: Float[Array, "m n"]) -> Float[Array, " n"]:
+    """Each failure's log Σⱼ P(its set | j) exp(log risk)."""
+    top, relative = _relative(log_risks)
     return jnp.log(jnp.where(column_sums(probabilities) > 0, column_sums(probabilities * relative), 1)) + top
 
 
 def _failures(data: _Data) -> Float[Array, " n"]:
+    """The weight of each failure, and 0 for censored rows."""
     return jnp.where(column_sums(data.probabilities) > 0, data.weights, 0)
 
 
-def _shift(scores: Float[Array, "m n"]) -> Array:
-    return _relative(scores)[0].max()
+def _shift(log_risks: Float[Array, "m n"]) -> Array:
+    return _relative(log_risks)[0].max()
 
 
-def _levels(scores: Float[Array, "m n"], data: _Data) -> Float[Array, "1 n"]:
-    return data.spells.levels(data.timeline, data.weights != 0, _relative(scores)[0][:, None]).T
+def _levels(log_risks: Float[Array, "m n"], data: _Data) -> Float[Array, "1 n"]:
+    return data.spells.levels(data.timeline, data.weights != 0, _relative(log_risks)[0][:, None]).T
 
 
-def _log_risk_sets(sums: Float[Array, " points"], shift: Array, data: _Data) -> Array:
+def _log_denominators(sums: Float[Array, " points"], shift: Array, data: _Data) -> Array:
+    """The weighted sum over the failures of the logarithms of their risk sets' `sums`."""
     risk = RiskSums.given(data.timeline, data.weights, sums[:, None], shift)
     return risk.log_sum(data.timeline.at_exits(_failures(data))[:, None])
 
 
 def _loss(parameters: Array, data: _Data) -> Array:
-    scores = _scores(parameters, data.design)
-    scores -= _levels(scores, data)
-    shift = _shift(scores)
-    sums = data.timeline.at_risk(data.weights * _risks(scores, shift))
-    return _log_risk_sets(sums, shift, data) - _failures(data) @ _log_reported(scores, data.probabilities)
+    """Minus the log partial likelihood."""
+    log_risks = _log_risks(parameters, data.design)
+    log_risks -= _levels(log_risks, data)
+    shift = _shift(log_risks)
+    sums = data.timeline.at_risk(data.weights * _risks(log_risks, shift))
+    return _log_denominators(sums, shift, data) - _failures(data) @ _log_reported(log_risks, data.probabilities)
 
 
 def _newton_terms(parameters: Array, data: _Data) -> Derivatives:
@@ -124,29 +136,33 @@ def _newton_terms(parameters: Array, data: _Data) -> Derivatives:
     Rows interact only through the risk-set sums. With the logs of those replaced by their tangents the loss is a sum
     over rows, and all that its Hessian lacks is the logs' own curvature.
     """
-    timeline, coef = data.timeline, _coef(parameters, data.design)
-    scores = combine(coef, data.design)
-    levels = _levels(scores, data)
-    scores -= levels
-    shift = _shift(scores)
-    risks, to_scores = jax.vjp(lambda scores: _risks(scores, shift), scores)
+    timeline = data.timeline
+    coef = _coef(parameters, data.design)
+    log_risks = combine(coef, data.design)
+    levels = _levels(log_risks, data)
+    log_risks -= levels
+    shift = _shift(log_risks)
+    risks, to_log_risks = jax.vjp(lambda log_risks: _risks(log_risks, shift), log_risks)
     sums, to_risks = jax.vjp(lambda risks: timeline.at_risk(data.weights * risks), risks)
-    logs = jax.value_and_grad(lambda sums: _log_risk_sets(sums, shift, data))
-    (value, slopes), (_, curvatures) = jax.jvp(logs, (sums,), (jnp.ones_like(sums),))
+    logs = jax.value_and_grad(lambda sums: _log_denominators(sums, shift, data))
+    (value, in_sums), (_, curvatures) = jax.jvp(logs, (sums,), (jnp.ones_like(sums),))
 
     def losses(predictors: list[Array], weights: Array, rows: tuple[Array, Array]) -> Array:
         probabilities, levels = rows
-        scores = predictors[0] - levels
-        risks = _risks(scores, shift)
-        return weights[0] * (risks - lax.stop_gradient(risks)) - weights[1] * _log_reported(scores, probabilities)
+        log_risks = predictors[0] - levels
+        risks = _risks(log_risks, shift)
+        return weights[0] * (risks - lax.stop_gradient(risks)) - weights[1] * _log_reported(log_risks, probabilities)
 
-    weights = jnp.stack([to_risks(slopes)[0], _failures(data)])
-    rest, gradient, hessian = derivatives_by_row(losses, [coef], [data.design], weights, (data.probabilities, levels))
+    weights = jnp.stack([to_risks(in_sums)[0], _failures(data)])
+    numerators, gradient, hessian = derivatives_by_row(
+        losses, [coef], [data.design], weights, (data.probabilities, levels)
+    )
     m, k = len(coef), len(data.design) - 1
+    # The first cause's intercept is fixed at 0, so it is left out.
     free = np.delete(intercepts_last(m, k), m * k)
-    risk_slopes = by_coefficient(to_scores(jnp.ones_like(risks))[0], data.design)
-    hessian += timeline.squares_at_risk(risk_slopes.T, data.weights, curvatures)
-    return value + rest, gradient[free], hessian[free][:, free]
+    risk_gradients = by_coefficient(to_log_risks(jnp.ones_like(risks))[0], data.design)
+    hessian += timeline.squares_at_risk(risk_gradients.T, data.weights, curvatures)
+    return value + numerators, gradient[free], hessian[free][:, free]
 
 
 @pytree
@@ -171,8 +187,9 @@ class SharedBaseline(Model):
 
     def at(self, sample: Sample, values: Array) -> Solution:
         state = _State.unsolved(sample)
-        value, data = self.unreported(state, values), self._data(sample, state.design, sample.weights, state.spells)
-        levels = Levels.of(sample.timeline, _levels(_scores(value, state.design), data).T)
+        value = self.unreported(state, values)
+        data = self._data(sample, state.design, sample.weights, state.spells)
+        levels = Levels.of(sample.timeline, _levels(_log_risks(value, state.design), data).T)
         state = state._replace(value=value, levels=levels, fitted=Parameters((), value))
         return Solution(state, check_masking(self.masking, sample)[0], {})
 
@@ -180,11 +197,14 @@ class SharedBaseline(Model):
         return -_loss(coef, self._data(sample, state.design, sample.weights, state.spells))
 
     def solve(self, sample: Sample) -> Solution:
-        solution, true = self._maximised(sample), sample.is_simple and bool(self.offers.likelihood)
+        solution = self._maximised(sample)
+        true = sample.is_simple and bool(self.offers.likelihood)
         return with_log_likelihood(self, sample, solution, true & ~solution.state.lost)
 
     def _maximised(self, sample: Sample) -> Solution:
-        (m, k), (status, diagnostics) = self.shape(sample), check_masking(self.masking, sample)
+        """Maximise the partial likelihood, and find which parameters have no finite estimate."""
+        m, k = self.shape(sample)
+        status, diagnostics = check_masking(self.masking, sample)
         state = _State.unsolved(sample)
         if m == 1 and not k:
             return Solution(state._replace(fitted=Parameters((), state.value)), status, diagnostics)
@@ -194,7 +214,7 @@ class SharedBaseline(Model):
         rough_shares = divide(data.probabilities, column_sums(data.probabilities)) @ data.weights + 1e-3
         start = jnp.concatenate([jnp.zeros(m * k), jnp.log(rough_shares[1:] / rough_shares[0])])
         root, fell_back = minimise_nonconvex(_loss, _newton_terms, start, data)
-        root = without_rounding(root, _scores(root.step, data.design))
+        root = without_rounding(root, _log_risks(root.step, data.design))
 
         infinite = diverging(root, jnp.ones_like(start))
         lost = ~(root.converged & root.inverse.definite)
@@ -213,16 +233,17 @@ class SharedBaseline(Model):
             flag(infinite.any() | undefined.any(), Status.INFINITE_COEFFICIENT),
         )
         state = state._replace(value=root.value, inverse=divide(root.inverse.matrix, total), lost=lost)
-        levels = Levels.of(sample.timeline, _levels(_scores(root.value, data.design), data).T)
+        levels = Levels.of(sample.timeline, _levels(_log_risks(root.value, data.design), data).T)
         state = state._replace(levels=levels, unsettled=unsettled_steps(root, jnp.ones_like(start)))
         state = state._replace(fitted=self.parameters(sample, state, sample.weights))
         # An intercept at z = 0 can be finite while the one at the mean diverges, and the reverse.
         drift = -_uncentred(jnp.where(infinite != 0, root.step, 0), state)[m * k :]
         infinite = infinite.at[m * k :].set(jnp.where(jnp.abs(drift) > 0.05, jnp.sign(drift), 0).astype(jnp.int8))
-        found = {"aliased": aliased, "infinite": infinite, "undefined": undefined, "used_lbfgs": fell_back}
-        return Solution(state, status, diagnostics | found | {"steps": root.steps})
+        checks = {"aliased": aliased, "infinite": infinite, "undefined": undefined, "used_lbfgs": fell_back}
+        return Solution(state, status, diagnostics | checks | {"steps": root.steps})
 
     def _problem(self, sample: Sample, state: _State, weights: Array) -> tuple[Any, Array, Array]:
+        """What `implicit` takes: the loss at these weights, its optimum at the sample's, and its inverse Hessian."""
         data = self._data(sample, state.design, weights, state.spells)
         return lambda parameters: _loss(parameters, data), state.value, state.inverse
 
@@ -231,7 +252,7 @@ class SharedBaseline(Model):
 
     def by_other_study(self, sample: Sample, state: _State) -> Array:
         def loss(parameters: Array, design: Array, probabilities: Array, weights: Array) -> Array:
-            return -weights @ _log_reported(_scores(parameters, design), probabilities)
+            return -weights @ _log_reported(_log_risks(parameters, design), probabilities)
 
         inverse = inverse_hessian(*self._problem(sample, state, sample.weights))
         steps = moved_maximum(loss, state.design, state.fitted.coef, inverse, self.masking, sample)
@@ -254,40 +275,44 @@ class SharedBaseline(Model):
 
     def _relative_risk(self, state: _State, parameters: Array) -> RelativeRisk:
         coef, intercept = _unpack(parameters, len(state.scale))
-        shift = lax.stop_gradient(state.scores(state.value).max())
+        shift = lax.stop_gradient(state.log_risks(state.value).max())
         return RelativeRisk(state.mean, coef / state.scale, intercept - shift)
 
     def curve(
-        self, sample: Sample, state: _State, profile: Profile, kind: str, bandwidth: Any, *, own: bool = True
+        self, sample: Sample, state: _State, profile: Profile, kind: str, bandwidth: Any, *, for_profile: bool = True
     ) -> Curve:
-        grid, ones = Grid.build(sample, profile), jnp.ones_like(sample.time)
+        grid = Grid.build(sample, profile)
+        ones = jnp.ones_like(sample.time)
         shift = -self._relative_risk(state, state.value).offset[:1]
 
         def terms(parameters: Parameters) -> Terms:
-            risk = column_sums(jnp.exp(state.scores(parameters.coef) - shift))
+            risk = column_sums(jnp.exp(state.log_risks(parameters.coef) - shift))
             return Terms((sample.failed * ones)[:, None], risk[:, None], ones)
 
         def hazards(parameters: Parameters, sums: Sums) -> Hazards:
             jumps = RiskSums.given(sample.timeline, sums.exposure, sums.features, shift).breslow(sums.events)
-            risk = state.levels.multiplier(grid, self._relative_risk(state, parameters.coef) if own else None)
+            risk = state.levels.multiplier(grid, self._relative_risk(state, parameters.coef) if for_profile else None)
             return Hazards(grid.jumps(jumps) * risk * jnp.ones(sample.n_causes, jumps.dtype))
 
-        fitted, increments = Variables.fitted(sample, state), Increments(sample, terms, hazards)
+        fitted = Variables.fitted(sample, state)
+        increments = Increments(sample, terms, hazards)
         return IncrementCurve(sample, fitted, grid, increments, kind, bandwidth, product=False, lost=state.lost[None])
 
     def separable(self, sample: Sample, state: _State, profile: Profile, kind: str) -> Separable:
-        curve: Any = self.curve(sample, state, profile._replace(given=None), kind, None, own=False)
+        curve: Any = self.curve(sample, state, profile._replace(given=None), kind, None, for_profile=False)
         return Separable(curve, partial(self._relative_risk, state))
 
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
         """A masked failure is shared out by the fitted probabilities of its causes, given its set."""
         data = self._data(sample, state.design, sample.weights, state.spells)
-        scores = state.scores(state.fitted.coef)
-        timeline, shift, reported = sample.timeline, _shift(scores), data.probabilities * _relative(scores)[1]
-        sums = timeline.at_risk(data.weights * _risks(scores, shift))
+        log_risks = state.log_risks(state.fitted.coef)
+        timeline = sample.timeline
+        shift = _shift(log_risks)
+        reported = data.probabilities * _relative(log_risks)[1]
+        sums = timeline.at_risk(data.weights * _risks(log_risks, shift))
         risk = RiskSums.given(timeline, data.weights, sums[:, None], shift)
         jumps = risk.breslow(timeline.at_exits(_failures(data))[:, None])
-        expected = timeline.while_at_risk(jumps) * risk.relative_risk(scores.T)
+        expected = timeline.while_at_risk(jumps) * risk.relative_risk(log_risks.T)
         return divide(reported, column_sums(reported)).T, jnp.ones_like(sample.time), expected
 
 

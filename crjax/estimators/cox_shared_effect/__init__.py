@@ -138,11 +138,11 @@ def log_likelihood(
 
 
 def _of_any_cause(sample: Sample, *, ties: str, **options: Unpack[keywords.MethodOptions]) -> Model:
-    """The same likelihood, with no shares to find."""
+    """A model with the same likelihood as `build`'s, but with no shares to find, since the likelihood needs none."""
     methods.refuse_inspections(sample)
     methods.method_name(sample, METHODS, options)
-    none: Any = np.zeros(sample.candidates.shape, sample.time.dtype)
-    return Cox(Given(none, none[:, 0]), shared=True, ties=checked_ties(ties))
+    zeros: Any = np.zeros(sample.candidates.shape, sample.time.dtype)
+    return Cox(Given(zeros, zeros[:, 0]), shared=True, ties=checked_ties(ties))
 
 
 @described(__doc__, *keywords.PREDICT, log_likelihood, open_ended=True)

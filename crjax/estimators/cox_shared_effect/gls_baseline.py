@@ -1,9 +1,10 @@
-"""Model 1's own baseline: generalised least squares on the cumulative hazards of the reported sets.
+"""Model 1's own baseline: generalised least squares (GLS) on the cumulative hazards of the reported sets.
 
-Each set has a Breslow estimate Λ*, with Λ* = PΛ in the limit. Equation 11 of the paper solves that at each time with
-the covariance of equation 9, over the sets seen so far; equation 13 does the same for smoothed hazards. The paper
-combines at z = 0. Here it is at the requested profile, so that the origin of z does not matter. The GLS weights are
-held fixed when influence is taken.
+The sets have Breslow estimates Λ*, and the causes the cumulative hazards Λ. In the limit Λ* = PΛ, where the `table` P
+holds each set's probability given each cause. Equation 11 of the masked-cause paper solves that at each time with the
+covariance of equation 9, over the sets seen so far; equation 13 does the same for smoothed hazards. The paper combines
+the sets at z = 0. Here they are combined at the requested profile, so that the origin of z does not matter. The GLS
+weights are held fixed when influence is taken.
 """
 
 from dataclasses import dataclass, replace
@@ -30,7 +31,7 @@ from crjax.estimators.cox.likelihood import RiskSums
 from crjax.estimators.cox.model import Cox
 from crjax.estimators.cox.regression import CoxState
 
-_ROOM_FOR_SETS = 32
+_ROOM_FOR_SETS = 32  # how many distinct sets are allowed for, if they cannot be counted
 
 
 def room_for_sets(sample: Sample) -> int:
@@ -42,7 +43,10 @@ def room_for_sets(sample: Sample) -> int:
 
 
 def _combine(by_set: Float[Array, "t sets"], table: Float[Array, "sets m"], precision: Array) -> Float[Array, "t m"]:
-    """(PᵀWP)⁺PᵀW × `by_set`. Until the sets seen tell all causes apart, this is the solution of least norm."""
+    """The GLS solution (PᵀWP)⁺PᵀW × `by_set`, where P is the `table` and W the `precision`.
+
+    Until the sets seen tell all causes apart, this is the solution of least norm.
+    """
     weighted = table.T @ precision
     information = weighted @ table
     scale = epsilon(table) ** -0.2 * jnp.diagonal(information, axis1=1, axis2=2)
@@ -54,10 +58,10 @@ def _combine(by_set: Float[Array, "t sets"], table: Float[Array, "sets m"], prec
 
 @dataclass(frozen=True)
 class _SmoothedBySet(GridCurve):
-    """Equation 13. `hazards` gives the sets' jumps."""
+    """The causes' smoothed hazards, by equation 13. Its `hazards` gives the sets' jumps, and not the causes'."""
 
-    table: Any = None
-    variance_jumps: Any = None
+    table: Any = None  # P, as a function of the variables
+    variance_jumps: Any = None  # the jumps of the variance of each set's cumulative hazard
 
     def at(self, times: Array) -> OfVariables:
         return lambda at: self._combined(self.hazards(at), self.table(at), times)
@@ -70,7 +74,9 @@ class _SmoothedBySet(GridCurve):
         return self._combined(hazards, self.table(self.fitted), times)
 
     def _combined(self, hazards: Hazards, table: Array, times: Array) -> Array:
-        grid, bandwidth = self.grid, self.smoothing_bandwidth()
+        """Smooth each set's hazard, and combine them with the inverses of their variances as weights."""
+        grid = self.grid
+        bandwidth = self.smoothing_bandwidth()
         inside = jnp.clip(times, grid.start, grid.end)
         squared = jax.vmap(lambda kernel: jnp.convolve(kernel, kernel))(
             kernel_polynomial(inside, bandwidth, grid.start, grid.end)
@@ -107,7 +113,8 @@ class GlsBaseline(Cox):
         return solution._replace(status=first_failure(flag(unlisted.any(), Status.TOO_MANY_SETS), solution.status))
 
     def curve(self, sample: Sample, state: CoxState, profile: Profile, kind: str, bandwidth: Any) -> GridCurve:  # type: ignore[override]
-        grid, sets = Grid.build(sample, profile), self._sets(sample).astype(sample.time.dtype)
+        grid = Grid.build(sample, profile)
+        sets = self._sets(sample).astype(sample.time.dtype)
         by_set = self.increments(sample, state, grid.whole, lambda _: Shares(sets, jnp.ones_like(sample.time)))
 
         def table(at: Variables) -> Float[Array, "sets m"]:
@@ -135,15 +142,15 @@ class GlsBaseline(Cox):
     def _precision(
         self, sample: Sample, state: CoxState, grid: Grid, jumps: Array, variance: Float[Array, "g sets"]
     ) -> Float[Array, "g sets sets"]:
-        """The inverse of equation 9 at each knot. Sets not yet seen have rows of zeros in both."""
+        """The inverse of the covariance of equation 9 at each knot. A set not yet seen has zeros in both matrices."""
         covariance = jax.vmap(jnp.diag)(variance)
         if state.coef.size:
-            score = state.score(state.fitted.coef[None])
-            risk = RiskSums.of(sample.timeline, sample.weights, score)
+            log_risk = state.log_risk(state.fitted.coef[None])
+            risk = RiskSums.of(sample.timeline, sample.weights, log_risk)
             mean = risk.breslow(
-                sample.timeline.at_risk(sample.weights[:, None] * risk.relative_risk(score) * state.covariates)
+                sample.timeline.at_risk(sample.weights[:, None] * risk.relative_risk(log_risk) * state.covariates)
             )
             excess = grid.rates(mean) - (grid.covariates - covariate_mean(sample, grid.rows))
-            slope = cumulate(jumps[:, :, None] * excess[:, None])
-            covariance += slope @ self.model_covariance(sample, state) @ slope.mT
+            jacobian = cumulate(jumps[:, :, None] * excess[:, None])
+            covariance += jacobian @ self.model_covariance(sample, state) @ jacobian.mT
         return jax.vmap(invert_symmetric)(covariance).matrix

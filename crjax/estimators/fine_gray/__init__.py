@@ -57,8 +57,8 @@ KIND = ModelKind(
     failures_stay=True,
 )
 
-MOST_GROUPS = 100
-_ROOM_FOR_GROUPS = 8  # if they are traced, and so cannot be counted
+MOST_GROUPS = 100  # of censoring
+_ROOM_FOR_GROUPS = 8  # how many are allowed for if their labels are traced, and so cannot be counted
 
 CHANGING_COVARIATES = (
     "A Fine–Gray model takes no covariates, strata or groups of censoring that change over a subject's (start, stop] "
@@ -102,6 +102,7 @@ def _with_groups(sample: Sample, censoring: Any) -> tuple[Callable[..., Model], 
 
 
 def _coded(labels: np.ndarray) -> tuple[np.ndarray, int]:
+    """Each label's code, from 0, and the number of distinct labels."""
     if any(label is None or label != label for label in labels.tolist()):
         raise DataError("censoring must not be blank. Give the rows without a label a group of their own.")
     distinct, codes = np.unique(labels, return_inverse=True)

@@ -29,6 +29,8 @@ CURVES = ("incidence", "time_lost")
 
 @dataclass(frozen=True)
 class _OneCause(GridCurve):
+    """One cause's curve, which is given the jumps that a failure of weight 1 would make."""
+
     per_weight: Any = None
 
     def jump_per_weight(self) -> Array:
@@ -37,34 +39,37 @@ class _OneCause(GridCurve):
 
 @dataclass(frozen=True)
 class _EachCause(Curve):
-    """Each cause's curve is that of a single hazard, with nothing competing."""
+    """The causes' curves side by side. Each is that of a single hazard, with nothing competing."""
 
     sample: Sample
     fitted: Variables
     grid: Grid
-    jumps: Callable[[Variables], tuple[Float[Array, "g m"], Float[Array, "g m"]]]  # and those for a failure of weight 1
+    # The hazards' jumps, and the jumps that a failure of weight 1 would make.
+    jumps: Callable[[Variables], tuple[Float[Array, "g m"], Float[Array, "g m"]]]
     kind: str
     lost: Array
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rows", self.grid.rows)
 
-    def _each(self, at: Variables, read: Callable[..., Any], *by_cause: Array) -> Any:
-        def one(jump: Array, per_weight: Array, lost: Array, *own: Array) -> Any:
-            parts = self.sample, self.fitted, self.grid, lambda _: Hazards(jump[:, None]), self.kind, None, False
-            return jax.tree.map(lambda x: x[:, 0], read(_OneCause(*parts, lost, per_weight[:, None]), *own))
+    def _by_cause(self, at: Variables, read: Callable[..., Any], *by_cause: Array) -> Any:
+        """Stack `read(curve, *columns)` over the causes, for each one's own curve and its columns of `by_cause`."""
 
-        return jax.vmap(one, 1, 1)(*self.jumps(at), self.lost[None], *by_cause)
+        def of_cause(jump: Array, per_weight: Array, lost: Array, *columns: Array) -> Any:
+            parts = self.sample, self.fitted, self.grid, lambda _: Hazards(jump[:, None]), self.kind, None, False
+            return jax.tree.map(lambda x: x[:, 0], read(_OneCause(*parts, lost, per_weight[:, None]), *columns))
+
+        return jax.vmap(of_cause, 1, 1)(*self.jumps(at), self.lost[None], *by_cause)
 
     def at(self, times: Array) -> OfVariables:
-        return lambda at: self._each(at, lambda curve: curve.at(times)(at))
+        return lambda at: self._by_cause(at, lambda curve: curve.at(times)(at))
 
     def report(self, times: Array, monotone: bool | str) -> Array:
-        return self._each(self.fitted, lambda curve: curve.report(times, monotone))
+        return self._by_cause(self.fitted, lambda curve: curve.report(times, monotone))
 
     def edges(self, times: Array, alike: Array | None = None) -> Edges:
-        every = jnp.ones(self.sample.candidates.shape, bool) if alike is None else alike
-        return self._each(self.fitted, lambda curve, own: curve.edges(times, own[:, None]), every)
+        alike_by_cause = jnp.ones(self.sample.candidates.shape, bool) if alike is None else alike
+        return self._by_cause(self.fitted, lambda curve, rows: curve.edges(times, rows[:, None]), alike_by_cause)
 
 
 def changes_within_subjects(sample: Sample) -> Any:
@@ -72,7 +77,8 @@ def changes_within_subjects(sample: Sample) -> Any:
     if sample.subject is None:
         return False
     xp = namespace(sample)
-    present, subject = xp.asarray(sample.weights) > 0, xp.asarray(sample.subject)
+    present = xp.asarray(sample.weights) > 0
+    subject = xp.asarray(sample.subject)
     order = xp.lexsort((~present, subject))
     columns = [column for column in (sample.covariates, sample.strata, sample.censoring) if column is not None]
     differs = (xp.diff(xp.column_stack(columns)[order], axis=0) != 0).any(axis=1)
@@ -81,9 +87,9 @@ def changes_within_subjects(sample: Sample) -> Any:
 
 @pytree
 class FineGray(PartialLikelihood):
-    """The censoring's H depends on the weights like all else, so errors account for it."""
+    """The Fine–Gray model. Its weights for censoring depend on the case weights, so its influence allows for them."""
 
-    cuts: Float[Array, " periods-1"] | None = None
+    cuts: Float[Array, " periods-1"] | None = None  # the times at which the rows were cut into periods
     n_groups: int = static(1)  # of `Sample.censoring`, between which censoring and entry may differ
 
     offers = Offers(subdistribution=True, separable=True, trends=True, only_shares=True, pads_terms=True)
@@ -99,6 +105,7 @@ class FineGray(PartialLikelihood):
         return self._with_own_checks(sample, super().at(sample, values))
 
     def _with_own_checks(self, sample: Sample, solution: Solution) -> Solution:
+        """The same solution, with a status for the faults in a traced sample that `build` could not see."""
         present = sample.weights > 0
         outside = False if sample.censoring is None else (sample.censoring < 0) | (sample.censoring >= self.n_groups)
         changing = self.cuts is None and changes_within_subjects(sample)
@@ -118,7 +125,8 @@ class FineGray(PartialLikelihood):
         )
 
     def separable(self, sample: Sample, state: CoxState, profile: Profile, kind: str) -> Separable:
-        grid, kind = Grid.build(sample, profile, self.attribution.kept(sample)), self._checked(profile, kind)
+        grid = Grid.build(sample, profile, self.attribution.kept(sample))
+        kind = self._checked(profile, kind)
 
         def hazards(at: Variables) -> Hazards:
             return Hazards(self._baseline(sample, state, grid, at)[0] * state.levels.multiplier(grid, None))
@@ -127,6 +135,7 @@ class FineGray(PartialLikelihood):
         return Separable(curve, partial(self.predictors, sample, state, grid), competing=False)
 
     def _checked(self, profile: Profile, kind: str) -> str:
+        """The `kind`, unless it or the profile asks for something that a Fine–Gray model cannot give."""
         if kind not in CURVES:
             raise DataError(f"A Fine–Gray model gives 'incidence' and 'time_lost', and no {kind!r}. For that, use cox.")
         if profile.removed is not None:
@@ -140,7 +149,7 @@ class FineGray(PartialLikelihood):
         """The baseline's jumps, and those that a failure of weight 1 would make."""
         shares = self.unweighted(sample, state, at.parameters.working)
         relative = self.predictors(sample, state, grid, at.parameters.coef)
-        risks = jnp.exp(state.score(relative.coef) + relative.offset)
+        risks = jnp.exp(state.log_risk(relative.coef) + relative.offset)
 
         def totals(weights: Array) -> tuple[Array, Array]:
             likelihood = self.likelihood(sample, state, shares.times(weights), weights)
@@ -153,7 +162,7 @@ class FineGray(PartialLikelihood):
         return grid.jumps(failures) * per_weight, per_weight
 
     def residual_parts(self, sample: Sample, state: CoxState) -> tuple[Array, Array, Array]:
-        """A row's expected failures are over all its time in the risk sets, so they include its r."""
+        """A row's expected failures are over all its time in the risk sets, and include its factor r already."""
         expected = self.likelihood_at(sample, state, Variables.fitted(sample, state)).expected(state.coef)
         expected = divide(expected, sample.weights[:, None])
         events = self.unweighted(sample, state, state.fitted.working).events

@@ -52,6 +52,7 @@ __doc__ = keywords.explain_methods(__doc__, "auto", *METHODS)
 
 
 def _checked_levels(sample: Sample, levels: Sequence[int] | None) -> tuple[int, ...]:
+    """Each covariate's number of categories, or 0, once the covariates are known to hold such codes."""
     k = sample.covariates.shape[1]
     if not k:
         raise DataError("kernel smooths over covariates, and there are none. Use nonparametric.")
@@ -96,22 +97,25 @@ def build(
         raise DataError(f"degree must be 0 (local constant) or 1 (local linear), not {degree!r}.")
     levels = _checked_levels(sample, levels)
     widths, free = _given_bandwidths(sample, bandwidth, levels)
-    smoother, method = Smoother(widths, levels, int(degree)), methods.method_name(sample, METHODS, options)
+    smoother = Smoother(widths, levels, int(degree))
+    method = methods.method_name(sample, METHODS, options)
     smooths_missingness = method == "ipw" and sample.resolved is None
     if smooths_missingness and options.get("missing_model") is not None:
         raise DataError("kernel's 'ipw' smooths π, so cannot use missing_model. Leave it out, or use method='dr'.")
     if smooths_missingness and options.get("misclassification") is not None:
         raise DataError("kernel's 'ipw' is its paper's own, which cannot use misclassification. Use method='dr'.")
 
-    # The shares of ipw depend on the bandwidth, so its cross-validation scores those of dr.
-    chosen: dict[str, Any] = {**options, "method": "dr"} if smooths_missingness else {**options}
+    # The shares of `ipw` depend on the bandwidth, so its cross-validation scores the shares of `dr` instead.
+    method_options: dict[str, Any] = {**options, "method": "dr"} if smooths_missingness else {**options}
+    # The default working designs need indicators in place of the codes of a covariate with over two categories.
     for name in methods.working_models("dr" if smooths_missingness else method) if max(levels) > 2 else ():
-        if chosen.get(name) is None:
-            chosen[name] = lambda _: methods.on_padded(default_design, sample, dummies(levels))
-    attribution = methods.attribution(sample, METHODS, **chosen)[1]
+        if method_options.get(name) is None:
+            method_options[name] = lambda _: methods.on_padded(default_design, sample, dummies(levels))
+    attribution = methods.attribution(sample, METHODS, **method_options)[1]
     if free.any():
         complete = not is_traced(sample.candidates) and np.asarray(sample.candidates).sum(axis=1).max() <= 1
         complete &= options.get("misclassification") is None
+        # With every cause known, fitting the working models would change no share.
         scoring = CompleteCase() if complete and methods.working_models(method) else attribution
         if not is_traced(smoother, scoring, sample):
             scoring, sample = padded(scoring, sample, terms=False)
@@ -171,7 +175,7 @@ def curves(  # type: ignore[misc]  # its own `bandwidth` takes the place of the 
         [[0.3, 0.4]]
     """
     builder = partial(build, degree=degree, bandwidth=bandwidth, levels=levels)
-    found = verbs.curves(builder, sample, profile, times, {**options, "bandwidth": hazard_bandwidth})
-    if not is_traced(found.status) and int(found.status) == Status.TOO_LITTLE_DATA:
+    result = verbs.curves(builder, sample, profile, times, {**options, "bandwidth": hazard_bandwidth})
+    if not is_traced(result.status) and int(result.status) == Status.TOO_LITTLE_DATA:
         warn(Status.TOO_LITTLE_DATA.message)
-    return found
+    return result

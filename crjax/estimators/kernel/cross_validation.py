@@ -20,15 +20,17 @@ from crjax.core.attribution.base import Attribution
 from crjax.core.sample import Sample, head_counts
 from crjax.core.scores import Followed, squared_errors
 from crjax.core.variance import units
-from crjax.estimators.kernel.smoother import LeftOut, Smoother, covariate_spread, subject_shares
+from crjax.estimators.kernel.smoother import LeftOut, Smoother, covariate_sd, subject_fractions
 from crjax.estimators.optimise import descend
 
-MOST_ROWS = 2000  # the criterion costs the square of this
+MOST_ROWS = 2000  # that are scored; the criterion's cost grows as the square of this
 
 _QUANTILES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # of the failure times, at which predictions are scored
 _STARTS = np.log([0.25, 0.5, 1, 2, 4, 16])  # multiples of the rule of thumb, of which the best is refined
-_STEPS = 30
-_PRIOR_ROWS = 0.1  # pull towards the overall incidence, so that a row with no neighbours has a prediction
+_STEPS = 30  # of the search that refines it
+# Each prediction is pulled towards the overall incidence with the weight of this many rows, so that a row with no
+# neighbours has one.
+_PRIOR_ROWS = 0.1
 _GOLDEN = 2654435769  # 2³² over the golden ratio: its multiples wrap around as evenly as any can
 
 
@@ -36,15 +38,19 @@ class _Scored(NamedTuple):
     """The rows that are cross-validated."""
 
     covariates: Float[Array, "r k"]
-    mass: Float[Array, " r"]
+    mass: Float[Array, " r"]  # case weights, with a subject's divided among its rows
     weights: Float[Array, "r q"]  # case weights over the chance of being under observation
     outcomes: Float[Array, "r q m"]
     left_out: LeftOut
 
 
 def _outcomes(sample: Sample, shares: Float[Array, "n m"]) -> tuple[Float[Array, "n q"], Float[Array, "n q m"]]:
-    """Weights that add up to 1, and outcomes. Curves are counted from time 0, so no clock starts again at entry."""
-    running, present = cumulate(jnp.where(sample.failed, sample.weights, 0)), sample.weights > 0
+    """Each row's weight and outcome at each of the scored times. A time's weights add up to 1.
+
+    Curves are counted from time 0, so no subject's clock starts again at its entry.
+    """
+    running = cumulate(jnp.where(sample.failed, sample.weights, 0))
+    present = sample.weights > 0
     times = sample.time[jnp.searchsorted(running, (_QUANTILES - 1e-6).astype(running.dtype) * running[-1])]
     followed = Followed(None, present, sample.time, sample.failed, sample.timeline, sample.entry)
     inverse = jax.vmap(followed.inverse_chances, (None, 0), 1)(sample.weights, times)
@@ -62,21 +68,26 @@ def _evenly_chosen(sample: Sample) -> Int[Array, " r"]:
 
 
 def _scored(sample: Sample, shares: Array, rows: Int[Array, " r"]) -> _Scored:
+    """The chosen `rows`, with their outcomes and weights, and the unit that each one's prediction leaves out."""
     weights, outcomes = _outcomes(sample, shares)
-    unit, copies = units(sample), head_counts(sample) if sample.cluster is None else jnp.ones_like(sample.time)
+    unit = units(sample)
+    copies = head_counts(sample) if sample.cluster is None else jnp.ones_like(sample.time)
     left_out = LeftOut(jnp.arange(len(copies)) if unit is None else unit, 1 - divide(1, copies))
-    mass = sample.weights * subject_shares(sample)
+    mass = sample.weights * subject_fractions(sample)
     scored = jax.tree.map(lambda x: x[rows], _Scored(sample.covariates, mass, weights, outcomes, left_out))
     # Everything is counted in subjects, whatever the scale of the sampling weights.
-    subjects = (head_counts(sample) * subject_shares(sample))[rows].sum()
+    subjects = (head_counts(sample) * subject_fractions(sample))[rows].sum()
     mass, weights = (divide(subjects * x, x.sum(axis=0)) for x in (scored.mass, scored.weights))
     return scored._replace(mass=mass, weights=weights)
 
 
 def _brier_score(smoother: Smoother, sample: Sample, scored: _Scored) -> Array:
-    (r, q, m), weights = scored.outcomes.shape, scored.weights[:, :, None]
+    """The criterion: the Brier score of each row's leave-one-out prediction, averaged over the scored times."""
+    r, q, m = scored.outcomes.shape
+    weights = scored.weights[:, :, None]
     cases = weights * scored.outcomes
-    values, overall = jnp.concatenate([cases, weights], axis=2), divide(cases.sum(axis=0), weights.sum(axis=0))
+    values = jnp.concatenate([cases, weights], axis=2)
+    overall = divide(cases.sum(axis=0), weights.sum(axis=0))
     sums, _, near = smoother.local_sums(
         sample, scored.covariates, scored.mass, values.reshape(r, -1), scored.mass > 0, scored.left_out
     )
@@ -94,13 +105,16 @@ def cross_validate(smoother: Smoother, free: Bool[Array, " k"], attribution: Att
     rows = _evenly_chosen(sample)
     scored = _scored(sample, attribution.fitted(sample, attribution.solve(sample).state).events, rows)
     continuous = np.array(smoother.levels) == 0
-    rate, subjects = 1 / (4 + int(continuous.sum())), scored.mass.sum()
-    rule_of_thumb = 2.34 * covariate_spread(sample) * jnp.maximum(subjects, 1) ** -rate
+    rate = 1 / (4 + int(continuous.sum()))
+    subjects = scored.mass.sum()
+    # The constant 2.34 is that of the normal reference rule for the Epanechnikov kernel.
+    rule_of_thumb = 2.34 * covariate_sd(sample) * jnp.maximum(subjects, 1) ** -rate
     # The best bandwidths shrink at known rates as n grows, which carries them from the chosen rows to the sample.
-    shrink = divide(subjects, head_counts(sample) @ subject_shares(sample))
+    shrink = divide(subjects, head_counts(sample) @ subject_fractions(sample))
     shrink = jnp.where(continuous, rate, 2 * rate) * jnp.log(jnp.where(shrink > 0, shrink, 1))
 
     def bandwidths(x: Array) -> Array:
+        """The bandwidths for the search's coordinates: a log multiple of the rule of thumb, or a shifted logit."""
         return jnp.where(continuous, rule_of_thumb * jnp.exp(x), jax.nn.sigmoid(x - 1.5))
 
     def criterion(x: Array, scored: _Scored) -> Array:

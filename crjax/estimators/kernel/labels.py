@@ -21,14 +21,14 @@ def _array_options(names: Names, options: dict[str, Any]) -> dict[str, Any]:
         given = {names.terms[0]: given}
     widths: dict[int, Any] = {}
     for name, width in given.items():
-        for place in names.term_indices(name):
-            if place in widths:
-                raise DataError(f"bandwidth names the term {names.terms[place]!r} twice. Keep one.")
-            check_bandwidth(width, names.levels[place], repr(names.terms[place]))
-            widths[place] = width
-    if absent := [term for place, term in enumerate(names.terms) if place not in widths]:
+        for index in names.term_indices(name):
+            if index in widths:
+                raise DataError(f"bandwidth names the term {names.terms[index]!r} twice. Keep one.")
+            check_bandwidth(width, names.levels[index], repr(names.terms[index]))
+            widths[index] = width
+    if absent := [term for index, term in enumerate(names.terms) if index not in widths]:
         raise DataError(f"bandwidth has no entry for {', '.join(map(repr, absent))}. Give each a number, or 'cv'.")
-    return options | {"levels": names.levels, "bandwidth": [widths[place] for place in range(len(widths))]}
+    return options | {"levels": names.levels, "bandwidth": [widths[index] for index in range(len(widths))]}
 
 
 def _no_labels(names: Names) -> Labels:

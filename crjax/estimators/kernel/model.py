@@ -19,7 +19,7 @@ from crjax.core.model import Curve, Model, Offers, Parameters, Profile, Solution
 from crjax.core.sample import Sample
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import unit_sums
-from crjax.estimators.kernel.smoother import Smoother, subject_shares
+from crjax.estimators.kernel.smoother import Smoother, subject_fractions
 from crjax.estimators.local import LocalCurve
 
 # A profile has no curves unless its weights are worth this many equally weighted subjects.
@@ -30,14 +30,15 @@ def _known_probability(smoother: Smoother, sample: Sample, weights: Array, neede
     """π̂ at each needed row: the local share of failures whose cause is known."""
     counted = jnp.stack([sample.failed & ~sample.known, sample.failed], axis=1)
     needed &= counted[:, 0].any()
-    mass, values = weights * subject_shares(sample), jnp.where(counted, weights[:, None], 0)
+    mass = weights * subject_fractions(sample)
+    values = jnp.where(counted, weights[:, None], 0)
     fitted, plain, _ = smoother.local_sums(sample, sample.covariates, mass, values, needed)
     probability, fallback = (1 - divide(sums[:, 0], sums[:, 1]) for sums in (fitted, plain))
     return jnp.where(probability > 0, probability, fallback)
 
 
 def _inverse_weighted(smoother: Smoother, sample: Sample, weights: Array, near: Bool[Array, " n"]) -> Shares:
-    """The paper's J and r, for the subjects that have a row in `near`."""
+    """The paper's inverse-probability shares J and risk-set factors r, for the subjects that have a row in `near`."""
     needed = sample.known & (for_whole_subject(sample, 1.0 + near) > 1)
     inverse = divide(1, _known_probability(smoother, sample, weights, needed), needed)
     exposure = for_whole_subject(sample, jnp.where(sample.failed, inverse, 1))
@@ -51,10 +52,13 @@ def _positive(sample: Sample, exposure: Array) -> Bool[Array, " points"]:
 
 
 def enough_data(smoother: Smoother, sample: Sample, points: Float[Array, "s k"]) -> Bool[Array, " s"]:
-    """Whether each point has enough independent units near it, by Kish's effective size. Half a sample always is."""
+    """Whether each point has enough independent units near it, by Kish's effective size.
+
+    Half of the whole sample's effective size is always enough.
+    """
 
     def effective_size(local: Array) -> Array:
-        local = local * subject_shares(sample)
+        local = local * subject_fractions(sample)
         return divide((local @ sample.weights) ** 2, (unit_sums(local, sample) ** 2).sum())
 
     sizes = jax.vmap(lambda point: effective_size(smoother.weights_at(sample, sample.weights, point)))(points)
@@ -63,8 +67,8 @@ def enough_data(smoother: Smoother, sample: Sample, points: Float[Array, "s k"])
 
 class _State(NamedTuple):
     attribution: Any
-    working: Any  # its fitted parameters
-    fitted: Parameters = Parameters()  # none, as each curve has its own
+    working: Any  # the attribution's fitted parameters
+    fitted: Parameters = Parameters()  # empty, since each curve has parameters of its own
 
 
 @pytree
@@ -85,11 +89,12 @@ class Kernel(Model):
         if self.attribution is None:
             probability = _known_probability(self.smoother, sample, sample.weights, sample.known)
             smallest = jnp.where(sample.known, probability, 1).min()
-            found = {"smallest_probability": smallest, "largest_weight": 1 / smallest}
-            solution = Solution(None, unknown_only_status(sample), found)
+            diagnostics = {"smallest_probability": smallest, "largest_weight": 1 / smallest}
+            solution = Solution(None, unknown_only_status(sample), diagnostics)
         else:
             solution = self.attribution.solve(sample)
-        width, continuous = self.smoother.bandwidth, jnp.array(self.smoother.levels) == 0
+        width = self.smoother.bandwidth
+        continuous = jnp.array(self.smoother.levels) == 0
         valid = jnp.where(continuous, width > 0, (width >= 0) & (width <= 1)).all()
         status = first_failure(flag(~valid, Status.INVALID_INPUT), solution.status)
         state = _State(solution.state, (), Parameters((), sample.time[:0]))
@@ -116,7 +121,7 @@ class Kernel(Model):
         return self._shares(sample, state, self._working(sample, state, sample.weights, sample.weights > 0))
 
     def _increments(self, sample: Sample, state: _State, point: Array) -> Increments:
-        """The jumps at one point. Their parameters are the working ones, and the smoother's loading there."""
+        """The jumps at one point. Their parameters are the working models', and the smoother's loading there."""
         m = sample.n_causes
 
         def terms(parameters: Parameters) -> Terms:
@@ -154,14 +159,15 @@ class Kernel(Model):
             working, loadings = at.parameters.working
 
             def at_point(point: Array, loading: Any) -> Array:
-                own = replace(at, parameters=at.parameters._replace(working=(working, loading)))
-                return self._increments(sample, state, point)(own).jump
+                at_this_point = replace(at, parameters=at.parameters._replace(working=(working, loading)))
+                return self._increments(sample, state, point)(at_this_point).jump
 
             jumps = grid.jumps(jax.vmap(at_point, out_axes=1)(points, loadings))
             in_force = jnp.maximum(jnp.searchsorted(profile.starts, grid.time) - 1, 0)
             return Hazards(jumps[jnp.arange(len(jumps)), in_force])
 
-        increments, fitted = self._increments(sample, state, points[0]), variables(sample.weights)
+        increments = self._increments(sample, state, points[0])
+        fitted = variables(sample.weights)
         on_grid = replace(increments, hazards=lambda *both: Hazards(grid.jumps(increments.hazards(*both).jump)))
         if profile.starts is None and self.attribution is not None:
             inner: GridCurve = IncrementCurve(sample, fitted, grid, on_grid, kind, bandwidth, product=True)
@@ -177,7 +183,8 @@ class Kernel(Model):
 
     def residual_parts(self, sample: Sample, state: Any) -> tuple[Array, Array, Array]:
         """Each row's hazards are estimated at its own covariates, which takes O(n²) time."""
-        shares, timeline = self._fitted_shares(sample, state), sample.timeline
+        shares = self._fitted_shares(sample, state)
+        timeline = sample.timeline
 
         def expected(row: Array) -> Array:
             local = sample.weights * self.smoother.weights_at(sample, sample.weights, sample.covariates[row])

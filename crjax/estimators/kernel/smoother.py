@@ -1,4 +1,8 @@
-"""Product kernels and their local polynomial weights (Effraimidis and Dahl 2013, §2)."""
+"""Product kernels and their local polynomial weights (Effraimidis and Dahl 2013, §2).
+
+K is the product kernel, and b is a row's weight in a local fit: K itself for degree 0, and the equivalent kernel for
+degree 1.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,8 +19,8 @@ from crjax.core.sample import Sample, centred_covariates, covariate_mean
 from crjax.core.solver import invert_symmetric
 
 
-def subject_shares(sample: Sample) -> Float[Array, " n"]:
-    """Each row's share of its subject's follow-up, so that cutting a subject into rows changes no local moment."""
+def subject_fractions(sample: Sample) -> Float[Array, " n"]:
+    """Each row's fraction of its subject's follow-up, so that cutting a subject into rows changes no local moment."""
     if sample.subject is None or sample.entry is None:
         return jnp.ones_like(sample.time)
     length = jnp.where(sample.weights > 0, sample.time - sample.entry, 0)
@@ -24,12 +28,13 @@ def subject_shares(sample: Sample) -> Float[Array, " n"]:
     return jnp.where(total > 0, divide(length, total), sample.weights > 0)
 
 
-def covariate_spread(sample: Sample) -> Float[Array, " k"]:
+def covariate_sd(sample: Sample) -> Float[Array, " k"]:
     """Each covariate's standard deviation over subjects, as a constant; 1 if it has none."""
-    weights = sample.weights * subject_shares(sample)
-    share, centred = divide(weights, weights.sum()), centred_covariates(sample)
-    spread = standard_error(share @ (centred - share @ centred) ** 2)
-    return lax.stop_gradient(jnp.where(spread > 0, spread, 1))
+    weights = sample.weights * subject_fractions(sample)
+    fraction = divide(weights, weights.sum())
+    centred = centred_covariates(sample)
+    sd = standard_error(fraction @ (centred - fraction @ centred) ** 2)
+    return lax.stop_gradient(jnp.where(sd > 0, sd, 1))
 
 
 def check_bandwidth(width: Any, levels: int, name: str) -> None:
@@ -46,7 +51,7 @@ class LeftOut(NamedTuple):
     """For sums that leave out each row's own unit."""
 
     unit: Int[Array, " n"]
-    kept: Float[Array, " n"]  # the share of that unit that stays in: its other copies
+    kept: Float[Array, " n"]  # the fraction of that unit that stays in: its other copies, if it has a count
 
 
 @pytree
@@ -61,30 +66,32 @@ class Smoother:
         """The product kernel, scaled to be 1 at its centre."""
         product = jnp.ones((len(points), len(covariates)), covariates.dtype)
         for column, levels in enumerate(self.levels):
-            gap, width = points[:, column, None] - covariates[:, column], self.bandwidth[column]
+            gap = points[:, column, None] - covariates[:, column]
+            width = self.bandwidth[column]
             product *= jnp.where(gap == 0, 1, width) if levels else jnp.maximum(1 - (gap * (1 / width)) ** 2, 0)
         return product
 
     def basis(self, sample: Sample, points: Float[Array, "p k"]) -> Float[Array, "p d"]:
         """What is fitted locally: a constant, and for degree 1 the continuous covariates, standardised."""
         columns = np.flatnonzero([self.degree == 1 and not levels for levels in self.levels])
-        standard = (points - covariate_mean(sample)) / covariate_spread(sample)
+        standard = (points - covariate_mean(sample)) / covariate_sd(sample)
         return jnp.column_stack([jnp.ones(len(points), points.dtype), standard[:, columns]])
 
     def weights_at(self, sample: Sample, weights: Float[Array, " n"], point: Float[Array, " k"]) -> Float[Array, " n"]:
-        """b: the kernel centred at `point`, or for degree 1 its equivalent kernel, up to a constant factor."""
+        """Each row's weight b in the local fit at `point`, up to a constant factor."""
         return self.weights_given(sample, self.loading_at(sample, weights, point), point)
 
     def loading_at(self, sample: Sample, weights: Array, point: Array) -> Float[Array, " d"] | None:
         """For degree 1, the few numbers through which b depends on the case weights."""
         if self.degree == 0:
             return None
-        basis, mass = self.basis(sample, sample.covariates), weights * subject_shares(sample)
+        basis = self.basis(sample, sample.covariates)
+        mass = weights * subject_fractions(sample)
         moments = (basis * (self.weights_given(sample, None, point) * mass)[:, None]).T @ basis
         return _loading(moments, self.basis(sample, point[None])[0])
 
     def weights_given(self, sample: Sample, loading: Array | None, point: Array) -> Float[Array, " n"]:
-        """b, from those numbers."""
+        """Each row's weight b, from the `loading` that `loading_at` gives."""
         kernel = jnp.where(sample.weights > 0, self.kernel(point[None], sample.covariates)[0], 0)
         return kernel if loading is None else kernel * (self.basis(sample, sample.covariates) @ loading)
 
@@ -109,8 +116,8 @@ class Smoother:
         def if_needed(rows: Array) -> Array:
             return lax.cond(needed[rows[0]], block, lambda _: jnp.zeros_like(values[: len(rows)]), rows)
 
-        def work(most: int) -> Array:
-            blocks = -(-n // most)
+        def work(block_size: int) -> Array:
+            blocks = -(-n // block_size)
             rows = jnp.pad(order, (0, -n % blocks), mode="edge").reshape(blocks, -1)  # the last repeats a row
             return block(order) if blocks == 1 else lax.map(if_needed, rows).reshape(rows.size, -1)[:n]
 
@@ -126,7 +133,10 @@ class Smoother:
         needed: Bool[Array, " n"],
         left_out: LeftOut | None = None,
     ) -> tuple[Float[Array, "n q"], Float[Array, "n q"], Float[Array, " n"]]:
-        """Centred at each needed row: Σ b values, with Σ b mass = 1; Σ K values; and Σ K mass."""
+        """Three sums over all rows, with the kernel centred at each needed row.
+
+        They are Σ b × values, with b scaled so that Σ b × mass = 1; Σ K × values; and Σ K × mass.
+        """
         basis = self.basis(sample, covariates)
         n, d = basis.shape
         features = basis[:, :, None] * jnp.hstack([basis * mass[:, None], values])[:, None]

@@ -68,8 +68,8 @@ def _without_covariates(sample: Sample) -> tuple[Any, Sample]:
         return build(sample, by_stratum=by_stratum, guard=guard, **options)
 
     verbs.check_call("", sample, {})
-    none: Any = np.zeros((len(sample.time), 0), sample.time.dtype)
-    return builder, replace(sample, covariates=none)
+    no_covariates: Any = np.zeros((len(sample.time), 0), sample.time.dtype)
+    return builder, replace(sample, covariates=no_covariates)
 
 
 @described(__doc__, *keywords.SHARED, open_ended=True)

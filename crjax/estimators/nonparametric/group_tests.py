@@ -1,6 +1,7 @@
-"""Statistics that compare groups, each a function of the variables. They give (causes, groups) values.
+"""Statistics that compare groups. Each is a function of the `Variables`, and gives (causes, groups) values.
 
-The groups are the sample's strata. A stratified statistic sums the scores of some `blocks` of rows.
+The groups are the sample's strata. A stratified statistic sums the scores of some `blocks` of rows, within each of
+which the groups are compared. Y is the weight at risk, S is survival from all causes, and F is a cause's incidence.
 """
 
 from functools import partial
@@ -37,20 +38,22 @@ class Comparison(NamedTuple):
     """The rows of all groups along one timeline, whose strata are the blocks."""
 
     timeline: Timeline
-    order: Int[Array, " n"]  # that puts the sample's rows in the timeline's order
+    order: Int[Array, " n"]  # the permutation that puts the sample's rows in the timeline's order
     member: Bool[Array, "n groups"]
-    horizon: Float[Array, " points"]
+    horizon: Float[Array, " points"]  # the time up to which the groups are compared, in each point's block
     sizes: Float[Array, "points groups"]  # the groups' numbers of subjects in each point's block
 
     @classmethod
     def of(cls, sample: Sample, groups: Array, until: Array, blocks: Int[Array, " n"] | None) -> "Comparison":
-        """`until` is one time, or one for each block."""
+        """The comparison of the strata listed in `groups`, up to `until`, which is one time or one for each block."""
         assert sample.strata is not None
-        order, n = time_order(sample.time, blocks), len(sample.time)
+        order = time_order(sample.time, blocks)
+        n = len(sample.time)
         codes = jnp.zeros(n, int) if blocks is None else blocks[order]
         entry = None if sample.entry is None else sample.entry[order]
         timeline = Timeline.build(sample.time[order], entry, None if blocks is None else codes)
-        member, weights = sample.strata[order, None] == groups, lax.stop_gradient(sample.weights)
+        member = sample.strata[order, None] == groups
+        weights = lax.stop_gradient(sample.weights)
         if sample.subject is not None:
             weights = divide(weights, jax.ops.segment_sum(1.0 * (weights > 0), sample.subject, n)[sample.subject])
         sizes = jax.ops.segment_sum(weights[order, None] * member, codes, n)
@@ -76,14 +79,16 @@ class Comparison(NamedTuple):
         return jnp.where((self.timeline.time <= self.horizon)[:, None, None], sums, 0)
 
     def counts(self, shares: Shares) -> Counts:
-        """From the weighted shares."""
-        exposure, failures = shares.exposure[self.order, None] * self.member, self.by_group(shares.events)
+        """Each group's risk sets, failures and curves, from the weighted shares."""
+        exposure = shares.exposure[self.order, None] * self.member
+        failures = self.by_group(shares.events)
         occupied = self.timeline.at_risk((exposure != 0).astype(jnp.int32)) > 0
         at_risk = jnp.where(occupied, self.timeline.at_risk(exposure), 0)[:, None]
         jumps = divide(failures, at_risk)
         total = jumps.sum(axis=1, keepdims=True)
         final = total > 1 - epsilon(total) ** 0.6
-        logs, ended = self.before(jnp.log1p(-jnp.where(final, 0, total))), self.before(final.astype(jnp.int32)) > 0
+        logs = self.before(jnp.log1p(-jnp.where(final, 0, total)))
+        ended = self.before(final.astype(jnp.int32)) > 0
         surviving = jnp.where(ended, 0, jnp.exp(logs))
         return Counts(at_risk, failures, surviving, surviving * jumps / jnp.where(final, total, 1))
 
@@ -104,7 +109,7 @@ def log_rank_score(comparison: Comparison, counts: Counts) -> Float[Array, "m gr
 
 
 def gray_score(comparison: Comparison, counts: Counts) -> Float[Array, "m groups"]:
-    """The same with Gray's (1988) risk sets, Y (1 − F(t−))/S(t−), which compare incidences."""
+    """Observed less expected failures with Gray's (1988) risk sets, Y (1 − F(t−))/S(t−), which compare incidences."""
     return _observed_less_expected(counts.failures, counts.observable * (1 - comparison.before(counts.increments)))
 
 
@@ -113,27 +118,31 @@ def time_lost_score(comparison: Comparison, counts: Counts) -> Float[Array, "m g
     return comparison.centred(counts.increments * comparison.remaining[:, None, None]).sum(axis=0)
 
 
-def _scores(score: Any, model: Model, sample: Sample, state: Any, *which: Any) -> OfVariables:
-    comparison = Comparison.of(sample, *which)
+def _scores(score: Any, model: Model, sample: Sample, state: Any, *compared: Any) -> OfVariables:
+    """A `score` as a function of the variables. `compared` is the groups, horizon and blocks of `Comparison.of`."""
+    comparison = Comparison.of(sample, *compared)
     return lambda at: score(comparison, comparison.counts(model.shares(sample, state, at)))
 
 
 def log_rank(*arguments: Any) -> OfVariables:
-    """From a model, its sample and its state, and the arguments of `Comparison.of`."""
+    """The log-rank scores, from a model, its sample and its state, and then the groups, the horizon and the blocks."""
     return _scores(log_rank_score, *arguments)
 
 
 def gray(*arguments: Any) -> OfVariables:
-    """The arguments are those of `log_rank`."""
+    """Gray's scores, from a model, its sample and its state, and then the groups, the horizon and the blocks."""
     return _scores(gray_score, *arguments)
 
 
-def time_lost(model: Model, sample: Sample, state: Any, *which: Any) -> OfVariables:
-    """Without blocks it compares the model's own curves, which for `t_optimal` are not those of its shares."""
-    groups, until, blocks = which
+def time_lost(model: Model, sample: Sample, state: Any, *compared: Any) -> OfVariables:
+    """The scores for time lost. `compared` is the groups, the horizon and the blocks.
+
+    The curves of `t_optimal` are not those of its shares, so without blocks its own curves are compared.
+    """
+    groups, until, blocks = compared
     if blocks is not None or model.offers.one_pass:
-        return _scores(time_lost_score, model, sample, state, *which)
-    sizes = Comparison.of(sample, *which).sizes[0]
+        return _scores(time_lost_score, model, sample, state, *compared)
+    sizes = Comparison.of(sample, *compared).sizes[0]
 
     def area(at: Variables, group: Array) -> Array:
         curve = model.curve(sample, state, Profile(jnp.zeros((1, 0)), None, group), "time_lost", None)

@@ -35,12 +35,13 @@ class NonparametricTOptimal(TOptimal):
 
 
 def _group(sample: Sample, rows: Bool[Array, " n"]) -> Sample:
+    """The sample with all but these rows turned into padding."""
     return replace(restrict(sample, rows), n_strata=1)
 
 
 class _State(NamedTuple):
-    groups: Any  # their states, stacked
-    fitted: Parameters = Parameters()  # none, as each curve has its group's own
+    groups: Any  # the groups' states, stacked
+    fitted: Parameters = Parameters()  # empty, since each curve has its group's parameters
 
 
 @pytree
@@ -55,12 +56,13 @@ class ByGroup(Model):
 
     def solve(self, sample: Sample) -> Solution:
         codes = stratum_codes(sample)
-        each = lax.map(lambda code: self.inner.solve(_group(sample, codes == code)), jnp.arange(sample.n_strata))
+        solutions = lax.map(lambda code: self.inner.solve(_group(sample, codes == code)), jnp.arange(sample.n_strata))
         status = first_failure(
-            flag(codes[-1] >= sample.n_strata, Status.TOO_MANY_STRATA), each.status[(each.status != Status.OK).argmax()]
+            flag(codes[-1] >= sample.n_strata, Status.TOO_MANY_STRATA),
+            solutions.status[(solutions.status != Status.OK).argmax()],
         )
-        state = _State(each.state, Parameters((), sample.time[:0]))
-        return Solution(state, status, each.diagnostics | {"group_status": each.status})
+        state = _State(solutions.state, Parameters((), sample.time[:0]))
+        return Solution(state, status, solutions.diagnostics | {"group_status": solutions.status})
 
     def local_size(self, state: _State) -> int:
         return sum(prod(leaf.shape[1:]) for leaf in jax.tree.leaves(state.groups.fitted))
@@ -70,20 +72,20 @@ class ByGroup(Model):
         return _group(sample, rows), jax.tree.map(lambda x: x[stratum_codes(sample)[rows.argmax()]], state.groups)
 
     def _variables(self, group: Sample, state: Any, weights: Array) -> Variables:
-        """One group's, from the whole sample's weights."""
+        """One group's variables, as a function of the whole sample's weights."""
         weights = jnp.where(group.weights > 0, weights, 0)
         return Variables(self.inner.parameters(group, state, weights), weights)
 
     def curve(self, sample: Sample, state: _State, profile: Profile, kind: str, bandwidth: Any) -> Curve:
-        group, own = self.of_group(sample, state, in_stratum(sample, profile.stratum))
-        inner = self.inner.curve(group, own, profile, kind, bandwidth)
-        return LocalCurve(sample, Variables.fitted(sample, state), inner, partial(self._variables, group, own))
+        group, group_state = self.of_group(sample, state, in_stratum(sample, profile.stratum))
+        inner = self.inner.curve(group, group_state, profile, kind, bandwidth)
+        return LocalCurve(sample, Variables.fitted(sample, state), inner, partial(self._variables, group, group_state))
 
     def shares(self, sample: Sample, state: _State, at: Variables) -> Any:
-        def own(group: Sample, state: Any) -> Any:
+        def group_shares(group: Sample, state: Any) -> Any:
             return self.inner.shares(group, state, self._variables(group, state, at.weights))
 
-        return _from_own_group(own, sample, state)
+        return _from_own_group(group_shares, sample, state)
 
     def inverse_probabilities(self, sample: Sample, state: Any) -> Array:
         return _from_own_group(self.inner.inverse_probabilities, sample, state)
@@ -93,6 +95,7 @@ class ByGroup(Model):
 
 
 def _from_own_group(by_row: Callable[[Sample, Any], Any], sample: Sample, state: _State) -> Any:
+    """Each row's values from `by_row(group, state)`, for the group that the row belongs to."""
     codes = stratum_codes(sample)
     parts = jax.vmap(lambda code, state: by_row(_group(sample, codes == code), state))(
         jnp.arange(sample.n_strata), state.groups

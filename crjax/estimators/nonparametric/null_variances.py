@@ -1,8 +1,8 @@
 """The covariance of the groups' scores if the groups are alike.
 
 A group without failures adds nothing to the sandwich, however many it was expected to have. So each test has its
-textbook variance, from the pooled hazard or incidence with shares for counts, and to that is added what it costs not to
-know every cause.
+textbook variance, from the pooled hazard or incidence with shares for counts. To that is added the variance that comes
+from not knowing every cause. Throughout, `squares` is each group's weighted sum of squared shares at each point.
 """
 
 from collections.abc import Callable
@@ -23,21 +23,23 @@ from crjax.estimators.nonparametric import group_tests
 from crjax.estimators.nonparametric.group_tests import Comparison, Counts
 
 Covariances = Float[Array, "m groups groups"]
-Scores = tuple[Float[Array, "m groups"], Covariances]  # from the shares, and their covariance
+Scores = tuple[Float[Array, "m groups"], Covariances]  # the scores that the shares give, and their covariance
 
 
 def _tied_pairs(failures: Array, squares: Array) -> Array:
-    """d (d − 1) for shares: the products of those of different failures at one time."""
+    """The analogue for shares of d (d − 1): the sum of the products of different failures' shares at one time."""
     return failures**2 - squares
 
 
 def _log_rank(comparison: Comparison, counts: Counts, squares: Array) -> Covariances:
     """The hypergeometric variance."""
-    size, failures = counts.at_risk.sum(axis=2), counts.failures.sum(axis=2)
-    share = divide(counts.at_risk[:, 0], size)
+    size = counts.at_risk.sum(axis=2)
+    failures = counts.failures.sum(axis=2)
+    fraction_at_risk = divide(counts.at_risk[:, 0], size)
     variance = failures - divide(_tied_pairs(failures, squares.sum(axis=2)), size - 1, size > 1.5)
-    own = jax.vmap(jnp.diag)(variance.T @ share)
-    return own - jnp.einsum("tj,tg,th->jgh", variance, share, share)
+    diagonal = jax.vmap(jnp.diag)(variance.T @ fraction_at_risk)
+    # In the einsum, t is a point, j a cause, and g and h are groups.
+    return diagonal - jnp.einsum("tj,tg,th->jgh", variance, fraction_at_risk, fraction_at_risk)
 
 
 def _by_cause_and_group(counts: Counts, covariance: Callable[[Array, Array], Array]) -> Covariances:
@@ -51,36 +53,49 @@ def _squares(loading: Float[Array, "points groups"], variance: Float[Array, " po
 
 
 def _pooled_increments(counts: Counts) -> Float[Array, "points m"]:
-    """Those of the incidences that all groups share under the null (Gray 1988, equation 2.11)."""
+    """The increments of the incidences that all groups share under the null (Gray 1988, equation 2.11)."""
     return divide(counts.failures.sum(axis=2), counts.observable.sum(axis=2))
 
 
 def _gray(comparison: Comparison, counts: Counts, squares: Array) -> Covariances:
     """Gray's (1988) equation 2.10, with the corrections for ties that R's cmprsk makes."""
-    observable, pooled = counts.observable[:, 0], _pooled_increments(counts)
-    total, free_before = observable.sum(axis=1), 1 - comparison.before(pooled)
+    observable = counts.observable[:, 0]
+    pooled = _pooled_increments(counts)
+    total = observable.sum(axis=1)
+    free_before = 1 - comparison.before(pooled)
     surviving_after = counts.surviving[:, 0] - counts.increments.sum(axis=1)
     tied = _tied_pairs(counts.failures.sum(axis=2), squares.sum(axis=2))
 
     def covariance(j: Array, k: Array) -> Array:
-        own, before, at_risk = observable[:, k], counts.surviving[:, 0, k], counts.at_risk[:, 0, k]
-        direct = own[:, None] * ((jnp.arange(observable.shape[1]) == k) - divide(observable, total[:, None]))
+        group_observable = observable[:, k]
+        surviving_before = counts.surviving[:, 0, k]
+        at_risk = counts.at_risk[:, 0, k]
+        direct = group_observable[:, None] * (
+            (jnp.arange(observable.shape[1]) == k) - divide(observable, total[:, None])
+        )
         later = comparison.after(direct * divide(pooled[:, j], free_before[:, j])[:, None])
         alive = surviving_after[:, k] > 1e-9
         odds = divide(free_before[:, j] - pooled[:, j], surviving_after[:, k], alive)[:, None]
-        expected = pooled[:, j] - divide(tied[:, j], total * (total * before - 1), total * before > 1.5)
+        expected = pooled[:, j] - divide(
+            tied[:, j], total * (total * surviving_before - 1), total * surviving_before > 1.5
+        )
         others = counts.failures[:, :, k].sum(axis=1) - counts.failures[:, j, k]
         others_tied = others * jnp.maximum(others - 1, 0)
         others -= divide(others_tied, at_risk - 1, at_risk > 1.5)
-        of_cause = _squares(direct + (1 - odds) * later, divide(expected, own))
-        return of_cause + _squares(odds * later, divide(others, own**2))
+        of_cause = _squares(direct + (1 - odds) * later, divide(expected, group_observable))
+        return of_cause + _squares(odds * later, divide(others, group_observable**2))
 
     return _by_cause_and_group(counts, covariance)
 
 
 def _time_lost(comparison: Comparison, counts: Counts, squares: Array) -> Covariances:
-    """That of each group's Aalen–Johansen area, with the pooled incidence for its own and its other causes as seen."""
-    pooled, remaining, sizes = _pooled_increments(counts), comparison.remaining, comparison.sizes
+    """The covariance of the groups' Aalen–Johansen areas.
+
+    Each group is given the pooled incidence of the cause that is tested, and keeps its own for the other causes.
+    """
+    pooled = _pooled_increments(counts)
+    remaining = comparison.remaining
+    sizes = comparison.sizes
     # A group whose last members have failed would have gone on being observed as it was.
     observable = counts.observable[:, 0]
     last = cumulate(
@@ -100,8 +115,10 @@ def _time_lost(comparison: Comparison, counts: Counts, squares: Array) -> Covari
     return _by_cause_and_group(counts, covariance)
 
 
-def _covariances(score: Any, textbook: Any, model: Model, sample: Sample, solution: Solution, *which: Any) -> Scores:
-    comparison, state = Comparison.of(sample, *which), solution.state
+def _covariances(score: Any, textbook: Any, model: Model, sample: Sample, solution: Solution, *compared: Any) -> Scores:
+    """The values of a `score`, and their `textbook` covariance plus the part that is due to missing causes."""
+    comparison = Comparison.of(sample, *compared)
+    state = solution.state
 
     def of_weights(weights: Array) -> Shares:
         return model.shares(sample, state, Variables(model.parameters(sample, state, weights), weights))
@@ -113,7 +130,8 @@ def _covariances(score: Any, textbook: Any, model: Model, sample: Sample, soluti
     shares, to_weights = jax.vjp(of_weights, sample.weights)
     values, pull_back, counts = jax.vjp(scores, shares, has_aux=True)
     events, exposure = divide(shares.events, sample.weights[:, None]), divide(shares.exposure, sample.weights)
-    plain, (m, groups) = textbook(comparison, counts, comparison.by_group(events * shares.events)), values.shape
+    plain = textbook(comparison, counts, comparison.by_group(events * shares.events))
+    m, groups = values.shape
 
     def cost_of_missing_causes(j: Array) -> Array:
         """The sandwich, less what it is expected to be with every cause known and the shares as their chances."""
@@ -122,6 +140,7 @@ def _covariances(score: Any, textbook: Any, model: Model, sample: Sample, soluti
         through_events = (by_event * events).sum(axis=2)
         scale = jnp.sqrt(divide(1, jnp.abs(exposure)))
         complete = robust_covariance((through_events + by_exposure * exposure) * scale, sample)
+        # In the einsum, g and h are groups, n is a row, and l is a cause.
         complete += jnp.einsum("gnl,nl,hnl->gh", by_event, shares.events, by_event)
         complete -= _squares((through_events * scale).T, sample.weights)
         return positive_part(robust_covariance(jax.vmap(to_weights)(by_share)[0], sample) - complete, plain[j])
@@ -130,15 +149,24 @@ def _covariances(score: Any, textbook: Any, model: Model, sample: Sample, soluti
 
 
 def log_rank(*arguments: Any) -> Scores:
-    """From a model, its sample and its solution, and the arguments of `Comparison.of`."""
+    """The log-rank scores and their covariance under the null.
+
+    The arguments are a model, its sample and its solution, and then the groups, the horizon and the blocks.
+    """
     return _covariances(group_tests.log_rank_score, _log_rank, *arguments)
 
 
 def gray(*arguments: Any) -> Scores:
-    """The arguments are those of `log_rank`."""
+    """Gray's scores and their covariance under the null.
+
+    The arguments are a model, its sample and its solution, and then the groups, the horizon and the blocks.
+    """
     return _covariances(group_tests.gray_score, _gray, *arguments)
 
 
 def time_lost(*arguments: Any) -> Scores:
-    """The arguments are those of `log_rank`."""
+    """The scores for time lost, and their covariance under the null.
+
+    The arguments are a model, its sample and its solution, and then the groups, the horizon and the blocks.
+    """
     return _covariances(group_tests.time_lost_score, _time_lost, *arguments)

@@ -182,13 +182,14 @@ def quantile(sample: Sample, profile: Any, probabilities: Any, **options: Unpack
         [0.702, 0.702]
     """
     verbs.check_call("quantile", sample, options, build, keywords.RequestOptions)
-    solved, request, whom = verbs.asked(build, sample, profile, options)
+    solved, request, checked_profile = verbs.solve_for_curve(build, sample, profile, options)
     if request.band:
         raise DataError("Quantiles have pointwise limits, and no band. Leave it out.")
     targets = methods.floats(probabilities, sample)
     targets = targets if targets.ndim else targets[None]
     check_targets(request.kind, targets)
-    evaluate, unit = partial(running.curves, solved, request, profile=whom), solved.solution.state.chart.typical.time
+    evaluate = partial(running.curves, solved, request, profile=checked_profile)
+    unit = solved.solution.state.chart.typical.time
     columns = 1 if request.kind in OF_ALL_CAUSES else len(request.columns or range(sample.n_causes))
     return _as_curves(smooth_quantiles(evaluate, request, targets, columns, unit), solved.solution, request)
 
@@ -217,17 +218,20 @@ def lives(sample: Sample, profile: Any, *, level: Any = 0.95, **options: Unpack[
         [1.0, 6.67, 4.62, 6.67]
     """
     verbs.check_call("lives", sample, options, build, keywords.VarianceOptions)
-    solved, request, whom = verbs.asked(build, sample, profile, {**options, "level": level})
+    solved, request, checked_profile = verbs.solve_for_curve(build, sample, profile, {**options, "level": level})
     family = check_lives(solved.model.family)  # type: ignore[attr-defined]
     estimate, values, flat = for_lives(family, solved, request.variance)
-    logs, se = to_numpy(run(log_lives, family, values, estimate.joint_covariance, whom.covariates, flat, quick=True))
+    logs, se = to_numpy(
+        run(log_lives, family, values, estimate.joint_covariance, checked_profile.covariates, flat, quick=True)
+    )
     return _as_curves(from_logarithms(logs[0], se[0], request), estimate, request)
 
 
-def _as_curves(found: dict[str, Any], ended: Solution | Estimate, request: Request) -> Curves:
-    status = to_numpy(ended.status)
-    found = found | {"band_lower": None, "band_upper": None, "level": request.known_level}
-    return verbs.as_jax(Curves(**found, ok=status == Status.OK, status=status))
+def _as_curves(columns: dict[str, Any], fitted: Solution | Estimate, request: Request) -> Curves:
+    """Quantiles or lives as `Curves`, with no band, and with the status of the fit that they came from."""
+    status = to_numpy(fitted.status)
+    columns = columns | {"band_lower": None, "band_upper": None, "level": request.known_level}
+    return verbs.as_jax(Curves(**columns, ok=status == Status.OK, status=status))
 
 
 @described(__doc__, *keywords.SHARED, open_ended=True)

@@ -24,12 +24,13 @@ from crjax.estimators.parametric.search import (
 def search_nonnegative(
     objective: Objective, derivatives: Differentiate, start: Array, data: Any
 ) -> tuple[Optimum, Float[Array, "p p"]]:
-    """The optimum, in which those at the bound are held; and the inverse Hessian in all the parameters.
+    """The optimum, in which the parameters at the bound are held; and the inverse Hessian in all the parameters.
 
-    The solver works in their square roots, where a minimum on the boundary is an ordinary one.
+    The solver works in the parameters' square roots, in which a minimum on the boundary is an ordinary one.
     """
     start, data = lax.stop_gradient((start, data))
-    inside = jnp.sqrt(jnp.maximum(start, 0.1 / len(start)))  # a root that is 0 has no gradient to move it
+    # A square root that starts at 0 has no gradient to move it, so the search starts inside the bounds.
+    inside = jnp.sqrt(jnp.maximum(start, 0.1 / len(start)))
     root, fell_back = minimise_nonconvex(
         lambda y, data: objective(y**2, data), in_coordinates(derivatives, jnp.square), inside, data
     )
@@ -41,15 +42,15 @@ def search_nonnegative(
     inverses = jax.vmap(invert_symmetric)(jnp.stack([restricted, hessian, *probes]))
     flat = flat_directions(inverses.matrix[2], jax.tree.map(lambda part: part[3], inverses))
     converged = root.converged & root.inverse.definite
-    found = Optimum(value, inverses.matrix[0], held, flat, jnp.zeros_like(value), converged, root.steps, fell_back)
-    return found, inverses.matrix[1]
+    optimum = Optimum(value, inverses.matrix[0], held, flat, jnp.zeros_like(value), converged, root.steps, fell_back)
+    return optimum, inverses.matrix[1]
 
 
 def released(loss: Callable[[Array], Array], fitted_loss: Callable[[Array], Array], optimum: Array) -> Any:
     """`loss`, tilted by the Lagrange multipliers of `fitted_loss`, so that the bounded `optimum` is a free one.
 
     A parameter at its bound does not move with the case weights, and so would have a standard error of 0. In the tilted
-    problem it moves as it would with no bound, and errors are those of the whole information.
+    problem it moves as it would with no bound, and standard errors come from the whole information.
     """
     multipliers = jax.grad(fitted_loss)(optimum)
     return lambda x: loss(x) - multipliers @ x

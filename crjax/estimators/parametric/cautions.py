@@ -32,5 +32,5 @@ def at_the_edge(labels: Labels, causes: Sequence[str], diagnostics: Mapping[str,
 
 
 def without_maximum(causes: Sequence[str], diagnostics: Mapping[str, Any]) -> list[str]:
-    """The causes that the first of those warnings is about."""
+    """The labels of the causes whose likelihood has no maximum."""
     return [cause for cause, chosen in zip(causes, diagnostics.get("no_maximum", ()), strict=False) if chosen]

@@ -15,13 +15,14 @@ from crjax.estimators.parametric.search import Coordinates
 
 
 class Chart(NamedTuple):
-    """The usual coordinates: 0 is the start, and a unit step in any one moves no log hazard by more than 1."""
+    """The solver's usual coordinates: 0 is the start, and a unit step in any one moves no log hazard by more than 1."""
 
     typical: Typical
-    start: Any
-    scale: Float[Array, " p"]
+    start: Any  # the family's tree of working parameters at the start
+    scale: Float[Array, " p"]  # the change in each of those for a unit step
 
     def params(self, x: Float[Array, " p"]) -> Any:
+        """The family's tree of working parameters at the coordinates `x`."""
         return unflatten(flatten(self.start) + self.scale * x, self.start)
 
 
@@ -32,13 +33,14 @@ def straightened(family: BuiltIn, chart: Chart) -> Coordinates:
     coordinate, which keeps it positive; it is NaN, and so out of reach, once its rounding would swamp a.
     """
     k = len(chart.typical.covariates)
-    levels, shapes = family.places(k)
-    powers, scaled = np.zeros((2, len(chart.scale)))  # the exponent of c in each shape, and in each level and effect
-    source = np.arange(len(chart.scale))  # where the shape of each parameter's cause is
-    for j, place in shapes.items():
-        powers[place] = {"log_shape": 1, "log_sigma": -1}.get(str(family.laws[j].shape), 0)
+    levels, shapes = family.indices(k)
+    # A shape is the logarithm of c to one of these `powers`. The levels and effects that are `scaled` are divided by c.
+    powers, scaled = np.zeros((2, len(chart.scale)))
+    source = np.arange(len(chart.scale))  # for each parameter, the index of its cause's shape
+    for j, index in shapes.items():
+        powers[index] = {"log_shape": 1, "log_sigma": -1}.get(str(family.laws[j].shape), 0)
         scaled[levels[j]] = family.laws[j].accelerated
-        source[[*levels[j], place]] = place
+        source[[*levels[j], index]] = index
 
     def to_usual(y: Array) -> Array:
         start = flatten(chart.start)

@@ -19,8 +19,8 @@ LIVES = ("shape", "scale", "median", "mean")
 class Distribution(NamedTuple):
     """A law of one cause's time to failure. Covariates add to its `level`, and leave its `shape` alone."""
 
-    level: str  # the parameters' names
-    shape: str | None
+    level: str  # the name of the parameter that covariates add to
+    shape: str | None  # None | the name of its other parameter, if it has one
     cumulative: Callable[[Array, Array, Any], Array]  # Λ, from the time, the level and the shape
     in_units: Callable[[Array, Any, Array], tuple[Array, Any]]  # the two parameters, if times are `unit` times larger
     log_lives: Callable[[Array, Any], tuple[Any, ...]] | None = None  # `LIVES`, as logarithms; NaN for any it lacks
@@ -33,16 +33,18 @@ class Distribution(NamedTuple):
 
 @jax.custom_jvp
 def _normal_cumulative(w: Array) -> Array:
-    """−log(1 − Φ), to full relative precision in both tails, as is its slope."""
+    """The standard normal's cumulative hazard, −log(1 − Φ). It and its derivative keep their digits in both tails."""
     # `log_ndtr` loses digits in one tail, and is slow to compile.
-    tail, small = erfc(jnp.abs(w) / 2**0.5) / 2, 1 / w**2
+    tail = erfc(jnp.abs(w) / 2**0.5) / 2
+    small = 1 / w**2
+    # Where the tail underflows, the asymptotic series for Mills's ratio takes its place.
     series = 1 - small * (1 - 3 * small * (1 - 5 * small * (1 - 7 * small)))
     beyond = tail < jnp.finfo(w.dtype).tiny ** 0.9
     upper = jnp.where(beyond, w**2 / 2, 0) - jnp.log(jnp.where(beyond, series / (w * (2 * pi) ** 0.5), tail))
     return jnp.where(w < 0, -jnp.log1p(-tail), upper)
 
 
-_normal_cumulative.defjvps(lambda slope, value, w: slope * jnp.exp(value - w**2 / 2 - log(2 * pi) / 2))
+_normal_cumulative.defjvps(lambda tangent, value, w: tangent * jnp.exp(value - w**2 / 2 - log(2 * pi) / 2))
 
 
 def _gompertz_cumulative(time: Array, log_rate: Array, slope: Array) -> Array:
@@ -58,7 +60,11 @@ def _weibull_lives(log_rate: Array, log_shape: Array) -> tuple[Any, ...]:
 
 
 def _gompertz_lives(log_rate: Array, slope: Array) -> tuple[Any, ...]:
-    """The mean is that of the time at which Λ reaches a unit exponential. A falling hazard may never get there."""
+    """The logarithms of a Gompertz's `LIVES`, of which the shape and the scale are NaN.
+
+    The mean life is that of the time at which Λ reaches a unit exponential variable. With a falling hazard Λ may never
+    get there, and the mean is infinite.
+    """
     growth = slope * jnp.exp(-log_rate)
 
     def time_at(total: Any) -> Array:
@@ -113,7 +119,7 @@ BUILT_IN = {
         lambda log_scale, log_shape, unit: (log_scale + jnp.log(unit), log_shape),
         _log_logistic_lives,
     ),
-    # All causes share its slope, and its covariates' effects are rates too.
+    # In the linear family all causes share the slope, and the covariates' effects are rates too.
     "linear": Distribution(
         "rate",
         "slope",

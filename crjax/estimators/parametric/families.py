@@ -20,7 +20,7 @@ from crjax.core.sample import Sample
 from crjax.estimators.optimise import as_tree
 from crjax.estimators.parametric.distributions import BUILT_IN, Distribution
 
-CumulativeHazard = Callable[[Any, Array, Array], Array]
+CumulativeHazard = Callable[[Any, Array, Array], Array]  # from parameters, one time and (k,) covariates to (m,) Λ
 
 
 class Typical(NamedTuple):
@@ -62,9 +62,10 @@ class Family:
 
 @pytree
 class BuiltIn(Family):
-    """One of `BUILT_IN` for each cause. It sees its parameters through linear predictors: levels, and any shapes.
+    """A family with one of the laws of `BUILT_IN` for each cause.
 
-    Each leaf of its tree besides `coef` has an entry for every cause whose family has that parameter.
+    It sees its parameters through linear predictors: each cause's level, which covariates add to, and any shape. Each
+    leaf of its tree besides `coef` has an entry for every cause whose law has that parameter.
     """
 
     names: tuple[str, ...] = static(())
@@ -87,16 +88,20 @@ class BuiltIn(Family):
         tree = {"coef": np.zeros((len(self.names), k))} | {key: np.zeros(len(js)) for key, js in self.owners().items()}
         return tree | ({"slope": np.zeros(())} if self.linear else {})
 
-    def places(self, k: int) -> tuple[np.ndarray, dict[int, int]]:
-        """Among the flattened parameters: each cause's k effects and then its level; and any shape, by cause."""
-        m, owners = len(self.names), self.owners() | ({"slope": [0]} if self.linear else {})
+    def indices(self, k: int) -> tuple[np.ndarray, dict[int, int]]:
+        """Where things stand in the flattened parameters: each cause's k effects and then its level; and any shapes.
+
+        The first is an (m, k + 1) array, and the second a dict by cause.
+        """
+        m = len(self.names)
+        owners = self.owners() | ({"slope": [0]} if self.linear else {})
         slots: list[Any] = [(key, j) for key, causes in owners.items() for j in causes]
         levels = [m * k + slots.index((law.level, j)) for j, law in enumerate(self.laws)]
         shapes = {j: m * k + slots.index((law.shape, j)) for j, law in enumerate(self.laws) if (law.shape, j) in slots}
         return np.column_stack([np.arange(m * k).reshape(m, k), levels]), shapes
 
     def cause_of_each(self, k: int) -> np.ndarray:
-        """Whose each of the flattened parameters is, unless the family is `linear`."""
+        """The cause that each of the flattened parameters belongs to. It does not apply to the family `linear`."""
         return np.concatenate([np.arange(len(self.names)).repeat(k), *self.owners().values()]).astype(int)
 
     def design(self, covariates: Array, typical: Typical) -> Array:
@@ -104,20 +109,23 @@ class BuiltIn(Family):
 
     def coefs(self, params: Any) -> list[Array]:
         """The coefficients of the levels on the design, and then of any shapes on a constant."""
-        flat, (levels, shapes) = flatten(params), self.places(params["coef"].shape[1])
+        flat = flatten(params)
+        levels, shapes = self.indices(params["coef"].shape[1])
         return [flat[levels], *([flat[np.array(list(shapes.values()))[:, None]]] if shapes else [])]
 
-    def _each(self, levels: Array, shapes: Array) -> list[tuple[Distribution, Array, Any]]:
+    def _by_cause(self, levels: Array, shapes: Array) -> list[tuple[Distribution, Array, Any]]:
         """Each cause's law, level and shape."""
-        rows = {j: row for row, j in enumerate(self.places(0)[1])}
+        rows = {j: row for row, j in enumerate(self.indices(0)[1])}
         return [(law, levels[j], shapes[rows.get(j, 0)] if law.shape else None) for j, law in enumerate(self.laws)]
 
     def of_predictors(self, typical: Typical, time: Array, predictors: list[Array]) -> Float[Array, "m n"]:
         """Λ for many rows, from their levels and shapes."""
-        time, levels, shapes = time / typical.time, predictors[0], predictors[-1]
+        time = time / typical.time
+        levels = predictors[0]
+        shapes = predictors[-1]
         if len(set(self.names)) == 1:
             return self.laws[0].cumulative(time, levels, shapes)
-        return jnp.stack([law.cumulative(time, level, shape) for law, level, shape in self._each(levels, shapes)])
+        return jnp.stack([law.cumulative(time, level, shape) for law, level, shape in self._by_cause(levels, shapes)])
 
     def of_rows(self, params: Any, typical: Typical, time: Array, design: Array) -> Array:
         levels, *shapes = self.coefs(params)
@@ -132,7 +140,7 @@ class BuiltIn(Family):
         return self.of_predictors(typical, time, self._at(params, z - typical.covariates))
 
     def _tree(self, coef: Array, pairs: list[tuple[Array, Any]]) -> dict[str, Array]:
-        """The tree that holds each cause's level and shape."""
+        """The parameter tree, from the effects and each cause's pair of a level and a shape."""
         tree = {
             key: jnp.stack([pairs[j][key == self.laws[j].shape] for j in causes])
             for key, causes in self.owners().items()
@@ -140,16 +148,17 @@ class BuiltIn(Family):
         return {"coef": coef} | tree | ({"slope": tree["slope"][0]} if self.linear else {})
 
     def initial(self, rates: Array, typical: Typical) -> Any:
-        rates, signs = rates * typical.time, np.array([-1 if law.accelerated else 1 for law in self.laws], rates.dtype)
-        levels, coef = (
-            rates if self.linear else signs * jnp.log(rates),
-            jnp.zeros_like(rates[:, None] * typical.covariates),
-        )
+        signs = np.array([-1 if law.accelerated else 1 for law in self.laws], rates.dtype)
+        rates = rates * typical.time
+        levels = rates if self.linear else signs * jnp.log(rates)
+        coef = jnp.zeros_like(rates[:, None] * typical.covariates)
         return self._tree(coef, [(level, jnp.zeros_like(level)) for level in levels])
 
     def reported(self, params: Any, typical: Typical) -> Any:
         at_zero = self._at(params, -typical.covariates)
-        pairs = [law.in_units(level, shape, typical.time) for law, level, shape in self._each(at_zero[0], at_zero[-1])]
+        pairs = [
+            law.in_units(level, shape, typical.time) for law, level, shape in self._by_cause(at_zero[0], at_zero[-1])
+        ]
         return self._tree(params["coef"] / (typical.time if self.linear else 1), pairs)
 
     def working(self, reported: Any, typical: Typical) -> Any:
@@ -162,7 +171,7 @@ class OwnFamily(Family):
 
     start: Any
     function: CumulativeHazard = static(None)
-    opened: Opened | None = None  # in its place, if it closes over values that are being traced
+    opened: Opened | None = None  # replaces `function` if that closes over values that are being traced
 
     def cumulative(self, params: Any, typical: Typical, time: Array, z: Array) -> Array:
         return jnp.asarray((self.opened or self.function)(params, time, z))
@@ -200,8 +209,8 @@ def family_names(family: Any, causes: Sequence[Any]) -> tuple[str, ...]:
     if isinstance(family, Mapping):
         if missing := [cause for cause in causes if cause not in family]:
             raise DataError(f"family names none for the cause {missing[0]!r}. Give one for every cause.")
-        if strangers := [key for key in family if key not in causes]:
-            raise DataError(f"family names the cause {strangers[0]!r}, but the causes are {list(causes)}.")
+        if unknown_causes := [key for key in family if key not in causes]:
+            raise DataError(f"family names the cause {unknown_causes[0]!r}, but the causes are {list(causes)}.")
         family = [family[cause] for cause in causes]
     given = list(family) if isinstance(family, list | tuple) else [family] * len(causes)
     if len(given) != len(causes):
@@ -224,7 +233,8 @@ def choose_family(family: Any, start: Any, sample: Sample) -> Family:
         if start is not None:
             raise DataError(f"start is for a family of your own; {names[0]!r} finds its own. Leave it out.")
         return BuiltIn(names)
-    start, (m, k) = as_tree(start, sample.time.dtype), (sample.n_causes, sample.covariates.shape[1])
+    start = as_tree(start, sample.time.dtype)
+    m, k = sample.n_causes, sample.covariates.shape[1]
     if not any(leaf.size for leaf in jax.tree.leaves(start)):
         raise DataError("A family of your own needs start=, the tree of parameters from which to search.")
     sizes = f"The data have {m} causes and {k} covariates."

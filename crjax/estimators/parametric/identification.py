@@ -1,4 +1,4 @@
-"""Data from which a built-in family's parameters cannot be told."""
+"""Finding data that cannot identify a built-in family's parameters."""
 
 import jax.numpy as jnp
 from jax import Array, lax

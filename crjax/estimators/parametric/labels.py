@@ -49,6 +49,7 @@ _BUILT_IN = {
 }
 
 
+# Why a family whose hazards are not proportional refuses imputations.
 _NOT_COX = "they suit proportional hazards alone. Use the family 'weibull', 'exponential' or 'gompertz'."
 
 
@@ -76,30 +77,33 @@ def _title(name: str) -> str:
 
 
 def _scale(name: str) -> str:
+    """What an effect is in a built-in family."""
     return "Hazard difference" if name == "linear" else "Time ratio" if BUILT_IN[name].accelerated else "Hazard ratio"
 
 
-def _built_in_kind(family: Any, call: Callable[[Any], str] = str) -> ModelKind:
+def _built_in_kind(family: Any, cause_name: Callable[[Any], str] = str) -> ModelKind:
+    """The description of one built-in family, or of a dict of them by cause. `cause_name` words a cause's label."""
     given = list(family.values()) if isinstance(family, Mapping) else [family]
     if isinstance(family, list | tuple) or not given:
         raise DataError("Give each cause's family by its label, as in family={'pump': 'weibull', 'fan': 'lognormal'}.")
     used = list(dict.fromkeys(family_names(given, given)))
     labelled = family if isinstance(family, Mapping) else {"": family}
 
-    def each(say: Callable[[str], str], form: str, between: str = " ") -> str:
-        """What is said of every cause's family, with the causes named unless it is the same for all."""
+    def for_causes(say: Callable[[str], str], form: str, between: str = " ") -> str:
+        """What `say` says of each cause's family, with the causes named unless it is the same for all."""
         causes: dict[str, list[str]] = {}
         for cause, name in zip(labelled, family_names(given, given), strict=True):
-            causes.setdefault(say(name), []).append(call(cause))
+            causes.setdefault(say(name), []).append(cause_name(cause))
         parts = [form.format(", ".join(names), words) for words, names in causes.items()]
         return next(iter(causes)) if len(causes) == 1 else between.join(parts)
 
-    title = f"Parametric model ({each(_title, '{}: {}', '; ')})" if len(used) > 1 else _BUILT_IN[used[0]][0]
-    scale, mixed = each(_scale, "{1} for {0}", "; "), len(set(map(_scale, used))) > 1
+    title = f"Parametric model ({for_causes(_title, '{}: {}', '; ')})" if len(used) > 1 else _BUILT_IN[used[0]][0]
+    scale = for_causes(_scale, "{1} for {0}", "; ")
+    mixed = len(set(map(_scale, used))) > 1
     return ModelKind(
         "parametric",
         title,
-        each(lambda name: _BUILT_IN[name][1], "For {}: {}"),
+        for_causes(lambda name: _BUILT_IN[name][1], "For {}: {}"),
         " ".join([f"{scale}."] * mixed + ["A time ratio above 1 means a longer life."] * ("Time ratio" in scale)),
         " ".join(filter(None, (_BUILT_IN[name][2] for name in used))),
         scale="Ratio" if mixed else scale,
@@ -123,11 +127,13 @@ def _by_cause(family: Any, names: Any) -> tuple[str, ...]:
 
 
 def _unlabelled(names: Names, options: dict[str, Any]) -> dict[str, Any]:
+    """The same options, with a dict of families by label turned into a tuple in the order of the causes."""
     family = options["family"]
     return options | {"family": _by_cause(family, names)} if isinstance(family, Mapping) else options
 
 
 def _built_in_labels(family: Any, names: Names) -> Labels:
+    """(cause, term) for each of a built-in family's parameters, in the order in which they are flattened."""
     built = BuiltIn(_by_cause(family, names))
     if built.linear:
         return tree_labels(built.template(len(names.terms)), names)
@@ -150,5 +156,5 @@ def _leaf_labels(name: str, shape: tuple[int, ...], names: Names) -> Iterator[tu
     """A first axis as long as the causes is taken to run over them. Other axes are numbered."""
     by_cause = shape[:1] == (len(names.causes),)
     for index in np.ndindex(shape):
-        place = list(index[by_cause:])
-        yield names.causes[index[0]] if by_cause else ALL_CAUSES, f"({name}{place or ''})"
+        position = list(index[by_cause:])
+        yield names.causes[index[0]] if by_cause else ALL_CAUSES, f"({name}{position or ''})"

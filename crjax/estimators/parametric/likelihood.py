@@ -13,12 +13,16 @@ from crjax.estimators.parametric.quadrature import Cumulative, from_zero, with_h
 
 
 class Rows(NamedTuple):
-    """What was seen of each row. The methods take Λ for many rows, a typical time, and Λ's second argument."""
+    """What was seen of each row.
+
+    The methods take `cumulative`, which gives Λ for many rows from their times and `terms`; and `unit`, a typical time,
+    at which Λ is evaluated in place of time 0.
+    """
 
     time: Float[Array, " n"]
     entry: Float[Array, " n"] | None
     causes: Float[Array, "m n"]  # P(the row's set | cause), or its shares J; 0 for censored rows
-    exposure: Float[Array, " n"] | None = None  # r, if `causes` holds shares
+    exposure: Float[Array, " n"] | None = None  # the risk-set factor r, if `causes` holds shares
     after: Float[Array, " n"] | None = None  # no earlier than `entry`; `time` unless the row is inspected
 
     @property
@@ -26,7 +30,10 @@ class Rows(NamedTuple):
         return jnp.zeros(len(self.time), bool) if self.after is None else self.after < self.time
 
     def follow_up(self, cumulative: Cumulative, unit: Array, terms: Any) -> tuple[Array, Array]:
-        """Each row's cumulative hazards while it is known to survive; then its hazards, or its interval's chances."""
+        """Each row's cumulative hazards while it is known to survive, and its hazards at its exit.
+
+        For an inspected failure, the second is instead the chance of each cause within its interval.
+        """
         seen = self.time if self.after is None else jnp.where(self.inspected & (self.after == 0), unit, self.after)
         total, hazard = with_hazard(cumulative)(seen, terms)
         if self.after is not None:
@@ -49,7 +56,7 @@ class Rows(NamedTuple):
         return total - column_sums(self.causes * _log_hazards(hazard, self.causes))
 
     def shares(self, hazard: Float[Array, "m n"]) -> Float[Array, "m n"]:
-        """J, or the fitted probabilities of a failure's causes given its set."""
+        """The method's shares J or, without a method, the fitted probabilities of a failure's causes given its set."""
         if self.exposure is not None:
             return self.causes
         return divide(self.causes * hazard, column_sums(self.causes * hazard))
@@ -66,16 +73,20 @@ class Rows(NamedTuple):
             rows = rows._replace(causes=jnp.where(size == 0, divide(hazard, column_sums(hazard)), rows.causes))
 
         def loss(factors: Array) -> Array:
-            return rows.losses(lambda time, own: own[0] * cumulative(time, own[1]), unit, (factors, terms)).sum()
+            return rows.losses(
+                lambda time, factors_and_terms: factors_and_terms[0] * cumulative(time, factors_and_terms[1]),
+                unit,
+                (factors, terms),
+            ).sum()
 
         return rows.shares(hazard) + jax.grad(loss)(jnp.ones_like(hazard))
 
 
 def _log_hazards(hazard: Array, shares: Array) -> Array:
-    """log λ where there is a share.
+    """log λ where a row has a share of the cause, and 0 elsewhere.
 
-    A working model gives an early failure some share of a wear-out whose hazard is then next to nothing. So the
-    logarithm is of λ over its own value, whose derivatives do not overflow, and stops just short of underflow.
+    A working model can give an early failure some share of a wear-out cause whose hazard is then next to nothing. So λ
+    is held just above underflow, and is divided by its own value inside the logarithm, so that no derivative overflows.
     """
     least = float(jnp.finfo(hazard.dtype).tiny) ** 0.8
     hazard = jnp.where(shares == 0, 1, jnp.where((hazard >= 0) & (hazard < least) & (shares < 1), least, hazard))

@@ -34,10 +34,12 @@ from crjax.estimators.parametric.quadrature import Cumulative, ParametricCurve, 
 from crjax.estimators.parametric.search import Optimum, search
 from crjax.estimators.parametric.summaries import has_lives
 
-_ROUGH_STEPS = 16  # too few to reach an optimum at infinity
+_ROUGH_STEPS = 16  # of the rough search that starts a fit with inspections; too few to reach an optimum at infinity
 
 
 class _Data(NamedTuple):
+    """All that the loss depends on, besides the solver's coordinates."""
+
     chart: Chart
     rows: Rows
     design: Float[Array, "q n"]
@@ -46,11 +48,13 @@ class _Data(NamedTuple):
 
 
 class _State(NamedTuple):
+    """Where the search ended, and what it left open."""
+
     chart: Chart
-    value: Float[Array, " p"]
+    value: Float[Array, " p"]  # the optimum, in the chart's coordinates
     inverse: Float[Array, "p p"]  # of the Hessian in the parameters that are not held
     held: Bool[Array, " p"]  # at a bound, or on the way to infinity
-    whole_inverse: Float[Array, "p p"] | None  # with those at a bound too, if there are bounds
+    whole_inverse: Float[Array, "p p"] | None  # the inverse in all the parameters, if there are bounds
     unknowns: Unknowns
     attribution: Any
     fitted: Parameters = Parameters()
@@ -94,7 +98,10 @@ class Parametric(Model):
         return self.attribution.shares(sample, state, self.attribution.parameters(sample, state, weights))
 
     def _data(self, sample: Sample, chart: Chart, weights: Array, shares: Shares | None = None) -> _Data:
-        """Rows that add nothing are moved to the middle of the data, where the family is sure to be finite."""
+        """The rows as the loss takes them.
+
+        Rows that add nothing are moved to the middle of the data, where the family is sure to be finite.
+        """
         used = (sample.weights > 0) & (sample.failed | (sample.time > 0))
         time = jnp.where(used, sample.time, chart.typical.time)
         entry = None if sample.entry is None else jnp.where(used, sample.entry, 0)
@@ -132,31 +139,35 @@ class Parametric(Model):
 
     def _newton_terms(self, x: Array, data: _Data) -> Derivatives:
         """`_loss` with its gradient and Hessian. Only a built-in family is known to have linear predictors."""
-        family, chart = self.family, data.chart
+        family = self.family
+        chart = data.chart
         if not isinstance(family, BuiltIn):
             return autodiff(self._loss, cost=data.rows.causes.size)(x, data)
 
         def losses(predictors: list[Array], weights: Array, rows: Rows) -> Array:
             return weights * rows.losses(partial(family.of_predictors, chart.typical), chart.typical.time, predictors)
 
-        coefs, (levels, shapes) = family.coefs(chart.params(x)), family.places(len(data.design) - 1)
+        coefs = family.coefs(chart.params(x))
+        levels, shapes = family.indices(len(data.design) - 1)
         designs = [data.design, data.design[-1:]][: len(coefs)]
         value, gradient, hessian = derivatives_by_row(losses, coefs, designs, data.weights, data.rows)
         order = np.argsort([*levels.ravel(), *shapes.values()])
         return value, chart.scale * gradient[order], chart.scale[:, None] * hessian[order][:, order] * chart.scale
 
     def _typical(self, sample: Sample) -> Typical:
+        """The mean failure time and the mean covariates, from which the built-in families measure."""
         failures = jnp.where(sample.failed, sample.weights, 0)
         unit = lax.stop_gradient(divide(failures @ sample.time, failures.sum()))
         centre = covariate_mean(sample) * (not self.nonnegative)  # the bounds are on the rates at z = 0
         return Typical(jnp.where(unit > 0, unit, 1), centre)
 
     def _chart(self, sample: Sample) -> tuple[Chart, Bool[Array, " n"]]:
-        """The solver's coordinates, and the rows at which the likelihood or its slope is not finite at the start."""
+        """The solver's coordinates, and the rows at which the likelihood or its gradient is not finite at the start."""
         family, sample = lax.stop_gradient((self.family, sample))
         failures = jnp.where(sample.failed, sample.weights, 0)
         exposure = sample.weights @ (sample.time if sample.entry is None else sample.time - sample.entry)
-        typical, sizes = self._typical(sample), sample.candidates.sum(axis=1, keepdims=True)
+        typical = self._typical(sample)
+        sizes = sample.candidates.sum(axis=1, keepdims=True)
         counts = failures @ divide(sample.candidates, sizes.astype(failures.dtype))
         start = family.initial(divide(counts + 1e-3 * failures.sum(), exposure), typical)
         zero = jnp.zeros_like(flatten(start))
@@ -165,7 +176,8 @@ class Parametric(Model):
         impossible = data.rows.causes.any(axis=0) & ~(column_sums(data.rows.causes * hazard) > 0)
         bad = impossible | ~jnp.isfinite(total + hazard).all(axis=0)
         if isinstance(self.family, BuiltIn):
-            # At the start each slope of a log hazard is about monotone in one column, so two rows of extremes will do.
+            # At the start, each derivative of a log hazard is about monotone in one column. So two rows, of the
+            # columns' extremes, will do to find the largest.
             ends = data.rows._replace(time=_ends(data.rows.time), entry=None)
             reaches, _ = self._reaches(data._replace(rows=ends, design=_ends(data.design)))
         else:
@@ -174,13 +186,13 @@ class Parametric(Model):
         return lax.stop_gradient(Chart(typical, start, 1 / jnp.where(reaches > 0, reaches, 1))), bad
 
     def _reaches(self, data: _Data) -> tuple[Float[Array, " p"], Bool[Array, " n"]]:
-        """Each parameter's largest slope of a log hazard at the start, and the rows at which any is not finite."""
+        """Each parameter's largest derivative of a log hazard at the start, and the rows where one is not finite."""
         zero = jnp.zeros_like(data.chart.scale)
         hazard, tangent = jax.linearize(lambda x: self._hazards(x, data)[1], zero)
 
         def reach(index: Array) -> tuple[Array, Array]:
-            slope = tangent((jnp.arange(len(zero)) == index).astype(zero.dtype))
-            return jnp.abs(divide(slope, hazard)).max(), ~jnp.isfinite(slope).all(axis=0)
+            derivative = tangent((jnp.arange(len(zero)) == index).astype(zero.dtype))
+            return jnp.abs(divide(derivative, hazard)).max(), ~jnp.isfinite(derivative).all(axis=0)
 
         reaches, steep = map_in_blocks(reach, len(zero), cost=hazard.size)
         return reaches, steep.any(axis=0)
@@ -188,35 +200,43 @@ class Parametric(Model):
     def _maximise(self, data: _Data) -> tuple[Chart, Optimum, Array | None]:
         """The optimum, with the chart that it is in; and with bounds, the inverse Hessian that ignores them."""
         fixed: Parametric = lax.stop_gradient(self)
-        derivatives, chart, start = fixed._newton_terms, data.chart, jnp.zeros_like(data.chart.scale)
+        derivatives = fixed._newton_terms
+        chart = data.chart
+        start = jnp.zeros_like(data.chart.scale)
         if self.nonnegative:
+            # The bounds are at 0, so the chart's origin is moved there, and the start is expressed in the new chart.
             start, chart = flatten(chart.start) / chart.scale, chart._replace(start=unflatten(start, chart.start))
             return chart, *search_nonnegative(fixed._loss, derivatives, start, data._replace(chart=chart))
         if data.rows.after is not None:
-            # Steps cost far less with each failure at the middle of its interval, and those end near the optimum.
+            # Newton's steps cost far less with each failure put at the middle of its interval, and they end near the
+            # optimum.
             middles = data.rows._replace(time=(data.rows.after + data.rows.time) / 2, after=None)
             rough = minimise(derivatives, start, data._replace(rows=middles), max_steps=_ROUGH_STEPS)
             start = jnp.where(rough.converged, rough.value, start)
-        other = straightened(fixed.family, chart) if has_lives(fixed.family) else None
+        straight = straightened(fixed.family, chart) if has_lives(fixed.family) else None
         at_exits = lax.stop_gradient(data._replace(rows=data.rows._replace(after=None)))
 
-        def fitted(x: Array) -> Array:
+        def fitted_hazards(x: Array) -> Array:
             return jnp.stack(fixed._hazards(x, at_exits))
 
-        return chart, search(fixed._loss, derivatives, fitted, start, data, other, self.optimizer), None
+        return chart, search(fixed._loss, derivatives, fitted_hazards, start, data, straight, self.optimizer), None
 
     def _attributed(self, sample: Sample) -> Solution:
+        """The solved attribution or, without one, the result of checking the masking against the sample."""
         if self.attribution is None:
             return Solution(None, *check_masking(self.masking, sample))
         return self.attribution.solve(sample)
 
     def at(self, sample: Sample, values: Array) -> Solution:
-        typical, (attributed, status, _) = self._typical(sample), self._attributed(sample)
+        typical = self._typical(sample)
+        attributed, status, _ = self._attributed(sample)
         like = self.family.initial(jnp.ones(sample.n_causes, values.dtype), typical)
         chart = Chart(typical, jax.tree.map(jnp.zeros_like, like), jnp.ones_like(values))
         value = flatten(self.family.working(unflatten(values, like), typical))
-        zeros, none = jnp.zeros((len(value), len(value)), value.dtype), jnp.zeros(sample.n_causes, bool)
-        held, unknowns = jnp.zeros(len(value), bool), Unknowns(zeros, none, none)
+        zeros = jnp.zeros((len(value), len(value)), value.dtype)
+        no_causes = jnp.zeros(sample.n_causes, bool)
+        held = jnp.zeros(len(value), bool)
+        unknowns = Unknowns(zeros, no_causes, no_causes)
         state = _State(chart, value, zeros, held, None, unknowns, attributed, Parameters((), value))
         return Solution(state, status, {})
 
@@ -225,13 +245,17 @@ class Parametric(Model):
         return _set_factors(self.masking, sample) - self._loss(jnp.where(state.held, state.value, coef), data)
 
     def solve(self, sample: Sample) -> Solution:
-        (chart, bad), (attributed, status, diagnostics) = self._chart(sample), self._attributed(sample)
+        chart, bad = self._chart(sample)
+        attributed, status, diagnostics = self._attributed(sample)
         failures = lax.stop_gradient(jnp.where(sample.failed, sample.weights, 0).sum())
         shares = self._shares(sample, attributed, sample.weights)
-        chart, found, whole = self._maximise(self._data(sample, chart, divide(sample.weights, failures), shares))
-        verdict, stuck = self._judge(sample, chart, found, failures)
+        chart, optimum, whole_inverse = self._maximise(
+            self._data(sample, chart, divide(sample.weights, failures), shares)
+        )
+        verdict, stuck = self._judge(sample, chart, optimum, failures)
         if sample.after is not None and isinstance(self.family, BuiltIn) and any(law.shape for law in self.family.laws):
-            # The likelihood is then flat, and the solver would find a maximum in the quadrature's error.
+            # With a single inspection the likelihood is flat in a shape, and the solver would find a maximum in the
+            # quadrature's error.
             diagnostics = diagnostics | {"one_inspection": one_inspection(sample)}
             stuck |= diagnostics["one_inspection"]
         aliased = aliased_terms(sample) & isinstance(self.family, BuiltIn)
@@ -244,37 +268,40 @@ class Parametric(Model):
             flag(stuck, Status.NOT_CONVERGED),
             flag(verdict.undefined.any(), Status.INFINITE_COEFFICIENT),
         )
-        inverse, whole = jax.tree.map(lambda matrix: divide(matrix, failures), (found.inverse, whole))
-        flat = jnp.where(verdict.undefined.any(), found.flat, 0)
+        inverse, whole_inverse = jax.tree.map(lambda matrix: divide(matrix, failures), (optimum.inverse, whole_inverse))
+        flat = jnp.where(verdict.undefined.any(), optimum.flat, 0)
         unknowns = Unknowns(flat, verdict.degenerate, verdict.abandoned | stuck)
-        state = _State(chart, found.value, inverse, found.held, whole, unknowns, attributed)
+        state = _State(chart, optimum.value, inverse, optimum.held, whole_inverse, unknowns, attributed)
         state = state._replace(fitted=self.parameters(sample, state, sample.weights))
-        described = {"aliased": aliased, "used_lbfgs": found.fell_back, "steps": found.steps}
-        described |= {"infinite": verdict.infinite, "undefined": verdict.undefined & (verdict.infinite == 0) | stuck}
-        described |= {"no_maximum": verdict.degenerate} | ({"at_bound": found.held} if self.nonnegative else {})
-        described |= {} if shares is None else {"negative_shares": (shares.events < 0).any()}
-        return Solution(state, status, diagnostics | described | self._describe(sample, state, verdict, usable(status)))
+        checks = {"aliased": aliased, "used_lbfgs": optimum.fell_back, "steps": optimum.steps}
+        checks |= {"infinite": verdict.infinite, "undefined": verdict.undefined & (verdict.infinite == 0) | stuck}
+        checks |= {"no_maximum": verdict.degenerate} | ({"at_bound": optimum.held} if self.nonnegative else {})
+        checks |= {} if shares is None else {"negative_shares": (shares.events < 0).any()}
+        return Solution(state, status, diagnostics | checks | self._describe(sample, state, verdict, usable(status)))
 
     def _at_exits(self, sample: Sample, chart: Chart, x: Array) -> tuple[Float[Array, "m n"], Float[Array, "m n"]]:
         """Each row's cumulative hazards over its follow-up, and its hazards at the end of that."""
         return self._hazards(x, self._data(replace(sample, after=None), chart, sample.weights))
 
-    def _judge(self, sample: Sample, chart: Chart, found: Optimum, failures: Array) -> tuple[unbounded.Verdict, Array]:
+    def _judge(
+        self, sample: Sample, chart: Chart, optimum: Optimum, failures: Array
+    ) -> tuple[unbounded.Verdict, Array]:
         """Which parameters have no finite estimate, and whether that leaves no results at all."""
         family, sample = lax.stop_gradient((self.family, sample))
-        verdict = unbounded.by_parameter(found, jax.jacfwd(self._reported)(found.value, chart), sample.n_causes)
+        verdict = unbounded.by_parameter(optimum, jax.jacfwd(self._reported)(optimum.value, chart), sample.n_causes)
         if not has_lives(family):
             # Without bounds the linear family has no limit at infinity, only hazards that grow ever more negative.
-            return verdict, ~found.converged | (verdict.undefined.any() & (family.linear and not self.nonnegative))
-        total = self._at_exits(sample, chart, found.value)[0]
+            return verdict, ~optimum.converged | (verdict.undefined.any() & (family.linear and not self.nonnegative))
+        total = self._at_exits(sample, chart, optimum.value)[0]
         expected = divide(total @ jnp.where(sample.time > 0, sample.weights, 0), failures)
-        verdict = unbounded.by_cause(verdict, found, family, chart, expected, sample.inspected.any())
+        verdict = unbounded.by_cause(verdict, optimum, family, chart, expected, sample.inspected.any())
         # Where the search gave a cause up, the others are right only if the likelihood is a product over causes.
         in_doubt = (sample.failed & ~sample.known).any() | (self.masking.confusion is not None)
         coupled = sample.inspected.any() | ((self.attribution is None) & in_doubt)
-        return verdict, ~found.converged | verdict.abandoned.all() | (verdict.abandoned.any() & coupled)
+        return verdict, ~optimum.converged | verdict.abandoned.all() | (verdict.abandoned.any() & coupled)
 
     def _describe(self, sample: Sample, state: _State, verdict: unbounded.Verdict, usable: Array) -> dict[str, Any]:
+        """The diagnostics that describe the fitted family: its log-likelihood, AIC, parameters and negative hazards."""
         x = state.fitted.coef
         log_likelihood = jnp.where(usable & ~verdict.degenerate.any(), self.log_likelihood(sample, state, x), jnp.nan)
         negative = jnp.minimum(*self._at_exits(sample, state.chart, x)).min(axis=0) < 0
@@ -304,16 +331,17 @@ class Parametric(Model):
         return loss, state.value, state.whole_inverse
 
     def coefficients(self, sample: Sample, state: _State, working: Any, weights: Array) -> Array:
-        """No curve depends on the working models except through these, so they are not parameters of their own."""
+        """No curve depends on the working models except through the coefficients, so `working` is empty."""
         return implicit(*self._problem(sample, state, weights))
 
     def by_other_study(self, sample: Sample, state: _State) -> Float[Array, "free p"] | None:
         if self.masking.confusion is None or self.nonnegative or sample.after is not None:
             return None
-        data, x = self._fitted_data(sample, state, sample.weights), state.fitted.coef
+        data = self._fitted_data(sample, state, sample.weights)
+        x = state.fitted.coef
 
-        def loss(x: Array, own: tuple[Rows, Array], probabilities: Array, weights: Array) -> Array:
-            return self._loss(x, _Data(data.chart, own[0]._replace(causes=probabilities), own[1], weights))
+        def loss(x: Array, block: tuple[Rows, Array], probabilities: Array, weights: Array) -> Array:
+            return self._loss(x, _Data(data.chart, block[0]._replace(causes=probabilities), block[1], weights))
 
         inverse = inverse_hessian(*self._problem(sample, state, sample.weights))
         steps = moved_maximum(loss, (data.rows, data.design), x, inverse, self.masking, sample)
@@ -326,7 +354,7 @@ class Parametric(Model):
         return self._reported(coef, state.chart)
 
     def flat_directions(self, sample: Sample, state: _State) -> Float[Array, "p p"]:
-        """`Optimum.flat`, for gradients in the reported parameters."""
+        """The matrix `Optimum.flat`, transformed to suit gradients in the reported parameters."""
         jacobian = jax.jacfwd(self._reported)(state.value, state.chart)
         return jacobian @ state.unknowns.flat @ jacobian.T
 
@@ -340,8 +368,8 @@ class Parametric(Model):
 
     def model_covariance(self, sample: Sample, state: _State) -> Array:
         """The inverse of the observed information, in which any shares are taken as given."""
-        slopes = jax.jacfwd(self._reported)(state.fitted.coef, state.chart)
-        return slopes @ inverse_hessian(*self._problem(sample, state, sample.weights)) @ slopes.T
+        jacobian = jax.jacfwd(self._reported)(state.fitted.coef, state.chart)
+        return jacobian @ inverse_hessian(*self._problem(sample, state, sample.weights)) @ jacobian.T
 
     def curve(self, sample: Sample, state: _State, profile: Profile, kind: str, bandwidth: Any) -> Curve:
         if bandwidth is not None:
@@ -360,20 +388,25 @@ class Parametric(Model):
         return (self.attribution or Attribution()).inverse_probabilities(sample, state.attribution)
 
     def cumulative_for(self, state: _State, coef: Array, covariates: Array) -> Any:
-        typical, design = state.chart.typical, self.family.design(covariates, state.chart.typical)
+        typical = state.chart.typical
+        design = self.family.design(covariates, state.chart.typical)
         return lambda times: from_zero(self._of_rows(coef, state.chart), typical.time)(times, design)
 
     def cumulative_hazards(self, sample: Sample, state: _State, times: Float[Array, " n"]) -> Float[Array, "n m"]:
-        """Each row's, from 0 to a time of its own."""
+        """Each row's cumulative hazards, from 0 to its own entry of `times`."""
         total = self.cumulative_for(state, state.value, sample.covariates)(times)
         return jnp.where(state.unknowns.lost, jnp.nan, total.T)
 
     def residual_parts(self, sample: Sample, state: _State) -> tuple[Array, Array, Array]:
         """A masked failure is shared out by the fitted probabilities of its causes, unless it has shares."""
-        x, data = state.fitted.coef, self._fitted_data(sample, state, sample.weights)
-        rows, cumulative, unit = data.rows, self._of_rows(x, data.chart), data.chart.typical.time
+        x = state.fitted.coef
+        data = self._fitted_data(sample, state, sample.weights)
+        rows = data.rows
+        cumulative = self._of_rows(x, data.chart)
+        unit = data.chart.typical.time
         total, hazard = rows.follow_up(cumulative, unit, data.design)
-        shares, exposure = rows.shares(hazard), jnp.ones_like(rows.time) if rows.exposure is None else rows.exposure
+        shares = rows.shares(hazard)
+        exposure = jnp.ones_like(rows.time) if rows.exposure is None else rows.exposure
         if data.order is not None:
             total = jnp.where(rows.inspected, rows.expected(cumulative, unit, data.design, hazard), total)
         parts = shares.T, exposure, jnp.where(data.weights > 0, total, 0).T
@@ -385,7 +418,10 @@ def _ends(values: Float[Array, "... n"]) -> Float[Array, "... 2"]:
 
 
 def _set_factors(masking: Masking, sample: Sample) -> Array:
-    """Σ w log f: the sets' shares, which `set_probabilities` leaves out of a diagnostic masking's P = f q / s."""
+    """The term Σ w log f of the log-likelihood, where f is the frequency of a failure's set.
+
+    A diagnostic masking has P(set | cause) = f × P(cause | set) / P(cause), and `set_probabilities` leaves out the f.
+    """
     if masking.kind != "diagnostic":
         return jnp.zeros((), sample.weights.dtype)
     totals = sample.weights @ is_set(sample, set_table(masking, sample.n_causes)[0])

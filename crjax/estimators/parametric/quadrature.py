@@ -33,7 +33,10 @@ _NOBODY_LEFT = 80
 
 
 def from_zero(cumulative: Cumulative, harmless: Array) -> Cumulative:
-    """`cumulative`, made 0 at time 0 without being called there, where its slopes may not be finite."""
+    """`cumulative`, made 0 at time 0.
+
+    Its derivatives there may not be finite, so it is called at a `harmless` time instead.
+    """
     return lambda time, z: jnp.where(time > 0, cumulative(jnp.where(time > 0, time, harmless), z), 0)
 
 
@@ -48,7 +51,11 @@ def _failing(increment: Float[Array, "cells m"]) -> Float[Array, "cells m"]:
 
 
 def _cells(cumulative: Cumulative, start: Array, end: Array, z: Array) -> tuple[Array, Array, Array]:
-    """Each cell's increments of Λ; and for someone who reaches it, the chance of each cause, and that chance's mean."""
+    """Each cell's increments of Λ, and two chances of each cause for someone who reaches the cell.
+
+    The first is the chance of having failed by the cell's end. The second is the mean of that chance over the cell's
+    times.
+    """
     first, middle, last = jax.vmap(jax.vmap(cumulative), (0, None))(jnp.stack([start, (start + end) / 2, end]), z)
     early = middle - first
     halves = _failing(early) + jnp.exp(-early.sum(axis=1, keepdims=True)) * _failing(last - middle)
@@ -71,8 +78,8 @@ class ParametricCurve(Curve):
 
     sample: Sample
     fitted: Variables
-    cumulative: Callable[[Float[Array, " p"]], Cumulative]
-    unit: Float[Array, ""]
+    cumulative: Callable[[Float[Array, " p"]], Cumulative]  # from the solver's coordinates
+    unit: Float[Array, ""]  # the mean failure time
     profile: Profile
     kind: str
     unknowns: Unknowns
@@ -88,25 +95,34 @@ class ParametricCurve(Curve):
         return replace(self, cumulative=cumulative, unknowns=Unknowns(flat, degenerate & ~removed, lost & ~removed))
 
     def _in_force(self, times: Array) -> Float[Array, "t k"]:
-        covariates, starts = jnp.asarray(self.profile.covariates), self.profile.starts
+        """The profile's covariates at each time."""
+        covariates = jnp.asarray(self.profile.covariates)
+        starts = self.profile.starts
         row = jnp.zeros(len(times), int) if starts is None else jnp.maximum(jnp.searchsorted(starts, times) - 1, 0)
         return covariates[row]
 
     def _rising(self, x: Array, times: Array) -> tuple[Array, Array, Array]:
-        """Incidence, an integral or else Λ: at `times`, and at each knot; and how many knots lie before each time."""
-        knots, since = self.unit * _MESH.astype(times.dtype), 0 if self.profile.given is None else self.profile.given
+        """The rising function behind the curve, at `times` and at each knot; and how many knots lie before each time.
+
+        That function is the curve itself for incidence and the integrals over time, and otherwise Λ.
+        """
+        knots = self.unit * _MESH.astype(times.dtype)
+        since = 0 if self.profile.given is None else self.profile.given
         if self.profile.starts is not None:
             knots = jnp.sort(jnp.concatenate([knots, jnp.maximum(self.profile.starts, 0)]))
         # Knots past the last requested time are never read, and the family need not be finite there.
         knots = jnp.minimum(knots, lax.stop_gradient(times.max()))
         if self.profile.given is not None:
             knots, times = (jnp.where(values > since, values, since) for values in (knots, times))
-        edges, passed, count = prepend(since, knots), jnp.searchsorted(knots, times), len(knots)
+        edges = prepend(since, knots)
+        passed = jnp.searchsorted(knots, times)
+        count = len(knots)
         start, end = jnp.concatenate([edges[:-1], edges[passed]]), jnp.concatenate([knots, times])
         increment, failing, failed = _cells(from_zero(self.cumulative(x), self.unit), start, end, self._in_force(end))
         before = jnp.concatenate([jnp.arange(count), passed])
         if self.kind in ("incidence", "survival", *INTEGRALS):
-            total, width = up_to(increment[:count].sum(axis=1)), (end - start)[:, None]
+            total = up_to(increment[:count].sum(axis=1))
+            width = (end - start)[:, None]
             nobody = (cumulate((total > _NOBODY_LEFT).astype(jnp.int32)) > 0)[before, None]
 
             def of_those_left(values: Array) -> Array:
@@ -124,6 +140,7 @@ class ParametricCurve(Curve):
         return prepend(0, at_knots)[passed] + increment[count:], at_knots, passed
 
     def _values(self, x: Array, times: Array, monotone: bool = False) -> Array:
+        """The curve at the solver's coordinates `x`."""
         if self.kind == "hazard":
             hazard = jax.vmap(with_hazard(self.cumulative(x)))(times, self._in_force(times))[1]
             if self.profile.given is not None:
@@ -135,32 +152,35 @@ class ParametricCurve(Curve):
             values = jnp.where(jnp.isnan(values), values, rising)
         return jnp.exp(-values) if "survival" in self.kind else values
 
-    def _slopes(self, x: Array, times: Array) -> tuple[Float[Array, "t c p"], Float[Array, "t c"]]:
-        slopes, values = jax.jacfwd(lambda x: (self._values(x, times),) * 2, has_aux=True)(x)
-        return jnp.where(jnp.isfinite(slopes), slopes, 0), values
+    def _jacobian(self, x: Array, times: Array) -> tuple[Float[Array, "t c p"], Float[Array, "t c"]]:
+        """The raw curve's Jacobian in the solver's coordinates, with 0 where it is not finite; and the curve."""
+        jacobian, values = jax.jacfwd(lambda x: (self._values(x, times),) * 2, has_aux=True)(x)
+        return jnp.where(jnp.isfinite(jacobian), jacobian, 0), values
 
     def at(self, times: Array) -> OfVariables:
-        """It is differentiated forwards, which keeps an overflow at one time from spoiling the others."""
+        """The curve is differentiated in forward mode, which keeps an overflow at one time from spoiling the others."""
         fitted = self.fitted.parameters.coef
 
         def curve(at: Variables) -> Array:
             if at.refitted:
                 return self._values(at.parameters.coef, times)
-            jacobian, values = self._slopes(fitted, times)
+            jacobian, values = self._jacobian(fitted, times)
             return values + jacobian @ (at.parameters.coef - fitted)
 
         return curve
 
     def linearised(self, times: Array, few_at_risk: Array | None) -> Linearised:
-        jacobian, values = self._slopes(self.fitted.parameters.coef, times)
-        settled, features = self.sample.timeline.time[:, None][:, :0], self.sample.covariates[:, :0]
+        jacobian, values = self._jacobian(self.fitted.parameters.coef, times)
+        settled = self.sample.timeline.time[:, None][:, :0]
+        features = self.sample.covariates[:, :0]
         return Linearised(values, settled, features, jacobian[:, :, :0], jacobian)
 
     def report(self, times: Array, monotone: bool | str) -> Array:
         if monotone == "isotonic":
             raise DataError("A parametric curve has no jumps for monotone='isotonic' to pool. Use True or False.")
         x = self.fitted.parameters.coef
-        values, (arbitrary, vanished) = self._values(x, times, bool(monotone)), self._open(x, times)
+        values = self._values(x, times, bool(monotone))
+        arbitrary, vanished = self._undetermined(x, times)
         if self.kind in OF_ALL_CAUSES:
             vanished = vanished.all(axis=1, keepdims=True)
         if self._competing:
@@ -174,14 +194,14 @@ class ParametricCurve(Curve):
         """Whether each of the curve's columns depends on every cause."""
         return self.kind not in ("cumulative_hazard", "net_survival", "hazard")
 
-    def _open(self, x: Array, times: Array) -> tuple[Bool[Array, "t m"], Bool[Array, "t m"]]:
+    def _undetermined(self, x: Array, times: Array) -> tuple[Bool[Array, "t m"], Bool[Array, "t m"]]:
         """Where a cause's part in the curve depends on where the solver stopped; and where instead it tends to 0."""
         flat, degenerate, lost = self.unknowns
 
         def of_causes() -> tuple[Array, Array]:
-            own = replace(self, kind="hazard" if self.kind == "hazard" else "cumulative_hazard")
-            slopes, size = own._slopes(x, times)
-            unknown = degenerate | undetermined(divide(slopes, size[:, :, None]), flat) | (size == 0)
+            by_cause = replace(self, kind="hazard" if self.kind == "hazard" else "cumulative_hazard")
+            jacobian, size = by_cause._jacobian(x, times)
+            unknown = degenerate | undetermined(divide(jacobian, size[:, :, None]), flat) | (size == 0)
             if self._competing:
                 size = replace(self, kind="incidence")._values(x, times)
             negligible = jnp.abs(size) * (self.unit if self.kind == "hazard" else 1) < epsilon(x) ** 0.5

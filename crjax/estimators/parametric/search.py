@@ -2,12 +2,13 @@
 
 Most fits end after one round of Newton's method. The others go on, through whichever of these stages they need:
 
-1. L-BFGS, and Newton's method again, if that stalled or stopped at a saddle.
+1. L-BFGS, and Newton's method again, if the first round stalled or stopped at a saddle.
 2. Newton's method in other `Coordinates`, in which a shape that runs to infinity does so along a straight line.
    Each time that it stalls, the cause that has gone furthest is held where it is, so that the rest can converge.
-3. Two probes, if the solver was still moving when the likelihood had stopped rising. The second starts where the first
-   ended, and has a smaller ridge. Whatever the data determine has the same variance in both, and all else a far larger
-   one in the second. That test does not depend on the parameters' units, or on how fast they run off.
+3. Two probes, if the solver was still moving when the likelihood had stopped rising. A probe is a few more steps with
+   a small ridge added to the Hessian. The second starts where the first ended, and has a smaller ridge. Whatever the
+   data determine has the same variance in both, and all else a far larger one in the second. That test does not depend
+   on the parameters' units, or on how fast they run off.
 
 The stages are rounds of one loop, so that the solver is compiled once.
 """
@@ -26,15 +27,18 @@ from crjax.core.solver import Derivatives, Inverse, minimise
 from crjax.estimators.optimise import Objective, descend, off_centre
 
 _NEWTON, _FALL_BACK, _STRAIGHT, _FIRST_PROBE, _SECOND_PROBE, _DONE = range(6)
+# The most steps that one round takes with a user's optimiser, L-BFGS, Newton's method and a probe.
 _OPTIMIZER_STEPS, _LBFGS_STEPS, _NEWTON_STEPS, _PROBE_STEPS = 2000, 500, 100, 2
 RIDGES = (8, 1)  # of the two probes, in units just large enough that no pivot is lost in rounding
-_GROWTH = 1.5  # of a variance between the probes; each step towards infinity multiplies it by about e
+# A quantity is undetermined if its variance grows by more than this factor between the probes. Each step towards
+# infinity multiplies the variance by about e.
+_GROWTH = 1.5
 
 Differentiate = Callable[[Array, Any], Derivatives]
 
 
 class Coordinates(NamedTuple):
-    """Other coordinates for a family whose causes share no parameter. They have the same origin."""
+    """Coordinates other than the chart's, with the same origin, for a family whose causes share no parameter."""
 
     to_usual: Callable[[Float[Array, " p"]], Float[Array, " p"]]
     cause: np.ndarray  # of each parameter
@@ -45,8 +49,8 @@ class Optimum(NamedTuple):
 
     value: Float[Array, " p"]
     inverse: Float[Array, "p p"]  # of the Hessian in the parameters that are not held
-    held: Bool[Array, " p"]
-    flat: Float[Array, "p p"]  # see `undetermined`
+    held: Bool[Array, " p"]  # the parameters that were held where they were: at a bound, or on the way to infinity
+    flat: Float[Array, "p p"]  # a quadratic form that is positive for the gradients of undetermined quantities
     drift: Float[Array, " p"]  # the step that the solver would have taken next
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
@@ -69,13 +73,14 @@ def flat_directions(first: Float[Array, "p p"], second: Inverse) -> Float[Array,
 
 
 def in_coordinates(derivatives: Differentiate, to_usual: Callable[[Array], Array], held: Any = False) -> Differentiate:
-    """The same objective's derivatives in other coordinates, by the chain rule. It is constant in those `held`."""
+    """The same objective's derivatives in other coordinates, by the chain rule. `held` parameters have none."""
 
     def chained(y: Array, data: Any) -> Derivatives:
         value, gradient, hessian = derivatives(to_usual(y), data)
         free = ~jnp.broadcast_to(held, y.shape)
         gradient, hessian = jnp.where(free, gradient, 0), jnp.where(free[:, None] & free, hessian, 0)
-        jacobian, bending = jax.jacfwd(to_usual)(y), jax.hessian(lambda y: gradient @ to_usual(y))(y)
+        jacobian = jax.jacfwd(to_usual)(y)
+        bending = jax.hessian(lambda y: gradient @ to_usual(y))(y)
         return value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + bending
 
     return chained
@@ -96,42 +101,46 @@ def search(
     fraction, and a step that is large only because terms are nearly collinear changes none.
     """
     start, data = lax.stop_gradient((start, data))
-    objective, derivatives = jax.jit(objective), jax.jit(derivatives)  # each is met several times, and traced once
+    # Both are called in several places, and jit traces each only once.
+    objective, derivatives = jax.jit(objective), jax.jit(derivatives)
     last_resort = _DONE if other is None else _STRAIGHT
 
     def to_usual(y: Array, straight: Array) -> Array:
+        """The chart's coordinates of `y`, which is in the `other` coordinates if `straight`."""
         return y if other is None else jnp.where(straight, other.to_usual(y), y)
 
-    def solve(stage: Array, straight: Array, found: Optimum) -> Any:
+    def solve(stage: Array, straight: Array, optimum: Optimum) -> Any:
         def damped(y: Array, data: Any) -> Derivatives:
-            own = (
+            undamped = (
                 derivatives
                 if other is None
-                else in_coordinates(derivatives, lambda y: to_usual(y, straight), found.held)
+                else in_coordinates(derivatives, lambda y: to_usual(y, straight), optimum.held)
             )
-            value, gradient, hessian = own(y, data)
+            value, gradient, hessian = undamped(y, data)
             size = (stage == _FIRST_PROBE) * RIDGES[0] + (stage == _SECOND_PROBE) * RIDGES[1]
             return value, gradient, with_ridge(hessian, size.astype(y.dtype))
 
-        # Errors and gradients hold only at an exact optimum, so Newton's method finishes what an optimiser begins.
+        # Standard errors and gradients hold only at an exact optimum, so Newton's method finishes what an optimiser
+        # begins.
         steps = (stage == _FALL_BACK) * _LBFGS_STEPS if optimizer is None else (stage == _NEWTON) * _OPTIMIZER_STEPS
-        near = descend(optimizer, objective, found.value, data, max_steps=steps)
-        most: Any = jnp.where(stage >= _FIRST_PROBE, _PROBE_STEPS, _NEWTON_STEPS)
-        return minimise(damped, near, data, max_steps=most)
+        near = descend(optimizer, objective, optimum.value, data, max_steps=steps)
+        most_steps: Any = jnp.where(stage >= _FIRST_PROBE, _PROBE_STEPS, _NEWTON_STEPS)
+        return minimise(damped, near, data, max_steps=most_steps)
 
     def next_round(state: tuple[Array, Array, Optimum]) -> tuple[Array, Array, Optimum]:
-        stage, straight, found = state
-        root = solve(stage, straight, found)
+        """Run one stage, and choose the following one from how it ended."""
+        stage, straight, optimum = state
+        root = solve(stage, straight, optimum)
         values, changes = jax.jvp(lambda y: fitted(to_usual(y, straight)), (root.value,), (root.step,))
         moving = ~(jnp.abs(changes) <= epsilon(start) ** 0.28 * jnp.abs(values)).all()
-        moving |= (root.inverse.aliased & ~found.held).any()
+        moving |= (root.inverse.aliased & ~optimum.held).any()
         # Far along a ridge the curvature is next to nothing, and its sign is no evidence of a saddle.
         converged = root.converged & (root.inverse.definite | (moving & (stage == _STRAIGHT)))
         retry = jnp.where((stage == _NEWTON) & (optimizer is None), _FALL_BACK, last_resort)
-        retry = jnp.where(found.held.all(), _DONE, retry)
+        retry = jnp.where(optimum.held.all(), _DONE, retry)
         following = jnp.where(converged, jnp.where(moving, _FIRST_PROBE, _DONE), retry)
         following = jnp.where(stage >= _FIRST_PROBE, stage + 1, following).astype(stage.dtype)
-        flat = jnp.where(stage == _SECOND_PROBE, flat_directions(found.inverse, root.inverse), 0)
+        flat = jnp.where(stage == _SECOND_PROBE, flat_directions(optimum.inverse, root.inverse), 0)
         # On a ridge that bends, steps are so short that the solver can seem to be at rest, even to the probes.
         vague = (jnp.diagonal(root.inverse.matrix) > epsilon(start) ** -0.4) & (jnp.diagonal(flat) <= 0)
         doubtful = (following == _DONE) & vague.any() & ~straight & (other is not None)
@@ -139,28 +148,29 @@ def search(
 
         restart = jnp.where(following == _FALL_BACK, off_centre(start), 0)
         value = jnp.where((stage != following) & (following <= _STRAIGHT), restart, root.value)
-        held = found.held
+        held = optimum.held
         if other is not None:
             furthest = jnp.asarray(other.cause)[jnp.where(held, -1, jnp.abs(root.value)).argmax()]
             held |= (stage == _STRAIGHT) & ~converged & (other.cause == furthest)
-        solved = found._replace(
+        solved = optimum._replace(
             inverse=root.inverse.matrix, held=held, drift=-root.step, converged=converged, steps=root.steps
         )
-        probed = found._replace(
-            inverse=jnp.where(stage == _FIRST_PROBE, root.inverse.matrix, found.inverse),
-            converged=found.converged & jnp.isfinite(root.objective),
+        probed = optimum._replace(
+            inverse=jnp.where(stage == _FIRST_PROBE, root.inverse.matrix, optimum.inverse),
+            converged=optimum.converged & jnp.isfinite(root.objective),
         )
-        found = jax.tree.map(lambda a, b: jnp.where(stage >= _FIRST_PROBE, a, b), probed, solved)
-        found = found._replace(value=value, flat=flat, fell_back=found.fell_back | (stage == _FALL_BACK))
-        return following, straight | (following == _STRAIGHT), found
+        optimum = jax.tree.map(lambda a, b: jnp.where(stage >= _FIRST_PROBE, a, b), probed, solved)
+        optimum = optimum._replace(value=value, flat=flat, fell_back=optimum.fell_back | (stage == _FALL_BACK))
+        return following, straight | (following == _STRAIGHT), optimum
 
-    no, square = jnp.array(False), jnp.zeros((len(start), len(start)), start.dtype)
+    no = jnp.array(False)
+    square = jnp.zeros((len(start), len(start)), start.dtype)
     blank = Optimum(start, square, jnp.zeros(len(start), bool), square, jnp.zeros_like(start), no, jnp.int32(0), no)
-    _, straight, found = lax.while_loop(lambda state: state[0] < _DONE, next_round, (jnp.int32(_NEWTON), no, blank))
-    jacobian = jax.jacfwd(to_usual)(found.value, straight)
-    return found._replace(
-        value=to_usual(found.value, straight),
-        inverse=jacobian @ found.inverse @ jacobian.T,
-        flat=jacobian @ found.flat @ jacobian.T,
-        drift=jacobian @ found.drift,
+    _, straight, optimum = lax.while_loop(lambda state: state[0] < _DONE, next_round, (jnp.int32(_NEWTON), no, blank))
+    jacobian = jax.jacfwd(to_usual)(optimum.value, straight)
+    return optimum._replace(
+        value=to_usual(optimum.value, straight),
+        inverse=jacobian @ optimum.inverse @ jacobian.T,
+        flat=jacobian @ optimum.flat @ jacobian.T,
+        drift=jacobian @ optimum.drift,
     )

@@ -12,27 +12,28 @@ from crjax.estimators.parametric.chart import Chart
 from crjax.estimators.parametric.families import BuiltIn
 from crjax.estimators.parametric.search import Optimum, undetermined
 
-_FAR = 12  # in a log hazard, from the start
+_FAR = 12  # a parameter that has moved a log hazard this far from the start has run off
 _SHARP = 100  # a Weibull shape at which nearly all failures fall within 5% of one time
 
 
 class Verdict(NamedTuple):
-    """On each reported parameter, and on each cause."""
+    """Which of the reported parameters, and which of the causes, have no finite estimate."""
 
-    infinite: Int[Array, " p"]  # the sign of one that runs to infinity, or else 0
-    undefined: Bool[Array, " p"]  # true of those too
-    degenerate: Bool[Array, " m"]  # its likelihood has no maximum, so that none of its parameters has a value
-    abandoned: Bool[Array, " m"]  # and it tends to no limit that the search could recognise
+    infinite: Int[Array, " p"]  # the sign of a parameter that runs to infinity, or else 0
+    undefined: Bool[Array, " p"]  # it has no finite estimate, whether or not it is `infinite`
+    degenerate: Bool[Array, " m"]  # the cause's likelihood has no maximum, so none of its parameters has a value
+    abandoned: Bool[Array, " m"]  # it is degenerate, and tends to no limit that the search could recognise
 
 
-def by_parameter(found: Optimum, jacobian: Float[Array, "p p"], m: int) -> Verdict:
-    """For any family. `jacobian` is that of the reported parameters in the solver's.
+def by_parameter(optimum: Optimum, jacobian: Float[Array, "p p"], m: int) -> Verdict:
+    """The verdict on each parameter, for any family. `jacobian` is that of the reported parameters in the solver's.
 
     A rate at z = 0 can stay finite while the one at the mean of z diverges, and the reverse.
     """
-    undefined = undetermined(jacobian, found.flat)
-    drift, gone = jacobian @ found.drift, jacobian @ found.value
-    running = jnp.abs(drift) > 1e-3 * jnp.abs(jacobian) @ jnp.abs(found.drift)
+    undefined = undetermined(jacobian, optimum.flat)
+    drift = jacobian @ optimum.drift
+    gone = jacobian @ optimum.value
+    running = jnp.abs(drift) > 1e-3 * jnp.abs(jacobian) @ jnp.abs(optimum.drift)
     running &= jnp.abs(drift) > epsilon(drift) ** 0.25 * jnp.abs(jacobian).max(axis=1)
     # Of several that run off, one may have gone so far that the solver has lost sight of it.
     far = jnp.abs(gone) > _FAR * jnp.abs(jacobian).max(axis=1)
@@ -41,19 +42,23 @@ def by_parameter(found: Optimum, jacobian: Float[Array, "p p"], m: int) -> Verdi
 
 
 def by_cause(
-    verdict: Verdict, found: Optimum, family: BuiltIn, chart: Chart, expected: Float[Array, " m"], inspected: Array
+    verdict: Verdict, optimum: Optimum, family: BuiltIn, chart: Chart, expected: Float[Array, " m"], inspected: Array
 ) -> Verdict:
-    """For causes that share no parameter. `expected` is each one's fitted failures, as a share of all that were seen.
+    """The verdict on whole causes, if they share no parameter.
 
-    A cause that never occurs has a rate of 0, and nothing else. One whose shape runs off has no finite estimate.
+    `expected` is each cause's fitted failures, as a fraction of all that were seen. A cause that never occurs has a
+    rate of 0, and no other estimate. One whose shape runs off has no finite estimate at all.
     """
     k, m = len(chart.typical.covariates), len(expected)
-    (levels, shapes), cause = family.places(k), family.cause_of_each(k)
-    level, has_shape = levels[:, -1], np.isin(np.arange(m), list(shapes))
+    levels, shapes = family.indices(k)
+    cause = family.cause_of_each(k)
+    level = levels[:, -1]
+    has_shape = np.isin(np.arange(m), list(shapes))
     shape = np.array([shapes.get(j, level[j]) for j in range(m)])
-    held = found.held[level]
+    held = optimum.held[level]
     absent = (held | verdict.undefined[level]) & (expected < epsilon(expected) ** 0.6)
-    moved, is_slope = (chart.scale * found.value)[shape], np.array([law.shape == "slope" for law in family.laws])
+    moved = (chart.scale * optimum.value)[shape]
+    is_slope = np.array([law.shape == "slope" for law in family.laws])
     sharp = has_shape & (jnp.abs(moved) > jnp.where(is_slope, _SHARP, np.log(_SHARP)))
     # Between inspections, where one sharp hazard is held decides where another ends up.
     degenerate = ~absent & (held | (has_shape & verdict.undefined[shape]) | (sharp & held.any() & inspected))
