@@ -15,7 +15,9 @@ from numpy.testing import assert_allclose
 import crjax
 from crjax.estimators import additive, cox_shared_effect, nonparametric
 
-TIME, CAUSE, Z = [3, 2, 6, 0, 2, 5, 2], [-1, 2, 0, 1, 0, 2, 1], [0, 0, 0, 1, 1, 1, 1]
+TIME = [3, 2, 6, 0, 2, 5, 2]
+CAUSE = [-1, 2, 0, 1, 0, 2, 1]
+Z = [0, 0, 0, 1, 1, 1, 1]
 A = 2 * 6 / 4 + 1 * 3 * 2 / 9 + 2 * 2 / 4  # Σ width × at risk × Z̄(1 − Z̄)
 SCORES = np.array([3 / 7 + 1 / 2, -1 / 2 + 1 / 2])  # Σ (Z − Z̄) over each cause's known failures
 UNKNOWN = -1 / 3
@@ -31,7 +33,8 @@ def sample():
 
 
 def test_wmc(sample):
-    alpha, estimate = 4 / 5, additive.fit(sample, method="wmc")
+    alpha = 4 / 5
+    estimate = additive.fit(sample, method="wmc")
     beta = SCORES / alpha / A
     theta = np.array([9 / 49 + 1 / 4, 1 / 4 + 1 / 4])
     assert_allclose(estimate.coef[:, 0], beta, atol=1e-14)

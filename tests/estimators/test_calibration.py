@@ -49,7 +49,8 @@ def follow_up(random, hazards, censoring):
 
 @pytest.mark.long
 def test_dr_covers_on_bordes_mar_design():
-    random, shape = np.random.default_rng(0), (2000, 1000)
+    random = np.random.default_rng(0)
+    shape = (2000, 1000)
     z = random.uniform(0, 2, shape)
     rate = 2 + 3 * z  # the two hazards, 1 + t/2 + z and 1 + t/2 + 2z, add up to rate + t
     failure = np.sqrt(rate**2 + 2 * random.exponential(size=shape)) - rate
@@ -64,8 +65,10 @@ def test_dr_covers_on_bordes_mar_design():
 @pytest.mark.long
 @pytest.mark.parametrize("module", [additive, cox, cox_shared_baseline])
 def test_non_ignorable_masking(module):
-    random, shape = np.random.default_rng(0), (600, 1000)
-    z, truth = random.random((*shape, 1)), np.array([1, 2, -0.3] if module is additive else [0.5, 0, -0.5])
+    random = np.random.default_rng(0)
+    shape = (600, 1000)
+    z = random.random((*shape, 1))
+    truth = np.array([1, 2, -0.3] if module is additive else [0.5, 0, -0.5])
     hazards = 1 + z * truth if module is additive else np.array([1, 1.3, 0.9]) * np.exp(z * truth)
     time, cause, failed = follow_up(random, hazards, random.uniform(0, 1.5, shape))
     data = {"time": time, "cause": cohorts.report_sets(random, cause) & failed, "covariates": z}

@@ -1,4 +1,4 @@
-"""Changes to the data's form that must not change any estimate or error."""
+"""Changes to the data's form that must not change any estimate or standard error."""
 
 import numpy as np
 import pytest
@@ -86,7 +86,8 @@ def test_shifting_a_covariate_by_a_million(case):
 
 @every_case
 def test_scaling_a_covariate_and_time(case):
-    data, scale = base(), np.array([1e5, 1])
+    data = base()
+    scale = np.array([1e5, 1])
     scaled = data | {"covariates": data["covariates"] * scale, "time": data["time"] * 1024}
     assert_same(results(case, scaled, PROFILE * scale, TIMES * 1024)[2:], results(case, data)[2:])
 

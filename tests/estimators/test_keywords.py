@@ -22,7 +22,7 @@ VERBS = {
 # The samples of the docstrings' examples, so that these tests share their compiled programs.
 SAMPLES = {
     "additive": ([1, 2, 3, 4], [1, 2, -1, 1], [1, 0, 1, 0]),
-    "kernel": ([1, 2, 3, 4], [1, 2, 0, 1], [0, 1, 2, 3]),
+    "kernel": (np.arange(1, 21), [1, 2, 0, 1] * 5, np.arange(20) % 3),  # its example is too small to cross-validate
     "nonparametric": ([1, 2, 3, 4], [1, 2, -1, 1]),
     "parametric": ([1, 2, 3, 4], [1, 2, -1, 0]),
 }
@@ -32,11 +32,12 @@ ANCILLARY = {"cox_shared_baseline": [0.0], "parametric": [0.0] * 4}
 
 def with_required_arguments(name):
     """The verb, given everything that has no default."""
-    model, verb = name.partition(".")[0], VERBS[name]
+    model = name.partition(".")[0]
+    verb = VERBS[name]
     sample = crjax.Sample.from_arrays(*SAMPLES.get(model, COX_SAMPLE), n_causes=2)
     n, k = sample.covariates.shape
     arguments = {
-        "profile": np.full(k, 0.5),
+        "profile": np.mean(sample.covariates, axis=0),
         "profiles": np.full((2, k), 0.5),
         "times": [1, 2, 3],
         "probabilities": [0.1],
@@ -50,7 +51,8 @@ def with_required_arguments(name):
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", sorted(VERBS, key=lambda name: name != "cox.fit"))
 def test_giving_the_shown_defaults_changes_nothing(name):
-    call, shown = with_required_arguments(name), inspect.signature(VERBS[name]).parameters
+    call = with_required_arguments(name)
+    shown = inspect.signature(VERBS[name]).parameters
     defaults = {key: shown[key].default for key in shown.keys() - call.keywords.keys() - {"options"}}
     jax.tree.map(assert_array_equal, call(**defaults), call())
 
@@ -78,7 +80,8 @@ REFUSALS = {
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(("name", "keyword"), [(name, key) for name in VERBS for key in omitted_keywords(VERBS[name])])
 def test_a_keyword_that_is_not_shown_is_refused(name, keyword):
-    call, (options, message) = with_required_arguments(name), REFUSALS[keyword]
+    call = with_required_arguments(name)
+    options, message = REFUSALS[keyword]
     with pytest.raises(crjax.DataError, match=message):
         call(**options)
     if keyword == "stratum":  # nor could the sample have the strata that would make it valid

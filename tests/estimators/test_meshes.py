@@ -40,38 +40,42 @@ RESULTS = {
 
 
 def compare(name):
-    mesh, spread = jax.make_mesh((2,), ("b",)), PartitionSpec("b")
+    mesh = jax.make_mesh((2,), ("b",))
+    sharded = PartitionSpec("b")
     data = [cohorts.simple(80, m=2, seed=seed) for seed in range(4)]
     batch = crjax.stack(crjax.Sample.from_arrays(**one, n_causes=2) for one in data)
-    placed = jax.device_put(batch, NamedSharding(mesh, spread))
+    placed = jax.device_put(batch, NamedSharding(mesh, sharded))
     if name == "gradients":
         return compare_gradients(mesh, batch, placed)
     function = jax.vmap(RESULTS[name])
     expected = jax.jit(function)(batch)
     assert np.isfinite(expected).all()
     assert_allclose(jax.jit(function)(placed), expected, rtol=1e-8)
-    assert_allclose(jax.jit(jax.shard_map(function, mesh=mesh, in_specs=spread, out_specs=spread))(placed), expected)
+    assert_allclose(jax.jit(jax.shard_map(function, mesh=mesh, in_specs=sharded, out_specs=sharded))(placed), expected)
 
 
 def compare_gradients(mesh, batch, placed):
-    """In coefficients that the devices share, and in those of each device for a sample that they share."""
-    coef, spread, shared = jnp.array([[0.3, -0.2], [0.1, 0.4]]), PartitionSpec("b"), PartitionSpec()
+    """Gradients in coefficients that the devices share, and in each device's own for a sample that they share."""
+    coef = jnp.array([[0.3, -0.2], [0.1, 0.4]])
+    sharded = PartitionSpec("b")
+    shared = PartitionSpec()
     likelihood = partial(estimators.cox.log_likelihood, method="dr")
 
     def total(coef, samples):
         return jax.vmap(likelihood, (0, None))(samples, coef).sum()
 
     expected = jax.jit(jax.grad(total))(coef, batch)
-    over_devices = partial(jax.shard_map, mesh=mesh, in_specs=(shared, spread), out_specs=shared)
+    over_devices = partial(jax.shard_map, mesh=mesh, in_specs=(shared, sharded), out_specs=shared)
     summed = over_devices(lambda coef, samples: jax.lax.psum(total(coef, samples), "b"))
     with jax.set_mesh(mesh):
         assert_allclose(jax.jit(over_devices(jax.grad(total)))(coef, placed), expected)
         assert_allclose(jax.jit(jax.grad(summed))(coef, placed), expected)
 
-    one, coefs = jax.tree.map(lambda leaf: leaf[0], batch), coef * np.arange(4.0)[:, None, None]
+    one = jax.tree.map(lambda leaf: leaf[0], batch)
+    coefs = coef * np.arange(4.0)[:, None, None]
     chains = jax.vmap(jax.grad(partial(likelihood, one)))
-    on_devices = jax.jit(jax.shard_map(chains, mesh=mesh, in_specs=spread, out_specs=spread))
-    placed = jax.device_put(coefs, NamedSharding(mesh, spread))
+    on_devices = jax.jit(jax.shard_map(chains, mesh=mesh, in_specs=sharded, out_specs=sharded))
+    placed = jax.device_put(coefs, NamedSharding(mesh, sharded))
     assert_allclose(on_devices(placed), jax.jit(chains)(coefs))
     assert_allclose(jax.jit(chains)(placed), jax.jit(chains)(coefs))
 

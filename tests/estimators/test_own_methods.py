@@ -38,7 +38,8 @@ class MyDoublyRobust(Attribution):
 
 class ByPrior(Attribution):
     def __init__(self, prior, power=1):
-        self.prior, self.power = prior, power
+        self.prior = prior
+        self.power = power
 
     def shares(self, sample, state, parameters):
         odds = sample.candidates * (self.prior**self.power if self.power > 0 else 1)
@@ -46,7 +47,7 @@ class ByPrior(Attribution):
 
 
 @pytest.mark.long
-def test_it_has_the_estimates_and_errors_of_the_built_in_method():
+def test_a_users_dr_has_the_estimates_and_standard_errors_of_the_built_in_one():
     table = crjax.demo_table(n=600)
     mine, built_in = (crjax.cox(table, OUTCOME, "treated + age", method=method) for method in (MyDoublyRobust(), "dr"))
     pd.testing.assert_frame_equal(mine.summary(), built_in.summary(), rtol=1e-8)
@@ -82,7 +83,8 @@ def test_in_a_study():
 
 def test_settings_may_change_and_be_differentiated():
     data = cohorts.simple(hide="sets")
-    sample, method = crjax.Sample.from_arrays(**data, n_causes=3), ByPrior(np.array([1.0, 2, 5]))
+    sample = crjax.Sample.from_arrays(**data, n_causes=3)
+    method = ByPrior(np.array([1.0, 2, 5]))
     for power in (1, 0):
         method.power = power
         odds = data["cause"] * method.prior**power
@@ -93,13 +95,14 @@ def test_settings_may_change_and_be_differentiated():
         return estimators.shares(sample, method=ByPrior(prior)).events[:, 0].sum()
 
     step = np.array([1e-6, 0, 0])
-    slope = (total(method.prior + step) - total(method.prior - step)) / 2e-6
-    assert_allclose(jax.grad(total)(method.prior)[0], slope, rtol=1e-6)
+    derivative = (total(method.prior + step) - total(method.prior - step)) / 2e-6
+    assert_allclose(jax.grad(total)(method.prior)[0], derivative, rtol=1e-6)
 
 
 def test_the_shares_of_a_built_in_method_are_in_the_order_of_the_input():
     data = cohorts.simple()
-    sample, sizes = crjax.Sample.from_arrays(**data, n_causes=3), data["cause"].sum(axis=1)
+    sample = crjax.Sample.from_arrays(**data, n_causes=3)
+    sizes = data["cause"].sum(axis=1)
     events, exposure = estimators.shares(sample, method="cc")
     assert_allclose(events, data["cause"] * (sizes == 1)[:, None])
     assert_allclose(exposure, sizes < 2)
@@ -115,8 +118,8 @@ def test_the_regressions_agree_with_statsmodels():
     expected = api.MNLogit(y, x).fit(disp=0)
     assert_allclose(fit.coef, expected.params, rtol=1e-6)
     assert_allclose(fit.probabilities(x), expected.predict(x), rtol=1e-7)
-    slopes = jax.jit(jax.jacrev(lambda weights: logistic(x, y > 0, weights).coef))(np.ones(200))
-    assert_allclose(slopes @ slopes.T, api.Logit(y > 0, x).fit(disp=0, cov_type="HC0").cov_params(), rtol=1e-5)
+    influence = jax.jit(jax.jacrev(lambda weights: logistic(x, y > 0, weights).coef))(np.ones(200))
+    assert_allclose(influence @ influence.T, api.Logit(y > 0, x).fit(disp=0, cov_type="HC0").cov_params(), rtol=1e-5)
 
 
 def test_a_dict_keeps_its_order():

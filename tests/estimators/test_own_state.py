@@ -13,7 +13,9 @@ import crjax
 from crjax import CrjaxWarning, DataError, estimators
 from crjax.estimators import Attribution, Shares
 
-CHANCE, POWER, BY_ROW = 0.5, 1, np.zeros(1)
+CHANCE = 0.5
+POWER = 1
+BY_ROW = np.zeros(1)
 OUTCOME = crjax.Outcome("t", "c", unknown=9)
 TABLE = pd.DataFrame({"t": np.arange(1.0, 41), "c": [1, 9, 2, 9, 0] * 8, "x": [0.0, 1, 1, 0, 1, 0, 0, 1] * 5})
 CHANCES = np.random.default_rng(0).random(40)
@@ -64,7 +66,8 @@ def test_each_fit_of_a_method_has_its_own_global(monkeypatch):
 
 @pytest.mark.slow
 def test_a_fit_predicts_with_its_own_global_after_the_loop(monkeypatch):
-    fits, table = {}, {"t": [1, 2, 3, 4], "c": [1, 9, 2, 9]}
+    fits = {}
+    table = {"t": [1, 2, 3, 4], "c": [1, 9, 2, 9]}
     for chance in (0.25, 0.75):
         monkeypatch.setitem(globals(), "CHANCE", chance)
         fits[chance] = crjax.nonparametric(table, crjax.Outcome("t", "c", unknown=9, censored=()), method=ByGlobal())
@@ -74,7 +77,8 @@ def test_a_fit_predicts_with_its_own_global_after_the_loop(monkeypatch):
 
 @pytest.mark.slow
 def test_each_fit_of_a_family_has_its_own_global(monkeypatch):
-    fits, times = {}, np.array([1.0, 2, 3, 4])
+    fits = {}
+    times = np.array([1.0, 2, 3, 4])
     table = {"t": times, "c": [1, 1, 0, 1]}
     for power in (1, 2):
         monkeypatch.setitem(globals(), "POWER", power)
@@ -115,7 +119,7 @@ def test_an_array_for_each_row_follows_the_rows_that_are_kept():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"formula": "x:period", "periods": [20]}])
-def test_so_does_any_axis_with_counts_of_zero_and_with_periods(options):
+def test_any_axis_of_an_array_follows_the_rows_with_counts_of_zero_and_with_periods(options):
     table = TABLE.assign(c=TABLE["c"].replace(9, 1), n=1 * (TABLE.index != 3), w=CHANCES)
     expected = effects(table, "cc", counts="n", weights="w", **options)
     found = effects(table, AsWeights(np.vstack([CHANCES, 0 * CHANCES])), counts="n", **options)
@@ -135,7 +139,8 @@ def test_at_the_array_level_a_short_array_is_refused_or_gives_no_shares():
     def first_shares(sample, chances):
         return estimators.shares(sample, method=ByRow(chances)).events[:, 0]
 
-    sample, chances = crjax.Sample.from_arrays([3, 1, 2], [-1, -1, -1], n_causes=2), np.array([0.1, 0.2, 0.3])
+    sample = crjax.Sample.from_arrays([3, 1, 2], [-1, -1, -1], n_causes=2)
+    chances = np.array([0.1, 0.2, 0.3])
     assert_allclose(first_shares(sample, chances), chances)
     with pytest.raises(DataError, match=r"array of 2 values.*sample has 3 rows"):
         first_shares(sample, chances[:2])

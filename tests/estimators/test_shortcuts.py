@@ -18,7 +18,7 @@ from crjax.core.solver import autodiff
 from crjax.estimators import additive, cox, fine_gray, parametric
 from crjax.estimators.cox import efron
 from crjax.estimators.cox.likelihood import Likelihood
-from crjax.estimators.cox_shared_baseline import model as _shared_baseline_model
+from crjax.estimators.cox_shared_baseline import model as shared_baseline
 from crjax.estimators.parametric.distributions import BUILT_IN
 from tests import cohorts
 
@@ -79,10 +79,8 @@ def test_efrons_derivatives_at_the_tied_points_alone(form, monkeypatch):
     sample = cohorts.sample(getattr(cohorts, form)(hide=None), 200)
     events, exposure = CompleteCase().attribute(sample, None, sample.weights)
     tied = efron.tied_rows(sample, sample.weights, events[:, :1])
-    likelihood, coef = (
-        efron.Efron(sample.timeline, sample.covariates, events[:, :1], exposure, tied),
-        np.array([0.4, -0.7]),
-    )
+    likelihood = efron.Efron(sample.timeline, sample.covariates, events[:, :1], exposure, tied)
+    coef = np.array([0.4, -0.7])
     monkeypatch.setattr(efron, "_POINTS", 2)
     assert (tied > 1).sum() > 2
     found = jax.jit(lambda one: one.derivatives(coef))(likelihood)
@@ -98,10 +96,8 @@ def test_efrons_derivatives_at_the_tied_points_alone(form, monkeypatch):
 def test_coxs_derivatives_in_blocks(form):
     sample = cohorts.sample(getattr(cohorts, form)(hide=None), 200)
     shares = CompleteCase().attribute(sample, None, sample.weights)
-    data, coef = (
-        (sample.timeline, sample.covariates, shares._replace(events=shares.events[:, :1])),
-        np.array([0.4, -0.7]),
-    )
+    data = (sample.timeline, sample.covariates, shares._replace(events=shares.events[:, :1]))
+    coef = np.array([0.4, -0.7])
     likelihood = Likelihood(*data[:2], *data[2])
     assert_plain(lambda x, one: one.derivatives(x), lambda x, one: one.loss(x[None]), coef, likelihood)
 
@@ -110,9 +106,9 @@ def test_coxs_derivatives_in_blocks(form):
 @pytest.mark.parametrize("form", ["simple", "rich"])
 def test_model_2s_derivatives(form):
     sample = cohorts.sample(getattr(cohorts, form)(hide="sets"))
-    model = _shared_baseline_model.SharedBaseline(crjax.Masking.known(cohorts.as_table(cohorts.KNOWN)))
+    model = shared_baseline.SharedBaseline(crjax.Masking.known(cohorts.as_table(cohorts.KNOWN)))
     data = jax.jit(model._data)(sample, with_intercept(sample.covariates), sample.weights)
-    assert_plain(_shared_baseline_model._newton_terms, _shared_baseline_model._loss, np.cos(np.arange(8)), data)
+    assert_plain(shared_baseline._newton_terms, shared_baseline._loss, np.cos(np.arange(8)), data)
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -126,7 +122,8 @@ def test_a_built_in_familys_derivatives_and_chart(family):
     data = jax.jit(model._data)(sample, chart, sample.weights)
     assert_plain(model._newton_terms, model._loss, 0.1 * np.cos(np.arange(len(chart.scale))), data)
     # The chart is made from the extremes alone, yet over all the rows each parameter's reach is 1.
-    if not BUILT_IN[family].accelerated:  # whose slopes depend on the time and a covariate together
+    # An accelerated family's derivatives depend on the time and a covariate together, so the extremes miss some.
+    if not BUILT_IN[family].accelerated:
         assert_allclose(jax.jit(model._reaches)(data)[0], 1, rtol=1e-12)
 
 

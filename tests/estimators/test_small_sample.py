@@ -27,9 +27,10 @@ CASES = {
 
 
 @cache
-def both(traced, name, stratum=None, **method):
-    """It is kept, so that cases with the same columns are compiled once."""
-    module, options = getattr(crjax.estimators, name), {"variance": "small_sample"} | method
+def fit_and_curves(traced, name, stratum=None, **method):
+    """A function that gives a sample's fit and curves. It is cached, so that like cases are compiled once."""
+    module = getattr(crjax.estimators, name)
+    options = {"variance": "small_sample"} | method
 
     def run(sample):
         return module.fit(sample, **options), module.curves(sample, PROFILE, TIMES[:3], stratum=stratum, **options)
@@ -43,14 +44,14 @@ def both(traced, name, stratum=None, **method):
     ("case", "traced"),
     [("few failures", False), *(pytest.param(case, True, marks=pytest.mark.slow) for case in CASES)],
 )
-def test_it_is_the_tables_rule(case, traced):
+def test_small_sample_is_the_tables_rule(case, traced):
     name, data = CASES[case]
     columns = {column: column for column in data.keys() & {"counts", "cluster", "strata"}}
     method = {"method": "cc"} if "strata" in data else {}
     table = getattr(crjax, name)(cohorts.frame(data), OUTCOME, "x + arm", **columns, **method)
     stratum = {"stratum": 1} if "strata" in data else {}
 
-    fit, curves = both(traced, name, **method, **stratum)(crjax.Sample.from_arrays(**data, n_causes=2))
+    fit, curves = fit_and_curves(traced, name, **method, **stratum)(crjax.Sample.from_arrays(**data, n_causes=2))
     effects = table.summary().query("term != '(intercept)'")
     critical = stats.t.ppf(0.975, np.inf if fit.df is None else fit.df)
     assert_allclose((fit.coef + critical * fit.se).ravel(), effects.upper, rtol=1e-5)
@@ -70,10 +71,10 @@ def test_a_study_uses_the_t_quantiles():
 
 
 @pytest.mark.slow
-def test_its_estimates_can_be_differentiated():
+def test_small_sample_estimates_can_be_differentiated():
     def first(variance, weights):
         sample = crjax.Sample.from_arrays(**DATA, weights=weights, n_causes=2)
         return crjax.estimators.additive.fit(sample, method="ipw", variance=variance).coef[0, 0]
 
-    slopes = [jax.jit(jax.grad(partial(first, variance)))(np.ones(150)) for variance in ("small_sample", "robust")]
-    assert_allclose(*slopes, rtol=1e-9)
+    gradients = [jax.jit(jax.grad(partial(first, variance)))(np.ones(150)) for variance in ("small_sample", "robust")]
+    assert_allclose(*gradients, rtol=1e-9)

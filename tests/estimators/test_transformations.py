@@ -41,7 +41,8 @@ def test_vmap_over_samples_of_different_sizes(name):
 @pytest.mark.long_after_first
 @pytest.mark.parametrize(("verb", "name"), [*(("fit", name) for name in FITS), *(("curves", name) for name in CURVES)])
 def test_gradients_match_finite_differences_and_vanish_on_padding(verb, name):
-    data, random = cohorts.take(cohorts.simple(), np.r_[0:150, 0:10]), np.random.default_rng(0)
+    data = cohorts.take(cohorts.simple(), np.r_[0:150, 0:10])
+    random = np.random.default_rng(0)
     inputs = {
         "time": data["time"] + random.uniform(0.01, 0.04, 160),
         "covariates": data["covariates"],
@@ -84,13 +85,14 @@ def test_a_drawn_time_has_the_derivative_of_its_inverse_hazard():
         design = crjax.simulate.designs.from_hazards(lambda t, z: jnp.array([rate * t, rate * t]), [0.0], n=200)
         return design.draw(jax.random.key(0)).time.mean()
 
-    value, slope = jax.jit(jax.value_and_grad(mean_time))(2.0)
-    assert_allclose(slope, -value / 2, rtol=1e-10)  # each time is an exponential draw over twice the rate
+    value, derivative = jax.jit(jax.value_and_grad(mean_time))(2.0)
+    assert_allclose(derivative, -value / 2, rtol=1e-10)  # each time is an exponential draw over twice the rate
 
 
 @pytest.mark.slow
 def test_a_family_may_close_over_a_traced_value():
-    sample, time = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 1, 0, 1], n_causes=1), np.arange(1.0, 5)
+    sample = crjax.Sample.from_arrays([1, 2, 3, 4], [1, 1, 0, 1], n_causes=1)
+    time = np.arange(1.0, 5)
 
     def fitted(a):
         estimate = crjax.estimators.parametric.fit(sample, family=lambda p, t, z: jnp.exp(p) * t**a, start=[0.0])
@@ -106,7 +108,7 @@ def test_a_family_may_close_over_a_traced_value():
 
 
 @pytest.mark.slow
-def test_so_may_a_method():
+def test_a_method_may_close_over_a_traced_value():
     sample = cohorts.sample(cohorts.simple(m=2))
 
     def effect(share):
@@ -117,5 +119,5 @@ def test_so_may_a_method():
 
         return additive.fit(sample, method=Split()).coef[0, 0]
 
-    value, slope = jax.jit(jax.value_and_grad(effect))(0.3)
-    assert_allclose([value, slope], [effect(0.3), (effect(0.4) - effect(0.3)) / 0.1])  # it is linear in the shares
+    value, derivative = jax.jit(jax.value_and_grad(effect))(0.3)
+    assert_allclose([value, derivative], [effect(0.3), (effect(0.4) - effect(0.3)) / 0.1])  # it is linear in the shares

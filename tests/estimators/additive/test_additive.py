@@ -23,7 +23,8 @@ def test_coefficients_and_influence(method):
     def literal(data):
         return reference.additive(data, *reference.attribution(data, method)).ravel()
 
-    estimate, influence = additive.fit(sample(data), method=method), reference.influence(literal, data)
+    estimate = additive.fit(sample(data), method=method)
+    influence = reference.influence(literal, data)
     assert estimate.ok
     assert_allclose(estimate.coef.ravel(), literal(data), rtol=1e-9)
     sums = reference.unit_sums(influence, data)
@@ -35,8 +36,11 @@ def test_coefficients_and_influence(method):
 
 def test_dr_variance_is_lu_and_liangs_formula():
     data = cohorts.simple(m=2)
-    time, Z, X = data["time"], data["covariates"], reference.working_design(data)
-    failed, known = data["cause"].any(axis=1), data["cause"].sum(axis=1) == 1
+    time = data["time"]
+    Z = data["covariates"]
+    X = reference.working_design(data)
+    failed = data["cause"].any(axis=1)
+    known = data["cause"].sum(axis=1) == 1
     first = data["cause"][:, 0] & known
     pi = reference.multinomial(X, np.column_stack([failed & ~known, known]), 1)[:, 1]
     h = reference.multinomial(X, np.column_stack([known & ~first, first]), 1)[:, 1]
@@ -49,11 +53,12 @@ def test_dr_variance_is_lu_and_liangs_formula():
         y = time >= stop
         centred = Z - Z[y].mean(axis=0)
         phi -= (y * (J[time == stop].sum() / y.sum() + centred @ beta * (stop - start)))[:, None] * centred
-    for slope, variance, residual in [
+    for derivative, variance, residual in [
         (known * (1 - pi) / pi * (first - h), failed * pi * (1 - pi), failed * (known - pi)),
         (failed * (known - pi) / pi * h * (1 - h), known * h * (1 - h), known * (first - h)),
     ]:
-        B, information = (deviation.T * slope) @ X, (X.T * variance) @ X
+        B = (deviation.T * derivative) @ X
+        information = (X.T * variance) @ X
         phi -= (residual[:, None] * X) @ np.linalg.solve(information, B.T)
 
     estimate = additive.fit(sample(data), method="dr")
@@ -65,7 +70,8 @@ def test_wmc_and_t_optimal_are_bordes_formulas():
     data = cohorts.simple()
     _, beta, covariance = reference.bordes_groups(data)
     assert_allclose(additive.fit(sample(data), method="wmc").covariance, covariance[:6, :6], rtol=1e-9)
-    H, estimate = reference.gls_weights(covariance, 3), additive.fit(sample(data), method="t_optimal")
+    H = reference.gls_weights(covariance, 3)
+    estimate = additive.fit(sample(data), method="t_optimal")
     assert estimate.diagnostics["combined"]
     assert_allclose(estimate.coef.ravel(), H @ beta.ravel(), rtol=1e-9)
     assert_allclose(estimate.covariance, H @ covariance @ H.T, rtol=1e-8)
@@ -106,7 +112,8 @@ def test_t_optimal_curves_are_gls_at_the_profile(rich):
     data = cohorts.rich(m=2) if rich else cohorts.simple(m=2)
     if rich:
         data["strata"] = np.where(data["subject"] % 6, 7, 3)
-    stratum, fixed = 7 if rich else 0, reference.gls_weights(reference.bordes_groups(data)[2], 2)
+    stratum = 7 if rich else 0
+    fixed = reference.gls_weights(reference.bordes_groups(data)[2], 2)
     failures = data["time"][data["cause"].any(axis=1) & (reference.strata_of(data) == stratum)]
     times = np.sort(failures)[[3, -30, -20, -8]]
 
@@ -117,7 +124,8 @@ def test_t_optimal_curves_are_gls_at_the_profile(rich):
         steps = reference.increments(data, shares, 1, beta, lambda _: PROFILE, times, stratum, proportional=False)
         return reference.curves(steps, times, product=True)["cumulative_hazard"]
 
-    sums, values = reference.unit_sums(reference.influence(by_group, data), data), by_group(data)
+    sums = reference.unit_sums(reference.influence(by_group, data), data)
+    values = by_group(data)
     options = {"kind": "cumulative_hazard", "method": "t_optimal", "monotone": False, "stratum": stratum or None}
     ours = additive.curves(sample(data), PROFILE, times, **options)
     for place in range(4):

@@ -31,6 +31,7 @@ def complete(request):
 
 
 def peer(data, status, covariates=None, repeat=1):
+    """The Cox fit of statsmodels to the same data, which may be stacked `repeat` times."""
     columns = {name: np.tile(data[name], repeat) for name in ("entry", "strata") if name in data}
     covariates = data["covariates"] if covariates is None else covariates
     return PHReg(np.tile(data["time"], repeat), covariates, status=status, ties="breslow", **columns).fit(tol=1e-12)
@@ -45,10 +46,8 @@ def test_cox_agrees_with_statsmodels(complete):
 
 
 def test_model_1_agrees_with_statsmodels(complete):
-    ours, theirs = (
-        cox_shared_effect.fit(sample(complete), method="masked"),
-        peer(complete, complete["cause"].any(axis=1)),
-    )
+    ours = cox_shared_effect.fit(sample(complete), method="masked")
+    theirs = peer(complete, complete["cause"].any(axis=1))
     assert_allclose(ours.coef, theirs.params, rtol=1e-7)
     assert_allclose(ours.covariance, theirs.cov_params(), rtol=1e-7)
 
@@ -56,7 +55,8 @@ def test_model_1_agrees_with_statsmodels(complete):
 def test_model_2_is_a_cox_fit_on_stacked_data(complete):
     n = len(complete["time"])
     stacked = np.hstack([np.kron(np.eye(3), complete["covariates"]), np.kron(np.eye(3), np.ones((n, 1)))[:, 1:]])
-    ours, theirs = cox_shared_baseline.fit(sample(complete)), peer(complete, complete["cause"].T.ravel(), stacked, 3)
+    ours = cox_shared_baseline.fit(sample(complete))
+    theirs = peer(complete, complete["cause"].T.ravel(), stacked, 3)
     assert_allclose(np.append(ours.coef, ours.ancillary), theirs.params, rtol=1e-7)
     assert_allclose(ours.joint_covariance, theirs.cov_params(), rtol=1e-7)
 
@@ -65,10 +65,8 @@ def test_model_2_is_a_cox_fit_on_stacked_data(complete):
 @pytest.mark.parametrize("case", ["ipw", "dr", "known", "diagnostic", "shared"])
 def test_coefficients_and_curves_along_a_path(case):
     method = case if case in ("ipw", "dr") else "masked"
-    data, module = (
-        cohorts.rich("sets" if method == "masked" else "unknown"),
-        cox_shared_effect if case == "shared" else cox,
-    )
+    data = cohorts.rich("sets" if method == "masked" else "unknown")
+    module = cox_shared_effect if case == "shared" else cox
     options = {"method": method, "masking": masking(case) if case in MASKINGS else None}
 
     def literal(data):
@@ -87,13 +85,16 @@ def test_coefficients_and_curves_along_a_path(case):
 @pytest.mark.parametrize("kind", MASKINGS)
 def test_model_2_maximises_the_papers_likelihood(kind):
     data = cohorts.rich("sets")
-    Z, failed = data["covariates"], data["cause"].any(axis=1)
+    Z = data["covariates"]
+    failed = data["cause"].any(axis=1)
     risk = np.array([reference.at_risk(data, t, s) for t, s in zip(data["time"], data["strata"], strict=True)])[failed]
-    X, own = np.column_stack([Z, np.ones(len(Z))]), (data["strata"] == 3)[failed]
+    X = np.column_stack([Z, np.ones(len(Z))])
+    in_stratum = (data["strata"] == 3)[failed]
 
     def literal(data):
         sets, P, _ = reference.masking_matrix(data, **MASKINGS[kind])
-        w, rows = data["weights"], (data["cause"][failed, None] == sets).all(axis=2) @ P
+        w = data["weights"]
+        rows = (data["cause"][failed, None] == sets).all(axis=2) @ P
 
         def relative(theta, X):
             return np.exp(X @ np.column_stack([theta[:6].reshape(3, 2), [0, *theta[6:]]]).T)
@@ -102,11 +103,11 @@ def test_model_2_maximises_the_papers_likelihood(kind):
             e = relative(theta, X)
             shares = rows * e[failed] / (rows * e[failed]).sum(axis=1)[:, None]
             expected = (w[failed] / (risk @ (w * e.sum(axis=1))) @ risk * w)[:, None] * e
-            slope = (w[failed, None] * shares).T @ X[failed] - expected.T @ X
-            return np.append(slope[:, :2], slope[1:, 2])
+            gradient = (w[failed, None] * shares).T @ X[failed] - expected.T @ X
+            return np.append(gradient[:, :2], gradient[1:, 2])
 
         theta = root(score, np.zeros(8), tol=1e-13).x
-        jumps = own * w[failed] / (risk @ (w * relative(theta, X).sum(axis=1)))
+        jumps = in_stratum * w[failed] / (risk @ (w * relative(theta, X).sum(axis=1)))
         baseline = (data["time"][failed] <= TIMES[:, None]) @ jumps
         return np.append(theta, np.outer(baseline, relative(theta, np.append(PROFILE, 1))))
 
@@ -123,12 +124,16 @@ def test_model_2_maximises_the_papers_likelihood(kind):
 
 def test_gls_baseline_is_equations_11_and_13():
     data = cohorts.simple(hide="sets")
-    time, Z, times, width = data["time"], data["covariates"], np.array([0.3, 0.5, 0.7, 1.0]), 0.28
+    time = data["time"]
+    Z = data["covariates"]
+    times = np.array([0.3, 0.5, 0.7, 1.0])
+    width = 0.28
     estimate = cox_shared_effect.fit(sample(data), method="gls")
     sets, P, _ = reference.masking_matrix(data)
     reports = (data["cause"][:, None] == sets).all(axis=2)
     risk = (time >= time[:, None]) * np.exp(Z @ np.asarray(estimate.coef))
-    S0, S1 = risk.sum(axis=1), risk @ Z
+    S0 = risk.sum(axis=1)
+    S1 = risk @ Z
 
     def gls(values, covariance):
         seen = np.diag(covariance) > 0
@@ -140,8 +145,8 @@ def test_gls_baseline_is_equations_11_and_13():
     smoothed = cox_shared_effect.curves(sample(data), [0, 0], times, kind="hazard", bandwidth=width, **options)
     for place, t in enumerate(times):
         dN = reports * (time <= t)[:, None]
-        slope = dN.T @ (S1 / S0[:, None] ** 2)
-        covariance = np.diag(S0**-2 @ dN) + slope @ np.asarray(estimate.covariance) @ slope.T
+        jacobian = dN.T @ (S1 / S0[:, None] ** 2)
+        covariance = np.diag(S0**-2 @ dN) + jacobian @ np.asarray(estimate.covariance) @ jacobian.T
         assert_allclose(cumulative.estimate[place], gls(1 / S0 @ dN, covariance), rtol=1e-7)
         kernel = 0.75 * np.maximum(1 - ((t - time) / width) ** 2, 0) / width / S0
         assert_allclose(smoothed.estimate[place], gls(kernel @ reports, np.diag(kernel**2 @ reports)), rtol=1e-7)
@@ -183,7 +188,7 @@ def test_a_cause_that_never_occurs_has_no_coefficients():
 
 
 @pytest.mark.slow
-def test_model_based_errors_have_derivatives():
+def test_model_based_standard_errors_have_derivatives():
     data = cohorts.simple(hide=None)
 
     @jax.jit
@@ -200,7 +205,7 @@ def test_a_term_that_one_cause_says_nothing_about():
         data = cohorts.simple(seed=seed, hide=None)
         data["cause"][data["time"] <= 0.5, 2] = False
         data["cause"][(data["time"] > 0.5) & data["cause"][:, 0]] = [False, False, True]
-        exposed = data["covariates"][:, 1] == 1  # they have all left before the third cause first occurs
+        exposed = data["covariates"][:, 1] == 1  # the exposed have all left before the third cause first occurs
         data["cause"][exposed & (data["time"] > 0.5)], data["time"][exposed] = (
             False,
             data["time"][exposed].clip(max=0.5),

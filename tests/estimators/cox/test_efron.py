@@ -28,7 +28,7 @@ def test_coefficients(method, make):
 
 
 @pytest.mark.long
-def test_baseline_and_its_errors_and_counts():
+def test_the_baseline_with_counts_and_its_standard_errors():
     data = cohorts.simple(hide=None)
     data["counts"] = 1.0 + 9 * (np.arange(150) % 7 == 0)
     long = cohorts.take(
@@ -45,8 +45,10 @@ def test_baseline_and_its_errors_and_counts():
     options = {"kind": "cumulative_hazard", "method": "cc", "ties": "efron"}
     assert_allclose(cox.curves(cohorts.sample(data), PROFILE, TIMES, **options).estimate[:, 0], hazard(long), rtol=1e-8)
     long["cluster"] = np.arange(len(long["time"])) % 6
-    slopes = [[hazard(long | {"weights": 1 + by * (long["cluster"] == c)}) for by in (1e-4, -1e-4)] for c in range(6)]
-    expected = np.sqrt((np.diff(slopes, axis=1)[:, 0] ** 2).sum(axis=0)) / 2e-4
+    perturbed = [
+        [hazard(long | {"weights": 1 + by * (long["cluster"] == c)}) for by in (1e-4, -1e-4)] for c in range(6)
+    ]
+    expected = np.sqrt((np.diff(perturbed, axis=1)[:, 0] ** 2).sum(axis=0)) / 2e-4
     assert_allclose(cox.curves(cohorts.sample(long, 400), PROFILE, TIMES, **options).se[:, 0], expected, rtol=1e-5)
 
 

@@ -15,7 +15,8 @@ from tests.cohorts import OUTCOME, PROFILE, TIMES
 
 
 def clustered(hide="unknown"):
-    data, random = cohorts.simple(hide=hide), np.random.default_rng(2)
+    data = cohorts.simple(hide=hide)
+    random = np.random.default_rng(2)
     return data | {
         "strata": random.choice([3, 7], 150),
         "weights": random.uniform(0.5, 2, 150),
@@ -37,7 +38,7 @@ def test_coefficients(method):
 
 
 @pytest.mark.slow
-def test_curves_and_errors():
+def test_curves_and_standard_errors():
     data = clustered()
     fit = fine_gray.fit(cohorts.sample(data), method="dr")
     curves = fine_gray.curves(cohorts.sample(data), PROFILE, TIMES, method="dr", stratum=7, monotone=False)
@@ -48,8 +49,8 @@ def test_curves_and_errors():
             *transcribed("dr", data | {"weights": data["weights"] * (1 + by * (data["cluster"] == cluster))})
         )
 
-    slopes = np.array([(moved(cluster, 1e-4) - moved(cluster, -1e-4)) / 2e-4 for cluster in range(8)])
-    assert_allclose(np.append(fit.se, curves.se), np.sqrt((slopes**2).sum(axis=0)), rtol=1e-5)
+    influence = np.array([(moved(cluster, 1e-4) - moved(cluster, -1e-4)) / 2e-4 for cluster in range(8)])
+    assert_allclose(np.append(fit.se, curves.se), np.sqrt((influence**2).sum(axis=0)), rtol=1e-5)
 
 
 def test_with_one_cause_it_is_cox():
@@ -61,7 +62,8 @@ def test_with_one_cause_it_is_cox():
 
 @pytest.mark.slow
 def test_under_jit_and_vmap():
-    each, fit = [cohorts.simple(seed=seed) for seed in (1, 2)], partial(fine_gray.fit, method="cc")
+    each = [cohorts.simple(seed=seed) for seed in (1, 2)]
+    fit = partial(fine_gray.fit, method="cc")
     together = jax.jit(jax.vmap(fit))(crjax.stack(cohorts.sample(data, 150) for data in each))
     assert_allclose(together.se, [fit(cohorts.sample(data)).se for data in each], rtol=1e-8)
 
@@ -82,10 +84,10 @@ def test_a_competing_failure_stays_at_risk_in_later_periods():
         crjax.fine_gray(table, OUTCOME, "x + arm", strata="site", variance="robust", periods=p)
         for p in (None, [0.25, 0.7])
     )
-    who = {"x": 0.3, "arm": 1, "site": 1}
+    profile = {"x": 0.3, "arm": 1, "site": 1}
     for result in (
         lambda fit: fit.summary(),
-        lambda fit: fit.predict("incidence", who, [0.5, 1]),
+        lambda fit: fit.predict("incidence", profile, [0.5, 1]),
         lambda fit: fit.residuals("martingale"),
     ):
         pd.testing.assert_frame_equal(result(whole), result(cut), rtol=1e-7)

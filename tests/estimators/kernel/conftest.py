@@ -8,7 +8,8 @@ from crjax.core.sample import pad
 @pytest.fixture(scope="session")
 def columns():
     """Two causes, some unknown, with ties, delayed entry and counts. The last covariate has three categories."""
-    rng, n = np.random.default_rng(0), 90
+    rng = np.random.default_rng(0)
+    n = 90
     z = np.column_stack([rng.uniform(1990, 2020, n), rng.normal(size=n), rng.integers(3, size=n)])
     time = np.ceil(rng.exponential(size=n) * 20) / 20
     cause = rng.choice([-1, 0, 1, 2], n, p=[0.2, 0.2, 0.35, 0.25])

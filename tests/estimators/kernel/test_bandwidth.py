@@ -1,4 +1,4 @@
-"""Cross-validation: its criterion, what it does not depend on, and its error against a known truth."""
+"""Cross-validation: its criterion, what it does not depend on, and its accuracy against a known truth."""
 
 import jax
 import numpy as np
@@ -21,7 +21,8 @@ def wavy(seed, n):
     """The first hazard rises and falls twice along the covariate. About a quarter of causes are unknown."""
     rng = np.random.default_rng(seed)
     x = rng.uniform(size=n)
-    latent, censoring = rng.exponential(size=(n, 2)) / rates(x), rng.uniform(0, 3, n)
+    latent = rng.exponential(size=(n, 2)) / rates(x)
+    censoring = rng.uniform(0, 3, n)
     failure = latent.min(axis=1)
     known = rng.uniform(size=n) < 1 / (1 + np.exp(-0.5 - x - failure))
     return (
@@ -55,7 +56,8 @@ def chosen(sample, bandwidth="cv"):
 @pytest.fixture(scope="module")
 def mixed():
     """The wavy design with a useless continuous covariate and a useless categorical one."""
-    (time, cause, x), rng = wavy(0, 300), np.random.default_rng(1)
+    time, cause, x = wavy(0, 300)
+    rng = np.random.default_rng(1)
     z = np.column_stack([x, rng.uniform(size=300), rng.integers(3, size=300)])
     return {"time": time, "cause": cause, "covariates": z, "entry": np.zeros(300), "counts": np.ones(300)}
 
@@ -96,7 +98,8 @@ def test_weighted_outcomes_average_to_the_aalen_johansen_estimate(make, columns)
 
 def test_a_large_sample_is_thinned_evenly_to_whole_subjects():
     n = 2 * MOST_ROWS
-    end, subject = np.arange(1.0, n + 1), np.tile(np.arange(n), 2)
+    end = np.arange(1.0, n + 1)
+    subject = np.tile(np.arange(n), 2)
     rows = {"time": np.r_[end / 2, end], "cause": np.repeat([0, 1], n), "entry": np.r_[0 * end, end / 2]}
     sample = crjax.Sample.from_arrays(**rows, subject=subject, n_causes=1)
     picked = np.asarray(jax.jit(_evenly_chosen)(sample))

@@ -33,7 +33,10 @@ def equivalent_kernel(z, w, x, degree):
 def transcription(columns, w, degree, method, profile=lambda time: PROFILE):
     """Equations 7 to 11 of Effraimidis and Dahl; for "dr", with constant working models."""
     time, cause, z, entry = (columns[name] for name in ("time", "cause", "covariates", "entry"))
-    failed, known, shares, r = cause != 0, cause > 0, 1.0 * (cause[:, None] == [1, 2]), np.ones(len(time))
+    failed = cause != 0
+    known = cause > 0
+    shares = 1.0 * (cause[:, None] == [1, 2])
+    r = np.ones(len(time))
     if method == "ipw":
         r[failed] = 0
         for i in np.flatnonzero(known):
@@ -44,9 +47,11 @@ def transcription(columns, w, degree, method, profile=lambda time: PROFILE):
     else:
         shares += (failed - known * (w @ failed) / (w @ known))[:, None] * (w @ shares) / (w @ known)
         shares += (cause[:, None] == [1, 2]) * ((w @ failed) / (w @ known) - 1)
-    survival, incidence = 1, np.zeros((len(TIMES), 2))
+    survival = 1
+    incidence = np.zeros((len(TIMES), 2))
     for t in np.unique(time[failed & (time <= TIMES[-1])]):
-        b, at_risk = equivalent_kernel(z, w, profile(t), degree), (entry < t) & (time >= t)
+        b = equivalent_kernel(z, w, profile(t), degree)
+        at_risk = (entry < t) & (time >= t)
         incidence[t <= TIMES] += survival * (b * (time == t)) @ shares / ((b * r) @ at_risk)
         survival *= 1 - b @ (failed & (time == t)) / (b @ at_risk)
     return incidence
@@ -62,7 +67,7 @@ def options(method):
     )
 
 
-def slopes_in_weights(columns, *arguments):
+def numerical_influence(columns, *arguments):
     def at(weights):
         return transcription(columns, weights, *arguments)
 
@@ -72,18 +77,18 @@ def slopes_in_weights(columns, *arguments):
 
 @pytest.mark.long_after_first
 @pytest.mark.parametrize(("degree", "method"), [(0, "ipw"), (1, "ipw"), (1, "dr")])
-def test_estimates_and_errors_follow_the_formulas(degree, method, sample, columns):
+def test_estimates_and_standard_errors_follow_the_formulas(degree, method, sample, columns):
     curves = kernel.curves(sample, PROFILE, TIMES, degree=degree, **options(method))
     assert curves.ok
     assert_allclose(curves.estimate, transcription(columns, columns["counts"], degree, method), rtol=1e-9)
-    variance = np.tensordot(columns["counts"], slopes_in_weights(columns, degree, method) ** 2, 1)
+    variance = np.tensordot(columns["counts"], numerical_influence(columns, degree, method) ** 2, 1)
     assert_allclose(curves.se, np.sqrt(variance), rtol=1e-6)
 
 
 @pytest.mark.slow
 def test_sampling_weights_and_clusters(make, columns):
     sample = make(counts=None, weights=columns["counts"], cluster=np.arange(90) // 3)
-    sums = (columns["counts"][:, None, None] * slopes_in_weights(columns, 0, "ipw")).reshape(30, 3, 4, 2).sum(axis=1)
+    sums = (columns["counts"][:, None, None] * numerical_influence(columns, 0, "ipw")).reshape(30, 3, 4, 2).sum(axis=1)
     curves = kernel.curves(sample, PROFILE, TIMES, **options("ipw"))
     assert_allclose(curves.se, np.sqrt((sums**2).sum(axis=0)), rtol=1e-6)
 
@@ -175,13 +180,15 @@ def test_jit_vmap_and_grad(sample, columns):
     assert_allclose(
         in_profile[0, 0], (estimate(PROFILE + first, WIDTHS) - estimate(PROFILE - first, WIDTHS)) / 2e-5, 1e-5
     )
-    slopes = [(estimate(PROFILE, WIDTHS + h) - estimate(PROFILE, WIDTHS - h)) / 2e-6 for h in step]
-    assert_allclose(in_bandwidth[0], slopes, rtol=1e-5)
+    differences = [(estimate(PROFILE, WIDTHS + h) - estimate(PROFILE, WIDTHS - h)) / 2e-6 for h in step]
+    assert_allclose(in_bandwidth[0], differences, rtol=1e-5)
 
 
 def test_sums_in_blocks_and_their_derivatives():
     rng, n = np.random.default_rng(0), 2501  # three blocks, of which one is skipped
-    z, values, needed = rng.normal(size=(n, 1)), rng.normal(size=(n, 2)), rng.uniform(size=n) < 0.5
+    z = rng.normal(size=(n, 1))
+    values = rng.normal(size=(n, 2))
+    needed = rng.uniform(size=n) < 0.5
     dense = np.maximum(1 - (z - z.T) ** 2, 0) * needed[:, None]
     sums, pull_back = jax.vjp(
         lambda values: Smoother(jnp.ones(1), (0,)).sums(jnp.array(z), values, jnp.array(needed)), values
@@ -200,7 +207,8 @@ def test_the_prostate_trial(degree):
     outcome = crjax.Outcome(
         "dtime", "status", censored="alive", unknown=unknown, recode=recode, causes=expected["causes"]
     )
-    table, wanted = crjax.read_table(DATA / "prostate.csv").dropna(subset="age"), expected["kernel_incidence"]
+    table = crjax.read_table(DATA / "prostate.csv").dropna(subset="age")
+    wanted = expected["kernel_incidence"]
     fit = crjax.kernel(table, outcome, wanted["terms"], degree=degree, bandwidth=wanted["bandwidth"], method="ipw")
     curves = fit.predict("incidence", expected["profile"], expected["times"], monotone=False)
     assert_allclose(curves["estimate"], np.ravel(wanted[f"degree_{degree}"]["estimate"], "F"), rtol=1e-6)

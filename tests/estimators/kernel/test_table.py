@@ -69,7 +69,8 @@ def test_contrasts_and_sensitivity(fit):
 def test_with_a_huge_bandwidth_everything_is_nonparametric(table):
     complete = table.assign(c=table["c"].abs())
     outcome = crjax.Outcome("t", "c")
-    local, plain = crjax.kernel(complete, outcome, "year", bandwidth=1e9), crjax.nonparametric(complete, outcome)
+    local = crjax.kernel(complete, outcome, "year", bandwidth=1e9)
+    plain = crjax.nonparametric(complete, outcome)
     assert_allclose(local.residuals("martingale"), plain.residuals("martingale"), atol=1e-10)
     ours, theirs = (each.predict("hazard", times=[0.5, 1], bandwidth=0.5, band=True) for each in (local, plain))
     assert_allclose(ours.iloc[:, 2:], theirs.iloc[:, 2:], rtol=1e-8)

@@ -22,7 +22,7 @@ KNOWN = crjax.Masking.known(cohorts.as_table(cohorts.KNOWN))
 
 
 def bent(z):
-    """It is not finite at the zeros of a padding row."""
+    """Non-linear effects, which are not finite at the zeros of a padding row."""
     return jnp.array([jnp.log(z[0]), z[0] * z[1], jnp.sin(3 * z[0])])
 
 
@@ -97,7 +97,7 @@ FITS = {
 
 @pytest.mark.long_after_first
 @pytest.mark.parametrize("name", FITS)
-def test_the_fit_is_its_maximum_and_a_true_one_has_the_models_covariance(name):
+def test_the_fit_is_its_maximum_and_a_true_likelihood_gives_the_model_based_covariance(name):
     module, hide, options, true = FITS[name]
     data = cohorts.simple(hide=hide)
     sample = cohorts.sample(data | {"time": data["time"] + 0.05})
@@ -212,7 +212,8 @@ def test_wrong_shapes_and_options_are_refused(message):
 
 def test_float32_keeps_its_digits_in_long_sums_of_like_terms():
     """Added in sequence, these risk sets would be wrong in their third digit."""
-    n, arm = 200_000, np.arange(200_000) % 10 == 0
+    n = 200_000
+    arm = np.arange(200_000) % 10 == 0
     risk = np.where(arm, 10.0, 1)
     expected = (arm - np.cumsum((arm * risk)[::-1])[::-1] / np.cumsum(risk[::-1])[::-1]).sum()
     with jax.enable_x64(False):
@@ -231,7 +232,8 @@ def test_a_long_samples_shortcuts_change_no_derivative(monkeypatch):
             return cox.log_likelihood(replace(sample, weights=weights, covariates=covariates), coef, method=shares)
 
         jax.clear_caches()
-        inputs, every = (COEF, sample.weights, sample.covariates), (0, 1, 2)
+        inputs = (COEF, sample.weights, sample.covariates)
+        every = (0, 1, 2)
         return jax.jit(lambda *x: (*jax.grad(function, every)(*x), *jax.jacfwd(jax.grad(function, every))(*x)))(*inputs)
 
     expected = derivatives()

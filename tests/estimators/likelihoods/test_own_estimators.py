@@ -49,7 +49,7 @@ def test_ridge_regression_and_its_derivatives_under_vmap():
     ],
     ids=["infinite", "flat", "unbounded", "not finite", "valley", "tiny", "other units", "at the start"],
 )
-def test_it_is_nan_unless_there_is_an_isolated_minimum(loss, expected):
+def test_minimise_gives_nan_unless_there_is_an_isolated_minimum(loss, expected):
     assert_allclose(minimise(loss, np.zeros(2)), expected, rtol=1e-9, atol=1e-15)
 
 
@@ -77,7 +77,7 @@ CASES = {
 @pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.parametrize("name", CASES)
-def test_the_likelihoods_maximum_has_the_fits_estimates_and_robust_errors(name):
+def test_the_likelihoods_maximum_has_the_fits_estimates_and_robust_covariance(name):
     module, data, options = CASES[name]
     sample = cohorts.sample(data())
     expected = module.fit(sample, **options, variance="robust")
@@ -89,12 +89,14 @@ def test_the_likelihoods_maximum_has_the_fits_estimates_and_robust_errors(name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("errors", [{"variance": "jackknife"}, {"variance": "bootstrap", "resamples": 20, "seed": 3}])
-def test_and_its_jackknife_and_bootstrap(errors):
+@pytest.mark.parametrize(
+    "variance_options", [{"variance": "jackknife"}, {"variance": "bootstrap", "resamples": 20, "seed": 3}]
+)
+def test_the_likelihoods_maximum_has_the_fits_jackknife_and_bootstrap(variance_options):
     sample = cohorts.sample(cohorts.simple(90) | {"counts": 1 + np.arange(90) % 2}, 90)
     options = {"method": "ipw", "ties": "efron"}
-    expected = cox.fit(sample, **options, **errors)
-    found = infer(lambda sample: refit(cox, (expected.coef,), options, sample)[0], sample, **errors)
+    expected = cox.fit(sample, **options, **variance_options)
+    found = infer(lambda sample: refit(cox, (expected.coef,), options, sample)[0], sample, **variance_options)
     assert_allclose(found.covariance, expected.covariance, rtol=1e-5)
 
 
@@ -102,7 +104,8 @@ def mean(sample):
     return sample.weights @ sample.time / sample.weights.sum()
 
 
-TIME, CLUSTER = np.random.default_rng(1).exponential(size=40), np.arange(40) % 8
+TIME = np.random.default_rng(1).exponential(size=40)
+CLUSTER = np.arange(40) % 8
 
 
 def of_times(**columns):
@@ -110,7 +113,7 @@ def of_times(**columns):
 
 
 @pytest.mark.parametrize("clustered", [False, True])
-def test_a_means_errors_are_the_textbooks(clustered):
+def test_a_mean_has_its_textbook_standard_errors(clustered):
     sample = of_times(cluster=CLUSTER) if clustered else of_times()
     unit = CLUSTER if clustered else np.arange(40)
     deleted = np.array([TIME[unit != one].mean() for one in np.unique(unit)])

@@ -21,11 +21,10 @@ def bent(z):
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["incidence", "survival", "cumulative_hazard"])
 def test_a_functions_curves_match_the_transcription(kind):
-    data, strata = cohorts.rich(), [7, 3]
-    shares, scored = (
-        reference.attribution(data, "wmc"),
-        data | {"covariates": np.asarray(jax.vmap(bent)(data["covariates"]))},
-    )
+    data = cohorts.rich()
+    strata = [7, 3]
+    shares = reference.attribution(data, "wmc")
+    scored = data | {"covariates": np.asarray(jax.vmap(bent)(data["covariates"]))}
 
     def literal(profile, stratum):
         own = np.asarray(bent(profile))
@@ -48,20 +47,22 @@ CASES = {
 @pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.parametrize("name", CASES)
-def test_at_a_fit_they_are_its_curves(name):
-    module, options, shown = CASES[name]
+def test_at_the_fitted_coefficients_predict_gives_the_fits_curves(name):
+    module, options, curve_options = CASES[name]
     data = cohorts.simple()
-    sample, times = cohorts.sample(data | {"time": data["time"] + 0.05}), [*TIMES, 99]
+    sample = cohorts.sample(data | {"time": data["time"] + 0.05})
+    times = [*TIMES, 99]
     estimate = module.fit(sample, **options)
     more = {"ancillary": estimate.ancillary} if estimate.ancillary.size else {}
-    found = module.predict(sample, estimate.coef, PROFILES, times, **options, **shown, **more)
-    expected = [module.curves(sample, one, times, **options, **shown).estimate for one in PROFILES]
+    found = module.predict(sample, estimate.coef, PROFILES, times, **options, **curve_options, **more)
+    expected = [module.curves(sample, one, times, **options, **curve_options).estimate for one in PROFILES]
     assert_allclose(found, expected, rtol=1e-8, atol=1e-13)
 
 
 @pytest.mark.slow
 def test_many_profiles_gradients_and_float32_agree_with_few():
-    data, many = cohorts.simple(), np.random.default_rng(0).random((300, 2))
+    data = cohorts.simple()
+    many = np.random.default_rng(0).random((300, 2))
 
     def curves(scale, profiles, dtype=np.float64):
         columns = data | {name: data[name].astype(dtype) for name in ("time", "covariates")}

@@ -1,3 +1,5 @@
+"""Nonparametric curves against a literal transcription, scikit-survival and small cases worked by hand."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,7 +59,8 @@ def test_incidence_agrees_with_scikit_survival(name):
         time, cause = outcome["ftime"], outcome["status"]
     else:
         features, outcome = load_flchain()
-        time, cause = outcome["futime"], features["chapter"].cat.codes.to_numpy(int) + 1
+        time = outcome["futime"]
+        cause = features["chapter"].cat.codes.to_numpy(int) + 1
     times, theirs = cumulative_incidence_competing_risks(cause, time)
     fit = crjax.nonparametric({"t": time, "c": cause}, crjax.Outcome("t", "c"))
     ours = fit.predict("incidence", times=times)
@@ -145,7 +148,8 @@ def test_a_cause_that_never_occurs_in_one_group(arms):
 
 def test_contrast_and_group_test(arms):
     fit = crjax.nonparametric(arms, OUTCOME, by="arm")
-    each, difference = fit.predict("incidence", times=TIMES), fit.contrast("incidence", "a", "b", TIMES)
+    each = fit.predict("incidence", times=TIMES)
+    difference = fit.contrast("incidence", "a", "b", TIMES)
     a, b = (each[each.row == arm].reset_index() for arm in "ab")
     assert_allclose(difference.estimate, a.estimate - b.estimate, atol=1e-14)
     assert_allclose(difference.se, np.hypot(a.se, b.se), atol=1e-12)
@@ -180,7 +184,7 @@ def test_a_cluster_may_span_groups(arms):
     assert_allclose(difference[["estimate", "se"]], 0, atol=1e-12)
 
 
-def test_group_errors(arms):
+def test_faults_in_groups_are_named(arms):
     with pytest.raises(crjax.DataError, match="In the group 'b': No cause is known in column 'c'"):
         crjax.nonparametric(arms.assign(c=np.where((arms.arm == "b") & (arms.c > 0), -1, arms.c)), OUTCOME, "arm")
     fit = crjax.nonparametric(arms, OUTCOME, "arm", until=1.25)
@@ -196,10 +200,8 @@ def test_complete_cases_end_with_the_last_row_kept():
 
 
 def test_a_risk_set_that_fails_before_others_enter_is_a_warning():
-    table, outcome = (
-        {"in": [0, 2, 2], "t": [1, 3, 4], "c": [1, 2, 0], "g": [0, 1, 1]},
-        crjax.Outcome("t", "c", entry="in"),
-    )
+    table = {"in": [0, 2, 2], "t": [1, 3, 4], "c": [1, 2, 0], "g": [0, 1, 1]}
+    outcome = crjax.Outcome("t", "c", entry="in")
     with pytest.warns(crjax.CrjaxWarning, match="At time 1 everyone then at risk fails"):
         fit = crjax.nonparametric(table, outcome, method="wmc")
     assert fit.diagnostics["variance"] == "robust"

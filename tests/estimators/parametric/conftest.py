@@ -8,7 +8,8 @@ from crjax.core.sample import pad
 @pytest.fixture(scope="session")
 def columns():
     """Three Weibull causes, one with a shape below 1, with delayed entry, counts, ties, a set and unknown causes."""
-    rng, n = np.random.default_rng(0), 150
+    rng = np.random.default_rng(0)
+    n = 150
     z = np.column_stack([rng.normal(size=n), rng.integers(2, size=n)])
     rates = np.exp(z @ np.array([[0.3, 0], [0, -0.3], [-0.2, 0.2]]).T)
     latent = (rng.exponential(size=(n, 3)) / rates) ** (1 / np.array([0.5, 1, 1.6]))
@@ -39,7 +40,10 @@ def hazards():
     """Each family's λ and Λ, (n, m), from its flat parameters, written out as the manual gives them."""
 
     def hazards(family, values, t, z):
-        effect, level, other, t = z @ values[:6].reshape(3, 2).T, values[6:9], values[9:], np.asarray(t)[:, None]
+        effect = z @ values[:6].reshape(3, 2).T
+        level = values[6:9]
+        other = values[9:]
+        t = np.asarray(t)[:, None]
         if family == "linear":
             return level + effect + other * t, (level + effect) * t + other * t**2 / 2
         rate = np.exp(level + effect)
@@ -56,7 +60,8 @@ def hazards():
 @pytest.fixture(scope="session")
 def inspected(columns):
     """The same rows, with half of the failures found at an inspection: some at the first, and some soon after entry."""
-    rng, time = np.random.default_rng(1), columns["time"]
+    rng = np.random.default_rng(1)
+    time = columns["time"]
     found = columns["cause"].any(axis=1) & (rng.uniform(size=len(time)) < 0.5)
     after = np.where(rng.uniform(size=len(time)) < 0.3, 0, time * rng.uniform(0.2, 1, len(time)))
     return columns | {"after": np.where(found, after, np.nan), "time": np.where(found, 1.2 * time, time)}

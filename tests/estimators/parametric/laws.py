@@ -8,6 +8,7 @@ MIXED = ("weibull", "lognormal", "loglogistic")
 
 
 def flat(estimate):
+    """An estimate's effects and then its other parameters, as one vector."""
     return np.concatenate([np.ravel(estimate.coef), estimate.ancillary])
 
 
@@ -21,7 +22,8 @@ def law(family, level, shape=0.0):
 
 def laws(families, values, z):
     """Three causes' laws for the covariates z, from the flat parameters of one family, or of `MIXED`."""
-    levels, shapes = values[6:9], values[9:][[0, 2, 1]] if families == MIXED else values[9:]
+    levels = values[6:9]
+    shapes = values[9:][[0, 2, 1]] if families == MIXED else values[9:]
     each = zip(families, values[:6].reshape(3, 2), levels, shapes, strict=True)
     return [law(family, level + z @ coef, shape) for family, coef, level, shape in each]
 
@@ -51,7 +53,8 @@ def row_terms(families, values, columns):
     """Each row's density or chance of each cause, (n, m); and its log survival to its exit, and to its entry."""
     time, entry, z = columns["time"], columns["entry"], columns["covariates"]
     after = columns.get("after", np.full(len(time), np.nan))
-    found, every = ~np.isnan(after), laws(families, values, z)
+    found = ~np.isnan(after)
+    every = laws(families, values, z)
     terms = densities(every, time)
     if found.any():
         terms[found] = chances(laws(families, values, z[found]), np.maximum(after, entry)[found], time[found])
@@ -66,8 +69,9 @@ def log_likelihood(families, values, columns):
 
 
 def assert_at_the_maximum(function, estimate, curvature=True):
-    """Along one direction in all parameters at once: no slope, and the curvature that the covariance implies."""
-    values, covariance = flat(estimate), np.asarray(estimate.joint_covariance)
+    """Along one direction in all parameters at once: no gradient, and the curvature that the covariance implies."""
+    values = flat(estimate)
+    covariance = np.asarray(estimate.joint_covariance)
     direction = np.linalg.cholesky(covariance) @ np.cos(np.arange(len(values)))
     down, here, up = (function(values + step * direction) for step in (-1e-3, 0, 1e-3))
     assert abs(up - down) / 2e-3 < 1e-5

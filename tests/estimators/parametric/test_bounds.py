@@ -20,7 +20,8 @@ def table():
     rng = np.random.default_rng(0)
     z = rng.uniform(size=120)
     latent = rng.exponential(size=(120, 2)) ** 0.8 / np.column_stack([1 + 2 * z, 2 - 1.5 * z])
-    time, cause = latent.min(axis=1), np.where(np.arange(120) % 5, latent.argmin(axis=1) + 1, -1)
+    time = latent.min(axis=1)
+    cause = np.where(np.arange(120) % 5, latent.argmin(axis=1) + 1, -1)
     return pd.DataFrame({"t": time.clip(max=0.7), "c": cause * (time < 0.7), "z": z})
 
 
@@ -30,7 +31,9 @@ def sample_of(table):
 
 @pytest.mark.slow
 def test_the_maximum_within_the_bounds_and_the_whole_information(table):
-    t, z, marks = table.t.to_numpy(), table.z.to_numpy(), np.column_stack([table.c.isin([j, -1]) for j in (1, 2)])
+    t = table.t.to_numpy()
+    z = table.z.to_numpy()
+    marks = np.column_stack([table.c.isin([j, -1]) for j in (1, 2)])
     hazards = np.column_stack([marks * z[:, None], marks, marks.sum(axis=1) * t])[table.c != 0]
     exposure = np.array([z @ t, z @ t, t.sum(), t.sum(), t @ t])
 
@@ -56,13 +59,13 @@ def test_bounds_that_are_not_reached_change_nothing(table):
 
 
 @pytest.mark.slow
-def test_the_table_level_warns_and_no_error_is_zero(table):
-    errors = []
+def test_the_table_level_warns_and_no_standard_error_is_zero(table):
+    standard_errors = []
     for variance in ("model", "robust", "jackknife"):
         with pytest.warns(crjax.CrjaxWarning, match="at its bound of 0: 'z' for the cause '2'"):
             fit = crjax.parametric(table, crjax.Outcome("t", "c", unknown=-1), "z", variance=variance, **BOUNDED)
-        errors.append(fit.summary().se)
-    assert_allclose(errors[1:], [errors[0]] * 2, rtol=0.25)
+        standard_errors.append(fit.summary().se)
+    assert_allclose(standard_errors[1:], [standard_errors[0]] * 2, rtol=0.25)
     assert "AIC" not in str(fit)
 
 
@@ -73,9 +76,9 @@ def test_gradients_keep_to_the_bound(table):
         found = parametric.fit(sample, **BOUNDED)
         return jax.numpy.append(found.coef, found.se)
 
-    values, slopes = jax.jit(jax.vmap(lambda x: jax.jvp(results, (x,), (1.0,))))(np.array([1 - 1e-5, 1, 1 + 1e-5]))
+    values, derivatives = jax.jit(jax.vmap(lambda x: jax.jvp(results, (x,), (1.0,))))(np.array([1 - 1e-5, 1, 1 + 1e-5]))
     assert not values[:, 1].any()
-    assert_allclose(slopes[1], (values[2] - values[0]) / 2e-5, rtol=1e-5, atol=1e-12)
+    assert_allclose(derivatives[1], (values[2] - values[0]) / 2e-5, rtol=1e-5, atol=1e-12)
 
 
 @pytest.mark.parametrize(

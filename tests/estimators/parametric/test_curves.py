@@ -38,7 +38,8 @@ def incidence(hazards, values, z, start, end):
 def test_incidence_is_accurate_for_any_shape(power, make, columns, hazards):
     # A power of time divides the shapes, here to about 0.2 and up to about 8.
     sample = make(time=columns["time"] ** power, entry=columns["entry"] ** power)
-    values, times = fitted(sample), TIMES**power
+    values = fitted(sample)
+    times = TIMES**power
     assert np.exp(values[9]) * power < 1
     expected = [incidence(hazards, values, PROFILE, 0, time)[0] for time in times]
     curves = parametric.curves(sample, PROFILE, times)
@@ -55,15 +56,16 @@ def test_other_times_change_no_value(sample):
     assert_allclose(among.estimate[0].sum(), 1)
 
 
-def test_errors_are_the_delta_method_on_the_sandwich(sample, hazards):
-    values, covariance = fitted(sample), parametric.fit(sample, variance="robust").joint_covariance
+def test_standard_errors_are_the_delta_method_on_the_sandwich(sample, hazards):
+    values = fitted(sample)
+    covariance = parametric.fit(sample, variance="robust").joint_covariance
 
     def at(values):
         return incidence(hazards, values, PROFILE, 0, 0.4)[0]
 
-    slopes = np.array([(at(values + step) - at(values - step)) / 2e-4 for step in 1e-4 * np.eye(12)])
+    jacobian = np.array([(at(values + step) - at(values - step)) / 2e-4 for step in 1e-4 * np.eye(12)])
     curves = parametric.curves(sample, PROFILE, TIMES)
-    assert_allclose(curves.se[3], np.sqrt(np.diagonal(slopes.T @ covariance @ slopes)), rtol=1e-5)
+    assert_allclose(curves.se[3], np.sqrt(np.diagonal(jacobian.T @ covariance @ jacobian)), rtol=1e-5)
     assert (curves.lower[1:] < curves.estimate[1:]).all()
     assert (curves.estimate[1:] < curves.upper[1:]).all()
     assert not curves.upper[0].any()
@@ -78,7 +80,8 @@ def test_hazards_are_exact(sample, hazards):
 
 
 def test_a_covariate_path(sample, hazards):
-    values, later = fitted(sample), np.array([-1.0, 0])
+    values = fitted(sample)
+    later = np.array([-1.0, 0])
     first, survival = incidence(hazards, values, PROFILE, 0, 0.05)
     expected = [first + survival * incidence(hazards, values, later, 0.05, time)[0] for time in (0.05, 0.4, 30)]
     curves = parametric.curves(sample, [PROFILE, later], [0.05, 0.4, 30], starts=[0, 0.05])
@@ -95,7 +98,7 @@ def test_a_negative_hazard_is_levelled_unless_the_raw_curve_is_asked_for(sample,
         assert_allclose(curves.estimate[0], expected, rtol=1e-10)
 
 
-def test_slopes_in_time_and_in_the_profile(sample, hazards):
+def test_derivatives_in_time_and_in_the_profile(sample, hazards):
     def first_cause(time, z):
         return parametric.curves(sample, z, time[None]).estimate[0, 0]
 

@@ -35,16 +35,20 @@ def test_each_maximises_its_likelihood(family, sample, columns):
 def test_narrow_and_wide_laws_in_large_units(family, power, sample, make, columns):
     # A power of time multiplies the effects, the log scales and sigma.
     moved = make(time=1e6 * columns["time"] ** power, entry=1e6 * columns["entry"] ** power)
-    plain, found = flat(parametric.fit(sample, family=family)), parametric.fit(moved, family=family)
-    spread = np.log(power) * (1 if family == "lognormal" else -1)
+    plain = flat(parametric.fit(sample, family=family))
+    found = parametric.fit(moved, family=family)
+    shape_shift = np.log(power) * (1 if family == "lognormal" else -1)
     assert found.ok
-    assert_allclose(flat(found), np.r_[power * plain[:6], power * plain[6:9] + np.log(1e6), plain[9:] + spread], 1e-7)
+    assert_allclose(
+        flat(found), np.r_[power * plain[:6], power * plain[6:9] + np.log(1e6), plain[9:] + shape_shift], 1e-7
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ACCELERATED)
 def test_limits_are_not_reported_as_estimates(family, sample, make, columns):
-    candidates, group = columns["cause"].copy(), columns["covariates"][:, 1]
+    candidates = columns["cause"].copy()
+    group = columns["covariates"][:, 1]
     candidates[(group == 1) & candidates[:, 2]] = [True, False, False]
     absent = parametric.fit(make(cause=candidates), family=family)
     assert absent.status == Status.INFINITE_COEFFICIENT
@@ -73,7 +77,8 @@ for (family in c("exponential", "weibull", "lognormal", "loglogistic")) {
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
 def test_agreement_with_survreg(columns, tmp_path):
-    families, (load, site) = ["exponential", "weibull", *ACCELERATED], columns["covariates"].T
+    families = ["exponential", "weibull", *ACCELERATED]
+    load, site = columns["covariates"].T
     cause = np.where(columns["cause"].any(axis=1), np.resize(families, 150), "running")
     table = pd.DataFrame({"time": 500 * columns["time"], "cause": cause, "load": load, "site": site})
     table.to_csv(tmp_path / "table.csv")
@@ -121,7 +126,8 @@ def test_families_by_number_or_in_order(sample):
 
 @pytest.mark.parametrize("names", [("gompertz", "lognormal", "weibull"), ("linear",) * 3])
 def test_working_parameters_are_the_inverse_of_reported_ones(names):
-    family, typical = BuiltIn(names), Typical(np.array(7.0), np.array([3.0, -2]))
+    family = BuiltIn(names)
+    typical = Typical(np.array(7.0), np.array([3.0, -2]))
     like = family.template(2)
     values = np.cos(np.arange(len(flatten(like))))
     there_and_back = jax.jit(lambda x: flatten(family.working(family.reported(unflatten(x, like), typical), typical)))

@@ -29,7 +29,8 @@ WEIBULL = ("weibull",) * 3
 def test_chances_for_weibull_shapes_from_three_tenths_to_eight():
     shapes = [(0.3, 0.3), (0.3, 1), (0.3, 8), (8, 0.3), (1, 3), (3, 8), (8, 8)]
     intervals = [(0, 1e-3), (0, 0.5), (0, 1.5), (0, 6), (1e-9, 1), (0.01, 3), (0.5, 1), (1.2, 40), (0.9, 0.9001)]
-    shape, (after, time) = np.repeat(shapes, len(intervals), axis=0).T, np.tile(intervals, (len(shapes), 1)).T
+    shape = np.repeat(shapes, len(intervals), axis=0).T
+    after, time = np.tile(intervals, (len(shapes), 1)).T
     scale = np.array([[1], [1.3]])
     integrate = partial(inspections.chances, lambda t, shape: (t / scale) ** shape)
     ours = jax.jit(integrate)(after, time, (after / scale) ** shape, shape)
@@ -51,7 +52,8 @@ def test_the_fit_maximises_the_likelihood(make, inspected):
 
 
 def test_short_intervals_tend_to_exact_times(make, columns):
-    failed, time = columns["cause"].any(axis=1), columns["time"]
+    failed = columns["cause"].any(axis=1)
+    time = columns["time"]
     exact = parametric.fit(make(after=np.full(150, np.nan)))
     expected = log_likelihood(WEIBULL, flat(exact), columns)
     for width in (1e-3, 1e-6, 1e-12):
@@ -79,12 +81,14 @@ def test_padding_and_order_change_nothing(make, inspected):
 
 @pytest.mark.slow
 def test_influence_and_residuals(make, inspected):
-    sample, row = make(**inspected), np.flatnonzero(inspected["after"] > 0)[0]
+    sample = make(**inspected)
+    row = np.flatnonzero(inspected["after"] > 0)[0]
     step = 1e-4 * (sample.order == row)
     up, down = (flat(parametric.fit(replace(sample, weights=sample.weights + s))) for s in (step, -step))
     assert_allclose(parametric.influence(sample)[row], (up - down) / 2e-4, rtol=1e-5, atol=1e-9)
 
-    model, found = parametric.build(sample), ~np.isnan(inspected["after"])
+    model = parametric.build(sample)
+    found = ~np.isnan(inspected["after"])
     ours = jax.jit(estimates.residuals)(model, sample, Solved.of(model, sample).solution)
     after, entry, time, cause, z = (
         inspected[name][found] for name in ("after", "entry", "time", "cause", "covariates")
@@ -121,11 +125,11 @@ def test_jit_vmap_and_grad_in_float32(make, inspected):
     units = np.array([1, 1000], "f4")
     with jax.enable_x64(False):
         traced = jax.jit(jax.vmap(jax.value_and_grad(log_scale))).trace(units)
-        values, slopes = map(np.asarray, traced.lower().compile()(units))
+        values, derivatives = map(np.asarray, traced.lower().compile()(units))
         assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     log_rate, log_shape = parametric.fit(make(**inspected)).ancillary[::3]
     assert_allclose(values, np.log(units) - log_rate / np.exp(log_shape), atol=1e-4)
-    assert_allclose(slopes, 1 / units, rtol=1e-3)
+    assert_allclose(derivatives, 1 / units, rtol=1e-3)
 
 
 @pytest.mark.long

@@ -14,30 +14,28 @@ import crjax
 from crjax import Masking, Status
 from crjax.core.sample import pad
 from crjax.estimators import parametric
-
-
-def flat(estimate):
-    return np.concatenate([np.ravel(estimate.coef), estimate.ancillary])
+from tests.estimators.parametric.laws import flat
 
 
 def assert_maximises(estimate, hazards, family, columns, probabilities):
-    """The value, the zero slope and, for a model-based covariance, the curvature of the literal log-likelihood."""
-    failed, z = columns["cause"].any(axis=1), columns["covariates"]
+    """The value, the zero gradient and, for a model-based covariance, the curvature of the literal log-likelihood."""
+    failed = columns["cause"].any(axis=1)
+    z = columns["covariates"]
 
     def log_likelihood(values):
         hazard, total = hazards(family, values, columns["time"], z)
         total = total - hazards(family, values, columns["entry"], z)[1]
         return columns["counts"] @ (np.log(np.where(failed, (probabilities * hazard).sum(axis=1), 1)) - total.sum(1))
 
-    def slopes(function, at):
+    def derivatives(function, at):
         return np.array([(function(at + step) - function(at - step)) / 2e-4 for step in 1e-4 * np.eye(len(at))])
 
     values = flat(estimate)
     assert estimate.ok
     assert_allclose(estimate.diagnostics["log_likelihood"], log_likelihood(values), rtol=1e-11)
     assert_allclose(estimate.diagnostics["aic"], 2 * len(values) - 2 * log_likelihood(values), rtol=1e-11)
-    covariance = np.linalg.inv(-slopes(lambda at: slopes(log_likelihood, at), values))
-    assert_allclose(covariance @ slopes(log_likelihood, values), 0, atol=1e-6)
+    covariance = np.linalg.inv(-derivatives(lambda at: derivatives(log_likelihood, at), values))
+    assert_allclose(covariance @ derivatives(log_likelihood, values), 0, atol=1e-6)
     return covariance
 
 
@@ -53,8 +51,10 @@ def test_each_family_maximises_its_likelihood(family, sample, columns, hazards):
 def test_known_masking_that_changes_over_time(sample, columns, hazards):
     unknown = {(1, 2, 3): {1: 0.1, 2: 0.2, 3: 0.3}}
     masking = Masking.known([{(1, 2): {1: p, 2: 0.1}} | unknown for p in (0.3, 0.5)], breaks=[0.2])
-    early, size = columns["time"][:, None] <= 0.2, columns["cause"].sum(axis=1, keepdims=True)
-    pair, everything = np.where(early, [0.3, 0.1, 0], [0.5, 0.1, 0]), np.array([0.1, 0.2, 0.3])
+    early = columns["time"][:, None] <= 0.2
+    size = columns["cause"].sum(axis=1, keepdims=True)
+    pair = np.where(early, [0.3, 0.1, 0], [0.5, 0.1, 0])
+    everything = np.array([0.1, 0.2, 0.3])
     probabilities = np.where(
         size == 1, (1 - pair - everything) * columns["cause"], np.where(size == 2, pair, everything)
     )
@@ -98,7 +98,8 @@ def test_small_cases():
 
 
 def test_weibull_refuses_a_failure_at_zero_but_not_censoring_there():
-    time, cause = [1, 2, 3, 5, 6, 7], [1, 2, 1, 2, 0, 1]
+    time = [1, 2, 3, 5, 6, 7]
+    cause = [1, 2, 1, 2, 0, 1]
     refused = small([0, *time], [1, *cause], "weibull")
     assert refused.status == Status.FAILURE_AT_ZERO
     assert np.isnan([*refused.ancillary, refused.diagnostics["log_likelihood"]]).all()
@@ -113,7 +114,8 @@ def test_a_shape_with_no_maximum_is_not_reported_as_a_fit():
 
 @pytest.mark.parametrize("level", [0, 1])
 def test_a_cause_absent_from_one_group(level, make, columns):
-    candidates, group = columns["cause"].copy(), columns["covariates"][:, 1]
+    candidates = columns["cause"].copy()
+    group = columns["covariates"][:, 1]
     candidates[(group == level) & candidates[:, 2]] = [True, False, False]
     estimate = parametric.fit(make(cause=candidates))
     assert estimate.status == Status.INFINITE_COEFFICIENT
@@ -141,7 +143,8 @@ def test_constant_and_collinear_covariates(make, columns):
 
 @pytest.mark.parametrize("family", ["weibull", "gompertz", "linear"])
 def test_large_units_change_nothing(family, sample, make, columns):
-    unit, scale = 1e7, np.array([1e6, 1])
+    unit = 1e7
+    scale = np.array([1e6, 1])
     moved = make(
         time=columns["time"] * unit, entry=columns["entry"] * unit, covariates=columns["covariates"] * scale + [0, 2020]
     )
@@ -164,14 +167,16 @@ def test_counts_are_repeated_rows_and_padding_is_nothing(sample, make, columns):
         assert_allclose(spelt_out.joint_covariance, counted.joint_covariance, rtol=1e-6, atol=1e-9)
 
 
-def test_influence_is_the_slope_of_a_refit(sample):
-    influence, step = parametric.influence(sample), 1e-4 * (sample.order == 7)
+def test_influence_is_the_derivative_of_a_refit(sample):
+    influence = parametric.influence(sample)
+    step = 1e-4 * (sample.order == 7)
     up, down = (flat(parametric.fit(replace(sample, weights=sample.weights + sign * step))) for sign in (1, -1))
     assert_allclose(influence[7], (up - down) / 2e-4, rtol=1e-5, atol=1e-9)
 
 
 def test_sampling_weights_and_clusters_get_a_sandwich(sample, make, columns):
-    weights, cluster = columns["counts"], np.arange(150) // 3
+    weights = columns["counts"]
+    cluster = np.arange(150) // 3
     estimate = parametric.fit(make(counts=None, weights=weights, cluster=cluster), family="exponential")
     sums = (weights[:, None] * parametric.influence(sample, family="exponential")[:150]).reshape(50, 3, -1).sum(axis=1)
     assert_allclose(estimate.joint_covariance, sums.T @ sums, rtol=1e-7, atol=1e-12)
@@ -198,22 +203,25 @@ def test_jit_vmap_and_grad(columns):
         estimate = parametric.fit(crjax.Sample.from_arrays(**scaled, n_causes=3), family="linear")
         return estimate.coef[0, 0] + estimate.se[0, 0]
 
-    # Hazard differences, and their errors, are inversely proportional to the unit of time.
+    # Hazard differences, and their standard errors, are inversely proportional to the unit of time.
     scales = jnp.array([1.0, 2.0])
     lowered = jax.jit(jax.vmap(jax.value_and_grad(outputs))).lower(scales)
     assert "callback" not in lowered.as_text()
-    values, slopes = lowered.compile()(scales)
+    values, derivatives = lowered.compile()(scales)
     assert_allclose(values[0], 2 * values[1], rtol=1e-7)
-    assert_allclose(slopes, -values / scales, rtol=1e-6)
+    assert_allclose(derivatives, -values / scales, rtol=1e-6)
 
 
 @pytest.mark.long
 def test_intervals_cover_the_truth():
-    rng, replicates, n = np.random.default_rng(0), 1000, 400
+    rng = np.random.default_rng(0)
+    replicates = 1000
+    n = 400
     coef, log_rate, shape = np.array([0.5, -0.3]), np.array([0, -0.3]), np.array([0.7, 1.5])
     z = rng.normal(size=(replicates, n, 1))
     latent = (rng.exponential(size=(replicates, n, 2)) / np.exp(log_rate + coef * z)) ** (1 / shape)
-    failure, censoring = latent.min(axis=2), rng.uniform(0, 3, (replicates, n))
+    failure = latent.min(axis=2)
+    censoring = rng.uniform(0, 3, (replicates, n))
     known = rng.uniform(size=failure.shape) < 1 / (1 + np.exp(-(0.3 + failure + z[..., 0])))
     cause = np.where(censoring < failure, 0, np.where(known, latent.argmin(axis=2) + 1, -1))
     fit = jax.jit(jax.vmap(lambda *row: parametric.fit(crjax.Sample.from_arrays(*row, n_causes=2))))

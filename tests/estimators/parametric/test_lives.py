@@ -20,13 +20,15 @@ from crjax.runtime.curves import curves
 from crjax.runtime.solved import Solved
 from tests.estimators.parametric.laws import MIXED, chances, flat, law, laws, log_survival
 
-PROFILE, WEIBULL = np.array([0.5, 1]), ("weibull",) * 3
+PROFILE = np.array([0.5, 1])
+WEIBULL = ("weibull",) * 3
 
 
 def delta_method(function, estimate):
     values = flat(estimate)
-    slopes = np.array([(function(values + step) - function(values - step)) / 2e-5 for step in 1e-5 * np.eye(12)])
-    return np.sqrt(np.einsum("i...,ij,j...->...", slopes, estimate.joint_covariance, slopes))
+    jacobian = np.array([(function(values + step) - function(values - step)) / 2e-5 for step in 1e-5 * np.eye(12)])
+    # In the einsum, i and j are parameters.
+    return np.sqrt(np.einsum("i...,ij,j...->...", jacobian, estimate.joint_covariance, jacobian))
 
 
 @pytest.mark.long
@@ -35,8 +37,10 @@ def test_lives_and_their_limits(sample):
         each = laws(MIXED, values, PROFILE)
         return np.log([[one.args[0], one.kwds["scale"], one.median(), one.mean()] for one in each]).T
 
-    estimate, found = parametric.fit(sample, family=MIXED), parametric.lives(sample, PROFILE, family=MIXED, level=0.9)
-    logs, se = expected(flat(estimate)), delta_method(expected, estimate)
+    estimate = parametric.fit(sample, family=MIXED)
+    found = parametric.lives(sample, PROFILE, family=MIXED, level=0.9)
+    logs = expected(flat(estimate))
+    se = delta_method(expected, estimate)
     assert_allclose(found.estimate, np.exp(logs), rtol=1e-12)
     assert_allclose([found.lower, found.upper], np.exp([logs - 1.6448536 * se, logs + 1.6448536 * se]), rtol=1e-6)
 
@@ -64,14 +68,16 @@ def test_b_lives_are_the_delta_method_on_log_time(sample):
         return np.log([one.isf(surviving) for one in laws(WEIBULL, values, PROFILE)]).T
 
     estimate = parametric.fit(sample, variance="robust")
-    found, logs = parametric.quantile(sample, PROFILE, surviving, kind="net_survival"), expected(flat(estimate))
+    found = parametric.quantile(sample, PROFILE, surviving, kind="net_survival")
+    logs = expected(flat(estimate))
     assert_allclose(found.estimate, np.exp(logs), rtol=1e-10)
     assert_allclose(np.log(found.upper) - logs, 1.959964 * delta_method(expected, estimate), rtol=1e-6)
     assert_allclose(found.lower * found.upper, found.estimate**2)
 
 
 def test_an_incidence_that_never_gets_there(sample):
-    values, found = flat(parametric.fit(sample)), parametric.quantile(sample, PROFILE, [0.05, 0.33, 0.9])
+    values = flat(parametric.fit(sample))
+    found = parametric.quantile(sample, PROFILE, [0.05, 0.33, 0.9])
     each = laws(WEIBULL, values, PROFILE)
     never = np.array([[0.05], [0.33], [0.9]]) > chances(each, np.zeros(1), np.array([100.0]))
     assert never[1].any() != never[1].all()
@@ -82,7 +88,8 @@ def test_an_incidence_that_never_gets_there(sample):
 
 
 def test_a_life_that_the_data_do_not_bound_is_nan(make, columns):
-    candidates, group = columns["cause"].copy(), columns["covariates"][:, 1]
+    candidates = columns["cause"].copy()
+    group = columns["covariates"][:, 1]
     candidates[(group == 0) & candidates[:, 2]] = [True, False, False]
     sample = make(cause=candidates)
     for level, expected in ((0, [False, False, True]), (1, [False] * 3)):
@@ -102,7 +109,8 @@ def test_bad_requests(sample, probabilities, options, message):
 
 @pytest.mark.long
 def test_integrals_and_curves_given_survival(sample):
-    each, times = laws(WEIBULL, flat(parametric.fit(sample)), PROFILE), np.array([0.1, 0.4, 1.5, 200])
+    each = laws(WEIBULL, flat(parametric.fit(sample)), PROFILE)
+    times = np.array([0.1, 0.4, 1.5, 200])
     solved = Solved.of(parametric.build(sample), sample)
 
     def ours(kind, given):
@@ -110,7 +118,8 @@ def test_integrals_and_curves_given_survival(sample):
         return curves(solved, request, times, Profile(PROFILE[None]), errors=False)["estimate"]
 
     for given in (0.0, 0.2):
-        ends, surviving = np.maximum(times, given), np.exp(log_survival(each, given))
+        ends = np.maximum(times, given)
+        surviving = np.exp(log_survival(each, given))
         integral = partial(chances, each, np.full(4, given), ends)
         lost = integral(lambda u, ends=ends: (ends - u)[:, None]) / surviving
         assert_allclose(ours("incidence", given), integral() / surviving, atol=1e-8)
@@ -135,8 +144,8 @@ def test_jit_vmap_and_grad_in_float32(sample, columns):
     profiles = np.array([PROFILE, -PROFILE], "f4")
     with jax.enable_x64(False):
         traced = jax.jit(jax.vmap(jax.jacrev(lambda z: (results(z),) * 2, has_aux=True))).trace(profiles)
-        slopes, values = map(np.asarray, traced.lower().compile()(profiles))
+        jacobian, values = map(np.asarray, traced.lower().compile()(profiles))
         assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     assert_allclose(values, [expected(z) for z in profiles], rtol=1e-4)
     steps = 1e-5 * np.eye(2)
-    assert_allclose(slopes[0].T, [(expected(PROFILE + h) - expected(PROFILE - h)) / 2e-5 for h in steps], rtol=2e-3)
+    assert_allclose(jacobian[0].T, [(expected(PROFILE + h) - expected(PROFILE - h)) / 2e-5 for h in steps], rtol=2e-3)

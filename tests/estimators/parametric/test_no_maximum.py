@@ -37,7 +37,8 @@ def weibull(failures, censored=()):
 @pytest.mark.long_after_first
 @pytest.mark.parametrize("family", [*SHAPED, ["gompertz", "loglogistic"]])
 def test_one_last_failure_costs_the_other_cause_nothing(family):
-    time, own = [*PUMPS, 30], family if isinstance(family, str) else family[0]
+    time = [*PUMPS, 30]
+    own = family if isinstance(family, str) else family[0]
     alone = parametric.fit(crjax.Sample.from_arrays(time, [1] * 10 + [0], n_causes=1), family=own)
     for causes in ([1] * 10 + [2], [1] * 8 + [-1, 1, 2]):
         found = parametric.fit(sample_of(time, causes), family=family)
@@ -89,7 +90,8 @@ def test_the_pump_keeps_its_lives_and_curves(variance):
     with pytest.warns(CrjaxWarning, match="no maximum for the cause 'valve'.*other causes' results are kept"):
         fit = crjax.parametric(table, crjax.Outcome("t", "c", censored=()), **options)
     alone = crjax.parametric(table, crjax.Outcome("t", "c", censored="valve"), **options)
-    lives, columns = fit.lives(), ["estimate", *LIMITS]
+    lives = fit.lives()
+    columns = ["estimate", *LIMITS]
     assert_allclose(lives.estimate[:2], weibull(PUMPS, [30]))
     assert_allclose(lives[columns][:4], alone.lives()[columns], rtol=1e-4)
     assert lives[columns][4:].isna().all(axis=None)
@@ -119,7 +121,7 @@ def test_failures_found_only_at_the_last_inspection():
 
 @pytest.mark.long
 @pytest.mark.parametrize("family", SHAPED[1:])
-def test_no_family_has_a_maximum_there(family):
+def test_no_family_has_a_maximum_if_failures_are_found_only_at_the_last_inspection(family):
     sample = crjax.Sample.from_arrays([1000, 1000], [1, 0], after=[500, np.nan], counts=[12, 88], n_causes=1)
     found = parametric.fit(sample, family=family)
     assert not found.ok
@@ -137,7 +139,8 @@ def test_failures_found_only_at_the_first_inspection_have_a_shape_of_zero():
 @pytest.mark.long_after_first
 @pytest.mark.parametrize("family", ["weibull", "lognormal", "exponential"])
 def test_a_category_of_one_leaves_the_other_its_lives_whichever_is_the_reference(family):
-    time, outcome = np.arange(1.0, 21), crjax.Outcome("t", "c")
+    time = np.arange(1.0, 21)
+    outcome = crjax.Outcome("t", "c")
     sigma, _, median = stats.lognorm.fit(time, floc=0)
     expected = {"weibull": weibull(time), "lognormal": (sigma, median), "exponential": (1, 10.5)}[family]
     found = []
@@ -158,8 +161,8 @@ def test_a_risk_that_tends_to_zero_has_no_limits_and_no_ratio():
     table = pd.DataFrame({"t": np.arange(1.0, 41), "x": [0, 1] * 20, "c": [2, 1, 0, 2, 0, 1, 2, 0] * 5})
     with pytest.warns(CrjaxWarning, match="runs to infinity"):
         fit = crjax.parametric(table, crjax.Outcome("t", "c"), "x", variance="robust")
-    for whom in (dict, crjax.Marginal):
-        never, sometimes = (whom({"x": x}) for x in (0, 1))
+    for as_profile in (dict, crjax.Marginal):
+        never, sometimes = (as_profile({"x": x}) for x in (0, 1))
         for kind in ("incidence", "cumulative_hazard"):
             found = fit.predict(kind, never, [30])
             assert found.estimate[0] == 0
@@ -196,7 +199,8 @@ def test_nearly_collinear_terms_are_not_infinite_in_float32():
     rng = np.random.default_rng(0)
     for _ in range(60):
         age = rng.normal(65, 10, 1000)
-        time, powers = rng.weibull(1.5, 1000) * np.exp(-0.02 * (age - 65)), age[:, None] ** [1, 2, 3]
+        time = rng.weibull(1.5, 1000) * np.exp(-0.02 * (age - 65))
+        powers = age[:, None] ** [1, 2, 3]
         with jax.enable_x64(False):
             sample = crjax.Sample.from_arrays(
                 time.astype("f4"), rng.integers(0, 3, 1000), powers.astype("f4"), n_causes=2

@@ -30,7 +30,8 @@ def assert_maximises_by_shares(sample, data, method):
 
     def objective(values):
         terms, at_exit, at_entry = row_terms(("weibull",) * 3, values, data)
-        logs, inspected = (events * np.log(terms)).sum(axis=1), ~np.isnan(data.get("after", np.nan))
+        logs = (events * np.log(terms)).sum(axis=1)
+        inspected = ~np.isnan(data.get("after", np.nan))
         survival = np.where(inspected, 0, (exposure - events.sum(axis=1)) * at_exit)
         return data["counts"] @ (logs + survival - exposure * at_entry)
 
@@ -63,7 +64,8 @@ def test_with_everything_resolved_it_is_the_full_data_fit(make, columns, causes)
 
 @pytest.mark.slow
 def test_influence_accounts_for_the_working_models(make, causes, resolved):
-    sample, row = make(resolved=resolved), np.flatnonzero(causes > resolved)[0]
+    sample = make(resolved=resolved)
+    row = np.flatnonzero(causes > resolved)[0]
     step = 1e-4 * (sample.order == row)
     up, down = (flat(parametric.fit(replace(sample, weights=sample.weights + s))) for s in (step, -step))
     assert_allclose(parametric.influence(sample)[row], (up - down) / 2e-4, rtol=1e-5, atol=1e-9)

@@ -25,7 +25,8 @@ def fit(table):
 
 
 def test_labels_follow_the_parameters(fit):
-    summary, tree = fit.summary(), fit.diagnostics["parameters"]
+    summary = fit.summary()
+    tree = fit.diagnostics["parameters"]
     assert summary.loc["pump"].index.tolist() == ["(log_rate)", "(log_shape)", "load", "site"]
     assert_allclose(summary["estimate"]["pump"], [tree["log_rate"][1], tree["log_shape"][1], *tree["coef"][1]])
     assert_allclose(summary["ratio"], np.exp(summary["estimate"]))
@@ -34,7 +35,8 @@ def test_labels_follow_the_parameters(fit):
 
 
 def test_lives_follow_the_effects_in_the_printed_fit(fit):
-    tree, unit = fit.diagnostics["parameters"], {"load": 1, "site": 0}
+    tree = fit.diagnostics["parameters"]
+    unit = {"load": 1, "site": 0}
     shape = np.exp(tree["log_shape"])
     scale = np.exp(-(tree["log_rate"] + tree["coef"][:, 0]) / shape)
     lives = fit.lives(unit).set_index(["quantity", "cause"])
@@ -42,7 +44,8 @@ def test_lives_follow_the_effects_in_the_printed_fit(fit):
     assert_allclose(lives["upper"]["shape"], fit.summary()["ratio_upper"].xs("(log_shape)", level="term"))
     assert_allclose(fit.quantile("net_survival", 0.9, unit)["estimate"], scale * (-np.log(0.9)) ** (1 / shape))
 
-    text, system = str(fit), fit.quantile("survival", [0.9])["estimate"].item()
+    text = str(fit)
+    system = fit.quantile("survival", [0.9])["estimate"].item()
     assert_allclose(fit.predict("survival", times=[system], intervals=False)["estimate"], 0.9)
     assert text.index("Hazard ratio") < text.index("shape") < text.index("System")
     first_shape, b10 = (text.split(word)[1].split()[0] for word in ("shape", "System\n  B10"))
@@ -59,7 +62,9 @@ def test_residuals_solve_the_score_equations(fit, table):
 
 
 def test_bands_and_contrasts(fit):
-    a, b, times = {"load": 1, "site": 0}, {"load": 0, "site": 0}, [100, 400]
+    a = {"load": 1, "site": 0}
+    b = {"load": 0, "site": 0}
+    times = [100, 400]
     first = fit.predict("cumulative_hazard", a, times, band=True, band_range=(50, 500))
     assert ((first["band_lower"] < first["lower"]) & (first["band_upper"] >= first["upper"])).all()
     assert (first["band_upper"] / first["estimate"] < (first["upper"] / first["estimate"]) ** 1.5).all()
@@ -67,11 +72,12 @@ def test_bands_and_contrasts(fit):
     contrast = fit.contrast("cumulative_hazard", a, b, times)
     assert_allclose(contrast["estimate"], first["estimate"] * -np.expm1(-tree["coef"][:, 0]).repeat(2))
 
-    # The difference is rate t^shape (e^β − 1), and its error the delta method's.
-    influence, hours = fit.influence["fan"], 400
+    # The difference is rate t^shape (e^β − 1), and its standard error is the delta method's.
+    influence = fit.influence["fan"]
+    hours = 400
     rate, shape, ratio = np.exp([tree["log_rate"][0], tree["log_shape"][0], tree["coef"][0, 0]])
-    slopes = rate * hours**shape * np.array([ratio - 1, (ratio - 1) * shape * np.log(hours), ratio, 0])
-    assert_allclose(contrast["se"][1], np.linalg.norm(influence @ slopes), rtol=1e-8)
+    gradient = rate * hours**shape * np.array([ratio - 1, (ratio - 1) * shape * np.log(hours), ratio, 0])
+    assert_allclose(contrast["se"][1], np.linalg.norm(influence @ gradient), rtol=1e-8)
 
 
 @pytest.mark.slow
@@ -97,7 +103,8 @@ def steps(params, t, z):
 def test_a_family_of_ones_own(table):
     known = table[~table["part"].str.contains("|", regex=False)]
     fit = crjax.parametric(known, OUTCOME, "site", family=steps, start={"coef": [0], "level": np.full((3, 2), -5)})
-    summary, tree = fit.summary(), fit.diagnostics["parameters"]
+    summary = fit.summary()
+    tree = fit.diagnostics["parameters"]
     assert summary.index[[0, 1, -1]].tolist() == [("fan", "(level[0])"), ("fan", "(level[1])"), ("(all)", "site")]
     assert "Parametric model (steps)" in str(fit)
     exposure = np.exp(tree["coef"][0] * known["site"]) @ known["hours"].clip(upper=200)
