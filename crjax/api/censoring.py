@@ -8,7 +8,7 @@ from crjax.tables.variables import fitted_columns, varies_within_subjects
 
 
 def subdistribution_options(data: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """The keywords of `fine_gray.build` with those that the prepared table decides."""
+    """Check that the table suits a Fine–Gray model, and add the keywords of `fine_gray.build` that it decides."""
     columns = [*fitted_columns(data).values(), *([] if data.censoring is None else [data.censoring])]
     if any(varies_within_subjects(column, data.subject) for column in columns):
         raise DataError(CHANGING_COVARIATES)

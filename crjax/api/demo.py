@@ -17,9 +17,13 @@ def demo_table(*, n: int = 2000, seed: int = 0) -> pd.DataFrame:
     Treatment lowers the hazard of cancer death by 0.04 a year, and raises that of cardiovascular death by 0.02.
     Causes go missing more often for treated and older patients, and later in follow-up.
 
+    Args:
+        n: the number of patients.
+        seed: for the random draws. The same seed gives the same table.
+
     Returns:
-        A row for each patient, with the columns `years`, `status` ("alive", a cause, or "unknown"), `treated`,
-        `advanced` and `age`.
+        A DataFrame with a row for each patient, and the columns `years`, `status` ("alive", a cause, or "unknown"),
+        `treated`, `advanced` and `age`.
 
     Example:
         >>> import crjax
@@ -27,11 +31,13 @@ def demo_table(*, n: int = 2000, seed: int = 0) -> pd.DataFrame:
         ['alive', 'cancer', 'cardiovascular', 'other', 'unknown']
     """
     random = np.random.default_rng(seed)
-    treated, advanced = random.binomial(1, 0.5, n), random.binomial(1, 0.4, n)
+    treated = random.binomial(1, 0.5, n)
+    advanced = random.binomial(1, 0.4, n)
     age = np.round(50 + 38 * random.beta(2.5, 2.5, n))
     hazards = np.column_stack([np.ones(n), treated, advanced, age - 50]) @ HAZARDS.to_numpy().T
     total = hazards.sum(axis=1)
-    death, last_contact = random.exponential(1 / total), np.minimum(random.uniform(5, 10, n), random.exponential(50, n))
+    death = random.exponential(1 / total)
+    last_contact = np.minimum(random.uniform(5, 10, n), random.exponential(50, n))
     cause = HAZARDS.index.to_numpy()[(random.uniform(0, total)[:, None] > hazards.cumsum(axis=1)[:, :-1]).sum(axis=1)]
     certified = random.logistic(size=n) < 2.0 - 1.5 * treated - 0.04 * (age - 69) - 0.12 * death
     status = np.where(death > last_contact, "alive", np.where(certified, cause, "unknown"))

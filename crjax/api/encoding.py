@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crjax.api.models import Columns
+from crjax.api.keywords import Columns, Options
+from crjax.core.documentation import described
 from crjax.core.attribution.masking import Masking
 from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.errors import DataError, FitError
@@ -33,9 +34,9 @@ class Encoded:
     """A table as arrays, with the labels that turn results back into its own terms.
 
     Attributes:
-        sample: the rows that were used. The order of its input is the table's.
+        sample: the rows that were used, as a `Sample`. The order of its input is the table's.
         options: the array level's keywords for any working models, masking and misclassification that were given. A
-            learner has been cross-fitted, and stands there as its probabilities.
+            learner has been cross-fitted, and is there as its probabilities.
     """
 
     sample: Sample
@@ -63,7 +64,14 @@ class Encoded:
         return self._data.index
 
     def covariates(self, newdata: Any) -> np.ndarray:
-        """(profiles, k): the terms of a dict or table of profiles, with the encoded table's categories and knots."""
+        """The covariates of some profiles, encoded with the table's own categories and knots.
+
+        Args:
+            newdata: a dict or a table of profiles.
+
+        Returns:
+            An array with a row of k terms for each profile.
+        """
         if newdata is None or isinstance(newdata, CovariatePath):
             raise DataError("covariates takes a dict or a table of profiles. For a path, give its table.")
         profiles = read_profiles(newdata, self._data._design, None, self._data.clock, None)
@@ -72,17 +80,20 @@ class Encoded:
     def summary(
         self, estimate: Estimate, *, level: float = 0.95, ratios: bool = False, family: Any = None
     ) -> pd.DataFrame:
-        """An `Estimate` in the form of `Fit.summary`.
+        """Label an `Estimate` with the table's causes and terms.
 
         An array of shape (m, k) or (k,) is labelled with the causes and terms, and so is a dict's entry "coef". Other
-        parameters have their names, in brackets unless they are terms', and a first axis of length m is taken to run
-        over the causes.
+        parameters keep their names, in brackets unless they are the names of terms, and a first axis of length m is
+        taken to run over the causes.
 
         Args:
-            estimate: from a `fit` or from `infer`.
-            level: of the limits.
-            ratios: add the estimates and limits as ratios, such as hazard ratios.
-            family: for a parametric fit whose causes differ in family, those by the causes' labels.
+            estimate: what an estimator's `fit`, or `infer`, returned for this sample.
+            level: the confidence level of the limits.
+            ratios: whether to add the exponentials of the estimates and limits, such as hazard ratios.
+            family: for a parametric fit whose causes differ in family, a dict from each cause's label to its family.
+
+        Returns:
+            A DataFrame in the form of `Fit.summary`.
         """
         if not isinstance(estimate, Estimate) or np.ndim(estimate.status):
             raise DataError("summary takes one Estimate. For a batch of them, take each with jax.tree.map.")
@@ -92,8 +103,8 @@ class Encoded:
         values = np.append(flatten(coef), estimate.ancillary)
         variances = np.append(flatten(se) ** 2, np.diagonal(estimate.joint_covariance)[len(flatten(se)) :])
         labels = self._labels(estimate, coef, family)
-        of_a_fit = bool({"aliased", "steps"} & estimate.diagnostics.keys())
-        if len(labels) != len(values) or (of_a_fit and estimate.coef.size and "coef" not in coef):
+        from_built_in_model = bool({"aliased", "steps"} & estimate.diagnostics.keys())
+        if len(labels) != len(values) or (from_built_in_model and estimate.coef.size and "coef" not in coef):
             raise DataError(
                 f"The estimate has {len(values)} parameters, which do not fit this table's {len(self.causes)} causes "
                 f"and {len(self.terms)} terms. Give one that was made from its sample."
@@ -102,7 +113,7 @@ class Encoded:
         return Coefficients.labelled(self._data, labels, values, np.diag(variances), ratios, df).table(level)
 
     def _named(self, tree: Any) -> Any:
-        """The same numbers, in which the entry "coef" holds effects of the terms, and nothing else does."""
+        """The same tree, arranged so that it has an entry "coef" only if that holds the effects of the terms."""
         m, k = len(self.causes), len(self.terms)
         tree = {"coef": tree} if hasattr(tree, "shape") else tree
         if isinstance(tree, Mapping) and "coef" in tree and getattr(tree["coef"], "shape", None) not in ((m, k), (k,)):
@@ -110,6 +121,7 @@ class Encoded:
         return tree
 
     def _labels(self, estimate: Estimate, coef: Any, family: Any) -> Labels:
+        """The (cause, term) of each parameter. What the estimate holds tells which kind of model it came from."""
         if family is not None and not callable(family):
             return parametric_kind(family, None).labels(self._data)
         if "parameters" in estimate.diagnostics:
@@ -129,6 +141,7 @@ def _rows_of(design: np.ndarray, sample: Sample) -> Any:
     return xp.take(design.astype(sample.time.dtype), xp.asarray(sample.order), axis=0, mode="clip")
 
 
+@described(Options)
 def encode(
     table: Any,
     outcome: Outcome,
@@ -146,13 +159,16 @@ def encode(
     until: float | None = None,
     seed: int = 0,
 ) -> Encoded:
-    """A table as a `Sample` for the array level, read and checked as for a fit. The arguments are those of `additive`.
+    """Turn a table into a `Sample` for the array level. The table is read and checked as it is for a fit.
 
-    The sample is in JAX's present precision. If that is float32, it warns as `Sample.from_arrays` does.
+    The sample is in JAX's present precision. If that is float32, there is the warning of `Sample.from_arrays`.
+
+    Args:
+        seed: for the folds of a `Learner`.
 
     Returns:
-        An object with the `sample`; the labels `causes`, `terms`, `strata` and `index`; `options`, to pass on to an
-        estimator; `covariates(newdata)`, for profiles; and `summary(estimate)`, which labels an `Estimate`.
+        An `Encoded`. It has the `sample`; the labels `causes`, `terms`, `strata` and `index`; `options`, to pass on to
+        an estimator; `covariates(newdata)`, for profiles; and `summary(estimate)`, which labels an `Estimate`.
 
     Example:
         >>> import crjax

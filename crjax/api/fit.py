@@ -5,10 +5,12 @@ from copy import deepcopy
 from functools import cached_property
 from importlib import import_module
 from os import PathLike
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
+from crjax.api.keywords import RESULT_ARGUMENTS, SCORES, PlotOptions, TableOptions
+from crjax.core.documentation import described
 from crjax.core.errors import warn
 from crjax.display import headline, text
 from crjax.display.journal.table import ResultTable
@@ -35,7 +37,10 @@ from crjax.runtime.versions import SOURCE
 
 
 class Fit:
-    """A model fitted to a table. Print it to see its estimates, how the data were read, and what the method assumes.
+    """A model fitted to a table, as `cox` and the other models return it.
+
+    Print it to see its estimates, how the table was read, and what the method assumes. Most of its methods return a
+    pandas DataFrame.
 
     Example:
         >>> import crjax
@@ -58,35 +63,47 @@ class Fit:
         self._analysis = self._findings.analysis
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # The version comes first, so that its warning is given even if the rest can no longer be read.
+        # A pickle holds the version first, so that another version warns even if it cannot read the rest.
         return _unpickled, (_build(),), vars(self)
 
+    @described(RESULT_ARGUMENTS)
     def summary(self, level: float = 0.95, *, limits: str = "wald") -> pd.DataFrame:
-        """The coefficients, indexed by (cause, term), with `estimate`, `se`, `lower`, `upper`, `z` and `p`.
+        """The coefficients, with their standard errors, limits and Wald tests.
 
-        Proportional hazards models add `ratio`, `ratio_lower` and `ratio_upper`. What all causes share has the cause
-        "(all)", and terms that are not covariates are in brackets. Empty for a model without coefficients.
+        Returns:
+            A DataFrame indexed by (cause, term), with `estimate`, `se`, `lower`, `upper`, `z` and `p`. Proportional
+            hazards models add `ratio`, `ratio_lower` and `ratio_upper`. An effect that all causes share has the cause
+            "(all)", and parameters that are not effects of covariates are in brackets. It is empty for a model without
+            coefficients.
 
-        A fit with `imputations` adds `df`, those of its t quantiles; `fmi`, the fraction of missing information; and
-        `mcse`, the Monte Carlo error of the estimate. So do its other results.
-
-        With `limits="profile"`, for a fit by a true likelihood, `lower` and `upper` are where that likelihood falls
-        too far. An infinite coefficient then has one finite limit. `se`, `z` and `p` stay Wald's.
+            A fit with `imputations` adds three columns, here and in its other results. They are `df`, the degrees of
+            freedom of its t quantiles; `fmi`, the fraction of missing information; and `mcse`, the Monte Carlo error of
+            the estimate.
         """
         return self._findings.with_limits(limits).summary(level)
 
-    def table(self, kind: str | None = None, **options: Any) -> ResultTable:
-        """The estimates as a journal prints them, with `to_csv`, `to_html`, `to_latex`, `to_markdown` and `to_frame`.
+    @described(RESULT_ARGUMENTS)
+    def table(self, kind: str | None = None, **options: Unpack[TableOptions]) -> ResultTable:
+        """The results as a journal prints them.
 
-        Every kind takes `labels`, a dict from any column, category, cause or heading to what it is to be called;
-        `level`; and `digits`, for a fixed number of decimals. The default is the first kind that the fit has:
-            "effects": by cause and term. `others` (a dict from names to fits, side by side), `terms` and `causes`.
-            "lives": a parametric fit's, with B10. `newdata`.
-            "parameters": those that are not effects of covariates. These three also take `limits`, as `summary` does.
-            "imputations": each coefficient's fraction of missing information, and its Monte Carlo error.
-            "forecast" and "score": the arguments of those methods, but for `groups`.
-            Any kind of `predict`: `newdata`, `times`, `causes`, `given`, `ahead`, `combine` and `without`; for a
-                contrast, `against` and `scale`.
+        Every kind of table takes `labels`, `level` and `digits`. A keyword that the kind cannot use is an error.
+
+        Args:
+            kind: which table. The default is the first of these that the fit has.
+
+                - "effects": the covariates' effects. It takes `others`, `terms`, `causes` and `limits`.
+                - "lives": a parametric fit's lives, with B10. It takes `newdata` and `limits`.
+                - "parameters": the parameters that are not effects of covariates. It takes `limits`.
+                - "incidence", or any other kind of `predict`. It takes `newdata`, `times`, `against`, `scale`,
+                  `causes`, `given`, `ahead`, `combine` and `without`.
+                - "forecast": the failures to come. It takes `ahead`, `newdata`, `given`, `combine` and `without`.
+                - "score": how well the fit predicts. It takes `times`, `newdata`, `folds`, `seed` and `causes`.
+                - "imputations": each coefficient's fraction of missing information, and its Monte Carlo error.
+            times: the times of a table of curves, which by default are round ones, or of the scores.
+            digits: a fixed number of decimals. By default the width of each interval decides.
+
+        Returns:
+            A `ResultTable`, which prints as text and has `to_csv`, `to_html`, `to_latex`, `to_markdown` and `to_frame`.
 
         Example:
             >>> import crjax
@@ -97,20 +114,21 @@ class Fit:
         """
         return headline.table(self._findings, kind, **_with_findings(options))
 
+    @described(RESULT_ARGUMENTS)
     def effect(
         self, term: Any, values: Any = None, *, reference: float | None = None, newdata: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
         """The effect of a continuous column at some values, through all its terms, such as those of a spline.
 
-        There is a line for each `row`, `cause` and `value`, with the columns of `summary`; and for each `period`, if
-        the effect has those.
-
         Args:
-            term: the column.
-            values: by default 101, from its 1st to its 99th percentile.
-            reference: the value that they are compared with; by default the median.
-            newdata: the values of any columns that it interacts with; by default their median or commonest.
-            level: of the pointwise limits.
+            term: the continuous column whose effect is wanted.
+            values: the values of that column. The default is 101 values from its 1st to its 99th percentile.
+            reference: the value that the others are compared with. The default is the median.
+            newdata: the values of any columns that it interacts with. The default is their median or commonest value.
+
+        Returns:
+            A DataFrame with a line for each `row`, `cause` and `value`, and for each `period` if the effect has those.
+            Its other columns are those of `summary`, and its limits are pointwise.
 
         Example:
             >>> import crjax
@@ -122,10 +140,15 @@ class Fit:
         return effects.effect(self._findings, term, values, reference, newdata, level)
 
     def at_risk(self, times: Any = None, *, by: Any = None) -> pd.DataFrame:
-        """The numbers `at_risk` at some times, and of `failures` up to them, by `row` (group or stratum) and `cause`.
+        """The numbers at risk at some times, and the numbers of failures up to them.
 
-        The cause "(not known)" has the failures of unknown or masked cause, and "(all)" has every one. `by` names a
-        column of the model, to count in its categories instead.
+        Args:
+            times: the times at which to count. The default is some round ones.
+            by: a column of the model, to count in its categories in place of the groups or strata.
+
+        Returns:
+            A DataFrame with a line for each `row` (a group or stratum), `cause` and `time`, with `at_risk` and
+            `failures`. The cause "(not known)" has the failures of unknown or masked cause, and "(all)" has every one.
 
         Example:
             >>> import crjax
@@ -147,9 +170,10 @@ class Fit:
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """Counts of rows and failures, the method, the largest weight, convergence, and every warning."""
+        """A dict of the counts of rows and failures, the method, the largest weight, convergence and every warning."""
         return deepcopy(self._findings.diagnostics)
 
+    @described(RESULT_ARGUMENTS)
     def predict(
         self,
         kind: str,
@@ -169,29 +193,11 @@ class Fit:
         combine: Mapping[Any, Any] | None = None,
         without: Any = None,
     ) -> pd.DataFrame:
-        """Curves, with a line for each profile (`row`), `cause` and `time`.
+        """Incidence, survival or hazard curves for some covariate profiles or groups.
 
-        Args:
-            kind: "incidence", "survival", "cumulative_hazard", "net_survival" or "hazard"; or the integrals of the
-                first two, "time_lost" and "restricted_mean".
-            newdata: a dict or table of profiles, a `CovariatePath`, or a `Marginal` or list of them; by default the
-                mean of each term, in each stratum. For a fit with `by`, group labels; by default all.
-            times: by default the failure times, thinned to 1,000 for a model with covariates.
-            level: of the intervals, `lower` and `upper`, and of the band.
-            band: add `band_lower` and `band_upper`, which hold for a cause at all times in `band_range` at once.
-            band_range: by default from the 10th to the 90th percentile of the failure times.
-            monotone: True for the running maximum, "isotonic" to pool adjacent violators, False for the raw curve.
-            bandwidth: for "hazard", the half-width of the smoothing window.
-            seed: for the band's random draws.
-            intervals: False gives the `estimate` alone, which for many profiles is far quicker.
-            progress: whether work on several profiles shows a bar, once it has taken a few seconds.
-            given: a time that the subjects are known to have survived. Curves, and integrals, start there. Or the
-                name of a column of `newdata`, with each profile's own.
-            ahead: in place of `times`, times counted from `given`. The answer then has both `time` and `ahead`.
-            combine: causes to be taken together, in place of their members, as in {"any subtype": ["a", "b"]}. Their
-                incidences and hazards add up, and their net survivals multiply.
-            without: causes to remove, as if their hazards were 0 and the others' stayed as they are. That supposes that
-                the causes act independently, which no data can confirm. Their lines are left out.
+        Returns:
+            A DataFrame with a line for each `row` (a profile or group), `cause` and `time`, with `estimate`, `se`,
+            `lower` and `upper`. With `band`, it also has `band_lower` and `band_upper`.
         """
         when = Schedule.read(times, ahead, given)
         request = self._analysis.request(
@@ -208,6 +214,7 @@ class Fit:
         )
         return predictions.predict(self._analysis, request, newdata, when, errors=intervals, progress=progress)
 
+    @described(RESULT_ARGUMENTS, predict)
     def contrast(
         self,
         kind: str,
@@ -229,9 +236,11 @@ class Fit:
         combine: Mapping[Any, Any] | None = None,
         without: Any = None,
     ) -> pd.DataFrame:
-        """The curve for the profile or group `a` less that for `b`, in the form and with the keywords of `predict`.
+        """The difference, or the ratio, of the curves of two profiles or groups.
 
-        With `scale="ratio"` it is the first over the second, with limits on the log scale; NaN unless both exceed 0.
+        Args:
+            a: a covariate profile, a `CovariatePath`, a `Marginal`, or a group's label.
+            b: the reference, whose curve is subtracted from that of `a`, or divides it.
         """
         when = Schedule.read(times, ahead, given)
         request = self._analysis.request(
@@ -249,6 +258,7 @@ class Fit:
         )
         return predictions.contrast(self._analysis, request, a, b, when, errors=intervals, progress=progress)
 
+    @described(RESULT_ARGUMENTS)
     def forecast(
         self,
         ahead: Any,
@@ -259,19 +269,21 @@ class Fit:
         combine: Mapping[Any, Any] | None = None,
         without: Any = None,
     ) -> pd.DataFrame:
-        """The failures to come among some units, with a line for each `cause`, and "(all)", and each time `ahead`.
+        """The number of failures to come among some units, each from its present age.
 
-        `estimate`, `se`, `lower` and `upper` are for the expected number. `count_lower` and `count_upper` are limits
-        for the number that will in fact fail. A unit fails once, and is not replaced. Only a parametric fit can see
-        past the end of follow-up: any other gives NaN, with a warning, at a horizon that takes some unit there.
+        A unit fails once, and is not replaced. Only a parametric fit can see past the end of follow-up. Any other
+        gives NaN, with a warning, at a horizon that takes some unit there.
 
         Args:
-            ahead: lengths of time, counted from each unit's present age.
-            newdata: a table with a row for each unit; the fit's column of counts applies, if it has that. By default,
-                every fitted subject who has not failed, from their last time and with their last covariates.
-            given: the column of `newdata` that has the present ages, or one age for all. By default they are new.
-            level: of both pairs of limits.
-            combine, without: as for `predict`.
+            ahead: the horizons, as lengths of time counted from each unit's present age.
+            newdata: a table with a row for each unit, to which the fit's column of counts applies if it has that. The
+                default is every fitted subject who has not failed, from their last time and with their last covariates.
+            given: the column of `newdata` that has the present ages, or one age for all. By default its units are new.
+
+        Returns:
+            A DataFrame with a line for each `cause`, and for "(all)", at each time `ahead`. The columns `estimate`,
+            `se`, `lower` and `upper` are for the expected number of failures. `count_lower` and `count_upper` are
+            prediction limits for the number that will in fact fail.
 
         Example:
             >>> import crjax
@@ -284,6 +296,7 @@ class Fit:
             self._analysis, ahead, newdata, given, level=level, combine=combine, without=without
         ).frame()
 
+    @described(RESULT_ARGUMENTS, SCORES)
     def score(
         self,
         times: Any,
@@ -295,17 +308,14 @@ class Fit:
         groups: int | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """How well the fit's incidences predict, in the form of `crjax.score`, and by the fit's own method.
+        """How well the fit's incidences predict what happened, with missing causes shared out by the fit's own method.
 
         Scores of the fitted rows are optimistic, and warn of it, unless they are cross-validated.
 
         Args:
-            times: counted from each subject's entry.
+            times: the times at which risks are scored, counted from each subject's entry.
             newdata: other subjects, with the fitted table's columns for the outcome and the terms. Its columns of
-                weights, counts, subjects and clusters apply, if they have them.
-            folds: cross-validate in so many parts, each of whole clusters or subjects.
-            seed: for the choice of those parts.
-            causes, groups, level: as for `crjax.score`.
+                weights, counts, subjects and clusters apply, if it has them. The default is the fitted subjects.
 
         Example:
             >>> import crjax
@@ -317,25 +327,26 @@ class Fit:
         options = {"causes": causes, "groups": groups, "level": level}
         return validation.score(self._analysis, times, newdata, folds=folds, seed=seed, **options)
 
+    @described(RESULT_ARGUMENTS)
     def derive(
         self, function: Callable[[Any], Any], *, scale: str = "linear", null: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """Any smooth function of the coefficients and curves, with `estimate`, `se`, `lower` and `upper`.
+        """The estimate, standard error and limits of any smooth function of the coefficients and curves.
 
-        Its errors are of the fit's own kind, and allow for all that its parts have in common.
+        The standard errors are of the fit's own kind, and allow for the covariance of all the function's parts.
 
         Args:
-            function: from `results` to a number, an array or a dict of those, written with `jax.numpy`.
+            function: a function, written with `jax.numpy`, from `results` to a number, an array or a dict of those.
                 `results.coef(cause, term)` is the estimate in that line of `summary`. `results.predict` takes the
                 arguments of `predict` that choose a curve, and gives its estimates as profiles × times × causes.
                 `results.forecast` takes those of `forecast`, and gives horizons × causes, with all causes last.
-            scale: on which limits and tests are made: "linear", "log" for a positive result, or "logit" for a share.
-            null: a value to test against, or one for each number that the function returns. It adds `z` and the
-                two-sided `p`.
-            level: of the limits.
+            scale: the scale on which limits and tests are made: "linear", "log" for a positive result, or "logit" for
+                a proportion.
+            null: a value to test against, or one for each number that the function returns.
 
         Returns:
-            A line for each number, indexed by its key or its place.
+            A DataFrame with a line for each number, indexed by its key or its position, with `estimate`, `se`, `lower`
+            and `upper`. With `null`, it also has `z` and the two-sided `p`.
 
         Example:
             >>> import crjax
@@ -349,6 +360,7 @@ class Fit:
         """
         return derived.derive(self._findings, function, scale, null, level)
 
+    @described(RESULT_ARGUMENTS)
     def quantile(
         self,
         kind: str,
@@ -361,12 +373,19 @@ class Fit:
         without: Any = None,
         limits: str = "wald",
     ) -> pd.DataFrame:
-        """The first time at which a curve reaches each value, in the form of `predict` with `probability` for `time`.
+        """The first time at which a curve reaches each of some values, such as the median survival time.
 
-        It is NaN where the curve, or one of its limits, never gets there. Limits invert the curve's pointwise ones, or
-        for a parametric model are the delta method on log time. The B10 life is `quantile("net_survival", [0.9])` for
-        each cause, and `quantile("survival", [0.9])` for the system. `given`, `combine` and `without` are as for
-        `predict`. A parametric fit by likelihood also takes `limits="profile"`, which suits few failures far better.
+        The B10 life is `quantile("net_survival", [0.9])` for each cause, and `quantile("survival", [0.9])` for the
+        whole system. The limits invert the curve's pointwise limits, except that a parametric model's are from the
+        delta method on log time, or from its profile likelihood.
+
+        Args:
+            kind: the curve, which may be any kind of `predict` but "hazard".
+            probabilities: the values of the curve whose times are wanted.
+
+        Returns:
+            A DataFrame with a line for each `row`, `cause` and `probability`, with `estimate`, `se`, `lower` and
+            `upper`. A time is NaN where the curve, or its limit, never reaches the value.
 
         Example:
             >>> import crjax
@@ -379,11 +398,17 @@ class Fit:
         profiled = self._findings.with_limits(limits).profiled
         return quantiles.quantile(self._analysis, request, probabilities, newdata, when.column, profiled=profiled)
 
+    @described(RESULT_ARGUMENTS)
     def lives(self, newdata: Any = None, *, level: float = 0.95, limits: str = "wald") -> pd.DataFrame:
-        """A parametric fit's shape, scale, median and mean life, with a line for each `row`, `cause` and `quantity`.
+        """A parametric fit's shape, scale, median life and mean life, for each cause if it acted alone.
 
-        They are each cause's if it acted alone. A lognormal's shape is its sigma. `newdata` is as for `predict`,
-        and `limits` as for `summary`.
+        The shape of a lognormal is its sigma.
+
+        Args:
+            newdata: a dict or table of covariate profiles. The default is the mean of each term.
+
+        Returns:
+            A DataFrame with a line for each `row`, `cause` and `quantity`, with `estimate`, `se`, `lower` and `upper`.
 
         Example:
             >>> import crjax
@@ -394,55 +419,83 @@ class Fit:
         """
         return lives.lives(self._findings.with_limits(limits), newdata, level)
 
+    @described(RESULT_ARGUMENTS)
     def test(self, terms: Any, *, causes: Any = None, equal: bool = False, kind: str = "wald") -> pd.Series:
-        """A test, as `statistic`, `df` and `p`, that the terms have no effect on the causes (by default, all).
+        """A joint test that some terms have no effect on some causes, or the same effect on each.
 
-        A variable's name stands for all its columns. With `equal`, the test is that the effect is the same on each.
-        `kind` is "wald" or, for a fit by a true likelihood, "likelihood_ratio".
+        Args:
+            terms: the terms to test. A column's name stands for all its coefficients, such as those of its categories.
+            equal: whether to test that the effect is the same on each of the causes, and not that it is absent.
+            kind: "wald" or, for a fit by a true likelihood, "likelihood_ratio".
+
+        Returns:
+            A Series with `statistic`, `df` and `p`.
         """
         return comparisons.compare_terms(self._findings, terms, causes, equal, kind)
 
     def test_groups(
         self, *, until: float | None = None, test: str = "time_lost", by: Any = None, stratified: bool | None = None
     ) -> pd.DataFrame:
-        """For each cause, a test that the groups are alike up to the time `until`.
+        """For each cause, a test that some groups are alike up to a time.
 
         Args:
-            until: by default the end of the shortest group's follow-up for "time_lost", and otherwise of all of it.
-            test: "time_lost" compares the incidences' integrals, "gray" the incidences, and "log_rank" the hazards.
+            until: the last time that the test looks at. The default is the end of the shortest group's follow-up for
+                "time_lost", and otherwise the end of all follow-up.
+            test: "time_lost" compares the areas under the incidence curves, "gray" the incidences, and "log_rank" the
+                cause-specific hazards.
             by: for a model with covariates, the column of the groups. They are compared without adjustment, but
                 failures are shared among causes by this fit's working models.
-            stratified: whether to compare them within the fit's strata. If it has any, leaving this out is the same
-                as False, with a warning.
+            stratified: whether to compare the groups within the fit's strata. If the fit has strata, leaving this out
+                is the same as False, with a warning.
+
+        Returns:
+            A DataFrame indexed by cause, with `statistic`, `df`, `p` and `until`.
+
+        References:
+            Gray (1988), for "gray".
         """
         return Groups.of(self._analysis, by, stratified).test(test, until)
 
     def test_time_trend(self) -> pd.DataFrame:
-        """Score tests that each effect is constant over time, by (cause, term), and for "(all)" of a cause's terms.
+        """Score tests that each effect is constant over time, as proportional or additive hazards assume.
 
         The alternative is an effect that is linear in that cause's Kaplan–Meier curve. `plot("time_trend")` shows how
-        effects change, and `periods=` lets them.
+        effects change, and a model with `periods` lets them change.
+
+        Returns:
+            A DataFrame indexed by (cause, term), with `statistic`, `df` and `p`. The term "(all)" tests all of a
+            cause's terms together.
         """
         return trends.test(self._findings)
 
     def residuals(self, kind: str) -> pd.DataFrame:
-        """The "martingale" or "cox_snell" residuals, with a line for each row used and a column for each cause.
+        """Residuals, for checking the model of the hazards.
 
-        A Cox–Snell residual is the cause's fitted cumulative hazard over the row's follow-up. Summed over causes (and
-        a subject's rows), they should look like censored draws from a unit exponential. A martingale residual is the
-        row's share of the cause less that hazard; with "cc" and "ipw" it includes the row's attribution weight.
+        Args:
+            kind: which residuals.
 
-        "schoenfeld" gives a line for each failure, and a column for each (cause, term): its share of the cause, times
-        its term less the mean of those at risk.
+                - "cox_snell": the cause's fitted cumulative hazard over the row's follow-up. Summed over the causes,
+                  and over a subject's rows, these should look like censored draws from a unit exponential.
+                - "martingale": the row's share of the cause, minus that cumulative hazard. With "cc" and "ipw" it
+                  includes the weight that the method gives the row.
+                - "schoenfeld": a failure's share of the cause, times the difference between its term and the mean of
+                  that term among those at risk.
+
+        Returns:
+            A DataFrame with a line for each row that was used and a column for each cause. Schoenfeld residuals have a
+            line for each failure and a column for each (cause, term).
         """
         if str(kind).lower() == "schoenfeld":
             return trends.schoenfeld(self._analysis)
         return checks.residuals(self._analysis, kind)
 
     def cause_probabilities(self) -> pd.DataFrame:
-        """A line for each failure and a column for each cause: its probabilities, given what is known of it.
+        """The probability that each failure had each cause, given what is known of it.
 
-        A known or resolved cause has 1. It needs a model for the cause: "dr", "impute", "masked" or a likelihood.
+        It needs a model for the cause, so the method must be "dr", "impute", "masked" or a likelihood.
+
+        Returns:
+            A DataFrame with a line for each failure and a column for each cause. A known or resolved cause has 1.
 
         Example:
             >>> import crjax
@@ -453,8 +506,12 @@ class Fit:
         """
         return masked_sets.cause_probabilities(self._analysis)
 
+    @described(RESULT_ARGUMENTS)
     def working_models(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The working models' log odds ratios with their errors, by (model, outcome, term), as `summary` gives them.
+        """The coefficients of the working models, which are log odds ratios.
+
+        Returns:
+            A DataFrame indexed by (model, outcome, term), with the columns of `summary`.
 
         Example:
             >>> import crjax
@@ -466,9 +523,16 @@ class Fit:
         return working_models.coefficients(self._analysis, level)
 
     def test_working_models(self, *, seed: int = 0) -> pd.DataFrame:
-        """Cumulative residual tests of each working model, as `statistic` and `p` by (model, outcome, along).
+        """Tests of how well each working model fits, by its cumulative residuals.
 
-        Residuals are summed along time, each covariate and each of the model's own terms; "(all)" tests them together.
+        The residuals are summed along time, along each covariate, and along each of the model's own terms.
+
+        Args:
+            seed: for the simulated residuals that the observed ones are compared with.
+
+        Returns:
+            A DataFrame indexed by (model, outcome, along), with `statistic` and `p`. The line "(all)" tests every
+            direction together.
 
         Example:
             >>> import crjax
@@ -479,6 +543,7 @@ class Fit:
         """
         return working_models.check(self._analysis, seed)
 
+    @described(RESULT_ARGUMENTS)
     def sensitivity(
         self,
         cause: Any,
@@ -496,43 +561,74 @@ class Fit:
         without: Any = None,
         where: Any = None,
     ) -> pd.DataFrame:
-        """Refit "dr" or "impute" supposing that, where it is not known, the odds of `cause` are e^Δ times MAR's.
+        """Refit a "dr" or "impute" fit, supposing that the causes are not missing at random.
 
-        Gives the lines of `summary` for each `delta`, with each coefficient's `tipping_point`: the Δ nearest to 0 at
-        which its interval includes 0. That is 0 if it already does, and NaN if it never does within `deltas`.
+        Among the failures whose cause is not known, the odds of `cause` are taken to be exp(Δ) times what missing at
+        random would make them.
 
-        With `kind`, or for a model without coefficients, gives the lines of `predict` for each `delta` instead. With
-        `against` too, gives those of `contrast(kind, newdata, against)`, on its `scale`, with their tipping points.
+        Args:
+            cause: the cause whose odds are changed.
+            deltas: the values of Δ, which are log odds ratios. At 0, causes are missing at random.
+            kind: a kind of `predict`, to give that curve in place of the coefficients.
+            where: True or False for each row of the table, as `table["arm"] == "treated"` gives. Δ then applies only
+                to the rows where it is True.
 
-        `where` is true or false for each row of the table, as `table["arm"] == "treated"` is: Δ applies only there.
+        Returns:
+            A DataFrame with the lines of `summary` for each `delta`. Each coefficient's `tipping_point` is the Δ
+            nearest to 0 at which its interval includes 0. That is 0 if the interval already does, and NaN if it never
+            does within the range of `deltas`.
+
+            With `kind`, or for a model without coefficients, the lines are those of `predict`. With `against` too,
+            they are those of `contrast`, with their tipping points.
         """
         curve = {"kind": kind, "newdata": newdata, "times": times, "against": against, "scale": scale, "given": given}
         curve |= {"ahead": ahead, "combine": combine, "without": without}
         return sensitivity.sensitivity(self._analysis, cause, deltas, level=level, where=where, **curve)
 
-    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
-        """Draw on `ax`, or on a new figure, and return the axes. By default, each cause's incidence.
+    @described(RESULT_ARGUMENTS, effect, sensitivity)
+    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Unpack[PlotOptions]) -> Any:
+        """Draw the fit's curves, effects or checks with matplotlib.
 
-        Every kind takes `labels`, as `table` does, and `legend`: "right", "below", "above", a place inside such as
-        "upper left", or False. With `panels=True`, there is a panel for each cause: `ax` and the result are arrays.
+        Every kind of plot takes `ax`, `labels` and `legend`. A keyword that the kind cannot use is an error.
 
-        Kinds, and their options:
-            Any kind of `predict`: its keywords, with `newdata` and `times`; `against` and `scale`, for a contrast;
-                `causes`, `panels` and `intervals`; `at_risk`, which is True for numbers at risk under the ticks, False
-                for none, or a list of times; and `failures`, to count those too.
-            "stacked": one profile's incidences, on top of each other. `newdata`, `times`, `combine`, `without`
-                and `at_risk`.
-            "forest": the effects. `others`, as for `table`; `terms`, `causes`, `panels`, `numbers`, `level`.
-            "effect": that of a continuous `term`. The keywords of `effect`, `causes` and `panels`.
-            "time_trend": a panel for each effect over time. `terms`, `causes` and `level`.
-            "sensitivity": `cause`, `deltas`, `where`, `causes`, `level`; `terms`, or `newdata`, `against`, `time`,
-                `combine` and `without`.
-            "probability": a parametric fit on probability paper. `newdata`, `causes`, `intervals`, `level`, `panels`.
-            "forecast": the failures to come, up to the last of `ahead`. Its arguments, `causes` and `panels`.
-            "calibration": observed against predicted risk, with a panel for each cause and time. Those of `score`.
-            "cox_snell": `causes` and `panels`.
-            "imputations": a panel for each column that had blanks, of imputed beside observed values. `columns`.
-            "missing" and "weights": none.
+        Args:
+            kind: which plot. The default is each cause's incidence.
+
+                - "incidence", or any other kind of `predict`. It takes `newdata`, `times`, `against`, `scale`,
+                  `causes`, `panels`, `intervals`, `at_risk`, `failures`, `level`, `band`, `band_range`, `monotone`,
+                  `bandwidth`, `seed`, `given`, `combine` and `without`.
+                - "stacked": one profile's incidences, on top of each other. It takes `newdata`, `times`, `at_risk`,
+                  `combine` and `without`.
+                - "forest": the effects. It takes `others`, `terms`, `causes`, `panels`, `numbers` and `level`.
+                - "effect": the effect of a continuous column. It takes `term`, `values`, `reference`, `newdata`,
+                  `causes`, `panels` and `level`.
+                - "time_trend": each effect over time. It takes `terms`, `causes` and `level`.
+                - "sensitivity": the results as causes depart from missing at random. It takes `cause`, `deltas`,
+                  `where`, `causes`, `level` and `terms`; or, for an incidence, `newdata`, `against`, `time`,
+                  `combine` and `without`.
+                - "probability": a parametric fit on probability paper. It takes `newdata`, `causes`, `intervals`,
+                  `level` and `panels`.
+                - "forecast": the failures to come, up to the last of `ahead`. It takes `ahead`, `newdata`, `given`,
+                  `combine`, `without`, `causes`, `panels` and `level`.
+                - "calibration": observed against predicted risk. It takes `times`, `newdata`, `folds`, `seed`,
+                  `causes`, `groups` and `level`.
+                - "cox_snell": a check of the fitted hazards by their residuals. It takes `causes` and `panels`.
+                - "imputations": imputed beside observed values. It takes `columns`.
+                - "missing": the proportion of failures of unknown or masked cause, over time.
+                - "weights": the inverse probability weight of each failure of known cause.
+            times: the times that a curve is to span, or at which calibration is drawn. By default a curve spans all
+                of follow-up.
+            panels: whether each cause has a panel of its own.
+            intervals: whether to show pointwise limits. By default they are shown for up to six curves, or three in a
+                panel.
+            at_risk: True for the numbers at risk under the ticks, False for none, or a list of times for them.
+            failures: whether to add the failures so far to the numbers at risk.
+            numbers: whether a forest plot prints its estimates and limits.
+            time: the time of the incidence in a sensitivity plot.
+            columns: the incomplete columns to draw. The default is all of them.
+
+        Returns:
+            The axes, or an array of them if the plot has panels.
 
         Example:
             >>> import crjax
@@ -545,6 +641,7 @@ class Fit:
 
         return plots.draw(self._findings, kind, plots.style.Canvas(ax), **_with_findings(options))
 
+    @described(RESULT_ARGUMENTS)
     def report(
         self,
         path: str | PathLike[str],
@@ -561,17 +658,20 @@ class Fit:
         combine: Mapping[Any, Any] | None = None,
         without: Any = None,
     ) -> None:
-        """Write one self-contained HTML file: estimates, curves, tests, checks, the method and how the data were read.
+        """Write one self-contained HTML file, with the estimates, curves, tests, checks and how the table was read.
 
         Args:
-            path: of the file.
+            path: the file to write. It is either written whole or left unchanged.
             compare: a column, such as "arm", for its marginal curves, their contrasts and tests of its groups. A dict
-                gives its reference, as in {"arm": "placebo"}, or its values, the reference first: {"age": [60, 70]}.
-            kind, newdata, against, times, scale, labels, level: as for `table`. Without `compare` or `newdata`, curves
-                are for a subject with each column's median or commonest value.
-            combine, without: as for `predict`, in the curves and their contrasts.
-            checks: whether to include what refits or simulates: tests, working models and sensitivity. By default,
-                up to 20,000 rows and 6 causes, and not for the bootstrap.
+                gives its reference, as in {"arm": "placebo"}, or its values with the reference first, as in
+                {"age": [60, 70]}.
+            kind: the kind of `predict` that the report's curves are. The default is "incidence".
+            newdata: the profiles or groups whose curves are shown. Without this or `compare`, the curves are for a
+                subject with each column's median or commonest value.
+            times: the times in the table of curves. The default is some round ones.
+            checks: whether to include the parts that refit or simulate, which are the tests, the working models and
+                the sensitivity analysis. By default they are included for up to 20,000 rows and 6 causes, and not for
+                the bootstrap.
 
         Example:
             >>> import crjax, pathlib, tempfile
@@ -584,8 +684,8 @@ class Fit:
         from crjax.display.report import Sections, page  # jinja2 is slow to import
 
         check_path(path)
-        shown = compare, kind, newdata, against, times, scale, labels, level, checks
-        write_text(path, page(Sections(self._findings, *shown, combine=combine, without=without)))
+        choices = compare, kind, newdata, against, times, scale, labels, level, checks
+        write_text(path, page(Sections(self._findings, *choices, combine=combine, without=without)))
 
     def _repr_html_(self) -> str:
         from crjax.display import pages
@@ -597,19 +697,21 @@ class Fit:
         return text.fit_text(self._analysis, self.diagnostics, headline.headline(self._findings))
 
 
-def _with_findings(options: dict[str, Any]) -> dict[str, Any]:
-    """The lower layers know no `Fit`."""
+def _with_findings(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The same options, with the `Findings` of each fit in `others`, since the lower layers do not know `Fit`."""
     if not isinstance(others := options.get("others"), Mapping):
-        return options
-    return options | {"others": {name: x._findings if isinstance(x, Fit) else x for name, x in others.items()}}
+        return dict(options)
+    findings = {name: other._findings if isinstance(other, Fit) else other for name, other in others.items()}
+    return {**options, "others": findings}
 
 
 def _build() -> str:
+    """The version, and a digest of the source, which tells apart two commits of one version."""
     return f"{import_module('crjax').__version__} (build {SOURCE[:8]})"
 
 
 def _unpickled(build: str) -> Fit:
-    """Pickles name this function, so it keeps its name and its place."""
+    """An empty `Fit` for a pickle to fill. Stored pickles name this function, so it must keep its name and module."""
     if build != _build():
         warn(
             f"This fit was pickled by crjax {build}, and this is {_build()}. A pickle is for the version that wrote "

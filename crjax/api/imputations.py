@@ -6,6 +6,8 @@ from typing import Any
 import pandas as pd
 
 from crjax.api.fit import Fit
+from crjax.api.keywords import Columns, Cuts, Options
+from crjax.core.documentation import described
 from crjax.core.attribution.masking import Masking
 from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.errors import DataError
@@ -15,52 +17,57 @@ from crjax.results.imputation.sampler import check_request, completed_tables
 from crjax.tables import Learner, Outcome
 from crjax.tables.blanks.reading import read_blanks
 
-Names = str | Sequence[str] | None
 
 
+@described(Options)
 def imputed_tables(
     table: Any,
     outcome: Outcome,
-    formula: Names,
+    formula: Columns,
     *,
     imputations: int = 20,
-    auxiliary: Names = None,
-    missing_model: Names | Learner = None,
-    cause_model: Names | Learner = None,
+    auxiliary: Columns = None,
+    missing_model: Columns | Learner = None,
+    cause_model: Columns | Learner = None,
     masking: Masking | None = None,
     misclassification: Misclassification | None = None,
     weights: str | None = None,
     counts: str | None = None,
     subject: str | None = None,
     cluster: str | None = None,
-    strata: Names = None,
-    censoring: Names = None,
+    strata: Columns = None,
+    censoring: Columns = None,
     until: float | None = None,
-    periods: Sequence[float] | None = None,
+    periods: Cuts = None,
     seed: int = 0,
     progress: bool = True,
 ) -> list[pd.DataFrame]:
-    """Copies of a table whose blank covariates are imputed, to suit a Cox model of that formula for each cause.
+    """Impute a table's blank covariates several times, to suit a Cox model of that formula for each cause.
 
-    The causes stay as they were reported. A row with a count is written out as so many rows if it has a blank, or a
-    cause in doubt. The arguments are those of the fit that is to follow: see `additive` and `fine_gray`.
+    Give the arguments of the fit that is to follow, and pool the fits with `pool`. The causes stay as they were
+    reported. A row with a count is written out as so many rows if it has a blank, or a cause that is not known.
 
     Args:
-        table, outcome, formula: as for that fit. The formula must have every term that it will have.
-        imputations: the number of copies.
-        auxiliary: further columns, which predict the blank values or whether they are blank.
-        missing_model, cause_model: their columns are imputed too, for the failures.
-        masking, misclassification: how the causes are reported.
-        weights, counts, subject, cluster, strata, censoring, until, periods: as for that fit.
-        seed: the same seed gives the same tables.
-        progress: whether to show a bar.
+        formula: the formula of the fit that is to follow. It must have every term that the fit will have.
+        imputations: the number of completed tables.
+        missing_model, cause_model: the working models of that fit. Their columns are imputed too, for the failures.
+        seed: for the imputations. The same seed gives the same tables.
+        progress: whether to show a progress bar.
+
+    Returns:
+        A list of completed copies of the table.
+
+    References:
+        Bartlett and Taylor (2016), whose sampler is extended here to causes that are not known.
 
     Example:
         >>> import crjax
         >>> table = crjax.demo_table(n=300)
         >>> table.loc[::10, "age"] = None
         >>> outcome = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
-        >>> tables = crjax.imputed_tables(table, outcome, "treated + age", imputations=5)  # doctest: +SKIP
+        >>> tables = crjax.imputed_tables(table, outcome, "treated + age", imputations=5)
+        >>> len(tables), bool(tables[0].age.notna().all())
+        (5, True)
     """
     check_request(imputations, seed)
     options = {"missing_model": missing_model, "cause_model": cause_model, "misclassification": misclassification}
@@ -70,15 +77,23 @@ def imputed_tables(
     )
     if incomplete is None:
         return [frame.copy() for _ in range(imputations)]
-    return [one.copy() for one in completed_tables(incomplete, imputations, masking, seed, progress=progress)]
+    return [completed.copy() for completed in completed_tables(incomplete, imputations, masking, seed, progress=progress)]
 
 
 def pool(fits: Iterable[Fit]) -> Fit:
-    """One fit, by Rubin's rules, from those of one regression model to several completed versions of a table.
+    """Pool the fits of one regression model to several completed versions of a table, by Rubin's rules.
 
-    The tables may be from `imputed_tables`, or from any other program. They must have the same rows in the same order,
-    and differ only in their covariates. Results gain the columns `df`, `fmi` (the fraction of missing information) and
-    `mcse` (the Monte Carlo error of the estimate). One that cannot be pooled, such as the residuals, is a `DataError`.
+    Args:
+        fits: two or more fits. Their tables may come from `imputed_tables` or from any other program. The tables must
+            have the same rows in the same order, and differ only in their covariates.
+
+    Returns:
+        One `Fit`, whose results gain the columns `df`, `fmi` (the fraction of missing information) and `mcse` (the
+        Monte Carlo error of the estimate). Asking for a result that cannot be pooled, such as the residuals, is a
+        `DataError`.
+
+    References:
+        Barnard and Rubin (1999), for the degrees of freedom; and Li, Raghunathan and Rubin (1991), for joint tests.
 
     Example:
         >>> import crjax
@@ -87,10 +102,10 @@ def pool(fits: Iterable[Fit]) -> Fit:
         >>> crjax.pool(fits).summary().columns[-3:].tolist()
         ['df', 'fmi', 'mcse']
     """
-    each = list(fits) if isinstance(fits, Iterable) else []
-    if len(each) < 2 or not all(isinstance(fit, Fit) for fit in each):
+    given = list(fits) if isinstance(fits, Iterable) else []
+    if len(given) < 2 or not all(isinstance(fit, Fit) for fit in given):
         raise DataError("pool takes a list of two or more fits, one for each completed table.")
-    for analysis in (fit._analysis for fit in each):
+    for analysis in (fit._analysis for fit in given):
         if analysis.data.pooled:
             raise DataError(
                 "One of the fits is pooled already. Give pool the fits of all the completed tables at once."
@@ -101,4 +116,4 @@ def pool(fits: Iterable[Fit]) -> Fit:
             )
         if analysis.data.sampling is not None:
             check_model(analysis.kind)
-    return Fit(Findings.pooled([fit._findings for fit in each]))
+    return Fit(Findings.pooled([fit._findings for fit in given]))

@@ -5,7 +5,10 @@ from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
 from crjax.api.censoring import subdistribution_options
+from crjax import estimators
 from crjax.api.fit import Fit
+from crjax.api.keywords import Columns, Cuts, Options
+from crjax.core.documentation import described
 from crjax.core.attribution import Attribution, Shares
 from crjax.core.attribution.masking import Masking
 from crjax.core.attribution.misclassification import Misclassification
@@ -38,29 +41,8 @@ __all__ = [
     "parametric",
 ]
 
-Cuts = Sequence[float] | None
-Columns = str | Sequence[str] | None
-
-
-class Options(TypedDict, total=False):
-    """The keywords that the table-level functions share; `additive` describes them."""
-
-    method: str | Attribution
-    missing_model: Columns | Learner
-    cause_model: Columns | Learner
-    masking: Masking | None
-    misclassification: Misclassification | None
-    weights: str | None
-    counts: str | None
-    subject: str | None
-    cluster: str | None
-    strata: Columns
-    until: float | None
-    imputations: int | None
-    auxiliary: Columns
-    variance: str
-    resamples: int | None
-    seed: int
+# Imputations rest on a Cox model for each cause, so a model without covariate effects refuses these keywords.
+_IMPUTATION = ("imputations", "auxiliary")
 
 
 def _fit(
@@ -75,13 +57,15 @@ def _fit(
     censoring: Columns = None,
     **model_options: Any,
 ) -> Fit:
+    """Sort the keywords into those for reading the table, for the method and for the variance, and fit the model."""
     reading: dict[str, Any] = dict(options)
     if unknown := reading.keys() - Options.__annotations__.keys():
         raise TypeError(f"{kind.name}() got an unexpected keyword argument {unknown.pop()!r}")
-    method, masking = reading.pop("method", "auto"), reading.pop("masking", None)
+    method = reading.pop("method", "auto")
+    masking = reading.pop("masking", None)
     if isinstance(method, Shares):
         raise DataError("Shares are a method at the array level alone. Name their method here, or use crjax.encode.")
-    errors: dict[str, Any] = {name: reading.pop(name) for name in ("variance", "resamples", "seed") if name in reading}
+    variance_options = {name: reading.pop(name) for name in ("variance", "resamples", "seed") if name in reading}
     imputations, auxiliary = reading.pop("imputations", None), reading.pop("auxiliary", None)
     reading |= {"by": by, "periods": periods, "censoring": censoring}
 
@@ -93,13 +77,13 @@ def _fit(
             method=method,
             masking=masking,
             by=tuple(as_list(by)),
-            errors=errors,
+            errors=variance_options,
             model_options=kind.array_options(data, model_options),
         )
 
     if imputations is not None:
         check_model(kind)
-        check_request(imputations, seed := errors.get("seed", 0))
+        check_request(imputations, seed := variance_options.get("seed", 0))
         table, incomplete = read_blanks(table, outcome, formula, auxiliary, reading)
         if incomplete is not None:
             return Fit(pooled_findings(analyse, incomplete, imputations, masking, seed))
@@ -108,40 +92,16 @@ def _fit(
     return Fit(analyse(table))
 
 
+@described(Options, estimators.additive)
 def additive(
     table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = None, **options: Unpack[Options]
 ) -> Fit:
-    """Additive hazards: each covariate adds a constant to each cause's hazard.
+    """Fit an additive hazards model, in which each covariate adds a constant to each cause's hazard.
+
+    A coefficient is a number of extra failures for each unit of time at risk.
 
     Args:
-        table: a pandas, polars or pyarrow table, or a dict of columns. It is never changed.
-        outcome: which columns hold the time and the cause, and what the labels mean.
-        formula: a formulaic right-hand side, such as "age + arm * stage", or a list of column names.
-
-    Keyword Args:
-        method: "cc", "wmc", "t_optimal", "ipw", "dr", "impute" or "masked". The default, "auto", is "masked" if there
-            are masked sets or a `masking` and no second stage, and otherwise "dr". Or a `crjax.estimators.Attribution`
-            of your own. An option that the method cannot use is an error.
-        missing_model, cause_model: formulas for whether a failure's cause is known (π), and for its cause (h). They
-            may name the time column, and columns that exist only for failures. Both default to time, the covariates
-            and the strata. For "dr", both may be a `Learner` instead.
-        masking: a `Masking`, with causes named by their labels; symmetric by default.
-        misclassification: a `Misclassification`, if the reported causes can be wrong.
-        weights, counts: the columns of sampling weights, and of frequency counts.
-        subject, cluster: the columns that join one subject's (start, stop] rows, and rows that may be dependent.
-        strata: the column, or columns, whose every value has its own baseline hazards.
-        until: censor every row at this time, before anything else.
-        imputations: impute blank covariates so many times, fit each table, and `pool` the fits. Without it, a row with
-            a blank is dropped. With no blanks, it changes nothing. See `imputed_tables`.
-        auxiliary: further columns for that, which predict the blank values or whether they are blank.
-        periods: times at which to cut follow-up. The formula then has a category `period`, as in "arm:period + age".
-        variance: "auto", "robust", "model", "jackknife" or "bootstrap". "auto", which may be called "small_sample"
-            as at the array level, corrects for few failures, few clusters and few at risk.
-        resamples, seed: for the bootstrap; 500 and 0 by default. The seed serves learners and imputations too.
-
-    Raises:
-        DataError: the table or an option is invalid.
-        FitError: the input is valid, but the fit cannot be had.
+        method: "dr", "impute", "ipw", "masked", "wmc", "t_optimal" or "cc".
 
     Example:
         >>> import crjax
@@ -153,6 +113,7 @@ def additive(
     return _fit(ADDITIVE, table, outcome, formula, options, periods=periods)
 
 
+@described(Options, estimators.cox)
 def cox(
     table: Any,
     outcome: Outcome,
@@ -162,10 +123,7 @@ def cox(
     periods: Cuts = None,
     **options: Unpack[Options],
 ) -> Fit:
-    """A Cox model for each cause, with its own baseline and hazard ratios.
-
-    `method` is "cc", "wmc", "ipw", "dr", "impute" or "masked", and `ties` is "breslow" or "efron". The arguments are
-    otherwise those of `additive`.
+    """Fit a Cox model for each cause, with its own baseline hazard and its own hazard ratios.
 
     Example:
         >>> import crjax
@@ -176,6 +134,7 @@ def cox(
     return _fit(COX, table, outcome, formula, options, periods=periods, ties=ties)
 
 
+@described(Options, estimators.fine_gray)
 def fine_gray(
     table: Any,
     outcome: Outcome,
@@ -185,14 +144,10 @@ def fine_gray(
     periods: Cuts = None,
     **options: Unpack[Options],
 ) -> Fit:
-    """A Fine–Gray model for each cause: effects on its cumulative incidence, as subdistribution hazard ratios.
+    """Fit a Fine–Gray model for each cause, whose effects act on that cause's cumulative incidence.
 
-    Its curves are "incidence" and "time_lost". Its ties are Breslow's, and no covariate may change over a subject's
-    rows. The arguments are otherwise those of `cox`.
-
-    Keyword Args:
-        censoring: the column, or columns, of groups between which censoring and entry may differ, such as the arms of a
-            trial that were followed for different times.
+    The effects are subdistribution hazard ratios. The model's only curves are "incidence" and "time_lost". Its ties
+    are Breslow's, and no covariate may change over a subject's rows.
 
     Example:
         >>> import crjax
@@ -204,6 +159,7 @@ def fine_gray(
     return _fit(kind, table, outcome, formula, options, periods=periods, censoring=censoring)
 
 
+@described(Options, estimators.cox_shared_effect)
 def cox_shared_effect(
     table: Any,
     outcome: Outcome,
@@ -213,10 +169,13 @@ def cox_shared_effect(
     periods: Cuts = None,
     **options: Unpack[Options],
 ) -> Fit:
-    """Model 1 for masked causes: a baseline for each cause, and hazard ratios that all causes share.
+    """Fit a Cox model with a baseline hazard for each cause, and hazard ratios that all causes share.
 
-    `method` ("dr", "impute", "masked" or "gls") decides only how the baseline is divided among the causes. The
-    arguments are otherwise those of `additive`.
+    This is Model 1 for masked causes. Its hazard ratios are those of a Cox model for failure of any cause, so the
+    method decides only how the baseline hazard is divided among the causes.
+
+    Args:
+        method: "dr", "impute", "masked" or "gls".
 
     Example:
         >>> import crjax
@@ -227,13 +186,14 @@ def cox_shared_effect(
     return _fit(COX_SHARED_EFFECT, table, outcome, formula, options, periods=periods, ties=ties)
 
 
+@described(Options, estimators.cox_shared_baseline, without=("method", "missing_model", "cause_model"))
 def cox_shared_baseline(
     table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = None, **options: Unpack[Options]
 ) -> Fit:
-    """Model 2 for masked causes: one baseline, and an intercept and hazard ratios for each cause.
+    """Fit a Cox model with one baseline hazard, and an intercept and hazard ratios for each cause.
 
-    It is fitted by partial likelihood, so it takes `masking` and `misclassification` but no working models. The
-    arguments are otherwise those of `additive`.
+    This is Model 2 for masked causes. It is fitted by a partial likelihood in which a failure counts with the sum of
+    the hazards of the causes that it may have. So it has no choice of method, and no working models.
 
     Example:
         >>> import crjax
@@ -244,11 +204,15 @@ def cox_shared_baseline(
     return _fit(COX_SHARED_BASELINE, table, outcome, formula, options, periods=periods)
 
 
+@described(Options, estimators.nonparametric, without=_IMPUTATION)
 def nonparametric(table: Any, outcome: Outcome, by: Columns = None, **options: Unpack[Options]) -> Fit:
-    """Incidence (Aalen–Johansen), cumulative hazards (Nelson–Aalen) and survival (Kaplan–Meier), with no model.
+    """Estimate incidence (Aalen–Johansen), cumulative hazards (Nelson–Aalen) and survival (Kaplan–Meier).
 
-    `by` names the column, or columns, of groups that each get their own attribution and curves; `strata` gives
-    separate curves from one attribution. The methods and keywords are those of `additive`.
+    Args:
+        by: the column, or columns, of groups. Each group gets its own working models and its own curves.
+        method: "dr", "impute", "ipw", "masked", "wmc", "t_optimal" or "cc".
+        strata: the column, or columns, of groups that get their own curves, but share one set of working models.
+            Give either this or `by`.
 
     Example:
         >>> import crjax
@@ -262,6 +226,7 @@ def nonparametric(table: Any, outcome: Outcome, by: Columns = None, **options: U
     return _fit(NONPARAMETRIC, table, outcome, None, options, by, by_stratum=bool(as_list(by)))
 
 
+@described(Options, estimators.kernel, without=("strata", *_IMPUTATION))
 def kernel(
     table: Any,
     outcome: Outcome,
@@ -271,15 +236,14 @@ def kernel(
     bandwidth: str | float | Mapping[str, float | str] = "cv",
     **options: Unpack[Options],
 ) -> Fit:
-    """Incidence given covariates, with no functional form: each row counts by how near it is to the profile.
+    """Estimate incidence given covariates with no functional form, by weighting the rows that are near each profile.
 
-    `method` is "dr", "impute", "masked" or "ipw", which smooths π too and needs it not to depend on time. There are
-    no `strata`. The arguments are otherwise those of `additive`.
-
-    Keyword Args:
-        degree: 0 for local constant, 1 for local linear.
-        bandwidth: "cv" to cross-validate; or `{column: h}`, with h "cv", the half-width of a continuous column's
-            window in its own units, or the weight, from 0 to 1, of a categorical column's other categories.
+    Args:
+        bandwidth: "cv" to choose by cross-validation, or a dict by column. Each of its values is "cv", the half-width
+            of a continuous column's window in that column's units, or the weight, from 0 to 1, of a categorical
+            column's other categories.
+        method: "dr", "impute", "masked" or "ipw". Here "ipw" smooths the probability of a known cause too, and needs
+            it not to depend on time.
 
     Example:
         >>> import crjax
@@ -291,6 +255,7 @@ def kernel(
     return _fit(kernel_kind(degree), table, outcome, formula, options, degree=degree, bandwidth=bandwidth)
 
 
+@described(Options, estimators.parametric, without=("strata",))
 def parametric(
     table: Any,
     outcome: Outcome,
@@ -302,20 +267,20 @@ def parametric(
     nonnegative: bool = False,
     **options: Unpack[Options],
 ) -> Fit:
-    """Maximum likelihood for parametric hazards, with or without covariates.
+    """Fit parametric hazards by maximum likelihood, with or without covariates.
 
-    It takes `masking` and failures found at inspections, but no `strata`. `method` is "likelihood" by default, or "dr",
-    "ipw" or "impute", whose working models may use columns that are not in the formula. A second stage needs one of
-    those, and by default gets "dr". The arguments are otherwise those of `additive`. The fit's `diagnostics` hold
-    `log_likelihood`, `aic` (NaN with shares, sampling weights or clusters), and the fitted tree as `parameters`.
+    It is the only model that takes failures found at inspections, and that predicts past the end of follow-up. The
+    fit's `diagnostics` hold the `log_likelihood`, the fitted `parameters`, and the `aic`, which is NaN unless the
+    fit is by a true likelihood.
 
-    Keyword Args:
+    Args:
         family: "exponential", "weibull", "lognormal", "loglogistic", "gompertz" or "linear"; a dict from each cause to
             one of the first five; or a JAX function `cumulative_hazard(params, t, z)` from a tree of parameters, one
             time and the (k,) terms to the (m,) cumulative hazards.
-        start: for such a function, the tree to start from. A dict's entry "coef" is labelled with the terms.
-        optimizer: an optax optimiser to search with, before Newton's method finishes.
-        nonnegative: hold the rates, the slope and the effects of the family "linear" at or above 0.
+        start: for a family that is a function, the tree of parameters to start from. If it is a dict, its entry
+            "coef" is labelled with the terms.
+        method: "likelihood", which is the default; or "dr", "ipw" or "impute", whose working models may use columns
+            that are not in the formula. A second stage needs one of those three, and by default gets "dr".
 
     Example:
         >>> import crjax
@@ -324,5 +289,5 @@ def parametric(
         >>> fit.summary().ratio.round(2).to_dict()
         {('pump', '(log_rate)'): 0.15, ('valve', '(log_rate)'): 0.15}
     """
-    own: dict[str, Any] = {"family": family, "start": start, "optimizer": optimizer, "nonnegative": nonnegative}
-    return _fit(parametric_kind(family, start), table, outcome, formula, options, **own)
+    model_options: dict[str, Any] = {"family": family, "start": start, "optimizer": optimizer, "nonnegative": nonnegative}
+    return _fit(parametric_kind(family, start), table, outcome, formula, options, **model_options)

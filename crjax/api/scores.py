@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crjax.api.models import Columns
+from crjax.api.keywords import RESULT_ARGUMENTS, SCORES, Columns, Options
+from crjax.core.documentation import described
 from crjax.core.attribution import Attribution, Shares
 from crjax.core.attribution.masking import Masking
 from crjax.core.attribution.misclassification import Misclassification
@@ -16,9 +17,11 @@ from crjax.results.scores.subjects import Subjects
 from crjax.tables import Learner, Outcome, Prepared, prepare
 from crjax.tables.risks import Risks, read_risks
 
-_SURE = 1e-4  # a risk that is nearer to 0 or 1 enters the working models as if it were only this near
+# Risks enter the working models as log odds, so they are first kept at least this far from 0 and 1.
+_LEAST_RISK = 1e-4
 
 
+@described(SCORES, Options, RESULT_ARGUMENTS)
 def score(
     table: Any,
     outcome: Outcome,
@@ -42,27 +45,18 @@ def score(
     resamples: int | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """How well any model's predicted incidences fit what happened, when some causes are unknown or masked.
+    """Score any model's predicted incidences against what happened, when some causes are unknown or masked.
+
+    The subjects should not be those that the model was fitted to. With several models there are also lines for their
+    differences, under names such as "b - a".
 
     Args:
-        table, outcome: the subjects, as for a fit. They should not be those that the model was fitted to.
-        risks: a table in the form of `Fit.predict`, whose `row` has the labels of this table's index; or an array of
-            rows × times × causes; or a dict of either, by the models' names.
-        times: those that the risks are for, counted from each subject's entry. By default, all that they have.
-
-    Keyword Args:
-        causes: those to score. By default, all that the risks have.
-        groups: a number of groups of predicted risk, such as 10, for `plot_calibration`.
-        level: of the limits.
-        missing_model, cause_model: as for a fit. They default to time, any entry, and the log odds of all the risks.
-        censoring: the column, or columns, of groups between which censoring may differ.
-        method, masking, misclassification, weights, counts, subject, cluster, variance, resamples, seed: as for `cox`.
-
-    Returns:
-        A line for each `model`, `cause`, `time` and `measure`, with `estimate`, `se`, `lower` and `upper`. The measures
-        are "brier", the mean squared error; "null_brier", that of a model without covariates; "skill", one less their
-        ratio; "auc"; and "observed_expected". The model "b - a" is a difference. With `groups` there are also lines for
-        each `group`, of "expected", "observed" and "observed_expected". Errors hold the risks fixed.
+        risks: the predicted incidences: a table in the form of `Fit.predict`, whose `row` has the labels of this
+            table's index; or an array of rows × times × causes; or a dict of either, by the models' names.
+        times: the times that the risks are for, counted from each subject's entry. The default is all that they have.
+        causes: the causes to score. The default is all that the risks have.
+        missing_model, cause_model: the formulas, or the `Learner`, of the working models for whether a failure's cause
+            is known and for which cause it has. Both default to time, any entry, and the log odds of all the risks.
 
     Example:
         >>> import crjax, numpy as np
@@ -80,21 +74,25 @@ def score(
     reading |= {"weights": weights, "counts": counts, "subject": subject, "cluster": cluster}
     data = prepare(table, outcome, None, **reading, misclassification=misclassification, complete_cases=method == "cc")
     subjects = Subjects.of(data)
-    found = read_risks(data, risks, times, causes, subjects.rows())
-    subjects.horizons(found.times)
+    predicted = read_risks(data, risks, times, causes, subjects.rows())
+    subjects.horizons(predicted.times)
     if data.subject is not None or not data.kept.all():
-        found = found._replace(by_model={name: values[subjects.first] for name, values in found.by_model.items()})
-    errors = {"variance": variance, "resamples": resamples, "seed": seed}
-    analysis = sharing(_with_risks_as_terms(subjects, found), method=method, masking=masking, errors=errors)
-    return Scoring(analysis, subjects, found, level).frame(groups)
+        predicted = predicted._replace(by_model={name: values[subjects.first] for name, values in predicted.by_model.items()})
+    variance_options = {"variance": variance, "resamples": resamples, "seed": seed}
+    analysis = sharing(_with_risks_as_terms(subjects, predicted), method=method, masking=masking, errors=variance_options)
+    return Scoring(analysis, subjects, predicted, level).frame(groups)
 
 
 def _with_risks_as_terms(subjects: Subjects, risks: Risks) -> Prepared:
-    """Shares are right for a score only if they are right given the risks, so the default working models have those."""
-    data, columns = subjects.data, {}
+    """The data with the log odds of the risks as its covariates, which puts them in the default working models.
+
+    A score is unbiased only if the failures' shares of the causes are right given the predicted risks.
+    """
+    data = subjects.data
+    columns = {}
     for name, values in risks.by_model.items():
         for place, cause in enumerate(risks.causes):
-            mean = np.clip(sum(values[:, :, place].T) / len(risks.times), _SURE, 1 - _SURE)
+            mean = np.clip(sum(values[:, :, place].T) / len(risks.times), _LEAST_RISK, 1 - _LEAST_RISK)
             columns[f"logit({name}: {data.causes[cause]})"] = np.log(mean / (1 - mean))
     if data.entry is not None:
         columns[str(data.outcome.entry)] = subjects.entry
@@ -103,12 +101,15 @@ def _with_risks_as_terms(subjects: Subjects, risks: Risks) -> Prepared:
     return replace(data, covariates=covariates, terms=tuple(columns), levels=(0,) * len(columns))
 
 
+@described(RESULT_ARGUMENTS)
 def plot_calibration(scores: pd.DataFrame, *, ax: Any = None, labels: Any = None, legend: Any = None) -> Any:
-    """Observed against predicted risk, in a panel for each cause and time, and return the array of axes.
+    """Draw observed against predicted risk, in a panel for each cause and time.
 
     Args:
         scores: what `score` or `Fit.score` gives with `groups`; or some of its lines, to draw those alone.
-        ax, labels, legend: as for `Fit.plot`.
+
+    Returns:
+        The array of axes.
 
     Example:
         >>> import crjax, numpy as np

@@ -3,10 +3,12 @@
 from inspect import signature
 
 from crjax.api import models
+from crjax.api.keywords import Options
 
 MODELS = {name: getattr(models, name) for name in models.__all__}
 
-_NOT_FLAGS = ("table", "outcome", "formula", "options", "start", "optimizer")  # the last two are Python objects
+# The first three and `Options` belong to every model. `start` and `optimizer` are Python objects, so they have no flags.
+_NOT_A_MODELS_OWN = ("table", "outcome", "formula", "options", *Options.__annotations__, "start", "optimizer")
 
 
 def own_keywords() -> dict[str, list[str]]:
@@ -14,6 +16,6 @@ def own_keywords() -> dict[str, list[str]]:
     owners: dict[str, list[str]] = {}
     for name, function in MODELS.items():
         for keyword in signature(function).parameters:
-            if keyword not in _NOT_FLAGS:
+            if keyword not in _NOT_A_MODELS_OWN:
                 owners.setdefault(keyword, []).append(name)
     return owners
