@@ -84,8 +84,12 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_index_lists_every_page_and_walkthrough():
-    listed = {(DOCS / target).resolve() for target in re.findall(r"^\| \[.*?\]\((.*?)\)", text_of(DOCS / "index.md"), re.M)}
-    assert listed == {path.resolve() for path in (*PAGES[1:], *ROOT.glob("notebooks/*.ipynb")) if path.name != "index.md"}
+    listed = {
+        (DOCS / target).resolve() for target in re.findall(r"^\| \[.*?\]\((.*?)\)", text_of(DOCS / "index.md"), re.M)
+    }
+    assert listed == {
+        path.resolve() for path in (*PAGES[1:], *ROOT.glob("notebooks/*.ipynb")) if path.name != "index.md"
+    }
 
 
 def test_every_flag_is_documented(capsys):

@@ -57,4 +57,6 @@ def test_a_broken_link_fails_the_build(tmp_path):
     shutil.copy(ROOT / "docs" / "conf.py", tmp_path / "docs")
     (tmp_path / "docs" / "index.md").write_text("# Index\n\n[A page](absent.md), and [a heading](index.md#nowhere).\n")
     done = build(tmp_path, tmp_path / "site")
-    assert done.returncode != 0 and "absent" in done.stderr and "nowhere" in done.stderr
+    assert done.returncode != 0
+    assert "absent" in done.stderr
+    assert "nowhere" in done.stderr

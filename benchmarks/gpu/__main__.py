@@ -8,7 +8,7 @@ from jax.experimental import topologies
 
 from benchmarks.gpu import machine_code
 from benchmarks.gpu.cases import CASES
-from crjax.core.targets import targeting
+from crjax.core.devices.targets import targeting
 from crjax.simulate.runner.processors import Processor
 from crjax.simulate.runner.program import Program
 

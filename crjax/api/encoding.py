@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from crjax.api.keywords import Columns, Options
-from crjax.core.documentation import described
 from crjax.core.attribution.masking import Masking
 from crjax.core.attribution.misclassification import Misclassification
+from crjax.core.documentation import described
+from crjax.core.documentation.arguments import TABLE_ARGUMENTS
 from crjax.core.errors import DataError, FitError
 from crjax.core.estimates import Estimate, usable
+from crjax.core.numerics.sorting import namespace
 from crjax.core.sample import Sample
-from crjax.core.sorting import namespace
 from crjax.core.status import Status
 from crjax.estimators import cox_shared_baseline
 from crjax.estimators.cross_fitted import check_method
@@ -141,7 +142,7 @@ def _rows_of(design: np.ndarray, sample: Sample) -> Any:
     return xp.take(design.astype(sample.time.dtype), xp.asarray(sample.order), axis=0, mode="clip")
 
 
-@described(Options)
+@described(TABLE_ARGUMENTS, Options)
 def encode(
     table: Any,
     outcome: Outcome,

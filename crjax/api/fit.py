@@ -9,10 +9,11 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from crjax.api.keywords import RESULT_ARGUMENTS, SCORES, PlotOptions, TableOptions
+from crjax.api.keywords import SCORES, PlotOptions, TableOptions
 from crjax.core.documentation import described
+from crjax.core.documentation.arguments import FORECAST_ARGUMENTS, RESULT_ARGUMENTS
 from crjax.core.errors import warn
-from crjax.display import headline, text
+from crjax.display import fit_tables, text
 from crjax.display.journal.table import ResultTable
 from crjax.files.writing import check_path, write_text
 from crjax.results import (
@@ -112,7 +113,7 @@ class Fit:
             >>> fit.table(labels={1: "Relapse", "a": "Placebo"}).to_frame().iloc[2].tolist()
             ['Relapse', 'arm', 'Placebo', '2', 'Reference', '']
         """
-        return headline.table(self._findings, kind, **_with_findings(options))
+        return fit_tables.table(self._findings, kind, **_with_findings(options))
 
     @described(RESULT_ARGUMENTS)
     def effect(
@@ -212,7 +213,7 @@ class Fit:
             combine=combine,
             without=without,
         )
-        return predictions.predict(self._analysis, request, newdata, when, errors=intervals, progress=progress)
+        return predictions.predict(self._analysis, request, newdata, when, with_se=intervals, progress=progress)
 
     @described(RESULT_ARGUMENTS, predict)
     def contrast(
@@ -256,9 +257,9 @@ class Fit:
             without=without,
             scale=scale,
         )
-        return predictions.contrast(self._analysis, request, a, b, when, errors=intervals, progress=progress)
+        return predictions.contrast(self._analysis, request, a, b, when, with_se=intervals, progress=progress)
 
-    @described(RESULT_ARGUMENTS)
+    @described(FORECAST_ARGUMENTS, RESULT_ARGUMENTS)
     def forecast(
         self,
         ahead: Any,
@@ -273,12 +274,6 @@ class Fit:
 
         A unit fails once, and is not replaced. Only a parametric fit can see past the end of follow-up. Any other
         gives NaN, with a warning, at a horizon that takes some unit there.
-
-        Args:
-            ahead: the horizons, as lengths of time counted from each unit's present age.
-            newdata: a table with a row for each unit, to which the fit's column of counts applies if it has that. The
-                default is every fitted subject who has not failed, from their last time and with their last covariates.
-            given: the column of `newdata` that has the present ages, or one age for all. By default its units are new.
 
         Returns:
             A DataFrame with a line for each `cause`, and for "(all)", at each time `ahead`. The columns `estimate`,
@@ -690,11 +685,11 @@ class Fit:
     def _repr_html_(self) -> str:
         from crjax.display import pages
 
-        tables = headline.headline(self._findings)
+        tables = fit_tables.headline(self._findings)
         return pages.render("fit.html", tables=tables, **pages.fit_values(self._analysis, self.diagnostics))
 
     def __repr__(self) -> str:
-        return text.fit_text(self._analysis, self.diagnostics, headline.headline(self._findings))
+        return text.fit_text(self._analysis, self.diagnostics, fit_tables.headline(self._findings))
 
 
 def _with_findings(options: Mapping[str, Any]) -> dict[str, Any]:

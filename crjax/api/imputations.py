@@ -1,15 +1,16 @@
 """Multiple imputation of blank covariates: completing a table, and pooling the fits."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 
 from crjax.api.fit import Fit
 from crjax.api.keywords import Columns, Cuts, Options
-from crjax.core.documentation import described
 from crjax.core.attribution.masking import Masking
 from crjax.core.attribution.misclassification import Misclassification
+from crjax.core.documentation import described
+from crjax.core.documentation.arguments import TABLE_ARGUMENTS
 from crjax.core.errors import DataError
 from crjax.results.findings import Findings
 from crjax.results.imputation.fitting import check_model
@@ -18,8 +19,7 @@ from crjax.tables import Learner, Outcome
 from crjax.tables.blanks.reading import read_blanks
 
 
-
-@described(Options)
+@described(TABLE_ARGUMENTS, Options)
 def imputed_tables(
     table: Any,
     outcome: Outcome,
@@ -77,7 +77,9 @@ def imputed_tables(
     )
     if incomplete is None:
         return [frame.copy() for _ in range(imputations)]
-    return [completed.copy() for completed in completed_tables(incomplete, imputations, masking, seed, progress=progress)]
+    return [
+        completed.copy() for completed in completed_tables(incomplete, imputations, masking, seed, progress=progress)
+    ]
 
 
 def pool(fits: Iterable[Fit]) -> Fit:
@@ -106,7 +108,7 @@ def pool(fits: Iterable[Fit]) -> Fit:
     if len(given) < 2 or not all(isinstance(fit, Fit) for fit in given):
         raise DataError("pool takes a list of two or more fits, one for each completed table.")
     for analysis in (fit._analysis for fit in given):
-        if analysis.data.pooled:
+        if analysis.data.n_imputations:
             raise DataError(
                 "One of the fits is pooled already. Give pool the fits of all the completed tables at once."
             )

@@ -1,17 +1,16 @@
 """One function for each model, from a table to a `Fit`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, TypedDict, Unpack
+from typing import Any, Unpack
 
-from crjax.api.censoring import subdistribution_options
+import crjax.estimators.kernel as kernel_estimators
 from crjax import estimators
+from crjax.api.censoring import subdistribution_options
 from crjax.api.fit import Fit
-from crjax.api.keywords import Columns, Cuts, Options
+from crjax.api.keywords import Columns, Cuts, Options, model_arguments
+from crjax.core.attribution import Shares
 from crjax.core.documentation import described
-from crjax.core.attribution import Attribution, Shares
-from crjax.core.attribution.masking import Masking
-from crjax.core.attribution.misclassification import Misclassification
 from crjax.core.errors import DataError
 from crjax.estimators.additive import KIND as ADDITIVE
 from crjax.estimators.cox import KIND as COX
@@ -26,7 +25,7 @@ from crjax.files.cells import as_list
 from crjax.results.analysis import Analysis
 from crjax.results.imputation.fitting import check_model, pooled_findings
 from crjax.results.imputation.sampler import check_request
-from crjax.tables import Learner, Outcome, prepare
+from crjax.tables import Outcome, prepare
 from crjax.tables.blanks.reading import read_blanks
 
 # The one list of models. `crjax` exports them, and the command line takes its choices and flags from their signatures.
@@ -65,7 +64,9 @@ def _fit(
     masking = reading.pop("masking", None)
     if isinstance(method, Shares):
         raise DataError("Shares are a method at the array level alone. Name their method here, or use crjax.encode.")
-    variance_options = {name: reading.pop(name) for name in ("variance", "resamples", "seed") if name in reading}
+    variance_options: dict[str, Any] = {
+        name: reading.pop(name) for name in ("variance", "resamples", "seed") if name in reading
+    }
     imputations, auxiliary = reading.pop("imputations", None), reading.pop("auxiliary", None)
     reading |= {"by": by, "periods": periods, "censoring": censoring}
 
@@ -77,7 +78,7 @@ def _fit(
             method=method,
             masking=masking,
             by=tuple(as_list(by)),
-            errors=variance_options,
+            variance_options=variance_options,
             model_options=kind.array_options(data, model_options),
         )
 
@@ -92,16 +93,13 @@ def _fit(
     return Fit(analyse(table))
 
 
-@described(Options, estimators.additive)
+@described(*model_arguments("auto", *estimators.additive.METHODS), estimators.additive)
 def additive(
     table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = None, **options: Unpack[Options]
 ) -> Fit:
     """Fit an additive hazards model, in which each covariate adds a constant to each cause's hazard.
 
     A coefficient is a number of extra failures for each unit of time at risk.
-
-    Args:
-        method: "dr", "impute", "ipw", "masked", "wmc", "t_optimal" or "cc".
 
     Example:
         >>> import crjax
@@ -113,7 +111,7 @@ def additive(
     return _fit(ADDITIVE, table, outcome, formula, options, periods=periods)
 
 
-@described(Options, estimators.cox)
+@described(*model_arguments("auto", *estimators.cox.METHODS), estimators.cox)
 def cox(
     table: Any,
     outcome: Outcome,
@@ -134,7 +132,7 @@ def cox(
     return _fit(COX, table, outcome, formula, options, periods=periods, ties=ties)
 
 
-@described(Options, estimators.fine_gray)
+@described(*model_arguments("auto", *estimators.fine_gray.METHODS), estimators.fine_gray)
 def fine_gray(
     table: Any,
     outcome: Outcome,
@@ -159,7 +157,7 @@ def fine_gray(
     return _fit(kind, table, outcome, formula, options, periods=periods, censoring=censoring)
 
 
-@described(Options, estimators.cox_shared_effect)
+@described(*model_arguments("auto", *estimators.cox_shared_effect.METHODS), estimators.cox_shared_effect)
 def cox_shared_effect(
     table: Any,
     outcome: Outcome,
@@ -174,9 +172,6 @@ def cox_shared_effect(
     This is Model 1 for masked causes. Its hazard ratios are those of a Cox model for failure of any cause, so the
     method decides only how the baseline hazard is divided among the causes.
 
-    Args:
-        method: "dr", "impute", "masked" or "gls".
-
     Example:
         >>> import crjax
         >>> table = {"t": [1, 2, 3, 4, 5], "c": [1, 2, 2, 1, 0], "z": [1, 0, 1, 0, 1]}
@@ -186,7 +181,7 @@ def cox_shared_effect(
     return _fit(COX_SHARED_EFFECT, table, outcome, formula, options, periods=periods, ties=ties)
 
 
-@described(Options, estimators.cox_shared_baseline, without=("method", "missing_model", "cause_model"))
+@described(*model_arguments(), estimators.cox_shared_baseline, without=("method", "missing_model", "cause_model"))
 def cox_shared_baseline(
     table: Any, outcome: Outcome, formula: Columns, *, periods: Cuts = None, **options: Unpack[Options]
 ) -> Fit:
@@ -204,13 +199,12 @@ def cox_shared_baseline(
     return _fit(COX_SHARED_BASELINE, table, outcome, formula, options, periods=periods)
 
 
-@described(Options, estimators.nonparametric, without=_IMPUTATION)
+@described(*model_arguments("auto", *estimators.nonparametric.METHODS), estimators.nonparametric, without=_IMPUTATION)
 def nonparametric(table: Any, outcome: Outcome, by: Columns = None, **options: Unpack[Options]) -> Fit:
     """Estimate incidence (Aalen–Johansen), cumulative hazards (Nelson–Aalen) and survival (Kaplan–Meier).
 
     Args:
         by: the column, or columns, of groups. Each group gets its own working models and its own curves.
-        method: "dr", "impute", "ipw", "masked", "wmc", "t_optimal" or "cc".
         strata: the column, or columns, of groups that get their own curves, but share one set of working models.
             Give either this or `by`.
 
@@ -226,7 +220,7 @@ def nonparametric(table: Any, outcome: Outcome, by: Columns = None, **options: U
     return _fit(NONPARAMETRIC, table, outcome, None, options, by, by_stratum=bool(as_list(by)))
 
 
-@described(Options, estimators.kernel, without=("strata", *_IMPUTATION))
+@described(*model_arguments("auto", *kernel_estimators.METHODS), kernel_estimators, without=("strata", *_IMPUTATION))
 def kernel(
     table: Any,
     outcome: Outcome,
@@ -238,12 +232,12 @@ def kernel(
 ) -> Fit:
     """Estimate incidence given covariates with no functional form, by weighting the rows that are near each profile.
 
+    Here the method "ipw" smooths the probability of a known cause too, and needs it not to depend on time.
+
     Args:
         bandwidth: "cv" to choose by cross-validation, or a dict by column. Each of its values is "cv", the half-width
             of a continuous column's window in that column's units, or the weight, from 0 to 1, of a categorical
             column's other categories.
-        method: "dr", "impute", "masked" or "ipw". Here "ipw" smooths the probability of a known cause too, and needs
-            it not to depend on time.
 
     Example:
         >>> import crjax
@@ -255,7 +249,7 @@ def kernel(
     return _fit(kernel_kind(degree), table, outcome, formula, options, degree=degree, bandwidth=bandwidth)
 
 
-@described(Options, estimators.parametric, without=("strata",))
+@described(*model_arguments(*estimators.parametric.BY_SHARES), estimators.parametric, without=("strata",))
 def parametric(
     table: Any,
     outcome: Outcome,
@@ -273,14 +267,16 @@ def parametric(
     fit's `diagnostics` hold the `log_likelihood`, the fitted `parameters`, and the `aic`, which is NaN unless the
     fit is by a true likelihood.
 
+    By default it maximises the likelihood of the causes as they were reported, which is `method="likelihood"`. The
+    other methods share the failures out first, and their working models may use columns that are not in the formula. A
+    second stage needs one of those, and by default gets "dr".
+
     Args:
         family: "exponential", "weibull", "lognormal", "loglogistic", "gompertz" or "linear"; a dict from each cause to
             one of the first five; or a JAX function `cumulative_hazard(params, t, z)` from a tree of parameters, one
             time and the (k,) terms to the (m,) cumulative hazards.
         start: for a family that is a function, the tree of parameters to start from. If it is a dict, its entry
             "coef" is labelled with the terms.
-        method: "likelihood", which is the default; or "dr", "ipw" or "impute", whose working models may use columns
-            that are not in the formula. A second stage needs one of those three, and by default gets "dr".
 
     Example:
         >>> import crjax
@@ -289,5 +285,10 @@ def parametric(
         >>> fit.summary().ratio.round(2).to_dict()
         {('pump', '(log_rate)'): 0.15, ('valve', '(log_rate)'): 0.15}
     """
-    model_options: dict[str, Any] = {"family": family, "start": start, "optimizer": optimizer, "nonnegative": nonnegative}
+    model_options: dict[str, Any] = {
+        "family": family,
+        "start": start,
+        "optimizer": optimizer,
+        "nonnegative": nonnegative,
+    }
     return _fit(parametric_kind(family, start), table, outcome, formula, options, **model_options)

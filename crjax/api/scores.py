@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crjax.api.keywords import RESULT_ARGUMENTS, SCORES, Columns, Options
-from crjax.core.documentation import described
+from crjax.api.keywords import SCORES, Columns, model_arguments
 from crjax.core.attribution import Attribution, Shares
 from crjax.core.attribution.masking import Masking
 from crjax.core.attribution.misclassification import Misclassification
+from crjax.core.documentation import described
+from crjax.core.documentation.arguments import RESULT_ARGUMENTS
 from crjax.core.errors import DataError
+from crjax.estimators.keywords import GENERAL_METHODS
 from crjax.results.scores.measures import Scoring, check_options, sharing
 from crjax.results.scores.subjects import Subjects
 from crjax.tables import Learner, Outcome, Prepared, prepare
@@ -21,7 +23,7 @@ from crjax.tables.risks import Risks, read_risks
 _LEAST_RISK = 1e-4
 
 
-@described(SCORES, Options, RESULT_ARGUMENTS)
+@described(SCORES, *model_arguments("auto", *GENERAL_METHODS), RESULT_ARGUMENTS)
 def score(
     table: Any,
     outcome: Outcome,
@@ -77,9 +79,13 @@ def score(
     predicted = read_risks(data, risks, times, causes, subjects.rows())
     subjects.horizons(predicted.times)
     if data.subject is not None or not data.kept.all():
-        predicted = predicted._replace(by_model={name: values[subjects.first] for name, values in predicted.by_model.items()})
+        predicted = predicted._replace(
+            by_model={name: values[subjects.first] for name, values in predicted.by_model.items()}
+        )
     variance_options = {"variance": variance, "resamples": resamples, "seed": seed}
-    analysis = sharing(_with_risks_as_terms(subjects, predicted), method=method, masking=masking, errors=variance_options)
+    analysis = sharing(
+        _with_risks_as_terms(subjects, predicted), method=method, masking=masking, variance_options=variance_options
+    )
     return Scoring(analysis, subjects, predicted, level).frame(groups)
 
 
@@ -121,4 +127,4 @@ def plot_calibration(scores: pd.DataFrame, *, ax: Any = None, labels: Any = None
     """
     from crjax.display.plots import predictions, style  # matplotlib is slow to import
 
-    return predictions.of_scores(scores, style.Canvas(ax), labels, legend)
+    return predictions.calibration_of_scores(scores, style.Canvas(ax), labels, legend)

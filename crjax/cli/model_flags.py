@@ -7,7 +7,7 @@ from crjax.api.keywords import Options
 
 MODELS = {name: getattr(models, name) for name in models.__all__}
 
-# The first three and `Options` belong to every model. `start` and `optimizer` are Python objects, so they have no flags.
+# The first three and `Options` belong to every model. `start` and `optimizer` are objects, so they have no flags.
 _NOT_A_MODELS_OWN = ("table", "outcome", "formula", "options", *Options.__annotations__, "start", "optimizer")
 
 

@@ -14,13 +14,13 @@ from crjax.api.fit import Fit
 from crjax.cli.fitting import compared, read_file
 from crjax.cli.side_files import read_names
 from crjax.core.errors import DataError, warn
-from crjax.display import headline
+from crjax.display import fit_tables
 from crjax.display.journal import predictions, results
 from crjax.display.journal.effects import scale_of
 from crjax.display.journal.numbers import percent
 from crjax.display.journal.table import ResultTable
 from crjax.display.names import Names
-from crjax.display.profiles import curve_name, describe
+from crjax.display.profiles import curve_name, describe_profiles
 from crjax.files.cells import choices
 from crjax.results.arms import Arms
 from crjax.results.curves import lives
@@ -138,7 +138,7 @@ class Requests:
     def estimates(self) -> list[ResultTable]:
         """The tables of the coefficients."""
         options = {"labels": self.labels, "level": self.flags.level, "limits": self.flags.limits}
-        return headline.estimate_tables(self.fit._findings, self.profiles, **options)
+        return fit_tables.estimate_tables(self.fit._findings, self.profiles, **options)
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -196,12 +196,16 @@ class Requests:
         if flags.forecast is not None:
             forecast = Forecast.read(self.fit._analysis, **self.forecast_options)
             frame = forecast.frame()
-            notes = predictions.whose(forecast, names, self.newdata)
+            notes = predictions.forecast_notes(forecast, names, self.newdata)
             yield Result("forecast", frame, predictions.forecast_table(frame, flags.level, names, notes))
         if flags.score is not None:
             frame = self.fit.score(**self.score_options)
             note = predictions.validation_note(self.newdata, flags.folds)
-            yield Result("scores", frame, predictions.scores_table(frame, flags.level, predictions.naming(names), note))
+            yield Result(
+                "scores",
+                frame,
+                predictions.scores_table(frame, flags.level, predictions.score_names_of_fit(names), note),
+            )
 
     def _curves(self) -> Iterator[Result]:
         analysis, flags, names = self.fit._analysis, self.flags, self.names
@@ -210,14 +214,14 @@ class Requests:
         for name, (newdata, against, scale) in views.items():
             request = analysis.request(self.kind, scale=scale, **self.curve_options)
             when = self.when.by_default(self.times)
-            frame = predict_or_contrast(analysis, request, newdata, against, when, errors=not flags.no_intervals)
-            description = describe(analysis, newdata, names, against, request, when.column)
+            frame = predict_or_contrast(analysis, request, newdata, against, when, with_se=not flags.no_intervals)
+            description = describe_profiles(analysis, newdata, names, against, request, when.column)
             yield Result(name, frame, results.curves_table(frame, request, names, description))
             if flags.quantiles is not None and against is None:
                 options = {"level": flags.level, "given": self.given, "limits": flags.limits, **self.causes}
                 frame = self.fit.quantile(self.kind, flags.quantiles, newdata, **options)
                 table = results.quantiles_table(frame, request, names, description)
-                yield Result("quantiles", frame, table if flags.limits == "wald" else results.profiled(table))
+                yield Result("quantiles", frame, table if flags.limits == "wald" else results.with_profile_note(table))
 
     def _tests(self) -> Iterator[Result]:
         fit, flags, names = self.fit, self.flags, self.names
@@ -242,7 +246,7 @@ class Requests:
         if flags.working_models:
             frame = fit.working_models(level=flags.level)
             yield Result("working_models", frame.reset_index(), results.working_models_table(frame, flags.level, names))
-            if fit._analysis.data.pooled:
+            if fit._analysis.data.n_imputations:
                 warn("The tests of the working models cannot be pooled over imputations, so they are left out.")
                 return
             frame = fit.test_working_models(seed=flags.seed or 0)
@@ -268,7 +272,7 @@ class Requests:
                 "given": self.given,
                 **self.causes,
             }
-            description = describe(fit._analysis, newdata, names, against, request, when.column)
+            description = describe_profiles(fit._analysis, newdata, names, against, request, when.column)
             quantity = curve_name(request, contrast=description.contrast)
         deltas = list(dict.fromkeys(flags.deltas or range(-2, 3)))
         frame = fit.sensitivity(flags.sensitivity, deltas, level=flags.level, where=self.where, **curve_options)

@@ -12,7 +12,7 @@ from crjax.cli.fitting import given, outcome_and_label_options, read_file, side_
 from crjax.cli.outputs import IMAGES, check_paths, file_form
 from crjax.cli.side_files import read_names
 from crjax.core.errors import DataError
-from crjax.display.journal.predictions import relabelling, scores_table
+from crjax.display.journal.predictions import score_names_from_labels, scores_table
 from crjax.display.journal.table import ResultTable
 from crjax.files.cells import text_of
 from crjax.files.provenance import numbered_as_shown
@@ -81,7 +81,9 @@ def score_file(flags: Namespace) -> tuple[pd.DataFrame, ResultTable]:
     if flags.plot:
         from crjax.display.plots import files, predictions  # matplotlib is slow to import
 
-        write_bytes(flags.plot, files.drawn(lambda canvas: predictions.of_scores(frame, canvas, labels), form))
+        write_bytes(
+            flags.plot, files.image_of(lambda canvas: predictions.calibration_of_scores(frame, canvas, labels), form)
+        )
     if flags.output:
         write_csv(flags.output, frame)
-    return frame, scores_table(frame, flags.level, relabelling(labels))
+    return frame, scores_table(frame, flags.level, score_names_from_labels(labels))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from crjax.core.kernels import LONG, cross, matrix_product, running
+from crjax.core.devices.kernels import LONG, cross, matrix_product, running
 
 T = TypeVar("T")
 

@@ -14,8 +14,8 @@ from crjax.core import jackknife
 from crjax.core.arrays import divide, pytree, standard_error, static
 from crjax.core.errors import DataError
 from crjax.core.model import Model, Parameters, Solution
+from crjax.core.numerics.sorting import invert
 from crjax.core.sample import Sample
-from crjax.core.sorting import invert
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import bootstrap, centred, robust_covariance, satterthwaite_variance, unit_sums
 

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from crjax.core.arrays import divide, epsilon, rarely
-from crjax.core.blocks import sum_in_blocks, weighted_squares
 from crjax.core.model import Model, Solution
-from crjax.core.sample import Sample, covariate_mean, durations, head_counts, known_to_be, real_terms
-from crjax.core.solver import invert_symmetric
+from crjax.core.numerics.blocks import sum_in_blocks, weighted_squares
+from crjax.core.numerics.solver import invert_symmetric
+from crjax.core.sample import Sample, covariate_mean, durations, known_to_be, real_terms, unweighted_counts
 
 FEW_FAILURES = 10.5  # the effective number of failures behind a coefficient, below which its variance has a floor
 TOO_FEW_FOR_WALD = 4.5  # below this effective number, a Wald test rejects too often even with the model's variance
@@ -68,7 +68,7 @@ def _support(sample: Sample, failures: Bool[Array, "causes n"]) -> Support:
     sample = lax.stop_gradient(sample)
     timeline = sample.timeline
     weights = sample.weights
-    row_counts = head_counts(sample)
+    row_counts = unweighted_counts(sample)
     covariates = sample.covariates - covariate_mean(sample)
     size, occupied = timeline.size(weights)
     sums = timeline.at_risk(weights[:, None] * covariates)

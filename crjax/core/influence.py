@@ -18,10 +18,10 @@ from jaxtyping import Bool, Float
 
 from crjax.core import jackknife
 from crjax.core.arrays import pytree, static
-from crjax.core.attribution.confusion import estimated_in, with_deviations
-from crjax.core.blocks import map_in_blocks
+from crjax.core.attribution.confusion import count_estimated_probabilities, with_sampling_error
 from crjax.core.estimates import Refits, Variance, resample
 from crjax.core.model import Model, OfVariables, Parameters, Solution, Variables
+from crjax.core.numerics.blocks import map_in_blocks
 from crjax.core.sample import Sample
 from crjax.core.variance import gradients, unit_sums
 
@@ -100,13 +100,13 @@ def without_each(model: Model, sample: Sample, solution: Solution, result: Resul
 
 def _with_other_error(model: Model, sample: Sample, state: Any, step: Array) -> tuple[Model, Variables]:
     """The model and its refitted variables, if the other study's estimates were off by `step`, in standard units."""
-    perturbed = with_deviations(model, step)
+    perturbed = with_sampling_error(model, step)
     return perturbed, Variables(perturbed.parameters(sample, state, sample.weights), sample.weights)
 
 
 def by_other_study(model: Model, sample: Sample, solution: Solution, result: Result) -> tuple[Array, Array]:
     """The result, and its derivative along each independent component of the other study's sampling error."""
-    no_error = jnp.zeros(estimated_in(model), sample.time.dtype)
+    no_error = jnp.zeros(count_estimated_probabilities(model), sample.time.dtype)
 
     def value(step: Array) -> Array:
         perturbed, at = _with_other_error(model, sample, solution.state, step)
@@ -123,7 +123,7 @@ def by_other_study(model: Model, sample: Sample, solution: Solution, result: Res
 def coefficients_by_other_study(model: Model, sample: Sample, solution: Solution) -> Float[Array, "free p"]:
     """The reported coefficients' derivatives along each independent component of the other study's sampling error."""
     state = solution.state
-    no_error = jnp.zeros(estimated_in(model), sample.time.dtype)
+    no_error = jnp.zeros(count_estimated_probabilities(model), sample.time.dtype)
     if (by_shortcut := model.by_other_study(sample, state)) is not None:
         return by_shortcut
 

@@ -8,7 +8,7 @@ import numpy as np
 from crjax.core.arrays import is_traced
 from crjax.core.errors import DataError, warn
 from crjax.core.inspected_subjects import cannot_be_joined
-from crjax.core.sorting import dense_codes, namespace
+from crjax.core.numerics.sorting import dense_codes, namespace
 
 Columns = dict[str, Any]
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from crjax.core.sorting import namespace
+from crjax.core.numerics.sorting import namespace
 
 _NEEDED = ("subject", "entry", "after")
 

@@ -15,10 +15,10 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from crjax.core.arrays import along_rows, divide, epsilon, pytree, static
-from crjax.core.blocks import by_blocks
-from crjax.core.sample import Sample, first_known, head_counts, known_to_be
-from crjax.core.solver import invert_symmetric, quasi_newton, solving_again
-from crjax.core.sorting import namespace
+from crjax.core.numerics.blocks import by_blocks
+from crjax.core.numerics.solver import invert_symmetric, quasi_newton, solving_again
+from crjax.core.numerics.sorting import namespace
+from crjax.core.sample import Sample, first_known, known_to_be, unweighted_counts
 from crjax.core.variance import Pools, copies, unit_sums, units, weight_sd
 
 T = TypeVar("T")
@@ -63,7 +63,7 @@ class Deletions:
 
 def number_at_risk(sample: Sample) -> Float[Array, " points"]:
     """How many are at risk at each point, with their counts but without their sampling weights."""
-    return sample.timeline.at_risk(head_counts(sample))
+    return sample.timeline.at_risk(unweighted_counts(sample))
 
 
 def choose(
@@ -77,7 +77,7 @@ def choose(
     """
     sample, influence = lax.stop_gradient((sample, influence))
     n = len(sample.time)
-    row_counts = head_counts(sample)
+    row_counts = unweighted_counts(sample)
     unit = units(sample)
     n_copies = copies(sample)
     row_of_unit = jnp.where(row_counts > 0, jnp.arange(n), -1)

@@ -143,7 +143,7 @@ class Curve:
         """
         raise NotImplementedError
 
-    def report(self, times: Float[Array, " t"], monotone: bool | str) -> Float[Array, "t c"]:
+    def estimate(self, times: Float[Array, " t"], monotone: bool | str) -> Float[Array, "t c"]:
         """The curve as the user sees it: made monotone if asked, and NaN where the data say nothing."""
         raise NotImplementedError
 
@@ -265,8 +265,8 @@ class Model:
     def by_other_study(self, sample: Sample, state: Any) -> Float[Array, "free p"] | None:
         """The reported coefficients' derivatives in the sampling error of an estimated misclassification.
 
-        There is one for each component of `Confusion.deviations`. None means that the model has no shortcut to them, so
-        that autodiff is used.
+        There is one for each component of `Confusion.sampling_error`. None means that the model has no shortcut to
+        them, so that autodiff is used.
         """
         return None
 
@@ -306,7 +306,7 @@ class Model:
         curve = self.curve(sample, state, profile, kind, bandwidth)
         return curve if profile.removed is None else curve.without(profile.removed)
 
-    def parts_of(self, sample: Sample, state: Any, profile: Profile, kind: str) -> Any:
+    def separable_of(self, sample: Sample, state: Any, profile: Profile, kind: str) -> Any:
         """`separable`, without the causes that the profile has `removed`."""
         parts = self.separable(sample, state, profile, kind)
         return parts if parts is None or profile.removed is None else parts.without(profile.removed)

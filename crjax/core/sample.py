@@ -14,9 +14,9 @@ from crjax.core.arrays import along_rows, divide, is_traced, pytree, row_sums, s
 from crjax.core.errors import DataError
 from crjax.core.inputs import Columns, as_candidates, as_columns, check_rows
 from crjax.core.inspected_subjects import joined
-from crjax.core.settings import with_array_settings
-from crjax.core.sorting import namespace, time_order
+from crjax.core.numerics.sorting import namespace, time_order
 from crjax.core.timeline import Timeline
+from crjax.core.tracing.settings import with_array_settings
 
 # Traced strata cannot be counted in Python. Without `n_strata`, there is room for this many.
 _ROOM_FOR_STRATA = 16
@@ -336,7 +336,7 @@ def real_terms(sample: Sample) -> Bool[Array, " k"]:
     return jnp.ones(sample.covariates.shape[1], bool) if sample.terms is None else sample.terms
 
 
-def head_counts(sample: Sample) -> Any:
+def unweighted_counts(sample: Sample) -> Any:
     """How many observed rows each row stands for, whatever their sampling weight. In NumPy unless it is traced."""
     xp = namespace(sample)
     counts = 1 if sample.counts is None else xp.asarray(sample.counts)
@@ -352,7 +352,7 @@ def mean_weight(sample: Sample, rows: Any = True) -> Float[Array, ""]:
     """The mean sampling weight of some rows, over their time at risk, so that cutting a row changes nothing."""
     lengths = jnp.where(rows, durations(sample), 0)
     lengths = jnp.where(lengths @ sample.weights > 0, lengths, rows)
-    return divide(lengths @ sample.weights, lengths @ head_counts(sample))
+    return divide(lengths @ sample.weights, lengths @ unweighted_counts(sample))
 
 
 def known_to_be(sample: Sample) -> Any:

@@ -16,8 +16,8 @@ from jaxtyping import Bool, Float, Int
 from crjax.core.arrays import before, cumulate, divide, epsilon, pytree, static
 from crjax.core.attribution.base import Shares
 from crjax.core.model import Variables
+from crjax.core.numerics.sorting import first_of_tie, invert, namespace, time_order
 from crjax.core.sample import Sample
-from crjax.core.sorting import first_of_tie, invert, namespace, time_order
 from crjax.core.timeline import Timeline
 
 

@@ -17,8 +17,8 @@ from crjax.core.arrays import is_traced
 from crjax.core.estimates import Variance, choose_variance
 from crjax.core.jackknife import number_at_risk
 from crjax.core.model import Model
-from crjax.core.sample import Sample, head_counts, known_to_be
-from crjax.core.sorting import namespace
+from crjax.core.numerics.sorting import namespace
+from crjax.core.sample import Sample, known_to_be, unweighted_counts
 from crjax.core.variance import as_t
 
 FEW_CLUSTERS = 50  # with fewer clusters, all are jackknifed, and quantiles are those of t
@@ -40,12 +40,12 @@ def _by_code(codes: Any, values: Any) -> Any:
 
 def known_failures(sample: Sample) -> Any:
     """How many failures are known or resolved to be of each cause, with their counts."""
-    return head_counts(sample) @ known_to_be(sample)
+    return unweighted_counts(sample) @ known_to_be(sample)
 
 
 def count_clusters(sample: Sample) -> Any:
     """How many clusters have any weight."""
-    return (_by_code(sample.cluster, head_counts(sample)) > 0).sum()
+    return (_by_code(sample.cluster, unweighted_counts(sample)) > 0).sum()
 
 
 def matched_set_size(model: Model, sample: Sample) -> Any:
@@ -60,7 +60,7 @@ def matched_set_size(model: Model, sample: Sample) -> Any:
     if not prod(model.shape(sample)):
         return 0
     xp = namespace(sample)
-    counts = head_counts(sample)
+    counts = unweighted_counts(sample)
     strata = xp.asarray(sample.strata)
     present = counts > 0
     codes = xp.cumsum(xp.diff(strata, prepend=strata[:1]) != 0)

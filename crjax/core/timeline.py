@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import along_rows, cumulate, prepend
-from crjax.core.blocks import Take, by_blocks, weighted_squares, whole
-from crjax.core.sorting import first_of_tie, invert, namespace, time_order
+from crjax.core.numerics.blocks import Take, by_blocks, weighted_squares, whole
+from crjax.core.numerics.sorting import first_of_tie, invert, namespace, time_order
 
 
 class Timeline(NamedTuple):

@@ -15,10 +15,10 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from crjax.core.arrays import along_rows, divide, pytree, static
-from crjax.core.blocks import map_in_blocks, sum_in_blocks
-from crjax.core.kernels import cross
+from crjax.core.devices.kernels import cross
+from crjax.core.numerics.blocks import map_in_blocks, sum_in_blocks
+from crjax.core.numerics.sorting import namespace
 from crjax.core.sample import Sample
-from crjax.core.sorting import namespace
 
 OfWeights = Callable[[Float[Array, " n"]], Array]
 

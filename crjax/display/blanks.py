@@ -12,7 +12,7 @@ def sentences(analysis: Analysis, diagnostics: dict[str, Any], labels: Any) -> l
     """What was done about blank covariates, in sentences that follow the count of the rows."""
     data = analysis.data
     names = Names(analysis.data, labels)
-    if data.pooled:
+    if data.n_imputations:
         by_column = ", ".join(f"{names(name)} in {count:,}" for name, count in diagnostics["blanks"].items())
         subjects = diagnostics["censored"] + diagnostics["failures"]
         n_incomplete = diagnostics["incomplete"]
@@ -20,7 +20,7 @@ def sentences(analysis: Analysis, diagnostics: dict[str, Any], labels: Any) -> l
         auxiliary = ", ".join(map(names, diagnostics.get("auxiliary", ())))
         details = f", each after {diagnostics['cycles']} cycles" if "cycles" in diagnostics else ""
         details += f", with the help of {auxiliary}" if auxiliary else ""
-        return [f"{incomplete * bool(by_column)}Results are pooled over {data.pooled} imputations{details}."]
+        return [f"{incomplete * bool(by_column)}Results are pooled over {data.n_imputations} imputations{details}."]
     if data.imputed:
         return [
             "This is one completed table, whose errors take its imputed values as known. Pool the fits of them all."
@@ -37,7 +37,7 @@ def sentences(analysis: Analysis, diagnostics: dict[str, Any], labels: Any) -> l
 
 def assumptions(analysis: Analysis) -> list[str]:
     """What a fit that is pooled over imputations assumes about its blanks. Any other fit has no such sentences."""
-    if not analysis.data.pooled:
+    if not analysis.data.n_imputations:
         return []
     if analysis.data.sampling is None:
         return ["The completed tables were drawn from a model that suits this one, and that uses the outcome."]

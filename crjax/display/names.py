@@ -7,7 +7,7 @@ from crjax.core.errors import DataError
 from crjax.estimators.kinds import ALL_CAUSES, ModelKind
 from crjax.files.cells import text_of, value_of
 from crjax.tables import Prepared
-from crjax.tables.formulas.terms import Part
+from crjax.tables.formulas.terms import TermFactor
 
 Key = TypeVar("Key", bound=tuple[Any, ...])
 
@@ -75,14 +75,14 @@ class Names:
         name = self.value(column, value)
         return name if isinstance(value_of(name), str) else self.setting({column: value})
 
-    def factor(self, part: Part) -> str:
+    def factor(self, part: TermFactor) -> str:
         """What to call one factor of a term, such as "log(age)", with any label for the columns in it."""
         plain = "".join(part.pieces)
         # The pieces at odd positions are the table's columns.
         named = "".join(self(piece) if position % 2 else piece for position, piece in enumerate(part.pieces))
         return self._labels.get(text_of(part.code), self._labels.get(text_of(plain), named))
 
-    def level(self, part: Part, level: str | None) -> str:
+    def level(self, part: TermFactor, level: str | None) -> str:
         """What to call one level of a factor: a category, or a column of a spline or polynomial."""
         return f"basis {level}" if part.basis else self.value("".join(part.pieces), level)
 

@@ -77,7 +77,7 @@ def part_names(names: Names, labels: Sequence[Any]) -> list[str]:
     ]
 
 
-def describe(
+def describe_profiles(
     analysis: Analysis,
     newdata: Any,
     names: Names,

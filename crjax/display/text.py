@@ -43,8 +43,8 @@ def opening_sentences(analysis: Analysis, diagnostics: dict[str, Any], labels: A
 
 def _about_method(analysis: Analysis) -> tuple[str, str]:
     """The method's name in words, and what it assumes."""
-    if analysis.own:
-        return "your own", analysis.own[1]
+    if analysis.own_method_description:
+        return "your own", analysis.own_method_description[1]
     title, assumes = words.METHODS[analysis.method]
     data = analysis.data
     if data.learned is not None:
@@ -91,7 +91,7 @@ def assumptions(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     """What the results assume, a sentence at a time: about the causes, the model, censoring and any blanks."""
     about_method = _about_method(analysis)[1]
     about_causes = [about_method, words.MASKINGS[analysis.masking.kind] if analysis.masking else ""]
-    complete = not diagnostics["unknown"] and not diagnostics["masked"] and not analysis.own
+    complete = not diagnostics["unknown"] and not diagnostics["masked"] and not analysis.own_method_description
     if complete and not (analysis.masking and analysis.masking.entries) and not analysis.data.is_verified:
         about_causes = (
             [] if analysis.data.has_wrong_labels else ["Every cause is known, so this is the ordinary estimator."]
@@ -156,8 +156,8 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
             lines[-1] += f", by {diagnostics['learners'][name]}"
     if diagnostics.get("largest_weight", 1) > 1:
         lines.append(
-            f"Smallest probability of a {analysis.data.found_as} cause: {diagnostics['smallest_probability']:.3g}. "
-            f"Largest weight: {diagnostics['largest_weight']:.3g}."
+            f"Smallest probability of a {analysis.data.word_for_known} cause: "
+            f"{diagnostics['smallest_probability']:.3g}. Largest weight: {diagnostics['largest_weight']:.3g}."
         )
     if "constancy_p" in diagnostics:
         lines.append(f"Test that the masking is constant: p = {diagnostics['constancy_p']:.2g}.")
@@ -181,7 +181,7 @@ def method_sentence(analysis: Analysis, not_known: int) -> str:
 
 def counted_by(analysis: Analysis) -> str:
     """The word for the cause that a failure is counted under in tables and figures: known, verified or reported."""
-    return analysis.data.found_as if analysis.data.misclassification is None else "reported"
+    return analysis.data.word_for_known if analysis.data.misclassification is None else "reported"
 
 
 def _bullets(title: str, sentences: list[str]) -> str:

@@ -12,13 +12,13 @@ from jaxtyping import Float
 from crjax.core.arrays import pytree
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.complete_cases import CompleteCase
-from crjax.core.attribution.confusion import confusion_in, with_deviations
+from crjax.core.attribution.confusion import confusion_in, with_sampling_error
 from crjax.core.attribution.corrected import Corrected, uncorrected
 from crjax.core.attribution.doubly_robust import DoublyRobust
 from crjax.core.attribution.given import Given
 from crjax.core.attribution.learned import Learned
-from crjax.core.blocks import Take, map_in_blocks
 from crjax.core.model import Model, Variables
+from crjax.core.numerics.blocks import Take, map_in_blocks
 from crjax.core.sample import Sample
 
 
@@ -99,13 +99,13 @@ class Attributed(Model):
         change_in_coef = jax.linearize(coefficients, confusion.true_shares(sample, reported.events.T).T)[1]
         in_inverse = map_in_blocks(of_reported, len(confusion.values) * m, cost=reported.events.size)
         no_step = jnp.zeros(confusion.free, in_inverse.dtype)
-        of_inverse = jax.jacfwd(lambda step: with_deviations(confusion, step).inverses()[0])(no_step)
+        of_inverse = jax.jacfwd(lambda step: with_sampling_error(confusion, step).inverses()[0])(no_step)
         # g is a group, r a reported cause, j a true one, k a term, and f one of the probabilities that were estimated.
         derivatives = jnp.einsum("grjk,grjf->fjk", in_inverse.reshape(*confusion.values.shape, -1), of_inverse)
         return derivatives.reshape(len(no_step), -1)
 
     @property
-    def by_row(self) -> bool:
+    def has_scores_by_row(self) -> bool:
         """Whether `scores_by_row` can be used, which needs each row's shares to depend on its own predictors alone."""
         return isinstance(uncorrected(self.attribution), CompleteCase | DoublyRobust | Learned)
 

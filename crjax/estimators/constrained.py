@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float
 
 from crjax.core.influence import Result
 from crjax.core.model import Model, Solution, Variables
+from crjax.core.numerics.solver import autodiff, minimise
 from crjax.core.sample import Sample
-from crjax.core.solver import autodiff, minimise
 
 _STIFFER = 100  # the factor by which the penalty grows in each round
 _ROUNDS = 9  # at most

@@ -8,8 +8,8 @@ import numpy as np
 from crjax.core.attribution.learned import Learned
 from crjax.core.attribution.sets import listed_sets
 from crjax.core.errors import DataError
+from crjax.core.numerics.sorting import namespace
 from crjax.core.sample import Sample
-from crjax.core.sorting import namespace
 
 
 def is_learned(model: Any) -> bool:

@@ -17,9 +17,9 @@ from jaxtyping import Bool, Float, Int
 from crjax.core.arrays import divide, epsilon
 from crjax.core.attribution.cause_model import CauseModel
 from crjax.core.attribution.logistic import Logit, fit_logit, standardisation, standardise
-from crjax.core.blocks import map_in_blocks, weighted_squares
-from crjax.core.sample import Sample, head_counts, known_to_be
-from crjax.core.solver import Derivatives, invert_symmetric, minimise
+from crjax.core.numerics.blocks import map_in_blocks, weighted_squares
+from crjax.core.numerics.solver import Derivatives, invert_symmetric, minimise
+from crjax.core.sample import Sample, known_to_be, unweighted_counts
 from crjax.core.status import Status
 from crjax.estimators.cox.likelihood import Likelihood
 
@@ -39,7 +39,7 @@ class OutcomeModels(NamedTuple):
 
     causes: Bool[Array, "n m"]  # as known, or as drawn
     fitted: Float[Array, "m k"]  # the log hazard ratios, before the draw
-    slopes: Float[Array, "m+1 k"]  # each predictor's drawn coefficients of z
+    coef: Float[Array, "m+1 k"]  # each predictor's drawn coefficients of z
     offsets: Float[Array, "n m+1"]  # the part of each row's predictors that does not depend on z
     status: Int[Array, ""]  # of the model for the cause
 
@@ -166,7 +166,9 @@ def draw_outcome_models(
             weights = sample.failed * sample.weights
             design = jnp.hstack([design, causes[:, 1:]])
             classes = jnp.stack([~known, known], axis=1)
-            logit_coef, logits = _draw_logit(design, classes, weights, sample.failed * head_counts(sample), keys[m + 1])
+            logit_coef, logits = _draw_logit(
+                design, classes, weights, sample.failed * unweighted_counts(sample), keys[m + 1]
+            )
             # The k terms of the hazards stand just before the m − 1 indicators of the cause.
             known_coef = logit_coef[0, -(k + m - 1) : design.shape[1] - (m - 1)]
             known_offsets = logits[0] - chain_terms @ known_coef

@@ -17,8 +17,8 @@ from crjax.core.documentation import Default
 GENERAL_METHODS = ("cc", "wmc", "ipw", "dr", "impute", "masked")
 
 _METHOD_MEANINGS = {
-    "auto": 'is "masked" if `masking` is given or the sample has masked sets. Otherwise, and with a second stage or '
-    'cross-fitted probabilities, it is "dr". Under `jax.jit` a sample\'s sets cannot be seen, so name a method there.',
+    "auto": 'is "masked" if `masking` is given or there are masked sets. Otherwise, and with a second stage or '
+    'cross-fitted working models, it is "dr".',
     "cc": "uses the complete cases: it drops the subjects whose cause is not known.",
     "wmc": "scales up the failures of known cause to stand for all, if causes are missing completely at random.",
     "t_optimal": 'combines "wmc" with the failures of unknown cause, by generalised least squares.',
@@ -30,15 +30,16 @@ _METHOD_MEANINGS = {
 }
 _OWN_METHODS = (
     "An `Attribution` is a method of your own. `Shares`, as `crjax.estimators.shares` gives them, are taken as known, "
-    "and no working model is fitted. A keyword that the method cannot use is an error."
+    "and no working model is fitted. Under `jax.jit` a sample's masked sets cannot be seen, so name a method there. A "
+    "keyword that the method cannot use is an error."
 )
 _WIDTH = 104  # of those meanings, which help() indents by 16 more columns
 
 
-def explain_methods(docstring: str | None, *methods: str) -> str:
-    """The docstring with the meanings of these methods, and of a user's own, in place of its line `{methods}`."""
+def explain_methods(docstring: str | None, *methods: str, note: str = _OWN_METHODS) -> str:
+    """The docstring with the meanings of these methods, and then the note, in place of its line `{methods}`."""
     items = [fill(f'- "{name}" {_METHOD_MEANINGS[name]}', _WIDTH, subsequent_indent="  ") for name in methods]
-    meanings = "\n".join(["", *items, "", fill(_OWN_METHODS, _WIDTH)])
+    meanings = "\n".join(["", *items, "", fill(note, _WIDTH)])
     return re.sub(r"^( *)\{methods\}$", lambda line: indent(meanings, line[1]), docstring or "", flags=re.MULTILINE)
 
 

@@ -47,7 +47,7 @@ class ModelKind:
     # Turns the table level's keywords, which name causes and terms, into the array level's, which number them.
     array_options: Callable[[Names, dict[str, Any]], dict[str, Any]] = _unchanged
     methods: dict[str, str] = field(default_factory=dict)  # what a method assumes here, if not what it usually does
-    sparse: str = ""  # why a profile has no curves, if the model `smooths`
+    too_little_data: str = ""  # why a profile has no curves, if the model `smooths`
     scale: str = "Hazard ratio"  # what an effect is: exp(coefficient) if the model is `proportional`, else that itself
     # Resolves the method's name from a sample and the options, if the model's module has no list of `METHODS`.
     choose_method: Callable[[Any, dict[str, Any]], str] | None = None

@@ -16,15 +16,15 @@ from jax import Array
 
 from crjax.core.arrays import is_traced
 from crjax.core.attribution import Attribution
-from crjax.core.blocks import map_in_blocks
 from crjax.core.curves.intervals import Request
 from crjax.core.errors import DataError
 from crjax.core.estimates import Variance, unless_invalid
 from crjax.core.model import Model, Profile, Solution, is_small
+from crjax.core.numerics.blocks import map_in_blocks
+from crjax.core.numerics.sorting import namespace
 from crjax.core.sample import Sample
-from crjax.core.settings import with_array_settings
-from crjax.core.sorting import namespace
 from crjax.core.status import Status
+from crjax.core.tracing.settings import with_array_settings
 from crjax.estimators import methods, verbs
 from crjax.estimators.keywords import CurveChoiceOptions, VarianceOptions
 from crjax.estimators.sharing import as_given
@@ -167,10 +167,10 @@ def predict(
 
         def of_profile(index: Array) -> Array:
             profile = Profile(jnp.asarray(rows)[index, None], None, jnp.asarray(strata)[index])
-            return curves(solved, request, times, profile, errors=False)["estimate"]
+            return curves(solved, request, times, profile, with_se=False)["estimate"]
 
         return map_in_blocks(of_profile, len(rows), cost=8 * sample.candidates.size)
     listed = [Profile(row[None], None, stratum) for row, stratum in zip(np.asarray(rows), strata.tolist(), strict=True)]
-    positions, blocks = zip(*in_blocks(solved, request, times, listed, None, errors=False), strict=True)
+    positions, blocks = zip(*in_blocks(solved, request, times, listed, None, with_se=False), strict=True)
     order = np.concatenate([np.arange(len(listed))[in_block] for in_block in positions])
     return verbs.as_jax(np.concatenate([block["estimate"] for block in blocks], dtype=times.dtype)[np.argsort(order)])

@@ -43,8 +43,8 @@ class LocalCurve(Curve):
             self.sample, self.fitted, inner.grid, lambda at: inner.hazards(self._inner_variables(at)), *settings, lost
         )
 
-    def report(self, times: Array, monotone: bool | str) -> Array:
-        return jnp.where(self.enough, self.inner.report(times, monotone)[:, : self.sample.n_causes], jnp.nan)
+    def estimate(self, times: Array, monotone: bool | str) -> Array:
+        return jnp.where(self.enough, self.inner.estimate(times, monotone)[:, : self.sample.n_causes], jnp.nan)
 
     def linearised(self, times: Array, few_at_risk: Array | None) -> Linearised:
         local = influence_on(

@@ -21,14 +21,14 @@ from crjax.core.attribution.inverse_probability import InverseProbability
 from crjax.core.attribution.masked import Masked
 from crjax.core.attribution.masking import Masking
 from crjax.core.attribution.nested import Nested
-from crjax.core.attribution.own import Own
 from crjax.core.attribution.scaled_up import ScaledUp
 from crjax.core.attribution.second_stage import SecondStage
 from crjax.core.attribution.sets import listed_sets, observed_sets, overlapping_pair, staged_sets
+from crjax.core.attribution.users_method import UsersMethod
 from crjax.core.errors import DataError
 from crjax.core.model import Model
+from crjax.core.numerics.sorting import namespace
 from crjax.core.sample import Sample
-from crjax.core.sorting import namespace
 from crjax.estimators import cross_fitted
 from crjax.estimators.keywords import MethodOptions
 from crjax.estimators.wrong_labels import confusion_for
@@ -153,7 +153,7 @@ def attribution(
 def _attribution(sample: Sample, method: str, confusion: Confusion | None, options: Mapping[str, Any]) -> Attribution:
     """The attribution that shares out the reported causes. Only `impute` allows for a `confusion` itself."""
     if isinstance(given := options.get("method"), Attribution):
-        return Own.of(given).for_sample(sample)
+        return UsersMethod.of(given).for_sample(sample)
     if isinstance(given, Shares):
         return Given.of(given, sample)
     if method in ("masked", "gls"):

@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float
 
 from crjax.core.arrays import epsilon
 from crjax.core.errors import DataError
-from crjax.core.solver import Derivatives, Root, minimise, with_second_try
-from crjax.core.sorting import namespace
+from crjax.core.numerics.solver import Derivatives, Root, minimise, with_second_try
+from crjax.core.numerics.sorting import namespace
 
 Objective = Callable[[Array, Any], Array]
 

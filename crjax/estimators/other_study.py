@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from crjax.core.attribution.confusion import by_group, estimated_in, with_deviations
+from crjax.core.attribution.confusion import by_group, count_estimated_probabilities, with_sampling_error
 from crjax.core.attribution.masking import Masking, given_rows
-from crjax.core.blocks import Take, sum_over
+from crjax.core.numerics.blocks import Take, sum_over
 from crjax.core.sample import Sample
 
 
@@ -30,7 +30,7 @@ def moved_maximum(
     whole loss's Hessian.
     """
     confusion = masking.confusion
-    no_step = jnp.zeros(estimated_in(masking), maximum.dtype)
+    no_step = jnp.zeros(count_estimated_probabilities(masking), maximum.dtype)
     assert confusion is not None
     by_row = rows, given_rows(masking, sample).T, confusion.groups_of(sample), sample.weights
 
@@ -38,7 +38,7 @@ def moved_maximum(
         block_rows, reported, group, weights = jax.tree.map(lambda values: take(values, -1), by_row)
 
         def gradient(step: Array) -> Array:
-            probabilities = by_group(with_deviations(confusion, step).matrices, reported, group)
+            probabilities = by_group(with_sampling_error(confusion, step).matrices, reported, group)
             return jax.grad(loss)(maximum, block_rows, probabilities, weights * counted)
 
         return jax.jacfwd(gradient)(no_step)

@@ -11,15 +11,15 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from crjax.core.arrays import divide, epsilon, is_traced, pytree, static
-from crjax.core.closures import Opened, has_derivative
 from crjax.core.documentation import described
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate, Variance, choose_variance
 from crjax.core.model import Model, Parameters, Solution, is_small
+from crjax.core.numerics.solver import Derivatives, autodiff, implicit
 from crjax.core.sample import Sample
-from crjax.core.settings import with_array_settings
-from crjax.core.solver import Derivatives, autodiff, implicit
 from crjax.core.status import Status, first_failure, flag
+from crjax.core.tracing.closures import Opened, has_derivative
+from crjax.core.tracing.settings import with_array_settings
 from crjax.core.variance import gradients
 from crjax.estimators import keywords, verbs
 from crjax.estimators.optimise import as_tree, minimise_nonconvex

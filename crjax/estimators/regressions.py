@@ -10,7 +10,7 @@ from crjax.core.arrays import divide, pytree
 from crjax.core.attribution.logistic import fit_logit, probabilities, standardisation, standardise
 from crjax.core.documentation import described
 from crjax.core.errors import DataError
-from crjax.core.settings import with_array_settings
+from crjax.core.tracing.settings import with_array_settings
 
 
 @pytree

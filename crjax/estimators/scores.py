@@ -11,14 +11,14 @@ from jaxtyping import Float
 
 from crjax.core import scores
 from crjax.core.arrays import is_traced, pytree, standard_error, static
-from crjax.core.blocks import map_in_blocks
 from crjax.core.documentation import described
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model, Offers, Parameters, Solution, Variables
+from crjax.core.numerics.blocks import map_in_blocks
 from crjax.core.sample import Sample
-from crjax.core.settings import with_array_settings
 from crjax.core.status import Status, first_failure, flag
+from crjax.core.tracing.settings import with_array_settings
 from crjax.estimators import keywords, methods, verbs
 from crjax.estimators.attributed import Attributed
 from crjax.estimators.kinds import ModelKind

@@ -12,10 +12,10 @@ from crjax.core.attribution import Attribution, Shares
 from crjax.core.attribution.given import Given
 from crjax.core.documentation import described
 from crjax.core.model import is_small
+from crjax.core.numerics.sorting import invert, namespace
 from crjax.core.sample import Sample
-from crjax.core.settings import with_array_settings
-from crjax.core.sorting import invert, namespace
 from crjax.core.status import Status
+from crjax.core.tracing.settings import with_array_settings
 from crjax.estimators import keywords, methods, verbs
 from crjax.runtime.padding import padded
 from crjax.runtime.programs import run, to_numpy

@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from crjax.core.arrays import divide, prepend
 from crjax.core.model import Model, OfVariables, Solution, Variables
+from crjax.core.numerics.solver import invert_symmetric
+from crjax.core.numerics.sorting import invert
 from crjax.core.sample import Sample
-from crjax.core.solver import invert_symmetric
-from crjax.core.sorting import invert
 
 
 def _coef(sample: Sample, at: Variables) -> Float[Array, "c k"]:

@@ -19,8 +19,8 @@ from crjax.core.curves.stages import curve_status
 from crjax.core.errors import DataError
 from crjax.core.model import Model, Profile
 from crjax.core.sample import Sample
-from crjax.core.settings import with_array_settings
 from crjax.core.status import Status
+from crjax.core.tracing.settings import with_array_settings
 from crjax.estimators.keywords import MethodOptions, RequestOptions, VarianceOptions
 from crjax.estimators.methods import floats, without_dropped
 from crjax.runtime import curves as running

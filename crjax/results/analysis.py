@@ -13,7 +13,7 @@ from crjax.core.attribution.base import Modelled
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.masking import Masking
 from crjax.core.attribution.misclassification import as_confusion
-from crjax.core.attribution.own import Own
+from crjax.core.attribution.users_method import UsersMethod
 from crjax.core.curves import intervals
 from crjax.core.curves.combinations import read_columns
 from crjax.core.curves.marginal import Population
@@ -65,13 +65,13 @@ class Analysis:
         method: str | Attribution,
         masking: Masking | None,
         by: tuple[str, ...],
-        errors: dict[str, Any],
+        variance_options: dict[str, Any],
         model_options: dict[str, Any],
     ) -> "Analysis":
         """Fit the model.
 
-        `errors` holds the variance's keywords, for `small_samples.for_table`. `model_options` go to the model's
-        `build`.
+        `variance_options` holds the variance's keywords, for `small_samples.for_table`. `model_options` go to the
+        model's `build`.
         """
         options: dict[str, Any] = {
             "masking": masking and unlabelled(masking, data),
@@ -84,7 +84,7 @@ class Analysis:
             pieces = pieces_of(data, failures_stay=kind.failures_stay)
             sample = as_sample(data, pieces)
             if isinstance(method, Attribution):
-                method = Own.of(method).for_table(
+                method = UsersMethod.of(method).for_table(
                     sample, len(data._rows.frame), data._rows.positions, pieces and pieces.row
                 )
             if (misclassification := numbered(data, len(sample.time))) is not None:
@@ -92,13 +92,13 @@ class Analysis:
             choose = kind.choose_method or (lambda sample, options: method_name(sample, kind.module.METHODS, options))
             name = choose(sample, options | {"method": method})
             if learners := learners_of(data):
-                data = cross_fitted(data, errors.get("seed", 0))
+                data = cross_fitted(data, variance_options.get("seed", 0))
                 options |= dict.fromkeys(learners) | cross_fitted_options(data, len(sample.time))
             options["method"] = method if own_method is not None else None if name == "likelihood" else name
             keywords = {keyword: value for keyword, value in options.items() if value is not None}
             model = kind.module.build(sample, **keywords, **model_options)
             sample = without_dropped(model, sample)
-            variance = small_samples.for_table(model, sample, **errors)
+            variance = small_samples.for_table(model, sample, **variance_options)
             if not data.is_open.any() and not (name == "impute" and data.has_wrong_labels):
                 # With nothing missing, π is 1 and the working models have no effect: do not compile or fit them.
                 model = replace_parts(model, Modelled, lambda _: CompleteCase())
@@ -108,7 +108,7 @@ class Analysis:
         return cls(kind, data, name, used_masking, by, solved, variance, own_method, pieces and pieces.row)
 
     @property
-    def own(self) -> tuple[str, str] | None:
+    def own_method_description(self) -> tuple[str, str] | None:
         """The name of the user's own method and what it assumes, or None for a built-in method."""
         return None if self.own_method is None else (type(self.own_method).__name__, str(self.own_method.assumes))
 
@@ -258,11 +258,11 @@ class Analysis:
         profile: Profile,
         reference: Any = None,
         *,
-        errors: bool = True,
+        with_se: bool = True,
     ) -> dict[str, np.ndarray]:
         """The columns of a prediction, or of its contrast with `reference`, each (times, causes)."""
         with own_settings():
-            return curves(self.solved, request, self.data.tied(times), profile, reference, errors=errors)
+            return curves(self.solved, request, self.data.tied(times), profile, reference, with_se=with_se)
 
     def in_blocks(
         self,
@@ -271,10 +271,10 @@ class Analysis:
         profiles: Sequence[Profile],
         references: Any,
         *,
-        errors: bool,
+        with_se: bool,
     ) -> Iterator[tuple[Any, dict[str, np.ndarray]]]:
         """For each block of many profiles, their indices and their `curves`, each (profiles, times, causes)."""
-        return in_blocks(self.solved, request, self.data.tied(times), profiles, references, errors=errors)
+        return in_blocks(self.solved, request, self.data.tied(times), profiles, references, with_se=with_se)
 
     def se_in_one_pass(self, request: intervals.Request, profiles: Sequence[Profile]) -> bool:
         """Whether standard errors at many times cost little more than at one.

@@ -74,8 +74,12 @@ def in_groups(analysis: Analysis, name: Any, *, stratified: bool = False) -> Ana
         if analysis.by != (fitted_column(data, name)[0],):
             raise DataError(f"This fit's groups are its own. Leave out by, or fit it again with by={name!r}.")
         return analysis
-    if analysis.own or varies_within_subjects(codes, data.subject):
-        reason = "your own method may need the covariates" if analysis.own else "it changes over a subject's rows"
+    if analysis.own_method_description or varies_within_subjects(codes, data.subject):
+        reason = (
+            "your own method may need the covariates"
+            if analysis.own_method_description
+            else "it changes over a subject's rows"
+        )
         raise DataError(f"Groups of {name!r} cannot be tested from this fit, as {reason}. Use crjax.nonparametric.")
     method = analysis.method_of_shares
     designs: dict[str, Any] = {"missing_design": None, "cause_design": None}
@@ -102,7 +106,7 @@ def in_groups(analysis: Analysis, name: Any, *, stratified: bool = False) -> Ana
         method=method,
         masking=analysis.masking,
         by=(name,),
-        errors=analysis.variance_options,
+        variance_options=analysis.variance_options,
         model_options={"by_stratum": False},
     )
 

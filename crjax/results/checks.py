@@ -9,8 +9,8 @@ import pandas as pd
 from crjax.core import estimates
 from crjax.core.errors import DataError
 from crjax.core.model import Model, Solution
+from crjax.core.numerics.sorting import invert
 from crjax.core.sample import Sample
-from crjax.core.sorting import invert
 from crjax.estimators.parametric.residual_hazards import FittedRows, Hazard
 from crjax.results.analysis import Analysis
 from crjax.results.curves.thinning import refined, thinned
@@ -25,7 +25,7 @@ def shares_by_period(data: Prepared, rows: np.ndarray, marked: np.ndarray) -> np
     """
     time = data.time[rows]
     marked = marked[rows]
-    counts = data.head_counts[rows]
+    counts = data.unweighted_counts[rows]
     periods = int(np.clip(counts.sum() // 25, 1, 8))
     edges = np.quantile(time, np.arange(1, periods) / periods, weights=counts, method="inverted_cdf")
     period = np.unique(np.searchsorted(edges, time), return_inverse=True)[1]
@@ -91,7 +91,7 @@ def cox_snell_hazards(analysis: Analysis) -> list[tuple[np.ndarray, np.ndarray] 
     exposure = exposure[: len(data.time)]
     residual = analysis.by_row(residual)
     failed = data.set_sizes > 0
-    mass = analysis.data.kept * data.head_counts * (1 if data.weights is None else data.weights)
+    mass = analysis.data.kept * data.unweighted_counts * (1 if data.weights is None else data.weights)
     # A subject's residual is the sum over its rows, and its outcome is that of its last row.
     if data.subject is not None:
         order = np.argsort(-data.time, kind="stable")

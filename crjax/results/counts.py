@@ -18,7 +18,7 @@ NOT_KNOWN = "(not known)"
 def failures_by_cause(data: Prepared, rows: Any = slice(None)) -> dict[str, int]:
     """The failures among some rows: of each known or resolved cause, of a cause that is not known, and in all."""
     cause = data._known_causes[rows]
-    failures = data.head_counts[rows] * (data.set_sizes[rows] > 0)
+    failures = data.unweighted_counts[rows] * (data.set_sizes[rows] > 0)
     unknown, *known = np.bincount(cause, failures, minlength=len(data.causes) + 1).round().astype(int).tolist()
     return dict(zip(data.causes, known, strict=True)) | {NOT_KNOWN: unknown, ALL_CAUSES: unknown + sum(known)}
 
@@ -32,7 +32,7 @@ def counts_at(data: Prepared, rows: np.ndarray, time: float) -> tuple[int, dict[
     start = data.clock.start
     entries = start if data.entry is None else data.entry
     present = rows & (data.time >= time) & (entries <= time if time == start else entries < time)
-    return round(data.head_counts[present].sum()), failures_by_cause(data, rows & (data.time <= time))
+    return round(data.unweighted_counts[present].sum()), failures_by_cause(data, rows & (data.time <= time))
 
 
 def at_risk(analysis: Analysis, times: Any, by: Any) -> pd.DataFrame:

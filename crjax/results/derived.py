@@ -12,6 +12,7 @@ import pandas as pd
 
 from crjax.core.curves.combinations import merged
 from crjax.core.documentation import Default, described
+from crjax.core.documentation.arguments import FORECAST_ARGUMENTS, RESULT_ARGUMENTS
 from crjax.core.errors import DataError, warn
 from crjax.files.cells import choices, listing
 from crjax.results import wald
@@ -97,27 +98,11 @@ class Results:
 
         return self._answer(find)
 
-    @described()
+    @described(RESULT_ARGUMENTS)
     def predict(self, kind: str, newdata: Any = None, times: Any = None, **options: Unpack[_CurveOptions]) -> Any:
         """The estimates of some curves, as `Fit.predict` gives them.
 
         Each time and cause of each profile takes a pass over the data, so ask only for the times that you need.
-
-        Args:
-            kind: "incidence", "survival", "cumulative_hazard", "net_survival" or "hazard"; or the integrals of the
-                first two, "time_lost" and "restricted_mean".
-            newdata: a dict or table of profiles, a `CovariatePath`, or a `Marginal` or list of them; by default the
-                mean of each term, in each stratum. For a fit with `by`, group labels; by default all.
-            times: at which the curves are read; by default the failure times, thinned to 1,000 for a model with
-                covariates.
-            monotone: True for the running maximum, "isotonic" to pool adjacent violators, False for the raw curve.
-            bandwidth: for "hazard", the half-width of the smoothing window.
-            given: a time that the subjects are known to have survived, at which the curves start; or the name of a
-                column of `newdata`, with each profile's own.
-            ahead: in place of `times`, times counted from `given`.
-            combine: causes to be taken together, in place of their members, as in {"any subtype": ["a", "b"]}.
-            without: causes to remove, as if their hazards were 0 and the others' stayed as they are. That supposes that
-                the causes act independently.
 
         Returns:
             An array of profiles × times × causes. Survival and the restricted mean have one column, for all causes.
@@ -131,24 +116,18 @@ class Results:
             when = Schedule.read(times, keywords.pop("ahead", None), keywords.pop("given", None))
             request = analysis.request(kind, given=when.given, **keywords)
             profiles = [profile for _, profile in predictions.find_profiles(analysis, newdata, when.column)]
-            curve_times = analysis.data.tied(predictions.scheduled(analysis, request, when, profiles, errors=False)[0])
+            curve_times = analysis.data.tied(predictions.scheduled(analysis, request, when, profiles, with_se=False)[0])
             lines = zip(np.broadcast_to(curve_times, (len(profiles), curve_times.shape[-1])), profiles, strict=True)
             operands = [Operand.curve(analysis.solved, replace(request, columns=None), *line) for line in lines]
             return operands, lambda values: merged(request.columns, kind, jnp.stack(values))
 
         return self._answer(find)
 
-    @described(predict)
+    @described(FORECAST_ARGUMENTS, RESULT_ARGUMENTS)
     def forecast(
         self, ahead: Any, newdata: Any = None, *, given: Any = None, combine: Any = None, without: Any = None
     ) -> Any:
         """The expected numbers of failures to come among some units, as `Fit.forecast` gives them.
-
-        Args:
-            ahead: lengths of time, counted from each unit's present age.
-            newdata: a table with a row for each unit. By default, every fitted subject who has not failed, from their
-                last time and with their last covariates.
-            given: the column of `newdata` that has the present ages, or one age for all. By default the units are new.
 
         Returns:
             An array of horizons × causes, with a last column for all causes together.

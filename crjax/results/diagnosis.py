@@ -111,14 +111,14 @@ def summarise(analysis: Analysis, estimate: Estimate) -> dict[str, Any]:
     """Counts, weights and convergence, as plain Python values. Rows are counted with their frequency counts."""
     data = analysis.data
     diagnostics = estimate.diagnostics
-    counts = data.head_counts
+    counts = data.unweighted_counts
     sizes = data.set_sizes
     m = len(data.causes)
     last = data._ends_follow_up
     by_size = np.bincount(sizes, counts, minlength=m + 2)
     summary = {
         "model": analysis.kind.name,
-        "method": analysis.own[0] if analysis.own else analysis.method,
+        "method": analysis.own_method_description[0] if analysis.own_method_description else analysis.method,
         "variance": analysis.variance.kind,
         "curve_variance": analysis.variance.of_curves,
         "rows": len(data.time),
@@ -196,7 +196,7 @@ def about_shares(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]
         )
     if summary.get("smallest_probability", 1) < _SMALL_PROBABILITY:
         yield (
-            f"Some failures had little chance of a {analysis.data.found_as} cause: the smallest probability is "
+            f"Some failures had little chance of a {analysis.data.word_for_known} cause: the smallest probability is "
             f"{summary['smallest_probability']:.2g}, and the largest weight {summary['largest_weight']:.3g}. "
             "Nothing was trimmed, so results may rest on a few rows, or on extrapolation. Compare with a "
             f"{_steadier(analysis, summary)}."
@@ -277,7 +277,7 @@ def _too_few_failures(analysis: Analysis, known: dict[str, int]) -> str:
     Coefficients that all causes share are set against all the failures.
     """
     coefficients = Counter(cause for cause, _ in analysis.kind.labels(analysis.data))
-    known = known | {ALL_CAUSES: int(analysis.data.head_counts @ (analysis.data.set_sizes > 0))}
+    known = known | {ALL_CAUSES: int(analysis.data.unweighted_counts @ (analysis.data.set_sizes > 0))}
     scarce = (cause for cause, count in coefficients.items() if 0 < known[cause] < count)
     return "; ".join(f"{known[cause]} for the {coefficients[cause]} of {cause!r}" for cause in scarce)
 

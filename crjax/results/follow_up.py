@@ -100,10 +100,10 @@ def dependent_terms(data: Prepared) -> dict[str, list[str]]:
         covariates = data._design.in_each_period(data._design.fitted.__getitem__, data._rows).mean(axis=1)
     parts = sum(size * codes for size, codes in ((MOST_GROUPS, data.strata), (1, data.censoring)) if codes is not None)
     _, entries, exits = _along_one_axis(data, parts)
-    weights = kept * data.head_counts * (1 if data.weights is None else data.weights / data.weights.mean())
+    weights = kept * data.unweighted_counts * (1 if data.weights is None else data.weights / data.weights.mean())
     # Censoring from the last failure on changes no weight.
     censored_early = last & (data.set_sizes == 0) & (data.time < data.time[data.set_sizes > 0].max())
-    risk_sets = _RiskSets(entries, exits, weights, data.head_counts)
+    risk_sets = _RiskSets(entries, exits, weights, data.unweighted_counts)
     tests = {"censoring": (censored_early, False), "entry": (first & (entry > 0), True)}
     dependent: dict[str, list[str]] = {}
     for name, test in tests.items():

@@ -114,7 +114,7 @@ class Groups(NamedTuple):
         data = self.analysis.data
         ends = pd.Series(np.where(data.kept, data.time, 0)).groupby(np.asarray(data.groups)).max()
         short = (Profile(np.zeros((1, 0)), None, group) for group in ends.index[ends < data.tied(until).item()])
-        curves = (analysis.curves(analysis.request("incidence"), until, profile, errors=False) for profile in short)
+        curves = (analysis.curves(analysis.request("incidence"), until, profile, with_se=False) for profile in short)
         return any(np.isnan(curve["estimate"]).any() for curve in curves)
 
     def _horizons(self, test: str, until: Any) -> tuple[np.ndarray, str]:
@@ -146,8 +146,8 @@ class Groups(NamedTuple):
         data = self.analysis.data
         kept = self.analysis.data.kept
         follow_up = np.maximum(np.minimum(data.time, until) - (0 if data.entry is None else data.entry), 0)
-        shares = np.bincount(np.asarray(data.groups), kept * data.head_counts * follow_up)
-        failures = np.bincount(data._known_causes, data.head_counts * (data.time <= until))[1:]
+        shares = np.bincount(np.asarray(data.groups), kept * data.unweighted_counts * follow_up)
+        failures = np.bincount(data._known_causes, data.unweighted_counts * (data.time <= until))[1:]
         expected = np.outer(failures[failures > 0], shares / (shares.sum() or 1))
         if few := [
             label

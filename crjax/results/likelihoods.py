@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from crjax.core.attribution.confusion import estimated_in
+from crjax.core.attribution.confusion import count_estimated_probabilities
 from crjax.core.errors import DataError, FitError, warn
 from crjax.core.influence import Result, Statistic
 from crjax.core.model import Model, OfVariables, Solution
@@ -48,17 +48,19 @@ def _why_not(analysis: Analysis) -> str:
     data = analysis.data
     offers = analysis.offers
     masking = analysis.masking
-    if data.pooled:
+    if data.n_imputations:
         return "a fit that is pooled over imputations has none"
     if masking is not None and masking.kind == "diagnostic":
         return "a diagnostic masking is estimated from the data"
     shared = len(analysis.solved.model.shape(analysis.solved.sample)) == 1  # then no label bears on the effects
-    if estimated_in(analysis.solved.model) and not shared:
+    if count_estimated_probabilities(analysis.solved.model) and not shared:
         return "this one would take a misclassification that was estimated from counts as known"
     if not offers.likelihood:
         return f"{analysis.kind.name} solves estimating equations that are not the scores of one"
     in_doubt = data.set_sizes.max() > 1 or data.has_wrong_labels
-    if offers.likelihood == "of shares" and (in_doubt or analysis.own or (masking and masking.entries)):
+    if offers.likelihood == "of shares" and (
+        in_doubt or analysis.own_method_description or (masking and masking.entries)
+    ):
         way = "Its method 'likelihood' has one" if offers.family else "cox_shared_baseline and parametric have one"
         return f"this fit has only the shares that its method gives the failures. {way}, whatever causes are missing"
     if data.weights is not None:

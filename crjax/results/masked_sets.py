@@ -11,8 +11,8 @@ from crjax.core.attribution.sets import distinct_sets, overlapping_pair
 from crjax.core.attribution.working_designs import with_group_terms
 from crjax.core.errors import DataError
 from crjax.core.model import Model, Solution
+from crjax.core.numerics.sorting import invert
 from crjax.core.sample import Sample
-from crjax.core.sorting import invert
 from crjax.results.analysis import Analysis
 from crjax.tables import Prepared
 
@@ -48,7 +48,7 @@ def resolved_by_set(data: Prepared) -> dict[str, dict[str, int]]:
     by_set = {}
     causes = np.asarray(data.resolved)
     for members in data.open_reports:
-        reporting = np.where((data.candidates == members).all(axis=1), data.head_counts, 0)
+        reporting = np.where((data.candidates == members).all(axis=1), data.unweighted_counts, 0)
         counts = {"failures": reporting.sum(), "verified" if data.is_verified else "resolved": reporting @ (causes > 0)}
         if data.is_verified:
             counts["wrong"] = reporting @ ~np.append(True, members)[causes]
@@ -84,14 +84,14 @@ def cause_probabilities(analysis: Analysis) -> pd.DataFrame:
     """Each failure's probability of each cause, given what is known of it, as `Fit.cause_probabilities` gives them."""
     data = analysis.data
     if analysis.method not in ("dr", "impute", "masked", "gls", "likelihood"):
-        name = analysis.own[0] if analysis.own else analysis.method
+        name = analysis.own_method_description[0] if analysis.own_method_description else analysis.method
         raise DataError(f"The method {name!r} has no model for the cause. Fit with method='dr' or 'impute'.")
     if data.misclassification is not None and analysis.method not in ("impute", "likelihood"):
         raise DataError(
             f"With misclassification, the method {analysis.method!r} has a model for the reported cause alone. "
             "For the probabilities of the true causes, fit with method='impute'."
         )
-    if data.pooled:
+    if data.n_imputations:
         by_table = analysis.over_tables(cause_probabilities)
         return pd.DataFrame(np.mean(by_table, axis=0), by_table[0].index, by_table[0].columns)
     values = data.candidates.astype(float)

@@ -95,10 +95,10 @@ def sensitivity(
 def _chosen_rows(data: Prepared, where: Any) -> np.ndarray:
     """The user's `where`, which is a mask over their whole table, as a mask over the rows that were used."""
     table = data._rows
-    if data.pooled and not isinstance(where, pd.Series) and np.shape(where) == (table.frame.index.nunique(),):
+    if data.n_imputations and not isinstance(where, pd.Series) and np.shape(where) == (table.frame.index.nunique(),):
         where = pd.Series(where, table.frame.index.unique())  # rows with counts were written out, under their labels
     if isinstance(where, pd.Series) and not where.index.equals(table.frame.index):
-        aligned = where.index.is_unique and (table.frame.index.is_unique or bool(data.pooled))
+        aligned = where.index.is_unique and (table.frame.index.is_unique or bool(data.n_imputations))
         where = where.reindex(table.frame.index) if aligned else None
     values = np.asarray(where)
     if values.shape != (len(table.frame),):

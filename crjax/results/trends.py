@@ -74,7 +74,7 @@ def _in_windows(analysis: Analysis, level: float) -> pd.DataFrame:
     critical = critical_value(level, analysis.variance.df)
     failed = data.kept & (data.set_sizes > 0)
     times, time_index = np.unique(data.time[failed], return_inverse=True)
-    mass = np.bincount(time_index, data.head_counts[failed])
+    mass = np.bincount(time_index, data.unweighted_counts[failed])
     ranks = (np.cumsum(mass) - mass / 2) / mass.sum()
     at_points = np.interp(np.asarray(analysis.solved.sample.timeline.time), times, ranks)
 

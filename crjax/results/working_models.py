@@ -14,12 +14,12 @@ from crjax.core.arrays import cumulate, divide
 from crjax.core.attribution.base import Modelled
 from crjax.core.attribution.cause_model import CauseModel
 from crjax.core.attribution.logistic import standardisation
-from crjax.core.attribution.sets import reports
+from crjax.core.attribution.sets import failures_by_set
 from crjax.core.attribution.working_designs import MOST_STRATA_TERMS, default_design
 from crjax.core.errors import DataError
 from crjax.core.estimates import Variance, check_seed
 from crjax.core.model import Model, OfVariables, Solution, Variables, is_small
-from crjax.core.sample import Sample, head_counts
+from crjax.core.sample import Sample, unweighted_counts
 from crjax.core.variance import multiplier_draws, unit_sums
 from crjax.estimators.methods import working_models as models_of
 from crjax.results import wald
@@ -102,14 +102,14 @@ def _fitted(model: Model, sample: Sample, state: Any, group: Any) -> list[dict[s
     """
     attribution, sample, state = attribution_in(model, sample, state, group)
     # The rows that each intercept applies to: all the failures or, with a second stage, those of each reported set.
-    levels = sample.failed[None] if sample.resolved is None else reports(sample, attribution.sets)[0]
+    levels = sample.failed[None] if sample.resolved is None else failures_by_set(sample, attribution.sets)[0]
 
     def describe(kind: str, model: Any) -> dict[str, Array]:
         design = getattr(attribution, f"{kind}_design")
         design = default_design(sample) if design is None else design
         centre, scale, _ = standardisation(design, jnp.where(levels.any(axis=0), sample.weights, 0))
         classes = model.within if isinstance(model, CauseModel) else model.targets > 0
-        n_subjects = jnp.where(classes.any(axis=0), head_counts(sample), 0).sum()
+        n_subjects = jnp.where(classes.any(axis=0), unweighted_counts(sample), 0).sum()
         fit = {"coef": model.coef, "inverse": model.inverse, "classes": levels @ classes.T}
         return fit | {"centre": centre, "scale": scale, "n_subjects": n_subjects}
 
@@ -148,7 +148,9 @@ def _coefficients(model: Model, sample: Sample, state: Any, group: Any, fits: li
     return values
 
 
-def _checked(model: Model, sample: Sample, solution: Solution, group: Any, seed: Array) -> list[tuple[Array, Array]]:
+def _cumulative_residuals(
+    model: Model, sample: Sample, solution: Solution, group: Any, seed: Array
+) -> list[tuple[Array, Array]]:
     """Each regression's largest cumulative residual along each variable, and draws of it if the model is right.
 
     The variables are the time, the covariates, and the columns of any design that the user gave.
@@ -161,7 +163,7 @@ def _checked(model: Model, sample: Sample, solution: Solution, group: Any, seed:
         along = jnp.vstack([sample.time, sample.covariates.T, *([] if design is None else [design.T[1:]])])
         used = (residuals != 0).any(axis=0)
         scale = jnp.linalg.norm(unit_sums(residuals, sample), axis=1)
-        counts = jnp.where(used, head_counts(sample), 0)
+        counts = jnp.where(used, unweighted_counts(sample), 0)
 
         def step_of_each(values: Array) -> Array:
             """Each row's step along a variable, where the steps hold about equal numbers of subjects."""
@@ -314,7 +316,7 @@ def check(analysis: Analysis, seed: int) -> pd.DataFrame:
     titles = _titles(analysis)
     frames = []
     for group in groups_of(analysis):
-        checks = analysis.call(_checked, group, seed)
+        checks = analysis.call(_cumulative_residuals, group, seed)
         lines = {}
         for (name, title), (largest, draws) in zip(titles, checks, strict=True):
             names = dict(zip(range(len(largest)), [*_covariates(analysis), *_terms(analysis, name)], strict=False))

@@ -25,7 +25,7 @@ from crjax.core.curves.intervals import Request, with_limits
 from crjax.core.curves.limits import Limits, Pair, Side, combined_limits, curve_limits, linear, logarithmic, nearness
 from crjax.core.estimates import Variance
 from crjax.core.model import Edges, Profile
-from crjax.core.sorting import namespace
+from crjax.core.numerics.sorting import namespace
 from crjax.runtime.plans import CurveEstimate, Plan
 from crjax.runtime.solved import Solved
 from crjax.runtime.threads import background
@@ -41,14 +41,14 @@ def curves(
     profile: Profile,
     reference: Profile | None = None,
     *,
-    errors: bool = True,
+    with_se: bool = True,
 ) -> dict[str, Any]:
     """The arrays of `Curves` for `profile`, or for its contrast with `reference`.
 
-    Unless `errors` is true, the result holds only the "estimate".
+    Unless `with_se` is true, the result holds only the "estimate".
     """
     profiles = (profile,) if reference is None else (profile, reference)
-    if not errors:
+    if not with_se:
         plan = Plan.of(solved, request, times, *profiles)
         return {"estimate": plan.estimate(plan.side_estimates(times, request.monotone))}
 

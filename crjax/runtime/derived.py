@@ -8,7 +8,7 @@ import numpy as np
 
 from crjax.core.arrays import standard_error
 from crjax.core.curves.intervals import Request
-from crjax.core.curves.limits import risen
+from crjax.core.curves.limits import distance_from_start
 from crjax.core.errors import DataError
 from crjax.core.estimates import Variance
 from crjax.core.floors import TOO_FEW_FOR_WALD
@@ -51,7 +51,7 @@ class Operand(NamedTuple):
         blocks: list[Any] = [
             (block, plan.sides_at(times[block], pass_per_time=True)[0]) for block in plan.blocks(len(times))
         ]
-        distance = np.where(span > 0, risen(request.kind, span, value), np.inf)
+        distance = np.where(span > 0, distance_from_start(request.kind, span, value), np.inf)
         return cls(value, np.isfinite(value) & has_se, plan.sides_at(times, pass_per_time=True)[0], blocks, distance)
 
 

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from crjax.core.blocks import GPU_BLOCK
 from crjax.core.curves import fleets
 from crjax.core.curves.intervals import Request
 from crjax.core.influence import Result, Statistic
 from crjax.core.model import Profile
-from crjax.core.sorting import dense_codes
+from crjax.core.numerics.blocks import GPU_BLOCK
+from crjax.core.numerics.sorting import dense_codes
 from crjax.core.status import Status
 from crjax.runtime.padding import padded_count
 from crjax.runtime.profiles import in_blocks
@@ -196,7 +196,7 @@ class Outlook:
             (rows,) = np.nonzero((units.given == fleets.NEW) == is_new)
             chosen = [profiles[row] for row in rows]
             times = self.until[rows[0]] if is_new else self.until[rows]
-            for indices, block in in_blocks(self.solved, request, times, chosen, None, errors=False):
+            for indices, block in in_blocks(self.solved, request, times, chosen, None, with_se=False):
                 chances[rows[indices]] = block["estimate"]
         return chances
 

@@ -11,10 +11,10 @@ import numpy as np
 from crjax.core.attribution import Attribution
 from crjax.core.attribution.corrected import Corrected
 from crjax.core.attribution.given import Given
-from crjax.core.attribution.own import Own
+from crjax.core.attribution.users_method import UsersMethod
 from crjax.core.model import Model
+from crjax.core.numerics.sorting import namespace
 from crjax.core.sample import Sample, pad
-from crjax.core.sorting import namespace
 
 T = TypeVar("T")
 
@@ -78,7 +78,7 @@ def padded(model: T, sample: Sample, *, terms: bool) -> tuple[T, Sample]:
     """
     n, k = sample.covariates.shape
     rows = padded_size(len(sample.time))
-    users_methods = [part for part in attributions_in(model) if isinstance(part, Own)]
+    users_methods = [part for part in attributions_in(model) if isinstance(part, UsersMethod)]
     if any(n in np.shape(leaf) for leaf in jax.tree.leaves(users_methods)):
         rows = n  # there is no knowing how to pad a user's array that has a value for each row
     terms = terms and not users_methods and rows * sample.n_causes**2 <= _LITTLE_WORK

@@ -17,19 +17,19 @@ import numpy as np
 from jax import lax
 
 from crjax.core.arrays import epsilon, is_traced
-from crjax.core.blocks import BLOCK, by_blocks
 from crjax.core.curves import bands, stages
 from crjax.core.curves.combinations import Combination, merged, over_members
 from crjax.core.curves.intervals import Request
-from crjax.core.curves.limits import log_ratio, risen
+from crjax.core.curves.limits import distance_from_start, log_ratio
 from crjax.core.curves.marginal import Population
-from crjax.core.curves.stages import Wanted
+from crjax.core.curves.stages import CurveResult
 from crjax.core.curves.unsettled import INTEGRANDS, in_the_limit
 from crjax.core.floors import TOO_FEW_FOR_WALD, has_floor
 from crjax.core.influence import FirstOrder
 from crjax.core.model import OF_ALL_CAUSES, Edges, Profile, is_small
+from crjax.core.numerics.blocks import BLOCK, by_blocks
+from crjax.core.numerics.sorting import namespace
 from crjax.core.small_samples import FEW_AT_RISK
-from crjax.core.sorting import namespace
 from crjax.core.status import Status
 from crjax.core.variance import Pools
 from crjax.runtime.padding import padded_count, padded_times
@@ -82,7 +82,7 @@ class Plan:
     """
 
     route: Route
-    sides: list[Wanted]  # one curve, or the two of a contrast, without their times
+    sides: list[CurveResult]  # one curve, or the two of a contrast, without their times
     combination: Combination
     traced: bool  # whether the plan is being run under a JAX transformation
 
@@ -90,7 +90,7 @@ class Plan:
     def of(cls, solved: Solved, request: Request, times: Any, *profiles: Any) -> "Plan":
         """The plan for one profile's curve, or for the contrast of the first of two profiles with the second."""
         sides = [
-            Wanted(solved.profile(profile, request), None, request.bandwidth, request.kind) for profile in profiles
+            CurveResult(solved.profile(profile, request), None, request.bandwidth, request.kind) for profile in profiles
         ]
         combination = Combination(request.kind, request.columns, request.ratio and len(sides) > 1)
         traced = is_traced(solved.solution, request, times, sides)
@@ -104,7 +104,7 @@ class Plan:
     def _marginal(self) -> bool:
         return any(isinstance(side.profile, Population) for side in self.sides)
 
-    def sides_at(self, times: Any, *, pass_per_time: bool = False) -> list[Wanted]:
+    def sides_at(self, times: Any, *, pass_per_time: bool = False) -> list[CurveResult]:
         """The sides at these times, followed by any padding. `pass_per_time` is passed on to `padded_times`."""
         pass_per_time |= self._marginal and len(self.solved.sample.time) >= _MANY_SUBJECTS
         padded = times if self.traced else padded_times(times, pass_per_time=pass_per_time)
@@ -120,12 +120,12 @@ class Plan:
         given = self.sides[0].profile.given
         return namespace(times, given).maximum(times - (0 if given is None else given), 0)[:, None]
 
-    def _values(self, side: Wanted, times: Any) -> tuple[Any, Any]:
+    def _values(self, side: CurveResult, times: Any) -> tuple[Any, Any]:
         """One side's curve without the padded times, and the mask of the rows that it is about."""
-        estimate, rows = to_numpy(self._stage(stages.report, side))
+        estimate, rows = to_numpy(self._stage(stages.estimate, side))
         return estimate[: len(times)], rows
 
-    def _side_estimate(self, side: Wanted, times: Any) -> CurveEstimate:
+    def _side_estimate(self, side: CurveResult, times: Any) -> CurveEstimate:
         """One side's estimate, taken to its limit if a coefficient is infinite, and with any causes combined."""
         estimate, rows = self._values(side, times)
         span = self.span(times)
@@ -137,14 +137,14 @@ class Plan:
             # The raw curve's derivatives along the directions in which the likelihood is flat say whether it has a
             # limit. An integral is judged by its integrand.
             raw_side = replace(side, monotone=False, kind=INTEGRANDS.get(side.kind, side.kind))
-            derivatives = to_numpy(self._stage(stages.along, raw_side, steps))[:, : len(times)]
+            derivatives = to_numpy(self._stage(stages.derivative_along, raw_side, steps))[:, : len(times)]
             raw = self._values(raw_side, times)[0]
             diverges = (steps[0] != 0).any()
             estimate, vanished = in_the_limit(side.kind, span, estimate, raw, derivatives, diverges)
         estimate = merged(self.combination.columns, side.kind, estimate)
         if solved.model.offers.family:  # a curve that has not moved because a parameter is infinite has no limits
             infinite = to_numpy(solved.solution.status) == Status.INFINITE_COEFFICIENT
-            start = risen(side.kind, span, 0 * span)
+            start = distance_from_start(side.kind, span, 0 * span)
             has_se = ~(infinite & (abs(estimate - start) <= 64 * epsilon(estimate) * start) & (span > 0))
         elif entry is not None:
             xp = namespace(entry, rows, times)
@@ -229,7 +229,9 @@ class Plan:
         parameters = None
         if curves[0].local is None:  # the curves depend on the fit's parameters, whose influence is found once
             key = "fixed", route.carries
-            parameters = solved.remembered(key, lambda: self._stage(stages.fixed, route.coefficient_influence))
+            parameters = solved.remembered(
+                key, lambda: self._stage(stages.parameter_influence, route.coefficient_influence)
+            )
         return curves, self.combination, parameters, sides[0].times
 
     @cached_property
@@ -263,7 +265,7 @@ class Plan:
         """The variance of each column of the combination, at each time."""
         return self.route.variance(*self._as_results(times), partial(self._first_order, times))
 
-    def _as_results(self, times: Any) -> tuple[list[Wanted], Callable[..., Any]]:
+    def _as_results(self, times: Any) -> tuple[list[CurveResult], Callable[..., Any]]:
         """The sides as results for `Route`, and the function that combines stacks of their values."""
 
         def combined(*curves: Any) -> Any:
@@ -295,7 +297,7 @@ class Plan:
             pooled = namespace(pooled, other_study).concatenate([to_numpy(pooled)[:, : len(grid)], other_study])
         arguments = pooled, ~namespace(estimate).isnan(estimate), request.seed, request.level
         critical = to_numpy(run(bands.critical_value, *arguments, quick=is_small(solved.sample)))
-        return bands.for_noisy_errors(critical, failures), inside
+        return bands.for_noisy_standard_errors(critical, failures), inside
 
     def estimate(self, sides: list[CurveEstimate]) -> Any:
         """The estimate of the one curve, or of the difference or ratio of the two."""

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from crjax.core.blocks import BLOCK, GPU_BLOCK
 from crjax.core.curves import proportional
 from crjax.core.curves.combinations import merged
 from crjax.core.curves.intervals import Request
-from crjax.core.curves.stages import Wanted
+from crjax.core.curves.stages import CurveResult
 from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Model, Profile, Solution
+from crjax.core.numerics.blocks import BLOCK, GPU_BLOCK
 from crjax.core.sample import Sample
 from crjax.runtime.curves import curves
 from crjax.runtime.padding import padded_times
@@ -37,7 +37,7 @@ def in_blocks(
     profiles: Sequence[Profile],
     references: Sequence[Profile] | None,
     *,
-    errors: bool,
+    with_se: bool,
 ) -> Iterator[tuple[Any, Columns]]:
     """For each block of profiles, their indices and the arrays of their curves, in float64.
 
@@ -48,7 +48,7 @@ def in_blocks(
     fixed_covariates = all(
         isinstance(profile, Profile) and profile.starts is None for profile in (*profiles, *(references or ()))
     )
-    if fixed_covariates and not errors and references is None and _can_walk(solved, request, profiles):
+    if fixed_covariates and not with_se and references is None and _can_walk(solved, request, profiles):
         blocks = _walk_blocks(solved, request, times, profiles)
         with ThreadPoolExecutor(cores()) as pool:  # a walk keeps one core busy
             for stratum in blocks:
@@ -58,8 +58,8 @@ def in_blocks(
     columns = 1 if request.kind in OF_ALL_CAUSES else solved.sample.n_causes
     cost = (len(solved.sample.timeline.time) + times.shape[-1]) * solved.sample.n_causes
     room = 2 * BLOCK if target() == "cpu" else GPU_BLOCK
-    size = min(_MANY_PROFILES, room // (cost * (min(64, times.shape[-1] * columns) if errors else 1)))
-    heavy = errors and (request.band or request.variance.refits_curves)
+    size = min(_MANY_PROFILES, room // (cost * (min(64, times.shape[-1] * columns) if with_se else 1)))
+    heavy = with_se and (request.band or request.variance.refits_curves)
     # Profiles are taken one by one unless vectorising pays, and then a block's size is a power of two.
     size = (
         1 if heavy or not fixed_covariates or len(profiles) < _MANY_PROFILES or size < 8 else 1 << size.bit_length() - 1
@@ -71,7 +71,7 @@ def in_blocks(
             profiles[block],
             None if references is None else references[block],
         )
-        yield block, as_here(partial(_vectorised, solved, request, *arguments, size, errors))
+        yield block, as_here(partial(_vectorised, solved, request, *arguments, size, with_se))
 
 
 def _vectorised(
@@ -81,12 +81,12 @@ def _vectorised(
     profiles: Sequence[Profile],
     references: Sequence[Profile] | None,
     size: int,
-    errors: bool,
+    with_se: bool,
 ) -> Columns:
     """The curves of one block of profiles, which is padded to `size` by repeating the last profile."""
     if size == 1:
         columns = curves(
-            solved, request, times.ravel(), profiles[0], references[0] if references else None, errors=errors
+            solved, request, times.ravel(), profiles[0], references[0] if references else None, with_se=with_se
         )
         return {name: values[None] for name, values in columns.items()}
     padded_indices = np.minimum(np.arange(size), len(profiles) - 1)
@@ -96,16 +96,16 @@ def _vectorised(
 
     block_times = padded_times(times[padded_indices] if times.ndim > 1 else times, pass_per_time=True)
     arguments = request, block_times, stacked(profiles), references and stacked(references)
-    columns = to_numpy(solved.run(_block_with_se if errors else _block_curves, *arguments))
+    columns = to_numpy(solved.run(_block_with_se if with_se else _block_curves, *arguments))
     return {name: values[: len(profiles), : times.shape[-1]] for name, values in columns.items()}
 
 
 def _block_curves(
-    model: Model, sample: Sample, solution: Solution, request: Request, times: Any, *sides: Any, errors: bool = False
+    model: Model, sample: Sample, solution: Solution, request: Request, times: Any, *sides: Any, with_se: bool = False
 ) -> Any:
     """The program that maps `curves` over stacked profiles. `sides` are the profiles, and their references or None."""
     solved = Solved(model, sample, solution, (len(sample.time), sample.covariates.shape[1]))
-    return jax.vmap(partial(curves, solved, request, errors=errors), (0 if times.ndim > 1 else None, 0, 0))(
+    return jax.vmap(partial(curves, solved, request, with_se=with_se), (0 if times.ndim > 1 else None, 0, 0))(
         times, *sides
     )
 
@@ -115,7 +115,7 @@ def _block_with_se(*arguments: Any) -> Any:
 
     A program on disk is known by its function's name, so this needs its own.
     """
-    return _block_curves(*arguments, errors=True)
+    return _block_curves(*arguments, with_se=True)
 
 
 def _can_walk(solved: Solved, request: Request, profiles: Sequence[Profile]) -> bool:
@@ -142,7 +142,7 @@ def _walk_blocks(
 
     def block(rows: np.ndarray, jumps: Any, passed: Any, defined: Any, risk: Any) -> Columns:
         profile_block = solved.profile(Profile(covariates[np.resize(rows, _PROFILES_PER_WALK)]), request)
-        wanted = Wanted(profile_block, kind=request.kind, monotone=request.monotone)
+        wanted = CurveResult(profile_block, kind=request.kind, monotone=request.monotone)
         values = to_numpy(run(proportional.walk, wanted, jumps, passed, risk, quick=False))
         estimate = np.where(to_numpy(defined)[unsort], values[: len(rows), unsort], np.nan)
         return {"estimate": merged(request.columns, request.kind, estimate)}
@@ -150,7 +150,7 @@ def _walk_blocks(
     for stratum in np.unique(strata).tolist():
         rows = np.flatnonzero(strata == stratum)
         with own_settings():
-            wanted = Wanted(solved.profile(profiles[rows[0]], request), ascending, kind=request.kind)
+            wanted = CurveResult(solved.profile(profiles[rows[0]], request), ascending, kind=request.kind)
             baseline = solved.tabulated.run(proportional.baseline, wanted)
         yield [
             (part, partial(block, part, *baseline))

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from crjax.core.arrays import is_traced
-from crjax.core.targets import targeting
+from crjax.core.devices.targets import targeting
 from crjax.runtime import disk_cache
 from crjax.runtime.forks import refuse_forked
 from crjax.runtime.settings import compile_with_own_settings, own_settings
@@ -31,7 +31,7 @@ _GC_PAUSED = threading.Lock()
 _GPU_OPTIONS = {"xla_disable_hlo_passes": "triton-softmax-rewriter", "xla_gpu_enable_triton_gemm": False}
 
 
-class Kept:
+class LruCache:
     """A thread-safe cache that keeps the `size` most recently used values."""
 
     def __init__(self, size: int) -> None:
@@ -61,7 +61,7 @@ class Kept:
             self._items.clear()
 
 
-_PROGRAMS = Kept(128)
+_PROGRAMS = LruCache(128)
 
 
 def make_room() -> None:
@@ -90,7 +90,7 @@ def _gc_paused() -> Iterator[None]:
         _GC_PAUSED.release()
 
 
-def kept_program(key: Hashable, compile_it: Callable[[], T]) -> T:
+def cached_program(key: Hashable, compile_it: Callable[[], T]) -> T:
     """The compiled program for `key`, from the cache in memory or else from `compile_it`."""
 
     def make() -> T:
@@ -183,7 +183,7 @@ def run(function: Callable[..., T], *arguments: Any, quick: bool, heavy: bool = 
         leaves, structure = jax.tree.flatten(arguments)
         device = targeting.value, jax.default_device.value
         key = function, structure, tuple(map(jax.typeof, leaves)), quick, heavy, x64, device
-        return kept_program(key, lambda: disk_cache.load_or_compile(key, compile_it))(*arguments)
+        return cached_program(key, lambda: disk_cache.load_or_compile(key, compile_it))(*arguments)
 
 
 def to_numpy(tree: T) -> T:

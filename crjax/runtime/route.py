@@ -21,12 +21,12 @@ import numpy as np
 
 from crjax.core import influence
 from crjax.core.arrays import epsilon
-from crjax.core.attribution.confusion import estimated_in
+from crjax.core.attribution.confusion import count_estimated_probabilities
 from crjax.core.estimates import Variance
 from crjax.core.influence import FirstOrder, Influence, Result, Statistic
 from crjax.core.jackknife import Deletions
+from crjax.core.numerics.sorting import namespace
 from crjax.core.small_samples import corrects_few_at_risk, few_at_risk_scale
-from crjax.core.sorting import namespace
 from crjax.core.variance import Pools, centred
 from crjax.runtime.programs import run, to_numpy
 from crjax.runtime.solved import Solved
@@ -67,7 +67,7 @@ class Route:
         return cls(solved, replace(policy, kind=policy.of_curves, by_strata=False))
 
     @classmethod
-    def of_scores(cls, solved: Solved, policy: Variance, tabulated: bool) -> "Route":
+    def calibration_of_scores(cls, solved: Solved, policy: Variance, tabulated: bool) -> "Route":
         """The route for a test's scores."""
         return cls(solved, replace(policy, floored=False), True, tabulated)
 
@@ -116,7 +116,7 @@ class Route:
 
     def by_other_study(self, results: Sequence[Result], function: Callable[..., Any]) -> Any:
         """The derivatives of `function` along an estimated misclassification's independent errors; None without one."""
-        if not estimated_in(self.solved.model):
+        if not count_estimated_probabilities(self.solved.model):
             return None
         linearised = to_numpy([self.solved.run(influence.by_other_study, result) for result in results])
         # The results' derivatives are exact. The function may be written in NumPy, so it is differentiated by a central
@@ -222,7 +222,7 @@ def statistics(
     solved: Solved, policy: Variance, function: Callable[..., Any], *arguments: Any, tabulated: bool = True
 ) -> tuple[Any, Any]:
     """The values, (lines, p), of a `Statistic` such as a test's scores, and the covariance matrix of each line."""
-    route = Route.of_scores(solved, policy, tabulated)
+    route = Route.calibration_of_scores(solved, policy, tabulated)
     result = Statistic.by(function, *arguments)
     value, by_unit, jacobian = to_numpy(route.influence(result))
     first_order = route.from_units(by_unit, jacobian, _within_lines)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from crjax.core.settings import ARRAY_SETTINGS, jax_settings
+from crjax.core.tracing.settings import ARRAY_SETTINGS, jax_settings
 from crjax.runtime.forks import refuse_forked
 
 # The default device is left to the caller: it says where to compute, and changes results by rounding only.

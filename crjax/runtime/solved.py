@@ -13,16 +13,16 @@ from jax import lax
 
 from crjax.core import estimates, floors, influence
 from crjax.core.arrays import epsilon, is_traced, standard_error
-from crjax.core.attribution.confusion import estimated_in
+from crjax.core.attribution.confusion import count_estimated_probabilities
 from crjax.core.attribution.tabulated import Tabulated, tabulate
 from crjax.core.curves.intervals import Request
 from crjax.core.estimates import Estimate, Variance
 from crjax.core.model import Model, Profile, Solution, is_small
+from crjax.core.numerics.sorting import namespace
 from crjax.core.sample import Sample
-from crjax.core.sorting import namespace
 from crjax.core.status import Status
 from crjax.runtime.padding import padded, padded_count, widened
-from crjax.runtime.programs import Kept, run, to_numpy
+from crjax.runtime.programs import LruCache, run, to_numpy
 from crjax.runtime.threads import background
 
 T = TypeVar("T")
@@ -48,7 +48,7 @@ class Solved:
     sample: Sample
     solution: Solution
     size: tuple[int, int]  # the rows and covariates before padding
-    _cache: Kept = field(default_factory=lambda: Kept(32), init=False)
+    _cache: LruCache = field(default_factory=lambda: LruCache(32), init=False)
 
     @classmethod
     def of(cls, model: Model, sample: Sample, *, once: bool = True, floored: bool = False) -> "Solved":
@@ -248,7 +248,7 @@ class Solved:
 
     def _with_other_study(self, estimate: Estimate) -> Estimate:
         """Add the variance that comes from an estimated misclassification, by the delta method."""
-        if not (estimated_in(self.model) and estimate.joint_covariance.size):
+        if not (count_estimated_probabilities(self.model) and estimate.joint_covariance.size):
             return estimate
         derivatives = to_numpy(self.run(influence.coefficients_by_other_study))
         n_effects = estimate.coef.size

@@ -15,9 +15,9 @@ from typing import Any, TypeVar
 import jax
 
 from crjax.core.arrays import is_traced
+from crjax.core.devices.targets import targeting
 from crjax.core.model import is_small
 from crjax.core.sample import Sample
-from crjax.core.targets import targeting
 from crjax.runtime.programs import cores
 from crjax.runtime.settings import own_settings
 from crjax.runtime.warning_filters import restored_filters

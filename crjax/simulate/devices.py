@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from crjax import estimators
+from crjax.core.devices.targets import targeting
 from crjax.core.errors import DataError
-from crjax.core.targets import targeting
 from crjax.simulate import designs
 from crjax.simulate.checkpoints.folder import Chunks, joined
 from crjax.simulate.designs.design import Design

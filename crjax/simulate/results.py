@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from crjax.core.curves.intervals import check_level
+from crjax.core.documentation import described
+from crjax.core.documentation.arguments import RESULT_ARGUMENTS
 from crjax.core.errors import DataError
 from crjax.core.status import Status
 from crjax.files.cells import as_list, choices, text_of
@@ -30,6 +32,7 @@ class Displayed:
     _title: Callable[..., str]
     _own_levels: Callable[..., set[float]]  # the levels that the estimators state for their own limits
 
+    @described(RESULT_ARGUMENTS)
     def plot(
         self, *, level: float | None = None, ax: Any = None, labels: Any = None, legend: Any = None
     ) -> "tuple[Axes, Axes]":
@@ -40,8 +43,6 @@ class Displayed:
                 that of the estimators' own limits if they have one level, and otherwise 0.95.
             ax: a pair of matplotlib axes to draw on, in place of a new figure.
             labels: a dict from names to their replacements, for estimators, causes, terms and a grid's factors.
-            legend: where the legend goes: "right", "below", "above", a place inside the axes such as "upper left", or
-                False for none.
 
         Returns:
             The pair of axes, for the bias and for the coverage.

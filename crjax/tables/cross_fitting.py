@@ -124,7 +124,7 @@ class _CrossFit(NamedTuple):
         for branch, members in enumerate(step.branches):
             rows = step.taken == branch
             name = "|".join(np.array(data.causes)[members])
-            count = int(data.head_counts @ rows)
+            count = int(data.unweighted_counts @ rows)
             if 0 < count < folds or len(np.unique(self.fold[rows])) == 1:
                 raise DataError(
                     f"The cause {name!r} is too rare for a Learner with {folds} folds: it has {count:,} failures to "
@@ -141,7 +141,7 @@ class _CrossFit(NamedTuple):
         """Each class's probability for the `wanted` rows, learned from the other folds' rows whose class is not −1."""
         data = self.data
         chances = np.zeros((len(classes), n_classes))
-        weights = data.head_counts * (1 if data.weights is None else data.weights)
+        weights = data.unweighted_counts * (1 if data.weights is None else data.weights)
         for number in range(self.learner.folds):
             training = (self.fold != number) & (classes >= 0)
             held_out = (self.fold == number) & wanted

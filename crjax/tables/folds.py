@@ -13,7 +13,7 @@ from crjax.tables.prepared import Prepared
 def assign_folds(data: Prepared, folds: Any, seed: int) -> np.ndarray:
     """Each row's fold. Clusters, or else subjects, are dealt out at random, and each kind of outcome evenly."""
     check_seed(seed)
-    if data.cluster is None and data.head_counts.max() > 1:
+    if data.cluster is None and data.unweighted_counts.max() > 1:
         raise DataError(
             "Folds need a row for each subject, and with counts a row stands for many, who would all be left out "
             "together. Repeat each row by its count, and fit that table."

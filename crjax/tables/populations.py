@@ -65,7 +65,7 @@ class Members(NamedTuple):
     masses: np.ndarray | None  # each subject's weight in the mean, if they are from `over`
 
 
-def members(marginal: Marginal, data: Prepared) -> Members:
+def subjects_of(marginal: Marginal, data: Prepared) -> Members:
     """The subjects of the table `over`, or else those that the fit keeps, with the `Marginal`'s values set."""
     design, strata = data._design, data._strata
     settings = Table(pd.DataFrame({name: [value] for name, value in marginal.values.items()}), title="the Marginal")

@@ -16,7 +16,7 @@ from crjax.tables.averages import commonest, quantiles
 from crjax.tables.clock import Clock
 from crjax.tables.columns import Column
 from crjax.tables.formulas.design import Design
-from crjax.tables.formulas.terms import Part
+from crjax.tables.formulas.terms import TermFactor
 from crjax.tables.labels import Categories
 from crjax.tables.outcomes.outcome import Outcome
 from crjax.tables.periods import Periods
@@ -66,7 +66,7 @@ class Prepared:
         learned: the cross-fitted probabilities that stand for each working model, once there are any.
         imputed: for a completed table, each column that had blanks.
         sampling: how those blanks were filled in, if crjax did it.
-        pooled: the number of completed tables for which this one stands, or 0 if it stands for itself alone.
+        n_imputations: the number of completed tables for which this one stands, or 0 if it stands for itself alone.
 
     Example:
         >>> from crjax.tables import prepare
@@ -93,7 +93,7 @@ class Prepared:
     missing_design: np.ndarray | None
     cause_design: np.ndarray | None
     working_terms: dict[str, tuple[str, ...]]
-    parts: dict[str, tuple[Part, ...]]
+    parts: dict[str, tuple[TermFactor, ...]]
     causes: tuple[str, ...]
     terms: tuple[str, ...]
     absorbed: tuple[str, ...]
@@ -120,7 +120,7 @@ class Prepared:
     learned: dict[str, Any] | None = None
     imputed: dict[Any, Imputed] = field(default_factory=dict)
     sampling: Sampling | None = None
-    pooled: int = 0
+    n_imputations: int = 0
 
     @cached_property
     def set_sizes(self) -> np.ndarray:
@@ -133,7 +133,7 @@ class Prepared:
         return self.outcome.verified is not None
 
     @property
-    def found_as(self) -> str:
+    def word_for_known(self) -> str:
         """The word for a cause that is not in doubt."""
         return "verified" if self.is_verified else "known"
 
@@ -166,7 +166,7 @@ class Prepared:
         return pd.Series(self.time).groupby(self.subject).transform("max").to_numpy() == self.time
 
     @property
-    def head_counts(self) -> np.ndarray:
+    def unweighted_counts(self) -> np.ndarray:
         """The unweighted number of subjects that each row stands for: its count, or 1."""
         return np.ones(len(self.time)) if self.counts is None else self.counts
 
@@ -187,7 +187,7 @@ class Prepared:
 
     def differs_between_tables(self, names: Iterable[Any]) -> np.ndarray:
         """In a pooled fit, the rows that were imputed in any of the named columns, and so have no single value."""
-        wanted = {str(name).casefold() for name in names} if self.pooled else set()
+        wanted = {str(name).casefold() for name in names} if self.n_imputations else set()
         masks = (column.blank for name, column in self.imputed.items() if str(name).casefold() in wanted)
         return np.any([np.zeros(len(self.time), bool), *masks], axis=0)
 

@@ -3,7 +3,7 @@
 import jax
 import pytest
 
-from crjax.core.targets import by_target
+from crjax.core.devices.targets import by_target
 from crjax.simulate import designs, devices
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="is about a machine without a GPU")

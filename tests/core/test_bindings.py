@@ -7,7 +7,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 import pytest
 
-from crjax.core.bindings import Bindings, Bound
+from crjax.core.tracing.bindings import Bindings, Bound
 
 RATE, OPTIONS = 1, {"rates": [1]}
 SETTINGS, CONFIG = SimpleNamespace(rate=1), ModuleType("my_config")

@@ -9,8 +9,8 @@ import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
-from crjax.core import kernels
 from crjax.core.arrays import cumulate, rarely
+from crjax.core.devices import kernels
 
 RANDOM = np.random.default_rng(0)
 VALUES, SEGMENTS = RANDOM.normal(size=(3, 9, 2)), np.sort(RANDOM.integers(0, 4, (3, 9)))

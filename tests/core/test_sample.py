@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crjax
-from crjax.core import arrays, blocks
-from crjax.core.sorting import time_order
+from crjax.core import arrays
+from crjax.core.numerics import blocks
+from crjax.core.numerics.sorting import time_order
 from crjax.estimators import additive
 from tests import cohorts, reference
 

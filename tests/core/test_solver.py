@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-from crjax.core.solver import autodiff, diverging, implicit, invert_symmetric, minimise
+from crjax.core.numerics.solver import autodiff, diverging, implicit, invert_symmetric, minimise
 from crjax.estimators.optimise import minimise_nonconvex
 
 

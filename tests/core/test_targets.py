@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import crjax
-from crjax.core import blocks
-from crjax.core.targets import by_target, targeting
+from crjax.core.devices.targets import by_target, targeting
+from crjax.core.numerics import blocks
 from crjax.estimators import additive, cox, fine_gray, kernel, parametric
 from tests import cohorts
 

@@ -9,12 +9,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import crjax
-from crjax.core import blocks, estimates
+from crjax.core import estimates
 from crjax.core.attribution import logistic
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.model import Model
-from crjax.core.predictors import with_intercept
-from crjax.core.solver import autodiff
+from crjax.core.numerics import blocks
+from crjax.core.numerics.predictors import with_intercept
+from crjax.core.numerics.solver import autodiff
 from crjax.estimators import additive, cox, fine_gray, parametric
 from crjax.estimators.cox import efron
 from crjax.estimators.cox.likelihood import Likelihood

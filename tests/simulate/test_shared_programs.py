@@ -27,7 +27,7 @@ def compiled(monkeypatch, tmp_path_factory):
     """A list that grows by one for each study's program that is compiled, from an empty cache."""
     calls, real = [], program.compile_with_own_settings
     monkeypatch.setenv("CRJAX_CACHE", str(tmp_path_factory.mktemp("cache")))
-    monkeypatch.setattr(program, "_CODES", programs.Kept(16))
+    monkeypatch.setattr(program, "_CODES", programs.LruCache(16))
     monkeypatch.setattr(program, "compile_with_own_settings", lambda *given: calls.append(1) or real(*given))
     return calls
 
@@ -170,7 +170,7 @@ def test_a_folder_is_extended_whatever_sizes_stand_beside_it(tmp_path, assert_sa
 
 def test_programs_are_kept_on_disk_without_the_designs_numbers(compiled, monkeypatch):
     def mean_time(rate):
-        monkeypatch.setattr(program, "_CODES", programs.Kept(16))  # as in a new process
+        monkeypatch.setattr(program, "_CODES", programs.LruCache(16))  # as in a new process
         return (
             study(exponential_design(rate), {"means": means}, truth={"means": np.zeros(3)}, replicates=4)
             .summary()["bias"]

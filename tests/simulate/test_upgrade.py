@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import crjax
-from crjax.core.targets import targeting
+from crjax.core.devices.targets import targeting
 from crjax.estimators import additive
 from crjax.simulate import designs, grid, load, study
 from crjax.simulate.checkpoints import folder as _checkpoint

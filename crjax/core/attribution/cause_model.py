@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import bounded_exp, column_sums, combine, divide, pytree
 from crjax.core.attribution.logistic import imaginary_failures, penalised_if_separated
-from crjax.core.predictors import derivatives_by_row
-from crjax.core.sample import Sample, head_counts
-from crjax.core.solver import Derivatives, Root, implicit, invert_symmetric, minimise
+from crjax.core.numerics.predictors import derivatives_by_row
+from crjax.core.numerics.solver import Derivatives, Root, implicit, invert_symmetric, minimise
+from crjax.core.sample import Sample, unweighted_counts
 
 
 @pytree
@@ -130,7 +130,7 @@ def fit_causes(
     used = within.any(axis=0)
     total = lax.stop_gradient(jnp.where(used, sample.weights, 0).sum())
     total = jnp.where(total > 0, total, 1)
-    imaginary = imaginary_failures(jnp.where(used, head_counts(sample), 0))
+    imaginary = imaginary_failures(jnp.where(used, unweighted_counts(sample), 0))
     start = jnp.zeros((sample.n_causes - 1) * len(design), design.dtype)
 
     # The free coefficients are those that would be identified had the cause been seen on every row. The others have no

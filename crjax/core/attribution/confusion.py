@@ -1,7 +1,7 @@
 """A sample's confusion matrices, which give the probability of each reported cause for each true one.
 
 If they were estimated in another study, that study's error is independent of the sample's. A result's variance then
-gains the squares of its derivatives along `Confusion.deviations`, which is the delta method.
+gains the squares of its derivatives along `Confusion.sampling_error`, which is the delta method.
 """
 
 from dataclasses import replace
@@ -14,9 +14,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import combine, divide, epsilon, pytree, standard_error
+from crjax.core.numerics.solver import invert_symmetric
+from crjax.core.numerics.sorting import namespace
 from crjax.core.sample import Sample
-from crjax.core.solver import invert_symmetric
-from crjax.core.sorting import namespace
 from crjax.core.status import Status, flag
 
 T = TypeVar("T")
@@ -77,7 +77,7 @@ class Confusion:
         groups, m, _ = self.values.shape
         return 0 if self.validated is None else groups * m * (m - 1)
 
-    def deviations(self, step: Float[Array, " free"]) -> Float[Array, "groups m m"]:
+    def sampling_error(self, step: Float[Array, " free"]) -> Float[Array, "groups m m"]:
         """A draw of the estimated matrices' sampling error, if `step` is standard normal. It is linear in `step`.
 
         Each line is multinomial. Its covariance has a Cholesky factor in closed form, whose kth column moves
@@ -115,17 +115,17 @@ def confusion_in(model: Any) -> Confusion | None:
     return next(filter(_is_confusion, jax.tree.leaves(model, is_leaf=_is_confusion)), None)
 
 
-def estimated_in(model: Any) -> int:
+def count_estimated_probabilities(model: Any) -> int:
     """How many of a model's misclassification probabilities were estimated by another study; 0 if none were."""
     return 0 if (confusion := confusion_in(model)) is None else confusion.free
 
 
-def with_deviations(model: T, step: Float[Array, " free"]) -> T:
-    """The same model, as it would be if the other study's estimates were off by `Confusion.deviations(step)`."""
+def with_sampling_error(model: T, step: Float[Array, " free"]) -> T:
+    """The same model, as it would be if the other study's estimates were off by `Confusion.sampling_error(step)`."""
 
     def perturbed(part: Any) -> Any:
         if not _is_confusion(part):
             return part
-        return replace(part, values=part.values + part.validated[:, :, None] * part.deviations(step))
+        return replace(part, values=part.values + part.validated[:, :, None] * part.sampling_error(step))
 
     return jax.tree.map(perturbed, model, is_leaf=_is_confusion)

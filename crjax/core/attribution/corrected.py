@@ -8,7 +8,7 @@ from crjax.core.arrays import pytree
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.confusion import Confusion
 from crjax.core.attribution.working_designs import designs_of, strata_left_out, with_group_terms
-from crjax.core.kernels import cross
+from crjax.core.devices.kernels import cross
 from crjax.core.model import Solution
 from crjax.core.sample import Sample
 from crjax.core.status import first_failure

@@ -14,11 +14,11 @@ from crjax.core.attribution.confusion import Confusion
 from crjax.core.attribution.inverse_probability import InverseProbability, inverse_probability
 from crjax.core.attribution.logistic import Logit, class_probabilities, fit_logit
 from crjax.core.attribution.working_designs import design_status, strata_left_out, working_design
-from crjax.core.blocks import Take, map_in_blocks, sum_over
-from crjax.core.kernels import cross
+from crjax.core.devices.kernels import cross
 from crjax.core.model import Solution
-from crjax.core.predictors import by_coefficient
-from crjax.core.sample import Sample, head_counts
+from crjax.core.numerics.blocks import Take, map_in_blocks, sum_over
+from crjax.core.numerics.predictors import by_coefficient
+from crjax.core.sample import Sample, unweighted_counts
 from crjax.core.status import Status, first_failure, flag
 
 
@@ -49,7 +49,7 @@ class DoublyRobust(Modelled):
         missingness = InverseProbability(self.missing_design).solve(sample)
         # With nothing missing h has no effect, and fitting it could only raise a false alarm of separation.
         classes = sample.candidates & sample.known[:, None] & (sample.failed & ~sample.known).any()
-        failures = jnp.where(sample.failed, head_counts(sample), 0)
+        failures = jnp.where(sample.failed, unweighted_counts(sample), 0)
         same_design = self.missing_design is self.cause_design
         design = missingness.state.design.T if same_design else working_design(sample, self.cause_design)
         model = fit_logit(design, classes, sample.weights, applied_to=failures)

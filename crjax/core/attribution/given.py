@@ -10,8 +10,8 @@ from crjax.core.arrays import pytree
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.errors import DataError
 from crjax.core.model import Solution
+from crjax.core.numerics.sorting import namespace
 from crjax.core.sample import Sample
-from crjax.core.sorting import namespace
 from crjax.core.status import Status, flag
 
 

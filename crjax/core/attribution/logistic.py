@@ -9,10 +9,18 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import column_sums, combine, divide, epsilon
-from crjax.core.blocks import sum_in_blocks
-from crjax.core.kernels import cross
-from crjax.core.predictors import derivatives_by_row
-from crjax.core.solver import Derivatives, Root, implicit, inverse_hessian, invert_symmetric, minimise, with_second_try
+from crjax.core.devices.kernels import cross
+from crjax.core.numerics.blocks import sum_in_blocks
+from crjax.core.numerics.predictors import derivatives_by_row
+from crjax.core.numerics.solver import (
+    Derivatives,
+    Root,
+    implicit,
+    inverse_hessian,
+    invert_symmetric,
+    minimise,
+    with_second_try,
+)
 
 # The logit of a class that never occurs. Its probability is exactly 0, without the NaNs that -inf would bring.
 _NEVER = -1e4

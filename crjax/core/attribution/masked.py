@@ -16,10 +16,10 @@ from crjax.core.arrays import divide, epsilon, pytree
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.masking import Masking, check_masking, given_rows, periods, set_table
 from crjax.core.attribution.working_designs import stratum_terms
-from crjax.core.blocks import sum_in_blocks
 from crjax.core.model import Solution
+from crjax.core.numerics.blocks import sum_in_blocks
+from crjax.core.numerics.solver import Derivatives, autodiff, implicit, invert_symmetric, minimise
 from crjax.core.sample import Sample
-from crjax.core.solver import Derivatives, autodiff, implicit, invert_symmetric, minimise
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import robust_covariance
 

@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float, Int
 from crjax.core.arrays import divide, is_traced, pytree, static
 from crjax.core.attribution.confusion import ROUNDING, Confusion
 from crjax.core.errors import DataError
+from crjax.core.numerics.solver import invert_symmetric
 from crjax.core.sample import Sample
-from crjax.core.solver import invert_symmetric
 from crjax.core.status import Status, first_failure, flag
 
 Table = Mapping[Any, Mapping[Hashable, Any]]

@@ -11,8 +11,8 @@ from crjax.core.arrays import is_traced, pytree, static
 from crjax.core.attribution.confusion import ROUNDING, Confusion
 from crjax.core.documentation import described
 from crjax.core.errors import DataError
+from crjax.core.numerics.sorting import invert, namespace
 from crjax.core.sample import Sample
-from crjax.core.sorting import invert, namespace
 
 Lines = dict[Hashable, dict[Hashable, Any]]  # {true cause: {reported cause: number}}
 

@@ -17,7 +17,7 @@ from crjax.core.attribution.cause_model import CauseModel
 from crjax.core.attribution.imputed import imputed, solve_causes
 from crjax.core.attribution.logistic import Logit, fit_logit
 from crjax.core.attribution.masking import Masking
-from crjax.core.attribution.sets import reports
+from crjax.core.attribution.sets import failures_by_set
 from crjax.core.attribution.working_designs import design_status, strata_left_out, working_design
 from crjax.core.model import Solution
 from crjax.core.sample import Sample
@@ -29,7 +29,7 @@ def places(sample: Sample, sets: Bool[Array, "s m"]) -> tuple[Bool[Array, "s n"]
 
     The third result is the status, which is `MASKED_SETS` if some failure reports a set that is not listed.
     """
-    exactly, unlisted = reports(sample, sets)
+    exactly, unlisted = failures_by_set(sample, sets)
     inside = sample.failed & ~(~sets @ sample.candidates.T)
     return inside & ~exactly, exactly, flag(unlisted, Status.MASKED_SETS)
 

@@ -16,7 +16,7 @@ from crjax.core.attribution.base import Modelled, Shares, WorkingModels, for_who
 from crjax.core.attribution.cause_model import CauseModel, fit_causes
 from crjax.core.attribution.inverse_probability import inverse_probability, weight_diagnostics
 from crjax.core.attribution.logistic import Logit, fit_logit
-from crjax.core.attribution.sets import reports
+from crjax.core.attribution.sets import failures_by_set
 from crjax.core.attribution.working_designs import design_by_set, design_status, strata_left_out
 from crjax.core.inputs import as_candidates
 from crjax.core.model import Solution
@@ -41,7 +41,7 @@ def followed_up(sample: Sample, sets: Bool[Array, "s m"]) -> Solution:
 
     The solution's state is an (s, n) mask of each set's failures, and an (s, m) mask of the causes found in each set.
     """
-    in_set, unlisted = reports(sample, sets)
+    in_set, unlisted = failures_by_set(sample, sets)
     found_in_set = in_set @ outcomes(sample)[0].T
     untouched = in_set.any(axis=1) & ~found_in_set.any(axis=1)
     status = first_failure(flag(unlisted, Status.TOO_MANY_SETS), flag(untouched.any(), Status.UNRESOLVED_SET))

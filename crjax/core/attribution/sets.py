@@ -12,8 +12,8 @@ from jaxtyping import Bool
 from crjax.core.arrays import is_traced
 from crjax.core.attribution.masking import is_set
 from crjax.core.errors import DataError
+from crjax.core.numerics.sorting import namespace
 from crjax.core.sample import Sample, as_reported
-from crjax.core.sorting import namespace
 
 # Traced sets cannot be counted in Python. Unless they are listed, there is room for this many.
 ROOM_FOR_SETS = 16
@@ -71,7 +71,7 @@ def overlapping_pair(sets: np.ndarray) -> Bool[np.ndarray, "2 m"] | None:
     return sets[pairs[0]] if len(pairs) else None
 
 
-def reports(sample: Sample, sets: Bool[Array, "s m"]) -> tuple[Bool[Array, "s n"], Bool[Array, ""]]:
+def failures_by_set(sample: Sample, sets: Bool[Array, "s m"]) -> tuple[Bool[Array, "s n"], Bool[Array, ""]]:
     """For each set, the failures of open cause that report it; and whether any reports a set that is not listed."""
     masked = sample.failed & ~sample.known
     in_set = is_set(as_reported(sample), sets).T & masked

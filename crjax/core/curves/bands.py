@@ -8,8 +8,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from crjax.core.arrays import cumulate, divide, epsilon
-from crjax.core.sample import Sample, head_counts
-from crjax.core.sorting import namespace
+from crjax.core.numerics.sorting import namespace
+from crjax.core.sample import Sample, unweighted_counts
 from crjax.core.variance import Pools, as_t, multipliers, units
 
 DRAWS = 1000  # from the Gaussian limit, for a band's quantile
@@ -43,7 +43,7 @@ def band_times(sample: Sample, rows: Bool[Array, " n"], band_range: Any) -> tupl
     count = min(len(time), _TIMES)
     picked = jnp.minimum(1 + jnp.arange(count) * jnp.maximum(1, rank[-1] / count), rank[-1]).astype(rank.dtype)
     times = jnp.clip(jnp.concatenate([time[jnp.searchsorted(rank, picked)], jnp.stack([first, last])]), first, last)
-    return times, jnp.where(rows & sample.failed, head_counts(sample), 0).sum()
+    return times, jnp.where(rows & sample.failed, unweighted_counts(sample), 0).sum()
 
 
 def multiplier_pools(sample: Sample, seed: Any) -> Pools:
@@ -70,7 +70,7 @@ def critical_value(
     return jnp.quantile(jnp.abs(divide(draws, sd, varies)).max(axis=1), level, axis=0)
 
 
-def for_noisy_errors(critical: Any, failures: Any) -> Any:
+def for_noisy_standard_errors(critical: Any, failures: Any) -> Any:
     """Widen a band's critical value to that of t, on a tenth of the failures and at least 10 degrees of freedom.
 
     The draws take the standard errors as known, but those at a band's start rest on a tenth of the failures.

@@ -12,7 +12,7 @@ from crjax.core.arrays import pytree, static
 from crjax.core.curves.limits import log_ratio
 from crjax.core.errors import DataError
 from crjax.core.model import OF_ALL_CAUSES
-from crjax.core.sorting import namespace
+from crjax.core.numerics.sorting import namespace
 
 Columns = tuple[tuple[int, ...], ...]  # the causes in each column of a curve
 

@@ -208,7 +208,7 @@ def _grid_chances(
     """Each unit's chances under a model whose hazards are steps, and whether the data cover its span."""
     # The first unit stands for the block, whose units share a baseline or else have the same covariates.
     profile = Profile(block.covariates[:, :, 0], fleet.starts, block.stratum, None, fleet.removed)
-    parts = model.parts_of(sample, state, profile, "incidence") if model.offers.separable else None
+    parts = model.separable_of(sample, state, profile, "incidence") if model.offers.separable else None
     curve = model.curve_of(sample, state, profile, "incidence", None).on_grid() if parts is None else parts.baseline
     hazards = curve.hazards(at)
     steps = _Steps.of(curve, hazards, parts and parts.exposure)

@@ -12,8 +12,8 @@ from crjax.core.arrays import along_rows, divide, prepend, up_to
 from crjax.core.curves.accumulation import Accumulation, Hazards, capped
 from crjax.core.curves.smoothing import default_bandwidth, smooth
 from crjax.core.model import INTEGRALS, OF_ALL_CAUSES, Curve, Edges, OfVariables, Profile, Variables
-from crjax.core.sample import Sample, first_known, head_counts, in_stratum, mean_weight
-from crjax.core.sorting import invert
+from crjax.core.numerics.sorting import invert
+from crjax.core.sample import Sample, first_known, in_stratum, mean_weight, unweighted_counts
 
 
 class Grid(NamedTuple):
@@ -143,7 +143,7 @@ class GridCurve(Curve):
             return smooth(grid.time, *hazards, times, self.smoothing_bandwidth(), grid.start, grid.end)
         return self.accumulation.at(hazards, times)
 
-    def report(self, times: Array, monotone: bool | str) -> Array:
+    def estimate(self, times: Array, monotone: bool | str) -> Array:
         hazards = self.hazards(self.fitted)
         if self.kind == "hazard":
             values = self.raw(hazards, times)
@@ -185,7 +185,7 @@ class GridCurve(Curve):
         sample = self.sample
         grid = self.grid
         accumulation = self.accumulation
-        weights, counts = (jnp.where(self.rows, values, 0) for values in (sample.weights, head_counts(sample)))
+        weights, counts = (jnp.where(self.rows, values, 0) for values in (sample.weights, unweighted_counts(sample)))
         own_jump = self.jump_per_weight()
         average_jump = GridCurve.jump_per_weight(self)
         typical_weight = mean_weight(sample, self.rows)
@@ -221,7 +221,7 @@ class GridCurve(Curve):
         sample = self.sample
         grid = self.grid
         accumulation = self.accumulation
-        counts = jnp.where(self.rows, head_counts(sample), 0)
+        counts = jnp.where(self.rows, unweighted_counts(sample), 0)
         at_risk = grid.jumps(sample.timeline.at_risk(counts))[:, None]
         failures = grid.jumps(sample.timeline.at_exits(counts * self._failed))[:, None]
         final = capped(hazards.jump)[1] & self.product

@@ -19,15 +19,15 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from crjax.core.arrays import scale_rows, up_to
-from crjax.core.blocks import map_in_blocks
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import GridCurve
 from crjax.core.model import Linearised, Parameters, Variables, is_small
+from crjax.core.numerics.blocks import map_in_blocks
 from crjax.core.sample import Sample
 from crjax.core.variance import weight_jacobian
 
 
-class Terms(NamedTuple):
+class Contributions(NamedTuple):
     """What each row adds to the sums, for each unit of its case weight."""
 
     events: Float[Array, "n e"]  # added at the row's exit; the first m columns are its shares
@@ -36,7 +36,7 @@ class Terms(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """The weighted `Terms`: events summed over each point's exits, features over its risk set, and each row's wr."""
+    """Weighted `Contributions`: events summed over each point's exits, features over its risk set, and rows' wr."""
 
     events: Float[Array, "points e"]
     features: Float[Array, "points d"]
@@ -48,26 +48,26 @@ class Increments:
     """The hazards of one profile, as a function of the variables.
 
     Attributes:
-        terms: from the parameters to each row's `Terms`.
+        terms: from the parameters to each row's `Contributions`.
         hazards: from the parameters and the `Sums` to the hazards, in which each knot uses only its own point's sums.
     """
 
     sample: Sample
-    terms: Callable[[Parameters], Terms]
+    contributions: Callable[[Parameters], Contributions]
     hazards: Callable[[Parameters, Sums], Hazards]
 
-    def sums(self, terms: Terms, at: Variables) -> Sums:
+    def sums(self, contributions: Contributions, at: Variables) -> Sums:
         """The `Sums` of the rows' terms, at the case weights of `at`."""
         timeline = self.sample.timeline
 
         def weighted(weights: Array) -> tuple[Array, Array]:
-            events, features = (scale_rows(values, weights) for values in terms[:2])
+            events, features = (scale_rows(values, weights) for values in contributions[:2])
             return timeline.at_exits(events), timeline.at_risk(features)
 
-        return Sums(*at.by_point(self.sample, weighted), lax.stop_gradient(terms.exposure * at.weights))
+        return Sums(*at.by_point(self.sample, weighted), lax.stop_gradient(contributions.exposure * at.weights))
 
     def __call__(self, at: Variables) -> Hazards:
-        return self.hazards(at.parameters, self.sums(self.terms(at.parameters), at))
+        return self.hazards(at.parameters, self.sums(self.contributions(at.parameters), at))
 
 
 def in_parts(parameters: Any, sample: Sample) -> list[tuple[Any, Callable[[Any], Any]]]:
@@ -107,7 +107,7 @@ class IncrementCurve(GridCurve):
     def jump_per_weight(self) -> Array:
         increments = self.hazards
         parameters = self.fitted.parameters
-        sums = increments.sums(increments.terms(parameters), self.fitted)
+        sums = increments.sums(increments.contributions(parameters), self.fitted)
         ones = jnp.zeros_like(sums.events).at[:, : self.sample.n_causes].set(1)  # later columns are not shares
         return increments.hazards(parameters, sums._replace(events=ones)).jump
 
@@ -122,8 +122,8 @@ class IncrementCurve(GridCurve):
         increments = self.hazards
         timeline = self.sample.timeline
         parameters = self.fitted.parameters
-        terms = increments.terms(parameters)
-        sums = increments.sums(terms, self.fitted)
+        contributions = increments.contributions(parameters)
+        sums = increments.sums(contributions, self.fitted)
         hazards, by_sums = jax.linearize(
             lambda events, features: increments.hazards(parameters, Sums(events, features, sums.exposure)), *sums[:2]
         )
@@ -137,7 +137,7 @@ class IncrementCurve(GridCurve):
             drift = None if change.drift is None else change.drift[place.ahead]
             return to_curve(running if len(running) == 1 else running[place.passed], drift)
 
-        events, features = (jnp.where(self.rows[:, None], values, 0) for values in terms[:2])
+        events, features = (jnp.where(self.rows[:, None], values, 0) for values in contributions[:2])
         zero_sums = jax.tree.map(jnp.zeros_like, sums[:2])
         at_points = self.grid.at_points
 

@@ -13,7 +13,7 @@ from crjax.core.curves.limits import Limits
 from crjax.core.errors import DataError
 from crjax.core.estimates import Variance, check_seed
 from crjax.core.model import KINDS, OF_ALL_CAUSES
-from crjax.core.sorting import namespace
+from crjax.core.numerics.sorting import namespace
 
 COLUMNS = ("estimate", "se", "lower", "upper", "band_lower", "band_upper")
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from crjax.core.arrays import epsilon, standard_error
 from crjax.core.model import INTEGRALS, Edges
-from crjax.core.sorting import namespace
+from crjax.core.numerics.sorting import namespace
 
 Pair = tuple[Any, Any]
 # Lower and upper limits, from estimates, their standard errors, a critical value and whether that is a band's.
@@ -77,7 +77,7 @@ def _hypot(xp: Any, one: Any, other: Any) -> Any:
     return xp.where(other == 0, one, xp.hypot(one, xp.where(other == 0, 1, other)))
 
 
-def risen(kind: str, span: Any, estimate: Any) -> Any:
+def distance_from_start(kind: str, span: Any, estimate: Any) -> Any:
     """How far a curve has come from its start."""
     return span - estimate if kind == "restricted_mean" else 1 - estimate if "survival" in kind else estimate
 
@@ -85,7 +85,7 @@ def risen(kind: str, span: Any, estimate: Any) -> Any:
 def nearness(kind: str, span: Any, estimate: Any, se: Any, *, either_end: bool = False) -> Any:
     """1 within three standard errors of a curve's start, or of `either_end` of its range, falling to 0 at four."""
     xp = namespace(span, estimate, se)
-    distance = risen(kind, span, estimate)
+    distance = distance_from_start(kind, span, estimate)
     if kind == "hazard":
         return xp.zeros_like(estimate)
     if either_end and kind != "cumulative_hazard":
@@ -101,7 +101,7 @@ def _near_the_start(kind: str, edges: Edges, estimate: Any, se: Any, critical: A
     errors of the start, and none beyond four.
     """
     xp = namespace(edges, estimate, se, critical)
-    distance = risen(kind, 1, estimate)
+    distance = distance_from_start(kind, 1, estimate)
     own_step = edges.own_step
     average_step = edges.average_step
     # z is the distance from the start in standard errors. Where the model cannot tell the profile's risk from none, as

@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from crjax.core.arrays import divide, pytree, static
-from crjax.core.blocks import map_in_blocks
 from crjax.core.curves.separable import Inputs, Subjects
 from crjax.core.model import Curve, Edges, Model, OfVariables, Profile, Variables
+from crjax.core.numerics.blocks import map_in_blocks
 from crjax.core.sample import Sample
 
 
@@ -86,7 +86,7 @@ class MarginalCurve(Curve):
         """One stratum's `Subjects`, or None if they share no baseline. `rough` takes the derivatives' knots."""
         population = self.population
         profile = self._profile(population.covariates[stratum_index, 0], population.strata[stratum_index])
-        parts = self.model.parts_of(self.sample, self.state, profile, self.kind)
+        parts = self.model.separable_of(self.sample, self.state, profile, self.kind)
         if parts is None:
             return None
         return Subjects(
@@ -121,7 +121,7 @@ class MarginalCurve(Curve):
             if profile.given is not None:
                 survival = curve_of(profile._replace(given=None), "survival", None)
                 surviving = survival.at(jnp.reshape(profile.given, 1))(at)[0, 0]
-            return curve.at(times)(at) if monotone is None else curve.report(times, monotone), surviving
+            return curve.at(times)(at) if monotone is None else curve.estimate(times, monotone), surviving
 
         # Where a curve takes a pass over the data, a derivative recomputes it, and does not keep every subject's.
         evaluate: Any = of_subject if self.model.offers.family else jax.checkpoint(of_subject)
@@ -157,7 +157,7 @@ class MarginalCurve(Curve):
 
         return mean
 
-    def report(self, times: Array, monotone: bool | str) -> Array:
+    def estimate(self, times: Array, monotone: bool | str) -> Array:
         def of_stratum(stratum_index: Array) -> tuple[Array, Array]:
             if (subjects := self._subjects(times, stratum_index)) is None:
                 return self._sum_one_by_one(self.fitted, times, monotone, stratum_index)

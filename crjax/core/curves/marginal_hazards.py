@@ -10,13 +10,13 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from crjax.core.arrays import epsilon, prepend
-from crjax.core.blocks import map_in_blocks
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.marginal import MarginalCurve
 from crjax.core.curves.pooled import Pool, in_blocks, log_mass, pooled, shares_alive
 from crjax.core.curves.separable import Subjects, by_subjects
 from crjax.core.model import Curve, OfVariables, Profile, Variables
+from crjax.core.numerics.blocks import map_in_blocks
 
 # The most knots of all strata together, for the estimate and for its derivatives, unless one stratum has more.
 _MOST_KNOTS = (2048, 512)
@@ -76,7 +76,7 @@ class MarginalHazards(MarginalCurve):
         def of_stratum(stratum_index: Array) -> Pool:
             profile = self._profile(population.covariates[stratum_index, 0], population.strata[stratum_index])
             profile = profile._replace(given=None)
-            parts = self.model.parts_of(self.sample, self.state, profile, self.kind)
+            parts = self.model.separable_of(self.sample, self.state, profile, self.kind)
             count = mass.shape[1]
             if parts is not None:
                 subjects = Subjects(parts, profile, population.covariates[stratum_index], knots, coarse, knots)
@@ -142,16 +142,16 @@ class MarginalHazards(MarginalCurve):
             return lambda at: self._exact_hazards(at, times)
         return self._on_grid(times, True).at(times)
 
-    def report(self, times: Array, monotone: bool | str) -> Array:
+    def estimate(self, times: Array, monotone: bool | str) -> Array:
         """The estimate. It is NaN wherever the marginal incidence is, since both depend on who survives every cause."""
         exact = self.model.offers.family
         if exact and self.kind == "hazard":
             values = self._exact_hazards(self.fitted, times)
             values = jnp.maximum(values, 0) if monotone else values
         else:
-            values = self._on_grid(times, False).report(times, monotone)
+            values = self._on_grid(times, False).estimate(times, monotone)
         of_incidence = MarginalCurve(self.model, self.sample, self.state, self.population, "incidence", None)
-        incidence = of_incidence.report(times, monotone if exact else False)
+        incidence = of_incidence.estimate(times, monotone if exact else False)
         if exact:
             # A cause whose rate tends to 0 has an incidence of exactly 0.
             values = jnp.where((incidence == 0) & (times[:, None] > 0), 0, values)

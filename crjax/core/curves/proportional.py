@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from crjax.core.arrays import bounded_exp, cumulate, divide
 from crjax.core.curves.accumulation import failing_share
-from crjax.core.curves.stages import Wanted
+from crjax.core.curves.stages import CurveResult
 from crjax.core.estimates import usable
 from crjax.core.model import Model, RelativeRisk, Solution
 from crjax.core.sample import Sample
@@ -20,14 +20,14 @@ _State = tuple[Array, list[Array], list[Array]]  # survival; each raw column; an
 
 
 def baseline(
-    model: Model, sample: Sample, solution: Solution, wanted: Wanted
+    model: Model, sample: Sample, solution: Solution, wanted: CurveResult
 ) -> tuple[Float[Array, "g m"], Int[Array, " t"], Array, RelativeRisk]:
     """What `walk` needs from one stratum of a fit.
 
     Returns the baseline's non-zero jumps, moved to the front of their array; how many of them lie at or before each
     time; where curves are defined; and the relative risks.
     """
-    curve, predictors, *_ = model.parts_of(sample, solution.state, wanted.profile, wanted.kind)
+    curve, predictors, *_ = model.separable_of(sample, solution.state, wanted.profile, wanted.kind)
     hazards = curve.hazards(curve.fitted)
     risk = predictors(curve.fitted.parameters.coef)
     has_jump = (hazards.jump != 0).any(axis=1)
@@ -40,7 +40,7 @@ def baseline(
 
 
 def walk(
-    wanted: Wanted, jumps: Float[Array, "g m"], passed: Int[Array, " t"], risk: RelativeRisk
+    wanted: CurveResult, jumps: Float[Array, "g m"], passed: Int[Array, " t"], risk: RelativeRisk
 ) -> Float[Array, "profiles t c"]:
     """The curves after each number of jumps in `passed`, which must be in increasing order.
 

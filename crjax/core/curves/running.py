@@ -24,14 +24,14 @@ from crjax.core.sample import Sample
 from crjax.core.variance import Pools, unit_sums, units, weight_sd
 
 
-class Fixed(NamedTuple):
+class ParameterInfluence(NamedTuple):
     """φ, the units' scaled influence on some parameters, which does not change with time; and Σ φ φᵀ."""
 
     influence: Float[Array, "n q"]
     covariance: Float[Array, "q q"]
 
     @classmethod
-    def of(cls, influence: Float[Array, "q n"], sample: Sample) -> "Fixed":
+    def of(cls, influence: Float[Array, "q n"], sample: Sample) -> "ParameterInfluence":
         """Sum the rows' influence within units."""
         sums = unit_sums(influence, sample)
         return cls(sums.T, sums @ sums.T)
@@ -79,7 +79,7 @@ def track(sample: Sample, settled: Float[Array, "points o"], features: Float[Arr
     return States(after - steps, after, at_risk, owner)
 
 
-class Periods(NamedTuple):
+class TimeBins(NamedTuple):
     """The intervals into which some times cut the timeline. Changes are summed within each, and then accumulated."""
 
     of_point: Int[Array, " points"]  # each point's interval: how many of the times lie before it
@@ -87,7 +87,7 @@ class Periods(NamedTuple):
     ascending: bool  # whether `of_point` is sorted, as it is without strata
 
     @classmethod
-    def between(cls, times: Float[Array, " t"], sample: Sample) -> "Periods":
+    def between(cls, times: Float[Array, " t"], sample: Sample) -> "TimeBins":
         times, points = lax.stop_gradient((times, sample.timeline.time))
         order = jnp.argsort(times)
         if sample.strata is not None:
@@ -107,10 +107,10 @@ class Periods(NamedTuple):
 
 
 def running_covariance(
-    periods: Periods,
+    bins: TimeBins,
     left: States,
     left_loading: Float[Array, "t #c a"],
-    right: States | Fixed,
+    right: States | ParameterInfluence,
     right_loading: Float[Array, "t #c b"],
 ) -> Float[Array, "t c"]:
     """The covariance between two processes, for each of their c columns at each time.
@@ -118,16 +118,16 @@ def running_covariance(
     It is L (Σ x yᵀ) Mᵀ, where x and y are a unit's `left` and `right` states, and L and M their loadings. A scan takes
     one column of x at a time, so that no array holds a matrix for every point.
     """
-    if isinstance(right, Fixed):
+    if isinstance(right, ParameterInfluence):
         on_parameters = right.influence if left.owner is None else right.influence[left.owner]
 
     def add_column(total: Array, column: Any) -> tuple[Array, None]:
         before, after, loading, at_risk = column
-        if isinstance(right, Fixed):
-            products = periods.running((after - before)[:, None] * on_parameters, at_risk)
+        if isinstance(right, ParameterInfluence):
+            products = bins.running((after - before)[:, None] * on_parameters, at_risk)
         else:
             change = after[:, None] * right.after - before[:, None] * right.before
-            products = periods.running(change, at_risk | right.at_risk)
+            products = bins.running(change, at_risk | right.at_risk)
         return total + loading * (right_loading * products[:, None]).sum(axis=2), None
 
     columns = (left.before.T, left.after.T, jnp.moveaxis(left_loading, 2, 0), left.at_risk)
@@ -136,7 +136,7 @@ def running_covariance(
 
 
 def running_variance(
-    sample: Sample, curve: Linearised, fixed: Fixed, times: Float[Array, " t"], *, difference: bool
+    sample: Sample, curve: Linearised, fixed: ParameterInfluence, times: Float[Array, " t"], *, difference: bool
 ) -> tuple[Float[Array, "t c"], Bool[Array, ""]]:
     """A curve's robust variance, and whether rounding has left that variance accurate.
 
@@ -145,16 +145,16 @@ def running_variance(
     """
     if not curve.loading.size:
         return ((curve.jacobian @ fixed.covariance) * curve.jacobian).sum(axis=2), jnp.array(True)
-    periods = Periods.between(times, sample)
+    bins = TimeBins.between(times, sample)
     states = track(sample, curve.settled, curve.features)
-    variance = running_covariance(periods, states, curve.loading, states, curve.loading)
+    variance = running_covariance(bins, states, curve.loading, states, curve.loading)
     if fixed.influence.size:
-        variance += 2 * running_covariance(periods, states, curve.loading, fixed, curve.jacobian)
+        variance += 2 * running_covariance(bins, states, curve.loading, fixed, curve.jacobian)
         variance += ((curve.jacobian @ fixed.covariance) * curve.jacobian).sum(axis=2)
     if difference:
         # A contrast's terms can cancel exactly. A square root would turn what rounding leaves of them into a visible
         # standard error, so a variance that is negligible beside the terms' own squares is set to 0.
-        squares = periods.running(states.after**2 - states.before**2, states.at_risk)[:, None]
+        squares = bins.running(states.after**2 - states.before**2, states.at_risk)[:, None]
         uncancelled = row_sums(curve.loading**2 * squares) + curve.jacobian**2 @ jnp.diagonal(fixed.covariance)
         variance = jnp.where(variance > 64 * epsilon(variance) * uncancelled, variance, 0 * variance)
     if sample.entry is None:
@@ -162,20 +162,20 @@ def running_variance(
     n_settled = curve.settled.shape[1]
     eps = epsilon(variance)
     # Sums over those at risk are counted back from the end, so they carry the rounding of all later entries.
-    to_come = periods.running(-(states.after[:, n_settled:] ** 2), True)
+    to_come = bins.running(-(states.after[:, n_settled:] ** 2), True)
     rounding = eps * row_sums(curve.loading[:, :, n_settled:] ** 2 * to_come[:, None])
     return variance, (rounding <= eps**0.4 * jnp.maximum(variance, eps**0.5)).all()
 
 
 def pooled_influence(
-    sample: Sample, curve: Linearised, fixed: Fixed, times: Float[Array, " t"], pools: Pools
+    sample: Sample, curve: Linearised, fixed: ParameterInfluence, times: Float[Array, " t"], pools: Pools
 ) -> Float[Array, "pools t c"]:
     """The signed sum of the units' influence on a curve, within each pool and at each time.
 
     The influence is linear in the states, so the states are summed within pools first, one column at a time.
     """
     unit = jnp.arange(len(sample.time)) if (unit := units(sample)) is None else unit
-    periods = Periods.between(times, sample)
+    bins = TimeBins.between(times, sample)
     owner = sample.timeline.by_point(unit)
     initial, steps = state_steps(sample, curve.settled, curve.features)
     initial = jax.ops.segment_sum(initial * pools.sign[unit, None], pools.of_unit[unit], pools.count)
@@ -183,9 +183,9 @@ def pooled_influence(
     def add_column(total: Array, column: Any) -> tuple[Array, None]:
         start, step, loading = column
         change = jnp.zeros((len(times) + 1, pools.count), step.dtype)
-        change = change.at[periods.of_point, pools.of_unit[owner]].add(step, mode="drop")
+        change = change.at[bins.of_point, pools.of_unit[owner]].add(step, mode="drop")
         return total + loading[:, :, None] * (start + cumulate(change)[:-1])[:, None], None
 
-    columns = initial.T, (steps * pools.sign[owner, None]).T, jnp.moveaxis(curve.loading[periods.order], 2, 0)
-    sums = lax.scan(add_column, curve.jacobian[periods.order] @ pools.sums(fixed.influence).T, columns)[0]
-    return jnp.moveaxis(sums[jnp.argsort(periods.order)], 2, 0)
+    columns = initial.T, (steps * pools.sign[owner, None]).T, jnp.moveaxis(curve.loading[bins.order], 2, 0)
+    sums = lax.scan(add_column, curve.jacobian[bins.order] @ pools.sums(fixed.influence).T, columns)[0]
+    return jnp.moveaxis(sums[jnp.argsort(bins.order)], 2, 0)

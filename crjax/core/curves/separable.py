@@ -28,10 +28,10 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from crjax.core.arrays import bounded_exp, divide, epsilon, prepend
-from crjax.core.blocks import by_blocks
 from crjax.core.curves.accumulation import Accumulation, Hazards, capped
 from crjax.core.curves.hazards import GridCurve
 from crjax.core.model import INTEGRALS, Profile, RelativeRisk, Variables
+from crjax.core.numerics.blocks import by_blocks
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from crjax.core.arrays import divide, epsilon, prepend, up_to
-from crjax.core.sample import Sample, head_counts
+from crjax.core.sample import Sample, unweighted_counts
 
 
 def default_bandwidth(sample: Sample, rows: Bool[Array, " n"]) -> Float[Array, ""]:
@@ -24,7 +24,7 @@ def default_bandwidth(sample: Sample, rows: Bool[Array, " n"]) -> Float[Array, "
     share = divide(weights, weights.sum())
     mean = share @ sample.time
     sd = jnp.sqrt(share @ (sample.time - mean) ** 2)
-    rule = 2.34 * sd * jnp.maximum(jnp.where(failures, head_counts(sample), 0).sum(), 1) ** -0.2
+    rule = 2.34 * sd * jnp.maximum(jnp.where(failures, unweighted_counts(sample), 0).sum(), 1) ** -0.2
     span = jnp.where(rows, sample.time, 0).max()
     return lax.stop_gradient(jnp.where(sd > 64 * epsilon(sd) * mean, rule, jnp.where(span > 0, span, 1)))
 

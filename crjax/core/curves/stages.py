@@ -12,7 +12,7 @@ from crjax.core.curves.combinations import Combination
 from crjax.core.curves.increments import influence_on
 from crjax.core.curves.marginal import MarginalCurve, Population
 from crjax.core.curves.marginal_hazards import MarginalHazards
-from crjax.core.curves.running import Fixed, pooled_influence, running_variance
+from crjax.core.curves.running import ParameterInfluence, pooled_influence, running_variance
 from crjax.core.estimates import usable
 from crjax.core.influence import FirstOrder, Influence
 from crjax.core.model import Curve, Edges, Linearised, Model, OfVariables, Profile, Solution
@@ -22,7 +22,7 @@ from crjax.core.variance import Pools
 
 
 @pytree
-class Wanted:
+class CurveResult:
     """One kind of curve for one profile or population, at some times. It is a `Result` of a fit."""
 
     profile: Any  # a `Profile` or a `Population`
@@ -41,10 +41,10 @@ class Wanted:
         return self.curve(model, sample, state).at(self.times)
 
 
-def report(model: Model, sample: Sample, solution: Solution, wanted: Wanted) -> tuple[Array, Array]:
+def estimate(model: Model, sample: Sample, solution: Solution, wanted: CurveResult) -> tuple[Array, Array]:
     """The curve as the user sees it, and a mask of the sample's rows in its stratum or strata."""
     curve = wanted.curve(model, sample, solution.state)
-    return jnp.where(usable(solution.status), curve.report(wanted.times, wanted.monotone), jnp.nan), curve.rows
+    return jnp.where(usable(solution.status), curve.estimate(wanted.times, wanted.monotone), jnp.nan), curve.rows
 
 
 def curve_status(model: Model, sample: Sample, solution: Solution, profile: Profile) -> Array:
@@ -52,7 +52,9 @@ def curve_status(model: Model, sample: Sample, solution: Solution, profile: Prof
     return first_failure(solution.status, flag(~model.enough_data(sample, profile), Status.TOO_LITTLE_DATA))
 
 
-def edges(model: Model, sample: Sample, solution: Solution, wanted: Wanted, thin: Bool[Array, "*m k"] | None) -> Edges:
+def edges(
+    model: Model, sample: Sample, solution: Solution, wanted: CurveResult, thin: Bool[Array, "*m k"] | None
+) -> Edges:
     """The curve's `Edges`.
 
     `thin` marks the effects that rest on very few failures. Where such an effect is a category's, the average risk is
@@ -77,8 +79,8 @@ def edges(model: Model, sample: Sample, solution: Solution, wanted: Wanted, thin
     return wanted.curve(model, sample, solution.state).edges(wanted.times, alike)
 
 
-def along(
-    model: Model, sample: Sample, solution: Solution, wanted: Wanted, steps: Float[Array, "2 p"]
+def derivative_along(
+    model: Model, sample: Sample, solution: Solution, wanted: CurveResult, steps: Float[Array, "2 p"]
 ) -> Float[Array, "2 t c"]:
     """The raw curve's derivative along some steps in `Parameters.coef`. If the steps are all 0, no work is done."""
     model, sample, state, wanted, steps = lax.stop_gradient((model, sample, solution.state, wanted, steps))
@@ -86,7 +88,7 @@ def along(
     @jax.jit
     def curve(coef: Array) -> Array:
         moved = state._replace(fitted=state.fitted._replace(coef=coef))
-        return wanted.curve(model, sample, moved).report(wanted.times, False)
+        return wanted.curve(model, sample, moved).estimate(wanted.times, False)
 
     def derivative(index: Array, derivatives: Array) -> Array:
         return derivatives.at[index].set(jax.jvp(curve, (state.fitted.coef,), (steps[index],))[1])
@@ -95,21 +97,21 @@ def along(
     return lax.fori_loop(0, len(steps) * steps.any(), derivative, zeros)
 
 
-def fixed(model: Model, sample: Sample, solution: Solution, on_coefficients: Array) -> Fixed:
+def parameter_influence(model: Model, sample: Sample, solution: Solution, on_coefficients: Array) -> ParameterInfluence:
     """The units' influence on all the fit's parameters: the working models', and then the coefficients."""
     state = solution.state
     working = influence_on(lambda weights: model.working(sample, state, weights), state.fitted.working, sample)
-    return Fixed.of(jnp.vstack([working, on_coefficients]), sample)
+    return ParameterInfluence.of(jnp.vstack([working, on_coefficients]), sample)
 
 
-def linearised(model: Model, sample: Sample, solution: Solution, wanted: Wanted, few_at_risk: Any) -> Linearised:
+def linearised(model: Model, sample: Sample, solution: Solution, wanted: CurveResult, few_at_risk: Any) -> Linearised:
     """Every row's influence on the curve, in the form that gives its variance at all times in one pass."""
     return wanted.curve(model, sample, solution.state).linearised(wanted.times, few_at_risk)
 
 
 def _combined(
-    sample: Sample, curves: list[Linearised], combination: Combination, parameters: Fixed | None
-) -> tuple[Linearised, Fixed]:
+    sample: Sample, curves: list[Linearised], combination: Combination, parameters: ParameterInfluence | None
+) -> tuple[Linearised, ParameterInfluence]:
     """A combination of curves as one `Linearised`, by the chain rule, and the influence on its parameters.
 
     `parameters` is the influence on the fit's parameters, or None if each curve has parameters of its own.
@@ -123,12 +125,16 @@ def _combined(
         [of_curve[:, :, part] for part in (slice(n_settled), slice(n_settled, None)) for of_curve in loadings]
     )
     jacobian = jnp.dstack(jacobians) if parameters is None else sum(jacobians[1:], jacobians[0])
-    parameters = Fixed.of(jnp.vstack(local), sample) if parameters is None else parameters
+    parameters = ParameterInfluence.of(jnp.vstack(local), sample) if parameters is None else parameters
     return Linearised(combination(*values), jnp.hstack(settled), jnp.hstack(features), loading, jacobian), parameters
 
 
 def variance_by_states(
-    sample: Sample, curves: list[Linearised], combination: Combination, parameters: Fixed | None, times: Array
+    sample: Sample,
+    curves: list[Linearised],
+    combination: Combination,
+    parameters: ParameterInfluence | None,
+    times: Array,
 ) -> tuple[Float[Array, "t d"], Bool[Array, ""], Float[Array, "t d q"]]:
     """The robust variance in one pass, whether rounding has left it accurate, and the derivatives in the parameters."""
     curve, parameters = _combined(sample, curves, combination, parameters)

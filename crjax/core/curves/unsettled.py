@@ -3,8 +3,8 @@
 from typing import Any
 
 from crjax.core.arrays import epsilon
-from crjax.core.curves.limits import risen
-from crjax.core.sorting import namespace
+from crjax.core.curves.limits import distance_from_start
+from crjax.core.numerics.sorting import namespace
 
 INTEGRANDS = {"time_lost": "incidence", "restricted_mean": "survival"}
 
@@ -26,7 +26,7 @@ def in_the_limit(kind: str, span: Any, estimate: Any, raw: Any, derivatives: Any
     xp = namespace(span, estimate, raw, derivatives, diverging)
     eps = epsilon(estimate)
     probed = INTEGRANDS.get(kind, kind)
-    distance = risen(probed, span, raw)
+    distance = distance_from_start(probed, span, raw)
     derivatives = -derivatives if "survival" in probed else derivatives
     falling = xp.where(distance < 0, derivatives[0], -derivatives[0]) > _AS_FAST_AS_ROWS * xp.abs(distance)
     vanishes = falling & (xp.abs(distance) < eps**0.25)
@@ -34,5 +34,5 @@ def in_the_limit(kind: str, span: Any, estimate: Any, raw: Any, derivatives: Any
     if probed == "incidence" or "survival" in probed:
         total = distance.sum(axis=1, keepdims=True) if probed == "incidence" else distance
         undetermined = undetermined | (diverging & (xp.minimum(xp.abs(1 - distance), xp.abs(1 - total)) < eps**0.6))
-    settled = xp.where(vanishes, risen(kind, span, xp.zeros_like(estimate)), estimate)
+    settled = xp.where(vanishes, distance_from_start(kind, span, xp.zeros_like(estimate)), estimate)
     return xp.where(undetermined, xp.nan, settled), vanishes

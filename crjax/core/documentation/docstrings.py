@@ -42,26 +42,24 @@ def entries(section: str) -> dict[tuple[str, ...], str]:
 
 def _keyword(name: str, annotation: Any) -> Parameter:
     """One key of a `TypedDict`, as a keyword-only parameter."""
-    default = None
-    if get_origin(annotation) is Annotated:
-        annotation, (default,) = get_args(annotation)
-    return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+    default = get_args(annotation)[1].value if get_origin(annotation) is Annotated else None
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=default)
 
 
 def _spelled_out(function: Callable[..., Any], without: Collection[str], open_ended: bool) -> Signature:
-    """The function's signature, with each keyword that `**options: Unpack[SomeTypedDict]` stands for."""
+    """The function's signature, with each keyword that `**options: Unpack[SomeTypedDict]` stands for.
+
+    Such a signature has about twenty parameters, so their types are left out to keep it readable.
+    """
     original = signature(function)
-    parameters: list[Parameter] = []
-    for parameter in original.parameters.values():
-        if get_origin(parameter.annotation) is not Unpack:
-            parameters.append(parameter)
-            continue
-        (options,) = get_args(parameter.annotation)
-        hidden = {*without, *original.parameters}
-        parameters += [_keyword(name, kind) for name, kind in options.__annotations__.items() if name not in hidden]
-        if open_ended:
-            parameters.append(parameter.replace(annotation=Parameter.empty))
-    return original.replace(parameters=parameters)
+    parameters = list(original.parameters.values())
+    if not parameters or get_origin(parameters[-1].annotation) is not Unpack:
+        return original
+    (options,) = get_args(parameters[-1].annotation)
+    *named, rest = (parameter.replace(annotation=Parameter.empty) for parameter in parameters)
+    hidden = {*without, *original.parameters}
+    keywords = [_keyword(name, kind) for name, kind in options.__annotations__.items() if name not in hidden]
+    return original.replace(parameters=[*named, *keywords, *[rest] * open_ended])
 
 
 def _arguments(names: Collection[str], docstrings: Iterable[dict[str, str]]) -> str:

@@ -204,7 +204,9 @@ def _notes(fits: Mapping[Any, Findings], frames: Sequence[pd.DataFrame]) -> Iter
             yield "A category's failures do not include those in whom it was imputed."
             break
     yield from dict.fromkeys(
-        f"Pooled over {data.pooled} imputations of blank covariates." for data, _ in terms_shown if data.pooled
+        f"Pooled over {data.n_imputations} imputations of blank covariates."
+        for data, _ in terms_shown
+        if data.n_imputations
     )
     with_several_columns = ((data, line.siblings) for data, line in lines if len(line.siblings) > 1)
     yield from dict.fromkeys(

@@ -16,7 +16,7 @@ def imputations_table(
     """Each coefficient's fraction of missing information, and how much it would change with another seed."""
     data = findings.analysis.data
     names = Names(findings.analysis.data, labels)
-    if not data.pooled:
+    if not data.n_imputations:
         raise DataError("This fit is not pooled over imputations. Give it imputations=20, if its table has blanks.")
 
     def figure(value: float, form: str) -> str:
@@ -34,6 +34,6 @@ def imputations_table(
         cells += [(key, ("", names(heading)), text) for heading, text in texts.items()]
     notes = [
         "Missing information is the share of a coefficient's variance that is due to the blanks.",
-        f"The Monte Carlo error is the coefficient's, from having only {data.pooled} imputations.",
+        f"The Monte Carlo error is the coefficient's, from having only {data.n_imputations} imputations.",
     ]
     return ResultTable.of("What the blanks cost", ("cause", "term"), cells, notes)

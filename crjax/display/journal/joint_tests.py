@@ -7,7 +7,7 @@ import numpy as np
 
 from crjax.display.names import Names
 from crjax.results.wald import against_first
-from crjax.tables.formulas.terms import Part
+from crjax.tables.formulas.terms import TermFactor
 from crjax.tables.periods import is_period
 
 _CHANGE = "Any change", "'Any change' tests whether the effect is the same in all periods."
@@ -58,7 +58,7 @@ def joint_tests(names: Names, terms: Sequence[str]) -> Iterator[JointTest]:
     if full_factors and (over_time or len(full_factors) == 1):
         across = period_factors[0] if over_time else full_factors[0]
         # Columns are compared with those that differ from them only in the factor at `across`.
-        by_other_factors: dict[tuple[Part, ...], list[int]] = {}
+        by_other_factors: dict[tuple[TermFactor, ...], list[int]] = {}
         for column, term in enumerate(terms):
             others = tuple(part for position, part in enumerate(names.data.parts[term]) if position != across)
             by_other_factors.setdefault(others, []).append(column)
@@ -71,6 +71,6 @@ def joint_tests(names: Names, terms: Sequence[str]) -> Iterator[JointTest]:
             yield JointTest(names(line), f"{short}, {len(contrasts)} df", note, contrasts)
 
 
-def _has_every_level(term: str, part: Part) -> bool:
+def _has_every_level(term: str, part: TermFactor) -> bool:
     """Whether a factor has a column for each of its categories, and not contrasts between them."""
     return not part.basis and f"{part.code}[{part.level}]" in term

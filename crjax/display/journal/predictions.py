@@ -12,7 +12,7 @@ from crjax.display.profiles import ahead_name, removal_notes, time_name
 from crjax.files.cells import text_of
 from crjax.results.forecasts.forecast import Forecast
 
-# The functions from `naming` and `relabelling` give the name of the time axis for this key.
+# The functions from `score_names_of_fit` and `score_names_from_labels` give the name of the time axis for this key.
 TIME = "(time)"
 
 _MEASURES = {"brier": "Brier score", "skill": "Skill", "auc": "AUC", "observed_expected": "Observed / expected"}
@@ -22,7 +22,7 @@ _MEANINGS = (
 )
 
 
-def whose(forecast: Forecast, names: Names, newdata: Any) -> list[str]:
+def forecast_notes(forecast: Forecast, names: Names, newdata: Any) -> list[str]:
     """Notes that say which units a forecast is for, and which causes it is without, if any."""
     units = "units of the new data" if newdata is not None else "fitted subjects who have not failed"
     return [f"Among the {forecast.size:,} {units}", *removal_notes(names, forecast.outlook.request)]
@@ -48,12 +48,12 @@ def forecast_table(
     return ResultTable.of("Failures to come", ("cause", "ahead"), cells, notes, ahead_name(names))
 
 
-def naming(names: Names) -> Callable[[Any], str]:
+def score_names_of_fit(names: Names) -> Callable[[Any], str]:
     """A function that gives the names of the causes, the headings and the time, for a fit's own scores."""
     return lambda name: time_name(names) if name == TIME else names.cause(name)
 
 
-def relabelling(labels: Any) -> Callable[[Any], str]:
+def score_names_from_labels(labels: Any) -> Callable[[Any], str]:
     """A function that names causes, headings and the time by `labels` alone, for scores without a fit."""
     given = replacements(labels)
     return lambda name: given.get("time", "time") if name == TIME else given.get(text_of(name), str(name))

@@ -190,7 +190,7 @@ def terms_table(frame: pd.DataFrame, kind: str, names: Names) -> ResultTable:
     return ResultTable.of(title, ("term",), cells, [])
 
 
-def profiled(table: ResultTable, *, with_tests: bool = False) -> ResultTable:
+def with_profile_note(table: ResultTable, *, with_tests: bool = False) -> ResultTable:
     """The same table, with a note that its limits are by profile likelihood."""
     note = "Limits are by profile likelihood" + (", and p-values by Wald's test." if with_tests else ".")
     return replace(table, notes=(*table.notes, note))

@@ -10,7 +10,7 @@ from typing import Any
 
 from crjax.core.errors import DataError
 from crjax.core.model import KINDS
-from crjax.display.headline import check_options
+from crjax.display.fit_tables import check_options
 from crjax.display.names import Names
 from crjax.display.plots import checks, curves, effects, imputations, legends, predictions, probability, sensitivity
 from crjax.display.plots.style import Canvas

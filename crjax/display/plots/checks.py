@@ -13,7 +13,7 @@ from crjax.display.plots.style import Canvas
 from crjax.display.plots.time_axis import label_time
 from crjax.display.profiles import part_names
 from crjax.results import checks
-from crjax.results.curves.thinning import spread
+from crjax.results.curves.thinning import evenly_spaced
 from crjax.results.findings import Findings
 
 _MOST_POINTS = 2000  # in the plot of weights
@@ -24,7 +24,7 @@ def missing(findings: Findings, canvas: Canvas, names: Names) -> Axes:
     """The share of failures whose cause is unknown or masked, over time."""
     data = findings.analysis.data
     sizes = data.set_sizes
-    failed = (sizes > 0) & (data.head_counts > 0)
+    failed = (sizes > 0) & (data.unweighted_counts > 0)
     not_known = sizes > 1
     masked = not_known & (sizes < len(data.causes))
     # Each series has its name, the failures that it is among, and those of them that it counts.
@@ -73,7 +73,7 @@ def weights(findings: Findings, canvas: Canvas, names: Names) -> Axes:
     time, weight = checks.inverse_weights(findings.analysis)
     descending = np.argsort(-weight, kind="stable")
     half = _MOST_POINTS // 2
-    shown = np.concatenate([descending[:half], descending[half:][spread(len(descending[half:]), half)]])
+    shown = np.concatenate([descending[:half], descending[half:][evenly_spaced(len(descending[half:]), half)]])
 
     ax = canvas(style.HEIGHT)
     notes = []
@@ -86,7 +86,7 @@ def weights(findings: Findings, canvas: Canvas, names: Names) -> Axes:
     elif len(shown) < len(descending):
         notes.append(f"The {half:,} largest weights, and {half:,} of the other {len(descending) - half:,}")
     label_time(ax, names)
-    quantity = f"Weight: 1 / P(the cause is {findings.analysis.data.found_as})"
+    quantity = f"Weight: 1 / P(the cause is {findings.analysis.data.word_for_known})"
     layers.caption(ax, layers.Layer(quantity, [(points, "weights")], [], notes=notes, style_indices=[style_index]))
     return ax
 

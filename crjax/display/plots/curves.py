@@ -14,7 +14,7 @@ from crjax.core.model import OF_ALL_CAUSES, Profile
 from crjax.display.names import Names
 from crjax.display.plots import layers, lines, style, time_axis
 from crjax.display.plots.style import Canvas
-from crjax.display.profiles import ProfileDescription, counted_rows, curve_name, describe, narrowed
+from crjax.display.profiles import ProfileDescription, counted_rows, curve_name, describe_profiles, narrowed
 from crjax.results.curves.predictions import check_against, find_pairs, find_profiles, warn_of_excess
 from crjax.results.curves.traces import Trace, trace
 from crjax.results.findings import Findings
@@ -201,7 +201,7 @@ def curves(
         raise DataError("The failures stand beside the numbers at risk. Leave out at_risk=False, or failures.")
     sides = (find_profiles(analysis, newdata), []) if against is None else find_pairs(analysis, newdata, against)
     profiles, references = ([profile for _, profile in side] for side in sides)
-    description = describe(analysis, newdata, names, against, request)
+    description = describe_profiles(analysis, newdata, names, against, request)
     description.notes.extend([*left_out, *([] if request.given is None else [f"Given survival to {request.given:g}"])])
     if len(profiles) == 1 and description.names[0]:
         description.notes.insert(0, description.names[0])
@@ -210,7 +210,7 @@ def curves(
         intervals = not band and bool(columns) and n_curves <= most
     shades = {"band_": f"{100 * level:g}% simultaneous band"} if band else {}
     shades |= {"": f"{100 * level:g}% pointwise interval"} if intervals else {}
-    traces = trace(analysis, request, profiles, marked, limits=bool(shades), less=references)
+    traces = trace(analysis, request, profiles, marked, limits=bool(shades), references=references)
     if against is None:
         warn_of_excess(analysis, request, [label for label, _ in sides[0]], np.array([x.estimate.T for x in traces]))
     drawing = _Curves(request, traces, description, marked, shades)
@@ -274,7 +274,7 @@ def stacked(
     causes = list(analysis.columns(request).values())
     warn_of_excess(analysis, request, [0], curve.estimate.T[None])
     tops = np.cumsum(curve.estimate, axis=1)
-    description = describe(analysis, newdata, names, request=request)
+    description = describe_profiles(analysis, newdata, names, request=request)
 
     counted = time_axis.Counted(counted_rows(analysis, [newdata], profiles, names) if with_counts else [], count_times)
     ax = canvas(style.legend_height(causes) + counted.height)

@@ -21,10 +21,10 @@ _DRAWING = threading.RLock()  # all threads share matplotlib's settings, so one 
 
 def image(findings: Findings, kind: str | None, form: str, **options: Any) -> bytes:
     """One of a fit's plots, in a form that matplotlib writes, such as "svg"."""
-    return drawn(lambda canvas: plots.draw(findings, kind, canvas, **options), form)
+    return image_of(lambda canvas: plots.draw(findings, kind, canvas, **options), form)
 
 
-def drawn(draw: Callable[[Canvas], Any], form: str) -> bytes:
+def image_of(draw: Callable[[Canvas], Any], form: str) -> bytes:
     """The contents of a file that shows whatever `draw` puts on a new canvas."""
     content = io.BytesIO()
     with _DRAWING, restored_filters(), matplotlib.style.context(_SETTINGS):

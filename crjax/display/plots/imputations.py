@@ -35,7 +35,7 @@ def imputations(findings: Findings, canvas: Canvas, names: Names, *, columns: An
         if name not in incomplete:
             raise DataError(f"Column {name!r} was not imputed. {choices(name, incomplete, 'imputed columns')}")
     axes = canvas.panels(len(chosen))
-    n_subjects = data.head_counts * data._ends_follow_up
+    n_subjects = data.unweighted_counts * data._ends_follow_up
     for ax, name in zip(axes, chosen, strict=True):
         column, blank = data.imputed[incomplete[name]]
         completed = [table.imputed[incomplete[name]].values for table in tables]

@@ -9,7 +9,13 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from crjax.core.errors import DataError
-from crjax.display.journal.predictions import TIME, naming, relabelling, validation_note, whose
+from crjax.display.journal.predictions import (
+    TIME,
+    forecast_notes,
+    score_names_from_labels,
+    score_names_of_fit,
+    validation_note,
+)
 from crjax.display.names import Names
 from crjax.display.plots import layers, legends, lines, style
 from crjax.display.plots.style import Canvas
@@ -51,7 +57,7 @@ def forecast(
     if (causes is None and len(chosen) != 1) or len(single_causes) < len(as_list(causes)):
         chosen[len(forecast.causes) - 1] = ALL_CAUSES
     frame = forecast.frame()
-    notes = whose(forecast, names, newdata)
+    notes = forecast_notes(forecast, names, newdata)
     percent = f"{100 * level:g}%"
     guides = [
         (lines.limits_key(joined=True, wide=False), f"{percent} interval for the expected number"),
@@ -120,13 +126,15 @@ def calibration(
     """Observed against predicted risk, in groups of a fit's own risks."""
     options = {"causes": causes, "groups": groups, "level": level}
     frame = validation.score(findings.analysis, times, newdata, folds=folds, seed=seed, **options)
-    return _calibration(frame, canvas, naming(names), [validation_note(newdata, folds)], f"{100 * level:g}% interval")
+    return _calibration(
+        frame, canvas, score_names_of_fit(names), [validation_note(newdata, folds)], f"{100 * level:g}% interval"
+    )
 
 
-def of_scores(frame: Any, canvas: Canvas, labels: Any = None, legend: Any = None) -> np.ndarray:
+def calibration_of_scores(frame: Any, canvas: Canvas, labels: Any = None, legend: Any = None) -> np.ndarray:
     """Draw the calibration of any scores in groups of risk, with its legend, for `crjax.plot_calibration`."""
     legends.check_location(legend)
-    axes = _calibration(frame, canvas, relabelling(labels))
+    axes = _calibration(frame, canvas, score_names_from_labels(labels))
     legends.draw(axes, legend)
     return axes
 

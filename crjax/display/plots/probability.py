@@ -15,7 +15,7 @@ from crjax.display.plots import layers, legends, lines, style
 from crjax.display.plots.memos import recall, remember
 from crjax.display.plots.style import Canvas
 from crjax.display.plots.time_axis import label_time
-from crjax.display.profiles import describe
+from crjax.display.profiles import describe_profiles
 from crjax.results.curves.lives import PaperTrace, family_of, paper_traces
 from crjax.results.findings import Findings
 
@@ -75,7 +75,7 @@ def probability(
     if mixed and panels is False:
         raise DataError("These causes need different papers. Leave out panels, or choose causes of one family.")
     traces = paper_traces(analysis, newdata, level, intervals=intervals)
-    notes = describe(analysis, newdata, names).notes
+    notes = describe_profiles(analysis, newdata, names).notes
     labels = list(map(names.cause, data.causes))
     shade = f"{100 * level:g}% pointwise interval" if intervals else ""
 

@@ -12,7 +12,7 @@ from crjax.display.names import Names
 from crjax.display.plots import layers, lines, style
 from crjax.display.plots.memos import recall, remember
 from crjax.display.plots.style import Canvas
-from crjax.display.profiles import describe, narrowed
+from crjax.display.profiles import describe_profiles, narrowed
 from crjax.results.curves.predictions import round_times
 from crjax.results.findings import Findings
 from crjax.results.masked_sets import causes_in_doubt
@@ -68,7 +68,7 @@ def sensitivity(
         curve |= {"combine": combine, "without": without}
         frame = refit(narrowed_analysis, cause, marked, level=level, where=where, between=True, **curve)
         n_deltas = frame["delta"].nunique()
-        description = describe(narrowed_analysis, newdata, names, against, request)
+        description = describe_profiles(narrowed_analysis, newdata, names, against, request)
         frame["term"] = np.tile(np.repeat(description.names, len(analysis.columns(request))), n_deltas)
         columns = DIFFERENCE
         frame = frame[frame["cause"].isin(analysis.columns(request, causes).values())]

@@ -10,12 +10,12 @@ import pandas as pd
 
 from crjax.core.errors import DataError
 from crjax.core.model import KINDS
-from crjax.display import headline
+from crjax.display import fit_tables
 from crjax.display.journal import results
 from crjax.display.journal.effects import scale_of
 from crjax.display.journal.numbers import percent
 from crjax.display.names import Names
-from crjax.display.profiles import MOST_PROFILES, curve_name, describe, narrowed
+from crjax.display.profiles import MOST_PROFILES, curve_name, describe_profiles, narrowed
 from crjax.display.text import counted_by
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.files.cells import choices
@@ -149,7 +149,7 @@ class Sections:
         findings = self.findings
         data = self.findings.analysis.data
         level = {"level": self.level}
-        yield from headline.estimate_tables(findings, self._profiles, labels=self.labels, **level)
+        yield from fit_tables.estimate_tables(findings, self._profiles, labels=self.labels, **level)
         if 0 < len(findings.effects()) <= _MOST_EFFECTS and self._without_bases(data.terms):
             yield Picture("Each term's effect on each cause. The vertical line is no effect.", "forest", level)
         # The columns that enter through a spline or polynomial each get a plot of their effect.
@@ -187,7 +187,7 @@ class Sections:
             counts = {"at_risk": False} if "against" in view else {"failures": True}
             in_doubt = "failures" in counts and (self._incomplete or analysis.data.has_wrong_labels)
             counting_note = f" Failures are those of {counted_by(analysis)} cause." * in_doubt
-            table = headline.curves_table(self.findings, kind, times=self.times, labels=self.labels, **view)
+            table = fit_tables.curves_table(self.findings, kind, times=self.times, labels=self.labels, **view)
             caption = f"{name} over time."
             if analysis.data.terms or analysis.offers.family:
                 table = replace(table, notes=["Predicted by the model.", *table.notes])
@@ -242,8 +242,8 @@ class Sections:
 
     def _blanks(self) -> Iterator[Any]:
         data = self.findings.analysis.data
-        if data.pooled:
-            yield headline.table(self.findings, "imputations", labels=self.labels)
+        if data.n_imputations:
+            yield fit_tables.table(self.findings, "imputations", labels=self.labels)
             if columns := [name for name, imputed in data.imputed.items() if imputed.blank.any()][:_MOST_PANELS]:
                 caption = (
                     "Imputed beside observed values. They may rightly differ, as those with blanks differ in their "
@@ -268,7 +268,7 @@ class Sections:
             yield results.working_models_table(
                 working_models.coefficients(analysis, self.level), self.level, self._names
             )
-            if not analysis.data.pooled:
+            if not analysis.data.n_imputations:
                 tests = working_models.check(analysis, 0)
                 shown = (tests.index.get_level_values("along") == ALL_CAUSES) | (tests["p"] < 0.05)
                 yield results.working_tests_table(tests[shown], self._names)
@@ -276,10 +276,10 @@ class Sections:
         if self._incomplete:
             caption = "How often a failure's cause is not known. A trend speaks against missing completely at random."
             yield Picture(caption, "missing", {})
-        if diagnostics.get("largest_weight", 1) > 1 and not analysis.data.pooled:
+        if diagnostics.get("largest_weight", 1) > 1 and not analysis.data.n_imputations:
             caption = (
-                f"How many failures each one of {analysis.data.found_as} cause stands for. Results can rest on a few "
-                "large weights."
+                f"How many failures each one of {analysis.data.word_for_known} cause stands for. Results can rest on "
+                "a few large weights."
             )
             yield Picture(caption, "weights", {})
         logistic = "working_models" in diagnostics and "learners" not in diagnostics
@@ -337,7 +337,7 @@ class Sections:
                 "against": against,
                 "times": data.read_times(times, "times")[-1:],
             }
-            description = describe(analysis, newdata, self._names, against)
+            description = describe_profiles(analysis, newdata, self._names, against)
             quantity = curve_name(analysis.request("incidence"), contrast=description.contrast)
         frames = []
         for cause in masked_sets.causes_in_doubt(data):
@@ -349,7 +349,7 @@ class Sections:
     def _residuals(self) -> Iterator[Any]:
         findings = self.findings
         analysis = self.findings.analysis
-        if analysis.data.pooled:
+        if analysis.data.n_imputations:
             return
         if analysis.offers.family:
             fixed = lives.if_fixed(self._profiles)

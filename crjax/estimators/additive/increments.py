@@ -11,7 +11,7 @@ from crjax.core.arrays import divide, scale_rows
 from crjax.core.attribution import Shares
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid
-from crjax.core.curves.increments import Increments, Sums, Terms
+from crjax.core.curves.increments import Contributions, Increments, Sums
 from crjax.core.model import Parameters
 from crjax.core.sample import Sample, covariate_mean
 from crjax.estimators.additive.lin_ying import LinYing
@@ -23,14 +23,14 @@ def of_profile(sample: Sample, grid: Grid, equations: LinYing, shares: Callable[
     def effects(parameters: Parameters) -> Float[Array, "m k"]:
         return parameters.coef.reshape(sample.n_causes, sample.covariates.shape[1])
 
-    def terms(parameters: Parameters) -> Terms:
+    def terms(parameters: Parameters) -> Contributions:
         """Each row's shares; and its risk-set factor r and its rβᵀZ, from centred covariates."""
         events, exposure = shares(parameters.working)
         coef = effects(parameters)
         features = exposure[:, None]
         if coef.size:
             features = jnp.hstack([features, scale_rows(equations.covariates @ coef.T, exposure)])
-        return Terms(events, features, exposure)
+        return Contributions(events, features, exposure)
 
     def hazards(parameters: Parameters, sums: Sums) -> Hazards:
         size = sums.features[:, :1]

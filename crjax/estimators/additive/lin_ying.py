@@ -16,10 +16,10 @@ from jaxtyping import Float
 
 from crjax.core.arrays import combine, divide
 from crjax.core.attribution.base import Shares
-from crjax.core.blocks import Take, weighted_squares
-from crjax.core.kernels import cross
+from crjax.core.devices.kernels import cross
+from crjax.core.numerics.blocks import Take, weighted_squares
+from crjax.core.numerics.solver import Inverse, difference_with_scale, implicit, invert_symmetric
 from crjax.core.sample import Sample, centred_covariates, durations, mean_weight
-from crjax.core.solver import Inverse, difference, implicit, invert_symmetric
 
 
 class LinYing(NamedTuple):
@@ -37,7 +37,7 @@ class LinYing(NamedTuple):
         size, mean = _risk_mean(sample, shares, covariates)
         total = weighted_squares(covariates, shares.exposure * durations(sample))
         between = weighted_squares(mean, size * timeline.width)
-        inverse = invert_symmetric(*difference(total, between))
+        inverse = invert_symmetric(*difference_with_scale(total, between))
         score = cross(shares.events, covariates) - cross(timeline.at_exits(shares.events), mean)
         return cls(covariates, mean, inverse, score @ inverse.matrix)
 

@@ -13,11 +13,11 @@ from jaxtyping import Float
 from crjax.core.arrays import divide, pytree
 from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.scaled_up import ScaledUp
-from crjax.core.blocks import Take, weighted_squares
 from crjax.core.curves.hazards import Grid
 from crjax.core.curves.increments import IncrementCurve
 from crjax.core.curves.separable import Separable
 from crjax.core.model import Offers, Parameters, Profile, RelativeRisk, Solution, Variables
+from crjax.core.numerics.blocks import Take, weighted_squares
 from crjax.core.sample import Sample, covariate_mean, in_stratum, real_terms
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.additive import increments
@@ -80,7 +80,7 @@ class Additive(Attributed):
         equations = state.equations
         m, k = state.equations.coef.shape
         shares = self.shares(sample, state, Variables.fitted(sample, state))
-        if self.by_row:
+        if self.has_scores_by_row:
 
             def deviations(take: Take, _: Any) -> Float[Array, "k n"]:
                 return (take(equations.covariates) - equations.risk_mean[take(sample.timeline.exit)]).T

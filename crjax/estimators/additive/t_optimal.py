@@ -20,10 +20,10 @@ from crjax.core.attribution.base import Shares
 from crjax.core.attribution.scaled_up import ScaledUp
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
-from crjax.core.curves.running import Fixed, Periods, running_covariance, track
+from crjax.core.curves.running import ParameterInfluence, TimeBins, running_covariance, track
 from crjax.core.model import Curve, Model, Parameters, Profile, Solution, Variables
-from crjax.core.sample import Sample, covariate_mean, head_counts
-from crjax.core.solver import invert_symmetric
+from crjax.core.numerics.solver import invert_symmetric
+from crjax.core.sample import Sample, covariate_mean, unweighted_counts
 from crjax.core.variance import weight_jacobian
 from crjax.estimators.additive import increments
 from crjax.estimators.additive.model import OFFERS, Additive, AdditiveState
@@ -62,7 +62,7 @@ def _gap(by_group: Float[Array, "... m+1"]) -> Float[Array, "... 1"]:
 
 def _failures_by_group(sample: Sample) -> Float[Array, "n m+1"]:
     groups = jnp.column_stack([sample.candidates & sample.known[:, None], sample.failed & ~sample.known])
-    return groups * head_counts(sample)[:, None]
+    return groups * unweighted_counts(sample)[:, None]
 
 
 @pytree
@@ -166,7 +166,7 @@ class TOptimal(Model):
         compensator = up_to(jnp.hstack([constant[:, None], width[:, None] * drift_coef]) * per_weight[:, None])
         features = jnp.column_stack([jnp.ones_like(stratum_weights), equations.covariates]) * grid.rows[:, None]
         on_alpha = weight_jacobian(lambda weights: ScaledUp().parameters(sample, None, weights)[None], sample)
-        fixed = Fixed.of(jnp.vstack([on_alpha, self.influence(sample, state)]) if k else on_alpha, sample)
+        fixed = ParameterInfluence.of(jnp.vstack([on_alpha, self.influence(sample, state)]) if k else on_alpha, sample)
 
         # The outputs' Jacobian in α and the coefficients, and their loading on the rows' states, at each knot.
         passed = grid.points_passed(grid.time)
@@ -183,8 +183,8 @@ class TOptimal(Model):
         all_outputs, gap = track(sample, settled, features), track(sample, settled[:, m:], features[:, :1])
         gap_loading = loading[:, m:, m : m + 2]
         gap_in_alpha = by_alpha[:, m:]
-        of_alpha = Fixed.of(on_alpha, sample)
-        covariance = partial(running_covariance, Periods.between(grid.time, sample))
+        of_alpha = ParameterInfluence.of(on_alpha, sample)
+        covariance = partial(running_covariance, TimeBins.between(grid.time, sample))
         return (
             covariance(gap, gap_loading, all_outputs, loading)
             + covariance(gap, gap_loading, fixed, jacobian)

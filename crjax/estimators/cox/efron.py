@@ -15,12 +15,12 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from crjax.core.arrays import cumulate, divide, epsilon, inner, pytree
-from crjax.core.blocks import Take, sum_over, weighted_squares
+from crjax.core.devices.kernels import cross
+from crjax.core.devices.targets import by_target
 from crjax.core.errors import DataError
-from crjax.core.kernels import cross
-from crjax.core.sample import Sample, head_counts
-from crjax.core.solver import Derivatives, difference
-from crjax.core.targets import by_target
+from crjax.core.numerics.blocks import Take, sum_over, weighted_squares
+from crjax.core.numerics.solver import Derivatives, difference_with_scale
+from crjax.core.sample import Sample, unweighted_counts
 from crjax.estimators.cox.likelihood import Likelihood, RiskSums
 
 _ONE_BY_ONE = 8  # how many of the last terms of a mean are taken singly, and not by the series
@@ -41,7 +41,7 @@ def checked_ties(ties: Any) -> str:
 def tied_rows(sample: Sample, weights: Float[Array, " n"], events: Float[Array, "n c"]) -> Float[Array, "points c"]:
     """d: how many rows, with their counts, have a share of each column at each point."""
     # The ratio of the weights takes off any copy of a row that the jackknife has deleted.
-    counts = jnp.round(head_counts(sample) * divide(weights, sample.weights))
+    counts = jnp.round(unweighted_counts(sample) * divide(weights, sample.weights))
     has_share = jnp.abs(events) > epsilon(events) ** 0.85 * weights[:, None]
     return lax.stop_gradient(sample.timeline.at_exits(counts[:, None] * has_share))
 
@@ -166,7 +166,7 @@ class Efron(Likelihood):
         between = -weighted_squares(of_risk, in_risk[:, 0]) - (ties + ties.T) / 2
         loss_gradient = cross(expected[:, None] - self.events, self.covariates)[0]
         total = weighted_squares(self.covariates, expected)
-        return value - (self.events * log_risk).sum(), loss_gradient, *difference(total, between)
+        return value - (self.events * log_risk).sum(), loss_gradient, *difference_with_scale(total, between)
 
     def corrected(self, jumps: Float[Array, "points m"], risk: RiskSums, log_risk: Array) -> tuple[Array, Array]:
         """Efron's jumps from Breslow's, and the part of its own time's jump that each tied row is spared."""

@@ -13,12 +13,12 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from crjax.core.arrays import bounded_exp, column_maxima, combine, divide, inner, linear_predictors, pytree
-from crjax.core.blocks import Take, weighted_squares
+from crjax.core.devices.kernels import cross
 from crjax.core.estimates import usable
-from crjax.core.kernels import cross
 from crjax.core.model import Model, Solution
+from crjax.core.numerics.blocks import Take, weighted_squares
+from crjax.core.numerics.solver import Derivatives, difference_with_scale, invert_symmetric
 from crjax.core.sample import Sample, real_terms
-from crjax.core.solver import Derivatives, difference, invert_symmetric
 from crjax.core.timeline import Timeline
 from crjax.estimators.cox.levels import Spells
 
@@ -122,7 +122,7 @@ class Likelihood:
         relative = jnp.exp(log_risk - risk.shift)  # the very array that `risk` has summed
         expected, total, between = self.information(relative, risk.breslow(failures), risk.sums)
         gradient = cross(expected[:, None] - self.events, self.covariates)[0]
-        return risk.log_sum(failures) - (self.events * log_risk).sum(), gradient, *difference(total, between)
+        return risk.log_sum(failures) - (self.events * log_risk).sum(), gradient, *difference_with_scale(total, between)
 
     def information(self, relative: Float[Array, "n 1"], jumps: Float[Array, "points 1"], sums: Array) -> Any:
         """Each row's expected events, and the two terms whose difference is the information, Σ dN (S²/S⁰ − Z̄Z̄ᵀ).
@@ -208,7 +208,7 @@ def without_effects(sample: Sample, covariates: Float[Array, "n k"], exposure: F
     plain = Likelihood(timeline, covariates, failures, exposure)
     jumps = divide(failures, size, occupied)
     _, total, between = plain.information(jnp.ones_like(exposure)[:, None], jumps[:, None], size[:, None])
-    information, scale = difference(total, between)
+    information, scale = difference_with_scale(total, between)
     inverses = jax.vmap(invert_symmetric, (None, 0))(information, jnp.stack([scale, _NEARLY * scale]))
     aliased, nearly_aliased = inverses.aliased & real_terms(sample)
     return WithoutEffects(aliased, nearly_aliased, inverses.matrix[0] * failures.sum())

@@ -13,11 +13,11 @@ from crjax.core.attribution.complete_cases import CompleteCase
 from crjax.core.attribution.masked import Masked
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
-from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
+from crjax.core.curves.increments import Contributions, IncrementCurve, Increments, Sums
 from crjax.core.curves.separable import Separable
 from crjax.core.model import Offers, Parameters, Profile, Solution, Variables, is_small
+from crjax.core.numerics.solver import inverse_hessian
 from crjax.core.sample import Sample
-from crjax.core.solver import inverse_hessian
 from crjax.estimators.cox import efron
 from crjax.estimators.cox.likelihood import Likelihood, RiskSums, with_log_likelihood
 from crjax.estimators.cox.regression import CoxState, PartialLikelihood
@@ -73,7 +73,7 @@ class Cox(PartialLikelihood):
 
     def influence(self, sample: Sample, state: CoxState) -> Array:
         """With Breslow's ties, a large sample's influence is found block by block, so that the work stays in cache."""
-        if self.ties != "breslow" or self.shared or not self.by_row or is_small(sample):
+        if self.ties != "breslow" or self.shared or not self.has_scores_by_row or is_small(sample):
             return super().influence(sample, state)
         likelihood = self.likelihood_at(sample, state, Variables.fitted(sample, state))
         coef = state.fitted.coef
@@ -93,14 +93,14 @@ class Cox(PartialLikelihood):
             fitted = self.shares(sample, state, Variables.fitted(sample, state))
             tied = efron.tied_rows(sample, sample.weights, fitted.events)
 
-        def terms(parameters: Parameters) -> Terms:
+        def terms(parameters: Parameters) -> Contributions:
             events, exposure = shares(parameters.working)
             risk = self.relative_risk(sample, state, grid, parameters.coef)
             relative = jnp.exp(state.log_risk(risk.coef) + risk.offset)
             if tied is not None:
                 # Efron's jumps also need the failures' own relative risks, which go in further columns.
                 events = jnp.hstack([events, (sample.failed[:, None] if self.shared else events) * relative])
-            return Terms(events, exposure[:, None] * relative, exposure)
+            return Contributions(events, exposure[:, None] * relative, exposure)
 
         def hazards(parameters: Parameters, sums: Sums) -> Hazards:
             risk = self.relative_risk(sample, state, grid, parameters.coef)

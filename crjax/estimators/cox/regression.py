@@ -14,8 +14,7 @@ from crjax.core.arrays import divide, epsilon, pytree
 from crjax.core.attribution.base import Shares
 from crjax.core.curves.hazards import Grid
 from crjax.core.model import Parameters, RelativeRisk, Solution, Variables, is_small
-from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
-from crjax.core.solver import (
+from crjax.core.numerics.solver import (
     Derivatives,
     diverging,
     implicit,
@@ -25,6 +24,7 @@ from crjax.core.solver import (
     unsettled_steps,
     without_rounding,
 )
+from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.attributed import Attributed, RowDerivatives
 from crjax.estimators.cox.levels import Levels, Spells

@@ -17,12 +17,19 @@ from crjax.core.arrays import column_sums, combine, divide, epsilon, pytree
 from crjax.core.attribution.masking import Masking, check_masking, set_probabilities
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid
-from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
+from crjax.core.curves.increments import Contributions, IncrementCurve, Increments, Sums
 from crjax.core.curves.separable import Separable
 from crjax.core.model import Curve, Model, Offers, Parameters, Profile, RelativeRisk, Solution, Variables
-from crjax.core.predictors import by_coefficient, derivatives_by_row, intercepts_last, with_intercept
+from crjax.core.numerics.predictors import by_coefficient, derivatives_by_row, intercepts_last, with_intercept
+from crjax.core.numerics.solver import (
+    Derivatives,
+    diverging,
+    implicit,
+    inverse_hessian,
+    unsettled_steps,
+    without_rounding,
+)
 from crjax.core.sample import Sample, centred_covariates, covariate_mean, real_terms
-from crjax.core.solver import Derivatives, diverging, implicit, inverse_hessian, unsettled_steps, without_rounding
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.timeline import Timeline
 from crjax.estimators.cox.levels import Levels, Spells
@@ -285,9 +292,9 @@ class SharedBaseline(Model):
         ones = jnp.ones_like(sample.time)
         shift = -self._relative_risk(state, state.value).offset[:1]
 
-        def terms(parameters: Parameters) -> Terms:
+        def terms(parameters: Parameters) -> Contributions:
             risk = column_sums(jnp.exp(state.log_risks(parameters.coef) - shift))
-            return Terms((sample.failed * ones)[:, None], risk[:, None], ones)
+            return Contributions((sample.failed * ones)[:, None], risk[:, None], ones)
 
         def hazards(parameters: Parameters, sums: Sums) -> Hazards:
             jumps = RiskSums.given(sample.timeline, sums.exposure, sums.features, shift).breslow(sums.events)

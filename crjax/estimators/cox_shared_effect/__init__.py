@@ -134,6 +134,8 @@ def log_likelihood(
         >>> round(float(crjax.estimators.cox_shared_effect.log_likelihood(sample, [0.0])), 3)
         -4.787
     """
+    if isinstance(method := options.get("method"), str) and method == "auto":
+        del options["method"]  # other models take "auto" for "impute" if `coef` is a function, but no share counts here
     return likelihoods.log_likelihood(_of_any_cause, sample, coef, ancillary, {**options, "ties": ties})
 
 

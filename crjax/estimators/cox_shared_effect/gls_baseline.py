@@ -24,8 +24,8 @@ from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.smoothing import kernel_polynomial, window_sums
 from crjax.core.model import Offers, OfVariables, Profile, Solution, Variables
+from crjax.core.numerics.solver import invert_symmetric
 from crjax.core.sample import Sample, covariate_mean
-from crjax.core.solver import invert_symmetric
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.cox.likelihood import RiskSums
 from crjax.estimators.cox.model import Cox

@@ -30,8 +30,8 @@ from crjax.core.documentation import described
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import Model
+from crjax.core.numerics.sorting import namespace
 from crjax.core.sample import Sample
-from crjax.core.sorting import namespace
 from crjax.estimators import keywords, likelihoods, methods, verbs
 from crjax.estimators.fine_gray.model import FineGray, changes_within_subjects
 from crjax.estimators.kinds import ModelKind

@@ -17,8 +17,8 @@ from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.separable import Separable
 from crjax.core.errors import DataError
 from crjax.core.model import Curve, Edges, Offers, OfVariables, Profile, Solution, Variables
+from crjax.core.numerics.sorting import namespace
 from crjax.core.sample import Sample
-from crjax.core.sorting import namespace
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.cox.likelihood import RiskSums
 from crjax.estimators.cox.regression import CoxState, PartialLikelihood
@@ -64,8 +64,8 @@ class _EachCause(Curve):
     def at(self, times: Array) -> OfVariables:
         return lambda at: self._by_cause(at, lambda curve: curve.at(times)(at))
 
-    def report(self, times: Array, monotone: bool | str) -> Array:
-        return self._by_cause(self.fitted, lambda curve: curve.report(times, monotone))
+    def estimate(self, times: Array, monotone: bool | str) -> Array:
+        return self._by_cause(self.fitted, lambda curve: curve.estimate(times, monotone))
 
     def edges(self, times: Array, alike: Array | None = None) -> Edges:
         alike_by_cause = jnp.ones(self.sample.candidates.shape, bool) if alike is None else alike

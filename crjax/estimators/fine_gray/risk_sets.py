@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from crjax.core.arrays import before, cumulate, divide, pytree
 from crjax.core.attribution import Shares
-from crjax.core.blocks import weighted_squares
+from crjax.core.numerics.blocks import weighted_squares
 from crjax.core.sample import Sample
 from crjax.estimators.cox.levels import Spells
 from crjax.estimators.cox.likelihood import Likelihood

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import cumulate, divide, up_to
 from crjax.core.attribution.base import Attribution
-from crjax.core.sample import Sample, head_counts
+from crjax.core.sample import Sample, unweighted_counts
 from crjax.core.scores import Followed, squared_errors
 from crjax.core.variance import units
 from crjax.estimators.kernel.smoother import LeftOut, Smoother, covariate_sd, subject_fractions
@@ -71,12 +71,12 @@ def _scored(sample: Sample, shares: Array, rows: Int[Array, " r"]) -> _Scored:
     """The chosen `rows`, with their outcomes and weights, and the unit that each one's prediction leaves out."""
     weights, outcomes = _outcomes(sample, shares)
     unit = units(sample)
-    copies = head_counts(sample) if sample.cluster is None else jnp.ones_like(sample.time)
+    copies = unweighted_counts(sample) if sample.cluster is None else jnp.ones_like(sample.time)
     left_out = LeftOut(jnp.arange(len(copies)) if unit is None else unit, 1 - divide(1, copies))
     mass = sample.weights * subject_fractions(sample)
     scored = jax.tree.map(lambda x: x[rows], _Scored(sample.covariates, mass, weights, outcomes, left_out))
     # Everything is counted in subjects, whatever the scale of the sampling weights.
-    subjects = (head_counts(sample) * subject_fractions(sample))[rows].sum()
+    subjects = (unweighted_counts(sample) * subject_fractions(sample))[rows].sum()
     mass, weights = (divide(subjects * x, x.sum(axis=0)) for x in (scored.mass, scored.weights))
     return scored._replace(mass=mass, weights=weights)
 
@@ -110,7 +110,7 @@ def cross_validate(smoother: Smoother, free: Bool[Array, " k"], attribution: Att
     # The constant 2.34 is that of the normal reference rule for the Epanechnikov kernel.
     rule_of_thumb = 2.34 * covariate_sd(sample) * jnp.maximum(subjects, 1) ** -rate
     # The best bandwidths shrink at known rates as n grows, which carries them from the chosen rows to the sample.
-    shrink = divide(subjects, head_counts(sample) @ subject_fractions(sample))
+    shrink = divide(subjects, unweighted_counts(sample) @ subject_fractions(sample))
     shrink = jnp.where(continuous, rate, 2 * rate) * jnp.log(jnp.where(shrink > 0, shrink, 1))
 
     def bandwidths(x: Array) -> Array:

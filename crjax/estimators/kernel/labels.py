@@ -47,6 +47,6 @@ def kernel_kind(degree: Any) -> ModelKind:
         "splines.",
         array_options=_array_options,
         methods={"ipw": "Given the covariates, whether a cause is known depends neither on time nor on the cause."},
-        sparse=f"less than the equal of {FEWEST_SUBJECTS} independent subjects, so its curves are NaN. Widen the "
-        "bandwidth, or choose a profile inside the data.",
+        too_little_data=f"less than the equal of {FEWEST_SUBJECTS} independent subjects, so its curves are NaN. "
+        "Widen the bandwidth, or choose a profile inside the data.",
     )

@@ -11,11 +11,11 @@ from jaxtyping import Bool, Float
 
 from crjax.core.arrays import divide, epsilon, pytree
 from crjax.core.attribution.base import Attribution, Shares, for_whole_subject, known_causes, unknown_only_status
-from crjax.core.blocks import map_in_blocks
 from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
-from crjax.core.curves.increments import IncrementCurve, Increments, Sums, Terms
+from crjax.core.curves.increments import Contributions, IncrementCurve, Increments, Sums
 from crjax.core.model import Curve, Model, Offers, Parameters, Profile, Solution, Variables
+from crjax.core.numerics.blocks import map_in_blocks
 from crjax.core.sample import Sample
 from crjax.core.status import Status, first_failure, flag
 from crjax.core.variance import unit_sums
@@ -124,14 +124,14 @@ class Kernel(Model):
         """The jumps at one point. Their parameters are the working models', and the smoother's loading there."""
         m = sample.n_causes
 
-        def terms(parameters: Parameters) -> Terms:
+        def terms(parameters: Parameters) -> Contributions:
             working, loading = parameters.working
             local = self.smoother.weights_given(sample, loading, point)
             events, exposure = self._shares(sample, state, working).times(local)
             if self.attribution is not None:
-                return Terms(events, exposure[:, None], exposure)
+                return Contributions(events, exposure[:, None], exposure)
             events, features = jnp.column_stack([events, sample.failed * local]), jnp.column_stack([exposure, local])
-            return Terms(events, features, features.T)
+            return Contributions(events, features, features.T)
 
         def hazards(_: Parameters, sums: Sums) -> Hazards:
             positive = jax.vmap(partial(_positive, sample), out_axes=1)(jnp.atleast_2d(sums.exposure))

@@ -13,10 +13,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import divide, is_traced, pytree, standard_error, static
-from crjax.core.blocks import BLOCK, by_blocks
 from crjax.core.errors import DataError
+from crjax.core.numerics.blocks import BLOCK, by_blocks
+from crjax.core.numerics.solver import invert_symmetric
 from crjax.core.sample import Sample, centred_covariates, covariate_mean
-from crjax.core.solver import invert_symmetric
 
 
 def subject_fractions(sample: Sample) -> Float[Array, " n"]:

@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float, Int
 from crjax.core.arrays import before, cumulate, divide, epsilon
 from crjax.core.attribution import Shares
 from crjax.core.model import Model, OfVariables, Profile, Variables
+from crjax.core.numerics.sorting import time_order
 from crjax.core.sample import Sample
-from crjax.core.sorting import time_order
 from crjax.core.timeline import Timeline
 
 

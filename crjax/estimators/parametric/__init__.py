@@ -48,14 +48,14 @@ from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate
 from crjax.core.model import OF_ALL_CAUSES, Model, Solution
 from crjax.core.sample import Sample
-from crjax.core.settings import with_array_settings
 from crjax.core.status import Status
+from crjax.core.tracing.settings import with_array_settings
 from crjax.estimators import keywords, likelihoods, methods, verbs
 from crjax.estimators.parametric.choice import BY_SHARES, choose_method
 from crjax.estimators.parametric.families import CumulativeHazard, choose_family
 from crjax.estimators.parametric.model import Parametric
 from crjax.estimators.parametric.quantiles import check_targets, from_logarithms, smooth_quantiles
-from crjax.estimators.parametric.summaries import check_lives, for_lives, log_lives
+from crjax.estimators.parametric.summaries import check_lives, log_lives, parameters_for_lives
 from crjax.estimators.sealed import opens_seals
 from crjax.runtime import curves as running
 from crjax.runtime.programs import run, to_numpy
@@ -220,7 +220,7 @@ def lives(sample: Sample, profile: Any, *, level: Any = 0.95, **options: Unpack[
     verbs.check_call("lives", sample, options, build, keywords.VarianceOptions)
     solved, request, checked_profile = verbs.solve_for_curve(build, sample, profile, {**options, "level": level})
     family = check_lives(solved.model.family)  # type: ignore[attr-defined]
-    estimate, values, flat = for_lives(family, solved, request.variance)
+    estimate, values, flat = parameters_for_lives(family, solved, request.variance)
     logs, se = to_numpy(
         run(log_lives, family, values, estimate.joint_covariance, checked_profile.covariates, flat, quick=True)
     )

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from crjax.core.arrays import epsilon
-from crjax.core.solver import invert_symmetric
+from crjax.core.numerics.solver import invert_symmetric
 from crjax.estimators.optimise import Objective, minimise_nonconvex
 from crjax.estimators.parametric.search import (
     RIDGES,

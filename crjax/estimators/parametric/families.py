@@ -12,11 +12,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from crjax.core.arrays import combine, is_traced, pytree, static
-from crjax.core.bindings import Bound
-from crjax.core.closures import Opened
 from crjax.core.errors import DataError
-from crjax.core.predictors import with_intercept
+from crjax.core.numerics.predictors import with_intercept
 from crjax.core.sample import Sample
+from crjax.core.tracing.bindings import Bound
+from crjax.core.tracing.closures import Opened
 from crjax.estimators.optimise import as_tree
 from crjax.estimators.parametric.distributions import BUILT_IN, Distribution
 

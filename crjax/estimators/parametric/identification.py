@@ -5,10 +5,10 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from crjax.core.arrays import divide, epsilon
-from crjax.core.blocks import sum_in_blocks
-from crjax.core.kernels import cross
+from crjax.core.devices.kernels import cross
+from crjax.core.numerics.blocks import sum_in_blocks
+from crjax.core.numerics.solver import invert_symmetric
 from crjax.core.sample import Sample, covariate_mean
-from crjax.core.solver import invert_symmetric
 
 
 def aliased_terms(sample: Sample) -> Bool[Array, " k"]:

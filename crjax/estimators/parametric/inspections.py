@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from crjax.core.arrays import column_sums, divide, epsilon
-from crjax.core.blocks import by_blocks
+from crjax.core.numerics.blocks import by_blocks
 from crjax.estimators.parametric.quadrature import Cumulative
 
 # With this many nodes, the tests hold the chances to 1e-9 of adaptive quadrature for Weibull shapes from 0.3 to 8.

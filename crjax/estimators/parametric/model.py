@@ -14,14 +14,14 @@ from jaxtyping import Bool, Float, Int
 from crjax.core.arrays import column_sums, divide, pytree, static
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.masking import Masking, check_masking, is_set, set_probabilities, set_table
-from crjax.core.blocks import map_in_blocks
 from crjax.core.errors import DataError
 from crjax.core.estimates import usable
 from crjax.core.model import Curve, Model, Offers, Parameters, Profile, Solution, Variables
-from crjax.core.predictors import derivatives_by_row
-from crjax.core.sample import Sample, covariate_mean, head_counts
-from crjax.core.solver import Derivatives, autodiff, implicit, inverse_hessian, minimise
-from crjax.core.sorting import invert
+from crjax.core.numerics.blocks import map_in_blocks
+from crjax.core.numerics.predictors import derivatives_by_row
+from crjax.core.numerics.solver import Derivatives, autodiff, implicit, inverse_hessian, minimise
+from crjax.core.numerics.sorting import invert
+from crjax.core.sample import Sample, covariate_mean, unweighted_counts
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.other_study import moved_maximum
 from crjax.estimators.parametric import unbounded
@@ -314,7 +314,7 @@ class Parametric(Model):
             "log_likelihood": log_likelihood,
             "aic": jnp.where(unjustified, jnp.nan, 2 * len(x) - 2 * log_likelihood),
             "parameters": unflatten(reported, state.chart.start),
-            "negative_hazards": jnp.where(negative & (sample.time > 0), head_counts(sample), 0).sum(),
+            "negative_hazards": jnp.where(negative & (sample.time > 0), unweighted_counts(sample), 0).sum(),
         }
 
     def _problem(self, sample: Sample, state: _State, weights: Array) -> tuple[Any, Array, Array]:

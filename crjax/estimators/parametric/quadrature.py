@@ -175,7 +175,7 @@ class ParametricCurve(Curve):
         features = self.sample.covariates[:, :0]
         return Linearised(values, settled, features, jacobian[:, :, :0], jacobian)
 
-    def report(self, times: Array, monotone: bool | str) -> Array:
+    def estimate(self, times: Array, monotone: bool | str) -> Array:
         if monotone == "isotonic":
             raise DataError("A parametric curve has no jumps for monotone='isotonic' to pool. Use True or False.")
         x = self.fitted.parameters.coef

@@ -16,11 +16,11 @@ from jax.scipy.special import ndtri
 from crjax.core.arrays import epsilon, is_traced
 from crjax.core.curves.combinations import Combination
 from crjax.core.curves.intervals import Request
-from crjax.core.curves.stages import Wanted
+from crjax.core.curves.stages import CurveResult
 from crjax.core.errors import DataError
 from crjax.core.model import Model, OfVariables
+from crjax.core.numerics.sorting import namespace
 from crjax.core.sample import Sample
-from crjax.core.sorting import namespace
 
 # Takes times, and whether standard errors are wanted. Gives the curve's `estimate` and `se`, each (times, columns).
 Evaluate = Callable[..., Mapping[str, Any]]
@@ -54,7 +54,7 @@ def from_logarithms(logarithm: Any, se: Any, request: Request) -> dict[str, Any]
 
 
 def short_of_target(
-    model: Model, sample: Sample, state: Any, wanted: Wanted, combination: Combination, column: Any, target: Any
+    model: Model, sample: Sample, state: Any, wanted: CurveResult, combination: Combination, column: Any, target: Any
 ) -> OfVariables:
     """How far one column of a curve is from the `target` at its one time, on a scale that is nearly linear."""
     curve = wanted.of(model, sample, state)
@@ -84,7 +84,7 @@ def smooth_quantiles(evaluate: Evaluate, request: Request, targets: Any, columns
         shape = (len(steps), len(targets), columns, columns)
         times = unit * xp.exp(log_times + steps.astype(targets.dtype)[:, None, None])
         curve = {
-            name: x.reshape(shape).diagonal(0, 2, 3) for name, x in evaluate(times.ravel(), errors=with_se).items()
+            name: x.reshape(shape).diagonal(0, 2, 3) for name, x in evaluate(times.ravel(), with_se=with_se).items()
         }
         return sign * (curve["estimate"] - targets[:, None]), curve.get("se")
 

@@ -23,7 +23,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import epsilon
-from crjax.core.solver import Derivatives, Inverse, minimise
+from crjax.core.numerics.solver import Derivatives, Inverse, minimise
 from crjax.estimators.optimise import Objective, descend, off_centre
 
 _NEWTON, _FALL_BACK, _STRAIGHT, _FIRST_PROBE, _SECOND_PROBE, _DONE = range(6)

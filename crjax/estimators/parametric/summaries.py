@@ -14,8 +14,8 @@ from crjax.core.arrays import is_traced, standard_error
 from crjax.core.errors import DataError
 from crjax.core.estimates import Estimate, Variance
 from crjax.core.model import OfVariables, Solution
+from crjax.core.numerics.sorting import namespace
 from crjax.core.sample import Sample
-from crjax.core.sorting import namespace
 from crjax.core.status import Status
 from crjax.estimators.parametric.distributions import LIVES
 from crjax.estimators.parametric.families import BuiltIn
@@ -36,7 +36,7 @@ def check_lives(family: Any) -> BuiltIn:
     return family
 
 
-def for_lives(family: BuiltIn, solved: Solved, variance: Variance) -> tuple[Estimate, Any, Any]:
+def parameters_for_lives(family: BuiltIn, solved: Solved, variance: Variance) -> tuple[Estimate, Any, Any]:
     """What `log_lives` needs: the estimate, its parameters as one vector, and the fit's flat directions, if it has any.
 
     If a cause never occurs in the reference category, its rate and an effect are both infinite, and yet their sum gives
@@ -59,7 +59,7 @@ def _flat_directions(model: Any, sample: Sample, solution: Solution) -> Array:
     return model.flat_directions(sample, solution.state)
 
 
-def log_life_less(model: Any, sample: Sample, state: Any, z: Array, cause: Any, life: Any, value: Any) -> OfVariables:
+def log_life_minus(model: Any, sample: Sample, state: Any, z: Array, cause: Any, life: Any, value: Any) -> OfVariables:
     """The logarithm of one cause's entry in `LIVES` for the covariates `z`, minus a `value`, for profile limits."""
     family = model.family
     levels, shapes = model.family.indices(len(z))

@@ -13,13 +13,19 @@ from crjax.core.model import Profile
 from crjax.estimators.parametric.distributions import LIVES
 from crjax.estimators.parametric.quantiles import from_logarithms
 from crjax.estimators.parametric.residual_hazards import FittedRows
-from crjax.estimators.parametric.summaries import check_lives, for_lives, has_lives, log_life_less, log_lives
+from crjax.estimators.parametric.summaries import (
+    check_lives,
+    has_lives,
+    log_life_minus,
+    log_lives,
+    parameters_for_lives,
+)
 from crjax.results import likelihoods
 from crjax.results.analysis import Analysis
 from crjax.results.curves.marginals import marginals_in
 from crjax.results.curves.predictions import find_profiles
 from crjax.results.curves.quantiles import quantile
-from crjax.results.curves.thinning import spread
+from crjax.results.curves.thinning import evenly_spaced
 from crjax.results.findings import Findings
 from crjax.results.pooling import rubin
 from crjax.runtime.programs import run, to_numpy
@@ -67,7 +73,7 @@ def _of_table(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
     flat = None
     with own_settings():
         if not np.isfinite(values).all():
-            work_out = partial(for_lives, family, analysis.solved, analysis.variance)
+            work_out = partial(parameters_for_lives, family, analysis.solved, analysis.variance)
             estimate, values, flat = analysis.solved.remembered("for lives", work_out)
             covariance = np.asarray(estimate.joint_covariance)
         logs = to_numpy(run(log_lives, family, values, covariance, profiles, flat, quick=True))
@@ -81,7 +87,7 @@ def _of_table(findings: Findings, newdata: Any, level: float) -> pd.DataFrame:
     frame = pd.DataFrame(keys | {name: column.mT.ravel() for name, column in from_logarithms(*logs, request).items()})
     if findings.profiled:
         lines = product(profiles, range(len(causes)), range(len(LIVES)))
-        constraints = (partial(Statistic.by, log_life_less, *line) for line in lines)
+        constraints = (partial(Statistic.by, log_life_minus, *line) for line in lines)
         # A Gompertz mean leaps to infinity as its slope falls below 0, where no search can follow it.
         endless = (frame["family"] == "gompertz") & (frame["quantity"] == "mean")
         if endless.any():
@@ -142,7 +148,7 @@ def paper_traces(analysis: Analysis, newdata: Any, level: float, *, intervals: b
     seen = data.time[(data.set_sizes > 0) & (data.time > 0)]
     first, last = seen.min(initial=data.time.max()), data.time.max()
     grid = np.geomspace(first / 1000, last * 1000, 1024)
-    fitted = analysis.curves(request, grid, profile, errors=False)["estimate"]
+    fitted = analysis.curves(request, grid, profile, with_se=False)["estimate"]
     rows = FittedRows.of(analysis.solved)
 
     def points(cause: int) -> tuple[np.ndarray, np.ndarray]:
@@ -153,7 +159,7 @@ def paper_traces(analysis: Analysis, newdata: Any, level: float, *, intervals: b
         log_times = np.interp(np.log(hazards), np.log(fitted[usable, cause]), np.log(grid[usable]), np.nan, np.nan)
         # Probability paper spreads the first and the last failures apart, so all of those are drawn.
         indices = np.arange(len(hazards))
-        drawn = np.unique(np.concatenate([indices[:40], spread(len(hazards), _MOST_POINTS), indices[-10:]]))
+        drawn = np.unique(np.concatenate([indices[:40], evenly_spaced(len(hazards), _MOST_POINTS), indices[-10:]]))
         drawn = drawn[np.isfinite(log_times[drawn])]
         return np.exp(log_times[drawn]), -np.expm1(-estimate[drawn])
 
@@ -161,7 +167,7 @@ def paper_traces(analysis: Analysis, newdata: Any, level: float, *, intervals: b
         plotted = points(cause)
         placed = np.append(plotted[0], [last / 2, last])
         times = np.geomspace(placed.min() / 1.5, placed.max() * 1.2, 256)
-        curves = analysis.curves(request, times, profile, errors=intervals)
+        curves = analysis.curves(request, times, profile, with_se=intervals)
         failed = [-np.expm1(-curves[name][:, cause]) for name in ("estimate", *("lower", "upper") * intervals)]
         return PaperTrace(times, failed[0], tuple(failed[1:]), plotted)
 

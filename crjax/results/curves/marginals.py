@@ -8,9 +8,9 @@ from crjax.core.curves.marginal import Population
 from crjax.core.curves.separable import SUBJECTS
 from crjax.core.errors import DataError
 from crjax.results.analysis import Analysis
-from crjax.results.curves.thinning import spread
+from crjax.results.curves.thinning import evenly_spaced
 from crjax.runtime.padding import padded_count
-from crjax.tables.populations import Marginal, members
+from crjax.tables.populations import Marginal, subjects_of
 
 _MOST_STRATA = 200
 
@@ -39,7 +39,7 @@ def population(analysis: Analysis, marginal: Marginal) -> Population:
         raise DataError(
             "A fit with by= has a curve for each group already. For a Marginal, fit a model with covariates."
         )
-    subjects = members(marginal, data)
+    subjects = subjects_of(marginal, data)
     flat = np.column_stack([subjects.strata, subjects.covariates.reshape(len(subjects.strata), -1)])
     distinct, profile_of = np.unique(flat, axis=0, return_inverse=True)
     strata, first, stratum, sizes = np.unique(distinct[:, 0].astype(int), True, True, True)
@@ -98,5 +98,5 @@ def _thinned(times: np.ndarray, count: int) -> np.ndarray:
     if len(times) > count:
         from_an_end = np.geomspace(1, len(times), count // 2).astype(int) - 1
         ends = np.union1d(from_an_end[::4], len(times) - 1 - from_an_end)
-        times = times[np.union1d(ends, spread(len(times), count - len(ends)))]
+        times = times[np.union1d(ends, evenly_spaced(len(times), count - len(ends)))]
     return np.pad(times, (0, count - len(times)), mode="edge")

@@ -21,7 +21,7 @@ from crjax.files.cells import listing
 from crjax.results.analysis import Analysis
 from crjax.results.curves.marginals import marginals_in, population
 from crjax.results.curves.schedules import Labelled, Schedule, check_same_survival, given_each, table_with
-from crjax.results.curves.thinning import spread
+from crjax.results.curves.thinning import evenly_spaced
 from crjax.results.pooling import rubin
 from crjax.results.pooling.pooled import in_each_table
 from crjax.runtime.programs import to_numpy
@@ -44,15 +44,15 @@ _PATIENCE = 3  # seconds before a progress bar shows
 
 
 def predict(
-    analysis: Analysis, request: Request, newdata: Any, when: Any, *, errors: bool = True, progress: bool = True
+    analysis: Analysis, request: Request, newdata: Any, when: Any, *, with_se: bool = True, progress: bool = True
 ) -> pd.DataFrame:
     """The table of curves that `Fit.predict` gives. `when` is a `Schedule`, or the times alone."""
     labels, profiles = zip(*find_profiles(analysis, newdata, Schedule.of(when).column), strict=True)
-    return _table(analysis, request, Schedule.of(when), labels, profiles, None, errors, progress)
+    return _table(analysis, request, Schedule.of(when), labels, profiles, None, with_se, progress)
 
 
 def contrast(
-    analysis: Analysis, request: Request, a: Any, b: Any, when: Any, *, errors: bool, progress: bool
+    analysis: Analysis, request: Request, a: Any, b: Any, when: Any, *, with_se: bool, progress: bool
 ) -> pd.DataFrame:
     """The table of differences or ratios, of the curves for `a` against those for `b`, that `Fit.contrast` gives."""
     sides = find_pairs(analysis, a, b, Schedule.of(when).column)
@@ -61,17 +61,17 @@ def contrast(
     rows = (
         list(map(form.replace("~", "/" if request.ratio else "-").format, labels, reference_labels)) if form else labels
     )
-    return _table(analysis, request, Schedule.of(when), rows, profiles, references, errors, progress)
+    return _table(analysis, request, Schedule.of(when), rows, profiles, references, with_se, progress)
 
 
 def predict_or_contrast(
-    analysis: Analysis, request: Request, newdata: Any, against: Any, when: Any, *, errors: bool = True
+    analysis: Analysis, request: Request, newdata: Any, against: Any, when: Any, *, with_se: bool = True
 ) -> pd.DataFrame:
     """The contrast of `newdata` with `against` if that is given, and otherwise the curves of `newdata`."""
     check_against(request, newdata, against)
     if against is None:
-        return predict(analysis, request, newdata, when, errors=errors)
-    return contrast(analysis, request, newdata, against, when, errors=errors, progress=False)
+        return predict(analysis, request, newdata, when, with_se=with_se)
+    return contrast(analysis, request, newdata, against, when, with_se=with_se, progress=False)
 
 
 def check_against(request: Request, newdata: Any, against: Any) -> None:
@@ -103,13 +103,13 @@ def _table(
     labels: Sequence[Any],
     profiles: Sequence[Profile],
     references: Sequence[Profile] | None,
-    errors: bool,
+    with_se: bool,
     progress: bool,
 ) -> pd.DataFrame:
     """The curves or their contrasts with `references`, with a line for each profile, cause and time."""
-    if request.band and not errors:
+    if request.band and not with_se:
         raise DataError("A band needs the errors that intervals=False leaves out. Give one or the other.")
-    times, ahead = scheduled(analysis, request, when, profiles, references, errors=errors)
+    times, ahead = scheduled(analysis, request, when, profiles, references, with_se=with_se)
     causes = list(analysis.columns(request).values())
     shape = len(profiles), len(causes), times.shape[-1]
     if prod(shape) > _MOST_LINES:
@@ -118,7 +118,7 @@ def _table(
             f"{_MOST_LINES:,}. Choose fewer with times=, or predict the profiles in parts."
         )
 
-    blocks = analysis.in_blocks(request, times, profiles, references, errors=errors)
+    blocks = analysis.in_blocks(request, times, profiles, references, with_se=with_se)
     # The first block waits for the compiler, which says nothing of how long the rest will take. So the bar starts
     # later.
     first = next(blocks)
@@ -147,7 +147,7 @@ def scheduled(
     profiles: Sequence[Any],
     references: Any = None,
     *,
-    errors: bool,
+    with_se: bool,
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The times of some curves; and those times counted from `given`, if the user asked for them with `ahead`.
 
@@ -159,21 +159,25 @@ def scheduled(
     if when.ahead is not None:
         ahead = analysis.data.read_times(when.ahead, "ahead")
         return survived + ahead, ahead
-    times = _chosen_times(analysis, request, when.times, [profiles[0], *(references or ())[:1]], errors=errors)
+    times = _chosen_times(analysis, request, when.times, [profiles[0], *(references or ())[:1]], with_se=with_se)
     return times if when.column is None else np.broadcast_to(times, (len(profiles), len(times))), None
 
 
-def _chosen_times(analysis: Analysis, request: Request, times: Any, sides: list[Any], *, errors: bool) -> np.ndarray:
+def _chosen_times(analysis: Analysis, request: Request, times: Any, sides: list[Any], *, with_se: bool) -> np.ndarray:
     """The user's `times`, or else the default times for a profile or for the two `sides` of a contrast."""
     data = analysis.data
     if times is not None:
         return data.read_times(times, "times")
-    cheap = not errors or analysis.se_in_one_pass(request, sides)
+    cheap = not with_se or analysis.se_in_one_pass(request, sides)
     every = cheap and not data.terms and len(sides) == 1 and analysis.offers.product_limit
     times = _failure_times(data, every=every and request.variance.kind != "bootstrap", cheap=cheap)
     if request.given is not None:
         times = np.append(request.given, times[times > request.given])
-    return times[spread(len(times), _MARGINAL_TIMES)] if any(isinstance(side, Population) for side in sides) else times
+    return (
+        times[evenly_spaced(len(times), _MARGINAL_TIMES)]
+        if any(isinstance(side, Population) for side in sides)
+        else times
+    )
 
 
 def warn_of_excess(analysis: Analysis, request: Request, labels: Sequence[Any], estimates: np.ndarray) -> None:
@@ -212,7 +216,7 @@ def _failure_times(data: Prepared, *, every: bool, cheap: bool) -> np.ndarray:
     failures = np.unique(data.time[data.kept & (data.set_sizes > 0)])
     affordable = int(np.clip(2e7 / (len(data.time) * max(2, len(data.causes)) ** 2), 16, _MOST_TIMES))
     if not every:
-        failures = failures[spread(len(failures), _MOST_TIMES if cheap else affordable)]
+        failures = failures[evenly_spaced(len(failures), _MOST_TIMES if cheap else affordable)]
     return failures if len(failures) else np.array([data.time[data.kept].max()])
 
 
@@ -239,8 +243,10 @@ def find_profiles(analysis: Analysis, newdata: Any, column: str | None = None) -
         profiles = [
             (line.label, Profile(np.atleast_2d(line.covariates), line.starts, int(line.stratum))) for line in encoded
         ]
-        if analysis.kind.sparse and (rows := [row for row, profile in profiles if _is_sparse(analysis, profile)]):
-            warn(f"There is too little data near the profile in row {listing(rows)}: {analysis.kind.sparse}")
+        if analysis.kind.too_little_data and (
+            rows := [row for row, profile in profiles if _is_sparse(analysis, profile)]
+        ):
+            warn(f"There is too little data near the profile in row {listing(rows)}: {analysis.kind.too_little_data}")
         return profiles
     if newdata is None:
         groups = list(range(len(data.group_labels)))

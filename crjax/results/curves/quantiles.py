@@ -10,7 +10,7 @@ import pandas as pd
 
 from crjax.core.curves.combinations import Combination
 from crjax.core.curves.intervals import Request
-from crjax.core.curves.stages import Wanted
+from crjax.core.curves.stages import CurveResult
 from crjax.core.errors import DataError
 from crjax.core.influence import Result, Statistic
 from crjax.core.model import Profile
@@ -20,7 +20,7 @@ from crjax.results import likelihoods
 from crjax.results.analysis import Analysis
 from crjax.results.curves.marginals import marginals_in
 from crjax.results.curves.predictions import find_profiles
-from crjax.results.curves.thinning import spread
+from crjax.results.curves.thinning import evenly_spaced
 from crjax.results.pooling import rubin
 from crjax.results.pooling.pooled import in_table
 from crjax.results.wald import critical_value
@@ -65,7 +65,7 @@ def quantile(
         "cause": pd.Series(np.tile(np.repeat(causes, len(targets)), len(profiles)), dtype=str),
         "probability": np.tile(targets, len(profiles) * len(causes)),
     }
-    names = (*_COLUMNS, *(rubin.ADDED if analysis.data.pooled and analysis.offers.family else ()))
+    names = (*_COLUMNS, *(rubin.ADDED if analysis.data.n_imputations and analysis.offers.family else ()))
     frame = pd.DataFrame(keys | {name: np.ravel([columns[name].T for columns in by_profile]) for name in names})
     if not profiled:
         return frame
@@ -77,7 +77,7 @@ def quantile(
 
 def _reaching(analysis: Analysis, request: Request, profile: Profile, column: int, target: float, log: float) -> Result:
     """The constraint that a curve reaches the target at the time whose logarithm is given."""
-    wanted = Wanted(analysis.solved.profile(profile, request), np.exp([log]), kind=request.kind)
+    wanted = CurveResult(analysis.solved.profile(profile, request), np.exp([log]), kind=request.kind)
     return Statistic.by(short_of_target, wanted, Combination(request.kind, request.columns), column, target)
 
 
@@ -112,7 +112,7 @@ def _by_inversion(
     def first_times(names: tuple[str, ...], knots: np.ndarray, at_once: int) -> np.ndarray:
         def gaps(times: np.ndarray) -> np.ndarray:
             """How far each of the named curves has gone past each target, relative to it, with a line for each time."""
-            curves = analysis.curves(request, times, profile, errors=names != ("estimate",))
+            curves = analysis.curves(request, times, profile, with_se=names != ("estimate",))
             # Before anyone is at risk a curve has no limits, and has got nowhere.
             values = np.stack([np.where(np.isnan(curves[name]), curves["estimate"], curves[name]) for name in names], 1)
             values = values[:, :, :columns]
@@ -142,7 +142,7 @@ def _first_crossings(
     `before` to `first`, and each round narrows all the brackets by trying about `at_once` times. A NaN closes a bracket
     too, as the curve may cross just before it.
     """
-    times = knots[spread(len(knots), at_once)]
+    times = knots[evenly_spaced(len(knots), at_once)]
     values = gaps(times)
     count = values.shape[1]
     before = np.full(count, -np.inf)
@@ -163,7 +163,7 @@ def _first_crossings(
         for low, high in brackets:
             between = knots[np.searchsorted(knots, low, side="right") : np.searchsorted(knots, high)]
             if len(between):
-                tried.append(between[spread(len(between), per_bracket)])
+                tried.append(between[evenly_spaced(len(between), per_bracket)])
             elif moves and high - low > _PRECISION * max(high, knots[1] / 1000):
                 tried.append(np.linspace(low, high, per_bracket + 2)[1:-1])
         times = np.unique(np.concatenate(tried))

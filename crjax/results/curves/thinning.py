@@ -5,7 +5,7 @@ import numpy as np
 MOST_POINTS = 2048  # more than a figure can resolve
 
 
-def spread(count: int, most: int) -> np.ndarray:
+def evenly_spaced(count: int, most: int) -> np.ndarray:
     """At most `most` evenly spaced indices below `count`, which include the first and the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
@@ -14,7 +14,7 @@ def thinned(points: np.ndarray) -> np.ndarray:
     """Some sorted points: all if they are few, or else an even choice and those at the ends, where steps are wide."""
     if len(points) <= MOST_POINTS:
         return points
-    return np.unique(np.concatenate([points[:128], points[spread(len(points), 512)], points[-128:]]))
+    return np.unique(np.concatenate([points[:128], points[evenly_spaced(len(points), 512)], points[-128:]]))
 
 
 def refined(x: np.ndarray, curves: np.ndarray, kept: np.ndarray, steps: bool) -> np.ndarray:

@@ -41,20 +41,22 @@ def trace(
     given: np.ndarray | None,
     *,
     limits: bool,
-    less: Sequence[Profile] = (),
+    references: Sequence[Profile] = (),
 ) -> list[Trace]:
     """Each profile's curves over follow-up, or else through the sorted times `given`, from the first to the last.
 
-    If `less` has a reference profile for each profile, the curves are the contrasts with those.
+    If `references` has a reference profile for each profile, the curves are the contrasts with those.
     """
     steps = _has_steps(analysis, request.kind)
-    all_profiles = [*profiles, *less]
+    all_profiles = [*profiles, *references]
     times = _drawing_times(analysis, replace(request, ratio=False), all_profiles, given, steps)
     traces = []
     for index, profile in enumerate(profiles):
-        curves_at = partial(analysis.curves, request, profile=profile, reference=less[index] if less else None)
+        curves_at = partial(
+            analysis.curves, request, profile=profile, reference=references[index] if references else None
+        )
         if not limits:
-            traces.append(Trace(times, curves_at(times, errors=False)["estimate"], steps, times, {}))
+            traces.append(Trace(times, curves_at(times, with_se=False)["estimate"], steps, times, {}))
         elif _affordable(analysis, request, all_profiles, len(times)):
             columns = curves_at(times)
             traces.append(Trace(times, columns["estimate"], steps, times, columns))
@@ -63,7 +65,7 @@ def trace(
             fractions = (np.arange(_FEW_TIMES) + (index + 1) / (len(profiles) + 1)) / _FEW_TIMES
             few = times[0] + (times[-1] - times[0]) * fractions if given is None else given
             few = np.union1d(few, np.intersect1d(times, request.band_range or []))
-            traces.append(Trace(times, curves_at(times, errors=False)["estimate"], steps, few, curves_at(few)))
+            traces.append(Trace(times, curves_at(times, with_se=False)["estimate"], steps, few, curves_at(few)))
     return traces
 
 
@@ -118,5 +120,5 @@ def _drawing_times(
     times = inside(*drawn, *candidates)
     kept = np.isin(times, np.concatenate(drawn))
     for profile in profiles:
-        kept = refined(times, analysis.curves(request, times, profile, errors=False)["estimate"], kept, steps)
+        kept = refined(times, analysis.curves(request, times, profile, with_se=False)["estimate"], kept, steps)
     return times[kept]

@@ -12,7 +12,7 @@ import numpy as np
 
 from crjax.core.curves.limits import nearness, score_limit
 from crjax.core.floors import TOO_FEW_FOR_WALD, has_floor
-from crjax.core.sorting import dense_codes
+from crjax.core.numerics.sorting import dense_codes
 from crjax.results.analysis import Analysis
 from crjax.results.parts import partition
 from crjax.runtime.fleets import Outlook, joint_codes
@@ -83,7 +83,7 @@ def thin_kinds(analysis: Analysis, outlook: Outlook, until: np.ndarray, chances:
     data = analysis.data
     units = outlook.units
     by_division = []
-    counts = data.head_counts * data.kept
+    counts = data.unweighted_counts * data.kept
     start = np.maximum(units.given, 0)
     middle = start + _MIDDLE * (until - start)
     entry = np.full(len(counts), -1.0) if data.entry is None else np.where(data.entry > 0, data.entry, -1)

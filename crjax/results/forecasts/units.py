@@ -24,7 +24,9 @@ def fitted_units(data: Prepared, rows: np.ndarray, given: np.ndarray) -> Units:
     if data.periods is not None:
         named = Table(pd.DataFrame(index=data.index.take(rows)))
         covariates = data._design.in_each_period(lambda place: take_rows(data._design.fitted[place], rows), named)
-    return Units(covariates, np.zeros(len(rows), int) if parts is None else parts[rows], given, data.head_counts[rows])
+    return Units(
+        covariates, np.zeros(len(rows), int) if parts is None else parts[rows], given, data.unweighted_counts[rows]
+    )
 
 
 def new_units(data: Prepared, table: Table, given: np.ndarray, counts: np.ndarray | None = None) -> Units:

@@ -14,7 +14,7 @@ import numpy as np
 
 from crjax.core.errors import FitError
 from crjax.core.model import is_small
-from crjax.core.sample import head_counts, known_to_be
+from crjax.core.sample import known_to_be, unweighted_counts
 from crjax.core.status import Status
 from crjax.estimators import imputation
 from crjax.estimators.imputation import OutcomeModels
@@ -22,7 +22,7 @@ from crjax.results.imputation.layout import Layout
 from crjax.results.imputation.markers import Marker
 from crjax.runtime.programs import run, target, to_numpy
 from crjax.runtime.threads import together
-from crjax.tables.blanks.columns import MOST_LEVELS, Modelled
+from crjax.tables.blanks.columns import MOST_LEVELS, ModelledColumn
 
 _METROPOLIS_STEPS = 5
 # On a CPU each call fits this many chains, so that any number of chains shares a program, and the cores share the
@@ -53,7 +53,7 @@ class Chains:
         self.columns = layout.incomplete.with_blanks
         sample = layout.sample
         self.weights = layout.on_last_rows(np.asarray(sample.weights))
-        self.counts = layout.on_last_rows(head_counts(sample))
+        self.counts = layout.on_last_rows(unweighted_counts(sample))
         self.failed = np.asarray(sample.failed)
         self.known = known_to_be(sample).any(axis=1)
         complete = [column for column in layout.incomplete.columns if not column.blank.any()]
@@ -91,7 +91,7 @@ class Chains:
         for chain in np.flatnonzero(undefined.any(axis=1)):
             self.terms[chain] = self._terms(slice(chain, chain + 1), np.arange(len(self.layout.row)))[0]
 
-    def _blanks(self, column: Modelled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _blanks(self, column: ModelledColumn) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The last rows of the subjects who lack a column; all their rows; and which of them each row belongs to."""
         layout = self.layout
         lacking = np.append(column.blank[layout.row[layout.last]], False)
@@ -99,7 +99,9 @@ class Chains:
         rows = rows[np.argsort(layout.subject[rows], kind="stable")]
         return layout.last[lacking[:-1]], rows, (np.cumsum(lacking) - 1)[layout.subject[rows]]
 
-    def _terms(self, chains: slice, rows: np.ndarray, tried: dict[Modelled, np.ndarray] | None = None) -> np.ndarray:
+    def _terms(
+        self, chains: slice, rows: np.ndarray, tried: dict[ModelledColumn, np.ndarray] | None = None
+    ) -> np.ndarray:
         """The hazards' terms, (..., chains, rows, k): those of the formula, and then the auxiliary columns.
 
         They are at the present values, except for any columns whose candidate values are `tried`.
@@ -121,17 +123,17 @@ class Chains:
         parts = parts or [np.zeros((*shape, 1))]  # the fits need a term, and leave out one that is always 0
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
-    def _values(self, column: Modelled) -> np.ndarray:
+    def _values(self, column: ModelledColumn) -> np.ndarray:
         """A column's present values, (chains, n), whether it has blanks or not."""
         if column in self.values:
             return self.values[column]
         return np.broadcast_to(np.nan_to_num(column.values[self.layout.row]), (self.count, len(self.layout.row)))
 
-    def _classes(self, column: Modelled) -> np.ndarray:
+    def _classes(self, column: ModelledColumn) -> np.ndarray:
         """Indicators of a column's present categories, (chains, n, categories)."""
         return self._values(column)[:, :, None] == np.arange(column.levels)
 
-    def _predictors(self, columns: list[Modelled]) -> np.ndarray:
+    def _predictors(self, columns: list[ModelledColumn]) -> np.ndarray:
         """Some columns' present values as the predictors of a regression, (chains, n, q)."""
         none = np.zeros((self.count, len(self.layout.row), 0))
         return np.concatenate([none, *(column.predictors(self._values(column)) for column in columns)], axis=2)
@@ -184,7 +186,7 @@ class Chains:
             watched[column.name] = np.column_stack([centre, *sd])
         return watched | {None: self.fitted.reshape(self.count, -1)}
 
-    def _regression(self, column: Modelled, models: OutcomeModels) -> Any:
+    def _regression(self, column: ModelledColumn, models: OutcomeModels) -> Any:
         """Draw a column's regression on the other columns.
 
         A column that only the working models use is regressed among the failures, and also on the time, the cause, and
@@ -204,7 +206,7 @@ class Chains:
             by_chain = np.concatenate([by_chain, models.causes[:, :, 1:]], axis=2)
         return self._regress(column, among, shared, by_chain)
 
-    def _regress(self, column: Modelled, among: np.ndarray, shared: np.ndarray, by_chain: np.ndarray) -> Any:
+    def _regress(self, column: ModelledColumn, among: np.ndarray, shared: np.ndarray, by_chain: np.ndarray) -> Any:
         """Draw a linear or multinomial regression, `among` some rows, on predictors that are `shared` or `by_chain`."""
         if not column.levels:
             return self._run(imputation.draw_linear, (self.weights * among, shared), by_chain, self._values(column))
@@ -236,7 +238,7 @@ class Chains:
             else:
                 yield Marker.of_number(self._values(column), self.terms, self.failed, regression)
 
-    def _impute(self, column: Modelled, models: OutcomeModels) -> None:
+    def _impute(self, column: ModelledColumn, models: OutcomeModels) -> None:
         """Draw a column's blanks, from the density of its regression times each subject's likelihood.
 
         Categories are drawn exactly, by the Gumbel-max trick, and numbers by Metropolis steps.
@@ -271,7 +273,7 @@ class Chains:
         size = max(1, _MOST_AT_ONCE // max(1, rows * self.terms.shape[2]))
         return [slice(start, start + size) for start in range(0, self.count, size)]
 
-    def log_likelihoods(self, column: Modelled, candidates: np.ndarray, models: OutcomeModels) -> np.ndarray:
+    def log_likelihoods(self, column: ModelledColumn, candidates: np.ndarray, models: OutcomeModels) -> np.ndarray:
         """The log likelihood of each subject's outcome at candidate values, up to a constant for the subject.
 
         `candidates` and the result are (candidates, chains, subjects), for the subjects who lack the column.
@@ -285,7 +287,7 @@ class Chains:
         def of_block(chains: slice) -> np.ndarray:
             with np.errstate(over="ignore", invalid="ignore"):
                 terms = self._terms(chains, rows, {column: candidates[:, chains][:, :, subject_of]})
-                linear = terms @ models.slopes[chains].mT
+                linear = terms @ models.coef[chains].mT
                 full = linear + models.offsets[chains, rows]
                 # The first m predictors are the causes' Cox models. The last is the logistic model for a known cause.
                 by_row = (models.causes[chains, rows] * linear[..., :-1] - np.exp(full[..., :-1])).sum(axis=-1)

@@ -13,7 +13,7 @@ from crjax.estimators import methods
 from crjax.results.samples import as_arrays, numbered, pieces_of, unlabelled
 from crjax.runtime.padding import padded_size
 from crjax.tables import Prepared
-from crjax.tables.blanks.columns import Modelled
+from crjax.tables.blanks.columns import ModelledColumn
 from crjax.tables.blanks.reading import WORKING_MODELS, Incomplete
 from crjax.tables.columns import take_rows
 
@@ -56,7 +56,7 @@ class Layout:
         subject_index = np.empty(count, int)
         subject_index[codes[row[last]]] = np.arange(len(last))
         weights = np.asarray(sample.weights)
-        counts = data.head_counts[row[last]]
+        counts = data.unweighted_counts[row[last]]
         effective = weights * weights[last].sum() / (weights[last] ** 2 / counts).sum()  # adds up to Kish's number
         sample = replace(sample, weights=effective)
         subject = np.where(order < real, subject_index[codes[row]], -1)
@@ -72,7 +72,7 @@ class Layout:
         chosen[self.last] = values[self.last]
         return chosen
 
-    def predictors(self, columns: list[Modelled]) -> np.ndarray:
+    def predictors(self, columns: list[ModelledColumn]) -> np.ndarray:
         """Some complete columns as the predictors of a regression, (n, q)."""
         return np.hstack(
             [np.zeros((len(self.row), 0)), *(column.predictors(column.values[self.row]) for column in columns)]
@@ -117,7 +117,7 @@ class Layout:
                     by_term[term] = design[self.row, place]
         return np.column_stack([np.zeros((len(self.row), 0)), *by_term.values()])
 
-    def terms_at(self, rows: np.ndarray, values: dict[Modelled, np.ndarray]) -> np.ndarray:
+    def terms_at(self, rows: np.ndarray, values: dict[ModelledColumn, np.ndarray]) -> np.ndarray:
         """The formula's terms, (..., rows, k), on some rows, with these (..., rows) values in incomplete columns."""
         design = self.data._design
         table = self.incomplete.rows

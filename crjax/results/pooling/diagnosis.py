@@ -23,7 +23,7 @@ def summarise(data: Prepared, by_table: Sequence[dict[str, Any]]) -> dict[str, A
     summary |= {name: worst(table[name] for table in by_table) for name, worst in _WORST.items() if name in summary}  # type: ignore[operator]
     if floored := list(dict.fromkeys(label for table in by_table for label in table.get("floored", ()))):
         summary["floored"] = floored
-    subjects = data.head_counts * data._ends_follow_up
+    subjects = data.unweighted_counts * data._ends_follow_up
     summary["imputations"] = len(by_table)
     summary["blanks"] = {str(name): int(subjects @ column.blank) for name, column in data.imputed.items()}
     summary["incomplete"] = int(subjects @ data.differs_between_tables(data.imputed))
@@ -39,9 +39,9 @@ def cautions(data: Prepared, summary: pd.DataFrame) -> Iterator[str]:
     noise = (summary["mcse"] / summary["se"]).dropna()
     if len(noise) and noise.max() > _TOLERATED:
         cause, term = noise.index[int(noise.argmax())]
-        enough = data.pooled * (noise.max() / _TOLERATED) ** 2
+        enough = data.n_imputations * (noise.max() / _TOLERATED) ** 2
         yield (
-            f"More imputations are needed: with {data.pooled}, the Monte Carlo error of {term!r} for the cause "
+            f"More imputations are needed: with {data.n_imputations}, the Monte Carlo error of {term!r} for the cause "
             f"{cause!r} is {noise.max():.1%} of its standard error, so another seed would move it by about that "
             f"much. About imputations={10 * ceil(enough / 10)} would bring that under {_TOLERATED:.0%}."
         )

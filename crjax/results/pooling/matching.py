@@ -33,7 +33,7 @@ def _settings(analysis: Analysis) -> dict[str, Any]:
     masking = analysis.masking and (analysis.masking.kind, analysis.masking.entries, repr(analysis.masking.values))
     return {
         "model": (analysis.kind.name, analysis.kind.title, getattr(analysis.solved.model, "ties", None)),
-        "method": analysis.own or analysis.method,
+        "method": analysis.own_method_description or analysis.method,
         "causes": data.causes,
         "terms": data.terms,
         "periods": data.periods and data.periods.names,

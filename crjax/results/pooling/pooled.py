@@ -62,7 +62,7 @@ class Pooled(Analysis):
         if len(by_table) == 1:
             return by_table[0]
         first: dict[str, Any] = {field.name: getattr(by_table[0], field.name) for field in fields(Analysis)}
-        first["data"] = replace(by_table[0].data, pooled=len(by_table))
+        first["data"] = replace(by_table[0].data, n_imputations=len(by_table))
         return cls(**first, by_table=tuple(by_table))
 
     @property
@@ -79,11 +79,13 @@ class Pooled(Analysis):
         return replace(self, by_table=tuple(self.over_tables(lambda table: table.tilted(tilt))))
 
     def curves(
-        self, request: Request, times: np.ndarray, profile: Profile, reference: Any = None, *, errors: bool = True
+        self, request: Request, times: np.ndarray, profile: Profile, reference: Any = None, *, with_se: bool = True
     ) -> dict[str, np.ndarray]:
         def of_table(analysis: Analysis) -> dict[str, np.ndarray]:
             table = self.by_table.index(analysis)
-            return analysis.curves(request, times, in_table(profile, table), in_table(reference, table), errors=errors)
+            return analysis.curves(
+                request, times, in_table(profile, table), in_table(reference, table), with_se=with_se
+            )
 
         given = profile.given if request.given is None else request.given
         return self.pooled_curves(
@@ -91,17 +93,17 @@ class Pooled(Analysis):
         )
 
     def in_blocks(
-        self, request: Request, times: np.ndarray, profiles: Sequence[Profile], references: Any, *, errors: bool
+        self, request: Request, times: np.ndarray, profiles: Sequence[Profile], references: Any, *, with_se: bool
     ) -> Iterator[tuple[Any, dict[str, np.ndarray]]]:
         values = len(self.by_table) * times.shape[-1] * self.solved.sample.n_causes
-        size = max(1, min(_AT_ONCE // values, 256 if errors else len(profiles)))
+        size = max(1, min(_AT_ONCE // values, 256 if with_se else len(profiles)))
         for start in range(0, len(profiles), size):
             block = slice(start, start + size)
             arguments = times[block] if times.ndim > 1 else times, profiles[block], references and references[block]
-            yield block, self._block(request, *arguments, errors)
+            yield block, self._block(request, *arguments, with_se)
 
     def _block(
-        self, request: Request, times: np.ndarray, profiles: Any, references: Any, errors: bool
+        self, request: Request, times: np.ndarray, profiles: Any, references: Any, with_se: bool
     ) -> dict[str, Any]:
         """The pooled curves of one block of profiles."""
 
@@ -112,7 +114,7 @@ class Pooled(Analysis):
                 [in_table(profile, table) for profile in side or ()] for side in (profiles, references)
             )
             for indices, columns in analysis.in_blocks(
-                request, times, own_profiles, own_references or None, errors=errors
+                request, times, own_profiles, own_references or None, with_se=with_se
             ):
                 for name, values in columns.items():
                     arrays.setdefault(name, np.empty((len(own_profiles), *values.shape[1:])))[indices] = values

@@ -72,7 +72,7 @@ class Score:
 def sharing(data: Prepared, *, cautions: bool = True, by: tuple[str, ...] = (), **options: Any) -> Analysis:
     """An analysis that only shares the failures of `data` among causes, with no model for the hazards.
 
-    The `options` are the `method`, `masking` and `errors` of `Analysis.solve`.
+    The `options` are the `method`, `masking` and `variance_options` of `Analysis.solve`.
     """
     analysis = Analysis.solve(KIND, data, by=by, model_options={"by_stratum": bool(by)}, **options)
     estimate = analysis.estimate()

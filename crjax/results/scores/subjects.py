@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crjax.core.errors import DataError, warn
+from crjax.core.numerics.sorting import invert
 from crjax.core.scores import Followed, from_entry
-from crjax.core.sorting import invert
 from crjax.estimators.scores import NEEDS_EXACT_TIMES
 from crjax.files.cells import listing
 from crjax.results.analysis import Analysis
@@ -95,7 +95,7 @@ class Subjects(NamedTuple):
         """Warn of scores that rest on few cases of known cause, or on few controls."""
         data = self.data
         few = []
-        counts = data.head_counts[self.last]
+        counts = data.unweighted_counts[self.last]
         failed = data.set_sizes[self.last] > 0
         known = data._known_causes[self.last]
         for time in times:

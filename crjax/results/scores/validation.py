@@ -52,7 +52,7 @@ def score(
         raise DataError(
             "folds cross-validates the fitted table, and newdata is scored as it is. Give one or the other."
         )
-    if analysis.data.pooled and newdata is None:
+    if analysis.data.n_imputations and newdata is None:
         raise DataError(
             "Imputed covariates were drawn in the light of each subject's outcome, so scores of the fitted rows would "
             "flatter the model, even with folds. Give other subjects, who have no blanks, as newdata."
@@ -69,7 +69,9 @@ def score(
     if folds is None and (newdata is None or _is_fitted_table(fitted, data)):
         warn(_OPTIMISTIC)
     if newdata is not None or not _has_the_shares(analysis):
-        options = _method(analysis, data) | {"errors": {"seed": analysis.variance.seed} | analysis.variance_options}
+        options = _method(analysis, data) | {
+            "variance_options": {"seed": analysis.variance.seed} | analysis.variance_options
+        }
         analysis = sharing(_for_working_models(analysis, data), cautions=newdata is not None, by=analysis.by, **options)
     return Scoring(analysis, subjects, risks, level).frame(groups)
 

@@ -16,7 +16,7 @@ from crjax.core.attribution.sets import listed_sets
 from crjax.core.documentation import described
 from crjax.core.errors import DataError
 from crjax.core.sample import Sample
-from crjax.core.settings import with_array_settings
+from crjax.core.tracing.settings import with_array_settings
 from crjax.simulate.checks import probability, whole_number
 from crjax.simulate.designs.design import SHARED_ARGUMENTS, CumulativeHazards, Design
 from crjax.simulate.designs.draws import choose, uniforms

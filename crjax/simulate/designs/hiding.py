@@ -11,10 +11,11 @@ import pandas as pd
 from jax import Array
 
 from crjax.core.documentation import described
+from crjax.core.documentation.arguments import TABLE_ARGUMENTS
 from crjax.core.errors import DataError, FitError
 from crjax.core.sample import Sample
-from crjax.core.settings import with_array_settings
 from crjax.core.status import Status
+from crjax.core.tracing.settings import with_array_settings
 from crjax.runtime.settings import own_settings
 from crjax.simulate.checks import whole_number
 from crjax.simulate.designs.design import Design, as_numbers
@@ -27,11 +28,11 @@ _CENSORED = "(censored)"
 _UNKNOWN = "(unknown)"
 
 
+@described(TABLE_ARGUMENTS)
 def hide_causes(table: Any, outcome: Outcome, *, known: Any, seed: int = 0) -> tuple[pd.DataFrame, Outcome]:
     """A copy of a table with some failures' causes hidden, and the `Outcome` that reads it.
 
     Args:
-        table: a pandas, polars or pyarrow table, or a dict of columns. It is never changed.
         outcome: which columns hold the time and the cause, and what the labels mean. It may have neither a second stage
             nor inspections.
         known: the probability that a failure keeps its cause: one number (missing completely at random), or one for
@@ -67,7 +68,7 @@ def hide_causes(table: Any, outcome: Outcome, *, known: Any, seed: int = 0) -> t
     return hidden, replace(outcome, censored=censored, unknown=unknown, recode=None, blank=None, causes=data.causes)
 
 
-@described(hide_causes)
+@described(hide_causes, TABLE_ARGUMENTS)
 def from_table(
     table: Any,
     outcome: Outcome,
@@ -82,7 +83,6 @@ def from_table(
     sampling error, so they exceed that `sd`, and coverage is above its nominal level.
 
     Args:
-        formula: the covariates, as a right-hand side such as "age + arm" or a list of column names; None for none.
         truth: the target, (m, k) or (k,); or an array-level estimator, whose `coef` on the table as given is taken.
 
     Returns:

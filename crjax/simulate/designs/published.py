@@ -10,7 +10,7 @@ from jax import Array
 
 from crjax.core.documentation import described
 from crjax.core.sample import Sample
-from crjax.core.settings import with_array_settings
+from crjax.core.tracing.settings import with_array_settings
 from crjax.simulate.checks import option, probability, whole_number
 from crjax.simulate.designs.design import SHARED_ARGUMENTS, Design
 from crjax.simulate.designs.draws import choose, uniforms

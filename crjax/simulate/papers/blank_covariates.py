@@ -123,7 +123,9 @@ class Scenario(NamedTuple):
 
         def analyse(table: pd.DataFrame) -> Analysis:
             data = prepare(table, outcome, FORMULA)
-            return Analysis.solve(self.kind, data, method="dr", masking=None, by=(), errors={}, model_options={})
+            return Analysis.solve(
+                self.kind, data, method="dr", masking=None, by=(), variance_options={}, model_options={}
+            )
 
         incomplete: Any = read_blanks(table, outcome, FORMULA, None, {})[1]
         with collected_warnings():

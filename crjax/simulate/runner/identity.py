@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crjax.core.bindings import Bindings
 from crjax.core.errors import DataError
+from crjax.core.tracing.bindings import Bindings
 from crjax.simulate.runner.agreement import disagreement
 from crjax.simulate.runner.processors import Processor
 from crjax.simulate.runner.records import Records

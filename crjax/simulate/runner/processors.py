@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from crjax.core.targets import targeting
+from crjax.core.devices.targets import targeting
 from crjax.runtime.programs import cores
 
 _GPU_REPLICATES = 4096  # the most replicates at once, on all of a machine's GPUs together

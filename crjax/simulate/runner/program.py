@@ -14,10 +14,10 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal
 from jax.extend.core.primitives import jit_p
 
-from crjax.core.targets import targeting
+from crjax.core.devices.targets import targeting
 from crjax.runtime.disk_cache import on_disk
 from crjax.runtime.forks import refuse_forked
-from crjax.runtime.programs import Kept, compiler_options, kept_program, target
+from crjax.runtime.programs import LruCache, cached_program, compiler_options, target
 from crjax.runtime.settings import compile_with_own_settings, own_settings
 from crjax.simulate.runner.lowering import Summary, summarise
 from crjax.simulate.runner.memory import bytes_held
@@ -63,7 +63,7 @@ class _Code:
         return int(_MEMORY_MARGIN * bytes_held(self.jaxpr)) + 1
 
 
-_CODES = Kept(16)
+_CODES = LruCache(16)
 
 
 def _key(seed: Any) -> Array:
@@ -81,7 +81,7 @@ class Program:
         refuse_forked()
         self._function = function
         self._example_inputs = example_inputs
-        self._cache = Kept(8)
+        self._cache = LruCache(8)
         self.shapes = self._traced(target())[1]
 
     def _traced(self, platform: str) -> tuple[Any, Any]:
@@ -165,7 +165,7 @@ class Program:
             return compile_it() if digest is None else on_disk((digest, processor.platform, size), device, compile_it)
 
         with own_settings():
-            return kept_program((code, size, device), load_or_compile)
+            return cached_program((code, size, device), load_or_compile)
 
     def run(self, seed: int, replicates: Indices, *inputs: Any, processor: Processor, most: int | None) -> Any:
         """The results for these replicates, stacked as NumPy arrays, as their `inputs` must be too.

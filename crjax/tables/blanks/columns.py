@@ -22,7 +22,7 @@ _CLEAR_GAIN = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Modelled:
+class ModelledColumn:
     """One column that the imputation models use, over the kept rows.
 
     Attributes:
@@ -46,7 +46,7 @@ class Modelled:
     categorical: bool = False
 
     @classmethod
-    def of(cls, name: Any, role: Role, column: Column, blank: np.ndarray, counts: np.ndarray) -> "Modelled":
+    def of(cls, name: Any, role: Role, column: Column, blank: np.ndarray, counts: np.ndarray) -> "ModelledColumn":
         """Choose how to model a column: as categories, or as a number to some power.
 
         `counts` says how many subjects each row stands for, and is 0 on all but one of a subject's rows.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from crjax.files.provenance import COMPLETION, Completion, Sampling, source_of
-from crjax.tables.blanks.columns import Modelled
+from crjax.tables.blanks.columns import ModelledColumn
 from crjax.tables.columns import as_decimals
 from crjax.tables.table import Table
 
@@ -50,7 +50,7 @@ def _with_numbers(column: pd.Series, targets: np.ndarray, numbers: np.ndarray) -
 
 
 def completed(
-    rows: Table, columns: Sequence[Modelled], values: Sequence[np.ndarray], sampling: Sampling | None = None
+    rows: Table, columns: Sequence[ModelledColumn], values: Sequence[np.ndarray], sampling: Sampling | None = None
 ) -> pd.DataFrame:
     """The whole table of the `rows`, with each column's `values` in its blanks, and a record of the cells filled."""
     frame = rows.frame.copy(deep=False)

@@ -10,7 +10,7 @@ import pandas as pd
 from crjax.core.attribution.working_designs import MOST_STRATA_TERMS
 from crjax.core.errors import DataError, collected_warnings
 from crjax.files.cells import as_list
-from crjax.tables.blanks.columns import MOST_LEVELS, Modelled, Role
+from crjax.tables.blanks.columns import MOST_LEVELS, ModelledColumn, Role
 from crjax.tables.blanks.completing import completed, copied_within, editable, one_row_for_each, positions_of
 from crjax.tables.columns import Column, is_blank, read_variable_on, take_rows
 from crjax.tables.formulas.parsing import Formula, parse_formula
@@ -37,12 +37,12 @@ class Incomplete(NamedTuple):
     """A table that has blanks to impute."""
 
     rows: Table  # the rows that are kept
-    columns: list[Modelled]  # all the columns that the imputation models use, complete or not
+    columns: list[ModelledColumn]  # all the columns that the imputation models use, complete or not
     provisional: pd.DataFrame  # the table with each column's median in its blanks
     data: Prepared  # the provisional table, prepared
 
     @property
-    def with_blanks(self) -> list[Modelled]:
+    def with_blanks(self) -> list[ModelledColumn]:
         return [column for column in self.columns if column.blank.any()]
 
 
@@ -121,11 +121,13 @@ def read_blanks(
     for name, (column, blank) in by_name.items():
         _check_column(rows, data, name, uses[name][0], column, blank)
     if (to_split := _needs_own_rows(data, incomplete)).any():
-        frame = one_row_for_each(rows, to_split, data.head_counts, (options["counts"], options.get("subject")))
+        frame = one_row_for_each(rows, to_split, data.unweighted_counts, (options["counts"], options.get("subject")))
         return read_blanks(frame, outcome, formula, auxiliary, options)
 
-    counts = data.head_counts * data._ends_follow_up
-    columns = [Modelled.of(name, uses[name][0], column, blank, counts) for name, (column, blank) in by_name.items()]
+    counts = data.unweighted_counts * data._ends_follow_up
+    columns = [
+        ModelledColumn.of(name, uses[name][0], column, blank, counts) for name, (column, blank) in by_name.items()
+    ]
     columns = [replace(column, categorical=uses[column.name][1]) for column in columns]
     with_blanks = [column for column in columns if column.blank.any()]
     data = reader.prepare(provisional := _provisional(rows, with_blanks, {}))
@@ -238,8 +240,10 @@ def _faults(
 def _needs_own_rows(data: Prepared, incomplete: np.ndarray) -> np.ndarray:
     """The rows that stand for several subjects, for each of whom a covariate or a cause is to be drawn."""
     drawn = incomplete | (data.set_sizes > (0 if data.has_wrong_labels else 1))
-    to_split = (drawn if data.subject is None else np.isin(data.subject, data.subject[drawn])) & (data.head_counts > 1)
-    if (total := data.head_counts[to_split].sum()) > _MOST_ROWS:
+    to_split = (drawn if data.subject is None else np.isin(data.subject, data.subject[drawn])) & (
+        data.unweighted_counts > 1
+    )
+    if (total := data.unweighted_counts[to_split].sum()) > _MOST_ROWS:
         raise DataError(
             f"Each subject with a blank, or a cause in doubt, needs a row of its own. The counts make {total:,.0f} of "
             f"those, and the limit is {_MOST_ROWS:,}. Leave out imputations."
@@ -247,15 +251,15 @@ def _needs_own_rows(data: Prepared, incomplete: np.ndarray) -> np.ndarray:
     return to_split
 
 
-def _provisional(rows: Table, columns: list[Modelled], tried: dict[Any, float]) -> pd.DataFrame:
+def _provisional(rows: Table, columns: list[ModelledColumn], tried: dict[Any, float]) -> pd.DataFrame:
     """The table with each column's median in its blanks, unless another value is `tried` for it."""
     values = {column.name: column.provisional for column in columns} | tried
     return completed(rows, columns, [np.full(column.blank.sum(), values[column.name]) for column in columns])
 
 
 def _bounded(
-    reader: _Reader, rows: Table, incomplete: list[Modelled], column: Modelled, failed: np.ndarray
-) -> Modelled:
+    reader: _Reader, rows: Table, incomplete: list[ModelledColumn], column: ModelledColumn, failed: np.ndarray
+) -> ModelledColumn:
     """The column, bounded by its observed range on any side beyond which a formula is undefined, as a logarithm is.
 
     The bound is that of the failures' values if a working model needs it, since its splines learn their knots from

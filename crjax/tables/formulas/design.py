@@ -10,7 +10,7 @@ from crjax.core.errors import DataError
 from crjax.files.cells import listing
 from crjax.tables.columns import Column, read_numbers
 from crjax.tables.formulas.parsing import PLACEHOLDER, Formula
-from crjax.tables.formulas.terms import Part, parts_of_columns
+from crjax.tables.formulas.terms import TermFactor, parts_of_columns
 from crjax.tables.labels import Categories, Labels, check_categories, match_labels
 from crjax.tables.limits import check_design
 from crjax.tables.table import Table
@@ -47,7 +47,7 @@ class Design:
     categories: list[Categories | None]
     terms: list[str] = field(default_factory=list)
     levels: list[int] = field(default_factory=list)
-    parts: dict[str, tuple[Part, ...]] = field(default_factory=dict)
+    parts: dict[str, tuple[TermFactor, ...]] = field(default_factory=dict)
     by_term: dict[str, list[int]] = field(default_factory=dict)
     by_variable: dict[str, list[int]] = field(default_factory=dict)
     absorbed: dict[str, int] = field(default_factory=dict)
@@ -193,10 +193,12 @@ def fit_design(
     for index, categories in enumerate(design.categories):
         term = f"_crjax{index}_"
         if categories is None or as_codes:
-            parts = {term: Part.of(term, formula)}
+            parts = {term: TermFactor.of(term, formula)}
         else:
             reference, *others = map(str, categories.values)
-            parts = {f"{term}[T.{value}]": Part.of(term, formula, level=value, reference=reference) for value in others}
+            parts = {
+                f"{term}[T.{value}]": TermFactor.of(term, formula, level=value, reference=reference) for value in others
+            }
         design._add(term, list(parts), len(categories or ()) * as_codes)
         design.parts |= {formula.restore(name): (part,) for name, part in parts.items()}
     check_design(len(table), len(design.terms))
@@ -224,7 +226,7 @@ def _fit_with_formulaic(
                 "model smooths over all its covariates jointly: give each one once, as in 'a + b'."
             )
         design._add(str(term), [str(term)], len(names) if is_category else 0)
-        design.parts[design.terms[-1]] = (Part.of(str(term), design.formula),)
+        design.parts[design.terms[-1]] = (TermFactor.of(str(term), design.formula),)
     check_design(len(table), len(design.terms))
     return design._finish(table, evaluator, matrix)
 

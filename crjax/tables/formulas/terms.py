@@ -14,7 +14,7 @@ _CONTRASTS = {"S.": "{} vs the mean", "H.": "{} (Helmert)", "D.": "{} (differenc
 _POWERS = {".L": "linear", ".Q": "quadratic", ".C": "cubic"}
 
 
-class Part(NamedTuple):
+class TermFactor(NamedTuple):
     """One factor of a column. An interaction has several."""
 
     code: str  # as it is in the formula
@@ -24,7 +24,7 @@ class Part(NamedTuple):
     basis: str = ""  # "spline" or "polynomial", if the level is only the number of one of its columns
 
     @classmethod
-    def of(cls, code: str, formula: Formula, **fields: Any) -> "Part":
+    def of(cls, code: str, formula: Formula, **fields: Any) -> "TermFactor":
         """The part for one factor, whose `code` has the formula's placeholders."""
         plain = code
         if (basis := _BASIS.fullmatch(code)) and fields.get("level") is not None:
@@ -46,7 +46,7 @@ def _is_balanced(code: str) -> bool:
     return end_of_group(without_text(code), 0) == len(code)
 
 
-def parts_of_columns(spec: Any, formula: Formula) -> dict[str, tuple[Part, ...]]:
+def parts_of_columns(spec: Any, formula: Formula) -> dict[str, tuple[TermFactor, ...]]:
     """The parts of each column of a formulaic model spec, by the column's name in the user's own terms."""
     split = {
         spec.column_names[index]: list(_factors(spec.column_names[index], [factor.expr for factor in term.factors]))
@@ -58,14 +58,14 @@ def parts_of_columns(spec: Any, formula: Formula) -> dict[str, tuple[Part, ...]]
         fields[code].add(field)
     levels = {factor.expr: list(map(str, state.levels)) for factor, state in spec.factor_contrasts.items()}
 
-    def part(code: str, field: str | None) -> Part:
+    def part(code: str, field: str | None) -> TermFactor:
         if field is None or code not in levels or field in levels[code]:
-            return Part.of(code, formula, level=field)
+            return TermFactor.of(code, formula, level=field)
         if field.startswith("T."):
             reference = next((level for level in levels[code] if f"T.{level}" not in fields[code]), None)
-            return Part.of(code, formula, level=field[2:], reference=reference)
+            return TermFactor.of(code, formula, level=field[2:], reference=reference)
         named = _CONTRASTS[field[:2]].format(field[2:]) if field[:2] in _CONTRASTS else _POWERS.get(field, field)
-        return Part.of(code, formula, level=named)
+        return TermFactor.of(code, formula, level=named)
 
     return {formula.restore(name): tuple(part(*factor) for factor in factors) for name, factors in split.items()}
 

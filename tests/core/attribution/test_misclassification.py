@@ -115,7 +115,7 @@ def test_the_large_samples_influence_against_autodiff(module):
     sample = cohorts.sample(cohorts.simple(7200), 7200)
     by_site = Misclassification.known({0: FIRST, 1: SECOND}, by=np.arange(7200) % 2)
     model = module.build(sample, misclassification=by_site)
-    assert model.by_row
+    assert model.has_scores_by_row
     state = estimates.solve(model, sample).state
     shortcut, plain = jax.jit(lambda *both: (model.influence(*both), Model.influence(model, *both)))(sample, state)
     assert_allclose(shortcut, plain, atol=1e-13)
@@ -190,7 +190,7 @@ def test_traced_numbers_that_are_invalid_give_a_status():
 def test_the_other_studys_sampling_error_has_the_multinomial_covariance():
     counts = np.array([[[40.0, 7, 3], [0, 30, 0], [5, 0, 15]], [[9, 1, 0], [2, 6, 2], [1, 1, 8]]])
     confusion = Confusion(counts, counts.sum(axis=2))
-    factor = jax.vmap(confusion.deviations)(np.eye(confusion.free)).reshape(confusion.free, -1)
+    factor = jax.vmap(confusion.sampling_error)(np.eye(confusion.free)).reshape(confusion.free, -1)
     lines = [(line / line.sum(), line.sum()) for line in counts.reshape(-1, 3)]
     assert_allclose(factor.T @ factor, block_diag(*((np.diag(p) - np.outer(p, p)) / n for p, n in lines)), atol=1e-15)
 

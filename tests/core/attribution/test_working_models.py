@@ -146,9 +146,9 @@ def test_the_check_adds_up_residuals_alike_in_small_and_large_samples(monkeypatc
     outcome = crjax.Outcome("years", "status", censored="alive", unknown="unknown")
     solved = crjax.additive(crjax.demo_table(n=200), outcome, "age", variance="robust")._analysis.solved
     arguments = solved.model, solved.sample, solved.solution, None, 0
-    small = jax.jit(lambda *x: working_models._checked(*x))(*arguments)
+    small = jax.jit(lambda *x: working_models._cumulative_residuals(*x))(*arguments)
     monkeypatch.setattr(working_models, "is_small", lambda _: False)
-    large = jax.jit(lambda *x: working_models._checked(*x))(*arguments)
+    large = jax.jit(lambda *x: working_models._cumulative_residuals(*x))(*arguments)
     for one, other in zip(jax.tree.leaves(small), jax.tree.leaves(large), strict=True):
         assert one.max() > 0.1
         assert_allclose(one, other, atol=1e-10)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import crjax
 from crjax.core.curves import bands, stages
 from crjax.core.curves.intervals import Request
-from crjax.core.curves.stages import Wanted
+from crjax.core.curves.stages import CurveResult
 from crjax.core.estimates import Variance
 from crjax.core.model import Profile, Variables
 from crjax.core.small_samples import for_table
@@ -59,7 +59,7 @@ def plain(wanted, times):
 
 def by_autodiff(solved, kind, times, *profiles):
     """The robust variance of a curve or a difference, by a reverse pass for each value."""
-    curve = plain([Wanted(solved.profile(profile), kind=kind) for profile in profiles], times)
+    curve = plain([CurveResult(solved.profile(profile), kind=kind) for profile in profiles], times)
 
     def variance(model, sample, solution):
         return (unit_sums(weight_jacobian(curve(model, sample, solution), sample), sample) ** 2).sum(axis=2)
@@ -127,7 +127,7 @@ def pooled(solved, *profiles):
 @pytest.mark.parametrize(("form", "profiles"), [("simple", [ONE]), ("rich", [ONE, OTHER])])
 def test_a_bands_draws_are_forward_derivatives(form, profiles):
     solved, key = solve(additive, form, method="wmc"), jax.random.key(0)
-    curve = plain([Wanted(solved.profile(one)) for one in profiles], TIMES)
+    curve = plain([CurveResult(solved.profile(one)) for one in profiles], TIMES)
     expected = solved.run(
         lambda model, sample, solution: multiplier_draws(curve(model, sample, solution), sample, key, 5)
     )

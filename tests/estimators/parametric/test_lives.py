@@ -115,7 +115,7 @@ def test_integrals_and_curves_given_survival(sample):
 
     def ours(kind, given):
         request = Request(Variance(), kind=kind, given=given)
-        return curves(solved, request, times, Profile(PROFILE[None]), errors=False)["estimate"]
+        return curves(solved, request, times, Profile(PROFILE[None]), with_se=False)["estimate"]
 
     for given in (0.0, 0.2):
         ends = np.maximum(times, given)

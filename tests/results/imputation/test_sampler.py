@@ -45,7 +45,7 @@ def test_the_likelihood_of_a_candidate_is_that_of_the_method():
     x[column.blank] = chains.imputed(chain)[0]
 
     def predictor(cause, x, b, time):
-        return np.stack([x**2, b, x * (time <= 1), x * (time > 1)], axis=-1) @ models.slopes[chain, cause]
+        return np.stack([x**2, b, x * (time <= 1), x * (time > 1)], axis=-1) @ models.coef[chain, cause]
 
     def log_likelihood(row, value):
         own, total = table.iloc[row], 0
@@ -71,7 +71,7 @@ def test_coefficients_are_drawn_about_the_cox_fit_with_its_covariance():
     _, models = chains_of(table, FORMULA, known, count=1000, cause_model="v")
     fit = crjax.cox(table, known, FORMULA, method="cc", variance="model")
     estimate, se = fit.summary().estimate.to_numpy(), fit.summary().se.to_numpy()
-    draws = models.slopes[:, :2].reshape(1000, -1)
+    draws = models.coef[:, :2].reshape(1000, -1)
     assert_allclose(models.fitted[0].ravel(), estimate, atol=0.015)  # the prior is worth one failure in about 130
     assert (abs(draws.mean(axis=0) - models.fitted[0].ravel()) < 3.5 * se / 1000**0.5).all()
     assert_allclose(np.cov(draws.T) / np.outer(se, se), fit.covariance / np.outer(se, se), atol=3.5 * (2 / 1000) ** 0.5)

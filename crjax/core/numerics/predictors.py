@@ -14,9 +14,9 @@ from jax import Array
 from jaxtyping import Float
 
 from crjax.core.arrays import combine, inner
-from crjax.core.blocks import Take, sum_in_blocks, sum_over
-from crjax.core.kernels import cross
-from crjax.core.solver import Derivatives
+from crjax.core.devices.kernels import cross
+from crjax.core.numerics.blocks import Take, sum_in_blocks, sum_over
+from crjax.core.numerics.solver import Derivatives
 
 _WORTH_CHOOSING = 24  # from this many coefficients, it pays to pick out the rows that have any weight
 

@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from jax._src import config  # some options have no public context manager
 
-from crjax.core.meshes import on_any_mesh
+from crjax.core.tracing.meshes import on_any_mesh
 
 P = ParamSpec("P")
 T = TypeVar("T")

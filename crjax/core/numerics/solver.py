@@ -18,8 +18,8 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float, Int
 
 from crjax.core.arrays import divide, epsilon
-from crjax.core.blocks import map_in_blocks
-from crjax.core.closures import Opened
+from crjax.core.numerics.blocks import map_in_blocks
+from crjax.core.tracing.closures import Opened
 
 # An objective's value, gradient and Hessian; and optionally the `scale` with which `invert_symmetric` inverts that.
 # A convex objective may give None for its value.
@@ -73,7 +73,7 @@ def invert_symmetric(matrix: Float[Array, "p p"], scale: Float[Array, " p"] | No
     return Inverse(-swept, aliased, ~negative.any())
 
 
-def difference(total: Float[Array, "p p"], between: Float[Array, "p p"]) -> tuple[Array, Array]:
+def difference_with_scale(total: Float[Array, "p p"], between: Float[Array, "p p"]) -> tuple[Array, Array]:
     """An information matrix that is a difference of two sums over rows, and the `scale` for `invert_symmetric`.
 
     The difference inherits the rounding of the larger sum, so the scale is that sum's diagonal, with a margin.

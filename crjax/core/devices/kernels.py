@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from crjax.core.targets import targeting
+from crjax.core.devices.targets import targeting
 
 LONG = 2**15  # the number of terms past which adding them in sequence can lose digits
 _FEW_SUMS = 25  # the most entries of a matrix product that are accumulated in a single loop

@@ -15,7 +15,7 @@ from jax._src import config
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import PartitionSpec, auto_axes, get_abstract_mesh, use_abstract_mesh
 
-from crjax.core.closures import Opened
+from crjax.core.tracing.closures import Opened
 
 T = TypeVar("T")
 

@@ -14,7 +14,7 @@ from crjax.display.journal.effects import effects_table, named_fits
 from crjax.display.journal.imputations import imputations_table
 from crjax.display.journal.table import ResultTable
 from crjax.display.names import Names
-from crjax.display.profiles import describe, narrowed
+from crjax.display.profiles import describe_profiles, narrowed
 from crjax.files.cells import choices, listing
 from crjax.results.curves import lives, predictions
 from crjax.results.curves.schedules import Schedule
@@ -65,7 +65,7 @@ def curves_table(
     frame = predictions.predict_or_contrast(analysis, request, newdata, against, schedule)
     names = Names(data, labels)
     frame = frame[frame["cause"].isin(chosen_causes)]
-    description = describe(analysis, newdata, names, against, request, schedule.column)
+    description = describe_profiles(analysis, newdata, names, against, request, schedule.column)
     return results.curves_table(frame, request, names, description._replace(notes=description.notes + notes), digits)
 
 
@@ -75,7 +75,7 @@ def lives_table(
     """A parametric fit's lives, with B10, the time by which 10% have failed."""
     names = Names(findings.analysis.data, labels)
     frame = lives.with_b10(findings, newdata, level)
-    return results.lives_table(frame, level, names, describe(findings.analysis, newdata, names), digits)
+    return results.lives_table(frame, level, names, describe_profiles(findings.analysis, newdata, names), digits)
 
 
 def parameters_table(
@@ -106,7 +106,7 @@ def forecast_table(
     forecast = Forecast.read(findings.analysis, ahead, newdata, given, level=level, combine=combine, without=without)
     names = Names(findings.analysis.data, labels)
     return prediction_tables.forecast_table(
-        forecast.frame(), level, names, prediction_tables.whose(forecast, names, newdata), digits
+        forecast.frame(), level, names, prediction_tables.forecast_notes(forecast, names, newdata), digits
     )
 
 
@@ -126,7 +126,7 @@ def score_table(
     frame = validation.score(findings.analysis, times, newdata, folds=folds, seed=seed, causes=causes, level=level)
     names = Names(findings.analysis.data, labels)
     note = prediction_tables.validation_note(newdata, folds)
-    return prediction_tables.scores_table(frame, level, prediction_tables.naming(names), note, digits)
+    return prediction_tables.scores_table(frame, level, prediction_tables.score_names_of_fit(names), note, digits)
 
 
 _OTHER_TABLES: dict[str, Any] = {"forecast": forecast_table, "score": score_table, "imputations": imputations_table}
@@ -166,7 +166,7 @@ def table(findings: Findings, kind: str | None, **options: Any) -> ResultTable:
     if others := options.get("others"):
         fits = named_fits(findings, others).items()
         options["others"] = {key: profiled if fit is findings else fit.with_limits(limits) for key, fit in fits}
-    return results.profiled(_ESTIMATE_TABLES[name](profiled, **options), with_tests=name == "effects")
+    return results.with_profile_note(_ESTIMATE_TABLES[name](profiled, **options), with_tests=name == "effects")
 
 
 def estimate_tables(findings: Findings, newdata: Any = None, **options: Any) -> list[ResultTable]:
@@ -180,5 +180,5 @@ def estimate_tables(findings: Findings, newdata: Any = None, **options: Any) -> 
 
 def headline(findings: Findings) -> list[ResultTable]:
     """The tables that lead a printed fit: its coefficients or else its curves, and then the cost of any blanks."""
-    pooled = [imputations_table(findings)] if findings.analysis.data.pooled else []
+    pooled = [imputations_table(findings)] if findings.analysis.data.n_imputations else []
     return [*(estimate_tables(findings) or [table(findings, None)]), *pooled]

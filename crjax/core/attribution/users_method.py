@@ -16,12 +16,12 @@ from jax import Array
 from crjax.core.arrays import is_traced, pytree, static
 from crjax.core.attribution.base import Attribution, Shares
 from crjax.core.attribution.row_arrays import indexed_lengths
-from crjax.core.bindings import Bindings
-from crjax.core.closures import has_derivative
 from crjax.core.errors import DataError
 from crjax.core.model import Solution
 from crjax.core.sample import Sample
 from crjax.core.status import Status
+from crjax.core.tracing.bindings import Bindings
+from crjax.core.tracing.closures import has_derivative
 
 
 class _Recipe(NamedTuple):
@@ -35,7 +35,7 @@ class _Recipe(NamedTuple):
 
 
 @pytree
-class Own(Attribution):
+class UsersMethod(Attribution):
     """A copy of a user's instance, whose arrays are inputs to the compiled program, while all else is part of it."""
 
     arrays: tuple[Any, ...]
@@ -46,9 +46,9 @@ class Own(Attribution):
     tracers: tuple[Any, ...] = ()
 
     @classmethod
-    def of(cls, method: Attribution) -> "Own":
+    def of(cls, method: Attribution) -> "UsersMethod":
         """Take a user's instance apart, into its arrays and a recipe for the rest."""
-        if isinstance(method, Own):
+        if isinstance(method, UsersMethod):
             return method
         name = type(method).__name__
         is_plain = jax.tree_util.all_leaves([method])
@@ -56,12 +56,12 @@ class Own(Attribution):
             raise DataError(f"The method {name} needs a shares(self, sample, state, parameters).")
         leaves, structure = jax.tree.flatten(_in_order(vars(method)) if is_plain else method)
         leaves = [cls.of(leaf) if isinstance(leaf, Attribution) else leaf for leaf in leaves]
-        input_types = (Own, Array, np.ndarray, np.generic) + (() if is_plain else (float,))
+        input_types = (UsersMethod, Array, np.ndarray, np.generic) + (() if is_plain else (float,))
         constants = tuple(None if isinstance(leaf, input_types) else _constant(name, leaf) for leaf in leaves)
         arrays = (
             leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves if isinstance(leaf, input_types)
         )
-        inner = [leaf.recipe.bindings for leaf in leaves if isinstance(leaf, Own)]
+        inner = [leaf.recipe.bindings for leaf in leaves if isinstance(leaf, UsersMethod)]
         bindings = Bindings(
             *type(method).__mro__, *(constant[1] for constant in constants if constant), *_static(structure)
         )
@@ -69,7 +69,7 @@ class Own(Attribution):
         recipe = _Recipe(type(method) if is_plain else None, structure, hash(structure), constants, bindings)
         return cls(tuple(arrays), recipe, name, tracers=tuple(bindings.tracers))
 
-    def for_sample(self, sample: Sample) -> "Own":
+    def for_sample(self, sample: Sample) -> "UsersMethod":
         """Refuse an array that `sample.order` would read past its end. Under a transformation the status says so."""
         rows = self.rows or min(self._indexed(sample), default=None)
         if rows is not None and not is_traced(sample):
@@ -81,7 +81,9 @@ class Own(Attribution):
                 )
         return replace(self, rows=rows)
 
-    def for_table(self, sample: Sample, total: int, kept: np.ndarray | None, pieces: np.ndarray | None) -> "Own":
+    def for_table(
+        self, sample: Sample, total: int, kept: np.ndarray | None, pieces: np.ndarray | None
+    ) -> "UsersMethod":
         """The method for a sample made from a table, with each array that has a value for every row cut to match.
 
         Of the table's `total` rows, those at the positions `kept` are fitted (all, if None). If periods cut them,
@@ -113,7 +115,7 @@ class Own(Attribution):
     def _indexed(self, sample: Sample) -> set[int]:
         """The lengths of the arrays that the user's code indexes by `sample.order`."""
 
-        def everything(method: Own, sample: Sample) -> Any:
+        def everything(method: UsersMethod, sample: Sample) -> Any:
             state = method.solve(sample).state
             return method.shares(sample, state, method.parameters(sample, state, sample.weights)), method.kept(sample)
 

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from crjax.core.arrays import cumulate
-from crjax.core.kernels import cross
-from crjax.core.targets import by_target
+from crjax.core.devices.kernels import cross
+from crjax.core.devices.targets import by_target
 
 T = TypeVar("T")
 Take = Callable[..., Array]  # `take(values, axis=0)` selects the rows, or the points, of the current block

@@ -1,0 +1,1 @@
+"""The choice of algorithm for each kind of device, and the array operations that depend on it."""
