@@ -12,7 +12,7 @@ from crjax.api import models
 from crjax.api.encoding import Encoded
 from crjax.api.keywords import Options
 from crjax.core.documentation.docstrings import entries, sections
-from crjax.display.fit_tables import _OTHER_TABLES, _TABLES, curves_table
+from crjax.display.fit_tables import _ESTIMATE_TABLES, _OTHER_TABLES, curves_table
 from crjax.display.journal.table import ResultTable
 from crjax.display.plots import PLOTS
 from crjax.results.derived import Results
@@ -103,7 +103,10 @@ def test_a_keyword_that_a_model_does_not_show_is_refused(model, keyword):
 
 @pytest.mark.parametrize(
     ("method", "makers"),
-    [(crjax.Fit.plot, PLOTS.values()), (crjax.Fit.table, [*_TABLES.values(), *_OTHER_TABLES.values(), curves_table])],
+    [
+        (crjax.Fit.plot, PLOTS.values()),
+        (crjax.Fit.table, [*_ESTIMATE_TABLES.values(), *_OTHER_TABLES.values(), curves_table]),
+    ],
     ids=["plot", "table"],
 )
 def test_plots_and_tables_show_the_keywords_of_all_their_kinds(method, makers):

@@ -42,6 +42,7 @@ def test_tables_run_in_float64_whatever_the_callers_setting(fit, trial, outcome)
         )
 
 
+@pytest.mark.slow
 def test_every_keyword_reaches_the_estimator():
     data = cohorts.rich()
     table = pd.DataFrame({name: column for name, column in data.items() if column.ndim == 1})

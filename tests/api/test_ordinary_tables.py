@@ -16,6 +16,7 @@ def test_a_median_split_predicts_with_the_fitted_median():
     assert found.estimate.item() == pytest.approx(0.985746428)  # survfit(coxph(...)) in R
 
 
+@pytest.mark.slow
 def test_an_interaction_with_the_strata():
     table = {"t": [*range(1, 7)] * 2, "c": [1, 1, 1, 1, 1, 0] * 2, "arm": [*"ababbabaabab"], "site": [*"xxxxxxyyyyyy"]}
     fit = crjax.cox(table, OUTCOME, "arm * site", strata="site")

@@ -36,12 +36,14 @@ def assert_matches(frame, entry, transpose=False):
         assert_allclose(frame[column], np.ravel(entry[column], "F" if transpose else "C"), rtol=rtol)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("model", ["additive", "cox"])
 def test_coefficients(expected, model):
     for method, entry in expected[model].items():
         assert_matches(fit(expected, model, method).summary(), entry)
 
 
+@pytest.mark.slow
 def test_shared_models(expected):
     assert_matches(fit(expected, "cox_shared_effect", "auto").summary(), expected["cox_shared_effect"])
     summary, entry = fit(expected, "cox_shared_baseline", "auto").summary(), expected["cox_shared_baseline"]

@@ -37,6 +37,7 @@ def test_a_marginal_curve_carries_the_same_refits(trial, outcome):
     pd.testing.assert_frame_equal(one_pass.drop(columns="row"), by_autodiff.drop(columns="row"), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_enough_failures_keep_the_sandwich(trial, outcome):
     table = trial.assign(count=3)
     auto, robust = (crjax.additive(table, outcome, "treated", counts="count", variance=v) for v in ("auto", "robust"))

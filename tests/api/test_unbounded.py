@@ -72,6 +72,7 @@ def by_log_sum_exp(z):
     return minimize_scalar(loss, bounds=(0, 3), options={"xatol": 1e-9}).x
 
 
+@pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.parametrize("model", [crjax.cox, partial(crjax.cox, ties="efron"), crjax.cox_shared_baseline])
 def test_a_constant_added_to_everyone_from_one_time_on(model):

@@ -33,6 +33,7 @@ def test_groups_compared_tested_and_drawn(trial, run):
     assert "treated = 0 vs active" in run(line).out
 
 
+@pytest.mark.slow
 def test_profiles_contrasted_under_departures_from_mar(trial, run):
     line = f"fit trial.csv {FLAGS} --at treated=1,age=70 --against treated=0,age=70 --times 3 --test-time-trend"
     line += " --sensitivity cancer --deltas 0,1 --plot forest=f.pdf --plot effect:age=e.svg --table t.tex"

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from crjax.core.numerics.solver import autodiff, diverging, implicit, invert_symmetric, minimise
@@ -43,6 +44,7 @@ def test_implicit_derivatives_of_two_orders():
     assert_allclose(values, [np.log(3), 1 / 3, -1 / 9], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_implicit_derivatives_leak_no_tracer():
     def centre(a):
         return implicit(lambda x: ((x - a) ** 2).sum() / 2, a[None], jnp.eye(1))[0]

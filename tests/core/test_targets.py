@@ -50,6 +50,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.parametrize("case", CASES)
 def test_whole_and_in_blocks(case, monkeypatch):

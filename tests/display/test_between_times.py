@@ -65,6 +65,7 @@ def test_thinning_keeps_every_visible_jump(steps):
         assert_allclose(drawn, whole, atol=np.nanmax(whole) / 2000)
 
 
+@pytest.mark.slow
 def test_sensitivity_between_its_deltas(additive):
     ax, deltas = additive.plot("sensitivity", deltas=[-2, 4]), [-0.9, 1.1, 2.6]
     expected = additive.sensitivity("cancer", deltas).query("cause == 'cancer' and term == 'treated'")

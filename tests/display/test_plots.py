@@ -89,6 +89,7 @@ def test_forest_sets_fits_side_by_side(additive, trial):
         assert_allclose(np.array(bars.get_segments())[..., 0], expected[["lower", "upper"]])
 
 
+@pytest.mark.slow
 def test_sensitivity_marks_the_tipping_point(additive):
     expected = additive.sensitivity("cancer", [-2, 0, 4]).query("cause == 'cancer' and term == 'treated'")
     ax = additive.plot("sensitivity", deltas=[4, -2, 0])

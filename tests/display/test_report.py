@@ -179,6 +179,7 @@ def test_a_formula_that_takes_no_new_data_has_a_report(trial, tmp_path, monkeypa
     assert "At the mean of each term" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_labels_stay_text(awkward, tmp_path):
     awkward.report(tmp_path / "report.html")
     assert "would be slow" in (tmp_path / "report.html").read_text("utf-8")

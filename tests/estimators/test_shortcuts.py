@@ -35,6 +35,7 @@ def assert_plain(derivatives, loss, point, data):
         assert_allclose(ours, expected, rtol=1e-11)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize(
     ("form", "options"),
@@ -54,6 +55,7 @@ def test_the_additive_sandwich(form, options):
     assert_allclose(shortcut * sample.weights, plain * sample.weights, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize(
@@ -75,6 +77,7 @@ def test_a_partial_likelihoods_influence_by_row(module, form, options, monkeypat
     assert_allclose(shortcut * sample.weights, plain * sample.weights, atol=1e-12)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("form", ["simple", "rich"])
 def test_efrons_derivatives_at_the_tied_points_alone(form, monkeypatch):
     sample = cohorts.sample(getattr(cohorts, form)(hide=None), 200)
@@ -112,6 +115,7 @@ def test_model_2s_derivatives(form):
     assert_plain(shared_baseline._newton_terms, shared_baseline._loss, np.cos(np.arange(8)), data)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize(
     "family", [pytest.param(name, marks=[pytest.mark.slow] * law.accelerated) for name, law in BUILT_IN.items()]

@@ -41,6 +41,7 @@ def test_it_is_merging_the_causes_where_the_model_allows(table, kind):
         )
 
 
+@pytest.mark.slow
 def test_all_causes_together_are_those_who_do_not_survive(fit):
     found = fit.predict(
         "incidence", WHO, TIMES, monotone=False, combine={"any": ["cancer", "cardiovascular", "other"], **ILL}

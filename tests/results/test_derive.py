@@ -144,6 +144,7 @@ def test_a_line_that_is_0_over_0_spoils_no_other(table):
     assert_allclose(fit.derive(ratio, scale="log")[LIMITS[:2]], expected.loc[:1, LIMITS[:2]], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_what_the_data_cannot_say_has_no_limits():
     table = pd.DataFrame(
         {"t": np.arange(1, 201), "arm": np.arange(200) % 2, "c": np.tile([1, 1, 2, 0, 0, 0, 0, 0], 25)}

@@ -148,6 +148,7 @@ def test_a_mean_has_no_upper_limit_if_the_data_allow_an_infinite_one():
     assert np.isinf(lives.upper).tolist() == (lives.quantity == "mean").tolist()
 
 
+@pytest.mark.slow
 def test_a_cause_with_no_failures_leaves_the_others_their_limits():
     outcome = crjax.Outcome("t", "c", censored="0", entry="entry", causes=["1", "2", "3"])
     fit = quietly(crjax.cox, rows(), outcome, "x + arm", strata="site", variance="robust")
@@ -194,6 +195,7 @@ def test_b10_limits_keep_their_level_with_masked_sets():
     assert_rate(np.array(hits)[:, 0], 0.95)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "hide", "options", "reason"),
     [

@@ -105,7 +105,7 @@ def test_thinned_knots_move_no_value_much(model, monkeypatch):
     assert_allclose(thinned[["estimate", "se"]], exact[["estimate", "se"]], atol=1e-4)  # what the manual promises
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [crjax.additive, crjax.cox])
 def test_integrals_and_curves_given_survival(model):
     def predict(kind, times, table=TABLE, **options):

@@ -19,6 +19,7 @@ def corrected_influence(at_risk):
     return ((subject == jump) - (subject >= jump) / at_risk) / (at_risk - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.parametrize(
     ("model", "options", "newdata"),

@@ -93,7 +93,7 @@ def test_schoenfeld_residuals():
         crjax.nonparametric(table, OUTCOME, **OPTIONS).test_time_trend()
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "method"), [(crjax.cox, "dr"), (crjax.additive, "ipw")])
 def test_periods_are_rows_split_by_hand(model, method):
     table = cohorts.frame(cohorts.simple()).assign(id=range(150), start=0.0)

@@ -185,6 +185,7 @@ def test_a_tables_bootstrap_has_the_usual_draws(setting):
     assert_allclose(summary["se"].iloc[0], bootstrap_se(4, 200), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_array_level_has_the_usual_draws_and_survives_strict_promotion():
     def fit(time):
         sample = crjax.Sample.from_arrays(time, np.array(TABLE["c"]), n_causes=2, until=9)

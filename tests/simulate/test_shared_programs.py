@@ -54,7 +54,7 @@ def means(sample):
     return {"coef": jnp.stack([sample.time.mean(), sample.known.mean(), sample.failed.mean()])}
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "scenarios"),
     [
@@ -75,6 +75,7 @@ def test_scenarios_that_differ_in_numbers_compile_once_and_keep_their_draws(desi
         np.testing.assert_allclose(each.estimates()["estimate"][-3:], expected["coef"], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_sizes_share_a_padded_program_unless_an_estimator_could_see_the_padding(compiled, assert_same):
     estimators = WMC | {"mean": lambda sample: {"coef": sample.time.mean()}}
     estimators["rows"] = numpy_estimator(lambda sample: {"coef": len(sample.time)})
@@ -159,6 +160,7 @@ def test_padding_changes_no_result(design, estimator):
     np.testing.assert_allclose(padded["estimate"], alone["estimate"], rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_folder_is_extended_whatever_sizes_stand_beside_it(tmp_path, assert_same):
     grid(BORDES, {"n": [30, 50]}, WMC, replicates=10, checkpoint=tmp_path)
     manifest = json.loads((tmp_path / "n=30" / "study.json").read_text())

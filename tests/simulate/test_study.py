@@ -24,6 +24,7 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.slow
 def test_a_real_study_is_the_plain_loop_whatever_the_chunks_and_compiles_once(assert_same, compilations):
     def run(**options):
         return study(designs.bordes_2014(n=121), {"dr": partial(additive.fit, method="dr")}, seed=7, **options)
@@ -88,6 +89,7 @@ def test_seeds_give_unrelated_samples(design, estimators):
     assert len(np.unique(values)) == 150
 
 
+@pytest.mark.slow
 def test_real_curves_use_their_own_limits_and_count_times_past_the_data():
     design, times = designs.bordes_2014(n=60, mechanism="mcar"), [0.1, 0.2, 0.7]
     curves = partial(additive.curves, profile=[1], times=times, method="wmc")

@@ -18,6 +18,7 @@ def constant(sample):
     return np.ones((len(sample.time), 1))
 
 
+@pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.parametrize("module", [additive, cox])
 def test_masked_is_dr_with_constant_models_when_there_are_no_sets(module):

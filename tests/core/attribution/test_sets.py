@@ -57,6 +57,7 @@ def fit(data, **options):
     return additive.fit(cohorts.sample(data), **options)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "name",
     [name if name in ("nested", "resolved-dr") else pytest.param(name, marks=pytest.mark.slow) for name in CASES],

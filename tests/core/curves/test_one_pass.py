@@ -146,6 +146,7 @@ def test_units_that_share_multipliers_keep_their_covariance():
     assert_allclose((by_states**2).sum(axis=0), by_autodiff(solved, "incidence", TIMES, ONE), rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.parametrize(
     ("model", "options"),

@@ -106,6 +106,7 @@ def test_curves_along_a_covariate_path(method):
     assert_allclose(ours[1].estimate.sum(axis=1) + ours[2].estimate[:, 0], 1, rtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.parametrize("rich", [False, True])
 def test_t_optimal_curves_are_gls_at_the_profile(rich):

@@ -61,6 +61,7 @@ def test_model_2_is_a_cox_fit_on_stacked_data(complete):
     assert_allclose(ours.joint_covariance, theirs.cov_params(), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.parametrize("case", ["ipw", "dr", "known", "diagnostic", "shared"])
 def test_coefficients_and_curves_along_a_path(case):
@@ -122,6 +123,7 @@ def test_model_2_maximises_the_papers_likelihood(kind):
     assert_allclose(se, reference.robust_se(literal, data), rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_gls_baseline_is_equations_11_and_13():
     data = cohorts.simple(hide="sets")
     time = data["time"]

@@ -81,6 +81,7 @@ def test_padding_order_and_units_change_nothing(make, mixed):
     assert_allclose(chosen(make(300, **shuffled)), widths * np.array([1e5, 1, 1]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_counts_are_repeated_rows(make, columns):
     repeated = {name: np.repeat(column, columns["counts"].astype(int), axis=0) for name, column in columns.items()}
     repeated["counts"] = np.ones(len(repeated["time"]))

@@ -45,6 +45,7 @@ def test_chances_for_weibull_shapes_from_three_tenths_to_eight():
     assert_allclose(ratios, 1, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_fit_maximises_the_likelihood(make, inspected):
     estimate = parametric.fit(make(**inspected))
     expected = assert_at_the_maximum(partial(log_likelihood, WEIBULL, columns=inspected), estimate)

@@ -141,6 +141,7 @@ def test_constant_and_collinear_covariates(make, columns):
         assert estimate.diagnostics["aliased"].tolist() == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["weibull", "gompertz", "linear"])
 def test_large_units_change_nothing(family, sample, make, columns):
     unit = 1e7

@@ -34,6 +34,7 @@ def weibull(failures, censored=()):
     return shape, last * ((every**shape).sum() / len(failures)) ** (1 / shape)
 
 
+@pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.parametrize("family", [*SHAPED, ["gompertz", "loglogistic"]])
 def test_one_last_failure_costs_the_other_cause_nothing(family):

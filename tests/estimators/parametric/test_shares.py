@@ -40,6 +40,7 @@ def assert_maximises_by_shares(sample, data, method):
     assert np.isnan(estimate.diagnostics["aic"])
 
 
+@pytest.mark.slow
 def test_the_fit_maximises_the_likelihood_of_its_shares(make, columns, resolved):
     assert_maximises_by_shares(make(resolved=resolved), columns, "dr")
 
@@ -101,6 +102,7 @@ def by_coin(table, method, outcome=OUTCOME, **options):
     return crjax.parametric(table, outcome, family="exponential", method=method, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.parametrize("method", ["dr", "ipw", "impute"])
 def test_working_models_remove_the_bias_of_a_column_outside_the_formula(coins, method):

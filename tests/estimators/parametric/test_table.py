@@ -100,6 +100,7 @@ def steps(params, t, z):
     return jnp.exp(params["level"] + params["coef"] @ z) @ jnp.array([jnp.minimum(t, 200), jnp.maximum(t - 200, 0)])
 
 
+@pytest.mark.slow
 def test_a_family_of_ones_own(table):
     known = table[~table["part"].str.contains("|", regex=False)]
     fit = crjax.parametric(known, OUTCOME, "site", family=steps, start={"coef": [0], "level": np.full((3, 2), -5)})

@@ -113,6 +113,7 @@ def test_the_keyword_is_its_two_halves(fit):
     assert "one completed table" in str(crjax.cox(tables[0], OUTCOME, FORMULA, variance="robust"))
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_tables_and_the_order_of_rows_does_not():
     def first(table, seed):
         return crjax.imputed_tables(table, OUTCOME, FORMULA, imputations=5, seed=seed, progress=False)[0].sort_index()

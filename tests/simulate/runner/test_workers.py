@@ -87,6 +87,7 @@ def test_large_batches_of_linear_algebra_do_not_deadlock(python):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_a_process_pool(design, estimators, assert_same):
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         result = study(design, estimators, replicates=50, chunk_size=10, executor=pool)
