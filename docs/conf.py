@@ -29,7 +29,7 @@ exclude_patterns = [".*", "build"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False  # it would turn the -- of a flag into a dash, and curl the quotes of a keyword's values
+smartquotes_action = "D"  # dashes alone, since the quotes around a keyword's values must stay straight
 nb_execution_mode = "off"  # the tests run the notebooks, and check the output that they are committed with
 nb_merge_streams = True
 
@@ -40,6 +40,7 @@ autodoc_member_order = "bysource"
 napoleon_numpy_docstring = False
 napoleon_use_param = False
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 toc_object_entries_show_parents = "hide"
 copybutton_exclude = ".linenos, .gp, .go"
 
