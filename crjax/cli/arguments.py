@@ -83,14 +83,16 @@ def parser() -> ArgumentParser:
     top.add_argument("--version", action="version", version=f"crjax {crjax.__version__}")
     subparsers = top.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str) -> ArgumentParser:
-        subparser = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+    def command(name: str, summary: str, usage: str | None = None) -> ArgumentParser:
+        subparser = subparsers.add_parser(name, help=summary, description=summary, usage=usage, allow_abbrev=False)
         subparser.set_defaults(run=getattr(commands, name))
         return subparser
 
     command("demo", "Analyse a simulated trial, and write its report to crjax-demo.html.")
-    _add_fit_flags(command("fit", "Fit a model to the table in a file, and print its effects and curves."))
-    _add_score_flags(command("score", "Score any model's predicted risks against the outcomes in a file."))
+    _add_fit_flags(command("fit", "Fit a model to the table in a file, and print its effects and curves.",
+        usage="%(prog)s FILE --time COLUMN --cause COLUMN [--formula FORMULA] [options]"))
+    _add_score_flags(command("score", "Score any model's predicted risks against the outcomes in a file.",
+        usage="%(prog)s FILE --time COLUMN --cause COLUMN --risks [NAME=]FILE [options]"))
     reproduce = command("reproduce", "Rerun the simulation tables of the source papers.")
     reproduce.add_argument("tables", nargs="*", metavar="TABLE",
         help="the tables to rerun, such as lu-liang-1; by default all of them")
@@ -186,7 +188,8 @@ def _add_score_flags(score: ArgumentParser) -> None:
         help="a table of one model's predictions, with the columns row, cause, time and estimate; may be repeated "
              "(required)")
     add("--id", metavar="COLUMN",
-        help="the data's column whose labels the risks have as their row; by default rows are counted from 0")
+        help="the column of the data that holds the identifiers in the risks' column 'row'; by default rows are "
+             "counted from 0")
     add("--times", type=_numbers, metavar="12,36",
         help="the times at which to score; by default all those in the first file of risks")
     add("--censoring", **_MODEL_FLAGS["censoring"])

@@ -32,7 +32,7 @@ def file_form(path: str, flag: str, forms: Any) -> str:
     """The end of a file's name, which must be one of the `forms`."""
     if (form := Path(path).suffix.lower().lstrip(".")) not in forms:
         raise DataError(
-            f"{flag} goes by the end of its file's name, so {path!r} must end in one of: {', '.join(forms)}."
+            f"{flag} takes the format from the file's extension, so {path!r} must end in one of: {', '.join(forms)}."
         )
     return form
 
@@ -165,7 +165,8 @@ def _plot_options(requests: Requests, name: str, term: str) -> dict[str, Any]:
         requests.given is not None or flags.scale == "ratio" or requests.kind != "incidence"
     ):
         raise DataError(
-            f"The {name} plot is of incidence, and cannot follow --kind, --given or --scale. Draw it apart."
+            f"The {name} plot is of incidence, and cannot follow --kind, --given or --scale. Draw the plot in another "
+            "run, without those flags."
         )
     if name == "sensitivity":
         options = level | {"cause": flags.sensitivity, "where": requests.where}

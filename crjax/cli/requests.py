@@ -181,7 +181,10 @@ class Requests:
         if not (times := flags.score is not None and (flags.score or flags.times)):
             raise DataError("Say at which times to score the fit, as in --score 12,36.")
         if flags.without or flags.combine:
-            raise DataError("--score is of each cause as it was seen. Ask for --without and --combine in another run.")
+            raise DataError(
+                "--score compares predictions with the observed failures, so it cannot remove or combine causes. Ask "
+                "for --without and --combine in another run."
+            )
         # Cross-validation scores the fitted subjects, so beside a forecast --newdata is for the forecast alone.
         newdata = None if flags.folds is not None and flags.forecast is not None else self.newdata
         options = {"times": times, "newdata": newdata, "folds": flags.folds, "seed": flags.seed or 0}

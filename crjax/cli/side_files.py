@@ -32,7 +32,11 @@ def _lookup(table: Table, names: list[Any], column: str, key: Any) -> dict[Any, 
     _refuse_blanks(table, column, "Fill it in, or drop the line.")
     first = {key(name): value for name, value in zip(names[::-1], values[::-1], strict=True)}
     clashes = np.array([key_of(first[key(name)]) != key_of(value) for name, value in zip(names, values, strict=True)])
-    table.refuse(clashes, "An earlier line says something else of the same name", "Keep one. A set of causes is a|b.")
+    table.refuse(
+        clashes,
+        f"The same name has a different {column} on an earlier line",
+        "Keep one line for each name. Write a set of causes on one line, as a|b.",
+    )
     return {name: first[key(name)] for name in names}
 
 

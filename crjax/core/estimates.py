@@ -112,7 +112,7 @@ def choose_variance(
     if variance == "model" and not sample.is_simple:
         raise DataError("A model-based variance ignores sampling weights and clusters. Use variance='robust'.")
     if variance == "bootstrap" and not model.offers.bootstrap:
-        raise DataError("The bootstrap understates errors near a bound. Use variance='robust' or 'jackknife'.")
+        raise DataError("The bootstrap understates standard errors near a bound. Use variance='robust' or 'jackknife'.")
     check_seed(seed)
     if variance == "jackknife":
         return Variance(seed, variance, refits=jackknife.EVERY_UNIT)

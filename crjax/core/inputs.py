@@ -129,7 +129,8 @@ def check_rows(columns: Columns, n_causes: int, until: Any) -> Any:
         if (bad := np.flatnonzero(rows & present)).size:
             more = f" and {bad.size - 5} more" if bad.size > 5 else ""
             raise DataError(
-                f"{rule}: see rows {bad[:5].tolist()}{more}. Correct them; one that has not failed is censored when "
-                "last seen. Weight 0 leaves rows out, which biases the results if their fault depends on the outcome."
+                f"{rule}: see rows {bad[:5].tolist()}{more}. Correct them; a subject who has not failed is censored "
+                "when last seen. Weight 0 leaves rows out, which biases the results if their fault depends on the "
+                "outcome."
             )
     return np.True_

@@ -119,8 +119,9 @@ _MESSAGES = {
         "or fit outside jit."
     ),
     Status.IGNORES_WEIGHTS: (
-        "A statistic that does not change with sample.weights would have errors of 0. Weight its sums over rows by "
-        "those of the sample that it is given. If it changes only in steps, as a median does, use the bootstrap."
+        "A statistic that does not change with sample.weights would have standard errors of 0. Weight its sums over "
+        "rows by those of the sample that it is given. If it changes only in steps, as a median does, use the "
+        "bootstrap."
     ),
     Status.INVALID_MISCLASSIFICATION: (
         "The misclassification is invalid: each true cause's probabilities must add up to 1, the matrix must not be "
@@ -128,9 +129,12 @@ _MESSAGES = {
     ),
     Status.INVALID_PROBABILITIES: (
         "The probabilities given as working models are invalid. Each must lie in [0, 1], and each failure's "
-        "probabilities of the causes must add up to 1. A cause that is known cannot have had no chance of that."
+        "probabilities of the causes must add up to 1. A failure whose cause is known must have a probability above 0 "
+        "that its cause is known."
     ),
-    Status.NOT_FINITE: "An estimate or its error is not finite. Check for extreme covariates, weights or times.",
+    Status.NOT_FINITE: (
+        "An estimate or its standard error is not finite. Check for extreme covariates, weights or times."
+    ),
 }
 
 

@@ -23,7 +23,8 @@ def sentences(analysis: Analysis, diagnostics: dict[str, Any], labels: Any) -> l
         return [f"{incomplete * bool(by_column)}Results are pooled over {data.n_imputations} imputations{details}."]
     if data.imputed:
         return [
-            "This is one completed table, whose errors take its imputed values as known. Pool the fits of them all."
+            "This is one completed table, whose standard errors take its imputed values as known. Pool the fits of "
+            "them all."
         ]
     in_formula = any(str(name) in data.dropped for name in data._design.names)
     many_dropped = data.n_dropped > _MANY_DROPPED * (data.n_dropped + len(data.time))

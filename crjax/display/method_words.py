@@ -31,7 +31,7 @@ RESOLVED = (
 VERIFIED = (
     "with verified causes",
     "Given a failure's label, time and the terms of the working models, whether it is verified does not depend on its "
-    "true cause, and {}. Verified causes are right. Nothing is assumed about how often the other labels are.",
+    "true cause, and {}. Verified causes are right. Nothing is assumed about how often the other labels are right.",
 )
 NESTED = (
     "for nested sets",
@@ -48,7 +48,7 @@ RIGHT_MODELS = {
 }
 RIGHT_NESTED = "the models for how finely a cause is reported, or the model for the cause, are right"
 
-RIGHT_LEARNERS = "both learners are about right: with learners, one alone does not make the errors right"
+RIGHT_LEARNERS = "both learners are about right: with learners, one alone does not make the standard errors right"
 LEARNED = f"{_MAR}, and {RIGHT_LEARNERS}."
 
 MISCLASSIFICATIONS = {

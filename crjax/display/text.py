@@ -77,7 +77,9 @@ def _misclassification_lines(described: dict[str, Any]) -> list[str]:
     """Where a misclassification's probabilities come from, and how often each cause is reported rightly."""
     source = "known, and taken as exact"
     if described["kind"] == "estimated":
-        source = f"estimated from {described['validated']:,} failures in another study, which the errors allow for"
+        source = (
+            f"estimated from {described['validated']:,} failures in another study, which the standard errors allow for"
+        )
     by = described["by"]
     lines = [f"Misclassification: {source}."]
     tables = {"": described["probabilities"]} if by is None else described["probabilities"]
@@ -113,7 +115,7 @@ def _about_standard_errors(diagnostics: dict[str, Any], variance: Variance, *, w
     """
     phrase = _VARIANCES.get(variance.kind, variance.kind)
     if variance.adaptive and diagnostics.get("refitted") == 0 and not widened:
-        phrase += " (which here is the sandwich, as no unit matters enough to be refitted)"
+        phrase += " (which here is the sandwich, as no subject or cluster is influential enough to need a refit)"
     if variance.kind == "model":
         phrase += f" for coefficients, and {_VARIANCES.get(variance.of_curves, variance.of_curves)} for curves"
     if "strata_as_clusters" in diagnostics:
@@ -128,12 +130,14 @@ def _about_standard_errors(diagnostics: dict[str, Any], variance: Variance, *, w
 def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     """The method, and the figures that say how well it went."""
     standard_errors = _about_standard_errors(diagnostics, analysis.variance, widened=analysis.offers.closed_form)
-    lines = [f"Method: {diagnostics['method']} ({_about_method(analysis)[0]}). Errors: {standard_errors}."]
+    lines = [f"Method: {diagnostics['method']} ({_about_method(analysis)[0]}). Standard errors: {standard_errors}."]
     if "few_at_risk" in diagnostics:
-        lines.append(f"Curves' errors are corrected wherever fewer than {diagnostics['few_at_risk']} are at risk.")
+        lines.append(
+            f"Curves' standard errors are corrected wherever fewer than {diagnostics['few_at_risk']} are at risk."
+        )
     if "floored" in diagnostics:
         raised = ", ".join(Names(analysis.data).headings(term for _, term in diagnostics["floored"]))
-        lines.append(f"Errors are raised to the model's own for effects that rest on few failures: {raised}.")
+        lines.append(f"Standard errors are raised to the model's own for effects that rest on few failures: {raised}.")
     if "absorbed" in diagnostics:
         baselines = "baseline hazards" if analysis.data.periods else "strata"
         lines.append(f"Left out, as the {baselines} absorb them: {', '.join(diagnostics['absorbed'])}.")

@@ -22,13 +22,13 @@ def check_method(method: str, options: Mapping[str, Any]) -> None:
     learned = [name for name in ("missing_model", "cause_model") if is_learned(options.get(name))]
     if learned and method != "dr":
         raise DataError(
-            f"The method {method!r} cannot use a learner, or probabilities, as {learned[0]}: its errors would have to "
-            "allow for how those were learned. Use method='dr', with both working models learned."
+            f"The method {method!r} cannot use a learner, or probabilities, as {learned[0]}: its standard errors would "
+            "have to allow for how those were learned. Use method='dr', with both working models learned."
         )
     if len(learned) == 1:
         raise DataError(
-            f"Only {learned[0]} is learned. Errors are right only if both working models are about right, so give a "
-            "Learner, or at the array level its probabilities, for missing_model and for cause_model."
+            f"Only {learned[0]} is learned. Standard errors are right only if both working models are about right, so "
+            "give a Learner, or at the array level its probabilities, for missing_model and for cause_model."
         )
 
 

@@ -52,7 +52,7 @@ class _Problem(NamedTuple):
 def _refuse_options(verb: str, options: Mapping[str, Any]) -> None:
     for name in _FOR_FITS:
         if options.get(name) is not None and options[name] is not False:
-            raise DataError(f"{verb} fits nothing and has no errors, so it cannot use {name}. Leave it out.")
+            raise DataError(f"{verb} fits nothing and has no standard errors, so it cannot use {name}. Leave it out.")
 
 
 def _shaped(name: str, values: Any, shape: tuple[int, ...], sample: Sample) -> Any:

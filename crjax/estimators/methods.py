@@ -90,8 +90,8 @@ def method_name(sample: Sample, allowed: tuple[str, ...], options: Mapping[str, 
         stage = second_stage_name(sample)
         if given.pop("masking") is not None:
             raise DataError(
-                f"With {stage} causes nothing is assumed about the masking. Leave out masking or {stage}, and "
-                f"rather masking: the {stage} causes are evidence of what it only assumes."
+                f"With {stage} causes nothing is assumed about the masking. Leave out masking or {stage}. It is better "
+                f"to leave out masking, since the {stage} causes are evidence of what a masking only assumes."
             )
         given[stage] = sample.resolved
         if not is_own:

@@ -197,7 +197,7 @@ def infer(
 def _numbers(result: Any, dtype: Any) -> Any:
     """A statistic's result, with arrays of one type for leaves."""
     if isinstance(result, Estimate):
-        raise DataError("The statistic gives an Estimate, which has errors already. Give its coef.")
+        raise DataError("The statistic gives an Estimate, which has standard errors already. Give its coef.")
     tree = as_tree(result, dtype, name="The statistic")
     if not any(leaf.size for leaf in jax.tree.leaves(tree)):
         raise DataError("The statistic gives no numbers. It must return an array, or a tree of arrays.")

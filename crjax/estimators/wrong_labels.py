@@ -21,7 +21,7 @@ def confusion_for(sample: Sample, given: Any, masking: Any) -> Confusion | None:
     if sample.resolved is not None:
         raise DataError(
             "misclassification cannot be used with resolved or verified causes. Give all the causes that were found as "
-            "verified, and leave it out: they then say how often labels are wrong."
+            "verified, and leave out misclassification: the verified causes then say how often labels are wrong."
         )
     if isinstance(masking, Masking) and masking.kind == "diagnostic":
         raise DataError(

@@ -61,7 +61,8 @@ def _choose_sheet(book: Any, path: Path, sheet: str | int | None) -> tuple[Any, 
         except (LookupError, ValueError, SyntaxError) as error:  # calamine forgives more than an XML parser does
             marks = Marks()
             warn(
-                f"The sheet {names[index]!r} is malformed ({error}), so its errors and merged cells are read as blanks."
+                f"The sheet {names[index]!r} is malformed ({error}), so its error values, such as #N/A, and its merged "
+                "cells are read as blanks."
             )
         # A sheet is loaded as a full rectangle, so one stray cell in a far corner could take all the memory.
         check_cells(marks.height, marks.width, MAX_SHEET_CELLS)
@@ -74,7 +75,9 @@ def _choose_sheet(book: Any, path: Path, sheet: str | int | None) -> tuple[Any, 
         if not matches:
             raise DataError(f"There is no sheet {sheet!r}. {choices(sheet, names, 'sheets, numbered from 0,')}")
         if matches[0] not in worksheets:
-            raise DataError(f"The sheet {names[matches[0]]!r} is a chart or a macro. Choose one of cells with sheet=.")
+            raise DataError(
+                f"The sheet {names[matches[0]]!r} is a chart or a macro. Choose a sheet that has cells, with sheet=."
+            )
         return load(matches[0])
 
     visible = [index for index in worksheets if str(book.sheets_metadata[index].visible).endswith(".Visible")]

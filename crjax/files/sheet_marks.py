@@ -166,7 +166,10 @@ def _xls(path: Path, position: int) -> Marks:
     try:
         records = xls_parts(path, position)[1]
     except ImportError:
-        warn("Errors, merged cells and times in an .xls file may be misread, unless you: pip install olefile")
+        warn(
+            "Error values such as #N/A, merged cells and times in an .xls file may be misread, unless you: pip install "
+            "olefile"
+        )
         return marks
     for kind, body in records:
         # A record opens with two numbers: a cell's row and column, a row, a span of columns, or a count of ranges.

@@ -72,7 +72,10 @@ def in_groups(analysis: Analysis, name: Any, *, stratified: bool = False) -> Ana
     codes, labels = as_categories(data, name)
     if analysis.by:
         if analysis.by != (fitted_column(data, name)[0],):
-            raise DataError(f"This fit's groups are its own. Leave out by, or fit it again with by={name!r}.")
+            raise DataError(
+                "This fit was made with by=, and can compare only those groups. Leave out by, or fit it again with "
+                f"by={name!r}."
+            )
         return analysis
     if analysis.own_method_description or varies_within_subjects(codes, data.subject):
         reason = (

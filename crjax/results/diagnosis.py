@@ -208,9 +208,9 @@ def about_shares(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]
         )
     if summary.get("constancy_p", 1) < _CONSTANCY_LEVEL:
         yield (
-            f"The masking does not look constant: whether a cause is known depends on time, covariates or strata "
-            f"(p = {summary['constancy_p']:.1g}), which can bias method={analysis.method!r}. Consider method='dr' or "
-            "'impute', or cox_shared_baseline (Model 2), which need only MAR: see the table in 'Choosing a method' "
+            "The masking does not look constant: whether a cause is known depends on time, covariates or strata (p = "
+            f"{summary['constancy_p']:.1g}), which can bias method={analysis.method!r}. Consider method='dr' or "
+            "'impute', or cox_shared_baseline (Model 2), which need only MAR: see 'Choosing a model and a method' "
             "(docs/choosing.md). If masking depends on the true cause, this test can also reject just because the mix "
             "of causes varies."
         )
@@ -226,9 +226,12 @@ def _steadier(analysis: Analysis, summary: dict[str, Any]) -> str:
 def about_clusters(summary: dict[str, Any]) -> Iterator[str]:
     """A warning if the clusters are few."""
     if (clusters := summary.get("clusters", _FEW_CLUSTERS)) < _FEW_CLUSTERS and "df" not in summary:
-        yield f"With only {clusters} clusters, robust errors are too small and intervals too narrow."
+        yield f"With only {clusters} clusters, robust standard errors are too small and intervals too narrow."
     elif clusters < _FEW_CLUSTERS:
-        yield f"With only {clusters} clusters, even the jackknife's intervals are rough, above all if they differ."
+        yield (
+            f"With only {clusters} clusters, even the jackknife's intervals are rough, above all if the clusters "
+            "differ."
+        )
 
 
 def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) -> Iterator[str]:
@@ -261,7 +264,7 @@ def cautions(analysis: Analysis, estimate: Estimate, summary: dict[str, Any]) ->
     if set_size and not analysis.variance.by_strata and analysis.variance.kind != "model":
         size = "large" if analysis.variance.kind == "jackknife" else "small"
         yield (
-            f"The strata hold {set_size:.2g} subjects on average, so errors that take each subject as "
+            f"The strata hold {set_size:.2g} subjects on average, so standard errors that take each subject as "
             f"independent are too {size}. Name the column of the strata in cluster= too."
         )
     if summary.get("failed_resamples"):

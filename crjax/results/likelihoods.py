@@ -54,9 +54,9 @@ def _why_not(analysis: Analysis) -> str:
         return "a diagnostic masking is estimated from the data"
     shared = len(analysis.solved.model.shape(analysis.solved.sample)) == 1  # then no label bears on the effects
     if count_estimated_probabilities(analysis.solved.model) and not shared:
-        return "this one would take a misclassification that was estimated from counts as known"
+        return "this fit's likelihood would take a misclassification that was estimated from counts as known"
     if not offers.likelihood:
-        return f"{analysis.kind.name} solves estimating equations that are not the scores of one"
+        return f"{analysis.kind.name} solves estimating equations that are not the scores of a likelihood"
     in_doubt = data.set_sizes.max() > 1 or data.has_wrong_labels
     if offers.likelihood == "of shares" and (
         in_doubt or analysis.own_method_description or (masking and masking.entries)
@@ -64,9 +64,9 @@ def _why_not(analysis: Analysis) -> str:
         way = "Its method 'likelihood' has one" if offers.family else "cox_shared_baseline and parametric have one"
         return f"this fit has only the shares that its method gives the failures. {way}, whatever causes are missing"
     if data.weights is not None:
-        return "sampling weights make this one a pseudo-likelihood"
+        return "sampling weights make this fit's likelihood a pseudo-likelihood"
     if data.cluster is not None:
-        return "the rows of a cluster are not independent, as this one takes them to be"
+        return "the rows of a cluster are not independent, as this fit's likelihood takes them to be"
     return "" if offers.bootstrap else "near the bounds of nonnegative=True its ratios are not χ²"
 
 

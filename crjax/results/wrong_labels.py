@@ -67,7 +67,7 @@ def cautions(data: Prepared, diagnostics: dict[str, Any], summary: dict[str, Any
     ):
         yield (
             "A cause may seem never to occur, in some category or at all, because mistakes alone would account for its "
-            "labels under the misclassification. Check that this suits these data."
+            "labels under the misclassification. Check that the misclassification suits these data."
         )
     counts = summary.get("verified", {})
     if few := [

@@ -272,7 +272,10 @@ def _listed(scenarios: Any) -> list[dict[str, Any]]:
             if not isinstance(factor, str) or factor in _RESERVED:
                 raise DataError(f"A factor needs a text name other than {', '.join(_RESERVED)}; not {factor!r}.")
             if not isinstance(value, Real | str | None):
-                raise DataError(f"{factor}={value!r} cannot label a scenario. Give it a name, and look that up.")
+                raise DataError(
+                    f"{factor}={value!r} cannot label a scenario. A factor's values must be numbers, text or None. "
+                    "List a name in place of this value, and have your function look the value up by that name."
+                )
     listed = [{factor: scenario[factor] for factor in factors} for scenario in scenarios]
     if min(len({tuple(row.values()) for row in listed}), len({*map(full_name, listed)})) < len(listed):
         raise DataError("A scenario is listed twice. Keep one.")

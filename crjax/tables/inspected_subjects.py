@@ -14,6 +14,6 @@ def check_inspected_subjects(rows: Table, data: Prepared) -> None:
         cannot_be_joined({name: values for name, values in columns.items() if values is not None}),
         "A subject has a gap, or a change of covariates or weight, after it was last seen working "
         f"({data.outcome.after!r}),",
-        "Its failure may have come before that. Give the time since it was last seen working as one row, with the "
-        "values that it had then.",
+        "Its failure may have come before the gap or the change. Give the time since it was last seen working as one "
+        "row, with the values that it had then.",
     )

@@ -61,7 +61,7 @@ def _in_groups(rows: Table, failed: np.ndarray, given: Misclassification) -> Mis
     failures.refuse(
         ~np.isin(labels.codes, table_codes),
         f"Column {name!r} has {uncovered}, for which the misclassification has no table,",
-        f"It has those of {listing(given.groups)}. Give one for each group.",
+        f"It has tables for {listing(given.groups)}. Give one for each group.",
     )
     if any(table_codes.count(code) > 1 for code in range(len(labels.values))):
         raise DataError("The misclassification names one group twice, in different spellings. Keep one.")

@@ -123,5 +123,7 @@ def is_period(name: Any) -> bool:
 def with_period(rows: Table) -> Table:
     """The table with a blank column `period` added, so that a formula which names it can be parsed."""
     if rows.has(PERIOD):
-        raise DataError(f"periods= gives the formula a variable {PERIOD!r}, and the table has one too. Rename that.")
+        raise DataError(
+            f"periods= gives the formula a variable {PERIOD!r}, and the table has one too. Rename the table's column."
+        )
     return replace(rows, frame=rows.frame.assign(**{PERIOD: pd.Categorical([""]).repeat(len(rows.frame))}))

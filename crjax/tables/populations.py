@@ -103,7 +103,9 @@ def subjects_of(marginal: Marginal, data: Prepared) -> Members:
     else:
         codes = data.strata if table is None else np.array(read_strata(table, strata))
         if varies_within_subjects(codes, subject):
-            raise DataError("Some subjects change stratum, so there is no marginal curve. Set it in the Marginal.")
+            raise DataError(
+                "Some subjects change stratum, so there is no marginal curve. Set the stratum in the Marginal."
+            )
         codes = codes[rows]
     return Members(covariates, codes, rows if table is None else None, masses)
 

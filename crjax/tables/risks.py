@@ -75,7 +75,8 @@ def _cause_index(data: Prepared, label: Any) -> int:
         return data.cause_index(label)
     except DataError as error:
         raise DataError(
-            f"{error} The risks have it. If it is a cause that nobody here had, list all in Outcome(causes=)."
+            f"{error} The table of risks names that cause. If it is a cause that nobody in the data had, list all the "
+            "causes in Outcome(causes=)."
         ) from None
 
 

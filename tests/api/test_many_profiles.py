@@ -73,7 +73,7 @@ def test_progress_shows_only_on_long_work(cox, profiles, monkeypatch, capsys):
 
 
 def test_what_is_refused(cox, profiles):
-    with pytest.raises(crjax.DataError, match="A band needs the errors"):
+    with pytest.raises(crjax.DataError, match="A band needs standard errors"):
         cox.predict("incidence", band=True, intervals=False)
     with pytest.raises(crjax.DataError, match="180,000,000 lines"):
         cox.predict("incidence", profiles, np.linspace(0, 5, 100_000))

@@ -19,7 +19,7 @@ def test_few_known_failures_get_the_jackknife(trial, outcome):
         crjax.cox(trial[:400], outcome, "treated + age", variance=kind) for kind in ("auto", "robust", "jackknife")
     )
     assert auto.diagnostics.items() >= {"variance": "jackknife", "variance_reason": "few known failures"}.items()
-    assert "Errors: jackknife, as a cause has few known failures." in str(auto)
+    assert "Standard errors: jackknife, as a cause has few known failures." in str(auto)
     assert (robust.diagnostics["variance"], every.diagnostics["refitted"]) == ("robust", 400)
     assert_allclose(auto.summary().estimate, robust.summary().estimate, rtol=1e-12)
     # It refits only the 100 units that matter most, which should make up most of the difference.

@@ -68,7 +68,7 @@ def test_scores_of_a_fit_and_of_files(trial, run):
         ("--newdata trial.csv", "is for --forecast or --score"),
         ("--forecast", "how far ahead"),
         ("--score", "at which times"),
-        ("--score 4 --without other", "as it was seen"),
+        ("--score 4 --without other", "cannot remove or combine causes"),
         ("--ahead 1", "in given"),
         ("--forecast 1 --ahead 3", "in given"),
         ("--forecast 1 --given years", "given is for those of newdata"),

@@ -111,6 +111,9 @@ def test_a_family_for_each_cause_from_the_command_line(tmp_path, monkeypatch, ca
     # Each failure stands at the time that it would have taken with no load.
     stretched = table["hours"] * np.exp(-fit.summary()["estimate"]["fan", "load"] * load)
     assert_allclose(points[0][:40], np.sort(stretched[table["part"] == "fan"])[:40], rtol=1e-3)
-    for options, message in (({"panels": False}, "different papers"), ({"newdata": {"load": [0, 1]}}, "one profile")):
+    for options, message in (
+        ({"panels": False}, "different probability papers"),
+        ({"newdata": {"load": [0, 1]}}, "one profile"),
+    ):
         with pytest.raises(crjax.DataError, match=message):
             fit.plot("probability", **options)

@@ -150,7 +150,7 @@ def test_a_check_that_cannot_be_had_costs_a_sentence(additive, tmp_path, monkeyp
     monkeypatch.setattr("crjax.results.trends.test", fail)
     monkeypatch.setattr("crjax.display.plots.files.image", lambda *arguments, **options: b"<svg/>")
     additive.report(tmp_path / "report.html")
-    assert "effects over time could not be had. No luck." in (tmp_path / "report.html").read_text("utf-8")
+    assert "effects over time could not be computed. No luck." in (tmp_path / "report.html").read_text("utf-8")
     for options, message in [
         ({"compare": "arm"}, "does not use a column 'arm'"),
         ({"compare": "age"}, "List the values"),

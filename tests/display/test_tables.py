@@ -153,7 +153,7 @@ def test_joint_tests_follow_the_coding(formula, expected, table):
 
 def test_printed_fits_lead_with_the_table(cox):
     for shown in (str(cox), cox._repr_html_()):
-        assert shown.index("Reference") < shown.index("were counted") < shown.index("doubly robust). Errors")
+        assert shown.index("Reference") < shown.index("were counted") < shown.index("doubly robust). Standard errors")
         assert "contr.treatment" not in shown
 
 

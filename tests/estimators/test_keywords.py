@@ -73,7 +73,7 @@ REFUSALS = {
     "optimizer": ({"optimizer": optax.adam(0.1)}, "cannot use optimizer"),
     "starts": ({"profile": [[0], [1]], "starts": [0, 1]}, "no covariates that change over time"),
     "stratum": ({"stratum": 0}, "if the sample has strata, and only then"),
-    "without": ({"without": [1]}, "cannot be without one"),
+    "without": ({"without": [1]}, "no cause can be removed from it"),
 }
 
 

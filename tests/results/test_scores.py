@@ -178,7 +178,7 @@ def test_what_is_refused(table, lines):
         (lambda: score(array, [1, table.t.max()]), "Nobody is left under follow-up"),
         (lambda: score(array, TIMES, groups=1), "groups must be"),
         (lambda: score(array, TIMES, method="t_optimal"), "method must be one of"),
-        (lambda: score(lines.replace({"cause": {"3": "4"}})), r"list all in Outcome\(causes=\)"),
+        (lambda: score(lines.replace({"cause": {"3": "4"}})), r"list all the causes in Outcome\(causes=\)"),
         (lambda: score(lines.assign(time=lines.time.shift()), TIMES), "blank in row 0"),
         (lambda: score({}, TIMES), "empty"),
         (lambda: score("risks.csv", TIMES), "Expected numbers"),

@@ -89,5 +89,5 @@ def test_what_is_refused(cox):
 
 @pytest.mark.slow
 def test_fine_gray_has_no_hazards_to_remove():
-    with pytest.raises(crjax.DataError, match="cannot be without"):
+    with pytest.raises(crjax.DataError, match="no cause can be removed"):
         fit_of(crjax.fine_gray, TABLE).predict("incidence", without="2")

@@ -151,8 +151,9 @@ def _checked(masking: Masking) -> Masking:
             falls_short = ((key,), key) in masking.entries and total < 1 - ROUNDING
             if masking.kind == "known" and (total > 1 + ROUNDING or falls_short):
                 sets = ", ".join(_name(members) for members, cause in masking.entries if cause == key)
-                raise DataError(f"The probabilities that cause {key!r} is reported as {sets} add up to {total:g}. "
-                                "With its singleton, which gets any remainder, they must make 1.")  # fmt: skip
+                raise DataError(f"The probabilities that cause {key!r} is reported as {sets} add up to {total:g}. They "
+                                "must make 1 together with the probability that the cause is reported alone, which by "
+                                "default is the remainder.")  # fmt: skip
     return masking
 
 

@@ -251,12 +251,14 @@ def cautions(given: Misclassification) -> Iterator[str]:
         if few := [cause for cause, total in zip(given.causes, totals, strict=True) if total < FEW_VALIDATED]:
             yield (
                 f"{_title(group)} rests on fewer than {FEW_VALIDATED} failures of {_names(few)}. A mistake that was "
-                "never seen is taken never to happen, so intervals may be too narrow. Try a range of known ones too."
+                "never seen is taken never to happen, so intervals may be too narrow. Also try a range of plausible "
+                "probabilities, with Misclassification.known."
             )
         elif relative_se > _NOISY_DETERMINANT:
             yield (
-                f"{_title(group)} is within {1 / relative_se:.2g} standard errors of being singular, so intervals "
-                "are rough. Merge the causes that it confuses, or try a range of known ones."
+                f"{_title(group)} is within {1 / relative_se:.2g} standard errors of being singular, so intervals are "
+                "rough. Merge the causes that it confuses, or try a range of plausible probabilities, with "
+                "Misclassification.known."
             )
 
 

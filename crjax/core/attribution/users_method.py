@@ -152,8 +152,8 @@ class UsersMethod(Attribution):
 
         if any(has_derivative(shares, sample.weights)):
             raise DataError(
-                f"The shares of {self.name} depend on sample.weights. Estimate what they need in "
-                "parameters(self, sample, state, weights), so that errors can account for it."
+                f"The shares of {self.name} depend on sample.weights. Estimate what they need in parameters(self, "
+                "sample, state, weights), so that standard errors can account for it."
             )
 
     def parameters(self, sample: Sample, state: Any, weights: Array) -> Any:

@@ -96,7 +96,7 @@ class Request:
         if self.given is not None and not is_traced(self.given) and not 0 <= self.given < float("inf"):
             raise DataError(f"given must be a time that the subjects have survived, not {self.given!r}.")
         if self.given is not None and self.kind == "hazard":
-            raise DataError("A hazard is given survival to its own time already. Leave out given.")
+            raise DataError("A hazard is already conditional on survival to its own time. Leave out given.")
         if self.columns is not None and self.kind in OF_ALL_CAUSES:
             raise DataError("Survival is from all causes together. Leave out combine, or ask for 'net_survival'.")
         if self.band_range is not None:

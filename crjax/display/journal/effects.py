@@ -215,7 +215,10 @@ def _notes(fits: Mapping[Any, Findings], frames: Sequence[pd.DataFrame]) -> Iter
     for data, terms in terms_shown:
         interacting = {part.code for term in data.terms if len(data.parts[term]) > 1 for part in data.parts[term]}
         if any(len(data.parts[term]) == 1 and data.parts[term][0].code in interacting for term in terms):
-            yield "A term that is also in an interaction has this effect and p where the other is 0, or its reference."
+            yield (
+                "A term that is also in an interaction has this effect and p where the interaction's other term is 0, "
+                "or at its reference."
+            )
             break
 
 

@@ -298,8 +298,8 @@ def sensitivity_table(
         text = "none here" if np.isnan(point) else numbers.number(point, 2) if point else "no clear effect"
         cells.append((key, ("", "Tipping point"), text))
     tipping = (
-        "The tipping point is the delta nearest to 0 at which the interval includes no effect: no clear effect if it "
-        "does under MAR, and none here if it does for none of these."
+        "The tipping point is the delta nearest to 0 at which the interval includes no effect. 'No clear effect' means "
+        "that the interval does so under MAR, and 'none here' that it does so at none of these deltas."
     )
     notes = [*(description.sentences if description else ()), tipping * ("tipping_point" in frame)]
     return ResultTable.of(title, ("cause", "term", "delta"), cells, notes)

@@ -198,7 +198,10 @@ def curves(
     marked = _marked_times(data, times)
     with_counts, count_times = time_axis.read_at_risk(data, at_risk)
     if failures and not with_counts:
-        raise DataError("The failures stand beside the numbers at risk. Leave out at_risk=False, or failures.")
+        raise DataError(
+            "The counts of failures are shown beside the numbers at risk, which at_risk=False hides. Leave out "
+            "at_risk=False or failures=True."
+        )
     sides = (find_profiles(analysis, newdata), []) if against is None else find_pairs(analysis, newdata, against)
     profiles, references = ([profile for _, profile in side] for side in sides)
     description = describe_profiles(analysis, newdata, names, against, request)

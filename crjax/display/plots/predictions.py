@@ -152,7 +152,10 @@ def _calibration(
         or not needed_columns <= set(frame)
         or not {"expected", "observed"} <= set(frame["measure"])
     ):
-        raise DataError("A calibration plot is drawn from scores in groups of risk. Make them with groups=10, for one.")
+        raise DataError(
+            "A calibration plot is drawn from scores in groups of risk. Give groups when you make the scores, as in "
+            "groups=10."
+        )
     frame = frame[frame["measure"].isin(["expected", "observed"])]
     panels = list(frame.groupby(["time", "cause"], sort=False))
     models = frame["model"].unique().tolist()

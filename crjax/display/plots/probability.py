@@ -73,7 +73,10 @@ def probability(
     papers = {j: _PAPER_OF.get(families[j] if families else "", "Weibull") for j in data.cause_indices(causes)}
     mixed = len(set(papers.values())) > 1
     if mixed and panels is False:
-        raise DataError("These causes need different papers. Leave out panels, or choose causes of one family.")
+        raise DataError(
+            "These causes need different probability papers, so they cannot share a panel. Leave out panels, or choose "
+            "causes of one family."
+        )
     traces = paper_traces(analysis, newdata, level, intervals=intervals)
     notes = describe_profiles(analysis, newdata, names).notes
     labels = list(map(names.cause, data.causes))
@@ -109,7 +112,7 @@ def _draw(ax: Axes, paper: str, traces: dict[int, PaperTrace], style_indices: li
     """Draw the fitted lines, their limits and the points. The axes' data are times and probabilities."""
     if earlier := recall(ax, _Paper):
         if earlier[0] != paper:
-            raise DataError(f"These axes are {earlier[0]} paper, and this plot needs {paper}. Give it others.")
+            raise DataError(f"These axes are {earlier[0]} paper, and this plot needs {paper}. Draw it on new axes.")
     else:
         _make_paper(ax, remember(ax, _Paper(paper)))
     for trace, style_index in zip(traces.values(), style_indices, strict=True):

@@ -31,7 +31,7 @@ def _for_template(sections: Sections, item: Any) -> list[dict[str, Any]]:
         try:
             return [shown for part in item.make() for shown in _for_template(sections, part)]
         except (DataError, FitError) as error:
-            return [{"text": f"{item.name} could not be had. {error}"}]
+            return [{"text": f"{item.name} could not be computed. {error}"}]
     if isinstance(item, Picture):
         svg = image(sections.findings, item.kind, "svg", labels=sections.labels, **item.options)
         return [{"caption": item.caption, "svg": base64.b64encode(svg).decode()}]

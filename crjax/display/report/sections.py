@@ -80,7 +80,9 @@ class Sections:
     def all(self) -> dict[str, Iterable[Any]]:
         """Every section's items, by its heading. They are made only as they are iterated over."""
         if self.compare is not None and not (self.newdata is None and self.against is None):
-            raise DataError("compare chooses the curves and their contrasts. Leave out newdata and against, or that.")
+            raise DataError(
+                "compare chooses the curves and their contrasts. Leave out newdata and against, or leave out compare."
+            )
         return {
             "Estimates": self._estimates(),
             "Curves": self._curves(),
@@ -362,8 +364,8 @@ class Sections:
             yield Picture(caption, "probability", {"newdata": first_profile, "level": self.level, "panels": True})
         if findings.diagnostics["failures"] and not findings.coefficients.empty and not analysis.offers.subdistribution:
             caption = (
-                "Cox–Snell residuals follow the diagonal if the model fits. Their sum can do so when a cause's own do "
-                "not. The right-hand end rests on few subjects."
+                "Cox–Snell residuals follow the diagonal if the model fits. Their sum over the causes can follow it "
+                "even when one cause's residuals do not. The right-hand end rests on few subjects."
             )
             if has_negative_residuals(cox_snell_hazards(analysis)):
                 caption += (

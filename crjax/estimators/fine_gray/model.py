@@ -139,7 +139,9 @@ class FineGray(PartialLikelihood):
         if kind not in CURVES:
             raise DataError(f"A Fine–Gray model gives 'incidence' and 'time_lost', and no {kind!r}. For that, use cox.")
         if profile.removed is not None:
-            raise DataError("A Fine–Gray model has no hazard for each cause, so it cannot be without one. Use cox.")
+            raise DataError(
+                "A Fine–Gray model has no hazard for each cause, so no cause can be removed from it. Use cox."
+            )
         if profile.given is not None or (profile.starts is not None and self.cuts is None):
             what = "covariates that change over time" if profile.given is None else "curves given survival to a time"
             raise DataError(f"A Fine–Gray model has no {what}, as failures stay in its risk sets. Use cox.")

@@ -101,9 +101,15 @@ def build(
     method = methods.method_name(sample, METHODS, options)
     smooths_missingness = method == "ipw" and sample.resolved is None
     if smooths_missingness and options.get("missing_model") is not None:
-        raise DataError("kernel's 'ipw' smooths π, so cannot use missing_model. Leave it out, or use method='dr'.")
+        raise DataError(
+            "kernel's 'ipw' smooths the probability that a cause is known, so cannot use missing_model. Leave it out, "
+            "or use method='dr'."
+        )
     if smooths_missingness and options.get("misclassification") is not None:
-        raise DataError("kernel's 'ipw' is its paper's own, which cannot use misclassification. Use method='dr'.")
+        raise DataError(
+            "kernel's 'ipw' is a special estimator from the source paper, which cannot use misclassification. Use "
+            "method='dr'."
+        )
 
     # The shares of `ipw` depend on the bandwidth, so its cross-validation scores the shares of `dr` instead.
     method_options: dict[str, Any] = {**options, "method": "dr"} if smooths_missingness else {**options}

@@ -43,10 +43,14 @@ def kernel_kind(degree: Any) -> ModelKind:
         "The hazards change smoothly with the covariates. Intervals ignore smoothing bias and the choice of bandwidth.",
         labels=_no_labels,
         categories="codes",
-        without_imputations="they would give the hazards the form that it is there to avoid. Fit crjax.cox, with "
-        "splines.",
+        without_imputations=(
+            "they are drawn from Cox models, and would impose the form of hazard that a kernel fit is meant to avoid. "
+            "Fit crjax.cox, with splines."
+        ),
         array_options=_array_options,
         methods={"ipw": "Given the covariates, whether a cause is known depends neither on time nor on the cause."},
-        too_little_data=f"less than the equal of {FEWEST_SUBJECTS} independent subjects, so its curves are NaN. "
-        "Widen the bandwidth, or choose a profile inside the data.",
+        too_little_data=(
+            f"the effective sample size there is below {FEWEST_SUBJECTS} subjects, so the curves are NaN. Widen the "
+            "bandwidth, or choose a profile inside the data."
+        ),
     )

@@ -184,7 +184,7 @@ def quantile(sample: Sample, profile: Any, probabilities: Any, **options: Unpack
     verbs.check_call("quantile", sample, options, build, keywords.RequestOptions)
     solved, request, checked_profile = verbs.solve_for_curve(build, sample, profile, options)
     if request.band:
-        raise DataError("Quantiles have pointwise limits, and no band. Leave it out.")
+        raise DataError("Quantiles have pointwise limits, and no band. Leave out band.")
     targets = methods.floats(probabilities, sample)
     targets = targets if targets.ndim else targets[None]
     check_targets(request.kind, targets)

@@ -12,8 +12,9 @@ def at_the_edge(labels: Labels, causes: Sequence[str], diagnostics: Mapping[str,
     """One warning for the causes whose likelihood has no maximum, and one for the parameters at their bound."""
     if lost := without_maximum(causes, diagnostics):
         why = (
-            "Its shape runs off, as it does when the failures could all have happened at one time with nobody seen "
-            "working after it. Give such a cause a family with no shape, 'exponential', if a constant hazard suits it."
+            "Its shape parameter has no finite estimate, as happens when the failures could all have happened at one "
+            "time with nobody seen working after it. Give such a cause a family with no shape, 'exponential', if a "
+            "constant hazard suits it."
         )
         if diagnostics.get("negative_shares"):
             why += " Negative shares can do this too, and method='impute' and 'ipw' have none."
@@ -26,8 +27,8 @@ def at_the_edge(labels: Labels, causes: Sequence[str], diagnostics: Mapping[str,
         held = (label for label, chosen in zip(labels, diagnostics["at_bound"], strict=True) if chosen)
         names = "; ".join(f"{term!r} for the cause {cause!r}" for cause, term in held)
         yield (
-            f"The estimate is at its bound of 0: {names}. Errors are those that there would be with no bound, so "
-            "intervals may reach below 0, and tend to be too wide."
+            f"The estimate is at its bound of 0: {names}. Standard errors are those that there would be with no bound, "
+            "so intervals may reach below 0, and tend to be too wide."
         )
 
 

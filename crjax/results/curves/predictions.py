@@ -108,7 +108,9 @@ def _table(
 ) -> pd.DataFrame:
     """The curves or their contrasts with `references`, with a line for each profile, cause and time."""
     if request.band and not with_se:
-        raise DataError("A band needs the errors that intervals=False leaves out. Give one or the other.")
+        raise DataError(
+            "A band needs standard errors, which intervals=False turns off. Leave out band=True or intervals=False."
+        )
     times, ahead = scheduled(analysis, request, when, profiles, references, with_se=with_se)
     causes = list(analysis.columns(request).values())
     shape = len(profiles), len(causes), times.shape[-1]

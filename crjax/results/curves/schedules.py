@@ -26,7 +26,7 @@ class Schedule(NamedTuple):
     def read(cls, times: Any, ahead: Any, given: Any) -> "Schedule":
         """Check that the user's arguments go together, and tell whether `given` is a time or a column."""
         if ahead is not None and times is not None:
-            raise DataError("ahead takes the place of times, and is counted from given. Leave out one of the two.")
+            raise DataError("ahead takes the place of times, and is counted from given. Leave out ahead or times.")
         if ahead is not None and given is None:
             raise DataError("ahead is counted from the time survived. Name that, or its column, in given.")
         return cls(times, ahead, None, given) if names_a_column(given) else cls(times, ahead, given)

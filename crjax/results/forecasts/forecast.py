@@ -110,8 +110,9 @@ class Forecast(NamedTuple):
             count = count_limits(mean, squares, self.size, lambda z: limits(z * self.outlook.request.widening), level)
         if vanished.any():
             warn(
-                "Some units have a hazard that tends to 0, as none like them has failed of that cause. The data set no "
-                "limit to it, so those lines have none. Merge rare categories or causes."
+                "Some units have a hazard that tends to 0, as none like them has failed of that cause. The data give "
+                "no confidence limits for that hazard, so the forecasts that use it have none. Merge rare categories "
+                "or causes."
             )
         if analysis.data.cluster is not None:
             warn(

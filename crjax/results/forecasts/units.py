@@ -88,7 +88,7 @@ def _survived(data: Prepared, table: Table, given: Any) -> np.ndarray:
     if table.has(data.outcome.time):
         warn(
             f"Every unit of the new data is taken to be new, though they have a column {data.outcome.time!r}. Name the "
-            "column of their present ages in given or, if they are new, leave that one out."
+            f"column of their present ages in given or, if they are new, drop the column {data.outcome.time!r}."
         )
     return np.full(len(table), NEW)
 

@@ -65,9 +65,9 @@ def _cautions(incomplete: Incomplete, unsettled: list[Any]) -> Iterator[str]:
         )
     if incomplete.data.cluster is not None:
         yield (
-            "Blanks are imputed as if the subjects of a cluster were independent. The errors allow for the clusters, "
-            "but are too small if an incomplete column is much alike within them. Name in auxiliary the columns that "
-            "explain that."
+            "Blanks are imputed as if the subjects of a cluster were independent. The standard errors allow for the "
+            "clusters, but are too small if an incomplete column is much alike within clusters. Name in auxiliary the "
+            "columns that explain the likeness."
         )
 
 

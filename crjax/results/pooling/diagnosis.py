@@ -46,4 +46,7 @@ def cautions(data: Prepared, summary: pd.DataFrame) -> Iterator[str]:
             f"much. About imputations={10 * ceil(enough / 10)} would bring that under {_TOLERATED:.0%}."
         )
     if len(summary) and not data.imputed and not np.nan_to_num(summary["mcse"] / summary["se"]).max() > 1e-9:
-        yield "The pooled fits are all the same, so their errors allow for no imputation. Were the tables completed?"
+        yield (
+            "The pooled fits are all the same, so their standard errors allow for no imputation. Were the tables "
+            "completed?"
+        )

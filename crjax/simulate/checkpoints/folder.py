@@ -146,9 +146,10 @@ class Checkpoint:
             warn(f"The chunk {str(path)!r} was damaged. Its replicates are run again.")
         if chunks and changed:
             warn(
-                f"The checkpoint {str(self.folder)!r} was made by code that traces differently, as after an upgrade or "
-                "on another device. Stored replicates were recomputed and agree to rounding, so the study carries on. "
-                "If you changed the design or an estimator in a way that shows only rarely, use a new folder."
+                f"The checkpoint {str(self.folder)!r} was made by code that JAX compiles differently, as after an "
+                "upgrade or on another device. Stored replicates were recomputed and agree to rounding, so the study "
+                "carries on. If you changed the design or an estimator in a way that shows only rarely, use a new "
+                "folder."
             )
         return chunks
 
@@ -162,7 +163,10 @@ class Checkpoint:
         reason = f"was made with another {'estimator' if stored.design == self.design else 'design'} ({difference})"
         if stored.versions != self.versions:
             stored_versions = ", ".join(f"{package} {number}" for package, number in stored.versions.items())
-            reason += f", or else the same code gave other results under {stored_versions}; install those to add to it"
+            reason += (
+                f", or else the same code gave other results under {stored_versions}; install those versions to add to "
+                "the checkpoint"
+            )
         self._refuse(reason)
 
     def _refuse(self, reason: str) -> NoReturn:

@@ -53,9 +53,10 @@ class WorkerCheck:
         difference = disagreement(self._replicates, self._seed, self._processor, np.array(span), records, list(records))
         if difference:
             raise DataError(
-                f"A worker computes something else than this process: there {difference} here. It has another version "
-                "of the design's or an estimator's module, or other values of its globals. Restart the workers, as "
-                "with Dask's client.restart(), and pass settings as arguments, as with functools.partial."
+                f"A worker's results differ from this process's: on the worker, {difference} in this process. The "
+                "worker has another version of the design's or an estimator's module, or other values of its globals. "
+                "Restart the workers, as with Dask's client.restart(), and pass settings as arguments, as with "
+                "functools.partial."
             )
         self._agreed[worker] += len(span)
         return records

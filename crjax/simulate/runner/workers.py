@@ -129,7 +129,8 @@ def _unpacked(packed: _Packed) -> tuple[Replicates, Identity, list[Processor]]:
     """On a worker: the study's replicates, what this process would run for them, and its devices."""
     if versions() != packed.versions:
         raise DataError(
-            f"A worker has {versions()}, but the study was started with {packed.versions}. Install the same."
+            f"A worker has {versions()}, but the study was started with {packed.versions}. Install the same versions "
+            "on every worker."
         )
     take_memory_as_needed()
     with _UNPACKING:

@@ -135,10 +135,14 @@ def test_a_median_is_refused_unless_it_is_resampled():
 @pytest.mark.parametrize(
     ("statistic", "variance", "message"),
     [
-        (lambda sample: sample.time.mean(), "robust", "would have errors of 0"),
-        (lambda sample: sample.time.mean(where=sample.weights > 0), "jackknife", "would have errors of 0"),
-        (lambda sample: sample.time.mean(where=sample.weights > 0), "bootstrap", "would have errors of 0"),
-        (lambda sample: sample.time.mean() + jnp.round(sample.weights.sum() / 1e3), "robust", "would have errors of 0"),
+        (lambda sample: sample.time.mean(), "robust", "would have standard errors of 0"),
+        (lambda sample: sample.time.mean(where=sample.weights > 0), "jackknife", "would have standard errors of 0"),
+        (lambda sample: sample.time.mean(where=sample.weights > 0), "bootstrap", "would have standard errors of 0"),
+        (
+            lambda sample: sample.time.mean() + jnp.round(sample.weights.sum() / 1e3),
+            "robust",
+            "would have standard errors of 0",
+        ),
         (lambda _: mean(of_times()), "robust", "the sample that it is given"),
         (lambda sample: {"a": mean(sample), "b": sample.time.std()}, "robust", r"statistic\['b'\] has no derivative"),
         (lambda sample: None, "robust", "gives no numbers"),

@@ -86,7 +86,7 @@ def test_gradients_keep_to_the_bound(table):
     [
         ({"family": "weibull"}, "of no other"),
         ({"nonnegative": "yes"}, "True or False"),
-        ({"variance": "bootstrap"}, "understates errors near a bound"),
+        ({"variance": "bootstrap"}, "understates standard errors near a bound"),
     ],
 )
 def test_bad_options(table, options, message):

@@ -159,7 +159,7 @@ def test_the_plot_has_the_observed_values_and_each_tables(fit):
 def test_the_report(fit, tmp_path):
     fit.report(tmp_path / "report.html", compare="b")
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert "could not be had" not in page
+    assert "could not be computed" not in page
     assert all(words in page for words in ("What the blanks cost", "Imputed beside", "cannot be pooled", "Sensitivity"))
     assert "and those in whom that was blank" in page
 

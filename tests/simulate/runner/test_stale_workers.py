@@ -33,7 +33,7 @@ def test_other_globals_are_refused_and_nothing_is_stored(design, kind, tmp_path,
     def run(**options):
         return study(design, {"mean": kind(shifted)}, replicates=20, chunk_size=10, **options)
 
-    with pytest.raises(DataError, match=r"A worker computes something else.*'mean' gave estimate.*Restart the workers"):
+    with pytest.raises(DataError, match=r"A worker's results differ.*'mean' gave estimate.*Restart the workers"):
         run(executor=elsewhere(500), checkpoint=tmp_path)
     assert not list(tmp_path.glob("*.npz"))
     assert_same(run(executor=elsewhere(0), checkpoint=tmp_path), run())
