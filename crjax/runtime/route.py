@@ -67,7 +67,7 @@ class Route:
         return cls(solved, replace(policy, kind=policy.of_curves, by_strata=False))
 
     @classmethod
-    def calibration_of_scores(cls, solved: Solved, policy: Variance, tabulated: bool) -> "Route":
+    def of_scores(cls, solved: Solved, policy: Variance, tabulated: bool) -> "Route":
         """The route for a test's scores."""
         return cls(solved, replace(policy, floored=False), True, tabulated)
 
@@ -222,7 +222,7 @@ def statistics(
     solved: Solved, policy: Variance, function: Callable[..., Any], *arguments: Any, tabulated: bool = True
 ) -> tuple[Any, Any]:
     """The values, (lines, p), of a `Statistic` such as a test's scores, and the covariance matrix of each line."""
-    route = Route.calibration_of_scores(solved, policy, tabulated)
+    route = Route.of_scores(solved, policy, tabulated)
     result = Statistic.by(function, *arguments)
     value, by_unit, jacobian = to_numpy(route.influence(result))
     first_order = route.from_units(by_unit, jacobian, _within_lines)
