@@ -264,8 +264,8 @@ def parametric(
     """Fit parametric hazards by maximum likelihood, with or without covariates.
 
     It is the only model that takes failures found at inspections, and that predicts past the end of follow-up. The
-    fit's `diagnostics` hold the `log_likelihood`, the fitted `parameters`, and the `aic`, which is NaN unless the
-    fit is by a true likelihood.
+    fit's `diagnostics` hold the `log_likelihood`, the fitted `parameters`, and the `aic`, which is NaN with
+    sampling weights, clusters or a method that shares failures out.
 
     By default it maximises the likelihood of the causes as they were reported, which is `method="likelihood"`. The
     other methods share the failures out first, and their working models may use columns that are not in the formula. A

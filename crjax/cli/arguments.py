@@ -146,7 +146,8 @@ def _add_outcome_flags(command: ArgumentParser) -> None:
 def _add_method_flags(add: Callable[..., Any]) -> None:
     add("--method",
         help="how failures of unknown or masked cause are shared among the causes: auto (default), cc (complete "
-             "cases), ipw (inverse probability weighting), dr (doubly robust), impute, masked, wmc, t_optimal or gls")
+             "cases), ipw (inverse probability weighting), dr (doubly robust), impute, masked, wmc, t_optimal, gls "
+             "or, for a parametric model, likelihood")
     add("--missing-model", metavar="FORMULA",
         help="the terms of the working model for whether a failure's cause is known")
     add("--cause-model", metavar="FORMULA", help="the terms of the working model for which cause a failure has")
@@ -202,7 +203,7 @@ def _add_score_flags(score: ArgumentParser) -> None:
     add("--json", action="store_true", help="print the results as JSON, in place of text")
     add("--labels", metavar="FILE", help=_LABELS_HELP)
     add("--output", metavar="FILE", help="write the scores as CSV")
-    add("--plot", metavar="FILE", help="draw the calibration plot, as .png, .pdf or .svg")
+    add("--plot", metavar="FILE", help="draw the calibration plot, as .png, .pdf, .svg, .tif or .jpg")
     _add_reading_flags(score)
 
 
@@ -285,8 +286,8 @@ def _add_fit_flags(fit: ArgumentParser) -> None:
     add("--curves", metavar="FILE", help="write the curves as CSV")
     add("--contrasts", metavar="FILE", help="write the contrasts between curves as CSV")
     add("--plot", action="append", metavar="[KIND=]FILE",
-        help="draw the curves, or another kind of plot such as forest, contrast or effect:age, as .png, .pdf or .svg; "
-             "may be repeated")
+        help="draw the curves, or another kind of plot such as forest, contrast or effect:age, as .png, .pdf, "
+             ".svg, .tif or .jpg; may be repeated")
     add("--no-panels", action="store_true", help="draw all causes in one panel")
     add("--legend", metavar="PLACE",
         help="where a plot's legend goes: right, below, above, none, or a position such as 'upper left'")

@@ -60,7 +60,7 @@ def local_effects(model: Model, sample: Sample, state: Any, in_time: Float[Array
 
 
 def schoenfeld(model: Model, sample: Sample, solution: Solution) -> Float[Array, "n c k"]:
-    """Schoenfeld residuals: each row's shares times its covariates less the risk set's mean, in the input's order."""
+    """Schoenfeld residuals: each row's shares times its covariates minus the risk set's mean, in the input's order."""
     events = model.shares(sample, solution.state, Variables.fitted(sample, solution.state)).events
     events = divide(events, sample.weights[:, None])
     return (events[:, :, None] * model.deviations(sample, solution.state))[invert(sample.order)]

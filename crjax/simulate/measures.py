@@ -87,7 +87,7 @@ def finite(record: Record) -> np.ndarray:
 class EstimatorResults:
     """One estimator's results, as (replicates, causes, terms) arrays that are NaN where it failed.
 
-    `error` is the estimate less the truth, and `se` is the standard error that the estimator gave.
+    `error` is the estimate minus the truth, and `se` is the standard error that the estimator gave.
     """
 
     def __init__(self, record: Record, target: Target) -> None:

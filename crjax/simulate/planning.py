@@ -80,7 +80,7 @@ def sample_size(
             dict with `coef`, and with either `se` or `lower` and `upper`.
         cause, term: the coefficient, by the design's names. What all causes share has the cause "(all)".
         power: the chance of rejecting that is wanted.
-        level: 1 less the size of the test, whether it is one-sided or two-sided.
+        level: 1 minus the size of the test, whether it is one-sided or two-sided.
         null: the coefficient's value under the null hypothesis.
         between: the smallest and the largest n to try.
         replicates: how many samples to draw at each size. Four times as many halve the width of the limits.

@@ -122,7 +122,7 @@ class Study(Displayed):
         """Each estimator's bias, standard deviation, coverage and other measures, with their Monte Carlo errors.
 
         Args:
-            level: the level of the intervals for coverage, and 1 less the size of the test for rejection. By default
+            level: the level of the intervals for coverage, and 1 minus the size of the test for rejection. By default
                 they use an estimator's own limits if it gives any, as curves do, and otherwise 95% Wald intervals. With
                 `level`, Wald intervals also stand in for an estimator's limits of another level.
             null: the value that is tested for rejection: a number, or a dict from estimators' names to arrays that are

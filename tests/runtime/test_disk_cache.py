@@ -33,7 +33,7 @@ def in_a_new_process(values):
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("CRJAX_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(programs, "_PROGRAMS", programs.Kept(2))
+    monkeypatch.setattr(programs, "_PROGRAMS", programs.LruCache(2))
     traces.clear()
     return tmp_path / "cache"
 

@@ -9,7 +9,7 @@ import pytest
 
 import crjax
 from crjax.core.errors import collected_warnings, warn
-from crjax.runtime.programs import Kept
+from crjax.runtime.programs import LruCache
 from crjax.runtime.threads import together
 from crjax.runtime.warning_filters import restored_filters
 
@@ -34,7 +34,7 @@ def test_jobs_overlap_keep_their_order_and_have_the_callers_precision(sample):
 
 
 def test_one_thread_makes_a_cached_value_and_a_failure_is_not_cached(sample):
-    kept, made = Kept(4), []
+    kept, made = LruCache(4), []
 
     def make():
         time.sleep(0.05)

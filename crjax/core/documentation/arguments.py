@@ -16,8 +16,8 @@ Args:
     newdata: whom the result is for: a dict or table of covariate profiles, a `CovariatePath`, or a `Marginal` or a
         list of them. The default is the mean of each term, in each stratum. For a fit with `by`, it is some of the
         groups' labels, and by default all of them.
-    times: the times at which the curves are wanted. The default is the failure times, thinned to 1,000 for a model
-        with covariates.
+    times: the times at which the curves are wanted. The default is the failure times, which are thinned if there
+        are many: for a model with covariates, to at most 1,000, and for a `Marginal` to at most 96.
     against: a reference profile or group. The result is then the contrast of `newdata` with it.
     scale: "difference" or "ratio", for a contrast. A ratio has limits on the log scale, and is NaN unless both curves
         are above 0.

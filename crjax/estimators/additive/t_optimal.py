@@ -56,7 +56,7 @@ class _State(NamedTuple):
 
 
 def _gap(by_group: Float[Array, "... m+1"]) -> Float[Array, "... 1"]:
-    """The estimate from the failures of unknown cause, less the sum of the causes' estimates."""
+    """The estimate from the failures of unknown cause, minus the sum of the causes' estimates."""
     return by_group[..., -1:] - by_group[..., :-1].sum(axis=-1, keepdims=True)
 
 
@@ -178,7 +178,7 @@ class TOptimal(Model):
         loading = jnp.dstack([identity, -compensator[passed].mT])
         jacobian = jnp.dstack([by_alpha, by_coef])
 
-        # A row's influence is its event, less its features times the compensator's growth while it is at risk.
+        # A row's influence is its event, minus its features times the compensator's growth while it is at risk.
         settled = timeline.at_own_exits(event) - (timeline.signed(features)[:, :, None] * compensator[1:]).sum(axis=1)
         all_outputs, gap = track(sample, settled, features), track(sample, settled[:, m:], features[:, :1])
         gap_loading = loading[:, m:, m : m + 2]

@@ -88,7 +88,7 @@ class Likelihood:
         return self.spells.levels(self.timeline, self.exposure != 0, log_risk)
 
     def log_risk(self, coef: Float[Array, "c k"]) -> Float[Array, "n c"]:
-        """The linear predictors, less their levels."""
+        """The linear predictors, minus their levels."""
         log_risk = linear_predictors(self.covariates, coef)
         return log_risk - self.levels(log_risk)
 
@@ -180,7 +180,7 @@ class Likelihood:
         return jax.grad(lambda log_risk: self.risk(log_risk).log_sum(failures))(self.log_risk(coef))
 
     def deviations(self, coef: Float[Array, "c k"]) -> Float[Array, "n c k"]:
-        """Z − Z̄: each row's covariates less their mean in the risk set at its exit."""
+        """Z − Z̄: each row's covariates minus their mean in the risk set at its exit."""
         log_risk = self.log_risk(coef)
 
         def mean(column: Array) -> Array:

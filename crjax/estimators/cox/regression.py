@@ -51,7 +51,7 @@ class CoxState(NamedTuple):
     fitted: Parameters = Parameters()
 
     def log_risk(self, coef: Float[Array, "c k"]) -> Float[Array, "n c"]:
-        """The linear predictors, less their fitted levels."""
+        """The linear predictors, minus their fitted levels."""
         return self.covariates @ coef.T - self.levels.of_rows
 
 

@@ -72,7 +72,7 @@ class _State(NamedTuple):
         return cls(design, mean, scale, nothing, nothing, jnp.array(False), Spells.of(sample), Levels.none(sample))
 
     def log_risks(self, parameters: Array) -> Float[Array, "m n"]:
-        """The linear predictors, less their fitted levels."""
+        """The linear predictors, minus their fitted levels."""
         return _log_risks(parameters, self.design) - self.levels.of_rows.T
 
 

@@ -93,7 +93,7 @@ class Comparison(NamedTuple):
         return Counts(at_risk, failures, surviving, surviving * jumps / jnp.where(final, total, 1))
 
     def centred(self, values: Float[Array, "points m groups"]) -> Float[Array, "points m groups"]:
-        """Each group's values less their mean in its block, times its size there."""
+        """Each group's values minus their mean in its block, times its size there."""
         sizes = self.sizes[:, None]
         return sizes * (values - divide((sizes * values).sum(axis=2, keepdims=True), sizes.sum(axis=2, keepdims=True)))
 

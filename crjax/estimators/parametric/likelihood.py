@@ -64,7 +64,7 @@ class Rows(NamedTuple):
     def expected(self, cumulative: Cumulative, unit: Array, terms: Any, hazard: Array) -> Float[Array, "m n"]:
         """Each failure's cumulative hazards over its follow-up, averaged over where in its interval it may have been.
 
-        That is its share of a cause, less the score for a factor on that cause's hazard.
+        That is its share of a cause, minus the score for a factor on that cause's hazard.
         """
         rows = self
         if self.exposure is not None:  # a row that the method leaves out has no shares to go by

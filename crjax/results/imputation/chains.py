@@ -1,6 +1,6 @@
 """The Gibbs sampler for blank covariates, with a chain for each imputation.
 
-It is that of Bartlett and Taylor (2016), extended to causes that are in doubt; "Blank covariates" in docs/methods.md
+It is that of Bartlett and Taylor (2016), extended to causes that are in doubt; "Missing covariates" in docs/methods.md
 gives the steps. The models are fitted in JAX, for all chains at once. A formula is Python code, so the values are drawn
 here in NumPy.
 """

@@ -16,7 +16,7 @@ _AT_ONCE = 2**22  # the most values of curves that are held at once, over all th
 
 
 class _Profiles(Profile):
-    """A profile that depends on the table, as the mean of by_table term does. Its own fields are the first table's."""
+    """A profile that depends on the table, as the mean of each term does. Its own fields are the first table's."""
 
     by_table: Sequence[Profile]
 
@@ -32,7 +32,7 @@ class _Populations(Population):
 
 
 def in_each_table(by_table: Sequence[Any]) -> Any:
-    """One profile or population that stands for a version of it in by_table table."""
+    """One profile or population that stands for a version of it in each table."""
     if len(by_table) == 1:
         return by_table[0]
     if isinstance(by_table[0], Population):
@@ -128,7 +128,7 @@ class Pooled(Analysis):
     ) -> dict[str, np.ndarray]:
         """Pool the tables' curves, on the scale of their limits.
 
-        `span` is how long after the curves' start by_table time is. Dividing by it makes an integral a probability.
+        `span` is how long after the curves' start each time is. Dividing by it makes an integral a probability.
         """
         if contrast:
             return rubin.pooled_columns(

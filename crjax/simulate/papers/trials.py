@@ -80,7 +80,7 @@ def _effects(method: str, sample: Sample) -> dict[str, Array]:
 
 
 def _risk_difference(sample: Sample) -> dict[str, Array]:
-    """Each cause's marginal incidence at `_TIME` if everyone were treated, less that if nobody were."""
+    """Each cause's marginal incidence at `_TIME` if everyone were treated, minus that if nobody were."""
 
     def everyone(arm: int) -> Any:
         covariates = sample.covariates.at[:, 0].set(arm)[None, :, None]
