@@ -7,6 +7,8 @@ site as they are in a clone.
 import sys
 from pathlib import Path
 
+from sphinx.application import Sphinx
+
 import crjax
 
 sys.path.insert(0, str(Path(__file__).parent / "site"))
@@ -55,3 +57,13 @@ html_copy_source = False
 html_show_copyright = False
 html_use_index = False
 html_domain_indices = False
+
+
+def _describe_status(app: Sphinx, what: str, name: str, member: object, options: object, lines: list[str]) -> None:
+    """A member of `Status` has no docstring, so the reference shows its message."""
+    if (code := name.removeprefix("crjax.Status.")) in crjax.Status.__members__:
+        lines[:] = [crjax.Status[code].message, ""]
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-docstring", _describe_status)

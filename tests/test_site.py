@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import crjax
 from tests.public import public
 
 pytest.importorskip("sphinx", reason="the extra `docs` is not installed")
@@ -37,6 +38,13 @@ def pages(site):
 def test_the_reference_has_every_public_name(pages):
     anchors = {anchor for html in pages.values() for anchor in re.findall(r'id="(crjax[\w.]+)"', html)}
     assert {name for name, _ in public()} - anchors == set()
+
+
+def test_the_reference_explains_each_status(site, pages):
+    assert (
+        crjax.Status.OK.message
+        in pages[site / "docs" / "reference" / "arrays.html"].partition('id="crjax.Status.OK"')[2]
+    )
 
 
 def test_all_that_a_page_loads_is_in_the_site(pages):
