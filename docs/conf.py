@@ -59,11 +59,12 @@ html_use_index = False
 html_domain_indices = False
 
 
-def _describe_status(app: Sphinx, what: str, name: str, member: object, options: object, lines: list[str]) -> None:
-    """A member of `Status` has no docstring, so the reference shows its message."""
-    if (code := name.removeprefix("crjax.Status.")) in crjax.Status.__members__:
-        lines[:] = [crjax.Status[code].message, ""]
+def _list_statuses(app: Sphinx, what: str, name: str, member: object, options: object, lines: list[str]) -> None:
+    """List each code of `Status` in the reference, with the message that explains it."""
+    if member is crjax.Status:
+        for status in crjax.Status:
+            lines += ["", f"`{status.name}` ({status.value})", f"   {status.message}", ""]
 
 
 def setup(app: Sphinx) -> None:
-    app.connect("autodoc-process-docstring", _describe_status)
+    app.connect("autodoc-process-docstring", _list_statuses)

@@ -1,5 +1,6 @@
 """The manual's site has a reference for every public name, needs no network, and is not built with a broken link."""
 
+import html
 import re
 import shutil
 import subprocess
@@ -36,27 +37,25 @@ def pages(site):
 
 
 def test_the_reference_has_every_public_name(pages):
-    anchors = {anchor for html in pages.values() for anchor in re.findall(r'id="(crjax[\w.]+)"', html)}
+    anchors = {anchor for page in pages.values() for anchor in re.findall(r'id="(crjax[\w.]+)"', page)}
     assert {name for name, _ in public()} - anchors == set()
 
 
 def test_the_reference_explains_each_status(site, pages):
-    assert (
-        crjax.Status.OK.message
-        in pages[site / "docs" / "reference" / "arrays.html"].partition('id="crjax.Status.OK"')[2]
-    )
+    text = html.unescape(pages[site / "docs" / "reference" / "arrays.html"])
+    assert [status.name for status in crjax.Status if status.message[:20] not in text] == []
 
 
 def test_all_that_a_page_loads_is_in_the_site(pages):
     loaded = r'<(?:script|img|iframe)\b[^>]*\bsrc="([^"?#]+)|<link\b[^>]*\bhref="([^"?#]+)'
-    targets = [(path, source or link) for path, html in pages.items() for source, link in re.findall(loaded, html)]
+    targets = [(path, source or link) for path, page in pages.items() for source, link in re.findall(loaded, page)]
     assert targets
     assert [(path.name, target) for path, target in targets if not (path.parent / target).is_file()] == []
 
 
 def test_formulas_are_typeset_and_pages_can_be_searched(site, pages):
     assert "<mfrac>" in pages[site / "docs" / "methods.html"]
-    assert [path.name for path, html in pages.items() if re.search(r"<m[io]>\\", html)] == []  # an unknown command
+    assert [path.name for path, page in pages.items() if re.search(r"<m[io]>\\", page)] == []  # an unknown command
     assert "teardown" in (site / "searchindex.js").read_text(encoding="utf-8")
 
 

@@ -461,7 +461,10 @@ class Fit:
             A DataFrame indexed by (cause, term), with `statistic`, `df` and `p`. The term "(all)" tests all of a
             cause's terms together.
         """
-        return trends.test(self._findings)
+        tests = trends.test(self._findings)
+        if self._analysis.data.sampling is not None:
+            warn(trends.HIDDEN_BY_IMPUTATIONS)
+        return tests
 
     def residuals(self, kind: str) -> pd.DataFrame:
         """Residuals, for checking the model of the hazards.

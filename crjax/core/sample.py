@@ -54,7 +54,7 @@ class Sample:
         subject: (n,) each row's subject, numbered from 0; or None.
         cluster: (n,) each row's cluster, numbered from 0; or None.
         strata: (n,) each row's stratum, or None.
-        auxiliary: (n, a) the columns that only the working models use, or None.
+        auxiliary: (n, a) further columns for the working models, if they were given to `from_arrays`; or None.
         resolved: (n,) the cause, 1..m, that a second stage found or verified, and 0 if none; or None.
         reported: (n, m) the labels, if some were verified; or None. As any label may then be wrong, every failure has
             all the causes as its `candidates`.

@@ -100,7 +100,8 @@ _MESSAGES = {
     ),
     Status.FAILURE_AT_ZERO: (
         "This family cannot take a failure at time 0, where its hazard is 0 or infinite, as a Weibull's is. "
-        "If times were rounded down, move those failures to half a unit. Or use the exponential or Gompertz family."
+        "If times were rounded down, move those failures to half of the step that they were rounded to, such as 12 "
+        "hours for whole days. Or use the exponential or Gompertz family."
     ),
     Status.INVALID_START: (
         "The likelihood is not finite at the starting parameters. Give a start at which every hazard is finite and "

@@ -164,7 +164,8 @@ def method_lines(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
             f"{diagnostics['smallest_probability']:.3g}. Largest weight: {diagnostics['largest_weight']:.3g}."
         )
     if "constancy_p" in diagnostics:
-        lines.append(f"Test that the masking is constant: p = {diagnostics['constancy_p']:.2g}.")
+        pooled = ", the median over the completed tables" if "imputations" in diagnostics else ""
+        lines.append(f"Test that the masking is constant: p = {diagnostics['constancy_p']:.2g}{pooled}.")
     if "bandwidth" in diagnostics:
         widths = ", ".join(f"{term} {width:.4g}" for term, width in diagnostics["bandwidth"].items())
         lines.append(f"Bandwidths: {widths}.")

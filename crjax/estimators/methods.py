@@ -110,6 +110,11 @@ def method_name(sample: Sample, allowed: tuple[str, ...], options: Mapping[str, 
     cross_fitted.check_method(chosen, given)
     for name, value in given.items():
         if value is not None and name not in _USES.get(chosen, ()):
+            if chosen == OWN and name in ("missing_model", "cause_model"):
+                raise DataError(
+                    f"A method of your own cannot use {name}. Leave it out. To give the method a further column, keep "
+                    "that column as one of its attributes, and index it by sample.order."
+                )
             users = " or ".join(repr(other) for other in allowed if name in _USES.get(other, ()))
             why = "" if method != "auto" or chosen != "masked" else " (chosen because of masked sets or masking)"
             raise DataError(f"The method {chosen!r}{why} cannot use {name}. Leave it out, or use method={users}.")

@@ -47,7 +47,8 @@ def _row_weights(model: Model, sample: Sample, solution: Solution) -> tuple[jax.
 def inverse_weights(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     """The time and the inverse probability weight of each failure of known cause."""
     if analysis.method not in ("ipw", "dr"):
-        raise DataError(f"Only method='ipw' and 'dr' have weights to draw, and this fit has {analysis.method!r}.")
+        name = (analysis.own_method_description or [analysis.method])[0]
+        raise DataError(f"Only method='ipw' and 'dr' have weights to draw, and this fit has {name!r}.")
     analysis.require_one_table("The inverse probability weights")
     time, weight, known = analysis.call(_row_weights)
     return time[known], weight[known]

@@ -57,6 +57,8 @@ def _why_not(analysis: Analysis) -> str:
         return "this fit's likelihood would take a misclassification that was estimated from counts as known"
     if not offers.likelihood:
         return f"{analysis.kind.name} solves estimating equations that are not the scores of a likelihood"
+    if offers.likelihood == "of shares" and data.resolved is not None and data.is_open.any():
+        return "with a second stage, this fit has only the shares that its method gives the failures"
     in_doubt = data.set_sizes.max() > 1 or data.has_wrong_labels
     if offers.likelihood == "of shares" and (
         in_doubt or analysis.own_method_description or (masking and masking.entries)

@@ -60,7 +60,10 @@ def sensitivity(
             "Name its kind too."
         )
     if analysis.method not in ("dr", "impute"):
-        raise DataError(f"sensitivity needs a fit with method='dr' or 'impute', and this one has {analysis.method!r}.")
+        raise DataError(
+            f"sensitivity needs a fit with method='dr' or 'impute', and this one has {analysis.method!r}. "
+            "Fit the model again with one of those."
+        )
     direction = np.eye(len(analysis.data.causes))[analysis.data.cause_index(cause)]
     rows = rows if where is None else _chosen_rows(analysis.data, where)
     if rows is not None:

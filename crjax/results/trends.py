@@ -31,6 +31,12 @@ def _labels(analysis: Analysis) -> pd.MultiIndex:
     return pd.MultiIndex.from_tuples(analysis.kind.labels(analysis.data), names=["cause", "term"])
 
 
+HIDDEN_BY_IMPUTATIONS = (
+    "The imputations assume that no effect changes over time, so they hide part of any change, and these p-values are "
+    "too large. Test the complete rows too, in a fit without imputations."
+)
+
+
 def test(findings: Findings, together: Mapping[str, Sequence[str]] | None = None) -> pd.DataFrame:  # noqa: PT028
     """The score tests of `Fit.test_time_trend`, that each effect is constant over time.
 

@@ -153,8 +153,8 @@ class Grid(Displayed, Mapping[tuple[Any, ...], Study]):
         option("measure", measure, dict.fromkeys([*_POINTWISE_MEASURES, *_CURVE_MEASURES, "efficiency"]))
         if (measure == "efficiency") != (reference is not None):
             raise DataError("The measure 'efficiency', and no other, needs the name of an estimator as its reference.")
-        level, notes = self._one_level(level)
-        if notes and measure == "band_coverage":
+        level, notes = self._level_and_notes(level)
+        if measure == "band_coverage" and self._own_levels() - {level}:
             levels = listing(sorted(self._own_levels()))
             raise DataError(f"The bands were found at the level {levels}. Run the study with bands at {level:g} alone.")
         if reference is not None:

@@ -59,19 +59,21 @@ class Displayed:
         from crjax.display.plots import legends, studies  # matplotlib is slow to import
 
         legends.check_location(legend)
-        level, notes = self._one_level(level)
+        level, notes = self._level_and_notes(level)
         axes = studies.performance(studies.relabelled(self.summary(level=level), labels), level, ax, notes)
         legends.draw(axes if legend in ("below", "above") else axes[1], legend)
         return axes
 
-    def _one_level(self, level: float | None) -> tuple[float, list[str]]:
-        """The level for a figure, and a note if some estimators' own limits have another."""
+    def _level_and_notes(self, level: float | None) -> tuple[float, list[str]]:
+        """The level for a figure, and its notes: of estimators' own limits at another level, and of failed fits."""
         own_levels = self._own_levels()
         if level is None:
             level = min(own_levels) if len(own_levels) == 1 else USUAL_LEVEL
-        return level, ["Wald intervals stand in for limits that were found at another level"] * bool(
-            own_levels - {level}
-        )
+        notes = ["Wald intervals stand in for limits that were found at another level"] if own_levels - {level} else []
+        if len(failures := self.failures()):
+            counts = failures["failed"].groupby("estimator", sort=False).sum()
+            notes.append("Failed fits are left out: " + ", ".join(f"{n:,} of {name}" for name, n in counts.items()))
+        return level, notes
 
     def _brief(self) -> pd.DataFrame:
         return self.summary()[["bias", "bias_mcse", "sd", "mean_se", "coverage", "coverage_mcse", "failed"]]

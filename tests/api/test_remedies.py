@@ -13,7 +13,7 @@ from crjax.tables import prepare
         ({"t": [1, None, 3]}, {}, {}, "Keep those rows"),
         ({"t": [1, -1, 3]}, {}, {}, "would lose early failures"),
         ({"t": [1, ">60", 3]}, {}, {}, "is 60, on a censored row"),
-        ({"e": [1, 0, 0]}, {"entry": "e"}, {}, "move the entry half a unit earlier"),
+        ({"e": [1, 0, 0]}, {"entry": "e"}, {}, "move the entry earlier by half of the step"),
         ({"e": [None, 0, 0]}, {"entry": "e"}, {}, "0 only for those watched from the start"),
         ({"d": [1, 0, 0], "c": [1, 0, 1]}, {"event": "d"}, {}, "competing ones too"),
         ({"d": [1, 0, 2]}, {"event": "d"}, {}, "a failure of any cause"),

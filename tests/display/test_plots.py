@@ -243,3 +243,15 @@ def test_a_study_knows_the_level_of_curves():
     assert_allclose(line(grid.plot(level=0.8)[1], "curve").get_xdata(), inside)
     with pytest.raises(crjax.DataError, match=r"bands were found at the level 0\.95"):
         grid.plot("band_coverage", level=0.8)
+
+
+@pytest.mark.slow
+def test_a_studys_plot_says_how_many_fits_failed():
+    means = {
+        "sound": lambda sample: {"coef": sample.covariates.mean(axis=0)},
+        "hopeless": lambda sample: {"coef": sample.covariates.mean(axis=0) * np.nan},
+    }
+    design = crjax.simulate.designs.masked_model_1(n=20)
+    study = crjax.simulate.study(design, means, replicates=30, truth=dict.fromkeys(means, (5,)))
+    _, coverage = study.plot()
+    assert "Failed fits are left out: 30 of hopeless" in " ".join(coverage.get_legend().get_title().get_text().split())

@@ -164,3 +164,26 @@ class Mutable:
 def test_mistakes_are_named(options, message):
     with pytest.raises(crjax.DataError, match=message):
         estimators.additive.fit(cohorts.sample(cohorts.simple()), **options)
+
+
+@pytest.mark.slow
+def test_nan_in_the_auxiliary_columns_of_censored_rows_does_no_harm():
+    class WithMarker(Attribution):
+        def design(self, sample):
+            return jnp.column_stack([jnp.ones_like(sample.time), sample.auxiliary])
+
+        def parameters(self, sample, state, weights):
+            return logistic(self.design(sample), sample.known, weights * sample.failed)
+
+        def shares(self, sample, state, parameters):
+            weight = sample.known / parameters.probabilities(self.design(sample))
+            return Shares(weight[:, None] * sample.candidates, jnp.where(sample.failed, weight, 1))
+
+    random = np.random.default_rng(0)
+    cause = random.choice([0, 1, 2, -1], 100)
+    marker = np.where(cause == 0, np.nan, random.normal(size=100))
+    sample = crjax.Sample.from_arrays(random.random(100), cause, random.random(100), n_causes=2, auxiliary=marker)
+    own = jax.jit(partial(estimators.additive.fit, method=WithMarker()))(sample)
+    built_in = estimators.additive.fit(sample, method="ipw", missing_model=WithMarker().design)
+    assert own.ok
+    assert_allclose(own.se, built_in.se, rtol=1e-7)

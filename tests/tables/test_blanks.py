@@ -124,6 +124,13 @@ def test_a_skewed_number_is_imputed_on_a_scale_that_suits_it():
         assert read(TABLE.assign(x=column)).with_blanks[0].power == power
 
 
+def test_a_few_zeros_do_not_let_a_skewed_number_be_imputed_below_zero():
+    size = np.exp(TABLE.x)
+    column = read(TABLE.assign(x=size.mask(size < 0.2, 0))).with_blanks[0]
+    assert (column.power, column.bounds) == (1 / 3, (0, np.inf))
+    assert read(TABLE.assign(x=size.mask(size < 1, 0))).with_blanks[0].power == 1  # about half are zeros
+
+
 def test_a_number_stays_where_every_formula_has_a_value():
     table = TABLE.assign(x=10 + TABLE.x)
     low, high = table.x.min(), table.x.max()

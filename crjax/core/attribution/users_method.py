@@ -137,7 +137,7 @@ class UsersMethod(Attribution):
 
     def solve(self, sample: Sample) -> Solution:
         with self._method() as method:
-            state, status, diagnostics = method.solve(sample)
+            state, status, diagnostics = method.solve(_without_nan(sample))
         self._check_weights(sample, state)
         if self.rows is not None:
             past_the_end = ((sample.order >= self.rows) & (sample.weights > 0)).any()
@@ -158,11 +158,11 @@ class UsersMethod(Attribution):
 
     def parameters(self, sample: Sample, state: Any, weights: Array) -> Any:
         with self._method() as method:
-            return method.parameters(replace(sample, weights=weights), state, weights)
+            return method.parameters(replace(_without_nan(sample), weights=weights), state, weights)
 
     def shares(self, sample: Sample, state: Any, parameters: Any) -> Shares:
         with self._method() as method:
-            returned = method.shares(sample, state, parameters)
+            returned = method.shares(_without_nan(sample), state, parameters)
         wanted = sample.candidates.shape, sample.time.shape
         if not isinstance(returned, tuple) or tuple(map(np.shape, returned)) != wanted:
             raise DataError(f"{self.name}.shares must return Shares(events, exposure), of shapes {wanted}.")
@@ -172,6 +172,17 @@ class UsersMethod(Attribution):
     def kept(self, sample: Sample) -> Any:
         with self._method() as method:
             return method.kept(sample)
+
+
+def _without_nan(sample: Sample) -> Sample:
+    """The sample with 0 for any NaN among the auxiliary columns of its censored rows.
+
+    Those rows get no shares, but a NaN in their predictions would still make the shares' derivatives NaN.
+    """
+    if sample.auxiliary is None:
+        return sample
+    unused = jnp.isnan(sample.auxiliary) & ~sample.failed[:, None]
+    return replace(sample, auxiliary=jnp.where(unused, 0, sample.auxiliary))
 
 
 def _static(structure: Any) -> Iterator[Any]:

@@ -28,7 +28,7 @@ def imputations_table(
         texts = {
             "Missing information": figure(line["fmi"], ".0%"),
             "Monte Carlo error": figure(line["mcse"], "#.2g" if digits is None else f".{digits}f"),
-            "Share of the SE": figure(line["mcse"] / line["se"] if line["se"] else np.nan, ".0%"),
+            "Monte Carlo error / SE": figure(line["mcse"] / line["se"] if line["se"] else np.nan, ".0%"),
         }
         key = names.cause(cause), names.whole_term(term)
         cells += [(key, ("", names(heading)), text) for heading, text in texts.items()]

@@ -15,6 +15,7 @@ from crjax.display.names import Names
 from crjax.display.profiles import ProfileDescription, ahead_name, curve_name, part_names, time_name
 from crjax.estimators.kinds import ALL_CAUSES
 from crjax.results.findings import Findings
+from crjax.results.trends import HIDDEN_BY_IMPUTATIONS
 
 _MOST_ACROSS = 4  # columns of intervals that fit a page
 _GROUP_TESTS = {"gray": "Gray's test", "log_rank": "Log-rank", "time_lost": "Time lost"}
@@ -203,7 +204,8 @@ def trend_table(frame: pd.DataFrame, names: Names) -> ResultTable:
         name = "All terms" if term == ALL_CAUSES else names.whole_term(term)
         cells += _test_cells((names.cause(cause), name), "", test)
     note = "A small p says that an effect changes over time, and the estimate is then an average. Try periods."
-    return ResultTable.of("Tests that effects are constant over time", ("cause", "term"), cells, [note])
+    notes = [note] if names.data.sampling is None else [note, HIDDEN_BY_IMPUTATIONS]
+    return ResultTable.of("Tests that effects are constant over time", ("cause", "term"), cells, notes)
 
 
 def _working_key(names: Names, index: Any, *, outcomes: bool) -> tuple[str, ...]:
@@ -216,7 +218,8 @@ def _working_key(names: Names, index: Any, *, outcomes: bool) -> tuple[str, ...]
         pairs = ((a, b) for a in names.data.causes for b in names.data.causes if outcome == f"{a} vs {b}")
         outcome = "cause: " + " vs ".join(map(names.cause, next(pairs)))
     elif outcome.startswith("finer than "):
-        outcome = "finer than " + " or ".join(map(names.cause, outcome.removeprefix("finer than ").split("|")))
+        members = " or ".join(map(names.cause, outcome.removeprefix("finer than ").split("|")))
+        outcome = f"cause reported more finely than {members}"
     (name,) = ["All"] if term == ALL_CAUSES else names.wholes([term])
     return (*part_names(names, group), outcome[:1].upper() + outcome[1:], name)
 

@@ -168,7 +168,7 @@ class _AtRiskTable(Artist):
             self._write(f"At risk ({counted})" if failures else "At risk", None, 0, "bold")
         for place, (row, times) in enumerate(zip(self.rows, self.written_times, strict=True)):
             line = named + pitch * place
-            name = style.plain(row.name, 18, lines=1)
+            name = style.plain(row.name, 26, lines=1)
             if several:
                 name = layers.numbered(name, row.plot) if name else f"plot {row.plot}"
             if named and self.headed:

@@ -86,9 +86,13 @@ def _survived(data: Prepared, table: Table, given: Any) -> np.ndarray:
     if given is not None:
         return np.full(len(table), data.tied(data.read_times(given, "given")).item())
     if table.has(data.outcome.time):
+        from_dates = (
+            "" if data.outcome.origin is None else " Ages are lengths of time, so work them out from the dates."
+        )
         warn(
             f"Every unit of the new data is taken to be new, though they have a column {data.outcome.time!r}. Name the "
             f"column of their present ages in given or, if they are new, drop the column {data.outcome.time!r}."
+            + from_dates
         )
     return np.full(len(table), NEW)
 

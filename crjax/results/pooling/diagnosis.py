@@ -10,7 +10,7 @@ import pandas as pd
 from crjax.tables import Prepared
 
 # The diagnostics that mean nothing once tables are pooled, and how to take the worst of those that do.
-_OF_ONE_TABLE = ("log_likelihood", "aic", "parameters", "steps", "used_lbfgs", "constancy_p", "refitted", "floored")
+_OF_ONE_TABLE = ("log_likelihood", "aic", "parameters", "steps", "used_lbfgs", "refitted", "floored")
 _WORST = {"smallest_probability": min, "largest_weight": max, "separated": any, "converged": all, "combined": all}
 
 # A Monte Carlo error may be this share of its standard error (White, Royston and Wood 2011, section 7.3).
@@ -21,6 +21,8 @@ def summarise(data: Prepared, by_table: Sequence[dict[str, Any]]) -> dict[str, A
     """The first table's diagnostics, with the worst of the figures that vary, and without those of one table alone."""
     summary = {name: value for name, value in by_table[0].items() if name not in _OF_ONE_TABLE}
     summary |= {name: worst(table[name] for table in by_table) for name, worst in _WORST.items() if name in summary}  # type: ignore[operator]
+    if p_values := [table["constancy_p"] for table in by_table if "constancy_p" in table]:
+        summary["constancy_p"] = float(np.median(p_values))
     if floored := list(dict.fromkeys(label for table in by_table for label in table.get("floored", ()))):
         summary["floored"] = floored
     subjects = data.unweighted_counts * data._ends_follow_up

@@ -19,6 +19,8 @@ _OFTEN = 10
 _POWERS = (1 / 2, 1 / 3, 0)  # the Box–Cox powers that are tried, with 0 for the logarithm
 # A power must raise the log likelihood by this much per value. The logarithm does so at a skewness of about 0.8.
 _CLEAR_GAIN = 0.05
+# The largest proportion of zeros in a column that may still be given a root. More make a spike that no power mends.
+_MOST_ZEROS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +91,15 @@ def _raised(numbers: np.ndarray, power: float) -> np.ndarray:
 
 
 def _best_power(numbers: np.ndarray, counts: np.ndarray) -> float:
-    """The power under which positive numbers are most nearly normal; but 1, unless another is clearly better."""
-    if numbers.min() <= 0:
+    """The power under which numbers that are not negative are most nearly normal; but 1, unless that is clearly worse.
+
+    A few zeros are left out of the comparison, since they have no Box–Cox likelihood, and rule out the logarithm.
+    """
+    zero = numbers == 0
+    if numbers.min() < 0 or np.average(zero, weights=counts) > _MOST_ZEROS:
         return 1
+    powers = [power for power in _POWERS if power > 0 or not zero.any()]
+    numbers, counts = numbers[~zero], counts[~zero]
     # With a geometric mean of 1, the Jacobian of the Box–Cox transform drops out of the likelihood.
     numbers = numbers / np.exp(np.average(np.log(numbers), weights=counts))
 
@@ -99,5 +107,5 @@ def _best_power(numbers: np.ndarray, counts: np.ndarray) -> float:
         values = _raised(numbers, power) / (power or 1)
         return -np.log(np.average((values - np.average(values, weights=counts)) ** 2, weights=counts)) / 2
 
-    best = max(_POWERS, key=log_likelihood)
+    best = max(powers, key=log_likelihood)
     return best if log_likelihood(best) > log_likelihood(1) + _CLEAR_GAIN else 1

@@ -268,8 +268,9 @@ def find_resolved(
     refuse(
         (resolved > 0) & ~(candidates & (resolved[:, None] == np.arange(1, len(causes) + 1))).any(axis=1),
         f"which is outside the set in column {coding.column!r}",
-        "A reported set must hold the true cause: correct whichever is mistyped. If first reports can be wrong, give "
-        "the column as verified= instead. Widening only the sets that were checked hides the wrong reports among the "
-        "failures that were not checked.",
+        "A reported set must hold the true cause: correct whichever is mistyped. If a label such as 'a/b' stands for "
+        "several causes, map it to a set in recode=. If first reports can be wrong, give the column as verified= "
+        "instead. Widening only the sets that were checked hides the wrong reports among the failures that were not "
+        "checked.",
     )
     return resolved

@@ -88,7 +88,8 @@ def read_follow_up(table: Table, outcome: Outcome, until: Any) -> FollowUp:
             (entry >= time) & (entry > 0),  # (0, 0] is a row that ends at time 0, as it would be without an entry
             f"The entry {outcome.entry!r} is not before the exit {outcome.time!r}",
             "A row is at risk on (entry, exit], which must not be empty: correct those times. If they are equal by "
-            "rounding, move the entry half a unit earlier. Removing a row that ends in a failure understates the risk.",
+            "rounding, move the entry earlier by half of the step that they were rounded to. Removing a row that ends "
+            "in a failure understates the risk.",
         )
     after = None if outcome.after is None else _checked_after(table, outcome, columns[-1], time, end)
     last = end[0] if end.size else np.inf

@@ -123,7 +123,7 @@ def test_a_family_of_ones_own(table):
 
 def test_a_failure_at_zero_is_named(table):
     row = table.index[table["part"] != "running"][0]
-    with pytest.raises(DataError, match=rf"'hours' has a failure at time 0, at row {row}\b.*half a unit"):
+    with pytest.raises(DataError, match=rf"'hours' has a failure at time 0, at row {row}\b.*half of the step"):
         crjax.parametric(table.assign(hours=table["hours"].mask(table.index == row, 0)), OUTCOME, "load + site")
 
 

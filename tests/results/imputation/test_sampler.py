@@ -322,3 +322,16 @@ def test_thin_data(case):
     assert np.isfinite(fit.summary().se).all() or any("coefficient" in text for text in fit.diagnostics["warnings"])
     for one in fit._analysis.tables:
         assert np.nanmax(abs(one.data.imputed["x"].values)) < 10
+
+
+@pytest.mark.slow
+def test_a_pooled_fit_tests_its_masking_and_says_what_its_trend_test_hides():
+    options = {"method": "masked", "variance": "robust"}
+    with warnings.catch_warnings(action="ignore"):
+        fit = crjax.cox(TABLE, OUTCOME, FORMULA, imputations=5, **options)
+        tables = crjax.imputed_tables(TABLE, OUTCOME, FORMULA, imputations=5)
+        p_values = [crjax.cox(table, OUTCOME, FORMULA, **options).diagnostics["constancy_p"] for table in tables]
+    assert fit.diagnostics["constancy_p"] == pytest.approx(np.median(p_values))
+    assert "the median over the completed tables" in " ".join(str(fit).split())
+    with pytest.warns(crjax.CrjaxWarning, match="hide part of any change"):
+        fit.test_time_trend()
