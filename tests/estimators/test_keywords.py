@@ -98,3 +98,9 @@ def test_a_keyword_that_is_not_shown_is_refused(name, keyword):
 def test_any_other_keyword_is_refused(name):
     with pytest.raises(TypeError, match="unexpected keyword argument 'colour'"):
         with_required_arguments(name)(colour=1)
+
+
+def test_model_1s_likelihood_of_a_function_is_the_same_whether_or_not_auto_is_typed():
+    sample = crjax.Sample.from_arrays(*COX_SAMPLE, n_causes=2)
+    call = partial(crjax.estimators.cox_shared_effect.log_likelihood, sample, lambda z: 0 * z[0], missing_model=np.ones)
+    assert call(method="auto") == call() == pytest.approx(-np.log(5 * 4 * 3 * 2))
