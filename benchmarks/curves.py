@@ -22,7 +22,7 @@ def measure(table):
 
     for _ in range(RUNS + 1):
         fit = timed("the fit", crjax.cox, table, crjax.Outcome("time", "seen", unknown=-1), COVARIATES)
-        timed("its first curve, with errors at 100 times", fit.predict, "incidence", table[:1], TIMES)
+        timed("its first curve, with standard errors at 100 times", fit.predict, "incidence", table[:1], TIMES)
         timed("each later curve", fit.predict, "incidence", table[1:2], TIMES)
         timed("a curve with a band", fit.predict, "incidence", table[2:3], TIMES, band=True)
     return {name: statistics.median(times[1:]) for name, times in seconds.items()}

@@ -94,7 +94,7 @@ JOBS = {
         scales=True,
     ),
     "incidence": Job(
-        "Incidence with errors at 100 times, none missing",
+        "Incidence with standard errors at 100 times, none missing",
         "cohort",
         "ours:incidence",
         [Peer("R: cmprsk::cuminc", "R:incidence", "cmprsk", 1e-8)],
@@ -133,7 +133,7 @@ JOBS = {
     ),
     "matched": Job("Model 1 in matched pairs, 10 covariates", "matched_pairs", "ours:matched", [], scales=True),
     "profiles": Job(
-        "Cox dr, 3 causes: incidence of 10,000 profiles at 100 times, no errors",
+        "Cox dr, 3 causes: incidence of 10,000 profiles at 100 times, no standard errors",
         "three_causes",
         "ours:profiles",
         # Its steps are S ΔΛ, where ours are S (1 − exp(−ΔΛ)). The answers compared are for the complete causes.
@@ -155,7 +155,7 @@ JOBS = {
         share=0.003,
     ),
     "efron": Job(
-        "Cox with Efron's ties and robust errors, 3 causes",
+        "Cox with Efron's ties and robust standard errors, 3 causes",
         "tied_trial",
         "ours:efron",
         [
@@ -187,7 +187,7 @@ JOBS = {
         "trial",
         "ours:marginal_estimates",
         # The differences are below 0.1, so this holds the thinned ones to 1e-4.
-        [Peer("each subject's curve in full, no errors", "peers:every_subject", "crjax", 1e-3)],
+        [Peer("each subject's curve in full, no standard errors", "peers:every_subject", "crjax", 1e-3)],
         share=0.1,
     ),
     "jackknife": Job(

@@ -61,7 +61,7 @@ def doubly_robust_shares(time, cause, z):
 
 
 def doubly_robust(time, cause, z):
-    """Both causes' additive effects and their errors, for untied times."""
+    """Both causes' additive effects and their standard errors, for untied times."""
     order = np.argsort(time)
     time, cause, z = time[order], cause[order], z[order]
     shares, through_working_models = doubly_robust_shares(time, cause, z)
@@ -79,7 +79,7 @@ def doubly_robust(time, cause, z):
 
 
 def cox_doubly_robust(time, cause, z):
-    """Both causes' log hazard ratios and their errors, for untied times. Newton's method takes both causes at once."""
+    """Both causes' log hazard ratios and their standard errors, for untied times. Newton's method takes both causes at once."""
     order = np.argsort(time)
     time, cause, z = time[order], cause[order], z[order]
     shares, through_working_models = doubly_robust_shares(time, cause, z)
@@ -110,7 +110,7 @@ def draw_masked(random, n=500, alpha=0.3):
 
 
 def model_2(time, candidates, z):
-    """The three effects and their errors from the observed information, with nobody censored and no ties."""
+    """The three effects and their standard errors from the observed information, with nobody censored and no ties."""
     order = np.argsort(time)
     candidates, z = candidates[order], z[order] - z.mean()
 

@@ -65,6 +65,7 @@ def test_no_padding_and_no_optional_columns(case):
     assert_same(results(case, bare, size=150), results(case, base()))
 
 
+@pytest.mark.slow_after_first
 @every_case
 def test_splitting_rows(case):
     halves = cohorts.split(base(), np.arange(100), base()["time"] * 0.37)

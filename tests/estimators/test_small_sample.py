@@ -38,6 +38,7 @@ def fit_and_curves(traced, name, stratum=None, **method):
     return jax.jit(run) if traced else run
 
 
+@pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.filterwarnings("ignore::crjax.CrjaxWarning")
 @pytest.mark.parametrize(

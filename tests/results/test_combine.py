@@ -24,6 +24,7 @@ def fit(table):
     return crjax.cox(table, OUTCOME, "treated + age")
 
 
+@pytest.mark.slow
 @pytest.mark.long_after_first
 @pytest.mark.parametrize("kind", ["incidence", "net_survival", "cumulative_hazard", "time_lost", "hazard"])
 def test_it_is_merging_the_causes_where_the_model_allows(table, kind):

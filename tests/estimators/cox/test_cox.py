@@ -154,6 +154,7 @@ def test_gls_baseline_is_equations_11_and_13():
         assert_allclose(smoothed.estimate[place], gls(kernel @ reports, np.diag(kernel**2 @ reports)), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [cox, cox_shared_baseline])
 @pytest.mark.parametrize("level", [0, 1])
 def test_an_infinite_coefficient_leaves_the_other_causes_alone(module, level):

@@ -52,6 +52,7 @@ def test_the_fit_maximises_the_likelihood(make, inspected):
     assert_allclose(estimate.diagnostics["log_likelihood"], expected, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_short_intervals_tend_to_exact_times(make, columns):
     failed = columns["cause"].any(axis=1)
     time = columns["time"]

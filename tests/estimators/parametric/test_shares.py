@@ -56,6 +56,7 @@ def test_nested_sets_and_inspections_without_a_second_stage(make, inspected, met
     assert_maximises_by_shares(make(**inspected), inspected, method)
 
 
+@pytest.mark.slow
 def test_with_everything_resolved_it_is_the_full_data_fit(make, columns, causes):
     known = np.where(causes[:, None] > 0, causes[:, None] == [1, 2, 3], columns["cause"])
     ours, full = parametric.fit(make(resolved=causes)), parametric.fit(make(cause=known), variance="robust")

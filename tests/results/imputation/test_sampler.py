@@ -98,6 +98,7 @@ def fit():
         return crjax.cox(TABLE, OUTCOME, FORMULA, imputations=5, variance="robust")
 
 
+@pytest.mark.slow
 def test_the_keyword_is_its_two_halves(fit):
     before = TABLE.copy()
     tables = crjax.imputed_tables(TABLE, OUTCOME, FORMULA, imputations=5, progress=False)
