@@ -79,7 +79,7 @@ def doubly_robust(time, cause, z):
 
 
 def cox_doubly_robust(time, cause, z):
-    """Both causes' log hazard ratios and their standard errors, for untied times. Newton's method takes both causes at once."""
+    """Both causes' log hazard ratios and their standard errors, for untied times, by one Newton search."""
     order = np.argsort(time)
     time, cause, z = time[order], cause[order], z[order]
     shares, through_working_models = doubly_robust_shares(time, cause, z)
