@@ -122,22 +122,24 @@ class UsersMethod(Attribution):
         return indexed_lengths(everything, self, sample) if "order" in self.recipe.bindings.names else set()
 
     @contextmanager
-    def _method(self) -> Iterator[Any]:
-        """Rebuild the user's instance, in a context where its globals are as they were when it was given."""
+    def _method(self, sample: Sample) -> Iterator[tuple[Any, Sample]]:
+        """Rebuild the user's instance, in a context where its globals are as they were when it was given.
+
+        It comes with the sample that the user's code is to see.
+        """
         plain_class, structure, _, constants, bindings = self.recipe
         arrays = iter(self.arrays)
         with bindings.in_force():
             built = structure.unflatten([next(arrays) if constant is None else constant[1] for constant in constants])
-            if plain_class is None:
-                yield built
-            else:
-                method: Any = object.__new__(plain_class)
+            method: Any = built
+            if plain_class is not None:
+                method = object.__new__(plain_class)
                 vars(method).update(built)
-                yield method
+            yield method, _without_nan(sample)
 
     def solve(self, sample: Sample) -> Solution:
-        with self._method() as method:
-            state, status, diagnostics = method.solve(_without_nan(sample))
+        with self._method(sample) as (method, seen):
+            state, status, diagnostics = method.solve(seen)
         self._check_weights(sample, state)
         if self.rows is not None:
             past_the_end = ((sample.order >= self.rows) & (sample.weights > 0)).any()
@@ -157,12 +159,12 @@ class UsersMethod(Attribution):
             )
 
     def parameters(self, sample: Sample, state: Any, weights: Array) -> Any:
-        with self._method() as method:
-            return method.parameters(replace(_without_nan(sample), weights=weights), state, weights)
+        with self._method(sample) as (method, seen):
+            return method.parameters(replace(seen, weights=weights), state, weights)
 
     def shares(self, sample: Sample, state: Any, parameters: Any) -> Shares:
-        with self._method() as method:
-            returned = method.shares(_without_nan(sample), state, parameters)
+        with self._method(sample) as (method, seen):
+            returned = method.shares(seen, state, parameters)
         wanted = sample.candidates.shape, sample.time.shape
         if not isinstance(returned, tuple) or tuple(map(np.shape, returned)) != wanted:
             raise DataError(f"{self.name}.shares must return Shares(events, exposure), of shapes {wanted}.")
@@ -170,8 +172,8 @@ class UsersMethod(Attribution):
         return Shares(jnp.where(sample.failed[:, None], events, 0), jnp.where(sample.weights > 0, exposure, 0))
 
     def kept(self, sample: Sample) -> Any:
-        with self._method() as method:
-            return method.kept(sample)
+        with self._method(sample) as (method, seen):
+            return method.kept(seen)
 
 
 def _without_nan(sample: Sample) -> Sample:
