@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from crjax.core.influence import Result
 from crjax.core.model import Model, Solution, Variables
-from crjax.core.numerics.solver import autodiff, minimise
+from crjax.core.numerics.solver import Derivatives, autodiff, minimise, rounding_scale
 from crjax.core.sample import Sample
 
 _STIFFER = 100  # the factor by which the penalty grows in each round
@@ -36,6 +36,7 @@ def maximise(model: Model, sample: Sample, solution: Solution, constraint: Resul
     constraint_at = constraint.of(model, sample, solution.state)
     failures = jnp.where(sample.failed, sample.weights, 0).sum()  # the solver's tolerance suits a mean
     highest = model.log_likelihood(sample, state, state.fitted.coef)
+    cost = sample.candidates.size
 
     @jax.jit  # this is called in several places, and jit traces it only once
     def fall_and_penalty(coef: Array, stiffness: Array) -> tuple[Array, Array]:
@@ -47,9 +48,18 @@ def maximise(model: Model, sample: Sample, solution: Solution, constraint: Resul
         # error.
         return (jnp.add(*fall_and_penalty(coef, stiffness)) - highest) / failures
 
+    # Far along an infinite coefficient, the gradient and the curvature are both rounding errors, and their ratio is a
+    # step that can land anywhere. So the solver leaves alone a direction that has lost the curvature that it has at 0.
+    likelihood = autodiff(lambda coef, _: model.log_likelihood(sample, state, coef) / failures, cost=cost)
+    scale = rounding_scale(likelihood(jnp.zeros_like(start), None)[2])
+
+    def derivatives(coef: Array, stiffness: Array) -> Derivatives:
+        value, gradient, hessian = autodiff(objective, cost=cost)(coef, stiffness)
+        return value, gradient, hessian, jnp.fmax(jnp.abs(jnp.diagonal(hessian)), jnp.abs(scale))
+
     def next_round(last: tuple[Array, Bool[Array, ""], Constrained]) -> tuple[Array, Array, Constrained]:
         stiffness = last[0] * _STIFFER
-        root = minimise(autodiff(objective, cost=sample.candidates.size), last[2].coef, stiffness)
+        root = minimise(derivatives, last[2].coef, stiffness)
         fall, penalty = fall_and_penalty(root.value, stiffness)
         done = root.converged & (penalty <= _NEARLY_THERE * jnp.maximum(fall, 1e-6))
         # To first order, the rest of the way to the constraint costs twice the penalty.

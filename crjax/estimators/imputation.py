@@ -18,7 +18,7 @@ from crjax.core.arrays import divide, epsilon
 from crjax.core.attribution.cause_model import CauseModel
 from crjax.core.attribution.logistic import Logit, fit_logit, standardisation, standardise
 from crjax.core.numerics.blocks import map_in_blocks, weighted_squares
-from crjax.core.numerics.solver import Derivatives, invert_symmetric, minimise
+from crjax.core.numerics.solver import Derivatives, invert_symmetric, minimise, rounding_scale
 from crjax.core.sample import Sample, known_to_be, unweighted_counts
 from crjax.core.status import Status
 from crjax.estimators.cox.likelihood import Likelihood
@@ -105,7 +105,7 @@ def _draw_hazard(likelihood: Likelihood, prior: Array, start: Array, key: Array)
 
     def per_failure(coef: Array, likelihood: Likelihood) -> Derivatives:
         value, gradient, hessian, scale = likelihood.derivatives(coef)
-        rounding = epsilon(prior) ** -0.2 * jnp.diagonal(prior)
+        rounding = rounding_scale(prior)
         parts = value + coef @ prior @ coef / 2, gradient + prior @ coef, hessian + prior, scale + rounding
         return tuple(part / total for part in parts)
 
@@ -205,7 +205,7 @@ def draw_linear(
         design = standardise(predictors := jnp.hstack([shared, by_chain[chain]]), weights)
         squares = weighted_squares(design, weights)
         sd_key, coef_key = jax.random.split(jax.random.key(seeds[chain]))
-        inverse = invert_symmetric(squares, epsilon(squares) ** -0.2 * jnp.diagonal(squares))
+        inverse = invert_symmetric(squares, rounding_scale(squares))
         coef = inverse.matrix @ ((weights * values[chain]) @ design)
         df = jnp.maximum(weights.sum() - (~inverse.aliased).sum(), 1)
         sd = jnp.sqrt(weights @ (values[chain] - design @ coef) ** 2 / jax.random.chisquare(sd_key, df))

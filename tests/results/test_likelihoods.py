@@ -7,6 +7,7 @@ The figures from R are those of survival 3.5.3. Its `coxph` was profiled by hold
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
@@ -122,6 +123,22 @@ def test_an_infinite_coefficient_has_a_test_and_one_finite_limit():
     assert_allclose(fit.test("lone", causes="1", **RATIO).statistic, 8.957280, rtol=1e-6)
     line = fit.summary(limits="profile").loc[("1", "lone")]
     assert_allclose(line[["estimate", *LIMITS, "ratio_lower"]], [-np.inf, -np.inf, -0.916487, 0], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_profile_limits_beside_an_infinite_coefficient_are_those_without_its_category():
+    """A category with no failures gets no hazard, and so leaves the risk sets."""
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=60)
+        latent = rng.exponential(size=(60, 3)) / np.exp(np.outer(x, [0, 0.4, -0.5]))
+        table = pd.DataFrame({"t": latent.min(axis=1), "c": latent.argmin(axis=1).astype(str), "x": x})
+        table["lone"] = ((table.c == "0") & (rng.random(60) < 0.5)) * 1.0
+        found = [
+            quietly(crjax.cox, part, OUTCOME, formula, variance="robust").summary(limits="profile")[LIMITS]
+            for part, formula in [(table, "x + lone"), (table[table.lone == 0], "x")]
+        ]
+        assert_allclose(found[0].xs("x", level="term"), found[1], atol=1e-6)
 
 
 @pytest.mark.long

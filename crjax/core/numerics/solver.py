@@ -73,12 +73,17 @@ def invert_symmetric(matrix: Float[Array, "p p"], scale: Float[Array, " p"] | No
     return Inverse(-swept, aliased, ~negative.any())
 
 
+def rounding_scale(matrix: Float[Array, "p p"]) -> Float[Array, " p"]:
+    """The `scale` for `invert_symmetric`, if rounding errors are those of this matrix: its diagonal, with a margin."""
+    return epsilon(matrix) ** -0.2 * jnp.diagonal(matrix)
+
+
 def difference_with_scale(total: Float[Array, "p p"], between: Float[Array, "p p"]) -> tuple[Array, Array]:
     """An information matrix that is a difference of two sums over rows, and the `scale` for `invert_symmetric`.
 
-    The difference inherits the rounding of the larger sum, so the scale is that sum's diagonal, with a margin.
+    The difference inherits the rounding of the larger sum.
     """
-    return total - between, epsilon(total) ** -0.2 * jnp.diagonal(total)
+    return total - between, rounding_scale(total)
 
 
 def autodiff(objective: Callable[[Array, Any], Array], *, cost: int = 1) -> Callable[[Array, Any], Derivatives]:
