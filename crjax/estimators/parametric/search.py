@@ -9,6 +9,8 @@ Most fits end after one round of Newton's method. The others go on, through whic
    a small ridge added to the Hessian. The second starts where the first ended, and has a smaller ridge. Whatever the
    data determine has the same variance in both, and all else a far larger one in the second. That test does not depend
    on the parameters' units, or on how fast they run off.
+4. One more inversion of the Hessian, with a larger ridge on the undetermined parameters. Without it their variances
+   are so large that the variance of a determined combination of them, which is a difference, keeps only three digits.
 
 The stages are rounds of one loop, so that the solver is compiled once.
 """
@@ -26,7 +28,7 @@ from crjax.core.arrays import epsilon
 from crjax.core.numerics.solver import Derivatives, Inverse, minimise
 from crjax.estimators.optimise import Objective, descend, off_centre
 
-_NEWTON, _FALL_BACK, _STRAIGHT, _FIRST_PROBE, _SECOND_PROBE, _DONE = range(6)
+_NEWTON, _FALL_BACK, _STRAIGHT, _FIRST_PROBE, _SECOND_PROBE, _INVERT, _DONE = range(7)
 # The most steps that one round takes with a user's optimiser, L-BFGS, Newton's method and a probe.
 _OPTIMIZER_STEPS, _LBFGS_STEPS, _NEWTON_STEPS, _PROBE_STEPS = 2000, 500, 100, 2
 RIDGES = (8, 1)  # of the two probes, in units just large enough that no pivot is lost in rounding
@@ -118,13 +120,15 @@ def search(
             )
             value, gradient, hessian = undamped(y, data)
             size = (stage == _FIRST_PROBE) * RIDGES[0] + (stage == _SECOND_PROBE) * RIDGES[1]
+            # The larger ridge is the square root of the precision, which balances its bias against the rounding.
+            size += (stage == _INVERT) * jnp.where(jnp.diagonal(optimum.flat) > 0, epsilon(y) ** -0.3, RIDGES[0])
             return value, gradient, with_ridge(hessian, size.astype(y.dtype))
 
         # Standard errors and gradients hold only at an exact optimum, so Newton's method finishes what an optimiser
         # begins.
         steps = (stage == _FALL_BACK) * _LBFGS_STEPS if optimizer is None else (stage == _NEWTON) * _OPTIMIZER_STEPS
         near = descend(optimizer, objective, optimum.value, data, max_steps=steps)
-        most_steps: Any = jnp.where(stage >= _FIRST_PROBE, _PROBE_STEPS, _NEWTON_STEPS)
+        most_steps: Any = jnp.select([stage == _INVERT, stage >= _FIRST_PROBE], [1, _PROBE_STEPS], _NEWTON_STEPS)
         return minimise(damped, near, data, max_steps=most_steps)
 
     def next_round(state: tuple[Array, Array, Optimum]) -> tuple[Array, Array, Optimum]:
@@ -141,13 +145,16 @@ def search(
         following = jnp.where(converged, jnp.where(moving, _FIRST_PROBE, _DONE), retry)
         following = jnp.where(stage >= _FIRST_PROBE, stage + 1, following).astype(stage.dtype)
         flat = jnp.where(stage == _SECOND_PROBE, flat_directions(optimum.inverse, root.inverse), 0)
+        flat = jnp.where(stage == _INVERT, optimum.flat, flat)
         # On a ridge that bends, steps are so short that the solver can seem to be at rest, even to the probes.
         vague = (jnp.diagonal(root.inverse.matrix) > epsilon(start) ** -0.4) & (jnp.diagonal(flat) <= 0)
-        doubtful = (following == _DONE) & vague.any() & ~straight & (other is not None)
+        judged = (stage == _SECOND_PROBE) | ((following == _DONE) & (stage != _INVERT))
+        doubtful = judged & vague.any() & ~straight & (other is not None)
         following = jnp.where(doubtful, _STRAIGHT, following)
 
         restart = jnp.where(following == _FALL_BACK, off_centre(start), 0)
         value = jnp.where((stage != following) & (following <= _STRAIGHT), restart, root.value)
+        value = jnp.where(stage == _INVERT, optimum.value, value)
         held = optimum.held
         if other is not None:
             furthest = jnp.asarray(other.cause)[jnp.where(held, -1, jnp.abs(root.value)).argmax()]
@@ -156,7 +163,7 @@ def search(
             inverse=root.inverse.matrix, held=held, drift=-root.step, converged=converged, steps=root.steps
         )
         probed = optimum._replace(
-            inverse=jnp.where(stage == _FIRST_PROBE, root.inverse.matrix, optimum.inverse),
+            inverse=jnp.where(stage == _SECOND_PROBE, optimum.inverse, root.inverse.matrix),
             converged=optimum.converged & jnp.isfinite(root.objective),
         )
         optimum = jax.tree.map(lambda a, b: jnp.where(stage >= _FIRST_PROBE, a, b), probed, solved)

@@ -154,7 +154,9 @@ def test_a_category_of_one_leaves_the_other_its_lives_whichever_is_the_reference
         assert_allclose(lives.estimate[:2], expected, rtol=1e-8)
         assert lives.estimate[5:].isna().all()
         found.append(lives.se[:4])
-    assert_allclose(*found, rtol=1e-3)
+    assert_allclose(*found, rtol=1e-5)
+    alone = crjax.parametric(table[:20], outcome, family=family, variance="model")
+    assert_allclose(found[0], alone.lives().se[:4], rtol=1e-5)
 
 
 @pytest.mark.long
