@@ -79,7 +79,7 @@ def test_any_valid_table_gives_finite_results_or_says_why_not(model, method, res
     assert finite
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_json_is_the_same_for_every_form_of_file(tmp_path, capsys):
     rng = np.random.default_rng(1)
     table = pd.DataFrame(

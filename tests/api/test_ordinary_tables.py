@@ -44,7 +44,7 @@ def test_incidences_never_add_up_past_one():
     np.testing.assert_allclose(shown[:, 3], peaks[:, 2] + rise / rise.sum() * (1 - peaks[:, 2].sum()), rtol=1e-14)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::crjax.CrjaxWarning")
 @pytest.mark.parametrize("monotone", [True, "isotonic"])
 def test_drifting_incidences_stop_at_a_total_of_one(monotone):

@@ -72,8 +72,7 @@ def by_log_sum_exp(z):
     return minimize_scalar(loss, bounds=(0, 3), options={"xatol": 1e-9}).x
 
 
-@pytest.mark.slow
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize("model", [crjax.cox, partial(crjax.cox, ties="efron"), crjax.cox_shared_baseline])
 def test_a_constant_added_to_everyone_from_one_time_on(model):
     early = PLAIN.assign(t=PLAIN.t.clip(upper=20), c=1 * (PLAIN.t <= 20))
@@ -99,7 +98,7 @@ def test_an_outlier_on_the_first_failure(model):
     pd.testing.assert_frame_equal(*(one.predict("incidence", {"z": 0.5}, [10]) for one in (fit, without)), rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nearly_collinear_powers_are_fitted_in_float32():
     for seed in range(20):
         random = np.random.default_rng(seed)

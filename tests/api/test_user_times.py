@@ -47,7 +47,7 @@ def test_a_duration_is_measured_in_the_unit_of_follow_up(unit, length):
         assert cut.summary().ratio.item() == pytest.approx(2 / 20 * 7 / length)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_argument_that_is_a_time(weeks):
     table, *outcomes = weeks
 

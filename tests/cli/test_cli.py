@@ -138,7 +138,7 @@ def test_a_bad_line_of_the_masking_file_is_named(trial, run, last):
     assert "line 4 of the masking file" in run(f"fit trial.csv {FLAGS} --masking masking.csv", status=2).err
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.skipif(not DATA.exists(), reason="the prostate and vaccine data are not part of the repository")
 def test_public_data(run):
     flags = (
@@ -150,7 +150,7 @@ def test_public_data(run):
     assert "501 rows" in run(f"fit '{DATA}/prostate.csv' {flags}").out
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_demo_in_a_process_of_its_own(tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "crjax", "demo"], cwd=tmp_path, capture_output=True, text=True, check=True
@@ -176,6 +176,7 @@ def test_reproduce(run):
     assert "The tables are: lu-liang-1" in run("reproduce table-9", status=2).err
 
 
+@pytest.mark.long_after_first
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "key"),

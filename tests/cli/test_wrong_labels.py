@@ -23,7 +23,7 @@ def assert_same(output, fit):
     assert_allclose(coefficients[["estimate", "se"]], fit.summary()[["estimate", "se"]], rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_counts_by_group(trial, run):
     tables = {0: COUNTS, 1: COUNTS + 2}
     lines = pd.concat(tables, names=["advanced"]).stack().rename("count").reset_index()

@@ -50,6 +50,7 @@ def test_row_order(case):
     assert_same(results(case, cohorts.take(base(), order)), results(case, base()))
 
 
+@pytest.mark.long_after_first
 @pytest.mark.slow_after_first
 @every_case
 def test_padding_rows_may_hold_anything(case):

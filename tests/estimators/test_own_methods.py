@@ -57,8 +57,7 @@ def test_a_users_dr_has_the_estimates_and_standard_errors_of_the_built_in_one():
     assert MyDoublyRobust.assumes in str(mine)
 
 
-@pytest.mark.slow
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize(
     "analyse",
     [

@@ -92,7 +92,7 @@ def test_with_periods_and_refits(model, formula, options):
     assert_allclose(fit.forecast(AHEAD, YOUNG[:6], given="t")[["estimate", "se"]], expected, rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_by_default_it_is_for_each_subject_who_still_runs_once():
     written = original("weibull")
     table = written.table

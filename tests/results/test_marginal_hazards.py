@@ -117,8 +117,7 @@ def test_standard_errors_are_those_of_moving_the_weights(model, kind):
     assert_allclose(found.se, expected, rtol=1e-5)
 
 
-@pytest.mark.slow
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["cumulative_hazard", "hazard"])
 def test_thinned_knots_move_no_value_much(kind, monkeypatch):
     table, outcome = crjax.demo_table(), crjax.Outcome("years", "status", censored="alive", unknown="unknown")

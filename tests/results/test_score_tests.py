@@ -93,6 +93,7 @@ def test_schoenfeld_residuals():
         crjax.nonparametric(table, OUTCOME, **OPTIONS).test_time_trend()
 
 
+@pytest.mark.long_after_first
 @pytest.mark.slow
 @pytest.mark.parametrize(("model", "method"), [(crjax.cox, "dr"), (crjax.additive, "ipw")])
 def test_periods_are_rows_split_by_hand(model, method):

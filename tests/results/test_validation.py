@@ -67,7 +67,7 @@ def test_folds_are_literal_refits(model, formula, options, scoring):
         assert_allclose(fit.score(TIMES, folds=3, seed=7)[NUMBERS], expected[NUMBERS], rtol=1e-5, atol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_with_delayed_entry_each_is_predicted_from_there():
     table = TABLE.assign(start=np.minimum(np.arange(150) % 3 * 0.1, TABLE.t / 2))
     outcome = crjax.Outcome("t", "c", censored="0", entry="start")

@@ -19,6 +19,7 @@ def fit_of(model, table, **options):
     )
 
 
+@pytest.mark.long_after_first
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "newdata", "kind", "options"),

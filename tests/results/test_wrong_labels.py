@@ -53,8 +53,7 @@ def summary_and_curve(fit):
     return [fit.summary(), fit.predict("incidence", who, TIMES, monotone=False)]
 
 
-@pytest.mark.slow
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "options"),
     [

@@ -242,7 +242,7 @@ sys.stdout.buffer.write(pickle.dumps(found))
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_whole_analysis_whatever_the_environment():
     def run(extra):
         environment = os.environ | {"PYTHONPATH": str(Path(crjax.__file__).parents[1])} | extra

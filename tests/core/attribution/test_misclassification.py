@@ -151,8 +151,7 @@ def mistaken(rate):
     return Misclassification.known({1: {1: 1 - rate, 2: rate}, 2: {2: 1 - rate / 2, 3: rate / 2}, 3: {3: 1}})
 
 
-@pytest.mark.long_after_first
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "fit",
     [

@@ -57,6 +57,7 @@ def fit(data, **options):
     return additive.fit(cohorts.sample(data), **options)
 
 
+@pytest.mark.long_after_first
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "name",
@@ -156,8 +157,7 @@ def test_an_option_that_cannot_be_used_is_an_error(pattern, options, message):
         fit(cohort(pattern), **options)
 
 
-@pytest.mark.slow
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["nested", "resolved-dr"])
 def test_under_transformations_and_in_float32(name):
     data, options, attribute = case(name)

@@ -172,6 +172,7 @@ def test_no_shortcut_changes_the_rules_standard_errors(model, options, monkeypat
     assert_allclose(standard_errors(), quick, rtol=1e-8, atol=1e-14)
 
 
+@pytest.mark.long
 @slow
 def test_blocks_of_passes_under_a_transformation(monkeypatch):
     sample, options = cohorts.sample(cohorts.simple()), {"method": "wmc", "kind": "hazard", "variance": "small_sample"}

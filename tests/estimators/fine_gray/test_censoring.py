@@ -49,7 +49,7 @@ def test_delayed_entry_agrees_with_finegray():
     assert_allclose(found.estimate["1"], [0.3455430696, -1.1498941371], rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_periods_with_entry_and_groups():
     whole, cut = (
         crjax.fine_gray(untied(), WITH_ENTRY, "x + arm", censoring="site", periods=periods, variance="robust")
@@ -58,7 +58,7 @@ def test_periods_with_entry_and_groups():
     pd.testing.assert_frame_equal(whole.summary(), cut.summary(), rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_array_level_takes_labels_or_a_function():
     data = cohorts.simple(m=2, hide=None)
     sample = crjax.Sample.from_arrays(**data, n_causes=2)

@@ -52,6 +52,7 @@ def test_one_last_failure_costs_the_other_cause_nothing(family):
         assert_allclose(found.joint_covariance[kept][:, kept], alone.joint_covariance, rtol=1e-7)
 
 
+@pytest.mark.long_after_first
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("family", SHAPED)
 def test_tied_failures_and_a_cause_that_never_occurs(family):

@@ -123,7 +123,7 @@ def test_lives_are_pooled_on_the_log_scale():
     assert "B10" in str(fit)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_table_pooled_with_itself_keeps_its_results_and_their_corrections():
     one = crjax.cox(whole(), OUTCOME, FORMULA)
     with pytest.warns(crjax.CrjaxWarning, match="all the same"):
