@@ -63,7 +63,8 @@ def test_an_exponential_fleet():
     "case", [pytest.param(case, marks=pytest.mark.slow if case == "cox-dr" else pytest.mark.long) for case in CASES]
 )
 def test_it_is_the_sum_of_the_units_curves(case):
-    written = original(case)
+    """A forecast and `derive` pool on different scales, so with imputations they agree only if nothing is blank."""
+    written = original(case, complete=case.endswith("imputed"))
     units = written.table[(written.table.c == "0") & (written.table.t < 1.2)][:8].drop(columns=["n", "w"])
     requests = [({}, {"times": AHEAD})]
     if not case.startswith("fine_gray"):
