@@ -106,9 +106,11 @@ def dependent_terms(data: Prepared) -> dict[str, list[str]]:
     risk_sets = _RiskSets(entries, exits, weights, data.unweighted_counts)
     tests = {"censoring": (censored_early, False), "entry": (first & (entry > 0), True)}
     dependent: dict[str, list[str]] = {}
-    for name, test in tests.items():
-        for term, column in zip(data.terms, covariates.T, strict=True) if test[0].any() else ():
-            if risk_sets.p_value(column, *test) * len(data.terms) < _DEPENDENCE_LEVEL:
+    for name, (rows, entering) in tests.items():
+        if not rows.any():
+            continue
+        for term, p_value in zip(data.terms, risk_sets.p_values(covariates, rows, entering), strict=True):
+            if p_value * len(data.terms) < _DEPENDENCE_LEVEL:
                 dependent.setdefault(name, []).append(term)
     return dependent
 
@@ -129,22 +131,30 @@ class _RiskSets:
         )
         return np.cumsum(change) - (0 if just_after else change)
 
-    def p_value(self, column: np.ndarray, rows: np.ndarray, entering: bool) -> float:
-        """A score test that `rows` have the same mean of `column` as the others at risk.
+    def _while_at_risk(self, position: np.ndarray, values: np.ndarray, *, just_after: bool) -> np.ndarray:
+        """For each row, the sum of the `values` at whose `position` it is at risk: the transpose of `_at_risk`."""
+        totals = np.bincount(position, values, len(self.positions))
+        so_far = np.cumsum(totals) - (totals if just_after else 0)
+        return so_far[self.exits] - so_far[self.entries]
+
+    def p_values(self, covariates: np.ndarray, rows: np.ndarray, entering: bool) -> Iterator[float]:
+        """For each covariate, a score test that the `rows` in a mask have the same mean as the others at risk.
 
         Rows are compared as they exit or, if they are `entering`, just after they enter.
         """
+        rows = np.flatnonzero(rows)
         position = (self.entries if entering else self.exits)[rows]
         weights = self.weights[rows]
-        column = (column - column.mean()) / (column.std() or 1)
-        size, total, squares = (
-            self._at_risk(self.weights * column**power, just_after=entering)[position] for power in range(3)
-        )
-        residuals = column[rows] - total / size
+        size = self._at_risk(self.weights, just_after=entering)[position]
         others = 1 - np.bincount(position, weights)[position] / size  # the hypergeometric correction for ties
-        # The larger of the observed and the expected variance suits both small categories and unequal weights.
-        expected = (squares / size - (total / size) ** 2) * others
-        variance = max(
-            (weights**2 / self.counts[rows]) @ squared for squared in (expected, residuals**2 * (others > 1e-9))
-        )
-        return erfc(abs(weights @ residuals) / sqrt(2 * variance)) if variance > 1e-6 else 1.0
+        in_observed = weights**2 / self.counts[rows] * (others > 1e-9)
+        in_expected = weights**2 / self.counts[rows] * others
+        # The weight of each row's square in the expected variance, through all the risk sets that it is in.
+        of_squares = self.weights * self._while_at_risk(position, in_expected / size, just_after=entering)
+        for column in map(np.array, covariates.T):
+            column = (column - column.mean()) / (column.std() or 1)
+            mean = self._at_risk(self.weights * column, just_after=entering)[position] / size
+            residuals = column[rows] - mean
+            # The larger of the observed and the expected variance suits both small categories and unequal weights.
+            variance = max(in_observed @ residuals**2, of_squares @ column**2 - in_expected @ mean**2)
+            yield erfc(abs(weights @ residuals) / sqrt(2 * variance)) if variance > 1e-6 else 1.0
