@@ -147,11 +147,12 @@ class _RiskSets:
         weights = self.weights[rows]
         size = self._at_risk(self.weights, just_after=entering)[position]
         others = 1 - np.bincount(position, weights)[position] / size  # the hypergeometric correction for ties
-        in_observed = weights**2 / self.counts[rows] * (others > 1e-9)
-        in_expected = weights**2 / self.counts[rows] * others
+        squared_weights = weights**2 / self.counts[rows]
+        in_observed = squared_weights * (others > 1e-9)
+        in_expected = squared_weights * others
         # The weight of each row's square in the expected variance, through all the risk sets that it is in.
         of_squares = self.weights * self._while_at_risk(position, in_expected / size, just_after=entering)
-        for column in map(np.array, covariates.T):
+        for column in map(np.ascontiguousarray, covariates.T):  # which is quicker to read several times
             column = (column - column.mean()) / (column.std() or 1)
             mean = self._at_risk(self.weights * column, just_after=entering)[position] / size
             residuals = column[rows] - mean

@@ -51,7 +51,6 @@ def test_row_order(case):
 
 
 @pytest.mark.long_after_first
-@pytest.mark.slow_after_first
 @every_case
 def test_padding_rows_may_hold_anything(case):
     data = cohorts.take(base(), np.r_[0:20, 0:150])

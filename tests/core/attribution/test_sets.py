@@ -58,7 +58,6 @@ def fit(data, **options):
 
 
 @pytest.mark.long_after_first
-@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "name",
     [name if name in ("nested", "resolved-dr") else pytest.param(name, marks=pytest.mark.slow) for name in CASES],

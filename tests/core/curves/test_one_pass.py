@@ -173,7 +173,6 @@ def test_no_shortcut_changes_the_rules_standard_errors(model, options, monkeypat
 
 
 @pytest.mark.long
-@slow
 def test_blocks_of_passes_under_a_transformation(monkeypatch):
     sample, options = cohorts.sample(cohorts.simple()), {"method": "wmc", "kind": "hazard", "variance": "small_sample"}
     expected = additive.curves(sample, ONE.covariates[0], TIMES, **options).se

@@ -53,7 +53,6 @@ def test_one_last_failure_costs_the_other_cause_nothing(family):
 
 
 @pytest.mark.long_after_first
-@pytest.mark.slow_after_first
 @pytest.mark.parametrize("family", SHAPED)
 def test_tied_failures_and_a_cause_that_never_occurs(family):
     tied = parametric.fit(sample_of([2] * 4, [1, 2, 1, 2]), family=family)
