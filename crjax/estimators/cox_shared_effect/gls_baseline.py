@@ -24,7 +24,7 @@ from crjax.core.curves.accumulation import Hazards
 from crjax.core.curves.hazards import Grid, GridCurve
 from crjax.core.curves.smoothing import kernel_polynomial, window_sums
 from crjax.core.model import Offers, OfVariables, Profile, Solution, Variables
-from crjax.core.numerics.solver import invert_symmetric
+from crjax.core.numerics.solver import invert_symmetric, rounding_scale
 from crjax.core.sample import Sample, covariate_mean
 from crjax.core.status import Status, first_failure, flag
 from crjax.estimators.cox.likelihood import RiskSums
@@ -49,8 +49,7 @@ def _combine(by_set: Float[Array, "t sets"], table: Float[Array, "sets m"], prec
     """
     weighted = table.T @ precision
     information = weighted @ table
-    scale = epsilon(table) ** -0.2 * jnp.diagonal(information, axis1=1, axis2=2)
-    inverse = jax.vmap(invert_symmetric)(information, scale).matrix
+    inverse = jax.vmap(invert_symmetric)(information, jax.vmap(rounding_scale)(information)).matrix
     span = information @ inverse
     project = span @ jax.vmap(invert_symmetric)(span.mT @ span).matrix @ span.mT
     return (project @ (inverse @ (weighted @ by_set[:, :, None])))[:, :, 0]
