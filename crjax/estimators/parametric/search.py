@@ -135,21 +135,28 @@ def search(
         """Run one stage, and choose the following one from how it ended."""
         stage, straight, optimum = state
         root = solve(stage, straight, optimum)
-        values, changes = jax.jvp(lambda y: fitted(to_usual(y, straight)), (root.value,), (root.step,))
+        flat = jnp.where(stage == _SECOND_PROBE, flat_directions(optimum.inverse, root.inverse), 0)
+        flat = jnp.where(stage == _INVERT, optimum.flat, flat)
+        determined = jnp.diagonal(flat) <= 0  # every parameter is, until the probes find otherwise
+        step = jnp.where(determined, root.step, 0)
+        values, changes = jax.jvp(lambda y: fitted(to_usual(y, straight)), (root.value,), (step,))
         moving = ~(jnp.abs(changes) <= epsilon(start) ** 0.28 * jnp.abs(values)).all()
-        moving |= (root.inverse.aliased & ~optimum.held).any()
+        moving |= (root.inverse.aliased & determined & ~optimum.held).any()
         # Far along a ridge the curvature is next to nothing, and its sign is no evidence of a saddle.
         converged = root.converged & (root.inverse.definite | (moving & (stage == _STRAIGHT)))
         retry = jnp.where((stage == _NEWTON) & (optimizer is None), _FALL_BACK, last_resort)
         retry = jnp.where(optimum.held.all(), _DONE, retry)
         following = jnp.where(converged, jnp.where(moving, _FIRST_PROBE, _DONE), retry)
         following = jnp.where(stage >= _FIRST_PROBE, stage + 1, following).astype(stage.dtype)
-        flat = jnp.where(stage == _SECOND_PROBE, flat_directions(optimum.inverse, root.inverse), 0)
-        flat = jnp.where(stage == _INVERT, optimum.flat, flat)
-        # On a ridge that bends, steps are so short that the solver can seem to be at rest, even to the probes.
-        vague = (jnp.diagonal(root.inverse.matrix) > epsilon(start) ** -0.4) & (jnp.diagonal(flat) <= 0)
+        # On a ridge that bends, steps are so short that the probes can take its parameters for determined. The signs
+        # of that are a huge variance, and a step that still moves the hazards after both probes. Either sign sends the
+        # search to the straight coordinates. If both are seen there too, the parameters count as undetermined.
+        variances = jnp.diagonal(root.inverse.matrix)
+        vague = (variances > epsilon(start) ** -0.4) & determined
+        restless = moving & (stage == _SECOND_PROBE)
+        flat += jnp.diag(jnp.where(restless & straight & vague, variances / epsilon(start), 0))
         judged = (stage == _SECOND_PROBE) | ((following == _DONE) & (stage != _INVERT))
-        doubtful = judged & vague.any() & ~straight & (other is not None)
+        doubtful = judged & (vague.any() | restless) & ~straight & (other is not None)
         following = jnp.where(doubtful, _STRAIGHT, following)
 
         restart = jnp.where(following == _FALL_BACK, off_centre(start), 0)

@@ -123,11 +123,36 @@ def test_failures_found_only_at_the_last_inspection():
 @pytest.mark.long
 @pytest.mark.parametrize("family", SHAPED[1:])
 def test_no_family_has_a_maximum_if_failures_are_found_only_at_the_last_inspection(family):
-    sample = crjax.Sample.from_arrays([1000, 1000], [1, 0], after=[500, np.nan], counts=[12, 88], n_causes=1)
-    found = parametric.fit(sample, family=family)
-    assert not found.ok
-    assert found.diagnostics["no_maximum"].all()
-    assert not np.isfinite(flat(found)).any()
+    for counts in ([12, 88], [13, 87], [30, 70]):
+        sample = crjax.Sample.from_arrays([1000, 1000], [1, 0], after=[500, np.nan], counts=counts, n_causes=1)
+        found = parametric.fit(sample, family=family)
+        assert not found.ok
+        assert found.diagnostics["no_maximum"].all()
+        assert not np.isfinite(flat(found)).any()
+
+
+@pytest.mark.slow
+@pytest.mark.long_after_first
+@pytest.mark.parametrize("family", SHAPED)
+def test_a_cause_found_at_only_one_of_two_inspections_has_no_maximum_whatever_the_counts(family):
+    """Two causes have four parameters for the four cells of failures. A finite fit gives every cell some chance.
+
+    So the likelihood reaches the multinomial's maximum if no cell is empty, and only tends to it if one is.
+    """
+    fit = jax.jit(lambda sample: parametric.fit(sample, family=family))
+    rng = np.random.default_rng(0)
+    for _ in range(8):
+        first = rng.uniform(200, 900)
+        counts = rng.integers(1, [20, 20, 60, 20, 200])
+        cells = [first, first, 1000, 1000, 1000], [1, 2, 1, 2, 0]
+        after = [0, 0, first, first, np.nan]
+        full = fit(sample_of(*cells, after=after, counts=counts))
+        assert full.ok
+        assert_allclose(full.diagnostics["log_likelihood"], counts @ np.log(counts / counts.sum()), rtol=1e-9)
+        found = fit(sample_of(*cells, after=after, counts=counts * [0, 1, 1, 1, 1]))
+        assert not found.ok
+        assert found.diagnostics["no_maximum"][0]
+        assert not np.isfinite(flat(found)[::2]).any()
 
 
 @pytest.mark.long
