@@ -153,7 +153,7 @@ def search(
         # search to the straight coordinates. If both are seen there too, the parameters count as undetermined.
         variances = jnp.diagonal(root.inverse.matrix)
         vague = (variances > epsilon(start) ** -0.4) & determined
-        # A hazard near underflow can seem to move although the step is only rounding.
+        # A very steep hazard can seem to move although the step is only rounding.
         beyond_rounding = (jnp.abs(step) > epsilon(start) ** 0.4 * (1 + jnp.abs(root.value))).any()
         restless = moving & beyond_rounding & (stage == _SECOND_PROBE)
         flat += jnp.diag(jnp.where(restless & straight & vague, variances / epsilon(start), 0))
